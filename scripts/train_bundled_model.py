@@ -1,0 +1,149 @@
+"""Train the model that ships in the package. docs/model-card.md describes the result.
+
+Usage: train_bundled_model.py WORK [NETWORK ...]
+
+The three networks (whole, half0, half1) are kept in the folder WORK, so an interrupted run goes
+on where it was. Naming networks trains only those, which lets each have a core of its own.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+from safetensors.numpy import load_file, save_file
+
+from napari_emseg.agglomerate.tuning import tune
+from napari_emseg.boundaries.convnet.augment import degrade
+from napari_emseg.boundaries.convnet.options import ConvnetOptions
+from napari_emseg.boundaries.convnet.predictor import Convnet
+from napari_emseg.boundaries.method import Example
+from napari_emseg.core.affinities import settle
+from napari_emseg.core.arrays import dense_ids
+from napari_emseg.core.intensity import standardise
+from napari_emseg.core.progress import unwatched
+from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.pipeline.inputs import Inputs, checked_inputs
+from napari_emseg.pipeline.model import BUNDLED, Model, Parts, StoredPredictor
+from napari_emseg.pipeline.training import DEFAULT_METHOD, labelled_case
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("EMSEG_DATA", ROOT.parent / "shared" / "data"))
+# Only these two have terms that allow weights learnt from them to be passed on.
+VOLUMES = ["medulla-train", "fib-small-train"]
+VOXEL_SIZE = (10.0, 10.0, 10.0)
+STEPS = {"whole": 11_000, "half0": 2_400, "half1": 2_400}
+VARIANTS = 4
+
+
+def read(volume, dataset):
+    with h5py.File(DATA / f"{volume}.h5") as file:
+        return file[dataset][()]
+
+
+def half(array, index):
+    return np.ascontiguousarray(np.array_split(array, 2, axis=-1)[index])
+
+
+def show(report):
+    curve = report.preview
+    if curve is not None and (curve.held_out_loss or curve.step % 500 == 0):
+        print(
+            f"step {curve.step}: loss {curve.loss:.4f}, held out {curve.held_out_loss}", flush=True
+        )
+
+
+def network(name, examples, work):
+    """`whole` learns from everything; `half0` and `half1` never see the half that they name."""
+    path = work / f"{name}.safetensors"
+    if not path.exists():
+        training, held_out = examples, []
+        if name != "whole":
+            unseen = int(name[-1])
+            training, held_out = (
+                [Example(*(half(array, index) for array in example)) for example in examples]
+                for index in (1 - unseen, unseen)
+            )
+        options = ConvnetOptions(steps=STEPS[name])
+        trained = Convnet.train(
+            training, held_out, VOXEL_SIZE, options, seconds=0, seed=0, device="auto", progress=show
+        )
+        save_file(trained.state()[1], path)
+    return Convnet.from_state({}, load_file(path), VOXEL_SIZE)
+
+
+def held_out_cases(predictor, volume, example, index, rng):
+    """Graphs on the half that `predictor` never saw: as it is, then turned and degraded."""
+    image, truth = (half(array, index) for array in example)
+    cases = []
+    for variant in range(VARIANTS):
+        order = np.roll([0, 1, 2], variant)
+        seen, labels = (np.ascontiguousarray(array.transpose(order)) for array in (image, truth))
+        if variant:
+            seen = standardise(degrade(seen, False, rng))
+        affinities = settle(predictor.predict(seen, device="auto", progress=unwatched))
+        cases.append(case_of(Inputs(seen, VOXEL_SIZE), affinities, labels))
+        if not variant:  # users also bring fragments of their own
+            fragments = dense_ids(half(read(volume, "fragments"), index))
+            cases.append(case_of(Inputs(seen, VOXEL_SIZE, fragments=fragments), affinities, labels))
+    return cases
+
+
+def foreign_cases():
+    """Graphs on ilastik's boundary map, so that the classifier also knows such maps."""
+    raw, boundaries, fragments, truth = (
+        read("fib-small-train", name) for name in ("raw", "boundaries", "fragments", "labels")
+    )
+    options = {"map_membranes": "high"}
+    cases = []
+    for given in (fragments, None):
+        inputs = checked_inputs(raw, boundaries, given, VOXEL_SIZE, VOXEL_SIZE, options, unwatched)
+        cases.append(case_of(inputs, inputs.affinities, truth))
+    return cases
+
+
+def case_of(inputs, affinities, truth):
+    return labelled_case(inputs, affinities, truth, FragmentOptions(), unwatched)
+
+
+def held_out_folds(examples, work):
+    rng, folds = np.random.default_rng(0), []
+    for index in range(2):
+        predictor = network(f"half{index}", examples, work)
+        folds.append(
+            [
+                case
+                for volume, example in zip(VOLUMES, examples, strict=True)
+                for case in held_out_cases(predictor, volume, example, index, rng)
+            ]
+        )
+    return folds
+
+
+def main(work, *names):
+    if not DATA.is_dir():
+        sys.exit(f"{DATA} is missing; set EMSEG_DATA to the folder of real volumes")
+    work = Path(work)
+    work.mkdir(parents=True, exist_ok=True)
+    examples = [Example(standardise(read(name, "raw")), read(name, "labels")) for name in VOLUMES]
+    for name in names:
+        network(name, examples, work)
+    if names:
+        return
+    tuned = tune(held_out_folds(examples, work), foreign_cases(), 0, unwatched)
+    print("thresholds", tuned.thresholds, "held-out VI", tuned.errors)
+    parts = Parts(
+        voxel_size=VOXEL_SIZE,
+        boundaries=StoredPredictor("convnet", *network("whole", examples, work).state()),
+        fragments=FragmentOptions(),
+        forest=tuned.forest,
+        method=DEFAULT_METHOD,
+        thresholds=tuned.thresholds,
+        card=(ROOT / "docs" / "model-card.md").read_text(encoding="utf-8"),
+    )
+    Model(parts).save(BUNDLED, overwrite=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,53 @@
+"""From raw electron microscopy to neurons. The names in `__all__` are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from napari_emseg.core.errors import Cancelled, InputError, InputWarning
+    from napari_emseg.core.progress import Report
+    from napari_emseg.core.volume import Volume
+    from napari_emseg.io.volumes import read_volume, write_volume
+    from napari_emseg.measure.scores import Scores, evaluate
+    from napari_emseg.pipeline.apply import predict, segment
+    from napari_emseg.pipeline.model import Model
+    from napari_emseg.pipeline.training import train
+
+__all__ = [
+    "Cancelled",
+    "InputError",
+    "InputWarning",
+    "Model",
+    "Report",
+    "Scores",
+    "Volume",
+    "evaluate",
+    "predict",
+    "read_volume",
+    "segment",
+    "train",
+    "write_volume",
+]
+
+# Imported on first use, so that `emseg --help` and napari's plugin discovery load nothing heavy.
+_HOMES = {
+    "core.errors": ("Cancelled", "InputError", "InputWarning"),
+    "core.progress": ("Report",),
+    "core.volume": ("Volume",),
+    "io.volumes": ("read_volume", "write_volume"),
+    "measure.scores": ("Scores", "evaluate"),
+    "pipeline.apply": ("predict", "segment"),
+    "pipeline.model": ("Model",),
+    "pipeline.training": ("train",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,7 @@
+"""`python -m napari_emseg` is the `emseg` command."""
+
+import sys
+
+from napari_emseg.cli import main
+
+sys.exit(main())

@@ -1,0 +1,40 @@
+"""How the error of a method changes with its threshold."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_emseg.agglomerate.methods import METHODS, agglomerate
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.core.forest import Forest
+from napari_emseg.core.progress import Progress, as_part
+from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.measure.overlap import Overlap
+from napari_emseg.measure.scores import split_and_merge
+
+THRESHOLDS = np.linspace(0.05, 0.95, 19).round(2)
+
+
+class Case(NamedTuple):
+    """A graph, and the overlap of its fragments with the true neurons."""
+
+    graph: RegionGraph
+    overlap: Overlap
+
+
+def error_curve(
+    case: Case,
+    forest: Forest | None,
+    options: AgglomerationOptions,
+    progress: Progress,
+) -> Iterator[tuple[float, float]]:
+    """Split and merge VI at each of `THRESHOLDS`. Only exact replays are used."""
+    assert options.method is not None
+    history, replayable = None, METHODS[options.method].replayable
+    for i, threshold in enumerate(THRESHOLDS.tolist()):
+        if history is None or not history.is_exact_at(threshold):
+            run = options.updated({"threshold": 1.0 if replayable else threshold})
+            part = as_part(progress, "Trying thresholds", i, len(THRESHOLDS))
+            history = agglomerate(case.graph, forest, run, part)
+        yield split_and_merge(case.overlap.merged(history.table_at(threshold)))

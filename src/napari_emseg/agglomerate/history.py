@@ -1,0 +1,64 @@
+"""The result of agglomeration: merges in the order in which they were made."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class MergeHistory:
+    """Step i merges region `absorbed[i]` into `kept[i]`. A region has the id of one fragment.
+
+    Attributes:
+        node_count: The largest fragment id, plus one.
+        scores: The confidence, at that moment, that each dissolved boundary was real.
+        delayed: How many edges stood set aside after each step.
+        exact_from, exact_below: For thresholds in this half-open range, replaying the history
+            gives just what a new run would. Outside it, a replay is only a preview.
+    """
+
+    node_count: int
+    kept: np.ndarray
+    absorbed: np.ndarray
+    scores: np.ndarray
+    delayed: np.ndarray
+    exact_from: float
+    exact_below: float
+
+    def __len__(self) -> int:
+        return len(self.kept)
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The lowest threshold that lets each step happen."""
+        return np.maximum.accumulate(self.scores)
+
+    def is_exact_at(self, threshold: float) -> bool:
+        """Whether replaying to `threshold` equals a run that was told to stop there."""
+        return self.exact_from <= threshold < self.exact_below
+
+    def steps_at(self, threshold: float) -> int:
+        """How many merges come before the first whose score is above `threshold`."""
+        return int(np.searchsorted(self.levels, threshold, side="right"))
+
+    def table(self, steps: int) -> np.ndarray:
+        """Fragment id to neuron id after `steps` merges. The larger side keeps its id."""
+        return self._table(slice(steps))
+
+    def table_at(self, threshold: float) -> np.ndarray:
+        """Fragment id to neuron id at `threshold`: a replay where that is exact, else a preview.
+
+        The preview keeps every merge that scored `threshold` or less. A replay of delayed
+        merging would stop within the first round, and so look far more split than the real run.
+        """
+        if self.is_exact_at(threshold):
+            return self.table(self.steps_at(threshold))
+        return self._table(self.scores <= threshold)
+
+    def _table(self, steps: slice | np.ndarray) -> np.ndarray:
+        table = np.arange(self.node_count, dtype=np.uint32)
+        table[self.absorbed[steps]] = self.kept[steps]
+        while not np.array_equal(jumped := table[table], table):
+            table = jumped
+        return table

@@ -1,0 +1,1 @@
+"""From raw EM, or a boundary map made elsewhere, to affinities."""

@@ -1,0 +1,1 @@
+"""`convnet`: a compact 3D network that predicts affinities."""

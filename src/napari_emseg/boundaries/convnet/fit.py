@@ -1,0 +1,137 @@
+"""The training loop: a budget of time or steps, with the best network so far always at hand."""
+
+import copy
+import itertools
+import math
+import time
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from napari_emseg.boundaries.convnet.augment import random_crop
+from napari_emseg.boundaries.convnet.muon import Muon
+from napari_emseg.boundaries.convnet.network import AffinityNet
+from napari_emseg.boundaries.convnet.targets import affinity_loss, affinity_targets, mark_unknown
+from napari_emseg.boundaries.method import Budget, Example, LearningCurve
+from napari_emseg.core.device import fast_dtype
+from napari_emseg.core.errors import StopTraining
+from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.volume import thick_sections
+
+STAGE = "Training the network"
+_PEAK_RATE = 0.015
+_WARM_UP_STEPS = 20
+_CHECKED_VOXELS = 600_000
+
+
+def fit(
+    network: AffinityNet,
+    training: Sequence[Example],
+    held_out: Sequence[Example],
+    voxel_size: Sequence[float],
+    budget: Budget,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> None:
+    """Train `network` in place, on its device, and leave it at its best on `held_out`.
+
+    With nothing held out, the last state is kept. `StopTraining` from `progress` ends early.
+    """
+    device = next(network.parameters()).device
+    dtype = fast_dtype(device)
+    network.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+    optimiser = _optimiser(network)
+    volumes = [(example.image, mark_unknown(example.labels)) for example in training]
+    # The square root gives a small volume of other tissue more say than its size would.
+    shares = np.sqrt([np.count_nonzero(example.labels) for example in training])
+    shape = _crop_shape(training, voxel_size)
+    referee = _Referee(network, held_out, voxel_size)
+    start, next_check = time.monotonic(), 0.0
+    try:
+        for step in itertools.count(1):
+            image, labels = volumes[rng.choice(len(volumes), p=shares / shares.sum())]
+            crop, crop_labels = random_crop(image, labels, shape, voxel_size, rng)
+            targets, weights = affinity_targets(crop_labels, voxel_size)
+            with torch.autocast(device.type, torch.bfloat16, enabled=dtype == torch.bfloat16):
+                logits = network(crop[None, None].to(device))[0]
+            loss = affinity_loss(logits, targets.to(device), weights.to(device))
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+            done = budget.spent(step, time.monotonic() - start)
+            left = 1 - budget.spent(step - 1, time.monotonic() - start)
+            optimiser.step(_PEAK_RATE * min(step / _WARM_UP_STEPS, 1, left / 0.7), dtype)
+            curve = LearningCurve(step, loss.item())
+            if held_out and (step >= next_check or done == 1):
+                curve = referee.judge(curve)
+                next_check = min(1.25 * step + 5, step + 300)
+            progress(Report(STAGE, done, preview=curve))
+            if done == 1:
+                break
+    except StopTraining:
+        if held_out:
+            referee.judge(curve)
+    referee.restore_best()
+
+
+def _optimiser(network: AffinityNet) -> Muon:
+    inner: list[torch.nn.Parameter] = []
+    others: list[torch.nn.Parameter] = []
+    for name, parameter in network.named_parameters():
+        is_inner = parameter.ndim == 5 and not name.startswith("head")
+        (inner if is_inner else others).append(parameter)
+    return Muon(inner, others)
+
+
+def _crop_shape(training: Sequence[Example], voxel_size: Sequence[float]) -> tuple[int, ...]:
+    """About 64³ voxels, and no larger than the largest volume needs."""
+    wanted = (12, 144, 144) if thick_sections(voxel_size) else (64, 64, 64)
+    largest = np.max([example.image.shape for example in training], axis=0)
+    return tuple(int(n) for n in np.minimum(wanted, largest))
+
+
+class _Referee:
+    """Scores the network on the middle of each held-out volume, and remembers its best state."""
+
+    def __init__(
+        self, network: AffinityNet, held_out: Sequence[Example], voxel_size: Sequence[float]
+    ) -> None:
+        self._network = network
+        self._device = next(network.parameters()).device
+        self._best_loss = math.inf
+        self._best_state: dict[str, torch.Tensor] | None = None
+        self._crops = []
+        for example in held_out:
+            box = _middle(example.image.shape)
+            labels = torch.from_numpy(mark_unknown(np.ascontiguousarray(example.labels[box])))
+            image = torch.from_numpy(np.ascontiguousarray(example.image[box]))
+            crop = (image, *affinity_targets(labels, voxel_size))
+            self._crops.append([tensor.to(self._device) for tensor in crop])
+
+    @torch.no_grad()
+    def judge(self, curve: LearningCurve) -> LearningCurve:
+        """`curve` with the held-out loss and a picture of one held-out section."""
+        losses, reduced = [], fast_dtype(self._device) == torch.bfloat16
+        for image, targets, weights in self._crops:
+            with torch.autocast(self._device.type, torch.bfloat16, enabled=reduced):
+                logits = self._network(image[None, None])[0]
+            losses.append(affinity_loss(logits, targets, weights).item())
+        loss = float(np.mean(losses))
+        if loss < self._best_loss:
+            self._best_loss, self._best_state = loss, copy.deepcopy(self._network.state_dict())
+        z = len(image) // 2
+        membranes = 1 - logits[1:3, z].float().sigmoid().mean(0)
+        picture = (image[z].cpu().numpy(), membranes.cpu().numpy())
+        return LearningCurve(curve.step, curve.loss, loss, picture)
+
+    def restore_best(self) -> None:
+        if self._best_state is not None:
+            self._network.load_state_dict(self._best_state)
+
+
+def _middle(shape: Sequence[int]) -> tuple[slice, ...]:
+    sides = list(shape)
+    while math.prod(sides) > _CHECKED_VOXELS:
+        longest = int(np.argmax(sides))
+        sides[longest] = sides[longest] * 7 // 8
+    return tuple(slice((n - s) // 2, (n + s) // 2) for n, s in zip(shape, sides, strict=True))

@@ -1,0 +1,136 @@
+"""The affinity network: a residual 3D U-Net that never computes at full resolution.
+
+Neighbouring voxels are folded into channels on the way in and unfolded on the way out. That
+loses nothing, and makes every convolution eight times cheaper on isotropic data. There is no
+normalisation layer, so a voxel's result depends on its surroundings alone, not on its tile.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+Triple = tuple[int, ...]
+
+OUTPUTS = 6
+"""Affinities to the previous voxel along z, y and x, then three longer ones that aid training."""
+
+
+class Level(NamedTuple):
+    """One resolution: the `step` down to it from the one above, and its convolutions' `kernel`."""
+
+    step: Triple
+    kernel: Triple
+
+
+def plan_levels(voxel_size: Sequence[float], count: int) -> list[Level]:
+    """Halve the finer axes first, and convolve along an axis only where it is fine enough."""
+    spacing, levels = list(voxel_size), []
+    for _ in range(count):
+        step = tuple(2 if size < 1.5 * min(spacing) else 1 for size in spacing)
+        spacing = [size * factor for size, factor in zip(spacing, step, strict=True)]
+        kernel = tuple(3 if size < 3 * min(spacing) else 1 for size in spacing)
+        levels.append(Level(step, kernel))
+    return levels
+
+
+class Residual(nn.Module):
+    """Two convolutions around a shortcut."""
+
+    def __init__(self, width: int, kernel: Triple) -> None:
+        super().__init__()
+        self.first, self.second = _same(width, width, kernel), _same(width, width, kernel)
+        nn.init.zeros_(self.second.weight)  # starting as the identity replaces normalisation
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(self.first(x).relu_()).add_(x).relu_()
+
+
+class AffinityNet(nn.Module):
+    """Maps (batch, 1, z, y, x) standardised intensities to (batch, `OUTPUTS`, z, y, x) logits."""
+
+    def __init__(self, voxel_size: Sequence[float], width: int) -> None:
+        super().__init__()
+        self.width = width
+        widths = [width, 2 * width, 3 * width]
+        self.levels = levels = plan_levels(voxel_size, len(widths))
+        folded = math.prod(levels[0].step)
+        self.stem = _same(folded, width, levels[0].kernel)
+        self.encoders = nn.ModuleList(
+            Residual(n, level.kernel) for n, level in zip(widths, levels, strict=True)
+        )
+        self.downs, self.ups, self.decoders = nn.ModuleList(), nn.ModuleList(), nn.ModuleList()
+        for i in range(len(levels) - 1):
+            step = _triple(levels[i + 1].step)
+            self.downs.append(nn.Conv3d(widths[i], widths[i + 1], step, step))
+            self.ups.append(nn.Conv3d(widths[i + 1], widths[i] * math.prod(step), 1))
+            self.decoders.append(Residual(widths[i], levels[i].kernel))
+        self.head = nn.Conv3d(width, OUTPUTS * folded, 1)
+
+    @property
+    def grid(self) -> Triple:
+        """Inputs are padded to multiples of this, and tiles start on it."""
+        return tuple(math.prod(level.step[axis] for level in self.levels) for axis in range(3))
+
+    @property
+    def reach(self) -> Triple:
+        """A halo of this many voxels makes a tile's result that of the whole volume."""
+        convolutions = [5] + [4] * (len(self.levels) - 2) + [2]
+        reach = []
+        for axis, grid in enumerate(self.grid):
+            spacing, total = 1, 0
+            for level, count in zip(self.levels, convolutions, strict=True):
+                spacing *= level.step[axis]
+                total += count * spacing * (level.kernel[axis] // 2)
+            reach.append(-(-total // grid) * grid)
+        return tuple(reach)
+
+    def padded(self, x: Tensor) -> Tensor:
+        """`x`, with its last voxels repeated up to a multiple of `grid`."""
+        z, y, x_ = (-n % grid for n, grid in zip(x.shape[2:], self.grid, strict=True))
+        return functional.pad(x, (0, x_, 0, y, 0, z), "replicate") if z or y or x_ else x
+
+    def forward(self, x: Tensor, outputs: int = OUTPUTS) -> Tensor:
+        """Only the first `outputs` channels are computed."""
+        depth, height, width = x.shape[2:]
+        x = self.encoders[0](self.stem(_fold(self.padded(x), self.levels[0].step)).relu_())
+        skips = []
+        for i, down in enumerate(self.downs):
+            skips.append(x)
+            x = self.encoders[i + 1](down(x).relu_())
+        for i in reversed(range(len(self.ups))):
+            x = _unfold(self.ups[i](x), self.levels[i + 1].step).add_(skips.pop())
+            x = self.decoders[i](x)
+        assert self.head.bias is not None
+        weight = self.head.weight.reshape(-1, OUTPUTS, self.width)[:, :outputs]
+        bias = self.head.bias.view(-1, OUTPUTS)[:, :outputs]
+        x = functional.conv3d(x, weight.reshape(-1, self.width, 1, 1, 1), bias.flatten())
+        return _unfold(x, self.levels[0].step)[:, :, :depth, :height, :width]
+
+
+def _triple(values: Triple) -> tuple[int, int, int]:
+    return values[0], values[1], values[2]
+
+
+def _same(inputs: int, outputs: int, kernel: Triple) -> nn.Conv3d:
+    padding = tuple(size // 2 for size in kernel)
+    layer = nn.Conv3d(inputs, outputs, _triple(kernel), padding=_triple(padding))
+    nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+    return layer
+
+
+def _fold(x: Tensor, step: Triple) -> Tensor:
+    """Move each `step` box of a one-channel volume into channels, stored channels-last."""
+    (batch, _, depth, height, width), (a, b, c) = x.shape, step
+    x = x.reshape(batch, depth // a, a, height // b, b, width // c, c)
+    return x.permute(0, 1, 3, 5, 2, 4, 6).flatten(4).contiguous().permute(0, 4, 1, 2, 3)
+
+
+def _unfold(x: Tensor, step: Triple) -> Tensor:
+    """Spread channels over `step` boxes, stored channels-last."""
+    (batch, _, depth, height, width), (a, b, c) = x.shape, step
+    x = x.permute(0, 2, 3, 4, 1).reshape(batch, depth, height, width, a, b, c, -1)
+    x = x.permute(0, 1, 4, 2, 5, 3, 6, 7).reshape(batch, depth * a, height * b, width * c, -1)
+    return x.permute(0, 4, 1, 2, 3)

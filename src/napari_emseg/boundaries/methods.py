@@ -1,0 +1,18 @@
+"""The boundary methods by name. A new one is a `BoundaryPredictor`, and a line in `METHODS`."""
+
+from typing import NamedTuple
+
+from napari_emseg.boundaries.convnet.options import ConvnetOptions
+from napari_emseg.core.options import Options
+
+
+class Method(NamedTuple):
+    """`predictor` names a class, which is imported on first use because torch is slow to load."""
+
+    predictor: str
+    options: type[Options]
+
+
+METHODS = {
+    "convnet": Method("napari_emseg.boundaries.convnet.predictor:Convnet", ConvnetOptions),
+}

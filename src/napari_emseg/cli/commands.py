@@ -1,0 +1,113 @@
+"""What each command does: read, make the Python call, write."""
+
+import dataclasses
+import json
+from argparse import Namespace
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import napari_emseg
+from napari_emseg.cli.terminal import terminal_progress
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.options import Options
+from napari_emseg.core.volume import Volume
+from napari_emseg.io.atomic import require_new_file
+from napari_emseg.io.volumes import check_output, read_volume, write_volume
+from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, TRAIN_OPTIONS
+
+_SCORE_NAMES = {
+    "vi": "VI (bits)",
+    "split": "  split",
+    "merge": "  merge",
+    "rand_index": "Rand index",
+    "rand_error": "adapted Rand error",
+    "precision": "  precision",
+    "recall": "  recall",
+    "boundary_error": "boundary error",
+}
+
+
+def segment(arguments: Namespace) -> None:
+    """`emseg segment`."""
+    labels = _apply(napari_emseg.segment, arguments, SEGMENT_OPTIONS, "labels")
+    print(f"wrote {labels.max():,} neurons to {arguments.output}")
+
+
+def predict(arguments: Namespace) -> None:
+    """`emseg predict`."""
+    _apply(napari_emseg.predict, arguments, PREDICT_OPTIONS, "affinities")
+    print(f"wrote affinities to {arguments.output}")
+
+
+def train(arguments: Namespace) -> None:
+    """`emseg train`."""
+    require_new_file(Path(arguments.output).expanduser(), arguments.overwrite)
+    keywords = _keywords(arguments, TRAIN_OPTIONS)
+    raw, labels = (_read(name, arguments) for name in (arguments.raw, arguments.labels))
+    with terminal_progress() as progress:
+        model = napari_emseg.train(raw, labels, progress=progress, **keywords)
+    model.save(arguments.output, overwrite=arguments.overwrite)
+    print(f"{model.card}\nwrote the model to {arguments.output}")
+
+
+def evaluate(arguments: Namespace) -> None:
+    """`emseg evaluate`."""
+    labels, truth = (_read(name, arguments) for name in (arguments.segmentation, arguments.truth))
+    scores = napari_emseg.evaluate(labels, truth, keep_borders=arguments.keep_borders)
+    if arguments.json:
+        print(json.dumps(dataclasses.asdict(scores)))
+        return
+    for field, name in _SCORE_NAMES.items():
+        print(f"{name:20}{getattr(scores, field):.4f}")
+
+
+def demo(arguments: Namespace) -> None:
+    """`emseg demo`."""
+    screenshot = Path(arguments.screenshot).expanduser() if arguments.screenshot else None
+    if screenshot is not None:
+        if screenshot.suffix.lower() != ".png":
+            raise InputError(f"{screenshot} is not a PNG's name; end it in .png")
+        require_new_file(screenshot, overwrite=True)
+    volume = _read(arguments.volume, arguments) if arguments.volume else None
+    if find_spec("napari") is None:
+        raise InputError('the demo needs napari; run pip install "napari[pyqt6]"')
+    from napari_emseg.widgets.demo import run_demo
+
+    run_demo(volume, arguments.volume, screenshot)
+    if screenshot is not None:
+        print(f"saved the screenshot to {screenshot.resolve()}")
+
+
+def _apply(
+    call: Any, arguments: Namespace, classes: Sequence[type[Options]], dataset: str
+) -> np.ndarray:
+    """Apply a model to the raw volume, and write the result where the raw volume lies."""
+    check_output(arguments.output, overwrite=arguments.overwrite, dataset=dataset)
+    keywords = _keywords(arguments, classes)
+    raw = _read(arguments.raw, arguments)
+    with terminal_progress() as progress:
+        result = call(raw, model=arguments.model, progress=progress, **keywords)
+    placed = Volume(result, arguments.voxel_size or raw.voxel_size, raw.offset)
+    write_volume(arguments.output, placed, overwrite=arguments.overwrite, dataset=dataset)
+    return result
+
+
+def _keywords(arguments: Namespace, classes: Sequence[type[Options]]) -> dict[str, Any]:
+    """The call's keywords. Options are checked first, as reading the volumes may take long."""
+    keywords = {"voxel_size": arguments.voxel_size}
+    for cls in classes:
+        chosen = {option.name: getattr(arguments, option.name) for option in cls.describe()}
+        cls.pick(chosen)
+        keywords |= chosen
+    for step in ("boundaries", "fragments"):
+        if name := getattr(arguments, step, None):
+            keywords[step] = _read(name, arguments)
+    return keywords
+
+
+def _read(name: str, arguments: Namespace) -> Volume:
+    return read_volume(name, axes=arguments.axes)

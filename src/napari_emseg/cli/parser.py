@@ -1,0 +1,108 @@
+"""The command line's grammar. Method options come from their dataclasses."""
+
+import argparse
+from collections.abc import Sequence
+from typing import NoReturn
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.options import Options
+from napari_emseg.core.volume import parse_voxel_size
+from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, TRAIN_OPTIONS
+
+_NAMING = "A volume is named as FILE.tif, FILE.h5[:DATASET], or a folder of slices."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser. `command` in its result names a function of `commands`."""
+    parser = _Parser(
+        prog="emseg",
+        description="From raw electron microscopy to neurons.",
+        epilog=_NAMING,
+        allow_abbrev=False,
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when a later flag shares its start.
+        added = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=_NAMING, allow_abbrev=False
+        )
+        added.add_argument("--axes", help="The stored order, such as zyxc, where a file has none.")
+        return added
+
+    demo = command("demo", "Open napari, segment a volume, and show the docks.")
+    demo.add_argument("volume", metavar="VOLUME", nargs="?", help="By default, a synthetic one.")
+    demo.add_argument("--screenshot", metavar="PNG", help="Save a picture of the window, and exit.")
+
+    segment = command("segment", "Segment raw EM into neurons.")
+    _add_raw(segment, "OUT", "Where the labels go: .h5[:DATASET], .tif, or a folder.")
+    _add_model(segment)
+    _add_given_steps(segment)
+    _add_options(segment, SEGMENT_OPTIONS, from_model=True)
+
+    train = command("train", "Learn a model from raw EM and its labelled neurons.")
+    _add_raw(train, "MODEL", "The model file to write, by custom NAME.emseg-model.")
+    train.add_argument("labels", metavar="LABELS", help="An id for each neuron; 0 is none.")
+    _add_given_steps(train)
+    _add_options(train, TRAIN_OPTIONS)
+
+    predict = command("predict", "Predict affinities, (3, z, y, x), from raw EM.")
+    _add_raw(predict, "OUT", "Where the affinities go: .h5[:DATASET], .tif, or a folder.")
+    _add_model(predict)
+    _add_options(predict, PREDICT_OPTIONS)
+
+    evaluate = command("evaluate", "Score a segmentation against the truth.")
+    evaluate.add_argument("segmentation", metavar="SEG", help="The labels to score.")
+    evaluate.add_argument("truth", metavar="TRUTH", help="The true labels; 0 is left out.")
+    evaluate.add_argument("--json", action="store_true", help="Print one JSON object.")
+    evaluate.add_argument(
+        "--keep-borders", action="store_true", help="Also score voxels on the truth's borders."
+    )
+    return parser
+
+
+def _add_raw(parser: argparse.ArgumentParser, output: str, output_help: str) -> None:
+    parser.add_argument("raw", metavar="RAW", help="The EM volume.")
+    parser.add_argument("-o", "--output", metavar=output, required=True, help=output_help)
+    parser.add_argument("--overwrite", action="store_true", help=f"Replace {output} if it exists.")
+    parser.add_argument(
+        "--voxel-size", metavar="Z,Y,X", type=_voxel_size, help="In nm; overrules the file's."
+    )
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", metavar="M", help="A model file. By default, the bundled one.")
+
+
+def _add_given_steps(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--boundaries", metavar="V", help="Use this boundary map or affinities.")
+    parser.add_argument("--fragments", metavar="V", help="Use this over-segmentation.")
+
+
+def _add_options(
+    parser: argparse.ArgumentParser, classes: Sequence[type[Options]], from_model: bool = False
+) -> None:
+    for cls in classes:
+        group = parser.add_argument_group(description=cls.__doc__)
+        for option in cls.describe():
+            stored = from_model and cls.kept_in_model
+            default = "the model's" if stored else option.default
+            group.add_argument(
+                option.flag,
+                type=option.kind,
+                choices=option.choices,
+                metavar=None if option.choices else "N",
+                help=option.help + ("" if default is None else f" Default: {default}."),
+            )
+
+
+def _voxel_size(text: str) -> tuple[float, ...]:
+    try:
+        return parse_voxel_size(text)
+    except InputError as error:  # argparse would put its own words in place of a ValueError's
+        raise argparse.ArgumentTypeError(str(error)) from None

@@ -1,0 +1,1 @@
+"""Volumes, blocks, options, progress and errors: what every other package builds on."""

@@ -1,0 +1,100 @@
+"""Turning the arrays that users bring into the plain ones that the methods expect."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import fastremap
+import numpy as np
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.memory import require_memory
+from napari_emseg.core.volume import Volume, describe
+
+
+def as_volume(source: Any, name: str) -> Volume:
+    """`source` as a `Volume`, without reading it. HDF5 and zarr arrays bring their `resolution`."""
+    if isinstance(source, Volume):
+        return source
+    if not (hasattr(source, "shape") and hasattr(source, "dtype")):
+        raise InputError(
+            f"{name} must be an array, not a {type(source).__name__}; open files with read_volume"
+        )
+    resolution = getattr(source, "attrs", {}).get("resolution", ())
+    return Volume(source, resolution if np.shape(resolution) == (3,) else None)
+
+
+def require_loadable(data: Any, name: str) -> None:
+    """Raise `InputError` unless `data`, by its type and shape, is an image that fits in memory."""
+    dtype = np.dtype(data.dtype)
+    if dtype.kind not in "buif":
+        raise InputError(f"{name} holds {dtype} values; give a volume of real numbers")
+    if len(data.shape or ()) < 2 or 0 in data.shape:
+        raise InputError(f"{name} has shape {data.shape}; give an image or a stack of them")
+    require_memory(data.shape, dtype.itemsize, f"reading {name} of")
+
+
+def load(data: Any, name: str) -> np.ndarray:
+    """The whole of `data` in memory: finite numbers, in this machine's byte order."""
+    require_loadable(data, name)
+    dtype = np.dtype(data.dtype)
+    array = np.asarray(data).astype(dtype.newbyteorder("="), copy=False)
+    # NaN and infinity both surface in the extremes, which need no mask of the volume's size.
+    if dtype.kind == "f" and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        bad = ~np.isfinite(array)
+        first = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+        raise InputError(
+            f"{name} holds NaN or infinity in {bad.sum():,} voxels, the first at {first}; "
+            "replace them with numbers"
+        )
+    return array
+
+
+def load_stack(data: Any, name: str) -> np.ndarray:
+    """`data` as (z, y, x). An image is one section, and grey that was saved as RGB is grey."""
+    array = load(data, name)
+    if array.ndim > 2 and is_grey_rgb(array):
+        array = array[..., 0]
+    while array.ndim > 3 and 1 in (array.shape[0], array.shape[-1]):
+        array = array[0] if array.shape[0] == 1 else array[..., 0]
+    if array.ndim > 3:
+        raise InputError(
+            f"{name} has shape {describe(array.shape)}, so several channels or times; "
+            "give one grey stack, with axes z, y, x"
+        )
+    return array if array.ndim == 3 else array[None]
+
+
+def is_grey_rgb(array: np.ndarray) -> bool:
+    """Whether the last axis is red, green, blue and perhaps alpha, with the colours all equal."""
+    if array.shape[-1] not in (3, 4) or min(array.shape[-3:-1]) <= 4:
+        return False
+    return all(np.array_equal(array[..., 0], array[..., colour]) for colour in (1, 2))
+
+
+def load_labels(data: Any, name: str) -> np.ndarray:
+    """`data` as a (z, y, x) array of unsigned ids, each with the value that it had."""
+    array = load_stack(data, name)
+    if array.dtype.kind == "f" and (array.max() >= 2**64 or np.any(array != np.floor(array))):
+        raise InputError(f"{name} holds values that are not ids; give a volume of whole numbers")
+    if array.dtype.kind in "if" and array.min() < 0:
+        raise InputError(f"{name} holds negative ids; use 0 for none, and positive ids otherwise")
+    if array.dtype.kind == "f":
+        return array.astype(np.uint64, order="C")
+    return np.ascontiguousarray(array).view(f"u{array.dtype.itemsize}")
+
+
+def dense_ids(labels: np.ndarray) -> np.ndarray:
+    """uint32 ids 1, 2, 3 ... in order of first appearance. 0 stays 0."""
+    # Widening first: a full uint8 has 256 values, and renumbering must not wrap.
+    wide = labels if labels.dtype.itemsize == 8 else labels.astype(np.uint32, copy=False)
+    dense, _ = fastremap.renumber(wide, preserve_zero=True, in_place=False)
+    return np.ascontiguousarray(dense, np.uint32)
+
+
+def require_same_shape(shape: Sequence[int], name: str, other: Sequence[int], of: str) -> None:
+    """Raise `InputError` unless two volumes cover the same voxels."""
+    if tuple(shape) != tuple(other):
+        raise InputError(
+            f"shapes differ: {name} {describe(shape)}, {of} {describe(other)}; "
+            "give volumes of the same voxels, with axes z, y, x"
+        )

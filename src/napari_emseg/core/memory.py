@@ -1,0 +1,24 @@
+"""Refusing at once a job that could not fit in memory."""
+
+import math
+from collections.abc import Sequence
+
+import psutil
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import describe
+
+MOST_VOXELS = 2**31 - 1
+"""The kernels index voxels and regions with 32 bits."""
+
+
+def require_memory(shape: Sequence[int], bytes_per_voxel: float, job: str) -> None:
+    """Raise `InputError` unless this machine's memory can hold `job` on a volume of `shape`."""
+    voxels, there = math.prod(shape), psutil.virtual_memory().total
+    if voxels * bytes_per_voxel > there or voxels > MOST_VOXELS:
+        fits = min(there / bytes_per_voxel, MOST_VOXELS)
+        raise InputError(
+            f"{job} {describe(shape)} voxels needs about {voxels * bytes_per_voxel / 1e9:,.1f} GB "
+            f"of memory and this machine has {there / 1e9:,.1f} GB; "
+            f"crop the volume to under {fits / 1e6:,.0f} million voxels"
+        )

@@ -1,0 +1,100 @@
+"""Options as frozen dataclasses, from which the CLI, the forms and the model file derive.
+
+Modules that define options import nothing heavy, so that `emseg --help` stays quick.
+"""
+
+import dataclasses
+import numbers
+import typing
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from napari_emseg.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Option:
+    """The description of one option. A `default` of None means "decided from the input"."""
+
+    name: str
+    kind: type
+    default: Any
+    help: str
+    limits: tuple[float, float] | None
+    choices: Sequence[str] | None
+
+    @property
+    def flag(self) -> str:
+        """The option's name on the command line."""
+        return "--" + self.name.replace("_", "-")
+
+    def checked(self, value: Any) -> Any:
+        """`value` as this option's type, or an `InputError`."""
+        if value is None and self.default is None:
+            return None
+        if self.choices is not None and value not in self.choices:
+            raise InputError(f"{self.flag} cannot be {value!r}; choose {', '.join(self.choices)}")
+        accepted = {int: numbers.Integral, float: numbers.Real}.get(self.kind, self.kind)
+        if not isinstance(value, accepted):
+            raise InputError(f"{self.flag} takes {self.kind.__name__} values, not {value!r}")
+        if self.limits and not self.limits[0] <= self.kind(value) <= self.limits[1]:
+            low, high = self.limits
+            raise InputError(f"{self.flag} is {value}; give a value from {low:g} to {high:g}")
+        return self.kind(value)
+
+
+def option(
+    default: Any,
+    help: str,
+    *,
+    limits: tuple[float, float] | None = None,
+    choices: Sequence[str] | None = None,
+) -> Any:
+    """Declare a field of an `Options` class."""
+    metadata = {"help": help, "limits": limits, "choices": choices}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The base of every set of options: checks each value against its declaration."""
+
+    kept_in_model: ClassVar[bool] = False
+    """Whether a model stores these, so that its values are the defaults when it is applied."""
+
+    def __post_init__(self) -> None:
+        for described in self.describe():
+            value = described.checked(getattr(self, described.name))
+            object.__setattr__(self, described.name, value)
+
+    @classmethod
+    def describe(cls) -> list[Option]:
+        """Every option of the class, in the order declared."""
+        return [
+            Option(
+                field.name,
+                (typing.get_args(field.type) or (field.type,))[0],  # `X | None` is an X
+                field.default,
+                **field.metadata,
+            )
+            for field in dataclasses.fields(cls)
+        ]
+
+    @classmethod
+    def pick(cls, values: Mapping[str, Any]) -> Self:
+        """These options from the `values` that name them; None leaves the default."""
+        return cls().updated(values)
+
+    def updated(self, values: Mapping[str, Any]) -> Self:
+        """A copy, changed by the `values` that name these options and are not None."""
+        names = {field.name for field in dataclasses.fields(self)}
+        changes = {k: v for k, v in values.items() if k in names and v is not None}
+        return dataclasses.replace(self, **changes)
+
+
+def refuse_unknown(values: Mapping[str, Any], classes: Sequence[type[Options]]) -> None:
+    """Raise `TypeError`, as any function would, for a keyword that no class declares."""
+    known = {described.name for cls in classes for described in cls.describe()}
+    if unknown := sorted(values.keys() - known):
+        raise TypeError(f"unknown option {unknown[0]!r}; there are {', '.join(sorted(known))}")

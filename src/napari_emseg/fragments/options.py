@@ -1,0 +1,35 @@
+"""Options of the watersheds."""
+
+from dataclasses import dataclass
+
+from napari_emseg.core.options import Options, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class FragmentOptions(Options):
+    """How the volume is cut into fragments."""
+
+    kept_in_model = True
+
+    watershed: str = option(
+        "auto",
+        "Seeded in 3D, seeded in each section, or on the affinity graph. "
+        "auto goes by sections where they are thick.",
+        choices=("auto", "3d", "sections", "affinity"),
+    )
+    seed_level: float = option(
+        0.3, "Seeded: seeds lie deep within areas whose boundary value is lower.", limits=(0, 1)
+    )
+    seed_smoothing: float = option(
+        10.0, "Seeded: smoothing in nm before seeds are placed. More gives fewer.", limits=(0, 200)
+    )
+    min_size: int = option(
+        30, "Smaller fragments, in voxels, go to their neighbours (T_s).", limits=(1, 10**7)
+    )
+    affinity_low: float = option(0.3, "Affinity: weaker edges are cut (T_l).", limits=(0, 1))
+    affinity_high: float = option(
+        0.99, "Affinity: stronger edges always join (T_h).", limits=(0, 1)
+    )
+    affinity_edge: float = option(
+        0.3, "Affinity: the weakest edge over which a small basin may join (T_e).", limits=(0, 1)
+    )

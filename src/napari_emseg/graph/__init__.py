@@ -1,0 +1,1 @@
+"""The region graph, its statistics, and the features of its edges."""

@@ -1,0 +1,152 @@
+"""Which fragments touch, and what the image says on each contact and in each fragment."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from napari_emseg.core.blocks import in_threads
+from napari_emseg.graph.statistics import BOUNDARY, INTENSITY, ROW, add_sample
+
+_UNIT_NM = 10.0
+_INTENSITY_SPAN = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class RegionGraph:
+    """Nodes are fragment ids, with 0 unused. Areas and volumes are in units of 10 nm.
+
+    Attributes:
+        edges: (edges, 2) int32, the smaller id first, in ascending order.
+        edge_statistics: One row of `statistics` for each edge.
+        region_statistics: One row for each id.
+    """
+
+    edges: np.ndarray
+    edge_statistics: np.ndarray
+    region_statistics: np.ndarray
+
+    @property
+    def node_count(self) -> int:
+        """The largest fragment id, plus one."""
+        return len(self.region_statistics)
+
+    def contracted(self, table: np.ndarray) -> "RegionGraph":
+        """The graph after each fragment `i` has joined region `table[i]`."""
+        ends = np.sort(table[self.edges], axis=1).astype(np.int64)
+        between = ends[:, 0] != ends[:, 1]
+        edges, edge_statistics = _summed_edges(
+            ends[between, 0] << 32 | ends[between, 1], self.edge_statistics[between]
+        )
+        regions = _summed_rows(table, self.region_statistics, self.node_count)
+        return RegionGraph(edges, edge_statistics, regions)
+
+
+def build_graph(
+    fragments: np.ndarray, affinities: np.ndarray, image: np.ndarray, voxel_size: Sequence[float]
+) -> RegionGraph:
+    """The graph of face-to-face contacts.
+
+    Args:
+        fragments: (z, y, x) uint32 with dense ids. Voxels of id 0 touch nothing.
+        affinities: (3, z, y, x) float32, each to the previous voxel along z, y and x.
+        image: (z, y, x) float32, standardised.
+        voxel_size: In nm. Contacts are weighted by area, so any grid gives like statistics.
+    """
+    sides = np.array(voxel_size, np.float64) / _UNIT_NM
+    areas, node_count = sides.prod() / sides, int(fragments.max()) + 1
+    # Fixed slabs keep the order of every sum, and so the result, the same on any machine.
+    cuts = np.unique(np.linspace(0, len(fragments), 5).astype(int))
+    slabs = itertools.pairwise(cuts)
+
+    def scan(slab: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        regions = np.zeros((node_count, ROW))
+        _scan_regions(fragments, affinities, image, *slab, regions)
+        capacity = 1 << max(4 * node_count, 1024).bit_length()
+        while True:
+            keys, rows = np.empty(capacity, np.int64), np.zeros((capacity, ROW))
+            slots = np.full(2 * capacity, -1, np.int32)
+            count = _scan_contacts(fragments, affinities, image, *slab, areas, slots, keys, rows)
+            if count >= 0:
+                return keys[:count], rows[:count], regions
+            capacity *= 4
+
+    keys, rows, regions = zip(*in_threads(scan, slabs), strict=True)
+    edges, edge_statistics = _summed_edges(np.concatenate(keys), np.concatenate(rows))
+    return RegionGraph(edges, edge_statistics, sum(regions) * sides.prod())
+
+
+def _summed_edges(keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct edges among `keys` (two ids in 64 bits), and the sum of each one's rows."""
+    keys, index = np.unique(keys, return_inverse=True)
+    edges = np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1).astype(np.int32)
+    return edges, _summed_rows(index, rows, len(keys))
+
+
+def _summed_rows(index: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    ones = (np.ones(len(index)), index, np.arange(len(index) + 1))
+    return sparse.csc_array(ones, shape=(count, len(index))) @ rows
+
+
+@njit(nogil=True, cache=True)
+def _scan_regions(
+    fragments: np.ndarray,
+    affinities: np.ndarray,
+    image: np.ndarray,
+    first: int,
+    last: int,
+    rows: np.ndarray,
+) -> None:
+    for z in range(first, last):
+        for y in range(fragments.shape[1]):
+            for x in range(fragments.shape[2]):
+                node = fragments[z, y, x]
+                inside = affinities[0, z, y, x] + affinities[1, z, y, x] + affinities[2, z, y, x]
+                rows[node, 0] += 1
+                add_sample(rows, node, BOUNDARY, 1 - inside * (1 / 3), 1.0)
+                add_sample(rows, node, INTENSITY, 0.5 + image[z, y, x] * (1 / _INTENSITY_SPAN), 1.0)
+
+
+@njit(nogil=True, cache=True)
+def _scan_contacts(
+    fragments: np.ndarray,
+    affinities: np.ndarray,
+    image: np.ndarray,
+    first: int,
+    last: int,
+    areas: np.ndarray,
+    slots: np.ndarray,
+    keys: np.ndarray,
+    rows: np.ndarray,
+) -> int:
+    """Gather contacts through the hash table `slots`. Returns their count, or -1 if it is full."""
+    count, mask = 0, len(slots) - 1
+    for z in range(first, last):
+        for y in range(fragments.shape[1]):
+            for axis in range(3):
+                pz, py, dx = z - (axis == 0), y - (axis == 1), int(axis == 2)
+                if pz < 0 or py < 0:
+                    continue
+                area = areas[axis]
+                for x in range(dx, fragments.shape[2]):
+                    a, b = fragments[z, y, x], fragments[pz, py, x - dx]
+                    if a == b or a == 0 or b == 0:
+                        continue
+                    key = np.int64(min(a, b)) << 32 | np.int64(max(a, b))
+                    slot = (key * 0x2545F4914F6CDD1D >> 33) & mask
+                    while slots[slot] >= 0 and keys[slots[slot]] != key:
+                        slot = (slot + 1) & mask
+                    if slots[slot] < 0:
+                        if count == len(keys):
+                            return -1
+                        slots[slot], keys[count] = count, key
+                        count += 1
+                    row = slots[slot]
+                    grey = (image[z, y, x] + image[pz, py, x - dx]) * (0.5 / _INTENSITY_SPAN)
+                    rows[row, 0] += area
+                    add_sample(rows, row, BOUNDARY, 1.0 - affinities[axis, z, y, x], area)
+                    add_sample(rows, row, INTENSITY, 0.5 + grey, area)
+    return count

@@ -1,0 +1,52 @@
+"""Statistics that merge in constant time: two rows merge by being added.
+
+A row holds a weight (a contact's area, or a region's volume), then for each channel the
+weighted sum, the sum of squares, and a histogram of values in [0, 1].
+"""
+
+import numpy as np
+from numba import njit
+
+BOUNDARY, INTENSITY = 0, 1
+CHANNELS = 2
+BINS = 32
+_PER_CHANNEL = 2 + BINS
+ROW = 1 + CHANNELS * _PER_CHANNEL
+
+SUMMARY_NAMES = ("mean", "deviation", "quartile 1", "quartile 2", "quartile 3", "quartile 4")
+SUMMARY = CHANNELS * len(SUMMARY_NAMES)
+
+
+@njit(nogil=True, cache=True, inline="always")
+def add_sample(table: np.ndarray, row: int, channel: int, value: float, weight: float) -> None:
+    """Count one value in a channel. The caller adds `weight` to column 0, once for all channels."""
+    start = 1 + channel * _PER_CHANNEL
+    table[row, start] += weight * value
+    table[row, start + 1] += weight * value * value
+    table[row, start + 2 + min(max(int(value * BINS), 0), BINS - 1)] += weight
+
+
+@njit(nogil=True, cache=True, inline="always")
+def mean(table: np.ndarray, row: int, channel: int) -> float:
+    """The mean of one channel of a row."""
+    return table[row, 1 + channel * _PER_CHANNEL] / table[row, 0]
+
+
+@njit(nogil=True, cache=True)
+def summarise(table: np.ndarray, row: int, out: np.ndarray) -> None:
+    """Write a row's `SUMMARY` values, channel by channel. Quartiles interpolate within bins."""
+    weight = table[row, 0]
+    for channel in range(CHANNELS):
+        start, at = 1 + channel * _PER_CHANNEL, channel * (SUMMARY // CHANNELS)
+        average = mean(table, row, channel)
+        out[at] = average
+        out[at + 1] = np.sqrt(max(table[row, start + 1] / weight - average * average, 0.0))
+        below, quartile = 0.0, 1
+        for index in range(BINS):
+            inside = table[row, start + 2 + index]
+            # The slack keeps rounding from pushing the last quartile past the last bin.
+            while quartile <= 4 and below + inside >= weight * (quartile / 4 - 1e-9):
+                share = min((weight * quartile / 4 - below) / inside, 1.0)
+                out[at + 1 + quartile] = (index + share) / BINS
+                quartile += 1
+            below += inside

@@ -1,0 +1,124 @@
+"""Variation of information, the Rand family, and per-voxel boundary error."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.arrays import as_volume, load_labels, require_same_shape
+from napari_emseg.core.errors import InputError
+from napari_emseg.measure.overlap import Overlap, counted_voxels
+
+
+@dataclass(frozen=True)
+class Scores:
+    """How a segmentation compares with the truth.
+
+    Attributes:
+        vi: Variation of information in bits, `split + merge`. 0 is perfect.
+        split: H(segmentation | truth): neurons that are in pieces.
+        merge: H(truth | segmentation): neurons that are joined.
+        rand_index: The share of voxel pairs on which both agree whether they are together.
+        rand_error: Adapted Rand error: 1 minus the F-score of the next two.
+        precision: Of the pairs that the segmentation joins, the share that belong together.
+        recall: Of the pairs that belong together, the share that the segmentation joins.
+        boundary_error: The share of neighbouring voxel pairs on which they disagree.
+    """
+
+    vi: float
+    split: float
+    merge: float
+    rand_index: float
+    rand_error: float
+    precision: float
+    recall: float
+    boundary_error: float
+
+
+def evaluate(segmentation: Any, truth: Any, *, keep_borders: bool = False) -> Scores:
+    """Score a label volume against the true one, of the same shape.
+
+    Voxels where the truth is 0 are left out. In the segmentation, 0 is an id like any other.
+
+    Args:
+        keep_borders: Also count voxels that touch another true id in their own section.
+            They lie in membranes, so by default only `boundary_error` looks at them.
+    """
+    labels, true_labels = load_pair(segmentation, truth)
+    overlap = Overlap.of(labels, true_labels, scored_voxels(true_labels, keep_borders))
+    return scores_of(overlap, boundary_error(labels, true_labels))
+
+
+def load_pair(segmentation: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Both as checked (z, y, x) label arrays."""
+    labels = load_labels(as_volume(segmentation, "the segmentation").data, "the segmentation")
+    true_labels = load_labels(as_volume(truth, "the truth").data, "the truth")
+    require_same_shape(labels.shape, "the segmentation", true_labels.shape, "the truth")
+    return labels, true_labels
+
+
+def scored_voxels(truth: np.ndarray, keep_borders: bool = False) -> np.ndarray:
+    """`counted_voxels`, or an `InputError` if there are none."""
+    counted = counted_voxels(truth, keep_borders=keep_borders)
+    if not counted.any():
+        raise InputError(
+            "the truth has no voxel to score: each is 0 or on a border; "
+            "give a volume of neuron ids, or use --keep-borders"
+        )
+    return counted
+
+
+def vi_terms(overlap: Overlap) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's part of split VI and of merge VI, in bits."""
+    share = overlap.voxels / overlap.voxels.sum()
+    split, merge = (
+        share * np.log2(overlap.sizes_of(ids) / overlap.voxels)
+        for ids in (overlap.neurons, overlap.segments)
+    )
+    return split, merge
+
+
+def split_and_merge(overlap: Overlap) -> tuple[float, float]:
+    """Split VI and merge VI, in bits."""
+    split, merge = vi_terms(overlap)
+    return float(split.sum()), float(merge.sum())
+
+
+def scores_of(overlap: Overlap, boundary_error: float) -> Scores:
+    """All scores from a table of overlaps. Rand scores count pairs of distinct voxels."""
+    split, merge = split_and_merge(overlap)
+    voxels, total = overlap.voxels, overlap.voxels.sum()
+    both, in_segment, in_neuron = (
+        float(voxels @ (sizes - 1))
+        for sizes in (voxels, overlap.sizes_of(overlap.segments), overlap.sizes_of(overlap.neurons))
+    )
+    disagreeing = in_segment + in_neuron - 2 * both
+    return Scores(
+        vi=split + merge,
+        split=split,
+        merge=merge,
+        rand_index=1 - _ratio(disagreeing, total * (total - 1), 0),
+        rand_error=_ratio(disagreeing, in_segment + in_neuron, 0),
+        precision=_ratio(both, in_segment, 1),
+        recall=_ratio(both, in_neuron, 1),
+        boundary_error=boundary_error,
+    )
+
+
+def boundary_error(segmentation: np.ndarray, truth: np.ndarray) -> float:
+    """The share of 6-neighbour pairs that one labelling separates and the other does not.
+
+    A pair of which one voxel is 0 in the truth is a true boundary; two such are left out.
+    """
+    wrong = pairs = 0
+    for axis in range(3):
+        labels, true_labels = (np.moveaxis(array, axis, 0) for array in (segmentation, truth))
+        known = (true_labels[1:] != 0) | (true_labels[:-1] != 0)
+        differ = (labels[1:] != labels[:-1]) != (true_labels[1:] != true_labels[:-1])
+        wrong += int(np.count_nonzero(differ & known))
+        pairs += int(np.count_nonzero(known))
+    return _ratio(wrong, pairs, 0)
+
+
+def _ratio(part: float, whole: float, if_empty: float) -> float:
+    return float(part / whole if whole else if_empty)

@@ -1,0 +1,64 @@
+name: napari-emseg
+display_name: EM Segmentation
+categories: [Segmentation, Annotation, IO]
+contributions:
+  commands:
+    - id: napari-emseg.segment
+      title: Segment
+      python_name: napari_emseg.widgets.segment_dock:SegmentDock
+    - id: napari-emseg.boundaries
+      title: Boundaries
+      python_name: napari_emseg.widgets.boundaries_dock:BoundariesDock
+    - id: napari-emseg.agglomerate
+      title: Agglomerate
+      python_name: napari_emseg.widgets.agglomerate_dock:AgglomerateDock
+    - id: napari-emseg.evaluate
+      title: Evaluate
+      python_name: napari_emseg.widgets.evaluate_dock:EvaluateDock
+    - id: napari-emseg.read
+      title: Read an EM volume
+      python_name: napari_emseg.widgets.files:get_reader
+    - id: napari-emseg.write_image
+      title: Save an image with its voxel size
+      python_name: napari_emseg.widgets.files:write_image
+    - id: napari-emseg.write_labels
+      title: Save labels with their voxel size
+      python_name: napari_emseg.widgets.files:write_labels
+    - id: napari-emseg.synthetic_sample
+      title: Open the synthetic neuropil
+      python_name: napari_emseg.widgets.files:synthetic_sample
+    - id: napari-emseg.real_sample
+      title: Download and open fly FIB-SEM
+      python_name: napari_emseg.widgets.files:real_sample
+  widgets:
+    - {command: napari-emseg.segment, display_name: Segment}
+    - {command: napari-emseg.boundaries, display_name: Boundaries}
+    - {command: napari-emseg.agglomerate, display_name: Agglomerate}
+    - {command: napari-emseg.evaluate, display_name: Evaluate}
+  menus:
+    napari/layers/segment:
+      - command: napari-emseg.segment
+      - command: napari-emseg.boundaries
+      - command: napari-emseg.agglomerate
+    napari/layers/measure:
+      - command: napari-emseg.evaluate
+  readers:
+    - command: napari-emseg.read
+      filename_patterns: ["*.h5", "*.hdf5", "*.hdf", "*.he5", "*.tif", "*.tiff", "*.btf"]
+      accepts_directories: true
+  writers:
+    - command: napari-emseg.write_image
+      layer_types: [image]
+      filename_extensions: [.h5, .tif]
+      display_name: with voxel size
+    - command: napari-emseg.write_labels
+      layer_types: [labels]
+      filename_extensions: [.h5, .tif]
+      display_name: with voxel size
+  sample_data:
+    - command: napari-emseg.synthetic_sample
+      key: synthetic
+      display_name: Synthetic neuropil, with truth
+    - command: napari-emseg.real_sample
+      key: fly
+      display_name: Fly FIB-SEM by FlyEM, with truth (1.4 MB download)

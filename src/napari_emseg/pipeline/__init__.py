@@ -1,0 +1,1 @@
+"""The whole chain: models, training and segmenting."""

@@ -1,0 +1,68 @@
+"""The public calls that apply a model: `segment` and `predict`."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.arrays import as_volume
+from napari_emseg.core.options import refuse_unknown
+from napari_emseg.core.progress import Progress, unwatched
+from napari_emseg.pipeline.chain import find_affinities, run_chain
+from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.model import Model, parts_of
+from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, RunOptions
+
+
+def segment(
+    raw: Any,
+    *,
+    model: Model | str | os.PathLike[str] | None = None,
+    boundaries: Any = None,
+    fragments: Any = None,
+    voxel_size: Sequence[float] | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> np.ndarray:
+    """Segment raw EM into neurons.
+
+    Args:
+        raw: A (z, y, x) array or `Volume` of any numeric type, or one (y, x) section.
+        model: A `Model` or its file. By default, the bundled one.
+        boundaries: A boundary map or (3, z, y, x) affinities, to use instead of the model's.
+        fragments: An over-segmentation, to use instead of a watershed. Its 0 stays 0.
+        voxel_size: (z, y, x) in nm. By default that of `raw`, and failing that the model's.
+        progress: Called with each `Report`. It may raise `Cancelled`.
+        **options: Those of `emseg segment`, such as `method="mean"` and `threshold=0.4`.
+
+    Returns:
+        uint32 neuron ids from 1, in the shape of `raw`.
+    """
+    refuse_unknown(options, SEGMENT_OPTIONS)
+    parts, progress = parts_of(model), progress or unwatched
+    inputs = checked_inputs(
+        raw, boundaries, fragments, voxel_size, parts.voxel_size, options, progress
+    )
+    labels = run_chain(inputs, parts, options, progress).labels()
+    return labels[0] if len(as_volume(raw, "raw").data.shape) == 2 else labels
+
+
+def predict(
+    raw: Any,
+    *,
+    model: Model | str | os.PathLike[str] | None = None,
+    voxel_size: Sequence[float] | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> np.ndarray:
+    """Predict affinities. The arguments are those of `segment`.
+
+    Returns:
+        (3, z, y, x) float32 from 0 to 1: how surely each voxel lies in one cell with the
+        previous voxel along z, y and x.
+    """
+    refuse_unknown(options, PREDICT_OPTIONS)
+    parts, progress = parts_of(model), progress or unwatched
+    inputs = checked_inputs(raw, None, None, voxel_size, parts.voxel_size, options, progress)
+    return find_affinities(inputs, parts, RunOptions.pick(options).device, progress)

@@ -1,0 +1,53 @@
+"""The container of a model: a zip of JSON, safetensors and text. Nothing in it is ever run."""
+
+import json
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from safetensors import numpy as safetensors
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.io.atomic import replacing
+
+FORMAT = "napari-emseg model"
+VERSION = 1
+_MOST_BYTES = 10**9
+_MANIFEST, _ARRAYS, _CARD = "model.json", "arrays.safetensors", "card.md"
+
+
+class Archive(NamedTuple):
+    """The three members of a model file."""
+
+    manifest: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    card: str
+
+
+def write_archive(path: Path, archive: Archive) -> None:
+    """Write atomically. Equal contents give equal bytes, as no member carries a date."""
+    members = {
+        _MANIFEST: json.dumps({"format": FORMAT, "version": VERSION, **archive.manifest}, indent=2),
+        _ARRAYS: safetensors.save(archive.arrays),
+        _CARD: archive.card,
+    }
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as file:
+        for name, content in members.items():
+            file.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)  # type: ignore[arg-type]
+
+
+def read_archive(path: Path) -> Archive:
+    """Read and check the container. Damage raises whatever the decoders raise."""
+    with zipfile.ZipFile(path) as file:
+        if sum(member.file_size for member in file.infolist()) > _MOST_BYTES:
+            raise ValueError(f"it unpacks to more than {_MOST_BYTES // 10**9} GB")
+        manifest = json.loads(file.read(_MANIFEST))
+        if manifest["format"] != FORMAT:
+            raise ValueError("it is not a model")
+        if manifest["version"] > VERSION:
+            raise InputError(
+                f"{path} has model format {manifest['version']}, and this release reads up to "
+                f"{VERSION}; upgrade napari-emseg"
+            )
+        return Archive(manifest, safetensors.load(file.read(_ARRAYS)), file.read(_CARD).decode())

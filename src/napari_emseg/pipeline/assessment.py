@@ -1,0 +1,48 @@
+"""Everything that the Evaluate dock shows, worked out in one job."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.agglomerate.curves import Case, error_curve
+from napari_emseg.core.progress import Progress, Report
+from napari_emseg.measure.overlap import Overlap
+from napari_emseg.measure.scores import Scores, boundary_error, load_pair, scored_voxels, scores_of
+from napari_emseg.measure.worst import Fault, locate, worst_faults
+from napari_emseg.pipeline.chain import Segmentation
+
+_FAULTS_OF_EACH_KIND = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """Scores, the worst faults with a voxel of each, and (split, merge) VI at each threshold."""
+
+    scores: Scores
+    faults: list[tuple[Fault, tuple[int, ...]]]
+    curve: np.ndarray | None
+
+
+def assess(
+    segmentation: Any, truth: Any, origin: Segmentation | None, progress: Progress
+) -> Assessment:
+    """Judge `segmentation`. There is a curve if its `origin` is known, to agglomerate again."""
+    progress(Report("Scoring", 0.0))
+    labels, true_labels = load_pair(segmentation, truth)
+    counted = scored_voxels(true_labels)
+    overlap = Overlap.of(labels, true_labels, counted)
+    scores = scores_of(overlap, boundary_error(labels, true_labels))
+    worst = [
+        *worst_faults(overlap, "split", _FAULTS_OF_EACH_KIND),
+        *worst_faults(overlap, "merge", _FAULTS_OF_EACH_KIND),
+    ]
+    faults = []
+    for index, fault in enumerate(worst):
+        progress(Report("Locating the worst errors", index / len(worst)))
+        faults.append((fault, locate(fault, labels, true_labels)))
+    if origin is None:
+        return Assessment(scores, faults, None)
+    case = Case(origin.graph, Overlap.of(origin.fragments, true_labels, counted))
+    curve = error_curve(case, origin.forest, origin.options, progress)
+    return Assessment(scores, faults, np.array(list(curve)))

@@ -1,0 +1,95 @@
+"""The steps from checked inputs to a merge history, each of which a dock can also run alone."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.methods import agglomerate
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.boundaries.method import PREDICTING, Prediction
+from napari_emseg.boundaries.resample import resample_affinities, resample_image, shape_for_model
+from napari_emseg.core.affinities import settle
+from napari_emseg.core.forest import Forest
+from napari_emseg.core.memory import require_memory
+from napari_emseg.core.progress import Progress, Report
+from napari_emseg.fragments.make import make_fragments
+from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.graph.region_graph import RegionGraph, build_graph
+from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
+from napari_emseg.pipeline.model import Parts
+from napari_emseg.pipeline.options import RunOptions
+
+GRAPH_STAGE = "Measuring contacts"
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    """Fragments and their history, with all that is needed to agglomerate them again."""
+
+    fragments: np.ndarray
+    graph: RegionGraph
+    forest: Forest | None
+    options: AgglomerationOptions
+    history: MergeHistory
+
+    def rerun(self, progress: Progress, **changes: Any) -> "Segmentation":
+        """The same fragments, agglomerated with other options."""
+        options = self.options.updated(changes)
+        history = agglomerate(self.graph, self.forest, options, progress)
+        return dataclasses.replace(self, options=options, history=history)
+
+    def labels(self) -> np.ndarray:
+        """uint32 neuron ids from 1, without gaps, after every merge of the history."""
+        table = self.history.table(len(self.history))
+        return np.unique(table, return_inverse=True)[1].astype(np.uint32)[self.fragments]
+
+
+def find_affinities(inputs: Inputs, model: Parts, device: str, progress: Progress) -> np.ndarray:
+    """The given affinities, or the model's, on the image's own grid."""
+    if inputs.affinities is not None:
+        return inputs.affinities
+    image = inputs.image
+    shape = shape_for_model(image.shape, inputs.voxel_size, model.voxel_size, progress)
+    require_memory(shape, BYTES_PER_VOXEL / 2, "resampling to")
+    progress(Report("Loading the network", 0.0))
+
+    def without_tiles(report: Report) -> None:  # they lie on the other grid
+        progress(dataclasses.replace(report, preview=None))
+
+    if shape == image.shape:
+        affinities = model.predictor.predict(image, device=device, progress=progress)
+    else:
+        resampled = resample_image(image, shape)
+        affinities = model.predictor.predict(resampled, device=device, progress=without_tiles)
+        affinities = resample_affinities(affinities, image.shape)
+    settle(affinities)
+    progress(Report(PREDICTING, 1.0, preview=Prediction(affinities, complete=True)))
+    return affinities
+
+
+def fragments_and_graph(
+    inputs: Inputs, affinities: np.ndarray, options: FragmentOptions, progress: Progress
+) -> tuple[np.ndarray, RegionGraph]:
+    """The given fragments, or new ones, and their graph. The fragments are also a preview."""
+    fragments = inputs.fragments
+    if fragments is None:
+        fragments = make_fragments(affinities, inputs.voxel_size, options, progress)
+    progress(Report(GRAPH_STAGE, 0.0, preview=fragments))
+    return fragments, build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
+
+
+def run_chain(
+    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress
+) -> Segmentation:
+    """Every step that `inputs` does not supply already."""
+    merging = model.agglomeration(AgglomerationOptions.pick(options))
+    cutting = model.fragments.updated(options)
+    affinities = find_affinities(inputs, model, RunOptions.pick(options).device, progress)
+    fragments, graph = fragments_and_graph(inputs, affinities, cutting, progress)
+    del affinities
+    history = agglomerate(graph, model.forest, merging, progress)
+    return Segmentation(fragments, graph, model.forest, merging, history)

@@ -1,0 +1,79 @@
+"""Checking and converting everything that a run is given, before any work starts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.boundaries.given import given_affinities
+from napari_emseg.core.arrays import (
+    as_volume,
+    dense_ids,
+    load_labels,
+    load_stack,
+    require_same_shape,
+)
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.intensity import line_darkness, standardise
+from napari_emseg.core.memory import require_memory
+from napari_emseg.core.progress import CHECKING, Progress, Report, notify
+from napari_emseg.core.volume import VoxelSize, checked_voxel_size, describe
+from napari_emseg.pipeline.options import MapOptions, RunOptions
+
+BYTES_PER_VOXEL = 60
+"""The chain's peak memory, beyond the network's fixed share."""
+
+_RAW = "the raw volume"
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """A standardised image with dark membranes, and the later steps that the user supplied."""
+
+    image: np.ndarray
+    voxel_size: VoxelSize
+    affinities: np.ndarray | None = None
+    fragments: np.ndarray | None = None
+
+
+def checked_inputs(
+    raw: Any,
+    boundaries: Any,
+    fragments: Any,
+    voxel_size: Sequence[float] | None,
+    fallback_size: VoxelSize,
+    options: Mapping[str, Any],
+    progress: Progress,
+) -> Inputs:
+    """`Inputs` from the arguments of `segment` or `train`."""
+    run, given = RunOptions.pick(options), MapOptions.pick(options)
+    volume = as_volume(raw, _RAW)
+    require_memory(volume.data.shape, BYTES_PER_VOXEL, "working on")
+    size = volume.voxel_size if voxel_size is None else checked_voxel_size(voxel_size)
+    progress(Report(CHECKING, 0.0))
+    image = standardise(load_stack(volume.data, _RAW))
+    if fragments is not None:
+        fragments = matching_ids(fragments, "the fragment volume", image.shape)
+    if run.membranes == "bright" or (run.membranes == "auto" and line_darkness(image) < 0):
+        np.negative(image, out=image)
+        if run.membranes == "auto":
+            notify(progress, "membranes look bright, so contrast is inverted; if they are dark, "
+                   "use --membranes dark")  # fmt: skip
+    if boundaries is not None:
+        data = as_volume(boundaries, "the boundary map").data
+        boundaries = given_affinities(data, image, given.map_membranes, given.map_channel, progress)
+    if size is None:
+        size = fallback_size
+        notify(progress, f"no voxel size is known, so {describe(size)} nm is assumed; "
+               "set it with --voxel-size")  # fmt: skip
+    return Inputs(image, size, boundaries, fragments)
+
+
+def matching_ids(source: Any, name: str, shape: Sequence[int]) -> np.ndarray:
+    """A label volume of the raw volume's `shape`, with dense uint32 ids."""
+    labels = load_labels(as_volume(source, name).data, name)
+    require_same_shape(labels.shape, name, shape, _RAW)
+    if not labels.any():
+        raise InputError(f"{name} is 0 everywhere; give a volume with an id for each object")
+    return dense_ids(labels)

@@ -1,0 +1,191 @@
+"""What training learns, and segmenting needs."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_emseg.agglomerate import methods as agglomeration
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.boundaries import methods as boundaries
+from napari_emseg.boundaries.method import BoundaryPredictor
+from napari_emseg.core.errors import InputError, one_line
+from napari_emseg.core.forest import Forest, checked_forest
+from napari_emseg.core.volume import VoxelSize, checked_voxel_size
+from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.graph.features import FEATURE_SET, FEATURES
+from napari_emseg.io.atomic import require_new_file
+from napari_emseg.io.damage import damage_named
+from napari_emseg.pipeline.archive import Archive, read_archive, write_archive
+
+SUFFIX = ".emseg-model"
+BUNDLED = Path(__file__).parent / f"bundled{SUFFIX}"
+
+
+class StoredPredictor(NamedTuple):
+    """A boundary method's name and state."""
+
+    method: str
+    settings: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Parts:
+    """The inside of a model, which is not public."""
+
+    voxel_size: VoxelSize
+    boundaries: StoredPredictor | None
+    fragments: FragmentOptions
+    forest: Forest | None
+    method: str
+    thresholds: Mapping[str, float]
+    card: str
+
+    @cached_property
+    def predictor(self) -> BoundaryPredictor:
+        """The boundary method, built on first use so that other work needs no torch."""
+        if self.boundaries is None:
+            raise InputError(
+                "this model was trained on given boundaries and cannot find its own; "
+                "give --boundaries, or use another model"
+            )
+        method, settings, arrays = self.boundaries
+        predictor = resolve_name(boundaries.METHODS[method].predictor)
+        try:
+            return predictor.from_state(settings, arrays, self.voxel_size)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"the model is damaged ({one_line(error)}); copy it again") from error
+
+    def agglomeration(self, chosen: AgglomerationOptions) -> AgglomerationOptions:
+        """`chosen`, with the model's own method and threshold where it has none."""
+        method = chosen.method or self.method
+        if agglomeration.METHODS[method].learned and self.forest is None:
+            raise InputError(
+                f"this model has no edge classifier, which {method} needs; use --method mean"
+            )
+        threshold = chosen.threshold
+        if threshold is None:
+            threshold = self.thresholds.get(method, 0.5)
+        return dataclasses.replace(chosen, method=method, threshold=threshold)
+
+
+class Model:
+    """A trained model. Get one from `train`, `Model.load` or `Model.bundled`."""
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+
+    @property
+    def voxel_size(self) -> VoxelSize:
+        """The (z, y, x) size in nm of the voxels that it was trained on."""
+        return self._parts.voxel_size
+
+    @property
+    def method(self) -> str:
+        """The agglomeration method that `segment` uses unless told otherwise."""
+        return self._parts.method
+
+    @property
+    def threshold(self) -> float:
+        """The threshold that was tuned for `method`."""
+        return self._parts.thresholds[self.method]
+
+    @property
+    def card(self) -> str:
+        """A description, in Markdown, of how it was trained."""
+        return self._parts.card
+
+    @staticmethod
+    @cache
+    def bundled() -> "Model":
+        """The model that ships with the package, for fly FIB-SEM at 10 nm."""
+        return Model.load(BUNDLED)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Model":
+        """Open a model file. This runs no code from it, so it is safe on files from others."""
+        path = Path(path).expanduser()
+        if not path.is_file():
+            raise InputError(f"the model {path} does not exist; check the name")
+        with damage_named(path):
+            return Model(_unpacked(read_archive(path), path))
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a model file, by custom named `*.emseg-model`."""
+        path = Path(path).expanduser()
+        require_new_file(path, overwrite)
+        write_archive(path, _packed(self._parts))
+
+
+def parts_of(model: Model | str | os.PathLike[str] | None) -> Parts:
+    """The inside of a model, of the model in a file, or for None of the bundled one."""
+    if not isinstance(model, Model):
+        model = Model.bundled() if model is None else Model.load(model)
+    return model._parts
+
+
+def _packed(parts: Parts) -> Archive:
+    manifest: dict[str, Any] = {
+        "voxel_size": parts.voxel_size,
+        "fragments": dataclasses.asdict(parts.fragments),
+        "method": parts.method,
+        "thresholds": dict(parts.thresholds),
+    }
+    arrays: dict[str, np.ndarray] = {}
+    if parts.boundaries is not None:
+        method, settings, weights = parts.boundaries
+        manifest["boundaries"] = {"method": method, "settings": settings}
+        arrays |= {f"boundaries/{name}": array for name, array in weights.items()}
+    if parts.forest is not None:
+        manifest["edges"] = {"features": FEATURE_SET}
+        arrays |= {f"edges/{name}": array for name, array in parts.forest._asdict().items()}
+    return Archive(manifest, arrays, parts.card)
+
+
+def _unpacked(archive: Archive, path: Path) -> Parts:
+    manifest = archive.manifest
+
+    def arrays_under(prefix: str) -> dict[str, np.ndarray]:
+        return {
+            k.removeprefix(prefix): a for k, a in archive.arrays.items() if k.startswith(prefix)
+        }
+
+    def known(name: str, names: Any) -> str:
+        if name not in names:
+            raise InputError(
+                f"{path} uses {name!r}, which this release lacks; upgrade napari-emseg"
+            )
+        return name
+
+    stored, forest = None, None
+    if entry := manifest.get("boundaries"):
+        method = known(entry["method"], boundaries.METHODS)
+        stored = StoredPredictor(method, dict(entry["settings"]), arrays_under("boundaries/"))
+    if entry := manifest.get("edges"):
+        known(entry["features"], [FEATURE_SET])
+        forest = checked_forest(arrays_under("edges/"), FEATURES)
+    method = known(manifest["method"], agglomeration.METHODS)
+    thresholds = {name: float(value) for name, value in manifest["thresholds"].items()}
+    try:
+        if method not in thresholds or not all(0 <= value <= 1 for value in thresholds.values()):
+            raise ValueError("its thresholds are not sound")
+        voxel_size = checked_voxel_size(manifest["voxel_size"])
+        fragments = FragmentOptions(**manifest["fragments"])
+    except InputError as error:  # here it is the file that is at fault, not a flag
+        raise ValueError(str(error).partition(";")[0]) from error
+    return Parts(
+        voxel_size=voxel_size,
+        boundaries=stored,
+        fragments=fragments,
+        forest=forest,
+        method=method,
+        thresholds=thresholds,
+        card=archive.card,
+    )

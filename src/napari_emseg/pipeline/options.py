@@ -1,0 +1,55 @@
+"""Options of the chain as a whole, and which sets of options each call takes."""
+
+from dataclasses import dataclass
+
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.boundaries.methods import METHODS
+from napari_emseg.core.options import Options, option
+from napari_emseg.fragments.options import FragmentOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(Options):
+    """How the raw volume is read, and where it is worked on."""
+
+    membranes: str = option(
+        "auto", "How membranes look in the raw volume.", choices=("auto", "dark", "bright")
+    )
+    device: str = option("auto", "Where the network runs.", choices=("auto", "cpu", "cuda", "mps"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions(Options):
+    """How a boundary map from elsewhere is read."""
+
+    map_membranes: str = option(
+        "auto",
+        "The values that given boundaries have on membranes.",
+        choices=("auto", "high", "low"),
+    )
+    map_channel: int | None = option(
+        None, "The channel of given boundaries to use, counted from 0.", limits=(0, 1000)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions(Options):
+    """What is trained, and for how long."""
+
+    boundary_method: str = option("convnet", "What finds the membranes.", choices=tuple(METHODS))
+    minutes: float = option(10.0, "About how long to train for.", limits=(0.01, 10_000))
+    seed: int = option(0, "The seed of every random choice.", limits=(0, 2**31 - 1))
+
+
+PREDICT_OPTIONS: list[type[Options]] = [RunOptions]
+SEGMENT_OPTIONS: list[type[Options]] = [
+    AgglomerationOptions,
+    RunOptions,
+    MapOptions,
+    FragmentOptions,
+]
+TRAIN_OPTIONS: list[type[Options]] = [
+    TrainingOptions,
+    *(method.options for method in METHODS.values()),
+    *SEGMENT_OPTIONS,
+]

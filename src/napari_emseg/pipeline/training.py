@@ -1,0 +1,199 @@
+"""The public call that learns a model from labelled neurons: `train`."""
+
+import time
+from collections.abc import Mapping, Sequence
+from pkgutil import resolve_name
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.agglomerate.curves import Case
+from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.tuning import Tuned, tune
+from napari_emseg.boundaries.method import BoundaryPredictor, Example
+from napari_emseg.boundaries.methods import METHODS as BOUNDARY_METHODS
+from napari_emseg.core.affinities import settle
+from napari_emseg.core.arrays import dense_ids
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.options import refuse_unknown
+from napari_emseg.core.progress import Progress, as_part, unwatched
+from napari_emseg.core.volume import describe
+from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.pipeline.chain import fragments_and_graph
+from napari_emseg.pipeline.inputs import Inputs, checked_inputs, matching_ids
+from napari_emseg.pipeline.model import Model, Parts, StoredPredictor
+from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
+
+DEFAULT_METHOD = "delayed"
+_ASSUMED_VOXEL_SIZE = (10.0, 10.0, 10.0)
+_HELD_OUT_SHARE = 0.25
+_NETWORK_SHARE_OF_TIME = 0.9
+_SHORTEST_SIDE_TO_CUT = 16
+
+
+def train(
+    raw: Any,
+    labels: Any,
+    *,
+    boundaries: Any = None,
+    fragments: Any = None,
+    voxel_size: Sequence[float] | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Model:
+    """Learn to find membranes, to judge boundaries between fragments, and where to stop merging.
+
+    A quarter of the volume is held out from the network, to pick its best state and to tune the
+    thresholds on.
+
+    Args:
+        raw: As for `segment`.
+        labels: An id for each neuron, in the shape of `raw`. Thin runs of 0 are membrane, and
+            wide ones are unlabelled.
+        boundaries: With these, no network is trained, and the model will need such a map.
+        fragments: An over-segmentation to learn on, instead of a watershed.
+        voxel_size: (z, y, x) in nm. By default that of `raw`, and failing that 10 nm.
+        progress: Called with each `Report`. It may raise `Cancelled`.
+        **options: Those of `emseg train`, such as `minutes=10` and `method="delayed"`.
+    """
+    started, progress = time.monotonic(), progress or unwatched
+    refuse_unknown(options, TRAIN_OPTIONS)
+    training, merging = TrainingOptions.pick(options), AgglomerationOptions.pick(options)
+    cutting, device = FragmentOptions.pick(options), RunOptions.pick(options).device
+    inputs = checked_inputs(
+        raw, boundaries, fragments, voxel_size, _ASSUMED_VOXEL_SIZE, options, progress
+    )
+    truth = matching_ids(labels, "the label volume", inputs.image.shape)
+    if truth.max() < 2:
+        raise InputError("the label volume has one id only; give each neuron an id of its own")
+    stored = None
+    if inputs.affinities is None:
+        seen, unseen = _cut(truth, inputs.voxel_size, 1 - _HELD_OUT_SHARE)
+        seconds = 60 * training.minutes * _NETWORK_SHARE_OF_TIME - (time.monotonic() - started)
+        predictor = _train_predictor(inputs, truth, seen, unseen, seconds, options, progress)
+        affinities = settle(predictor.predict(inputs.image, device=device, progress=progress))
+        stored, boxes = (
+            StoredPredictor(training.boundary_method, *predictor.state()),
+            [seen, unseen],
+        )
+    else:
+        affinities, boxes = inputs.affinities, list(_cut(truth, inputs.voxel_size, 0.5))
+    first, second = (
+        _cases_in(
+            box, inputs, affinities, truth, cutting, as_part(progress, "Making examples", i, 2)
+        )
+        for i, box in enumerate(boxes)
+    )
+    # The network knows the first part by heart, so thresholds must not be judged there.
+    folds, extra = ([first, second], []) if stored is None else ([second], first)
+    tuned = tune(folds, extra, training.seed, progress)
+    method = merging.method or (DEFAULT_METHOD if tuned.forest is not None else "mean")
+    if AGGLOMERATION_METHODS[method].learned and tuned.forest is None:
+        raise InputError(
+            "the labels do not show both fragments to merge and fragments to keep apart; "
+            "label a larger volume, or use --method mean"
+        )
+    chosen = {} if merging.threshold is None else {method: merging.threshold}
+    parts = Parts(
+        voxel_size=inputs.voxel_size,
+        boundaries=stored,
+        fragments=cutting,
+        forest=tuned.forest,
+        method=method,
+        thresholds=tuned.thresholds | chosen,
+        card=_card(inputs, truth, training, tuned, time.monotonic() - started),
+    )
+    return Model(parts)
+
+
+def labelled_case(
+    inputs: Inputs,
+    affinities: np.ndarray,
+    truth: np.ndarray,
+    options: FragmentOptions,
+    progress: Progress,
+) -> Case:
+    """Fragments, their graph, and how they overlap the truth."""
+    fragments, graph = fragments_and_graph(inputs, affinities, options, progress)
+    return Case(graph, Overlap.of(fragments, truth, counted_voxels(truth)))
+
+
+def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[Box, Box]:
+    """Two boxes, the first with `share` of the labelled voxels, cut across the longest side."""
+    counts = [np.count_nonzero(truth, axis=tuple({0, 1, 2} - {axis})) for axis in range(3)]
+    spans = np.array([np.count_nonzero(count) for count in counts])
+    if spans.max() < _SHORTEST_SIDE_TO_CUT:
+        raise InputError(
+            f"the labels span only {describe(spans.tolist())} voxels; label a larger volume"
+        )
+    axis = int(np.argmax(spans * voxel_size * (spans >= _SHORTEST_SIDE_TO_CUT)))
+    labelled = np.flatnonzero(counts[axis])
+    at = np.searchsorted(np.cumsum(counts[axis]), share * counts[axis].sum())
+    at = int(np.clip(at, labelled[2], labelled[-2]))
+    before = (slice(None),) * axis
+    return (*before, slice(at)), (*before, slice(at, None))
+
+
+def _train_predictor(
+    inputs: Inputs,
+    truth: np.ndarray,
+    seen: Box,
+    unseen: Box,
+    seconds: float,
+    options: Mapping[str, Any],
+    progress: Progress,
+) -> BoundaryPredictor:
+    training = TrainingOptions.pick(options)
+    method = BOUNDARY_METHODS[training.boundary_method]
+    examples, held_out = (
+        [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, truth)))]
+        for box in (seen, unseen)
+    )
+    return resolve_name(method.predictor).train(
+        examples,
+        held_out,
+        inputs.voxel_size,
+        method.options.pick(options),
+        seconds=max(seconds, 0.1),
+        seed=training.seed,
+        device=RunOptions.pick(options).device,
+        progress=progress,
+    )
+
+
+def _cases_in(
+    box: Box,
+    inputs: Inputs,
+    affinities: np.ndarray,
+    truth: np.ndarray,
+    options: FragmentOptions,
+    progress: Progress,
+) -> list[Case]:
+    """The case within `box`, or none if the box has nothing to score."""
+    part = Inputs(
+        np.ascontiguousarray(inputs.image[box]),
+        inputs.voxel_size,
+        fragments=None if inputs.fragments is None else dense_ids(inputs.fragments[box]),
+    )
+    within = np.ascontiguousarray(affinities[(slice(None), *box)])
+    case = labelled_case(part, within, truth[box], options, progress)
+    return [case] if len(case.overlap.voxels) else []
+
+
+def _card(
+    inputs: Inputs, truth: np.ndarray, training: TrainingOptions, tuned: Tuned, seconds: float
+) -> str:
+    source = training.boundary_method if inputs.affinities is None else "given by the user"
+    rows = "".join(
+        f"| {name} | {tuned.thresholds[name]:.2f} | {error:.3f} |\n"
+        for name, error in tuned.errors.items()
+    )
+    return (
+        f"Trained in {seconds / 60:.1f} minutes, with seed {training.seed}, on {truth.max()} "
+        f"neurons in {describe(truth.shape)} voxels of {describe(inputs.voxel_size)} nm.\n"
+        f"Boundaries: {source}.\n\n"
+        f"| method | tuned threshold | held-out VI |\n|---|---|---|\n{rows}"
+    )

@@ -1,0 +1,1 @@
+"""The napari docks, reader, writer and samples. No other package imports Qt or napari."""

@@ -1,0 +1,114 @@
+"""The Boundaries dock: find membranes with a model, or train a model on labelled neurons."""
+
+from typing import Any
+
+import napari_emseg
+from napari_emseg.boundaries.method import LearningCurve
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress
+from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.pipeline.chain import find_affinities
+from napari_emseg.pipeline.model import SUFFIX, Model
+from napari_emseg.pipeline.options import TRAIN_OPTIONS, MapOptions
+from napari_emseg.widgets.chain_dock import ChainDock
+from napari_emseg.widgets.choices import as_truth
+from napari_emseg.widgets.controls import Action
+from napari_emseg.widgets.layers import volume_of
+from napari_emseg.widgets.plots import TrainingPreview
+from napari_emseg.widgets.previews import ChainPreview
+from napari_emseg.widgets.saving import ask_where_to_save
+
+_NO_RAW = "open an EM image first"
+
+
+class BoundariesDock(ChainDock):
+    """Predicts a boundaries layer, and trains with a live loss curve."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.predict_button = Action("Find membranes", "Apply the model.", self._predict)
+        self.inputs.addRow(self.predict_button)
+        self.labels = self.add_layer_choice(
+            "True neurons", as_truth, "Labels to learn from, with an id for each neuron."
+        )
+        classes = [cls for cls in TRAIN_OPTIONS if cls not in (MapOptions, FragmentOptions)]
+        self.add_options(classes, shown=["minutes"], without=["method", "threshold", "updates"])
+        self.train_button = Action("Train", "Learn a new model from these layers.", self._train)
+        self.stop_button = Action("Stop", "End now, and keep the best model so far.", self._stop)
+        self.save_button = Action("Save model…", "Write the chosen model to a file.", self._save)
+        self.curves = TrainingPreview()
+        self.inputs.addRow(self.train_button)
+        for widget in (self.stop_button, self.curves, self.save_button):
+            self.results.addRow(widget)
+        self.curves.hide()
+        self.stop_button.hide()
+        self.shelf.changed.connect(self.refresh)
+        self.follow_layers()
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.predict_button.set_missing(self.missing((self.raw, _NO_RAW)))
+        self.train_button.set_missing(
+            self.missing((self.raw, _NO_RAW), (self.labels, "open labelled neurons first"))
+        )
+        self.save_button.setVisible(self.shelf.model is not Model.bundled())
+        if not self.runner.busy:
+            self.stop_button.hide()
+
+    def _predict(self) -> None:
+        request = self.request()
+        device = request.options["device"]
+        self.start(
+            lambda progress: find_affinities(
+                request.inputs(progress), request.model, device, progress
+            ),
+            lambda _: self.status.setText("Done. The Agglomerate dock takes it from here."),
+            ChainPreview(self.viewer, self.raw.layer),
+        )
+
+    def _train(self) -> None:
+        request, labels = self.request(), volume_of(self.labels.layer)
+        name = f"Trained on {self.raw.layer.name} ({len(self.shelf.models)})"
+
+        def work(progress: Progress) -> Model:
+            size = request.voxel_size
+            return napari_emseg.train(
+                request.raw, labels, voxel_size=size, progress=progress, **request.options
+            )
+
+        def use(model: Model) -> None:
+            self.shelf.add(name, model)
+            self.status.setText("Trained. Every dock now uses this model; save it to keep it.")
+
+        self.curves.reset()
+        self.curves.show()
+        self.stop_button.set_missing(None)
+        self.start(work, use, _TrainingWatcher(self))
+
+    def _stop(self) -> None:
+        self.stop_button.set_missing("finishing the model")
+        self.runner.stop_training()
+
+    def _save(self) -> None:
+        if path := ask_where_to_save(self, "Save the model", {SUFFIX: "Models"}):
+            try:
+                self.shelf.model.save(path, overwrite=True)
+                self.status.setText(f"Saved {path}")
+            except InputError as error:
+                self.show_error(error)
+
+
+class _TrainingWatcher:
+    """Feeds the curves, and offers Stop for as long as the network is learning."""
+
+    def __init__(self, dock: BoundariesDock) -> None:
+        self._dock = dock
+
+    def show(self, preview: Any) -> None:
+        learning = isinstance(preview, LearningCurve)
+        self._dock.stop_button.setVisible(learning)
+        if learning:
+            self._dock.curves.add(preview)
+
+    def discard(self) -> None:
+        self._dock.curves.hide()

@@ -1,0 +1,106 @@
+"""What the docks that start from a raw layer share."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from qtpy.QtWidgets import QLineEdit
+
+from napari_emseg.core.options import Options
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.volume import Volume, describe, parse_voxel_size
+from napari_emseg.pipeline.chain import Segmentation, run_chain
+from napari_emseg.pipeline.inputs import Inputs, checked_inputs
+from napari_emseg.pipeline.model import Parts, parts_of
+from napari_emseg.widgets.choices import as_raw
+from napari_emseg.widgets.controls import OptionFields
+from napari_emseg.widgets.dock import Dock
+from napari_emseg.widgets.layers import find_derived, volume_of
+from napari_emseg.widgets.neurons import Neurons, neurons_of
+from napari_emseg.widgets.previews import ChainPreview
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """The dock's state at the click. A worker reads this, and never a widget or a layer."""
+
+    raw: Volume
+    boundaries: Volume | None
+    fragments: Volume | None
+    typed_voxel_size: str
+    model: Parts
+    options: dict[str, Any]
+
+    @property
+    def voxel_size(self) -> Sequence[float] | None:
+        """What the user typed to overrule the layer's scale."""
+        return parse_voxel_size(self.typed_voxel_size) if self.typed_voxel_size else None
+
+    def inputs(self, progress: Progress) -> Inputs:
+        """Read and check the volumes."""
+        return checked_inputs(
+            self.raw,
+            self.boundaries,
+            self.fragments,
+            self.voxel_size,
+            self.model.voxel_size,
+            self.options,
+            progress,
+        )
+
+    def segment(self, progress: Progress) -> Segmentation:
+        """Run the chain."""
+        return run_chain(self.inputs(progress), self.model, self.options, progress)
+
+
+class ChainDock(Dock):
+    """A dock with a raw layer, a model and options."""
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(viewer)
+        self.raw = self.add_layer_choice("Raw EM", as_raw, "The electron-microscopy stack.")
+        self.model = self.add_model_choice()
+        self.voxel_size = QLineEdit()
+        self.voxel_size.setToolTip("z, y, x in nm. Leave it empty to use the layer's scale.")
+        self.folded.addRow("Voxel size", self.voxel_size)
+
+    def add_options(
+        self,
+        classes: Sequence[type[Options]],
+        shown: Sequence[str] = (),
+        without: Sequence[str] = (),
+    ) -> None:
+        """Add the fields of `classes`, which from then on start at each chosen model's values."""
+        self.options = OptionFields(classes, self.inputs, self.folded, shown, without)
+        self.shelf.changed.connect(self._follow_model)
+        self._follow_model()
+
+    @property
+    def neurons(self) -> Neurons | None:
+        """The finished result for the chosen raw layer."""
+        raw = self.raw.layer
+        return raw and neurons_of(find_derived(self.viewer, raw, "neurons"))
+
+    def segment(self, boundaries: Any = None, fragments: Any = None) -> None:
+        """Run the chain from the raw layer and any of these, showing results as they come."""
+        preview = ChainPreview(self.viewer, self.raw.layer)
+        self.start(self.request(boundaries, fragments).segment, preview.finish, preview)
+
+    def refresh(self) -> None:
+        size = self.raw.layer and volume_of(self.raw.layer).voxel_size
+        self.voxel_size.setPlaceholderText(f"{describe(size)} nm" if size else "z, y, x in nm")
+
+    def request(self, boundaries: Any = None, fragments: Any = None) -> Request:
+        """The request for the chosen raw layer, with these further layers or None."""
+        return Request(
+            volume_of(self.raw.layer),
+            boundaries and volume_of(boundaries),
+            fragments and volume_of(fragments),
+            self.voxel_size.text().strip(),
+            parts_of(self.shelf.model),
+            self.options.values(),
+        )
+
+    def _follow_model(self) -> None:
+        parts = parts_of(self.shelf.model)
+        self.options.show({"method": parts.method, **dataclasses.asdict(parts.fragments)})

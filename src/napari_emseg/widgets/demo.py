@@ -1,0 +1,69 @@
+"""`emseg demo`: a window with the docks, segmenting a volume."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import napari
+from qtpy.QtCore import QEventLoop, QTimer
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import Volume
+from napari_emseg.io.atomic import replacing
+from napari_emseg.widgets.files import layer_data, synthetic_sample
+
+DOCKS = ("Segment", "Boundaries", "Agglomerate", "Evaluate")
+_WINDOW_SIZE = (1366, 768)
+
+
+def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -> None:
+    """Segment `volume`, or the synthetic sample. With `screenshot`, save the window and return."""
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & {
+        name for name, value in os.environ.items() if value
+    }:
+        raise InputError("there is no display; use scripts/demo, or xvfb-run with --screenshot")
+    layers = (
+        synthetic_sample()
+        if volume is None
+        else [layer_data(volume, Path(str(name)).name, labels=False)]
+    )
+    viewer = napari.Viewer(title="napari-emseg")
+    viewer.window.resize(*_WINDOW_SIZE)
+    for layer in layers:
+        viewer.add_layer(napari.layers.Layer.create(*layer))
+    dock = open_docks(viewer)["Segment"]
+    _let_the_window_settle()
+    viewer.fit_to_view()
+    dock.segment()
+    if screenshot is None:
+        napari.run()
+        return
+    try:
+        while dock.runner.busy:
+            _let_the_window_settle()
+        if dock.neurons is None:
+            raise InputError(dock.status.text())
+        _let_the_window_settle()
+        with replacing(screenshot) as draft:
+            picture = draft.with_suffix(".png")
+            viewer.screenshot(str(picture), canvas_only=False, flash=False)
+            picture.replace(draft)
+    finally:
+        viewer.close()
+
+
+def open_docks(viewer: Any) -> dict[str, Any]:
+    """Open every dock as a tab, with Segment in front."""
+    opened = [viewer.window.add_plugin_dock_widget("napari-emseg", n, tabify=True) for n in DOCKS]
+    for (frame, _), name in zip(opened, DOCKS, strict=True):
+        frame.setWindowTitle(name)  # with the plugin's name after each, the tabs would not fit
+    _let_the_window_settle()
+    opened[0][0].raise_()
+    return {name: dock for name, (_, dock) in zip(DOCKS, opened, strict=True)}
+
+
+def _let_the_window_settle() -> None:
+    loop = QEventLoop()
+    QTimer.singleShot(200, loop.quit)
+    loop.exec()

@@ -1,0 +1,181 @@
+"""What all docks share: layout, following the layers, and one job with its progress and Cancel."""
+
+import re
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtWidgets import QFrame, QProgressBar, QScrollArea, QVBoxLayout, QWidget
+from superqt import QCollapsible
+
+from napari_emseg.core.errors import Cancelled, InputError
+from napari_emseg.core.progress import Progress, Report
+from napari_emseg.widgets.choices import LayerChoice, ModelChoice, Rank, Shelf
+from napari_emseg.widgets.controls import Action, Message, form_on, row
+from napari_emseg.widgets.jobs import Runner
+
+_BAR_STEPS = 1000
+
+
+class Preview(Protocol):
+    """Shows a job's early results."""
+
+    def show(self, preview: Any) -> None:
+        """Show the preview of one `Report`."""
+
+    def discard(self) -> None:
+        """The job was cancelled or failed."""
+
+
+class Dock(QWidget):
+    """A subclass fills `inputs`, `results` and `folded`, and then calls `follow_layers`."""
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__()
+        # napari hands plugins a proxy, whose layers would not be identical to the events' own.
+        self.viewer = getattr(viewer, "__wrapped__", viewer)
+        self.shelf = Shelf.of(self.viewer)
+        self.runner = Runner(self)
+        self.bar = QProgressBar(maximum=_BAR_STEPS)
+        self.cancel_button = Action("Cancel", "Stop, and keep nothing of this run.", self.cancel)
+        self.status, self.notices = Message(), Message()
+        self._progress_row = row(self.bar, self.cancel_button)
+        self._choices: list[LayerChoice] = []
+        self._lay_out()
+        self._preview: Preview | None = None
+        self.runner.reported.connect(self._show_report)
+        self.runner.failed.connect(self._end_badly)
+        self.runner.busy_changed.connect(self._show_busy)
+        self._listen(True)
+
+    def refresh(self) -> None:
+        """Bring the buttons up to date with the chosen layers and the job."""
+        raise NotImplementedError
+
+    def add_layer_choice(
+        self, label: str, rank: Rank, tooltip: str, none: str | None = None
+    ) -> LayerChoice:
+        """Add a row of `inputs` that chooses a layer."""
+        choice = LayerChoice(self.viewer, rank, tooltip, none)
+        choice.chosen.connect(self.refresh)
+        self._choices.append(choice)
+        self.inputs.addRow(label, choice)
+        return choice
+
+    def add_model_choice(self) -> ModelChoice:
+        """Add a row of `inputs` that chooses the window's model."""
+        choice = ModelChoice(self.shelf)
+        choice.failed.connect(self.show_error)
+        self.inputs.addRow("Model", choice)
+        return choice
+
+    def follow_layers(self) -> None:
+        """Bring the choices, and then the buttons, up to date with the viewer."""
+        for choice in self._choices:
+            choice.follow()
+        self.refresh()
+
+    def missing(self, *needs: tuple[LayerChoice, str]) -> str | None:
+        """Why a job cannot start: a reason from `needs`, "" while one runs, or None if it can."""
+        reasons = [reason for choice, reason in needs if choice.layer is None]
+        return "" if self.runner.busy else next(iter(reasons), None)
+
+    def start(
+        self,
+        work: Callable[[Progress], Any],
+        on_result: Callable[[Any], None],
+        preview: Preview | None = None,
+    ) -> None:
+        """Run `work` in the background. `on_result` and `preview` run on the window's thread."""
+        self.cancel()
+        self.notices.setText("")
+        self.bar.setValue(0)
+        self._preview = preview
+        self.runner.start(work, on_result)
+        self.status.setText("Starting…")
+
+    def cancel(self) -> None:
+        """Drop the running job."""
+        if self.runner.busy:
+            self.runner.cancel()
+            self._end_badly(Cancelled())
+
+    def show_error(self, error: Exception) -> None:
+        """Bad input is a line in the dock. Anything else is our fault, and goes to napari."""
+        if isinstance(error, InputError):
+            self.status.setText(_for_the_window(str(error)))
+        elif isinstance(error, Cancelled):
+            self.status.setText("Cancelled.")
+        else:
+            self.status.setText(f"Failed: {error}")
+            raise error
+
+    def sizeHint(self) -> QSize:
+        return QSize(340, 420)
+
+    def event(self, event: QEvent) -> bool:
+        # napari closes a dock by orphaning its widget, and leaves its workers running.
+        if event.type() == QEvent.Type.ParentChange:
+            self._listen(self.parent() is not None)
+        elif event.type() == QEvent.Type.Close:
+            self._listen(False)
+        return super().event(event)
+
+    def _listen(self, listening: bool) -> None:
+        events = self.viewer.layers.events
+        (events.connect if listening else events.disconnect)(self._on_layers_event)
+        if not listening:
+            self.cancel()
+
+    def _on_layers_event(self, event: Any) -> None:
+        # The list passes on its layers' events too, among them one for every slice drawn.
+        if event.type in ("inserted", "removed", "moved", "name", "data", "scale", "units"):
+            self.follow_layers()
+
+    def _end_badly(self, error: Exception) -> None:
+        if self._preview is not None:
+            self._preview.discard()
+        self.show_error(error)
+
+    def _lay_out(self) -> None:
+        content, inputs, results, folded = QWidget(), QWidget(), QWidget(), QWidget()
+        self.inputs, self.results, self.folded = map(form_on, (inputs, results, folded))
+        self.more = QCollapsible("More options")
+        self.more.layout().setContentsMargins(0, 0, 0, 0)
+        self.more.addWidget(folded)
+        column = QVBoxLayout(content)
+        column.setContentsMargins(6, 6, 6, 6)
+        for widget in (inputs, self._progress_row, self.status, self.notices, results, self.more):
+            column.addWidget(widget)
+        column.addStretch()
+        self._progress_row.hide()
+        # Scrolling lets any dock fit a small screen, even with its options unfolded.
+        scroll = QScrollArea(widgetResizable=True, frameShape=QFrame.Shape.NoFrame)
+        scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        scroll.setWidget(content)
+        self.setMinimumWidth(320)
+        outer = QVBoxLayout(self)
+        outer.setContentsMargins(0, 0, 0, 0)
+        outer.addWidget(scroll)
+
+    def _show_busy(self) -> None:
+        self._progress_row.setVisible(self.runner.busy)
+        self.status.setText("")
+        self.refresh()
+
+    def _show_report(self, report: Report) -> None:
+        if report.notice:
+            notices = [*self.notices.text().splitlines(), _for_the_window(report.notice)]
+            self.notices.setText("\n".join(dict.fromkeys(notices)))
+        self.status.setText(f"{report.stage}…")
+        self.bar.setValue(round(report.fraction * _BAR_STEPS))
+        if report.preview is not None and self._preview is not None:
+            self._preview.show(report.preview)
+
+
+def _for_the_window(message: str) -> str:
+    """A message as a sentence, with each command-line flag under its name in the dock."""
+    named = re.sub(
+        r"(?<= )--([a-z-]+)", lambda flag: f"“{flag[1].replace('-', ' ').capitalize()}”", message
+    )
+    return named[0].upper() + named[1:] + "."

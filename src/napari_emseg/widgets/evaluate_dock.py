@@ -1,0 +1,121 @@
+"""The Evaluate dock: scores, the split-merge curve, and the worst errors."""
+
+from typing import Any
+
+import pyqtgraph
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QListWidget, QListWidgetItem, QTabWidget
+
+from napari_emseg.agglomerate.curves import THRESHOLDS
+from napari_emseg.pipeline.assessment import Assessment, assess
+from napari_emseg.widgets.choices import as_segmentation, as_truth
+from napari_emseg.widgets.controls import Action, Message
+from napari_emseg.widgets.dock import Dock
+from napari_emseg.widgets.layers import go_to, mark, volume_of
+from napari_emseg.widgets.neurons import neurons_of
+from napari_emseg.widgets.plots import BLUE, ORANGE, new_plot
+
+_INDEX = Qt.ItemDataRole.UserRole
+
+
+class EvaluateDock(Dock):
+    """Compares any labels layer with a true one."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.segmentation = self.add_layer_choice(
+            "Neurons", as_segmentation, "The labels to score."
+        )
+        self.truth = self.add_layer_choice("Truth", as_truth, "The true neurons; 0 is left out.")
+        self.run_button = Action("Evaluate", "Score the neurons as they are shown.", self._evaluate)
+        self.inputs.addRow(self.run_button)
+        self.scores = Message()
+        self.scores.setToolTip("VI is in bits, and 0 is perfect. Splits and merges add up to it.")
+        self.plot = new_plot("merge VI", "split VI")
+        self.plot.setToolTip("One blue point for each threshold; orange is what was scored.")
+        self.curve = self.plot.plot(
+            pen=BLUE, symbol="o", symbolSize=5, symbolPen=None, symbolBrush=BLUE
+        )
+        self._scored = pyqtgraph.ScatterPlotItem(size=11, pen=None, brush=ORANGE)
+        self.plot.addItem(self._scored)
+        self.lists = {"split": QListWidget(), "merge": QListWidget()}
+        self.tabs = QTabWidget()
+        self.tabs.setFixedHeight(170)
+        for title, faults in zip(("Worst split", "Worst merged"), self.lists.values(), strict=True):
+            faults.setToolTip("Click a row to go there.")
+            faults.itemClicked.connect(self._visit)
+            faults.itemActivated.connect(self._visit)
+            self.tabs.addTab(faults, title)
+        for widget in (self.scores, self.plot, self.tabs):
+            self.results.addRow(widget)
+        for widget in (self.plot, self.tabs, self.more):
+            widget.hide()
+        self.assessment: Assessment | None = None
+        self.follow_layers()
+
+    def refresh(self) -> None:
+        self.run_button.set_missing(
+            self.missing(
+                (self.segmentation, "segment first"), (self.truth, "open true labels first")
+            )
+        )
+
+    def _evaluate(self) -> None:
+        layer = self.segmentation.layer
+        neurons, title = neurons_of(layer), layer.name
+        if neurons is not None:
+            if not neurons.exact:
+                self.status.setText("That layer shows a preview. Try again in a moment.")
+                return
+            partway = f", merge {neurons.steps:,}" if neurons.steps < neurons.last_step else ""
+            title += f" at {neurons.threshold:.2f}{partway}"
+        labels, truth = volume_of(layer), volume_of(self.truth.layer)
+        origin = None if neurons is None else neurons.segmentation
+        self.start(
+            lambda progress: assess(labels, truth, origin, progress),
+            lambda assessment: self._show(assessment, layer, title),
+        )
+
+    def _show(self, assessment: Assessment, layer: Any, title: str) -> None:
+        self.assessment, self._assessed, scores = assessment, layer, assessment.scores
+        lines = [
+            f"{title}:",
+            f"VI {scores.vi:.3f} = split {scores.split:.3f} + merge {scores.merge:.3f}",
+            f"Rand index {scores.rand_index:.4f}, adapted error {scores.rand_error:.3f}",
+            f"Precision {scores.precision:.3f}, recall {scores.recall:.3f}",
+            f"Boundary error {scores.boundary_error:.2%}",
+        ]
+        self.curve.setData([], [])
+        self._scored.setData([scores.merge], [scores.split])
+        if assessment.curve is not None:
+            totals = assessment.curve.sum(axis=1)
+            lines.append(f"Lowest VI {totals.min():.3f}, at {THRESHOLDS[totals.argmin()]:.2f}")
+            self.curve.setData(assessment.curve[:, ::-1])
+        # The far ends of the curve would squeeze its knee, which is what matters, into a corner.
+        span = (0, max(2 * scores.vi, 0.1))
+        self.plot.setRange(xRange=span, yRange=span)
+        self.scores.setText("\n".join(lines))
+        for faults in self.lists.values():
+            faults.clear()
+        for index, (fault, _) in enumerate(assessment.faults):
+            what = (
+                "True neuron {} is in {} pieces" if fault.kind == "split" else "{} joins {} neurons"
+            )
+            item = QListWidgetItem(
+                f"{fault.bits:.3f}  {what.format(fault.label, len(fault.parts))}"
+            )
+            item.setData(_INDEX, index)
+            self.lists[fault.kind].addItem(item)
+        self.plot.show()
+        self.tabs.show()
+
+    def _visit(self, item: QListWidgetItem) -> None:
+        assert self.assessment is not None
+        layer, (_, voxel) = self._assessed, self.assessment.faults[item.data(_INDEX)]
+        if layer not in self.viewer.layers:
+            self.status.setText("The scored layer is gone. Evaluate another.")
+            return
+        go_to(self.viewer, layer, voxel)
+        mark(self.viewer, layer, voxel)
+        layer.selected_label = int(volume_of(layer).data[voxel[-layer.ndim :]])
+        self.viewer.layers.selection.active = layer

@@ -1,0 +1,104 @@
+"""Running one computation at a time in a napari worker."""
+
+import queue
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from napari.qt.threading import create_worker
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_emseg.boundaries.method import LearningCurve
+from napari_emseg.core.errors import Cancelled, StopTraining
+from napari_emseg.core.progress import Progress, Report
+
+_POLL_MS = 20
+
+
+@dataclass(eq=False)
+class _Job:
+    """The worker and the window share only this. A dropped job's messages are never read."""
+
+    on_result: Callable[[Any], None]
+    messages: queue.SimpleQueue[tuple[str, Any]] = field(default_factory=queue.SimpleQueue)
+    worker: Any = None
+    stop_training: bool = False
+
+    def report(self, report: Report) -> None:
+        if self.worker.abort_requested:
+            raise Cancelled
+        self.messages.put(("report", report))
+        if self.stop_training and isinstance(report.preview, LearningCurve):
+            raise StopTraining
+
+    def run(self, work: Callable[[Progress], Any]) -> None:
+        try:
+            self.messages.put(("result", work(self.report)))
+        except Exception as error:
+            self.messages.put(("error", error))
+
+
+class Runner(QObject):
+    """Starts jobs, and hands their reports and results over on the window's thread."""
+
+    reported = Signal(object)
+    failed = Signal(object)
+    busy_changed = Signal()
+
+    def __init__(self, parent: QObject | None = None) -> None:
+        super().__init__(parent)
+        self._job: _Job | None = None
+        self._timer = QTimer(self)
+        self._timer.setInterval(_POLL_MS)
+        self._timer.timeout.connect(self._deliver)
+
+    @property
+    def busy(self) -> bool:
+        """Whether a result is awaited."""
+        return self._job is not None
+
+    def start(self, work: Callable[[Progress], Any], on_result: Callable[[Any], None]) -> None:
+        """Run `work(progress)`. A job that is still running is dropped."""
+        self.cancel()
+        job = self._job = _Job(on_result)
+        job.worker = create_worker(job.run, work, _start_thread=False)
+        # Closing the window deletes the runner, and would leave the worker to run on.
+        self._on_deletion = self.destroyed.connect(lambda: job.worker.quit())
+        job.worker.start()
+        self._timer.start()
+        self.busy_changed.emit()
+
+    def stop_training(self) -> None:
+        """End the job's training loop early. The job goes on from there."""
+        if self._job is not None:
+            self._job.stop_training = True
+
+    def cancel(self) -> None:
+        """Drop the job. Its worker ends at its next report."""
+        if self._job is not None:
+            self._job.worker.quit()
+            self._finish()
+
+    def _finish(self) -> None:
+        self._job = None
+        self.destroyed.disconnect(self._on_deletion)
+        self._timer.stop()
+        self.busy_changed.emit()
+
+    def _deliver(self) -> None:
+        job, deadline = self._job, time.monotonic() + _POLL_MS / 1000
+        while job is not None and job is self._job and not job.messages.empty():
+            kind, value = job.messages.get()
+            if job.worker.abort_requested:  # napari asks this of every worker as it quits
+                self._finish()
+            elif kind == "report":
+                self.reported.emit(value)
+                if time.monotonic() > deadline:
+                    return  # let the window draw before the next
+            else:
+                self._finish()
+                if kind == "result":
+                    job.on_result(value)
+                else:
+                    self.failed.emit(value)

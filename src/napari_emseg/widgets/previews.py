@@ -1,0 +1,59 @@
+"""Showing a running chain's results as they come."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.boundaries.method import Prediction
+from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.widgets.layers import find_derived, show_derived
+from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
+from napari_emseg.widgets.views import BoundaryView
+
+_BOUNDARY_LOOK = {
+    "colormap": "magenta",
+    "blending": "additive",
+    "contrast_limits": (0, 1),
+    "opacity": 0.7,
+}
+
+
+class ChainPreview:
+    """Membranes appear tile by tile, then fragments, which then merge into neurons."""
+
+    def __init__(self, viewer: Any, raw: Any) -> None:
+        self._viewer, self._raw = viewer, raw
+        self._unfinished: list[Any] = []
+        self._neurons: Any = None
+
+    def show(self, preview: Any) -> None:
+        """Show the preview of one `Report`."""
+        if isinstance(preview, Prediction):
+            view = BoundaryView(preview.affinities, min(self._raw.ndim, 3))
+            layer = show_derived(self._viewer, self._raw, "boundaries", view, **_BOUNDARY_LOOK)
+            self._unfinished = [] if preview.complete else [layer]
+        elif isinstance(preview, np.ndarray):
+            self._show_fragments(preview)
+        elif isinstance(preview, MergeHistory):
+            self._neurons.data.table = preview.table(len(preview))
+            self._neurons.refresh(extent=False)
+
+    def finish(self, segmentation: Segmentation) -> None:
+        """Hand the neurons layer over to the sliders. If it was deleted meanwhile, it returns."""
+        if self._neurons not in self._viewer.layers:
+            self._show_fragments(segmentation.fragments)
+        self._unfinished = []
+        Neurons(self._neurons, segmentation)  # the layer keeps it
+
+    def discard(self) -> None:
+        """Remove what a cancelled run left half done, which could be mistaken for a result."""
+        for layer in self._unfinished:
+            if layer in self._viewer.layers:
+                self._viewer.layers.remove(layer)
+
+    def _show_fragments(self, fragments: np.ndarray) -> None:
+        if boundaries := find_derived(self._viewer, self._raw, "boundaries"):
+            boundaries.visible = False
+        self._neurons = show_fragments_as_neurons(self._viewer, self._raw, "neurons", fragments)
+        self._unfinished = [self._neurons]

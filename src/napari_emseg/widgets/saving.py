@@ -1,0 +1,14 @@
+"""Asking where to save."""
+
+from qtpy.QtWidgets import QFileDialog, QWidget
+
+
+def ask_where_to_save(parent: QWidget, title: str, kinds: dict[str, str]) -> str | None:
+    """A path, which the user has agreed to replace if it exists. `kinds` maps suffix to name."""
+    filters = {f"{name} (*{suffix})": suffix[1:] for suffix, name in kinds.items()}
+    dialog = QFileDialog(parent, title, filter=";;".join(filters))
+    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+    # The dialog adds the suffix itself, so that it is the full name whose replacing is confirmed.
+    dialog.setDefaultSuffix(next(iter(filters.values())))
+    dialog.filterSelected.connect(lambda chosen: dialog.setDefaultSuffix(filters[chosen]))
+    return dialog.selectedFiles()[0] if dialog.exec() else None

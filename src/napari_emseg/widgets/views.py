@@ -1,0 +1,58 @@
+"""Layer data that computes only the slice on screen."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+
+class View:
+    """As much of an array as napari needs."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: type) -> None:
+        self.shape, self.ndim, self.size = shape, len(shape), int(np.prod(shape))
+        self.dtype = np.dtype(dtype)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def snapshot(self) -> Any:
+        """What this stands for now, unaffected by later changes, for a worker or a file."""
+        raise NotImplementedError
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)
+
+    def __deepcopy__(self, memo: Any) -> np.ndarray:
+        """napari's Duplicate Layer gives a plain array, which can be painted."""
+        return self[...]
+
+
+class NeuronView(View):
+    """Fragments, seen through a table of fragment id to neuron id."""
+
+    def __init__(self, fragments: np.ndarray, table: np.ndarray) -> None:
+        super().__init__(fragments.shape, np.uint32)
+        self.fragments, self.table = fragments, table
+        self.neurons: Any = None  # the `Neurons` that sets the table
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.table[self.fragments[key]]
+
+    def snapshot(self) -> "NeuronView":
+        return copy.copy(self)  # tables are replaced, never changed
+
+
+class BoundaryView(View):
+    """Affinities, seen as a map that is high on membranes. Later steps get the affinities."""
+
+    def __init__(self, affinities: np.ndarray, ndim: int) -> None:
+        super().__init__(affinities.shape[-ndim:], np.float32)
+        self._affinities = affinities
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        z, y, x = (channel.reshape(self.shape)[key] for channel in self._affinities)
+        return 1 - (z + y + x) / 3
+
+    def snapshot(self) -> np.ndarray:
+        return self._affinities
