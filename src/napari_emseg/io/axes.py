@@ -8,7 +8,7 @@ from napari_emseg.core.arrays import is_grey_rgb
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import describe
 
-_MOST_CHANNELS = 4
+MOST_CHANNELS = 4
 _NM_PER_UNIT = {
     **dict.fromkeys(["pm", "picometer"], 1e-3),
     **dict.fromkeys(["å", "a", "angstrom", "ångström", "\\u00c5", "\\u212b"], 0.1),
@@ -59,13 +59,15 @@ def arrange(data: np.ndarray, axes: str | None, source: object) -> np.ndarray:
 
 
 def _axes_from_shape(data: np.ndarray, source: object) -> str:
-    few_first, few_last = (data.shape[i] <= _MOST_CHANNELS for i in (0, -1))
+    few_first, few_last = (data.shape[i] <= MOST_CHANNELS for i in (0, -1))
     choices = {
         2: ["yx"],
-        3: ["yxc"] if is_grey_rgb(data) else ["zyx", "yxc"] if 1 < data.shape[-1] <= 4 else ["zyx"],
+        3: ["zyx", "yxc"] if few_last and data.shape[-1] > 1 else ["zyx"],
         4: ["czyx", "zyxc", "zcyx"],
     }.get(data.ndim, ["tczyx", "tzyxc"])
-    if data.ndim == 4 and (few_first != few_last or is_grey_rgb(data)):
+    if data.ndim in (3, 4) and is_grey_rgb(data):
+        return "zyxc"[-data.ndim :]
+    if data.ndim == 4 and few_first != few_last:
         return "zyxc" if few_last else "czyx"
     if len(choices) > 1:
         raise InputError(

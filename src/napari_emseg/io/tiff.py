@@ -12,7 +12,7 @@ import tifffile
 
 from napari_emseg.core.arrays import require_loadable
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.axes import arrange, lengths_in_nm
+from napari_emseg.io.axes import MOST_CHANNELS, arrange, lengths_in_nm
 
 _Lengths = tuple[float, ...] | None
 _CLASSIC_TIFF_BYTES = 2**32 - 2**28  # the rest is room for tags, and for data that deflate grows
@@ -88,22 +88,15 @@ def _damage_raised() -> Iterator[None]:
 
 def _axes(names: str, shape: tuple[int, ...]) -> str | None:
     """tifffile's axes in our letters, or None where the file does not say."""
-    if names.endswith("YXS"):
-        plane, names, shape = "yxc", names[:-3], shape[:-3]
-    elif names.endswith("YX"):
-        plane, names, shape = "yx", names[:-2], shape[:-2]
-    else:
-        return names.lower() if {"Y", "X"} <= set(names) else None
-    long = [name for name, n in zip(names, shape, strict=True) if n > 1]
-    if "Z" in names and (len(long) != 1 or long in (["Z"], ["C"])):
-        return names.lower() + plane
-    if len(long) > 1:
-        # Of two unnamed axes, colour planes can only be the sections or the channels.
-        return (
-            "".join("c" if name == "C" else "z" for name in names) + plane if "C" in long else None
-        )
-    # A lone axis is the sections, whatever it is called: ImageJ often saves them as frames.
-    return "".join("z" if n > 1 else "c" for n in shape) + plane
+    if "Z" in names:
+        return names.lower()
+    plane = "yxc" if names.endswith("YXS") else "yx"
+    if names[-len(plane) :][:2] != "YX":
+        return None
+    before = list(zip(names[: -len(plane)], shape, strict=False))
+    # Programs save sections as frames, colour planes, or more channels than any map has.
+    letters = ["c" if n == 1 or (name == "C" and n <= MOST_CHANNELS) else "z" for name, n in before]
+    return "".join(letters) + plane if letters.count("z") <= 1 else None
 
 
 def _placement(file: tifffile.TiffFile) -> tuple[_Lengths, _Lengths]:

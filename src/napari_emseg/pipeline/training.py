@@ -27,7 +27,7 @@ from napari_emseg.pipeline.inputs import Inputs, checked_inputs, matching_ids
 from napari_emseg.pipeline.model import Model, Parts, StoredPredictor
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
 
-DEFAULT_METHOD = "delayed"
+DEFAULT_METHOD = "standard"
 _ASSUMED_VOXEL_SIZE = (10.0, 10.0, 10.0)
 _HELD_OUT_SHARE = 0.25
 _NETWORK_SHARE_OF_TIME = 0.9

@@ -15,7 +15,7 @@ from napari_emseg.pipeline.model import Parts, parts_of
 from napari_emseg.widgets.choices import as_raw
 from napari_emseg.widgets.controls import OptionFields
 from napari_emseg.widgets.dock import Dock
-from napari_emseg.widgets.layers import find_derived, volume_of
+from napari_emseg.widgets.layers import find_derived, role_of, volume_of
 from napari_emseg.widgets.neurons import Neurons, neurons_of
 from napari_emseg.widgets.previews import ChainPreview
 
@@ -92,13 +92,16 @@ class ChainDock(Dock):
 
     def request(self, boundaries: Any = None, fragments: Any = None) -> Request:
         """The request for the chosen raw layer, with these further layers or None."""
+        options = self.options.values()
+        if boundaries is not None and role_of(boundaries):
+            options |= {"map_membranes": "low", "map_channel": None}  # our own affinities
         return Request(
             volume_of(self.raw.layer),
             boundaries and volume_of(boundaries),
             fragments and volume_of(fragments),
             self.voxel_size.text().strip(),
             parts_of(self.shelf.model),
-            self.options.values(),
+            options,
         )
 
     def _follow_model(self) -> None:

@@ -45,7 +45,7 @@ def fit(
     volumes = [(example.image, mark_unknown(example.labels)) for example in training]
     # The square root gives a small volume of other tissue more say than its size would.
     shares = np.sqrt([np.count_nonzero(example.labels) for example in training])
-    shape = _crop_shape(training, voxel_size)
+    shape = _crop_shape(training, voxel_size, network.grid[0])
     referee = _Referee(network, held_out, voxel_size)
     start, next_check = time.monotonic(), 0.0
     try:
@@ -83,11 +83,15 @@ def _optimiser(network: AffinityNet) -> Muon:
     return Muon(inner, others)
 
 
-def _crop_shape(training: Sequence[Example], voxel_size: Sequence[float]) -> tuple[int, ...]:
+def _crop_shape(
+    training: Sequence[Example], voxel_size: Sequence[float], depth_step: int
+) -> tuple[int, ...]:
     """About 64³ voxels, and no larger than the largest volume needs."""
     wanted = (12, 144, 144) if thick_sections(voxel_size) else (64, 64, 64)
     largest = np.max([example.image.shape for example in training], axis=0)
-    return tuple(int(n) for n in np.minimum(wanted, largest))
+    depth, height, width = np.minimum(wanted, largest).tolist()
+    # On the CPU, torch 2.13 gets bfloat16 weight gradients wrong for inputs just 2 deep.
+    return max(depth, 3 * depth_step), height, width
 
 
 class _Referee:

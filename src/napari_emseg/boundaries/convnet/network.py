@@ -80,7 +80,7 @@ class AffinityNet(nn.Module):
         convolutions = [5] + [4] * (len(self.levels) - 2) + [2]
         reach = []
         for axis, grid in enumerate(self.grid):
-            spacing, total = 1, 0
+            spacing, total = 1, 1  # a mirrored view reads its edge one voxel further on
             for level, count in zip(self.levels, convolutions, strict=True):
                 spacing *= level.step[axis]
                 total += count * spacing * (level.kernel[axis] // 2)

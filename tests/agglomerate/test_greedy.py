@@ -1,0 +1,164 @@
+"""The kernel against the paper's algorithms, written out plainly with no heap and no cache."""
+
+import numpy as np
+import pytest
+from helpers import NM10, quiet, random_graph, same_partition
+from sklearn.ensemble import RandomForestClassifier
+
+from napari_emseg import Cancelled
+from napari_emseg.agglomerate.greedy import Policy, merge_greedily
+from napari_emseg.core.forest import forest_from_sklearn, forest_vote
+from napari_emseg.graph.features import graph_features
+from napari_emseg.graph.region_graph import build_graph
+
+
+@pytest.fixture(scope="module")
+def forest():
+    """Trees that read every kind of feature, with leaves fine enough that scores do not tie."""
+    rng = np.random.default_rng(0)
+    features = np.concatenate([graph_features(random_graph(100 + seed)) for seed in range(6)])
+    real = features[:, 0] + 0.2 * rng.standard_normal(len(features)) > 0.5
+    classifier = RandomForestClassifier(60, min_samples_leaf=4, max_features=2, random_state=0)
+    return forest_from_sklearn(classifier.fit(features, real))
+
+
+class Plain:
+    """Regions whose edges are all scored from scratch when asked."""
+
+    def __init__(self, graph, forest):
+        self.graph, self.forest, self.merges = graph, forest, []
+        self.table = np.arange(graph.node_count, dtype=np.uint32)
+
+    def scores(self):
+        graph = self.graph.contracted(self.table)
+        if self.forest is None:
+            values = graph.edge_statistics[:, 1] / graph.edge_statistics[:, 0]
+        else:
+            values = [forest_vote(self.forest, row) for row in graph_features(graph)]
+        return dict(zip(map(frozenset, graph.edges.tolist()), values, strict=True))
+
+    def merge(self, edge):
+        """Returns, for each edge of the merged region, the old edge that it is compared with."""
+        sizes, before = self.graph.contracted(self.table).region_statistics[:, 0], self.scores()
+        i, j = sorted(edge, key=lambda node: (-sizes[node], node))
+        self.table[self.table == j] = i
+        self.merges.append((i, j))
+        return {
+            new: old if (old := new - {i} | {j}) in before else new
+            for new in self.scores()
+            if i in new
+        }
+
+
+def algorithm_1(plain, threshold):
+    while (h := plain.scores()) and h[best := min(h, key=h.get)] <= threshold:
+        plain.merge(best)
+
+
+def algorithm_2(plain, threshold, counts):
+    delayed = set()
+    while within := {e: h for e, h in plain.scores().items() if h <= threshold}:
+        if not within.keys() - delayed:
+            delayed = set()
+        before = plain.scores()
+        origins = plain.merge(min(within.keys() - delayed, key=within.get))
+        after = plain.scores()
+        delayed = {e for e in delayed if e in after and e not in origins}
+        delayed |= {new for new, old in origins.items() if not after[new] > before[old]}
+        counts.append(len(delayed))
+
+
+def algorithm_2_checking_lazily(plain, threshold):
+    while (key := plain.scores()) and min(key.values()) <= threshold:
+        stale = set()
+        while key and key[best := min(key, key=key.get)] <= threshold:
+            if best not in stale:
+                origins, alive = plain.merge(best), plain.scores()
+                moved = {new: key[old] for new, old in origins.items() if old in key}
+                key = {e: h for e, h in key.items() if e in alive and e not in origins} | moved
+                stale |= moved.keys()
+            elif (now := plain.scores()[best]) > key[best]:
+                key[best] = now
+                stale.remove(best)
+            else:
+                del key[best]
+
+
+def merges_of(history):
+    return list(zip(history.kept.tolist(), history.absorbed.tolist(), strict=True))
+
+
+@pytest.mark.parametrize("learned", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_standard_is_algorithm_1(forest, seed, learned):
+    plain = Plain(random_graph(seed), forest if learned else None)
+    algorithm_1(plain, 0.55)
+    history = merge_greedily(plain.graph, plain.forest, Policy.STANDARD, 0.55, quiet)
+    assert len(history) > 8
+    assert merges_of(history) == plain.merges
+    assert np.array_equal(history.table(len(history)), plain.table)
+
+
+@pytest.mark.parametrize("threshold", [0.4, 0.7])
+@pytest.mark.parametrize("seed", range(4))
+def test_delayed_is_algorithm_2(forest, seed, threshold):
+    plain, counts = Plain(random_graph(seed), forest), []
+    algorithm_2(plain, threshold, counts)
+    history = merge_greedily(plain.graph, forest, Policy.DELAYED, threshold, quiet)
+    assert merges_of(history) == plain.merges
+    assert history.delayed.tolist() == counts
+    standard = merge_greedily(plain.graph, forest, Policy.STANDARD, threshold, quiet)
+    assert merges_of(standard) != plain.merges
+
+
+@pytest.mark.parametrize("threshold", [0.4, 0.7])
+@pytest.mark.parametrize("seed", range(4))
+def test_lazy_delayed_postpones_each_check_until_the_edge_comes_up(forest, seed, threshold):
+    plain = Plain(random_graph(seed), forest)
+    algorithm_2_checking_lazily(plain, threshold)
+    history = merge_greedily(plain.graph, forest, Policy.DELAYED_LAZILY, threshold, quiet)
+    assert merges_of(history) == plain.merges
+    assert history.delayed.max() > 0
+
+
+@pytest.mark.parametrize("policy", list(Policy))
+def test_a_history_that_claims_a_threshold_equals_a_run_to_it(forest, policy):
+    graph, thresholds = random_graph(5, count=60), np.linspace(0, 1, 201)
+    runs = [merge_greedily(graph, forest, policy, t, quiet) for t in thresholds]
+    borrowed = wrong_replays = 0
+    for threshold, run in zip(thresholds, runs, strict=True):
+        assert run.is_exact_at(threshold)
+        for other in runs[::10]:
+            replay = other.table(other.steps_at(threshold))
+            if other.is_exact_at(threshold):
+                assert np.array_equal(replay, run.table(len(run)))
+                borrowed += other is not run
+            elif other.exact_below > threshold:
+                wrong_replays += not same_partition(replay, run.table(len(run)))
+    assert borrowed > 0
+    assert (wrong_replays > 0) == (policy != Policy.STANDARD)
+
+
+def test_the_mean_is_weighted_by_area():
+    fragments = np.array([[[1, 3], [2, 3], [2, 3], [2, 3]]], np.uint32)
+    affinities = np.ones((3, 1, 4, 2), np.float32)
+    affinities[2, 0, :, 1] = [0.75, 0.25, 0.25, 0.25]
+    graph = build_graph(fragments, affinities, np.zeros((1, 4, 2), np.float32), NM10)
+    history = merge_greedily(graph, None, Policy.STANDARD, 1.0, quiet)
+    assert merges_of(history) == [(2, 1), (2, 3)]
+    assert history.scores.tolist() == [0, (0.25 + 3 * 0.75) / 4]
+
+
+def test_a_long_run_reports_and_can_be_cancelled():
+    graph, seen = random_graph(0, shape=(20, 40, 40), count=1500), []
+    before = graph.edge_statistics.copy()
+
+    def cancel_at_the_second(report):
+        seen.append(len(report.preview))
+        if len(seen) == 2:
+            raise Cancelled
+
+    with pytest.raises(Cancelled):
+        merge_greedily(graph, None, Policy.STANDARD, 1.0, cancel_at_the_second)
+    assert 0 < seen[0] < seen[1] < graph.node_count - 2
+    assert np.array_equal(graph.edge_statistics, before)

@@ -1,0 +1,104 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import SAMPLE, membranes
+
+import napari_emseg
+from napari_emseg import Model, Volume, read_volume, write_volume
+from napari_emseg.cli import main
+
+RAW, TRUTH = f"{SAMPLE}:raw", f"{SAMPLE}:labels"
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_segment_gives_the_python_result_where_the_raw_volume_lies(raw, capsys):
+    volume = Volume(raw[::2], (20, 10, 10), (40, 8, 0))
+    write_volume("raw é.tif", volume)
+    assert main(["segment", "raw é.tif", "-o", "out.h5", "--threshold", "0.3"]) == 0
+    out, err = capsys.readouterr()
+    result = read_volume("out.h5:labels")
+    assert (result.voxel_size, result.offset) == (volume.voxel_size, volume.offset)
+    assert out == f"wrote {result.data.max()} neurons to out.h5\n"
+    assert "note: voxels are 20 x 10 x 10 nm" in err
+    assert "Merging fragments" in err
+    with pytest.warns(napari_emseg.InputWarning):
+        assert np.array_equal(result.data, napari_emseg.segment(volume, threshold=0.3))
+
+
+def test_train_predict_segment_evaluate(capsys):
+    for command in (
+        ["train", RAW, TRUTH, "-o", "m", "--minutes", "0.02", "--width", "4", "--method", "mean"],
+        ["predict", RAW, "-o", "affinities.tif", "--model", "m"],
+        ["segment", RAW, "-o", "a", "--model", "m"],
+        ["segment", RAW, "-o", "b.h5:x", "--model", "m", "--boundaries", "affinities.tif",
+         "--map-membranes", "low"],
+    ):  # fmt: skip
+        assert main(command) == 0
+    assert Model.load("m").method == "mean"
+    assert np.array_equal(read_volume("a").data, read_volume("b.h5").data)
+    capsys.readouterr()
+    assert main(["evaluate", "a", TRUTH, "--json"]) == 0
+    expected = napari_emseg.evaluate(read_volume("a"), read_volume(TRUTH))
+    assert json.loads(capsys.readouterr().out) == vars(expected)
+    assert main(["evaluate", TRUTH, TRUTH]) == 0
+    assert "VI (bits)           0.0000" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["segment", f"{SAMPLE}:nope", "-o", "o.h5"], "has no dataset 'nope'"),
+        (["segment", "[red]nope.tif", "-o", "o.h5"], "[red]nope.tif does not exist"),
+        (["segment", "nan.h5", "-o", "o.h5"], "NaN"),
+        (["segment", RAW, "-o", "o.h5", "--boundaries", "nan.h5"], "NaN"),
+        (["segment", RAW, "-o", "o.h5", "--fragments", "small.h5"], "shapes differ"),
+        (["segment", RAW, "-o", "o.h5", "--model", "small.h5"], "damaged"),
+        (["segment", RAW, "-o", "o.h5", "--threshold", "2"], "from 0 to 1"),
+        (["segment", RAW, "-o", "o.h5", "--method", "best"], "invalid choice"),
+        (["segment", RAW, "-o", "o.h5", "--voxel-size", "4,4"], "z,y,x in nm"),
+        (["segment", RAW, "-o", "o.h5", "--thresh", "0.5"], "unrecognized"),
+        (["segment", RAW, "-o", "small.h5:data"], "--overwrite"),
+        (["segment", RAW, "-o", "no/o.h5"], "does not exist"),
+        (["segment", RAW, "-o", "o.docx"], "cannot be written"),
+        (["segment", RAW], "required"),
+        (["train", RAW, "small.h5", "-o", "m"], "shapes differ"),
+        (["train", RAW, TRUTH, "-o", "small.h5"], "--overwrite"),
+        (["predict", "nan.h5", "-o", "o.tif"], "NaN"),
+        (["evaluate", "small.h5", TRUTH], "shapes differ"),
+        (["demo", "--screenshot", "o.h5"], ".png"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(tmp_path, capsys, truth, arguments, message):
+    write_volume("small.h5", truth[:5])
+    write_volume("nan.h5", np.where(membranes(truth), np.nan, 0))
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(arguments) == 2
+    out, err = capsys.readouterr()
+    assert (out, len(err.splitlines())) == ("", 1)
+    assert message in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def imported_by(*arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "napari_emseg", *arguments]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    return {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
+
+
+def test_help_loads_nothing_heavy():
+    modules = imported_by("train", "--help")
+    assert "argparse" in modules
+    assert not modules & {"numpy", "torch", "numba", "napari", "h5py", "rich"}
+
+
+def test_segmenting_loads_no_window():
+    modules = imported_by("segment", RAW, "-o", "o.h5")
+    assert "torch" in modules
+    assert not modules & {"napari", "qtpy", "sklearn"}

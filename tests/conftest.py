@@ -1,0 +1,21 @@
+import pytest
+from helpers import SAMPLE
+
+import napari_emseg
+
+
+def _read_only(dataset):
+    data = napari_emseg.read_volume(f"{SAMPLE}:{dataset}").data
+    data.flags.writeable = False  # so that any step which changed its input would fail
+    return data
+
+
+@pytest.fixture(scope="session")
+def raw():
+    """The small synthetic neuropil, at 10 nm."""
+    return _read_only("raw")
+
+
+@pytest.fixture(scope="session")
+def truth():
+    return _read_only("labels")

@@ -1,0 +1,80 @@
+import json
+import zipfile
+
+import numpy as np
+import pytest
+from helpers import NM10, ROOT, quiet
+from safetensors import numpy as safetensors
+
+from napari_emseg import InputError, Model, evaluate, segment
+from napari_emseg.pipeline.archive import VERSION
+from napari_emseg.pipeline.model import BUNDLED
+
+DATA = ROOT / "tests" / "data"
+
+
+def rewritten(path, manifest=None, arrays=None):
+    """The stored format-1 model, with its manifest or its arrays edited in place."""
+    with zipfile.ZipFile(DATA / "format-1.emseg-model") as file:
+        described = json.loads(file.read("model.json"))
+        stored = safetensors.load(file.read("arrays.safetensors"))
+    for edit, value in ((manifest, described), (arrays, stored)):
+        if edit is not None:
+            edit(value)
+    with zipfile.ZipFile(path, "w") as file:
+        file.writestr("model.json", json.dumps(described))
+        file.writestr("arrays.safetensors", safetensors.save(stored))
+        file.writestr("card.md", "")
+    return path
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_model_of_every_released_format_opens_and_still_segments(version, raw, truth):
+    model = Model.load(DATA / f"format-{version}.emseg-model")
+    assert (model.voxel_size, model.method) == (NM10, "delayed")
+    assert "held-out VI" in model.card
+    assert evaluate(segment(raw, model=model, voxel_size=NM10), truth).vi < 0.6
+
+
+def test_the_bundled_model_is_small_plain_and_described():
+    assert BUNDLED.stat().st_size <= 5_000_000
+    with zipfile.ZipFile(BUNDLED) as file:
+        assert file.namelist() == ["model.json", "arrays.safetensors", "card.md"]
+    assert Model.bundled().card == (ROOT / "docs" / "model-card.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        ({"manifest": lambda m: m.update(version=VERSION + 1)}, "upgrade napari-emseg"),
+        ({"manifest": lambda m: m["boundaries"].update(method="os:system")}, "this release lacks"),
+        ({"manifest": lambda m: m.update(voxel_size=[0, 1, 1])}, "damaged"),
+        ({"manifest": lambda m: m.update(thresholds={"delayed": 7})}, "damaged"),
+        ({"manifest": lambda m: m.pop("fragments")}, "damaged"),
+        ({"manifest": lambda m: m["boundaries"]["settings"].update(width=10**6)}, "damaged"),
+        ({"arrays": lambda a: a.pop("boundaries/head.bias")}, "damaged"),
+        ({"arrays": lambda a: a.update({"edges/left": a["edges/left"] + 10**6})}, "damaged"),
+        ({"arrays": lambda a: a.update({"boundaries/head.bias": np.full(48, np.nan)})}, "damaged"),
+    ],
+)
+def test_an_unsound_model(tmp_path, raw, edit, message):
+    with pytest.raises(InputError, match=message):
+        segment(raw, model=rewritten(tmp_path / "m", **edit), progress=quiet)
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:5000] + b"xx" + b[5002:]]
+)
+def test_damaged_bytes(tmp_path, spoil):
+    (tmp_path / "m").write_bytes(spoil((DATA / "format-1.emseg-model").read_bytes()))
+    with pytest.raises(InputError, match="m is damaged"):
+        Model.load(tmp_path / "m")
+
+
+def test_saving_replaces_nothing_unasked_and_loses_nothing(tmp_path):
+    (tmp_path / "m").write_text("old")
+    with pytest.raises(InputError, match="exists already"):
+        Model.bundled().save(tmp_path / "m")
+    Model.bundled().save(tmp_path / "m", overwrite=True)
+    with zipfile.ZipFile(tmp_path / "m") as saved, zipfile.ZipFile(BUNDLED) as original:
+        assert all(saved.read(name) == original.read(name) for name in original.namelist())

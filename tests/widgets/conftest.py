@@ -1,0 +1,55 @@
+import pytest
+from helpers import NM10
+from napari.qt.threading import FunctionWorker
+from npe2 import PluginManager
+from qtpy.QtCore import Qt
+
+PATIENCE_MS = 120_000  # the first job also compiles the kernels
+
+
+@pytest.fixture
+def viewer(make_napari_viewer, qtbot):
+    if "napari-emseg" not in PluginManager.instance():  # napari's fixture discovers no plugins
+        PluginManager.instance().register("napari-emseg")
+    yield make_napari_viewer(show=True)
+    qtbot.waitUntil(lambda: not FunctionWorker._worker_set, timeout=PATIENCE_MS)
+
+
+@pytest.fixture
+def raw_layer(viewer, raw):
+    return viewer.add_image(raw, name="em", scale=NM10, translate=(50, 20, 0), units=("nm",) * 3)
+
+
+@pytest.fixture
+def truth_layer(viewer, truth, raw_layer):
+    return viewer.add_labels(
+        truth, name="truth", scale=NM10, translate=raw_layer.translate, units=("nm",) * 3
+    )
+
+
+@pytest.fixture
+def open_dock(viewer):
+    """Opens a dock as napari's menu does, through the manifest."""
+    return lambda name: viewer.window.add_plugin_dock_widget("napari-emseg", name, tabify=True)[1]
+
+
+@pytest.fixture
+def click(qtbot):
+    return lambda button: qtbot.mouseClick(button, Qt.MouseButton.LeftButton)
+
+
+@pytest.fixture
+def wait(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
+
+
+@pytest.fixture
+def run(click, wait):
+    """Click a dock's button, and wait for its job."""
+
+    def run_job(dock, button=None):
+        click(button or dock.run_button)
+        assert dock.runner.busy
+        wait(lambda: not dock.runner.busy)
+
+    return run_job
