@@ -96,7 +96,9 @@ def test_standard_is_algorithm_1(forest, seed, learned):
     history = merge_greedily(plain.graph, plain.forest, Policy.STANDARD, 0.55, quiet)
     assert len(history) > 8
     assert merges_of(history) == plain.merges
-    assert np.array_equal(history.table(len(history)), plain.table)
+    table, sizes = history.table(len(history)), plain.graph.region_statistics[:, 0]
+    assert same_partition(table, plain.table)
+    assert np.all(sizes[table] >= sizes)
 
 
 @pytest.mark.parametrize("threshold", [0.4, 0.7])

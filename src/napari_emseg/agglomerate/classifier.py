@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.ensemble import RandomForestClassifier
 
 from napari_emseg.agglomerate.greedy import Policy, merge_greedily
+from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.core.blocks import core_count
 from napari_emseg.core.forest import Forest, forest_from_sklearn
 from napari_emseg.core.progress import unwatched
@@ -48,7 +49,7 @@ def edge_examples(graph: RegionGraph, overlap: Overlap) -> EdgeExamples:
     for steps in sorted({round(stage * len(history)) for stage in _STAGES}):
         coarse = graph.contracted(history.table(steps))
         a, b = neuron[coarse.edges.T]
-        known = (a != 0) & (b != 0)
+        known = (a != 0) & (b != 0) & ~_touches_itself(coarse, history)
         # A wrong decision costs about as much VI as the smaller side has voxels.
         weights = coarse.region_statistics[coarse.edges, 0].min(axis=1) ** 0.33
         parts.append(EdgeExamples(graph_features(coarse)[known], (a != b)[known], weights[known]))
@@ -73,6 +74,19 @@ def train_forest(examples: Sequence[EdgeExamples], seed: int) -> Forest:
         random_state=seed,
     )
     return forest_from_sklearn(classifier.fit(features, is_real, weights))
+
+
+def _touches_itself(graph: RegionGraph, history: MergeHistory) -> np.ndarray:
+    """Edges within a neuron whose ends are also joined by a path of far weaker boundaries.
+
+    Two branches of one neuron may touch across a true membrane. Such an edge need not be
+    dissolved, and as an example it would teach the classifier to distrust membranes.
+    """
+    strength, touching = graph.edge_means(), np.zeros(len(graph.edges), bool)
+    for level in np.arange(0.3, 0.8, 0.05):
+        a, b = history.table_at(level)[graph.edges.T]
+        touching |= (a == b) & (strength > level + 0.2)
+    return touching
 
 
 def _joined(examples: Sequence[EdgeExamples]) -> EdgeExamples:

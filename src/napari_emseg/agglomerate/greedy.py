@@ -94,6 +94,7 @@ def merge_greedily(
         np.zeros((3, nodes), np.int64),
         np.zeros(nodes),
     )
+    by_size = np.argsort(graph.region_statistics[:, 0], kind="stable").astype(np.uint32)
     heap, finished = empty_heap(edges), False
     while not finished:
         finished = _advance(regions, scorer, heap, run, int(policy), float(threshold))
@@ -102,7 +103,7 @@ def merge_greedily(
         exact_from = -np.inf if policy == Policy.STANDARD else float(run.exact[0])
         exact_below = float(run.exact[1]) if finished else -np.inf
         history = MergeHistory(
-            nodes, kept, absorbed, run.scores[:steps], delayed, exact_from, exact_below
+            by_size, kept, absorbed, run.scores[:steps], delayed, exact_from, exact_below
         )
         progress(Report(STAGE, 1.0 if finished else steps / nodes, preview=history))
     return history

@@ -11,14 +11,14 @@ class MergeHistory:
     """Step i merges region `absorbed[i]` into `kept[i]`. A region has the id of one fragment.
 
     Attributes:
-        node_count: The largest fragment id, plus one.
+        by_size: Every fragment id, and 0, from the smallest fragment to the largest.
         scores: The confidence, at that moment, that each dissolved boundary was real.
         delayed: How many edges stood set aside after each step.
         exact_from, exact_below: For thresholds in this half-open range, replaying the history
             gives just what a new run would. Outside it, a replay is only a preview.
     """
 
-    node_count: int
+    by_size: np.ndarray
     kept: np.ndarray
     absorbed: np.ndarray
     scores: np.ndarray
@@ -43,7 +43,11 @@ class MergeHistory:
         return int(np.searchsorted(self.levels, threshold, side="right"))
 
     def table(self, steps: int) -> np.ndarray:
-        """Fragment id to neuron id after `steps` merges. The larger side keeps its id."""
+        """Fragment id to neuron id after `steps` merges.
+
+        A neuron has the id of its largest fragment. It thus keeps its colour whatever the
+        method, the threshold or the order of merges.
+        """
         return self._table(slice(steps))
 
     def table_at(self, threshold: float) -> np.ndarray:
@@ -57,8 +61,10 @@ class MergeHistory:
         return self._table(self.scores <= threshold)
 
     def _table(self, steps: slice | np.ndarray) -> np.ndarray:
-        table = np.arange(self.node_count, dtype=np.uint32)
+        table = np.arange(len(self.by_size), dtype=np.uint32)
         table[self.absorbed[steps]] = self.kept[steps]
         while not np.array_equal(jumped := table[table], table):
             table = jumped
-        return table
+        largest = np.zeros(len(table), np.intp)
+        np.maximum.at(largest, table[self.by_size], np.arange(len(table)))
+        return self.by_size[largest[table]]

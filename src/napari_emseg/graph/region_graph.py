@@ -9,7 +9,7 @@ from numba import njit
 from scipy import sparse
 
 from napari_emseg.core.blocks import in_threads
-from napari_emseg.graph.statistics import BOUNDARY, INTENSITY, ROW, add_sample
+from napari_emseg.graph.statistics import BOUNDARY, INTENSITY, ROW, add_sample, sum_column
 
 _UNIT_NM = 10.0
 _INTENSITY_SPAN = 6.0
@@ -33,6 +33,10 @@ class RegionGraph:
     def node_count(self) -> int:
         """The largest fragment id, plus one."""
         return len(self.region_statistics)
+
+    def edge_means(self) -> np.ndarray:
+        """The mean boundary value on each edge."""
+        return self.edge_statistics[:, sum_column(BOUNDARY)] / self.edge_statistics[:, 0]
 
     def contracted(self, table: np.ndarray) -> "RegionGraph":
         """The graph after each fragment `i` has joined region `table[i]`."""

@@ -18,9 +18,15 @@ SUMMARY = CHANNELS * len(SUMMARY_NAMES)
 
 
 @njit(nogil=True, cache=True, inline="always")
+def sum_column(channel: int) -> int:
+    """Where a channel's part of a row starts."""
+    return 1 + channel * _PER_CHANNEL
+
+
+@njit(nogil=True, cache=True, inline="always")
 def add_sample(table: np.ndarray, row: int, channel: int, value: float, weight: float) -> None:
     """Count one value in a channel. The caller adds `weight` to column 0, once for all channels."""
-    start = 1 + channel * _PER_CHANNEL
+    start = sum_column(channel)
     table[row, start] += weight * value
     table[row, start + 1] += weight * value * value
     table[row, start + 2 + min(max(int(value * BINS), 0), BINS - 1)] += weight
@@ -29,7 +35,7 @@ def add_sample(table: np.ndarray, row: int, channel: int, value: float, weight: 
 @njit(nogil=True, cache=True, inline="always")
 def mean(table: np.ndarray, row: int, channel: int) -> float:
     """The mean of one channel of a row."""
-    return table[row, 1 + channel * _PER_CHANNEL] / table[row, 0]
+    return table[row, sum_column(channel)] / table[row, 0]
 
 
 @njit(nogil=True, cache=True)
@@ -37,7 +43,7 @@ def summarise(table: np.ndarray, row: int, out: np.ndarray) -> None:
     """Write a row's `SUMMARY` values, channel by channel. Quartiles interpolate within bins."""
     weight = table[row, 0]
     for channel in range(CHANNELS):
-        start, at = 1 + channel * _PER_CHANNEL, channel * (SUMMARY // CHANNELS)
+        start, at = sum_column(channel), channel * (SUMMARY // CHANNELS)
         average = mean(table, row, channel)
         out[at] = average
         out[at + 1] = np.sqrt(max(table[row, start + 1] / weight - average * average, 0.0))

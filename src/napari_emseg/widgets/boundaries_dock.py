@@ -34,7 +34,9 @@ class BoundariesDock(ChainDock):
         classes = [cls for cls in TRAIN_OPTIONS if cls not in (MapOptions, FragmentOptions)]
         self.add_options(classes, shown=["minutes"], without=["method", "threshold", "updates"])
         self.train_button = Action("Train", "Learn a new model from these layers.", self._train)
-        self.stop_button = Action("Stop", "End now, and keep the best model so far.", self._stop)
+        self.stop_button = Action(
+            "Stop", "End training now, and keep the best model so far.", self._stop
+        )
         self.save_button = Action("Save model…", "Write the chosen model to a file.", self._save)
         self.curves = TrainingPreview()
         self.inputs.addRow(self.train_button)

@@ -109,7 +109,7 @@ class Shelf(QObject):
 
     def __init__(self) -> None:
         super().__init__()
-        self.models = [("Bundled (fly FIB-SEM, 10 nm)", Model.bundled())]
+        self.models = [("Bundled: fly, 10 nm", Model.bundled())]
         self.index = 0
 
     @classmethod

@@ -16,6 +16,7 @@ class Comparison:
     def __init__(self, viewer: Any, raw: Any, results: Sequence[Segmentation]) -> None:
         self._viewer, grid = viewer, viewer.canvas.grid
         self._hidden = [layer for layer in viewer.layers if layer.visible]
+        self._active = viewer.layers.selection.active
         self._grid = {name: getattr(grid, name) for name in ("stride", "shape", "enabled")}
         for layer in self._hidden:
             layer.visible = False
@@ -42,4 +43,6 @@ class Comparison:
                 self._viewer.layers.remove(layer)
         for layer in self._hidden:
             layer.visible = True
+        if self._active in self._viewer.layers:
+            self._viewer.layers.selection.active = self._active
         self._viewer.fit_to_view()

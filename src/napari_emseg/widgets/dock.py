@@ -37,7 +37,9 @@ class Dock(QWidget):
         self.shelf = Shelf.of(self.viewer)
         self.runner = Runner(self)
         self.bar = QProgressBar(maximum=_BAR_STEPS)
-        self.cancel_button = Action("Cancel", "Stop, and keep nothing of this run.", self.cancel)
+        self.cancel_button = Action(
+            "Cancel", "Give up this run, and keep nothing of it.", self.cancel
+        )
         self.status, self.notices = Message(), Message()
         self._progress_row = row(self.bar, self.cancel_button)
         self._choices: list[LayerChoice] = []

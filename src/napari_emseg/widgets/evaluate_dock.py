@@ -102,7 +102,7 @@ class EvaluateDock(Dock):
                 "True neuron {} is in {} pieces" if fault.kind == "split" else "{} joins {} neurons"
             )
             item = QListWidgetItem(
-                f"{fault.bits:.3f}  {what.format(fault.label, len(fault.parts))}"
+                f"{fault.bits:.4f}  {what.format(fault.label, len(fault.parts))}"
             )
             item.setData(_INDEX, index)
             self.lists[fault.kind].addItem(item)

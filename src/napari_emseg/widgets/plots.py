@@ -12,7 +12,7 @@ from napari_emseg.boundaries.method import LearningCurve
 
 # These read on both a dark and a light ground.
 BLUE, ORANGE, GREY = "#3d9be9", "#e8832a", "#8a8f98"
-_PICTURE_HEIGHT = 130
+_PICTURE_HEIGHT = 160
 _SMOOTHING = 0.9
 
 
@@ -22,6 +22,7 @@ def new_plot(x_label: str, y_label: str) -> Any:
     plot.setFixedHeight(170)
     plot.setMouseEnabled(False, False)
     plot.hideButtons()
+    plot.getPlotItem().layout.setContentsMargins(2, 2, 8, 6)
     for side, label in (("bottom", x_label), ("left", y_label)):
         axis = plot.getAxis(side)
         axis.setPen(GREY)
@@ -72,7 +73,10 @@ class TrainingPreview(QWidget):
         pair = [image / 5 + 0.5, membranes]
         if image.shape[0] > image.shape[1]:
             pair = [half.T for half in pair]
-        grey = np.clip(np.concatenate(pair, axis=1) * 255, 0, 255).astype(np.uint8, order="C")
+        is_strip = pair[0].shape[1] > 2 * pair[0].shape[0]
+        grey = np.clip(np.concatenate(pair, axis=0 if is_strip else 1) * 255, 0, 255).astype(
+            np.uint8, order="C"
+        )
         height, width = grey.shape
         picture = QImage(grey.tobytes(), width, height, width, QImage.Format.Format_Grayscale8)
         fitted = QPixmap.fromImage(picture.copy()).scaled(

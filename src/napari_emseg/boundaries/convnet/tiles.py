@@ -13,8 +13,9 @@ from napari_emseg.core.blocks import blocks_within
 from napari_emseg.core.device import fast_dtype
 from napari_emseg.core.progress import Progress, Report
 
-# Activations take about 20 bytes a voxel in bfloat16 and twice that in float32, at width 32.
-_TILE_VOXELS = 10_000_000
+# Voxels times width times bytes a number, which is what activations grow with: 256³ voxels at
+# the default width in bfloat16, or about 0.6 GB.
+_TILE_BUDGET = 256**3 * 32 * 2
 # The mirrored axes of each view, in opposite pairs.
 _MIRRORS = [(), (0, 1, 2), (1, 2), (0,), (0, 1), (2,), (0, 2), (1,)]
 
@@ -26,7 +27,7 @@ def predict_in_tiles(
     views: int,
     device: torch.device,
     progress: Progress,
-    tile_voxels: int = _TILE_VOXELS,
+    tile_voxels: int | None = None,
 ) -> np.ndarray:
     """Affinities, (3, z, y, x), averaged over `views` mirror images.
 
@@ -35,6 +36,7 @@ def predict_in_tiles(
     """
     dtype = fast_dtype(device)
     network = copy.deepcopy(network).to(device, dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+    tile_voxels = tile_voxels or _TILE_BUDGET // (max(network.width, 32) * dtype.itemsize)
     tiles = blocks_within(image.shape, tile_voxels, network.reach, network.grid)
     # Reporting after each layer keeps the bar moving, and Cancel quick, within a tile.
     layers = [module for module in network.modules() if isinstance(module, Residual)]

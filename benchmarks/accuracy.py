@@ -1,0 +1,82 @@
+"""VI on the test volumes. Usage: accuracy.py [bundled] [given] [trained]"""
+
+import sys
+
+import numpy as np
+from common import quiet, read
+
+import napari_emseg
+from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.pipeline.chain import run_chain
+from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.model import parts_of
+
+METHODS = {
+    "mean": {"method": "mean"},
+    "standard": {"method": "standard"},
+    "delayed": {"method": "delayed"},
+    "delayed, eager": {"method": "delayed", "updates": "eager"},
+}
+
+
+def false_merges(segmentation, truth):
+    """How many merges joined two bodies that lay mostly in different true neurons."""
+    history = segmentation.history
+    overlap = Overlap.of(segmentation.fragments, truth, counted_voxels(truth))
+    voxels = np.zeros((segmentation.graph.node_count, truth.max() + 1))
+    voxels[overlap.segments, overlap.neurons] = overlap.voxels
+    count = 0
+    for kept, absorbed in zip(history.kept, history.absorbed, strict=True):
+        a, b = voxels[kept].argmax(), voxels[absorbed].argmax()
+        count += 0 != a != b != 0
+        voxels[kept] += voxels[absorbed]
+    return count
+
+
+def report(title, file, model=None, given=(), methods=METHODS):
+    parts, truth = parts_of(model), read(file, "labels").data
+    boundaries, fragments = (
+        read(file, n) if n in given else None for n in ("boundaries", "fragments")
+    )
+    inputs = checked_inputs(
+        read(file, "raw"), boundaries, fragments, None, parts.voxel_size, {}, quiet
+    )
+    for name, options in methods.items():
+        result = run_chain(inputs, parts, options, quiet)
+        scores = napari_emseg.evaluate(result.labels(), truth)
+        print(
+            f"{title:22}{file:16}{name:16}at {result.options.threshold:.2f}  VI {scores.vi:.3f}"
+            f" = split {scores.split:.3f} + merge {scores.merge:.3f}"
+            f"  {false_merges(result, truth)} false of {len(result.history)} merges",
+            flush=True,
+        )
+
+
+def bundled():
+    for file in ("medulla-test", "fib-small-test"):
+        report("bundled", file)
+    report("bundled, resampled", "cortex-test", methods={"default": {}})
+
+
+def given():
+    steps = {name: read("fib-small-train", name) for name in ("boundaries", "fragments")}
+    raw, labels = read("fib-small-train", "raw"), read("fib-small-train", "labels")
+    model = napari_emseg.train(raw, labels, progress=quiet, **steps)
+    report("given, bundled", "fib-small-test", None, steps)
+    report("given, trained", "fib-small-test", model, steps)
+    paired = {m: {"method": m, "threshold": model.threshold} for m in ("standard", "delayed")}
+    report("given, one threshold", "fib-small-test", model, steps, paired)
+
+
+def trained():
+    for tissue in ("medulla", "cortex"):
+        model = napari_emseg.train(
+            read(f"{tissue}-train", "raw"), read(f"{tissue}-train", "labels")
+        )
+        report("trained 10 minutes", f"{tissue}-test", model)
+
+
+if __name__ == "__main__":
+    for part in (bundled, given, trained):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,88 @@
+"""How quickly the real window answers, on 250³ voxels. Without a display, use xvfb-run."""
+
+import time
+
+import napari
+import numpy as np
+from common import read
+from qtpy.QtCore import QEventLoop, Qt, QTimer
+from qtpy.QtWidgets import QApplication
+
+from napari_emseg.widgets.demo import open_docks
+from napari_emseg.widgets.files import layer_data
+
+
+def longest_block(start, finished):
+    """The longest wait of a 2 ms timer, from `start()` until `finished()`, in ms."""
+    loop, timer, ticks = QEventLoop(), QTimer(timerType=Qt.TimerType.PreciseTimer), []
+
+    def tick():
+        ticks.append(time.perf_counter())
+        if len(ticks) == 1:
+            start()
+        elif finished():
+            QTimer.singleShot(200, loop.quit)  # long enough to include the last redraw
+
+    timer.timeout.connect(tick)
+    timer.start(2)
+    loop.exec()
+    timer.stop()
+    return 1000 * np.diff(ticks).max()
+
+
+def press(title, dock, button, finished=None):
+    dock.parent().raise_()
+    longest_block(lambda: None, lambda: True)
+    block = longest_block(button.click, finished or (lambda: not dock.runner.busy))
+    print(f"{title}: longest block {block:.0f} ms", flush=True)
+
+
+def drag(viewer, dock, method):
+    """Each slider step, from the new value until the canvas has been drawn."""
+    dock.options.show({"method": method})
+    press(f"Segment, by {method}", dock, dock.run_button)
+    canvas, drawn, exact = viewer.window._qt_viewer.canvas.native, [], []
+    for tick in [*range(10, 91, 4), *range(88, 10, -4)]:
+        start = time.perf_counter()
+        dock.threshold.slider.setValue(tick)
+        canvas.repaint()
+        drawn.append(time.perf_counter() - start)
+        while not dock.neurons.exact:
+            QApplication.processEvents()
+            time.sleep(0.002)
+        exact.append(time.perf_counter() - start)
+        QApplication.processEvents()
+    print(
+        f"  slider to new slice: median {1000 * np.median(drawn):.0f} ms, "
+        f"longest {1000 * max(drawn):.0f} ms; to the exact result: "
+        f"median {1000 * np.median(exact):.0f} ms, longest {1000 * max(exact):.0f} ms"
+    )
+
+
+def main():
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    viewer.add_layer(
+        napari.layers.Layer.create(*layer_data(read("medulla-unlabelled", "raw"), "em"))
+    )
+    docks = open_docks(viewer)
+    press("Segment, first press", docks["Segment"], docks["Segment"].run_button)
+    for method in ("delayed", "standard"):
+        drag(viewer, docks["Segment"], method)
+
+    viewer.layers.clear()
+    for name in ("raw", "labels"):
+        viewer.add_layer(napari.layers.Layer.create(*layer_data(read("medulla-train", name), name)))
+    boundaries = docks["Boundaries"]
+    press("Find membranes", boundaries, boundaries.predict_button)
+    press("Agglomerate", docks["Agglomerate"], docks["Agglomerate"].run_button)
+    press("Evaluate", docks["Evaluate"], docks["Evaluate"].run_button)
+    press("Compare", docks["Agglomerate"], docks["Agglomerate"].compare_button)
+    docks["Agglomerate"].end_button.click()
+    boundaries.options.show({"minutes": 0.3})
+    press("Train", boundaries, boundaries.train_button)
+    viewer.close()
+
+
+if __name__ == "__main__":
+    main()

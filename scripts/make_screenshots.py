@@ -1,0 +1,57 @@
+"""Click through the tutorial in a real window, and save its pictures. Usage: [FOLDER]"""
+
+import sys
+from pathlib import Path
+
+import napari
+from qtpy.QtCore import Qt
+from qtpy.QtTest import QTest
+
+from napari_emseg.widgets.demo import open_docks
+
+folder = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs" / "images")
+viewer = napari.Viewer()
+viewer.window.resize(1366, 768)
+viewer.open_sample("napari-emseg", "synthetic")
+segment, boundaries, agglomerate, evaluate = open_docks(viewer).values()
+viewer.fit_to_view()
+
+
+def wait(condition=lambda: True):
+    QTest.qWait(300)
+    while not condition():
+        QTest.qWait(100)
+
+
+def press(dock, button, until=None):
+    dock.parent().raise_()
+    wait()
+    QTest.mouseClick(button, Qt.MouseButton.LeftButton)
+    wait(until or (lambda: not dock.runner.busy))
+
+
+def save(name):
+    wait()
+    viewer.screenshot(str(folder / f"{name}.png"), canvas_only=False, flash=False)
+
+
+press(segment, segment.run_button)
+press(evaluate, evaluate.run_button)
+faults = evaluate.lists["split"]
+row = faults.visualItemRect(faults.item(0)).center()
+QTest.mouseClick(faults.viewport(), Qt.MouseButton.LeftButton, pos=row)
+save("evaluate")
+
+press(agglomerate, agglomerate.compare_button)
+save("compare")
+press(agglomerate, agglomerate.end_button)
+
+press(boundaries, boundaries.predict_button)
+viewer.layers["synthetic neurons"].visible = viewer.layers["error"].visible = False
+losses = boundaries.curves.held_out
+press(
+    boundaries, boundaries.train_button, lambda: losses.xData is not None and losses.xData[-1] > 60
+)
+save("train")
+press(boundaries, boundaries.cancel_button)
+viewer.close()
