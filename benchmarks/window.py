@@ -70,9 +70,12 @@ def main():
     for method in ("delayed", "standard"):
         drag(viewer, docks["Segment"], method)
 
-    viewer.layers.clear()
-    for name in ("raw", "labels"):
-        viewer.add_layer(napari.layers.Layer.create(*layer_data(read("medulla-train", name), name)))
+    # This volume has no truth. For timing, the result stands in for one.
+    truth, raw = np.asarray(docks["Segment"].neurons.layer.data), viewer.layers[0]
+    placed = {"name": "truth", "scale": raw.scale, "units": raw.units}
+    block = longest_block(lambda: viewer.add_labels(truth, **placed), lambda: True)
+    print(f"For comparison, napari adding a plain Labels layer: {block:.0f} ms")
+    docks["Segment"].threshold.slider.setValue(50)
     boundaries = docks["Boundaries"]
     press("Find membranes", boundaries, boundaries.predict_button)
     press("Agglomerate", docks["Agglomerate"], docks["Agglomerate"].run_button)

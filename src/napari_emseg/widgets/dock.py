@@ -13,6 +13,7 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.widgets.choices import LayerChoice, ModelChoice, Rank, Shelf
 from napari_emseg.widgets.controls import Action, Message, form_on, row
 from napari_emseg.widgets.jobs import Runner
+from napari_emseg.widgets.warm_up import warm_up_for
 
 _BAR_STEPS = 1000
 
@@ -93,7 +94,13 @@ class Dock(QWidget):
         self.notices.setText("")
         self.bar.setValue(0)
         self._preview = preview
-        self.runner.start(work, on_result)
+        warm_up = warm_up_for(self.viewer)
+
+        def warmed(progress: Progress) -> Any:
+            warm_up()
+            return work(progress)
+
+        self.runner.start(warmed, on_result)
         self.status.setText("Starting…")
 
     def cancel(self) -> None:

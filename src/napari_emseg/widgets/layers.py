@@ -81,7 +81,8 @@ def show_derived(viewer: Any, source: Layer, role: str, data: Any, **appearance:
         for name in _PLACEMENT:
             if tuple(getattr(layer, name)) != tuple(placement[name]):
                 setattr(layer, name, placement[name])
-        layer.visible = True
+        if not layer.visible:  # setting it redraws
+            layer.visible = True
     layer.editable = False
     return layer
 
@@ -95,15 +96,16 @@ def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...]) -> None:
 
 
 def mark(viewer: Any, layer: Layer, voxel: tuple[int, ...]) -> None:
-    """Ring a voxel of `layer`. There is one ring, which moves."""
-    for old in [x for x in viewer.layers if role_of(x) == "marker"]:
-        viewer.layers.remove(old)
-    viewer.add_points(
-        [voxel[-layer.ndim :]],
-        name="error",
-        metadata={_ROLE: "marker"},
-        size=24,
-        face_color="transparent",
-        border_color="yellow",
-        **{name: getattr(layer, name) for name in _PLACEMENT},
-    ).editable = False
+    """Ring a voxel of `layer`. Each layer has one ring, which moves."""
+    point, ring = [voxel[-layer.ndim :]], find_derived(viewer, layer, "marker")
+    if ring is None:
+        ring = viewer.add_points(
+            point,
+            name="error",
+            metadata={_ROLE: "marker", _SOURCE: weakref.ref(layer)},
+            size=24,
+            face_color="transparent",
+            border_color="yellow",
+            **{name: getattr(layer, name) for name in _PLACEMENT},
+        )
+    ring.data, ring.visible, ring.editable = point, True, False
