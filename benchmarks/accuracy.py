@@ -45,7 +45,7 @@ def report(title, file, model=None, given=(), methods=METHODS):
         result = run_chain(inputs, parts, options, quiet)
         scores = napari_emseg.evaluate(result.labels(), truth)
         print(
-            f"{title:22}{file:16}{name:16}at {result.options.threshold:.2f}  VI {scores.vi:.3f}"
+            f"{title:24}{file:16}{name:16}at {result.options.threshold:.2f}  VI {scores.vi:.3f}"
             f" = split {scores.split:.3f} + merge {scores.merge:.3f}"
             f"  {false_merges(result, truth)} false of {len(result.history)} merges",
             flush=True,
@@ -61,11 +61,14 @@ def bundled():
 def given():
     steps = {name: read("fib-small-train", name) for name in ("boundaries", "fragments")}
     raw, labels = read("fib-small-train", "raw"), read("fib-small-train", "labels")
-    model = napari_emseg.train(raw, labels, progress=quiet, **steps)
     report("given, bundled", "fib-small-test", None, steps)
-    report("given, trained", "fib-small-test", model, steps)
-    paired = {m: {"method": m, "threshold": model.threshold} for m in ("standard", "delayed")}
-    report("given, one threshold", "fib-small-test", model, steps, paired)
+    for threshold in (0.35, 0.55):
+        paired = {m: {"method": m, "threshold": threshold} for m in ("standard", "delayed")}
+        report("given, one threshold", "fib-small-test", None, steps, paired)
+    for seed in range(5):
+        model = napari_emseg.train(raw, labels, seed=seed, progress=quiet, **steps)
+        learned = {name: METHODS[name] for name in ("standard", "delayed")}
+        report(f"given, trained, seed {seed}", "fib-small-test", model, steps, learned)
 
 
 def trained():

@@ -80,8 +80,9 @@ def main():
     press("Find membranes", boundaries, boundaries.predict_button)
     press("Agglomerate", docks["Agglomerate"], docks["Agglomerate"].run_button)
     press("Evaluate", docks["Evaluate"], docks["Evaluate"].run_button)
-    press("Compare", docks["Agglomerate"], docks["Agglomerate"].compare_button)
-    docks["Agglomerate"].end_button.click()
+    dock = docks["Agglomerate"]
+    press("Compare", dock, dock.compare_button, lambda: dock.comparison and dock.comparison.ready)
+    press("End the comparison", dock, dock.end_button)
     boundaries.options.show({"minutes": 0.3})
     press("Train", boundaries, boundaries.train_button)
     viewer.close()

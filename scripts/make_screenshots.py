@@ -42,7 +42,7 @@ row = faults.visualItemRect(faults.item(0)).center()
 QTest.mouseClick(faults.viewport(), Qt.MouseButton.LeftButton, pos=row)
 save("evaluate")
 
-press(agglomerate, agglomerate.compare_button)
+press(agglomerate, agglomerate.compare_button, agglomerate.comparison_summary.text)
 save("compare")
 press(agglomerate, agglomerate.end_button)
 

@@ -131,7 +131,7 @@ def main(work, *names):
         network(name, examples, work)
     if names:
         return
-    tuned = tune(held_out_folds(examples, work), foreign_cases(), 0, unwatched)
+    tuned = tune(held_out_folds(examples, work), foreign_cases(), None, 0, unwatched)
     print("thresholds", tuned.thresholds, "held-out VI", tuned.errors)
     parts = Parts(
         voxel_size=VOXEL_SIZE,

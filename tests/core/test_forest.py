@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 from sklearn.ensemble import RandomForestClassifier
 
-from napari_emseg.core.forest import checked_forest, forest_from_sklearn, forest_vote
+from napari_emseg.core.forest import (
+    checked_forest,
+    forest_from_sklearn,
+    forest_vote,
+    joined_forests,
+)
 
 
 @pytest.fixture(scope="module")
@@ -19,6 +24,13 @@ def test_votes_equal_scikit_learns_even_on_the_thresholds(fitted):
     forest = checked_forest(forest_from_sklearn(fitted)._asdict(), 5)
     votes = [forest_vote(forest, row) for row in rows]
     np.testing.assert_allclose(votes, fitted.predict_proba(rows)[:, 1], atol=1e-6)
+
+
+def test_joined_forests_average_their_votes(fitted):
+    first = forest_from_sklearn(fitted)
+    second, row = first._replace(value=first.value / 2), np.ones(5, np.float32)
+    both = checked_forest(joined_forests(first, second)._asdict(), 5)
+    assert forest_vote(both, row) == pytest.approx(0.75 * forest_vote(first, row))
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def test_standard_and_delayed_side_by_side(viewer, raw_layer, open_dock, run, cl
     before = [(layer, layer.visible) for layer in viewer.layers]
     run(dock, dock.compare_button)
     dock.threshold.slider.setValue(80)
-    wait(lambda: all(side.exact for side in dock.comparison.sides))
+    wait(lambda: dock.comparison.ready and all(side.exact for side in dock.comparison.sides))
     for column, method in enumerate(("standard", "delayed")):
         layer = viewer.layers[f"em {method}"]
         assert viewer.canvas.grid.position(viewer.layers.index(layer), viewer.layers) == (0, column)

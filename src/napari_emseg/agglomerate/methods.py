@@ -19,18 +19,22 @@ class Method(NamedTuple):
     Attributes:
         learned: It needs the model's edge classifier.
         replayable: One run to threshold 1 holds the result for every threshold.
+        usual_threshold: What held-out fly tissue favours. Tuning on little data stays near it.
     """
 
     function: str
     learned: bool
     replayable: bool
+    usual_threshold: float
 
 
 _POLICIES = "napari_emseg.agglomerate.policies"
 METHODS = {
-    "mean": Method(f"{_POLICIES}:mean", learned=False, replayable=True),
-    "standard": Method(f"{_POLICIES}:standard", learned=True, replayable=True),
-    "delayed": Method(f"{_POLICIES}:delayed", learned=True, replayable=False),
+    "mean": Method(f"{_POLICIES}:mean", learned=False, replayable=True, usual_threshold=0.55),
+    "standard": Method(
+        f"{_POLICIES}:standard", learned=True, replayable=True, usual_threshold=0.55
+    ),
+    "delayed": Method(f"{_POLICIES}:delayed", learned=True, replayable=False, usual_threshold=0.35),
 }
 
 

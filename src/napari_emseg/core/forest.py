@@ -56,6 +56,13 @@ def forest_from_sklearn(classifier: Any) -> Forest:
     return Forest(*(array.astype(dtype) for array, dtype in zip(joined, _DTYPES, strict=True)))
 
 
+def joined_forests(first: Forest, second: Forest) -> Forest:
+    """One forest with the trees of both."""
+    shift = np.int32(len(first.left))
+    moved = second._replace(roots=second.roots + shift, left=second.left + shift)
+    return Forest(*map(np.concatenate, zip(first, moved, strict=True)))
+
+
 def checked_forest(arrays: Mapping[str, np.ndarray], feature_count: int) -> Forest:
     """A forest from a file, or `ValueError`. The kernel checks no index, so this must."""
     forest = Forest(*(np.array(arrays[name]) for name in Forest._fields))

@@ -72,7 +72,7 @@ class Parts:
             )
         threshold = chosen.threshold
         if threshold is None:
-            threshold = self.thresholds.get(method, 0.5)
+            threshold = self.thresholds.get(method, agglomeration.METHODS[method].usual_threshold)
         return dataclasses.replace(chosen, method=method, threshold=threshold)
 
 

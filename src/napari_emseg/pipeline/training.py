@@ -24,7 +24,7 @@ from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs, matching_ids
-from napari_emseg.pipeline.model import Model, Parts, StoredPredictor
+from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
 
 DEFAULT_METHOD = "standard"
@@ -89,7 +89,7 @@ def train(
     )
     # The network knows the first part by heart, so thresholds must not be judged there.
     folds, extra = ([first, second], []) if stored is None else ([second], first)
-    tuned = tune(folds, extra, training.seed, progress)
+    tuned = tune(folds, extra, parts_of(None).forest, training.seed, progress)
     method = merging.method or (DEFAULT_METHOD if tuned.forest is not None else "mean")
     if AGGLOMERATION_METHODS[method].learned and tuned.forest is None:
         raise InputError(

@@ -81,22 +81,14 @@ class AgglomerateDock(ChainDock):
             return [segmentation.rerun(progress, method=m, threshold=threshold) for m in _COMPARED]
 
         def show(results: list[Segmentation]) -> None:
-            self.comparison = Comparison(self.viewer, raw, results)
-            self._leader = neurons
-            neurons.changed.connect(self._lead_comparison)
-            for side in self.comparison.sides:
-                side.changed.connect(self._summarise_comparison)
-            self._lead_comparison()
+            self.comparison = Comparison(self.viewer, raw, neurons, results)
+            self.comparison.changed.connect(self._summarise_comparison)
             self.refresh()
 
         self.start(work, show)
 
-    def _lead_comparison(self) -> None:
-        for side in self.comparison.sides if self.comparison else ():
-            side.set_threshold(self._leader.threshold)
-
     def _summarise_comparison(self) -> None:
-        if self.comparison is not None:
+        if self.comparison is not None and self.comparison.ready:
             lines = [
                 f"{place}: {side.segmentation.options.method}, "
                 + (f"{side.count:,} neurons" if side.exact else "preview…")
@@ -107,7 +99,6 @@ class AgglomerateDock(ChainDock):
     def _end_comparison(self) -> None:
         if self.comparison is not None:
             comparison, self.comparison = self.comparison, None
-            self._leader.changed.disconnect(self._lead_comparison)
             comparison.close()
             self.comparison_summary.setText("")
             self.refresh()

@@ -4,7 +4,7 @@ from collections import deque
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QObject, Signal
+from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.methods import METHODS
@@ -14,6 +14,7 @@ from napari_emseg.widgets.layers import show_derived
 from napari_emseg.widgets.views import NeuronView
 
 _HISTORIES_KEPT = 32
+_DRAWING_MS = 50
 
 
 def show_fragments_as_neurons(viewer: Any, source: Any, role: str, fragments: np.ndarray) -> Any:
@@ -49,6 +50,9 @@ class Neurons(QObject):
         self._histories = deque([self.history], _HISTORIES_KEPT)
         self._runner = Runner(self)
         self._runner.failed.connect(_raise)
+        # The preview is drawn first, before a worker competes with it for the cores.
+        self._soon = QTimer(self, singleShot=True, interval=_DRAWING_MS)
+        self._soon.timeout.connect(self._recompute)
         self.set_threshold(self.threshold)
         layer.events.data(value=self._view)  # every dock now finds a result in this layer
 
@@ -79,8 +83,8 @@ class Neurons(QObject):
         self.history = min(self._histories, key=distance)
         self.steps = self.last_step
         # A run under way is left to finish, so that results keep coming during a long drag.
-        if not self.exact and not self._runner.busy:
-            self._recompute()
+        if not self.exact and not self._runner.busy and not self._soon.isActive():
+            self._soon.start()
         self._show(self.history.table_at(threshold))
 
     def set_steps(self, steps: int) -> None:
@@ -95,6 +99,8 @@ class Neurons(QObject):
         self.changed.emit()
 
     def _recompute(self) -> None:
+        if self.exact:
+            return
         segmentation = self.segmentation
         assert segmentation.options.method is not None
         threshold = 1.0 if METHODS[segmentation.options.method].replayable else self.threshold
