@@ -27,9 +27,7 @@ def chain():
     errors = [napari_emseg.evaluate(contestant(), truth).vi for contestant in contestants]
     ours, theirs = median_seconds(*contestants, runs=3)
     print(f"raw to labels, medulla-test: {ours:.2f} s (VI {errors[0]:.3f})")
-    print(
-        f"  ilastik's recipe: {theirs:.1f} s (VI {errors[1]:.3f}), {theirs / ours:.1f} times as long"
-    )
+    print(f"  ilastik's recipe: {theirs:.1f} s (VI {errors[1]:.3f}), ratio {theirs / ours:.1f}")
 
 
 def graph():

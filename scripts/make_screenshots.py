@@ -1,19 +1,23 @@
-"""Click through the tutorial in a real window, and save its pictures. Usage: [FOLDER]"""
+"""Click through the tutorials in a real window, and save their pictures. Usage: [FOLDER]"""
 
 import sys
+import tempfile
 from pathlib import Path
+from unittest import mock
 
 import napari
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 
 from napari_emseg.widgets.demo import open_docks
+from napari_emseg.widgets.layers import go_to
+from napari_emseg.widgets.proofread import dock as proofread_dock
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs" / "images")
 viewer = napari.Viewer()
 viewer.window.resize(1366, 768)
 viewer.open_sample("napari-emseg", "synthetic")
-segment, boundaries, agglomerate, evaluate = open_docks(viewer).values()
+segment, boundaries, agglomerate, proofread, evaluate = open_docks(viewer).values()
 viewer.fit_to_view()
 
 
@@ -54,4 +58,28 @@ press(
 )
 save("train")
 press(boundaries, boundaries.cancel_button)
+
+viewer.layers.clear()
+viewer.open_sample("napari-emseg", "synthetic")
+press(segment, segment.run_button)
+segment.threshold.slider.setValue(10)  # so that there is something to mend
+with tempfile.TemporaryDirectory() as scratch:
+    with mock.patch.object(proofread_dock, "ask_where_to_save", return_value=f"{scratch}/my.emseg"):
+        press(proofread, proofread.start_button)
+    buttons, bench = proofread.panel.buttons, proofread.panel.bench
+    press(proofread, buttons["Review"])
+    save("review")
+    first, second = proofread.panel.question.points
+    press(proofread, buttons["Yes"])
+    press(proofread, buttons["Split"])
+    viewer.dims.order = (0, 1, 2)
+    go_to(viewer, bench.layer, first, span=140)
+    proofread.panel.mouse._click(first, shifted=False)
+    proofread.panel.mouse._click(second, shifted=True)
+    save("split")
+    bench.select(first)
+    press(proofread, buttons["3D"], lambda: not proofread.panel.mesh.runner.busy)
+    viewer.scene.camera.angles = (20, 30, 20)
+    save("mesh")
+    proofread.close_project()
 viewer.close()

@@ -12,12 +12,16 @@ if TYPE_CHECKING:
     from napari_emseg.pipeline.apply import predict, segment
     from napari_emseg.pipeline.model import Model
     from napari_emseg.pipeline.training import train
+    from napari_emseg.proofread.project import Project
+    from napari_emseg.proofread.review import Question
 
 __all__ = [
     "Cancelled",
     "InputError",
     "InputWarning",
     "Model",
+    "Project",
+    "Question",
     "Report",
     "Scores",
     "Volume",
@@ -39,6 +43,8 @@ _HOMES = {
     "pipeline.apply": ("predict", "segment"),
     "pipeline.model": ("Model",),
     "pipeline.training": ("train",),
+    "proofread.project": ("Project",),
+    "proofread.review": ("Question",),
 }
 
 

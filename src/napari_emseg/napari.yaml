@@ -12,6 +12,9 @@ contributions:
     - id: napari-emseg.agglomerate
       title: Agglomerate
       python_name: napari_emseg.widgets.agglomerate_dock:AgglomerateDock
+    - id: napari-emseg.proofread
+      title: Proofread
+      python_name: napari_emseg.widgets.proofread.dock:ProofreadDock
     - id: napari-emseg.evaluate
       title: Evaluate
       python_name: napari_emseg.widgets.evaluate_dock:EvaluateDock
@@ -34,17 +37,20 @@ contributions:
     - {command: napari-emseg.segment, display_name: Segment}
     - {command: napari-emseg.boundaries, display_name: Boundaries}
     - {command: napari-emseg.agglomerate, display_name: Agglomerate}
+    - {command: napari-emseg.proofread, display_name: Proofread}
     - {command: napari-emseg.evaluate, display_name: Evaluate}
   menus:
     napari/layers/segment:
       - command: napari-emseg.segment
       - command: napari-emseg.boundaries
       - command: napari-emseg.agglomerate
+    napari/layers/annotate:
+      - command: napari-emseg.proofread
     napari/layers/measure:
       - command: napari-emseg.evaluate
   readers:
     - command: napari-emseg.read
-      filename_patterns: ["*.h5", "*.hdf5", "*.hdf", "*.he5", "*.tif", "*.tiff", "*.btf"]
+      filename_patterns: ["*.h5", "*.hdf5", "*.hdf", "*.he5", "*.tif", "*.tiff", "*.btf", "*.emseg"]
       accepts_directories: true
   writers:
     - command: napari-emseg.write_image

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_emseg.agglomerate.methods import METHODS, agglomerate
+from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, as_part
 from napari_emseg.graph.region_graph import RegionGraph

@@ -11,11 +11,12 @@ from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.core.forest import NO_FOREST, Forest, forest_vote
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.graph.features import FEATURES, describe_regions, edge_features
-from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.graph.region_graph import RegionGraph, pair_keys
 from napari_emseg.graph.statistics import BOUNDARY, mean, summarise
 
 STAGE = "Merging fragments"
 _MERGES_PER_REPORT = 400
+_NEVER = 2.0
 
 
 class Policy(IntEnum):
@@ -50,6 +51,7 @@ class _Scorer(NamedTuple):
     edge_statistics: np.ndarray
     region_statistics: np.ndarray
     summaries: np.ndarray
+    forbidden: np.ndarray
     features: np.ndarray  # scratch
     forest: Forest
 
@@ -72,15 +74,19 @@ def merge_greedily(
     An edge's score is the vote of `forest`, or without one the mean boundary value on it.
     Each report's preview is the history so far. `graph` is left as it was.
     """
-    nodes, edges = graph.node_count, len(graph.edges)
+    # Regions that must stay apart get an edge that no threshold reaches, and that merges inherit.
+    pairs = np.unique(np.sort(graph.apart, axis=1), axis=0)
+    ends = np.concatenate([graph.edges, pairs[~np.isin(pair_keys(pairs), pair_keys(graph.edges))]])
+    nodes, edges = graph.node_count, len(ends)
     regions = _Regions(
-        graph.edges.astype(np.int64), *(np.full(n, -1, np.int64) for n in (nodes, 2 * edges, nodes))
+        ends.astype(np.int64), *(np.full(n, -1, np.int64) for n in (nodes, 2 * edges, nodes))
     )
     _link_edges(regions)
     scorer = _Scorer(
-        graph.edge_statistics.copy(),
+        np.pad(graph.edge_statistics, [(0, edges - len(graph.edges)), (0, 0)]),
         graph.region_statistics.copy(),
         describe_regions(graph.region_statistics),
+        np.isin(pair_keys(ends), pair_keys(pairs)),
         np.zeros(FEATURES, np.float32),
         NO_FOREST if forest is None else forest,
     )
@@ -151,7 +157,9 @@ def _advance(
 
 @njit(nogil=True, cache=True)
 def _score(regions: _Regions, scorer: _Scorer, edge: int) -> float:
-    edges, nodes, summaries, features, forest = scorer
+    edges, nodes, summaries, forbidden, features, forest = scorer
+    if forbidden[edge]:
+        return _NEVER
     if len(forest.roots) == 0:
         return min(mean(edges, edge, BOUNDARY), 1.0)
     a, b = regions.ends[edge, 0], regions.ends[edge, 1]
@@ -223,6 +231,10 @@ def _join(
                 # The absorbed side's edge lives on: the paper compares against its score.
                 for column in range(edges.shape[1]):
                     edges[edge, column] += edges[twin, column]
+                if scorer.forbidden[twin]:
+                    scorer.forbidden[edge] = True
+                    if run.flags[edge] != _DELAYED:
+                        put(heap, edge, _NEVER)
                 _remove(heap, run, twin)
             ends[edge, half % 2] = kept
             next_half[half], first_half[kept] = first_half[kept], half
@@ -247,6 +259,8 @@ def _update_edges(
             elif policy == Policy.DELAYED.value:
                 _reconsider(heap, run, edge, _score(regions, scorer, edge))
             # A mean changes only where two contacts became one; most edges can be passed over.
+            elif scorer.forbidden[edge]:
+                pass
             elif not by_mean or mean(scorer.edge_statistics, edge, BOUNDARY) != heap.key[edge]:
                 put(heap, edge, _score(regions, scorer, edge))
         half = following

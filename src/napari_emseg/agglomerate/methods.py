@@ -1,20 +1,11 @@
 """The agglomeration methods by name. A new one is a function, and a line in `METHODS`."""
 
-from __future__ import annotations
-
-from pkgutil import resolve_name
-from typing import TYPE_CHECKING, NamedTuple
-
-if TYPE_CHECKING:
-    from napari_emseg.agglomerate.history import MergeHistory
-    from napari_emseg.agglomerate.options import AgglomerationOptions
-    from napari_emseg.core.forest import Forest
-    from napari_emseg.core.progress import Progress
-    from napari_emseg.graph.region_graph import RegionGraph
+from typing import NamedTuple
 
 
 class Method(NamedTuple):
-    """`function` is imported on first use, and is called as `agglomerate` is.
+    """`function` is imported on first use, and is called as `agglomerate` is. It must honour
+    the graph's `apart`.
 
     Attributes:
         learned: It needs the model's edge classifier.
@@ -36,11 +27,3 @@ METHODS = {
     ),
     "delayed": Method(f"{_POLICIES}:delayed", learned=True, replayable=False, usual_threshold=0.35),
 }
-
-
-def agglomerate(
-    graph: RegionGraph, forest: Forest | None, options: AgglomerationOptions, progress: Progress
-) -> MergeHistory:
-    """Run `options.method` up to `options.threshold`; both must be set."""
-    assert options.method is not None
-    return resolve_name(METHODS[options.method].function)(graph, forest, options, progress)

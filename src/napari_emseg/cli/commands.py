@@ -33,8 +33,22 @@ _SCORE_NAMES = {
 
 def segment(arguments: Namespace) -> None:
     """`emseg segment`."""
-    labels = _apply(napari_emseg.segment, arguments, SEGMENT_OPTIONS, "labels")
-    print(f"wrote {labels.max():,} neurons to {arguments.output}")
+    if Path(arguments.output).suffix.lower() == ".emseg":
+        count = _segment_into_project(arguments)
+    else:
+        count = _apply(napari_emseg.segment, arguments, SEGMENT_OPTIONS, "labels").max()
+    print(f"wrote {count:,} neurons to {arguments.output}")
+
+
+def export(arguments: Namespace) -> None:
+    """`emseg export`. It only reads, so the project may be open in a window meanwhile."""
+    with (
+        napari_emseg.Project.open(arguments.project, read_only=True) as project,
+        terminal_progress() as progress,
+    ):
+        chosen = {name: getattr(arguments, name) for name in ("neurons", "table", "overwrite")}
+        project.export(arguments.output, progress=progress, **chosen)
+    print(f"wrote {arguments.output}")
 
 
 def predict(arguments: Namespace) -> None:
@@ -82,6 +96,23 @@ def demo(arguments: Namespace) -> None:
         print(f"saved the screenshot to {screenshot.resolve()}")
 
 
+def _segment_into_project(arguments: Namespace) -> int:
+    # Imported here, as the other commands need neither zarr nor the whole chain.
+    from napari_emseg.pipeline.apply import segment_fully
+    from napari_emseg.proofread.folder import require_room
+    from napari_emseg.proofread.starting import start_from_segmentation
+
+    path = Path(arguments.output).expanduser()
+    require_room(path, arguments.overwrite)
+    keywords, raw = _keywords(arguments, SEGMENT_OPTIONS), _read(arguments.raw, arguments)
+    placed = dataclasses.replace(raw, voxel_size=arguments.voxel_size or raw.voxel_size)
+    with terminal_progress() as progress:
+        result = segment_fully(raw, model=arguments.model, progress=progress, **keywords)
+        table = result.table()
+        start_from_segmentation(path, result, table, placed, progress)
+    return int(table.max())
+
+
 def _apply(
     call: Any, arguments: Namespace, classes: Sequence[type[Options]], dataset: str
 ) -> np.ndarray:
@@ -106,6 +137,9 @@ def _keywords(arguments: Namespace, classes: Sequence[type[Options]]) -> dict[st
     for step in ("boundaries", "fragments"):
         if name := getattr(arguments, step, None):
             keywords[step] = _read(name, arguments)
+    if name := getattr(arguments, "constraints", None):
+        with napari_emseg.Project.open(name, read_only=True) as project:
+            keywords["constraints"] = project.constraints
     return keywords
 
 

@@ -10,6 +10,7 @@ from napari_emseg.core.volume import parse_voxel_size
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, TRAIN_OPTIONS
 
 _NAMING = "A volume is named as FILE.tif, FILE.h5[:DATASET], or a folder of slices."
+_EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output's suffix."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,9 +41,14 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--screenshot", metavar="PNG", help="Save a picture of the window, and exit.")
 
     segment = command("segment", "Segment raw EM into neurons.")
-    _add_raw(segment, "OUT", "Where the labels go: .h5[:DATASET], .tif, or a folder.")
+    _add_raw(
+        segment, "OUT", "Labels, as .h5[:DATASET], .tif or a folder; or a project, NAME.emseg."
+    )
     _add_model(segment)
     _add_given_steps(segment)
+    segment.add_argument(
+        "--constraints", metavar="PROJECT", help="Obey this project's answers, merges and splits."
+    )
     _add_options(segment, SEGMENT_OPTIONS, from_model=True)
 
     train = command("train", "Learn a model from raw EM and its labelled neurons.")
@@ -63,13 +69,25 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--keep-borders", action="store_true", help="Also score voxels on the truth's borders."
     )
+
+    export = commands.add_parser("export", help=_EXPORT, description=_EXPORT, allow_abbrev=False)
+    export.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
+    _add_output(export, "OUT", "Labels (.h5, .tif, a folder), meshes (.ply, .obj), .swc or .csv.")
+    export.add_argument("--neurons", metavar="ID", type=int, nargs="+", help="Only these neurons.")
+    export.add_argument(
+        "--table", choices=("neurons", "edits"), default="neurons", help="What a .csv holds."
+    )
     return parser
+
+
+def _add_output(parser: argparse.ArgumentParser, output: str, output_help: str) -> None:
+    parser.add_argument("-o", "--output", metavar=output, required=True, help=output_help)
+    parser.add_argument("--overwrite", action="store_true", help=f"Replace {output} if it exists.")
 
 
 def _add_raw(parser: argparse.ArgumentParser, output: str, output_help: str) -> None:
     parser.add_argument("raw", metavar="RAW", help="The EM volume.")
-    parser.add_argument("-o", "--output", metavar=output, required=True, help=output_help)
-    parser.add_argument("--overwrite", action="store_true", help=f"Replace {output} if it exists.")
+    _add_output(parser, output, output_help)
     parser.add_argument(
         "--voxel-size", metavar="Z,Y,X", type=_voxel_size, help="In nm; overrules the file's."
     )

@@ -45,3 +45,10 @@ def boundary_map(affinities: np.ndarray, *, in_plane: bool = False) -> np.ndarra
     total *= -1 / (2 * len(axes))
     total += 1
     return total
+
+
+def boundary_bytes(affinities: np.ndarray) -> np.ndarray:
+    """`boundary_map` as uint8, which is small enough to keep beside a result."""
+    values = boundary_map(affinities)
+    values *= 255
+    return np.rint(values, out=values).astype(np.uint8)

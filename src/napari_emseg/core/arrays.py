@@ -64,6 +64,12 @@ def load_stack(data: Any, name: str) -> np.ndarray:
     return array if array.ndim == 3 else array[None]
 
 
+def lazy_stack(data: Any, name: str) -> Any:
+    """`data` as (z, y, x), left unread if it has that form already."""
+    plain = len(data.shape) == 3 and data.shape[-1] > 4 and 0 not in data.shape
+    return data if plain and np.dtype(data.dtype).kind in "buif" else load_stack(data, name)
+
+
 def is_grey_rgb(array: np.ndarray) -> bool:
     """Whether the last axis is red, green, blue and perhaps alpha, with the colours all equal."""
     if array.shape[-1] not in (3, 4) or min(array.shape[-3:-1]) <= 4:
@@ -73,7 +79,11 @@ def is_grey_rgb(array: np.ndarray) -> bool:
 
 def load_labels(data: Any, name: str) -> np.ndarray:
     """`data` as a (z, y, x) array of unsigned ids, each with the value that it had."""
-    array = load_stack(data, name)
+    return checked_ids(load_stack(data, name), name)
+
+
+def checked_ids(array: np.ndarray, name: str) -> np.ndarray:
+    """A loaded array as unsigned ids."""
     if array.dtype.kind == "f" and (array.max() >= 2**64 or np.any(array != np.floor(array))):
         raise InputError(f"{name} holds values that are not ids; give a volume of whole numbers")
     if array.dtype.kind in "if" and array.min() < 0:

@@ -8,6 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
 Box = tuple[slice, ...]
 T = TypeVar("T")
 R = TypeVar("R")
@@ -75,3 +77,35 @@ def in_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def corner_of(box: Box) -> np.ndarray:
+    """A box's first voxel."""
+    return np.array([side.start for side in box])
+
+
+def grown(box: Box, margin: int | Sequence[int], shape: Sequence[int]) -> Box:
+    """`box` with a margin, as far as `shape` allows."""
+    margins = np.broadcast_to(margin, len(box)).tolist()
+    return tuple(
+        slice(max(side.start - by, 0), min(side.stop + by, n))
+        for side, by, n in zip(box, margins, shape, strict=True)
+    )
+
+
+def bounding_box(mask: np.ndarray) -> Box:
+    """The smallest box around a (z, y, x) mask that is not empty."""
+    rows, plane = mask.max(axis=2), mask.max(axis=0)
+    spans = map(np.flatnonzero, (rows.max(axis=1), rows.max(axis=0), plane.max(axis=0)))
+    return tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans)
+
+
+def shared_part(first: Box, second: Box) -> tuple[Box, Box]:
+    """Where two boxes overlap, within an array cut out by the first, and by the second."""
+    in_first, in_second = [], []
+    for a, b in zip(first, second, strict=True):
+        low = max(a.start, b.start)
+        high = max(min(a.stop, b.stop), low)
+        in_first.append(slice(low - a.start, high - a.start))
+        in_second.append(slice(low - b.start, high - b.start))
+    return tuple(in_first), tuple(in_second)

@@ -106,3 +106,8 @@ def forest_vote(forest: Forest, features: np.ndarray) -> float:
         for lane in range(lanes):
             total += value[nodes[lane]]
     return total / len(roots)
+
+
+def forest_votes(forest: Forest, rows: np.ndarray) -> np.ndarray:
+    """`forest_vote` for each row."""
+    return np.array([forest_vote(forest, row) for row in rows], float)

@@ -10,6 +10,9 @@ from napari_emseg.core.errors import InputError
 
 VoxelSize = tuple[float, ...]
 
+ASSUMED_VOXEL_SIZE = (10.0, 10.0, 10.0)
+"""For work that needs a size, when neither the volume nor a model has one."""
+
 
 @dataclass(frozen=True, eq=False)
 class Volume:

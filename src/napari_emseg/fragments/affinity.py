@@ -3,6 +3,8 @@
 import numpy as np
 from numba import njit
 
+from napari_emseg.core.disjoint import find_root
+
 
 def affinity_watershed(
     affinities: np.ndarray, *, low: float, high: float, edge: float, size: int
@@ -87,26 +89,21 @@ def _divide_plateaus(links: np.ndarray, strides: np.ndarray) -> None:
         at += 1
 
 
-@njit(nogil=True, cache=True, inline="always")
-def _root(parent: np.ndarray, node: int) -> int:
-    while parent[node] != node:
-        parent[node] = parent[parent[node]]
-        node = parent[node]
-    return node
-
-
 @njit(nogil=True, cache=True)
 def _find_basins(links: np.ndarray, strides: np.ndarray) -> np.ndarray:
     parent = np.arange(len(links), dtype=np.int32)
     for voxel in range(len(links)):
         for direction in range(6):
             if links[voxel] >> direction & 1:
-                a, b = _root(parent, voxel), _root(parent, _neighbour(voxel, direction, strides))
+                a, b = (
+                    find_root(parent, voxel),
+                    find_root(parent, _neighbour(voxel, direction, strides)),
+                )
                 parent[max(a, b)] = min(a, b)
     basins, count = np.zeros(len(links), np.uint32), 0
     for voxel in range(len(links)):
         if links[voxel]:
-            root = _root(parent, voxel)
+            root = find_root(parent, voxel)
             count += root == voxel
             basins[voxel] = count if root == voxel else basins[root]
     return basins
@@ -131,13 +128,13 @@ def _merge_small(pairs: np.ndarray, sizes: np.ndarray, smallest: int) -> np.ndar
     """Single linkage along `pairs`, wherever one side is small. Returns basin to fragment id."""
     parent = np.arange(len(sizes))
     for i in range(len(pairs)):
-        a, b = _root(parent, np.int64(pairs[i, 0])), _root(parent, np.int64(pairs[i, 1]))
+        a, b = find_root(parent, np.int64(pairs[i, 0])), find_root(parent, np.int64(pairs[i, 1]))
         if a != b and min(sizes[a], sizes[b]) < smallest:
             parent[max(a, b)] = min(a, b)
             sizes[min(a, b)] += sizes[max(a, b)]
     table, count = np.zeros(len(sizes), np.uint32), 0
     for basin in range(1, len(sizes)):
-        root = _root(parent, basin)
+        root = find_root(parent, basin)
         if root == basin and sizes[basin] >= smallest:
             count += 1
             table[basin] = count

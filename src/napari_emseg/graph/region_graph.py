@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numba import njit
@@ -23,11 +23,14 @@ class RegionGraph:
         edges: (edges, 2) int32, the smaller id first, in ascending order.
         edge_statistics: One row of `statistics` for each edge.
         region_statistics: One row for each id.
+        together, apart: (n, 2) pairs of ids that agglomeration must join, and must not.
     """
 
     edges: np.ndarray
     edge_statistics: np.ndarray
     region_statistics: np.ndarray
+    together: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    apart: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))
 
     @property
     def node_count(self) -> int:
@@ -40,13 +43,19 @@ class RegionGraph:
 
     def contracted(self, table: np.ndarray) -> "RegionGraph":
         """The graph after each fragment `i` has joined region `table[i]`."""
-        ends = np.sort(table[self.edges], axis=1).astype(np.int64)
+        ends = table[self.edges]
         between = ends[:, 0] != ends[:, 1]
         edges, edge_statistics = _summed_edges(
-            ends[between, 0] << 32 | ends[between, 1], self.edge_statistics[between]
+            pair_keys(ends[between]), self.edge_statistics[between]
         )
         regions = _summed_rows(table, self.region_statistics, self.node_count)
-        return RegionGraph(edges, edge_statistics, regions)
+        return RegionGraph(edges, edge_statistics, regions, apart=table[self.apart])
+
+
+def pair_keys(ends: np.ndarray) -> np.ndarray:
+    """One int64 for each row of two ids, whichever comes first."""
+    a, b = ends.astype(np.int64).T
+    return np.minimum(a, b) << 32 | np.maximum(a, b)
 
 
 def build_graph(

@@ -41,7 +41,7 @@ def replacing(path: Path) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix=".emseg-", dir=target.parent) as scratch:
             draft = Path(scratch, "partial")
             yield draft
-            for file in draft.iterdir() if draft.is_dir() else [draft]:
+            for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
                 with file.open("rb+") as written:
                     os.fsync(written.fileno())
             if target.exists():

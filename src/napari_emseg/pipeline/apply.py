@@ -9,7 +9,7 @@ import numpy as np
 from napari_emseg.core.arrays import as_volume
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.pipeline.chain import find_affinities, run_chain
+from napari_emseg.pipeline.chain import Segmentation, find_affinities, run_chain
 from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, RunOptions
@@ -21,6 +21,7 @@ def segment(
     model: Model | str | os.PathLike[str] | None = None,
     boundaries: Any = None,
     fragments: Any = None,
+    constraints: Sequence[Any] | None = None,
     voxel_size: Sequence[float] | None = None,
     progress: Progress | None = None,
     **options: Any,
@@ -32,6 +33,8 @@ def segment(
         model: A `Model` or its file. By default, the bundled one.
         boundaries: A boundary map or (3, z, y, x) affinities, to use instead of the model's.
         fragments: An over-segmentation, to use instead of a watershed. Its 0 stays 0.
+        constraints: (voxel, voxel, same) triples that the result must obey, such as those of
+            `Project.constraints`.
         voxel_size: (z, y, x) in nm. By default that of `raw`, and failing that the model's.
         progress: Called with each `Report`. It may raise `Cancelled`.
         **options: Those of `emseg segment`, such as `method="mean"` and `threshold=0.4`.
@@ -39,13 +42,32 @@ def segment(
     Returns:
         uint32 neuron ids from 1, in the shape of `raw`.
     """
-    refuse_unknown(options, SEGMENT_OPTIONS)
-    parts, progress = parts_of(model), progress or unwatched
-    inputs = checked_inputs(
-        raw, boundaries, fragments, voxel_size, parts.voxel_size, options, progress
+    steps = {"boundaries": boundaries, "fragments": fragments, "constraints": constraints}
+    result = segment_fully(
+        raw, model=model, voxel_size=voxel_size, progress=progress or unwatched, **steps, **options
     )
-    labels = run_chain(inputs, parts, options, progress).labels()
+    labels = result.labels()
     return labels[0] if len(as_volume(raw, "raw").data.shape) == 2 else labels
+
+
+def segment_fully(
+    raw: Any,
+    *,
+    model: Model | str | os.PathLike[str] | None,
+    boundaries: Any = None,
+    fragments: Any = None,
+    constraints: Sequence[Any] | None = None,
+    voxel_size: Sequence[float] | None,
+    progress: Progress,
+    **options: Any,
+) -> Segmentation:
+    """`segment`, with the fragments, graph and history that a project needs."""
+    refuse_unknown(options, SEGMENT_OPTIONS)
+    parts = parts_of(model)
+    inputs = checked_inputs(
+        raw, boundaries, fragments, voxel_size, parts.voxel_size, options, progress, constraints
+    )
+    return run_chain(inputs, parts, options, progress)
 
 
 def predict(

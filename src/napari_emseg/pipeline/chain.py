@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.agglomerate.constraints import Constraint, cut_to_fit, fragment_pairs
 from napari_emseg.agglomerate.history import MergeHistory
-from napari_emseg.agglomerate.methods import agglomerate
 from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.boundaries.method import PREDICTING, Prediction
 from napari_emseg.boundaries.resample import resample_affinities, resample_image, shape_for_model
-from napari_emseg.core.affinities import settle
+from napari_emseg.core.affinities import boundary_bytes, settle
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, Report
@@ -35,6 +36,8 @@ class Segmentation:
     forest: Forest | None
     options: AgglomerationOptions
     history: MergeHistory
+    membranes: np.ndarray
+    constraints: tuple[Constraint, ...]
 
     def rerun(self, progress: Progress, **changes: Any) -> "Segmentation":
         """The same fragments, agglomerated with other options."""
@@ -42,10 +45,14 @@ class Segmentation:
         history = agglomerate(self.graph, self.forest, options, progress)
         return dataclasses.replace(self, options=options, history=history)
 
-    def labels(self) -> np.ndarray:
-        """uint32 neuron ids from 1, without gaps, after every merge of the history."""
+    def table(self) -> np.ndarray:
+        """Each fragment's uint32 neuron id, from 1 without gaps, after every merge."""
         table = self.history.table(len(self.history))
-        return np.unique(table, return_inverse=True)[1].astype(np.uint32)[self.fragments]
+        return np.unique(table, return_inverse=True)[1].astype(np.uint32)
+
+    def labels(self) -> np.ndarray:
+        """The volume of neuron ids."""
+        return self.table()[self.fragments]
 
 
 def find_affinities(inputs: Inputs, model: Parts, device: str, progress: Progress) -> np.ndarray:
@@ -78,8 +85,12 @@ def fragments_and_graph(
     fragments = inputs.fragments
     if fragments is None:
         fragments = make_fragments(affinities, inputs.voxel_size, options, progress)
+    if inputs.constraints:
+        fragments = cut_to_fit(fragments, boundary_bytes(affinities), inputs.constraints)
     progress(Report(GRAPH_STAGE, 0.0, preview=fragments))
-    return fragments, build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
+    graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
+    together, apart = fragment_pairs(fragments, inputs.constraints)
+    return fragments, dataclasses.replace(graph, together=together, apart=apart)
 
 
 def run_chain(
@@ -90,6 +101,9 @@ def run_chain(
     cutting = model.fragments.updated(options)
     affinities = find_affinities(inputs, model, RunOptions.pick(options).device, progress)
     fragments, graph = fragments_and_graph(inputs, affinities, cutting, progress)
+    membranes = boundary_bytes(affinities)
     del affinities
     history = agglomerate(graph, model.forest, merging, progress)
-    return Segmentation(fragments, graph, model.forest, merging, history)
+    return Segmentation(
+        fragments, graph, model.forest, merging, history, membranes, inputs.constraints
+    )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.agglomerate.constraints import Constraint, checked_constraints
 from napari_emseg.boundaries.given import given_affinities
 from napari_emseg.core.arrays import (
     as_volume,
@@ -35,6 +36,7 @@ class Inputs:
     voxel_size: VoxelSize
     affinities: np.ndarray | None = None
     fragments: np.ndarray | None = None
+    constraints: tuple[Constraint, ...] = ()
 
 
 def checked_inputs(
@@ -45,6 +47,7 @@ def checked_inputs(
     fallback_size: VoxelSize,
     options: Mapping[str, Any],
     progress: Progress,
+    constraints: Any = None,
 ) -> Inputs:
     """`Inputs` from the arguments of `segment` or `train`."""
     run, given = RunOptions.pick(options), MapOptions.pick(options)
@@ -53,6 +56,7 @@ def checked_inputs(
     size = volume.voxel_size if voxel_size is None else checked_voxel_size(voxel_size)
     progress(Report(CHECKING, 0.0))
     image = standardise(load_stack(volume.data, _RAW))
+    constraints = checked_constraints(() if constraints is None else constraints, image.shape)
     if fragments is not None:
         fragments = matching_ids(fragments, "the fragment volume", image.shape)
     if run.membranes == "bright" or (run.membranes == "auto" and line_darkness(image) < 0):
@@ -67,7 +71,7 @@ def checked_inputs(
         size = fallback_size
         notify(progress, f"no voxel size is known, so {describe(size)} nm is assumed; "
                "set it with --voxel-size")  # fmt: skip
-    return Inputs(image, size, boundaries, fragments)
+    return Inputs(image, size, boundaries, fragments, constraints)
 
 
 def matching_ids(source: Any, name: str, shape: Sequence[int]) -> np.ndarray:

@@ -19,7 +19,7 @@ from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, as_part, unwatched
-from napari_emseg.core.volume import describe
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, describe
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.pipeline.chain import fragments_and_graph
@@ -28,7 +28,6 @@ from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
 
 DEFAULT_METHOD = "standard"
-_ASSUMED_VOXEL_SIZE = (10.0, 10.0, 10.0)
 _HELD_OUT_SHARE = 0.25
 _NETWORK_SHARE_OF_TIME = 0.9
 _SHORTEST_SIDE_TO_CUT = 16
@@ -64,7 +63,7 @@ def train(
     training, merging = TrainingOptions.pick(options), AgglomerationOptions.pick(options)
     cutting, device = FragmentOptions.pick(options), RunOptions.pick(options).device
     inputs = checked_inputs(
-        raw, boundaries, fragments, voxel_size, _ASSUMED_VOXEL_SIZE, options, progress
+        raw, boundaries, fragments, voxel_size, ASSUMED_VOXEL_SIZE, options, progress
     )
     truth = matching_ids(labels, "the label volume", inputs.image.shape)
     if truth.max() < 2:

@@ -7,7 +7,7 @@ from typing import Any
 from qtpy.QtWidgets import QLineEdit
 
 from napari_emseg.core.options import Options
-from napari_emseg.core.progress import Progress
+from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe, parse_voxel_size
 from napari_emseg.pipeline.chain import Segmentation, run_chain
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
@@ -18,6 +18,7 @@ from napari_emseg.widgets.dock import Dock
 from napari_emseg.widgets.layers import find_derived, role_of, volume_of
 from napari_emseg.widgets.neurons import Neurons, neurons_of
 from napari_emseg.widgets.previews import ChainPreview
+from napari_emseg.widgets.proofread.bench import ProjectView
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Request:
     typed_voxel_size: str
     model: Parts
     options: dict[str, Any]
+    constraints: list[Any]
 
     @property
     def voxel_size(self) -> Sequence[float] | None:
@@ -46,10 +48,13 @@ class Request:
             self.model.voxel_size,
             self.options,
             progress,
+            self.constraints,
         )
 
     def segment(self, progress: Progress) -> Segmentation:
         """Run the chain."""
+        if self.constraints:
+            notify(progress, f"obeying {len(self.constraints):,} decisions of the open project")
         return run_chain(self.inputs(progress), self.model, self.options, progress)
 
 
@@ -102,7 +107,16 @@ class ChainDock(Dock):
             self.voxel_size.text().strip(),
             parts_of(self.shelf.model),
             options,
+            self._constraints(),
         )
+
+    def _constraints(self) -> list[Any]:
+        """The decisions of the project that lies over the chosen raw layer, if there is one."""
+        raw = volume_of(self.raw.layer)
+        for view in (layer.data for layer in self.viewer.layers):
+            if isinstance(view, ProjectView) and view.shape[-raw.data.ndim :] == raw.data.shape:
+                return view.project.constraints
+        return []
 
     def _follow_model(self) -> None:
         parts = parts_of(self.shelf.model)

@@ -57,9 +57,9 @@ def as_truth(layer: Any) -> int | None:
 
 def as_segmentation(layer: Any) -> int | None:
     """Any labels, and best our neurons."""
-    if not isinstance(layer, Labels):
+    if not isinstance(layer, Labels) or role_of(layer) == "parts":
         return None
-    return 2 if role_of(layer) == "neurons" else int(as_truth(layer) == 1)
+    return {"proofread": 3, "neurons": 2}.get(role_of(layer) or "", int(as_truth(layer) == 1))
 
 
 class LayerChoice(Choice):

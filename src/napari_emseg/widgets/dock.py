@@ -109,6 +109,10 @@ class Dock(QWidget):
             self.runner.cancel()
             self._end_badly(Cancelled())
 
+    def on_close(self) -> None:
+        """The dock is being closed."""
+        self.cancel()
+
     def show_error(self, error: Exception) -> None:
         """Bad input is a line in the dock. Anything else is our fault, and goes to napari."""
         if isinstance(error, InputError):
@@ -120,7 +124,7 @@ class Dock(QWidget):
             raise error
 
     def sizeHint(self) -> QSize:
-        return QSize(340, 420)
+        return QSize(400, 420)
 
     def event(self, event: QEvent) -> bool:
         # napari closes a dock by orphaning its widget, and leaves its workers running.
@@ -134,7 +138,7 @@ class Dock(QWidget):
         events = self.viewer.layers.events
         (events.connect if listening else events.disconnect)(self._on_layers_event)
         if not listening:
-            self.cancel()
+            self.on_close()
 
     def _on_layers_event(self, event: Any) -> None:
         # The list passes on its layers' events too, among them one for every slice drawn.

@@ -12,9 +12,12 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.io import hdf5, slices
 from napari_emseg.io.damage import damage_named
 from napari_emseg.io.volumes import HDF5_SUFFIXES, read_volume, split_name, write_volume
+from napari_emseg.proofread.folder import is_project
+from napari_emseg.proofread.project import Project
 from napari_emseg.samples.download import CREDIT, fly_sample
 from napari_emseg.samples.neuropil import packaged_neuropil
 from napari_emseg.widgets.layers import placement_of, role_of, volume_of
+from napari_emseg.widgets.proofread.bench import project_layers
 
 LayerData = tuple[Any, dict[str, Any], str]
 _LABEL_NAMES = re.compile(r"label|truth|\bgt\b|fragment|neuron|supervoxel|segmentation", re.I)
@@ -34,10 +37,12 @@ def layer_data(volume: Volume, name: str, *, labels: bool | None = None, **look:
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
-    """Our reader, for one file or for a folder that holds slices."""
-    if isinstance(path, list) or (Path(path).is_dir() and not slices.list_slices(Path(path))):
+    """Our reader, for one file, a project, or a folder that holds slices."""
+    if isinstance(path, list):
         return None
-    return read_layers
+    if is_project(Path(path)):
+        return lambda name: project_layers(Project.open(name))
+    return None if Path(path).is_dir() and not slices.list_slices(Path(path)) else read_layers
 
 
 def read_layers(name: str) -> list[LayerData]:

@@ -43,6 +43,11 @@ def placement_of(volume: Volume) -> dict[str, Any]:
     return placement
 
 
+def tagged(role: str) -> dict[str, Any]:
+    """The metadata of a layer that we make as `role`."""
+    return {_ROLE: role}
+
+
 def role_of(layer: Layer) -> str | None:
     """What one of our steps made `layer` as, or None if it came from elsewhere."""
     return layer.metadata.get(_ROLE)
@@ -87,8 +92,10 @@ def show_derived(viewer: Any, source: Layer, role: str, data: Any, **appearance:
     return layer
 
 
-def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...]) -> None:
-    """Centre the view on a (z, y, x) voxel of `layer`."""
+def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...], span: int | None = None) -> None:
+    """Centre the view on a (z, y, x) voxel of `layer`, zoomed so that about `span` voxels show."""
+    if span is not None:
+        viewer.scene.camera.zoom = min(viewer.canvas.size) / (span * min(layer.scale[-2:]))
     world = layer.data_to_world(voxel[-layer.ndim :])
     first = viewer.dims.ndim - len(world)
     viewer.dims.set_point(range(first, viewer.dims.ndim), world)

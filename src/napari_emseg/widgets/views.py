@@ -9,7 +9,7 @@ import numpy as np
 class View:
     """As much of an array as napari needs."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: type) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
         self.shape, self.ndim, self.size = shape, len(shape), int(np.prod(shape))
         self.dtype = np.dtype(dtype)
 

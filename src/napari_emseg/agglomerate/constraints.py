@@ -1,0 +1,91 @@
+"""The user's decisions, by position, as hard constraints on any fragments."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from bioimage_cpp import segmentation
+from scipy import ndimage, sparse
+
+from napari_emseg.core.blocks import corner_of
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import describe
+
+
+class Constraint(NamedTuple):
+    """Two (z, y, x) voxels that are, or are not, in one neuron."""
+
+    a: tuple[int, ...]
+    b: tuple[int, ...]
+    same: bool
+
+
+def checked_constraints(given: Any, shape: Sequence[int]) -> tuple[Constraint, ...]:
+    """`given` as constraints that lie within `shape`, and do not contradict each other."""
+    try:
+        constraints = tuple(
+            Constraint(tuple(map(int, a)), tuple(map(int, b)), bool(same)) for a, b, same in given
+        )
+        voxels, ends, same = _as_arrays(constraints)
+    except (TypeError, ValueError):
+        raise InputError(
+            "a constraint is ((z, y, x), (z, y, x), same); give a list of them"
+        ) from None
+    if np.any((voxels < 0) | (voxels >= shape)):
+        raise InputError(
+            f"a constraint lies outside the {describe(shape)} voxels; use those of this volume"
+        )
+    group = groups_of(len(voxels), ends[same])
+    for a, b in ends[~same]:
+        if group[a] == group[b]:
+            raise InputError(
+                f"the constraints both join and part {tuple(voxels[a].tolist())} and "
+                f"{tuple(voxels[b].tolist())}; remove one of them"
+            )
+    return constraints
+
+
+def groups_of(count: int, pairs: np.ndarray) -> np.ndarray:
+    """For each of `count` nodes, a number shared by all that `pairs` connect."""
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return sparse.csgraph.connected_components(links, directed=False)[1]
+
+
+def cut_to_fit(
+    fragments: np.ndarray, membranes: np.ndarray, constraints: Sequence[Constraint]
+) -> np.ndarray:
+    """`fragments`, with each one cut that holds voxels which may have to end up apart."""
+    voxels, ends, same = _as_arrays(constraints)
+    group, under = groups_of(len(voxels), ends[same]), fragments[tuple(voxels.T)]
+    shared = [f for f in np.unique(under) if f and len(np.unique(group[under == f])) > 1]
+    if not shared:
+        return fragments
+    fragments, boxes = fragments.copy(), ndimage.find_objects(fragments)
+    used = len(boxes)
+    for fragment in shared:
+        box, inside = boxes[fragment - 1], under == fragment
+        mask = fragments[box] == fragment
+        seeds = np.zeros(mask.shape, np.uint32)
+        numbers = np.unique(group[inside], return_inverse=True)[1] + 1
+        seeds[tuple((voxels[inside] - corner_of(box)).T)] = numbers
+        pieces = segmentation.watershed(membranes[box].astype(np.float32), seeds, mask=mask)
+        fragments[box][pieces > 1] = pieces[pieces > 1] + (used - 1)
+        used += int(numbers.max()) - 1
+    return fragments
+
+
+def fragment_pairs(
+    fragments: np.ndarray, constraints: Sequence[Constraint]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of fragments to keep together, and those to keep apart. Id 0 binds nothing."""
+    voxels, ends, same = _as_arrays(constraints)
+    pairs = fragments[tuple(voxels.T)][ends].astype(np.int64)
+    binding = pairs.all(axis=1)
+    return pairs[binding & same], pairs[binding & ~same]
+
+
+def _as_arrays(constraints: Sequence[Constraint]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct voxels, each constraint's two among them, and whether they are the same."""
+    points = np.array([pair[:2] for pair in constraints], np.int64).reshape(2 * len(constraints), 3)
+    voxels, index = np.unique(points, axis=0, return_inverse=True)
+    return voxels, index.reshape(-1, 2), np.array([pair.same for pair in constraints], bool)

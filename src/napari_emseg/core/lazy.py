@@ -1,0 +1,52 @@
+"""Read-only arrays that compute only the part that is asked for."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.blocks import Box
+
+
+class LazyArray:
+    """Indexes like a NumPy array. A subclass says how to `read` a box."""
+
+    def __init__(self, shape: Sequence[int], dtype: Any) -> None:
+        self.shape, self.dtype = tuple(shape), np.dtype(dtype)
+        self.ndim, self.size = len(shape), math.prod(shape)
+
+    def read(self, box: Box) -> np.ndarray:
+        """The voxels of `box`, whose slices lie within the array and have no step."""
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        parts = list(key) if isinstance(key, tuple) else [key]
+        if any(part is None or np.asarray(part).dtype == bool for part in parts):
+            return self[...][key]  # masks and new axes say nothing of where to look
+        at = next((i for i, part in enumerate(parts) if part is Ellipsis), len(parts))
+        parts[at : at + 1] = [slice(None)] * (self.ndim - len(parts) + (at < len(parts)))
+        if len(parts) != self.ndim:
+            raise IndexError(f"too many indices for an array of {self.ndim} axes")
+        box, within = zip(*map(_bounded, parts, self.shape), strict=True)
+        return self.read(box)[within]
+
+
+def _bounded(part: Any, size: int) -> tuple[slice, Any]:
+    """The span that an index needs along one axis, and that index within the span."""
+    if isinstance(part, slice):
+        steps = range(size)[part]
+        low, high = sorted((steps[0], steps[-1])) if steps else (0, -1)
+        return slice(low, high + 1), slice(None, None, steps.step)
+    index = np.asarray(part)
+    if np.any((index < -size) | (index >= size)):
+        raise IndexError(f"index {part} is out of bounds for an axis of size {size}")
+    index = index.astype(np.intp, casting="same_kind") % size
+    low, high = (int(index.min()), int(index.max())) if index.size else (0, -1)
+    return slice(low, high + 1), index - low

@@ -1,0 +1,75 @@
+"""A neuron's surface and its skeleton, from a lazy mask. Points are (z, y, x) lengths."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from bioimage_cpp import mesh, skeleton
+from scipy import sparse
+
+from napari_emseg.core.blocks import Box, blocks, corner_of
+from napari_emseg.core.pooling import pooled, step_within
+
+_MOST_VOXELS = 64_000_000
+_BLOCK = (32, 256, 256)
+_SHORTEST_BRANCH_VOXELS = 4
+
+
+class Mesh(NamedTuple):
+    """A closed surface. Seen from outside in x, y, z, each face runs anticlockwise."""
+
+    points: np.ndarray
+    faces: np.ndarray
+
+
+class Skeleton(NamedTuple):
+    """One tree for each connected piece. Parents come first, and a root's parent is -1."""
+
+    points: np.ndarray
+    radii: np.ndarray
+    parents: np.ndarray
+
+
+def mesh_of(mask: Any, box: Box, voxel_size: np.ndarray, most: int = _MOST_VOXELS) -> Mesh:
+    """Marching cubes over the part of `mask` in `box`, coarsened to at most `most` voxels."""
+    solid, origin, spacing = _gathered(mask, box, voxel_size, most)
+    points, faces, _, _ = mesh.marching_cubes(solid, 0.5)
+    return Mesh(origin + points * spacing, faces)
+
+
+def skeleton_of(mask: Any, box: Box, voxel_size: np.ndarray) -> Skeleton:
+    """TEASAR (Sato et al. 2000) over the part of `mask` in `box`."""
+    solid, origin, spacing = _gathered(mask, box, voxel_size, _MOST_VOXELS)
+    points, edges, radii = skeleton.teasar(
+        solid, spacing=spacing.tolist(), constant=_SHORTEST_BRANCH_VOXELS * spacing.max()
+    )
+    count, edges = len(points), edges.astype(np.int32)
+    links = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count)).tocsr()
+    pieces = sparse.csgraph.connected_components(links, directed=False)[1]
+    order, parents = [], np.full(count, -1)
+    for piece in range(pieces.max() + 1):
+        thickest = int(np.where(pieces == piece, radii, -1).argmax())
+        walked, before = sparse.csgraph.depth_first_order(links, thickest, directed=False)
+        parents[walked[1:]] = before[walked[1:]]
+        order += walked.tolist()
+    place = np.append(np.argsort(order), -1)
+    return Skeleton(origin + points[order], radii[order], place[parents[order]])
+
+
+def _gathered(
+    mask: Any, box: Box, voxel_size: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mask with an empty rim, where its first voxel lies, and its spacing.
+
+    A coarse voxel is full if any of its own is, so that thin branches do not break.
+    """
+    shape, corner = [side.stop - side.start for side in box], corner_of(box)
+    step = step_within(shape, voxel_size.tolist(), most)
+    solid = np.zeros(-(-np.array(shape) // step) + 2, bool)
+    for block in blocks(shape, (-(-np.array(_BLOCK) // step) * step).tolist(), (0, 0, 0)):
+        start = corner_of(block.core)
+        where = tuple(
+            slice(at + s.start, at + s.stop) for at, s in zip(corner, block.core, strict=True)
+        )
+        part = pooled(mask[where], step)
+        solid[tuple(map(slice, start // step + 1, start // step + 1 + part.shape))] = part
+    return solid, (corner - (step + 1) / 2) * voxel_size, step * voxel_size

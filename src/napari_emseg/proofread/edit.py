@@ -1,0 +1,127 @@
+"""One gesture of the user's, as plain data that can be applied, reverted and stored."""
+
+import dataclasses
+import json
+import zlib
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from safetensors import numpy as safetensors
+
+from napari_emseg.core.blocks import Box
+
+STATUSES = ("to do", "done", "unsure")
+TO_DO, DONE, UNSURE = STATUSES
+
+
+class Patch(NamedTuple):
+    """The voxels of `mask`, placed at `corner`, become `fragment`."""
+
+    corner: tuple[int, ...]
+    shape: tuple[int, ...]
+    bits: bytes  # the mask, packed and deflated: a long history of them stays in memory
+    fragment: int
+
+    @classmethod
+    def of(cls, corner: Any, mask: np.ndarray, fragment: int) -> "Patch":
+        """A patch from a boolean mask."""
+        bits = zlib.compress(np.packbits(mask).tobytes(), 1)
+        return cls(tuple(map(int, corner)), mask.shape, bits, fragment)
+
+    @property
+    def box(self) -> Box:
+        """Where the mask lies in the volume."""
+        return tuple(slice(at, at + n) for at, n in zip(self.corner, self.shape, strict=True))
+
+    def mask(self) -> np.ndarray:
+        """The boolean mask."""
+        packed = np.frombuffer(zlib.decompress(self.bits), np.uint8)
+        return np.unpackbits(packed, count=int(np.prod(self.shape))).view(bool).reshape(self.shape)
+
+
+class Note(NamedTuple):
+    """What the user has said of a neuron."""
+
+    status: str = TO_DO
+    text: str = ""
+
+
+def _rows(width: int, dtype: type = np.int64) -> Any:
+    empty: np.ndarray = np.zeros((0, width), dtype)
+    return field(default_factory=lambda: empty)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Edit:
+    """A difference between two states. A body is a neuron's index, where its id is the user's.
+
+    New bodies, fragments, contacts and decisions go on the end of the state's arrays. Undo is
+    strictly last in, first out, so reverting them is only to shorten those arrays again.
+
+    Attributes:
+        action, neurons, voxel: What the edit log says: the gesture, the ids, and where.
+        new_bodies: (id).
+        new_fragments: (body, z, y, x of the box's start, z, y, x of its end).
+        size_changes: (fragment, voxels gained).
+        area_changes: (contact, area gained).
+        new_contacts: (fragment, fragment, area, z, y, x), with `new_doubts`.
+        moves: (fragment, body before, body after).
+        decisions: (same, z, y, x, z, y, x, fragment, fragment).
+        settled: (contact) that the user has confirmed to lie within a neuron.
+        notes: (body, before, after).
+    """
+
+    action: str
+    neurons: tuple[int, ...]
+    voxel: tuple[int, ...] = ()
+    patches: tuple[Patch, ...] = ()
+    notes: tuple[tuple[int, Note, Note], ...] = ()
+    new_bodies: np.ndarray = _rows(1, np.uint64)
+    new_fragments: np.ndarray = _rows(7)
+    size_changes: np.ndarray = _rows(2)
+    area_changes: np.ndarray = _rows(2)
+    new_contacts: np.ndarray = _rows(6)
+    new_doubts: np.ndarray = _rows(1, np.float32)
+    moves: np.ndarray = _rows(3)
+    decisions: np.ndarray = _rows(9)
+    settled: np.ndarray = _rows(1)
+
+    def but(self, **changes: Any) -> "Edit":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def encoded(self) -> tuple[str, bytes]:
+        """JSON and safetensors, for the journal."""
+        header = {
+            "action": self.action,
+            "neurons": self.neurons,
+            "voxel": self.voxel,
+            "notes": self.notes,
+            "patches": [(patch.corner, patch.shape, patch.fragment) for patch in self.patches],
+        }
+        arrays = {
+            name: np.ascontiguousarray(value)
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray) and len(value)
+        }
+        for index, patch in enumerate(self.patches):
+            arrays[f"patch {index}"] = np.frombuffer(patch.bits, np.uint8)
+        return json.dumps(header), safetensors.save(arrays)
+
+    @classmethod
+    def decoded(cls, text: str, blob: bytes) -> "Edit":
+        """The inverse of `encoded`."""
+        header, arrays = json.loads(text), safetensors.load(blob)
+        patches = tuple(
+            Patch(tuple(corner), tuple(shape), arrays.pop(f"patch {index}").tobytes(), fragment)
+            for index, (corner, shape, fragment) in enumerate(header["patches"])
+        )
+        return cls(
+            action=header["action"],
+            neurons=tuple(header["neurons"]),
+            voxel=tuple(header["voxel"]),
+            notes=tuple((body, Note(*old), Note(*new)) for body, old, new in header["notes"]),
+            patches=patches,
+            **arrays,
+        )

@@ -1,0 +1,53 @@
+"""How likely each contact is to part two neurons: from the edge classifier, or from shape alone."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_emseg.core.forest import Forest, forest_votes
+from napari_emseg.graph.features import graph_features
+from napari_emseg.graph.region_graph import RegionGraph, pair_keys
+from napari_emseg.proofread.contacts import Contacts
+
+_MOST_SURE_BY_SHAPE = 0.05
+
+
+class Evidence(NamedTuple):
+    """A uint8 boundary map, and a doubt for each of some pairs of fragments, sorted by key."""
+
+    membranes: np.ndarray
+    keys: np.ndarray
+    doubts: np.ndarray
+
+
+def evidence_from(
+    graph: RegionGraph, forest: Forest | None, table: np.ndarray, membranes: np.ndarray
+) -> Evidence:
+    """Judge each edge of `graph`, whose fragments `table` gathers into neurons.
+
+    Between two neurons the classifier looks at the whole of both, which is the better evidence.
+    """
+    doubts, neurons = _judged(graph, forest), graph.contracted(table)
+    ends = table[graph.edges]
+    between = ends[:, 0] != ends[:, 1]
+    rows = np.searchsorted(pair_keys(neurons.edges), pair_keys(ends[between]))
+    doubts[between] = _judged(neurons, forest)[rows]
+    return Evidence(membranes, pair_keys(graph.edges), doubts)
+
+
+def doubts_of(
+    contacts: Contacts, sizes: np.ndarray, voxel_size: Sequence[float], evidence: Evidence | None
+) -> np.ndarray:
+    """A doubt for each contact. Without evidence, only a contact's width speaks for it."""
+    face = np.prod(voxel_size) / max(voxel_size)
+    smaller = sizes[contacts.ends].min(axis=1) * np.prod(voxel_size)
+    doubts = 1 - _MOST_SURE_BY_SHAPE * np.minimum(contacts.area * face / smaller ** (2 / 3), 1)
+    if evidence is not None:
+        known = np.isin(contacts.keys, evidence.keys)
+        doubts[known] = evidence.doubts[np.searchsorted(evidence.keys, contacts.keys[known])]
+    return doubts
+
+
+def _judged(graph: RegionGraph, forest: Forest | None) -> np.ndarray:
+    return graph.edge_means() if forest is None else forest_votes(forest, graph_features(graph))

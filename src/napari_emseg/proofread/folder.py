@@ -1,0 +1,116 @@
+"""A project on disk. It refers to nothing outside its folder, so it can be moved or copied."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+import numpy as np
+from safetensors import numpy as safetensors
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import VoxelSize, checked_voxel_size
+from napari_emseg.io.atomic import already_there, require_writable
+from napari_emseg.proofread.chunks import ChunkedVolume
+
+SUFFIX = ".emseg"
+FORMAT, VERSION = "napari-emseg project", 1
+MANIFEST, BASE, JOURNAL, LOCK = "project.json", "base.safetensors", "journal.sqlite", "writer.lock"
+FRAGMENTS, RAW, MEMBRANES = "fragments.zarr", "raw.zarr", "boundaries.zarr"
+
+# Each array's type, what its rows are counted by, and its further axis.
+_BASE = {
+    "ids": ("uint64", "bodies", ()),
+    "body": ("int32", "fragments", ()),
+    "size": ("int64", "fragments", ()),
+    "box": ("int32", "fragments", (6,)),
+    "ends": ("int32", "contacts", (2,)),
+    "area": ("int32", "contacts", ()),
+    "doubt": ("float32", "contacts", ()),
+    "point": ("int32", "contacts", (3,)),
+    "decisions": ("int64", "decisions", (9,)),
+}
+
+
+class Placement(NamedTuple):
+    """Where the volume lies, in nm."""
+
+    voxel_size: VoxelSize | None
+    offset: tuple[float, ...]
+
+
+def is_project(path: Path) -> bool:
+    """Whether `path` is a project's folder."""
+    return (path / MANIFEST).is_file()
+
+
+def require_room(path: Path, overwrite: bool) -> None:
+    """Raise `InputError` unless a project may be created at `path`."""
+    require_writable(path)
+    if is_project(path):
+        if not overwrite:
+            raise already_there(path)
+        take_lock(path).release()
+    elif path.is_file() or (path.exists() and any(path.iterdir())):
+        raise InputError(f"{path} exists and is not a project; choose another name")
+
+
+def take_lock(path: Path) -> filelock.BaseFileLock:
+    """The right to write. The system takes it back when its process ends, however that happens."""
+    lock = filelock.FileLock(path / LOCK, thread_local=False)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"{path} is open for writing in another window or program; close it there first"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{path} may not be written; copy it to a folder of your own") from error
+    return lock
+
+
+def write_base(path: Path, placement: Placement, base: Mapping[str, np.ndarray]) -> None:
+    """Write what a project starts from. Arrays beyond the state's own are kept as they are."""
+    typed = {name: np.ascontiguousarray(base[name], kind[0]) for name, kind in _BASE.items()}
+    (path / BASE).write_bytes(safetensors.save({**base, **typed}))
+    manifest = {"format": FORMAT, "version": VERSION, **placement._asdict()}
+    manifest["volumes"] = [name for name in (FRAGMENTS, RAW, MEMBRANES) if (path / name).exists()]
+    (path / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
+
+
+def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str, np.ndarray]]:
+    """The placement, the volumes by name, and the arrays. Damage raises whatever it raises."""
+    manifest: dict[str, Any] = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
+    if manifest["format"] != FORMAT:
+        raise ValueError("it is not a project")
+    if manifest["version"] > VERSION:
+        raise InputError(
+            f"{path} has project format {manifest['version']}, and this release reads up to "
+            f"{VERSION}; upgrade napari-emseg"
+        )
+    size = manifest["voxel_size"]
+    placement = Placement(size and checked_voxel_size(size), tuple(map(float, manifest["offset"])))
+    names = [name for name in (FRAGMENTS, RAW, MEMBRANES) if name in manifest["volumes"]]
+    base = {
+        name: np.require(a, requirements="W")
+        for name, a in safetensors.load_file(path / BASE).items()
+    }
+    _require_sound(base)
+    return placement, {name: ChunkedVolume(path / name) for name in names}, base
+
+
+def _require_sound(base: Mapping[str, np.ndarray]) -> None:
+    """The kernels check no index, so this must."""
+    counts: dict[str, int] = {}
+    for name, (dtype, counted_by, width) in _BASE.items():
+        rows = counts.setdefault(counted_by, len(base[name]))
+        if (base[name].dtype, base[name].shape) != (dtype, (rows, *width)):
+            raise ValueError(f"its {name} array has the wrong form")
+    for indices, count in (
+        (base["body"], counts["bodies"]),
+        (base["ends"], counts["fragments"]),
+        (base["decisions"][:, 7:], counts["fragments"]),
+    ):
+        if indices.size and not 0 <= indices.min() <= indices.max() < count:
+            raise ValueError("its tables do not fit each other")

@@ -1,0 +1,159 @@
+"""From what the user does to an `Edit`. Nothing here changes the state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.blocks import Box, corner_of
+from napari_emseg.core.errors import InputError
+from napari_emseg.proofread.edit import DONE, TO_DO, UNSURE, Edit, Note
+from napari_emseg.proofread.graph_cut import smaller_side
+from napari_emseg.proofread.state import State
+from napari_emseg.proofread.voxel_cut import cut_fragment
+from napari_emseg.proofread.voxel_edits import with_patches
+from napari_emseg.proofread.voxels import checked_voxels, fragments_at, voxel_within
+
+
+def require_unlocked(state: State, bodies: Any) -> None:
+    """Raise `InputError` if any of these is marked done."""
+    for body in np.ravel(bodies).tolist():
+        if state.notes.get(body, Note()).status == DONE:
+            raise InputError(
+                f"neuron {state.ids.rows[body]} is marked done, and so locked; mark it to do first"
+            )
+
+
+def decision(state: State, a: Any, b: Any, *, same: bool) -> Edit:
+    """The user's word that two voxels do, or do not, lie in one neuron. It moves nothing."""
+    voxels = np.concatenate([checked_voxels(state, a)[:1], checked_voxels(state, b)[:1]])
+    fragments = fragments_at(state, voxels)
+    return Edit(
+        action="confirm same" if same else "confirm different",
+        neurons=_ids(state, state.body.rows[fragments]),
+        voxel=tuple(voxels[0].tolist()),
+        decisions=np.array([[same, *voxels.flat, *fragments]], np.int64),
+    )
+
+
+def merge(state: State, a: Any, b: Any) -> Edit | None:
+    """Join two neurons under the larger one's id. None if they are one already."""
+    edit = decision(state, a, b, same=True)
+    bodies = state.body.rows[edit.decisions[0, 7:]].tolist()
+    kept, absorbed = sorted(bodies, key=lambda body: -state.network.body_size[body])
+    if kept == absorbed:
+        return None
+    require_unlocked(state, bodies)
+    mine, theirs = (state.notes.get(body, Note()) for body in (kept, absorbed))
+    status = UNSURE if UNSURE in (mine.status, theirs.status) else TO_DO
+    both = Note(status, "; ".join(filter(None, dict.fromkeys((mine.text, theirs.text)))))
+    return edit.but(
+        action="merge",
+        neurons=_ids(state, [kept, absorbed]),
+        moves=_moves(state.members(absorbed), absorbed, kept),
+        notes=((kept, mine, both), (absorbed, theirs, Note())) if theirs != Note() else (),
+    )
+
+
+def detach(state: State, voxel: Any) -> Edit:
+    """Make the fragment under `voxel` a neuron of its own."""
+    voxels = checked_voxels(state, voxel)[:1]
+    (fragment,) = fragments_at(state, voxels)
+    body = state.body.rows[fragment]
+    require_unlocked(state, body)
+    others = np.setdiff1d(state.members(body), fragment)
+    if not len(others):
+        raise InputError(f"neuron {state.ids.rows[body]} is one fragment; split it with seeds")
+    largest = int(others[state.size.rows[others].argmax()])
+    edit = decision(state, voxels, voxel_within(state, largest), same=False)
+    return parted(state, edit.but(action="detach"), body, np.array([fragment]))
+
+
+def split(state: State, first: Any, second: Any) -> Edit:
+    """Part one neuron between two sets of seeds."""
+    groups = [np.unique(checked_voxels(state, seeds), axis=0) for seeds in (first, second)]
+    seeds, sides = np.concatenate(groups), np.repeat([1, 2], [len(group) for group in groups])
+    if len(np.unique(seeds, axis=0)) < len(seeds):
+        raise InputError("one voxel has seeds of both colours; move one of them")
+    fragments = fragments_at(state, seeds)
+    body, *others = np.unique(state.body.rows[fragments]).tolist()
+    if others:
+        raise InputError("the seeds lie in different neurons; place them all in the one to split")
+    require_unlocked(state, body)
+    edit = Edit(action="split", neurons=(), voxel=tuple(seeds[0].tolist()))
+    pieces: list[tuple[Box, np.ndarray, int]] = []
+    for shared in np.intersect1d(fragments[sides == 1], fragments[sides == 2]):
+        within = np.flatnonzero(fragments == shared)
+        box, mask = cut_fragment(state, shared, seeds[within], sides[within])
+        on_piece = mask[tuple((seeds[within] - corner_of(box)).T)]
+        fragments[within[on_piece]] = len(state.body.rows) + len(pieces)
+        pieces.append((box, mask, body))
+    if pieces:
+        edit = with_patches(state, edit, pieces, inherit=True)
+    # Every seed is tied to the first of its colour, and those two are kept apart.
+    heads = np.where(sides == 1, 0, len(groups[0]))
+    heads[len(groups[0])] = 0
+    rows = [
+        [sides[i] == sides[head], *seeds[head], *seeds[i], fragments[head], fragments[i]]
+        for i, head in enumerate(heads)
+        if i
+    ]
+    edit = edit.but(decisions=np.array(rows, np.int64))
+    return parted(state, edit, body, smaller_side(state, edit, body, fragments, sides))
+
+
+def parted(state: State, edit: Edit, body: int, leaving: np.ndarray) -> Edit:
+    """`edit`, with the fragments `leaving` moved from `body` to a new neuron."""
+    require_unlocked(state, body)
+    new_id = _unused_id(state)
+    return edit.but(
+        neurons=(*_ids(state, [body]), new_id),
+        new_bodies=np.array([[new_id]], np.uint64),
+        moves=_moves(leaving, body, len(state.ids.rows)),
+    )
+
+
+def paint(state: State, box: Box, mask: np.ndarray, body: int | None) -> Edit | None:
+    """Give the voxels of `mask` to `body`: 0 erases, and None is a new neuron.
+
+    Neurons that are done are painted around. Returns None if nothing would change.
+    """
+    edit = Edit(action="paint" if body != 0 else "erase", neurons=())
+    if body is None:
+        new_id, body = _unused_id(state), len(state.ids.rows)
+        edit = edit.but(neurons=(new_id,), new_bodies=np.array([[new_id]], np.uint64))
+    else:
+        require_unlocked(state, body)
+        edit = edit.but(neurons=_ids(state, [body]) if body else ())
+    under = state.body.rows[state.fragments.read(box)]
+    mask = mask & (under != body) & ~state.locked()[under]
+    if not mask.any():
+        return None
+    voxel = corner_of(box) + np.unravel_index(mask.argmax(), mask.shape)
+    return with_patches(state, edit.but(voxel=tuple(voxel.tolist())), [(box, mask, body)], False)
+
+
+def annotate(state: State, body: int, status: str | None, text: str | None) -> Edit | None:
+    """Change a neuron's status or note. None if nothing would change."""
+    before = state.notes.get(body, Note())
+    after = Note(status or before.status, before.text if text is None else text)
+    action = f"mark {after.status}" if after.status != before.status else "note"
+    edit = Edit(action=action, neurons=_ids(state, [body]), notes=((body, before, after),))
+    return None if after == before else edit
+
+
+def _moves(fragments: np.ndarray, before: int, after: int) -> np.ndarray:
+    return np.column_stack([fragments, np.tile([before, after], (len(fragments), 1))]).astype(
+        np.int64
+    )
+
+
+def _ids(state: State, bodies: Sequence[int] | np.ndarray) -> tuple[int, ...]:
+    return tuple(dict.fromkeys(state.ids.rows[bodies].tolist()))
+
+
+def _unused_id(state: State) -> int:
+    ids = state.ids.rows
+    if (largest := int(ids.max())) < 2**64 - 1:
+        return largest + 1
+    return int(np.setdiff1d(np.arange(len(ids) + 1, dtype=np.uint64), ids)[0])

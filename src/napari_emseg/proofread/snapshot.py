@@ -1,0 +1,75 @@
+"""The neurons as arrays: live for the user, and frozen for a worker."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.lazy import LazyArray
+from napari_emseg.proofread.chunks import ChunkedVolume
+from napari_emseg.proofread.edit import Note
+from napari_emseg.proofread.state import State
+
+
+def id_type(ids: np.ndarray) -> type:
+    """uint32, unless the ids have outgrown it or are about to."""
+    return np.uint32 if ids.max() < 2**31 else np.uint64
+
+
+class LiveLabels(LazyArray):
+    """Neuron ids that follow every edit."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        super().__init__(state.fragments.shape, id_type(state.ids.rows))
+
+    def read(self, box: Box) -> np.ndarray:
+        state = self._state
+        return state.ids.rows[state.body.rows[state.fragments.read(box)]].astype(self.dtype)
+
+
+class Relabelled(LazyArray):
+    """Fragments through a fixed table."""
+
+    def __init__(self, fragments: ChunkedVolume, table: np.ndarray) -> None:
+        super().__init__(fragments.shape, table.dtype)
+        self._fragments, self._table = fragments, table
+
+    def read(self, box: Box) -> np.ndarray:
+        return self._table[self._fragments.read(box)]
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The neurons at one moment. Later edits do not reach it."""
+
+    fragments: ChunkedVolume
+    body: np.ndarray
+    ids: np.ndarray
+    sizes: np.ndarray
+    boxes: np.ndarray
+    notes: dict[int, Note]
+
+    @classmethod
+    def of(cls, state: State) -> "Snapshot":
+        """Take one, on the thread that edits."""
+        tables = state.body.rows.copy(), state.ids.rows.copy()
+        grouped = state.network.body_size, state.network.body_box  # replaced, never changed
+        return cls(copy.copy(state.fragments), *tables, *grouped, dict(state.notes))
+
+    @property
+    def labels(self) -> Relabelled:
+        """The neuron ids."""
+        return Relabelled(self.fragments, self.ids.astype(id_type(self.ids))[self.body])
+
+    def bodies(self) -> Iterator[int]:
+        """Every neuron that has voxels."""
+        return iter(np.flatnonzero(self.sizes).tolist())
+
+    def mask_of(self, body: int) -> tuple[Any, Box]:
+        """A lazy mask of one neuron, and a box that holds it."""
+        start, end = self.boxes[body].reshape(2, 3).tolist()
+        return Relabelled(self.fragments, self.body == body), tuple(map(slice, start, end))

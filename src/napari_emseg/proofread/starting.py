@@ -1,0 +1,75 @@
+"""The two ways into a project: our own segmentation, or labels from any tool."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.affinities import boundary_bytes
+from napari_emseg.core.arrays import lazy_stack, require_same_shape
+from napari_emseg.core.progress import Progress, notify
+from napari_emseg.core.volume import Volume
+from napari_emseg.graph.region_graph import build_graph
+from napari_emseg.pipeline.chain import Segmentation, find_affinities
+from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.model import parts_of
+from napari_emseg.proofread.creation import Source, source_from_labels, write_project
+from napari_emseg.proofread.evidence import Evidence, evidence_from
+from napari_emseg.proofread.folder import Placement
+
+_MOST_VOXELS_TO_PREDICT = 64_000_000
+
+
+def start_from_segmentation(
+    path: Path, segmentation: Segmentation, table: np.ndarray, raw: Volume, progress: Progress
+) -> None:
+    """Write a project whose neurons are the fragments sent through `table`."""
+    fragments, history = segmentation.fragments, segmentation.history
+    source = Source(
+        fragments.shape,
+        fragments.__getitem__,
+        table.astype(np.uint64),
+        evidence_from(segmentation.graph, segmentation.forest, table, segmentation.membranes),
+        segmentation.constraints,
+        tuple(
+            (f"history/{name}", np.ascontiguousarray(getattr(history, name)))
+            for name in ("kept", "absorbed", "scores")
+        ),
+    )
+    write_project(path, source, raw.data, Placement(raw.voxel_size, raw.offset), progress)
+
+
+def start_from_labels(
+    path: Path, labels: Volume, raw: Volume | None, boundaries: Any, progress: Progress
+) -> None:
+    """Write a project in which each label is one fragment and keeps its id."""
+    source = source_from_labels(labels.data, progress)
+    image = None if raw is None else lazy_stack(raw.data, "the raw volume")
+    if image is not None:
+        require_same_shape(image.shape, "the raw volume", source.shape, "the label volume")
+    predictable = image is not None and math.prod(source.shape) <= _MOST_VOXELS_TO_PREDICT
+    if boundaries is not None or predictable:
+        evidence = _evidence(source, image, boundaries, labels, progress)
+        source = dataclasses.replace(source, evidence=evidence)
+    elif image is not None:
+        notify(progress, "the volume is too large to find membranes in, so questions go by shape")
+    write_project(path, source, image, Placement(labels.voxel_size, labels.offset), progress)
+
+
+def _evidence(
+    source: Source, image: Any, boundaries: Any, labels: Volume, progress: Progress
+) -> Evidence:
+    model = parts_of(None)
+    # The classifier also reads the image. Without one, the map's own mean is all there is.
+    forest = None if image is None else model.forest
+    image = np.broadcast_to(np.uint8(0), source.shape) if image is None else image
+    inputs = checked_inputs(
+        image, boundaries, None, labels.voxel_size, model.voxel_size, {}, progress
+    )
+    affinities = find_affinities(inputs, model, "auto", progress)
+    fragments = source.read(tuple(slice(0, n) for n in source.shape))
+    graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
+    table = np.arange(graph.node_count, dtype=np.uint32)
+    return evidence_from(graph, forest, table, boundary_bytes(affinities))

@@ -1,0 +1,261 @@
+"""A project in memory: fragments, the table to their neurons, and their contacts."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from napari_emseg.core.blocks import Box
+from napari_emseg.proofread.chunks import ChunkedVolume
+from napari_emseg.proofread.contacts import empty_boxes
+from napari_emseg.proofread.edit import DONE, Edit, Note, Patch
+
+
+class Stack:
+    """An array that grows and shrinks at its end, without a copy each time."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        self._room, self.rows = rows, rows
+
+    def push(self, rows: np.ndarray) -> None:
+        """Append `rows`."""
+        start, end = len(self.rows), len(self.rows) + len(rows)
+        if end > len(self._room):
+            self.reserve(len(rows) + end // 8)
+        self._room[start:end] = rows
+        self.rows = self._room[:end]
+
+    def pop(self, count: int) -> None:
+        """Remove the last `count` rows."""
+        self.rows = self._room[: len(self.rows) - count]
+
+    def reserve(self, count: int) -> None:
+        """Make room for `count` more rows."""
+        used = len(self.rows)
+        if used + count > len(self._room):
+            self._room = np.empty((used + count, *self.rows.shape[1:]), self.rows.dtype)
+            self._room[:used] = self.rows
+            self.rows = self._room[:used]
+
+
+class Network(NamedTuple):
+    """The state's arrays, as kernels take them. Half-contact h is side h % 2 of contact h // 2."""
+
+    body: np.ndarray  # by fragment, as are the next three
+    size: np.ndarray
+    first_half: np.ndarray
+    next_member: np.ndarray
+    ends: np.ndarray  # by contact, as are the next four
+    area: np.ndarray
+    doubt: np.ndarray  # the probability that the two fragments are different neurons
+    point: np.ndarray
+    next_half: np.ndarray
+    first_member: np.ndarray  # by body, as are the next two
+    body_size: np.ndarray
+    body_box: np.ndarray
+
+
+_SPARE_ROWS = 100_000
+
+
+class State:
+    """Changed only by `apply` and `revert`. Call `regroup` before reading it again.
+
+    Fragment 0 and body 0 are "none". A fragment's box may be larger than the fragment.
+    """
+
+    def __init__(
+        self,
+        fragments: ChunkedVolume,
+        membranes: ChunkedVolume | None,
+        voxel_size: Sequence[float],
+        base: Mapping[str, np.ndarray],
+    ) -> None:
+        self.fragments, self.membranes, self.voxel_size = fragments, membranes, tuple(voxel_size)
+        self.ids, self.body, self.size, self.box = (
+            Stack(base[name]) for name in ("ids", "body", "size", "box")
+        )
+        self.ends, self.area, self.doubt, self.point, self.decisions = (
+            Stack(base[name]) for name in ("ends", "area", "doubt", "point", "decisions")
+        )
+        self._first_half = Stack(np.full(len(self.body.rows), -1, np.int32))
+        self._next_half = Stack(np.empty((len(self.ends.rows), 2), np.int32))
+        for stack in (self.ends, self.area, self.doubt, self.point, self._next_half):
+            stack.reserve(_SPARE_ROWS)  # now, so that the first cut does not wait for the copy
+        _link(self.ends.rows, self._first_half.rows, self._next_half.rows, 0)
+        self.settled: set[int] = set()
+        self.notes: dict[int, Note] = {}
+        self.touched: set[int] = set()
+        """The bodies that have changed since the review queue last looked."""
+        self.revision = 0
+
+    def require_sound(self, edit: Edit) -> None:
+        """Raise `ValueError` if a stored edit would send a kernel out of its arrays."""
+        bodies = len(self.ids.rows) + len(edit.new_bodies)
+        fragments = len(self.body.rows) + len(edit.new_fragments)
+        for indices, count in (
+            (edit.moves[:, 1:], bodies),
+            (edit.new_fragments[:, 0], bodies),
+            (edit.new_contacts[:, :2], fragments),
+        ):
+            if indices.size and not 0 <= indices.min() <= indices.max() < count:
+                raise ValueError("an edit in its journal does not fit its tables")
+
+    def apply(self, edit: Edit) -> None:
+        """Make an edit."""
+        self.ids.push(edit.new_bodies[:, 0])
+        if edit.patches:
+            self._add_voxel_changes(edit)
+        self.body.rows[edit.moves[:, 0]] = edit.moves[:, 2]
+        self.decisions.push(edit.decisions)
+        self.settled.update(edit.settled[:, 0].tolist())
+        self.notes.update({body: after for body, _, after in edit.notes})
+        self._touch(edit)
+
+    def revert(self, edit: Edit) -> None:
+        """Take back the last edit that was applied."""
+        self._touch(edit)
+        self.notes.update({body: before for body, before, _ in edit.notes})
+        self.settled.difference_update(edit.settled[:, 0].tolist())
+        self.decisions.pop(len(edit.decisions))
+        self.body.rows[edit.moves[:, 0]] = edit.moves[:, 1]
+        if edit.patches:
+            self._remove_voxel_changes(edit)
+        self.ids.pop(len(edit.new_bodies))
+
+    def regroup(self) -> None:
+        """Work out each body's members, size and box."""
+        bodies, body, size = len(self.ids.rows), self.body.rows, self.size.rows
+        first, following = np.full(bodies, -1, np.int32), np.full(len(body), -1, np.int32)
+        body_size, body_box = np.zeros(bodies, np.int64), empty_boxes(bodies)
+        _group(body, size, self.box.rows, first, following, body_size, body_box)
+        self.network = Network(
+            body=body,
+            size=size,
+            first_half=self._first_half.rows,
+            next_member=following,
+            ends=self.ends.rows,
+            area=self.area.rows,
+            doubt=self.doubt.rows,
+            point=self.point.rows,
+            next_half=self._next_half.rows,
+            first_member=first,
+            body_size=body_size,
+            body_box=body_box,
+        )
+
+    def members(self, body: int) -> np.ndarray:
+        """The fragments of a body that still have voxels."""
+        found = np.flatnonzero(self.body.rows == body)
+        return found[self.size.rows[found] > 0]
+
+    def contacts_of(self, fragments: np.ndarray) -> np.ndarray:
+        """Every contact of these fragments, even those that have lost all their area."""
+        return np.unique(_walk(self._first_half.rows, self._next_half.rows, fragments))
+
+    def box_of(self, fragments: np.ndarray) -> Box:
+        """A box that holds these fragments."""
+        boxes = self.box.rows[fragments]
+        return tuple(map(slice, boxes[:, :3].min(0).tolist(), boxes[:, 3:].max(0).tolist()))
+
+    def locked(self) -> np.ndarray:
+        """For each body, whether it is marked done."""
+        locked = np.zeros(len(self.ids.rows), bool)
+        locked[[body for body, note in self.notes.items() if note.status == DONE]] = True
+        return locked
+
+    def standing_decisions(self) -> np.ndarray:
+        """The decisions that no later edit has overruled. They never contradict each other."""
+        decisions = self.decisions.rows
+        a, b = self.body.rows[decisions[:, 7:].T]
+        return decisions[(a != 0) & (b != 0) & ((a == b) == (decisions[:, 0] == 1))]
+
+    def _touch(self, edit: Edit) -> None:
+        fragments = [*edit.size_changes[:, 0], *edit.decisions[:, 7:].flat]
+        self.touched.update(self.body.rows[fragments].tolist(), edit.moves[:, 1:].ravel().tolist())
+        self.touched.update(body for body, _, _ in edit.notes)
+        self.revision += 1
+
+    def _add_voxel_changes(self, edit: Edit) -> None:
+        added, contacts = edit.new_fragments, edit.new_contacts
+        self.body.push(added[:, 0])
+        self.box.push(added[:, 1:])
+        self.size.push(np.zeros(len(added)))
+        self._first_half.push(np.full(len(added), -1))
+        np.add.at(self.size.rows, *edit.size_changes.T)
+        np.add.at(self.area.rows, *edit.area_changes.T)
+        start = len(self.ends.rows)
+        self.ends.push(contacts[:, :2])
+        self.area.push(contacts[:, 2])
+        self.point.push(contacts[:, 3:])
+        self.doubt.push(edit.new_doubts[:, 0])
+        self._next_half.push(contacts[:, :2])
+        _link(self.ends.rows, self._first_half.rows, self._next_half.rows, start)
+        for patch in edit.patches:
+            self.fragments.push(patch)
+            for row, side in self._decided_within(patch):
+                self.decisions.rows[row, 7 + side] = patch.fragment
+
+    def _remove_voxel_changes(self, edit: Edit) -> None:
+        for patch in reversed(edit.patches):
+            self.fragments.pop(patch)
+            for row, side in self._decided_within(patch):
+                voxel = self.decisions.rows[row, 1 + 3 * side : 4 + 3 * side]
+                self.decisions.rows[row, 7 + side] = self.fragments[tuple(voxel)]
+        count = len(edit.new_contacts)
+        for contact in reversed(range(len(self.ends.rows) - count, len(self.ends.rows))):
+            self._first_half.rows[self.ends.rows[contact]] = self._next_half.rows[contact]
+        for stack in (self.ends, self.area, self.point, self.doubt, self._next_half):
+            stack.pop(count)
+        np.subtract.at(self.area.rows, *edit.area_changes.T)
+        np.subtract.at(self.size.rows, *edit.size_changes.T)
+        for stack in (self.body, self.box, self.size, self._first_half):
+            stack.pop(len(edit.new_fragments))
+
+    def _decided_within(self, patch: Patch) -> np.ndarray:
+        """(row, side) of each decision's voxel that the patch covers."""
+        voxels = self.decisions.rows[:, 1:7].reshape(-1, 2, 3) - patch.corner
+        inside = np.all((voxels >= 0) & (voxels < patch.shape), axis=2)
+        if inside.any():
+            inside[inside] = patch.mask()[tuple(voxels[inside].T)]
+        return np.argwhere(inside)
+
+
+@njit(nogil=True, cache=True)
+def _link(ends: np.ndarray, first_half: np.ndarray, next_half: np.ndarray, start: int) -> None:
+    for contact in range(start, len(ends)):
+        for side in range(2):
+            node = ends[contact, side]
+            next_half[contact, side], first_half[node] = first_half[node], 2 * contact + side
+
+
+@njit(nogil=True, cache=True)
+def _walk(first_half: np.ndarray, next_half: np.ndarray, fragments: np.ndarray) -> np.ndarray:
+    found = []
+    for fragment in fragments:
+        half = first_half[fragment]
+        while half >= 0:
+            found.append(half // 2)
+            half = next_half[half // 2, half % 2]
+    return np.array(found)
+
+
+@njit(nogil=True, cache=True)
+def _group(
+    body: np.ndarray,
+    size: np.ndarray,
+    box: np.ndarray,
+    first: np.ndarray,
+    following: np.ndarray,
+    body_size: np.ndarray,
+    body_box: np.ndarray,
+) -> None:
+    for fragment in range(1, len(body)):
+        if size[fragment] > 0:
+            owner = body[fragment]
+            following[fragment], first[owner] = first[owner], fragment
+            body_size[owner] += size[fragment]
+            for axis in range(3):
+                body_box[owner, axis] = min(body_box[owner, axis], box[fragment, axis])
+                body_box[owner, 3 + axis] = max(body_box[owner, 3 + axis], box[fragment, 3 + axis])

@@ -1,0 +1,1 @@
+"""The Proofread dock and its parts."""

@@ -1,0 +1,182 @@
+"""An open project in a viewer: its layers, the selected neuron, and what is highlighted."""
+
+from typing import Any
+
+import numpy as np
+from napari.utils import DirectLabelColormap
+from qtpy.QtCore import QObject, Signal
+
+from napari_emseg.core.blocks import Box, shared_part
+from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.volume import Volume
+from napari_emseg.proofread.edit import Edit, Patch
+from napari_emseg.proofread.project import Project
+from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.widgets.layers import placement_of, tagged
+from napari_emseg.widgets.views import View
+
+FIRST, SECOND = "#18c6ff", "#ff9a1f"
+"""The two parts of a question or a split. Colour-blind eyes tell blue from orange too."""
+
+
+class ProjectView(View):
+    """A project's neurons, or one of them alone."""
+
+    def __init__(self, project: Project) -> None:
+        super().__init__(project.labels.shape, project.labels.dtype)
+        self.project, self.alone = project, 0
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        ids = self.project.labels[key]
+        return np.where(ids == self.alone, ids, 0) if self.alone else ids
+
+    def snapshot(self) -> LazyArray:
+        return Snapshot.of(self.project._state).labels
+
+
+class Highlight(LazyArray):
+    """1 and 2 on two sets of fragments, under patches that are not yet in the project."""
+
+    def __init__(self, project: Project) -> None:
+        super().__init__(project.labels.shape, np.uint8)
+        self._fragments = project._state.fragments
+        self.table: np.ndarray | None = None
+        self.patches: tuple[Patch, ...] = ()
+
+    def read(self, box: Box) -> np.ndarray:
+        if self.table is None:
+            return np.zeros([side.stop - side.start for side in box], np.uint8)
+        fragments = self._fragments.read(box)
+        for patch in self.patches:
+            in_box, in_patch = shared_part(box, patch.box)
+            fragments[in_box][patch.mask()[in_patch]] = patch.fragment
+        return self.table.take(fragments, mode="clip")
+
+
+def project_layers(
+    project: Project, with_raw: bool = True
+) -> list[tuple[Any, dict[str, Any], str]]:
+    """The layer data of a project's image and neurons."""
+    name, view, raw = project._path.stem, ProjectView(project), project._raw
+    placement = placement_of(Volume(view, *project._placement))
+    layers: list[tuple[Any, dict[str, Any], str]] = []
+    if with_raw and raw is not None:
+        # From one section's middle: left to itself, napari would read far more to find these.
+        middle = raw[
+            tuple(
+                slice(max(n // 2 - h, 0), n // 2 + h)
+                for n, h in zip(raw.shape, (1, 256, 256), strict=True)
+            )
+        ]
+        limits = (float(middle.min()), max(float(middle.max()), float(middle.min()) + 1e-6))
+        layers.append(
+            (raw, {"name": name, "contrast_limits": limits, "rgb": False, **placement}, "image")
+        )
+    look = {"name": f"{name} proofread", "opacity": 0.45, "metadata": tagged("proofread")}
+    return [*layers, (view, look | placement, "labels")]
+
+
+class Bench(QObject):
+    """What the parts of the dock share. `edited` follows every change to the project."""
+
+    edited = Signal()
+    selected = Signal()
+    said = Signal(str)
+
+    def __init__(self, viewer: Any, layer: Any) -> None:
+        super().__init__()
+        self.viewer, self.layer = viewer, layer
+        self.project: Project = layer.data.project
+        self.state = self.project._state
+        self.body = 0
+        self._anchor: tuple[int, ...] | None = None
+        self._own: dict[str, Any] = {}
+        self._highlight = Highlight(self.project)
+        self._opacity = layer.opacity
+        layer.editable = False
+
+    @property
+    def neuron(self) -> int:
+        """The selected neuron's id, or 0."""
+        return int(self.state.ids.rows[self.body])
+
+    def say(self, message: str) -> None:
+        """Tell the user, in the dock and in the status bar."""
+        self.viewer.status = message
+        self.said.emit(message)
+
+    def select(self, voxel: tuple[int, ...] | None) -> None:
+        """Select the neuron at a voxel. Through later edits, the selection follows that voxel."""
+        self._anchor = voxel
+        self._find_selection()
+        if self.layer.data.alone:
+            self.show_alone(True)
+        self.selected.emit()
+
+    def show_alone(self, alone: bool) -> None:
+        """Hide every neuron but the selected one, or show all again."""
+        self.layer.data.alone = self.neuron if alone else 0
+        self.layer.refresh(extent=False)
+
+    def after_edit(self) -> None:
+        """Bring the screen up to date with the project."""
+        self._find_selection()
+        self.highlight(None)
+        self.show_alone(bool(self.layer.data.alone))
+        self.edited.emit()
+        self.selected.emit()
+
+    def highlight(
+        self, parts: tuple[np.ndarray, np.ndarray] | None, edit: Edit | None = None
+    ) -> None:
+        """Colour two sets of fragments, as `edit` would leave them, and fade the rest."""
+        view = self._highlight
+        if parts is None and view.table is None:
+            return
+        if view.table is None:
+            self._opacity = self.layer.opacity
+        view.table, view.patches = None, () if edit is None else edit.patches
+        if parts is not None:
+            view.table = np.zeros(len(self.state.body.rows) + len(view.patches) + 1, np.uint8)
+            view.table[parts[0]], view.table[parts[1]] = 1, 2
+        self.layer.opacity = self._opacity if parts is None else 0.08
+        colours = DirectLabelColormap(color_dict={None: "transparent", 1: FIRST, 2: SECOND})
+        self.own_layer("parts", "labels", view, colormap=colours, opacity=0.4).refresh(extent=False)
+
+    def own_layer(self, role: str, kind: str, data: Any, **look: Any) -> Any:
+        """The helper layer with this role, which is made from `data` if it is not there."""
+        layer = self._own.get(role)
+        if layer not in self.viewer.layers:
+            active = set(self.viewer.layers.selection)
+            placement = {
+                name: getattr(self.layer, name) for name in ("scale", "translate", "units")
+            }
+            add = getattr(self.viewer, f"add_{kind}")
+            layer = self._own[role] = add(
+                data, name=role, metadata=tagged(role), **placement, **look
+            )
+            layer.editable = False
+            self.viewer.layers.selection = active
+        return layer
+
+    def existing_layer(self, role: str) -> Any:
+        """The helper layer with this role, or None."""
+        return layer if (layer := self._own.get(role)) in self.viewer.layers else None
+
+    def close(self) -> None:
+        """Let go of the project, and remove its layers."""
+        self.project.close()
+        for layer in (*self._own.values(), self.layer):
+            if layer in self.viewer.layers:
+                self.viewer.layers.remove(layer)
+
+    def _find_selection(self) -> None:
+        state, anchor = self.state, self._anchor
+        under = 0 if anchor is None else int(state.body.rows[state.fragments[anchor]])
+        survives = (
+            anchor is not None
+            and self.body < len(state.ids.rows)
+            and state.network.body_size[self.body]
+        )
+        # If the eraser took that very voxel, the neuron is still the one that was meant.
+        self.body = under or (self.body if survives else 0)

@@ -1,0 +1,173 @@
+"""The Proofread dock: starting, opening and exporting projects, around the panel of tools."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from napari.layers import Labels, Layer
+from qtpy.QtWidgets import QFileDialog
+
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.volume import Volume
+from napari_emseg.proofread import folder
+from napari_emseg.proofread.project import Project
+from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.proofread.starting import start_from_segmentation
+from napari_emseg.proofread.teaching import training_labels
+from napari_emseg.widgets.choices import as_boundaries, as_raw, as_segmentation
+from napari_emseg.widgets.controls import Action, row
+from napari_emseg.widgets.dock import Dock
+from napari_emseg.widgets.layers import placement_of, role_of, source_of, volume_of
+from napari_emseg.widgets.neurons import neurons_of
+from napari_emseg.widgets.proofread.bench import Bench, ProjectView, project_layers
+from napari_emseg.widgets.proofread.panel import Panel
+from napari_emseg.widgets.saving import ask_where_to_save
+
+_EXPORTS = {
+    ".h5": "Labels, HDF5",
+    ".tif": "Labels, OME-TIFF",
+    ".ply": "Meshes, PLY",
+    ".obj": "Meshes, OBJ",
+    ".swc": "Skeletons",
+    ".csv": "Table of neurons",
+}
+
+
+def _as_startable(layer: Any) -> int | None:
+    if role_of(layer) == "proofread" or (rank := as_segmentation(layer)) is None:
+        return None
+    return rank + 1
+
+
+class ProofreadDock(Dock):
+    """Shows the choices for a new project until one is open, and then the tools."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.panel: Panel | None = None
+        self.labels = self.add_layer_choice(
+            "Neurons", _as_startable, "Labels from us, or any tool."
+        )
+        self.raw = self.add_layer_choice("Raw EM", as_raw, "The image under them.", "None")
+        self.boundaries = self.add_layer_choice(
+            "Boundaries", as_boundaries, "For labels from another tool.", "Find with the model"
+        )
+        self.start_button = Action("Start a project…", "Choose where to keep it.", self._start)
+        self.open_button = Action("Open a project…", "Go on where you left off.", self._open)
+        self.inputs.addRow(self.start_button)
+        self.inputs.addRow(self.open_button)
+        self.export_button = Action(
+            "Export…", "Labels, meshes, skeletons or the table.", self._export
+        )
+        self.log_button = Action("Edit log…", "Every edit, as a table.", self._export_log)
+        self.teach_button = Action(
+            "Train on done", "Make the neurons marked done a layer to train on.", self._teach
+        )
+        self.close_button = Action("Close", "Everything is saved already.", self.close_project)
+        self.folded.addRow(row(self.export_button, self.log_button))
+        self.folded.addRow(row(self.teach_button, self.close_button))
+        self.more.setText("Export, train, close")
+        self.follow_layers()
+
+    def refresh(self) -> None:
+        if self.panel is not None and self.panel.bench.layer not in self.viewer.layers:
+            self.close_project()
+        if self.panel is None:
+            self._adopt_a_project()
+        self.inputs.parentWidget().setVisible(self.panel is None)
+        self.more.setVisible(self.panel is not None)
+        self.start_button.set_missing(self.missing((self.labels, "open or make labels first")))
+        for button in (self.open_button, self.export_button, self.log_button, self.teach_button):
+            button.set_missing(self.missing())
+
+    def close_project(self) -> None:
+        """Close the project, so that another window or program may write to it."""
+        if self.panel is not None:
+            panel, self.panel = self.panel, None
+            panel.release()
+            self.results.removeRow(panel)
+            self.refresh()
+
+    def on_close(self) -> None:
+        super().on_close()
+        self.close_project()
+
+    def _adopt_a_project(self) -> None:
+        """Any project layer will do: ours, or one that was dropped on the window."""
+        for layer in self.viewer.layers:
+            if isinstance(layer.data, ProjectView) and layer.data.project._lock is not None:
+                self.panel = Panel(Bench(self.viewer, layer))
+                self.results.addRow(self.panel)
+                return
+
+    def _start(self) -> None:
+        layer, neurons = self.labels.layer, neurons_of(self.labels.layer)
+        name = ask_where_to_save(self, "Start a project", {folder.SUFFIX: "Projects"})
+        if name is None:
+            return
+        if neurons is not None and not neurons.exact:
+            self.status.setText("That layer shows a preview. Try again in a moment.")
+            return
+        raw_layer = source_of(layer) or self.raw.layer
+        labels, raw = volume_of(layer), raw_layer and volume_of(raw_layer)
+        boundaries = self.boundaries.layer and volume_of(self.boundaries.layer)
+
+        def work(progress: Progress) -> Project:
+            if neurons is None:
+                return Project.create(
+                    name, labels, raw=raw, boundaries=boundaries, progress=progress
+                )
+            folder.require_room(Path(name), overwrite=False)
+            placed = dataclasses.replace(labels, data=raw and raw.data)
+            start_from_segmentation(
+                Path(name), neurons.segmentation, labels.data.table, placed, progress
+            )
+            return Project.open(name)
+
+        def show(project: Project) -> None:
+            layer.visible = False
+            self._show(project, with_raw=raw_layer not in self.viewer.layers)
+
+        self.start(work, show)
+
+    def _open(self) -> None:
+        if name := QFileDialog.getExistingDirectory(self, "Open a project"):
+            self.start(lambda _: Project.open(name), self._show)
+
+    def _show(self, project: Project, with_raw: bool = True) -> None:
+        for data in project_layers(project, with_raw):
+            self.viewer.add_layer(Layer.create(*data))
+
+    def _export(self, table: str = "neurons") -> None:
+        assert self.panel is not None
+        bench, kinds = self.panel.bench, _EXPORTS if table == "neurons" else {".csv": "Edit log"}
+        alone = [bench.neuron] if bench.layer.data.alone else None
+        title = f"Export neuron {bench.neuron}" if alone else "Export"
+        if name := ask_where_to_save(self, title, kinds):
+            exporter = bench.project._exporter(alone)
+            # Under its own name, so that exporting into a data file never replaces its `labels`.
+            target = f"{name}:proofread" if name.lower().endswith(".h5") else name
+            self.start(
+                lambda progress: exporter.write(target, table, True, progress),
+                lambda _: self.status.setText(f"Saved {name}"),
+            )
+
+    def _export_log(self) -> None:
+        self._export("edits")
+
+    def _teach(self) -> None:
+        assert self.panel is not None
+        project = self.panel.bench.project
+        snapshot = Snapshot.of(project._state)
+
+        def show(labels: Any) -> None:
+            placement = placement_of(Volume(labels, *project._placement))
+            name = f"{project._path.stem} truth for training"
+            self.viewer.add_layer(Labels(labels, name=name, visible=False, **placement))
+            frame, dock = self.viewer.window.add_plugin_dock_widget(
+                "napari-emseg", "Boundaries", tabify=True
+            )
+            dock.labels.pick(self.viewer.layers[-1])
+            frame.raise_()
+
+        self.start(lambda _: training_labels(snapshot), show)

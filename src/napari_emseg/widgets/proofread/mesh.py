@@ -1,0 +1,93 @@
+"""The selected neuron as a surface, made again in the background after each edit."""
+
+import numpy as np
+from bioimage_cpp.mesh import smooth_mesh
+from qtpy.QtCore import QObject
+
+from napari_emseg.measure.shapes import Mesh, mesh_of
+from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.widgets.jobs import Runner
+from napari_emseg.widgets.proofread.bench import Bench
+
+_MOST_VOXELS = 2_000_000
+
+
+class LiveMesh(QObject):
+    """While it is on, the viewer is in 3D and shows the selected neuron's mesh."""
+
+    def __init__(self, bench: Bench) -> None:
+        super().__init__()
+        self._bench, self.runner, self.on = bench, Runner(self), False
+        self._shown: tuple[int, int] | None = None
+        self._hidden: list[object] = []
+        self.runner.failed.connect(lambda error: bench.say(f"No mesh: {error}."))
+        bench.selected.connect(self._update)
+        bench.viewer.dims.events.ndisplay.connect(self._follow_viewer)
+
+    def switch(self, on: bool) -> None:
+        """Go to the mesh in 3D, or back to the sections."""
+        viewer = self._bench.viewer
+        if on == self.on:
+            return
+        self.on = on
+        if on:
+            # In 3D napari would load each visible volume whole, and they would hide the mesh.
+            self._hidden = [layer for layer in viewer.layers if layer.visible]
+            self._set_visible(False)
+            viewer.dims.ndisplay = 3
+            self._update()
+        else:
+            self.runner.cancel()
+            self._show_layer(False)
+            viewer.dims.ndisplay = 2
+            self._set_visible(True)
+
+    def close(self) -> None:
+        """Back to the sections, for good."""
+        self.switch(False)
+        self._bench.viewer.dims.events.ndisplay.disconnect(self._follow_viewer)
+
+    def _follow_viewer(self) -> None:
+        if self.on and self._bench.viewer.dims.ndisplay == 2:
+            self.switch(False)
+            self._bench.selected.emit()
+
+    def _set_visible(self, visible: bool) -> None:
+        for layer in self._bench.viewer.layers:
+            if layer in self._hidden:
+                layer.visible = visible
+
+    def _show_layer(self, visible: bool) -> None:
+        if (layer := self._bench.existing_layer("mesh")) is not None:
+            layer.visible = visible
+
+    def _update(self) -> None:
+        bench = self._bench
+        if not self.on:
+            return
+        wanted = bench.body, bench.state.revision
+        if not bench.body:
+            self.runner.cancel()
+            self._show_layer(False)
+            return
+        mask, box = Snapshot.of(bench.state).mask_of(bench.body)
+        size = np.array(bench.state.voxel_size)
+
+        def show(mesh: Mesh) -> None:
+            data = (mesh.points / size, mesh.faces)
+            layer = bench.own_layer("mesh", "surface", data, shading="flat")
+            colour = 0.4 + 0.6 * bench.layer.get_color(bench.neuron)  # paler, as shading darkens
+            layer.vertex_colors = None
+            layer.data = data
+            layer.vertex_colors = np.tile(colour, (len(data[0]), 1))
+            layer.visible = True
+            if self._shown is None or self._shown[0] != wanted[0]:
+                bench.viewer.fit_to_view(layers=[layer], margin=0.2)
+            self._shown = wanted
+
+        self.runner.start(lambda _: _smoothed(mesh_of(mask, box, size, _MOST_VOXELS)), show)
+
+
+def _smoothed(mesh: Mesh) -> Mesh:
+    """Without the voxels' steps. This is for the eye only; exported meshes keep every one."""
+    return mesh._replace(points=smooth_mesh(mesh.points, mesh.points, mesh.faces, 4)[0])

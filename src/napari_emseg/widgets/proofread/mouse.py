@@ -1,0 +1,192 @@
+"""The mouse tools. They listen to the viewer, so they work whichever layer is active."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QObject, Signal
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.proofread import gestures
+from napari_emseg.proofread.voxels import voxel_of
+from napari_emseg.widgets.proofread.bench import FIRST, SECOND, Bench
+
+TOOLS = {
+    "Select": "Click a neuron to select it.",
+    "Merge": "Click two neurons to join them.",
+    "Detach": "Click a fragment to take it out of its neuron.",
+    "Split": "Click for a blue seed and Shift-click for an orange one, on any sections.",
+    "Brush": "Drag to paint the selected neuron, or a new one if none is selected.",
+    "Eraser": "Drag to erase.",
+}
+_CLICK_PIXELS = 4
+
+
+class Mouse(QObject):
+    """Turns clicks and drags into calls on the project."""
+
+    changed = Signal()
+
+    def __init__(self, bench: Bench) -> None:
+        super().__init__()
+        self._bench = bench
+        self.tool, self.radius = "Select", 3
+        self.seeds: tuple[list[tuple[int, ...]], list[tuple[int, ...]]] = ([], [])
+        self._first: tuple[int, ...] | None = None
+        bench.viewer.mouse_drag_callbacks.append(self._on_press)
+        bench.edited.connect(self.clear)
+
+    def close(self) -> None:
+        """Give the mouse back to napari."""
+        self.use("Select")
+        self._bench.viewer.mouse_drag_callbacks.remove(self._on_press)
+
+    def use(self, tool: str) -> None:
+        """Switch tools, which drops a half-made merge or split."""
+        bench = self._bench
+        self.clear()
+        bench.highlight(None)
+        self.tool = tool
+        if tool != "Select" and bench.layer in bench.viewer.layers:
+            bench.viewer.layers.selection.active = bench.layer  # no other layer's brush may act too
+        bench.layer.mouse_pan = tool not in ("Brush", "Eraser")
+        bench.say(TOOLS[tool])
+        self.changed.emit()
+
+    def clear(self) -> None:
+        """Forget the seeds and the first click of a merge."""
+        self.seeds, self._first = ([], []), None
+        self._show_points([], [], 1)
+        self.changed.emit()
+
+    def apply_split(self) -> None:
+        """Make the split that the preview shows."""
+        if not all(self.seeds):
+            raise InputError("place seeds of both colours first")
+        self._bench.project.split(*self.seeds)
+        self._done("Split.")
+
+    def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
+        if event.button != 1:
+            return
+        start, shifted = np.array(event.pos), "Shift" in event.modifiers
+        path, dragged = [self._position(event)], False
+        painting = self.tool in ("Brush", "Eraser") and viewer.dims.ndisplay == 2
+        yield
+        while event.type == "mouse_move":
+            dragged |= np.abs(event.pos - start).max() > _CLICK_PIXELS
+            if painting:
+                path.append(self._position(event))
+                self._show_points(_joined_up(path, self.radius / 2), ["white"], 2 * self.radius)
+            yield
+        try:
+            if viewer.dims.ndisplay == 3 and self.tool != "Select":
+                self._bench.say("No edit: edits are made on sections. Leave the 3D view first.")
+            elif painting:
+                self._paint(path)
+            elif dragged and self.tool != "Select":
+                self._bench.say("No edit: that was a drag, which pans.")
+            elif not dragged and viewer.dims.ndisplay == 2:
+                self._click(tuple(np.rint(path[0]).astype(int).tolist()), shifted)
+        except InputError as error:
+            self._bench.say(f"No edit: {error}.")
+            if painting:
+                self.clear()
+
+    def _position(self, event: Any) -> np.ndarray:
+        return np.array(self._bench.layer.world_to_data(event.position))
+
+    def _click(self, voxel: tuple[int, ...], shifted: bool) -> None:
+        bench, labels = self._bench, self._bench.project.labels
+        inside = all(0 <= at < n for at, n in zip(voxel, labels.shape, strict=True))
+        if not inside or not labels[voxel]:
+            if self.tool == "Select":
+                bench.select(None)
+            bench.say("There is no neuron there.")
+        elif self.tool == "Select":
+            bench.select(voxel)
+            bench.say(f"Selected neuron {bench.neuron}.")
+        elif self.tool == "Detach":
+            bench.project.detach(voxel)
+            self._done("Detached.")
+        elif self.tool == "Split":
+            self._add_seed(voxel, int(shifted))
+        elif self._first is None:
+            self._first = voxel
+            bench.show_alone(False)
+            bench.select(voxel)
+            self._show_points([voxel], [FIRST], 5)
+            bench.say(f"Now click the neuron to join to {bench.neuron}.")
+        elif labels[voxel] == labels[self._first]:
+            bench.say("No edit: that is the same neuron. Click another, or press Esc.")
+        else:
+            bench.project.merge(self._first, voxel)
+            self._done("Merged.")
+
+    def _add_seed(self, voxel: tuple[int, ...], colour: int) -> None:
+        bench, state = self._bench, self._bench.state
+        seeds = (list(self.seeds[0]), list(self.seeds[1]))
+        seeds[colour].append(voxel)
+        if len({int(bench.project.labels[seed]) for seed in (*seeds[0], *seeds[1])}) > 1:
+            raise InputError("that seed is in another neuron; place them all in the one to split")
+        if all(seeds):
+            edit = gestures.split(state, *seeds)
+            leaving, body = edit.moves[:, 0], edit.moves[0, 1]
+            added = len(state.body.rows) + np.arange(len(edit.new_fragments))
+            staying = np.setdiff1d(np.r_[state.members(body), added], leaving)
+            blue_leaves = edit.decisions[0, 7] in leaving
+            bench.highlight((leaving, staying) if blue_leaves else (staying, leaving), edit)
+            bench.say("This is a preview. Press Enter to split, or add seeds to move the cut.")
+        self.seeds = seeds
+        self._show_points(
+            [*seeds[0], *seeds[1]], [FIRST] * len(seeds[0]) + [SECOND] * len(seeds[1]), 5
+        )
+        self.changed.emit()
+
+    def _paint(self, path: list[np.ndarray]) -> None:
+        bench = self._bench
+        plane = [axis - bench.viewer.dims.ndim + 3 for axis in bench.viewer.dims.displayed]
+        voxels = _stroke(path, self.radius, plane, bench.layer.scale)
+        voxels = voxels[np.all((voxels >= 0) & (voxels < bench.project.labels.shape), axis=1)]
+        if not len(voxels):
+            raise InputError("the stroke lies outside the volume")
+        revision, erasing = bench.state.revision, self.tool == "Eraser"
+        bench.project.paint(voxels, 0 if erasing else bench.neuron or None)
+        if revision == bench.state.revision:
+            raise InputError("the stroke changes nothing; neurons that are done are locked")
+        self._done("Erased." if erasing else "Painted.")
+        if not erasing and not bench.neuron:  # so that the next stroke goes on with the new neuron
+            bench.select(voxel_of(bench.state, len(bench.state.ids.rows) - 1))
+
+    def _done(self, message: str) -> None:
+        self._bench.after_edit()
+        self._bench.say(message)
+
+    def _show_points(self, points: Any, colours: list[str], size: float) -> None:
+        bench = self._bench
+        if len(points):
+            layer = bench.own_layer("marks", "points", np.zeros((0, 3)), border_color="black")
+            layer.data, layer.size, layer.face_color = np.array(points), size, colours
+            layer.border_width = 0 if len(colours) < len(points) else 0.15
+            layer.selected_data, layer.editable = set(), False
+        elif (layer := bench.existing_layer("marks")) is not None and len(layer.data):
+            layer.data = np.zeros((0, 3))
+
+
+def _joined_up(path: list[np.ndarray], spacing: float) -> np.ndarray:
+    """Points along the path, since a quick mouse reports only every so often."""
+    steps = [
+        np.linspace(a, b, int(np.linalg.norm(b - a) / spacing) + 2)[1:]
+        for a, b in itertools.pairwise(path)
+    ]
+    return np.vstack([path[0], *steps])
+
+
+def _stroke(path: list[np.ndarray], radius: int, plane: list[int], scale: np.ndarray) -> np.ndarray:
+    """The voxels within `radius` of the path, in its plane and round in the tissue."""
+    reach = [np.arange(-radius, radius + 1) if axis in plane else [0] for axis in range(3)]
+    offsets = np.stack(np.meshgrid(*reach), -1).reshape(-1, 3)
+    disc = offsets[np.linalg.norm(offsets * scale, axis=1) < radius * scale[plane].min()]
+    centres = np.unique(np.rint(_joined_up(path, max(radius / 4, 0.5))).astype(int), axis=0)
+    return (centres[:, None] + disc).reshape(-1, 3)

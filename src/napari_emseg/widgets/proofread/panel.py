@@ -1,0 +1,230 @@
+"""The controls for an open project. Each action is one row of a table: title, key and effect."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QKeySequence, QShortcut
+from qtpy.QtWidgets import QGridLayout, QPushButton, QVBoxLayout, QWidget
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.proofread.edit import STATUSES
+from napari_emseg.proofread.review import Question
+from napari_emseg.widgets.controls import Text
+from napari_emseg.widgets.layers import go_to
+from napari_emseg.widgets.proofread.bench import Bench
+from napari_emseg.widgets.proofread.mesh import LiveMesh
+from napari_emseg.widgets.proofread.mouse import TOOLS, Mouse
+from napari_emseg.widgets.proofread.table import NeuronTable
+
+KEYS = {
+    **dict(zip(TOOLS, "VMDSBE", strict=True)),
+    "Apply": "Enter",
+    "Smaller": "[",
+    "Larger": "]",
+    "Undo": "Ctrl+Z",
+    "Redo": "Ctrl+Y",
+    "Clear": "Esc",
+    "Review": "R",
+    "Yes": "Y",
+    "No": "N",
+    "Skip": "K",
+    "Alone": "A",
+    "3D": "G",
+    "Note": "W",
+    "To do": "T",
+    "Done": "F",
+    "Unsure": "U",
+}
+_OTHER_KEYS = {"Apply": ["Return"], "Redo": ["Ctrl+Shift+Z"]}
+_LARGEST_BRUSH = 50
+
+
+class Panel(QWidget):
+    """Tools, questions and the table. While it is visible, its keys work over any layer."""
+
+    def __init__(self, bench: Bench) -> None:
+        super().__init__()
+        self.bench, self.mouse, self.mesh = bench, Mouse(bench), LiveMesh(bench)
+        self.table, self.message, self.asking = NeuronTable(bench), Text(), Text()
+        self.question: Question | None = None
+        self.buttons: dict[str, QPushButton] = {}
+        self._column = QVBoxLayout(self)
+        self._column.setContentsMargins(0, 0, 0, 0)
+        self._column.setSpacing(4)
+        self._add_actions(
+            *((tool, tip, partial(self._use, tool)) for tool, tip in TOOLS.items()),
+            ("Apply", "Make the split that the preview shows.", self.mouse.apply_split),
+            ("Smaller", "A smaller brush.", partial(self._resize, -1)),
+            ("Larger", "A larger brush.", partial(self._resize, 1)),
+            ("Undo", "Take back the last edit or answer.", partial(self._step, "undo")),
+            ("Redo", "Make it again.", partial(self._step, "redo")),
+            ("Clear", "Drop the seeds, the question and the selection.", self._clear),
+        )
+        self._column.addWidget(self.message)
+        self._add_actions(
+            ("Review", "Go to the likeliest large error.", self._ask),
+            ("Yes", "The two parts are one neuron.", partial(self._answer, True)),
+            ("No", "They are different neurons.", partial(self._answer, False)),
+            ("Skip", "Leave it for another day.", partial(self._answer, None)),
+            columns=4,
+        )
+        self._column.addWidget(self.asking)
+        self._add_actions(
+            ("Alone", "Show only the selected neuron.", self._toggle_alone),
+            ("3D", "Show the selected neuron as a mesh.", self._toggle_mesh),
+            ("Note", "Write a note on the selected neuron.", self._write_note),
+            *(
+                (
+                    s.capitalize(),
+                    f"Mark the selected neuron {s}. Done locks it.",
+                    partial(self._mark, s),
+                )
+                for s in STATUSES
+            ),
+        )
+        self._column.addWidget(self.table)
+        for title in (*TOOLS, "Alone", "3D"):
+            self.buttons[title].setCheckable(True)
+        for text in (self.message, self.asking):  # room for two lines, so that buttons stay put
+            text.setMinimumHeight(2 * text.fontMetrics().lineSpacing())
+        bench.said.connect(self.message.setText)
+        bench.edited.connect(self._after_edit)
+        bench.selected.connect(self._refresh)
+        self.mouse.changed.connect(self._refresh)
+        self.mouse.use("Select")
+
+    def release(self) -> None:
+        """Give the viewer back, and close the project."""
+        self.mesh.close()
+        self.mouse.close()
+        self._leave_review()
+        self.bench.close()
+
+    def hideEvent(self, event: Any) -> None:
+        if self.mouse.tool != "Select" and not event.spontaneous():
+            self.mouse.use("Select")  # behind another tab, clicks must not edit
+
+    def _add_actions(self, *actions: tuple[str, str, Callable[[], None]], columns: int = 3) -> None:
+        grid = QGridLayout()
+        grid.setSpacing(3)
+        for index, (title, tooltip, action) in enumerate(actions):
+            button = self.buttons[title] = QPushButton(f"{title}  {KEYS[title]}")
+            button.setToolTip(tooltip)
+            button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+            button.setMinimumWidth(60)
+            button.clicked.connect(partial(self._run, action))
+            for key in (KEYS[title], *_OTHER_KEYS.get(title, ())):
+                # A disabled button's key is inactive too, and so stays free for text fields.
+                QShortcut(QKeySequence(key), button).activated.connect(partial(self._run, action))
+            grid.addWidget(button, *divmod(index, columns))
+        self._column.addLayout(grid)
+
+    def _run(self, action: Callable[[], None], *_: Any) -> None:
+        try:
+            action()
+        except InputError as error:
+            self.bench.say(f"No edit: {error}.")
+        self._refresh()
+
+    def _refresh(self) -> None:
+        checked = {tool: tool == self.mouse.tool for tool in TOOLS}
+        checked |= {"Alone": bool(self.bench.layer.data.alone), "3D": self.mesh.on}
+        for title, on in checked.items():
+            self.buttons[title].setChecked(on)
+        for title in ("Yes", "No", "Skip"):
+            self.buttons[title].setEnabled(self.question is not None)
+        self.buttons["Apply"].setEnabled(all(self.mouse.seeds))
+        if self.question is None:
+            self.asking.setText("Review takes you to the errors that matter most.")
+
+    def _use(self, tool: str) -> None:
+        self._leave_review()
+        if tool != "Select":
+            self.mesh.switch(False)
+        self.mouse.use(tool)
+
+    def _clear(self) -> None:
+        self._use("Select")
+        self.bench.select(None)
+
+    def _resize(self, by: int) -> None:
+        self.mouse.radius = min(max(self.mouse.radius + by, 1), _LARGEST_BRUSH)
+        self.bench.say(f"The brush is {2 * self.mouse.radius - 1} voxels wide.")
+
+    def _step(self, event: str) -> None:
+        edit = self.bench.project._step(event)
+        if edit is None:
+            self.bench.say(f"There is nothing to {event}.")
+            return
+        self.bench.after_edit()
+        self.bench.say(f"{'Undone' if event == 'undo' else 'Redone'}: {edit.action}.")
+
+    def _selected(self) -> int:
+        if not self.bench.neuron:
+            raise InputError("select a neuron first")
+        return self.bench.neuron
+
+    def _toggle_alone(self) -> None:
+        self._selected()
+        self.bench.show_alone(not self.bench.layer.data.alone)
+
+    def _toggle_mesh(self) -> None:
+        if not self.mesh.on:
+            self._selected()
+            self._use("Select")
+        self.mesh.switch(not self.mesh.on)
+
+    def _write_note(self) -> None:
+        self._selected()
+        self.table.write_note()
+
+    def _mark(self, status: str) -> None:
+        self.bench.project.mark(neuron := self._selected(), status=status)
+        self.bench.after_edit()
+        self.bench.say(f"Neuron {neuron}: {status}.")
+
+    def _after_edit(self) -> None:
+        if self.question is not None:  # any edit may change what is worth asking
+            self._show_question()
+
+    def _ask(self) -> None:
+        self.mesh.switch(False)
+        self.mouse.use("Select")
+        self._show_question()
+
+    def _answer(self, same: bool | None) -> None:
+        assert self.question is not None
+        question = self.question
+        self.bench.project.answer(question, same)
+        mended = {("merge", True): "Merged.", ("split", False): "Split."}
+        self.bench.say("Skipped." if same is None else mended.get((question.kind, same), "Noted."))
+        self.bench.after_edit()
+
+    def _show_question(self) -> None:
+        bench = self.bench
+        if (question := bench.project.next_question()) is None:
+            self._leave_review()
+            bench.say("There are no more questions.")
+            return
+        self.question = question
+        self._turn_to(question.axis)
+        go_to(bench.viewer, bench.layer, question.centre, span=140)
+        bench.highlight(question._parts)
+        now = "apart" if question.kind == "merge" else "joined"
+        self.asking.setText(
+            f"Are blue and orange one neuron? They are {now} now, "
+            f"and that is {question.probability:.0%} likely to be wrong."
+        )
+
+    def _leave_review(self) -> None:
+        if self.question is not None:
+            self.question = None
+            self.bench.highlight(None)
+
+    def _turn_to(self, axis: int) -> None:
+        dims = self.bench.viewer.dims
+        across = dims.ndim - 3 + axis
+        others = [a for a in range(dims.ndim) if a != across]
+        dims.order = (*others[:-2], across, *others[-2:])

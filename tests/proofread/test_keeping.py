@@ -1,0 +1,214 @@
+import json
+import multiprocessing
+import os
+import shutil
+import sqlite3
+import subprocess
+import sys
+import time
+import zipfile
+
+import numpy as np
+import pytest
+from helpers import ROOT, cells
+
+from napari_emseg import InputError, Project
+from napari_emseg.proofread import chunks, folder
+
+A, B, C = ((4, 6, x) for x in (5, 15, 25))
+
+
+def test_a_moved_project_opens_with_its_undo_and_redo(make, slabs, tmp_path):
+    project = make(slabs)
+    project.merge(A, B)
+    project.paint([C], 0)
+    project.undo()
+    project.close()
+    with Project.open(shutil.move(project._path, tmp_path / "100% moved #1?")) as moved:
+        assert moved.redo()
+        assert (moved.labels[A], moved.labels[C]) == (moved.labels[B], 0)
+        assert [moved.undo() for _ in range(3)] == [True, True, False]
+        assert np.array_equal(moved.labels, slabs)
+
+
+def test_a_second_writer_is_refused_and_a_reader_is_not(make, slabs):
+    project = make(slabs)
+    project.merge(A, B)
+    for second in (Project.open, lambda path: Project.create(path, slabs, overwrite=True)):
+        with pytest.raises(InputError, match="open for writing in another"):
+            second(project._path)
+    program = "import sys, napari_emseg; napari_emseg.Project.open(sys.argv[1])"
+    other = subprocess.run([sys.executable, "-c", program, project._path], capture_output=True)
+    assert b"open for writing in another" in other.stderr
+    with Project.open(project._path, read_only=True) as reader:
+        assert reader.labels[A] == reader.labels[B]
+        with pytest.raises(InputError, match="read-only"):
+            reader.undo()
+
+
+def test_dropping_the_last_reference_frees_the_project(slabs, tmp_path):
+    Project.create(tmp_path / "p", slabs).merge(A, B)
+    assert Project.open(tmp_path / "p").undo()
+
+
+def test_nothing_is_replaced_unasked_and_a_failure_leaves_nothing(make, slabs, tmp_path):
+    with pytest.raises(InputError, match="shapes differ"):
+        make(slabs, raw=slabs[1:])
+    with pytest.raises(InputError, match="NaN"):
+        make(slabs, raw=np.where(slabs, 1, np.nan))
+    assert not list(tmp_path.iterdir())
+    make(slabs).close()
+    with pytest.raises(InputError, match="exists already"):
+        Project.create(next(tmp_path.iterdir()), slabs)
+    with pytest.raises(InputError, match="is not a project"):
+        Project.create(tmp_path, slabs, overwrite=True)
+
+
+def test_on_a_full_disk_the_edit_is_neither_kept_nor_shown(make, slabs):
+    project = make(slabs)
+    project._journal._database.execute("PRAGMA max_page_count = 1")  # SQLite's own "disk full"
+    for note in map(str, range(1000)):
+        try:
+            project.mark(3, note=note * 500)
+        except InputError as error:
+            message = str(error)
+            break
+    shown = dict(project._state.notes)
+    assert "disk is full" in message
+    assert note * 500 not in [kept.text for kept in shown.values()]
+    project.close()
+    with Project.open(project._path) as again:
+        assert again._state.notes == shown
+
+
+def act(project, step):
+    """The same sequence of edits in every process."""
+    rng = np.random.default_rng(step)
+    a, b = (tuple(rng.integers(0, project.labels.shape)) for _ in range(2))
+    mates = np.argwhere(project.labels[...] == project.labels[a])
+    if step % 5 == 0:
+        project.merge(a, b)
+    elif step % 5 == 1 and len(mates) > 1:
+        project.split(mates[:1], mates[-1:])
+    elif step % 5 == 3:
+        project.undo()
+    else:
+        project.paint([a, b], None)
+
+
+def edit_until_killed(path, first, pipe):
+    project = Project.open(path)
+    for step in range(first, first + 10_000):
+        act(project, step)
+        os.write(pipe, b".")
+
+
+def kill_repeatedly(path, twin_path, kills):
+    rng, done = np.random.default_rng(0), 0
+    with Project.open(twin_path) as twin:
+        for step in range(5):  # loads the kernels, which the children then inherit
+            with Project.open(path) as project:
+                act(project, step)
+            act(twin, step)
+        done = 5
+        for _ in range(kills):
+            reading, writing = os.pipe()
+            child = multiprocessing.get_context("fork").Process(
+                target=edit_until_killed, args=(path, done, writing)
+            )
+            child.start()
+            os.close(writing)
+            with os.fdopen(reading, "rb", buffering=0) as confirmations:
+                assert confirmations.read(1)
+                time.sleep(rng.uniform(0, 0.012))
+                child.kill()
+                child.join()
+                confirmed = 1 + len(confirmations.read())
+            for step in range(done, done + confirmed):
+                act(twin, step)
+            done += confirmed
+            with Project.open(path) as project:
+                if len(project._journal.log()) > len(twin._journal.log()):
+                    act(twin, done)  # on disk, but killed before it could say so
+                    done += 1
+                assert len(project._journal.log()) == len(twin._journal.log())
+                assert np.array_equal(project.labels, twin.labels)
+    print(done)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks, to make 200 writers quickly")
+def test_200_kills_lose_no_confirmed_edit(make):
+    paths = []
+    for _ in range(2):
+        with make(cells((6, 16, 16), 30, 0)) as project:
+            paths.append(project._path)
+    # In a process of its own, since forking one that has run Qt or torch is unsafe.
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    run = subprocess.run(
+        [sys.executable, __file__, *paths], env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert int(run.stdout) > 200
+
+
+def test_only_the_chunks_asked_for_are_read(make, monkeypatch):
+    monkeypatch.setattr(chunks, "CHUNK", (4, 8, 8))
+    make(cells((16, 32, 32), 9, 0)).close()
+    read, stored = [], chunks.ChunkedVolume._stored
+    monkeypatch.setattr(
+        chunks.ChunkedVolume, "_stored", lambda v, at: read.append(at) or stored(v, at)
+    )
+    with make(cells((16, 32, 32), 9, 0)) as project:
+        assert not read
+        assert project.labels[5].any()
+    assert sorted(read) == [(1, y, x) for y in range(4) for x in range(4)]
+
+
+def edit_manifest(path, **changes):
+    manifest = path / folder.MANIFEST
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | changes))
+
+
+def spoil_the_edits(path):
+    with sqlite3.connect(path / folder.JOURNAL) as database:
+        database.execute("UPDATE edits SET arrays = x'00'")
+    database.close()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda p: edit_manifest(p, version=folder.VERSION + 1), "upgrade napari-emseg"),
+        (lambda p: (p / folder.MANIFEST).unlink(), "is not a project"),
+        (lambda p: (p / folder.JOURNAL).unlink(), "damaged"),
+        (lambda p: (p / folder.BASE).write_bytes(b"x" * 99), "damaged"),
+        (lambda p: (p / folder.FRAGMENTS / "c/0/0/0").unlink(), "damaged"),
+        (spoil_the_edits, "damaged"),
+    ],
+)
+def test_damage_is_named_and_never_taken_for_an_empty_project(make, slabs, spoil, message):
+    with make(slabs) as project:
+        project.merge(A, B)
+    spoil(project._path)
+    with pytest.raises(InputError, match=message):
+        Project.open(project._path).labels[0]
+
+
+@pytest.mark.parametrize("version", range(1, folder.VERSION + 1))
+def test_a_project_of_every_released_format_opens_whole(tmp_path, version):
+    with zipfile.ZipFile(ROOT / "tests" / "data" / f"format-{version}.emseg.zip") as file:
+        file.extractall(tmp_path)
+    states = np.load(tmp_path / "states.npy")  # before any edit, and after each; the last is undone
+    with Project.open(tmp_path / "project.emseg") as project:
+        assert np.array_equal(project.labels, states[-2])
+        assert ("done", "réviewed") in project._state.notes.values()
+        assert (project.voxel_size, len(project.constraints)) == ((20, 10, 10), 5)
+        assert project._raw[...].std() > 0
+        assert project.redo()
+        for expected in states[::-1]:
+            assert np.array_equal(project.labels, expected)
+            project.undo()
+
+
+if __name__ == "__main__":
+    kill_repeatedly(*sys.argv[1:], kills=200)

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from helpers import NM10, cells, membranes, quiet
+
+from napari_emseg import InputError, evaluate, segment
+
+
+def ids_of(project, question):
+    return {int(project.labels[point]) for point in question.points}
+
+
+@pytest.mark.parametrize("gap", [0, 3])
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_neurite_cut_in_the_middle_comes_first(make, gap, axis):
+    labels = np.broadcast_to(cells((40, 40), 25, 0), (60, 40, 40)).copy()
+    tube = labels[0, 20, 20]
+    labels[30:][labels[30:] == tube] = 99
+    labels[30 : 30 + gap][labels[30 : 30 + gap] == 99] = 0
+    project = make(np.moveaxis(labels, 0, axis))
+    question = project.next_question()
+    assert ids_of(project, question) == {tube, 99}
+    assert question.axis != axis  # across the tube, only one part would show
+    assert abs(question.centre[axis] - 30) <= gap
+
+
+def test_each_pair_is_asked_once_and_undo_brings_a_question_back(make, slabs):
+    project, asked = make(slabs), []
+    while question := project.next_question():
+        asked.append(ids_of(project, question))
+        project.answer(question, same=False)
+    assert sorted(map(sorted, asked)) == [[3, 5], [5, 255], [9, 255]]
+    project.undo()
+    assert ids_of(project, project.next_question()) == asked[-1]
+
+
+def test_a_no_holds_for_whatever_a_neuron_is_merged_into(make):
+    labels = np.ones((4, 12, 12), np.uint8)
+    labels[:, :6, 6:], labels[:, 6:, 6:] = 2, 3
+    project = make(labels)
+    first = project.next_question()
+    project.answer(first, same=False)
+    project.answer(project.next_question(), same=True)
+    assert project.next_question() is None
+
+
+def test_a_question_can_be_answered_after_other_edits(make, slabs):
+    project = make(slabs)
+    question = project.next_question()
+    project.merge(*question.points)
+    project.answer(question, same=False)
+    assert len(ids_of(project, question)) == 2
+
+
+def test_answers_from_the_truth_mend_a_real_looking_result(make, raw, truth):
+    project = make(segment(raw, voxel_size=NM10, threshold=0.02), raw=raw)
+    before = evaluate(project.labels, truth).vi
+    for _ in range(25):
+        question = project.next_question()
+        project.answer(question, same=truth[question.points[0]] == truth[question.points[1]])
+    assert evaluate(project.labels, truth).vi < before / 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "mean"}, {}, {"method": "delayed"}, {"method": "delayed", "updates": "eager"}],
+)
+@pytest.mark.parametrize("threshold", [0, 0.5, 1])
+def test_decisions_bind_any_later_fragments_and_method(make, options, threshold):
+    neurons, rng = cells((10, 30, 30), 12, 0), np.random.default_rng(0)
+    project = make(cells(neurons.shape, 20, 1))
+    for _ in range(12):
+        project.answer(project.next_question(), same=rng.random() < 0.4)
+    project.merge((0, 0, 0), (9, 29, 29))
+    project.split([(5, 5, 5)], [(5, 5, 6)])
+    given = {"boundaries": membranes(neurons), "threshold": threshold, "progress": quiet, **options}
+    free, bound = (
+        segment(-membranes(neurons), constraints=c, **given) for c in (None, project.constraints)
+    )
+    assert len(project.constraints) >= 12
+    assert all((bound[a] == bound[b]) == same for a, b, same in project.constraints)
+    assert not all((free[a] == free[b]) == same for a, b, same in project.constraints)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [
+        ([((0, 0, 0), (0, 0, 99), True)], "outside"),
+        ([((0, 0), (0, 1), True)], "a constraint is"),
+        ([((0, 0, 0), (0, 0, 1), True), ((0, 0, 1), (0, 0, 0), False)], "both join and part"),
+    ],
+)
+def test_unusable_constraints(raw, constraints, message):
+    with pytest.raises(InputError, match=message):
+        segment(raw, constraints=constraints, progress=quiet)
