@@ -1,15 +1,19 @@
 """How quickly the real window answers, on 250³ voxels. Without a display, use xvfb-run."""
 
+import tempfile
 import time
+from unittest import mock
 
 import napari
 import numpy as np
 from common import read
 from qtpy.QtCore import QEventLoop, Qt, QTimer
+from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
 from napari_emseg.widgets.demo import open_docks
 from napari_emseg.widgets.files import layer_data
+from napari_emseg.widgets.proofread import dock as proofread_dock
 
 
 def longest_block(start, finished):
@@ -59,6 +63,25 @@ def drag(viewer, dock, method):
     )
 
 
+def proofread(viewer, dock, folder):
+    """From each action until the canvas has been drawn."""
+    with mock.patch.object(proofread_dock, "ask_where_to_save", return_value=f"{folder}/p.emseg"):
+        press("Start a project", dock, dock.start_button)
+    canvas, buttons, times = viewer.window._qt_viewer.canvas.native, dock.panel.buttons, {}
+    for names in (["Review"] + ["Yes", "No"] * 10, ["Clear"] + ["Undo"] * 20 + ["Redo"] * 20):
+        for name in names:
+            start = time.perf_counter()
+            buttons[name].click()
+            canvas.repaint()
+            times.setdefault(name, []).append(1000 * (time.perf_counter() - start))
+            QTest.qWait(200)
+    for name in ("Yes", "No", "Undo", "Redo"):
+        print(
+            f"  {name}: median {np.median(times[name]):.0f} ms, longest {max(times[name]):.0f} ms"
+        )
+    dock.close_project()
+
+
 def main():
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
@@ -83,6 +106,8 @@ def main():
     dock = docks["Agglomerate"]
     press("Compare", dock, dock.compare_button, lambda: dock.comparison and dock.comparison.ready)
     press("End the comparison", dock, dock.end_button)
+    with tempfile.TemporaryDirectory() as folder:
+        proofread(viewer, docks["Proofread"], folder)
     boundaries.options.show({"minutes": 0.3})
     press("Train", boundaries, boundaries.train_button)
     viewer.close()
