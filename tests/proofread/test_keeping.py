@@ -169,6 +169,11 @@ def edit_manifest(path, **changes):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | changes))
 
 
+def name_another_codec(path):
+    metadata = path / folder.FRAGMENTS / "zarr.json"
+    metadata.write_text(metadata.read_text().replace('"zstd"', '"numcodecs.pickle"'))
+
+
 def spoil_the_edits(path):
     with sqlite3.connect(path / folder.JOURNAL) as database:
         database.execute("UPDATE edits SET arrays = x'00'")
@@ -184,6 +189,7 @@ def spoil_the_edits(path):
         (lambda p: (p / folder.BASE).write_bytes(b"x" * 99), "damaged"),
         (lambda p: (p / folder.FRAGMENTS / "c/0/0/0").unlink(), "damaged"),
         (spoil_the_edits, "damaged"),
+        (name_another_codec, "not compressed as projects are"),
     ],
 )
 def test_damage_is_named_and_never_taken_for_an_empty_project(make, slabs, spoil, message):

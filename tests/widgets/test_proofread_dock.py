@@ -200,6 +200,15 @@ def test_each_question_is_centred_coloured_and_answered_by_a_key(user, viewer):
     assert asked == [True, False]
 
 
+def test_a_single_image(viewer, slabs, start):
+    viewer.add_labels(slabs[0], scale=(4, 4))
+    user = start()
+    user.press("Merge")
+    user.click((0, *A[1:]))
+    user.click((0, *B[1:]))
+    assert user.shown(A) == user.shown(B)
+
+
 def test_a_dropped_project_goes_on_where_it_stopped(user, viewer, slabs, tmp_path):
     user.press("Merge")
     user.click(A)
@@ -236,6 +245,10 @@ def test_our_own_result_is_proofread_exported_obeyed_and_taught(
     taught = open_dock("Boundaries").labels.layer.data
     assert taught[a] == taught[b] != 0
     assert not taught.all()
+    viewer.add_image(
+        raw_layer.data[::-1], name="other", scale=raw_layer.scale, units=raw_layer.units
+    )
+    assert not segmenting.request().constraints
 
 
 def test_every_key_is_distinct_on_its_button_and_in_the_manual(user):

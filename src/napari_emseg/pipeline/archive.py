@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from safetensors import numpy as safetensors
 
-from napari_emseg.core.errors import InputError
 from napari_emseg.io.atomic import replacing
+from napari_emseg.io.versions import require_known_version
 
 FORMAT = "napari-emseg model"
 VERSION = 1
@@ -43,11 +43,5 @@ def read_archive(path: Path) -> Archive:
         if sum(member.file_size for member in file.infolist()) > _MOST_BYTES:
             raise ValueError(f"it unpacks to more than {_MOST_BYTES // 10**9} GB")
         manifest = json.loads(file.read(_MANIFEST))
-        if manifest["format"] != FORMAT:
-            raise ValueError("it is not a model")
-        if manifest["version"] > VERSION:
-            raise InputError(
-                f"{path} has model format {manifest['version']}, and this release reads up to "
-                f"{VERSION}; upgrade napari-emseg"
-            )
+        require_known_version(path, manifest, FORMAT, VERSION)
         return Archive(manifest, safetensors.load(file.read(_ARRAYS)), file.read(_CARD).decode())

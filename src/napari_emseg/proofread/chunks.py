@@ -1,6 +1,7 @@
 """A project's volumes: zarr arrays that never change, with patches laid over the fragments."""
 
 import itertools
+import json
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -60,7 +61,11 @@ class ChunkedVolume(LazyArray):
 
     def __init__(self, path: Path) -> None:
         with damage_named(path):
-            self._array = zarr.open_array(path, mode="r")
+            # zarr runs whichever codecs a file names, and one that it knows of unpickles.
+            codecs = json.loads((path / "zarr.json").read_bytes())["codecs"]
+            if [codec["name"] for codec in codecs] != ["bytes", "zstd"]:
+                raise ValueError("it is not compressed as projects are")
+            self._array = zarr.open_array(path, mode="r", zarr_format=3)
         super().__init__(self._array.shape, self._array.dtype)
         self._path, self._cache = path, _Cache()
         self._chunk = self._array.chunks

@@ -12,6 +12,7 @@ from safetensors import numpy as safetensors
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize, checked_voxel_size
 from napari_emseg.io.atomic import already_there, require_writable
+from napari_emseg.io.versions import require_known_version
 from napari_emseg.proofread.chunks import ChunkedVolume
 
 SUFFIX = ".emseg"
@@ -82,13 +83,7 @@ def write_base(path: Path, placement: Placement, base: Mapping[str, np.ndarray])
 def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str, np.ndarray]]:
     """The placement, the volumes by name, and the arrays. Damage raises whatever it raises."""
     manifest: dict[str, Any] = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
-    if manifest["format"] != FORMAT:
-        raise ValueError("it is not a project")
-    if manifest["version"] > VERSION:
-        raise InputError(
-            f"{path} has project format {manifest['version']}, and this release reads up to "
-            f"{VERSION}; upgrade napari-emseg"
-        )
+    require_known_version(path, manifest, FORMAT, VERSION)
     size = manifest["voxel_size"]
     placement = Placement(size and checked_voxel_size(size), tuple(map(float, manifest["offset"])))
     names = [name for name in (FRAGMENTS, RAW, MEMBRANES) if name in manifest["volumes"]]

@@ -12,6 +12,7 @@ from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.arrays import as_volume
 from napari_emseg.core.blocks import corner_of
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size
 from napari_emseg.io.damage import damage_named
@@ -143,7 +144,9 @@ class Project:
         """Give (n, 3) voxels to the neuron with this id. 0 erases them; None makes a new neuron."""
         points = checked_voxels(self._state, voxels)
         box = tuple(map(slice, points.min(0).tolist(), (points.max(0) + 1).tolist()))
-        mask = np.zeros([side.stop - side.start for side in box], bool)
+        shape = [side.stop - side.start for side in box]
+        require_memory(shape, 20, "one stroke across")
+        mask = np.zeros(shape, bool)
         mask[tuple((points - corner_of(box)).T)] = True
         body = neuron if neuron in (0, None) else self._body_of(neuron)
         self._commit(gestures.paint(self._state, box, mask, body))

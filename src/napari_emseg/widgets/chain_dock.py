@@ -112,9 +112,9 @@ class ChainDock(Dock):
 
     def _constraints(self) -> list[Any]:
         """The decisions of the project that lies over the chosen raw layer, if there is one."""
-        raw = volume_of(self.raw.layer)
+        raw = volume_of(self.raw.layer).data
         for view in (layer.data for layer in self.viewer.layers):
-            if isinstance(view, ProjectView) and view.shape[-raw.data.ndim :] == raw.data.shape:
+            if isinstance(view, ProjectView) and view.lies_over(raw):
                 return view.project.constraints
         return []
 

@@ -98,7 +98,7 @@ def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...], span: int | None = 
         viewer.scene.camera.zoom = min(viewer.canvas.size) / (span * min(layer.scale[-2:]))
     world = layer.data_to_world(voxel[-layer.ndim :])
     first = viewer.dims.ndim - len(world)
-    viewer.dims.set_point(range(first, viewer.dims.ndim), world)
+    viewer.dims.point = (*viewer.dims.point[:first], *world)  # at once: each change redraws
     viewer.scene.camera.center = [viewer.dims.point[axis] for axis in viewer.dims.displayed]
 
 

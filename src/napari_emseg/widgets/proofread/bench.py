@@ -17,6 +17,7 @@ from napari_emseg.widgets.views import View
 
 FIRST, SECOND = "#18c6ff", "#ff9a1f"
 """The two parts of a question or a split. Colour-blind eyes tell blue from orange too."""
+_FADED = 0.08
 
 
 class ProjectView(View):
@@ -29,6 +30,15 @@ class ProjectView(View):
     def __getitem__(self, key: Any) -> np.ndarray:
         ids = self.project.labels[key]
         return np.where(ids == self.alone, ids, 0) if self.alone else ids
+
+    def lies_over(self, raw: Any) -> bool:
+        """Whether the project is of this image. Crops of one shape differ in their middle rows."""
+        if tuple(raw.shape) not in (self.shape, self.shape[1:]):
+            return False
+        own, middle = self.project._raw, tuple(n // 2 for n in self.shape[:2])
+        return own is None or np.array_equal(
+            own[middle], np.asarray(raw[middle[3 - len(raw.shape) :]])
+        )
 
     def snapshot(self) -> LazyArray:
         return Snapshot.of(self.project._state).labels
@@ -121,7 +131,6 @@ class Bench(QObject):
     def after_edit(self) -> None:
         """Bring the screen up to date with the project."""
         self._find_selection()
-        self.highlight(None)
         self.show_alone(bool(self.layer.data.alone))
         self.edited.emit()
         self.selected.emit()
@@ -134,12 +143,13 @@ class Bench(QObject):
         if parts is None and view.table is None:
             return
         if view.table is None:
-            self._opacity = self.layer.opacity
+            self._opacity, self.layer.opacity = self.layer.opacity, _FADED
+        elif parts is None:
+            self.layer.opacity = self._opacity
         view.table, view.patches = None, () if edit is None else edit.patches
         if parts is not None:
             view.table = np.zeros(len(self.state.body.rows) + len(view.patches) + 1, np.uint8)
             view.table[parts[0]], view.table[parts[1]] = 1, 2
-        self.layer.opacity = self._opacity if parts is None else 0.08
         colours = DirectLabelColormap(color_dict={None: "transparent", 1: FIRST, 2: SECOND})
         self.own_layer("parts", "labels", view, colormap=colours, opacity=0.4).refresh(extent=False)
 

@@ -188,6 +188,8 @@ class Panel(QWidget):
     def _after_edit(self) -> None:
         if self.question is not None:  # any edit may change what is worth asking
             self._show_question()
+        else:
+            self.bench.highlight(None)
 
     def _ask(self) -> None:
         self.mesh.switch(False)
@@ -227,4 +229,5 @@ class Panel(QWidget):
         dims = self.bench.viewer.dims
         across = dims.ndim - 3 + axis
         others = [a for a in range(dims.ndim) if a != across]
-        dims.order = (*others[:-2], across, *others[-2:])
+        if dims.order != (order := (*others[:-2], across, *others[-2:])):
+            dims.order = order
