@@ -165,6 +165,10 @@ def test_a_done_neuron_is_locked(make, slabs):
         (lambda p: p.split([A], [A]), "both colours"),
         (lambda p: p.split([A], []), "at least one"),
         (lambda p: p.paint([A], 77), "no neuron with the id"),
+        (lambda p: p.answer(None, True), "no question"),
+        (lambda p: p.export("a.ply", neurons=[]), "at least one"),
+        (lambda p: p.export("a.h5", table="edits"), "name a .csv"),
+        (lambda p: Project.create(p._path / "inner", p.labels), "inside another project"),
         (lambda p: p.mark(3, status="fine"), "choose to do"),
     ],
 )

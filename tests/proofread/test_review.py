@@ -76,7 +76,7 @@ def test_decisions_bind_any_later_fragments_and_method(make, options, threshold)
     free, bound = (
         segment(-membranes(neurons), constraints=c, **given) for c in (None, project.constraints)
     )
-    assert len(project.constraints) >= 12
+    assert min(np.bincount([same for _, _, same in project.constraints], minlength=2)) >= 3
     assert all((bound[a] == bound[b]) == same for a, b, same in project.constraints)
     assert not all((free[a] == free[b]) == same for a, b, same in project.constraints)
 

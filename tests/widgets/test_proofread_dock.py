@@ -200,6 +200,53 @@ def test_each_question_is_centred_coloured_and_answered_by_a_key(user, viewer):
     assert asked == [True, False]
 
 
+def test_enter_in_a_text_field_is_not_a_split(user, viewer):
+    user.press("Split")
+    user.click((4, 6, 34))
+    user.click((4, 36, 34), SHIFT)
+    field = viewer.window._qt_viewer.dims.slider_widgets[0].curslice_label
+    field.setFocus()
+    QTest.keyClick(field, Qt.Key.Key_Return)
+    assert not user.project.constraints
+    user.canvas.setFocus()
+    user.press("Apply")
+    assert user.project.constraints
+
+
+def test_a_second_project_takes_over_and_frees_the_first(user, viewer, slabs, tmp_path, wait):
+    Project.create(tmp_path / "b.emseg", slabs, voxel_size=(40, 4, 4)).close()
+    (layer,) = viewer.open(tmp_path / "b.emseg", plugin="napari-emseg")
+    assert user.dock.panel.bench.layer is layer
+    assert "b.emseg" in user.dock.status.text()
+    wait(lambda: user.layer not in viewer.layers)
+    Project.open(tmp_path / "p.emseg").close()
+
+
+def test_close_after_a_question_then_open_again(user, viewer, tmp_path, monkeypatch, run, wait):
+    user.press("Review")
+    QTest.qWait(100)
+    QTest.mouseClick(user.dock.close_button, LEFT)
+    wait(lambda: len(viewer.layers) == 1)
+    assert (viewer.layers[0].visible, viewer.dims.order) == (True, (0, 1, 2))
+    monkeypatch.setattr(
+        dock_module.QFileDialog, "getExistingDirectory", lambda *_: str(tmp_path / "p.emseg")
+    )
+    QTest.qWait(100)
+    run(user.dock, user.dock.open_button)
+    QTest.qWait(100)
+    assert User(viewer, user.dock).shown(A) == 3
+
+
+def test_deleting_all_layers_in_mid_split(user, viewer, tmp_path):
+    user.press("Split")
+    user.click((4, 6, 34))
+    user.click((4, 36, 34), SHIFT)
+    viewer.layers.select_all()
+    viewer.layers.remove_selected()
+    assert (user.dock.panel, len(viewer.layers)) == (None, 0)
+    Project.open(tmp_path / "p.emseg").close()
+
+
 def test_a_single_image(viewer, slabs, start):
     viewer.add_labels(slabs[0], scale=(4, 4))
     user = start()

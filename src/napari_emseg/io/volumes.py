@@ -41,6 +41,8 @@ def read_volume(name: Name, *, axes: str | None = None) -> Volume:
     path, dataset = split_name(name)
     if not path.exists():
         raise InputError(f"{path} does not exist; check the name")
+    if path.is_dir() and path.suffix == ".emseg":
+        raise InputError(f"{path} is a project, not a volume; run emseg export on it first")
     if path.is_dir():
         return slices.read(path)
     if path.suffix.lower() in HDF5_SUFFIXES:

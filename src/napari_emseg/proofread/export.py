@@ -13,7 +13,8 @@ from napari_emseg.core.progress import Progress, Report, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.io import meshes, swc, tables
 from napari_emseg.io.atomic import replacing, require_new_file
-from napari_emseg.io.volumes import Name, check_output, split_name, write_volume
+from napari_emseg.io.slices import TIFF_SUFFIXES
+from napari_emseg.io.volumes import HDF5_SUFFIXES, Name, check_output, split_name, write_volume
 from napari_emseg.measure.shapes import mesh_of, skeleton_of
 from napari_emseg.proofread import folder
 from napari_emseg.proofread.edit import Note
@@ -21,6 +22,7 @@ from napari_emseg.proofread.journal import Journal
 from napari_emseg.proofread.snapshot import Relabelled, Snapshot, id_type
 
 TABLES = ("neurons", "edits")
+_SHAPES_AND_TABLES = (".ply", ".obj", ".swc", ".csv")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,13 @@ class Exporter:
         suffix = path.suffix.lower()
         if table not in TABLES:
             raise InputError(f"--table cannot be {table!r}; choose {' or '.join(TABLES)}")
-        if suffix not in (".ply", ".obj", ".swc", ".csv"):
+        if table == "edits" and suffix != ".csv":
+            raise InputError(f"the log of edits is a table, which {path} cannot hold; name a .csv")
+        if suffix not in ("", *_SHAPES_AND_TABLES, *HDF5_SUFFIXES, *TIFF_SUFFIXES):
+            raise InputError(
+                f"{path} cannot be written; name a .h5, .tif, .ply, .obj, .swc or .csv"
+            )
+        if suffix not in _SHAPES_AND_TABLES:
             check_output(name, overwrite=overwrite, dataset="labels")
             progress(Report("Writing labels", 0.0))
             volume = Volume(self._labels(), *self.placement)

@@ -1,7 +1,9 @@
 """A project on disk. It refers to nothing outside its folder, so it can be moved or copied."""
 
+import gc
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,6 +51,8 @@ def is_project(path: Path) -> bool:
 def require_room(path: Path, overwrite: bool) -> None:
     """Raise `InputError` unless a project may be created at `path`."""
     require_writable(path)
+    if is_project(path.resolve().parent):
+        raise InputError(f"{path} would lie inside another project; choose a place beside that one")
     if is_project(path):
         if not overwrite:
             raise already_there(path)
@@ -61,7 +65,11 @@ def take_lock(path: Path) -> filelock.BaseFileLock:
     """The right to write. The system takes it back when its process ends, however that happens."""
     lock = filelock.FileLock(path / LOCK, thread_local=False)
     try:
-        lock.acquire(blocking=False)
+        with suppress(filelock.Timeout):
+            lock.acquire(blocking=False)
+        if not lock.is_locked:
+            gc.collect()  # the holder may be garbage, such as the project of a deleted layer
+            lock.acquire(blocking=False)
     except filelock.Timeout:
         raise InputError(
             f"{path} is open for writing in another window or program; close it there first"

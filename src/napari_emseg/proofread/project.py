@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from pathlib import Path
 from typing import Any, Self
 
@@ -173,6 +173,8 @@ class Project:
 
     def answer(self, question: Question, same: bool | None) -> None:
         """Say whether the two parts are one neuron, which merges or splits them. None skips."""
+        if not isinstance(question, Question):
+            raise InputError("there is no question to answer; get one from next_question")
         if same is None:
             self._queue.skip(question)
             return
@@ -211,6 +213,8 @@ class Project:
         self._exporter(neurons).write(name, table, overwrite, progress or unwatched)
 
     def _exporter(self, neurons: Sequence[int] | None) -> Exporter:
+        if neurons is not None and not (isinstance(neurons, Sized) and len(neurons)):
+            raise InputError("neurons is not a list of ids; give at least one, or None for all")
         chosen = None if neurons is None else [self._body_of(neuron) for neuron in neurons]
         return Exporter(self._path, Snapshot.of(self._state), self._placement, chosen)
 

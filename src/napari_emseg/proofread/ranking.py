@@ -10,7 +10,9 @@ from napari_emseg.proofread.contacts import GAP
 from napari_emseg.proofread.state import Network
 
 # The odds of a false split grow by these where neither, one or both neurites end at the contact.
-_ODDS_FOR_LOOSE_ENDS = (1.0, 2.0, 8.0)
+_ODDS_FOR_LOOSE_ENDS = (1.0, 2.0, 4.0)
+# Two ends that meet over this share of their cross-section look like one neurite, cut across.
+_WIDE_CONTACT, _ODDS_FOR_A_CLEAN_CUT = 0.4, 40.0
 _LEAST_PROBABILITY = 0.002
 
 
@@ -97,20 +99,24 @@ def _rank_merges(
     for index in range(found):
         other = neighbours[index]
         contact, same = clearest[other], sums[other, 1] / sums[other, 0]
+        width = sums[other, 0] * rules.spacing.prod() / rules.spacing.max()
         sums[other, 0] = sums[other, 1] = sums[other, 2] = 0
         key = min(body, other) << 32 | max(body, other)
         at = np.searchsorted(rules.apart, key)
         if rules.locked[other] or (at < len(rules.apart) and rules.apart[at] == key):
             continue
-        loose = _ends_at(network, rules, body, contact) + _ends_at(network, rules, other, contact)
-        raised = same * _ODDS_FOR_LOOSE_ENDS[loose]
+        mine = _loose_end(network, rules, body, contact)
+        theirs = _loose_end(network, rules, other, contact)
+        raised = same * _ODDS_FOR_LOOSE_ENDS[int(mine > 0) + int(theirs > 0)]
+        if min(mine, theirs) > 0 and width > _WIDE_CONTACT * max(mine, theirs):
+            raised = same * _ODDS_FOR_A_CLEAN_CUT
         a, b = network.body_size[body], network.body_size[other]
         _offer(ranks, rules.effect_power, body, contact, raised / (raised + 1 - same), a, b)
 
 
 @njit(nogil=True, cache=True, inline="always")
-def _ends_at(network: Network, rules: Rules, body: int, contact: int) -> int:
-    """1 if the body is long and thin, and stops at this contact, away from the volume's faces."""
+def _loose_end(network: Network, rules: Rules, body: int, contact: int) -> float:
+    """The cross-section of a long body that stops at this contact, in mid-volume; else 0."""
     box, spacing, axis, length = network.body_box, rules.spacing, 0, 0.0
     for candidate in range(3):
         extent = (box[body, 3 + candidate] - box[body, candidate]) * spacing[candidate]
@@ -121,7 +127,7 @@ def _ends_at(network: Network, rules: Rules, body: int, contact: int) -> int:
     near = girth / spacing[axis] / 2
     at_start = start > 1 and start - GAP - 1 <= at <= start + near
     at_end = end < rules.shape[axis] - 1 and end - near <= at <= end + GAP
-    return int(length > 2 * girth and (at_start or at_end))
+    return girth**2 if length > 1.5 * girth and (at_start or at_end) else 0.0
 
 
 @njit(nogil=True, cache=True)

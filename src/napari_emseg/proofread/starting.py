@@ -45,6 +45,8 @@ def start_from_labels(
     path: Path, labels: Volume, raw: Volume | None, boundaries: Any, progress: Progress
 ) -> None:
     """Write a project in which each label is one fragment and keeps its id."""
+    if labels.voxel_size is None:
+        notify(progress, "no voxel size is known, so exported lengths will be in voxels")
     source = source_from_labels(labels.data, progress)
     image = None if raw is None else lazy_stack(raw.data, "the raw volume")
     if image is not None:
@@ -65,9 +67,8 @@ def _evidence(
     # The classifier also reads the image. Without one, the map's own mean is all there is.
     forest = None if image is None else model.forest
     image = np.broadcast_to(np.uint8(0), source.shape) if image is None else image
-    inputs = checked_inputs(
-        image, boundaries, None, labels.voxel_size, model.voxel_size, {}, progress
-    )
+    size = labels.voxel_size or model.voxel_size
+    inputs = checked_inputs(image, boundaries, None, size, size, {}, progress)
     affinities = find_affinities(inputs, model, "auto", progress)
     fragments = source.read(tuple(slice(0, n) for n in source.shape))
     graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)

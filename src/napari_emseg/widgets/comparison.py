@@ -6,7 +6,7 @@ from typing import Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.pipeline.chain import Segmentation
-from napari_emseg.widgets.layers import show_derived
+from napari_emseg.widgets.layers import remove_layers, show_derived
 from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
 
 _RAW_LOOK = ("colormap", "contrast_limits", "gamma", "multiscale", "rgb")
@@ -73,9 +73,7 @@ class Comparison(QObject):
             self._leader.changed.disconnect(self._follow_leader)
         for name, value in self._grid.items():
             setattr(self._viewer.canvas.grid, name, value)
-        for layer in self._layers:
-            if layer in self._viewer.layers:
-                self._viewer.layers.remove(layer)
+        remove_layers(self._viewer, self._layers)
         for layer in self._hidden:
             layer.visible = True
         if self._active in self._viewer.layers:

@@ -1,6 +1,7 @@
 """Between napari's layers and our volumes."""
 
 import weakref
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,15 @@ def show_derived(viewer: Any, source: Layer, role: str, data: Any, **appearance:
             layer.visible = True
     layer.editable = False
     return layer
+
+
+def remove_layers(viewer: Any, layers: Iterable[Any]) -> None:
+    """Remove those of `layers` that are still there."""
+    for layer in layers:
+        if layer in viewer.layers:
+            # napari 0.9 flushes GL commands as it removes a layer, and crashes with no context.
+            viewer.window._qt_viewer.canvas.native.makeCurrent()
+            viewer.layers.remove(layer)
 
 
 def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...], span: int | None = None) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.boundaries.method import Prediction
 from napari_emseg.pipeline.chain import Segmentation
-from napari_emseg.widgets.layers import find_derived, show_derived
+from napari_emseg.widgets.layers import find_derived, remove_layers, show_derived
 from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.views import BoundaryView
 
@@ -48,9 +48,7 @@ class ChainPreview:
 
     def discard(self) -> None:
         """Remove what a cancelled run left half done, which could be mistaken for a result."""
-        for layer in self._unfinished:
-            if layer in self._viewer.layers:
-                self._viewer.layers.remove(layer)
+        remove_layers(self._viewer, self._unfinished)
 
     def _show_fragments(self, fragments: np.ndarray) -> None:
         if boundaries := find_derived(self._viewer, self._raw, "boundaries"):

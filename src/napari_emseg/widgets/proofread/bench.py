@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from napari.utils import DirectLabelColormap
-from qtpy.QtCore import QObject, Signal
+from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.core.blocks import Box, shared_part
 from napari_emseg.core.lazy import LazyArray
@@ -12,7 +12,7 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.proofread.edit import Edit, Patch
 from napari_emseg.proofread.project import Project
 from napari_emseg.proofread.snapshot import Snapshot
-from napari_emseg.widgets.layers import placement_of, tagged
+from napari_emseg.widgets.layers import placement_of, remove_layers, tagged
 from napari_emseg.widgets.views import View
 
 FIRST, SECOND = "#18c6ff", "#ff9a1f"
@@ -176,9 +176,9 @@ class Bench(QObject):
     def close(self) -> None:
         """Let go of the project, and remove its layers."""
         self.project.close()
-        for layer in (*self._own.values(), self.layer):
-            if layer in self.viewer.layers:
-                self.viewer.layers.remove(layer)
+        # Later, as this may be called from within napari's own loop over layers to remove.
+        viewer, layers = self.viewer, (*self._own.values(), self.layer)
+        QTimer.singleShot(0, lambda: remove_layers(viewer, layers))
 
     def _find_selection(self) -> None:
         state, anchor = self.state, self._anchor

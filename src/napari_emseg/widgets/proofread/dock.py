@@ -45,6 +45,7 @@ class ProofreadDock(Dock):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.panel: Panel | None = None
+        self._source: Any = None  # the layer that the project was started from, and hides
         self.labels = self.add_layer_choice(
             "Neurons", _as_startable, "Labels from us, or any tool."
         )
@@ -70,10 +71,7 @@ class ProofreadDock(Dock):
         self.follow_layers()
 
     def refresh(self) -> None:
-        if self.panel is not None and self.panel.bench.layer not in self.viewer.layers:
-            self.close_project()
-        if self.panel is None:
-            self._adopt_a_project()
+        self._follow_projects()
         self.inputs.parentWidget().setVisible(self.panel is None)
         self.more.setVisible(self.panel is not None)
         self.start_button.set_missing(self.missing((self.labels, "open or make labels first")))
@@ -82,29 +80,48 @@ class ProofreadDock(Dock):
 
     def close_project(self) -> None:
         """Close the project, so that another window or program may write to it."""
+        self._release()
+        self.refresh()
+
+    def on_close(self) -> None:
+        super().on_close()
+        self._release()
+
+    def _release(self) -> None:
         if self.panel is not None:
             panel, self.panel = self.panel, None
             panel.release()
             self.results.removeRow(panel)
-            self.refresh()
+            self.status.setText("")
+            if self._source in self.viewer.layers:
+                self._source.visible = True
 
-    def on_close(self) -> None:
-        super().on_close()
-        self.close_project()
-
-    def _adopt_a_project(self) -> None:
-        """Any project layer will do: ours, or one that was dropped on the window."""
-        for layer in self.viewer.layers:
-            if isinstance(layer.data, ProjectView) and layer.data.project._lock is not None:
-                self.panel = Panel(Bench(self.viewer, layer))
-                self.results.addRow(self.panel)
-                return
+    def _follow_projects(self) -> None:
+        """Work on the newest project layer, ours or dropped. Any other is closed."""
+        layers = [
+            layer
+            for layer in self.viewer.layers
+            if isinstance(layer.data, ProjectView) and layer.data.project._lock is not None
+        ]
+        current = None if self.panel is None else self.panel.bench.layer
+        newest = next((layer for layer in layers[::-1] if layer is not current), current)
+        if newest is current and (current is None or current in layers):
+            return
+        self._release()
+        for layer in layers:
+            if layer not in (newest, current):
+                Bench(self.viewer, layer).close()
+        if newest is not None and newest is not current:
+            self.panel = Panel(Bench(self.viewer, newest))
+            self.results.addRow(self.panel)
+            self.status.setText(f"Proofreading {newest.data.project._path.name}")
 
     def _start(self) -> None:
         layer, neurons = self.labels.layer, neurons_of(self.labels.layer)
         name = ask_where_to_save(self, "Start a project", {folder.SUFFIX: "Projects"})
         if name is None:
             return
+        name = name.removesuffix(folder.SUFFIX) + folder.SUFFIX
         if neurons is not None and not neurons.exact:
             self.status.setText("That layer shows a preview. Try again in a moment.")
             return
@@ -125,8 +142,8 @@ class ProofreadDock(Dock):
             return Project.open(name)
 
         def show(project: Project) -> None:
-            layer.visible = False
-            self._show(project, with_raw=raw_layer not in self.viewer.layers)
+            self._source, layer.visible = layer, False
+            self._show(project)
 
         self.start(work, show)
 
@@ -134,8 +151,10 @@ class ProofreadDock(Dock):
         if name := QFileDialog.getExistingDirectory(self, "Open a project"):
             self.start(lambda _: Project.open(name), self._show)
 
-    def _show(self, project: Project, with_raw: bool = True) -> None:
-        for data in project_layers(project, with_raw):
+    def _show(self, project: Project) -> None:
+        images = (volume_of(layer).data for layer in self.viewer.layers if as_raw(layer))
+        shown = any(map(ProjectView(project).lies_over, images))
+        for data in project_layers(project, with_raw=not shown):
             self.viewer.add_layer(Layer.create(*data))
 
     def _export(self, table: str = "neurons") -> None:

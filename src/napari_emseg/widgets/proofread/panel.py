@@ -6,7 +6,17 @@ from typing import Any
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QKeySequence, QShortcut
-from qtpy.QtWidgets import QGridLayout, QPushButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import (
+    QAbstractSpinBox,
+    QApplication,
+    QGridLayout,
+    QLineEdit,
+    QPlainTextEdit,
+    QPushButton,
+    QTextEdit,
+    QVBoxLayout,
+    QWidget,
+)
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edit import STATUSES
@@ -60,7 +70,7 @@ class Panel(QWidget):
             ("Larger", "A larger brush.", partial(self._resize, 1)),
             ("Undo", "Take back the last edit or answer.", partial(self._step, "undo")),
             ("Redo", "Make it again.", partial(self._step, "redo")),
-            ("Clear", "Drop the seeds, the question and the selection.", self._clear),
+            ("Clear", "Drop the seeds, question and selection; back to the sections.", self._clear),
         )
         self._column.addWidget(self.message)
         self._add_actions(
@@ -94,17 +104,26 @@ class Panel(QWidget):
         bench.selected.connect(self._refresh)
         self.mouse.changed.connect(self._refresh)
         self.mouse.use("Select")
+        self._order = bench.viewer.dims.order
+        QApplication.instance().focusChanged.connect(self._yield_to_typing)
 
     def release(self) -> None:
         """Give the viewer back, and close the project."""
         self.mesh.close()
         self.mouse.close()
         self._leave_review()
+        self._turn_back()
         self.bench.close()
 
     def hideEvent(self, event: Any) -> None:
         if self.mouse.tool != "Select" and not event.spontaneous():
             self.mouse.use("Select")  # behind another tab, clicks must not edit
+
+    def _yield_to_typing(self, _: Any, focused: Any) -> None:
+        """Text fields claim letters by themselves, but not Enter or Esc."""
+        typing = isinstance(focused, QLineEdit | QAbstractSpinBox | QTextEdit | QPlainTextEdit)
+        for shortcut in self.findChildren(QShortcut):
+            shortcut.setEnabled(not typing)
 
     def _add_actions(self, *actions: tuple[str, str, Callable[[], None]], columns: int = 3) -> None:
         grid = QGridLayout()
@@ -116,7 +135,7 @@ class Panel(QWidget):
             button.setMinimumWidth(60)
             button.clicked.connect(partial(self._run, action))
             for key in (KEYS[title], *_OTHER_KEYS.get(title, ())):
-                # A disabled button's key is inactive too, and so stays free for text fields.
+                # As the button's child, the key is inactive while that is hidden or disabled.
                 QShortcut(QKeySequence(key), button).activated.connect(partial(self._run, action))
             grid.addWidget(button, *divmod(index, columns))
         self._column.addLayout(grid)
@@ -147,6 +166,8 @@ class Panel(QWidget):
 
     def _clear(self) -> None:
         self._use("Select")
+        self.mesh.switch(False)
+        self._turn_back()
         self.bench.select(None)
 
     def _resize(self, by: int) -> None:
@@ -193,6 +214,7 @@ class Panel(QWidget):
 
     def _ask(self) -> None:
         self.mesh.switch(False)
+        self.bench.viewer.dims.ndisplay = 2
         self.mouse.use("Select")
         self._show_question()
 
@@ -217,13 +239,17 @@ class Panel(QWidget):
         now = "apart" if question.kind == "merge" else "joined"
         self.asking.setText(
             f"Are blue and orange one neuron? They are {now} now, "
-            f"and that is {question.probability:.0%} likely to be wrong."
+            f"with a doubt of {question.probability:.0%}."
         )
 
     def _leave_review(self) -> None:
         if self.question is not None:
             self.question = None
             self.bench.highlight(None)
+
+    def _turn_back(self) -> None:
+        if len(self._order) == self.bench.viewer.dims.ndim:
+            self.bench.viewer.dims.order = self._order
 
     def _turn_to(self, axis: int) -> None:
         dims = self.bench.viewer.dims
