@@ -150,6 +150,8 @@ class Bench(QObject):
         if parts is not None:
             view.table = np.zeros(len(self.state.body.rows) + len(view.patches) + 1, np.uint8)
             view.table[parts[0]], view.table[parts[1]] = 1, 2
+        if parts is None and self.existing_layer("parts") is None:
+            return
         colours = DirectLabelColormap(color_dict={None: "transparent", 1: FIRST, 2: SECOND})
         self.own_layer("parts", "labels", view, colormap=colours, opacity=0.4).refresh(extent=False)
 
