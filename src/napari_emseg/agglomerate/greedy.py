@@ -100,7 +100,7 @@ def merge_greedily(
         np.zeros((3, nodes), np.int64),
         np.zeros(nodes),
     )
-    by_size = np.argsort(graph.region_statistics[:, 0], kind="stable").astype(np.uint32)
+    by_size = graph.ids_by_size()
     heap, finished = empty_heap(edges), False
     while not finished:
         finished = _advance(regions, scorer, heap, run, int(policy), float(threshold))
@@ -258,9 +258,9 @@ def _update_edges(
                     _set_flag(run, edge, _STALE)
             elif policy == Policy.DELAYED.value:
                 _reconsider(heap, run, edge, _score(regions, scorer, edge))
-            # A mean changes only where two contacts became one; most edges can be passed over.
             elif scorer.forbidden[edge]:
-                pass
+                pass  # its key is final, and it may have no contact to take a mean of
+            # A mean changes only where two contacts became one; most edges can be passed over.
             elif not by_mean or mean(scorer.edge_statistics, edge, BOUNDARY) != heap.key[edge]:
                 put(heap, edge, _score(regions, scorer, edge))
         half = following

@@ -25,7 +25,7 @@ def agglomerate(
     group = groups_of(graph.node_count, graph.together)
     table = np.unique(group, return_index=True)[1][group]
     absorbed = np.flatnonzero(table != np.arange(graph.node_count))
-    by_size = np.argsort(graph.region_statistics[:, 0], kind="stable").astype(np.uint32)
+    by_size = graph.ids_by_size()
 
     def whole(history: MergeHistory) -> MergeHistory:
         """The ordered merges come first, with a score that every threshold admits."""

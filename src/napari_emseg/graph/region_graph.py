@@ -37,6 +37,10 @@ class RegionGraph:
         """The largest fragment id, plus one."""
         return len(self.region_statistics)
 
+    def ids_by_size(self) -> np.ndarray:
+        """Every id, from the smallest region to the largest."""
+        return np.argsort(self.region_statistics[:, 0], kind="stable").astype(np.uint32)
+
     def edge_means(self) -> np.ndarray:
         """The mean boundary value on each edge."""
         return self.edge_statistics[:, sum_column(BOUNDARY)] / self.edge_statistics[:, 0]

@@ -74,18 +74,14 @@ class Journal:
             insert = "INSERT INTO edits (state, header, arrays) VALUES ('done', ?, ?)"
             self._log("do", self._database.execute(insert, edit.encoded()).lastrowid)
 
-    def peek(self, event: str) -> tuple[int, Edit] | None:
-        """The number of the edit that an "undo" or a "redo" would take, and that edit."""
+    def step(self, event: str) -> Edit | None:
+        """Record an "undo" or a "redo", and return its edit. None if there is none to take."""
         state, order = ("done", "DESC") if event == "undo" else ("undone", "ASC")
         query = f"SELECT number, header, arrays FROM edits WHERE state = ? ORDER BY number {order}"
         row = self._database.execute(f"{query} LIMIT 1", (state,)).fetchone()
-        return None if row is None else (row[0], Edit.decoded(*row[1:]))
-
-    def step(self, event: str) -> Edit | None:
-        """Record an "undo" or a "redo", and return its edit. None if there is none to take."""
-        if (found := self.peek(event)) is None:
+        if row is None:
             return None
-        number, edit = found
+        number, edit = row[0], Edit.decoded(*row[1:])
         with self._transaction():
             state = "undone" if event == "undo" else "done"
             self._database.execute("UPDATE edits SET state = ? WHERE number = ?", (state, number))

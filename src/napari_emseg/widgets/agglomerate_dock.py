@@ -5,7 +5,7 @@ from typing import Any
 from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
-from napari_emseg.widgets.chain_dock import ChainDock
+from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import as_boundaries, as_fragments
 from napari_emseg.widgets.comparison import Comparison
 from napari_emseg.widgets.controls import Action, Message
@@ -54,7 +54,7 @@ class AgglomerateDock(ChainDock):
 
     def refresh(self) -> None:
         super().refresh()
-        self.run_button.set_missing(self.missing((self.raw, "open an EM image first")))
+        self.run_button.set_missing(self.missing((self.raw, NO_RAW)))
         neurons, comparing = self.neurons, self.comparison is not None
         self.threshold.follow(neurons)
         self.player.follow(None if comparing else neurons)

@@ -10,15 +10,13 @@ from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.pipeline.chain import find_affinities
 from napari_emseg.pipeline.model import SUFFIX, Model
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, MapOptions
-from napari_emseg.widgets.chain_dock import ChainDock
+from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import as_truth
 from napari_emseg.widgets.controls import Action
 from napari_emseg.widgets.layers import volume_of
 from napari_emseg.widgets.plots import TrainingPreview
 from napari_emseg.widgets.previews import ChainPreview
 from napari_emseg.widgets.saving import ask_where_to_save
-
-_NO_RAW = "open an EM image first"
 
 
 class BoundariesDock(ChainDock):
@@ -49,9 +47,9 @@ class BoundariesDock(ChainDock):
 
     def refresh(self) -> None:
         super().refresh()
-        self.predict_button.set_missing(self.missing((self.raw, _NO_RAW)))
+        self.predict_button.set_missing(self.missing((self.raw, NO_RAW)))
         self.train_button.set_missing(
-            self.missing((self.raw, _NO_RAW), (self.labels, "open labelled neurons first"))
+            self.missing((self.raw, NO_RAW), (self.labels, "open labelled neurons first"))
         )
         self.save_button.setVisible(self.shelf.model is not Model.bundled())
         if not self.runner.busy:

@@ -20,6 +20,8 @@ from napari_emseg.widgets.neurons import Neurons, neurons_of
 from napari_emseg.widgets.previews import ChainPreview
 from napari_emseg.widgets.proofread.bench import ProjectView
 
+NO_RAW = "open an EM image first"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:

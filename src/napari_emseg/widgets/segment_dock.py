@@ -4,7 +4,7 @@ from typing import Any
 
 from napari_emseg.io.volumes import write_volume
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
-from napari_emseg.widgets.chain_dock import ChainDock
+from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.controls import Action
 from napari_emseg.widgets.layers import volume_of
 from napari_emseg.widgets.saving import ask_where_to_save
@@ -30,7 +30,7 @@ class SegmentDock(ChainDock):
 
     def refresh(self) -> None:
         super().refresh()
-        self.run_button.set_missing(self.missing((self.raw, "open an EM image first")))
+        self.run_button.set_missing(self.missing((self.raw, NO_RAW)))
         neurons = self.neurons
         self.threshold.follow(neurons)
         self.save_button.setVisible(neurons is not None)

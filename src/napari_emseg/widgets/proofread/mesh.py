@@ -18,7 +18,7 @@ class LiveMesh(QObject):
     def __init__(self, bench: Bench) -> None:
         super().__init__()
         self._bench, self.runner, self.on = bench, Runner(self), False
-        self._shown: tuple[int, int] | None = None
+        self._framed_body = 0
         self._hidden: list[object] = []
         self.runner.failed.connect(lambda error: bench.say(f"No mesh: {error}."))
         bench.selected.connect(self._update)
@@ -65,12 +65,12 @@ class LiveMesh(QObject):
         bench = self._bench
         if not self.on:
             return
-        wanted = bench.body, bench.state.revision
-        if not bench.body:
+        body = bench.body
+        if not body:
             self.runner.cancel()
             self._show_layer(False)
             return
-        mask, box = Snapshot.of(bench.state).mask_of(bench.body)
+        mask, box = Snapshot.of(bench.state).mask_of(body)
         size = np.array(bench.state.voxel_size)
 
         def show(mesh: Mesh) -> None:
@@ -81,9 +81,9 @@ class LiveMesh(QObject):
             layer.data = data
             layer.vertex_colors = np.tile(colour, (len(data[0]), 1))
             layer.visible = True
-            if self._shown is None or self._shown[0] != wanted[0]:
+            if body != self._framed_body:
                 bench.viewer.fit_to_view(layers=[layer], margin=0.2)
-            self._shown = wanted
+            self._framed_body = body
 
         self.runner.start(lambda _: _smoothed(mesh_of(mask, box, size, _MOST_VOXELS)), show)
 
