@@ -52,6 +52,7 @@ press(agglomerate, agglomerate.end_button)
 
 press(boundaries, boundaries.predict_button)
 viewer.layers["synthetic neurons"].visible = viewer.layers["error"].visible = False
+boundaries.tabs.bar.setCurrentIndex(1)
 losses = boundaries.curves.held_out
 press(
     boundaries, boundaries.train_button, lambda: losses.xData is not None and losses.xData[-1] > 60

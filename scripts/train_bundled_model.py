@@ -16,7 +16,6 @@ from safetensors.numpy import load_file, save_file
 
 from napari_emseg.agglomerate.tuning import tune
 from napari_emseg.boundaries.convnet.augment import degrade
-from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.convnet.predictor import Convnet
 from napari_emseg.boundaries.method import Example
 from napari_emseg.core.affinities import settle
@@ -26,7 +25,7 @@ from napari_emseg.core.progress import unwatched
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
 from napari_emseg.pipeline.model import BUNDLED, Model, Parts, StoredPredictor
-from napari_emseg.pipeline.training import DEFAULT_METHOD, labelled_case
+from napari_emseg.pipeline.training import DEFAULT_METHOD, labelled_case, lesson_for
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("EMSEG_DATA", ROOT.parent / "shared" / "data"))
@@ -65,10 +64,8 @@ def network(name, examples, work):
                 [Example(*(half(array, index) for array in example)) for example in examples]
                 for index in (1 - unseen, unseen)
             )
-        options = ConvnetOptions(steps=STEPS[name])
-        trained = Convnet.train(
-            training, held_out, VOXEL_SIZE, options, seconds=0, seed=0, device="auto", progress=show
-        )
+        lesson = lesson_for("convnet", VOXEL_SIZE, None, 0, {"steps": STEPS[name]})
+        trained = Convnet.train(training, held_out, lesson, show)
         save_file(trained.state()[1], path)
     return Convnet.from_state({}, load_file(path), VOXEL_SIZE)
 

@@ -19,3 +19,8 @@ def raw():
 @pytest.fixture(scope="session")
 def truth():
     return _read_only("labels")
+
+
+@pytest.fixture(autouse=True)
+def _own_strokes_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("EMSEG_STROKES", str(tmp_path / "strokes"))

@@ -57,3 +57,29 @@ def random_scene(seed, shape=(8, 14, 15), count=30):
 
 def random_graph(seed, **keywords):
     return build_graph(*random_scene(seed, **keywords), NM10)
+
+
+def painted_on(truth, sections=(4, 12), every=5):
+    """Strokes of membrane (1) and cytoplasm (2) along some rows of a few sections."""
+    strokes, classes = np.zeros(truth.shape, np.uint8), 2 - membranes(truth).astype(np.uint8)
+    for z in sections:
+        strokes[z, ::every] = classes[z, ::every]
+    return strokes
+
+
+class CountingArray:
+    """`pattern` repeated to any size. It counts the voxels that are read."""
+
+    def __init__(self, shape, pattern):
+        self.shape, self.ndim, self.dtype = shape, len(shape), pattern.dtype
+        self.size, self.voxels_read, self._pattern = int(np.prod(shape)), 0, pattern
+
+    def __getitem__(self, key):
+        key = (
+            (*key, *[slice(None)] * 3)[:3] if isinstance(key, tuple) else (key, *[slice(None)] * 2)
+        )
+        places = [np.arange(n)[part] for n, part in zip(self.shape, key, strict=True)]
+        wrapped = (np.atleast_1d(at) % n for at, n in zip(places, self._pattern.shape, strict=True))
+        part = self._pattern[np.ix_(*wrapped)].reshape([len(at) for at in places if at.ndim])
+        self.voxels_read += part.size
+        return part

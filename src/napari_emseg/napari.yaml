@@ -50,7 +50,8 @@ contributions:
       - command: napari-emseg.evaluate
   readers:
     - command: napari-emseg.read
-      filename_patterns: ["*.h5", "*.hdf5", "*.hdf", "*.he5", "*.tif", "*.tiff", "*.btf", "*.emseg"]
+      filename_patterns:
+        ["*.h5", "*.hdf5", "*.hdf", "*.he5", "*.tif", "*.tiff", "*.btf", "*.emseg", "*.emseg-strokes"]
       accepts_directories: true
   writers:
     - command: napari-emseg.write_image

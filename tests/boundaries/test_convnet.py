@@ -6,11 +6,12 @@ from helpers import NM10, cells, membranes, quiet
 from napari_emseg.boundaries.convnet import fit, tiles
 from napari_emseg.boundaries.convnet.augment import random_crop
 from napari_emseg.boundaries.convnet.network import AffinityNet, plan_levels
-from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.convnet.predictor import Convnet
-from napari_emseg.boundaries.convnet.targets import UNKNOWN, affinity_targets, mark_unknown
+from napari_emseg.boundaries.convnet.targets import affinity_targets
+from napari_emseg.boundaries.labels import UNKNOWN, mark_unknown
 from napari_emseg.boundaries.method import Example
 from napari_emseg.core.errors import StopTraining
+from napari_emseg.pipeline.training import lesson_for
 
 THICK = (40.0, 5.0, 5.0)
 CPU = torch.device("cpu")
@@ -22,18 +23,9 @@ def drawn(shape, seed):
 
 
 def train(steps, voxel_size=NM10, seed=0, progress=quiet, held_out=None):
-    options = ConvnetOptions(width=8, steps=steps)
     examples, held_out = [drawn((16, 32, 32), 0)], [held_out or drawn((16, 32, 32), 1)]
-    return Convnet.train(
-        examples,
-        held_out,
-        voxel_size,
-        options,
-        seconds=0,
-        seed=seed,
-        device="cpu",
-        progress=progress,
-    )
+    lesson = lesson_for("convnet", voxel_size, None, 0, {"width": 8, "steps": steps, "seed": seed})
+    return Convnet.train(examples, held_out, lesson, progress)
 
 
 def test_thick_sections_are_not_pooled_until_the_plane_catches_up():

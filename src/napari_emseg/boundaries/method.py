@@ -1,11 +1,13 @@
 """What a boundary method is given, what it reports, and what it must offer."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from napari_emseg.boundaries.classes import Painted
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
 
@@ -19,16 +21,44 @@ class Example(NamedTuple):
     labels: np.ndarray
 
 
+class Pretrained(NamedTuple):
+    """The weights of an affinity network, in a form that needs no torch."""
+
+    voxel_size: VoxelSize
+    width: int
+    arrays: Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Lesson:
+    """How a method is to be trained.
+
+    Attributes:
+        options: The method's own.
+        start: The network to fine-tune, or to take features from.
+    """
+
+    voxel_size: VoxelSize
+    options: Any
+    seconds: float
+    seed: int
+    device: str
+    start: Pretrained
+
+
 @dataclass(frozen=True)
 class Budget:
-    """How long to train: a count of `steps` if there is one, else `seconds`."""
+    """How long to train: a count of `steps` if there is one, else `seconds` or `most_steps`."""
 
     seconds: float
     steps: int | None = None
+    most_steps: float = math.inf
 
     def spent(self, steps: int, seconds: float) -> float:
         """The share used so far, from 0 to 1."""
-        return min(steps / self.steps if self.steps else seconds / self.seconds, 1.0)
+        if self.steps:
+            return min(steps / self.steps, 1.0)
+        return min(max(seconds / self.seconds, steps / self.most_steps), 1.0)
 
 
 class LearningCurve(NamedTuple):
@@ -45,25 +75,25 @@ class Prediction(NamedTuple):
 
     affinities: np.ndarray
     complete: bool
+    mitochondria: np.ndarray | None = None
 
 
 class BoundaryPredictor(Protocol):
     """A trained boundary method."""
+
+    @property
+    def by_section(self) -> bool:
+        """Whether it sees each section on its own, so that their thickness does not matter."""
 
     @classmethod
     def train(
         cls,
         training: Sequence[Example],
         held_out: Sequence[Example],
-        voxel_size: VoxelSize,
-        options: Any,
-        *,
-        seconds: float,
-        seed: int,
-        device: str,
+        lesson: Lesson,
         progress: Progress,
     ) -> Self:
-        """Learn from `training`, with the method's own `options`."""
+        """Learn from the neurons of `training`."""
 
     def predict(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
         """Affinities, (3, z, y, x) float32, for a standardised image at the trained voxel size."""
@@ -76,3 +106,20 @@ class BoundaryPredictor(Protocol):
         cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray], voxel_size: VoxelSize
     ) -> Self:
         """The inverse of `state`. It raises `ValueError` if the state is not a sound one."""
+
+
+class ClassPredictor(BoundaryPredictor, Protocol):
+    """A boundary method that can also learn painted classes."""
+
+    @property
+    def taught(self) -> np.ndarray:
+        """For each class, whether any of it was painted."""
+
+    @classmethod
+    def learn_classes(
+        cls, image: np.ndarray, painted: Painted, lesson: Lesson, progress: Progress
+    ) -> Self:
+        """Learn from the strokes on a standardised image."""
+
+    def classify(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
+        """Like `predict`, probabilities: (class, z, y, x) float32."""

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
+from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.core.options import Options
 
 
@@ -15,4 +16,6 @@ class Method(NamedTuple):
 
 METHODS = {
     "convnet": Method("napari_emseg.boundaries.convnet.predictor:Convnet", ConvnetOptions),
+    "filters": Method("napari_emseg.boundaries.pixels.predictor:Filters", PixelOptions),
+    "zernike": Method("napari_emseg.boundaries.pixels.predictor:Zernike", PixelOptions),
 }

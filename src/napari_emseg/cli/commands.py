@@ -53,17 +53,34 @@ def export(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     """`emseg predict`."""
-    _apply(napari_emseg.predict, arguments, PREDICT_OPTIONS, "affinities")
-    print(f"wrote affinities to {arguments.output}")
+    model = napari_emseg.Model.load(arguments.model) if arguments.model else None
+    names = model.classes if model else ()
+    _apply(
+        napari_emseg.predict, arguments, PREDICT_OPTIONS, "probabilities" if names else "affinities"
+    )
+    print(f"wrote {', '.join(names) or 'affinities'} to {arguments.output}")
 
 
 def train(arguments: Namespace) -> None:
     """`emseg train`."""
     require_new_file(Path(arguments.output).expanduser(), arguments.overwrite)
     keywords = _keywords(arguments, TRAIN_OPTIONS)
-    raw, labels = (_read(name, arguments) for name in (arguments.raw, arguments.labels))
+    if bool(arguments.labels) == bool(arguments.classes):
+        raise InputError("there must be one thing to learn from; give either LABELS or --classes")
+    if arguments.labels:
+        keywords["labels"] = _read(arguments.labels, arguments)
+    elif Path(arguments.classes).suffix.lower() == ".emseg-strokes":
+        from napari_emseg.painting.file import StrokeFile
+
+        strokes = StrokeFile.open(Path(arguments.classes).expanduser()).strokes
+        keywords |= {"classes": strokes, "class_names": strokes.names}
+    else:
+        keywords["classes"] = _read(arguments.classes, arguments)
+    if arguments.class_names is not None:
+        keywords["class_names"] = arguments.class_names.split(",")
+    raw = _read(arguments.raw, arguments)
     with terminal_progress() as progress:
-        model = napari_emseg.train(raw, labels, progress=progress, **keywords)
+        model = napari_emseg.train(raw, model=arguments.model, progress=progress, **keywords)
     model.save(arguments.output, overwrite=arguments.overwrite)
     print(f"{model.card}\nwrote the model to {arguments.output}")
 

@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import Options
@@ -14,6 +14,15 @@ _EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output'
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # Older Pythons lose an optional positional if a flag stands in front of it.
+        arguments, rest = self.parse_known_args(args, namespace)
+        if rest and getattr(arguments, "labels", "") is None and not rest[0].startswith("-"):
+            arguments.labels = rest.pop(0)
+        if rest:
+            self.error(f"unrecognized arguments: {' '.join(rest)}")
+        return arguments
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
@@ -51,14 +60,31 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_options(segment, SEGMENT_OPTIONS, from_model=True)
 
-    train = command("train", "Learn a model from raw EM and its labelled neurons.")
+    train = command(
+        "train", "Learn a model from raw EM and its labelled neurons, or painted classes."
+    )
     _add_raw(train, "MODEL", "The model file to write, by custom NAME.emseg-model.")
-    train.add_argument("labels", metavar="LABELS", help="An id for each neuron; 0 is none.")
+    train.add_argument(
+        "labels", metavar="LABELS", nargs="?", help="An id for each neuron; 0 is none."
+    )
+    train.add_argument(
+        "--classes",
+        metavar="V",
+        help="Instead of LABELS: classes from 1, with 0 for unpainted, or a .emseg-strokes file.",
+    )
+    train.add_argument(
+        "--class-names",
+        metavar="A,B,...",
+        help="By default membrane,cytoplasm,mitochondrion,synapse, or those of the strokes.",
+    )
+    train.add_argument(
+        "--model", metavar="M", help="The network to fine-tune. By default, the bundled one."
+    )
     _add_given_steps(train)
     _add_options(train, TRAIN_OPTIONS)
 
-    predict = command("predict", "Predict affinities, (3, z, y, x), from raw EM.")
-    _add_raw(predict, "OUT", "Where the affinities go: .h5[:DATASET], .tif, or a folder.")
+    predict = command("predict", "Predict affinities, (3, z, y, x), or classes, (class, z, y, x).")
+    _add_raw(predict, "OUT", "Where they go: .h5[:DATASET], .tif, or a folder.")
     _add_model(predict)
     _add_options(predict, PREDICT_OPTIONS)
 

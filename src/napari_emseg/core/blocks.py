@@ -10,6 +10,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from napari_emseg.core.progress import Progress, Report
+
 Box = tuple[slice, ...]
 T = TypeVar("T")
 R = TypeVar("R")
@@ -77,6 +79,24 @@ def in_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_threads_reporting(
+    function: Callable[[T], None], items: Sequence[T], stage: str, progress: Progress
+) -> None:
+    """Like `in_threads`. `progress` is called on this thread alone, and may cancel the rest."""
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        progress(Report(stage, 0.0))
+        for done, _ in enumerate(pool.map(function, items), 1):
+            progress(Report(stage, done / len(items)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    """A box's sides."""
+    return tuple(side.stop - side.start for side in box)
 
 
 def corner_of(box: Box) -> np.ndarray:

@@ -1,14 +1,21 @@
 """One scale of grey for every microscope and bit depth."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
+
+from napari_emseg.core.arrays import load
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.lazy import LazyArray
 
 _SAMPLES = 2_000_000
 _STEPS_PER_DEVIATION = 64
 _LIMIT = 6
 _LINE_SIGMA = 1.5
-_LINE_SECTIONS = 6
-_LINE_WINDOW = 320
+_SAMPLE_SECTIONS = 6
+_SAMPLE_SIDE = 320
+_RAW = "the raw volume"
 
 
 def standardise(raw: np.ndarray) -> np.ndarray:
@@ -17,7 +24,34 @@ def standardise(raw: np.ndarray) -> np.ndarray:
     Values are snapped to a fine grid. The same stack stored in another type then gives the
     very same array, not one that differs by rounding.
     """
-    mean, deviation = _tissue_statistics(raw)
+    return _scaled(raw, *_tissue_statistics(raw))
+
+
+class Standardised(LazyArray):
+    """`standardise` for just the part that is read. A stack that is not in memory is not read
+    through: its statistics are those of `middle_sample`.
+    """
+
+    def __init__(self, raw: Any) -> None:
+        super().__init__(raw.shape, np.float32)
+        self._raw, self.inverted = raw, False
+        sample = raw if type(raw) is np.ndarray else middle_sample(raw)
+        self._mean, self._deviation = _tissue_statistics(load(sample, _RAW))
+
+    def read(self, box: Box) -> np.ndarray:
+        deviation = -self._deviation if self.inverted else self._deviation
+        return _scaled(load(self._raw[box], _RAW), self._mean, deviation)
+
+
+def middle_sample(stack: Any) -> np.ndarray:
+    """The middles of a few sections, from the first to the last."""
+    sections = np.unique(np.linspace(0, stack.shape[0] - 1, _SAMPLE_SECTIONS).astype(int))
+    starts = (max(n - _SAMPLE_SIDE, 0) // 2 for n in stack.shape[1:])
+    window = [slice(start, start + _SAMPLE_SIDE) for start in starts]
+    return np.stack([np.asarray(stack[(z, *window)]) for z in sections.tolist()])
+
+
+def _scaled(raw: np.ndarray, mean: float, deviation: float) -> np.ndarray:
     image = np.empty(raw.shape, np.float32)
     for z, section in enumerate(raw):
         steps = np.rint((section.astype(np.float64) - mean) * (_STEPS_PER_DEVIATION / deviation))
@@ -25,15 +59,13 @@ def standardise(raw: np.ndarray) -> np.ndarray:
     return image
 
 
-def line_darkness(image: np.ndarray) -> float:
+def line_darkness(image: Any) -> float:
     """From 1 if a volume's thin lines are all dark, as membranes usually are, to -1 if bright.
 
     Brightness alone cannot tell, because dark cells and mitochondria may fill a volume. A line
     is where the image curves strongly one way, little the other, and has no slope.
     """
-    sections = np.unique(np.linspace(0, len(image) - 1, _LINE_SECTIONS).astype(int))
-    top, left = (max(n - _LINE_WINDOW, 0) // 2 for n in image.shape[1:])
-    sample = image[sections, top : top + _LINE_WINDOW, left : left + _LINE_WINDOW]
+    sample = middle_sample(image)
     yy, xx, xy, y, x = (
         ndimage.gaussian_filter(sample, _LINE_SIGMA, order, axes=(1, 2))
         for order in ((2, 0), (0, 2), (1, 1), (1, 0), (0, 1))

@@ -30,12 +30,18 @@ class LazyArray:
         parts = list(key) if isinstance(key, tuple) else [key]
         if any(part is None or np.asarray(part).dtype == bool for part in parts):
             return self[...][key]  # masks and new axes say nothing of where to look
+        box, within = self.bounds_of(key)
+        return self.read(box)[within]
+
+    def bounds_of(self, key: Any) -> tuple[Box, tuple[Any, ...]]:
+        """The box that slices, numbers or lists of them touch, and the same key within it."""
+        parts = list(key) if isinstance(key, tuple) else [key]
         at = next((i for i, part in enumerate(parts) if part is Ellipsis), len(parts))
         parts[at : at + 1] = [slice(None)] * (self.ndim - len(parts) + (at < len(parts)))
         if len(parts) != self.ndim:
             raise IndexError(f"too many indices for an array of {self.ndim} axes")
         box, within = zip(*map(_bounded, parts, self.shape), strict=True)
-        return self.read(box)[within]
+        return box, within
 
 
 def _bounded(part: Any, size: int) -> tuple[slice, Any]:

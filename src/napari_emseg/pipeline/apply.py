@@ -9,7 +9,8 @@ import numpy as np
 from napari_emseg.core.arrays import as_volume
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.pipeline.chain import Segmentation, find_affinities, run_chain
+from napari_emseg.pipeline.chain import Segmentation, run_chain
+from napari_emseg.pipeline.finding import find_boundaries, find_classes
 from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, RunOptions
@@ -78,13 +79,17 @@ def predict(
     progress: Progress | None = None,
     **options: Any,
 ) -> np.ndarray:
-    """Predict affinities. The arguments are those of `segment`.
+    """Predict affinities, or painted classes. The arguments are those of `segment`.
 
     Returns:
         (3, z, y, x) float32 from 0 to 1: how surely each voxel lies in one cell with the
-        previous voxel along z, y and x.
+        previous voxel along z, y and x. For a model with `classes`, their probabilities,
+        (class, z, y, x).
     """
     refuse_unknown(options, PREDICT_OPTIONS)
     parts, progress = parts_of(model), progress or unwatched
     inputs = checked_inputs(raw, None, None, voxel_size, parts.voxel_size, options, progress)
-    return find_affinities(inputs, parts, RunOptions.pick(options).device, progress)
+    device = RunOptions.pick(options).device
+    if parts.classes:
+        return find_classes(inputs, parts, device, progress)
+    return find_boundaries(inputs, parts, device, progress).affinities

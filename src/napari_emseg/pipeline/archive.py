@@ -12,7 +12,7 @@ from napari_emseg.io.atomic import replacing
 from napari_emseg.io.versions import require_known_version
 
 FORMAT = "napari-emseg model"
-VERSION = 1
+VERSION = 2  # version 1 is the same, without classes
 _MOST_BYTES = 10**9
 _MANIFEST, _ARRAYS, _CARD = "model.json", "arrays.safetensors", "card.md"
 

@@ -11,16 +11,14 @@ from napari_emseg.agglomerate.constraints import Constraint, cut_to_fit, fragmen
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
-from napari_emseg.boundaries.method import PREDICTING, Prediction
-from napari_emseg.boundaries.resample import resample_affinities, resample_image, shape_for_model
-from napari_emseg.core.affinities import boundary_bytes, settle
+from napari_emseg.core.affinities import boundary_bytes
 from napari_emseg.core.forest import Forest
-from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.region_graph import RegionGraph, build_graph
-from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
+from napari_emseg.pipeline.finding import find_boundaries
+from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.model import Parts
 from napari_emseg.pipeline.options import RunOptions
 
@@ -38,6 +36,7 @@ class Segmentation:
     history: MergeHistory
     membranes: np.ndarray
     constraints: tuple[Constraint, ...]
+    mitochondria: np.ndarray | None = None
 
     def rerun(self, progress: Progress, **changes: Any) -> "Segmentation":
         """The same fragments, agglomerated with other options."""
@@ -53,29 +52,6 @@ class Segmentation:
     def labels(self) -> np.ndarray:
         """The volume of neuron ids."""
         return self.table()[self.fragments]
-
-
-def find_affinities(inputs: Inputs, model: Parts, device: str, progress: Progress) -> np.ndarray:
-    """The given affinities, or the model's, on the image's own grid."""
-    if inputs.affinities is not None:
-        return inputs.affinities
-    image = inputs.image
-    shape = shape_for_model(image.shape, inputs.voxel_size, model.voxel_size, progress)
-    require_memory(shape, BYTES_PER_VOXEL / 2, "resampling to")
-    progress(Report("Loading the network", 0.0))
-
-    def without_tiles(report: Report) -> None:  # they lie on the other grid
-        progress(dataclasses.replace(report, preview=None))
-
-    if shape == image.shape:
-        affinities = model.predictor.predict(image, device=device, progress=progress)
-    else:
-        resampled = resample_image(image, shape)
-        affinities = model.predictor.predict(resampled, device=device, progress=without_tiles)
-        affinities = resample_affinities(affinities, image.shape)
-    settle(affinities)
-    progress(Report(PREDICTING, 1.0, preview=Prediction(affinities, complete=True)))
-    return affinities
 
 
 def fragments_and_graph(
@@ -99,11 +75,19 @@ def run_chain(
     """Every step that `inputs` does not supply already."""
     merging = model.agglomeration(AgglomerationOptions.pick(options))
     cutting = model.fragments.updated(options)
-    affinities = find_affinities(inputs, model, RunOptions.pick(options).device, progress)
+    device = RunOptions.pick(options).device
+    affinities, _, mitochondria = find_boundaries(inputs, model, device, progress)
     fragments, graph = fragments_and_graph(inputs, affinities, cutting, progress)
     membranes = boundary_bytes(affinities)
     del affinities
     history = agglomerate(graph, model.forest, merging, progress)
     return Segmentation(
-        fragments, graph, model.forest, merging, history, membranes, inputs.constraints
+        fragments,
+        graph,
+        model.forest,
+        merging,
+        history,
+        membranes,
+        inputs.constraints,
+        mitochondria,
     )

@@ -19,7 +19,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import line_darkness, standardise
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify
-from napari_emseg.core.volume import VoxelSize, checked_voxel_size, describe
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size, describe
 from napari_emseg.pipeline.options import MapOptions, RunOptions
 
 BYTES_PER_VOXEL = 60
@@ -59,19 +59,33 @@ def checked_inputs(
     constraints = checked_constraints(() if constraints is None else constraints, image.shape)
     if fragments is not None:
         fragments = matching_ids(fragments, "the fragment volume", image.shape)
-    if run.membranes == "bright" or (run.membranes == "auto" and line_darkness(image) < 0):
+    if membranes_are_bright(image, run.membranes, progress):
         np.negative(image, out=image)
-        if run.membranes == "auto":
-            notify(progress, "membranes look bright, so contrast is inverted; if they are dark, "
-                   "use --membranes dark")  # fmt: skip
     if boundaries is not None:
         data = as_volume(boundaries, "the boundary map").data
         boundaries = given_affinities(data, image, given.map_membranes, given.map_channel, progress)
-    if size is None:
-        size = fallback_size
-        notify(progress, f"no voxel size is known, so {describe(size)} nm is assumed; "
-               "set it with --voxel-size")  # fmt: skip
+    size = known_voxel_size(size, progress, fallback_size)
     return Inputs(image, size, boundaries, fragments, constraints)
+
+
+def membranes_are_bright(image: Any, stated: str, progress: Progress) -> bool:
+    """What the user `stated`, or for "auto" a guess from the standardised image."""
+    if stated != "auto":
+        return stated == "bright"
+    if bright := line_darkness(image) < 0:
+        notify(progress, "membranes look bright, so contrast is inverted; if they are dark, "
+               "use --membranes dark")  # fmt: skip
+    return bright
+
+
+def known_voxel_size(
+    size: VoxelSize | None, progress: Progress, fallback: VoxelSize = ASSUMED_VOXEL_SIZE
+) -> VoxelSize:
+    """`size`, or `fallback` with a notice."""
+    if size is None:
+        notify(progress, f"no voxel size is known, so {describe(fallback)} nm is assumed; "
+               "set it with --voxel-size")  # fmt: skip
+    return size or fallback
 
 
 def matching_ids(source: Any, name: str, shape: Sequence[int]) -> np.ndarray:

@@ -14,7 +14,9 @@ import numpy as np
 from napari_emseg.agglomerate import methods as agglomeration
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.boundaries import methods as boundaries
-from napari_emseg.boundaries.method import BoundaryPredictor
+from napari_emseg.boundaries.classes import checked_names
+from napari_emseg.boundaries.convnet.options import ConvnetOptions
+from napari_emseg.boundaries.method import Pretrained
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.forest import Forest, checked_forest
 from napari_emseg.core.volume import VoxelSize, checked_voxel_size
@@ -47,21 +49,36 @@ class Parts:
     method: str
     thresholds: Mapping[str, float]
     card: str
+    classes: tuple[str, ...] = ()
 
     @cached_property
-    def predictor(self) -> BoundaryPredictor:
-        """The boundary method, built on first use so that other work needs no torch."""
+    def predictor(self) -> Any:
+        """The `BoundaryPredictor`, which is a `ClassPredictor` if there are `classes`.
+
+        It is built on first use, so that other work needs no torch.
+        """
         if self.boundaries is None:
             raise InputError(
                 "this model was trained on given boundaries and cannot find its own; "
                 "give --boundaries, or use another model"
             )
         method, settings, arrays = self.boundaries
-        predictor = resolve_name(boundaries.METHODS[method].predictor)
+        kind = resolve_name(boundaries.METHODS[method].predictor)
         try:
-            return predictor.from_state(settings, arrays, self.voxel_size)
-        except (ValueError, TypeError) as error:
+            predictor = kind.from_state(settings, arrays, self.voxel_size)
+            if self.classes and len(getattr(predictor, "taught", ())) != len(self.classes):
+                raise ValueError("its classes and their names differ in number")
+        except (ValueError, TypeError, KeyError) as error:
             raise InputError(f"the model is damaged ({one_line(error)}); copy it again") from error
+        return predictor
+
+    @property
+    def network(self) -> Pretrained | None:
+        """The affinity network, if that is what finds the boundaries."""
+        if self.boundaries is None or self.boundaries.method != "convnet" or self.classes:
+            return None
+        width = self.boundaries.settings.get("width", ConvnetOptions().width)
+        return Pretrained(self.voxel_size, width, self.boundaries.arrays)
 
     def agglomeration(self, chosen: AgglomerationOptions) -> AgglomerationOptions:
         """`chosen`, with the model's own method and threshold where it has none."""
@@ -96,6 +113,11 @@ class Model:
     def threshold(self) -> float:
         """The threshold that was tuned for `method`."""
         return self._parts.thresholds[self.method]
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The names of the channels that `predict` gives, if it was trained on painted classes."""
+        return self._parts.classes
 
     @property
     def card(self) -> str:
@@ -139,6 +161,8 @@ def _packed(parts: Parts) -> Archive:
         "thresholds": dict(parts.thresholds),
     }
     arrays: dict[str, np.ndarray] = {}
+    if parts.classes:
+        manifest["classes"] = parts.classes
     if parts.boundaries is not None:
         method, settings, weights = parts.boundaries
         manifest["boundaries"] = {"method": method, "settings": settings}
@@ -178,6 +202,7 @@ def _unpacked(archive: Archive, path: Path) -> Parts:
             raise ValueError("its thresholds are not sound")
         voxel_size = checked_voxel_size(manifest["voxel_size"])
         fragments = FragmentOptions(**manifest["fragments"])
+        classes = checked_names(manifest.get("classes", ()))
     except InputError as error:  # here it is the file that is at fault, not a flag
         raise ValueError(str(error).partition(";")[0]) from error
     return Parts(
@@ -188,4 +213,5 @@ def _unpacked(archive: Archive, path: Path) -> Parts:
         method=method,
         thresholds=thresholds,
         card=archive.card,
+        classes=classes,
     )

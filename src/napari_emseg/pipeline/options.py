@@ -36,8 +36,12 @@ class MapOptions(Options):
 class TrainingOptions(Options):
     """What is trained, and for how long."""
 
-    boundary_method: str = option("convnet", "What finds the membranes.", choices=tuple(METHODS))
-    minutes: float = option(10.0, "About how long to train for.", limits=(0.01, 10_000))
+    boundary_method: str | None = option(
+        None,
+        "What finds the membranes. By default convnet for neurons, and filters for classes.",
+        choices=tuple(METHODS),
+    )
+    minutes: float = option(10.0, "About how long convnet trains for.", limits=(0.01, 10_000))
     seed: int = option(0, "The seed of every random choice.", limits=(0, 2**31 - 1))
 
 
@@ -50,6 +54,6 @@ SEGMENT_OPTIONS: list[type[Options]] = [
 ]
 TRAIN_OPTIONS: list[type[Options]] = [
     TrainingOptions,
-    *(method.options for method in METHODS.values()),
+    *dict.fromkeys(method.options for method in METHODS.values()),
     *SEGMENT_OPTIONS,
 ]

@@ -1,5 +1,6 @@
-"""The public call that learns a model from labelled neurons: `train`."""
+"""The public call that learns a model from labelled neurons or painted classes: `train`."""
 
+import os
 import time
 from collections.abc import Mapping, Sequence
 from pkgutil import resolve_name
@@ -11,7 +12,7 @@ from napari_emseg.agglomerate.curves import Case
 from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.tuning import Tuned, tune
-from napari_emseg.boundaries.method import BoundaryPredictor, Example
+from napari_emseg.boundaries.method import Example, Lesson
 from napari_emseg.boundaries.methods import METHODS as BOUNDARY_METHODS
 from napari_emseg.core.affinities import settle
 from napari_emseg.core.arrays import dense_ids
@@ -19,13 +20,14 @@ from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, as_part, unwatched
-from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, describe
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, describe
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs, matching_ids
 from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
+from napari_emseg.pipeline.painted import class_model, painted_voxels
 
 DEFAULT_METHOD = "standard"
 _HELD_OUT_SHARE = 0.25
@@ -35,8 +37,11 @@ _SHORTEST_SIDE_TO_CUT = 16
 
 def train(
     raw: Any,
-    labels: Any,
+    labels: Any = None,
     *,
+    classes: Any = None,
+    class_names: Sequence[str] | None = None,
+    model: Model | str | os.PathLike[str] | None = None,
     boundaries: Any = None,
     fragments: Any = None,
     voxel_size: Sequence[float] | None = None,
@@ -46,12 +51,16 @@ def train(
     """Learn to find membranes, to judge boundaries between fragments, and where to stop merging.
 
     A quarter of the volume is held out from the network, to pick its best state and to tune the
-    thresholds on.
+    thresholds on. From painted `classes`, only the first of the three is learnt.
 
     Args:
         raw: As for `segment`.
         labels: An id for each neuron, in the shape of `raw`. Thin runs of 0 are membrane, and
             wide ones are unlabelled.
+        classes: Instead of `labels`, a class from 1 for each painted voxel, and 0 elsewhere.
+        class_names: By default membrane, cytoplasm, mitochondrion, synapse, class 5 and so on.
+        model: The network to fine-tune on `classes`, or to take features from, instead of the
+            bundled one.
         boundaries: With these, no network is trained, and the model will need such a map.
         fragments: An over-segmentation to learn on, instead of a watershed.
         voxel_size: (z, y, x) in nm. By default that of `raw`, and failing that 10 nm.
@@ -62,22 +71,37 @@ def train(
     refuse_unknown(options, TRAIN_OPTIONS)
     training, merging = TrainingOptions.pick(options), AgglomerationOptions.pick(options)
     cutting, device = FragmentOptions.pick(options), RunOptions.pick(options).device
+    if (labels is None) == (classes is None):
+        raise InputError("there must be one thing to learn from; give either LABELS or --classes")
+    if classes is None and class_names is not None:
+        raise InputError("there are class names but no classes; give --classes, or drop the names")
+    if model is not None and classes is None and options.get("extra_features") != "network":
+        raise InputError("only classes fine-tune a model; give --classes, or drop --model")
+    if classes is not None and (boundaries is not None or fragments is not None):
+        raise InputError("classes are learnt from raw EM alone; drop --boundaries and --fragments")
+    finder = training.boundary_method or ("convnet" if classes is None else "filters")
     inputs = checked_inputs(
         raw, boundaries, fragments, voxel_size, ASSUMED_VOXEL_SIZE, options, progress
     )
+    seconds = 60 * training.minutes * _NETWORK_SHARE_OF_TIME - (time.monotonic() - started)
+    lesson = lesson_for(finder, inputs.voxel_size, model, seconds, options)
+    if classes is not None:
+        painted = painted_voxels(classes, class_names, inputs.image.shape)
+        learnt = predictor_class(finder).learn_classes(inputs.image, painted, lesson, progress)
+        return class_model(finder, learnt, painted, inputs.voxel_size, options)
     truth = matching_ids(labels, "the label volume", inputs.image.shape)
     if truth.max() < 2:
         raise InputError("the label volume has one id only; give each neuron an id of its own")
     stored = None
     if inputs.affinities is None:
         seen, unseen = _cut(truth, inputs.voxel_size, 1 - _HELD_OUT_SHARE)
-        seconds = 60 * training.minutes * _NETWORK_SHARE_OF_TIME - (time.monotonic() - started)
-        predictor = _train_predictor(inputs, truth, seen, unseen, seconds, options, progress)
-        affinities = settle(predictor.predict(inputs.image, device=device, progress=progress))
-        stored, boxes = (
-            StoredPredictor(training.boundary_method, *predictor.state()),
-            [seen, unseen],
+        examples, held_out = (
+            [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, truth)))]
+            for box in (seen, unseen)
         )
+        predictor = predictor_class(finder).train(examples, held_out, lesson, progress)
+        affinities = settle(predictor.predict(inputs.image, device=device, progress=progress))
+        stored, boxes = StoredPredictor(finder, *predictor.state()), [seen, unseen]
     else:
         affinities, boxes = inputs.affinities, list(_cut(truth, inputs.voxel_size, 0.5))
     first, second = (
@@ -103,9 +127,33 @@ def train(
         forest=tuned.forest,
         method=method,
         thresholds=tuned.thresholds | chosen,
-        card=_card(inputs, truth, training, tuned, time.monotonic() - started),
+        card=_card(inputs, truth, finder, training.seed, tuned, time.monotonic() - started),
     )
     return Model(parts)
+
+
+def lesson_for(
+    method: str,
+    voxel_size: VoxelSize,
+    model: Model | str | os.PathLike[str] | None,
+    seconds: float,
+    options: Mapping[str, Any],
+) -> Lesson:
+    """What a boundary `method` needs to know of the arguments of `train`."""
+    start = parts_of(model).network
+    if start is None:
+        raise InputError(
+            "the model to start from is no convnet that was trained on neurons; "
+            "choose one that is, or the bundled one"
+        )
+    return Lesson(
+        voxel_size=voxel_size,
+        options=BOUNDARY_METHODS[method].options.pick(options),
+        seconds=max(seconds, 0.1),
+        seed=TrainingOptions.pick(options).seed,
+        device=RunOptions.pick(options).device,
+        start=start,
+    )
 
 
 def labelled_case(
@@ -136,31 +184,9 @@ def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[
     return (*before, slice(at)), (*before, slice(at, None))
 
 
-def _train_predictor(
-    inputs: Inputs,
-    truth: np.ndarray,
-    seen: Box,
-    unseen: Box,
-    seconds: float,
-    options: Mapping[str, Any],
-    progress: Progress,
-) -> BoundaryPredictor:
-    training = TrainingOptions.pick(options)
-    method = BOUNDARY_METHODS[training.boundary_method]
-    examples, held_out = (
-        [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, truth)))]
-        for box in (seen, unseen)
-    )
-    return resolve_name(method.predictor).train(
-        examples,
-        held_out,
-        inputs.voxel_size,
-        method.options.pick(options),
-        seconds=max(seconds, 0.1),
-        seed=training.seed,
-        device=RunOptions.pick(options).device,
-        progress=progress,
-    )
+def predictor_class(method: str) -> Any:
+    """The class of a boundary method."""
+    return resolve_name(BOUNDARY_METHODS[method].predictor)
 
 
 def _cases_in(
@@ -183,15 +209,15 @@ def _cases_in(
 
 
 def _card(
-    inputs: Inputs, truth: np.ndarray, training: TrainingOptions, tuned: Tuned, seconds: float
+    inputs: Inputs, truth: np.ndarray, method: str, seed: int, tuned: Tuned, seconds: float
 ) -> str:
-    source = training.boundary_method if inputs.affinities is None else "given by the user"
+    source = method if inputs.affinities is None else "given by the user"
     rows = "".join(
         f"| {name} | {tuned.thresholds[name]:.2f} | {error:.3f} |\n"
         for name, error in tuned.errors.items()
     )
     return (
-        f"Trained in {seconds / 60:.1f} minutes, with seed {training.seed}, on {truth.max()} "
+        f"Trained in {seconds / 60:.1f} minutes, with seed {seed}, on {truth.max()} "
         f"neurons in {describe(truth.shape)} voxels of {describe(inputs.voxel_size)} nm.\n"
         f"Boundaries: {source}.\n\n"
         f"| method | tuned threshold | held-out VI |\n|---|---|---|\n{rows}"

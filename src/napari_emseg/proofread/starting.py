@@ -12,7 +12,8 @@ from napari_emseg.core.arrays import lazy_stack, require_same_shape
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import build_graph
-from napari_emseg.pipeline.chain import Segmentation, find_affinities
+from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.model import parts_of
 from napari_emseg.proofread.creation import Source, source_from_labels, write_project
@@ -69,7 +70,7 @@ def _evidence(
     image = np.broadcast_to(np.uint8(0), source.shape) if image is None else image
     size = labels.voxel_size or model.voxel_size
     inputs = checked_inputs(image, boundaries, None, size, size, {}, progress)
-    affinities = find_affinities(inputs, model, "auto", progress)
+    affinities = find_boundaries(inputs, model, "auto", progress).affinities
     fragments = source.read(tuple(slice(0, n) for n in source.shape))
     graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
     table = np.arange(graph.node_count, dtype=np.uint32)

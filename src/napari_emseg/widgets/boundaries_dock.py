@@ -1,19 +1,24 @@
-"""The Boundaries dock: find membranes with a model, or train a model on labelled neurons."""
+"""The Boundaries dock: find membranes with a model, or train one on strokes or on neurons."""
 
 from typing import Any
+
+from qtpy.QtWidgets import QWidget
 
 import napari_emseg
 from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.pipeline.chain import find_affinities
+from napari_emseg.painting.options import LiveOptions
+from napari_emseg.painting.strokes import Strokes
+from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.model import SUFFIX, Model
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, MapOptions
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import as_truth
-from napari_emseg.widgets.controls import Action
+from napari_emseg.widgets.controls import Action, Tabs, form_on
 from napari_emseg.widgets.layers import volume_of
+from napari_emseg.widgets.painting.panel import PaintPanel
 from napari_emseg.widgets.plots import TrainingPreview
 from napari_emseg.widgets.previews import ChainPreview
 from napari_emseg.widgets.saving import ask_where_to_save
@@ -26,18 +31,30 @@ class BoundariesDock(ChainDock):
         super().__init__(napari_viewer)
         self.predict_button = Action("Find membranes", "Apply the model.", self._predict)
         self.inputs.addRow(self.predict_button)
+        self.painting, from_neurons = PaintPanel(self, self._fine_tune), QWidget()
+        form = form_on(from_neurons)
         self.labels = self.add_layer_choice(
-            "True neurons", as_truth, "Labels to learn from, with an id for each neuron."
+            "True neurons", as_truth, "Labels to learn from, with an id for each neuron.", form=form
         )
         classes = [cls for cls in TRAIN_OPTIONS if cls not in (MapOptions, FragmentOptions)]
-        self.add_options(classes, shown=["minutes"], without=["method", "threshold", "updates"])
+        self.add_options(
+            [*classes, LiveOptions],
+            shown=["boundary_method", "minutes"],
+            without=["method", "threshold", "updates"],
+            form=form,
+        )
+        for field in self.options.fields.values():
+            field.changed.connect(self.painting.follow_settings)
+        self.voxel_size.editingFinished.connect(self.painting.follow_settings)
         self.train_button = Action("Train", "Learn a new model from these layers.", self._train)
+        form.addRow(self.train_button)
+        self.tabs = Tabs({"Paint classes": self.painting, "Learn from neurons": from_neurons})
         self.stop_button = Action(
             "Stop", "End training now, and keep the best model so far.", self._stop
         )
         self.save_button = Action("Save model…", "Write the chosen model to a file.", self._save)
         self.curves = TrainingPreview()
-        self.inputs.addRow(self.train_button)
+        self.inputs.addRow(self.tabs)
         for widget in (self.stop_button, self.curves, self.save_button):
             self.results.addRow(widget)
         self.curves.hide()
@@ -54,12 +71,17 @@ class BoundariesDock(ChainDock):
         self.save_button.setVisible(self.shelf.model is not Model.bundled())
         if not self.runner.busy:
             self.stop_button.hide()
+        self.painting.refresh()
+
+    def on_close(self) -> None:
+        super().on_close()
+        self.painting.stop()
 
     def _predict(self) -> None:
         request = self.request()
         device = request.options["device"]
         self.start(
-            lambda progress: find_affinities(
+            lambda progress: find_boundaries(
                 request.inputs(progress), request.model, device, progress
             ),
             lambda _: self.status.setText("Done. The Agglomerate dock takes it from here."),
@@ -67,21 +89,32 @@ class BoundariesDock(ChainDock):
         )
 
     def _train(self) -> None:
-        request, labels = self.request(), volume_of(self.labels.layer)
-        name = f"Trained on {self.raw.layer.name} ({len(self.shelf.models)})"
+        self._learn("Trained", labels=volume_of(self.labels.layer))
+
+    def _fine_tune(self, strokes: Strokes) -> None:
+        self._learn(
+            "Fine-tuned",
+            classes=strokes,
+            class_names=strokes.names,
+            model=self.shelf.latest_network,
+            boundary_method="convnet",
+        )
+
+    def _learn(self, how: str, **lesson: Any) -> None:
+        request = self.request()
+        name = f"{how} on {self.raw.layer.name} ({len(self.shelf.models)})"
+        options = {k: v for k, v in request.options.items() if k != "cache"} | lesson
 
         def work(progress: Progress) -> Model:
             size = request.voxel_size
-            return napari_emseg.train(
-                request.raw, labels, voxel_size=size, progress=progress, **request.options
-            )
+            return napari_emseg.train(request.raw, voxel_size=size, progress=progress, **options)
 
         def use(model: Model) -> None:
             self.shelf.add(name, model)
             self.status.setText("Trained. Every dock now uses this model; save it to keep it.")
 
         self.curves.reset()
-        self.curves.show()
+        self.curves.hide()
         self.stop_button.set_missing(None)
         self.start(work, use, _TrainingWatcher(self))
 
@@ -108,6 +141,7 @@ class _TrainingWatcher:
         learning = isinstance(preview, LearningCurve)
         self._dock.stop_button.setVisible(learning)
         if learning:
+            self._dock.curves.show()
             self._dock.curves.add(preview)
 
     def discard(self) -> None:

@@ -76,9 +76,11 @@ class ChainDock(Dock):
         classes: Sequence[type[Options]],
         shown: Sequence[str] = (),
         without: Sequence[str] = (),
+        form: Any = None,
     ) -> None:
         """Add the fields of `classes`, which from then on start at each chosen model's values."""
-        self.options = OptionFields(classes, self.inputs, self.folded, shown, without)
+        main = self.inputs if form is None else form
+        self.options = OptionFields(classes, main, self.folded, shown, without)
         self.shelf.changed.connect(self._follow_model)
         self._follow_model()
 

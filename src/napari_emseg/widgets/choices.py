@@ -11,7 +11,7 @@ from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.pipeline.model import SUFFIX, Model
+from napari_emseg.pipeline.model import SUFFIX, Model, parts_of
 from napari_emseg.widgets.controls import Choice
 from napari_emseg.widgets.layers import role_of
 
@@ -57,7 +57,7 @@ def as_truth(layer: Any) -> int | None:
 
 def as_segmentation(layer: Any) -> int | None:
     """Any labels, and best our neurons."""
-    if not isinstance(layer, Labels) or role_of(layer) == "parts":
+    if not isinstance(layer, Labels) or role_of(layer) in ("parts", "strokes", "classes"):
         return None
     return {"proofread": 3, "neurons": 2}.get(role_of(layer) or "", int(as_truth(layer) == 1))
 
@@ -111,6 +111,7 @@ class Shelf(QObject):
         super().__init__()
         self.models = [("Bundled: fly, 10 nm", Model.bundled())]
         self.index = 0
+        self._kept: MutableMapping[Any, Model] = weakref.WeakKeyDictionary()
 
     @classmethod
     def of(cls, viewer: Any) -> "Shelf":
@@ -128,6 +129,24 @@ class Shelf(QObject):
         """Put `model` on the shelf, and use it."""
         self.models.append((name, model))
         self.use(len(self.models) - 1)
+
+    @property
+    def latest_network(self) -> Model:
+        """The model in use if it has an affinity network, or else the newest that has."""
+        models = [model for _, model in self.models] + [self.model]
+        return next(model for model in reversed(models) if parts_of(model).network is not None)
+
+    def keep(self, owner: Any, name: str, model: Model | None) -> None:
+        """Use `model` in the place of the last one from `owner`. None only removes that."""
+        models, last = [kept for _, kept in self.models], self._kept.pop(owner, None)
+        at, in_use = models.index(last) if last else len(models), self.model
+        if model is not None:
+            self._kept[owner], self.models[at : at + 1] = model, [(name, model)]
+            if in_use is not last:  # announcing it would reset every dock's options at each stroke
+                self.use(at)
+        elif last is not None:
+            del self.models[at]
+            self.use(0 if in_use is last else self.index - (at < self.index))
 
     def use(self, index: int) -> None:
         """Use the model at `index`."""

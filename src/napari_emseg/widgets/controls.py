@@ -12,6 +12,8 @@ from qtpy.QtWidgets import (
     QLabel,
     QPushButton,
     QSizePolicy,
+    QTabBar,
+    QVBoxLayout,
     QWidget,
 )
 
@@ -62,6 +64,25 @@ class Action(QPushButton):
         """Enable the button, or disable it with the reason on its face."""
         self.setEnabled(missing is None)
         self.setText(f"{self._title}: {missing}" if missing else self._title)
+
+
+class Tabs(QWidget):
+    """Pages under a row of tabs. Unlike Qt's own, it is only as tall as the page in front."""
+
+    def __init__(self, pages: dict[str, QWidget]) -> None:
+        super().__init__()
+        self.bar, self._pages = QTabBar(drawBase=False), list(pages.values())
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 6, 0, 0)
+        for widget in (self.bar, *self._pages):
+            column.addWidget(widget)
+        self.bar.currentChanged.connect(self._show_page)
+        for title in pages:
+            self.bar.addTab(title)
+
+    def _show_page(self, index: int) -> None:
+        for at, page in enumerate(self._pages):
+            page.setHidden(at != index)
 
 
 def row(*widgets: QWidget) -> QWidget:

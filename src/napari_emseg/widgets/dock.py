@@ -56,13 +56,13 @@ class Dock(QWidget):
         raise NotImplementedError
 
     def add_layer_choice(
-        self, label: str, rank: Rank, tooltip: str, none: str | None = None
+        self, label: str, rank: Rank, tooltip: str, none: str | None = None, form: Any = None
     ) -> LayerChoice:
-        """Add a row of `inputs` that chooses a layer."""
+        """Add a row that chooses a layer to `form`, by default `inputs`."""
         choice = LayerChoice(self.viewer, rank, tooltip, none)
         choice.chosen.connect(self.refresh)
         self._choices.append(choice)
-        self.inputs.addRow(label, choice)
+        (self.inputs if form is None else form).addRow(label, choice)
         return choice
 
     def add_model_choice(self) -> ModelChoice:
@@ -116,12 +116,18 @@ class Dock(QWidget):
     def show_error(self, error: Exception) -> None:
         """Bad input is a line in the dock. Anything else is our fault, and goes to napari."""
         if isinstance(error, InputError):
-            self.status.setText(_for_the_window(str(error)))
+            self.status.setText(for_the_window(str(error)))
         elif isinstance(error, Cancelled):
             self.status.setText("Cancelled.")
         else:
             self.status.setText(f"Failed: {error}")
             raise error
+
+    def show_notice(self, report: Report) -> None:
+        """Add a report's notice, if it has one, to those shown."""
+        if report.notice:
+            notices = [*self.notices.text().splitlines(), for_the_window(report.notice)]
+            self.notices.setText("\n".join(dict.fromkeys(notices)))
 
     def sizeHint(self) -> QSize:
         return QSize(400, 420)
@@ -177,16 +183,14 @@ class Dock(QWidget):
         self.refresh()
 
     def _show_report(self, report: Report) -> None:
-        if report.notice:
-            notices = [*self.notices.text().splitlines(), _for_the_window(report.notice)]
-            self.notices.setText("\n".join(dict.fromkeys(notices)))
+        self.show_notice(report)
         self.status.setText(f"{report.stage}…")
         self.bar.setValue(round(report.fraction * _BAR_STEPS))
         if report.preview is not None and self._preview is not None:
             self._preview.show(report.preview)
 
 
-def _for_the_window(message: str) -> str:
+def for_the_window(message: str) -> str:
     """A message as a sentence, with each command-line flag under its name in the dock."""
     named = re.sub(
         r"(?<= )--([a-z-]+)", lambda flag: f"“{flag[1].replace('-', ' ').capitalize()}”", message

@@ -12,11 +12,14 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.io import hdf5, slices
 from napari_emseg.io.damage import damage_named
 from napari_emseg.io.volumes import HDF5_SUFFIXES, read_volume, split_name, write_volume
+from napari_emseg.painting.file import SUFFIX as STROKES_SUFFIX
+from napari_emseg.painting.file import StrokeFile
 from napari_emseg.proofread.folder import is_project
 from napari_emseg.proofread.project import Project
 from napari_emseg.samples.download import CREDIT, fly_sample
 from napari_emseg.samples.neuropil import packaged_neuropil
 from napari_emseg.widgets.layers import placement_of, role_of, volume_of
+from napari_emseg.widgets.painting.layers import stroke_layer
 from napari_emseg.widgets.proofread.bench import project_layers
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -37,11 +40,13 @@ def layer_data(volume: Volume, name: str, *, labels: bool | None = None, **look:
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
-    """Our reader, for one file, a project, or a folder that holds slices."""
+    """Our reader, for one file, a project, strokes, or a folder that holds slices."""
     if isinstance(path, list):
         return None
     if is_project(Path(path)):
         return lambda name: project_layers(Project.open(name))
+    if Path(path).suffix.lower() == STROKES_SUFFIX:
+        return lambda name: [stroke_layer(StrokeFile.open(Path(name)))]
     return None if Path(path).is_dir() and not slices.list_slices(Path(path)) else read_layers
 
 

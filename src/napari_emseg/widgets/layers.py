@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Labels, Layer
+from napari.layers import Image, Layer
 
 from napari_emseg.core.volume import Volume
-from napari_emseg.widgets.views import NeuronView, View
+from napari_emseg.widgets.views import View
 
 _ROLE, _SOURCE = "emseg role", "emseg source"
 _PLACEMENT = ("scale", "translate", "units")
@@ -65,19 +65,20 @@ def find_derived(viewer: Any, source: Layer, role: str) -> Layer | None:
     return found[-1] if found else None
 
 
-def show_derived(viewer: Any, source: Layer, role: str, data: Any, **appearance: Any) -> Layer:
+def show_derived(
+    viewer: Any, source: Layer, role: str, data: Any, kind: Any = Image, **appearance: Any
+) -> Layer:
     """Show `data` over `source`, in the layer that had this role before or a new one.
 
     It cannot be painted, as a new run would replace the work.
     """
     layer = find_derived(viewer, source, role)
-    ndim = data.ndim if isinstance(data, View) else source.ndim
+    ndim = source.ndim if data is source.data else data.ndim
     axes = slice(-ndim, None)
     placement = {name: getattr(source, name)[axes] for name in _PLACEMENT}
     if source.ndim == ndim:
         placement |= {name: getattr(source, name) for name in ("rotate", "shear", "affine")}
     if layer is None:
-        kind = Labels if isinstance(data, NeuronView) else Image
         metadata = {_ROLE: role, _SOURCE: weakref.ref(source)}
         name = f"{source.name} {role}"
         layer = kind(data, name=name, metadata=metadata, **placement, **appearance)
@@ -112,13 +113,13 @@ def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...], span: int | None = 
     viewer.scene.camera.center = [viewer.dims.point[axis] for axis in viewer.dims.displayed]
 
 
-def mark(viewer: Any, layer: Layer, voxel: tuple[int, ...]) -> None:
+def mark(viewer: Any, layer: Layer, voxel: tuple[int, ...], name: str = "error") -> None:
     """Ring a voxel of `layer`. Each layer has one ring, which moves."""
     point, ring = [voxel[-layer.ndim :]], find_derived(viewer, layer, "marker")
     if ring is None:
         ring = viewer.add_points(
             point,
-            name="error",
+            name=name,
             metadata={_ROLE: "marker", _SOURCE: weakref.ref(layer)},
             size=24,
             face_color="transparent",

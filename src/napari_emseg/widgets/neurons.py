@@ -4,6 +4,7 @@ from collections import deque
 from typing import Any
 
 import numpy as np
+from napari.layers import Labels
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.agglomerate.history import MergeHistory
@@ -21,7 +22,7 @@ def show_fragments_as_neurons(viewer: Any, source: Any, role: str, fragments: np
     """A neurons layer in which nothing is merged yet."""
     shaped = fragments[0] if source.ndim == 2 else fragments
     view = NeuronView(shaped, np.arange(int(fragments.max()) + 1, dtype=np.uint32))
-    return show_derived(viewer, source, role, view, opacity=0.45)
+    return show_derived(viewer, source, role, view, Labels, opacity=0.45)
 
 
 def neurons_of(layer: Any) -> "Neurons | None":

@@ -11,12 +11,13 @@ from napari_emseg.widgets.layers import find_derived, remove_layers, show_derive
 from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.views import BoundaryView
 
-_BOUNDARY_LOOK = {
+_BOUNDARY_LOOK: dict[str, Any] = {
     "colormap": "magenta",
     "blending": "additive",
     "contrast_limits": (0, 1),
     "opacity": 0.7,
 }
+_MITOCHONDRION_LOOK = _BOUNDARY_LOOK | {"colormap": "green", "contrast_limits": (0, 255)}
 
 
 class ChainPreview:
@@ -33,6 +34,10 @@ class ChainPreview:
             view = BoundaryView(preview.affinities, min(self._raw.ndim, 3))
             layer = show_derived(self._viewer, self._raw, "boundaries", view, **_BOUNDARY_LOOK)
             self._unfinished = [] if preview.complete else [layer]
+            if preview.mitochondria is not None:
+                found = preview.mitochondria.reshape(view.shape)
+                show_derived(self._viewer, self._raw, "mitochondria", found, **_MITOCHONDRION_LOOK)
+            self._hide("classes", "uncertainty")
         elif isinstance(preview, np.ndarray):
             self._show_fragments(preview)
         elif isinstance(preview, MergeHistory):
@@ -51,7 +56,11 @@ class ChainPreview:
         remove_layers(self._viewer, self._unfinished)
 
     def _show_fragments(self, fragments: np.ndarray) -> None:
-        if boundaries := find_derived(self._viewer, self._raw, "boundaries"):
-            boundaries.visible = False
+        self._hide("boundaries", "mitochondria", "classes", "uncertainty")
         self._neurons = show_fragments_as_neurons(self._viewer, self._raw, "neurons", fragments)
         self._unfinished = [self._neurons]
+
+    def _hide(self, *roles: str) -> None:
+        for role in roles:
+            if (layer := find_derived(self._viewer, self._raw, role)) and layer.visible:
+                layer.visible = False

@@ -18,15 +18,17 @@ def random_crop(
     shape: Sequence[int],
     voxel_size: Sequence[float],
     rng: np.random.Generator,
+    centre: np.ndarray | None = None,
 ) -> tuple[Tensor, Tensor]:
     """One augmented crop of a standardised `image` and its `labels`, each of `shape`."""
     thick = thick_sections(voxel_size)
     # Half of the crops are not interpolated, so that the network also sees noise as it is.
     warp = rng.random() < 0.5
     offsets = _warped_grid(shape, thick, rng) if warp else _turned_grid(shape, thick, rng)
-    # Centres may lie near a face, beyond which the volume is mirrored: faces get their share.
-    margin = np.minimum(np.array(image.shape) // 2, min(shape) // 4)
-    centre = rng.integers(margin, np.maximum(image.shape - margin, margin + 1))
+    if centre is None:
+        # Centres may lie near a face, beyond which the volume is mirrored: faces get their share.
+        margin = np.minimum(np.array(image.shape) // 2, min(shape) // 4)
+        centre = rng.integers(margin, np.maximum(image.shape - margin, margin + 1))
     crop, crop_labels = _sample(image, labels, offsets + torch.from_numpy(centre).float())
     return torch.from_numpy(degrade(crop.numpy(), thick, rng)), crop_labels
 

@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -12,7 +12,8 @@ import torch
 from napari_emseg.boundaries.convnet.augment import random_crop
 from napari_emseg.boundaries.convnet.muon import Muon
 from napari_emseg.boundaries.convnet.network import AffinityNet
-from napari_emseg.boundaries.convnet.targets import affinity_loss, affinity_targets, mark_unknown
+from napari_emseg.boundaries.convnet.targets import affinity_loss, affinity_targets
+from napari_emseg.boundaries.labels import mark_unknown
 from napari_emseg.boundaries.method import Budget, Example, LearningCurve
 from napari_emseg.core.device import fast_dtype
 from napari_emseg.core.errors import StopTraining
@@ -39,39 +40,60 @@ def fit(
     With nothing held out, the last state is kept. `StopTraining` from `progress` ends early.
     """
     device = next(network.parameters()).device
-    dtype = fast_dtype(device)
-    network.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
-    optimiser = _optimiser(network)
     volumes = [(example.image, mark_unknown(example.labels)) for example in training]
     # The square root gives a small volume of other tissue more say than its size would.
     shares = np.sqrt([np.count_nonzero(example.labels) for example in training])
-    shape = _crop_shape(training, voxel_size, network.grid[0])
+    shape = crop_shape([example.image.shape for example in training], voxel_size, network.grid[0])
+
+    def next_loss() -> torch.Tensor:
+        image, labels = volumes[rng.choice(len(volumes), p=shares / shares.sum())]
+        crop, crop_labels = random_crop(image, labels, shape, voxel_size, rng)
+        targets, weights = affinity_targets(crop_labels, voxel_size)
+        with reduced_precision(device):
+            logits = network(crop[None, None].to(device))[0]
+        return affinity_loss(logits, targets.to(device), weights.to(device))
+
     referee = _Referee(network, held_out, voxel_size)
+    descend(network, next_loss, budget, _PEAK_RATE, referee.judge if held_out else None, progress)
+    referee.restore_best()
+
+
+def descend(
+    network: AffinityNet,
+    next_loss: Callable[[], torch.Tensor],
+    budget: Budget,
+    peak_rate: float,
+    judge: Callable[[LearningCurve], LearningCurve] | None,
+    progress: Progress,
+) -> None:
+    """Follow the gradient of `next_loss` until the budget is spent, with `judge` looking on."""
+    dtype = fast_dtype(next(network.parameters()).device)
+    network.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+    optimiser = _optimiser(network)
     start, next_check = time.monotonic(), 0.0
     try:
         for step in itertools.count(1):
-            image, labels = volumes[rng.choice(len(volumes), p=shares / shares.sum())]
-            crop, crop_labels = random_crop(image, labels, shape, voxel_size, rng)
-            targets, weights = affinity_targets(crop_labels, voxel_size)
-            with torch.autocast(device.type, torch.bfloat16, enabled=dtype == torch.bfloat16):
-                logits = network(crop[None, None].to(device))[0]
-            loss = affinity_loss(logits, targets.to(device), weights.to(device))
+            loss = next_loss()
             loss.backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
             done = budget.spent(step, time.monotonic() - start)
             left = 1 - budget.spent(step - 1, time.monotonic() - start)
-            optimiser.step(_PEAK_RATE * min(step / _WARM_UP_STEPS, 1, left / 0.7), dtype)
+            optimiser.step(peak_rate * min(step / _WARM_UP_STEPS, 1, left / 0.7), dtype)
             curve = LearningCurve(step, loss.item())
-            if held_out and (step >= next_check or done == 1):
-                curve = referee.judge(curve)
+            if judge and (step >= next_check or done == 1):
+                curve = judge(curve)
                 next_check = min(1.25 * step + 5, step + 300)
             progress(Report(STAGE, done, preview=curve))
             if done == 1:
                 break
     except StopTraining:
-        if held_out:
-            referee.judge(curve)
-    referee.restore_best()
+        if judge:
+            judge(curve)
+
+
+def reduced_precision(device: torch.device) -> torch.autocast:
+    """A context that computes in bfloat16, if `device` has it."""
+    return torch.autocast(device.type, torch.bfloat16, enabled=fast_dtype(device) == torch.bfloat16)
 
 
 def _optimiser(network: AffinityNet) -> Muon:
@@ -83,13 +105,12 @@ def _optimiser(network: AffinityNet) -> Muon:
     return Muon(inner, others)
 
 
-def _crop_shape(
-    training: Sequence[Example], voxel_size: Sequence[float], depth_step: int
+def crop_shape(
+    shapes: Sequence[Sequence[int]], voxel_size: Sequence[float], depth_step: int
 ) -> tuple[int, ...]:
     """About 64³ voxels, and no larger than the largest volume needs."""
     wanted = (12, 144, 144) if thick_sections(voxel_size) else (64, 64, 64)
-    largest = np.max([example.image.shape for example in training], axis=0)
-    depth, height, width = np.minimum(wanted, largest).tolist()
+    depth, height, width = np.minimum(wanted, np.max(shapes, axis=0)).tolist()
     # On the CPU, torch 2.13 gets bfloat16 weight gradients wrong for inputs just 2 deep.
     return max(depth, 3 * depth_step), height, width
 
@@ -115,9 +136,9 @@ class _Referee:
     @torch.no_grad()
     def judge(self, curve: LearningCurve) -> LearningCurve:
         """`curve` with the held-out loss and a picture of one held-out section."""
-        losses, reduced = [], fast_dtype(self._device) == torch.bfloat16
+        losses = []
         for image, targets, weights in self._crops:
-            with torch.autocast(self._device.type, torch.bfloat16, enabled=reduced):
+            with reduced_precision(self._device):
                 logits = self._network(image[None, None])[0]
             losses.append(affinity_loss(logits, targets, weights).item())
         loss = float(np.mean(losses))

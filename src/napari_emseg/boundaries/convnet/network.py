@@ -49,11 +49,14 @@ class Residual(nn.Module):
 
 
 class AffinityNet(nn.Module):
-    """Maps (batch, 1, z, y, x) standardised intensities to (batch, `OUTPUTS`, z, y, x) logits."""
+    """Maps (batch, 1, z, y, x) standardised intensities to (batch, `OUTPUTS`, z, y, x) logits.
 
-    def __init__(self, voxel_size: Sequence[float], width: int) -> None:
+    With a count of `classes`, the logits are theirs.
+    """
+
+    def __init__(self, voxel_size: Sequence[float], width: int, classes: int = 0) -> None:
         super().__init__()
-        self.width = width
+        self.width, self.classes = width, classes
         widths = [width, 2 * width, 3 * width]
         self.levels = levels = plan_levels(voxel_size, len(widths))
         folded = math.prod(levels[0].step)
@@ -67,7 +70,7 @@ class AffinityNet(nn.Module):
             self.downs.append(nn.Conv3d(widths[i], widths[i + 1], step, step))
             self.ups.append(nn.Conv3d(widths[i + 1], widths[i] * math.prod(step), 1))
             self.decoders.append(Residual(widths[i], levels[i].kernel))
-        self.head = nn.Conv3d(width, OUTPUTS * folded, 1)
+        self.head = nn.Conv3d(width, (classes or OUTPUTS) * folded, 1)
 
     @property
     def grid(self) -> Triple:
@@ -92,9 +95,13 @@ class AffinityNet(nn.Module):
         z, y, x_ = (-n % grid for n, grid in zip(x.shape[2:], self.grid, strict=True))
         return functional.pad(x, (0, x_, 0, y, 0, z), "replicate") if z or y or x_ else x
 
-    def forward(self, x: Tensor, outputs: int = OUTPUTS) -> Tensor:
+    def forward(self, x: Tensor, outputs: int | None = None) -> Tensor:
         """Only the first `outputs` channels are computed."""
         depth, height, width = x.shape[2:]
+        return self.logits(self.hidden(x), outputs)[:, :, :depth, :height, :width]
+
+    def hidden(self, x: Tensor) -> Tensor:
+        """The last hidden layer, at the resolution of the first level."""
         x = self.encoders[0](self.stem(_fold(self.padded(x), self.levels[0].step)).relu_())
         skips = []
         for i, down in enumerate(self.downs):
@@ -103,11 +110,15 @@ class AffinityNet(nn.Module):
         for i in reversed(range(len(self.ups))):
             x = _unfold(self.ups[i](x), self.levels[i + 1].step).add_(skips.pop())
             x = self.decoders[i](x)
+        return x
+
+    def logits(self, hidden: Tensor, outputs: int | None = None) -> Tensor:
+        """The first `outputs` channels, at full resolution."""
         assert self.head.bias is not None
-        weight = self.head.weight.reshape(-1, OUTPUTS, self.width)[:, :outputs]
-        bias = self.head.bias.view(-1, OUTPUTS)[:, :outputs]
-        x = functional.conv3d(x, weight.reshape(-1, self.width, 1, 1, 1), bias.flatten())
-        return _unfold(x, self.levels[0].step)[:, :, :depth, :height, :width]
+        weight = self.head.weight.reshape(-1, self.classes or OUTPUTS, self.width)[:, :outputs]
+        bias = self.head.bias.view(-1, self.classes or OUTPUTS)[:, :outputs]
+        x = functional.conv3d(hidden, weight.reshape(-1, self.width, 1, 1, 1), bias.flatten())
+        return _unfold(x, self.levels[0].step)
 
 
 def _triple(values: Triple) -> tuple[int, int, int]:

@@ -2,27 +2,15 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
+from napari_emseg.boundaries.labels import UNKNOWN
 from napari_emseg.core.volume import thick_sections
 
-UNKNOWN = -1
-"""The label of voxels that teach nothing."""
-
-_WIDEST_MEMBRANE = 9
 _LONG_RANGE = 4
 _LONG_RANGE_WEIGHT = 0.5
-
-
-def mark_unknown(labels: np.ndarray) -> np.ndarray:
-    """Dense int32 `labels`, with `UNKNOWN` in stretches of 0 too wide to be membrane."""
-    side = (1, _WIDEST_MEMBRANE, _WIDEST_MEMBRANE)
-    wide = ndimage.maximum_filter(ndimage.minimum_filter(labels == 0, side), side)
-    return np.where(wide, UNKNOWN, labels.view(np.int32))
 
 
 def affinity_targets(labels: Tensor, voxel_size: Sequence[float]) -> tuple[Tensor, Tensor]:

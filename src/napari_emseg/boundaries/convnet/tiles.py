@@ -29,7 +29,7 @@ def predict_in_tiles(
     progress: Progress,
     tile_voxels: int | None = None,
 ) -> np.ndarray:
-    """Affinities, (3, z, y, x), averaged over `views` mirror images.
+    """Affinities, (3, z, y, x), or class probabilities, averaged over `views` mirror images.
 
     Tiles start on the network's grid and carry its whole reach as a halo. They therefore give
     what one pass over the whole volume would, and no seam can show.
@@ -49,25 +49,29 @@ def predict_in_tiles(
 
     for layer in layers:
         layer.register_forward_hook(count_layer)
-    affinities = np.ones((3, *image.shape), np.float32)
+    channels = network.classes or 3
+    result = np.ones((channels, *image.shape), np.float32)
+    preview = None if network.classes else Prediction(result, complete=False)
     for tile in tiles:
         part = network.padded(torch.from_numpy(image[tile.outer])[None, None].to(device))
-        summed = torch.zeros((3, *image[tile.core].shape), device=device)
+        summed = torch.zeros((channels, *image[tile.core].shape), device=device)
         for mirror in _MIRRORS[:views]:
             logits = _mirrored_logits(network, part.to(dtype), mirror)
-            for axis in range(3):
-                summed[axis] += logits[axis][tile.core_in_outer]
-        affinities[(slice(None), *tile.core)] = summed.div_(views).sigmoid_().cpu().numpy()
-        progress(Report(PREDICTING, done / total, preview=Prediction(affinities, complete=False)))
-    return affinities
+            for channel in range(channels):
+                summed[channel] += logits[channel][tile.core_in_outer]
+        summed.div_(views)
+        found = summed.softmax(0) if network.classes else summed.sigmoid_()
+        result[(slice(None), *tile.core)] = found.cpu().numpy()
+        progress(Report(PREDICTING, done / total, preview=preview))
+    return result
 
 
 def _mirrored_logits(network: AffinityNet, part: Tensor, mirror: tuple[int, ...]) -> list[Tensor]:
     if not mirror:
-        return list(network(part, 3)[0])
-    logits = network(part.flip([axis + 2 for axis in mirror]), 3)[0]
+        return list(network(part, network.classes or 3)[0])
+    logits = network(part.flip([axis + 2 for axis in mirror]), network.classes or 3)[0]
     channels = [channel.flip(mirror) for channel in logits]
-    for axis in mirror:
+    for axis in () if network.classes else mirror:
         # Mirrored, "the previous voxel" was the next one: the edge belongs one voxel further on.
         edges = channels[axis]
         earlier = edges.narrow(axis, 0, edges.shape[axis] - 1)

@@ -1,0 +1,1 @@
+"""Classifying each voxel by its features: the `filters` and `zernike` methods."""

@@ -1,0 +1,158 @@
+"""Gaussian smoothing and differential features, computed only where they are wanted.
+
+Library filters return all that they are given. One section of 3D features would then cost as
+much as the forty sections of its halo. Here, each step returns only the middle of its input.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numba import njit
+
+_TRUNCATE = 3.0
+_F = np.float32
+# cos(2/3 acos(s)) on [0, 1], to 1e-6. Unlike the functions themselves, it vectorises.
+_TRISECTION = tuple(
+    np.polynomial.Chebyshev.interpolate(lambda s: np.cos(2 / 3 * np.arccos(s)), 6, [0, 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+    .astype(_F)
+)
+
+
+def radius(sigma: float) -> int:
+    """How many voxels a Gaussian reaches."""
+    return int(_TRUNCATE * sigma + 0.5)
+
+
+def smooth(
+    image: np.ndarray, sigmas: Sequence[float], shape: Sequence[int] | np.ndarray
+) -> np.ndarray:
+    """The middle `shape` of a smoothed float32 image, which must be large enough to give it."""
+    reach = [radius(sigma) for sigma in sigmas]
+    if any(n + 2 * r > size for n, r, size in zip(shape, reach, image.shape, strict=True)):
+        raise ValueError("the image lacks the halo that this smoothing needs")
+    # Shrinking first the axis that shrinks most leaves the least for the other passes.
+    for axis in sorted(np.flatnonzero(reach).tolist(), key=lambda axis: shape[axis] / reach[axis]):
+        weights = np.exp(-0.5 * (np.arange(reach[axis] + 1) / sigmas[axis]) ** 2)
+        reach[axis] = 0
+        result = np.empty([n + 2 * r for n, r in zip(shape, reach, strict=True)], _F)
+        _correlate(image, (weights / (2 * weights.sum() - 1)).astype(_F), axis, result)
+        image = result
+    return middle(image, shape)
+
+
+def middle(image: np.ndarray, shape: Sequence[int] | np.ndarray) -> np.ndarray:
+    """The middle `shape` of `image`, contiguous."""
+    box = (
+        slice((size - n) // 2, (size + n) // 2) for size, n in zip(image.shape, shape, strict=True)
+    )
+    return np.ascontiguousarray(image[tuple(box)])
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def _correlate(image: np.ndarray, weights: np.ndarray, axis: int, result: np.ndarray) -> None:
+    _, height, width = image.shape
+    top = [(image.shape[i] - result.shape[i]) // 2 for i in range(3)]
+    flat, target = image.reshape(-1), result.reshape(-1)
+    step, length = np.uint64((height * width, width, 1)[axis]), np.uint64(result.shape[2])
+    for z in range(result.shape[0]):
+        for y in range(result.shape[1]):
+            # Unsigned indices spare the check for negative ones, which would prevent vectors.
+            at = np.uint64(((z + top[0]) * height + y + top[1]) * width + top[2])
+            row = np.uint64(z * result.shape[1] + y) * length
+            for x in range(length):
+                target[row + x] = weights[0] * flat[at + x]
+            for k in range(1, len(weights), 2):
+                near, far = np.uint64(k) * step, np.uint64(min(k + 1, len(weights) - 1)) * step
+                first, second = weights[k], weights[k + 1] if k + 1 < len(weights) else _F(0)
+                for x in range(length):
+                    target[row + x] += first * (
+                        flat[at - near + x] + flat[at + near + x]
+                    ) + second * (flat[at - far + x] + flat[at + far + x])
+
+
+def gradient(image: np.ndarray, scales: Sequence[float]) -> list[np.ndarray]:
+    """Central differences times `scales`, for the axes whose scale is not 0, one voxel inwards."""
+    return [
+        (_shifted(image, scales, {axis: 1}) - _shifted(image, scales, {axis: -1})) * _F(scale / 2)
+        for axis, scale in enumerate(scales)
+        if scale
+    ]
+
+
+def hessian(image: np.ndarray, scales: Sequence[float]) -> list[np.ndarray]:
+    """Like `gradient`, the second differences: the upper triangle, row by row."""
+    axes, entries = np.flatnonzero(scales).tolist(), []
+    twice = 2 * _shifted(image, scales, {})
+    for a in axes:
+        for b in axes[axes.index(a) :]:
+            if a == b:
+                entry = _shifted(image, scales, {a: 1}) + _shifted(image, scales, {a: -1})
+                entry -= twice
+            else:
+                entry = _shifted(image, scales, {a: 1, b: 1}) - _shifted(
+                    image, scales, {a: 1, b: -1}
+                )
+                entry -= _shifted(image, scales, {a: -1, b: 1})
+                entry += _shifted(image, scales, {a: -1, b: -1})
+            entry *= _F(scales[a] * scales[b] / (1 if a == b else 4))
+            entries.append(entry)
+    return entries
+
+
+def _shifted(image: np.ndarray, scales: Sequence[float], shifts: dict[int, int]) -> np.ndarray:
+    return image[
+        tuple(
+            slice(1 + shifts.get(axis, 0), size - 1 + shifts.get(axis, 0)) if scale else slice(None)
+            for axis, (size, scale) in enumerate(zip(image.shape, scales, strict=True))
+        )
+    ]
+
+
+def eigenvalues(entries: Sequence[np.ndarray]) -> np.ndarray:
+    """Those of symmetric 2 x 2 or 3 x 3 matrices, given as upper triangles; the largest first."""
+    flat = [entry.reshape(-1) for entry in entries]
+    result = np.empty((2 if len(entries) == 3 else 3, flat[0].size), _F)
+    (_eigenvalues_2d if len(entries) == 3 else _eigenvalues_3d)(*flat, *result)
+    return result.reshape(-1, *entries[0].shape)
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def _eigenvalues_2d(
+    yy: np.ndarray, yx: np.ndarray, xx: np.ndarray, high: np.ndarray, low: np.ndarray
+) -> None:
+    for i in range(len(yy)):
+        mean, half = _F(0.5) * (yy[i] + xx[i]), _F(0.5) * (yy[i] - xx[i])
+        spread = math.sqrt(half * half + yx[i] * yx[i])
+        high[i], low[i] = mean + spread, mean - spread
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+def _eigenvalues_3d(
+    zz: np.ndarray,
+    zy: np.ndarray,
+    zx: np.ndarray,
+    yy: np.ndarray,
+    yx: np.ndarray,
+    xx: np.ndarray,
+    high: np.ndarray,
+    between: np.ndarray,
+    low: np.ndarray,
+) -> None:
+    """The trigonometric solution of the characteristic cubic."""
+    for i in range(len(zz)):
+        mean = (zz[i] + yy[i] + xx[i]) * _F(1 / 3)
+        a, b, c, d, e, f = zz[i] - mean, yy[i] - mean, xx[i] - mean, zy[i], zx[i], yx[i]
+        square = (a * a + b * b + c * c + _F(2) * (d * d + e * e + f * f)) * _F(1 / 6)
+        spread = math.sqrt(square)
+        determinant = a * (b * c - f * f) - d * (d * c - e * f) + e * (d * f - b * e)
+        ratio = determinant / (_F(4) * square * spread + _F(1e-30)) + _F(0.5)
+        s, cosine = math.sqrt(min(max(ratio, _F(0)), _F(1))), _F(0)
+        for coefficient in _TRISECTION:
+            cosine = cosine * s + coefficient
+        sine = math.sqrt(max(_F(3) - _F(3) * cosine * cosine, _F(0)))
+        high[i] = mean + _F(2) * spread * cosine
+        between[i] = mean - spread * (cosine - sine)
+        low[i] = mean - spread * (cosine + sine)

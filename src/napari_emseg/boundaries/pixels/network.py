@@ -1,0 +1,64 @@
+"""A trained affinity network as a bank of further features."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from napari_emseg.boundaries.convnet.network import AffinityNet
+from napari_emseg.boundaries.pixels.bank import Bank, read_mirrored, store
+from napari_emseg.core.blocks import Box, shape_of
+from napari_emseg.core.device import fast_dtype
+
+_HALO = 16  # a third of the network's reach; what lies beyond changes its result very little
+_SUMMARIES = 8
+_SCALE = 1 / 4
+
+
+class WithNetwork:
+    """The features of `bank`, then the network's affinity logits and its last hidden layer."""
+
+    def __init__(self, bank: Bank, network: AffinityNet, device: torch.device) -> None:
+        self._bank, self._device, self._dtype = bank, device, fast_dtype(device)
+        self._network = copy.deepcopy(network).to(  # type: ignore[call-overload]
+            device, self._dtype, memory_format=torch.channels_last_3d
+        )
+        self.count = bank.count + _SUMMARIES + network.width
+        self.block = (max(bank.block[0], 8 if network.reach[0] else 1), *bank.block[1:])
+
+    @torch.inference_mode()
+    def __call__(self, image: Any, box: Box) -> np.ndarray:
+        network = self._network
+        # On the network's own grid, a voxel's features hardly depend on the box.
+        aligned = tuple(
+            slice(side.start // grid * grid, -(-side.stop // grid) * grid)
+            for side, grid in zip(box, network.grid, strict=True)
+        )
+        halo = [min(reach, _HALO) for reach in network.reach]
+        patch = torch.from_numpy(read_mirrored(image, aligned, halo))
+        hidden = network.hidden(patch[None, None].to(self._device, self._dtype))
+        step = network.levels[0].step
+        # Only the box, and the rim that interpolation needs, goes back to full resolution.
+        near, within = [], []
+        for side, outer, margin, by in zip(box, aligned, halo, step, strict=True):
+            start = side.start - outer.start + margin
+            first = max(start // by - (by > 1), 0)
+            near.append(slice(first, (start + side.stop - side.start) // by + 2 * (by > 1)))
+            within.append(slice(start - first * by, start - first * by + side.stop - side.start))
+        hidden, (z, y, x) = hidden[:, :, near[0], near[1], near[2]], within
+        logits = network.logits(hidden)[0, :, z, y, x].float()
+        spread = functional.interpolate(hidden.float(), scale_factor=step, mode="trilinear")
+        # Sorted, the affinities along z, y and x no longer depend on a membrane's direction.
+        summaries = [
+            summary
+            for three in (logits[:3], logits[3:])
+            for summary in (*three.sort(dim=0).values, three.mean(dim=0))
+        ]
+        features = np.empty((self.count, *shape_of(box)), np.int16)
+        features[: self._bank.count] = self._bank(image, box)
+        channels = [*summaries, *spread[0, :, z, y, x]]
+        for channel, feature in zip(channels, features[self._bank.count :], strict=True):
+            store((channel * _SCALE).contiguous().cpu().numpy(), feature)
+        return features

@@ -1,0 +1,154 @@
+"""`filters` and `zernike` as boundary methods."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, share_logits
+from napari_emseg.boundaries.labels import membranes_of
+from napari_emseg.boundaries.method import PREDICTING, Example, Lesson
+from napari_emseg.boundaries.pixels.boosting import boost
+from napari_emseg.boundaries.pixels.recipe import Recipe
+from napari_emseg.boundaries.pixels.store import FeatureStore, scrambled
+from napari_emseg.boundaries.pixels.trees import Trees, checked_trees
+from napari_emseg.core.affinities import affinities_from_map
+from napari_emseg.core.blocks import Box, blocks, in_threads_reporting
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.volume import VoxelSize
+
+_PAINTED_TREES, _PAINTED_EXAMPLES = 200, 16_000
+_DENSE_TREES, _DENSE_EXAMPLES = 600, 200_000
+_TRAINING_CACHE = 500_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class PixelClassifier:
+    """Trees on a bank's features; see `BoundaryPredictor` and `ClassPredictor` for the methods.
+
+    Attributes:
+        taught: For each class, whether it was painted. The trees know only those that were.
+    """
+
+    method: ClassVar[str]
+    recipe: Recipe
+    trees: Trees
+    taught: np.ndarray
+
+    @property
+    def by_section(self) -> bool:
+        return self.recipe.flat
+
+    @classmethod
+    def recipe_for(cls, depth: int, lesson: Lesson) -> Recipe:
+        """The features to learn from in a stack of `depth` sections."""
+        return Recipe.chosen(cls.method, depth, lesson.voxel_size, lesson.options, lesson.start)
+
+    @classmethod
+    def train(
+        cls,
+        training: Sequence[Example],
+        held_out: Sequence[Example],
+        lesson: Lesson,
+        progress: Progress,
+    ) -> Self:
+        recipe = cls.recipe_for(min(len(example.image) for example in training), lesson)
+        bank, rng = recipe.bank(lesson.device), np.random.default_rng(lesson.seed)
+        wanted = (lesson.options.examples or _DENSE_EXAMPLES) // len(training)
+        features, found = [], []
+        for image, labels in training:
+            membrane, known = membranes_of(labels, recipe.flat)
+            voxels = np.flatnonzero(known)
+            voxels = np.sort(rng.choice(voxels, min(wanted, len(voxels)), replace=False))
+            features.append(FeatureStore(bank, image, 0).at(voxels, progress))
+            found.append(~membrane.ravel()[voxels])
+        classes = np.concatenate(found).astype(np.uint8)
+        if len(np.unique(classes)) < 2:
+            raise InputError("the labels show no border between neurons; label a larger volume")
+        count = lesson.options.trees or _DENSE_TREES
+        trees = boost(np.hstack(features), classes, np.ones(len(classes)), count, rng, progress)
+        return cls(recipe, trees, np.ones(2, bool))
+
+    @classmethod
+    def learn_classes(
+        cls, image: np.ndarray, painted: Painted, lesson: Lesson, progress: Progress
+    ) -> Self:
+        recipe = cls.recipe_for(len(image), lesson)
+        store = FeatureStore(recipe.bank(lesson.device), image, _TRAINING_CACHE)
+        return cls.learn_from(store, recipe, painted, lesson.seed, progress)
+
+    @classmethod
+    def learn_from(
+        cls, store: FeatureStore, recipe: Recipe, painted: Painted, seed: int, progress: Progress
+    ) -> Self:
+        """`learn_classes` with features that may be cached. Equal strokes give an equal result."""
+        taught = painted.counts() > 0
+        most = max((recipe.options.examples or _PAINTED_EXAMPLES) // taught.sum(), 1)
+        ranks, chosen = scrambled(painted.voxels, seed), []
+        for members in (np.flatnonzero(painted.classes == k) for k in np.flatnonzero(taught)):
+            # Choosing by a fixed rank means that one more stroke changes few of the examples.
+            chosen.append(
+                members[np.argpartition(ranks[members], min(most, len(members) - 1))[:most]]
+            )
+        picks = np.sort(np.concatenate(chosen))
+        voxels, classes = painted.voxels[picks], (np.cumsum(taught) - 1)[painted.classes[picks]]
+        tissue = store.tissue_around(voxels, progress)
+        trees = boost(
+            store.at(voxels, progress),
+            classes,
+            1 / np.bincount(classes)[classes],
+            recipe.options.trees or _PAINTED_TREES,
+            np.random.default_rng(seed),
+            progress,
+        )
+        names = np.array(painted.names)[taught].tolist()
+        trees.leaves[0] += share_logits(trees.probabilities(tissue), names)
+        return cls(recipe, trees, taught)
+
+    def probabilities(self, features: np.ndarray) -> np.ndarray:
+        """(class, z, y, x) for the features of a box."""
+        result = np.zeros((len(self.taught), *features.shape[1:]), np.float32)
+        result[self.taught] = self.trees.probabilities(features)
+        return result
+
+    def classify(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
+        bank = self.recipe.bank(device)
+        result = np.empty((len(self.taught), *image.shape), np.float32)
+        boxes = [block.core for block in blocks(image.shape, bank.block, (0, 0, 0))]
+
+        def fill(box: Box) -> None:
+            result[(slice(None), *box)] = self.probabilities(bank(image, box))
+
+        in_threads_reporting(fill, boxes, PREDICTING, progress)
+        return result
+
+    def predict(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
+        return affinities_from_map(self.classify(image, device=device, progress=progress)[0])
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        settings, arrays = self.recipe.state()
+        return settings | {"taught": self.taught.tolist()}, arrays | self.trees._asdict()
+
+    @classmethod
+    def from_state(
+        cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray], voxel_size: VoxelSize
+    ) -> Self:
+        recipe = Recipe.from_state(settings, arrays, voxel_size)
+        taught = np.array(settings["taught"], bool)
+        if taught.ndim != 1 or not 2 <= taught.sum() <= len(taught) <= MOST_CLASSES:
+            raise ValueError("its classes are not sound")
+        return cls(recipe, checked_trees(arrays, recipe.bank("cpu").count, taught.sum()), taught)
+
+
+class Filters(PixelClassifier):
+    """On the filter bank."""
+
+    method = "filters"
+
+
+class Zernike(PixelClassifier):
+    """On adapted Zernike features."""
+
+    method = "zernike"

@@ -1,0 +1,96 @@
+"""Which features a voxel classifier uses: what a model file keeps of them."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from napari_emseg.boundaries.method import Pretrained
+from napari_emseg.boundaries.pixels.bank import Bank
+from napari_emseg.boundaries.pixels.filters import FilterBank
+from napari_emseg.boundaries.pixels.options import PixelOptions
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import VoxelSize, checked_voxel_size, thick_sections
+
+_FEWEST_SECTIONS = 8  # in a thinner stack, 3D filters would mostly see its mirror image
+_LARGEST_RADIUS = 128
+_NETWORK = "network/"
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """`method` is "filters" or "zernike". With `flat`, each section is seen on its own."""
+
+    method: str
+    voxel_size: VoxelSize
+    flat: bool
+    options: PixelOptions
+    network: Pretrained | None
+
+    @classmethod
+    def chosen(
+        cls,
+        method: str,
+        depth: int,
+        voxel_size: VoxelSize,
+        options: PixelOptions,
+        start: Pretrained,
+    ) -> Self:
+        """The recipe for a stack of `depth` sections."""
+        flat = method == "zernike" or thick_sections(voxel_size) or depth < _FEWEST_SECTIONS
+        network = start if options.extra_features == "network" else None
+        return cls(method, voxel_size, flat, options, network)
+
+    def bank(self, device: str) -> Bank:
+        """The bank. torch is loaded only if it needs it."""
+        bank: Bank
+        if self.method == "filters":
+            bank = FilterBank(self.voxel_size, self.flat)
+            if self.network is None:
+                return bank
+        from napari_emseg.boundaries.convnet.transfer import adapted
+        from napari_emseg.boundaries.pixels.network import WithNetwork
+        from napari_emseg.boundaries.pixels.zernike import ZernikeBank
+        from napari_emseg.core.device import choose_device
+
+        if self.method == "zernike":
+            bank = ZernikeBank(self._radius(), self.options.bands, choose_device(device))
+        if self.network is None:
+            return bank
+        size = (np.inf, *self.voxel_size[1:]) if self.flat else self.voxel_size
+        return WithNetwork(bank, adapted(self.network, size), choose_device(device))
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The network is copied in, as a later release may bundle another."""
+        settings = {"features": self.method, "flat": self.flat, **dataclasses.asdict(self.options)}
+        if self.network is None:
+            return settings, {}
+        settings["network"] = {"width": self.network.width, "voxel_size": self.network.voxel_size}
+        return settings, {_NETWORK + name: array for name, array in self.network.arrays.items()}
+
+    @classmethod
+    def from_state(
+        cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray], voxel_size: VoxelSize
+    ) -> Self:
+        """The inverse of `state`."""
+        if settings["features"] not in ("filters", "zernike"):
+            raise ValueError("its features are unknown")
+        network = None
+        if entry := settings.get("network"):
+            weights = {k[len(_NETWORK) :]: a for k, a in arrays.items() if k.startswith(_NETWORK)}
+            network = Pretrained(checked_voxel_size(entry["voxel_size"]), entry["width"], weights)
+        options = PixelOptions.pick(settings)
+        return cls(settings["features"], voxel_size, bool(settings["flat"]), options, network)
+
+    def _radius(self) -> int:
+        """At least so large that the disk has pixels enough for its bands."""
+        pixel = min(self.voxel_size[1:])
+        radius = max(round(self.options.disk / 2 / pixel), 2 * self.options.bands // 3 + 1)
+        if radius > _LARGEST_RADIUS:
+            raise InputError(
+                f"the disk would be {2 * radius} pixels wide; "
+                f"set --disk to at most {int(2 * _LARGEST_RADIUS * pixel)}"
+            )
+        return radius

@@ -1,0 +1,1 @@
+"""Painting classes: the strokes, their file, and the classifier that follows them."""

@@ -1,0 +1,149 @@
+"""The classifier that follows the strokes, and predicts only what is in view."""
+
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_emseg.boundaries.classes import Painted
+from napari_emseg.boundaries.method import PREDICTING
+from napari_emseg.boundaries.pixels.boosting import boost
+from napari_emseg.boundaries.pixels.predictor import PixelClassifier
+from napari_emseg.boundaries.pixels.store import FeatureStore, Tile
+from napari_emseg.core.arrays import lazy_stack
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.intensity import Standardised
+from napari_emseg.core.progress import Progress, Report, unwatched
+from napari_emseg.core.volume import Volume
+from napari_emseg.painting.advice import elsewhere, most_doubtful
+from napari_emseg.painting.options import LiveOptions
+from napari_emseg.painting.strokes import Strokes
+from napari_emseg.pipeline.inputs import known_voxel_size, membranes_are_bright
+from napari_emseg.pipeline.model import Model
+from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.pipeline.painted import class_model
+from napari_emseg.pipeline.training import lesson_for, predictor_class
+
+_SECONDS_BETWEEN_PREVIEWS = 0.7
+_FETCHED_FIRST = 9
+
+
+class Learnt(NamedTuple):
+    """What the `strokes` taught. Without two painted classes there is no model, for a `reason`."""
+
+    strokes: Strokes
+    painted: Painted
+    classifier: PixelClassifier | None
+    model: Model | None
+    reason: InputError | None
+
+
+class Seen(NamedTuple):
+    """For each tile, (2, z, y, x) uint8: the likeliest class from 1, and the doubt up to 255."""
+
+    learnt: Learnt
+    tiles: dict[Tile, np.ndarray]
+
+
+class LiveClassifier:
+    """It gives the model that `train` would. Making one costs nothing; its calls are for workers.
+
+    Args:
+        start: The model whose network gives the extra features, if `options` ask for them.
+    """
+
+    def __init__(self, raw: Volume, method: str, start: Model, options: Mapping[str, Any]) -> None:
+        self._raw, self._method, self._start, self._options = raw, method, start, options
+        self._lock = threading.Lock()  # a dropped worker may not have ended yet
+        self._store: FeatureStore | None = None
+        self._learnt: Learnt | None = None
+        self._advised: list[tuple[int, ...]] = []
+
+    def see(self, strokes: Strokes, tiles: Sequence[Tile], progress: Progress) -> Seen:
+        """Retrain if the strokes have changed, and predict `tiles`. Slow ones come as previews."""
+        with self._lock:
+            store = self._prepared(progress)
+            # The strokes mostly lie in the first tiles, and then need no work of their own.
+            store.fetch(tiles[:_FETCHED_FIRST], progress)
+            return self._predicted(self._learn(strokes, progress), tiles, progress)
+
+    def advise(
+        self, strokes: Strokes, tiles: Sequence[Tile], progress: Progress
+    ) -> tuple[int, ...]:
+        """The voxel at which paint would teach most, in `tiles` or in a few others."""
+        with self._lock:
+            shape = self._prepared(progress).image.shape
+            learnt = self._learn(strokes, progress)
+            if learnt.reason is not None:
+                raise learnt.reason
+            others = elsewhere(shape, tiles[0].axis if tiles else 0, len(self._advised))
+            seen = self._predicted(learnt, list(dict.fromkeys([*tiles, *others])), progress)
+            doubts = {tile: found[1] for tile, found in seen.tiles.items()}
+            self._advised.append(most_doubtful(doubts, strokes, self._advised))
+            return self._advised[-1]
+
+    def _prepared(self, progress: Progress) -> FeatureStore:
+        if self._store is None:
+            image = Standardised(lazy_stack(self._raw.data, "the raw volume"))
+            run = RunOptions.pick(self._options)
+            image.inverted = membranes_are_bright(image, run.membranes, progress)
+            size = known_voxel_size(self._raw.voxel_size, progress)
+            self._lesson = lesson_for(self._method, size, self._start, 0, self._options)
+            self._recipe = predictor_class(self._method).recipe_for(len(image), self._lesson)
+            limit = LiveOptions.pick(self._options).cache * 10**6
+            self._store = FeatureStore(self._recipe.bank(run.device), image, limit)
+            progress(Report("Getting ready", 0.0))
+            _compile_the_trees()
+        return self._store
+
+    def _learn(self, strokes: Strokes, progress: Progress) -> Learnt:
+        if self._learnt is not None and strokes.same_as(self._learnt.strokes):
+            return self._learnt
+        painted = strokes.painted()
+        try:
+            painted.require_two_classes()
+        except InputError as reason:
+            self._learnt = Learnt(strokes, painted, None, None, reason)
+            return self._learnt
+        lesson, kind = self._lesson, predictor_class(self._method)
+        classifier = kind.learn_from(self._store, self._recipe, painted, lesson.seed, progress)
+        model = class_model(self._method, classifier, painted, lesson.voxel_size, {})
+        self._learnt = Learnt(strokes, painted, classifier, model, None)
+        return self._learnt
+
+    def _predicted(self, learnt: Learnt, tiles: Sequence[Tile], progress: Progress) -> Seen:
+        classifier, found, shown = learnt.classifier, {}, time.monotonic()
+        if classifier is None or self._store is None:
+            return Seen(learnt, {})
+        for tile, result in self._store.map_tiles(
+            lambda features: verdict(classifier.probabilities(features)), tiles, progress
+        ):
+            found[tile] = result
+            if time.monotonic() > shown + _SECONDS_BETWEEN_PREVIEWS:
+                progress(
+                    Report(PREDICTING, len(found) / len(tiles), preview=Seen(learnt, {**found}))
+                )
+                shown = time.monotonic()
+        return Seen(learnt, found)
+
+
+def verdict(probabilities: np.ndarray) -> np.ndarray:
+    """The likeliest class, and 1 minus its lead over the runner-up, as uint8."""
+    best, second = np.zeros((2, *probabilities.shape[1:]), np.float32)
+    result = np.ones((2, *best.shape), np.uint8)
+    for number, channel in enumerate(probabilities, 1):
+        result[0][channel > best] = number
+        np.maximum(second, np.minimum(best, channel), out=second)
+        np.maximum(best, channel, out=best)
+    result[1] = np.rint(255 * (1 - best + second))
+    return result
+
+
+def _compile_the_trees() -> None:
+    """After an install this takes seconds, which are better spent before the first stroke."""
+    features, classes = np.eye(2, dtype=np.int16), np.arange(2)
+    boost(features, classes, np.ones(2), 2, np.random.default_rng(0), unwatched).probabilities(
+        features
+    )

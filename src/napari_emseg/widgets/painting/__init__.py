@@ -1,0 +1,1 @@
+"""Painting classes in the Boundaries dock."""
