@@ -13,16 +13,33 @@ TRAINING_VOXELS = 50_000
 WATERSHED = {"threshold": 0.5, "sigma_seeds": 1.0, "sigma_weights": 1.0, "min_size": 20}
 
 
-def voxel_features(image):
-    """27 filter responses for each voxel."""
+def voxel_features(image, scales=SCALES):
+    """For each voxel and scale, 9 filter responses, or 7 in 2D."""
     responses = []
-    for scale in SCALES:
+    for scale in scales:
         responses.append(filters.gaussian_smoothing(image, scale))
         responses.append(filters.laplacian_of_gaussian(image, scale))
         responses.append(filters.gaussian_gradient_magnitude(image, scale))
         responses.append(filters.hessian_of_gaussian_eigenvalues(image, scale))
         responses.append(filters.structure_tensor_eigenvalues(image, scale / 2, scale))
     return np.hstack([response.reshape(image.size, -1) for response in responses])
+
+
+class SectionClassifier:
+    """Pixel classification alone, in 2D, from a volume of painted classes."""
+
+    def __init__(self, raw, painted):
+        self.forest = RandomForestClassifier(100, n_jobs=core_count(), random_state=0)
+        rows = [
+            self._features(a)[b.ravel() > 0] for a, b in zip(raw, painted, strict=True) if b.any()
+        ]
+        self.forest.fit(np.vstack(rows), painted[painted > 0])
+
+    def classify(self, raw):
+        return np.reshape([self.forest.predict(self._features(one)) for one in raw], raw.shape)
+
+    def _features(self, section):
+        return voxel_features(section.astype(np.float32), (1, 1.6, 3.5, 5, 10))
 
 
 class IlastikRecipe:

@@ -1,9 +1,19 @@
-"""Brush strokes drawn by a program from true neuron labels, to stand in for a user's."""
+"""Brush strokes drawn by a program from true labels, to stand in for a user's.
+
+Run by itself, it writes the tutorial's strokes for fib-small-train. Usage: OUT.emseg-strokes
+"""
+
+import sys
+from pathlib import Path
 
 import numpy as np
+from common import read
 from scipy import ndimage
 
+from napari_emseg import Volume
 from napari_emseg.boundaries.labels import membranes_of
+from napari_emseg.painting.file import StrokeFile
+from napari_emseg.painting.strokes import Strokes
 
 MEMBRANE, CYTOPLASM = 1, 2
 LENGTH = 30
@@ -26,6 +36,28 @@ def strokes_from(labels, count, seed, sections=3):
     return strokes
 
 
+def class_strokes(classes, count, seed):
+    """`count` strokes of each class, 3 pixels wide, all in the middle section."""
+    rng, strokes, z = (
+        np.random.default_rng(seed),
+        np.zeros(classes.shape, np.uint8),
+        len(classes) // 2,
+    )
+    for number in np.unique(classes[z]):
+        inside = ndimage.binary_erosion(classes[z] == number)
+        for _ in range(count):
+            strokes[z][ndimage.binary_dilation(_walk(inside, rng))] = number
+    return strokes
+
+
+def random_pixels(classes, count, seed):
+    """`count` pixels of each class, from anywhere."""
+    rng, painted = np.random.default_rng(seed), np.zeros(classes.shape, np.uint8)
+    for number in np.unique(classes):
+        painted.flat[rng.choice(np.flatnonzero(classes == number), count, replace=False)] = number
+    return painted
+
+
 def _walk(allowed, rng):
     """A path through `allowed` that keeps its direction as far as it can."""
     path, steps = np.zeros_like(allowed), np.argwhere(np.ones((3, 3))) - 1
@@ -40,3 +72,10 @@ def _walk(allowed, rng):
             break
         at, heading = at + steps[fit.argmax()], 0.7 * heading + 0.3 * units[fit.argmax()]
     return path
+
+
+if __name__ == "__main__":
+    truth, path = read("fib-small-train", "labels"), Path(sys.argv[1])
+    painted = Strokes(truth.data.shape)
+    painted[...] = strokes_from(truth.data, 15, seed=0)
+    StrokeFile(path, Volume(painted, truth.voxel_size)).save_copy(path)

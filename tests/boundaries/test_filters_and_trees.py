@@ -132,4 +132,4 @@ def test_the_cache_keeps_to_its_limit_and_changes_no_value():
         assert np.abs(store.at(voxels, quiet) - expected[:, voxels].astype(int)).max() <= 3
     store.bank = type("Spent", (), {"count": bank.count, "block": bank.block})()
     assert store.at(voxels[::2], quiet).shape == (bank.count, 10_000)
-    assert list(store.map_tiles(len, [Tile(0, (0, 0, 0))], quiet))[0][1] == bank.count
+    assert next(store.map_tiles(len, [Tile(0, (0, 0, 0))], quiet))[1] == bank.count

@@ -158,6 +158,7 @@ def test_segment_uses_the_painted_model_and_shows_mitochondria(
 
 
 def test_fine_tuning_puts_a_network_on_the_shelf(dock, easel, run):
+    assert dock.options.fields["steps"].native.text() == "auto"
     dock.options.show({"steps": 3})
     run(dock, dock.painting.tune_button)
     assert dock.model.currentText().startswith("Fine-tuned on em")

@@ -4,9 +4,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 8
+RUN = 32
 
 
 def vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Any) -> Any:
@@ -15,20 +17,57 @@ def vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any, vec
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
+def splat(builder: Any, value: Any, count: int) -> Any:
+    """A vector that holds `value` in each of its `count` places."""
+    vector, index = ir.VectorType(value.type, count), ir.IntType(32)
+    first = builder.insert_element(vector(ir.Undefined), value, index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, count)([0] * count))
+
+
 @intrinsic
-def add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
-    """`target.flat[at : at + LANES] += source.flat[start : start + LANES]`, for float32.
+def add_lanes(_: Any, target: Any, at: Any, source: Any, starts: Any) -> Any:
+    """Add `source.flat[start : start + LANES]` to `target.flat[at : at + LANES]`, in float32, for
+    each of a tuple of `starts`.
 
     No index is checked. LLVM turns this into whatever vectors the processor has.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = ir.VectorType(ir.FloatType(), LANES)
-        into, out_of = (
-            vector_at(context, builder, signature.args[i], values[i], values[i + 1], vector)
-            for i in (0, 2)
-        )
-        total = builder.fadd(builder.load(into, align=4), builder.load(out_of, align=4))
+        vector, kinds = ir.VectorType(ir.FloatType(), LANES), signature.args
+        into = vector_at(context, builder, kinds[0], values[0], values[1], vector)
+        total = builder.load(into, align=4)
+        for start in cgutils.unpack_tuple(builder, values[3]):
+            out_of = vector_at(context, builder, kinds[2], values[2], start, vector)
+            total = builder.fadd(total, builder.load(out_of, align=4))
         builder.store(total, into, align=4)
 
-    return types.void(target, types.intp, source, types.intp), generate
+    return types.void(target, types.intp, source, types.UniTuple(types.intp, len(starts))), generate
+
+
+@intrinsic
+def symmetric_sum(
+    _: Any, target: Any, at: Any, source: Any, start: Any, step: Any, weights: Any
+) -> Any:
+    """For `RUN` neighbouring float32 places, the sum over k of `weights[k]` times the two values
+    of `source` that lie k steps to either side. The sums stay in registers. No index is checked.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector, kinds = ir.VectorType(ir.FloatType(), RUN), signature.args
+        taps = context.make_array(kinds[5])(context, builder, values[5])
+        total = cgutils.alloca_once_value(builder, vector([0.0] * RUN))
+        with cgutils.for_range(builder, taps.nitems) as loop:
+            away = builder.mul(loop.index, values[4])
+            before, after = (
+                builder.load(
+                    vector_at(context, builder, kinds[2], values[2], place, vector), align=4
+                )
+                for place in (builder.sub(values[3], away), builder.add(values[3], away))
+            )
+            weight = splat(builder, builder.load(builder.gep(taps.data, [loop.index])), RUN)
+            term = builder.fmul(weight, builder.fadd(before, after), flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        into = vector_at(context, builder, kinds[0], values[0], values[1], vector)
+        builder.store(builder.load(total), into, align=4)
+
+    return types.void(target, types.intp, source, types.intp, types.intp, weights), generate

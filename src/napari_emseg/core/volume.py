@@ -60,6 +60,16 @@ def thick_sections(voxel_size: Sequence[float]) -> bool:
     return voxel_size[0] >= 2 * max(voxel_size[1:])
 
 
+def best_seen_flat(depth: int, voxel_size: Sequence[float]) -> bool:
+    """Whether sections are thick, or so few that a 3D filter would mostly see their mirror."""
+    return thick_sections(voxel_size) or depth < 8
+
+
+def flattened(voxel_size: Sequence[float]) -> VoxelSize:
+    """The voxel size at which no section tells anything of the next."""
+    return (math.inf, *voxel_size[1:])
+
+
 def describe(sizes: Sequence[float]) -> str:
     """A shape or a voxel size, for a message."""
     return " x ".join(f"{size:.10g}" for size in sizes)

@@ -134,6 +134,8 @@ class OptionFields:
         for option in self._options:
             if option.limits and values[option.name] < option.limits[0]:
                 values[option.name] = None
+            else:
+                values[option.name] = option.kind(values[option.name])
         return values
 
     def show(self, values: dict[str, Any]) -> None:
@@ -148,7 +150,9 @@ def _field(option: Option) -> Any:
     else:
         assert option.limits is not None
         low, high = option.limits
-        kind, step = (SpinBox, 1) if option.kind is int else (FloatSpinBox, 0.01)
+        step = 1 if option.kind is int else 0.01
+        # magicgui's box for whole numbers cannot show a word.
+        kind = SpinBox if option.kind is int and option.default is not None else FloatSpinBox
         # One step below its range, an optional number reads "auto".
         lowest = low - step if option.default is None else low
         value = lowest if option.default is None else option.default
@@ -157,6 +161,7 @@ def _field(option: Option) -> Any:
             field.native.setSingleStep(1)
         if option.default is None:
             field.native.setSpecialValueText("auto")
+            field.native.setDecimals(0 if option.kind is int else 2)
     field.tooltip = option.help
     field.native.setMinimumWidth(80)
     return field

@@ -43,7 +43,7 @@ def fit(
     volumes = [(example.image, mark_unknown(example.labels)) for example in training]
     # The square root gives a small volume of other tissue more say than its size would.
     shares = np.sqrt([np.count_nonzero(example.labels) for example in training])
-    shape = crop_shape([example.image.shape for example in training], voxel_size, network.grid[0])
+    shape = _crop_shape([example.image.shape for example in training], voxel_size, network.grid[0])
 
     def next_loss() -> torch.Tensor:
         image, labels = volumes[rng.choice(len(volumes), p=shares / shares.sum())]
@@ -65,11 +65,12 @@ def descend(
     peak_rate: float,
     judge: Callable[[LearningCurve], LearningCurve] | None,
     progress: Progress,
+    haste: float = 1,
 ) -> None:
     """Follow the gradient of `next_loss` until the budget is spent, with `judge` looking on."""
     dtype = fast_dtype(next(network.parameters()).device)
     network.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
-    optimiser = _optimiser(network)
+    optimiser = _optimiser(network, haste)
     start, next_check = time.monotonic(), 0.0
     try:
         for step in itertools.count(1):
@@ -96,16 +97,16 @@ def reduced_precision(device: torch.device) -> torch.autocast:
     return torch.autocast(device.type, torch.bfloat16, enabled=fast_dtype(device) == torch.bfloat16)
 
 
-def _optimiser(network: AffinityNet) -> Muon:
+def _optimiser(network: AffinityNet, haste: float) -> Muon:
     inner: list[torch.nn.Parameter] = []
     others: list[torch.nn.Parameter] = []
     for name, parameter in network.named_parameters():
         is_inner = parameter.ndim == 5 and not name.startswith("head")
         (inner if is_inner else others).append(parameter)
-    return Muon(inner, others)
+    return Muon(inner, others, haste)
 
 
-def crop_shape(
+def _crop_shape(
     shapes: Sequence[Sequence[int]], voxel_size: Sequence[float], depth_step: int
 ) -> tuple[int, ...]:
     """About 64³ voxels, and no larger than the largest volume needs."""

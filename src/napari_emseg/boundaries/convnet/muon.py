@@ -11,8 +11,11 @@ _ADAM_SHARE = 0.15
 class Muon:
     """Orthogonalised momentum for the inner kernels, and Adam for the other parameters."""
 
-    def __init__(self, inner: list[nn.Parameter], others: list[nn.Parameter]) -> None:
-        self._inner = inner
+    def __init__(
+        self, inner: list[nn.Parameter], others: list[nn.Parameter], haste: float = 1
+    ) -> None:
+        """`haste` multiplies the rate of the `others`."""
+        self._inner, self._haste = inner, haste
         self._momenta = [torch.zeros_like(kernel) for kernel in inner]
         self._adam = torch.optim.Adam(others, betas=(0.9, 0.99))
 
@@ -25,7 +28,7 @@ class Muon:
             update = _orthogonalise(kernel.grad.lerp_(momentum, _MOMENTUM).flatten(1).to(dtype))
             kernel.mul_(1 - rate * _WEIGHT_DECAY).sub_(update.reshape(kernel.shape), alpha=rate)
             kernel.grad = None
-        self._adam.param_groups[0]["lr"] = rate * _ADAM_SHARE
+        self._adam.param_groups[0]["lr"] = rate * _ADAM_SHARE * self._haste
         self._adam.step()
         self._adam.zero_grad()
 

@@ -17,7 +17,7 @@ from napari_emseg.boundaries.convnet.transfer import blank_network, loaded
 from napari_emseg.boundaries.method import Budget, Example, Lesson
 from napari_emseg.core.device import choose_device
 from napari_emseg.core.progress import Progress
-from napari_emseg.core.volume import VoxelSize
+from napari_emseg.core.volume import VoxelSize, best_seen_flat, flattened
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Convnet:
     network: AffinityNet
     views: int
     taught: np.ndarray
-    by_section = False
+    by_section: bool = False
 
     @classmethod
     def train(
@@ -49,8 +49,9 @@ class Convnet:
     def learn_classes(
         cls, image: np.ndarray, painted: Painted, lesson: Lesson, progress: Progress
     ) -> Self:
-        network = fine_tune(image, painted, lesson, progress)
-        return cls(_as_stored(network), lesson.options.views, painted.counts() > 0)
+        flat = best_seen_flat(len(image), lesson.voxel_size)
+        network = fine_tune(image, painted, flat, lesson, progress)
+        return cls(_as_stored(network), lesson.options.views, painted.counts() > 0, flat)
 
     def predict(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
         return predict_in_tiles(self.network, image, self.views, choose_device(device), progress)
@@ -60,17 +61,20 @@ class Convnet:
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         weights = self.network.state_dict()
         arrays = {name: value.half().contiguous().numpy() for name, value in weights.items()}
-        classes = {"taught": self.taught.tolist()} if len(self.taught) else {}
+        classes = (
+            {"taught": self.taught.tolist(), "flat": self.by_section} if len(self.taught) else {}
+        )
         return {"width": self.network.width, "views": self.views, **classes}, arrays
 
     @classmethod
     def from_state(
         cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray], voxel_size: VoxelSize
     ) -> Self:
-        options = ConvnetOptions(**{k: v for k, v in settings.items() if k != "taught"})
+        options, flat = ConvnetOptions.pick(settings), bool(settings.get("flat"))
         taught = np.array(settings.get("taught", []), bool)[:MOST_CLASSES]
-        network = loaded(blank_network(voxel_size, options.width, len(taught)), arrays)
-        return cls(network, options.views, taught)
+        size = flattened(voxel_size) if flat else voxel_size
+        network = loaded(blank_network(size, options.width, len(taught)), arrays)
+        return cls(network, options.views, taught, flat)
 
 
 def _as_stored(network: AffinityNet) -> AffinityNet:

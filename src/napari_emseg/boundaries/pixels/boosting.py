@@ -16,8 +16,6 @@ _BINS = 32
 _RATE = 0.3
 _SHRINKAGE = 3.0
 _ROW_SHARE = 0.3
-# Two ensembles are averaged. That is more accurate than one twice as long, and takes two cores.
-_ENSEMBLES = 2
 _TREES_PER_REPORT = 25
 
 
@@ -28,6 +26,7 @@ def boost(
     count: int,
     rng: np.random.Generator,
     progress: Progress,
+    ensembles: int = 2,
 ) -> Trees:
     """Fit `count` trees to the weighted log loss.
 
@@ -37,13 +36,14 @@ def boost(
     Args:
         features: (feature, example) int16.
         classes: Each example's class, from 0 without gaps.
+        ensembles: The trees form this many, which are averaged, and grow on separate cores.
     """
     sample = np.sort(features[:, :: max(features.shape[1] // 2000, 1)], axis=1)
     edges = np.ascontiguousarray(sample[:, np.arange(1, _BINS) * sample.shape[1] // _BINS])
     bins = _binned(np.ascontiguousarray(features), edges)
     wanted = (np.arange(classes.max() + 1)[:, None] == classes).astype(np.float32)
     weights = (weights / weights.mean()).astype(np.float32)
-    size, offers = -(-count // _ENSEMBLES), math.isqrt(len(features)) + 1
+    size, offers = -(-count // ensembles), min(math.isqrt(len(features)) + 1, 12)
     share = max(_ROW_SHARE, 1000 / len(classes))
 
     def ensemble(rng: np.random.Generator) -> Iterator[Trees]:
@@ -61,9 +61,9 @@ def boost(
             favour[asked[tree]] += 1
             if (tree + 1) % _TREES_PER_REPORT == 0 or tree + 1 == size:
                 done = slice(tree + 1)
-                yield Trees(asked[done], edges[asked[done], cut[done]], leaves[done] / _ENSEMBLES)
+                yield Trees(asked[done], edges[asked[done], cut[done]], leaves[done] / ensembles)
 
-    growing = [ensemble(own) for own in rng.spawn(_ENSEMBLES)]
+    growing = [ensemble(own) for own in rng.spawn(ensembles)]
     for first in range(0, size, _TREES_PER_REPORT):
         progress(Report(STAGE, first / size))
         grown = in_threads(next, growing)
@@ -111,7 +111,7 @@ def _choose_questions(
                 for i in range(len(rows)):
                     row = np.uint64(rows[i])
                     at = (leaf[row] * _BINS + values[row]) * width
-                    add_lanes(nodes, at + lane, slopes, i * width + lane)
+                    add_lanes(nodes, at + lane, slopes, (i * width + lane,))
             gains = _gains(nodes, classes)
             if gains.max() > best:
                 best, asked[level], cut[level] = gains.max(), f, gains.argmax()
@@ -127,7 +127,7 @@ def _gains(sums: np.ndarray, classes: int) -> np.ndarray:
     gains, width = np.zeros(_BINS - 1, np.float32), sums.shape[2]
     for node in sums:
         for at in range(width, node.size, LANES):
-            add_lanes(node, at, node, at - width)
+            add_lanes(node, at, node, (at - width,))
         for b in range(_BINS - 1):
             below, above = np.float32(0), np.float32(0)
             for k in range(classes):

@@ -40,7 +40,7 @@ class FilterBank:
         self._per_axis = sizes[int(flat) :].min() / sizes * (not flat, 1, 1)
         self._axes = axes = 2 if flat else 3
         self._scales, self._textures = _SCALES[axes], _TEXTURES[axes]
-        self.block = (1, 256, 512) if flat else (32, 64, 128)
+        self.block = (1, 256, 512) if flat else (32, 64, 256)
         tensors = sum(scale <= _WIDEST_TENSOR[axes] for scale in self._scales)
         textures = sum(map(len, self._textures.values()))
         self.count = len(self._scales) * (4 + axes) + tensors * axes + textures * (axes + 1)

@@ -4,11 +4,14 @@ Library filters return all that they are given. One section of 3D features would
 much as the forty sections of its halo. Here, each step returns only the middle of its input.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from numba import njit
+
+from napari_emseg.core.simd import RUN, symmetric_sum
 
 _TRUNCATE = 3.0
 _F = np.float32
@@ -36,9 +39,9 @@ def smooth(
     # Shrinking first the axis that shrinks most leaves the least for the other passes.
     for axis in sorted(np.flatnonzero(reach).tolist(), key=lambda axis: shape[axis] / reach[axis]):
         weights = np.exp(-0.5 * (np.arange(reach[axis] + 1) / sigmas[axis]) ** 2)
-        reach[axis] = 0
+        weights[0], reach[axis] = 0.5, 0  # the middle is read from both sides
         result = np.empty([n + 2 * r for n, r in zip(shape, reach, strict=True)], _F)
-        _correlate(image, (weights / (2 * weights.sum() - 1)).astype(_F), axis, result)
+        _correlate(image, (weights / (2 * weights.sum())).astype(_F), axis, result)
         image = result
     return middle(image, shape)
 
@@ -55,60 +58,67 @@ def middle(image: np.ndarray, shape: Sequence[int] | np.ndarray) -> np.ndarray:
 def _correlate(image: np.ndarray, weights: np.ndarray, axis: int, result: np.ndarray) -> None:
     _, height, width = image.shape
     top = [(image.shape[i] - result.shape[i]) // 2 for i in range(3)]
+    step, length = (height * width, width, 1)[axis], result.shape[2]
     flat, target = image.reshape(-1), result.reshape(-1)
-    step, length = np.uint64((height * width, width, 1)[axis]), np.uint64(result.shape[2])
-    for z in range(result.shape[0]):
-        for y in range(result.shape[1]):
-            # Unsigned indices spare the check for negative ones, which would prevent vectors.
-            at = np.uint64(((z + top[0]) * height + y + top[1]) * width + top[2])
-            row = np.uint64(z * result.shape[1] + y) * length
-            for x in range(length):
-                target[row + x] = weights[0] * flat[at + x]
-            for k in range(1, len(weights), 2):
-                near, far = np.uint64(k) * step, np.uint64(min(k + 1, len(weights) - 1)) * step
-                first, second = weights[k], weights[k + 1] if k + 1 < len(weights) else _F(0)
-                for x in range(length):
-                    target[row + x] += first * (
-                        flat[at - near + x] + flat[at + near + x]
-                    ) + second * (flat[at - far + x] + flat[at + far + x])
+    for y in range(result.shape[1] if axis == 0 else 1):  # so that rows just read are read again
+        for line in range(result.shape[0] * (1 if axis == 0 else result.shape[1])):
+            z, row = (line, y) if axis == 0 else divmod(line, result.shape[1])
+            at = ((z + top[0]) * height + row + top[1]) * width + top[2]
+            out = (z * result.shape[1] + row) * length
+            for x in range(0, length if length >= RUN else 0, RUN):
+                start = min(x, length - RUN)
+                symmetric_sum(result, out + start, image, at + start, step, weights)
+            for x in range(length if length < RUN else 0):
+                total = _F(0)
+                for k in range(len(weights)):
+                    total += weights[k] * (flat[at + x - k * step] + flat[at + x + k * step])
+                target[out + x] = total
 
 
 def gradient(image: np.ndarray, scales: Sequence[float]) -> list[np.ndarray]:
     """Central differences times `scales`, for the axes whose scale is not 0, one voxel inwards."""
     return [
-        (_shifted(image, scales, {axis: 1}) - _shifted(image, scales, {axis: -1})) * _F(scale / 2)
-        for axis, scale in enumerate(scales)
-        if scale
+        _difference(image, scales, (step, -step, 0, 0), scale / 2)
+        for step, scale in _axes(image, scales)
     ]
 
 
 def hessian(image: np.ndarray, scales: Sequence[float]) -> list[np.ndarray]:
     """Like `gradient`, the second differences: the upper triangle, row by row."""
-    axes, entries = np.flatnonzero(scales).tolist(), []
-    twice = 2 * _shifted(image, scales, {})
-    for a in axes:
-        for b in axes[axes.index(a) :]:
-            if a == b:
-                entry = _shifted(image, scales, {a: 1}) + _shifted(image, scales, {a: -1})
-                entry -= twice
-            else:
-                entry = _shifted(image, scales, {a: 1, b: 1}) - _shifted(
-                    image, scales, {a: 1, b: -1}
-                )
-                entry -= _shifted(image, scales, {a: -1, b: 1})
-                entry += _shifted(image, scales, {a: -1, b: -1})
-            entry *= _F(scales[a] * scales[b] / (1 if a == b else 4))
-            entries.append(entry)
-    return entries
-
-
-def _shifted(image: np.ndarray, scales: Sequence[float], shifts: dict[int, int]) -> np.ndarray:
-    return image[
-        tuple(
-            slice(1 + shifts.get(axis, 0), size - 1 + shifts.get(axis, 0)) if scale else slice(None)
-            for axis, (size, scale) in enumerate(zip(image.shape, scales, strict=True))
-        )
+    pairs = itertools.combinations_with_replacement(enumerate(_axes(image, scales)), 2)
+    return [
+        _difference(image, scales, (a, 0, -a, 0), first * first)
+        if i == j
+        else _difference(image, scales, (a + b, a - b, -a - b, b - a), first * second / 4)
+        for (i, (a, first)), (j, (b, second)) in pairs
     ]
+
+
+def _axes(image: np.ndarray, scales: Sequence[float]) -> list[tuple[int, float]]:
+    steps = (image.shape[1] * image.shape[2], image.shape[2], 1)
+    return [(step, scale) for step, scale in zip(steps, scales, strict=True) if scale]
+
+
+def _difference(
+    image: np.ndarray, scales: Sequence[float], offsets: tuple[int, ...], factor: float
+) -> np.ndarray:
+    result = np.empty([n - 2 * bool(s) for n, s in zip(image.shape, scales, strict=True)], _F)
+    _alternating_sum(image, offsets, _F(factor), result)
+    return result
+
+
+@njit(nogil=True, cache=True)
+def _alternating_sum(
+    image: np.ndarray, offsets: tuple[int, ...], factor: float, result: np.ndarray
+) -> None:
+    flat, top = image.reshape(-1), [(image.shape[i] - result.shape[i]) // 2 for i in range(3)]
+    for z in range(result.shape[0]):
+        for y in range(result.shape[1]):
+            at = ((z + top[0]) * image.shape[1] + y + top[1]) * image.shape[2] + top[2]
+            a, b = flat[at + offsets[0] :], flat[at + offsets[1] :]
+            c, d, row = flat[at + offsets[2] :], flat[at + offsets[3] :], result[z, y]
+            for x in range(len(row)):
+                row[x] = factor * ((a[x] - b[x]) + (c[x] - d[x]))
 
 
 def eigenvalues(entries: Sequence[np.ndarray]) -> np.ndarray:

@@ -21,7 +21,7 @@ class PixelOptions(Options):
     )
     examples: int | None = option(
         None,
-        "The most voxels to learn from. auto is 16,000 for classes, and 200,000 for neurons.",
+        "The most voxels to learn from. auto is 10,000 for classes, and 200,000 for neurons.",
         limits=(100, 2_000_000),
     )
     disk: float = option(

@@ -10,8 +10,9 @@ from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, share_logits
 from napari_emseg.boundaries.labels import membranes_of
 from napari_emseg.boundaries.method import PREDICTING, Example, Lesson
 from napari_emseg.boundaries.pixels.boosting import boost
+from napari_emseg.boundaries.pixels.examples import chosen_voxels, varied
 from napari_emseg.boundaries.pixels.recipe import Recipe
-from napari_emseg.boundaries.pixels.store import FeatureStore, scrambled
+from napari_emseg.boundaries.pixels.store import FeatureStore
 from napari_emseg.boundaries.pixels.trees import Trees, checked_trees
 from napari_emseg.core.affinities import affinities_from_map
 from napari_emseg.core.blocks import Box, blocks, in_threads_reporting
@@ -19,7 +20,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
 
-_PAINTED_TREES, _PAINTED_EXAMPLES = 200, 16_000
+_PAINTED_TREES, _PAINTED_EXAMPLES, _PAINTED_ENSEMBLES = 200, 10_000, 4
 _DENSE_TREES, _DENSE_EXAMPLES = 600, 200_000
 _TRAINING_CACHE = 500_000_000
 
@@ -85,24 +86,14 @@ class PixelClassifier:
     ) -> Self:
         """`learn_classes` with features that may be cached. Equal strokes give an equal result."""
         taught = painted.counts() > 0
-        most = max((recipe.options.examples or _PAINTED_EXAMPLES) // taught.sum(), 1)
-        ranks, chosen = scrambled(painted.voxels, seed), []
-        for members in (np.flatnonzero(painted.classes == k) for k in np.flatnonzero(taught)):
-            # Choosing by a fixed rank means that one more stroke changes few of the examples.
-            chosen.append(
-                members[np.argpartition(ranks[members], min(most, len(members) - 1))[:most]]
-            )
-        picks = np.sort(np.concatenate(chosen))
+        picks = chosen_voxels(painted, recipe.options.examples or _PAINTED_EXAMPLES, seed)
         voxels, classes = painted.voxels[picks], (np.cumsum(taught) - 1)[painted.classes[picks]]
-        tissue = store.tissue_around(voxels, progress)
-        trees = boost(
-            store.at(voxels, progress),
-            classes,
-            1 / np.bincount(classes)[classes],
-            recipe.options.trees or _PAINTED_TREES,
-            np.random.default_rng(seed),
-            progress,
+        tissue, rng = store.tissue_around(voxels, progress), np.random.default_rng(seed)
+        features, classes = varied(
+            store.at(voxels, progress), classes, voxels, store.image.shape, rng
         )
+        weights, count = 1 / np.bincount(classes)[classes], recipe.options.trees or _PAINTED_TREES
+        trees = boost(features, classes, weights, count, rng, progress, _PAINTED_ENSEMBLES)
         names = np.array(painted.names)[taught].tolist()
         trees.leaves[0] += share_logits(trees.probabilities(tissue), names)
         return cls(recipe, trees, taught)

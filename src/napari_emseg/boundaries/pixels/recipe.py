@@ -12,9 +12,8 @@ from napari_emseg.boundaries.pixels.bank import Bank
 from napari_emseg.boundaries.pixels.filters import FilterBank
 from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.volume import VoxelSize, checked_voxel_size, thick_sections
+from napari_emseg.core.volume import VoxelSize, best_seen_flat, checked_voxel_size, flattened
 
-_FEWEST_SECTIONS = 8  # in a thinner stack, 3D filters would mostly see its mirror image
 _LARGEST_RADIUS = 128
 _NETWORK = "network/"
 
@@ -39,7 +38,7 @@ class Recipe:
         start: Pretrained,
     ) -> Self:
         """The recipe for a stack of `depth` sections."""
-        flat = method == "zernike" or thick_sections(voxel_size) or depth < _FEWEST_SECTIONS
+        flat = method == "zernike" or best_seen_flat(depth, voxel_size)
         network = start if options.extra_features == "network" else None
         return cls(method, voxel_size, flat, options, network)
 
@@ -59,7 +58,7 @@ class Recipe:
             bank = ZernikeBank(self._radius(), self.options.bands, choose_device(device))
         if self.network is None:
             return bank
-        size = (np.inf, *self.voxel_size[1:]) if self.flat else self.voxel_size
+        size = flattened(self.voxel_size) if self.flat else self.voxel_size
         return WithNetwork(bank, adapted(self.network, size), choose_device(device))
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -13,6 +13,7 @@ from napari_emseg.core.simd import LANES, add_lanes
 
 DEPTH = 6
 LEAVES = 2**DEPTH
+_GROUP = 4  # trees whose leaves are added in one go
 _RUN = 512  # voxels whose features and sums stay in the processor's cache together
 
 
@@ -31,7 +32,9 @@ class Trees(NamedTuple):
     def probabilities(self, features: np.ndarray) -> np.ndarray:
         """(class, ...) float32 for (feature, ...) int16."""
         classes = self.leaves.shape[2]
-        padded = np.pad(self.leaves, [(0, 0), (0, 0), (0, -classes % LANES)])
+        padded = np.pad(
+            self.leaves, [(0, -len(self.leaves) % _GROUP), (0, 0), (0, -classes % LANES)]
+        )
         logits = np.empty((classes, features[0].size), np.float32)
         rows = np.ascontiguousarray(features).reshape(len(features), -1)
         _sum_leaves(rows, self.feature, self.threshold, padded, logits)
@@ -68,23 +71,40 @@ def _sum_leaves(
     leaves: np.ndarray,
     logits: np.ndarray,
 ) -> None:
-    width = leaves.shape[2]
-    leaf, sums = np.empty(_RUN, np.uint8), np.empty((_RUN, width), np.float32)
+    width, size = leaves.shape[2], leaves[0].size
+    leaf, sums = np.zeros((_GROUP, _RUN), np.uint8), np.empty((_RUN, width), np.float32)
+    # The features' rows often lie a power of two apart, and would evict each other from the cache.
+    near = np.zeros((len(features), _RUN), np.int16)
     for start in range(0, features.shape[1], _RUN):
         count = min(_RUN, features.shape[1] - start)
+        for f in range(len(features)):
+            source, copy = features[f, start:], near[f]
+            for i in range(count):
+                copy[i] = source[i]
         sums[:] = 0
         for tree in range(len(leaves)):
-            leaf[:] = 0
-            for level in range(DEPTH):
-                values = features[feature[tree, level], start : start + count]
-                limit, bit = threshold[tree, level], np.uint8(1 << level)
+            if tree < len(feature):
+                _find_leaves(near, feature[tree], threshold[tree], leaf[tree % _GROUP])
+            for lane in range(0, width if tree % _GROUP == _GROUP - 1 else 0, LANES):
+                at = (tree - 3) * size + lane
                 for i in range(count):
-                    leaf[i] |= bit if values[i] > limit else np.uint8(0)
-            for lane in range(0, width, LANES):
-                for i in range(count):
-                    add_lanes(
-                        sums, i * width + lane, leaves, (tree * LEAVES + leaf[i]) * width + lane
-                    )
+                    a, b = at + leaf[0, i] * width, at + size + leaf[1, i] * width
+                    c, d = at + 2 * size + leaf[2, i] * width, at + 3 * size + leaf[3, i] * width
+                    add_lanes(sums, i * width + lane, leaves, (a, b, c, d))
         for k in range(len(logits)):
             for i in range(count):
                 logits[k, start + i] = sums[i, k]
+
+
+@njit(nogil=True, cache=True)
+def _find_leaves(
+    features: np.ndarray, asked: np.ndarray, limits: np.ndarray, leaf: np.ndarray
+) -> None:
+    for level in range(0, DEPTH, 3):
+        a, b, c = features[asked[level]], features[asked[level + 1]], features[asked[level + 2]]
+        first, second, third = limits[level], limits[level + 1], limits[level + 2]
+        low, middle, high = np.uint8(1 << level), np.uint8(2 << level), np.uint8(4 << level)
+        kept, none = np.uint8(low - 1), np.uint8(0)
+        for i in range(len(leaf)):
+            bits = (low if a[i] > first else none) | (middle if b[i] > second else none)
+            leaf[i] = leaf[i] & kept | bits | (high if c[i] > third else none)

@@ -14,7 +14,7 @@ from napari_emseg.core.blocks import Box, shape_of
 
 _STRONG = 0.5
 _GAIN = 4.0  # most harmonics are faint, and fixed point would lose them
-_RUN = 256
+_RUN = 2048
 _BATCH = 8
 
 
@@ -93,7 +93,7 @@ def _normalise(parts: np.ndarray, angular: np.ndarray, features: np.ndarray) -> 
     Args:
         parts: (harmonic, 2 * pixel), with real and imaginary parts in turn.
     """
-    power = np.empty((len(angular), _RUN), np.float32)
+    power = np.zeros((len(angular), _RUN), np.float32)
     cosines, sines = np.empty((2, angular.max() + 1, _RUN), np.float32)
     cosines[0], sines[0] = 1, 0
     for start in range(0, features.shape[1], _RUN):
@@ -102,8 +102,9 @@ def _normalise(parts: np.ndarray, angular: np.ndarray, features: np.ndarray) -> 
             values = parts[h, 2 * start :]
             for i in range(count):
                 power[h, i] = values[2 * i] ** 2 + values[2 * i + 1] ** 2
+        first, guide = _references(power, angular)
         for i in range(count):
-            angle = _direction(parts, 2 * (start + i), power, i, angular)
+            angle = _direction(parts, 2 * (start + i), first[i], angular[first[i]], guide[i])
             cosines[1, i], sines[1, i] = math.cos(angle), -math.sin(angle)
         for m in range(2, len(cosines)):
             for i in range(count):
@@ -126,25 +127,35 @@ def _normalise(parts: np.ndarray, angular: np.ndarray, features: np.ndarray) -> 
             row += 3 if m else 1
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", inline="always")
-def _direction(parts: np.ndarray, at: int, power: np.ndarray, i: int, angular: np.ndarray) -> float:
-    """The angle at which the first strong harmonic is real and positive.
+@njit(nogil=True, cache=True, fastmath=True)
+def _references(power: np.ndarray, angular: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each pixel, the first strong harmonic that turns, and the strongest that turns once."""
+    strongest, once = np.zeros(_RUN, np.float32), np.zeros(_RUN, np.float32)
+    first, guide = np.ones(_RUN, np.int32), np.ones(_RUN, np.int32)
+    for h in np.flatnonzero(angular):
+        values = power[h]
+        for i in range(_RUN):
+            strongest[i] = max(strongest[i], values[i])
+        for i in range(_RUN if angular[h] == 1 else 0):
+            guide[i] = np.int32(h) if values[i] > once[i] else guide[i]
+            once[i] = max(once[i], values[i])
+    for h in np.flatnonzero(angular)[::-1]:
+        values = power[h]
+        for i in range(_RUN):
+            first[i] = (
+                np.int32(h) if values[i] >= np.float32(_STRONG**2) * strongest[i] else first[i]
+            )
+    return first, guide
 
-    A harmonic that turns m times has m such angles. The one is taken that lies nearest to the
-    direction of the strongest harmonic that turns once.
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", inline="always")
+def _direction(parts: np.ndarray, at: int, first: int, turns: int, guide: int) -> float:
+    """The angle at which the harmonic `first` is real and positive.
+
+    There are as many such angles as it has `turns`. The one nearest to the `guide`'s is taken.
     """
-    strongest, guide = np.float32(0), 1
-    for h in range(1, len(angular)):
-        if angular[h]:
-            strongest = max(strongest, power[h, i])
-        if angular[h] == 1 and power[h, i] > power[guide, i]:
-            guide = h
-    first = 1
-    while not angular[first] or power[first, i] < _STRONG**2 * strongest:
-        first += 1
-    angle = math.atan2(parts[first, at + 1], parts[first, at]) / angular[first]
-    if angular[first] == 1:
+    angle = math.atan2(parts[first, at + 1], parts[first, at]) / turns
+    if turns == 1:
         return angle
-    period = 2 * math.pi / angular[first]
-    towards = math.atan2(parts[guide, at + 1], parts[guide, at])
+    period, towards = 2 * math.pi / turns, math.atan2(parts[guide, at + 1], parts[guide, at])
     return angle + period * math.floor((towards - angle) / period + 0.5)

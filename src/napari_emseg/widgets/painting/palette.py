@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
-from qtpy.QtCore import Qt, Signal
+from qtpy.QtCore import QSize, Qt, Signal
 from qtpy.QtGui import QColor, QIcon, QPixmap
 from qtpy.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem
 
+from napari_emseg.boundaries.classes import USUAL_NAMES
 from napari_emseg.painting.strokes import PaintClass
 
 _MOST_ROWS = 6
+_ROW_HEIGHT = 20
 
 
 class Palette(QTreeWidget):
@@ -25,6 +27,7 @@ class Palette(QTreeWidget):
         self.header().setSectionResizeMode(1, QHeaderView.ResizeMode.ResizeToContents)
         self.setEditTriggers(QTreeWidget.EditTrigger.NoEditTriggers)
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)  # napari's keys stay with the brush
+        self._fit(len(USUAL_NAMES))
         self.itemClicked.connect(lambda item: self.picked.emit(self._number(item)))
         self.itemDoubleClicked.connect(lambda item: self.editItem(item, 0))
         self.itemChanged.connect(lambda item: self.renamed.emit(self._number(item), item.text(0)))
@@ -38,6 +41,7 @@ class Palette(QTreeWidget):
             self.takeTopLevelItem(len(classes))
         for index, (name, colour) in enumerate(classes):
             item = self.topLevelItem(index) or QTreeWidgetItem(self)
+            item.setSizeHint(0, QSize(1, _ROW_HEIGHT))
             item.setFlags(item.flags() | Qt.ItemFlag.ItemIsEditable)
             if item.data(0, Qt.ItemDataRole.UserRole) != colour:
                 item.setData(0, Qt.ItemDataRole.UserRole, colour)
@@ -47,8 +51,10 @@ class Palette(QTreeWidget):
             item.setText(1, f"{count:,} px" if count else "")
             item.setSelected(index + 1 == brush)
         self.blockSignals(False)
-        rows = min(len(classes), _MOST_ROWS)
-        self.setFixedHeight(rows * self.sizeHintForRow(0) + 2 * self.frameWidth() + 2)
+        self._fit(len(classes))
+
+    def _fit(self, rows: int) -> None:
+        self.setFixedHeight(min(rows, _MOST_ROWS) * _ROW_HEIGHT + 2 * self.frameWidth() + 4)
 
     def _number(self, item: QTreeWidgetItem) -> int:
         return self.indexOfTopLevelItem(item) + 1

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QCheckBox, QColorDialog, QFileDialog, QWidget
+from qtpy.QtWidgets import QCheckBox, QColorDialog, QFileDialog, QVBoxLayout, QWidget
 
 from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.core.arrays import lazy_stack, require_same_shape
@@ -217,15 +217,29 @@ class PaintPanel(QWidget):
 
     def _lay_out(self) -> None:
         self._tools = QWidget()
-        form, tools = form_on(self), form_on(self._tools)
-        form.addRow(self.start_button)
-        form.addRow(self._tools)
-        tools.addRow(self.palette_list)
-        tools.addRow(row(self.add_button, self.colour_button))
-        tools.addRow("Features", self.features)
-        tools.addRow("Show", row(*self.shown.values()))
-        for widget in (self.next_button, self.tune_button, self.state):
-            tools.addRow(widget)
+        column, tools, choices = QVBoxLayout(self), QVBoxLayout(self._tools), QWidget()
+        form = form_on(choices)
+        form.addRow("Features", self.features)
+        form.addRow("Show", row(*self.shown.values()))
+        buttons = row(self.add_button, self.colour_button)
+        for layout, widgets in (
+            (column, (self.start_button, self._tools)),
+            (
+                tools,
+                (
+                    self.palette_list,
+                    buttons,
+                    choices,
+                    self.next_button,
+                    self.tune_button,
+                    self.state,
+                ),
+            ),
+        ):
+            layout.setContentsMargins(0, 0, 0, 0)
+            layout.setSpacing(4)
+            for widget in widgets:
+                layout.addWidget(widget)
         self._dock.folded.addRow(row(self.open_button, self.copy_button))
         self._dock.folded.addRow(self.kept_in)
 

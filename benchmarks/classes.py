@@ -1,0 +1,110 @@
+"""Learning from painted classes: accuracy and speed beside ilastik's recipe.
+
+Usage: [PART ...], of pixels, speed, strokes, neurons and convnet. By default, all.
+"""
+
+import sys
+
+import numpy as np
+from common import median_seconds, quiet, read
+from ilastik_recipe import IlastikRecipe, SectionClassifier
+from strokes import class_strokes, random_pixels, strokes_from
+
+import napari_emseg
+
+METHODS = {
+    "filters": {},
+    "filters with the network's features": {"extra_features": "network"},
+    "zernike": {"boundary_method": "zernike"},
+}
+
+
+def report_f1(title, found):
+    truth = read("vnc-test", "classes").data
+    table = np.bincount((truth * 6 + found).ravel(), minlength=36).reshape(6, 6)[1:, 1:]
+    scores = 2 * np.diag(table) / (table.sum(axis=0) + table.sum(axis=1))
+    print(f"{title}: F1 {scores.round(2)}, mean {scores.mean():.3f}", flush=True)
+
+
+def classes_of(model, raw):
+    return napari_emseg.predict(raw, model=model, progress=quiet).argmax(axis=0) + 1
+
+
+def vnc_paint():
+    truth = read("vnc-train", "classes").data
+    return {
+        "2,000 pixels": random_pixels(truth, 2000, 0),
+        "10 strokes": class_strokes(truth, 10, 0),
+    }
+
+
+def pixels(methods=None):
+    raw, test = read("vnc-train", "raw"), read("vnc-test", "raw")
+    for kind, painted in vnc_paint().items():
+        papers = {"zernike, the paper's disk": METHODS["zernike"] | {"disk": 480}}
+        for name, options in (methods or METHODS | papers).items():
+            model = napari_emseg.train(raw, classes=painted, progress=quiet, **options)
+            report_f1(f"{kind}, {name}", classes_of(model, test))
+        if methods is None:
+            report_f1(f"{kind}, recipe", SectionClassifier(raw.data, painted).classify(test.data))
+
+
+def speed():
+    raw, test, painted = (
+        read("vnc-train", "raw"),
+        read("vnc-test", "raw"),
+        vnc_paint()["2,000 pixels"],
+    )
+    peer = SectionClassifier(raw.data, painted)
+    models = [
+        napari_emseg.train(raw, classes=painted, **METHODS[m]) for m in ("filters", "zernike")
+    ]
+    jobs = [lambda model=model: classes_of(model, test) for model in models]
+    ours, zernike, theirs = np.divide(
+        median_seconds(*jobs, lambda: peer.classify(test.data), runs=3), 5
+    )
+    print(f"a vnc section: filters {ours:.2f} s, zernike {zernike:.2f} s, recipe {theirs:.2f} s")
+    raw, labels = (read("medulla-train", name) for name in ("raw", "labels"))
+    test, peer = read("medulla-test", "raw"), IlastikRecipe(raw.data, labels.data)
+    model = napari_emseg.train(raw, labels, boundary_method="filters", progress=quiet)
+    ours, theirs = median_seconds(
+        lambda: napari_emseg.predict(test, model=model),
+        lambda: peer.boundaries(test.data.astype(np.float32)),
+        runs=3,
+    )
+    print(f"medulla-test: filters {ours:.1f} s, recipe {theirs:.1f} s", flush=True)
+
+
+def vi(model, volume):
+    found = napari_emseg.segment(read(volume, "raw"), model=model, progress=quiet)
+    return round(napari_emseg.evaluate(found, read(volume, "labels")).vi, 3)
+
+
+def strokes(methods=METHODS, seeds=3):
+    for tissue in ("fib-small", "medulla"):
+        raw, labels = (read(f"{tissue}-train", name) for name in ("raw", "labels"))
+        for name, options in methods.items():
+            paints = (strokes_from(labels.data, 15, seed) for seed in range(seeds))
+            models = [napari_emseg.train(raw, classes=paint, **options) for paint in paints]
+            errors = [vi(model, f"{tissue}-test") for model in models]
+            print(f"30 strokes, {name}: VI on {tissue}-test {errors}", flush=True)
+
+
+def neurons():
+    for tissue in ("fib-small", "medulla"):
+        raw, labels = (read(f"{tissue}-train", name) for name in ("raw", "labels"))
+        for method in ("filters", "zernike"):
+            model = napari_emseg.train(raw, labels, boundary_method=method, progress=quiet)
+            print(
+                f"neurons, {method}: VI on {tissue}-test {vi(model, f'{tissue}-test')}", flush=True
+            )
+
+
+def convnet():
+    methods = {"convnet": {"boundary_method": "convnet"}}
+    pixels(methods)
+    strokes(methods, seeds=1)
+
+
+for part in sys.argv[1:] or ["pixels", "speed", "strokes", "neurons", "convnet"]:
+    globals()[part]()
