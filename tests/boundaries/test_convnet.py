@@ -106,6 +106,8 @@ def test_it_learns_membranes_in_a_volume_that_it_has_not_seen(voxel_size):
 
 def test_mirrored_views_put_each_edge_back_in_its_place():
     class Differences(torch.nn.Module):
+        classes = 0
+
         def forward(self, x, outputs):
             return torch.cat([(x - x.roll(1, axis)).abs() for axis in (2, 3, 4)], 1)
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import zipfile
 
@@ -7,8 +8,8 @@ from helpers import NM10, ROOT, quiet
 from safetensors import numpy as safetensors
 
 from napari_emseg import InputError, Model, evaluate, segment
-from napari_emseg.pipeline.archive import VERSION
-from napari_emseg.pipeline.model import BUNDLED
+from napari_emseg.pipeline.archive import VERSION, read_archive
+from napari_emseg.pipeline.model import BUNDLED, parts_of
 
 DATA = ROOT / "tests" / "data"
 
@@ -76,5 +77,8 @@ def test_saving_replaces_nothing_unasked_and_loses_nothing(tmp_path):
     with pytest.raises(InputError, match="exists already"):
         Model.bundled().save(tmp_path / "m")
     Model.bundled().save(tmp_path / "m", overwrite=True)
-    with zipfile.ZipFile(tmp_path / "m") as saved, zipfile.ZipFile(BUNDLED) as original:
-        assert all(saved.read(name) == original.read(name) for name in original.namelist())
+    saved, original = read_archive(tmp_path / "m"), read_archive(BUNDLED)
+    assert saved.card == original.card
+    assert safetensors.save(saved.arrays) == safetensors.save(original.arrays)
+    defaults = {"fragments": dataclasses.asdict(parts_of(None).fragments), "version": VERSION}
+    assert saved.manifest == original.manifest | defaults

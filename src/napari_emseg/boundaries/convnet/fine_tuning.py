@@ -58,7 +58,7 @@ def fine_tune(
         logits, wanted = logits[wanted >= 0].float() + unpainted, wanted[wanted >= 0].long()
         weights = 1 / torch.bincount(wanted, minlength=len(counts)).clamp(min=1)
         total = functional.cross_entropy(logits, wanted, weights, reduction="sum")
-        return total / np.count_nonzero(counts)
+        return total / int(np.count_nonzero(counts))
 
     # A few strokes are soon learnt by heart, so the clock is only an upper limit.
     budget = Budget(lesson.seconds, lesson.options.steps, _MOST_STEPS)
