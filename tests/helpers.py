@@ -83,3 +83,9 @@ class CountingArray:
         part = self._pattern[np.ix_(*wrapped)].reshape([len(at) for at in places if at.ndim])
         self.voxels_read += part.size
         return part
+
+
+def turn(volume, matrix):
+    """`volume` under a matrix that permutes and mirrors the axes."""
+    moved = volume.transpose(np.abs(matrix).argmax(axis=1))
+    return np.ascontiguousarray(np.flip(moved, tuple(np.flatnonzero(matrix.sum(axis=1) < 0))))

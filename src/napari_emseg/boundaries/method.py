@@ -36,6 +36,7 @@ class Lesson:
     Attributes:
         options: The method's own.
         start: The network to fine-tune, or to take features from.
+        dictionary: For `wide`, the `Centres` to use instead of learning its own.
     """
 
     voxel_size: VoxelSize
@@ -44,21 +45,25 @@ class Lesson:
     seed: int
     device: str
     start: Pretrained
+    dictionary: Any = None
 
 
 @dataclass(frozen=True)
 class Budget:
-    """How long to train: a count of `steps` if there is one, else `seconds` or `most_steps`."""
+    """How long to train: a count of `steps` if there is one, else `seconds`, within limits."""
 
     seconds: float
     steps: int | None = None
     most_steps: float = math.inf
+    fewest_steps: int = 1
 
     def spent(self, steps: int, seconds: float) -> float:
         """The share used so far, from 0 to 1."""
         if self.steps:
             return min(steps / self.steps, 1.0)
-        return min(max(seconds / self.seconds, steps / self.most_steps), 1.0)
+        return min(
+            max(seconds / self.seconds, steps / self.most_steps), steps / self.fewest_steps, 1.0
+        )
 
 
 class LearningCurve(NamedTuple):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.pixels.options import PixelOptions
+from napari_emseg.boundaries.wide.options import WideOptions
 from napari_emseg.core.options import Options
 
 
@@ -18,4 +19,5 @@ METHODS = {
     "convnet": Method("napari_emseg.boundaries.convnet.predictor:Convnet", ConvnetOptions),
     "filters": Method("napari_emseg.boundaries.pixels.predictor:Filters", PixelOptions),
     "zernike": Method("napari_emseg.boundaries.pixels.predictor:Zernike", PixelOptions),
+    "wide": Method("napari_emseg.boundaries.wide.predictor:Wide", WideOptions),
 }

@@ -23,3 +23,8 @@ def fast_dtype(device: torch.device) -> torch.dtype:
         probe = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
         native = device.type == "cpu" and probe()
     return torch.bfloat16 if native else torch.float32
+
+
+def plain_cpu(name: str) -> bool:
+    """Whether work for the device `name` goes to our own kernels, and not to torch."""
+    return name == "cpu" or choose_device(name).type == "cpu"

@@ -22,3 +22,12 @@ def require_memory(shape: Sequence[int], bytes_per_voxel: float, job: str) -> No
             f"of memory and this machine has {there / 1e9:,.1f} GB; "
             f"crop the volume to under {fits / 1e6:,.0f} million voxels"
         )
+
+
+def require_bytes(needed: float, what: str, cure: str) -> None:
+    """Raise `InputError` unless this machine has the memory."""
+    if needed > (there := psutil.virtual_memory().total):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory and this machine has "
+            f"{there / 1e9:,.1f} GB; {cure}"
+        )

@@ -71,3 +71,66 @@ def symmetric_sum(
         builder.store(builder.load(total), into, align=4)
 
     return types.void(target, types.intp, source, types.intp, types.intp, weights), generate
+
+
+@intrinsic
+def add_rows(
+    _: Any,
+    target: Any,
+    at: Any,
+    step: Any,
+    source: Any,
+    start: Any,
+    stride: Any,
+    count: Any,
+    row: Any,
+) -> Any:
+    """Add `count` float32 rows, `stride` apart in `source`, to rows `step` apart in `target`.
+
+    A row is as long as the tuple `row`. No index is checked.
+    """
+    length = len(row)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        with cgutils.for_range(builder, values[6]) as loop:
+            firsts = [
+                builder.add(values[i + 1], builder.mul(loop.index, values[i + 2])) for i in (0, 3)
+            ]
+            done = 0
+            while done < length:
+                vector = ir.VectorType(
+                    ir.FloatType(), min(16, 1 << (length - done).bit_length() - 1)
+                )
+                into, out_of = (
+                    vector_at(
+                        context,
+                        builder,
+                        signature.args[i],
+                        values[i],
+                        builder.add(first, first.type(done)),
+                        vector,
+                    )
+                    for i, first in zip((0, 3), firsts, strict=True)
+                )
+                total = builder.fadd(builder.load(into, align=4), builder.load(out_of, align=4))
+                builder.store(total, into, align=4)
+                done += vector.count
+
+    numbers = (types.intp, types.intp)
+    return types.void(target, *numbers, source, *numbers, types.intp, row), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Ask for `array.flat[at]` to be brought into the cache. Any index is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = vector_at(
+            context, builder, signature.args[0], values[0], values[1], ir.IntType(8)
+        )
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # to read, soon, as data
+
+    return types.void(array, types.intp), generate

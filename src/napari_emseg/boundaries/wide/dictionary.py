@@ -1,0 +1,121 @@
+"""The primary features: which centre of a learnt dictionary each patch is nearest to."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from napari_emseg.boundaries.wide.kmeans import Field, improve, in_eights, random_patches
+from napari_emseg.boundaries.wide.nearest import STAGE, nearest_centres
+from napari_emseg.boundaries.wide.options import DictionaryOptions
+from napari_emseg.boundaries.wide.symmetry import Symmetry, voxel_points
+from napari_emseg.core.progress import Progress, Report, as_part
+
+LEARNING = "Learning the dictionary"
+GREYS_PER_DEVIATION = 40
+_SAMPLES_PER_ORBIT = 2000
+_CORNERS_AT_ONCE = 2**20
+_MOST_CHANNELS = 46_000  # with the pooling layer's, they must fit in 16 bits
+
+
+@dataclass(frozen=True, eq=False)
+class Centres:
+    """`firsts` is (orbit, z, y, x) uint8. The other centres are its turned copies."""
+
+    firsts: np.ndarray
+    symmetry: Symmetry
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """The shape of a patch."""
+        return self.firsts.shape[1:]
+
+    def all(self) -> np.ndarray:
+        """(centre, z, y, x)."""
+        flat = self.firsts.reshape(len(self.firsts), -1)
+        return self.symmetry.turned(flat, voxel_points(self.sides)).reshape(-1, *self.sides)
+
+    def assign(self, image: np.ndarray, device: str, progress: Progress) -> np.ndarray:
+        """The uint16 channel of each corner of a standardised image: one more along each axis."""
+        field, order = image_field(image, self.sides)
+        centres = self.all().reshape(-1, len(order))[:, order]
+        channels = np.empty(math.prod(field.corners), np.uint16)
+        firsts = range(0, len(channels), _CORNERS_AT_ONCE)
+        for index, first in enumerate(firsts):
+            corners = np.arange(first, min(first + _CORNERS_AT_ONCE, len(channels)))
+            part = as_part(progress, STAGE, index, len(firsts))
+            found = nearest_centres(
+                field.patches(corners), centres, self.symmetry.count, device, part
+            )
+            channels[corners] = found[0]
+        return channels.reshape(field.corners)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """What a file keeps."""
+        return {"symmetries": self.symmetry.count}, {"centres": np.ascontiguousarray(self.firsts)}
+
+    @classmethod
+    def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
+        """The inverse of `state`, or `ValueError`."""
+        firsts, symmetry = np.array(arrays["centres"]), Symmetry(settings["symmetries"])
+        if not (
+            (firsts.dtype, firsts.ndim) == (np.uint8, 4)
+            and 0 < len(firsts) * (symmetry.count + 1) <= _MOST_CHANNELS
+            and all(side in range(2, 13, 2) for side in firsts.shape[1:])
+        ):
+            raise ValueError("the dictionary's centres are not sound")
+        symmetry.moves(voxel_points(firsts.shape[1:]))
+        return cls(firsts, symmetry)
+
+
+class Sharpened(NamedTuple):
+    """The preview of a round of k-means. `distance` is for one voxel, in deviations."""
+
+    round: int
+    centres: Centres
+    distance: float
+
+
+def image_field(image: np.ndarray, sides: Sequence[int]) -> tuple[Field, np.ndarray]:
+    """A standardised image as bytes, and the order in which the field has a patch's voxels."""
+    greys = np.empty(image.shape, np.uint8)
+    for z, section in enumerate(image):
+        greys[z] = np.clip(np.rint(section * GREYS_PER_DEVIATION) + 128, 0, 255)
+    points = voxel_points(sides)
+    order = in_eights(points, sides)
+    padded = np.pad(greys, [(side // 2,) * 2 for side in sides], "symmetric")
+    return Field(padded[None], points[order]), order
+
+
+def some_of(total: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` sorted numbers below `total`, or all of them."""
+    return np.arange(total) if count >= total else np.sort(rng.choice(total, count, replace=False))
+
+
+def learn_centres(
+    image: np.ndarray,
+    voxel_size: Sequence[float],
+    options: DictionaryOptions,
+    rng: np.random.Generator,
+    device: str,
+    progress: Progress,
+) -> Centres:
+    """k-means over the overlapping patches of a standardised image."""
+    symmetry = Symmetry.of(voxel_size)
+    sides, orbits = symmetry.sides(options.patch, voxel_size), -(-options.centres // symmetry.count)
+    field, order = image_field(image, sides)
+    total, samples = math.prod(field.corners), options.samples or _SAMPLES_PER_ORBIT * orbits
+    firsts = random_patches(field.patches(some_of(total, orbits, rng)), orbits, rng)
+
+    def as_centres(rows: np.ndarray) -> Centres:
+        return Centres(rows[:, np.argsort(order)].reshape(-1, *sides), symmetry)
+
+    for number in range(options.rounds):
+        part = as_part(progress, LEARNING, number, options.rounds)
+        found = improve(field, some_of(total, samples, rng), firsts, symmetry, rng, device, part)
+        firsts, distance = found.firsts, found.distance / len(order) / GREYS_PER_DEVIATION
+        preview = Sharpened(number + 1, as_centres(firsts), distance)
+        progress(Report(LEARNING, (number + 1) / options.rounds, preview=preview))
+    return as_centres(firsts)

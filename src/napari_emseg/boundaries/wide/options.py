@@ -1,0 +1,52 @@
+"""Options of the k-means dictionary, and of the `wide` boundary method."""
+
+from dataclasses import dataclass
+
+from napari_emseg.core.options import Options, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class DictionaryOptions(Options):
+    """The dictionary of patches, which is learnt from raw EM alone."""
+
+    centres: int = option(
+        3072,
+        "Centres, rounded up to whole sets of turned copies. The paper has 19,968.",
+        limits=(1, 40_000),
+    )
+    patch: int = option(
+        8, "A patch's width in voxels, made even. Thick sections get flatter ones.", limits=(2, 12)
+    )
+    rounds: int = option(20, "Rounds of k-means.", limits=(1, 1000))
+    samples: int | None = option(
+        None,
+        "Patches drawn afresh for each round, up to all there are. auto is 2,000 a set of centres.",
+        limits=(100, 2**31 - 1),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class WideOptions(DictionaryOptions):
+    """The dictionary, the pooling layer and the classifier of wide."""
+
+    pooled: int = option(
+        768,
+        "Classes of the pooling layer; 0 leaves it out. The paper has 9,984.",
+        limits=(0, 12_000),
+    )
+    selected: int = option(
+        2000, "Features that a pooling class depends on. The paper has 10,000.", limits=(1, 20_000)
+    )
+    window: int = option(
+        8, "The classifier's window in voxels, made even. The paper has 16.", limits=(2, 16)
+    )
+    margin: int = option(
+        2, "Voxels beside a boundary whose edges have no weight in training.", limits=(0, 2)
+    )
+    l1: float = option(0.1, "The L1 penalty, in edges' worth of loss.", limits=(0, 10_000))
+    l2: float = option(100.0, "The L2 penalty, in edges' worth of loss.", limits=(0, 1_000_000))
+    iterations: int | None = option(
+        None,
+        "Iterations of L-BFGS, in place of the clock, so that a seed repeats its result.",
+        limits=(1, 100_000),
+    )

@@ -1,0 +1,149 @@
+"""`wide` as a boundary method."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from napari_emseg.boundaries.labels import mark_unknown
+from napari_emseg.boundaries.method import PREDICTING, Budget, Example, Lesson
+from napari_emseg.boundaries.wide.dictionary import Centres, learn_centres
+from napari_emseg.boundaries.wide.joint import joint_classes
+from napari_emseg.boundaries.wide.multiclass import Examples, learn_pooling
+from napari_emseg.boundaries.wide.pooling import Pooling
+from napari_emseg.boundaries.wide.regression import Labelled, Tying, fit
+from napari_emseg.boundaries.wide.reweighting import edge_weights
+from napari_emseg.boundaries.wide.symmetry import Symmetry
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.memory import require_bytes
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.volume import VoxelSize, thick_sections
+
+_UNIT = 4096  # sums of whole multiples of 1 / _UNIT are exact in float32, in any order
+_POOLING_WIDTH = 8  # which is 9 corners
+_EXAMPLES_PER_ORBIT, _MOST_EXAMPLES = 20_000, 2_000_000
+_FEWEST_ITERATIONS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Wide:
+    """See `BoundaryPredictor` for the methods. `weights` are the free ones of `tying`, in int16."""
+
+    centres: Centres
+    pooling: Pooling | None
+    tying: Tying
+    weights: np.ndarray
+    by_section = False
+
+    @classmethod
+    def train(
+        cls,
+        training: Sequence[Example],
+        held_out: Sequence[Example],
+        lesson: Lesson,
+        progress: Progress,
+    ) -> Self:
+        """The dictionary and the pooling layer learn from the first of `training` alone."""
+        started, rng = time.monotonic(), np.random.default_rng(lesson.seed)
+        options, size, device = lesson.options, lesson.voxel_size, lesson.device
+        tying = _planned(lesson)
+        centres = lesson.dictionary or learn_centres(
+            training[0].image, size, options, rng, device, progress
+        )
+        features = [[centres.assign(e.image, device, progress)] for e in (*training, *held_out)]
+        pooling = None
+        if options.pooled:
+            pooling = _learn_pooling(
+                training[0], features[0][0], centres, tying, lesson, rng, progress
+            )
+            features = [[primary, pooling.pool(primary, progress)] for (primary,) in features]
+        volumes = [
+            Labelled(
+                tying.convolution(layers, device),
+                edge_weights(mark_unknown(labels), options.margin, thick_sections(size)),
+                image[len(image) // 2],
+            )
+            for (image, labels), layers in zip((*training, *held_out), features, strict=True)
+        ]
+        seen, unseen = volumes[: len(training)], volumes[len(training) :]
+        if not (any(v.weights.min() < 0 for v in seen) and any(v.weights.max() > 0 for v in seen)):
+            raise InputError("the labels show no border between neurons; label a larger volume")
+        seconds = max(lesson.seconds - (time.monotonic() - started), 1e-3)
+        budget = Budget(seconds, options.iterations, fewest_steps=_FEWEST_ITERATIONS)
+        free = fit(tying, seen, unseen, options, budget, progress)
+        return cls(
+            centres, pooling, tying, np.clip(np.rint(free * _UNIT), -32767, 32767).astype(np.int16)
+        )
+
+    def predict(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
+        features = [self.centres.assign(image, device, progress)]
+        if self.pooling is not None:
+            features.append(self.pooling.pool(features[0], progress))
+        table, biases = self.tying.spread(self.weights / _UNIT)
+        scores = self.tying.convolution(features, device).forward(table, PREDICTING, progress)
+        scores += biases
+        affinities = np.ascontiguousarray(np.moveaxis(scores, 3, 0))
+        return special.expit(affinities, out=affinities)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        settings, arrays = self.centres.state()
+        if self.pooling is not None:
+            settings["pooling"], pooled = self.pooling.state()
+            arrays |= pooled
+        return settings | {"window": self.tying.window}, arrays | {"weights": self.weights}
+
+    @classmethod
+    def from_state(
+        cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray], voxel_size: VoxelSize
+    ) -> Self:
+        centres, pooling = Centres.from_state(settings, arrays), None
+        orbits, window, weights = [len(centres.firsts)], settings["window"], arrays["weights"]
+        if "pooling" in settings:
+            pooling = Pooling.from_state(settings["pooling"], arrays, centres.symmetry, orbits[0])
+            orbits.append(len(pooling.weights))
+        if len(window) != 3 or not all(side in range(2, 17, 2) for side in window):
+            raise ValueError("the classifier's window is not sound")
+        tying = Tying(centres.symmetry, orbits, window)
+        if (weights.dtype, weights.shape) != (np.int16, (tying.size,)):
+            raise ValueError("the weights do not fit the dictionary")
+        return cls(centres, pooling, tying, weights)
+
+
+def _planned(lesson: Lesson) -> Tying:
+    """The layout of the weights, or an `InputError` now if they would not fit in memory."""
+    options, given = lesson.options, lesson.dictionary
+    symmetry = given.symmetry if given else Symmetry.of(lesson.voxel_size)
+    orbits = [len(given.firsts) if given else -(-options.centres // symmetry.count)]
+    orbits += [-(-options.pooled // symmetry.count)] * bool(options.pooled)
+    tying = Tying(symmetry, orbits, symmetry.sides(options.window, lesson.voxel_size, least=4))
+    # The table and its gradient; L-BFGS's history; and the pooling layer's index as it is built.
+    needed = (
+        36 * tying.channels * math.prod(tying.window)
+        + 700 * tying.size
+        + 40 * options.pooled * options.selected
+    )
+    require_bytes(needed, "a model this wide", "lower --centres, --window or --pooled")
+    return tying
+
+
+def _learn_pooling(
+    example: Example,
+    primary: np.ndarray,
+    centres: Centres,
+    tying: Tying,
+    lesson: Lesson,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Pooling:
+    symmetry, orbits = centres.symmetry, tying.orbits[1]
+    count, labels = min(_EXAMPLES_PER_ORBIT * orbits, _MOST_EXAMPLES), mark_unknown(example.labels)
+    joint = joint_classes(
+        example.image, labels, centres.sides, symmetry, orbits, count, rng, lesson.device, progress
+    )
+    reach = tuple(side // 2 for side in symmetry.sides(_POOLING_WIDTH, lesson.voxel_size))
+    examples = Examples(primary, len(centres.firsts), symmetry, reach, *joint)
+    return learn_pooling(examples, orbits, lesson.options.selected, progress)
