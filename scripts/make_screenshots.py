@@ -17,7 +17,7 @@ folder = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parents[1] / 
 viewer = napari.Viewer()
 viewer.window.resize(1366, 768)
 viewer.open_sample("napari-emseg", "synthetic")
-segment, boundaries, agglomerate, proofread, evaluate = open_docks(viewer).values()
+segment, features, boundaries, agglomerate, proofread, evaluate = open_docks(viewer).values()
 viewer.fit_to_view()
 
 

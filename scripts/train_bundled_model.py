@@ -24,8 +24,9 @@ from napari_emseg.core.intensity import standardise
 from napari_emseg.core.progress import unwatched
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
+from napari_emseg.pipeline.lessons import lesson_for
 from napari_emseg.pipeline.model import BUNDLED, Model, Parts, StoredPredictor
-from napari_emseg.pipeline.training import DEFAULT_METHOD, labelled_case, lesson_for
+from napari_emseg.pipeline.training import DEFAULT_METHOD, labelled_case
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("EMSEG_DATA", ROOT.parent / "shared" / "data"))

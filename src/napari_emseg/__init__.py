@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from napari_emseg.io.volumes import read_volume, write_volume
     from napari_emseg.measure.scores import Scores, evaluate
     from napari_emseg.pipeline.apply import predict, segment
+    from napari_emseg.pipeline.dictionary import Dictionary
     from napari_emseg.pipeline.model import Model
     from napari_emseg.pipeline.training import train
     from napari_emseg.proofread.project import Project
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Cancelled",
+    "Dictionary",
     "InputError",
     "InputWarning",
     "Model",
@@ -41,6 +43,7 @@ _HOMES = {
     "io.volumes": ("read_volume", "write_volume"),
     "measure.scores": ("Scores", "evaluate"),
     "pipeline.apply": ("predict", "segment"),
+    "pipeline.dictionary": ("Dictionary",),
     "pipeline.model": ("Model",),
     "pipeline.training": ("train",),
     "proofread.project": ("Project",),

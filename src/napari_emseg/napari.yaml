@@ -6,6 +6,9 @@ contributions:
     - id: napari-emseg.segment
       title: Segment
       python_name: napari_emseg.widgets.segment_dock:SegmentDock
+    - id: napari-emseg.features
+      title: Features
+      python_name: napari_emseg.widgets.features_dock:FeaturesDock
     - id: napari-emseg.boundaries
       title: Boundaries
       python_name: napari_emseg.widgets.boundaries_dock:BoundariesDock
@@ -35,6 +38,7 @@ contributions:
       python_name: napari_emseg.widgets.files:real_sample
   widgets:
     - {command: napari-emseg.segment, display_name: Segment}
+    - {command: napari-emseg.features, display_name: Features}
     - {command: napari-emseg.boundaries, display_name: Boundaries}
     - {command: napari-emseg.agglomerate, display_name: Agglomerate}
     - {command: napari-emseg.proofread, display_name: Proofread}
@@ -42,6 +46,7 @@ contributions:
   menus:
     napari/layers/segment:
       - command: napari-emseg.segment
+      - command: napari-emseg.features
       - command: napari-emseg.boundaries
       - command: napari-emseg.agglomerate
     napari/layers/annotate:

@@ -11,7 +11,7 @@ from napari_emseg.boundaries.convnet.targets import affinity_targets
 from napari_emseg.boundaries.labels import UNKNOWN, mark_unknown
 from napari_emseg.boundaries.method import Example
 from napari_emseg.core.errors import StopTraining
-from napari_emseg.pipeline.training import lesson_for
+from napari_emseg.pipeline.lessons import lesson_for
 
 THICK = (40.0, 5.0, 5.0)
 CPU = torch.device("cpu")

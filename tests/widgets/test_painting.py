@@ -5,8 +5,8 @@ from helpers import painted_on
 from napari_emseg import Model
 from napari_emseg.boundaries.pixels.store import Tile
 from napari_emseg.painting.file import StrokeFile, usual_path
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.layers import remove_layers, role_of
-from napari_emseg.widgets.painting import panel as panel_module
 from napari_emseg.widgets.painting.layers import tiles_in_view
 
 Z = 12
@@ -183,7 +183,7 @@ def test_a_copy_can_be_dropped_on_napari_and_a_file_of_another_shape_is_refused(
     dock, easel, viewer, raw_layer, tmp_path, monkeypatch, settle, wait
 ):
     path = tmp_path / "copy.emseg-strokes"
-    monkeypatch.setattr(panel_module, "ask_where_to_save", lambda *_: str(path))
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(path))
     dock.painting.copy_button.click()
     remove_layers(viewer, [easel.layer])
     viewer.open(path, plugin="napari-emseg")

@@ -3,7 +3,7 @@ from helpers import NM10, cells, membranes, quiet, same_partition
 from qtpy.QtCore import Qt
 
 from napari_emseg import Model, evaluate, segment
-from napari_emseg.widgets import boundaries_dock
+from napari_emseg.widgets import saving
 
 
 def test_agglomerate_picks_up_the_boundaries_docks_layer(viewer, raw_layer, open_dock, run):
@@ -85,7 +85,7 @@ def test_training_shows_its_loss_and_stop_keeps_a_model(
     click(dock.stop_button)
     wait(lambda: not dock.runner.busy)
     assert other.model.currentText().startswith("Trained on em")
-    monkeypatch.setattr(boundaries_dock, "ask_where_to_save", lambda *_: str(tmp_path / "m"))
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "m"))
     click(dock.save_button)
     assert Model.load(tmp_path / "m").card == other.shelf.model.card != Model.bundled().card
 

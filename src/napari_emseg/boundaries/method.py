@@ -73,6 +73,7 @@ class LearningCurve(NamedTuple):
     loss: float
     held_out_loss: float | None = None
     picture: tuple[np.ndarray, np.ndarray] | None = None
+    of_all_data: bool = False
 
 
 class Prediction(NamedTuple):

@@ -13,11 +13,12 @@ class Method(NamedTuple):
 
     predictor: str
     options: type[Options]
+    learns_classes: bool = True
 
 
 METHODS = {
     "convnet": Method("napari_emseg.boundaries.convnet.predictor:Convnet", ConvnetOptions),
     "filters": Method("napari_emseg.boundaries.pixels.predictor:Filters", PixelOptions),
     "zernike": Method("napari_emseg.boundaries.pixels.predictor:Zernike", PixelOptions),
-    "wide": Method("napari_emseg.boundaries.wide.predictor:Wide", WideOptions),
+    "wide": Method("napari_emseg.boundaries.wide.predictor:Wide", WideOptions, False),
 }

@@ -8,7 +8,7 @@ from scipy import ndimage
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import describe
 
-_NEAR_ENOUGH = 1.15
+NEAR_ENOUGH = 1.15
 _TOO_FAR = 6.0
 
 
@@ -28,12 +28,12 @@ def shape_for_model(
             f"{difference}, too far apart to resample; check --voxel-size, or train a model",
         )
         return tuple(shape)
-    if max(misfits) > _NEAR_ENOUGH:
+    if max(misfits) > NEAR_ENOUGH:
         notify(
             progress, f"{difference}, so the volume is resampled; a model trained on it does better"
         )
     return tuple(
-        max(round(n * zoom), 1) if misfit > _NEAR_ENOUGH else n
+        max(round(n * zoom), 1) if misfit > NEAR_ENOUGH else n
         for n, zoom, misfit in zip(shape, zooms, misfits, strict=True)
     )
 

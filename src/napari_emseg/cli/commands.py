@@ -17,7 +17,12 @@ from napari_emseg.core.options import Options
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import require_new_file
 from napari_emseg.io.volumes import check_output, read_volume, write_volume
-from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, TRAIN_OPTIONS
+from napari_emseg.pipeline.options import (
+    DICTIONARY_OPTIONS,
+    PREDICT_OPTIONS,
+    SEGMENT_OPTIONS,
+    TRAIN_OPTIONS,
+)
 
 _SCORE_NAMES = {
     "vi": "VI (bits)",
@@ -63,10 +68,12 @@ def predict(arguments: Namespace) -> None:
 
 def train(arguments: Namespace) -> None:
     """`emseg train`."""
+    from napari_emseg.pipeline.lessons import ONE_SOURCE
+
     require_new_file(Path(arguments.output).expanduser(), arguments.overwrite)
     keywords = _keywords(arguments, TRAIN_OPTIONS)
     if bool(arguments.labels) == bool(arguments.classes):
-        raise InputError("there must be one thing to learn from; give either LABELS or --classes")
+        raise InputError(ONE_SOURCE)
     if arguments.labels:
         keywords["labels"] = _read(arguments.labels, arguments)
     elif Path(arguments.classes).suffix.lower() == ".emseg-strokes":
@@ -80,9 +87,32 @@ def train(arguments: Namespace) -> None:
         keywords["class_names"] = arguments.class_names.split(",")
     raw = _read(arguments.raw, arguments)
     with terminal_progress() as progress:
-        model = napari_emseg.train(raw, model=arguments.model, progress=progress, **keywords)
+        model = napari_emseg.train(
+            raw,
+            model=arguments.model,
+            dictionary=arguments.dictionary,
+            progress=progress,
+            **keywords,
+        )
     model.save(arguments.output, overwrite=arguments.overwrite)
     print(f"{model.card}\nwrote the model to {arguments.output}")
+
+
+def dictionary(arguments: Namespace) -> None:
+    """`emseg dictionary`."""
+    require_new_file(Path(arguments.output).expanduser(), arguments.overwrite)
+    writing = {"overwrite": arguments.overwrite, "dataset": "centres"}
+    if arguments.assignment:
+        check_output(arguments.assignment, **writing)
+    keywords, raw = _keywords(arguments, DICTIONARY_OPTIONS), _read(arguments.raw, arguments)
+    with terminal_progress() as progress:
+        learnt = napari_emseg.Dictionary.learn(raw, progress=progress, **keywords)
+        learnt.save(arguments.output, overwrite=arguments.overwrite)
+        if arguments.assignment:
+            ids = learnt.assign(raw, progress=progress, **_keywords(arguments, PREDICT_OPTIONS))
+            placed = Volume(ids, arguments.voxel_size or raw.voxel_size, raw.offset)
+            write_volume(arguments.assignment, placed, **writing)
+    print(f"wrote {len(learnt.centres):,} centres to {arguments.output}")
 
 
 def evaluate(arguments: Namespace) -> None:

@@ -7,7 +7,12 @@ from typing import Any, NoReturn
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import parse_voxel_size
-from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, TRAIN_OPTIONS
+from napari_emseg.pipeline.options import (
+    DICTIONARY_OPTIONS,
+    PREDICT_OPTIONS,
+    SEGMENT_OPTIONS,
+    TRAIN_OPTIONS,
+)
 
 _NAMING = "A volume is named as FILE.tif, FILE.h5[:DATASET], or a folder of slices."
 _EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output's suffix."
@@ -80,8 +85,14 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument(
         "--model", metavar="M", help="The network to fine-tune. By default, the bundled one."
     )
+    train.add_argument("--dictionary", metavar="D", help="Train wide on this dictionary.")
     _add_given_steps(train)
     _add_options(train, TRAIN_OPTIONS)
+
+    dictionary = command("dictionary", "Learn the k-means dictionary of wide from raw EM alone.")
+    _add_raw(dictionary, "D", "The file to write, by custom NAME.emseg-dictionary.")
+    dictionary.add_argument("--assignment", metavar="OUT", help="Also write each voxel's centre.")
+    _add_options(dictionary, DICTIONARY_OPTIONS)
 
     predict = command("predict", "Predict affinities, (3, z, y, x), or classes, (class, z, y, x).")
     _add_raw(predict, "OUT", "Where they go: .h5[:DATASET], .tif, or a folder.")

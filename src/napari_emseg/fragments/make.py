@@ -10,7 +10,7 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import thick_sections
 from napari_emseg.fragments.affinity import affinity_watershed
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.fragments.seeded import flood, seeded_watershed
+from napari_emseg.fragments.seeded import flood, seeded_watershed, without_small
 
 STAGE = "Cutting fragments"
 _SECTIONS_PER_REPORT = 8
@@ -47,6 +47,10 @@ def make_fragments(
             size=options.min_size,
         )
         return flood(boundaries, basins)  # fragments must touch to have an edge in the graph
+    if options.watershed == "components":
+        level = options.component_level
+        parts = affinity_watershed(affinities, low=level, high=level, edge=1, size=0)
+        return flood(boundaries, without_small(parts, options.min_size))
     if not by_section:
         return seeded(boundaries)
     fragments, used = np.empty(boundaries.shape, np.uint32), 0

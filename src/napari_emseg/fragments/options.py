@@ -13,9 +13,9 @@ class FragmentOptions(Options):
 
     watershed: str = option(
         "auto",
-        "Seeded in 3D, seeded in each section, or on the affinity graph. "
+        "Seeded in 3D, seeded in each section, on the affinity graph, or connected components. "
         "auto goes by sections where they are thick.",
-        choices=("auto", "3d", "sections", "affinity"),
+        choices=("auto", "3d", "sections", "affinity", "components"),
     )
     seed_level: float = option(
         0.3, "Seeded: seeds lie deep within areas whose boundary value is lower.", limits=(0, 1)
@@ -32,4 +32,7 @@ class FragmentOptions(Options):
     )
     affinity_edge: float = option(
         0.3, "Affinity: the weakest edge over which a small basin may join (T_e).", limits=(0, 1)
+    )
+    component_level: float = option(
+        0.9, "Components: edges this strong or stronger join two voxels.", limits=(0, 1)
     )

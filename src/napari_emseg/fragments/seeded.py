@@ -40,11 +40,17 @@ def seeded_watershed(
     heights = boundaries - _DEPTH_WEIGHT * depth / (depth + _DEPTH_SCALE_NM)
     del depth, peaks, inside
     fragments = flood(heights, seeds)
-    small = np.bincount(fragments.ravel()) < min_size
-    if small[1:].any() and not small.all():
-        table = (np.cumsum(~small) * ~small).astype(np.uint32)
-        fragments = flood(heights, table[fragments])
-    return fragments
+    large = without_small(fragments, min_size)
+    return fragments if large is fragments else flood(heights, large)
+
+
+def without_small(fragments: np.ndarray, min_size: int) -> np.ndarray:
+    """Dense ids again, with 0 for the small fragments; or `fragments` if all or none are small."""
+    kept = np.bincount(fragments.ravel()) >= min_size
+    kept[0] = False
+    if kept[1:].all() or not kept.any():
+        return fragments
+    return (np.cumsum(kept) * kept).astype(np.uint32)[fragments]
 
 
 def flood(heights: np.ndarray, seeds: np.ndarray) -> np.ndarray:

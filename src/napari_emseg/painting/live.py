@@ -21,10 +21,10 @@ from napari_emseg.painting.advice import elsewhere, most_doubtful
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.inputs import known_voxel_size, membranes_are_bright
+from napari_emseg.pipeline.lessons import lesson_for, predictor_class
 from napari_emseg.pipeline.model import Model
 from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.pipeline.painted import class_model
-from napari_emseg.pipeline.training import lesson_for, predictor_class
 
 _SECONDS_BETWEEN_PREVIEWS = 0.7
 _FETCHED_FIRST = 9

@@ -1,4 +1,4 @@
-"""The container of a model: a zip of JSON, safetensors and text. Nothing in it is ever run."""
+"""The container of models and dictionaries: a zip of JSON, safetensors and text, never run."""
 
 import json
 import zipfile
@@ -11,24 +11,35 @@ from safetensors import numpy as safetensors
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.versions import require_known_version
 
-FORMAT = "napari-emseg model"
-VERSION = 2  # version 1 is the same, without classes
 _MOST_BYTES = 10**9
 _MANIFEST, _ARRAYS, _CARD = "model.json", "arrays.safetensors", "card.md"
 
 
+class Format(NamedTuple):
+    """A kind of file, and the version that is written."""
+
+    name: str
+    version: int
+
+
+VERSION = 2  # version 1 is the same, without classes
+MODEL = Format("napari-emseg model", VERSION)
+
+
 class Archive(NamedTuple):
-    """The three members of a model file."""
+    """The three members of a file."""
 
     manifest: dict[str, Any]
     arrays: dict[str, np.ndarray]
     card: str
 
 
-def write_archive(path: Path, archive: Archive) -> None:
+def write_archive(path: Path, archive: Archive, kind: Format = MODEL) -> None:
     """Write atomically. Equal contents give equal bytes, as no member carries a date."""
     members = {
-        _MANIFEST: json.dumps({"format": FORMAT, "version": VERSION, **archive.manifest}, indent=2),
+        _MANIFEST: json.dumps(
+            {"format": kind.name, "version": kind.version, **archive.manifest}, indent=2
+        ),
         _ARRAYS: safetensors.save(archive.arrays),
         _CARD: archive.card,
     }
@@ -37,11 +48,11 @@ def write_archive(path: Path, archive: Archive) -> None:
             file.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)  # type: ignore[arg-type]
 
 
-def read_archive(path: Path) -> Archive:
+def read_archive(path: Path, kind: Format = MODEL) -> Archive:
     """Read and check the container. Damage raises whatever the decoders raise."""
     with zipfile.ZipFile(path) as file:
         if sum(member.file_size for member in file.infolist()) > _MOST_BYTES:
             raise ValueError(f"it unpacks to more than {_MOST_BYTES // 10**9} GB")
         manifest = json.loads(file.read(_MANIFEST))
-        require_known_version(path, manifest, FORMAT, VERSION)
+        require_known_version(path, manifest, *kind)
         return Archive(manifest, safetensors.load(file.read(_ARRAYS)), file.read(_CARD).decode())

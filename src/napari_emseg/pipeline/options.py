@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.boundaries.methods import METHODS
+from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, option
 from napari_emseg.fragments.options import FragmentOptions
 
@@ -33,7 +34,14 @@ class MapOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainingOptions(Options):
+class SeedOptions(Options):
+    """Randomness."""
+
+    seed: int = option(0, "The seed of every random choice.", limits=(0, 2**31 - 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions(SeedOptions):
     """What is trained, and for how long."""
 
     boundary_method: str | None = option(
@@ -41,11 +49,13 @@ class TrainingOptions(Options):
         "What finds the membranes. By default convnet for neurons, and filters for classes.",
         choices=tuple(METHODS),
     )
-    minutes: float = option(10.0, "About how long convnet trains for.", limits=(0.01, 10_000))
-    seed: int = option(0, "The seed of every random choice.", limits=(0, 2**31 - 1))
+    minutes: float = option(
+        10.0, "About how long convnet, or at most wide, trains for.", limits=(0.01, 10_000)
+    )
 
 
 PREDICT_OPTIONS: list[type[Options]] = [RunOptions]
+DICTIONARY_OPTIONS: list[type[Options]] = [DictionaryOptions, SeedOptions, RunOptions]
 SEGMENT_OPTIONS: list[type[Options]] = [
     AgglomerationOptions,
     RunOptions,

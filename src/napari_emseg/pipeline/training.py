@@ -1,9 +1,9 @@
 """The public call that learns a model from labelled neurons or painted classes: `train`."""
 
+import dataclasses
 import os
 import time
-from collections.abc import Mapping, Sequence
-from pkgutil import resolve_name
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,20 @@ from napari_emseg.agglomerate.curves import Case
 from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.tuning import Tuned, tune
-from napari_emseg.boundaries.method import Example, Lesson
-from napari_emseg.boundaries.methods import METHODS as BOUNDARY_METHODS
+from napari_emseg.boundaries.method import Example
 from napari_emseg.core.affinities import settle
 from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, as_part, unwatched
-from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, describe
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, describe
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.pipeline.chain import fragments_and_graph
+from napari_emseg.pipeline.dictionary import Dictionary, centres_for
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs, matching_ids
+from napari_emseg.pipeline.lessons import chosen_method, lesson_for, predictor_class
 from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
 from napari_emseg.pipeline.painted import class_model, painted_voxels
@@ -42,6 +43,7 @@ def train(
     classes: Any = None,
     class_names: Sequence[str] | None = None,
     model: Model | str | os.PathLike[str] | None = None,
+    dictionary: Dictionary | str | os.PathLike[str] | None = None,
     boundaries: Any = None,
     fragments: Any = None,
     voxel_size: Sequence[float] | None = None,
@@ -61,6 +63,7 @@ def train(
         class_names: By default membrane, cytoplasm, mitochondrion, synapse, class 5 and so on.
         model: The network to fine-tune on `classes`, or to take features from, instead of the
             bundled one.
+        dictionary: A `Dictionary` or its file, for `wide` to use instead of learning its own.
         boundaries: With these, no network is trained, and the model will need such a map.
         fragments: An over-segmentation to learn on, instead of a watershed.
         voxel_size: (z, y, x) in nm. By default that of `raw`, and failing that 10 nm.
@@ -71,20 +74,16 @@ def train(
     refuse_unknown(options, TRAIN_OPTIONS)
     training, merging = TrainingOptions.pick(options), AgglomerationOptions.pick(options)
     cutting, device = FragmentOptions.pick(options), RunOptions.pick(options).device
-    if (labels is None) == (classes is None):
-        raise InputError("there must be one thing to learn from; give either LABELS or --classes")
-    if classes is None and class_names is not None:
-        raise InputError("there are class names but no classes; give --classes, or drop the names")
-    if model is not None and classes is None and options.get("extra_features") != "network":
-        raise InputError("only classes fine-tune a model; give --classes, or drop --model")
-    if classes is not None and (boundaries is not None or fragments is not None):
-        raise InputError("classes are learnt from raw EM alone; drop --boundaries and --fragments")
-    finder = training.boundary_method or ("convnet" if classes is None else "filters")
+    given = {"labels": labels, "classes": classes, "class_names": class_names, "model": model}
+    given |= {"dictionary": dictionary, "boundaries": boundaries, "fragments": fragments}
+    finder = chosen_method({name for name in given if given[name] is not None}, options)
     inputs = checked_inputs(
         raw, boundaries, fragments, voxel_size, ASSUMED_VOXEL_SIZE, options, progress
     )
     seconds = 60 * training.minutes * _NETWORK_SHARE_OF_TIME - (time.monotonic() - started)
     lesson = lesson_for(finder, inputs.voxel_size, model, seconds, options)
+    if dictionary is not None:
+        lesson = dataclasses.replace(lesson, dictionary=centres_for(dictionary, inputs.voxel_size))
     if classes is not None:
         painted = painted_voxels(classes, class_names, inputs.image.shape)
         learnt = predictor_class(finder).learn_classes(inputs.image, painted, lesson, progress)
@@ -132,30 +131,6 @@ def train(
     return Model(parts)
 
 
-def lesson_for(
-    method: str,
-    voxel_size: VoxelSize,
-    model: Model | str | os.PathLike[str] | None,
-    seconds: float,
-    options: Mapping[str, Any],
-) -> Lesson:
-    """What a boundary `method` needs to know of the arguments of `train`."""
-    start = parts_of(model).network
-    if start is None:
-        raise InputError(
-            "the model to start from is no convnet that was trained on neurons; "
-            "choose one that is, or the bundled one"
-        )
-    return Lesson(
-        voxel_size=voxel_size,
-        options=BOUNDARY_METHODS[method].options.pick(options),
-        seconds=max(seconds, 0.1),
-        seed=TrainingOptions.pick(options).seed,
-        device=RunOptions.pick(options).device,
-        start=start,
-    )
-
-
 def labelled_case(
     inputs: Inputs,
     affinities: np.ndarray,
@@ -182,11 +157,6 @@ def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[
     at = int(np.clip(at, labelled[2], labelled[-2]))
     before = (slice(None),) * axis
     return (*before, slice(at)), (*before, slice(at, None))
-
-
-def predictor_class(method: str) -> Any:
-    """The class of a boundary method."""
-    return resolve_name(BOUNDARY_METHODS[method].predictor)
 
 
 def _cases_in(

@@ -2,11 +2,13 @@
 
 from typing import Any
 
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QCheckBox, QWidget
 
 import napari_emseg
 from napari_emseg.boundaries.method import LearningCurve
-from napari_emseg.core.errors import InputError
+from napari_emseg.boundaries.methods import METHODS
+from napari_emseg.boundaries.wide.options import DictionaryOptions
+from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.painting.options import LiveOptions
@@ -21,7 +23,6 @@ from napari_emseg.widgets.layers import volume_of
 from napari_emseg.widgets.painting.panel import PaintPanel
 from napari_emseg.widgets.plots import TrainingPreview
 from napari_emseg.widgets.previews import ChainPreview
-from napari_emseg.widgets.saving import ask_where_to_save
 
 
 class BoundariesDock(ChainDock):
@@ -47,6 +48,9 @@ class BoundariesDock(ChainDock):
             field.changed.connect(self.painting.follow_settings)
         self.voxel_size.editingFinished.connect(self.painting.follow_settings)
         self.train_button = Action("Train", "Learn a new model from these layers.", self._train)
+        self.use_dictionary = QCheckBox("Use the Features dock's dictionary", checked=True)
+        self.use_dictionary.toggled.connect(self.refresh)
+        form.addRow(self.use_dictionary)
         form.addRow(self.train_button)
         self.tabs = Tabs({"Paint classes": self.painting, "Learn from neurons": from_neurons})
         self.stop_button = Action(
@@ -60,6 +64,9 @@ class BoundariesDock(ChainDock):
         self.curves.hide()
         self.stop_button.hide()
         self.shelf.changed.connect(self.refresh)
+        self.shelf.dictionary_changed.connect(self.refresh)
+        self.tabs.bar.currentChanged.connect(self.refresh)
+        self.options.fields["boundary_method"].native.currentIndexChanged.connect(self.refresh)
         self.follow_layers()
 
     def refresh(self) -> None:
@@ -72,6 +79,7 @@ class BoundariesDock(ChainDock):
         if not self.runner.busy:
             self.stop_button.hide()
         self.painting.refresh()
+        self._offer_the_methods_options()
 
     def on_close(self) -> None:
         super().on_close()
@@ -89,7 +97,22 @@ class BoundariesDock(ChainDock):
         )
 
     def _train(self) -> None:
-        self._learn("Trained", labels=volume_of(self.labels.layer))
+        self._learn("Trained", labels=volume_of(self.labels.layer), dictionary=self._dictionary())
+
+    def _dictionary(self) -> Any:
+        wide = self.options.fields["boundary_method"].value == "wide"
+        return self.shelf.dictionary if wide and self.use_dictionary.isChecked() else None
+
+    def _offer_the_methods_options(self) -> None:
+        method = self.options.fields["boundary_method"].value
+        self.use_dictionary.setVisible(method == "wide" and self.shelf.dictionary is not None)
+        wanted: set[type[Options]] = {METHODS[method].options}
+        if self.tabs.bar.currentIndex() == 0:
+            wanted = {LiveOptions, *(m.options for m in METHODS.values() if m.learns_classes)}
+        for cls in {LiveOptions, *(m.options for m in METHODS.values())}:
+            self.options.offer(cls, cls in wanted)
+        if self._dictionary() is not None:
+            self.options.offer(DictionaryOptions, False)
 
     def _fine_tune(self, strokes: Strokes) -> None:
         self._learn(
@@ -123,12 +146,10 @@ class BoundariesDock(ChainDock):
         self.runner.stop_training()
 
     def _save(self) -> None:
-        if path := ask_where_to_save(self, "Save the model", {SUFFIX: "Models"}):
-            try:
-                self.shelf.model.save(path, overwrite=True)
-                self.status.setText(f"Saved {path}")
-            except InputError as error:
-                self.show_error(error)
+        model = self.shelf.model
+        self.save_with(
+            lambda path: model.save(path, overwrite=True), "Save the model", {SUFFIX: "Models"}
+        )
 
 
 class _TrainingWatcher:

@@ -63,10 +63,11 @@ class Request:
 class ChainDock(Dock):
     """A dock with a raw layer, a model and options."""
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Any, with_model: bool = True) -> None:
         super().__init__(viewer)
         self.raw = self.add_layer_choice("Raw EM", as_raw, "The electron-microscopy stack.")
-        self.model = self.add_model_choice()
+        if with_model:
+            self.model = self.add_model_choice()
         self.voxel_size = QLineEdit()
         self.voxel_size.setToolTip("z, y, x in nm. Leave it empty to use the layer's scale.")
         self.folded.addRow("Voxel size", self.voxel_size)

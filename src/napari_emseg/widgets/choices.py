@@ -11,6 +11,7 @@ from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.pipeline.dictionary import Dictionary
 from napari_emseg.pipeline.model import SUFFIX, Model, parts_of
 from napari_emseg.widgets.controls import Choice
 from napari_emseg.widgets.layers import role_of
@@ -18,6 +19,7 @@ from napari_emseg.widgets.layers import role_of
 Rank = Callable[[Any], int | None]
 """None for a layer that does not fit, 0 for one to offer, and more for one to pick unasked."""
 
+_NOT_NEURONS = ("parts", "strokes", "classes", "centres", "occurrences")
 MODEL_FILES = f"Models (*{SUFFIX})"
 
 
@@ -57,7 +59,7 @@ def as_truth(layer: Any) -> int | None:
 
 def as_segmentation(layer: Any) -> int | None:
     """Any labels, and best our neurons."""
-    if not isinstance(layer, Labels) or role_of(layer) in ("parts", "strokes", "classes"):
+    if not isinstance(layer, Labels) or role_of(layer) in _NOT_NEURONS:
         return None
     return {"proofread": 3, "neurons": 2}.get(role_of(layer) or "", int(as_truth(layer) == 1))
 
@@ -105,12 +107,14 @@ class Shelf(QObject):
     """The models of one window. A model that is trained or opened in one dock serves them all."""
 
     changed = Signal()
+    dictionary_changed = Signal()
     _of_window: ClassVar[MutableMapping[Any, "Shelf"]] = weakref.WeakKeyDictionary()
 
     def __init__(self) -> None:
         super().__init__()
         self.models = [("Bundled: fly, 10 nm", Model.bundled())]
         self.index = 0
+        self.dictionary: Dictionary | None = None
         self._kept: MutableMapping[Any, Model] = weakref.WeakKeyDictionary()
 
     @classmethod
@@ -147,6 +151,11 @@ class Shelf(QObject):
         elif last is not None:
             del self.models[at]
             self.use(0 if in_use is last else self.index - (at < self.index))
+
+    def use_dictionary(self, dictionary: Dictionary) -> None:
+        """Make `dictionary` the window's."""
+        self.dictionary = dictionary
+        self.dictionary_changed.emit()
 
     def use(self, index: int) -> None:
         """Use the model at `index`."""

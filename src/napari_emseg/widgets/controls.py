@@ -138,6 +138,13 @@ class OptionFields:
                 values[option.name] = option.kind(values[option.name])
         return values
 
+    def offer(self, cls: type[Options], shown: bool) -> None:
+        """Show or hide the rows of one set of options."""
+        for field in (self.fields[option.name].native for option in cls.describe()):
+            if field.isHidden() == shown:
+                field.setVisible(shown)
+                field.parent().layout().labelForField(field).setVisible(shown)
+
     def show(self, values: dict[str, Any]) -> None:
         """Set the fields that `values` name."""
         for name in self.fields.keys() & values.keys():

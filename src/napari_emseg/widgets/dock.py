@@ -10,6 +10,7 @@ from superqt import QCollapsible
 
 from napari_emseg.core.errors import Cancelled, InputError
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.choices import LayerChoice, ModelChoice, Rank, Shelf
 from napari_emseg.widgets.controls import Action, Message, form_on, row
 from napari_emseg.widgets.jobs import Runner
@@ -122,6 +123,15 @@ class Dock(QWidget):
         else:
             self.status.setText(f"Failed: {error}")
             raise error
+
+    def save_with(self, write: Callable[[str], None], title: str, kinds: dict[str, str]) -> None:
+        """Ask for a path, `write` a small file there, and say how it went."""
+        if path := saving.ask_where_to_save(self, title, kinds):
+            try:
+                write(path)
+                self.status.setText(f"Saved {path}")
+            except InputError as error:
+                self.show_error(error)
 
     def show_notice(self, report: Report) -> None:
         """Add a report's notice, if it has one, to those shown."""

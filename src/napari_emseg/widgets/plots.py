@@ -59,7 +59,7 @@ class TrainingPreview(QWidget):
 
     def add(self, curve: LearningCurve) -> None:
         """Draw one more step. Single crops vary much, so the training loss is smoothed."""
-        last = self._losses[-1] if self._losses else curve.loss
+        last = self._losses[-1] if self._losses and not curve.of_all_data else curve.loss
         self._losses.append(_SMOOTHING * last + (1 - _SMOOTHING) * curve.loss)
         stride = len(self._losses) // 500 + 1
         self.training.setData(np.arange(1, len(self._losses) + 1, stride), self._losses[::stride])

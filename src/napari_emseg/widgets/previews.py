@@ -11,6 +11,7 @@ from napari_emseg.widgets.layers import find_derived, remove_layers, show_derive
 from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.views import BoundaryView
 
+_WORKINGS = ("classes", "uncertainty", "centres", "occurrences")
 _BOUNDARY_LOOK: dict[str, Any] = {
     "colormap": "magenta",
     "blending": "additive",
@@ -37,7 +38,7 @@ class ChainPreview:
             if preview.mitochondria is not None:
                 found = preview.mitochondria.reshape(view.shape)
                 show_derived(self._viewer, self._raw, "mitochondria", found, **_MITOCHONDRION_LOOK)
-            self._hide("classes", "uncertainty")
+            self._hide(*_WORKINGS)
         elif isinstance(preview, np.ndarray):
             self._show_fragments(preview)
         elif isinstance(preview, MergeHistory):
@@ -56,7 +57,7 @@ class ChainPreview:
         remove_layers(self._viewer, self._unfinished)
 
     def _show_fragments(self, fragments: np.ndarray) -> None:
-        self._hide("boundaries", "mitochondria", "classes", "uncertainty")
+        self._hide("boundaries", "mitochondria", *_WORKINGS)
         self._neurons = show_fragments_as_neurons(self._viewer, self._raw, "neurons", fragments)
         self._unfinished = [self._neurons]
 

@@ -201,4 +201,4 @@ def test_joint_classes_tell_apart_what_only_the_labels_or_only_the_image_show():
         image, labels, (4, 4, 4), Symmetry(8), 8, 10**6, rng, "cpu", quiet
     )
     dark, plain, cut = (set(classes[np.abs(corners % 61 - x) < 6] // 8) for x in (10, 30, 50))
-    assert not (dark & plain or plain & cut or dark & cut)
+    assert len(dark | plain | cut) == len(dark) + len(plain) + len(cut)

@@ -163,7 +163,10 @@ def fit(
     def after_step(free: np.ndarray, loss: float) -> bool:
         nonlocal step, done
         step += 1
-        done, curve = budget.spent(step, time.monotonic() - start), LearningCurve(step, loss)
+        done, curve = (
+            budget.spent(step, time.monotonic() - start),
+            LearningCurve(step, loss, of_all_data=True),
+        )
         if held_out and step % _CHECK_EVERY == 0:
             curve = judge(free, curve)
         try:

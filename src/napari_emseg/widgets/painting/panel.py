@@ -26,7 +26,6 @@ from napari_emseg.widgets.layers import remove_layers, source_of, volume_of
 from napari_emseg.widgets.painting.easel import MOST_TILES, Easel
 from napari_emseg.widgets.painting.layers import StrokeView
 from napari_emseg.widgets.painting.palette import Palette
-from napari_emseg.widgets.saving import ask_where_to_save
 
 _TWO_CLASSES = "paint two classes first"
 _LIVE_OPTIONS = ["seed"] + [
@@ -208,12 +207,8 @@ class PaintPanel(QWidget):
             self.open_file(Path(path))
 
     def _copy(self) -> None:
-        if path := ask_where_to_save(self, "Save a copy of the strokes", {SUFFIX: "Strokes"}):
-            try:
-                self._open.keeper.file.save_copy(Path(path))
-                self._dock.status.setText(f"Saved {path}")
-            except InputError as error:
-                self._dock.show_error(error)
+        file, title = self._open.keeper.file, "Save a copy of the strokes"
+        self._dock.save_with(lambda path: file.save_copy(Path(path)), title, {SUFFIX: "Strokes"})
 
     def _lay_out(self) -> None:
         self._tools = QWidget()

@@ -1,0 +1,134 @@
+"""The public face of the k-means dictionary, and its file."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.boundaries.resample import NEAR_ENOUGH
+from napari_emseg.boundaries.wide.dictionary import Centres, learn_centres
+from napari_emseg.boundaries.wide.options import DictionaryOptions
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.options import refuse_unknown
+from napari_emseg.core.progress import Progress, unwatched
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size, describe
+from napari_emseg.io.atomic import require_new_file
+from napari_emseg.io.damage import damage_named
+from napari_emseg.pipeline.archive import Archive, Format, read_archive, write_archive
+from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.options import (
+    DICTIONARY_OPTIONS,
+    PREDICT_OPTIONS,
+    RunOptions,
+    SeedOptions,
+)
+
+SUFFIX = ".emseg-dictionary"
+FORMAT = Format("napari-emseg dictionary", 1)
+
+
+class Dictionary:
+    """Typical patches of raw EM, for training `wide`. Get one from `learn` or `load`."""
+
+    def __init__(self, centres: Centres, voxel_size: VoxelSize) -> None:
+        self._centres, self._voxel_size = centres, voxel_size
+
+    @property
+    def centres(self) -> np.ndarray:
+        """(centre, z, y, x) uint8, with dark membranes. Turned copies stand next to each other."""
+        return self._centres.all()
+
+    @property
+    def voxel_size(self) -> VoxelSize:
+        """The (z, y, x) size in nm of the voxels that it was learnt on."""
+        return self._voxel_size
+
+    @staticmethod
+    def learn(
+        raw: Any,
+        *,
+        voxel_size: Sequence[float] | None = None,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> "Dictionary":
+        """Learn from raw EM alone. The options are those of `emseg dictionary`."""
+        refuse_unknown(options, DICTIONARY_OPTIONS)
+        chosen, progress = DictionaryOptions.pick(options), progress or unwatched
+        rng, device = (
+            np.random.default_rng(SeedOptions.pick(options).seed),
+            RunOptions.pick(options).device,
+        )
+        inputs = checked_inputs(raw, None, None, voxel_size, ASSUMED_VOXEL_SIZE, options, progress)
+        centres = learn_centres(inputs.image, inputs.voxel_size, chosen, rng, device, progress)
+        return Dictionary(centres, inputs.voxel_size)
+
+    def assign(
+        self,
+        raw: Any,
+        *,
+        voxel_size: Sequence[float] | None = None,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> np.ndarray:
+        """The nearest centre to the patch around each voxel's first corner.
+
+        Returns:
+            (z, y, x) uint16: 1 for `centres[0]`, and 0 where two turned copies are equally near.
+        """
+        refuse_unknown(options, PREDICT_OPTIONS)
+        progress = progress or unwatched
+        inputs = checked_inputs(raw, None, None, voxel_size, self.voxel_size, options, progress)
+        centres = centres_for(self, inputs.voxel_size)
+        channels = centres.assign(inputs.image, RunOptions.pick(options).device, progress)[
+            :-1, :-1, :-1
+        ]
+        return (channels + 1) * (channels < len(centres.firsts) * centres.symmetry.count)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Dictionary":
+        """Open a dictionary file. This runs no code from it."""
+        path = Path(path).expanduser()
+        if not path.is_file():
+            raise InputError(f"the dictionary {path} does not exist; check the name")
+        with damage_named(path):
+            manifest, arrays, _ = read_archive(path, FORMAT)
+            return Dictionary(
+                Centres.from_state(manifest, arrays), checked_voxel_size(manifest["voxel_size"])
+            )
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a dictionary file, by custom named `*.emseg-dictionary`."""
+        path = Path(path).expanduser()
+        require_new_file(path, overwrite)
+        settings, arrays = self._centres.state()
+        archive = Archive(settings | {"voxel_size": self.voxel_size}, arrays, summary_of(self))
+        write_archive(path, archive, FORMAT)
+
+
+def inside_of(dictionary: Dictionary) -> Centres:
+    """The orbits, which are not public."""
+    return dictionary._centres
+
+
+def summary_of(dictionary: Dictionary) -> str:
+    """One line on its size."""
+    centres = inside_of(dictionary)
+    orbits, copies = len(centres.firsts), centres.symmetry.count
+    return (
+        f"{orbits * copies:,} centres of {describe(centres.sides)} voxels: "
+        f"{orbits:,} patches, each turned {copies} ways"
+    )
+
+
+def centres_for(dictionary: Dictionary | str | os.PathLike[str], voxel_size: VoxelSize) -> Centres:
+    """The centres of a dictionary or its file, or `InputError` if they are for other voxels."""
+    if not isinstance(dictionary, Dictionary):
+        dictionary = Dictionary.load(dictionary)
+    if np.abs(np.log(np.divide(voxel_size, dictionary.voxel_size))).max() > np.log(NEAR_ENOUGH):
+        raise InputError(
+            f"voxels are {describe(voxel_size)} nm and the dictionary's "
+            f"{describe(dictionary.voxel_size)} nm; check --voxel-size, or learn another dictionary"
+        )
+    return inside_of(dictionary)

@@ -1,0 +1,65 @@
+"""From the arguments of `train` to a boundary method, and what it is to be told."""
+
+import os
+from collections.abc import Mapping, Set
+from pkgutil import resolve_name
+from typing import Any
+
+from napari_emseg.boundaries.method import Lesson
+from napari_emseg.boundaries.methods import METHODS
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import VoxelSize
+from napari_emseg.pipeline.model import Model, parts_of
+from napari_emseg.pipeline.options import RunOptions, TrainingOptions
+
+ONE_SOURCE = "there must be one thing to learn from; give either LABELS or --classes"
+
+
+def chosen_method(given: Set[str], options: Mapping[str, Any]) -> str:
+    """The boundary method, or `InputError` if the `given` arguments do not go together."""
+    painted = "classes" in given
+    usual = "wide" if "dictionary" in given else "filters" if painted else "convnet"
+    method = TrainingOptions.pick(options).boundary_method or usual
+    if painted == ("labels" in given):
+        raise InputError(ONE_SOURCE)
+    if painted and given & {"boundaries", "fragments"}:
+        raise InputError("classes are learnt from raw EM alone; drop --boundaries and --fragments")
+    if painted and not METHODS[method].learns_classes:
+        raise InputError(f"{method} learns from neurons only; give LABELS, or another method")
+    if not painted and "class_names" in given:
+        raise InputError("there are class names but no classes; give --classes, or drop the names")
+    if not painted and "model" in given and options.get("extra_features") != "network":
+        raise InputError("only classes fine-tune a model; give --classes, or drop --model")
+    if "dictionary" in given and (method != "wide" or "boundaries" in given):
+        raise InputError("only wide uses a dictionary; train with it, or drop --dictionary")
+    METHODS[method].options.pick(options)
+    return method
+
+
+def predictor_class(method: str) -> Any:
+    """The class of a boundary method."""
+    return resolve_name(METHODS[method].predictor)
+
+
+def lesson_for(
+    method: str,
+    voxel_size: VoxelSize,
+    model: Model | str | os.PathLike[str] | None,
+    seconds: float,
+    options: Mapping[str, Any],
+) -> Lesson:
+    """What a boundary `method` needs to know of the arguments of `train`."""
+    start = parts_of(model).network
+    if start is None:
+        raise InputError(
+            "the model to start from is no convnet that was trained on neurons; "
+            "choose one that is, or the bundled one"
+        )
+    return Lesson(
+        voxel_size=voxel_size,
+        options=METHODS[method].options.pick(options),
+        seconds=max(seconds, 0.1),
+        seed=TrainingOptions.pick(options).seed,
+        device=RunOptions.pick(options).device,
+        start=start,
+    )
