@@ -17,6 +17,8 @@ from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
 # Strokes name no neurons, so nothing can be tuned on them. These did best with simulated ones.
 _METHOD = "standard"
 _THRESHOLDS = {"mean": 0.65, "standard": 0.65, "delayed": 0.35}
+# Sections that are judged one by one leave gaps in a membrane, so merging must stop sooner.
+_ZERNIKE_THRESHOLDS = {"mean": 0.4, "standard": 0.35, "delayed": 0.25}
 _NAME = "the class volume"
 
 
@@ -64,7 +66,7 @@ def class_model(
         fragments=FragmentOptions.pick(options),
         forest=parts_of(None).forest,
         method=merge_by,
-        thresholds=_THRESHOLDS | chosen,
+        thresholds=(_ZERNIKE_THRESHOLDS if method == "zernike" else _THRESHOLDS) | chosen,
         card=f"Trained with {method} on painted classes, in voxels of {describe(voxel_size)} nm.\n"
         "The edge classifier is the bundled model's, and the thresholds are not tuned.\n\n"
         f"| id | class | painted voxels |\n|---|---|---|\n{rows}",
