@@ -19,7 +19,7 @@ from napari_emseg.boundaries.wide.reweighting import edge_weights
 from napari_emseg.core.blocks import in_threads
 from napari_emseg.core.intensity import standardise
 
-PATCHES = 100_000
+PATCHES = 65_536
 
 
 @njit(nogil=True)
@@ -43,8 +43,8 @@ def assignment():
     patches = field.patches(np.arange(2_000_000, 2_000_000 + PATCHES))
     rows = np.array_split(patches.source[patches.starts[:, None] + patches.offsets], 8)
     for count in (1536, 19_968):
-        learnt = napari_emseg.Dictionary.learn(raw, centres=count, rounds=5, samples=50_000)
-        centres = np.ascontiguousarray(learnt._centres.all().reshape(count, -1)[:, order])
+        learnt = napari_emseg.Dictionary.learn(raw, centres=count, rounds=4, samples=30_000)
+        centres = np.ascontiguousarray(learnt.centres.reshape(count, -1)[:, order])
 
         def ours(centres=centres, **keywords):
             return lambda: nearest_centres(patches, centres, 48, "cpu", quiet, **keywords)[1]
@@ -71,7 +71,7 @@ def report(title, model, components=False):
     rate = raw.data.size / (time.perf_counter() - start)
     weights = np.moveaxis(edge_weights(mark_unknown(truth.data), 2, False), 3, 0)
     wrong = np.average((affinities > 0.5) != (weights > 0), weights=np.abs(weights))
-    steps = {"mean": {"method": "mean"}, "standard": {"method": "standard"}}
+    steps = {"mean": {"method": "mean"}}
     if components:
         steps["components alone"] = {"watershed": "components", "method": "mean", "threshold": 0}
     errors = []
@@ -100,9 +100,9 @@ def default():
 
 
 def findings():
-    for centres, pooled in ((768, 0), (768, 768), (9216, 0)):
-        model = trained(boundary_method="wide", centres=centres, pooled=pooled, iterations=30)
-        report(f"{centres} centres, {pooled} pooling classes", model)
+    for centres in (768, 3072, 9216):
+        model = trained(boundary_method="wide", centres=centres, pooled=0, iterations=30)
+        report(f"{centres} centres, no pooling", model)
 
 
 if __name__ == "__main__":

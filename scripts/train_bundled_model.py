@@ -1,4 +1,6 @@
-"""Train the model that ships in the package. docs/model-card.md describes the result.
+"""Train the network and the forest that ship in the package; then run train_bundled_judge.py.
+
+docs/model-card.md describes the result.
 
 Usage: train_bundled_model.py WORK [NETWORK ...]
 
@@ -14,6 +16,8 @@ import h5py
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
+from napari_emseg.agglomerate.judge_training import Schooling
+from napari_emseg.agglomerate.options import EdgeOptions
 from napari_emseg.agglomerate.tuning import tune
 from napari_emseg.boundaries.convnet.augment import degrade
 from napari_emseg.boundaries.convnet.predictor import Convnet
@@ -29,6 +33,7 @@ from napari_emseg.pipeline.model import BUNDLED, Model, Parts, StoredPredictor
 from napari_emseg.pipeline.training import DEFAULT_METHOD, labelled_case
 
 ROOT = Path(__file__).resolve().parents[1]
+CARD = ROOT / "docs" / "model-card.md"
 DATA = Path(os.environ.get("EMSEG_DATA", ROOT.parent / "shared" / "data"))
 # Only these two have terms that allow weights learnt from them to be passed on.
 VOLUMES = ["medulla-train", "fib-small-train"]
@@ -38,6 +43,8 @@ VARIANTS = 4
 
 
 def read(volume, dataset):
+    if not DATA.is_dir():
+        sys.exit(f"{DATA} is missing; set EMSEG_DATA to the folder of real volumes")
     with h5py.File(DATA / f"{volume}.h5") as file:
         return file[dataset][()]
 
@@ -120,8 +127,6 @@ def held_out_folds(examples, work):
 
 
 def main(work, *names):
-    if not DATA.is_dir():
-        sys.exit(f"{DATA} is missing; set EMSEG_DATA to the folder of real volumes")
     work = Path(work)
     work.mkdir(parents=True, exist_ok=True)
     examples = [Example(standardise(read(name, "raw")), read(name, "labels")) for name in VOLUMES]
@@ -129,7 +134,10 @@ def main(work, *names):
         network(name, examples, work)
     if names:
         return
-    tuned = tune(held_out_folds(examples, work), foreign_cases(), None, 0, unwatched)
+    schooling = Schooling(EdgeOptions(edge_features="none"), 0.5, 0, "auto")
+    tuned = tune(
+        held_out_folds(examples, work), foreign_cases(), (None, None), schooling, unwatched
+    )
     print("thresholds", tuned.thresholds, "held-out VI", tuned.errors)
     parts = Parts(
         voxel_size=VOXEL_SIZE,
@@ -138,7 +146,7 @@ def main(work, *names):
         forest=tuned.forest,
         method=DEFAULT_METHOD,
         thresholds=tuned.thresholds,
-        card=(ROOT / "docs" / "model-card.md").read_text(encoding="utf-8"),
+        card=CARD.read_text(encoding="utf-8"),
     )
     Model(parts).save(BUNDLED, overwrite=True)
 

@@ -14,7 +14,7 @@ contributions:
       python_name: napari_emseg.widgets.boundaries_dock:BoundariesDock
     - id: napari-emseg.agglomerate
       title: Agglomerate
-      python_name: napari_emseg.widgets.agglomerate_dock:AgglomerateDock
+      python_name: napari_emseg.widgets.agglomerate.dock:AgglomerateDock
     - id: napari-emseg.proofread
       title: Proofread
       python_name: napari_emseg.widgets.proofread.dock:ProofreadDock

@@ -16,7 +16,7 @@ METHODS = {
     "filters": {},
     "zernike": {"boundary_method": "zernike", "disk": 120, "bands": 8},
     "network": {"extra_features": "network"},
-    "convnet": {"boundary_method": "convnet", "steps": 8},
+    "convnet": {"boundary_method": "convnet", "steps": 3},
 }
 
 
@@ -116,7 +116,7 @@ def test_a_constant_image_and_single_pixels_do_not_crash():
         (lambda s: {"classes": s, "class_names": "ab"}, "not a list"),
         (lambda s: {"classes": s, "fragments": s}, "raw EM alone"),
         (lambda s: {"labels": s, "class_names": ["a", "b"]}, "no classes"),
-        (lambda s: {"labels": s, "model": Model.bundled()}, "only classes fine-tune"),
+        (lambda s: {"labels": s, "boundaries": s, "model": Model.bundled()}, "keeps its own"),
         (lambda s: {"classes": s, "boundary_method": "zernike", "disk": 4000}, "at most 2560"),
     ],
 )

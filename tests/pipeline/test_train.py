@@ -9,7 +9,7 @@ COMMON = {"voxel_size": NM10, "progress": quiet}
 
 
 def test_a_trained_model_segments_other_tissue_and_survives_saving(raw, truth, tmp_path):
-    model = train(raw[:, :56], truth[:, :56], steps=200, width=12, **COMMON)
+    model = train(raw[:24, :56], truth[:24, :56], steps=170, width=12, **COMMON)
     labels = segment(raw[:, 56:], model=model, **COMMON)
     assert evaluate(labels, truth[:, 56:]).vi < 1.0
     model.save(tmp_path / "m.emseg-model")

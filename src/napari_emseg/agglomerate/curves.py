@@ -1,27 +1,18 @@
 """How the error of a method changes with its threshold."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
+from napari_emseg.agglomerate.examples import Case
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, as_part
-from napari_emseg.graph.region_graph import RegionGraph
-from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import split_and_merge
 
 THRESHOLDS = np.linspace(0.05, 0.95, 19).round(2)
-
-
-class Case(NamedTuple):
-    """A graph, and the overlap of its fragments with the true neurons."""
-
-    graph: RegionGraph
-    overlap: Overlap
 
 
 def error_curve(

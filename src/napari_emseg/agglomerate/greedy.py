@@ -8,6 +8,7 @@ from numba import njit
 
 from napari_emseg.agglomerate.heap import Heap, discard, empty_heap, put
 from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.scores import heeding_judge
 from napari_emseg.core.forest import NO_FOREST, Forest, forest_vote
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.graph.features import FEATURES, describe_regions, edge_features
@@ -66,12 +67,40 @@ class _Run(NamedTuple):
     scores: np.ndarray
 
 
+class Teacher(NamedTuple):
+    """Vetoes every merge that is not known to be right, and notes the merges proposed.
+
+    Attributes:
+        neurons: Each fragment's true neuron, or 0.
+        proposals: Room for rows of features, each followed by whether its boundary is real.
+        filled: One number: the rows filled so far.
+    """
+
+    neurons: np.ndarray
+    proposals: np.ndarray
+    filled: np.ndarray
+
+    @classmethod
+    def of(cls, neurons: np.ndarray, room: int) -> "Teacher":
+        """One that has noted nothing yet."""
+        proposals = np.zeros((room, FEATURES + 1), np.float32)
+        return cls(neurons.astype(np.int64), proposals, np.zeros(1, np.int64))
+
+
+_NO_TEACHER = Teacher.of(np.zeros(0), 0)
+
+
 def merge_greedily(
-    graph: RegionGraph, forest: Forest | None, policy: Policy, threshold: float, progress: Progress
+    graph: RegionGraph,
+    forest: Forest | None,
+    policy: Policy,
+    threshold: float,
+    progress: Progress,
+    teacher: Teacher = _NO_TEACHER,
 ) -> MergeHistory:
     """Dissolve the weakest boundary, again and again, until none scores `threshold` or less.
 
-    An edge's score is the vote of `forest`, or without one the mean boundary value on it.
+    An edge's score is that of `edge_scores`.
     Each report's preview is the history so far. `graph` is left as it was.
     """
     # Regions that must stay apart get an edge that no threshold reaches, and that merges inherit.
@@ -103,7 +132,7 @@ def merge_greedily(
     by_size = graph.ids_by_size()
     heap, finished = empty_heap(edges), False
     while not finished:
-        finished = _advance(regions, scorer, heap, run, int(policy), float(threshold))
+        finished = _advance(regions, scorer, heap, run, teacher, int(policy), float(threshold))
         steps = run.counts[_STEPS]
         kept, absorbed, delayed = run.steps[:, :steps]
         exact_from = -np.inf if policy == Policy.STANDARD else float(run.exact[0])
@@ -124,7 +153,13 @@ def _link_edges(regions: _Regions) -> None:
 
 @njit(nogil=True, cache=True)
 def _advance(
-    regions: _Regions, scorer: _Scorer, heap: Heap, run: _Run, policy: int, threshold: float
+    regions: _Regions,
+    scorer: _Scorer,
+    heap: Heap,
+    run: _Run,
+    teacher: Teacher,
+    policy: int,
+    threshold: float,
 ) -> bool:
     """Make some merges. Returns whether agglomeration has finished."""
     stop = run.counts[_STEPS] + _MERGES_PER_REPORT
@@ -142,6 +177,9 @@ def _advance(
             _reconsider(heap, run, edge, _score(regions, scorer, edge))
             continue
         kept, absorbed = regions.ends[edge, 0], regions.ends[edge, 1]
+        if len(teacher.neurons) and not _approves(teacher, scorer, edge, kept, absorbed):
+            put(heap, edge, _NEVER)  # until a merge changes one of its regions
+            continue
         sizes = scorer.region_statistics[:, 0]
         if (sizes[absorbed], kept) > (sizes[kept], absorbed):
             kept, absorbed = absorbed, kept
@@ -156,6 +194,17 @@ def _advance(
 
 
 @njit(nogil=True, cache=True)
+def _approves(teacher: Teacher, scorer: _Scorer, edge: int, a: int, b: int) -> bool:
+    first, second = teacher.neurons[a], teacher.neurons[b]
+    if first and second and teacher.filled[0] < len(teacher.proposals):
+        row, (edges, nodes, summaries) = teacher.proposals[teacher.filled[0]], scorer[:3]
+        edge_features(edges, edge, nodes, summaries, a, b, row)
+        row[FEATURES] = first != second
+        teacher.filled[0] += 1
+    return first == second != 0
+
+
+@njit(nogil=True, cache=True)
 def _score(regions: _Regions, scorer: _Scorer, edge: int) -> float:
     edges, nodes, summaries, forbidden, features, forest = scorer
     if forbidden[edge]:
@@ -164,7 +213,7 @@ def _score(regions: _Regions, scorer: _Scorer, edge: int) -> float:
         return min(mean(edges, edge, BOUNDARY), 1.0)
     a, b = regions.ends[edge, 0], regions.ends[edge, 1]
     edge_features(edges, edge, nodes, summaries, a, b, features)
-    return forest_vote(forest, features)
+    return heeding_judge(forest_vote(forest, features), edges, edge)
 
 
 @njit(nogil=True, cache=True)

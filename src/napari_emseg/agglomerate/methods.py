@@ -11,12 +11,14 @@ class Method(NamedTuple):
         learned: It needs the model's edge classifier.
         replayable: One run to threshold 1 holds the result for every threshold.
         usual_threshold: What held-out fly tissue favours. Tuning on little data stays near it.
+        tuned: If not, it takes the threshold of `delayed`.
     """
 
     function: str
     learned: bool
     replayable: bool
     usual_threshold: float
+    tuned: bool = True
 
 
 _POLICIES = "napari_emseg.agglomerate.policies"
@@ -26,4 +28,18 @@ METHODS = {
         f"{_POLICIES}:standard", learned=True, replayable=True, usual_threshold=0.55
     ),
     "delayed": Method(f"{_POLICIES}:delayed", learned=True, replayable=False, usual_threshold=0.35),
+    # Training volumes come with no mitochondria, and its first phase is `delayed`.
+    "context": Method(
+        "napari_emseg.agglomerate.context:context",
+        learned=True,
+        replayable=False,
+        usual_threshold=0.35,
+        tuned=False,
+    ),
+    "multicut": Method(
+        "napari_emseg.agglomerate.multicut:multicut",
+        learned=True,
+        replayable=False,
+        usual_threshold=0.55,
+    ),
 }

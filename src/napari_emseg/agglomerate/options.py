@@ -1,9 +1,10 @@
-"""Options of agglomeration."""
+"""Options of agglomeration, and of learning which edges to dissolve."""
 
 from dataclasses import dataclass
 
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.core.options import Options, option
+from napari_emseg.graph.local.groups import AUGMENTATIONS, GROUPS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,15 +13,58 @@ class AgglomerationOptions(Options):
 
     method: str | None = option(
         None,
-        "How to choose merges: by mean membrane strength, by a learned classifier (standard), "
-        "or by that classifier with decisions on freshly merged bodies put off (delayed).",
+        "How to choose merges: by mean membrane strength; by a learned classifier (standard); "
+        "with decisions on freshly merged bodies put off (delayed); with mitochondria left for "
+        "last (context); or all at once (multicut).",
         choices=tuple(METHODS),
     )
     threshold: float | None = option(
         None, "Boundaries that score this or less are dissolved. Higher merges more.", limits=(0, 1)
     )
+    sure: float = option(
+        0.15,
+        "A score this near to 0 or 1 is trusted. Other edges get the model's costly features: "
+        "at 0 all do, and at 0.5 none.",
+        limits=(0, 0.5),
+    )
     updates: str = option(
         "lazy",
         "For delayed: score a changed boundary when it next comes up, or after every merge.",
         choices=("lazy", "eager"),
+    )
+    mitochondrion_level: float = option(
+        0.5, "For context: a fragment with a higher mean probability is one.", limits=(0, 1)
+    )
+    overlap: float = option(
+        0.3,
+        "For context: the least share of a mitochondrion's surface that must touch a neuron.",
+        limits=(0, 1),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class EdgeOptions(Options):
+    """How merging is learnt: a forest for every edge, and a judge for those left in doubt."""
+
+    edge_features: str = option(
+        "statistics,rivals,boundary,image,size,growth,angles,rays",
+        "What the judge sees. With none, the forest decides alone.",
+        choices=tuple(GROUPS),
+        several=True,
+    )
+    edge_classifier: str = option(
+        "boosting", "The judge: boosted trees, or a dropout network.", choices=("boosting", "mlp")
+    )
+    augment: str = option(
+        "swap,isometry,jitter",
+        "How copies of the judge's examples are varied.",
+        choices=AUGMENTATIONS,
+        several=True,
+    )
+    copies: int = option(1, "Varied copies of each of the judge's examples.", limits=(0, 100))
+    edge_training: str = option(
+        "stages",
+        "The forest's examples: the fragments' edges (flat); also those of coarser true graphs "
+        "(stages); or those that merging proposes, in its last round (lash) or all (gala).",
+        choices=("stages", "flat", "lash", "gala"),
     )

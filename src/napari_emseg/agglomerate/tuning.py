@@ -1,28 +1,35 @@
-"""Choosing each method's threshold on graphs that the classifier has not seen."""
+"""Training the edge classifiers, and tuning thresholds on graphs that they have not seen."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import ndimage
 
-from napari_emseg.agglomerate.classifier import edge_examples, has_both_kinds, train_forest
-from napari_emseg.agglomerate.curves import THRESHOLDS, Case, error_curve
+from napari_emseg.agglomerate.classifier import STAGE, learn_forest
+from napari_emseg.agglomerate.curves import THRESHOLDS, error_curve
+from napari_emseg.agglomerate.examples import Case
+from napari_emseg.agglomerate.judge import Judge
+from napari_emseg.agglomerate.judge_training import Schooling, asked_in, described, train_judge
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.forest import Forest, joined_forests
+from napari_emseg.core.options import names_in
 from napari_emseg.core.progress import Progress, Report, as_part
+from napari_emseg.graph.local.describer import Describer
 
-_STAGE = "Learning which fragments to merge"
 _CLEARLY_BETTER_BITS = 0.03
 _FEW_FRAGMENTS = 200
+_Trial = tuple[Case, Forest | None]
+T = TypeVar("T")
 
 
 class Tuned(NamedTuple):
-    """The classifier, if one could be learnt, and each method's threshold and held-out VI."""
+    """The classifiers that could be learnt, and each method's threshold and held-out VI."""
 
     forest: Forest | None
+    judge: Judge | None
     thresholds: dict[str, float]
     errors: dict[str, float]
 
@@ -30,68 +37,120 @@ class Tuned(NamedTuple):
 def tune(
     folds: Sequence[Sequence[Case]],
     extra: Sequence[Case],
-    prior: Forest | None,
-    seed: int,
+    prior: tuple[Forest | None, Judge | None],
+    schooling: Schooling,
     progress: Progress,
 ) -> Tuned:
-    """Train the edge classifier, and tune thresholds by cross-validation over `folds`.
+    """Train the forest and the judge, and tune thresholds by cross-validation over `folds`.
 
     Args:
         folds: Groups of cases from separate tissue, whose boundaries were not fitted to it.
-        extra: Further cases for the classifier to learn from, which judge no threshold.
-        prior: Trees learnt elsewhere. A small block shows few kinds of mistake, so they vote
-            beside the new trees, unless the new ones alone do clearly better on held-out cases.
+        extra: Further cases for the classifiers to learn from, which decide no threshold.
+        prior: Classifiers learnt elsewhere. A small block shows few kinds of mistake, so they
+            vote beside the new ones, unless the new forest alone does clearly better.
     """
     if not any(folds):
         raise InputError("too few voxels are labelled to tune on; label a larger volume")
-    progress(Report(_STAGE, 0.0))
-    groups = [[edge_examples(*case) for case in cases] for cases in (*folds, extra)]
-
-    def learnt_without(fold: int | None) -> Forest | None:
-        examples = [part for index, group in enumerate(groups) if index != fold for part in group]
-        return train_forest(examples, seed) if has_both_kinds(examples) else None
-
-    forests, final = [learnt_without(fold) for fold in range(len(folds))], learnt_without(None)
-    own = _validated(folds, forests, final, as_part(progress, _STAGE, 0, 2))
-    if prior is None or final is None:
-        return own
-    helped = [prior if forest is None else joined_forests(forest, prior) for forest in forests]
-    both = _validated(folds, helped, joined_forests(final, prior), as_part(progress, _STAGE, 1, 2))
-    gains = [
-        both.errors[name] - error for name, error in own.errors.items() if METHODS[name].learned
-    ]
-    return own if gains and np.mean(gains) > _CLEARLY_BETTER_BITS else both
+    progress(Report(STAGE, 0.0))
+    first, rest = (as_part(progress, STAGE, index, 2) for index in range(2))
+    # The last of each list leaves no fold out, and is the one to keep.
+    way, groups = schooling.options.edge_training, [*folds, extra]
+    forests = [learn_forest(cases, way, schooling.seed, first) for cases in _without_each(groups)]
+    known_forest, known_judge = prior
+    if known_forest is not None and forests[-1] is not None:
+        helped = [known_forest if f is None else joined_forests(f, known_forest) for f in forests]
+        own, both = (_validated(_trials(folds, f), "standard", first) for f in (forests, helped))
+        if own[1] < both[1] - _CLEARLY_BETTER_BITS:
+            known_judge = None
+        else:
+            forests = list(helped)
+    return tune_with(folds, extra, forests, known_judge, schooling, rest)
 
 
-def _validated(
+def tune_with(
     folds: Sequence[Sequence[Case]],
+    extra: Sequence[Case],
     forests: Sequence[Forest | None],
-    final: Forest | None,
+    prior: Judge | None,
+    schooling: Schooling,
     progress: Progress,
 ) -> Tuned:
-    """`final`, with the thresholds that do best when each fold is judged by its own forest."""
-    trials = [
-        (case, forest) for cases, forest in zip(folds, forests, strict=True) for case in cases
+    """The rest of `tune`, given a forest for each fold and then the one to keep."""
+    first, rest = (as_part(progress, STAGE, index, 2) for index in range(2))
+    judges = _judges([*folds, extra], forests, prior, schooling, first)
+    consulted = [
+        [_consulted(case, forest, judge, schooling.sure, rest) for case in cases]
+        for cases, forest, judge in zip(folds, forests, judges, strict=False)
     ]
-    curves: dict[str, list[np.ndarray]] = {name: [] for name in METHODS}
-    for index, (case, forest) in enumerate(trials):
-        part = as_part(progress, _STAGE, index, len(trials))
-        for name, method in METHODS.items():
-            if forest is not None or not method.learned:
-                curve = error_curve(case, forest, AgglomerationOptions(method=name), part)
-                curves[name].append(np.sum(list(curve), axis=1))
-    errors = {name: np.mean(found, axis=0) for name, found in curves.items() if found}
-    fragments = sum(case.graph.node_count for case, _ in trials)
-    best = {name: _broad_minimum(errors.get(name), name, fragments) for name in METHODS}
+    trials = _trials(consulted, forests)
+    found = {name: _validated(trials, name, rest) for name, m in METHODS.items() if m.tuned}
     return Tuned(
-        final,
-        {name: float(THRESHOLDS[at]) for name, at in best.items()},
-        {name: float(curve[best[name]]) for name, curve in errors.items()},
+        forests[-1],
+        judges[-1],
+        {name: found.get(name, found["delayed"])[0] for name in METHODS},
+        {name: error for name, (_, error) in found.items() if np.isfinite(error)},
     )
 
 
-def _broad_minimum(curve: np.ndarray | None, method: str, fragments: int) -> int:
-    """One decision can make a narrow dip, so smooth; and trust a curve from few fragments less."""
-    smooth = 0 if curve is None else ndimage.gaussian_filter1d(curve, 1.5, mode="nearest")
-    straying = (THRESHOLDS - METHODS[method].usual_threshold) ** 2
-    return int(np.argmin(smooth + straying * _FEW_FRAGMENTS / fragments))
+def _without_each(groups: Sequence[Sequence[T]]) -> list[list[T]]:
+    """The members of all groups but one, for each but the last; and then of all."""
+    return [
+        [member for index, group in enumerate(groups) if index != left for member in group]
+        for left in (*range(len(groups) - 1), None)
+    ]
+
+
+def _trials(folds: Sequence[Sequence[Case]], forests: Sequence[Forest | None]) -> list[_Trial]:
+    return [(case, forest) for cases, forest in zip(folds, forests, strict=False) for case in cases]
+
+
+def _judges(
+    groups: Sequence[Sequence[Case]],
+    forests: Sequence[Forest | None],
+    prior: Judge | None,
+    schooling: Schooling,
+    progress: Progress,
+) -> list[Judge | None]:
+    """One for each forest. A fold's examples are what the forest that never saw it doubts."""
+    features, rng = names_in(schooling.options.edge_features), np.random.default_rng(schooling.seed)
+    if not features or (final := forests[-1]) is None:
+        return [None] * len(forests)
+    asked = [
+        [some for case in cases for some in asked_in(case, forest or final, schooling.sure, rng)]
+        for cases, forest in zip(groups, forests, strict=True)
+    ]
+    describer = Describer.learn(features, [some.edges for group in asked for some in group], rng)
+    examples = [
+        described(describer, group, schooling, as_part(progress, STAGE, index, len(asked) + 1))
+        for index, group in enumerate(asked)
+    ]
+    last = as_part(progress, STAGE, len(asked), len(asked) + 1)
+    judges = [train_judge(describer, some, schooling, last) for some in _without_each(examples)]
+    return [judge and judge.helped_by(prior) for judge in judges]
+
+
+def _consulted(
+    case: Case, forest: Forest | None, judge: Judge | None, sure: float, progress: Progress
+) -> Case:
+    if forest is None or judge is None or case.scene is None:
+        return case
+    return case._replace(graph=judge.consulted(case.scene, case.graph, forest, sure, progress))
+
+
+def _validated(trials: Sequence[_Trial], method: str, progress: Progress) -> tuple[float, float]:
+    """The best threshold, and the VI there, which is infinite if no trial could be run."""
+    usual, options = METHODS[method].usual_threshold, AgglomerationOptions(method=method)
+    curves = [
+        np.sum(
+            list(error_curve(case, forest, options, as_part(progress, STAGE, i, len(trials)))), 1
+        )
+        for i, (case, forest) in enumerate(trials)
+        if forest is not None or not METHODS[method].learned
+    ]
+    if not curves:
+        return usual, np.inf
+    # One decision can make a narrow dip, so smooth; and trust a curve from few fragments less.
+    curve, fragments = np.mean(curves, axis=0), sum(case.graph.node_count for case, _ in trials)
+    smooth = ndimage.gaussian_filter1d(curve, 1.5, mode="nearest")
+    best = np.argmin(smooth + (THRESHOLDS - usual) ** 2 * _FEW_FRAGMENTS / fragments)
+    return float(THRESHOLDS[best]), float(curve[best])

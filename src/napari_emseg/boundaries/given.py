@@ -1,11 +1,11 @@
-"""Boundary maps and affinities that were made elsewhere, in whatever convention."""
+"""Maps of boundaries or mitochondria, and affinities, made elsewhere, in whatever convention."""
 
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.affinities import affinities_from_map, settle
-from napari_emseg.core.arrays import load, load_stack, require_same_shape
+from napari_emseg.core.arrays import as_volume, load, load_stack, require_same_shape
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify
 
@@ -51,6 +51,19 @@ def given_affinities(
     return settle(affinities_from_map(values[0] if membranes == "high" else 1 - values[0]))
 
 
+def given_mitochondria(source: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """uint8 probabilities from a map of them, from a mask, or from an id for each."""
+    name = "the mitochondrion map"
+    values = load_stack(as_volume(source, name).data, name)
+    require_same_shape(values.shape, name, shape, "the raw volume")
+    if values.dtype.kind != "f" and values.max() not in (255, 65535):
+        inside, before = values[..., 1:], values[..., :-1]
+        flat = np.count_nonzero((inside == before) & (inside > 0))
+        if flat >= np.count_nonzero(inside) / 2:  # ids, as probabilities vary from voxel to voxel
+            values = values > 0
+    return np.rint(255 * _unit_range(values, name)).astype(np.uint8)
+
+
 def _channels(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """`array` as (channel, z, y, x). The raw volume's shape tells which axis is which."""
     if array.ndim == 4 and array.shape[1:] == shape:
@@ -67,11 +80,11 @@ def _channels(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return stack[None]
 
 
-def _unit_range(values: np.ndarray) -> np.ndarray:
+def _unit_range(values: np.ndarray, name: str = _NAME) -> np.ndarray:
     low, high = float(values.min()), float(values.max())
     full = next((top for top in (1, 255, 65535) if high <= top * 1.01), None)
     if full is None or low < -0.01 * full:
-        raise InputError(f"{_NAME} runs from {low:g} to {high:g}; scale it to 0 to 1, 255 or 65535")
+        raise InputError(f"{name} runs from {low:g} to {high:g}; scale it to 0 to 1, 255 or 65535")
     scaled = values.astype(np.float32, order="C")
     scaled /= full
     return np.clip(scaled, 0, 1, out=scaled)

@@ -72,16 +72,16 @@ def train(arguments: Namespace) -> None:
 
     require_new_file(Path(arguments.output).expanduser(), arguments.overwrite)
     keywords = _keywords(arguments, TRAIN_OPTIONS)
-    if bool(arguments.labels) == bool(arguments.classes):
+    if sum(map(bool, (arguments.labels, arguments.classes, arguments.constraints))) != 1:
         raise InputError(ONE_SOURCE)
     if arguments.labels:
         keywords["labels"] = _read(arguments.labels, arguments)
-    elif Path(arguments.classes).suffix.lower() == ".emseg-strokes":
+    elif Path(arguments.classes or "").suffix.lower() == ".emseg-strokes":
         from napari_emseg.painting.file import StrokeFile
 
         strokes = StrokeFile.open(Path(arguments.classes).expanduser()).strokes
         keywords |= {"classes": strokes, "class_names": strokes.names}
-    else:
+    elif arguments.classes:
         keywords["classes"] = _read(arguments.classes, arguments)
     if arguments.class_names is not None:
         keywords["class_names"] = arguments.class_names.split(",")
@@ -181,7 +181,7 @@ def _keywords(arguments: Namespace, classes: Sequence[type[Options]]) -> dict[st
         chosen = {option.name: getattr(arguments, option.name) for option in cls.describe()}
         cls.pick(chosen)
         keywords |= chosen
-    for step in ("boundaries", "fragments"):
+    for step in ("boundaries", "fragments", "mitochondria"):
         if name := getattr(arguments, step, None):
             keywords[step] = _read(name, arguments)
     if name := getattr(arguments, "constraints", None):

@@ -63,10 +63,13 @@ def build_parser() -> argparse.ArgumentParser:
     segment.add_argument(
         "--constraints", metavar="PROJECT", help="Obey this project's answers, merges and splits."
     )
+    segment.add_argument(
+        "--mitochondria", metavar="V", help="For context: their probability, or a mask of them."
+    )
     _add_options(segment, SEGMENT_OPTIONS, from_model=True)
 
     train = command(
-        "train", "Learn a model from raw EM and its labelled neurons, or painted classes."
+        "train", "Learn a model from raw EM and its labelled neurons, painted classes or answers."
     )
     _add_raw(train, "MODEL", "The model file to write, by custom NAME.emseg-model.")
     train.add_argument(
@@ -78,12 +81,20 @@ def build_parser() -> argparse.ArgumentParser:
         help="Instead of LABELS: classes from 1, with 0 for unpainted, or a .emseg-strokes file.",
     )
     train.add_argument(
+        "--constraints",
+        metavar="PROJECT",
+        help="Instead of LABELS: teach the model's edge classifier this project's answers.",
+    )
+    train.add_argument(
         "--class-names",
         metavar="A,B,...",
         help="By default membrane,cytoplasm,mitochondrion,synapse, or those of the strokes.",
     )
     train.add_argument(
-        "--model", metavar="M", help="The network to fine-tune. By default, the bundled one."
+        "--model",
+        metavar="M",
+        help="The model to fine-tune or teach; by default, the bundled one. "
+        "With LABELS, its boundaries are kept and only merging is learnt.",
     )
     train.add_argument("--dictionary", metavar="D", help="Train wide on this dictionary.")
     _add_given_steps(train)
@@ -147,12 +158,13 @@ def _add_options(
         for option in cls.describe():
             stored = from_model and cls.kept_in_model
             default = "the model's" if stored else option.default
+            listed = f" Any of {', '.join(option.choices or ())}; or none." * option.several
             group.add_argument(
                 option.flag,
                 type=option.kind,
-                choices=option.choices,
-                metavar=None if option.choices else "N",
-                help=option.help + ("" if default is None else f" Default: {default}."),
+                choices=None if option.several else option.choices,
+                metavar="A,B,..." if option.several else None if option.choices else "N",
+                help=option.help + listed + ("" if default is None else f" Default: {default}."),
             )
 
 

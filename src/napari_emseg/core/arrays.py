@@ -1,6 +1,6 @@
 """Turning the arrays that users bring into the plain ones that the methods expect."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import fastremap
@@ -108,3 +108,8 @@ def require_same_shape(shape: Sequence[int], name: str, other: Sequence[int], of
             f"shapes differ: {name} {describe(shape)}, {of} {describe(other)}; "
             "give volumes of the same voxels, with axes z, y, x"
         )
+
+
+def arrays_under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Those whose names start with `prefix`, without it."""
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

@@ -108,6 +108,10 @@ def forest_vote(forest: Forest, features: np.ndarray) -> float:
     return total / len(roots)
 
 
+@njit(nogil=True, cache=True)
 def forest_votes(forest: Forest, rows: np.ndarray) -> np.ndarray:
     """`forest_vote` for each row."""
-    return np.array([forest_vote(forest, row) for row in rows], float)
+    votes = np.empty(len(rows))
+    for i in range(len(rows)):
+        votes[i] = forest_vote(forest, rows[i])
+    return votes

@@ -23,6 +23,7 @@ class Option:
     help: str
     limits: tuple[float, float] | None
     choices: Sequence[str] | None
+    several: bool
 
     @property
     def flag(self) -> str:
@@ -33,8 +34,9 @@ class Option:
         """`value` as this option's type, or an `InputError`."""
         if value is None and self.default is None:
             return None
-        if self.choices is not None and value not in self.choices:
-            raise InputError(f"{self.flag} cannot be {value!r}; choose {', '.join(self.choices)}")
+        if self.several and isinstance(value, str | list | tuple):
+            return self._checked_list(names_in(value) if isinstance(value, str) else value)
+        self._require_choice(value)
         accepted = {int: numbers.Integral, float: numbers.Real}.get(self.kind, self.kind)
         if not isinstance(value, accepted):
             raise InputError(f"{self.flag} takes {self.kind.__name__} values, not {value!r}")
@@ -43,6 +45,20 @@ class Option:
             raise InputError(f"{self.flag} is {value}; give a value from {low:g} to {high:g}")
         return self.kind(value)
 
+    def _checked_list(self, names: Sequence[str]) -> str:
+        for name in names:
+            self._require_choice(name)
+        return ",".join(name for name in self.choices or () if name in names) or "none"
+
+    def _require_choice(self, value: Any) -> None:
+        if self.choices is not None and value not in self.choices:
+            raise InputError(f"{self.flag} cannot be {value!r}; choose {', '.join(self.choices)}")
+
+
+def names_in(listed: str) -> tuple[str, ...]:
+    """The choices in the value of an option that takes several."""
+    return tuple(name for part in listed.split(",") if (name := part.strip()) not in ("", "none"))
+
 
 def option(
     default: Any,
@@ -50,9 +66,10 @@ def option(
     *,
     limits: tuple[float, float] | None = None,
     choices: Sequence[str] | None = None,
+    several: bool = False,
 ) -> Any:
-    """Declare a field of an `Options` class."""
-    metadata = {"help": help, "limits": limits, "choices": choices}
+    """Declare a field of an `Options` class. `several` choices are joined by commas, or "none"."""
+    metadata = {"help": help, "limits": limits, "choices": choices, "several": several}
     return dataclasses.field(default=default, metadata=metadata)
 
 

@@ -15,16 +15,21 @@ FEATURE_SET = "parag-1"
 """Model files name the features that their classifier reads. Other features need another name."""
 
 FEATURES = 4 * SUMMARY + 7
+SMALLER_VOLUME = 4 * SUMMARY + 1
 
 
 def graph_features(graph: RegionGraph) -> np.ndarray:
     """(edges, `FEATURES`) float32."""
     out = np.empty((len(graph.edges), FEATURES), np.float32)
-    regions = graph.region_statistics
-    summaries = describe_regions(regions)
-    for edge, (a, b) in enumerate(graph.edges):
-        edge_features(graph.edge_statistics, edge, regions, summaries, a, b, out[edge])
+    _fill(graph.edges.astype(np.int64), graph.edge_statistics, graph.region_statistics, out)
     return out
+
+
+@njit(nogil=True, cache=True)
+def _fill(ends: np.ndarray, edges: np.ndarray, regions: np.ndarray, out: np.ndarray) -> None:
+    summaries = describe_regions(regions)
+    for edge in range(len(ends)):
+        edge_features(edges, edge, regions, summaries, ends[edge, 0], ends[edge, 1], out[edge])
 
 
 @njit(nogil=True, cache=True)

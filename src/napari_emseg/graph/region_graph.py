@@ -1,5 +1,6 @@
 """Which fragments touch, and what the image says on each contact and in each fragment."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,14 @@ from numba import njit
 from scipy import sparse
 
 from napari_emseg.core.blocks import in_threads
-from napari_emseg.graph.statistics import BOUNDARY, INTENSITY, ROW, add_sample, sum_column
+from napari_emseg.graph.statistics import (
+    BOUNDARY,
+    INTENSITY,
+    MITOCHONDRION,
+    ROW,
+    add_sample,
+    sum_column,
+)
 
 _UNIT_NM = 10.0
 _INTENSITY_SPAN = 6.0
@@ -24,6 +32,7 @@ class RegionGraph:
         edge_statistics: One row of `statistics` for each edge.
         region_statistics: One row for each id.
         together, apart: (n, 2) pairs of ids that agglomeration must join, and must not.
+        mitochondria_from: The source of the regions' `MITOCHONDRION` column, if it is filled.
     """
 
     edges: np.ndarray
@@ -31,6 +40,7 @@ class RegionGraph:
     region_statistics: np.ndarray
     together: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))
     apart: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    mitochondria_from: str = ""
 
     @property
     def node_count(self) -> int:
@@ -53,7 +63,31 @@ class RegionGraph:
             pair_keys(ends[between]), self.edge_statistics[between]
         )
         regions = _summed_rows(table, self.region_statistics, self.node_count)
-        return RegionGraph(edges, edge_statistics, regions, apart=table[self.apart])
+        apart, source = table[self.apart], self.mitochondria_from
+        return RegionGraph(edges, edge_statistics, regions, apart=apart, mitochondria_from=source)
+
+    def only(self, kept: np.ndarray) -> "RegionGraph":
+        """The graph without the other edges."""
+        edges, edge_statistics = self.edges[kept], self.edge_statistics[kept]
+        return dataclasses.replace(self, edges=edges, edge_statistics=edge_statistics)
+
+    def rows_of(self, pairs: np.ndarray) -> np.ndarray:
+        """The row of the edge between each pair of ids, or -1."""
+        keys, wanted = np.r_[pair_keys(self.edges), 2**62], pair_keys(pairs)
+        rows = np.searchsorted(keys, wanted)
+        return np.where(keys[rows] == wanted, rows, -1)
+
+    def with_mitochondria(
+        self, fragments: np.ndarray, probabilities: np.ndarray, source: str
+    ) -> "RegionGraph":
+        """The graph that knows each region's share of a uint8 map of mitochondria."""
+        sums, counts = np.zeros((2, self.node_count))
+        for ids, values in zip(fragments, probabilities, strict=True):
+            sums += np.bincount(ids.ravel(), values.ravel(), self.node_count)
+            counts += np.bincount(ids.ravel(), minlength=self.node_count)
+        regions = self.region_statistics.copy()
+        regions[:, MITOCHONDRION] = regions[:, 0] * sums / np.maximum(255 * counts, 1)
+        return dataclasses.replace(self, region_statistics=regions, mitochondria_from=source)
 
 
 def pair_keys(ends: np.ndarray) -> np.ndarray:

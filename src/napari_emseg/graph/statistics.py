@@ -1,7 +1,7 @@
 """Statistics that merge in constant time: two rows merge by being added.
 
 A row holds a weight (a contact's area, or a region's volume), then for each channel the
-weighted sum, the sum of squares, and a histogram of values in [0, 1].
+weighted sum, the sum of squares, and a histogram of values in [0, 1]. Two more sums follow.
 """
 
 import numpy as np
@@ -11,7 +11,11 @@ BOUNDARY, INTENSITY = 0, 1
 CHANNELS = 2
 BINS = 32
 _PER_CHANNEL = 2 + BINS
-ROW = 1 + CHANNELS * _PER_CHANNEL
+ROW = 3 + CHANNELS * _PER_CHANNEL
+SAY, OPINION = ROW - 2, ROW - 1
+"""Of a contact: the area for which a judge speaks, and that times its log odds of a membrane."""
+MITOCHONDRION = ROW - 1
+"""Of a region: its volume times its mean probability of being one."""
 
 SUMMARY_NAMES = ("mean", "deviation", "quartile 1", "quartile 2", "quartile 3", "quartile 4")
 SUMMARY = CHANNELS * len(SUMMARY_NAMES)

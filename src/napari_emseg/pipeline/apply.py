@@ -22,6 +22,7 @@ def segment(
     model: Model | str | os.PathLike[str] | None = None,
     boundaries: Any = None,
     fragments: Any = None,
+    mitochondria: Any = None,
     constraints: Sequence[Any] | None = None,
     voxel_size: Sequence[float] | None = None,
     progress: Progress | None = None,
@@ -34,6 +35,7 @@ def segment(
         model: A `Model` or its file. By default, the bundled one.
         boundaries: A boundary map or (3, z, y, x) affinities, to use instead of the model's.
         fragments: An over-segmentation, to use instead of a watershed. Its 0 stays 0.
+        mitochondria: Their probability or a mask, for `context` to use instead of the model's.
         constraints: (voxel, voxel, same) triples that the result must obey, such as those of
             `Project.constraints`.
         voxel_size: (z, y, x) in nm. By default that of `raw`, and failing that the model's.
@@ -44,6 +46,7 @@ def segment(
         uint32 neuron ids from 1, in the shape of `raw`.
     """
     steps = {"boundaries": boundaries, "fragments": fragments, "constraints": constraints}
+    steps["mitochondria"] = mitochondria
     result = segment_fully(
         raw, model=model, voxel_size=voxel_size, progress=progress or unwatched, **steps, **options
     )
@@ -57,6 +60,7 @@ def segment_fully(
     model: Model | str | os.PathLike[str] | None,
     boundaries: Any = None,
     fragments: Any = None,
+    mitochondria: Any = None,
     constraints: Sequence[Any] | None = None,
     voxel_size: Sequence[float] | None,
     progress: Progress,
@@ -66,7 +70,15 @@ def segment_fully(
     refuse_unknown(options, SEGMENT_OPTIONS)
     parts = parts_of(model)
     inputs = checked_inputs(
-        raw, boundaries, fragments, voxel_size, parts.voxel_size, options, progress, constraints
+        raw,
+        boundaries,
+        fragments,
+        voxel_size,
+        parts.voxel_size,
+        options,
+        progress,
+        constraints,
+        mitochondria,
     )
     return run_chain(inputs, parts, options, progress)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.agglomerate.curves import Case, error_curve
+from napari_emseg.agglomerate.curves import error_curve
+from napari_emseg.agglomerate.examples import Case
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import Scores, boundary_error, load_pair, scored_voxels, scores_of

@@ -14,8 +14,10 @@ from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.affinities import boundary_bytes
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.graph.local.points import Scene
 from napari_emseg.graph.region_graph import RegionGraph, build_graph
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs
@@ -36,6 +38,8 @@ class Segmentation:
     history: MergeHistory
     membranes: np.ndarray
     constraints: tuple[Constraint, ...]
+    voxel_size: VoxelSize
+    model: Parts
     mitochondria: np.ndarray | None = None
 
     def rerun(self, progress: Progress, **changes: Any) -> "Segmentation":
@@ -80,6 +84,14 @@ def run_chain(
     fragments, graph = fragments_and_graph(inputs, affinities, cutting, progress)
     membranes = boundary_bytes(affinities)
     del affinities
+    source = "the painted class"
+    if inputs.mitochondria is not None:
+        mitochondria, source = inputs.mitochondria, "the given map"
+    if mitochondria is not None:
+        graph = graph.with_mitochondria(fragments, mitochondria, source)
+    if model.judge is not None and model.forest is not None:
+        scene = Scene(fragments, membranes, inputs.image, inputs.voxel_size)
+        graph = model.judge.consulted(scene, graph, model.forest, merging.sure, progress)
     history = agglomerate(graph, model.forest, merging, progress)
     return Segmentation(
         fragments,
@@ -89,5 +101,7 @@ def run_chain(
         history,
         membranes,
         inputs.constraints,
+        inputs.voxel_size,
+        model,
         mitochondria,
     )

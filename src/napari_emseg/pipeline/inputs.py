@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import Constraint, checked_constraints
-from napari_emseg.boundaries.given import given_affinities
+from napari_emseg.boundaries.given import given_affinities, given_mitochondria
 from napari_emseg.core.arrays import (
     as_volume,
     dense_ids,
@@ -37,6 +37,7 @@ class Inputs:
     affinities: np.ndarray | None = None
     fragments: np.ndarray | None = None
     constraints: tuple[Constraint, ...] = ()
+    mitochondria: np.ndarray | None = None
 
 
 def checked_inputs(
@@ -48,6 +49,7 @@ def checked_inputs(
     options: Mapping[str, Any],
     progress: Progress,
     constraints: Any = None,
+    mitochondria: Any = None,
 ) -> Inputs:
     """`Inputs` from the arguments of `segment` or `train`."""
     run, given = RunOptions.pick(options), MapOptions.pick(options)
@@ -64,8 +66,10 @@ def checked_inputs(
     if boundaries is not None:
         data = as_volume(boundaries, "the boundary map").data
         boundaries = given_affinities(data, image, given.map_membranes, given.map_channel, progress)
+    if mitochondria is not None:
+        mitochondria = given_mitochondria(mitochondria, image.shape)
     size = known_voxel_size(size, progress, fallback_size)
-    return Inputs(image, size, boundaries, fragments, constraints)
+    return Inputs(image, size, boundaries, fragments, constraints, mitochondria)
 
 
 def membranes_are_bright(image: Any, stated: str, progress: Progress) -> bool:

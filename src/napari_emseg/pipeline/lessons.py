@@ -12,7 +12,9 @@ from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import RunOptions, TrainingOptions
 
-ONE_SOURCE = "there must be one thing to learn from; give either LABELS or --classes"
+ONE_SOURCE = (
+    "there must be one thing to learn from; give either LABELS or --classes or --constraints"
+)
 
 
 def chosen_method(given: Set[str], options: Mapping[str, Any]) -> str:
@@ -20,20 +22,31 @@ def chosen_method(given: Set[str], options: Mapping[str, Any]) -> str:
     painted = "classes" in given
     usual = "wide" if "dictionary" in given else "filters" if painted else "convnet"
     method = TrainingOptions.pick(options).boundary_method or usual
-    if painted == ("labels" in given):
+    if len(given & {"labels", "classes", "constraints"}) != 1:
         raise InputError(ONE_SOURCE)
+    if "constraints" in given and (options.get("boundary_method") or "dictionary" in given):
+        raise InputError("answers teach only merging; drop --boundary-method and --dictionary")
     if painted and given & {"boundaries", "fragments"}:
         raise InputError("classes are learnt from raw EM alone; drop --boundaries and --fragments")
     if painted and not METHODS[method].learns_classes:
         raise InputError(f"{method} learns from neurons only; give LABELS, or another method")
     if not painted and "class_names" in given:
         raise InputError("there are class names but no classes; give --classes, or drop the names")
-    if not painted and "model" in given and options.get("extra_features") != "network":
-        raise InputError("only classes fine-tune a model; give --classes, or drop --model")
+    if keeps_boundaries(given, options) and (
+        options.get("boundary_method") or given & {"boundaries", "dictionary"}
+    ):
+        raise InputError(
+            "with LABELS, a model keeps its own boundaries; drop --model, or the other source"
+        )
     if "dictionary" in given and (method != "wide" or "boundaries" in given):
         raise InputError("only wide uses a dictionary; train with it, or drop --dictionary")
     METHODS[method].options.pick(options)
     return method
+
+
+def keeps_boundaries(given: Set[str], options: Mapping[str, Any]) -> bool:
+    """Whether only merging is to be learnt, on the boundaries that the given model finds."""
+    return {"labels", "model"} <= given and options.get("extra_features") != "network"
 
 
 def predictor_class(method: str) -> Any:

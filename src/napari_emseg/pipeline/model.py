@@ -12,16 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_emseg.agglomerate import methods as agglomeration
+from napari_emseg.agglomerate.judge import Judge
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.boundaries import methods as boundaries
 from napari_emseg.boundaries.classes import checked_names
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.method import Pretrained
+from napari_emseg.core.arrays import arrays_under
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.forest import Forest, checked_forest
 from napari_emseg.core.volume import VoxelSize, checked_voxel_size
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.features import FEATURE_SET, FEATURES
+from napari_emseg.graph.local.groups import GROUPS
 from napari_emseg.io.atomic import require_new_file
 from napari_emseg.io.damage import damage_named
 from napari_emseg.pipeline.archive import Archive, read_archive, write_archive
@@ -50,6 +53,7 @@ class Parts:
     thresholds: Mapping[str, float]
     card: str
     classes: tuple[str, ...] = ()
+    judge: Judge | None = None
 
     @cached_property
     def predictor(self) -> Any:
@@ -170,16 +174,14 @@ def _packed(parts: Parts) -> Archive:
     if parts.forest is not None:
         manifest["edges"] = {"features": FEATURE_SET}
         arrays |= {f"edges/{name}": array for name, array in parts.forest._asdict().items()}
+    if parts.judge is not None:
+        manifest["judge"], learnt = parts.judge.state()
+        arrays |= {f"judge/{name}": array for name, array in learnt.items()}
     return Archive(manifest, arrays, parts.card)
 
 
 def _unpacked(archive: Archive, path: Path) -> Parts:
-    manifest = archive.manifest
-
-    def arrays_under(prefix: str) -> dict[str, np.ndarray]:
-        return {
-            k.removeprefix(prefix): a for k, a in archive.arrays.items() if k.startswith(prefix)
-        }
+    manifest, arrays, card = archive
 
     def known(name: str, names: Any) -> str:
         if name not in names:
@@ -188,13 +190,19 @@ def _unpacked(archive: Archive, path: Path) -> Parts:
             )
         return name
 
-    stored, forest = None, None
+    stored, forest, judge = None, None, None
     if entry := manifest.get("boundaries"):
         method = known(entry["method"], boundaries.METHODS)
-        stored = StoredPredictor(method, dict(entry["settings"]), arrays_under("boundaries/"))
+        stored = StoredPredictor(
+            method, dict(entry["settings"]), arrays_under("boundaries/", arrays)
+        )
     if entry := manifest.get("edges"):
         known(entry["features"], [FEATURE_SET])
-        forest = checked_forest(arrays_under("edges/"), FEATURES)
+        forest = checked_forest(arrays_under("edges/", arrays), FEATURES)
+    if entry := manifest.get("judge"):
+        for group in entry["groups"]:
+            known(group, GROUPS)
+        judge = Judge.from_state(entry, arrays_under("judge/", arrays))
     method = known(manifest["method"], agglomeration.METHODS)
     thresholds = {name: float(value) for name, value in manifest["thresholds"].items()}
     try:
@@ -212,6 +220,7 @@ def _unpacked(archive: Archive, path: Path) -> Parts:
         forest=forest,
         method=method,
         thresholds=thresholds,
-        card=archive.card,
+        card=card,
+        judge=judge,
         classes=classes,
     )

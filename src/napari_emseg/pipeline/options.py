@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, option
@@ -65,5 +65,6 @@ SEGMENT_OPTIONS: list[type[Options]] = [
 TRAIN_OPTIONS: list[type[Options]] = [
     TrainingOptions,
     *dict.fromkeys(method.options for method in METHODS.values()),
+    EdgeOptions,
     *SEGMENT_OPTIONS,
 ]

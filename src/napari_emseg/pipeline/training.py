@@ -1,4 +1,4 @@
-"""The public call that learns a model from labelled neurons or painted classes: `train`."""
+"""The public call that learns a model from neurons, painted classes or answers: `train`."""
 
 import dataclasses
 import os
@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.agglomerate.curves import Case
+from napari_emseg.agglomerate.examples import Case
+from napari_emseg.agglomerate.judge_training import Schooling, require_room
 from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
-from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.agglomerate.tuning import Tuned, tune
 from napari_emseg.boundaries.method import Example
-from napari_emseg.core.affinities import settle
+from napari_emseg.core.affinities import boundary_bytes, settle
 from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
@@ -21,11 +22,19 @@ from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, as_part, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, describe
 from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.graph.local.points import Scene
 from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.pipeline.answers import taught_by_answers
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.dictionary import Dictionary, centres_for
+from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs, matching_ids
-from napari_emseg.pipeline.lessons import chosen_method, lesson_for, predictor_class
+from napari_emseg.pipeline.lessons import (
+    chosen_method,
+    keeps_boundaries,
+    lesson_for,
+    predictor_class,
+)
 from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
 from napari_emseg.pipeline.painted import class_model, painted_voxels
@@ -42,6 +51,7 @@ def train(
     *,
     classes: Any = None,
     class_names: Sequence[str] | None = None,
+    constraints: Sequence[Any] | None = None,
     model: Model | str | os.PathLike[str] | None = None,
     dictionary: Dictionary | str | os.PathLike[str] | None = None,
     boundaries: Any = None,
@@ -53,7 +63,8 @@ def train(
     """Learn to find membranes, to judge boundaries between fragments, and where to stop merging.
 
     A quarter of the volume is held out from the network, to pick its best state and to tune the
-    thresholds on. From painted `classes`, only the first of the three is learnt.
+    thresholds on. From painted `classes`, only the first of the three is learnt, and from
+    `constraints` only the second.
 
     Args:
         raw: As for `segment`.
@@ -61,8 +72,10 @@ def train(
             wide ones are unlabelled.
         classes: Instead of `labels`, a class from 1 for each painted voxel, and 0 elsewhere.
         class_names: By default membrane, cytoplasm, mitochondrion, synapse, class 5 and so on.
-        model: The network to fine-tune on `classes`, or to take features from, instead of the
-            bundled one.
+        constraints: Instead of `labels`, answers such as those of `Project.constraints`.
+        model: The model to fine-tune on `classes`, to teach `constraints`, or to take features
+            from, instead of the bundled one. Otherwise, with `labels`, its boundaries are kept
+            and only merging is learnt.
         dictionary: A `Dictionary` or its file, for `wide` to use instead of learning its own.
         boundaries: With these, no network is trained, and the model will need such a map.
         fragments: An over-segmentation to learn on, instead of a watershed.
@@ -76,12 +89,19 @@ def train(
     cutting, device = FragmentOptions.pick(options), RunOptions.pick(options).device
     given = {"labels": labels, "classes": classes, "class_names": class_names, "model": model}
     given |= {"dictionary": dictionary, "boundaries": boundaries, "fragments": fragments}
-    finder = chosen_method({name for name in given if given[name] is not None}, options)
+    given |= {"constraints": constraints}
+    named = {name for name in given if given[name] is not None}
+    finder, edges = chosen_method(named, options), EdgeOptions.pick(options)
+    require_room(edges)
+    kept = parts_of(model) if constraints is not None or keeps_boundaries(named, options) else None
+    assumed = kept.voxel_size if kept else ASSUMED_VOXEL_SIZE
     inputs = checked_inputs(
-        raw, boundaries, fragments, voxel_size, ASSUMED_VOXEL_SIZE, options, progress
+        raw, boundaries, fragments, voxel_size, assumed, options, progress, constraints
     )
+    if kept and constraints is not None:
+        return taught_by_answers(inputs, kept, options, progress)
     seconds = 60 * training.minutes * _NETWORK_SHARE_OF_TIME - (time.monotonic() - started)
-    lesson = lesson_for(finder, inputs.voxel_size, model, seconds, options)
+    lesson = lesson_for(finder, inputs.voxel_size, None if kept else model, seconds, options)
     if dictionary is not None:
         lesson = dataclasses.replace(lesson, dictionary=centres_for(dictionary, inputs.voxel_size))
     if classes is not None:
@@ -91,8 +111,11 @@ def train(
     truth = matching_ids(labels, "the label volume", inputs.image.shape)
     if truth.max() < 2:
         raise InputError("the label volume has one id only; give each neuron an id of its own")
-    stored = None
-    if inputs.affinities is None:
+    stored, source = None, "given by the user"
+    if kept:
+        affinities, source = find_boundaries(inputs, kept, device, progress).affinities, "kept"
+        boxes, cutting = list(_cut(truth, inputs.voxel_size, 0.5)), kept.fragments.updated(options)
+    elif inputs.affinities is None:
         seen, unseen = _cut(truth, inputs.voxel_size, 1 - _HELD_OUT_SHARE)
         examples, held_out = (
             [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, truth)))]
@@ -101,6 +124,7 @@ def train(
         predictor = predictor_class(finder).train(examples, held_out, lesson, progress)
         affinities = settle(predictor.predict(inputs.image, device=device, progress=progress))
         stored, boxes = StoredPredictor(finder, *predictor.state()), [seen, unseen]
+        source = finder
     else:
         affinities, boxes = inputs.affinities, list(_cut(truth, inputs.voxel_size, 0.5))
     first, second = (
@@ -111,7 +135,8 @@ def train(
     )
     # The network knows the first part by heart, so thresholds must not be judged there.
     folds, extra = ([first, second], []) if stored is None else ([second], first)
-    tuned = tune(folds, extra, parts_of(None).forest, training.seed, progress)
+    bundled, schooling = parts_of(None), Schooling(edges, merging.sure, training.seed, device)
+    tuned = tune(folds, extra, (bundled.forest, bundled.judge), schooling, progress)
     method = merging.method or (DEFAULT_METHOD if tuned.forest is not None else "mean")
     if AGGLOMERATION_METHODS[method].learned and tuned.forest is None:
         raise InputError(
@@ -124,10 +149,14 @@ def train(
         boundaries=stored,
         fragments=cutting,
         forest=tuned.forest,
+        judge=tuned.judge,
         method=method,
         thresholds=tuned.thresholds | chosen,
-        card=_card(inputs, truth, finder, training.seed, tuned, time.monotonic() - started),
+        card=_card(inputs, truth, source, training.seed, tuned, time.monotonic() - started),
     )
+    if kept:
+        own = {name: getattr(kept, name) for name in ("voxel_size", "boundaries", "classes")}
+        parts = dataclasses.replace(parts, **own)
     return Model(parts)
 
 
@@ -140,7 +169,8 @@ def labelled_case(
 ) -> Case:
     """Fragments, their graph, and how they overlap the truth."""
     fragments, graph = fragments_and_graph(inputs, affinities, options, progress)
-    return Case(graph, Overlap.of(fragments, truth, counted_voxels(truth)))
+    scene = Scene(fragments, boundary_bytes(affinities), inputs.image, inputs.voxel_size)
+    return Case(graph, Overlap.of(fragments, truth, counted_voxels(truth)), scene)
 
 
 def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[Box, Box]:
@@ -179,9 +209,8 @@ def _cases_in(
 
 
 def _card(
-    inputs: Inputs, truth: np.ndarray, method: str, seed: int, tuned: Tuned, seconds: float
+    inputs: Inputs, truth: np.ndarray, source: str, seed: int, tuned: Tuned, seconds: float
 ) -> str:
-    source = method if inputs.affinities is None else "given by the user"
     rows = "".join(
         f"| {name} | {tuned.thresholds[name]:.2f} | {error:.3f} |\n"
         for name, error in tuned.errors.items()

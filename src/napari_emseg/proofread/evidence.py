@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_emseg.core.forest import Forest, forest_votes
-from napari_emseg.graph.features import graph_features
+from napari_emseg.agglomerate.scores import scores_within
+from napari_emseg.core.forest import Forest
 from napari_emseg.graph.region_graph import RegionGraph, pair_keys
 from napari_emseg.proofread.contacts import Contacts
 
@@ -24,16 +24,8 @@ class Evidence(NamedTuple):
 def evidence_from(
     graph: RegionGraph, forest: Forest | None, table: np.ndarray, membranes: np.ndarray
 ) -> Evidence:
-    """Judge each edge of `graph`, whose fragments `table` gathers into neurons.
-
-    Between two neurons the classifier looks at the whole of both, which is the better evidence.
-    """
-    doubts, neurons = _judged(graph, forest), graph.contracted(table)
-    ends = table[graph.edges]
-    between = ends[:, 0] != ends[:, 1]
-    rows = np.searchsorted(pair_keys(neurons.edges), pair_keys(ends[between]))
-    doubts[between] = _judged(neurons, forest)[rows]
-    return Evidence(membranes, pair_keys(graph.edges), doubts)
+    """Judge each edge of `graph`, whose fragments `table` gathers into neurons."""
+    return Evidence(membranes, pair_keys(graph.edges), scores_within(graph, forest, table))
 
 
 def doubts_of(
@@ -47,7 +39,3 @@ def doubts_of(
         known = np.isin(contacts.keys, evidence.keys)
         doubts[known] = evidence.doubts[np.searchsorted(evidence.keys, contacts.keys[known])]
     return doubts
-
-
-def _judged(graph: RegionGraph, forest: Forest | None) -> np.ndarray:
-    return graph.edge_means() if forest is None else forest_votes(forest, graph_features(graph))

@@ -1,11 +1,12 @@
 """The review queue: which question is worth the user's time next, and how to show it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from napari_emseg.core.blocks import corner_of, grown
+from napari_emseg.core.blocks import Box, corner_of, grown
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.proofread.ranking import Ranks, Rules, rank_bodies, spanning_forest
 from napari_emseg.proofread.state import State
@@ -133,7 +134,7 @@ class ReviewQueue:
             float(probability),
             float(effect / state.network.body_size.sum()),
             centre,
-            _clearest_axis(masks, centre - corner),
+            clearest_axis(masks, centre - corner),
             parts,
             contact,
             (id(state), state.revision),
@@ -144,9 +145,7 @@ class ReviewQueue:
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """The corner of a window on every `step`-th voxel, and each part's mask in it."""
         fragments = self._state.fragments
-        reach = np.clip(_REACH_NM / np.array(self._state.voxel_size), 3, _MOST_REACH).astype(int)
-        voxel = tuple(slice(at, at + 1) for at in centre)
-        box = grown(voxel, (step * reach).tolist(), fragments.shape)
+        box = box_around(centre, self._state.voxel_size, fragments.shape, step)
         nearby = fragments.read(box)[::step, ::step, ::step]
         return corner_of(box), [np.isin(nearby, part, kind="table") for part in parts]
 
@@ -183,7 +182,15 @@ class ReviewQueue:
         state.touched.clear()
 
 
-def _clearest_axis(masks: list[np.ndarray], centre: np.ndarray) -> int:
+def box_around(
+    centre: Voxel, voxel_size: Sequence[float], shape: Sequence[int], times: int = 1
+) -> Box:
+    """The surroundings of a contact that a question is about, or so many `times` as wide."""
+    reach = np.clip(_REACH_NM / np.array(voxel_size), 3, _MOST_REACH).astype(int)
+    return grown(tuple(slice(at, at + 1) for at in centre), (times * reach).tolist(), shape)
+
+
+def clearest_axis(masks: list[np.ndarray], centre: np.ndarray) -> int:
     """The section that has the most voxels of the less visible part: it shows the most detail."""
     seen = [min(np.count_nonzero(mask.take(centre[a], a)) for mask in masks) for a in range(3)]
     # Users know the imaged plane best, so it gives way only to one that is clearly better.

@@ -5,6 +5,7 @@ from typing import Any
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 import napari_emseg
+from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.boundaries.wide.options import DictionaryOptions
@@ -37,11 +38,11 @@ class BoundariesDock(ChainDock):
         self.labels = self.add_layer_choice(
             "True neurons", as_truth, "Labels to learn from, with an id for each neuron.", form=form
         )
-        classes = [cls for cls in TRAIN_OPTIONS if cls not in (MapOptions, FragmentOptions)]
+        elsewhere = (MapOptions, FragmentOptions, AgglomerationOptions, EdgeOptions)
+        classes = [cls for cls in TRAIN_OPTIONS if cls not in elsewhere]
         self.add_options(
             [*classes, LiveOptions],
             shown=["boundary_method", "minutes"],
-            without=["method", "threshold", "updates"],
             form=form,
         )
         for field in self.options.fields.values():
@@ -107,9 +108,10 @@ class BoundariesDock(ChainDock):
         method = self.options.fields["boundary_method"].value
         self.use_dictionary.setVisible(method == "wide" and self.shelf.dictionary is not None)
         wanted: set[type[Options]] = {METHODS[method].options}
+        every: set[type[Options]] = {LiveOptions, *(m.options for m in METHODS.values())}
         if self.tabs.bar.currentIndex() == 0:
             wanted = {LiveOptions, *(m.options for m in METHODS.values() if m.learns_classes)}
-        for cls in {LiveOptions, *(m.options for m in METHODS.values())}:
+        for cls in every:
             self.options.offer(cls, cls in wanted)
         if self._dictionary() is not None:
             self.options.offer(DictionaryOptions, False)

@@ -34,6 +34,7 @@ class Request:
     model: Parts
     options: dict[str, Any]
     constraints: list[Any]
+    mitochondria: Volume | None
 
     @property
     def voxel_size(self) -> Sequence[float] | None:
@@ -51,12 +52,13 @@ class Request:
             self.options,
             progress,
             self.constraints,
+            self.mitochondria,
         )
 
     def segment(self, progress: Progress) -> Segmentation:
         """Run the chain."""
         if self.constraints:
-            notify(progress, f"obeying {len(self.constraints):,} decisions of the open project")
+            notify(progress, f"obeying {len(self.constraints):,} decisions of yours")
         return run_chain(self.inputs(progress), self.model, self.options, progress)
 
 
@@ -91,16 +93,18 @@ class ChainDock(Dock):
         raw = self.raw.layer
         return raw and neurons_of(find_derived(self.viewer, raw, "neurons"))
 
-    def segment(self, boundaries: Any = None, fragments: Any = None) -> None:
-        """Run the chain from the raw layer and any of these, showing results as they come."""
+    def segment(self, *layers: Any) -> None:
+        """Run the chain from the raw layer and those of `request`, showing early results."""
         preview = ChainPreview(self.viewer, self.raw.layer)
-        self.start(self.request(boundaries, fragments).segment, preview.finish, preview)
+        self.start(self.request(*layers).segment, preview.finish, preview)
 
     def refresh(self) -> None:
         size = self.raw.layer and volume_of(self.raw.layer).voxel_size
         self.voxel_size.setPlaceholderText(f"{describe(size)} nm" if size else "z, y, x in nm")
 
-    def request(self, boundaries: Any = None, fragments: Any = None) -> Request:
+    def request(
+        self, boundaries: Any = None, fragments: Any = None, mitochondria: Any = None
+    ) -> Request:
         """The request for the chosen raw layer, with these further layers or None."""
         options = self.options.values()
         if boundaries is not None and role_of(boundaries):
@@ -112,16 +116,19 @@ class ChainDock(Dock):
             self.voxel_size.text().strip(),
             parts_of(self.shelf.model),
             options,
-            self._constraints(),
+            self.constraints(),
+            mitochondria and volume_of(mitochondria),
         )
 
-    def _constraints(self) -> list[Any]:
-        """The decisions of the project that lies over the chosen raw layer, if there is one."""
-        raw = volume_of(self.raw.layer).data
-        for view in (layer.data for layer in self.viewer.layers):
-            if isinstance(view, ProjectView) and view.lies_over(raw):
-                return view.project.constraints
-        return []
+    def project_view(self) -> ProjectView | None:
+        """The project that lies over the chosen raw layer, if there is one."""
+        raw, views = volume_of(self.raw.layer).data, (layer.data for layer in self.viewer.layers)
+        return next((v for v in views if isinstance(v, ProjectView) and v.lies_over(raw)), None)
+
+    def constraints(self) -> list[Any]:
+        """That project's decisions, or else the answers given in the Agglomerate dock."""
+        view = self.project_view()
+        return list(view.project.constraints if view else self.shelf.answers_on(self.raw.layer))
 
     def _follow_model(self) -> None:
         parts = parts_of(self.shelf.model)

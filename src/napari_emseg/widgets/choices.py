@@ -19,7 +19,7 @@ from napari_emseg.widgets.layers import role_of
 Rank = Callable[[Any], int | None]
 """None for a layer that does not fit, 0 for one to offer, and more for one to pick unasked."""
 
-_NOT_NEURONS = ("parts", "strokes", "classes", "centres", "occurrences")
+_NOT_NEURONS = ("parts", "strokes", "classes", "centres", "occurrences", "question")
 MODEL_FILES = f"Models (*{SUFFIX})"
 
 
@@ -31,14 +31,21 @@ def as_raw(layer: Any) -> int | None:
     """Any image that we did not make, and best one that is not named like a prediction."""
     if not isinstance(layer, Image) or role_of(layer):
         return None
-    return 1 if _named(layer, "bound|prob|affin|pred") else 2
+    return 1 if _named(layer, "bound|prob|affin|pred|mito") else 2
 
 
 def as_boundaries(layer: Any) -> int | None:
     """Our own boundaries, or an image named like a boundary map."""
     if not isinstance(layer, Image) or role_of(layer) not in (None, "boundaries"):
         return None
-    return 2 if role_of(layer) else int(_named(layer, "bound|prob|affin"))
+    return 2 if role_of(layer) else int(_named(layer, "^(?!.*mito).*(bound|prob|affin)"))
+
+
+def as_mitochondria(layer: Any) -> int | None:
+    """Those that a model of classes found, or any layer named like them."""
+    if not isinstance(layer, Image | Labels) or role_of(layer) not in (None, "mitochondria"):
+        return None
+    return 2 if role_of(layer) else int(_named(layer, "mito"))
 
 
 def as_fragments(layer: Any) -> int | None:
@@ -115,6 +122,7 @@ class Shelf(QObject):
         self.models = [("Bundled: fly, 10 nm", Model.bundled())]
         self.index = 0
         self.dictionary: Dictionary | None = None
+        self._answers: MutableMapping[Any, tuple[Any, list[Any]]] = weakref.WeakKeyDictionary()
         self._kept: MutableMapping[Any, Model] = weakref.WeakKeyDictionary()
 
     @classmethod
@@ -151,6 +159,12 @@ class Shelf(QObject):
         elif last is not None:
             del self.models[at]
             self.use(0 if in_use is last else self.index - (at < self.index))
+
+    def answers_on(self, raw: Any) -> list[Any]:
+        """The constraints that were given on a raw layer's present data, outside any project."""
+        if raw not in self._answers or self._answers[raw][0] is not raw.data:
+            self._answers[raw] = (raw.data, [])
+        return self._answers[raw][1]
 
     def use_dictionary(self, dictionary: Dictionary) -> None:
         """Make `dictionary` the window's."""

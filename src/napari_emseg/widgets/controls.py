@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from magicgui.widgets import ComboBox, FloatSpinBox, SpinBox
+from magicgui.widgets import ComboBox, FloatSpinBox, Select, SpinBox
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
     QComboBox,
@@ -17,7 +17,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_emseg.core.options import Option, Options
+from napari_emseg.core.options import Option, Options, names_in
 
 
 class Text(QLabel):
@@ -132,7 +132,9 @@ class OptionFields:
         """The keywords for a call. None stands for "auto"."""
         values = {option.name: self.fields[option.name].value for option in self._options}
         for option in self._options:
-            if option.limits and values[option.name] < option.limits[0]:
+            if option.several:
+                values[option.name] = option.checked(values[option.name])
+            elif option.limits and values[option.name] < option.limits[0]:
                 values[option.name] = None
             else:
                 values[option.name] = option.kind(values[option.name])
@@ -152,7 +154,12 @@ class OptionFields:
 
 
 def _field(option: Option) -> Any:
-    if option.choices is not None:
+    if option.several:
+        field = Select(choices=list(option.choices or ()), value=list(names_in(option.default)))
+        rows = field.native
+        rows.setSelectionMode(rows.SelectionMode.MultiSelection)  # a click switches just one
+        rows.setFixedHeight(min(rows.count(), 6) * rows.sizeHintForRow(0) + 10)
+    elif option.choices is not None:
         field = ComboBox(choices=list(option.choices), value=option.default or option.choices[0])
     else:
         assert option.limits is not None

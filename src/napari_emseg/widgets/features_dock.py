@@ -65,7 +65,7 @@ class FeaturesDock(ChainDock):
     def show_dictionary(self) -> None:
         """Show the window's dictionary, if it has one."""
         dictionary = self.shelf.dictionary
-        self.show_centres(dictionary and inside_of(dictionary))
+        self.show_centres(inside_of(dictionary) if dictionary else None)
         self.summary.setText(f"{summary_of(dictionary)}." if dictionary else "")
 
     def show_centres(self, centres: Centres | None) -> None:

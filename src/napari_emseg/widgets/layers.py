@@ -113,6 +113,15 @@ def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...], span: int | None = 
     viewer.scene.camera.center = [viewer.dims.point[axis] for axis in viewer.dims.displayed]
 
 
+def turn_to(viewer: Any, axis: int) -> None:
+    """Show the sections across one of z, y and x."""
+    dims = viewer.dims
+    across = dims.ndim - 3 + axis
+    others = [a for a in range(dims.ndim) if a != across]
+    if dims.ndim > 2 and dims.order != (order := (*others[:-2], across, *others[-2:])):
+        dims.order = order
+
+
 def mark(viewer: Any, layer: Layer, voxel: tuple[int, ...], name: str = "error") -> None:
     """Ring a voxel of `layer`. Each layer has one ring, which moves."""
     point, ring = [voxel[-layer.ndim :]], find_derived(viewer, layer, "marker")

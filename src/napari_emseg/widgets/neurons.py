@@ -88,6 +88,12 @@ class Neurons(QObject):
             self._soon.start()
         self._show(self.history.table_at(threshold))
 
+    def hand_over(self, segmentation: Segmentation) -> None:
+        """Let another result on the same fragments drive the layer from now on."""
+        self._soon.stop()
+        self._runner.cancel()
+        Neurons(self.layer, segmentation)
+
     def set_steps(self, steps: int) -> None:
         """Show the state after the first `steps` merges on the way to the threshold."""
         self.steps = min(max(steps, 0), self.last_step)

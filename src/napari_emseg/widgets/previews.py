@@ -11,7 +11,7 @@ from napari_emseg.widgets.layers import find_derived, remove_layers, show_derive
 from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.views import BoundaryView
 
-_WORKINGS = ("classes", "uncertainty", "centres", "occurrences")
+_WORKINGS = ("classes", "uncertainty", "centres", "occurrences", "merge probability")
 _BOUNDARY_LOOK: dict[str, Any] = {
     "colormap": "magenta",
     "blending": "additive",

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.graph.region_graph import RegionGraph
+
 
 class View:
     """As much of an array as napari needs."""
@@ -56,3 +58,24 @@ class BoundaryView(View):
 
     def snapshot(self) -> np.ndarray:
         return self._affinities
+
+
+class ContactView(View):
+    """A value for each edge of a graph, drawn on both sides of its contact, with 0 elsewhere."""
+
+    def __init__(self, fragments: np.ndarray, graph: RegionGraph, values: np.ndarray) -> None:
+        super().__init__(fragments.shape, np.float32)
+        self._fragments, self._graph, self._values = fragments, graph, np.r_[values, 0]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        fragments = np.asarray(self._fragments[key])
+        drawn = np.zeros(fragments.shape, np.float32)
+        for axis in range(fragments.ndim):
+            ids, canvas = np.moveaxis(fragments, axis, 0), np.moveaxis(drawn, axis, 0)
+            faces = ids[1:] != ids[:-1]
+            rows = self._graph.rows_of(np.column_stack([ids[1:][faces], ids[:-1][faces]]))
+            canvas[1:][faces] = canvas[:-1][faces] = self._values[rows]
+        return drawn
+
+    def snapshot(self) -> "ContactView":
+        return self

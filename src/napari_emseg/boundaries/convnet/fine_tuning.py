@@ -23,6 +23,7 @@ _MOST_STEPS = 600
 _NEVER = -30.0
 _FLAT_CROP, _FLAT_BATCH = (1, 128, 128), 10
 _CROP, _BATCH = (40, 40, 40), 4
+_LEAST_SIDE = 16
 _TISSUE_BATCHES = 6
 
 
@@ -36,7 +37,12 @@ def fine_tune(
     network = with_classes(adapted(lesson.start, size), size, inside).to(device)
     labels = np.full(image.shape, -1, np.int32)
     labels.flat[painted.voxels] = painted.classes
+    shape: tuple[int, ...]
     shape, batch = (_FLAT_CROP, _FLAT_BATCH) if flat else (_CROP, _BATCH)
+    if not flat:  # a larger crop would only hold mirror images
+        shape = tuple(
+            min(side, max(n, _LEAST_SIDE)) for side, n in zip(shape, image.shape, strict=True)
+        )
     unpainted = torch.from_numpy(np.where(counts, 0, _NEVER)).float().to(device)
     # The classes take turns, or a step would see only the commonest.
     turns = itertools.cycle([painted.voxels[painted.classes == k] for k in np.flatnonzero(counts)])

@@ -73,8 +73,8 @@ class Likelihood:
     def __init__(self, examples: Examples, selection: Selection) -> None:
         (pairs, starts), self._size = selection.index(), selection.symmetry.count
         self.shape = (len(selection.features), selection.features.shape[1] + 1)
-        entries = np.stack(np.divmod(pairs, self.shape[1] - 1), axis=1).astype(np.uint16)
-        entries = entries.view(np.uint32)[:, 0]
+        halves = np.stack(np.divmod(pairs, self.shape[1] - 1), axis=1).astype(np.uint16)
+        entries = halves.view(np.uint32)[:, 0]
 
         def listed(part: slice) -> tuple[np.ndarray, ...]:
             found = _present(

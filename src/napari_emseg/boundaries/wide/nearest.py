@@ -76,9 +76,9 @@ def nearest_centres(
 
 
 @njit(nogil=True, cache=True)
-def _coarsen(row: np.ndarray, means: np.ndarray) -> int:
+def _coarsen(row: np.ndarray, means: np.ndarray) -> np.int64:
     """Fill in the rounded mean of each eight entries, and return what the rounding lost in all."""
-    words, lost = row.view(np.uint64), 0
+    words, lost = row.view(np.uint64), np.int64(0)
     for i in range(len(means)):
         odd = np.uint64(0x00FF00FF00FF00FF)
         pairs = (words[i] & odd) + (words[i] >> np.uint64(8) & odd)

@@ -44,7 +44,7 @@ class WideOptions(DictionaryOptions):
         2, "Voxels beside a boundary whose edges have no weight in training.", limits=(0, 2)
     )
     l1: float = option(0.1, "The L1 penalty, in edges' worth of loss.", limits=(0, 10_000))
-    l2: float = option(100.0, "The L2 penalty, in edges' worth of loss.", limits=(0, 1_000_000))
+    l2: float = option(1000.0, "The L2 penalty, in edges' worth of loss.", limits=(0, 1_000_000))
     iterations: int | None = option(
         None,
         "Iterations of L-BFGS, in place of the clock, so that a seed repeats its result.",

@@ -78,7 +78,7 @@ class Pooling:
         weights = self.weights[classes // size, ranks].astype(np.int32)
         slots = behind * len(biases) + classes
         # Where both fit in 32 bits, twice as many pairs stay in the cache.
-        kind = np.int32 if width * len(biases) < 2**15 else np.int64
+        kind: type[np.signedinteger] = np.int32 if width * len(biases) < 2**15 else np.int64
         entries, rows = (
             slots.astype(kind) << 16 | weights & 0xFFFF,
             np.ascontiguousarray(starts[::width]),
@@ -190,5 +190,5 @@ def _likeliest(scores: np.ndarray, biases: np.ndarray, size: int) -> int:
         first = min(first, np.int32(k) if scores[k] == top else np.int32(len(biases)))
     for k in range(first + 1, (first // size + 1) * size):
         if scores[k] == top:
-            return len(biases) + first // size
-    return first
+            return int(len(biases) + first // size)
+    return int(first)

@@ -140,7 +140,8 @@ def fit(
     edges, unseen = (
         max(sum(np.count_nonzero(v.weights) for v in part), 1) for part in (training, held_out)
     )
-    step, done, start, checks = 0, 0.0, time.monotonic(), []
+    step, done, start = 0, 0.0, time.monotonic()
+    checks: list[float] = []
     best: list[np.ndarray] = []
 
     def stay_cancellable(_: Report) -> None:

@@ -37,7 +37,7 @@ def edge_weights(labels: np.ndarray, margin: int, in_plane: bool) -> np.ndarray:
         signs[..., axis] = (labels == before) & (core | _previous(core, axis))
         signs[..., axis] -= (labels != before) & known
         np.moveaxis(signs[..., axis], axis, 0)[0] = 0
-    inner, outer = (max(np.count_nonzero(kind), 1) for kind in (signs > 0, signs < 0))
+    inner, outer = (max(int(np.count_nonzero(kind)), 1) for kind in (signs > 0, signs < 0))
     signs *= np.where(
         signs > 0, *np.float32((inner + outer) / 2) / np.array([inner, outer], np.float32)
     )
@@ -72,8 +72,8 @@ def _peel(left: np.ndarray, before: np.ndarray, seen: int) -> None:
 
 
 @njit(nogil=True, cache=True, inline="always")
-def _neighbours(labels: np.ndarray, z: int, y: int, x: int) -> int:
-    same = 0
+def _neighbours(labels: np.ndarray, z: int, y: int, x: int) -> np.int64:
+    same = np.int64(0)
     for place in range(27):
         other = labels[z + place // 9 - 1, y + place // 3 % 3 - 1, x + place % 3 - 1]
         same |= np.int64(other == labels[z, y, x]) << place

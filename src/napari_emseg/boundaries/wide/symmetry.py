@@ -21,7 +21,7 @@ class Symmetry:
     """48 for cubic voxels, 16 if z differs, and the 8 mirrorings if y and x differ too."""
 
     def __init__(self, count: int) -> None:
-        orders = {
+        orders: dict[int, Sequence[tuple[int, ...]]] = {
             48: list(itertools.permutations(range(3))),
             16: [(0, 1, 2), (0, 2, 1)],
             8: [(0, 1, 2)],

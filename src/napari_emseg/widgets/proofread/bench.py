@@ -20,12 +20,19 @@ FIRST, SECOND = "#18c6ff", "#ff9a1f"
 _FADED = 0.08
 
 
+def two_parts_look() -> dict[str, Any]:
+    """The appearance of a Labels layer that is 1 and 2 on two parts."""
+    colours = DirectLabelColormap(color_dict={None: "transparent", 1: FIRST, 2: SECOND})
+    return {"colormap": colours, "opacity": 0.4}
+
+
 class ProjectView(View):
     """A project's neurons, or one of them alone."""
 
     def __init__(self, project: Project) -> None:
         super().__init__(project.labels.shape, project.labels.dtype)
         self.project, self.alone = project, 0
+        self.bench: Any = None  # the `Bench` that shows edits
 
     def __getitem__(self, key: Any) -> np.ndarray:
         ids = self.project.labels[key]
@@ -103,7 +110,7 @@ class Bench(QObject):
         self._own: dict[str, Any] = {}
         self._highlight = Highlight(self.project)
         self._opacity = layer.opacity
-        layer.editable = False
+        layer.editable, layer.data.bench = False, self
 
     @property
     def neuron(self) -> int:
@@ -152,8 +159,7 @@ class Bench(QObject):
             view.table[parts[0]], view.table[parts[1]] = 1, 2
         if parts is None and self.existing_layer("parts") is None:
             return
-        colours = DirectLabelColormap(color_dict={None: "transparent", 1: FIRST, 2: SECOND})
-        self.own_layer("parts", "labels", view, colormap=colours, opacity=0.4).refresh(extent=False)
+        self.own_layer("parts", "labels", view, **two_parts_look()).refresh(extent=False)
 
     def own_layer(self, role: str, kind: str, data: Any, **look: Any) -> Any:
         """The helper layer with this role, which is made from `data` if it is not there."""

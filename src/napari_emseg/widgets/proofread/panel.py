@@ -22,7 +22,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edit import STATUSES
 from napari_emseg.proofread.review import Question
 from napari_emseg.widgets.controls import Text
-from napari_emseg.widgets.layers import go_to
+from napari_emseg.widgets.layers import go_to, turn_to
 from napari_emseg.widgets.proofread.bench import Bench
 from napari_emseg.widgets.proofread.mesh import LiveMesh
 from napari_emseg.widgets.proofread.mouse import TOOLS, Mouse
@@ -233,7 +233,7 @@ class Panel(QWidget):
             bench.say("There are no more questions.")
             return
         self.question = question
-        self._turn_to(question.axis)
+        turn_to(bench.viewer, question.axis)
         go_to(bench.viewer, bench.layer, question.centre, span=140)
         bench.highlight(question._parts)
         now = "apart" if question.kind == "merge" else "joined"
@@ -250,10 +250,3 @@ class Panel(QWidget):
     def _turn_back(self) -> None:
         if len(self._order) == self.bench.viewer.dims.ndim:
             self.bench.viewer.dims.order = self._order
-
-    def _turn_to(self, axis: int) -> None:
-        dims = self.bench.viewer.dims
-        across = dims.ndim - 3 + axis
-        others = [a for a in range(dims.ndim) if a != across]
-        if dims.order != (order := (*others[:-2], across, *others[-2:])):
-            dims.order = order

@@ -1,14 +1,19 @@
-"""The Agglomerate dock: merge fragments, and look at how it went."""
+"""The Agglomerate dock: merge fragments, look at how it went, and teach it to do better."""
 
 from typing import Any
+
+from qtpy.QtWidgets import QWidget
 
 from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.widgets.agglomerate.colouring import Colouring
+from napari_emseg.widgets.agglomerate.comparison import Comparison
+from napari_emseg.widgets.agglomerate.teaching import TeachingPage
+from napari_emseg.widgets.agglomerate.training import TrainingPage
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.choices import as_boundaries, as_fragments
-from napari_emseg.widgets.comparison import Comparison
-from napari_emseg.widgets.controls import Action, Message
+from napari_emseg.widgets.choices import as_boundaries, as_fragments, as_mitochondria
+from napari_emseg.widgets.controls import Action, Message, Tabs, form_on
 from napari_emseg.widgets.layers import source_of
 from napari_emseg.widgets.sliders import MergePlayer, ThresholdSlider
 
@@ -30,6 +35,9 @@ class AgglomerateDock(ChainDock):
             "Fragments", as_fragments, "Pieces that each lie in one neuron.", "Cut by watershed"
         )
         self.add_options(SEGMENT_OPTIONS, shown=["method"], without=["threshold"])
+        self.mitochondria = self.add_layer_choice(
+            "Mitochondria", self._rank_mitochondria, "A map or a mask.", "The model's, or a guess"
+        )
         self.run_button = Action("Agglomerate", "Merge the fragments into neurons.", self._run)
         self.inputs.addRow(self.run_button)
         self.threshold, self.player = ThresholdSlider(), MergePlayer()
@@ -41,14 +49,19 @@ class AgglomerateDock(ChainDock):
         self.end_button = Action("End the comparison", "Back to one view.", self._end_comparison)
         self.comparison_summary = Message()
         self.comparison: Comparison | None = None
-        for widget in (
-            self.threshold,
-            self.player,
-            self.compare_button,
-            self.comparison_summary,
-            self.end_button,
-        ):
+        replay = QWidget()
+        form = form_on(replay)
+        for widget in (self.player, self.compare_button, self.comparison_summary, self.end_button):
+            form.addRow(widget)
+        self.colouring = Colouring(self)
+        self.teaching, self.training = TeachingPage(self), TrainingPage(self)
+        self.tabs = Tabs(
+            {"Replay": replay, "Teach": self.teaching, "Learn from neurons": self.training}
+        )
+        for widget in (self.threshold, self.colouring, self.tabs):
             self.results.addRow(widget)
+        self.tabs.bar.currentChanged.connect(self._leave_page)
+        self.options.fields["method"].native.currentIndexChanged.connect(self.refresh)
         self.raw.chosen.connect(self.follow_layers)
         self.follow_layers()
 
@@ -62,15 +75,35 @@ class AgglomerateDock(ChainDock):
         learned = neurons is None or neurons.segmentation.forest is not None
         self.compare_button.set_missing(self.missing() if learned else "no classifier")
         self.end_button.setVisible(comparing)
+        for widget in (self.mitochondria, self.inputs.labelForField(self.mitochondria)):
+            widget.setVisible(self.options.fields["method"].value == "context")
+        self.colouring.follow()
+        self.teaching.refresh()
+        self.training.refresh()
+
+    def on_close(self) -> None:
+        super().on_close()
+        self.colouring.runner.cancel()
+        self.teaching.end()
+
+    def _leave_page(self) -> None:
+        self._end_comparison()
+        self.teaching.end()
+
+    def _is_elsewhere(self, layer: Any) -> bool:
+        """What was found in another raw layer does not belong to this one."""
+        return layer is self.raw.layer or source_of(layer) not in (None, self.raw.layer)
+
+    def _rank_mitochondria(self, layer: Any) -> int | None:
+        return None if self._is_elsewhere(layer) else as_mitochondria(layer)
 
     def _rank_boundaries(self, layer: Any) -> int | None:
-        """Boundaries that were found in another raw layer do not belong to this one."""
-        elsewhere = layer is self.raw.layer or source_of(layer) not in (None, self.raw.layer)
-        return None if elsewhere else as_boundaries(layer)
+        return None if self._is_elsewhere(layer) else as_boundaries(layer)
 
     def _run(self) -> None:
         self._end_comparison()
-        self.segment(self.boundaries.layer, self.fragments.layer)
+        mitochondria = None if self.mitochondria.isHidden() else self.mitochondria.layer
+        self.segment(self.boundaries.layer, self.fragments.layer, mitochondria)
 
     def _compare(self) -> None:
         neurons, raw = self.neurons, self.raw.layer

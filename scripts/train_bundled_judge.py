@@ -1,0 +1,73 @@
+"""Give the bundled model a new judge and thresholds. Its network and forest stay as they are.
+
+Usage: train_bundled_judge.py WORK
+
+The network's predictions are kept in the folder WORK.
+"""
+
+import dataclasses
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+from train_bundled_model import CARD, VOLUMES, VOXEL_SIZE, case_of, foreign_cases, half, read
+
+from napari_emseg.agglomerate.judge_training import Schooling
+from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
+from napari_emseg.agglomerate.tuning import tune_with
+from napari_emseg.core.affinities import settle
+from napari_emseg.core.arrays import dense_ids
+from napari_emseg.core.intensity import standardise
+from napari_emseg.core.progress import unwatched
+from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.model import BUNDLED, Model, parts_of
+from napari_emseg.pipeline.training import DEFAULT_METHOD
+
+VARIANTS = 4
+
+
+def worn(image, rng):
+    """Mild blur and noise, so that the network errs as it does on tissue that it has not seen."""
+    blurred = ndimage.gaussian_filter(image, rng.uniform(0, 0.6, 3))
+    return standardise(blurred + rng.uniform(0.1, 0.3) * rng.standard_normal(image.shape))
+
+
+def cases_of(volume, variant, work):
+    """For each half of the volume, graphs on our fragments and perhaps on the volume's own."""
+    image, path = standardise(read(volume, "raw")), work / f"{volume}-{variant}.npy"
+    if variant:
+        image = worn(image, np.random.default_rng(variant))
+    if not path.exists():
+        predictor = parts_of(None).predictor
+        np.save(path, settle(predictor.predict(image, device="auto", progress=unwatched)))
+    affinities, halves = np.load(path), []
+    for index in range(2):
+        given = [None, dense_ids(half(read(volume, "fragments"), index))][: 2 - variant % 2]
+        inputs = [Inputs(half(image, index), VOXEL_SIZE, fragments=one) for one in given]
+        truth = half(read(volume, "labels"), index)
+        halves.append([case_of(one, half(affinities, index), truth) for one in inputs])
+    return halves
+
+
+def folds_in(work):
+    found = [cases_of(name, variant, work) for name in VOLUMES for variant in range(VARIANTS)]
+    return [[case for halves in found for case in halves[index]] for index in range(2)]
+
+
+def main(work):
+    work, parts = Path(work), parts_of(None)
+    work.mkdir(parents=True, exist_ok=True)
+    schooling = Schooling(EdgeOptions(), AgglomerationOptions().sure, 0, "auto")
+    forests = [parts.forest] * 3
+    tuned = tune_with(folds_in(work), foreign_cases(), forests, None, schooling, unwatched)
+    print("thresholds", tuned.thresholds, "held-out VI", tuned.errors)
+    # `mean` has no judge, and its threshold was tuned on networks that had not seen the tissue.
+    thresholds = tuned.thresholds | {"mean": parts.thresholds["mean"]}
+    card = CARD.read_text(encoding="utf-8")
+    changes = {"judge": tuned.judge, "method": DEFAULT_METHOD, "thresholds": thresholds}
+    Model(dataclasses.replace(parts, card=card, **changes)).save(BUNDLED, overwrite=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,88 @@
+"""`context`: Parag's two phases, cytoplasm first and then mitochondria."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.policies import delayed
+from napari_emseg.core.forest import Forest
+from napari_emseg.core.progress import Progress, notify
+from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.graph.statistics import BINS, INTENSITY, MITOCHONDRION, sum_column
+
+_DARK_BINS = 12  # more than 0.75 deviations under the image's mean
+_LEAST_VOLUME, _MOST_VOLUME = 500, 100_000
+_FALLBACK = (
+    "mitochondria were guessed as dark fragments of their size; to do better, paint them as a "
+    "class, or give --mitochondria"
+)
+
+
+def context(
+    graph: RegionGraph, forest: Forest, options: AgglomerationOptions, progress: Progress
+) -> MergeHistory:
+    """`delayed` among the cytoplasm, after which each mitochondrion joins what surrounds it."""
+    source = graph.mitochondria_from
+    notify(progress, f"mitochondria came from {source}" if source else _FALLBACK)
+    organelle = mitochondrion_shares(graph) > options.mitochondrion_level
+    first = delayed(graph.only(~organelle[graph.edges].any(axis=1)), forest, options, progress)
+    table = np.arange(graph.node_count)
+    for kept, absorbed in zip(first.kept[::-1], first.absorbed[::-1], strict=True):
+        table[absorbed] = table[kept]
+    steps = list(absorptions(graph.contracted(table), organelle, options.overlap))
+    kept, absorbed, waiting = np.array(steps, np.int64).reshape(-1, 3).T
+    return dataclasses.replace(
+        first,
+        kept=np.r_[first.kept, kept],
+        absorbed=np.r_[first.absorbed, absorbed],
+        scores=np.pad(first.scores, (0, len(steps))),  # the threshold has no say in these
+        delayed=np.r_[first.delayed, waiting],
+    )
+
+
+def mitochondrion_shares(graph: RegionGraph) -> np.ndarray:
+    """Each region's mean probability; with no map, its share of dark voxels if its size fits."""
+    regions, histogram = graph.region_statistics, sum_column(INTENSITY) + 2
+    volumes = np.maximum(regions[:, 0], 1e-9)
+    if graph.mitochondria_from:
+        return regions[:, MITOCHONDRION] / volumes
+    dark = regions[:, histogram : histogram + BINS][:, :_DARK_BINS].sum(axis=1)
+    return dark / volumes * (volumes >= _LEAST_VOLUME) * (volumes <= _MOST_VOLUME)
+
+
+def absorptions(
+    graph: RegionGraph, organelle: np.ndarray, least: float
+) -> Iterator[tuple[int, int, int]]:
+    """Cell, mitochondrion and delayed edges, by falling overlap ratio down to `least`.
+
+    An absorption only ever raises ratios, so each edge that it changes waits for the next round.
+    """
+    contacts: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    for (a, b), area in zip(graph.edges.tolist(), graph.edge_statistics[:, 0], strict=True):
+        contacts[a][b] = contacts[b][a] = area
+    free = {node for node in contacts if organelle[node]}
+    surface = {node: sum(contacts[node].values()) for node in free}
+    home: dict[int, int] = {}
+    rivals = defaultdict(list)
+    for a, b in graph.apart.tolist():
+        rivals[a].append(b)
+        rivals[b].append(a)
+    waiting = {(node, cell) for node in free for cell in contacts[node] if not organelle[cell]}
+    while waiting:
+        ratios = ((contacts[node][cell] / surface[node], node, cell) for node, cell in waiting)
+        active, waiting = sorted((-r, node, cell) for r, node, cell in ratios if r >= least), set()
+        for _, node, cell in active:
+            barred = any(home.get(rival, rival) == cell for rival in rivals[node])
+            if node not in free or (node, cell) in waiting or barred:
+                continue
+            free.remove(node)
+            home[node] = cell
+            waiting -= {(node, other) for other in contacts[node]}
+            for other in free.intersection(contacts[node]):
+                contacts[other][cell] += contacts[other].pop(node)
+                waiting.add((other, cell))
+            yield cell, node, len(waiting)

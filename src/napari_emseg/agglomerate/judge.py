@@ -1,0 +1,87 @@
+"""The judge: a classifier on costly features, asked about the edges that the forest doubts."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from napari_emseg.agglomerate.greedy import Policy, merge_greedily
+from napari_emseg.agglomerate.scores import edge_scores
+from napari_emseg.agglomerate.voters import Voter, checked_voter
+from napari_emseg.core.arrays import arrays_under
+from napari_emseg.core.forest import Forest
+from napari_emseg.core.progress import Progress, unwatched
+from napari_emseg.graph.local.describer import Describer, Edges
+from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.graph.statistics import OPINION, SAY
+
+_SAY = 0.7  # the forest keeps the rest, as it alone follows later merges
+_FEATURES_AT_ONCE = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Its opinion is the mean of its voters' log odds."""
+
+    describer: Describer
+    voters: Sequence[Voter]
+
+    def log_odds(self, features: np.ndarray) -> np.ndarray:
+        """That each boundary is real."""
+        return np.mean([voter.log_odds(features) for voter in self.voters], axis=0)
+
+    def consulted(
+        self, scene: Scene, graph: RegionGraph, forest: Forest, sure: float, progress: Progress
+    ) -> RegionGraph:
+        """`graph`, with an opinion on each edge between two bodies that are left in doubt."""
+        if sure >= 0.5:
+            return graph
+        table, bodies = sure_bodies(graph, forest, sure)
+        doubtful = np.flatnonzero(edge_scores(bodies, forest) <= 1 - sure)
+        # The last entry serves the edges within a body, whose row is -1.
+        opinions = np.full(len(bodies.edges) + 1, np.nan)
+        most = _FEATURES_AT_ONCE // self.describer.width
+        for rows in (doubtful[first : first + most] for first in range(0, len(doubtful), most)):
+            features = self.describer.describe(Edges(scene, table, bodies, rows), progress)
+            opinions[rows] = self.log_odds(features)
+        opinions = opinions[bodies.rows_of(table[graph.edges])]
+        statistics = graph.edge_statistics.copy()
+        statistics[:, SAY] = _SAY * statistics[:, 0] * np.isfinite(opinions)
+        statistics[:, OPINION] = statistics[:, SAY] * np.nan_to_num(opinions)
+        return dataclasses.replace(graph, edge_statistics=statistics)
+
+    def helped_by(self, other: "Judge | None") -> "Judge":
+        """This judge with the voters of `other` too, if the two see the same features."""
+        mine = self.describer
+        if other is None or other.describer.groups != mine.groups or mine.codebooks:
+            return self
+        return Judge(mine, (*self.voters, *other.voters))
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """What a model file keeps."""
+        arrays = {f"codebooks/{name}": book for name, book in self.describer.codebooks.items()}
+        for index, voter in enumerate(self.voters):
+            arrays |= {f"{index}/{name}": array for name, array in voter.arrays.items()}
+        return {"groups": self.describer.groups, "voters": [v.kind for v in self.voters]}, arrays
+
+    @classmethod
+    def from_state(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
+        """The inverse of `state`, or `ValueError`."""
+        describer = Describer.checked(settings["groups"], arrays_under("codebooks/", arrays))
+        voters = [
+            checked_voter(kind, arrays_under(f"{index}/", arrays), describer.width)
+            for index, kind in enumerate(settings["voters"])
+        ]
+        if not voters:
+            raise ValueError("its edge classifier is missing")
+        return cls(describer, voters)
+
+
+def sure_bodies(graph: RegionGraph, forest: Forest, sure: float) -> tuple[np.ndarray, RegionGraph]:
+    """The table and the graph after the merges that score under `sure`."""
+    history = merge_greedily(graph, forest, Policy.STANDARD, np.nextafter(sure, -1), unwatched)
+    table = history.table(len(history))
+    return table, graph.contracted(table)

@@ -1,0 +1,48 @@
+"""From answers to a model with a better edge classifier."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from napari_emseg.agglomerate.active import Learner
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.forest import Forest
+from napari_emseg.core.progress import Progress, notify
+from napari_emseg.pipeline.chain import fragments_and_graph
+from napari_emseg.pipeline.finding import find_boundaries
+from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.model import Model, Parts
+from napari_emseg.pipeline.options import RunOptions, SeedOptions
+
+
+def taught_by_answers(
+    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress
+) -> Model:
+    """`model`, after its forest has learnt the constraints of `inputs`."""
+    if not inputs.constraints:
+        raise InputError("there are no answers to learn from; answer some questions first")
+    merging = model.agglomeration(AgglomerationOptions.pick(options))
+    cutting, device = model.fragments.updated(options), RunOptions.pick(options).device
+    affinities = find_boundaries(inputs, model, device, progress).affinities
+    graph = fragments_and_graph(inputs, affinities, cutting, progress)[1]
+    learner = Learner(graph, model.forest)
+    used, total = sum(map(learner.usable, (graph.together, graph.apart))), len(inputs.constraints)
+    if not used:
+        raise InputError(
+            "no answer is about two fragments that touch; use the fragments that were answered on"
+        )
+    if used < total:
+        notify(progress, f"{total - used} of {total} answers lie at no contact, and teach nothing")
+    forest = learner.forest(graph.together, graph.apart, SeedOptions.pick(options).seed)
+    thresholds = {**model.thresholds, str(merging.method): float(merging.threshold or 0)}
+    chosen = dataclasses.replace(
+        model, fragments=cutting, method=str(merging.method), thresholds=thresholds
+    )
+    return with_forest(chosen, forest, used)
+
+
+def with_forest(model: Parts, forest: Forest | None, answers: int) -> Model:
+    """`model` with a forest that so many answers have taught."""
+    card = f"The edge classifier has learnt {answers:,} answers. Before that:\n\n{model.card}"
+    return Model(dataclasses.replace(model, forest=forest, card=card))

@@ -1,0 +1,1 @@
+"""The Agglomerate dock and its pages."""

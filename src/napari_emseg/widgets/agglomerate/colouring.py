@@ -1,0 +1,63 @@
+"""Contacts between fragments, coloured by how likely they are to be dissolved."""
+
+from typing import Any
+
+import numpy as np
+from napari.utils import Colormap
+from qtpy.QtWidgets import QCheckBox
+
+from napari_emseg.agglomerate.methods import METHODS
+from napari_emseg.agglomerate.scores import scores_within
+from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.widgets.chain_dock import ChainDock
+from napari_emseg.widgets.jobs import Runner
+from napari_emseg.widgets.layers import find_derived, show_derived
+from napari_emseg.widgets.plots import BLUE, ORANGE
+from napari_emseg.widgets.views import ContactView
+
+_ROLE = "merge probability"
+_LEAST = 0.01  # as 0 means no contact
+
+
+class Colouring(QCheckBox):
+    """While it is checked, its layer follows the dock's result."""
+
+    def __init__(self, dock: ChainDock) -> None:
+        super().__init__("Colour boundaries by merge probability")
+        self.setToolTip("Blue is surely a membrane, white is in doubt, and orange surely is none.")
+        self._dock, self.runner = dock, Runner(self)
+        self._shown: Segmentation | None = None
+        self.runner.failed.connect(dock.show_error)
+        self.toggled.connect(self._switch)
+
+    def follow(self) -> None:
+        """Colour the dock's result, if it is a new one."""
+        neurons, raw = self._dock.neurons, self._dock.raw.layer
+        self.setVisible(neurons is not None)
+        if neurons is None or not self.isChecked() or neurons.segmentation is self._shown:
+            return
+        result = self._shown = neurons.segmentation
+        forest = result.forest if METHODS[str(result.options.method)].learned else None
+        self.runner.start(
+            lambda _: 1 - scores_within(result.graph, forest, result.table()),
+            lambda probabilities: self._show(raw, result, probabilities),
+        )
+
+    def _switch(self, on: bool) -> None:
+        self._shown = None
+        if on:
+            self.follow()
+            return
+        self.runner.cancel()
+        if layer := find_derived(self._dock.viewer, self._dock.raw.layer, _ROLE):
+            layer.visible = False
+
+    def _show(self, raw: Any, result: Segmentation, probabilities: np.ndarray) -> None:
+        if raw not in self._dock.viewer.layers:
+            return
+        fragments = result.fragments[0] if raw.ndim == 2 else result.fragments
+        view = ContactView(fragments, result.graph, np.maximum(probabilities, _LEAST))
+        colours = Colormap(
+            ["transparent", BLUE, "white", ORANGE], controls=[0, _LEAST, 0.5, 1], name=_ROLE
+        )
+        show_derived(self._dock.viewer, raw, _ROLE, view, colormap=colours, contrast_limits=(0, 1))

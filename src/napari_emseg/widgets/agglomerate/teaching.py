@@ -1,0 +1,137 @@
+"""The page on which the user answers the edges that would teach the classifier most."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels
+from qtpy.QtWidgets import QWidget
+
+from napari_emseg.agglomerate.constraints import Constraint
+from napari_emseg.core.errors import InputError
+from napari_emseg.proofread.review import Question
+from napari_emseg.proofread.tutor import Round, Tutor
+from napari_emseg.widgets.chain_dock import ChainDock
+from napari_emseg.widgets.controls import Action, Text, form_on, row
+from napari_emseg.widgets.layers import find_derived, go_to, show_derived, turn_to
+from napari_emseg.widgets.proofread.bench import two_parts_look
+from napari_emseg.widgets.views import NeuronView
+
+_ROLE = "question"
+_FADED = 0.15
+_INVITATION = "With no ground truth: say whether doubtful pairs are one neuron, and it learns."
+
+
+class TeachingPage(QWidget):
+    """Answers go to the project over the raw layer, or else stay with that layer."""
+
+    def __init__(self, dock: ChainDock) -> None:
+        super().__init__()
+        self._dock = dock
+        self.question: Question | None = None
+        self._tutor: Tutor | None = None
+        self._skipped: list[Question] = []
+        self._before: tuple[Any, Any, float, Any] | None = None
+        self.ask_button = Action("Ask me", "Go to the pair that would teach most.", self._advance)
+        self.answer_buttons = [
+            Action("Yes", "The two are one neuron.", partial(self._answer, True)),
+            Action("No", "They are different neurons.", partial(self._answer, False)),
+            Action("Skip", "Ask another.", self._skip),
+        ]
+        self.undo_button = Action("Undo", "Take back the last answer.", self._undo)
+        self.end_button = Action("End", "Stop asking. What was learnt stays.", self.end)
+        self.text = Text(_INVITATION)
+        self._asking = row(*self.answer_buttons, self.undo_button, self.end_button)
+        form = form_on(self)
+        for widget in (self.ask_button, self._asking, self.text):
+            form.addRow(widget)
+
+    def refresh(self) -> None:
+        """Follow the dock. Another result, or none, ends the questions."""
+        dock, tutor = self._dock, self._tutor
+        neurons = dock.neurons
+        if tutor and not (neurons and neurons.segmentation.membranes is tutor.start.membranes):
+            self._tutor, self._skipped = None, []
+            self.end()
+        asking, missing = self.question is not None, dock.missing()
+        self.ask_button.setVisible(not asking)
+        self.ask_button.set_missing(missing if neurons else "agglomerate first")
+        self._asking.setVisible(asking)
+        for button in self.answer_buttons:
+            button.set_missing(missing)
+        loose = neurons and not dock.project_view() and dock.shelf.answers_on(dock.raw.layer)
+        self.undo_button.set_missing(missing if loose else "")
+        self.end_button.set_missing(missing)
+
+    def end(self) -> None:
+        """Put the view back as it was."""
+        viewer, before = self._dock.viewer, self._before
+        self.question, self._before = None, None
+        self.text.setText(_INVITATION)
+        if before is not None:
+            raw, layer, opacity, order = before
+            layer.opacity = opacity
+            if marks := find_derived(viewer, raw, _ROLE):
+                marks.visible = False
+            if len(order) == viewer.dims.ndim:
+                viewer.dims.order = order
+            self.refresh()
+
+    def _answer(self, same: bool) -> None:
+        dock, question = self._dock, self.question
+        assert question is not None
+        if (view := dock.project_view()) is None:
+            dock.shelf.answers_on(dock.raw.layer).append(Constraint(*question.points, same))
+        else:
+            try:
+                view.project.answer(question, same)
+            except InputError as error:
+                dock.show_error(error)
+                return
+            if view.bench is not None:
+                view.bench.after_edit()
+        self._advance()
+
+    def _skip(self) -> None:
+        assert self.question is not None
+        self._skipped.append(self.question)
+        self._advance()
+
+    def _undo(self) -> None:
+        self._dock.shelf.answers_on(self._dock.raw.layer).pop()
+        self._advance()
+
+    def _advance(self) -> None:
+        dock, neurons = self._dock, self._dock.neurons
+        assert neurons is not None
+        tutor = self._tutor = self._tutor or Tutor(neurons.segmentation)
+        work = partial(tutor.round, dock.constraints(), tuple(self._skipped), neurons.threshold)
+        dock.start(work, partial(self._show, tutor, dock.raw.layer))
+
+    def _show(self, tutor: Tutor, raw: Any, found: Round) -> None:
+        dock, viewer, (result, model, question) = self._dock, self._dock.viewer, found
+        if tutor is not self._tutor:
+            return
+        assert dock.neurons is not None
+        layer = dock.neurons.layer
+        dock.neurons.hand_over(result)
+        dock.shelf.keep(tutor, f"Taught on {raw.name}", model)
+        if question is None:
+            self.end()
+            self.text.setText("There are no more questions.")
+            return
+        self._before = self._before or (raw, layer, layer.opacity, viewer.dims.order)
+        self.question, layer.opacity = question, _FADED
+        table = np.zeros(result.graph.node_count, np.uint32)
+        table[np.concatenate(question._parts)] = 1, 2
+        view = NeuronView(layer.data.fragments, table)
+        show_derived(viewer, raw, _ROLE, view, Labels, **two_parts_look())
+        viewer.dims.ndisplay = 2
+        turn_to(viewer, question.axis)
+        go_to(viewer, layer, question.centre, span=140)
+        where = "in the project" if dock.project_view() else "to be kept by starting a project"
+        self.text.setText(
+            "Are blue and orange one neuron?\n"
+            f"Answers so far: {len(result.constraints):,}, {where}."
+        )
+        self.refresh()
