@@ -1,4 +1,4 @@
-"""Give the bundled model a new judge and thresholds. Its network and forest stay as they are.
+"""Give the bundled model a new judge. Its network and forest stay as they are.
 
 Usage: train_bundled_judge.py WORK
 
@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 from train_bundled_model import CARD, VOLUMES, VOXEL_SIZE, case_of, foreign_cases, half, read
 
+from napari_emseg.agglomerate.classifier import learn_forest
 from napari_emseg.agglomerate.judge_training import Schooling
 from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.agglomerate.tuning import tune_with
@@ -59,11 +60,13 @@ def main(work):
     work, parts = Path(work), parts_of(None)
     work.mkdir(parents=True, exist_ok=True)
     schooling = Schooling(EdgeOptions(), AgglomerationOptions().sure, 0, "auto")
-    forests = [parts.forest] * 3
-    tuned = tune_with(folds_in(work), foreign_cases(), forests, None, schooling, unwatched)
+    folds, extra = folds_in(work), foreign_cases()
+    # The model's own forest knows this tissue, and would doubt other edges than it does in use.
+    forests = [learn_forest([*other, *extra], "stages", 0, unwatched) for other in folds[::-1]]
+    tuned = tune_with(folds, extra, [*forests, parts.forest], None, schooling, unwatched)
     print("thresholds", tuned.thresholds, "held-out VI", tuned.errors)
-    # `mean` has no judge, and its threshold was tuned on networks that had not seen the tissue.
-    thresholds = tuned.thresholds | {"mean": parts.thresholds["mean"]}
+    # Those that it has were tuned on networks that had not seen the tissue, so they stay.
+    thresholds = tuned.thresholds | dict(parts.thresholds)
     card = CARD.read_text(encoding="utf-8")
     changes = {"judge": tuned.judge, "method": DEFAULT_METHOD, "thresholds": thresholds}
     Model(dataclasses.replace(parts, card=card, **changes)).save(BUNDLED, overwrite=True)

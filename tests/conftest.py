@@ -24,3 +24,11 @@ def truth():
 @pytest.fixture(autouse=True)
 def _own_strokes_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("EMSEG_STROKES", str(tmp_path / "strokes"))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Windows share one screen and its focus, so they keep to one process."""
+    for item in items:
+        if "qtbot" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("windows"))

@@ -131,7 +131,7 @@ def test_the_command_says_where_mitochondria_came_from(on_disk, capsys):
 
 
 def test_a_projects_answers_teach_a_model_for_other_tissue(on_disk):
-    (image, neurons, _, steps), (other, truth, given) = on_disk, tissue(1)
+    (_, neurons, _, steps), (other, truth, given) = on_disk, tissue(1)
     assert main(["segment", *steps, "-o", "p.emseg", "--threshold", "0"]) == 0
     command = ["train", *steps, "--constraints", "p.emseg", "-o", "m"]
     assert main(command) == 2

@@ -81,5 +81,5 @@ class Learner:
         scores = np.concatenate([edge_scores(coarse, self._prior) for coarse in self._graphs])
         some = rng.permutation(len(scores))[:_GUESSED_EDGES]
         guessed = weighed(np.vstack(self._features)[some], scores[some] > 0.5)
-        weights = guessed.weights * np.abs(2 * scores[some] - 1) + 1e-6
-        return guessed._replace(weights=weights * worth / weights.sum())
+        sureness = (2 * scores[some] - 1) ** 2 + 1e-6
+        return guessed._replace(weights=guessed.weights * sureness * worth / guessed.weights.sum())

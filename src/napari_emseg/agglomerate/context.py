@@ -15,6 +15,7 @@ from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.graph.statistics import BINS, INTENSITY, MITOCHONDRION, sum_column
 
 _DARK_BINS = 12  # more than 0.75 deviations under the image's mean
+_DARK_SHARE = 0.85  # with less, thin neurites pass for mitochondria
 _LEAST_VOLUME, _MOST_VOLUME = 500, 100_000
 _FALLBACK = (
     "mitochondria were guessed as dark fragments of their size; to do better, paint them as a "
@@ -45,13 +46,18 @@ def context(
 
 
 def mitochondrion_shares(graph: RegionGraph) -> np.ndarray:
-    """Each region's mean probability; with no map, its share of dark voxels if its size fits."""
+    """Each region's mean probability; with no map, 1 if it is dark and its size fits."""
     regions, histogram = graph.region_statistics, sum_column(INTENSITY) + 2
     volumes = np.maximum(regions[:, 0], 1e-9)
     if graph.mitochondria_from:
         return regions[:, MITOCHONDRION] / volumes
     dark = regions[:, histogram : histogram + BINS][:, :_DARK_BINS].sum(axis=1)
-    return dark / volumes * (volumes >= _LEAST_VOLUME) * (volumes <= _MOST_VOLUME)
+    return (
+        1.0
+        * (dark > _DARK_SHARE * volumes)
+        * (volumes >= _LEAST_VOLUME)
+        * (volumes <= _MOST_VOLUME)
+    )
 
 
 def absorptions(

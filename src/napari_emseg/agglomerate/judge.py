@@ -18,7 +18,7 @@ from napari_emseg.graph.local.points import Scene
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.graph.statistics import OPINION, SAY
 
-_SAY = 0.7  # the forest keeps the rest, as it alone follows later merges
+_SAY = 0.5  # together they beat either, and only the forest follows later merges
 _FEATURES_AT_ONCE = 50_000_000
 
 

@@ -25,8 +25,8 @@ from napari_emseg.core.progress import Progress, as_part
 from napari_emseg.graph.local.describer import Describer, Edges
 from napari_emseg.graph.local.groups import GROUPS
 
-_MOST_EDGES = 2000  # of one graph
-_CLEAR_PER_DOUBTFUL, _FEWEST_CLEAR = 0.5, 200
+_MOST_EDGES = 3000  # of one graph
+_CLEAR_PER_DOUBTFUL, _FEWEST_CLEAR = 2, 200
 
 
 class Schooling(NamedTuple):

@@ -40,6 +40,6 @@ METHODS = {
         "napari_emseg.agglomerate.multicut:multicut",
         learned=True,
         replayable=False,
-        usual_threshold=0.55,
+        usual_threshold=0.65,
     ),
 }

@@ -13,7 +13,7 @@ from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.graph.region_graph import RegionGraph
 
-_AREA_POWER = 0.5
+_AREA_POWER = 0.75
 
 
 def multicut(

@@ -22,7 +22,7 @@ class AgglomerationOptions(Options):
         None, "Boundaries that score this or less are dissolved. Higher merges more.", limits=(0, 1)
     )
     sure: float = option(
-        0.15,
+        0.2,
         "A score this near to 0 or 1 is trusted. Other edges get the model's costly features: "
         "at 0 all do, and at 0.5 none.",
         limits=(0, 0.5),
@@ -53,7 +53,7 @@ class EdgeOptions(Options):
         several=True,
     )
     edge_classifier: str = option(
-        "boosting", "The judge: boosted trees, or a dropout network.", choices=("boosting", "mlp")
+        "mlp", "The judge: a dropout network, or boosted trees.", choices=("mlp", "boosting")
     )
     augment: str = option(
         "swap,isometry,jitter",

@@ -18,7 +18,7 @@ from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
 _METHOD = "standard"
 _THRESHOLDS = {"mean": 0.65, "standard": 0.65, "delayed": 0.35}
 # Sections that are judged one by one leave gaps in a membrane, so merging must stop sooner.
-_ZERNIKE_THRESHOLDS = {"mean": 0.4, "standard": 0.35, "delayed": 0.25}
+_ZERNIKE_THRESHOLDS = {"mean": 0.4, "standard": 0.35, "delayed": 0.25, "context": 0.25}
 _NAME = "the class volume"
 
 

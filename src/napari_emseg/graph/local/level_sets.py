@@ -10,7 +10,9 @@ from napari_emseg.graph.local.windows import RADIUS, Windows, middle
 
 _AXES = (-3, -2, -1)
 _FLOW_ROUNDS, _SMOOTHNESS = 12, 0.12
-_STEPS, _PACE = 14, 0.3
+_STEPS, _PACE = 18, 0.25
+_SPAN = 11  # wider than two thin neurites side by side
+_PULL = 1.5  # of the flow at a membrane, where growth has 1
 
 
 def level_sets(windows: Windows) -> np.ndarray:
@@ -41,7 +43,7 @@ def _orientation(union: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     places = np.indices(union.shape[1:], np.float32) - union.shape[1] // 2
 
     def local(values: np.ndarray | np.float32) -> np.ndarray:
-        return ndimage.uniform_filter(union * values, 7, mode="constant", axes=_AXES)[union]
+        return ndimage.uniform_filter(union * values, _SPAN, mode="constant", axes=_AXES)[union]
 
     weight = local(np.float32(1))
     centre, moments = [local(place) / weight for place in places], np.zeros((len(weight), 3, 3))
@@ -78,7 +80,7 @@ def _evolved(masks: np.ndarray, orientation: np.ndarray, flow: np.ndarray) -> np
     """Each eroded mask, after it has grown along `orientation` and drifted with `flow`."""
     smooth = ndimage.uniform_filter(masks.astype(np.float32), 3, axes=_AXES)
     level = 0.7 * smooth.max(axis=_AXES, keepdims=True) - smooth
-    flow = flow / np.float32(0.1) / np.maximum(np.linalg.norm(flow, axis=0) / np.float32(0.1), 1)
+    flow = _PULL * flow / np.maximum(np.linalg.norm(flow, axis=0), 0.05)
     halves = [(np.maximum(v, 0), np.minimum(v, 0)) for v in (orientation, -orientation, flow)]
     for _ in range(_STEPS):
         slopes = _differences(level)
