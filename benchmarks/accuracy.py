@@ -1,6 +1,7 @@
 """VI on the test volumes. Usage: accuracy.py [bundled] [given] [trained]"""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 from common import quiet, read
@@ -8,6 +9,7 @@ from common import quiet, read
 import napari_emseg
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.pipeline.chain import run_chain
+from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.model import parts_of
 
@@ -16,6 +18,9 @@ METHODS = {
     "standard": {"method": "standard"},
     "delayed": {"method": "delayed"},
     "delayed, eager": {"method": "delayed", "updates": "eager"},
+    "context": {"method": "context"},
+    "multicut": {"method": "multicut"},
+    "standard, no judge": {"method": "standard", "sure": 0.5},
 }
 
 
@@ -41,11 +46,12 @@ def report(title, file, model=None, given=(), methods=METHODS):
     inputs = checked_inputs(
         read(file, "raw"), boundaries, fragments, None, parts.voxel_size, {}, quiet
     )
+    inputs = replace(inputs, affinities=find_boundaries(inputs, parts, "auto", quiet).affinities)
     for name, options in methods.items():
         result = run_chain(inputs, parts, options, quiet)
         scores = napari_emseg.evaluate(result.labels(), truth)
         print(
-            f"{title:24}{file:16}{name:16}at {result.options.threshold:.2f}  VI {scores.vi:.3f}"
+            f"{title:24}{file:16}{name:20}at {result.options.threshold:.2f}  VI {scores.vi:.3f}"
             f" = split {scores.split:.3f} + merge {scores.merge:.3f}"
             f"  {false_merges(result, truth)} false of {len(result.history)} merges",
             flush=True,
@@ -65,9 +71,9 @@ def given():
     for threshold in (0.35, 0.55):
         paired = {m: {"method": m, "threshold": threshold} for m in ("standard", "delayed")}
         report("given, one threshold", "fib-small-test", None, steps, paired)
-    for seed in range(5):
+    for seed in range(3):
         model = napari_emseg.train(raw, labels, seed=seed, progress=quiet, **steps)
-        learned = {name: METHODS[name] for name in ("standard", "delayed")}
+        learned = {name: METHODS[name] for name in ("standard", "delayed", "multicut")}
         report(f"given, trained, seed {seed}", "fib-small-test", model, steps, learned)
 
 

@@ -100,9 +100,10 @@ def default():
 
 
 def findings():
-    for centres in (768, 3072, 9216):
-        model = trained(boundary_method="wide", centres=centres, pooled=0, iterations=30)
-        report(f"{centres} centres, no pooling", model)
+    same = {"boundary_method": "wide", "iterations": 25, "edge_features": "none"}
+    for centres, pooled in ((384, 0), (384, 768), (1536, 0), (6144, 0)):
+        model = trained(centres=centres, pooled=pooled, **same)
+        report(f"{centres} centres, {pooled} pooled", model)
 
 
 if __name__ == "__main__":

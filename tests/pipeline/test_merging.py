@@ -132,12 +132,12 @@ def test_the_command_says_where_mitochondria_came_from(on_disk, capsys):
 
 def test_a_projects_answers_teach_a_model_for_other_tissue(on_disk):
     (_, neurons, _, steps), (other, truth, given) = on_disk, tissue(1)
-    assert main(["segment", *steps, "-o", "p.emseg", "--threshold", "0"]) == 0
+    assert main(["segment", *steps, "-o", "p.emseg", "--threshold", "0", "--sure", "0.5"]) == 0
     command = ["train", *steps, "--constraints", "p.emseg", "-o", "m"]
     assert main(command) == 2
     with Project.open("p.emseg") as project:
-        for _ in range(80):
-            a, b = (question := project.next_question()).points
+        while question := project.next_question():
+            a, b = question.points
             project.answer(question, bool(neurons[a] == neurons[b]))
     assert main(command) == 0
     before, after = (

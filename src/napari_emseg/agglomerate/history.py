@@ -36,7 +36,7 @@ class MergeHistory:
 
     def is_exact_at(self, threshold: float) -> bool:
         """Whether replaying to `threshold` equals a run that was told to stop there."""
-        return self.exact_from <= threshold < self.exact_below
+        return bool(self.exact_from <= threshold < self.exact_below)
 
     def steps_at(self, threshold: float) -> int:
         """How many merges come before the first whose score is above `threshold`."""

@@ -1,5 +1,7 @@
 """`multicut`: the partition that agrees best with all edge scores at once."""
 
+import math
+
 import numpy as np
 from bioimage_cpp.graph import UndirectedGraph
 from bioimage_cpp.graph.multicut import KernighanLinMulticut, MulticutObjective
@@ -42,7 +44,7 @@ def multicut(
         np.minimum(scores[edges], threshold),
         np.zeros(len(edges), np.int64),
         threshold,
-        np.nextafter(threshold, 2),
+        math.nextafter(threshold, 2),
     )
 
 
