@@ -1,23 +1,34 @@
-"""Click through the tutorials in a real window, and save their pictures. Usage: [FOLDER]"""
+"""Click through the tutorials in a real window, and save their pictures. Usage: [FOLDER]
 
+The last three need the real volumes.
+"""
+
+import os
 import sys
 import tempfile
 from pathlib import Path
 from unittest import mock
 
 import napari
-from qtpy.QtCore import Qt
+import numpy as np
+from napari.layers import Layer
+from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 
 from napari_emseg.widgets.demo import open_docks
+from napari_emseg.widgets.files import layer_data
 from napari_emseg.widgets.layers import go_to
 from napari_emseg.widgets.proofread import dock as proofread_dock
+
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+from common import read
+from strokes import strokes_from
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs" / "images")
 viewer = napari.Viewer()
 viewer.window.resize(1366, 768)
 viewer.open_sample("napari-emseg", "synthetic")
-segment, features, boundaries, agglomerate, proofread, evaluate = open_docks(viewer).values()
+segment, features, boundaries, agglomerate, celis, proofread, evaluate = open_docks(viewer).values()
 viewer.fit_to_view()
 
 
@@ -49,6 +60,14 @@ save("evaluate")
 press(agglomerate, agglomerate.compare_button, agglomerate.comparison_summary.text)
 save("compare")
 press(agglomerate, agglomerate.end_button)
+
+viewer.layers["error"].visible = False
+agglomerate.tabs.bar.setCurrentIndex(1)
+agglomerate.colouring.setChecked(True)
+press(agglomerate, agglomerate.teaching.ask_button)
+save("teach")
+agglomerate.colouring.setChecked(False)
+agglomerate.tabs.bar.setCurrentIndex(0)
 
 press(boundaries, boundaries.predict_button)
 viewer.layers["synthetic neurons"].visible = viewer.layers["error"].visible = False
@@ -83,4 +102,43 @@ with tempfile.TemporaryDirectory() as scratch:
     viewer.scene.camera.angles = (20, 30, 20)
     save("mesh")
     proofread.close_project()
+
+
+def open_real(file, *datasets):
+    viewer.layers.clear()
+    viewer.dims.ndisplay = 2
+    for name in datasets:
+        viewer.add_layer(Layer.create(*layer_data(read(file, name), name, labels=name != "raw")))
+        viewer.layers[-1].visible = name == "raw"
+    viewer.dims.order = (0, 1, 2)
+    viewer.fit_to_view()
+
+
+open_real("fib-small-train", "raw")
+press(features, features.run_button)
+QTest.mouseClick(features.mosaic, Qt.MouseButton.LeftButton, pos=QPoint(80, 10))
+save("features")
+
+open_real("fib-small-train", "raw")
+boundaries.tabs.bar.setCurrentIndex(0)
+with tempfile.TemporaryDirectory() as os.environ["EMSEG_STROKES"]:
+    press(boundaries, boundaries.painting.start_button, lambda: boundaries.painting.easel)
+    easel, paint = (
+        boundaries.painting.easel,
+        strokes_from(read("fib-small-train", "labels").data, 15, 0),
+    )
+    viewer.dims.set_current_step(0, 25)
+    easel.layer.data_setitem(np.nonzero(paint), paint[paint > 0])
+    wait(lambda: easel.learnt.model is not None)
+    QTest.qWait(3000)
+    save("painting")
+    viewer.layers.clear()
+
+celis.shelf.use(0)
+open_real("medulla-test", "raw", "labels")
+press(celis, celis.run_button)
+celis.go(celis.moment.last // 3)
+celis.probes.heat.setChecked(True)
+wait(lambda: not celis.probes.heat_runner.busy)
+save("celis")
 viewer.close()

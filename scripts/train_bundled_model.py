@@ -1,5 +1,6 @@
-"""Train the network and the forest that ship in the package; then run train_bundled_judge.py.
+"""Train the network and the forest that ship in the package.
 
+Run train_bundled_judge.py and train_bundled_energy.py after it.
 docs/model-card.md describes the result.
 
 Usage: train_bundled_model.py WORK [NETWORK ...]

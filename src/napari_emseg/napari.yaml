@@ -15,6 +15,9 @@ contributions:
     - id: napari-emseg.agglomerate
       title: Agglomerate
       python_name: napari_emseg.widgets.agglomerate.dock:AgglomerateDock
+    - id: napari-emseg.celis
+      title: CELIS
+      python_name: napari_emseg.widgets.celis.dock:CelisDock
     - id: napari-emseg.proofread
       title: Proofread
       python_name: napari_emseg.widgets.proofread.dock:ProofreadDock
@@ -41,6 +44,7 @@ contributions:
     - {command: napari-emseg.features, display_name: Features}
     - {command: napari-emseg.boundaries, display_name: Boundaries}
     - {command: napari-emseg.agglomerate, display_name: Agglomerate}
+    - {command: napari-emseg.celis, display_name: CELIS}
     - {command: napari-emseg.proofread, display_name: Proofread}
     - {command: napari-emseg.evaluate, display_name: Evaluate}
   menus:
@@ -49,6 +53,7 @@ contributions:
       - command: napari-emseg.features
       - command: napari-emseg.boundaries
       - command: napari-emseg.agglomerate
+      - command: napari-emseg.celis
     napari/layers/annotate:
       - command: napari-emseg.proofread
     napari/layers/measure:

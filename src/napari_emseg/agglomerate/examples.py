@@ -65,13 +65,13 @@ def true_neurons(graph: RegionGraph, overlap: Overlap) -> np.ndarray:
 def true_edges(graph: RegionGraph, overlap: Overlap) -> tuple[np.ndarray, np.ndarray]:
     """For each edge, whether it is fit to learn from, and whether its boundary is real."""
     neuron = true_neurons(graph, overlap)
-    return _labelled(graph, neuron, _correct_merges(graph, neuron))
+    return _labelled(graph, neuron, correct_merges(graph, neuron))
 
 
 def staged_examples(case: Case, stages: Sequence[float]) -> EdgeExamples:
     """The edges of the graphs that lie at these `stages` on the way to the truth."""
     neuron, parts = true_neurons(case.graph, case.overlap), []
-    history = _correct_merges(case.graph, neuron)
+    history = correct_merges(case.graph, neuron)
     for steps in sorted({round(stage * len(history)) for stage in stages}):
         coarse = case.graph.contracted(history.table(steps))
         known, is_real = _labelled(coarse, neuron, history)
@@ -88,7 +88,8 @@ def proposed_examples(case: Case, forest: Forest, progress: Progress) -> EdgeExa
     return weighed(rows[:, :-1].copy(), rows[:, -1] > 0)
 
 
-def _correct_merges(graph: RegionGraph, neuron: np.ndarray) -> MergeHistory:
+def correct_merges(graph: RegionGraph, neuron: np.ndarray) -> MergeHistory:
+    """Those within each region's true `neuron`, across the weakest membrane first."""
     a, b = neuron[graph.edges.T]
     return merge_greedily(graph.only((a == b) & (a != 0)), None, Policy.STANDARD, 1.0, unwatched)
 

@@ -1,5 +1,6 @@
 """The result of agglomeration: merges in the order in which they were made."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,6 +26,13 @@ class MergeHistory:
     delayed: np.ndarray
     exact_from: float
     exact_below: float
+
+    @staticmethod
+    def given(by_size: np.ndarray, merges: Sequence[tuple[int, int]] = ()) -> "MergeHistory":
+        """Pairs of kept and absorbed regions, which are merged whatever the threshold."""
+        kept, absorbed = np.array(merges, np.int64).reshape(-1, 2).T
+        nothing = np.zeros(len(kept), np.int64)
+        return MergeHistory(by_size, kept, absorbed, nothing.astype(float), nothing, 0.0, np.inf)
 
     def __len__(self) -> int:
         return len(self.kept)

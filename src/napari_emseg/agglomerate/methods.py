@@ -12,6 +12,8 @@ class Method(NamedTuple):
         replayable: One run to threshold 1 holds the result for every threshold.
         usual_threshold: What held-out fly tissue favours. Tuning on little data stays near it.
         tuned: If not, it takes the threshold of `delayed`.
+        shapes: It needs a `Landscape`, which it takes as a last argument, and it honours the
+            graph's `together` too.
     """
 
     function: str
@@ -19,6 +21,7 @@ class Method(NamedTuple):
     replayable: bool
     usual_threshold: float
     tuned: bool = True
+    shapes: bool = False
 
 
 _POLICIES = "napari_emseg.agglomerate.policies"
@@ -42,4 +45,12 @@ METHODS = {
         replayable=False,
         usual_threshold=0.65,
     ),
+    "celis": Method(
+        "napari_emseg.agglomerate.celis.method:celis",
+        learned=False,
+        replayable=True,
+        usual_threshold=0.5,
+        shapes=True,
+    ),
 }
+PAIRWISE = {name: method for name, method in METHODS.items() if not method.shapes}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from napari_emseg.agglomerate.methods import METHODS
+from napari_emseg.agglomerate.methods import METHODS, PAIRWISE
 from napari_emseg.core.options import Options, option
 from napari_emseg.graph.local.groups import AUGMENTATIONS, GROUPS
 
@@ -15,7 +15,7 @@ class AgglomerationOptions(Options):
         None,
         "How to choose merges: by mean membrane strength; by a learned classifier (standard); "
         "with decisions on freshly merged bodies put off (delayed); with mitochondria left for "
-        "last (context); or all at once (multicut).",
+        "last (context); all at once (multicut); or by a learned energy of shapes (celis).",
         choices=tuple(METHODS),
     )
     threshold: float | None = option(
@@ -39,6 +39,15 @@ class AgglomerationOptions(Options):
         0.3,
         "For context: the least share of a mitochondrion's surface that must touch a neuron.",
         limits=(0, 1),
+    )
+    celis_start: str = option(
+        "fragments", "For celis: the result to go on from.", choices=("fragments", *PAIRWISE)
+    )
+    celis_start_threshold: float = option(
+        0.2, "For celis: that method's threshold. Its merges are never undone.", limits=(0, 1)
+    )
+    celis_stride: int = option(
+        4, "For celis: voxels between the smallest descriptors. The paper has 1.", limits=(1, 8)
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pkgutil import resolve_name
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,21 @@ from napari_emseg.graph.region_graph import RegionGraph
 
 
 def agglomerate(
-    graph: RegionGraph, forest: Forest | None, options: AgglomerationOptions, progress: Progress
+    graph: RegionGraph,
+    forest: Forest | None,
+    options: AgglomerationOptions,
+    progress: Progress,
+    landscape: Any = None,
 ) -> MergeHistory:
-    """Run `options.method` up to `options.threshold`; both must be set."""
+    """Run `options.method` up to `options.threshold`; both must be set.
+
+    Args:
+        landscape: For `celis`, the `Landscape` of `graph`.
+    """
     assert options.method is not None
     method = resolve_name(METHODS[options.method].function)
+    if METHODS[options.method].shapes:
+        return method(graph, forest, options, progress, landscape)
     if not len(graph.together):
         return method(graph, forest, options, progress)
     group = groups_of(graph.node_count, graph.together)

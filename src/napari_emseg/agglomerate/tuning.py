@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import ndimage
 
 from napari_emseg.agglomerate.classifier import STAGE, learn_forest
-from napari_emseg.agglomerate.curves import THRESHOLDS, error_curve
+from napari_emseg.agglomerate.curves import best_threshold, error_curve
 from napari_emseg.agglomerate.examples import Case
 from napari_emseg.agglomerate.judge import Judge
 from napari_emseg.agglomerate.judge_training import Schooling, asked_in, described, train_judge
-from napari_emseg.agglomerate.methods import METHODS
+from napari_emseg.agglomerate.methods import METHODS, PAIRWISE
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.forest import Forest, joined_forests
@@ -20,7 +19,6 @@ from napari_emseg.core.progress import Progress, Report, as_part
 from napari_emseg.graph.local.describer import Describer
 
 _CLEARLY_BETTER_BITS = 0.03
-_FEW_FRAGMENTS = 200
 _Trial = tuple[Case, Forest | None]
 T = TypeVar("T")
 
@@ -83,11 +81,11 @@ def tune_with(
         for cases, forest, judge in zip(folds, forests, judges, strict=False)
     ]
     trials = _trials(consulted, forests)
-    found = {name: _validated(trials, name, rest) for name, m in METHODS.items() if m.tuned}
+    found = {name: _validated(trials, name, rest) for name, m in PAIRWISE.items() if m.tuned}
     return Tuned(
         forests[-1],
         judges[-1],
-        {name: found.get(name, found["delayed"])[0] for name in METHODS},
+        {name: found.get(name, found["delayed"])[0] for name in PAIRWISE},
         {name: error for name, (_, error) in found.items() if np.isfinite(error)},
     )
 
@@ -139,7 +137,7 @@ def _consulted(
 
 def _validated(trials: Sequence[_Trial], method: str, progress: Progress) -> tuple[float, float]:
     """The best threshold, and the VI there, which is infinite if no trial could be run."""
-    usual, options = METHODS[method].usual_threshold, AgglomerationOptions(method=method)
+    options = AgglomerationOptions(method=method)
     curves = [
         np.sum(
             list(error_curve(case, forest, options, as_part(progress, STAGE, i, len(trials)))), 1
@@ -147,10 +145,4 @@ def _validated(trials: Sequence[_Trial], method: str, progress: Progress) -> tup
         for i, (case, forest) in enumerate(trials)
         if forest is not None or not METHODS[method].learned
     ]
-    if not curves:
-        return usual, np.inf
-    # One decision can make a narrow dip, so smooth; and trust a curve from few fragments less.
-    curve, fragments = np.mean(curves, axis=0), sum(case.graph.node_count for case, _ in trials)
-    smooth = ndimage.gaussian_filter1d(curve, 1.5, mode="nearest")
-    best = np.argmin(smooth + (THRESHOLDS - usual) ** 2 * _FEW_FRAGMENTS / fragments)
-    return float(THRESHOLDS[best]), float(curve[best])
+    return best_threshold(curves, sum(case.graph.node_count for case, _ in trials), method)

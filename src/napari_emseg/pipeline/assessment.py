@@ -45,5 +45,5 @@ def assess(
     if origin is None:
         return Assessment(scores, faults, None)
     case = Case(origin.graph, Overlap.of(origin.fragments, true_labels, counted))
-    curve = error_curve(case, origin.forest, origin.options, progress)
+    curve = error_curve(case, origin.forest, origin.options, progress, origin.landscape)
     return Assessment(scores, faults, np.array(list(curve)))

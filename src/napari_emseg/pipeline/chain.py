@@ -3,14 +3,17 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from napari_emseg.agglomerate.celis.record import Record, probability_of
 from napari_emseg.agglomerate.constraints import Constraint, cut_to_fit, fragment_pairs
 from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
+from napari_emseg.agglomerate.scores import scores_within
 from napari_emseg.core.affinities import boundary_bytes
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, Report
@@ -19,10 +22,14 @@ from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.local.points import Scene
 from napari_emseg.graph.region_graph import RegionGraph, build_graph
+from napari_emseg.pipeline.energy import energies_for
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.model import Parts
 from napari_emseg.pipeline.options import RunOptions
+
+if TYPE_CHECKING:
+    from napari_emseg.agglomerate.celis.landscape import Landscape
 
 GRAPH_STAGE = "Measuring contacts"
 
@@ -41,12 +48,21 @@ class Segmentation:
     voxel_size: VoxelSize
     model: Parts
     mitochondria: np.ndarray | None = None
+    landscape: "Landscape | None" = None
 
     def rerun(self, progress: Progress, **changes: Any) -> "Segmentation":
         """The same fragments, agglomerated with other options."""
         options = self.options.updated(changes)
-        history = agglomerate(self.graph, self.forest, options, progress)
+        history = agglomerate(self.graph, self.forest, options, progress, self.landscape)
         return dataclasses.replace(self, options=options, history=history)
+
+    def doubts(self, table: np.ndarray) -> np.ndarray:
+        """For each edge, the probability that it is real, given the neurons of `table`."""
+        doubts = scores_within(self.graph, self.forest, table)
+        if isinstance(self.history, Record):
+            seen = self.history.changes != 0
+            doubts[seen] = probability_of(self.history.changes[seen])
+        return doubts
 
     def table(self) -> np.ndarray:
         """Each fragment's uint32 neuron id, from 1 without gaps, after every merge."""
@@ -77,7 +93,16 @@ def run_chain(
     inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress
 ) -> Segmentation:
     """Every step that `inputs` does not supply already."""
+    return up_to_merging(inputs, model, options, progress).rerun(progress)
+
+
+def up_to_merging(
+    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress
+) -> Segmentation:
+    """The chain without its last step, and so with an empty history."""
     merging = model.agglomeration(AgglomerationOptions.pick(options))
+    shapes = METHODS[str(merging.method)].shapes
+    energies = energies_for(inputs, model, merging, progress) if shapes else None
     cutting = model.fragments.updated(options)
     device = RunOptions.pick(options).device
     affinities, _, mitochondria = find_boundaries(inputs, model, device, progress)
@@ -89,19 +114,23 @@ def run_chain(
         mitochondria, source = inputs.mitochondria, "the given map"
     if mitochondria is not None:
         graph = graph.with_mitochondria(fragments, mitochondria, source)
+    scene, landscape = Scene(fragments, membranes, inputs.image, inputs.voxel_size), None
     if model.judge is not None and model.forest is not None:
-        scene = Scene(fragments, membranes, inputs.image, inputs.voxel_size)
         graph = model.judge.consulted(scene, graph, model.forest, merging.sure, progress)
-    history = agglomerate(graph, model.forest, merging, progress)
+    if energies is not None:
+        from napari_emseg.agglomerate.celis.landscape import Landscape  # only this needs torch
+
+        landscape = Landscape.of(scene, graph, energies, merging.celis_stride, device, progress)
     return Segmentation(
         fragments,
         graph,
         model.forest,
         merging,
-        history,
+        MergeHistory.given(graph.ids_by_size()),
         membranes,
         inputs.constraints,
         inputs.voxel_size,
         model,
         mitochondria,
+        landscape,
     )

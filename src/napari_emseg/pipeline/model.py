@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_emseg.agglomerate import methods as agglomeration
+from napari_emseg.agglomerate.celis.energies import Energies
+from napari_emseg.agglomerate.celis.options import KINDS
 from napari_emseg.agglomerate.judge import Judge
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.boundaries import methods as boundaries
@@ -54,6 +56,7 @@ class Parts:
     card: str
     classes: tuple[str, ...] = ()
     judge: Judge | None = None
+    energies: Energies | None = None
 
     @cached_property
     def predictor(self) -> Any:
@@ -87,9 +90,12 @@ class Parts:
     def agglomeration(self, chosen: AgglomerationOptions) -> AgglomerationOptions:
         """`chosen`, with the model's own method and threshold where it has none."""
         method = chosen.method or self.method
-        if agglomeration.METHODS[method].learned and self.forest is None:
+        first, flag = method, "--method"
+        if agglomeration.METHODS[method].shapes and chosen.celis_start != "fragments":
+            first, flag = chosen.celis_start, "--celis-start"
+        if agglomeration.METHODS[first].learned and self.forest is None:
             raise InputError(
-                f"this model has no edge classifier, which {method} needs; use --method mean"
+                f"this model has no edge classifier, which {first} needs; use {flag} mean"
             )
         threshold = chosen.threshold
         if threshold is None:
@@ -177,6 +183,9 @@ def _packed(parts: Parts) -> Archive:
     if parts.judge is not None:
         manifest["judge"], learnt = parts.judge.state()
         arrays |= {f"judge/{name}": array for name, array in learnt.items()}
+    if parts.energies is not None:
+        manifest["celis"], learnt = parts.energies.state(parts.network)
+        arrays |= {f"celis/{name}": array for name, array in learnt.items()}
     return Archive(manifest, arrays, parts.card)
 
 
@@ -213,7 +222,7 @@ def _unpacked(archive: Archive, path: Path) -> Parts:
         classes = checked_names(manifest.get("classes", ()))
     except InputError as error:  # here it is the file that is at fault, not a flag
         raise ValueError(str(error).partition(";")[0]) from error
-    return Parts(
+    parts = Parts(
         voxel_size=voxel_size,
         boundaries=stored,
         fragments=fragments,
@@ -224,3 +233,9 @@ def _unpacked(archive: Archive, path: Path) -> Parts:
         judge=judge,
         classes=classes,
     )
+    if not (entry := manifest.get("celis")):
+        return parts
+    for name in entry["descriptors"]:
+        known(name, KINDS)
+    energies = Energies.from_state(entry, arrays_under("celis/", arrays), parts.network)
+    return dataclasses.replace(parts, energies=energies)

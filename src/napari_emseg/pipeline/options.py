@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.boundaries.wide.options import DictionaryOptions
@@ -66,5 +67,6 @@ TRAIN_OPTIONS: list[type[Options]] = [
     TrainingOptions,
     *dict.fromkeys(method.options for method in METHODS.values()),
     EdgeOptions,
+    EnergyOptions,
     *SEGMENT_OPTIONS,
 ]

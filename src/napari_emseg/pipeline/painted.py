@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, checked_names, usual_names
 from napari_emseg.boundaries.method import ClassPredictor
@@ -54,6 +55,7 @@ def class_model(
     """An ordinary model around `predictor`, with the bundled model's edge classifier."""
     merging = AgglomerationOptions.pick(options)
     merge_by = merging.method or _METHOD
+    usual = {merge_by: METHODS[merge_by].usual_threshold}
     chosen = {} if merging.threshold is None else {merge_by: merging.threshold}
     rows = "".join(
         f"| {number} | {name.replace('|', '&#124;')} | {count:,} |\n"
@@ -66,7 +68,7 @@ def class_model(
         fragments=FragmentOptions.pick(options),
         forest=parts_of(None).forest,
         method=merge_by,
-        thresholds=(_ZERNIKE_THRESHOLDS if method == "zernike" else _THRESHOLDS) | chosen,
+        thresholds=usual | (_ZERNIKE_THRESHOLDS if method == "zernike" else _THRESHOLDS) | chosen,
         card=f"Trained with {method} on painted classes, in voxels of {describe(voxel_size)} nm.\n"
         "The edge classifier is the bundled model's, and the thresholds are not tuned.\n\n"
         f"| id | class | painted voxels |\n|---|---|---|\n{rows}",

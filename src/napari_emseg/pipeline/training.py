@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.examples import Case
 from napari_emseg.agglomerate.judge_training import Schooling, require_room
 from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
@@ -27,6 +28,7 @@ from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.pipeline.answers import taught_by_answers
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.dictionary import Dictionary, centres_for
+from napari_emseg.pipeline.energy import require_room_to_learn, with_energies
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs, matching_ids
 from napari_emseg.pipeline.lessons import (
@@ -64,7 +66,7 @@ def train(
 
     A quarter of the volume is held out from the network, to pick its best state and to tune the
     thresholds on. From painted `classes`, only the first of the three is learnt, and from
-    `constraints` only the second.
+    `constraints` only the second. With labels and `method="celis"`, its energy is learnt too.
 
     Args:
         raw: As for `segment`.
@@ -93,6 +95,7 @@ def train(
     named = {name for name in given if given[name] is not None}
     finder, edges = chosen_method(named, options), EdgeOptions.pick(options)
     require_room(edges)
+    EnergyOptions.pick(options)
     kept = parts_of(model) if constraints is not None or keeps_boundaries(named, options) else None
     assumed = kept.voxel_size if kept else ASSUMED_VOXEL_SIZE
     inputs = checked_inputs(
@@ -111,10 +114,17 @@ def train(
     truth = matching_ids(labels, "the label volume", inputs.image.shape)
     if truth.max() < 2:
         raise InputError("the label volume has one id only; give each neuron an id of its own")
+    if merging.method == "celis":
+        require_room_to_learn(inputs, options)
+    # Edge classifiers are cross-validated on halves. The energy is trained once, so it gets more.
+    share = 1 - _HELD_OUT_SHARE if merging.method == "celis" else 0.5
     stored, source = None, "given by the user"
     if kept:
         affinities, source = find_boundaries(inputs, kept, device, progress).affinities, "kept"
-        boxes, cutting = list(_cut(truth, inputs.voxel_size, 0.5)), kept.fragments.updated(options)
+        boxes, cutting = (
+            list(_cut(truth, inputs.voxel_size, share)),
+            kept.fragments.updated(options),
+        )
     elif inputs.affinities is None:
         seen, unseen = _cut(truth, inputs.voxel_size, 1 - _HELD_OUT_SHARE)
         examples, held_out = (
@@ -126,7 +136,7 @@ def train(
         stored, boxes = StoredPredictor(finder, *predictor.state()), [seen, unseen]
         source = finder
     else:
-        affinities, boxes = inputs.affinities, list(_cut(truth, inputs.voxel_size, 0.5))
+        affinities, boxes = inputs.affinities, list(_cut(truth, inputs.voxel_size, share))
     first, second = (
         _cases_in(
             box, inputs, affinities, truth, cutting, as_part(progress, "Making examples", i, 2)
@@ -152,12 +162,15 @@ def train(
         judge=tuned.judge,
         method=method,
         thresholds=tuned.thresholds | chosen,
-        card=_card(inputs, truth, source, training.seed, tuned, time.monotonic() - started),
+        card=_errors_table(tuned),
     )
     if kept:
         own = {name: getattr(kept, name) for name in ("voxel_size", "boundaries", "classes")}
         parts = dataclasses.replace(parts, **own)
-    return Model(parts)
+    if method == "celis":
+        parts = with_energies(parts, first, second, options, progress)
+    summary = _summary(inputs, truth, source, training.seed, time.monotonic() - started)
+    return Model(dataclasses.replace(parts, card=summary + parts.card))
 
 
 def labelled_case(
@@ -208,16 +221,16 @@ def _cases_in(
     return [case] if len(case.overlap.voxels) else []
 
 
-def _card(
-    inputs: Inputs, truth: np.ndarray, source: str, seed: int, tuned: Tuned, seconds: float
-) -> str:
-    rows = "".join(
-        f"| {name} | {tuned.thresholds[name]:.2f} | {error:.3f} |\n"
-        for name, error in tuned.errors.items()
-    )
+def _summary(inputs: Inputs, truth: np.ndarray, source: str, seed: int, seconds: float) -> str:
     return (
         f"Trained in {seconds / 60:.1f} minutes, with seed {seed}, on {truth.max()} "
         f"neurons in {describe(truth.shape)} voxels of {describe(inputs.voxel_size)} nm.\n"
         f"Boundaries: {source}.\n\n"
-        f"| method | tuned threshold | held-out VI |\n|---|---|---|\n{rows}"
+    )
+
+
+def _errors_table(tuned: Tuned) -> str:
+    return "| method | tuned threshold | held-out VI |\n|---|---|---|\n" + "".join(
+        f"| {name} | {tuned.thresholds[name]:.2f} | {error:.3f} |\n"
+        for name, error in tuned.errors.items()
     )

@@ -5,9 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_emseg.agglomerate.scores import scores_within
-from napari_emseg.core.forest import Forest
-from napari_emseg.graph.region_graph import RegionGraph, pair_keys
 from napari_emseg.proofread.contacts import Contacts
 
 _MOST_SURE_BY_SHAPE = 0.05
@@ -19,13 +16,6 @@ class Evidence(NamedTuple):
     membranes: np.ndarray
     keys: np.ndarray
     doubts: np.ndarray
-
-
-def evidence_from(
-    graph: RegionGraph, forest: Forest | None, table: np.ndarray, membranes: np.ndarray
-) -> Evidence:
-    """Judge each edge of `graph`, whose fragments `table` gathers into neurons."""
-    return Evidence(membranes, pair_keys(graph.edges), scores_within(graph, forest, table))
 
 
 def doubts_of(

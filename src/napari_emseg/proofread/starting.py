@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core.affinities import boundary_bytes
 from napari_emseg.core.arrays import lazy_stack, require_same_shape
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume
-from napari_emseg.graph.region_graph import build_graph
+from napari_emseg.graph.region_graph import build_graph, pair_keys
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.model import parts_of
 from napari_emseg.proofread.creation import Source, source_from_labels, write_project
-from napari_emseg.proofread.evidence import Evidence, evidence_from
+from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.folder import Placement
 
 _MOST_VOXELS_TO_PREDICT = 64_000_000
@@ -32,7 +33,9 @@ def start_from_segmentation(
         fragments.shape,
         fragments.__getitem__,
         table.astype(np.uint64),
-        evidence_from(segmentation.graph, segmentation.forest, table, segmentation.membranes),
+        Evidence(
+            segmentation.membranes, pair_keys(segmentation.graph.edges), segmentation.doubts(table)
+        ),
         segmentation.constraints,
         tuple(
             (f"history/{name}", np.ascontiguousarray(getattr(history, name)))
@@ -73,5 +76,4 @@ def _evidence(
     affinities = find_boundaries(inputs, model, "auto", progress).affinities
     fragments = source.read(tuple(slice(0, n) for n in source.shape))
     graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
-    table = np.arange(graph.node_count, dtype=np.uint32)
-    return evidence_from(graph, forest, table, boundary_bytes(affinities))
+    return Evidence(boundary_bytes(affinities), pair_keys(graph.edges), edge_scores(graph, forest))

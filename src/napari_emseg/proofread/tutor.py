@@ -56,8 +56,8 @@ class Tutor:
         group = groups_of(start.graph.node_count, together)
         apart = apart[group[apart[:, 0]] != group[apart[:, 1]]]
         forest, method = learner.forest(together, apart), str(start.options.method)
-        if forest is not start.forest and not METHODS[method].learned:
-            method = _LEARNED_METHOD
+        if (forest is not start.forest and not METHODS[method].learned) or METHODS[method].shapes:
+            method = _LEARNED_METHOD if forest is not None else "mean"
         graph = dataclasses.replace(start.graph, together=together, apart=apart)
         result = dataclasses.replace(start, graph=graph, forest=forest, constraints=tuple(answers))
         result = result.rerun(progress, method=method, threshold=threshold)

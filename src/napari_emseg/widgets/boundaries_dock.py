@@ -5,6 +5,7 @@ from typing import Any
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 import napari_emseg
+from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.boundaries.methods import METHODS
@@ -38,7 +39,7 @@ class BoundariesDock(ChainDock):
         self.labels = self.add_layer_choice(
             "True neurons", as_truth, "Labels to learn from, with an id for each neuron.", form=form
         )
-        elsewhere = (MapOptions, FragmentOptions, AgglomerationOptions, EdgeOptions)
+        elsewhere = (MapOptions, FragmentOptions, AgglomerationOptions, EdgeOptions, EnergyOptions)
         classes = [cls for cls in TRAIN_OPTIONS if cls not in elsewhere]
         self.add_options(
             [*classes, LiveOptions],

@@ -13,7 +13,7 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
 from napari_emseg.widgets.files import layer_data, synthetic_sample
 
-DOCKS = ("Segment", "Features", "Boundaries", "Agglomerate", "Proofread", "Evaluate")
+DOCKS = ("Segment", "Features", "Boundaries", "Agglomerate", "CELIS", "Proofread", "Evaluate")
 _WINDOW_SIZE = (1366, 768)
 
 

@@ -11,7 +11,15 @@ from napari_emseg.widgets.layers import find_derived, remove_layers, show_derive
 from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.views import BoundaryView
 
-_WORKINGS = ("classes", "uncertainty", "centres", "occurrences", "merge probability")
+_WORKINGS = (
+    "classes",
+    "uncertainty",
+    "centres",
+    "occurrences",
+    "merge probability",
+    "energy",
+    "energy change",
+)
 _BOUNDARY_LOOK: dict[str, Any] = {
     "colormap": "magenta",
     "blending": "additive",
@@ -28,6 +36,7 @@ class ChainPreview:
         self._viewer, self._raw = viewer, raw
         self._unfinished: list[Any] = []
         self._neurons: Any = None
+        self._view: Any = None
 
     def show(self, preview: Any) -> None:
         """Show the preview of one `Report`."""
@@ -42,12 +51,20 @@ class ChainPreview:
         elif isinstance(preview, np.ndarray):
             self._show_fragments(preview)
         elif isinstance(preview, MergeHistory):
-            self._neurons.data.table = preview.table(len(preview))
-            self._neurons.refresh(extent=False)
+            self.show_table(preview.table(len(preview)))
+
+    def show_table(self, table: np.ndarray) -> None:
+        """Show the fragments as these neurons."""
+        self._view.table = table
+        self._neurons.refresh(extent=False)
+
+    def owns_neurons(self) -> bool:
+        """Whether its neurons are there, and have been neither deleted nor replaced."""
+        return self._neurons in self._viewer.layers and self._neurons.data is self._view
 
     def finish(self, segmentation: Segmentation) -> None:
         """Hand the neurons layer over to the sliders. If it was deleted meanwhile, it returns."""
-        if self._neurons not in self._viewer.layers:
+        if not self.owns_neurons():
             self._show_fragments(segmentation.fragments)
         self._unfinished = []
         Neurons(self._neurons, segmentation)  # the layer keeps it
@@ -59,7 +76,7 @@ class ChainPreview:
     def _show_fragments(self, fragments: np.ndarray) -> None:
         self._hide("boundaries", "mitochondria", *_WORKINGS)
         self._neurons = show_fragments_as_neurons(self._viewer, self._raw, "neurons", fragments)
-        self._unfinished = [self._neurons]
+        self._unfinished, self._view = [self._neurons], self._neurons.data
 
     def _hide(self, *roles: str) -> None:
         for role in roles:

@@ -79,3 +79,21 @@ class ContactView(View):
 
     def snapshot(self) -> "ContactView":
         return self
+
+
+class CoarseView(View):
+    """One value for each box of `stride` voxels, seen at the (z, y, x) `shape` of the voxels."""
+
+    def __init__(
+        self, values: np.ndarray, stride: np.ndarray, shape: tuple[int, ...], ndim: int
+    ) -> None:
+        super().__init__(shape[-ndim:], values.dtype)
+        boxes = np.ix_(*(np.arange(n) // step for n, step in zip(shape, stride, strict=True)))
+        self._values = values
+        self._boxes = [np.broadcast_to(axis, shape)[0 if ndim == 2 else ...] for axis in boxes]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self._values[tuple(axis[key] for axis in self._boxes)]
+
+    def snapshot(self) -> "CoarseView":
+        return self

@@ -71,14 +71,14 @@ def _grid(shape: Sequence[int]) -> Tensor:
     return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
 
 
-def _symmetry(thick: bool, rng: np.random.Generator) -> np.ndarray:
+def random_symmetry(thick: bool, rng: np.random.Generator) -> np.ndarray:
     """One of the cube's 48 symmetries, or of the 16 that keep sections whole."""
     order = [0, *rng.permutation([1, 2])] if thick else rng.permutation(3)
     return np.eye(3)[order] * rng.choice([-1, 1], 3)
 
 
 def _turned_grid(shape: Sequence[int], thick: bool, rng: np.random.Generator) -> Tensor:
-    return _grid(shape) @ torch.from_numpy(_symmetry(thick, rng)).float()
+    return _grid(shape) @ torch.from_numpy(random_symmetry(thick, rng)).float()
 
 
 def _warped_grid(shape: Sequence[int], thick: bool, rng: np.random.Generator) -> Tensor:
@@ -89,7 +89,7 @@ def _warped_grid(shape: Sequence[int], thick: bool, rng: np.random.Generator) ->
     else:
         rotation = Rotation.from_quat(rng.normal(size=4))
     stretch = np.exp((rng.uniform(-0.25, 0.25) + rng.uniform(-0.15, 0.15, 3)) * free)
-    matrix = _symmetry(thick, rng) @ np.diag(stretch) @ rotation.as_matrix()
+    matrix = random_symmetry(thick, rng) @ np.diag(stretch) @ rotation.as_matrix()
     knots = torch.from_numpy(rng.normal(0, 1.5, (4, 4, 4, 3)) * free).float()
     field = functional.interpolate(
         knots[None].permute(0, 4, 1, 2, 3), tuple(shape), mode="trilinear", align_corners=True

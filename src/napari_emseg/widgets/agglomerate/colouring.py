@@ -1,13 +1,12 @@
 """Contacts between fragments, coloured by how likely they are to be dissolved."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox
 
-from napari_emseg.agglomerate.methods import METHODS
-from napari_emseg.agglomerate.scores import scores_within
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.widgets.chain_dock import ChainDock
 from napari_emseg.widgets.jobs import Runner
@@ -37,9 +36,10 @@ class Colouring(QCheckBox):
         if neurons is None or not self.isChecked() or neurons.segmentation is self._shown:
             return
         result = self._shown = neurons.segmentation
-        forest = result.forest if METHODS[str(result.options.method)].learned else None
+        if result.options.method == "mean":
+            result = dataclasses.replace(result, forest=None)
         self.runner.start(
-            lambda _: 1 - scores_within(result.graph, forest, result.table()),
+            lambda _: 1 - result.doubts(result.table()),
             lambda probabilities: self._show(raw, result, probabilities),
         )
 

@@ -4,36 +4,28 @@ from typing import Any
 
 from qtpy.QtWidgets import QWidget
 
+from napari_emseg.agglomerate.options import EdgeOptions
 from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.widgets.agglomerate.colouring import Colouring
 from napari_emseg.widgets.agglomerate.comparison import Comparison
 from napari_emseg.widgets.agglomerate.teaching import TeachingPage
-from napari_emseg.widgets.agglomerate.training import TrainingPage
-from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.choices import as_boundaries, as_fragments, as_mitochondria
+from napari_emseg.widgets.chain_dock import NO_RAW
+from napari_emseg.widgets.choices import as_mitochondria
 from napari_emseg.widgets.controls import Action, Message, Tabs, form_on
-from napari_emseg.widgets.layers import source_of
+from napari_emseg.widgets.merging import MergingDock, TrainingPage
 from napari_emseg.widgets.sliders import MergePlayer, ThresholdSlider
 
+_TRAINING = ("edge_features", "edge_classifier", "edge_training")
 _COMPARED = ("standard", "delayed")
 
 
-class AgglomerateDock(ChainDock):
+class AgglomerateDock(MergingDock):
     """From boundaries, and fragments if there are any, to a history that can be played."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.boundaries = self.add_layer_choice(
-            "Boundaries",
-            self._rank_boundaries,
-            "A membrane map or affinities.",
-            "Find with the model",
-        )
-        self.fragments = self.add_layer_choice(
-            "Fragments", as_fragments, "Pieces that each lie in one neuron.", "Cut by watershed"
-        )
         self.add_options(SEGMENT_OPTIONS, shown=["method"], without=["threshold"])
         self.mitochondria = self.add_layer_choice(
             "Mitochondria", self._rank_mitochondria, "A map or a mask.", "The model's, or a guess"
@@ -54,7 +46,10 @@ class AgglomerateDock(ChainDock):
         for widget in (self.player, self.compare_button, self.comparison_summary, self.end_button):
             form.addRow(widget)
         self.colouring = Colouring(self)
-        self.teaching, self.training = TeachingPage(self), TrainingPage(self)
+        self.teaching, self.training = (
+            TeachingPage(self),
+            TrainingPage(self, EdgeOptions, _TRAINING),
+        )
         self.tabs = Tabs(
             {"Replay": replay, "Teach": self.teaching, "Learn from neurons": self.training}
         )
@@ -62,7 +57,6 @@ class AgglomerateDock(ChainDock):
             self.results.addRow(widget)
         self.tabs.bar.currentChanged.connect(self._leave_page)
         self.options.fields["method"].native.currentIndexChanged.connect(self.refresh)
-        self.raw.chosen.connect(self.follow_layers)
         self.follow_layers()
 
     def refresh(self) -> None:
@@ -90,15 +84,8 @@ class AgglomerateDock(ChainDock):
         self._end_comparison()
         self.teaching.end()
 
-    def _is_elsewhere(self, layer: Any) -> bool:
-        """What was found in another raw layer does not belong to this one."""
-        return layer is self.raw.layer or source_of(layer) not in (None, self.raw.layer)
-
     def _rank_mitochondria(self, layer: Any) -> int | None:
-        return None if self._is_elsewhere(layer) else as_mitochondria(layer)
-
-    def _rank_boundaries(self, layer: Any) -> int | None:
-        return None if self._is_elsewhere(layer) else as_boundaries(layer)
+        return None if self.is_elsewhere(layer) else as_mitochondria(layer)
 
     def _run(self) -> None:
         self._end_comparison()

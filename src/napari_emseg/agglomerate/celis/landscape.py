@@ -1,0 +1,178 @@
+"""The energy of every way to merge one volume's fragments."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+
+from napari_emseg.agglomerate.celis.changes import (
+    RULES,
+    Components,
+    Rows,
+    changed,
+    components_after,
+)
+from napari_emseg.agglomerate.celis.descriptors import network_inputs
+from napari_emseg.agglomerate.celis.energies import Energies
+from napari_emseg.agglomerate.celis.field import STAGE, Field, in_voxels, lay_field
+from napari_emseg.agglomerate.celis.networks import ImageFeatures, logits, on_device
+from napari_emseg.agglomerate.celis.options import KINDS
+from napari_emseg.core.device import choose_device
+from napari_emseg.core.progress import Progress, as_part
+from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.region_graph import RegionGraph
+
+UNIT = 2**20
+"""Local energies are whole multiples of 1 / `UNIT`, so that their sums never drift."""
+_BATCH, _SIGHTS_AT_ONCE = 512, 50_000
+_MIDDLE = np.full(3, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One type of descriptor over the volume, with its image features and its network.
+
+    Attributes:
+        worth: The cells that a centre stands for. Energies are in cells, whatever the stride.
+    """
+
+    field: Field
+    hidden: np.ndarray
+    weights: Mapping[str, torch.Tensor]
+    worth: int
+
+    @torch.inference_mode()
+    def energies(self, rows: Rows) -> np.ndarray:
+        """From 0 to `UNIT`."""
+        found, device = np.empty(len(rows.bits), np.float32), self.weights["output"].device
+        for first in range(0, len(found), _BATCH):
+            some = slice(first, first + _BATCH)
+            inputs = network_inputs(
+                rows.bits[some], rows.centres[some], self.field.levels, self.hidden
+            )
+            found[some] = (
+                logits(self.weights, torch.from_numpy(inputs).to(device)).sigmoid_().cpu().numpy()
+            )
+        return np.rint(found * UNIT).astype(np.int32)
+
+    def described(
+        self,
+        components: Components,
+        regions: np.ndarray | None = None,
+        survivors: np.ndarray | None = None,
+        candidates: bool = True,
+    ) -> Iterator[tuple[np.ndarray, Rows]]:
+        """Some of `regions` at a time, by default of all, with all their descriptors."""
+        own = self.field.regions
+        regions = np.arange(self.field.region_count) if regions is None else regions
+        survivors = np.zeros(len(RULES), np.int64) if survivors is None else survivors
+        sizes = np.diff(own.seen_starts[own.centre_starts])
+        cuts = np.flatnonzero(np.diff(sizes[regions].cumsum() // _SIGHTS_AT_ONCE)) + 1
+        for some in np.split(regions, cuts):
+            yield (
+                some,
+                changed(own, components, some, np.full(len(some), -1), candidates, survivors),
+            )
+
+    def local_energies(self, taken: np.ndarray, regions: np.ndarray | None = None) -> np.ndarray:
+        """From 0 to 1 for each centre, when the actions `taken` are done; 0 outside `regions`."""
+        found, components = np.zeros(len(self.hidden)), components_after(self.field.regions, taken)
+        for _, rows in self.described(components, regions, candidates=False):
+            found[rows.centres] = self.energies(rows) / UNIT
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """The global energy is the sum of its `terms` over all centres."""
+
+    terms: tuple[Term, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls,
+        scene: Scene,
+        graph: RegionGraph,
+        energies: Energies,
+        stride: int,
+        device: str,
+        progress: Progress,
+        features: ImageFeatures | None = None,
+    ) -> Self:
+        """The actions are the edges of `graph`."""
+        features = features or ImageFeatures(
+            scene.image, scene.voxel_size, energies.network, choose_device(device), progress
+        )
+        terms = []
+        for index, (name, arrays) in enumerate(energies.kinds.items()):
+            part = as_part(progress, STAGE, index, len(energies.kinds))
+            weights = on_device(arrays, choose_device(device))
+            setting = Setting(scene, graph, features, energies.cell, stride)
+            terms.append(setting.term(name, arrays["pairs"], weights, _MIDDLE, part))
+        return cls(tuple(terms), scene.image.shape)
+
+    def heat(self, taken: np.ndarray) -> "Coarse":
+        """The mean local energy, when the actions `taken` are done."""
+        return self._spread([term.local_energies(taken) / len(self.terms) for term in self.terms])
+
+    def effect(self, taken: np.ndarray, actions: np.ndarray) -> tuple[float, "Coarse"]:
+        """What `actions` would then add to the energy, in all and at each place."""
+        after, changes = taken.copy(), []
+        after[actions] = True
+        for term in self.terms:
+            field = term.field
+            regions = np.unique(field.slot_regions[np.isin(field.regions.actions, actions)])
+            changes.append(
+                term.local_energies(after, regions) - term.local_energies(taken, regions)
+            )
+        total = sum(term.worth * part.sum() for term, part in zip(self.terms, changes, strict=True))
+        return float(total), self._spread(changes)
+
+    def _spread(self, values: list[np.ndarray]) -> "Coarse":
+        stride = np.min([term.field.stride for term in self.terms], axis=0)
+        total = np.zeros(-(-np.array(self.shape) // stride), np.float32)
+        for term, own in zip(self.terms, values, strict=True):
+            steps = term.field.stride
+            grid = np.zeros(-(-np.array(self.shape) // steps), np.float32)
+            grid[tuple((term.field.places // steps).T)] = own
+            nearest = [
+                np.minimum(np.arange(0, n, fine) + fine // 2, n - 1) // step
+                for n, fine, step in zip(self.shape, stride, steps, strict=True)
+            ]
+            total += grid[np.ix_(*nearest)]
+        return Coarse(total, stride)
+
+
+class Coarse(NamedTuple):
+    """One value for each box of `stride` voxels."""
+
+    values: np.ndarray
+    stride: np.ndarray
+
+
+class Setting(NamedTuple):
+    """A volume, and how densely descriptors are laid over it."""
+
+    scene: Scene
+    graph: RegionGraph
+    features: ImageFeatures
+    cell: float
+    stride: int
+
+    def term(
+        self,
+        name: str,
+        pairs: np.ndarray,
+        weights: Mapping[str, torch.Tensor],
+        phase: np.ndarray,
+        progress: Progress,
+    ) -> Term:
+        """The term of one of `KINDS`; see `lay_field`."""
+        kind, zoom = KINDS[name], self.cell / np.array(self.scene.voxel_size)
+        stride = in_voxels(kind.stride(self.stride), zoom)
+        field = lay_field(self.scene, self.graph, kind, pairs, zoom, stride, phase, progress)
+        worth = max(round(np.prod(stride / zoom)), 1)
+        return Term(field, self.features.at(field.places), weights, worth)

@@ -1,0 +1,78 @@
+"""The torch side: the affinity network's features, and the local energy networks."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_emseg.boundaries.convnet.transfer import blank_network, loaded
+from napari_emseg.boundaries.method import Pretrained
+from napari_emseg.boundaries.resample import resample_image, shape_for_model
+from napari_emseg.core.blocks import blocks_within
+from napari_emseg.core.device import fast_dtype
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress, Report
+
+_STAGE = "Finding image features"
+_TILE_VOXELS, _HALO = 200**3, 16
+
+
+class ImageFeatures:
+    """The affinity network's last hidden layer, over a standardised image."""
+
+    @torch.inference_mode()
+    def __init__(
+        self,
+        image: np.ndarray,
+        voxel_size: Sequence[float],
+        stored: Pretrained,
+        device: torch.device,
+        progress: Progress,
+    ) -> None:
+        try:
+            network = loaded(blank_network(stored.voxel_size, stored.width), stored.arrays)
+        except ValueError as error:
+            raise InputError(f"the model is damaged ({error}); copy it again") from error
+        dtype, step = fast_dtype(device), np.array(network.levels[0].step)
+        network.to(device, dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        shape = shape_for_model(image.shape, voxel_size, stored.voxel_size, progress)
+        self._scale = np.divide(shape, image.shape) / step
+        image = resample_image(image, shape)
+        self._hidden = np.empty((*-(-np.array(shape) // step), stored.width), np.float16)
+        halo = [min(reach, _HALO) for reach in network.reach]
+        tiles = blocks_within(shape, _TILE_VOXELS, halo, network.grid)
+        for index, tile in enumerate(tiles):
+            progress(Report(_STAGE, index / len(tiles)))
+            hidden = network.hidden(
+                torch.from_numpy(image[tile.outer])[None, None].to(device, dtype)
+            )
+            core, within = (
+                tuple(
+                    slice(s.start // by, -(-s.stop // by)) for s, by in zip(box, step, strict=True)
+                )
+                for box in (tile.core, tile.core_in_outer)
+            )
+            self._hidden[core] = hidden[0].permute(1, 2, 3, 0)[within].log1p().half().cpu().numpy()
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        """(place, feature) float32."""
+        return self._hidden[tuple(((places + 0.5) * self._scale).astype(int).T)].astype(np.float32)
+
+
+def on_device(arrays: Mapping[str, np.ndarray], device: torch.device) -> dict[str, Tensor]:
+    """A local energy's weights."""
+    return {
+        name: torch.from_numpy(array.astype(np.float32)).to(device)
+        for name, array in arrays.items()
+        if name != "pairs"
+    }
+
+
+def logits(weights: Mapping[str, Tensor], inputs: Tensor, kept: Tensor | None = None) -> Tensor:
+    """Two rectified layers and an output. In training, `kept` is the dropout mask of the last."""
+    hidden = torch.addmm(weights["first_bias"], inputs, weights["first"]).relu_()
+    hidden = torch.addmm(weights["second_bias"], hidden, weights["second"]).relu_()
+    return torch.addmv(
+        weights["output_bias"], hidden if kept is None else hidden * kept, weights["output"]
+    )

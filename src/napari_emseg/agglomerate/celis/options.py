@@ -1,0 +1,62 @@
+"""The types of shape descriptor, and the options of learning their energies."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.options import Options, names_in, option
+
+
+class Kind(NamedTuple):
+    """A type of descriptor. Lengths are in cells: cubes with the volume of a training voxel.
+
+    Attributes:
+        side: Of its bounding box.
+        centred: Whether one point of every pair is the centre.
+        tile: The stride of its connectivity regions.
+    """
+
+    side: int
+    centred: bool
+    tile: int
+
+    def stride(self, finest: int) -> int:
+        """Wider boxes overlap more, and so can stand further apart."""
+        return 1 + (finest - 1) * (self.side - 1) // 8
+
+
+KINDS = {
+    "pair-9": Kind(9, False, 48),
+    "pair-17": Kind(17, False, 48),
+    "pair-33": Kind(33, False, 48),
+    "centre-17": Kind(17, True, 48),
+    "centre-33": Kind(33, True, 48),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnergyOptions(Options):
+    """How the energy of celis is learnt, which is done only for that method."""
+
+    descriptors: str = option(
+        ",".join(KINDS), "The types of shape descriptor.", choices=tuple(KINDS), several=True
+    )
+    energy_width: int = option(
+        64, "Units in each hidden layer. The paper has 512 or 1,024.", limits=(4, 1024)
+    )
+    energy_training: str = option(
+        "global",
+        "What is fitted: a merge's whole change in energy, or each local energy by itself.",
+        choices=("global", "local"),
+    )
+    energy_loss: str = option(
+        "log", "The loss: logarithmic, or signed linear.", choices=("log", "linear")
+    )
+    energy_rounds: int = option(
+        16, "Rounds of training, each on newly drawn examples.", limits=(1, 10_000)
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not names_in(self.descriptors):
+            raise InputError("the energy needs a descriptor; choose some --descriptors")

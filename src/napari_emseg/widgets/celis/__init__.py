@@ -1,0 +1,1 @@
+"""The CELIS dock and its parts."""

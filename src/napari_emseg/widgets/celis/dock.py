@@ -1,0 +1,195 @@
+"""The CELIS dock: watch the energy fall, go back along it, and look into it."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+from qtpy.QtWidgets import QWidget
+
+from napari_emseg.agglomerate.celis.options import EnergyOptions
+from napari_emseg.agglomerate.celis.record import Record
+from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.widgets.celis.curve import EnergyCurve
+from napari_emseg.widgets.celis.probes import Moment, Probes
+from napari_emseg.widgets.celis.run import Run
+from napari_emseg.widgets.chain_dock import NO_RAW, Request
+from napari_emseg.widgets.choices import as_truth
+from napari_emseg.widgets.controls import Action, Message, Tabs, form_on, row
+from napari_emseg.widgets.merging import MergingDock, TrainingPage
+from napari_emseg.widgets.neurons import Neurons
+from napari_emseg.widgets.previews import ChainPreview
+from napari_emseg.widgets.sliders import ThresholdSlider
+
+_OF_OTHER_METHODS = ("method", "threshold", "updates", "mitochondrion_level", "overlap")
+
+
+class CelisDock(MergingDock):
+    """It shows its own unfinished run, or else any dock's finished result of `celis`."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.truth = self.add_layer_choice("Truth", as_truth, "To plot VI, and to train.", "None")
+        self.add_options(SEGMENT_OPTIONS, shown=["celis_start"], without=_OF_OTHER_METHODS)
+        self.run_button = Action("Run", "Merge until the energy stops falling.", self._run)
+        self.pause_button = Action("Pause", "Halt after this merge.", self._pause)
+        self.step_button = Action("Step", "Make one merge.", self._step)
+        self.reset_button = Action("Reset", "Give up the paused run.", self._reset)
+        self.inputs.addRow(self.run_button)
+        self._transport = row(self.pause_button, self.step_button, self.reset_button)
+        self.inputs.addRow(self._transport)
+        self.curve, self.summary, self.probes = EnergyCurve(), Message(), Probes(self)
+        self.threshold, page = ThresholdSlider(), QWidget()
+        form = form_on(page)
+        for widget in (self.curve, self.summary, self.probes, self.threshold):
+            form.addRow(widget)
+        shown = ["energy_training", "energy_rounds"]
+        self.training = TrainingPage(self, EnergyOptions, shown, self.truth)
+        self.tabs = Tabs({"Energy": page, "Learn from neurons": self.training})
+        self.results.addRow(self.tabs)
+        self._live: _Live | None = None
+        self._followed: Neurons | None = None
+        self.curve.dragged.connect(self.go)
+        self.curve.runner.failed.connect(self.show_error)
+        self.follow_layers()
+
+    @property
+    def moment(self) -> Moment | None:
+        """What is on screen."""
+        if self._live is not None:
+            return self._live.moment
+        if (neurons := self.neurons) is None or not isinstance(neurons.history, Record):
+            return None
+        return Moment(neurons.segmentation, neurons.history, neurons.steps, neurons.last_step)
+
+    def request(self, *layers: Any) -> Request:  # type: ignore[override]
+        request = super().request(*layers)
+        return dataclasses.replace(request, options=request.options | {"method": "celis"})
+
+    def refresh(self) -> None:
+        super().refresh()
+        if self._live and not self.runner.busy and not self._live.is_on_screen(self.raw.layer):
+            self._live = None
+        neurons, missing = self.neurons, self.missing((self.raw, NO_RAW))
+        if neurons is not self._followed:
+            if self._followed is not None:
+                self._followed.changed.disconnect(self.draw)
+            if neurons is not None:
+                neurons.changed.connect(self.draw)
+            self._followed = neurons
+        self.run_button.set_missing(missing)
+        self.pause_button.setEnabled(self.runner.busy and self._live is not None)
+        self.reset_button.setEnabled(missing is None and self._live is not None)
+        self.training.refresh()
+        self.draw()
+
+    def draw(self) -> None:
+        """Bring the curve and the probes up to date with the moment."""
+        moment, live = self.moment, self._live is not None
+        ended = moment is not None and not live and moment.step == moment.last
+        self.step_button.setEnabled(self.missing((self.raw, NO_RAW)) is None and not ended)
+        self.curve.score(moment and moment.result, self.truth.layer)
+        self.probes.follow(moment)
+        self.threshold.follow(self.neurons if moment and not live else None)
+        for widget in (self.curve, self.probes):
+            widget.setVisible(moment is not None)
+        if moment is None:
+            self.summary.setText("" if live else "Run, to see the energy fall as fragments merge.")
+            return
+        self.curve.draw(moment.record, moment.last, moment.step)
+        energy = moment.record.energies[moment.step]
+        text = f"Merge {moment.step:,} of {moment.last:,}"
+        text += ", given at the start." if math.isnan(energy) else f", energy {energy:,.0f}."
+        paused = live and not self.runner.busy
+        self.summary.setText(text + " Paused: run to the end to keep the result." * paused)
+
+    def go(self, step: int) -> None:
+        """Show the state after so many merges. This pauses a run."""
+        if self._live is not None:
+            self._pause()
+            self._live.go(step)
+        elif self.neurons is not None:
+            self.neurons.set_steps(step)
+
+    def on_close(self) -> None:
+        super().on_close()
+        self._reset()
+        self.probes.follow(None)
+        self.curve.score(None, None)
+
+    def _run(self, merges: float = math.inf) -> None:
+        if self._live is None:
+            request = self.request(self.boundaries.layer, self.fragments.layer)
+            self._live = _Live(self, Run(request))
+        live = self._live
+        live.resume()
+        self.tabs.bar.setCurrentIndex(0)
+        self.start(partial(live.run.advance, merges), partial(self._halted, live), live)
+
+    def _pause(self) -> None:
+        if self._live is not None:
+            self._live.run.pause.set()
+
+    def _step(self) -> None:
+        moment = self.moment
+        if moment is not None and moment.step < moment.last:
+            self.go(moment.step + 1)
+        else:
+            self._run(1)
+
+    def _reset(self) -> None:
+        live, self._live = self._live, None
+        if live is not None:
+            live.discard()
+            self.refresh()
+
+    def _halted(self, live: "_Live", found: tuple[Record, bool]) -> None:
+        record, ended = found
+        assert live.run.start is not None
+        if ended:
+            self._live = None
+            live.preview.finish(dataclasses.replace(live.run.start, history=record))
+        else:
+            self._live = live
+            live.show(record)
+        self.refresh()
+
+
+class _Live:
+    """An unfinished run on screen. It is the preview of each of its jobs."""
+
+    def __init__(self, dock: CelisDock, run: Run) -> None:
+        self._dock, self.run, self._raw = dock, run, dock.raw.layer
+        self.preview = ChainPreview(dock.viewer, self._raw)
+        self.moment: Moment | None = None
+        self._rewound, self._discarded = False, False
+
+    def is_on_screen(self, raw: Any) -> bool:
+        return raw is self._raw and not self._discarded and self.preview.owns_neurons()
+
+    def resume(self) -> None:
+        self.run.pause.clear()
+        self._rewound = False
+
+    def show(self, preview: Any) -> None:
+        if not isinstance(preview, Record) or self.run.start is None:
+            self.preview.show(preview)
+            return
+        step = self.moment.step if self.moment and self._rewound else len(preview)
+        self._set(Moment(self.run.start, preview, step, len(preview)))
+
+    def go(self, step: int) -> None:
+        if self.moment is not None:
+            self._rewound = True
+            self._set(self.moment._replace(step=min(max(step, 0), self.moment.last)))
+
+    def discard(self) -> None:
+        self._discarded = True
+        if self.preview.owns_neurons() or self.moment is None:
+            self.preview.discard()
+        self._dock.refresh()
+
+    def _set(self, moment: Moment) -> None:
+        self.moment = moment
+        self.preview.show_table(moment.record.table(moment.step))
+        self._dock.draw()

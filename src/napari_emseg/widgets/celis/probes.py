@@ -1,0 +1,169 @@
+"""Looking into the energy: a heat map, and what merging two picked neighbours would do."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from napari.utils import Colormap
+from qtpy.QtWidgets import QCheckBox, QPushButton, QWidget
+
+from napari_emseg.agglomerate.celis.record import Record
+from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.widgets.chain_dock import ChainDock
+from napari_emseg.widgets.controls import Message, form_on, row
+from napari_emseg.widgets.jobs import Runner
+from napari_emseg.widgets.layers import find_derived, show_derived
+from napari_emseg.widgets.plots import BLUE, ORANGE
+from napari_emseg.widgets.views import CoarseView
+
+HEAT, EFFECT = "energy", "energy change"
+_CLICK_PIXELS = 4
+
+
+class Moment(NamedTuple):
+    """What is on screen: the state after `step` merges of a record that has `last` to show."""
+
+    result: Segmentation
+    record: Record
+    step: int
+    last: int
+
+    @property
+    def taken(self) -> np.ndarray:
+        """The mask of the actions that are done."""
+        return self.record.taken_at <= self.step
+
+
+class Probes(QWidget):
+    """Both follow the `Moment` that they are given."""
+
+    def __init__(self, dock: ChainDock) -> None:
+        super().__init__()
+        self._dock, self.heat_runner, self.pair_runner = dock, Runner(self), Runner(self)
+        self._moment: Moment | None = None
+        self._heated: Moment | None = None
+        self._picked: list[int] = []
+        self.heat = QCheckBox("Show local energy")
+        self.heat.setToolTip("A heat map: bright where shapes and image fit together least.")
+        self.pick = QPushButton("Try a merge", checkable=True)
+        self.pick.setToolTip("Click two neighbours, to see what merging them would do.")
+        self.text = Message()
+        form = form_on(self)
+        form.addRow(row(self.heat, self.pick))
+        form.addRow(self.text)
+        self.heat.toggled.connect(self._switch_heat)
+        self.pick.toggled.connect(self._switch_picking)
+        for runner in (self.heat_runner, self.pair_runner):
+            runner.failed.connect(dock.show_error)
+
+    def follow(self, moment: Moment | None) -> None:
+        """An answer about another moment is withdrawn."""
+        if moment == self._moment:
+            return
+        self._moment = moment
+        if moment is None:
+            self.heat_runner.cancel()
+            self._heated = None
+            self._hide(HEAT)
+            self.pick.setChecked(False)
+        self._forget_pair()
+        self._update_heat()
+
+    def pick_voxel(self, voxel: tuple[int, ...]) -> None:
+        """The first or the second of a pair."""
+        assert self._moment is not None
+        result, record, step, _ = moment = self._moment
+        inside = all(0 <= at < n for at, n in zip(voxel, result.fragments.shape, strict=True))
+        if not inside or not result.fragments[voxel]:
+            self.text.setText("There is no neuron there.")
+            return
+        table = record.table(step)
+        picked = [*self._picked, int(table[result.fragments[voxel]])]
+        self._forget_pair()
+        if len(set(picked)) == 1:
+            self._picked = picked[:1]
+            self.text.setText(f"Neuron {picked[0]}. Now click a neighbour.")
+            return
+        actions = np.flatnonzero((np.sort(table[result.graph.edges]) == sorted(picked)).all(axis=1))
+        if not len(actions):
+            self.text.setText(f"Neurons {picked[0]} and {picked[1]} do not touch.")
+            return
+        landscape, raw = result.landscape, self._dock.raw.layer
+        assert landscape is not None
+        self.pair_runner.start(
+            lambda _: landscape.effect(moment.taken, actions),
+            lambda found: self._show_effect(raw, picked, *found),
+        )
+
+    def _show_effect(self, raw: Any, pair: list[int], change: float, where: Any) -> None:
+        if not change:
+            self.text.setText("No descriptor sees both, so the energy would not change.")
+            return
+        way = "lower" if change < 0 else "raise"
+        self.text.setText(
+            f"Merging {pair[0]} and {pair[1]} would {way} the energy by {abs(change):,.0f}. "
+            "It falls where blue, and rises where orange."
+        )
+        most = float(np.abs(where.values).max())
+        colours = Colormap([BLUE, "#80808000", ORANGE], name=EFFECT)
+        if layer := self._show(raw, EFFECT, where, colormap=colours):
+            layer.contrast_limits_range = layer.contrast_limits = (-most, most)
+
+    def _show(self, raw: Any, role: str, coarse: Any, **look: Any) -> Any:
+        if raw not in self._dock.viewer.layers or self._moment is None:
+            return None
+        view = CoarseView(
+            coarse.values, coarse.stride, self._moment.result.fragments.shape, min(raw.ndim, 3)
+        )
+        return show_derived(self._dock.viewer, raw, role, view, contrast_limits=(0, 1), **look)
+
+    def _hide(self, role: str) -> None:
+        raw = self._dock.raw.layer
+        if raw and (layer := find_derived(self._dock.viewer, raw, role)) and layer.visible:
+            layer.visible = False
+
+    def _forget_pair(self) -> None:
+        self._picked = []
+        self.pair_runner.cancel()
+        self._hide(EFFECT)
+        self.text.setText("Click a neuron." if self.pick.isChecked() else "")
+
+    def _switch_heat(self, on: bool) -> None:
+        self._heated = None
+        self.heat_runner.cancel()
+        self._update_heat() if on else self._hide(HEAT)
+
+    def _update_heat(self) -> None:
+        # One under way is left to finish, so that maps keep coming during a run.
+        moment, raw = self._moment, self._dock.raw.layer
+        if moment in (None, self._heated) or not self.heat.isChecked() or self.heat_runner.busy:
+            return
+        assert moment is not None
+        self._heated, landscape = moment, moment.result.landscape
+        assert landscape is not None
+
+        def show(heat: Any) -> None:
+            if layer := self._show(raw, HEAT, heat, colormap="inferno", opacity=0.6):
+                low, high = np.quantile(heat.values, [0.02, 0.999]).tolist()
+                layer.contrast_limits = (low, max(high, low + 1e-3))
+            self._update_heat()
+
+        self.heat_runner.start(lambda _: landscape.heat(moment.taken), show)
+
+    def _switch_picking(self, on: bool) -> None:
+        callbacks = self._dock.viewer.mouse_drag_callbacks
+        (callbacks.append if on else callbacks.remove)(self._on_mouse)
+        self._forget_pair()
+
+    def _on_mouse(self, viewer: Any, event: Any) -> Iterator[None]:
+        pressed, position = np.array(event.pos), event.position
+        yield
+        while event.type == "mouse_move":
+            yield
+        if np.abs(event.pos - pressed).max() > _CLICK_PIXELS or self._moment is None:
+            return
+        if viewer.dims.ndisplay == 3:
+            self.text.setText("Pick neurons in a 2D view.")
+            return
+        voxel = np.rint(self._dock.raw.layer.world_to_data(position)).astype(int).tolist()
+        self.pick_voxel((0, *voxel)[-3:])

@@ -1,0 +1,40 @@
+"""A descent that the dock can pause, step and take up again."""
+
+import threading
+from typing import Any
+
+from napari_emseg.agglomerate.celis.record import Record
+from napari_emseg.core.progress import Progress
+from napari_emseg.pipeline.chain import Segmentation, up_to_merging
+from napari_emseg.widgets.chain_dock import Request
+
+
+class Run:
+    """`advance` is for one worker at a time. The window sets `pause`, and reads the rest."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._descent: Any = None
+        self.start: Segmentation | None = None
+        self.pause = threading.Event()
+
+    def advance(self, merges: float, progress: Progress) -> tuple[Record, bool]:
+        """Make up to so many more merges. Also returns whether the threshold was reached."""
+        from napari_emseg.agglomerate.celis.method import begin  # torch is slow to import
+
+        if self.start is None:
+            request = self._request
+            start = up_to_merging(
+                request.inputs(progress), request.model, request.options, progress
+            )
+            assert start.landscape is not None
+            self._descent = begin(
+                start.graph, start.forest, start.options, progress, start.landscape
+            )
+            self.start = start
+        descent, threshold = self._descent, self.start.options.threshold
+        goal = len(descent) + merges
+        ended = descent.run(
+            threshold, progress, lambda: self.pause.is_set() or len(descent) >= goal
+        )
+        return descent.record(), ended

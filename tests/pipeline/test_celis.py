@@ -1,0 +1,110 @@
+"""CELIS through the public calls, the command and the model file."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from helpers import NM10, ROOT, SAMPLE, cells, membranes, quiet
+
+from napari_emseg import InputError, Model, Project, evaluate, segment, train
+from napari_emseg.agglomerate.celis import training
+from napari_emseg.agglomerate.celis.record import probability_of
+from napari_emseg.cli import main
+from napari_emseg.pipeline.apply import segment_fully
+from napari_emseg.pipeline.archive import read_archive, write_archive
+from napari_emseg.pipeline.model import parts_of
+
+COMMON = {"voxel_size": NM10, "progress": quiet}
+STORED = ROOT / "tests" / "data" / "format-2-celis.emseg-model"
+QUICK = {"method": "celis", "edge_features": "none", "energy_width": 16, "energy_rounds": 3}
+
+
+def tissue(seed):
+    """The false borders have the stronger membranes, which only training can tell."""
+    neurons = cells((14, 36, 72), 10, seed)
+    fragments = neurons * 100 + cells(neurons.shape, 10, seed + 50)
+    boundaries = 0.9 * membranes(fragments) - 0.5 * membranes(neurons)
+    given = {"boundaries": boundaries, "fragments": fragments, "map_membranes": "high"}
+    return -membranes(neurons), neurons, given | COMMON
+
+
+@pytest.mark.parametrize(("way", "loss"), [("global", "log"), ("local", "linear")])
+def test_it_learns_for_other_tissue_and_survives_its_file(way, loss, tmp_path, monkeypatch):
+    monkeypatch.setattr(training, "_BATCH", 12)
+    (image, neurons, given), (other, truth, steps) = tissue(0), tissue(1)
+    chosen = {"energy_training": way, "energy_loss": loss, "descriptors": "pair-9,centre-17"}
+    model = train(image, neurons, **given, **QUICK | chosen | {"energy_rounds": 8})
+    assert "| celis |" in model.card
+    model.save(tmp_path / "m")
+    found, again = (segment(other, model=m, **steps) for m in (model, tmp_path / "m"))
+    assert np.array_equal(found, again)
+    assert evaluate(found, truth).vi < evaluate(steps["fragments"], truth).vi / 2
+
+
+def test_the_bundled_energy_segments_and_ranks_the_review_queue(raw, truth, tmp_path):
+    result = segment_fully(raw, model=None, method="celis", **COMMON)
+    assert evaluate(result.labels(), truth).vi < evaluate(result.fragments, truth).vi / 3
+    assert result.history.energies[-1] < result.history.energies[0]
+    seen = result.history.changes != 0
+    doubts = result.doubts(result.table())
+    assert np.array_equal(doubts[seen], probability_of(result.history.changes[seen]))
+    assert main(["segment", f"{SAMPLE}:raw", "--method", "celis", "-o", f"{tmp_path}/p.emseg"]) == 0
+    with Project.open(tmp_path / "p.emseg") as project:
+        assert np.array_equal(project.labels[:], result.labels())
+        a, b = project.next_question().points
+    same = bool(result.labels()[a] != result.labels()[b])
+    labels = segment(raw, method="celis", constraints=[(a, b, same)], **COMMON)
+    assert (labels[a] == labels[b]) == same
+
+
+@pytest.mark.parametrize("box", [np.s_[0], np.s_[:3, :40, :41], np.s_[:1, :2, :2]])
+def test_a_single_section_and_a_speck(raw, box):
+    labels = segment(raw[box], method="celis", **COMMON)
+    assert labels.shape == raw[box].shape
+    assert labels.min() == 1
+
+
+def test_a_model_without_an_energy_borrows_the_bundled_one(raw):
+    plain, notices = Model(dataclasses.replace(parts_of(None), energies=None)), []
+    options = {
+        "method": "celis",
+        "voxel_size": NM10,
+        "progress": lambda r: notices.append(r.notice),
+    }
+    found = segment(raw[:8, :50, :50], model=plain, **options)
+    assert any("uses the bundled model's" in notice for notice in notices)
+    assert np.array_equal(found, segment(raw[:8, :50, :50], **options))
+
+
+def test_a_stored_energy_still_gives_the_same_changes():
+    image, _, given = tissue(2)
+    changes = segment_fully(image, model=STORED, threshold=0, **given).history.changes
+    stored = np.load(STORED.with_name("format-2-celis-changes.npy"))
+    assert np.abs(changes - stored).sum() < 0.03 * np.abs(stored).sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil"),
+    [
+        ("pair-9/pairs", lambda a: 3 * a),
+        ("centre-17/pairs", np.ones_like),
+        ("pair-9/first", np.ravel),
+    ],
+)
+def test_an_unsound_energy(tmp_path, name, spoil):
+    archive = read_archive(STORED)
+    archive.arrays[f"celis/{name}"] = spoil(archive.arrays[f"celis/{name}"])
+    write_archive(tmp_path / "m", archive)
+    with pytest.raises(InputError, match="damaged"):
+        Model.load(tmp_path / "m")
+
+
+def test_what_cannot_work_is_refused_at_once(raw, truth):
+    with pytest.raises(InputError, match="raise --celis-stride"):
+        segment(np.tile(raw, (4, 4, 4)), method="celis", celis_stride=1, **COMMON)
+    with pytest.raises(InputError, match="far finer"):
+        segment(raw, method="celis", voxel_size=(1, 1, 1), progress=quiet)
+    with pytest.raises(InputError, match="choose some --descriptors"):
+        train(raw, truth, descriptors="none", **QUICK, **COMMON)
+    with pytest.raises(InputError, match="use --celis-start mean"):
+        segment(raw, model=STORED, celis_start="standard", **COMMON)
