@@ -92,3 +92,19 @@ def test_it_trains_with_a_loss_curve(dock, run):
     run(dock, dock.training.train_button)
     assert list(parts_of(dock.shelf.model).energies.kinds) == ["pair-9"]
     assert len(dock.training.losses.curves.held_out.xData) == 2
+
+
+def test_a_picture_and_a_result_from_another_dock(viewer, open_dock, run, wait):
+    viewer.add_image(IMAGE[3], name="em", scale=NM10[1:])
+    viewer.add_image(MAP[3], name="boundaries", scale=NM10[1:])
+    dock, other = open_dock("CELIS"), open_dock("Agglomerate")
+    other.options.show({"method": "celis"})
+    run(other)
+    assert dock.moment.record is other.neurons.history
+    dock.probes.heat.setChecked(True)
+    wait(lambda: "em energy" in viewer.layers)
+    assert np.asarray(viewer.layers["em energy"].data).shape == IMAGE.shape[1:]
+    other.options.show({"method": "mean"})
+    run(other)
+    assert dock.moment is None
+    assert not viewer.layers["em energy"].visible

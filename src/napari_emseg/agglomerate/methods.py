@@ -49,7 +49,7 @@ METHODS = {
         "napari_emseg.agglomerate.celis.method:celis",
         learned=False,
         replayable=True,
-        usual_threshold=0.5,
+        usual_threshold=0.4,
         shapes=True,
     ),
 }

@@ -45,6 +45,7 @@ DEFAULT_METHOD = "standard"
 _HELD_OUT_SHARE = 0.25
 _NETWORK_SHARE_OF_TIME = 0.9
 _SHORTEST_SIDE_TO_CUT = 16
+_KEPT = ("voxel_size", "boundaries", "classes", "energies")
 
 
 def train(
@@ -165,8 +166,7 @@ def train(
         card=_errors_table(tuned),
     )
     if kept:
-        own = {name: getattr(kept, name) for name in ("voxel_size", "boundaries", "classes")}
-        parts = dataclasses.replace(parts, **own)
+        parts = dataclasses.replace(parts, **{name: getattr(kept, name) for name in _KEPT})
     if method == "celis":
         parts = with_energies(parts, first, second, options, progress)
     summary = _summary(inputs, truth, source, training.seed, time.monotonic() - started)

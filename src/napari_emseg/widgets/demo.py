@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import napari
-from qtpy.QtCore import QEventLoop, QTimer
+from qtpy.QtCore import QEventLoop, Qt, QTimer
+from qtpy.QtWidgets import QTabWidget
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import Volume
@@ -58,6 +59,10 @@ def open_docks(viewer: Any) -> dict[str, Any]:
     opened = [viewer.window.add_plugin_dock_widget("napari-emseg", n, tabify=True) for n in DOCKS]
     for (frame, _), name in zip(opened, DOCKS, strict=True):
         frame.setWindowTitle(name)  # with the plugin's name after each, the tabs would not fit
+    # Seven names fit along the window's side, and not across a dock.
+    opened[0][0].parent().setTabPosition(
+        Qt.DockWidgetArea.RightDockWidgetArea, QTabWidget.TabPosition.East
+    )
     _let_the_window_settle()
     opened[0][0].raise_()
     return {name: dock for name, (_, dock) in zip(DOCKS, opened, strict=True)}

@@ -11,7 +11,7 @@ from napari_emseg.agglomerate.celis.landscape import Term
 from napari_emseg.agglomerate.examples import Case, correct_merges, true_neurons
 
 CENTRES = 6  # of each type, for each merge in a sample
-_STAKE_POWER = 0.4  # a few large neurons would otherwise be all that a small volume teaches
+_STAKE_POWER = 0.6  # a few large neurons would otherwise be all that a small volume teaches
 _CAUTION = 8  # a false merge has many chances to be made, and is never undone
 # Shares of the merges after which a state is kept.
 _ORACLE, _BY_MEMBRANE = (0, 0.03, 0.1, 0.3), (0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.87, 0.93)

@@ -37,6 +37,7 @@ from napari_emseg.core.volume import thick_sections
 STAGE = "Learning the shape energy"
 _MERGES, _BATCH = 8000, 48
 _CASES_PER_ROUND, _STATES_PER_CASE = 3, 3
+_ANCHOR = 0.3  # of the local loss: differences alone would leave each place at any level
 _RATE, _DECAY = 3e-3, 0.1
 _STEPS_PER_REPORT = 10
 _Weights = dict[str, torch.Tensor]
@@ -124,10 +125,8 @@ class _Trainer:
             order = self._rng.permutation(len(drawn.weights))
             batches = np.array_split(order, len(order) // _BATCH + 1)
             for index, batch in enumerate(batches):
-                done, loss = (
-                    (number + index / len(batches)) / rounds,
-                    self._loss(drawn, batch, True),
-                )
+                done = (number + index / len(batches)) / rounds
+                loss = self._loss(drawn, batch, dropout=True)
                 self._optimiser.zero_grad()
                 loss.backward()
                 self._optimiser.param_groups[0]["lr"] = _RATE * (1 - done)
@@ -169,17 +168,20 @@ class _Trainer:
             ]
         )  # (type, merge, centre, before or after)
         cells = self._tensor(np.array([sights.cells[rows] for sights in drawn.sights]))
-        if options.energy_training == "global":
-            changes = (found.sigmoid().diff().mean(dim=(2, 3)) * cells).sum(dim=0)
-            margins, weights = (changes / ODDS_SCALE).asinh() * stakes.sign(), stakes.abs()
-        else:
-            margins = found * stakes.sign()[:, None, None] * self._tensor(np.array([-1, 1]))
-            weights = (stakes.abs() * cells / cells.mean(dim=1, keepdim=True).clamp(min=1))[
-                ..., None, None
-            ]
-        linear = options.energy_loss == "linear"
-        losses = (-margins).sigmoid() if linear else functional.softplus(-margins)
-        return (losses * weights).sum() / max(losses.numel(), 1)
+
+        def mean_loss(margins: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+            linear = options.energy_loss == "linear"
+            losses = (-margins).sigmoid() if linear else functional.softplus(-margins)
+            return (losses * weights).sum() / max(losses.numel(), 1)
+
+        sides = stakes.sign()[:, None, None] * self._tensor(np.array([-1, 1]))
+        shares = stakes.abs() * cells / cells.mean(dim=1, keepdim=True).clamp(min=1)
+        local = mean_loss(found * sides, shares[..., None, None])
+        if options.energy_training == "local":
+            return local
+        changes = (found.sigmoid().diff().mean(dim=(2, 3)) * cells).sum(dim=0)
+        odds = (changes / ODDS_SCALE).asinh()
+        return mean_loss(odds * stakes.sign(), stakes.abs()) + _ANCHOR * local
 
     def _logits(
         self, sights: Sights, weights: _Weights, rows: np.ndarray, dropout: bool

@@ -11,7 +11,6 @@ from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.widgets.chain_dock import ChainDock
 from napari_emseg.widgets.jobs import Runner
 from napari_emseg.widgets.layers import find_derived, show_derived
-from napari_emseg.widgets.plots import BLUE, ORANGE
 from napari_emseg.widgets.views import ContactView
 
 _ROLE = "merge probability"
@@ -23,7 +22,7 @@ class Colouring(QCheckBox):
 
     def __init__(self, dock: ChainDock) -> None:
         super().__init__("Colour boundaries by merge probability")
-        self.setToolTip("Blue is surely a membrane, white is in doubt, and orange surely is none.")
+        self.setToolTip("Magenta is surely a membrane, white is in doubt, and green is none.")
         self._dock, self.runner = dock, Runner(self)
         self._shown: Segmentation | None = None
         self.runner.failed.connect(dock.show_error)
@@ -58,6 +57,6 @@ class Colouring(QCheckBox):
         fragments = result.fragments[0] if raw.ndim == 2 else result.fragments
         view = ContactView(fragments, result.graph, np.maximum(probabilities, _LEAST))
         colours = Colormap(
-            ["transparent", BLUE, "white", ORANGE], controls=[0, _LEAST, 0.5, 1], name=_ROLE
+            ["transparent", "magenta", "white", "lime"], controls=[0, _LEAST, 0.5, 1], name=_ROLE
         )
         show_derived(self._dock.viewer, raw, _ROLE, view, colormap=colours, contrast_limits=(0, 1))

@@ -17,7 +17,7 @@ from napari_emseg.widgets.jobs import Runner
 from napari_emseg.widgets.layers import volume_of
 from napari_emseg.widgets.plots import BLUE, GREY, ORANGE, new_plot
 
-_HEIGHT, _AXIS_WIDTH = 115, 52
+_HEIGHT, _AXIS_WIDTH = 115, 46
 
 
 class EnergyCurve(QWidget):
@@ -28,7 +28,7 @@ class EnergyCurve(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.setToolTip("Drag along the curve to go back to an earlier merge.")
-        self.plots = [new_plot("merges", "energy / 1,000"), new_plot("merges", "VI")]
+        self.plots = [new_plot("merges", "energy, %"), new_plot("merges", "VI")]
         self.energy, self.error = (
             plot.plot(pen=pyqtgraph.mkPen(colour, width=2), connect="finite")
             for plot, colour in zip(self.plots, (BLUE, ORANGE), strict=True)
@@ -50,7 +50,8 @@ class EnergyCurve(QWidget):
     def draw(self, record: Record, last: int, step: int) -> None:
         """Show the first `last` merges, with a mark at `step`."""
         self._drawn = record, last
-        self.energy.setData(record.energies[: last + 1] / 1000)
+        first = record.energies[np.isfinite(record.energies)][0]
+        self.energy.setData(100 * record.energies[: last + 1] / (first or 1))
         for plot, mark in zip(self.plots, self._marks, strict=True):
             plot.setXRange(0, max(last, 1), padding=0.02)
             mark.setValue(step)

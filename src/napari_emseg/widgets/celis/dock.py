@@ -31,7 +31,7 @@ class CelisDock(MergingDock):
         super().__init__(napari_viewer)
         self.truth = self.add_layer_choice("Truth", as_truth, "To plot VI, and to train.", "None")
         self.add_options(SEGMENT_OPTIONS, shown=["celis_start"], without=_OF_OTHER_METHODS)
-        self.run_button = Action("Run", "Merge until the energy stops falling.", self._run)
+        self.run_button = Action("Run", "Merge while the energy falls enough.", self._run)
         self.pause_button = Action("Pause", "Halt after this merge.", self._pause)
         self.step_button = Action("Step", "Make one merge.", self._step)
         self.reset_button = Action("Reset", "Give up the paused run.", self._reset)

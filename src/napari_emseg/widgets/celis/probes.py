@@ -18,6 +18,7 @@ from napari_emseg.widgets.views import CoarseView
 
 HEAT, EFFECT = "energy", "energy change"
 _CLICK_PIXELS = 4
+_GLOW = Colormap(["#ff000000", "#ff3000b0", "#ffff40ff"], name=HEAT)
 
 
 class Moment(NamedTuple):
@@ -115,7 +116,15 @@ class Probes(QWidget):
         view = CoarseView(
             coarse.values, coarse.stride, self._moment.result.fragments.shape, min(raw.ndim, 3)
         )
-        return show_derived(self._dock.viewer, raw, role, view, contrast_limits=(0, 1), **look)
+        return show_derived(
+            self._dock.viewer,
+            raw,
+            role,
+            view,
+            contrast_limits=(0, 1),
+            interpolation2d="linear",
+            **look,
+        )
 
     def _hide(self, role: str) -> None:
         raw = self._dock.raw.layer
@@ -131,7 +140,9 @@ class Probes(QWidget):
     def _switch_heat(self, on: bool) -> None:
         self._heated = None
         self.heat_runner.cancel()
-        self._update_heat() if on else self._hide(HEAT)
+        self._update_heat()
+        if not on:
+            self._hide(HEAT)
 
     def _update_heat(self) -> None:
         # One under way is left to finish, so that maps keep coming during a run.
@@ -143,8 +154,8 @@ class Probes(QWidget):
         assert landscape is not None
 
         def show(heat: Any) -> None:
-            if layer := self._show(raw, HEAT, heat, colormap="inferno", opacity=0.6):
-                low, high = np.quantile(heat.values, [0.02, 0.999]).tolist()
+            if layer := self._show(raw, HEAT, heat, colormap=_GLOW):
+                low, high = np.quantile(heat.values, [0.5, 0.999]).tolist()
                 layer.contrast_limits = (low, max(high, low + 1e-3))
             self._update_heat()
 
