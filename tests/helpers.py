@@ -89,3 +89,26 @@ def turn(volume, matrix):
     """`volume` under a matrix that permutes and mirrors the axes."""
     moved = volume.transpose(np.abs(matrix).argmax(axis=1))
     return np.ascontiguousarray(np.flip(moved, tuple(np.flatnonzero(matrix.sum(axis=1) < 0))))
+
+
+def serial_sections(depth=6, side=72, count=9, seed=0, drift=1.5):
+    """Neurites that wander from section to section, with their boundary map."""
+    rng, points = np.random.default_rng(seed), np.indices((side, side)).reshape(2, -1).T
+    across = int(count**0.5)
+    centres = (np.indices((across, across)).reshape(2, -1).T + 0.5) * side / across
+    neurons = np.empty((depth, side, side), np.uint32)
+    for section in neurons:
+        moved = centres + rng.normal(0, drift, centres.shape)
+        section.flat = spatial.KDTree(moved).query(points)[1] + 1
+    walls = np.stack([ndimage.gaussian_filter(membranes(section), 0.7) for section in neurons])
+    return neurons, np.minimum(1.15 * walls, 1)
+
+
+def flickering(shape=(10, 96, 112), seed=0):
+    """A steady float stack, and the same with a smooth gain and offset of each section's own."""
+    rng = np.random.default_rng(seed)
+    texture = ndimage.gaussian_filter(rng.standard_normal(shape), (8, 1.5, 1.5))
+    steady = 128 + 18 * texture / texture.std()
+    gain, offset, tilt = rng.uniform(-1, 1, (3, shape[0], 1, 1))
+    ramp = np.linspace(-1, 1, shape[2])
+    return steady, 128 + (steady - 128) * (1 + 0.15 * gain) + 18 * offset + 6 * tilt * ramp

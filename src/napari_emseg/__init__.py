@@ -8,10 +8,13 @@ if TYPE_CHECKING:
     from napari_emseg.core.progress import Report
     from napari_emseg.core.volume import Volume
     from napari_emseg.io.volumes import read_volume, write_volume
-    from napari_emseg.measure.scores import Scores, evaluate
+    from napari_emseg.measure.scores import Scores
     from napari_emseg.pipeline.apply import predict, segment
     from napari_emseg.pipeline.dictionary import Dictionary
+    from napari_emseg.pipeline.evaluation import evaluate
+    from napari_emseg.pipeline.following import follow
     from napari_emseg.pipeline.model import Model
+    from napari_emseg.pipeline.restoring import restore
     from napari_emseg.pipeline.training import train
     from napari_emseg.proofread.project import Project
     from napari_emseg.proofread.review import Question
@@ -28,8 +31,10 @@ __all__ = [
     "Scores",
     "Volume",
     "evaluate",
+    "follow",
     "predict",
     "read_volume",
+    "restore",
     "segment",
     "train",
     "write_volume",
@@ -41,10 +46,13 @@ _HOMES = {
     "core.progress": ("Report",),
     "core.volume": ("Volume",),
     "io.volumes": ("read_volume", "write_volume"),
-    "measure.scores": ("Scores", "evaluate"),
+    "measure.scores": ("Scores",),
     "pipeline.apply": ("predict", "segment"),
     "pipeline.dictionary": ("Dictionary",),
+    "pipeline.evaluation": ("evaluate",),
+    "pipeline.following": ("follow",),
     "pipeline.model": ("Model",),
+    "pipeline.restoring": ("restore",),
     "pipeline.training": ("train",),
     "proofread.project": ("Project",),
     "proofread.review": ("Question",),

@@ -6,6 +6,9 @@ contributions:
     - id: napari-emseg.segment
       title: Segment
       python_name: napari_emseg.widgets.segment_dock:SegmentDock
+    - id: napari-emseg.restore
+      title: Restore
+      python_name: napari_emseg.widgets.restore_dock:RestoreDock
     - id: napari-emseg.features
       title: Features
       python_name: napari_emseg.widgets.features_dock:FeaturesDock
@@ -18,6 +21,9 @@ contributions:
     - id: napari-emseg.celis
       title: CELIS
       python_name: napari_emseg.widgets.celis.dock:CelisDock
+    - id: napari-emseg.link
+      title: Link sections
+      python_name: napari_emseg.widgets.link_dock:LinkDock
     - id: napari-emseg.proofread
       title: Proofread
       python_name: napari_emseg.widgets.proofread.dock:ProofreadDock
@@ -41,19 +47,23 @@ contributions:
       python_name: napari_emseg.widgets.files:real_sample
   widgets:
     - {command: napari-emseg.segment, display_name: Segment}
+    - {command: napari-emseg.restore, display_name: Restore}
     - {command: napari-emseg.features, display_name: Features}
     - {command: napari-emseg.boundaries, display_name: Boundaries}
     - {command: napari-emseg.agglomerate, display_name: Agglomerate}
     - {command: napari-emseg.celis, display_name: CELIS}
+    - {command: napari-emseg.link, display_name: Link sections}
     - {command: napari-emseg.proofread, display_name: Proofread}
     - {command: napari-emseg.evaluate, display_name: Evaluate}
   menus:
     napari/layers/segment:
       - command: napari-emseg.segment
+      - command: napari-emseg.restore
       - command: napari-emseg.features
       - command: napari-emseg.boundaries
       - command: napari-emseg.agglomerate
       - command: napari-emseg.celis
+      - command: napari-emseg.link
     napari/layers/annotate:
       - command: napari-emseg.proofread
     napari/layers/measure:

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import SAMPLE, membranes
+from helpers import SAMPLE, flickering, membranes, serial_sections
 
 import napari_emseg
 from napari_emseg import Model, Volume, read_volume, write_volume
@@ -102,3 +102,31 @@ def test_segmenting_loads_no_window():
     modules = imported_by("segment", RAW, "-o", "o.h5")
     assert "torch" in modules
     assert not modules & {"napari", "qtpy", "sklearn"}
+
+
+def test_restore_keeps_the_place_and_the_colours(capsys):
+    colours = np.stack([flickering((16, 64, 64), seed)[1] for seed in range(3)]).astype(np.uint8)
+    write_volume("frames.tif", Volume(colours, (30, 6, 6), (60, 0, 12)))
+    assert main(["restore", "frames.tif", "-o", "out.h5", "--measure", "--restore-block", "8"]) == 0
+    result = read_volume("out.h5:restored")
+    assert (result.voxel_size, result.offset) == ((30, 6, 6), (60, 0, 12))
+    assert np.array_equal(result.data, napari_emseg.restore(colours, restore_block=8))
+    assert "NIQE x-z" in capsys.readouterr().out
+    assert main(["restore", "frames.tif", "-o", "out.h5"]) == 2
+
+
+def test_link_follow_and_score_synapses(capsys, tmp_path):
+    neurons, walls = serial_sections()
+    for name, data in (("raw", -walls), ("walls", walls), ("truth", neurons)):
+        write_volume(f"{name}.tif", Volume(data, (30, 12, 12)))
+    given = ["raw.tif", "--boundaries", "walls.tif"]
+    assert main(["segment", *given, "--method", "fusion", "-o", "p.emseg"]) == 0
+    assert "of the optimum" in capsys.readouterr().err
+    assert main(["export", "p.emseg", "-o", "out.tif"]) == 0
+    assert main(["follow", *given, "0,12,12", "-o", "one.tif"]) == 0
+    assert "in 6 sections" in capsys.readouterr().out
+    assert main(["follow", *given, "0,12", "-o", "two.tif"]) == 2
+    (tmp_path / "s.csv").write_text("z,y,x\n0,12,12\n5,12,12\n0,60,60\n4,60,60\n")
+    for labels, nri in (("out.tif", 1), ("one.tif", 2 / 3)):
+        assert main(["evaluate", labels, "truth.tif", "--synapses", "s.csv", "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["nri"] == pytest.approx(nri)

@@ -14,6 +14,7 @@ class Method(NamedTuple):
         tuned: If not, it takes the threshold of `delayed`.
         shapes: It needs a `Landscape`, which it takes as a last argument, and it honours the
             graph's `together` too.
+        sections: The same, with a `Stack` of fragments that each lie in one section.
     """
 
     function: str
@@ -22,6 +23,7 @@ class Method(NamedTuple):
     usual_threshold: float
     tuned: bool = True
     shapes: bool = False
+    sections: bool = False
 
 
 _POLICIES = "napari_emseg.agglomerate.policies"
@@ -52,5 +54,20 @@ METHODS = {
         usual_threshold=0.4,
         shapes=True,
     ),
+    "fusion": Method(
+        "napari_emseg.linking.fusion.method:fusion",
+        learned=False,
+        replayable=True,
+        usual_threshold=0.5,
+        sections=True,
+    ),
+    "3c": Method(
+        "napari_emseg.linking.cross.method:cross_classify",
+        learned=False,
+        replayable=True,
+        usual_threshold=0.5,
+        sections=True,
+    ),
 }
-PAIRWISE = {name: method for name, method in METHODS.items() if not method.shapes}
+LINKERS = [name for name, method in METHODS.items() if method.sections]
+PAIRWISE = {name: m for name, m in METHODS.items() if not (m.shapes or m.sections)}

@@ -15,7 +15,8 @@ class AgglomerationOptions(Options):
         None,
         "How to choose merges: by mean membrane strength; by a learned classifier (standard); "
         "with decisions on freshly merged bodies put off (delayed); with mitochondria left for "
-        "last (context); all at once (multicut); or by a learned energy of shapes (celis).",
+        "last (context); all at once (multicut); by a learned energy of shapes (celis); or by "
+        "linking thick sections (fusion, 3c).",
         choices=tuple(METHODS),
     )
     threshold: float | None = option(
@@ -38,6 +39,12 @@ class AgglomerationOptions(Options):
     overlap: float = option(
         0.3,
         "For context: the least share of a mitochondrion's surface that must touch a neuron.",
+        limits=(0, 1),
+    )
+    veto: float | None = option(
+        None,
+        "For fusion and 3c: no link joins two bodies whose whole contact has a higher mean "
+        "boundary value. By default the model's threshold for mean; the papers have 1.",
         limits=(0, 1),
     )
     celis_start: str = option(

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_emseg.agglomerate.constraints import groups_of
 from napari_emseg.agglomerate.history import MergeHistory
-from napari_emseg.agglomerate.methods import METHODS
+from napari_emseg.agglomerate.methods import METHODS, PAIRWISE
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, Report
@@ -20,17 +20,17 @@ def agglomerate(
     forest: Forest | None,
     options: AgglomerationOptions,
     progress: Progress,
-    landscape: Any = None,
+    extra: Any = None,
 ) -> MergeHistory:
     """Run `options.method` up to `options.threshold`; both must be set.
 
     Args:
-        landscape: For `celis`, the `Landscape` of `graph`.
+        extra: For `celis` the `Landscape` of `graph`, and for a linker its `Stack`.
     """
     assert options.method is not None
     method = resolve_name(METHODS[options.method].function)
-    if METHODS[options.method].shapes:
-        return method(graph, forest, options, progress, landscape)
+    if options.method not in PAIRWISE:
+        return method(graph, forest, options, progress, extra)
     if not len(graph.together):
         return method(graph, forest, options, progress)
     group = groups_of(graph.node_count, graph.together)

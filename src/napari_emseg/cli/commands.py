@@ -19,9 +19,12 @@ from napari_emseg.io.atomic import require_new_file
 from napari_emseg.io.volumes import check_output, read_volume, write_volume
 from napari_emseg.pipeline.options import (
     DICTIONARY_OPTIONS,
+    FOLLOW_OPTIONS,
     PREDICT_OPTIONS,
+    RESTORE_OPTIONS,
     SEGMENT_OPTIONS,
     TRAIN_OPTIONS,
+    RunOptions,
 )
 
 _SCORE_NAMES = {
@@ -33,6 +36,9 @@ _SCORE_NAMES = {
     "precision": "  precision",
     "recall": "  recall",
     "boundary_error": "boundary error",
+    "nri": "NRI",
+    "nri_precision": "  precision",
+    "nri_recall": "  recall",
 }
 
 
@@ -64,6 +70,31 @@ def predict(arguments: Namespace) -> None:
         napari_emseg.predict, arguments, PREDICT_OPTIONS, "probabilities" if names else "affinities"
     )
     print(f"wrote {', '.join(names) or 'affinities'} to {arguments.output}")
+
+
+def restore(arguments: Namespace) -> None:
+    """`emseg restore`."""
+    from napari_emseg.pipeline.restoring import quality_report
+
+    def call(raw: Volume, *, voxel_size: Any, **keywords: Any) -> np.ndarray:
+        restored = napari_emseg.restore(raw, **keywords)
+        if arguments.measure:
+            lines.append(quality_report(raw, restored, keywords["progress"]))
+        return restored
+
+    lines: list[str] = []
+    _apply(call, arguments, RESTORE_OPTIONS, "restored")
+    print(*lines, f"wrote the restored volume to {arguments.output}", sep="\n")
+
+
+def follow(arguments: Namespace) -> None:
+    """`emseg follow`."""
+
+    def call(raw: Volume, **keywords: Any) -> np.ndarray:
+        return napari_emseg.follow(raw, arguments.voxel, **keywords).view(np.uint8)
+
+    sections = _apply(call, arguments, FOLLOW_OPTIONS, "neurite").any(axis=(1, 2)).sum()
+    print(f"wrote a neurite in {sections:,} sections to {arguments.output}")
 
 
 def train(arguments: Namespace) -> None:
@@ -109,7 +140,7 @@ def dictionary(arguments: Namespace) -> None:
         learnt = napari_emseg.Dictionary.learn(raw, progress=progress, **keywords)
         learnt.save(arguments.output, overwrite=arguments.overwrite)
         if arguments.assignment:
-            ids = learnt.assign(raw, progress=progress, **_keywords(arguments, PREDICT_OPTIONS))
+            ids = learnt.assign(raw, progress=progress, **_keywords(arguments, [RunOptions]))
             placed = Volume(ids, arguments.voxel_size or raw.voxel_size, raw.offset)
             write_volume(arguments.assignment, placed, **writing)
     print(f"wrote {len(learnt.centres):,} centres to {arguments.output}")
@@ -118,12 +149,16 @@ def dictionary(arguments: Namespace) -> None:
 def evaluate(arguments: Namespace) -> None:
     """`emseg evaluate`."""
     labels, truth = (_read(name, arguments) for name in (arguments.segmentation, arguments.truth))
-    scores = napari_emseg.evaluate(labels, truth, keep_borders=arguments.keep_borders)
+    chosen = {name: getattr(arguments, name) for name in ("keep_borders", "synapses", "synapse_y")}
+    with terminal_progress() as progress:
+        scores = dataclasses.asdict(
+            napari_emseg.evaluate(labels, truth, progress=progress, **chosen)
+        )
     if arguments.json:
-        print(json.dumps(dataclasses.asdict(scores)))
+        print(json.dumps(scores))
         return
-    for field, name in _SCORE_NAMES.items():
-        print(f"{name:20}{getattr(scores, field):.4f}")
+    for field, score in scores.items():
+        print(f"{_SCORE_NAMES[field]:20}{score:.4f}")
 
 
 def demo(arguments: Namespace) -> None:
@@ -163,12 +198,14 @@ def _segment_into_project(arguments: Namespace) -> int:
 def _apply(
     call: Any, arguments: Namespace, classes: Sequence[type[Options]], dataset: str
 ) -> np.ndarray:
-    """Apply a model to the raw volume, and write the result where the raw volume lies."""
+    """Make a call on the raw volume, and write the result where the raw volume lies."""
     check_output(arguments.output, overwrite=arguments.overwrite, dataset=dataset)
     keywords = _keywords(arguments, classes)
+    if "model" in arguments:
+        keywords["model"] = arguments.model
     raw = _read(arguments.raw, arguments)
     with terminal_progress() as progress:
-        result = call(raw, model=arguments.model, progress=progress, **keywords)
+        result = call(raw, progress=progress, **keywords)
     placed = Volume(result, arguments.voxel_size or raw.voxel_size, raw.offset)
     write_volume(arguments.output, placed, overwrite=arguments.overwrite, dataset=dataset)
     return result

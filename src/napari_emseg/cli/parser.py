@@ -9,12 +9,16 @@ from napari_emseg.core.options import Options
 from napari_emseg.core.volume import parse_voxel_size
 from napari_emseg.pipeline.options import (
     DICTIONARY_OPTIONS,
+    FOLLOW_OPTIONS,
     PREDICT_OPTIONS,
+    RESTORE_OPTIONS,
     SEGMENT_OPTIONS,
     TRAIN_OPTIONS,
+    SynapseOptions,
 )
 
 _NAMING = "A volume is named as FILE.tif, FILE.h5[:DATASET], or a folder of slices."
+_VOLUME_OUTPUT = "Where the result goes: .h5[:DATASET], .tif, or a folder."
 _EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output's suffix."
 
 
@@ -106,9 +110,23 @@ def build_parser() -> argparse.ArgumentParser:
     _add_options(dictionary, DICTIONARY_OPTIONS)
 
     predict = command("predict", "Predict affinities, (3, z, y, x), or classes, (class, z, y, x).")
-    _add_raw(predict, "OUT", "Where they go: .h5[:DATASET], .tif, or a folder.")
+    _add_raw(predict, "OUT", _VOLUME_OUTPUT)
     _add_model(predict)
-    _add_options(predict, PREDICT_OPTIONS)
+    _add_options(predict, PREDICT_OPTIONS, from_model=True)
+
+    restore = command("restore", "Even out the flicker between sections, or frames, with EMISAC.")
+    _add_raw(restore, "OUT", _VOLUME_OUTPUT)
+    restore.add_argument(
+        "--measure", action="store_true", help="Also print flicker and NIQE, before and after."
+    )
+    _add_options(restore, RESTORE_OPTIONS)
+
+    follow = command("follow", "Follow one neurite from section to section, and write its mask.")
+    _add_raw(follow, "OUT", _VOLUME_OUTPUT)
+    follow.add_argument("voxel", metavar="Z,Y,X", type=_voxel, help="A voxel inside the neurite.")
+    _add_model(follow)
+    _add_given_steps(follow)
+    _add_options(follow, FOLLOW_OPTIONS, from_model=True)
 
     evaluate = command("evaluate", "Score a segmentation against the truth.")
     evaluate.add_argument("segmentation", metavar="SEG", help="The labels to score.")
@@ -117,6 +135,10 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--keep-borders", action="store_true", help="Also score voxels on the truth's borders."
     )
+    evaluate.add_argument(
+        "--synapses", metavar="FILE", help="For NRI: CSV, NeuroProof's JSON or CREMI's HDF5."
+    )
+    _add_options(evaluate, [SynapseOptions])
 
     export = commands.add_parser("export", help=_EXPORT, description=_EXPORT, allow_abbrev=False)
     export.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
@@ -173,3 +195,10 @@ def _voxel_size(text: str) -> tuple[float, ...]:
         return parse_voxel_size(text)
     except InputError as error:  # argparse would put its own words in place of a ValueError's
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _voxel(text: str) -> tuple[int, ...]:
+    parts = text.strip("()[] ").split(",")
+    if len(parts) != 3 or not all(part.strip().isdecimal() for part in parts):
+        raise argparse.ArgumentTypeError(f"{text!r} is not three whole numbers, such as 12,300,40")
+    return tuple(map(int, parts))

@@ -35,20 +35,6 @@ class Scores:
     boundary_error: float
 
 
-def evaluate(segmentation: Any, truth: Any, *, keep_borders: bool = False) -> Scores:
-    """Score a label volume against the true one, of the same shape.
-
-    Voxels where the truth is 0 are left out. In the segmentation, 0 is an id like any other.
-
-    Args:
-        keep_borders: Also count voxels that touch another true id in their own section.
-            They lie in membranes, so by default only `boundary_error` looks at them.
-    """
-    labels, true_labels = load_pair(segmentation, truth)
-    overlap = Overlap.of(labels, true_labels, scored_voxels(true_labels, keep_borders))
-    return scores_of(overlap, boundary_error(labels, true_labels))
-
-
 def load_pair(segmentation: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     """Both as checked (z, y, x) label arrays."""
     labels = load_labels(as_volume(segmentation, "the segmentation").data, "the segmentation")
@@ -97,10 +83,10 @@ def scores_of(overlap: Overlap, boundary_error: float) -> Scores:
         vi=split + merge,
         split=split,
         merge=merge,
-        rand_index=1 - _ratio(disagreeing, total * (total - 1), 0),
-        rand_error=_ratio(disagreeing, in_segment + in_neuron, 0),
-        precision=_ratio(both, in_segment, 1),
-        recall=_ratio(both, in_neuron, 1),
+        rand_index=1 - ratio(disagreeing, total * (total - 1), 0),
+        rand_error=ratio(disagreeing, in_segment + in_neuron, 0),
+        precision=ratio(both, in_segment, 1),
+        recall=ratio(both, in_neuron, 1),
         boundary_error=boundary_error,
     )
 
@@ -117,8 +103,8 @@ def boundary_error(segmentation: np.ndarray, truth: np.ndarray) -> float:
         differ = (labels[1:] != labels[:-1]) != (true_labels[1:] != true_labels[:-1])
         wrong += int(np.count_nonzero(differ & known))
         pairs += int(np.count_nonzero(known))
-    return _ratio(wrong, pairs, 0)
+    return ratio(wrong, pairs, 0)
 
 
-def _ratio(part: float, whole: float, if_empty: float) -> float:
+def ratio(part: float, whole: float, if_empty: float) -> float:
     return float(part / whole if whole else if_empty)

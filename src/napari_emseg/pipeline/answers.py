@@ -14,6 +14,7 @@ from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.model import Model, Parts
 from napari_emseg.pipeline.options import RunOptions, SeedOptions
+from napari_emseg.restoration.options import RestoreOptions
 
 
 def taught_by_answers(
@@ -37,7 +38,11 @@ def taught_by_answers(
     forest = learner.forest(graph.together, graph.apart, SeedOptions.pick(options).seed)
     thresholds = {**model.thresholds, str(merging.method): float(merging.threshold or 0)}
     chosen = dataclasses.replace(
-        model, fragments=cutting, method=str(merging.method), thresholds=thresholds
+        model,
+        fragments=cutting,
+        method=str(merging.method),
+        thresholds=thresholds,
+        restoration=RestoreOptions.pick(options),
     )
     return with_forest(chosen, forest, used)
 

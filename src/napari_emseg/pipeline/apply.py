@@ -75,7 +75,7 @@ def segment_fully(
         fragments,
         voxel_size,
         parts.voxel_size,
-        options,
+        parts.with_restoration(options),
         progress,
         constraints,
         mitochondria,
@@ -100,6 +100,7 @@ def predict(
     """
     refuse_unknown(options, PREDICT_OPTIONS)
     parts, progress = parts_of(model), progress or unwatched
+    options = parts.with_restoration(options)
     inputs = checked_inputs(raw, None, None, voxel_size, parts.voxel_size, options, progress)
     device = RunOptions.pick(options).device
     if parts.classes:

@@ -12,6 +12,7 @@ from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import Scores, boundary_error, load_pair, scored_voxels, scores_of
 from napari_emseg.measure.worst import Fault, locate, worst_faults
 from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.evaluation import placed_as, with_synapses
 
 _FAULTS_OF_EACH_KIND = 10
 
@@ -26,7 +27,11 @@ class Assessment:
 
 
 def assess(
-    segmentation: Any, truth: Any, origin: Segmentation | None, progress: Progress
+    segmentation: Any,
+    truth: Any,
+    origin: Segmentation | None,
+    progress: Progress,
+    synapses: np.ndarray | None = None,
 ) -> Assessment:
     """Judge `segmentation`. There is a curve if its `origin` is known, to agglomerate again."""
     progress(Report("Scoring", 0.0))
@@ -34,6 +39,9 @@ def assess(
     counted = scored_voxels(true_labels)
     overlap = Overlap.of(labels, true_labels, counted)
     scores = scores_of(overlap, boundary_error(labels, true_labels))
+    if synapses is not None:
+        place = placed_as(truth, segmentation)
+        scores = with_synapses(scores, labels, true_labels, synapses, place, progress)
     worst = [
         *worst_faults(overlap, "split", _FAULTS_OF_EACH_KIND),
         *worst_faults(overlap, "merge", _FAULTS_OF_EACH_KIND),
@@ -45,5 +53,5 @@ def assess(
     if origin is None:
         return Assessment(scores, faults, None)
     case = Case(origin.graph, Overlap.of(origin.fragments, true_labels, counted))
-    curve = error_curve(case, origin.forest, origin.options, progress, origin.landscape)
+    curve = error_curve(case, origin.forest, origin.options, progress, origin.extra)
     return Assessment(scores, faults, np.array(list(curve)))

@@ -22,10 +22,11 @@ from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.local.points import Scene
 from napari_emseg.graph.region_graph import RegionGraph, build_graph
+from napari_emseg.linking.stack import Stack, cut_into_sections
 from napari_emseg.pipeline.energy import energies_for
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.model import Parts
+from napari_emseg.pipeline.model import Parts, tracker_of
 from napari_emseg.pipeline.options import RunOptions
 
 if TYPE_CHECKING:
@@ -49,11 +50,17 @@ class Segmentation:
     model: Parts
     mitochondria: np.ndarray | None = None
     landscape: "Landscape | None" = None
+    stack: Stack | None = None
+
+    @property
+    def extra(self) -> Any:
+        """What its method needs beyond the graph."""
+        return self.landscape or self.stack
 
     def rerun(self, progress: Progress, **changes: Any) -> "Segmentation":
         """The same fragments, agglomerated with other options."""
         options = self.options.updated(changes)
-        history = agglomerate(self.graph, self.forest, options, progress, self.landscape)
+        history = agglomerate(self.graph, self.forest, options, progress, self.extra)
         return dataclasses.replace(self, options=options, history=history)
 
     def doubts(self, table: np.ndarray) -> np.ndarray:
@@ -75,12 +82,20 @@ class Segmentation:
 
 
 def fragments_and_graph(
-    inputs: Inputs, affinities: np.ndarray, options: FragmentOptions, progress: Progress
+    inputs: Inputs,
+    affinities: np.ndarray,
+    options: FragmentOptions,
+    progress: Progress,
+    by_section: bool = False,
 ) -> tuple[np.ndarray, RegionGraph]:
     """The given fragments, or new ones, and their graph. The fragments are also a preview."""
     fragments = inputs.fragments
+    if by_section and options.watershed == "auto":
+        options = dataclasses.replace(options, watershed="sections")
     if fragments is None:
         fragments = make_fragments(affinities, inputs.voxel_size, options, progress)
+    if by_section:
+        fragments = cut_into_sections(fragments)
     if inputs.constraints:
         fragments = cut_to_fit(fragments, boundary_bytes(affinities), inputs.constraints)
     progress(Report(GRAPH_STAGE, 0.0, preview=fragments))
@@ -101,13 +116,17 @@ def up_to_merging(
 ) -> Segmentation:
     """The chain without its last step, and so with an empty history."""
     merging = model.agglomeration(AgglomerationOptions.pick(options))
-    shapes = METHODS[str(merging.method)].shapes
-    energies = energies_for(inputs, model, merging, progress) if shapes else None
+    method = METHODS[str(merging.method)]
+    energies = energies_for(inputs, model, merging, progress) if method.shapes else None
     cutting = model.fragments.updated(options)
     device = RunOptions.pick(options).device
     affinities, _, mitochondria = find_boundaries(inputs, model, device, progress)
-    fragments, graph = fragments_and_graph(inputs, affinities, cutting, progress)
-    membranes = boundary_bytes(affinities)
+    fragments, graph = fragments_and_graph(inputs, affinities, cutting, progress, method.sections)
+    membranes, stack = boundary_bytes(affinities), None
+    if method.sections:
+        stack = Stack.of(
+            fragments, graph, affinities, inputs.voxel_size, tracker_of(model), options
+        )
     del affinities
     source = "the painted class"
     if inputs.mitochondria is not None:
@@ -115,7 +134,7 @@ def up_to_merging(
     if mitochondria is not None:
         graph = graph.with_mitochondria(fragments, mitochondria, source)
     scene, landscape = Scene(fragments, membranes, inputs.image, inputs.voxel_size), None
-    if model.judge is not None and model.forest is not None:
+    if model.judge is not None and model.forest is not None and stack is None:
         graph = model.judge.consulted(scene, graph, model.forest, merging.sure, progress)
     if energies is not None:
         from napari_emseg.agglomerate.celis.landscape import Landscape  # only this needs torch
@@ -133,4 +152,5 @@ def up_to_merging(
         model,
         mitochondria,
         landscape,
+        stack,
     )

@@ -20,7 +20,6 @@ from napari_emseg.pipeline.archive import Archive, Format, read_archive, write_a
 from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.options import (
     DICTIONARY_OPTIONS,
-    PREDICT_OPTIONS,
     RunOptions,
     SeedOptions,
 )
@@ -77,7 +76,7 @@ class Dictionary:
         Returns:
             (z, y, x) uint16: 1 for `centres[0]`, and 0 where two turned copies are equally near.
         """
-        refuse_unknown(options, PREDICT_OPTIONS)
+        refuse_unknown(options, [RunOptions])
         progress = progress or unwatched
         inputs = checked_inputs(raw, None, None, voxel_size, self.voxel_size, options, progress)
         centres = centres_for(self, inputs.voxel_size)

@@ -21,6 +21,8 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size, describe
 from napari_emseg.pipeline.options import MapOptions, RunOptions
+from napari_emseg.restoration.emisac import restore_into
+from napari_emseg.restoration.options import RestoreOptions
 
 BYTES_PER_VOXEL = 60
 """The chain's peak memory, beyond the network's fixed share."""
@@ -53,7 +55,7 @@ def checked_inputs(
 ) -> Inputs:
     """`Inputs` from the arguments of `segment` or `train`."""
     run, given = RunOptions.pick(options), MapOptions.pick(options)
-    volume = as_volume(raw, _RAW)
+    volume, restoration = as_volume(raw, _RAW), RestoreOptions.pick(options)
     require_memory(volume.data.shape, BYTES_PER_VOXEL, "working on")
     size = volume.voxel_size if voxel_size is None else checked_voxel_size(voxel_size)
     progress(Report(CHECKING, 0.0))
@@ -61,6 +63,9 @@ def checked_inputs(
     constraints = checked_constraints(() if constraints is None else constraints, image.shape)
     if fragments is not None:
         fragments = matching_ids(fragments, "the fragment volume", image.shape)
+    if restoration.restore == "yes":
+        restore_into([image], [image], restoration, progress)
+        image = standardise(image)
     if membranes_are_bright(image, run.membranes, progress):
         np.negative(image, out=image)
     if boundaries is not None:

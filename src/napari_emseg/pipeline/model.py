@@ -30,6 +30,7 @@ from napari_emseg.graph.local.groups import GROUPS
 from napari_emseg.io.atomic import require_new_file
 from napari_emseg.io.damage import damage_named
 from napari_emseg.pipeline.archive import Archive, read_archive, write_archive
+from napari_emseg.restoration.options import RestoreOptions
 
 SUFFIX = ".emseg-model"
 BUNDLED = Path(__file__).parent / f"bundled{SUFFIX}"
@@ -57,6 +58,8 @@ class Parts:
     classes: tuple[str, ...] = ()
     judge: Judge | None = None
     energies: Energies | None = None
+    tracker: Mapping[str, np.ndarray] | None = None
+    restoration: RestoreOptions = dataclasses.field(default_factory=RestoreOptions)
 
     @cached_property
     def predictor(self) -> Any:
@@ -87,6 +90,10 @@ class Parts:
         width = self.boundaries.settings.get("width", ConvnetOptions().width)
         return Pretrained(self.voxel_size, width, self.boundaries.arrays)
 
+    def with_restoration(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """`options`, with the model's own way of restoring where they say nothing of it."""
+        return {**options, **dataclasses.asdict(self.restoration.updated(options))}
+
     def agglomeration(self, chosen: AgglomerationOptions) -> AgglomerationOptions:
         """`chosen`, with the model's own method and threshold where it has none."""
         method = chosen.method or self.method
@@ -97,10 +104,10 @@ class Parts:
             raise InputError(
                 f"this model has no edge classifier, which {first} needs; use {flag} mean"
             )
-        threshold = chosen.threshold
-        if threshold is None:
-            threshold = self.thresholds.get(method, agglomeration.METHODS[method].usual_threshold)
-        return dataclasses.replace(chosen, method=method, threshold=threshold)
+        tuned = {name: m.usual_threshold for name, m in agglomeration.METHODS.items()}
+        tuned |= self.thresholds
+        own = AgglomerationOptions(method=method, threshold=tuned[method], veto=tuned["mean"])
+        return own.updated(dataclasses.asdict(chosen))
 
 
 class Model:
@@ -163,6 +170,11 @@ def parts_of(model: Model | str | os.PathLike[str] | None) -> Parts:
     return model._parts
 
 
+def tracker_of(model: Parts) -> Mapping[str, np.ndarray]:
+    """The weights for `3c`. It reads only membranes, so the bundled ones suit any model."""
+    return model.tracker or parts_of(None).tracker or {}
+
+
 def _packed(parts: Parts) -> Archive:
     manifest: dict[str, Any] = {
         "voxel_size": parts.voxel_size,
@@ -186,6 +198,9 @@ def _packed(parts: Parts) -> Archive:
     if parts.energies is not None:
         manifest["celis"], learnt = parts.energies.state(parts.network)
         arrays |= {f"celis/{name}": array for name, array in learnt.items()}
+    if parts.restoration != RestoreOptions():
+        manifest["restoration"] = dataclasses.asdict(parts.restoration)
+    arrays |= {f"tracker/{name}": array for name, array in (parts.tracker or {}).items()}
     return Archive(manifest, arrays, parts.card)
 
 
@@ -219,6 +234,7 @@ def _unpacked(archive: Archive, path: Path) -> Parts:
             raise ValueError("its thresholds are not sound")
         voxel_size = checked_voxel_size(manifest["voxel_size"])
         fragments = FragmentOptions(**manifest["fragments"])
+        restoration = RestoreOptions(**manifest.get("restoration", {}))
         classes = checked_names(manifest.get("classes", ()))
     except InputError as error:  # here it is the file that is at fault, not a flag
         raise ValueError(str(error).partition(";")[0]) from error
@@ -232,6 +248,8 @@ def _unpacked(archive: Archive, path: Path) -> Parts:
         card=card,
         judge=judge,
         classes=classes,
+        tracker=arrays_under("tracker/", arrays) or None,
+        restoration=restoration,
     )
     if not (entry := manifest.get("celis")):
         return parts

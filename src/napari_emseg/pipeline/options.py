@@ -8,6 +8,8 @@ from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, option
 from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.linking.options import CrossOptions, FusionOptions, TrackerOptions
+from napari_emseg.restoration.options import EmisacOptions, RestoreOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,28 @@ class MapOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
+class OutputOptions(Options):
+    """How a restored volume is stored."""
+
+    output_type: str = option(
+        "same",
+        "That of the input, with the extreme greys squeezed if they would clip; or float32.",
+        choices=("same", "float32"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SynapseOptions(Options):
+    """How a file of synapses is read."""
+
+    synapse_y: str = option(
+        "down",
+        "Whether y counts down from the first row, or up from the last, as in Raveler.",
+        choices=("down", "up"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class SeedOptions(Options):
     """Randomness."""
 
@@ -55,18 +79,24 @@ class TrainingOptions(SeedOptions):
     )
 
 
-PREDICT_OPTIONS: list[type[Options]] = [RunOptions]
+RESTORE_OPTIONS: list[type[Options]] = [EmisacOptions, OutputOptions]
+PREDICT_OPTIONS: list[type[Options]] = [RunOptions, RestoreOptions]
 DICTIONARY_OPTIONS: list[type[Options]] = [DictionaryOptions, SeedOptions, RunOptions]
+FOLLOW_OPTIONS: list[type[Options]] = [*PREDICT_OPTIONS, MapOptions, FragmentOptions]
+LINK_OPTIONS: list[type[Options]] = [FusionOptions, CrossOptions]
 SEGMENT_OPTIONS: list[type[Options]] = [
     AgglomerationOptions,
     RunOptions,
     MapOptions,
     FragmentOptions,
+    RestoreOptions,
+    *LINK_OPTIONS,
 ]
 TRAIN_OPTIONS: list[type[Options]] = [
     TrainingOptions,
     *dict.fromkeys(method.options for method in METHODS.values()),
     EdgeOptions,
     EnergyOptions,
+    TrackerOptions,
     *SEGMENT_OPTIONS,
 ]

@@ -11,6 +11,7 @@ import numpy as np
 from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.examples import Case
 from napari_emseg.agglomerate.judge_training import Schooling, require_room
+from napari_emseg.agglomerate.methods import LINKERS
 from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.agglomerate.tuning import Tuned, tune
@@ -21,7 +22,7 @@ from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, as_part, unwatched
-from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, describe
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, describe, thick_sections
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.local.points import Scene
 from napari_emseg.measure.overlap import Overlap, counted_voxels
@@ -37,15 +38,17 @@ from napari_emseg.pipeline.lessons import (
     lesson_for,
     predictor_class,
 )
+from napari_emseg.pipeline.linking import Labelled, with_linkers
 from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
 from napari_emseg.pipeline.painted import class_model, painted_voxels
+from napari_emseg.restoration.options import RestoreOptions
 
 DEFAULT_METHOD = "standard"
 _HELD_OUT_SHARE = 0.25
 _NETWORK_SHARE_OF_TIME = 0.9
 _SHORTEST_SIDE_TO_CUT = 16
-_KEPT = ("voxel_size", "boundaries", "classes", "energies")
+_KEPT = ("voxel_size", "boundaries", "classes", "energies", "tracker")
 
 
 def train(
@@ -67,7 +70,8 @@ def train(
 
     A quarter of the volume is held out from the network, to pick its best state and to tune the
     thresholds on. From painted `classes`, only the first of the three is learnt, and from
-    `constraints` only the second. With labels and `method="celis"`, its energy is learnt too.
+    `constraints` only the second. With labels, `method="celis"` also learns its energy, and
+    `method="3c"` its tracker.
 
     Args:
         raw: As for `segment`.
@@ -99,6 +103,8 @@ def train(
     EnergyOptions.pick(options)
     kept = parts_of(model) if constraints is not None or keeps_boundaries(named, options) else None
     assumed = kept.voxel_size if kept else ASSUMED_VOXEL_SIZE
+    options = kept.with_restoration(options) if kept else options
+    restoration = RestoreOptions.pick(options)
     inputs = checked_inputs(
         raw, boundaries, fragments, voxel_size, assumed, options, progress, constraints
     )
@@ -111,14 +117,15 @@ def train(
     if classes is not None:
         painted = painted_voxels(classes, class_names, inputs.image.shape)
         learnt = predictor_class(finder).learn_classes(inputs.image, painted, lesson, progress)
-        return class_model(finder, learnt, painted, inputs.voxel_size, options)
+        unrestored = parts_of(class_model(finder, learnt, painted, inputs.voxel_size, options))
+        return Model(dataclasses.replace(unrestored, restoration=restoration))
     truth = matching_ids(labels, "the label volume", inputs.image.shape)
     if truth.max() < 2:
         raise InputError("the label volume has one id only; give each neuron an id of its own")
     if merging.method == "celis":
         require_room_to_learn(inputs, options)
-    # Edge classifiers are cross-validated on halves. The energy is trained once, so it gets more.
-    share = 1 - _HELD_OUT_SHARE if merging.method == "celis" else 0.5
+    # Edge classifiers are cross-validated on halves. What is trained just once gets more.
+    share = 1 - _HELD_OUT_SHARE if merging.method in ("celis", "3c") else 0.5
     stored, source = None, "given by the user"
     if kept:
         affinities, source = find_boundaries(inputs, kept, device, progress).affinities, "kept"
@@ -138,11 +145,11 @@ def train(
         source = finder
     else:
         affinities, boxes = inputs.affinities, list(_cut(truth, inputs.voxel_size, share))
+    labelled = [_part_in(box, inputs, affinities, truth) for box in boxes]
+    del affinities
     first, second = (
-        _cases_in(
-            box, inputs, affinities, truth, cutting, as_part(progress, "Making examples", i, 2)
-        )
-        for i, box in enumerate(boxes)
+        _cases_in(part, cutting, as_part(progress, "Making examples", i, 2))
+        for i, part in enumerate(labelled)
     )
     # The network knows the first part by heart, so thresholds must not be judged there.
     folds, extra = ([first, second], []) if stored is None else ([second], first)
@@ -164,11 +171,14 @@ def train(
         method=method,
         thresholds=tuned.thresholds | chosen,
         card=_errors_table(tuned),
+        restoration=restoration,
     )
     if kept:
         parts = dataclasses.replace(parts, **{name: getattr(kept, name) for name in _KEPT})
     if method == "celis":
         parts = with_energies(parts, first, second, options, progress)
+    if method in LINKERS or thick_sections(inputs.voxel_size):
+        parts = with_linkers(parts, labelled[0], labelled[1], options, progress)
     summary = _summary(inputs, truth, source, training.seed, time.monotonic() - started)
     return Model(dataclasses.replace(parts, card=summary + parts.card))
 
@@ -202,22 +212,21 @@ def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[
     return (*before, slice(at)), (*before, slice(at, None))
 
 
-def _cases_in(
-    box: Box,
-    inputs: Inputs,
-    affinities: np.ndarray,
-    truth: np.ndarray,
-    options: FragmentOptions,
-    progress: Progress,
-) -> list[Case]:
-    """The case within `box`, or none if the box has nothing to score."""
+def _part_in(box: Box, inputs: Inputs, affinities: np.ndarray, truth: np.ndarray) -> Labelled:
+    """All within `box`, with the affinities as given ones."""
     part = Inputs(
         np.ascontiguousarray(inputs.image[box]),
         inputs.voxel_size,
-        fragments=None if inputs.fragments is None else dense_ids(inputs.fragments[box]),
+        np.ascontiguousarray(affinities[(slice(None), *box)]),
+        None if inputs.fragments is None else dense_ids(inputs.fragments[box]),
     )
-    within = np.ascontiguousarray(affinities[(slice(None), *box)])
-    case = labelled_case(part, within, truth[box], options, progress)
+    return Labelled(part, truth[box])
+
+
+def _cases_in(part: Labelled, options: FragmentOptions, progress: Progress) -> list[Case]:
+    """The part's case, or none if it has nothing to score."""
+    assert part.inputs.affinities is not None
+    case = labelled_case(part.inputs, part.inputs.affinities, part.truth, options, progress)
     return [case] if len(case.overlap.voxels) else []
 
 

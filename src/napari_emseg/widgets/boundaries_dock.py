@@ -13,11 +13,12 @@ from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress
 from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.linking.options import TrackerOptions
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.model import SUFFIX, Model
-from napari_emseg.pipeline.options import TRAIN_OPTIONS, MapOptions
+from napari_emseg.pipeline.options import LINK_OPTIONS, TRAIN_OPTIONS, MapOptions
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import as_truth
 from napari_emseg.widgets.controls import Action, Tabs, form_on
@@ -40,7 +41,9 @@ class BoundariesDock(ChainDock):
             "True neurons", as_truth, "Labels to learn from, with an id for each neuron.", form=form
         )
         elsewhere = (MapOptions, FragmentOptions, AgglomerationOptions, EdgeOptions, EnergyOptions)
-        classes = [cls for cls in TRAIN_OPTIONS if cls not in elsewhere]
+        classes = [
+            cls for cls in TRAIN_OPTIONS if cls not in (*elsewhere, *LINK_OPTIONS, TrackerOptions)
+        ]
         self.add_options(
             [*classes, LiveOptions],
             shown=["boundary_method", "minutes"],

@@ -49,7 +49,7 @@ class Request:
             self.fragments,
             self.voxel_size,
             self.model.voxel_size,
-            self.options,
+            self.model.with_restoration(self.options),
             progress,
             self.constraints,
             self.mitochondria,
@@ -132,4 +132,5 @@ class ChainDock(Dock):
 
     def _follow_model(self) -> None:
         parts = parts_of(self.shelf.model)
-        self.options.show({"method": parts.method, **dataclasses.asdict(parts.fragments)})
+        stored = dataclasses.asdict(parts.fragments) | dataclasses.asdict(parts.restoration)
+        self.options.show({"method": parts.method, **stored})

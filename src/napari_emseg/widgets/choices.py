@@ -6,7 +6,7 @@ from collections.abc import Callable, MutableMapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-from napari.layers import Image, Labels
+from napari.layers import Image, Labels, Points
 from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QFileDialog
 
@@ -19,7 +19,7 @@ from napari_emseg.widgets.layers import role_of
 Rank = Callable[[Any], int | None]
 """None for a layer that does not fit, 0 for one to offer, and more for one to pick unasked."""
 
-_NOT_NEURONS = ("parts", "strokes", "classes", "centres", "occurrences", "question")
+_NOT_NEURONS = ("parts", "strokes", "classes", "centres", "occurrences", "question", "neurite")
 MODEL_FILES = f"Models (*{SUFFIX})"
 
 
@@ -28,6 +28,11 @@ def _named(layer: Any, pattern: str) -> bool:
 
 
 def as_raw(layer: Any) -> int | None:
+    """Best a restored image; or else one from elsewhere."""
+    return 3 if role_of(layer) == "restored" else as_original(layer)
+
+
+def as_original(layer: Any) -> int | None:
     """Any image that we did not make, and best one that is not named like a prediction."""
     if not isinstance(layer, Image) or role_of(layer):
         return None
@@ -69,6 +74,13 @@ def as_segmentation(layer: Any) -> int | None:
     if not isinstance(layer, Labels) or role_of(layer) in _NOT_NEURONS:
         return None
     return {"proofread": 3, "neurons": 2}.get(role_of(layer) or "", int(as_truth(layer) == 1))
+
+
+def as_synapses(layer: Any) -> int | None:
+    """Points in a stack, and best those named like synapses."""
+    if not isinstance(layer, Points) or role_of(layer) or layer.ndim > 3:
+        return None
+    return int(_named(layer, "synap|t-?bar|terminal"))
 
 
 class LayerChoice(Choice):

@@ -14,7 +14,17 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
 from napari_emseg.widgets.files import layer_data, synthetic_sample
 
-DOCKS = ("Segment", "Features", "Boundaries", "Agglomerate", "CELIS", "Proofread", "Evaluate")
+DOCKS = (
+    "Segment",
+    "Restore",
+    "Features",
+    "Boundaries",
+    "Agglomerate",
+    "CELIS",
+    "Link sections",
+    "Proofread",
+    "Evaluate",
+)
 _WINDOW_SIZE = (1366, 768)
 
 
@@ -59,7 +69,7 @@ def open_docks(viewer: Any) -> dict[str, Any]:
     opened = [viewer.window.add_plugin_dock_widget("napari-emseg", n, tabify=True) for n in DOCKS]
     for (frame, _), name in zip(opened, DOCKS, strict=True):
         frame.setWindowTitle(name)  # with the plugin's name after each, the tabs would not fit
-    # Seven names fit along the window's side, and not across a dock.
+    # So many names fit along the window's side, and not across a dock.
     opened[0][0].parent().setTabPosition(
         Qt.DockWidgetArea.RightDockWidgetArea, QTabWidget.TabPosition.East
     )

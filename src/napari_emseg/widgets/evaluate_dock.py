@@ -1,21 +1,27 @@
 """The Evaluate dock: scores, the split-merge curve, and the worst errors."""
 
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyqtgraph
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QListWidget, QListWidgetItem, QTabWidget
+from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem, QTabWidget
 
 from napari_emseg.agglomerate.curves import THRESHOLDS
+from napari_emseg.measure.nri import SynapseScores
 from napari_emseg.pipeline.assessment import Assessment, assess
-from napari_emseg.widgets.choices import as_segmentation, as_truth
-from napari_emseg.widgets.controls import Action, Message
+from napari_emseg.pipeline.evaluation import terminals_in
+from napari_emseg.pipeline.options import SynapseOptions
+from napari_emseg.widgets.choices import as_segmentation, as_synapses, as_truth
+from napari_emseg.widgets.controls import Action, Message, OptionFields
 from napari_emseg.widgets.dock import Dock
 from napari_emseg.widgets.layers import go_to, mark, volume_of
 from napari_emseg.widgets.neurons import neurons_of
 from napari_emseg.widgets.plots import BLUE, ORANGE, new_plot
 
 _INDEX = Qt.ItemDataRole.UserRole
+_SYNAPSE_FILES = "Synapses (*.csv *.tsv *.txt *.json *.h5 *.hdf *.hdf5)"
 
 
 class EvaluateDock(Dock):
@@ -27,6 +33,15 @@ class EvaluateDock(Dock):
             "Neurons", as_segmentation, "The labels to score."
         )
         self.truth = self.add_layer_choice("Truth", as_truth, "The true neurons; 0 is left out.")
+        self.synapses = self.add_layer_choice(
+            "Synapses", as_synapses, "For NRI: a point at each terminal.", "None"
+        )
+        self.open_button = Action(
+            "Open synapses…", "CSV, NeuroProof or CREMI.", self._open_synapses
+        )
+        self.folded.addRow(self.open_button)
+        self.options = OptionFields([SynapseOptions], self.inputs, self.folded)
+        self.more.setText("Synapses from a file")
         self.run_button = Action("Evaluate", "Score the neurons as they are shown.", self._evaluate)
         self.inputs.addRow(self.run_button)
         self.scores = Message()
@@ -48,17 +63,37 @@ class EvaluateDock(Dock):
             self.tabs.addTab(faults, title)
         for widget in (self.scores, self.plot, self.tabs):
             self.results.addRow(widget)
-        for widget in (self.plot, self.tabs, self.more):
+        for widget in (self.plot, self.tabs):
             widget.hide()
         self.assessment: Assessment | None = None
         self.follow_layers()
 
     def refresh(self) -> None:
-        self.run_button.set_missing(
-            self.missing(
-                (self.segmentation, "segment first"), (self.truth, "open true labels first")
-            )
-        )
+        truth = (self.truth, "open true labels first")
+        self.run_button.set_missing(self.missing((self.segmentation, "segment first"), truth))
+        self.open_button.set_missing(self.missing(truth))
+
+    def _open_synapses(self) -> None:
+        path = QFileDialog.getOpenFileName(self, "Open synapses", "", _SYNAPSE_FILES)[0]
+        if not path:
+            return
+        truth, options = self.truth.layer, SynapseOptions.pick(self.options.values())
+        place = volume_of(truth)
+
+        def show(voxels: np.ndarray) -> None:
+            world = {name: getattr(truth, name) for name in ("scale", "translate", "units")}
+            points = self.viewer.add_points(voxels[:, -truth.ndim :], name=Path(path).stem, **world)
+            self.synapses.pick(points)
+
+        self.start(lambda progress: terminals_in(path, place, options, progress), show)
+
+    def _terminals(self) -> np.ndarray | None:
+        """The chosen points, as voxels of the truth."""
+        points, truth = self.synapses.layer, self.truth.layer
+        if points is None:
+            return None
+        voxels = [truth.world_to_data(points.data_to_world(point)) for point in points.data]
+        return np.array([(0, *voxel)[-3:] for voxel in voxels]).reshape(-1, 3)
 
     def _evaluate(self) -> None:
         layer = self.segmentation.layer
@@ -70,9 +105,10 @@ class EvaluateDock(Dock):
             partway = f", merge {neurons.steps:,}" if neurons.steps < neurons.last_step else ""
             title += f" at {neurons.threshold:.2f}{partway}"
         labels, truth = volume_of(layer), volume_of(self.truth.layer)
+        terminals = self._terminals()
         origin = None if neurons is None else neurons.segmentation
         self.start(
-            lambda progress: assess(labels, truth, origin, progress),
+            lambda progress: assess(labels, truth, origin, progress, terminals),
             lambda assessment: self._show(assessment, layer, title),
         )
 
@@ -85,6 +121,9 @@ class EvaluateDock(Dock):
             f"Precision {scores.precision:.3f}, recall {scores.recall:.3f}",
             f"Boundary error {scores.boundary_error:.2%}",
         ]
+        if isinstance(scores, SynapseScores):
+            parts = f"precision {scores.nri_precision:.3f}, recall {scores.nri_recall:.3f}"
+            lines.append(f"NRI {scores.nri:.3f}: {parts}")
         self.curve.setData([], [])
         self._scored.setData([scores.merge], [scores.split])
         if assessment.curve is not None:

@@ -113,6 +113,12 @@ def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...], span: int | None = 
     viewer.scene.camera.center = [viewer.dims.point[axis] for axis in viewer.dims.displayed]
 
 
+def go_to_section(viewer: Any, layer: Layer, z: int) -> None:
+    """Show a section of `layer`, and leave the view within it as it is."""
+    if layer.ndim == 3:
+        viewer.dims.set_point(viewer.dims.ndim - 3, layer.data_to_world((z, 0, 0))[0])
+
+
 def turn_to(viewer: Any, axis: int) -> None:
     """Show the sections across one of z, y and x."""
     dims = viewer.dims

@@ -74,15 +74,19 @@ class TrainingPreview(QWidget):
         if image.shape[0] > image.shape[1]:
             pair = [half.T for half in pair]
         is_strip = pair[0].shape[1] > 2 * pair[0].shape[0]
-        grey = np.clip(np.concatenate(pair, axis=0 if is_strip else 1) * 255, 0, 255).astype(
-            np.uint8, order="C"
-        )
-        height, width = grey.shape
-        picture = QImage(grey.tobytes(), width, height, width, QImage.Format.Format_Grayscale8)
-        fitted = QPixmap.fromImage(picture.copy()).scaled(
+        both = np.concatenate(pair, axis=0 if is_strip else 1)
+        fitted = pixmap_of(both).scaled(
             self.width(),
             _PICTURE_HEIGHT,
             Qt.AspectRatioMode.KeepAspectRatio,
             Qt.TransformationMode.SmoothTransformation,
         )
         self.picture.setPixmap(fitted)
+
+
+def pixmap_of(image: np.ndarray) -> QPixmap:
+    """A picture of greys from 0 to 1."""
+    grey = np.clip(image * 255, 0, 255).astype(np.uint8, order="C")
+    height, width = grey.shape
+    picture = QImage(grey.tobytes(), width, height, width, QImage.Format.Format_Grayscale8)
+    return QPixmap.fromImage(picture.copy())

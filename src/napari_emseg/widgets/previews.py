@@ -6,8 +6,9 @@ import numpy as np
 
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.boundaries.method import Prediction
+from napari_emseg.linking.links import Linked
 from napari_emseg.pipeline.chain import Segmentation
-from napari_emseg.widgets.layers import find_derived, remove_layers, show_derived
+from napari_emseg.widgets.layers import find_derived, go_to_section, remove_layers, show_derived
 from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.views import BoundaryView
 
@@ -19,6 +20,7 @@ _WORKINGS = (
     "merge probability",
     "energy",
     "energy change",
+    "neurite",
 )
 _BOUNDARY_LOOK: dict[str, Any] = {
     "colormap": "magenta",
@@ -52,6 +54,9 @@ class ChainPreview:
             self._show_fragments(preview)
         elif isinstance(preview, MergeHistory):
             self.show_table(preview.table(len(preview)))
+        elif isinstance(preview, Linked):
+            self.show(preview.history)
+            go_to_section(self._viewer, self._raw, preview.section)
 
     def show_table(self, table: np.ndarray) -> None:
         """Show the fragments as these neurons."""

@@ -51,16 +51,18 @@ class Residual(nn.Module):
 class AffinityNet(nn.Module):
     """Maps (batch, 1, z, y, x) standardised intensities to (batch, `OUTPUTS`, z, y, x) logits.
 
-    With a count of `classes`, the logits are theirs.
+    With a count of `classes`, the logits are theirs. It may take several channels of `inputs`.
     """
 
-    def __init__(self, voxel_size: Sequence[float], width: int, classes: int = 0) -> None:
+    def __init__(
+        self, voxel_size: Sequence[float], width: int, classes: int = 0, inputs: int = 1
+    ) -> None:
         super().__init__()
         self.width, self.classes = width, classes
         widths = [width, 2 * width, 3 * width]
         self.levels = levels = plan_levels(voxel_size, len(widths))
         folded = math.prod(levels[0].step)
-        self.stem = _same(folded, width, levels[0].kernel)
+        self.stem = _same(folded * inputs, width, levels[0].kernel)
         self.encoders = nn.ModuleList(
             Residual(n, level.kernel) for n, level in zip(widths, levels, strict=True)
         )
@@ -133,10 +135,10 @@ def _same(inputs: int, outputs: int, kernel: Triple) -> nn.Conv3d:
 
 
 def _fold(x: Tensor, step: Triple) -> Tensor:
-    """Move each `step` box of a one-channel volume into channels, stored channels-last."""
-    (batch, _, depth, height, width), (a, b, c) = x.shape, step
-    x = x.reshape(batch, depth // a, a, height // b, b, width // c, c)
-    return x.permute(0, 1, 3, 5, 2, 4, 6).flatten(4).contiguous().permute(0, 4, 1, 2, 3)
+    """Move each `step` box into channels, stored channels-last."""
+    (batch, channels, depth, height, width), (a, b, c) = x.shape, step
+    x = x.reshape(batch, channels, depth // a, a, height // b, b, width // c, c)
+    return x.permute(0, 2, 4, 6, 1, 3, 5, 7).flatten(4).contiguous().permute(0, 4, 1, 2, 3)
 
 
 def _unfold(x: Tensor, step: Triple) -> Tensor:

@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.celis.record import Record
-from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.pipeline.options import LINK_OPTIONS, SEGMENT_OPTIONS
 from napari_emseg.widgets.celis.curve import EnergyCurve
 from napari_emseg.widgets.celis.probes import Moment, Probes
 from napari_emseg.widgets.celis.run import Run
@@ -21,7 +21,7 @@ from napari_emseg.widgets.neurons import Neurons
 from napari_emseg.widgets.previews import ChainPreview
 from napari_emseg.widgets.sliders import ThresholdSlider
 
-_OF_OTHER_METHODS = ("method", "threshold", "updates", "mitochondrion_level", "overlap")
+_OF_OTHER_METHODS = ("method", "threshold", "updates", "mitochondrion_level", "overlap", "veto")
 
 
 class CelisDock(MergingDock):
@@ -30,7 +30,8 @@ class CelisDock(MergingDock):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.truth = self.add_layer_choice("Truth", as_truth, "To plot VI, and to train.", "None")
-        self.add_options(SEGMENT_OPTIONS, shown=["celis_start"], without=_OF_OTHER_METHODS)
+        classes = [cls for cls in SEGMENT_OPTIONS if cls not in LINK_OPTIONS]
+        self.add_options(classes, shown=["celis_start"], without=_OF_OTHER_METHODS)
         self.run_button = Action("Run", "Merge while the energy falls enough.", self._run)
         self.pause_button = Action("Pause", "Halt after this merge.", self._pause)
         self.step_button = Action("Step", "Make one merge.", self._step)

@@ -1,15 +1,15 @@
 """Looking into the energy: a heat map, and what merging two picked neighbours would do."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from napari.utils import Colormap
-from qtpy.QtWidgets import QCheckBox, QPushButton, QWidget
+from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_emseg.agglomerate.celis.record import Record
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.widgets.chain_dock import ChainDock
+from napari_emseg.widgets.clicks import VoxelPicker
 from napari_emseg.widgets.controls import Message, form_on, row
 from napari_emseg.widgets.jobs import Runner
 from napari_emseg.widgets.layers import find_derived, show_derived
@@ -17,7 +17,6 @@ from napari_emseg.widgets.plots import BLUE, ORANGE
 from napari_emseg.widgets.views import CoarseView
 
 HEAT, EFFECT = "energy", "energy change"
-_CLICK_PIXELS = 4
 _GLOW = Colormap(["#ff000000", "#ff3000b0", "#ffff40ff"], name=HEAT)
 
 
@@ -46,14 +45,16 @@ class Probes(QWidget):
         self._picked: list[int] = []
         self.heat = QCheckBox("Show local energy")
         self.heat.setToolTip("A heat map: bright where shapes and image fit together least.")
-        self.pick = QPushButton("Try a merge", checkable=True)
-        self.pick.setToolTip("Click two neighbours, to see what merging them would do.")
+        tooltip = "Click two neighbours, to see what merging them would do."
+        self.pick = VoxelPicker("Try a merge", tooltip, dock.viewer, dock.raw)
         self.text = Message()
         form = form_on(self)
         form.addRow(row(self.heat, self.pick))
         form.addRow(self.text)
         self.heat.toggled.connect(self._switch_heat)
-        self.pick.toggled.connect(self._switch_picking)
+        self.pick.toggled.connect(lambda _: self._forget_pair())
+        self.pick.picked.connect(self.pick_voxel)
+        self.pick.refused.connect(self.text.setText)
         for runner in (self.heat_runner, self.pair_runner):
             runner.failed.connect(dock.show_error)
 
@@ -72,7 +73,8 @@ class Probes(QWidget):
 
     def pick_voxel(self, voxel: tuple[int, ...]) -> None:
         """The first or the second of a pair."""
-        assert self._moment is not None
+        if self._moment is None:
+            return
         result, record, step, _ = moment = self._moment
         inside = all(0 <= at < n for at, n in zip(voxel, result.fragments.shape, strict=True))
         if not inside or not result.fragments[voxel]:
@@ -160,21 +162,3 @@ class Probes(QWidget):
             self._update_heat()
 
         self.heat_runner.start(lambda _: landscape.heat(moment.taken), show)
-
-    def _switch_picking(self, on: bool) -> None:
-        callbacks = self._dock.viewer.mouse_drag_callbacks
-        (callbacks.append if on else callbacks.remove)(self._on_mouse)
-        self._forget_pair()
-
-    def _on_mouse(self, viewer: Any, event: Any) -> Iterator[None]:
-        pressed, position = np.array(event.pos), event.position
-        yield
-        while event.type == "mouse_move":
-            yield
-        if np.abs(event.pos - pressed).max() > _CLICK_PIXELS or self._moment is None:
-            return
-        if viewer.dims.ndisplay == 3:
-            self.text.setText("Pick neurons in a 2D view.")
-            return
-        voxel = np.rint(self._dock.raw.layer.world_to_data(position)).astype(int).tolist()
-        self.pick_voxel((0, *voxel)[-3:])

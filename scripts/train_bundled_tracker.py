@@ -1,0 +1,49 @@
+"""Give the bundled model a new tracker, for `3c`. All else in it stays as it is.
+
+The training volumes have cubic voxels. Averaging neighbouring slices makes thick sections of them.
+"""
+
+import dataclasses
+
+import numpy as np
+from train_bundled_model import CARD, VOLUMES, read
+
+import napari_emseg
+from napari_emseg.core.intensity import standardise
+from napari_emseg.core.progress import unwatched
+from napari_emseg.linking.cross.training import exercises_in, train_tracker
+from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.linking import Labelled
+from napari_emseg.pipeline.model import BUNDLED, Model, parts_of
+
+STEPS = 3000
+CUTS = ((0, 3), (1, 4), (2, 5))  # the axis that is cut across, and the slices in a section
+
+
+def thick_stacks():
+    for volume in VOLUMES:
+        for axis, thickness in CUTS:
+            raw, truth = (np.moveaxis(read(volume, name), axis, 0) for name in ("raw", "labels"))
+            count, size = len(raw) // thickness, (10.0 * thickness, 10.0, 10.0)
+            if min(raw.shape[1:]) < 100:
+                continue
+            raw = raw[: count * thickness].reshape(count, thickness, *raw.shape[1:]).mean(axis=1)
+            affinities = napari_emseg.predict(raw, voxel_size=size, progress=lambda report: None)
+            middles = truth[thickness // 2 :: thickness][:count]
+            yield Labelled(Inputs(standardise(raw), size, affinities), middles)
+
+
+def main():
+    parts = parts_of(None)
+    exercises = [
+        exercise
+        for labelled in thick_stacks()
+        for exercise in exercises_in(labelled.stack(parts, {}, unwatched), labelled.truth)
+    ]
+    tracker = train_tracker(exercises, None, STEPS, 0, "auto", unwatched)
+    card = CARD.read_text(encoding="utf-8")
+    Model(dataclasses.replace(parts, tracker=tracker, card=card)).save(BUNDLED, overwrite=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""From the fragments of single sections to neurons: fusion, and cross-classification."""

@@ -1,0 +1,1 @@
+"""Cross-classification clustering, or 3C (Saribekyan 2017)."""

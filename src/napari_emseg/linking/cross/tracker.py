@@ -1,0 +1,117 @@
+"""The network that carries letters from one section to its neighbour."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from napari_emseg.boundaries.convnet.network import AffinityNet
+from napari_emseg.boundaries.convnet.transfer import loaded
+from napari_emseg.core.blocks import Box, blocks_within
+from napari_emseg.core.device import choose_device, fast_dtype
+from napari_emseg.core.errors import InputError, one_line
+from napari_emseg.linking.cross.codes import LETTERS, NONE, decode, random_words
+from napari_emseg.linking.stack import Section
+
+REACH = 24
+"""In the tracker's pixels: the farthest that a neurite is taught to jump."""
+
+_WIDTH, _MAPS = 24, 3
+_TILE_PIXELS = 4_000_000
+
+
+class _Planar(nn.Module):
+    """A convolution one section deep, run in 2D. In 3D, torch is far slower on few sections."""
+
+    def __init__(self, layer: nn.Conv3d) -> None:
+        super().__init__()
+        self.weight, self.bias = layer.weight, layer.bias
+        self._stride, self._padding = layer.stride[1:], layer.padding[1:]
+
+    def forward(self, x: Tensor) -> Tensor:
+        images = x[0].transpose(0, 1)
+        found = functional.conv2d(
+            images, self.weight[:, :, 0], self.bias, self._stride, self._padding
+        )
+        return found.permute(0, 2, 3, 1)[None].permute(0, 4, 1, 2, 3)
+
+
+def new_network() -> AffinityNet:
+    """The affinity network's layout, with no view along z: its sections are separate images."""
+    network = AffinityNet((math.inf, 1, 1), _WIDTH, NONE + 1, LETTERS + _MAPS)
+    for name, module in list(network.named_modules()):
+        if isinstance(module, nn.Conv3d):
+            network.set_submodule(name, _Planar(module))
+    return network
+
+
+def stored_network(arrays: Mapping[str, np.ndarray]) -> AffinityNet:
+    """The network with a model's weights."""
+    try:
+        with torch.random.fork_rng(devices=[]):
+            return loaded(new_network(), arrays)
+    except ValueError as error:
+        raise InputError(f"the model is damaged ({one_line(error)}); copy it again") from error
+
+
+class Step(NamedTuple):
+    """From a section to one beside it. `maps` has the membranes of each, and those between."""
+
+    source: Section
+    target: Section
+    maps: np.ndarray
+
+    @classmethod
+    def both_ways(cls, earlier: Section, later: Section) -> tuple[Self, Self]:
+        """Forwards, and backwards."""
+        maps = np.stack([earlier.membranes, later.membranes, later.to_previous])
+        return cls(earlier, later, maps), cls(later, earlier, maps[[1, 0, 2]])
+
+
+def network_input(letters: np.ndarray, maps: np.ndarray) -> Tensor:
+    """From (image, y, x) letters, and uint8 maps that broadcast to (3, image, y, x)."""
+    channels = np.empty((LETTERS + _MAPS, *letters.shape), np.float32)
+    channels[:LETTERS] = letters == np.arange(LETTERS).reshape(-1, 1, 1, 1)
+    channels[LETTERS:] = maps * np.float32(2 / 255) - 1
+    return torch.from_numpy(channels)[None]
+
+
+class Tracker:
+    """A trained network on its device."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], device: str) -> None:
+        self._device = choose_device(device)
+        self._dtype = fast_dtype(self._device)
+        self._network = stored_network(arrays).to(
+            self._device, self._dtype, memory_format=torch.channels_last_3d
+        )  # type: ignore[call-overload]
+
+    def carry_all(
+        self, objects: np.ndarray, maps: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Where the objects of the source, numbered from 1, lie in the target; see `decode`."""
+        words = random_words(int(objects.max()), rng)
+        return decode(*self.classify(words[:, objects], maps), words)
+
+    def carry_one(self, mask: np.ndarray, maps: np.ndarray, box: Box) -> np.ndarray:
+        """Mask extension: where in `box` of the target the one object of `mask` lies."""
+        letters = np.where(mask[box], 0, LETTERS)[None]
+        return self.classify(letters, maps[(slice(None), *box)])[1][0] == 0
+
+    @torch.inference_mode()
+    def classify(self, letters: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One pass for each image of `letters`: the likeliest letter, and the likeliest class."""
+        network, found = self._network, np.empty((2, *letters.shape), np.uint8)
+        for tile in blocks_within(letters.shape, _TILE_PIXELS, network.reach, network.grid):
+            part = network_input(letters[tile.outer], maps[:, None, *tile.outer[1:]])
+            logits = network(part.to(self._device, self._dtype))[0].permute(1, 2, 3, 0)
+            scores = logits[tile.core_in_outer].float().cpu().numpy()
+            found[0][tile.core], found[1][tile.core] = (
+                scores[..., :LETTERS].argmax(-1),
+                scores.argmax(-1),
+            )
+        return found[0], found[1]

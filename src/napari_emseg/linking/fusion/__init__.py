@@ -1,0 +1,1 @@
+"""Segmentation fusion (Vázquez-Reina et al. 2011)."""

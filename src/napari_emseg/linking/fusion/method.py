@@ -1,0 +1,72 @@
+"""`fusion`: the program, solved in a window that slides through the stack."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.core.forest import Forest
+from napari_emseg.core.progress import Progress, Report, unwatched
+from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.linking.fusion.candidates import enumerate_candidates
+from napari_emseg.linking.fusion.program import GOOD_ENOUGH_GAP, solve
+from napari_emseg.linking.links import Links, collected, history_of
+from napari_emseg.linking.stack import Stack
+
+STAGE = "Fusing sections"
+
+
+def fusion(
+    graph: RegionGraph,
+    forest: Forest | None,
+    options: AgglomerationOptions,
+    progress: Progress,
+    stack: Stack,
+) -> MergeHistory:
+    """A chosen link counts if the mean boundary value across it is at most the threshold."""
+    if "fusion" not in stack.found:
+        stream, depth = _windows(stack, progress), len(stack.fragments)
+        stack.found["fusion"] = collected(stream, graph, depth, options, STAGE, progress)
+    return history_of(graph, stack.found["fusion"], options)
+
+
+def _windows(stack: Stack, progress: Progress) -> Iterator[tuple[int, Links]]:
+    """A window's last quarter is solved again in the next, which starts from a settled section."""
+    whole, sections, doubts = enumerate_candidates(stack)
+    members, depth, size = whole.members, len(stack.fragments), stack.fusion.fusion_window
+    leaders = members.indices[members.indptr[:-1]]
+    chosen, settled, gap, variables = np.zeros(len(sections), bool), -1, 0.0, 0
+    while settled < depth - 1:
+        stop = max(settled, 0) + size
+        inside = (chosen & (sections == settled)) | ((sections > settled) & (sections < stop))
+        program, links = whole.only(inside)
+        solution = solve(program, stack.fusion.time_limit)
+        gap, variables = max(gap, solution.gap), max(variables, inside.sum() + len(links))
+        last = depth - 1 if stop >= depth else stop - 1 - max(size // 4, 1)
+        new = np.flatnonzero(inside)[solution.segments]
+        new = new[(sections[new] > settled) & (sections[new] <= last)]
+        chosen[new], settled, held = True, last, members[new].tocoo()
+        possible = chosen[whole.ends[links, 0]] & np.isin(whole.ends[links, 1], new)
+        links, taken = links[possible], solution.links[possible]
+        if stack.fusion.branching == "yes":
+            taken = _with_branches(whole.ends[links], doubts[links], taken)
+        links = links[taken]
+        within = Links.certain(np.column_stack([leaders[new[held.row]], held.col]))
+        yield last, Links.joined([within, Links(leaders[whole.ends[links]], doubts[links])])
+    notice = (
+        f"fusion is within {gap:.2%} of the optimum, with up to {variables:,} variables at once"
+    )
+    if gap > GOOD_ENOUGH_GAP:
+        progress(Report(STAGE, 1.0, f"{notice}; to come nearer, raise --time-limit"))
+    elif progress is not unwatched:  # good news is no warning
+        progress(Report(STAGE, 1.0, notice))
+
+
+def _with_branches(ends: np.ndarray, doubts: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """`taken`, and for each face of a segment that it leaves free, the least doubtful link."""
+    order, result = np.argsort(doubts, kind="stable"), taken.copy()
+    for segments in ends.T:
+        free = order[~np.isin(segments[order], segments[taken])]
+        result[free[np.unique(segments[free], return_index=True)[1]]] = True
+    return result

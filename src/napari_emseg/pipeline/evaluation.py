@@ -1,0 +1,96 @@
+"""The public call that scores a segmentation: `evaluate`."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.arrays import as_volume
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress, notify, unwatched
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
+from napari_emseg.io.synapses import read_terminals
+from napari_emseg.measure.nri import SynapseScores, with_nri
+from napari_emseg.measure.overlap import Overlap
+from napari_emseg.measure.scores import Scores, boundary_error, load_pair, scored_voxels, scores_of
+from napari_emseg.pipeline.options import SynapseOptions
+
+
+def evaluate(
+    segmentation: Any,
+    truth: Any,
+    *,
+    keep_borders: bool = False,
+    synapses: Any = None,
+    synapse_y: str | None = None,
+    progress: Progress | None = None,
+) -> Scores:
+    """Score a label volume against the true one, of the same shape.
+
+    Voxels where the truth is 0 are left out. In the segmentation, 0 is an id like any other.
+
+    Args:
+        keep_borders: Also count voxels that touch another true id in their own section.
+            They lie in membranes, so by default only `boundary_error` looks at them.
+        synapses: The (z, y, x) voxels of pre- and postsynaptic terminals, or a file of them. The
+            result then also has `nri`, `nri_precision` and `nri_recall`.
+        synapse_y: "up", for a file in which y counts from the last row.
+        progress: Called with any notices.
+    """
+    labels, true_labels = load_pair(segmentation, truth)
+    progress, place = progress or unwatched, placed_as(truth, segmentation)
+    if isinstance(synapses, str | os.PathLike):
+        synapses = terminals_in(
+            synapses, place, SynapseOptions.pick({"synapse_y": synapse_y}), progress
+        )
+    overlap = Overlap.of(labels, true_labels, scored_voxels(true_labels, keep_borders))
+    scores = scores_of(overlap, boundary_error(labels, true_labels))
+    if synapses is None:
+        return scores
+    return with_synapses(scores, labels, true_labels, synapses, place, progress)
+
+
+def placed_as(truth: Any, segmentation: Any) -> Volume:
+    """The truth, unless only the segmentation knows its voxel size."""
+    volumes = as_volume(truth, "the truth"), as_volume(segmentation, "the segmentation")
+    return next((volume for volume in volumes if volume.voxel_size), volumes[0])
+
+
+def terminals_in(
+    name: str | os.PathLike[str], place: Volume, options: SynapseOptions, progress: Progress
+) -> np.ndarray:
+    """A file's terminals, as voxels of the volume `place`."""
+    points, in_nm, from_raveler = read_terminals(name)
+    if in_nm:
+        if place.voxel_size is None:
+            raise InputError(
+                f"{name} gives places in nm, and the labels have no voxel size; "
+                "save them with one, or give the synapses in voxels"
+            )
+        points = (points - place.offset) / place.voxel_size
+    if options.synapse_y == "up":
+        points[:, 1] = place.data.shape[-2] - 1 - points[:, 1]
+    elif from_raveler:
+        notify(progress, f"{name} is from Raveler, which may count y from the last row; "
+               "if it does, use --synapse-y up")  # fmt: skip
+    return points
+
+
+def with_synapses(
+    scores: Scores,
+    labels: np.ndarray,
+    truth: np.ndarray,
+    synapses: Any,
+    place: Volume,
+    progress: Progress,
+) -> SynapseScores:
+    """`scores` with the NRI of terminals, which are checked here."""
+    try:
+        voxels = np.asarray(synapses, float)
+        usable = voxels.ndim > 1 and voxels.shape[-1] == 3 and np.isfinite(voxels).all()
+    except (TypeError, ValueError):
+        usable = False
+    if not usable:
+        raise InputError("the synapses are not rows of z, y, x; give such voxels, or a file")
+    size = place.voxel_size or ASSUMED_VOXEL_SIZE
+    return with_nri(scores, labels, truth, voxels.reshape(-1, 3), size, progress)

@@ -1,0 +1,67 @@
+"""The section linkers in a model: training the tracker, and tuning their thresholds."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_emseg.agglomerate.curves import best_threshold, error_curve
+from napari_emseg.agglomerate.examples import Case
+from napari_emseg.agglomerate.methods import LINKERS
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.core.progress import Progress, as_part
+from napari_emseg.linking.options import TrackerOptions
+from napari_emseg.linking.stack import Stack
+from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.pipeline.chain import fragments_and_graph
+from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.model import Parts, tracker_of
+from napari_emseg.pipeline.options import RunOptions, SeedOptions
+
+_STAGE = "Tuning the section linkers"
+
+
+class Labelled(NamedTuple):
+    """Inputs with affinities, and their true neurons."""
+
+    inputs: Inputs
+    truth: np.ndarray
+
+    def stack(self, model: Parts, options: Mapping[str, Any], progress: Progress) -> Stack:
+        """Its fragments, section by section."""
+        inputs, affinities = self.inputs, self.inputs.affinities
+        assert affinities is not None
+        fragments, graph = fragments_and_graph(inputs, affinities, model.fragments, progress, True)
+        return Stack.of(fragments, graph, affinities, inputs.voxel_size, tracker_of(model), options)
+
+
+def with_linkers(
+    model: Parts, seen: Labelled, unseen: Labelled, options: Mapping[str, Any], progress: Progress
+) -> Parts:
+    """`model` with thresholds tuned on `unseen`; for 3c, after fine-tuning on `seen`."""
+    quietly, steps = as_part(progress, _STAGE, 0, 10**6), TrackerOptions.pick(options).tracker_steps
+    if model.method == "3c" and steps:
+        from napari_emseg.linking.cross.training import exercises_in, train_tracker  # needs torch
+
+        exercises = exercises_in(seen.stack(model, options, quietly), seen.truth)
+        seed, device = SeedOptions.pick(options).seed, RunOptions.pick(options).device
+        tracker = train_tracker(exercises, tracker_of(model), steps, seed, device, progress)
+        model = dataclasses.replace(model, tracker=tracker)
+    stack = unseen.stack(model, options, quietly)
+    case = Case(
+        stack.graph, Overlap.of(stack.fragments, unseen.truth, counted_voxels(unseen.truth))
+    )
+    thresholds, rows = {}, ""
+    for index, method in enumerate(LINKERS):
+        part = as_part(progress, _STAGE, index, len(LINKERS))
+        curve = error_curve(
+            case, None, model.agglomeration(AgglomerationOptions(method=method)), part, stack
+        )
+        curves = [np.sum(list(curve), axis=1)] if len(case.overlap.voxels) else []
+        thresholds[method], error = best_threshold(curves, stack.graph.node_count, method)
+        rows += f"| {method} | {thresholds[method]:.2f} | {error:.3f} |\n"
+    # A threshold that the user gave is in the model already.
+    return dataclasses.replace(
+        model, thresholds=thresholds | dict(model.thresholds), card=model.card + rows
+    )

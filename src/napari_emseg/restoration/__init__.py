@@ -1,0 +1,1 @@
+"""Removing the flicker between sections: EMISAC."""

@@ -1,0 +1,123 @@
+"""The one pass over a stack that gathers all that EMISAC's objective depends on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from napari_emseg.core.arrays import load
+from napari_emseg.core.progress import Progress, Report
+
+STAGE = "Comparing sections"
+_SHORTEST_PADDING = 8
+_DEVIATIONS_IN_RANGE = 6
+
+
+class Sums(NamedTuple):
+    """Intensities are measured from `mean`, in units of `span`.
+
+    Attributes:
+        sections: Those that are not blank. Each makes a pair with the next of them.
+        pairs: (6, pair, row, column): over a block's pixels that show tissue in both the earlier
+            section a and the later b, the sums of 1, a, b, a², b² and ab.
+    """
+
+    sections: list[int]
+    pairs: np.ndarray
+    mean: float
+    span: float
+
+
+def read_section(stack: Any, z: int) -> tuple[np.ndarray, np.ndarray]:
+    """A section as float64, and where it shows tissue. A section of one value shows none.
+
+    Padding has the section's lowest or highest value, in a straight run from an edge.
+    """
+    section = load(stack[z], f"section {z}").astype(np.float64, order="C")
+    low, high = section.min(), section.max()
+    tissue = np.full(section.shape, low < high)
+    if low < high:
+        _clear_padding(section, low, high, tissue)
+    return section, tissue
+
+
+def gather_sums(stack: Any, block: int, progress: Progress) -> Sums:
+    """Read each section of a (z, y, x) stack once, and hold two at a time."""
+    depth, height, width = stack.shape
+    pairs = np.zeros((6, max(depth - 1, 0), -(-height // block), -(-width // block)))
+    sections: list[int] = []
+    origin, moments, earlier = 0.0, np.zeros(3), None
+    for z in range(depth):
+        progress(Report(STAGE, z / depth))
+        section, tissue = read_section(stack, z)
+        if not tissue.any():
+            continue
+        if earlier is None:  # sums of squares about a far origin would lose their digits
+            origin = float(section[tissue].mean())
+        section -= origin
+        moments += _moments(section, tissue)
+        if earlier is not None:
+            _add_pair(*earlier, section, tissue, block, pairs[:, len(sections) - 1])
+        sections.append(z)
+        earlier = section, tissue
+    mean, square = moments[1:] / max(moments[0], 1)
+    span = _DEVIATIONS_IN_RANGE * max(square - mean**2, 0) ** 0.5 or 1.0
+    pairs = pairs[:, : max(len(sections) - 1, 0)]
+    count, a, b, aa, bb, ab = pairs
+    for product, first, second in ((aa, a, a), (bb, b, b), (ab, a, b)):
+        product += mean * (mean * count - first - second)
+    pairs[1:3] -= mean * count
+    pairs[1:3] /= span
+    pairs[3:] /= span**2
+    return Sums(sections, np.ascontiguousarray(pairs), origin + mean, span)
+
+
+@njit(nogil=True, cache=True)
+def _clear_padding(section: np.ndarray, low: float, high: float, tissue: np.ndarray) -> None:
+    for y in range(section.shape[0]):
+        _clear_run(section[y], low, high, tissue[y])
+        _clear_run(section[y, ::-1], low, high, tissue[y, ::-1])
+    for x in range(section.shape[1]):
+        _clear_run(section[:, x], low, high, tissue[:, x])
+        _clear_run(section[::-1, x], low, high, tissue[::-1, x])
+
+
+@njit(nogil=True, cache=True, inline="always")
+def _clear_run(line: np.ndarray, low: float, high: float, tissue: np.ndarray) -> None:
+    if line[0] == low or line[0] == high:
+        length = 1
+        while length < len(line) and line[length] == line[0]:
+            length += 1
+        if length >= _SHORTEST_PADDING:
+            tissue[:length] = False
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def _moments(section: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+    count = total = squares = 0.0
+    for y in range(section.shape[0]):
+        for x in range(section.shape[1]):
+            value = section[y, x] * tissue[y, x]
+            count, total, squares = count + tissue[y, x], total + value, squares + value * value
+    return np.array([count, total, squares])
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def _add_pair(
+    first: np.ndarray,
+    in_first: np.ndarray,
+    second: np.ndarray,
+    in_second: np.ndarray,
+    block: int,
+    sums: np.ndarray,
+) -> None:
+    height, width = first.shape
+    for y in range(height):
+        for column in range(sums.shape[2]):
+            n = a = b = aa = bb = ab = 0.0
+            for x in range(column * block, min((column + 1) * block, width)):
+                if in_first[y, x] and in_second[y, x]:
+                    p, q = first[y, x], second[y, x]
+                    n, a, b, aa, bb, ab = n + 1, a + p, b + q, aa + p * p, bb + q * q, ab + p * q
+            for index, value in enumerate((n, a, b, aa, bb, ab)):
+                sums[index, y // block, column] += value
