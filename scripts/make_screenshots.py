@@ -28,7 +28,10 @@ folder = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parents[1] / 
 viewer = napari.Viewer()
 viewer.window.resize(1366, 768)
 viewer.open_sample("napari-emseg", "synthetic")
-segment, features, boundaries, agglomerate, celis, proofread, evaluate = open_docks(viewer).values()
+docks = open_docks(viewer)
+segment, restore, features, boundaries, agglomerate, celis, link, proofread, evaluate = (
+    docks.values()
+)
 viewer.fit_to_view()
 
 
@@ -78,6 +81,23 @@ press(
 )
 save("train")
 press(boundaries, boundaries.cancel_button)
+
+# Thick, flickering sections, made from the synthetic sample.
+thick = viewer.layers["synthetic"].data[::2].astype(float)
+gain, offset = np.random.default_rng(0).uniform(-1, 1, (2, len(thick), 1, 1))
+thick = 128 + (thick - thick.mean()) * (0.7 + 0.15 * gain) + 30 * offset
+viewer.layers.clear()
+viewer.add_image(
+    thick.clip(0, 255).astype(np.uint8), name="sections", scale=(20, 10, 10), units=("nm",) * 3
+)
+press(restore, restore.run_button)
+save("restore")
+press(link, link.run_button)
+press(link, link.follow_button)
+link.follow_neurite((10, 48, 48))
+wait(lambda: not link.runner.busy)
+save("link")
+press(link, link.follow_button)
 
 viewer.layers.clear()
 viewer.open_sample("napari-emseg", "synthetic")

@@ -5,7 +5,7 @@ import pytest
 from helpers import cells, quiet, same_partition, serial_sections
 from scipy import ndimage, optimize, sparse
 
-from napari_emseg import InputError, InputWarning, evaluate, segment
+from napari_emseg import InputWarning, evaluate, segment
 from napari_emseg.linking.fusion import candidates
 from napari_emseg.linking.fusion.program import Program, solve
 from napari_emseg.pipeline.apply import segment_fully
@@ -108,7 +108,7 @@ def test_a_sliding_window_gives_the_whole_result(window):
 
 
 def test_running_out_of_time_is_reported(monkeypatch):
-    walls, milp = serial_sections(3)[1], optimize.milp
+    (neurons, walls), milp = serial_sections(3), optimize.milp
 
     def ended(**changes):
         return lambda *a, **k: optimize.OptimizeResult(milp(*a, **k) | {"status": 1} | changes)
@@ -117,5 +117,6 @@ def test_running_out_of_time_is_reported(monkeypatch):
     with pytest.warns(InputWarning, match="within 25.00% .* raise --time-limit"):
         fused(walls, None)
     monkeypatch.setattr(optimize, "milp", ended(x=None))
-    with pytest.raises(InputError, match="found nothing"):
-        fused(walls)
+    with pytest.warns(InputWarning, match="greedily"):
+        assert evaluate(fused(walls, None), neurons).vi < 0.05
+    assert allowed(tiny_program(0), *solve(tiny_program(0), 1)[:2])

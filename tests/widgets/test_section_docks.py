@@ -76,7 +76,7 @@ def test_it_trains_the_tracker(dock, run):
     assert parts_of(dock.shelf.model).tracker is not None
 
 
-def test_nri_from_points_and_from_a_file(dock, viewer, open_dock, run, monkeypatch, tmp_path):
+def test_nri_from_points_and_a_file(dock, viewer, open_dock, run, qtbot, monkeypatch, tmp_path):
     viewer.add_labels(np.minimum(NEURONS, 5), name="result", **PLACE)
     voxels = np.array([[0, 12, 12], [5, 12, 12], [0, 60, 60], [0, 60, 36]])
     viewer.add_points(
@@ -88,6 +88,7 @@ def test_nri_from_points_and_from_a_file(dock, viewer, open_dock, run, monkeypat
     np.savetxt(tmp_path / "s.csv", voxels[:3], "%d", ",", header="z,y,x", comments="")
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "s.csv"), ""))
     evaluate.more.expand(animate=False)
+    qtbot.wait(100)
     run(evaluate, evaluate.open_button)
     run(evaluate)
     assert "NRI 1.000" in evaluate.scores.text()

@@ -1,4 +1,4 @@
-"""Neural Reconstruction Integrity (Reilly et al. 2018): are a neuron's synapses kept together?"""
+"""Neural Reconstruction Integrity (Reilly et al. 2017): are a neuron's synapses kept together?"""
 
 import dataclasses
 from collections.abc import Sequence

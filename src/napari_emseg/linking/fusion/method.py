@@ -54,11 +54,10 @@ def _windows(stack: Stack, progress: Progress) -> Iterator[tuple[int, Links]]:
         links = links[taken]
         within = Links.certain(np.column_stack([leaders[new[held.row]], held.col]))
         yield last, Links.joined([within, Links(leaders[whole.ends[links]], doubts[links])])
-    notice = (
-        f"fusion is within {gap:.2%} of the optimum, with up to {variables:,} variables at once"
-    )
+    nearness = f"is within {gap:.2%} of the optimum" if gap < np.inf else "had to choose greedily"
+    notice = f"fusion {nearness}, with up to {variables:,} variables at once"
     if gap > GOOD_ENOUGH_GAP:
-        progress(Report(STAGE, 1.0, f"{notice}; to come nearer, raise --time-limit"))
+        progress(Report(STAGE, 1.0, f"{notice}; to do better, raise --time-limit"))
     elif progress is not unwatched:  # good news is no warning
         progress(Report(STAGE, 1.0, notice))
 

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from napari_emseg.core.errors import InputError
-
 GOOD_ENOUGH_GAP = 1e-4
 
 
@@ -65,12 +63,25 @@ def solve(program: Program, seconds: float, gap: float = GOOD_ENOUGH_GAP) -> Sol
         options={"time_limit": seconds, "mip_rel_gap": gap},
     )
     if result.x is None or (result.status and not result.fun):
-        raise InputError(
-            f"fusion found nothing for {len(rewards):,} variables in {seconds:g} s; "
-            "raise --time-limit, or lower --fusion-window or --heights"
-        )
+        return _greedy(program)
     chosen = result.x > 0.5
     return Solution(chosen[:count], chosen[count:], float(result.mip_gap))
+
+
+def _greedy(program: Program) -> Solution:
+    """For when the time gave nothing: the finest segments, and the best links that fit."""
+    members, ends = program.members, program.ends
+    segments, links = np.zeros(members.shape[0], bool), np.zeros(len(ends), bool)
+    covered = np.zeros(members.shape[1], bool)
+    for segment in np.argsort(np.diff(members.indptr), kind="stable"):
+        held = members.indices[members.indptr[segment] : members.indptr[segment + 1]]
+        if not covered[held].any():
+            segments[segment] = covered[held] = True
+    free = np.stack([segments, segments])
+    for link in np.argsort(-program.link_rewards, kind="stable"):
+        if free[(0, 1), ends[link]].all():
+            links[link], free[(0, 1), ends[link]] = True, False
+    return Solution(segments, links, np.inf)
 
 
 def _faces(program: Program, side: int) -> sparse.sparray:
