@@ -8,6 +8,7 @@ from napari_emseg.boundaries.convnet.augment import random_crop
 from napari_emseg.boundaries.convnet.network import AffinityNet, plan_levels
 from napari_emseg.boundaries.convnet.predictor import Convnet
 from napari_emseg.boundaries.convnet.targets import affinity_targets
+from napari_emseg.boundaries.convnet.transfer import adapted
 from napari_emseg.boundaries.labels import UNKNOWN, mark_unknown
 from napari_emseg.boundaries.method import Example
 from napari_emseg.core.errors import StopTraining
@@ -140,3 +141,11 @@ def test_stopping_keeps_the_best_state_not_the_last():
     kept = fit._Referee(network, [contrary], NM10).judge(fit.LearningCurve(0, 0)).held_out_loss
     assert kept == pytest.approx(min(checks), rel=0.01)
     assert checks[-1] > 1.1 * kept
+
+
+def test_thick_sections_start_from_the_bundled_network():
+    example = drawn((6, 32, 32), 0)
+    lesson = lesson_for("convnet", THICK, None, 0, {"steps": 1})
+    trained = Convnet.train([example], [], lesson, quiet).network.head.weight.detach()
+    start = adapted(lesson.start, THICK).head.weight.detach()
+    assert 0 < (trained - start).norm() < 0.05 * start.norm()

@@ -21,9 +21,10 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import thick_sections
 
 STAGE = "Training the network"
-_PEAK_RATE = 0.015
+_PEAK_RATE, _THICK_PEAK_RATE = 0.015, 0.01
 _WARM_UP_STEPS = 20
 _CHECKED_VOXELS = 600_000
+_THICK_BATCH = 2  # on one crop of few sections, torch's CPU convolutions are four times slower
 
 
 def fit(
@@ -44,17 +45,23 @@ def fit(
     # The square root gives a small volume of other tissue more say than its size would.
     shares = np.sqrt([np.count_nonzero(example.labels) for example in training])
     shape = _crop_shape([example.image.shape for example in training], voxel_size, network.grid[0])
+    thick = thick_sections(voxel_size)
+    batch_size, rate = (_THICK_BATCH, _THICK_PEAK_RATE) if thick else (1, _PEAK_RATE)
 
-    def next_loss() -> torch.Tensor:
+    def next_crop() -> tuple[torch.Tensor, ...]:
         image, labels = volumes[rng.choice(len(volumes), p=shares / shares.sum())]
         crop, crop_labels = random_crop(image, labels, shape, voxel_size, rng)
-        targets, weights = affinity_targets(crop_labels, voxel_size)
+        return crop[None], *affinity_targets(crop_labels, voxel_size)
+
+    def next_loss() -> torch.Tensor:
+        batch = [next_crop() for _ in range(batch_size)]
+        crops, targets, weights = (torch.stack(p).to(device) for p in zip(*batch, strict=True))
         with reduced_precision(device):
-            logits = network(crop[None, None].to(device))[0]
-        return affinity_loss(logits, targets.to(device), weights.to(device))
+            logits = network(crops)
+        return affinity_loss(logits, targets, weights)
 
     referee = _Referee(network, held_out, voxel_size)
-    descend(network, next_loss, budget, _PEAK_RATE, referee.judge if held_out else None, progress)
+    descend(network, next_loss, budget, rate, referee.judge if held_out else None, progress)
     referee.restore_best()
 
 
@@ -109,8 +116,8 @@ def _optimiser(network: AffinityNet, haste: float) -> Muon:
 def _crop_shape(
     shapes: Sequence[Sequence[int]], voxel_size: Sequence[float], depth_step: int
 ) -> tuple[int, ...]:
-    """About 64³ voxels, and no larger than the largest volume needs."""
-    wanted = (12, 144, 144) if thick_sections(voxel_size) else (64, 64, 64)
+    """Small, for many steps, and no larger than the largest volume needs."""
+    wanted = (6, 80, 80) if thick_sections(voxel_size) else (64, 64, 64)
     depth, height, width = np.minimum(wanted, np.max(shapes, axis=0)).tolist()
     # On the CPU, torch 2.13 gets bfloat16 weight gradients wrong for inputs just 2 deep.
     return max(depth, 3 * depth_step), height, width

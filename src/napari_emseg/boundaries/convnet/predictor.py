@@ -13,11 +13,11 @@ from napari_emseg.boundaries.convnet.fit import fit
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.convnet.tiles import predict_in_tiles
-from napari_emseg.boundaries.convnet.transfer import blank_network, loaded
+from napari_emseg.boundaries.convnet.transfer import adapted, blank_network, loaded
 from napari_emseg.boundaries.method import Budget, Example, Lesson
 from napari_emseg.core.device import choose_device
 from napari_emseg.core.progress import Progress
-from napari_emseg.core.volume import VoxelSize, best_seen_flat, flattened
+from napari_emseg.core.volume import VoxelSize, best_seen_flat, flattened, thick_sections
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,11 @@ class Convnet:
         options, size = lesson.options, lesson.voxel_size
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(lesson.seed)
-            network = AffinityNet(size, options.width).to(choose_device(lesson.device))
+            network = AffinityNet(size, options.width)
+        # A few dozen sections teach little about depth, so a head start pays there.
+        if thick_sections(size) and options.width == lesson.start.width:
+            network = adapted(lesson.start, size)
+        network.to(choose_device(lesson.device))
         budget, rng = Budget(lesson.seconds, options.steps), np.random.default_rng(lesson.seed)
         fit(network, training, held_out, size, budget, rng, progress)
         return cls(_as_stored(network), options.views, np.ones(0, bool))
