@@ -149,7 +149,7 @@ with tempfile.TemporaryDirectory() as os.environ["EMSEG_STROKES"]:
     )
     viewer.dims.set_current_step(0, 25)
     easel.layer.data_setitem(np.nonzero(paint), paint[paint > 0])
-    wait(lambda: easel.learnt.model is not None)
+    wait(lambda: easel.learnt and easel.learnt.model)
     QTest.qWait(3000)
     save("painting")
     viewer.layers.clear()
