@@ -4,6 +4,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import torch
 from helpers import NM10, ROOT, membranes, painted_on, quiet
 
 import napari_emseg
@@ -65,6 +66,18 @@ def test_fine_tuning_learns_a_class_that_the_network_never_knew(raw, truth):
         image, model=napari_emseg.train(image, classes=strokes, **SIZE, **options), **SIZE
     )
     assert found[2, :, 31:37, 33:39].mean() > 0.5 > 5 * found[2, :, 30:, :20].mean()
+
+
+def test_fine_tuning_avoids_the_depth_at_which_torch_spoils_gradients(raw, strokes):
+    depths = set()
+
+    def record(module, inputs):
+        if isinstance(module, torch.nn.Conv3d) and torch.is_grad_enabled():
+            depths.add(inputs[0].shape[2])
+
+    with torch.nn.modules.module.register_module_forward_pre_hook(record):
+        napari_emseg.train(raw[:16], classes=strokes[:16], **SIZE, **METHODS["convnet"])
+    assert min(depths) >= 3
 
 
 def test_the_mitochondrion_channel_is_kept_and_an_unpainted_class_is_empty(raw, strokes):

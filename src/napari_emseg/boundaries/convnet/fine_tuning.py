@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from napari_emseg.boundaries.classes import Painted, boundary_channels, share_logits
 from napari_emseg.boundaries.convnet.augment import random_crop
-from napari_emseg.boundaries.convnet.fit import descend, reduced_precision
+from napari_emseg.boundaries.convnet.fit import deep_enough, descend, reduced_precision
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.transfer import adapted, with_classes
 from napari_emseg.boundaries.method import Budget, Lesson
@@ -40,9 +40,7 @@ def fine_tune(
     shape: tuple[int, ...]
     shape, batch = (_FLAT_CROP, _FLAT_BATCH) if flat else (_CROP, _BATCH)
     if not flat:  # a larger crop would only hold mirror images
-        shape = tuple(
-            min(side, max(n, _LEAST_SIDE)) for side, n in zip(shape, image.shape, strict=True)
-        )
+        shape = deep_enough(np.clip(image.shape, _LEAST_SIDE, shape).tolist(), network)
     unpainted = torch.from_numpy(np.where(counts, 0, _NEVER)).float().to(device)
     # The classes take turns, or a step would see only the commonest.
     turns = itertools.cycle([painted.voxels[painted.classes == k] for k in np.flatnonzero(counts)])

@@ -44,7 +44,7 @@ def fit(
     volumes = [(example.image, mark_unknown(example.labels)) for example in training]
     # The square root gives a small volume of other tissue more say than its size would.
     shares = np.sqrt([np.count_nonzero(example.labels) for example in training])
-    shape = _crop_shape([example.image.shape for example in training], voxel_size, network.grid[0])
+    shape = deep_enough(_crop_shape([e.image.shape for e in training], voxel_size), network)
     thick = thick_sections(voxel_size)
     batch_size, rate = (_THICK_BATCH, _THICK_PEAK_RATE) if thick else (1, _PEAK_RATE)
 
@@ -104,6 +104,14 @@ def reduced_precision(device: torch.device) -> torch.autocast:
     return torch.autocast(device.type, torch.bfloat16, enabled=fast_dtype(device) == torch.bfloat16)
 
 
+def deep_enough(shape: Sequence[int], network: AffinityNet) -> tuple[int, ...]:
+    """A crop's `shape`, deepened until the network's coarsest level is 3 deep.
+
+    On the CPU, torch 2.13 gets bfloat16 weight gradients wrong for inputs just 2 deep.
+    """
+    return max(shape[0], 3 * network.grid[0]), *shape[1:]
+
+
 def _optimiser(network: AffinityNet, haste: float) -> Muon:
     inner: list[torch.nn.Parameter] = []
     others: list[torch.nn.Parameter] = []
@@ -113,14 +121,10 @@ def _optimiser(network: AffinityNet, haste: float) -> Muon:
     return Muon(inner, others, haste)
 
 
-def _crop_shape(
-    shapes: Sequence[Sequence[int]], voxel_size: Sequence[float], depth_step: int
-) -> tuple[int, ...]:
+def _crop_shape(shapes: Sequence[Sequence[int]], voxel_size: Sequence[float]) -> list[int]:
     """Small, for many steps, and no larger than the largest volume needs."""
     wanted = (6, 80, 80) if thick_sections(voxel_size) else (64, 64, 64)
-    depth, height, width = np.minimum(wanted, np.max(shapes, axis=0)).tolist()
-    # On the CPU, torch 2.13 gets bfloat16 weight gradients wrong for inputs just 2 deep.
-    return max(depth, 3 * depth_step), height, width
+    return np.minimum(wanted, np.max(shapes, axis=0)).tolist()
 
 
 class _Referee:
