@@ -1,8 +1,9 @@
 """How a long job reports, shows early results, and is cancelled."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from napari_emseg.core.errors import InputWarning
 
@@ -44,3 +45,21 @@ def notify(progress: Progress, notice: str) -> None:
 def as_part(progress: Progress, stage: str, index: int, count: int) -> Progress:
     """Report a whole sub-job as part `index` of the `count` equal parts of `stage`."""
     return lambda report: progress(Report(stage, (index + report.fraction) / count))
+
+
+Spread = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]
+"""Maps a function over items under a stage's name, here or on a cluster, so both must pickle."""
+
+
+def one_by_one(progress: Progress) -> Spread:
+    """The `Spread` that needs no cluster."""
+
+    def spread(function: Callable[[Any], Any], items: Sequence[Any], stage: str) -> list[Any]:
+        results = []
+        progress(Report(stage, 0.0))
+        for item in items:
+            results.append(function(item))
+            progress(Report(stage, len(results) / len(items)))
+        return results
+
+    return spread
