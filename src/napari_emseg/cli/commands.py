@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import napari_emseg
+from napari_emseg.cli.convert import convert as convert
 from napari_emseg.cli.terminal import terminal_progress
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import Options

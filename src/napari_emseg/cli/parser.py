@@ -17,8 +17,12 @@ from napari_emseg.pipeline.options import (
     SynapseOptions,
 )
 
-_NAMING = "A volume is named as FILE.tif, FILE.h5[:DATASET], or a folder of slices."
-_VOLUME_OUTPUT = "Where the result goes: .h5[:DATASET], .tif, or a folder."
+_NAMING = (
+    "A volume is named as FILE.tif, FILE.h5[:DATASET], FILE.zarr[:PATH], FILE.n5[:PATH], FILE.mrc, "
+    "FILE.npy, FILE.npz[:NAME], or a folder of slices or of precomputed chunks."
+)
+_WRITTEN = ".h5[:DATASET], .zarr[:PATH], .tif, .mrc or a folder"
+_VOLUME_OUTPUT = f"Where the result goes: {_WRITTEN}."
 _EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output's suffix."
 
 
@@ -59,9 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--screenshot", metavar="PNG", help="Save a picture of the window, and exit.")
 
     segment = command("segment", "Segment raw EM into neurons.")
-    _add_raw(
-        segment, "OUT", "Labels, as .h5[:DATASET], .tif or a folder; or a project, NAME.emseg."
-    )
+    _add_raw(segment, "OUT", f"Labels, as {_WRITTEN}; or a project, NAME.emseg.")
     _add_model(segment)
     _add_given_steps(segment)
     segment.add_argument(
@@ -136,13 +138,26 @@ def build_parser() -> argparse.ArgumentParser:
         "--keep-borders", action="store_true", help="Also score voxels on the truth's borders."
     )
     evaluate.add_argument(
-        "--synapses", metavar="FILE", help="For NRI: CSV, NeuroProof's JSON or CREMI's HDF5."
+        "--synapses", metavar="FILE", help="For NRI: a table, NeuroProof's JSON or CREMI's HDF5."
     )
     _add_options(evaluate, [SynapseOptions])
 
+    convert = command("convert", "Copy a volume of any size into another format.")
+    convert.add_argument("input", metavar="IN", help="The volume.")
+    convert.add_argument("output", metavar="OUT", help=_VOLUME_OUTPUT)
+    convert.add_argument("--overwrite", action="store_true", help="Replace OUT if it exists.")
+    convert.add_argument(
+        "--voxel-size", metavar="Z,Y,X", type=_voxel_size, help="In nm; overrules the file's."
+    )
+    convert.add_argument(
+        "--kind",
+        choices=("image", "labels"),
+        help="A pyramid averages an image, and never labels. By default, it is guessed.",
+    )
+
     export = commands.add_parser("export", help=_EXPORT, description=_EXPORT, allow_abbrev=False)
     export.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
-    _add_output(export, "OUT", "Labels (.h5, .tif, a folder), meshes (.ply, .obj), .swc or .csv.")
+    _add_output(export, "OUT", f"Labels ({_WRITTEN}), meshes (.ply, .obj), .swc or .csv.")
     export.add_argument("--neurons", metavar="ID", type=int, nargs="+", help="Only these neurons.")
     export.add_argument(
         "--table", choices=("neurons", "edits"), default="neurons", help="What a .csv holds."
