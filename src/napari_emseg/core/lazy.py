@@ -1,7 +1,7 @@
 """Read-only arrays that compute only the part that is asked for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,14 @@ class LazyArray:
             raise IndexError(f"too many indices for an array of {self.ndim} axes")
         box, within = zip(*map(_bounded, parts, self.shape), strict=True)
         return box, within
+
+
+def samples_of(data: Any, side: int = 256) -> Iterator[np.ndarray]:
+    """The middles of up to three sections of any (z, y, x) array, with all its channels."""
+    *channels, depth, height, width = data.shape
+    middle = [slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in (height, width)]
+    for z in dict.fromkeys((depth // 2, depth // 4, 3 * depth // 4)):
+        yield np.asarray(data[(*(slice(0, n) for n in channels), slice(z, z + 1), *middle)])
 
 
 def _bounded(part: Any, size: int) -> tuple[slice, Any]:

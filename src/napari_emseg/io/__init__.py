@@ -1,1 +1,1 @@
-"""Volumes on disk: one file for each format, behind `volumes.read_volume` and `write_volume`."""
+"""Volumes on disk: one file for each format, listed in `formats`, behind `volumes`."""

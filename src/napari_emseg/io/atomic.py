@@ -1,5 +1,6 @@
 """Writing so that a failure leaves neither a partial file nor a damaged old one."""
 
+import itertools
 import os
 import shutil
 import tempfile
@@ -41,7 +42,7 @@ def replacing(path: Path) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix=".emseg-", dir=target.parent) as scratch:
             draft = Path(scratch, "partial")
             yield draft
-            for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
+            for file in filter(Path.is_file, itertools.chain([draft], draft.rglob("*"))):
                 with file.open("rb+") as written:
                     os.fsync(written.fileno())
             if target.exists():

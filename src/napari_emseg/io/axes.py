@@ -1,10 +1,7 @@
-"""Bringing any order of axes to (channel,) z, y, x, and any unit of length to nm."""
+"""What the axes of a stored array are, and any unit of length in nm."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-import numpy as np
-
-from napari_emseg.core.arrays import is_grey_rgb
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import describe
 
@@ -16,6 +13,7 @@ _NM_PER_UNIT = {
     **dict.fromkeys(["um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron"], 1e3),
     **dict.fromkeys(["micrometer", "micrometre"], 1e3),
     **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e6),
+    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e7),
     **dict.fromkeys(["m", "meter", "metre"], 1e9),
 }
 
@@ -31,47 +29,57 @@ def lengths_in_nm(lengths: Sequence[tuple[float, str]]) -> tuple[float, ...] | N
     return tuple(converted) if len(converted) == len(lengths) == 3 else None
 
 
-def arrange(data: np.ndarray, axes: str | None, source: object) -> np.ndarray:
-    """`data` as (z, y, x), or (channel, z, y, x) if it has several channels.
+def letters_of(names: Sequence[str | None], ndim: int) -> str | None:
+    """A letter for each axis that a file names, or None unless the names show where y and x are."""
+    names = list(names[0] or "") if len(names) == 1 else names
+    words = [str(name).lower() for name in names]
+    letters = "".join(word if word in ("z", "y", "x") else "c" for word in words)
+    return letters if len(letters) == ndim and {"y", "x"} <= set(letters) else None
 
-    Args:
-        axes: A letter for each axis: z, y, x, and any other for channels. None to go by shape.
-        source: Names the file in messages.
-    """
-    if axes is None:
-        while data.ndim > 3 and 1 in data.shape[:-3]:
-            data = data.squeeze(data.shape.index(1))
-        axes = _axes_from_shape(data, source)
-    if len(axes) != data.ndim or axes.count("z") > 1 or [*map(axes.count, "yx")] != [1, 1]:
+
+def overruled(named: str | None, given: str | None, ndim: int) -> str | None:
+    """The user's axes if there are as many as the array has, and otherwise the file's."""
+    return given.lower() if given and len(given) == ndim else named
+
+
+def require_fitting(axes: str, shape: Sequence[int], source: object) -> None:
+    """Raise `InputError` unless `axes` make (channel,) z, y, x of `shape`."""
+    if len(axes) != len(shape) or axes.count("z") > 1 or [*map(axes.count, "yx")] != [1, 1]:
         raise InputError(
-            f"the axes {axes!r} do not fit {source}, of shape {describe(data.shape)}; "
+            f"the axes {axes!r} do not fit {source}, of shape {describe(shape)}; "
             "give --axes a letter for each axis, such as zyx or zyxc"
         )
-    if "z" not in axes:
-        data, axes = data[None], "z" + axes
-    others = [i for i, letter in enumerate(axes) if letter not in "zyx"]
-    data = data.transpose(*others, *map(axes.index, "zyx"))
-    if sum(n > 1 for n in data.shape[:-3]) > 1:
+    if sum(n > 1 for letter, n in zip(axes, shape, strict=True) if letter not in "zyx") > 1:
         raise InputError(f"{source} has both channels and time points; save one of them alone")
-    data = data.reshape(-1, *data.shape[-3:])
-    is_grey = len(data) == 1 or is_grey_rgb(np.moveaxis(data, 0, -1))
-    return np.ascontiguousarray(data[0] if is_grey else data)
 
 
-def _axes_from_shape(data: np.ndarray, source: object) -> str:
-    few_first, few_last = (data.shape[i] <= MOST_CHANNELS for i in (0, -1))
+def axes_from_shape(shape: Sequence[int], is_grey: Callable[[str], bool], source: object) -> str:
+    """The axes of an array that does not name them.
+
+    Args:
+        is_grey: Whether, under the given axes, the channels are the equal colours of grey.
+    """
+    kept = list(range(len(shape)))
+    while len(kept) > 3 and (idle := [axis for axis in kept[:-3] if shape[axis] == 1]):
+        kept.remove(idle[0])
+
+    def in_full(axes: str) -> str:
+        letters = dict(zip(kept, axes, strict=False))
+        return "".join(letters.get(axis, "t") for axis in range(len(shape)))
+
+    few_first, few_last = (shape[kept[i]] <= MOST_CHANNELS for i in (0, -1))
+    if len(kept) in (3, 4) and few_last and is_grey(in_colour := in_full("zyxc"[-len(kept) :])):
+        return in_colour
+    if len(kept) == 4 and few_first != few_last:
+        return in_full("zyxc" if few_last else "czyx")
     choices = {
         2: ["yx"],
-        3: ["zyx", "yxc"] if few_last and data.shape[-1] > 1 else ["zyx"],
+        3: ["zyx", "yxc"] if few_last and shape[-1] > 1 else ["zyx"],
         4: ["czyx", "zyxc", "zcyx"],
-    }.get(data.ndim, ["tczyx", "tzyxc"])
-    if data.ndim in (3, 4) and is_grey_rgb(data):
-        return "zyxc"[-data.ndim :]
-    if data.ndim == 4 and few_first != few_last:
-        return "zyxc" if few_last else "czyx"
+    }.get(len(kept), ["tczyx", "tzyxc"])
     if len(choices) > 1:
         raise InputError(
-            f"{source} has shape {describe(data.shape)} and does not name its axes; "
-            f"give --axes {' or --axes '.join(choices)}"
+            f"{source} has shape {describe(shape)} and does not name its axes; "
+            f"give --axes {' or --axes '.join(map(in_full, choices))}"
         )
-    return choices[0]
+    return in_full(choices[0])

@@ -1,56 +1,115 @@
-"""HDF5 datasets, with `resolution` and `offset` attributes in nm, as CREMI has them."""
+"""HDF5 datasets: plain, CREMI's, ilastik's, and NeuroProof's supervoxels with their bodies."""
 
-import json
 import shutil
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
-from napari_emseg.core.arrays import require_loadable
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import already_there, replacing, require_new_file
-from napari_emseg.io.axes import arrange, lengths_in_nm
+from napari_emseg.io.attributes import attributes_of, named_axes, placement
+from napari_emseg.io.axes import letters_of, overruled
+from napari_emseg.io.names import only_volume
+from napari_emseg.io.sources import Source, require_image
+from napari_emseg.io.stored import Contents, arranged
+from napari_emseg.io.streaming import (
+    WRITING,
+    Writing,
+    boxes_of,
+    native_type,
+    output_chunks,
+    read_box,
+    reported,
+)
+
+SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
+_CHUNK = (64, 64, 64)
+_SUPERVOXELS, _BODIES = "stack", "transforms"
+
+
+class _Dataset(Source):
+    """The file is open only during a read, so that nothing keeps it locked."""
+
+    def read(self, box: Box) -> np.ndarray:
+        with h5py.File(self.path) as file:
+            stored = file[self.inner]
+            self.require_unchanged(stored.shape, stored.dtype)
+            return stored[box]
+
+    def files(self) -> list[Path]:
+        with h5py.File(self.path) as file:
+            stored = file[self.inner]
+            holder = Path(stored.file.filename)  # another file, behind an external link
+            parts = stored.virtual_sources() if stored.is_virtual else ()
+            names = {part.file_name for part in parts} | {
+                name for name, *_ in stored.external or ()
+            }
+        others = (holder.parent / name for name in sorted(names))
+        return [self.path, holder, *filter(Path.is_file, others)]
+
+
+class _Bodies(Source):
+    """NeuroProof's supervoxels, each replaced by its body."""
+
+    def __init__(self, supervoxels: _Dataset, path: Path, table: h5py.Dataset) -> None:
+        super().__init__(path, None, supervoxels.shape, table.dtype, supervoxels.chunks)
+        self._supervoxels = supervoxels
+
+    def open(self) -> np.ndarray:
+        with h5py.File(self.path) as file:
+            table = file[_BODIES][()]
+        table = table if (table[:, 0] == 0).any() else np.insert(table, 0, 0, axis=0)
+        return np.ascontiguousarray(table[np.argsort(table[:, 0])].T)
+
+    def read(self, box: Box) -> np.ndarray:
+        known, bodies = self.opened
+        ids = self._supervoxels.read(box).astype(known.dtype)
+        rows = np.searchsorted(known, ids).clip(max=len(known) - 1)
+        if (unknown := known[rows] != ids).any():
+            raise InputError(
+                f"{self.name} gives no body for supervoxel {ids[unknown][0]}; add it to "
+                f"{_BODIES}, or write {self.path.name}:{_SUPERVOXELS} for the supervoxels"
+            )
+        return bodies[rows]
 
 
 def list_volumes(path: Path) -> list[str]:
-    """The datasets of a file that could be images."""
+    """The datasets that could be images. NeuroProof's bodies have the empty name."""
     with h5py.File(path) as file:
-        return _volumes_in(file)
+        return [""] * _is_neuroproof(file) + _volumes_in(file)
 
 
-def read(path: Path, dataset: str | None, axes: str | None) -> Volume:
-    """Read `dataset`, or the file's only volume."""
+def open_volume(path: Path, dataset: str | None, axes: str | None) -> Contents:
+    """`dataset`, or the file's only volume."""
     with h5py.File(path) as file:
-        if dataset is None or not isinstance(file.get(dataset), h5py.Dataset):
-            names = _volumes_in(file)
-            if dataset is not None or len(names) != 1:
-                raise _no_such_dataset(path, dataset, names)
-            dataset = names[0]
-        stored, source = file[dataset], f"{path}:{dataset}"
-        require_loadable(stored, source)
-        axes = axes if axes and len(axes) == stored.ndim else _named_axes(stored)
-        data = arrange(stored[()], axes, source)
+        as_bodies = dataset is None and _is_neuroproof(file)
+        if as_bodies:
+            dataset = _SUPERVOXELS
+        elif dataset is None or not isinstance(file.get(dataset), h5py.Dataset):
+            dataset = only_volume(path, dataset, _volumes_in(file))
+        stored = file[dataset]
+        require_image(stored, f"{path}:{dataset}")
+        plain = _Dataset(path, dataset, stored.shape, stored.dtype, stored.chunks)
+        source = _Bodies(plain, path, file[_BODIES]) if as_bodies else plain
         attributes = dict(stored.attrs)
-    unit = _text(attributes.get("unit", attributes.get("units", "nm")))
-    voxel_size = _lengths(attributes.get("resolution", attributes.get("voxel_size")), unit, axes)
-    voxel_size = voxel_size or _lengths(attributes.get("element_size_um"), "um", None)
-    if voxel_size is not None and not all(size > 0 for size in voxel_size):
-        voxel_size = None  # some programs write 0 for "not set"
-    return Volume(data, voxel_size, _lengths(attributes.get("offset"), unit, axes) or (0, 0, 0))
+        own_labels = letters_of([dimension.label for dimension in stored.dims], stored.ndim)
+        axes = overruled(named_axes(attributes, stored.ndim) or own_labels, axes, stored.ndim)
+    return Contents([arranged(source, axes)], *placement(attributes, axes), as_bodies or None)
 
 
-def check_output(path: Path, dataset: str, overwrite: bool) -> None:
+def check_output(path: Path, dataset: str | None, overwrite: bool) -> None:
     """Raise `InputError` unless `write` may go ahead."""
     require_new_file(path, overwrite=True)
+    parts = (dataset or "").strip("/").split("/")
+    if not all(parts):
+        raise InputError(f"{dataset!r} cannot name a dataset of {path}; choose another name")
     if not path.exists():
         return
     if not h5py.is_hdf5(path):
         raise InputError(f"{path} exists and is no HDF5 file; remove it, or choose another output")
     with h5py.File(path) as file:
-        parts = dataset.strip("/").split("/")
         parents = [file.get("/".join(parts[:n])) for n in range(1, len(parts))]
         if isinstance(file.get(dataset), h5py.Group) or h5py.Dataset in map(type, parents):
             raise InputError(f"{path} has no room for a dataset {dataset!r}; choose another name")
@@ -58,23 +117,28 @@ def check_output(path: Path, dataset: str, overwrite: bool) -> None:
             raise already_there(f"{path}:{dataset}")
 
 
-def write(path: Path, dataset: str, volume: Volume) -> None:
+def write(path: Path, dataset: str | None, job: Writing) -> None:
     """Add or replace one dataset. The work is done on a copy, so the others are never at risk."""
+    volume, data = job.volume, job.volume.data
+    chunks = output_chunks(data, _CHUNK)
     with replacing(path) as draft:
         if path.exists():
             shutil.copyfile(path, draft)
         with h5py.File(draft, "a") as file:
             if dataset in file:
                 del file[dataset]
-            shape = volume.data.shape
-            chunks = (1,) * (len(shape) - 3) + tuple(min(n, 64) for n in shape[-3:])
-            stored = file.create_dataset(
-                dataset, data=volume.data, chunks=chunks, compression="gzip", compression_opts=1
-            )
-            stored.attrs["axes"] = "czyx"[-len(shape) :]
-            stored.attrs["offset"] = volume.offset
-            if volume.voxel_size is not None:
-                stored.attrs["resolution"] = volume.voxel_size
+            packing = {"chunks": chunks, "compression": "gzip", "compression_opts": 1}
+            stored = file.create_dataset(dataset, data.shape, native_type(data), **packing)
+            stored.attrs["axes"] = "czyx"[-len(chunks) :]
+            stored.attrs.update(attributes_of(volume.voxel_size, volume.offset))
+            for box in reported(boxes_of(data, chunks), WRITING, job.progress):
+                stored[box] = read_box(data, box)
+
+
+def _is_neuroproof(file: h5py.File) -> bool:
+    pair = [file.get(name) for name in (_SUPERVOXELS, _BODIES)]
+    whole = all(isinstance(item, h5py.Dataset) and item.dtype.kind in "ui" for item in pair)
+    return whole and pair[1].shape[1:] == (2,)
 
 
 def _volumes_in(file: h5py.File) -> list[str]:
@@ -86,45 +150,12 @@ def _volumes_in(file: h5py.File) -> list[str]:
         if isinstance(item := file[name], h5py.Dataset)
         and item.ndim >= 2
         and item.dtype.kind in "buif"
+        and not _is_table(file, name)
     ]
 
 
-def _no_such_dataset(path: Path, dataset: str | None, names: list[str]) -> InputError:
-    if not names:
-        return InputError(f"{path} holds no image or volume; choose another file")
-    cause = "holds several volumes" if dataset is None else f"has no dataset {dataset!r}"
-    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-    return InputError(f"{path} {cause}; write {path.name}:NAME, with NAME one of {listed}")
-
-
-def _named_axes(stored: h5py.Dataset) -> str | None:
-    """The axes from ilastik's `axistags`, an `axes` attribute, or HDF5's own labels."""
-    if "axistags" in stored.attrs:
-        names = [axis["key"] for axis in json.loads(stored.attrs["axistags"])["axes"]]
-    elif "axes" in stored.attrs:
-        names = [_text(name) for name in np.ravel(stored.attrs["axes"])]
-    else:
-        names = [dimension.label for dimension in stored.dims]
-    letters = "".join(names).lower()
-    return letters if len(letters) == stored.ndim and {"y", "x"} <= set(letters) else None
-
-
-def _text(value: Any) -> str:
-    first = np.ravel(value)[0]
-    return first.decode(errors="replace") if isinstance(first, bytes) else str(first)
-
-
-def _lengths(values: Any, unit: str, axes: str | None) -> tuple[float, ...] | None:
-    """An attribute in the order of the stored axes, as (z, y, x) in nm."""
-    numbers = np.ravel(values)
-    if numbers.dtype.kind not in "uif" or not np.isfinite(numbers).all():
-        return None
-    spatial = [letter for letter in axes or "" if letter in "zyx"]
-    if axes and len(numbers) == len(axes):
-        numbers = numbers[[letter in "zyx" for letter in axes]]
-    if len(numbers) == len(spatial) == 3:
-        numbers = numbers[[spatial.index(letter) for letter in "zyx"]]
-    if len(numbers) == 2:  # an image has no thickness of its own
-        numbers = np.r_[numbers[0], numbers]
-    # Going through text reads a float32 4.6 as 4.6.
-    return lengths_in_nm([(float(str(number)), unit) for number in numbers])
+def _is_table(file: h5py.File, name: str) -> bool:
+    """Whether a dataset is one of the lists that CREMI and NeuroProof keep beside their volumes."""
+    if name == _BODIES:
+        return _is_neuroproof(file)
+    return name.startswith("annotations/") and file[name].ndim == 2 and file[name].shape[1] <= 3

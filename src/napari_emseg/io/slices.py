@@ -1,23 +1,46 @@
 """Folders with one image for each section."""
 
-import dataclasses
 import re
 from collections import Counter
 from pathlib import Path
 
-import imageio.v3 as imageio
 import numpy as np
 
+from napari_emseg.core.blocks import Box, in_threads, shape_of
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.memory import require_memory
 from napari_emseg.core.volume import Volume, describe
-from napari_emseg.io import tiff
+from napari_emseg.io import pictures, tiff
 from napari_emseg.io.atomic import already_there, replacing, require_writable
-from napari_emseg.io.axes import arrange
 from napari_emseg.io.damage import damage_named
+from napari_emseg.io.sources import Source, require_image
+from napari_emseg.io.stored import Contents, Lengths, StoredArray, arranged
+from napari_emseg.io.streaming import WRITING, Writing, reported, sections_of
 
-TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
-PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
+TIFF_SUFFIXES = tiff.SUFFIXES
+
+
+class _Slices(Source):
+    """(z, y, x) or (channel, z, y, x), from files that are opened one at a time."""
+
+    def open(self) -> list[Path]:
+        files = list_slices(self.path)
+        self.require_unchanged((*self.shape[:-3], len(files), *self.shape[-2:]), self.dtype)
+        return files
+
+    def files(self) -> list[Path]:
+        return list_slices(self.path)
+
+    def read(self, box: Box) -> np.ndarray:
+        files, out = self.opened[box[-3]], np.empty(shape_of(box), self.dtype)
+
+        def fill(z: int) -> None:
+            section = _section(files[z], grey=len(box) == 3)[0]
+            shape = (*section.shape[:-3], self.shape[-3], *section.shape[-2:])
+            self.require_unchanged(shape, section.dtype)
+            out[..., z : z + 1, :, :] = section.read((*box[:-3], slice(0, 1), *box[-2:]))
+
+        in_threads(fill, range(len(files)))
+        return out
 
 
 def list_slices(folder: Path) -> list[Path]:
@@ -25,45 +48,35 @@ def list_slices(folder: Path) -> list[Path]:
     files = [
         file
         for file in folder.iterdir()
-        if file.suffix.lower() in TIFF_SUFFIXES + PICTURE_SUFFIXES and not file.name.startswith(".")
+        if file.suffix.lower() in tiff.SUFFIXES + pictures.SUFFIXES and file.name[0] != "."
     ]
     return sorted(files, key=_name_parts)
 
 
-def read_image(path: Path, axes: str | None = None) -> Volume:
-    """One TIFF, PNG, JPEG or BMP file."""
-    with damage_named(path):
-        if path.suffix.lower() in TIFF_SUFFIXES:
-            return tiff.read(path, axes)
-        picture = imageio.imread(path, plugin="pillow", index=0)
-        return Volume(arrange(picture, "yxc"[: picture.ndim], path))
-
-
-def read(folder: Path) -> Volume:
-    """Stack the slices. The voxel size and offset are those of the first."""
+def open_volume(folder: Path, _: str | None, axes: str | None) -> Contents:
+    """The slices as a stack, after a look at every header. It is placed as the first slice is."""
     files = list_slices(folder)
     if not files:
         raise InputError(f"{folder} holds no TIFF or PNG slices; choose another folder")
     _require_one_series(files)
-    first = read_image(files[0])
-    *channels, depth, height, width = first.data.shape
-    if depth > 1:
-        raise InputError(f"{files[0]} is a stack, not a slice; name that file, not its folder")
-    shape = (*channels, len(files), height, width)
-    require_memory(shape, first.data.itemsize, f"reading {folder} of")
-    stack = np.empty(shape, first.data.dtype)
-    for z, file in enumerate(files):
-        section = read_image(file).data if z else first.data
-        if section.shape != first.data.shape or section.dtype != stack.dtype:
+    grey = False
+    first, voxel_size, offset = _section(files[0], grey)
+    for file in files:
+        section = _section(file, grey)[0]
+        if section.ndim != first.ndim:  # grey, saved as RGB in only some of the files
+            grey = True
+            first, section = _section(files[0], grey)[0], _section(file, grey)[0]
+        if section.shape != first.shape or section.dtype != first.dtype:
             raise InputError(
                 f"{file} is {describe(section.shape)} {section.dtype} but {files[0].name} is "
-                f"{describe(first.data.shape)} {stack.dtype}; make the slices alike"
+                f"{describe(first.shape)} {first.dtype}; make the slices alike"
             )
-        stack[..., z : z + 1, :, :] = section
-    return dataclasses.replace(first, data=stack)
+    shape = (*first.shape[:-3], len(files), *first.shape[-2:])
+    source = _Slices(folder, None, shape, first.dtype, first.chunks)
+    return Contents([arranged(source, "czyx"[-len(shape) :])], voxel_size, offset)
 
 
-def check_output(folder: Path, overwrite: bool) -> None:
+def check_output(folder: Path, _: str | None, overwrite: bool) -> None:
     """Raise `InputError` unless `write` may go ahead. Only a folder of slices is ever replaced."""
     require_writable(folder)
     if folder.is_file():
@@ -75,16 +88,31 @@ def check_output(folder: Path, overwrite: bool) -> None:
             raise already_there(folder)
 
 
-def write(folder: Path, volume: Volume) -> None:
+def write(folder: Path, _: str | None, job: Writing) -> None:
     """One TIFF for each section, each with the voxel size."""
-    depth = volume.data.shape[-3]
+    volume, depth = job.volume, job.volume.data.shape[-3]
     with replacing(folder) as draft:
         draft.mkdir()
-        for z in range(depth):
+        numbers = reported(range(depth), WRITING, job.progress)
+        for z, section in zip(numbers, sections_of(volume.data, draft.parent), strict=True):
             rise = z * volume.voxel_size[0] if volume.voxel_size else 0
-            offset = (volume.offset[0] + rise, *volume.offset[1:])
-            section = Volume(volume.data[..., z : z + 1, :, :], volume.voxel_size, offset)
-            tiff.write(draft / f"{z:0{max(len(str(depth)), 4)}}.tif", section)
+            placed = Volume(
+                section, volume.voxel_size, (volume.offset[0] + rise, *volume.offset[1:])
+            )
+            file = draft / f"{z:0{max(len(str(depth)), 4)}}.tif"
+            tiff.write_planes(file, placed, section.reshape(-1, *section.shape[-2:]))
+
+
+def _section(file: Path, grey: bool) -> tuple[StoredArray, Lengths, Lengths]:
+    """One slice, unread, with its voxel size and offset."""
+    with damage_named(file):
+        of_kind = tiff if file.suffix.lower() in tiff.SUFFIXES else pictures
+        source, axes, voxel_size, offset = of_kind.describe_file(file)
+    require_image(source, source.name)
+    section = StoredArray(source, axes, grey) if axes else arranged(source, None)
+    if section.shape[-3] > 1:
+        raise InputError(f"{file} is a stack, not a slice; name that file, not its folder")
+    return section, voxel_size, offset
 
 
 def _name_parts(file: Path) -> list[str | int]:

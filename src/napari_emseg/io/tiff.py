@@ -1,47 +1,54 @@
 """TIFF stacks. Voxel size is read from OME and ImageJ metadata, and written as OME."""
 
-import logging
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import tifffile
 
-from napari_emseg.core.arrays import require_loadable
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.axes import MOST_CHANNELS, arrange, lengths_in_nm
+from napari_emseg.io.atomic import replacing
+from napari_emseg.io.attributes import attributes_of
+from napari_emseg.io.axes import MOST_CHANNELS, lengths_in_nm, overruled
+from napari_emseg.io.sources import Source
+from napari_emseg.io.stored import Contents, Lengths, arranged
+from napari_emseg.io.streaming import Writing, native_type, planes_of
+from napari_emseg.io.tiff_pages import opened, source_of, stack_of
 
-_Lengths = tuple[float, ...] | None
+SUFFIXES = (".tif", ".tiff", ".btf")
 _CLASSIC_TIFF_BYTES = 2**32 - 2**28  # the rest is room for tags, and for data that deflate grows
 
 
-def read(path: Path, axes: str | None) -> Volume:
-    """Read the file's first series."""
-    with _damage_raised(), tifffile.TiffFile(path) as file:
-        series = file.series[0]
-        require_loadable(series, str(path))
-        # A stack that was written page by page comes as one series for each page.
-        pages_apart = len(file.series) == len(file.pages) > 1 and all(
-            other.shape == series.shape and other.dtype == series.dtype for other in file.series
-        )
-        data = file.asarray(key=slice(None)) if pages_apart else series.asarray()
-        names = "Z" * pages_apart + series.axes
-        voxel_size, offset = _placement(file)
-    if voxel_size is not None and not all(size > 0 for size in voxel_size):
-        voxel_size = None
-    axes = axes if axes and len(axes) == data.ndim else _axes(names, data.shape)
-    return Volume(arrange(data, axes, path), voxel_size, offset or (0, 0, 0))
+def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
+    """The file's first series."""
+    source, named, voxel_size, offset = describe_file(path)
+    axes = overruled(named, axes, len(source.shape))
+    return Contents([arranged(source, axes)], voxel_size, offset)
 
 
-def write(path: Path, volume: Volume) -> None:
-    """Write straight to `path`; callers make that atomic."""
-    data = volume.data.view("u1") if volume.data.dtype.kind == "b" else volume.data
-    metadata: dict[str, Any] = {"axes": "CZYX"[-data.ndim :]}
+def describe_file(path: Path) -> tuple[Source, str | None, Lengths, Lengths]:
+    """The voxels, their axes if the file tells them, the voxel size and the offset."""
+    with opened(path) as file:
+        stack = stack_of(file)
+        return source_of(path, file, stack), _axes(stack.axes, stack.shape), *_placement(file)
+
+
+def write(path: Path, _: str | None, job: Writing) -> None:
+    """One page for each section of each channel."""
+    with replacing(path) as draft:
+        write_planes(draft, job.volume, planes_of(job.volume.data, draft.parent, job.progress))
+
+
+def write_planes(path: Path, volume: Volume, planes: Iterable[np.ndarray]) -> None:
+    """Write `volume`, whose voxels come as `planes`, straight to `path`."""
+    shape, dtype = volume.data.shape, native_type(volume.data)
+    dtype = np.dtype("u1") if dtype.kind == "b" else dtype
+    metadata: dict[str, Any] = {"axes": "CZYX"[-len(shape) :]}
     # OME has no 64-bit integers or half floats; these keep their place in tifffile's JSON.
-    is_ome = data.dtype.name not in ("uint64", "int64", "float16")
+    is_ome = dtype.name not in ("uint64", "int64", "float16")
     if is_ome:
         first_plane: dict[str, Any] = {}
         for i, axis in enumerate("ZYX"):
@@ -50,40 +57,20 @@ def write(path: Path, volume: Volume) -> None:
                 metadata[f"PhysicalSize{axis}"] = volume.voxel_size[i]
                 metadata[f"PhysicalSize{axis}Unit"] = "nm"
         if any(volume.offset):
-            planes = data.size // (data.shape[-1] * data.shape[-2])
-            metadata["Plane"] = [first_plane] + [{}] * (planes - 1)
+            metadata["Plane"] = [first_plane] + [{}] * (math.prod(shape[:-2]) - 1)
     else:
-        metadata |= {"resolution": volume.voxel_size, "offset": volume.offset}
-    tifffile.imwrite(
-        path,
-        data,
-        ome=is_ome,
-        metadata=metadata,
-        photometric="minisblack",
-        compression="zlib",
-        compressionargs={"level": 1},
-        bigtiff=data.nbytes > _CLASSIC_TIFF_BYTES,
-    )
-
-
-@contextmanager
-def _damage_raised() -> Iterator[None]:
-    """tifffile only logs a broken chain of pages, and hands back the sections before it."""
-    faults, thread = [], threading.get_ident()
-
-    def collect(record: logging.LogRecord) -> bool:
-        ours = record.thread == thread
-        if ours and (record.levelno >= logging.ERROR or "missing" in record.getMessage()):
-            faults.append(record.getMessage())
-        return not ours
-
-    tifffile.logger().addFilter(collect)
-    try:
-        yield
-    finally:
-        tifffile.logger().removeFilter(collect)
-    if faults:
-        raise ValueError(faults[0])
+        metadata |= attributes_of(volume.voxel_size, volume.offset)
+    big = math.prod(shape) * dtype.itemsize > _CLASSIC_TIFF_BYTES
+    with tifffile.TiffWriter(path, ome=is_ome, bigtiff=big) as file:
+        file.write(
+            (plane.view(dtype) for plane in planes),
+            shape=shape,
+            dtype=dtype,
+            metadata=metadata,
+            photometric="minisblack",
+            compression="zlib",
+            compressionargs={"level": 1},
+        )
 
 
 def _axes(names: str, shape: tuple[int, ...]) -> str | None:
@@ -96,10 +83,12 @@ def _axes(names: str, shape: tuple[int, ...]) -> str | None:
     before = list(zip(names[: -len(plane)], shape, strict=False))
     # Programs save sections as frames, colour planes, or more channels than any map has.
     letters = ["c" if n == 1 or (name == "C" and n <= MOST_CHANNELS) else "z" for name, n in before]
+    if letters.count("z") > 1 and names.endswith("SYX"):
+        letters[-1] = "c"
     return "".join(letters) + plane if letters.count("z") <= 1 else None
 
 
-def _placement(file: tifffile.TiffFile) -> tuple[_Lengths, _Lengths]:
+def _placement(file: tifffile.TiffFile) -> tuple[Lengths, Lengths]:
     """The voxel size and the offset."""
     if file.ome_metadata:
         pixels = ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels")
@@ -122,7 +111,7 @@ def _placement(file: tifffile.TiffFile) -> tuple[_Lengths, _Lengths]:
     return lengths_in_nm(size), lengths_in_nm(offset)
 
 
-def _ome_lengths(element: ElementTree.Element | None, prefix: str, unit: str) -> _Lengths:
+def _ome_lengths(element: ElementTree.Element | None, prefix: str, unit: str) -> Lengths:
     if element is None:
         return None
     names = [prefix + axis for axis in "ZYX" if prefix + axis in element.attrib]

@@ -1,0 +1,78 @@
+"""OME-Zarr's metadata: read from version 0.1 to 0.5, and written as 0.4 or 0.5."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.volume import Volume
+from napari_emseg.io.attributes import in_nm
+from napari_emseg.io.axes import letters_of
+from napari_emseg.io.stored import Lengths
+
+_VERSION_FOR_ZARR = {2: "0.4", 3: "0.5"}
+
+
+def axes_of(multiscale: dict[str, Any], ndim: int) -> str | None:
+    """A letter for each axis. Spatial axes with other names are z, y, x in their order."""
+    axes = _axes(multiscale)
+    spatial = [axis for axis in axes if axis.get("type") == "space"]
+    by_place = iter("zyx"[-len(spatial) :])
+    by_type = [next(by_place, "c") if axis in spatial else "c" for axis in axes]
+    return letters_of([axis.get("name") for axis in axes], ndim) or letters_of(by_type, ndim)
+
+
+def placement(
+    multiscale: dict[str, Any], dataset: dict[str, Any], axes: str | None
+) -> tuple[Lengths, Lengths]:
+    """The voxel size and offset of one scale."""
+    units = [axis.get("unit") or "" for axis in _axes(multiscale)]
+    scale, shift = np.ones(len(units)), np.zeros(len(units))
+    for owner in (dataset, multiscale):
+        for step in owner.get("coordinateTransformations") or ():
+            scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1)
+            shift = shift + step.get("translation", 0)
+    if not any(units) and (scale == 1).all():
+        return None, in_nm(shift, "nm", axes, is_offset=True)
+    return in_nm(scale, units, axes), in_nm(shift, units, axes, is_offset=True)
+
+
+def image_attributes(
+    volume: Volume, factors: Sequence[Sequence[int]], name: str, labels: bool, zarr_version: int
+) -> dict[str, Any]:
+    """The attributes of an image whose level `i` is coarser by `factors[i]`, and at path `i`."""
+    channels, size = len(volume.data.shape) - 3, np.array(volume.voxel_size or (1.0, 1.0, 1.0))
+    unit = {"unit": "nanometer"} if volume.voxel_size else {}
+    datasets = []
+    for level, factor in enumerate(np.array(factors)):
+        # A coarse voxel is centred among the fine ones that it stands for.
+        shift = volume.offset + size * (factor - 1) / 2
+        steps = [
+            {"type": "scale", "scale": [1.0] * channels + (size * factor).tolist()},
+            {"type": "translation", "translation": [0.0] * channels + shift.tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": steps})
+    axes = [{"name": "c", "type": "channel"}] * channels
+    axes += [{"name": axis, "type": "space", **unit} for axis in "zyx"]
+    version = {"version": _VERSION_FOR_ZARR[zarr_version]}
+    multiscale = {
+        **(version if zarr_version == 2 else {}),
+        "name": name,
+        "axes": axes,
+        "datasets": datasets,
+        "type": "mode" if labels else "mean",
+        "metadata": {"description": "Each level is made from the one before, by napari-emseg."},
+    }
+    label = {"image-label": version} if labels else {}
+    return as_attributes({"multiscales": [multiscale], **label}, zarr_version)
+
+
+def as_attributes(ome: dict[str, Any], zarr_version: int) -> dict[str, Any]:
+    """OME's keys, where this version of zarr has them."""
+    return ome if zarr_version == 2 else {"ome": {"version": _VERSION_FOR_ZARR[3], **ome}}
+
+
+def _axes(multiscale: dict[str, Any]) -> list[dict[str, Any]]:
+    """Before 0.4 axes were bare names, and before 0.3 there were always these five."""
+    axes = multiscale.get("axes", "tczyx")
+    return [{"name": axis} if isinstance(axis, str) else axis for axis in axes]

@@ -1,0 +1,50 @@
+"""PNG, JPEG and BMP: one section, which can only be decoded whole."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageMode
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.io.sources import Source, WholeSource
+from napari_emseg.io.stored import Contents, arranged
+
+SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
+
+
+class _Picture(WholeSource):
+    def open(self) -> np.ndarray:
+        with _opened(self.path) as picture:
+            return np.asarray(picture.convert("L") if _is_disguised_grey(picture) else picture)
+
+
+def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
+    """A volume of one section."""
+    return Contents([arranged(*describe_file(path)[:2])])
+
+
+def describe_file(path: Path) -> tuple[Source, str, None, None]:
+    """The pixels and their axes. A picture has no voxel size or offset."""
+    with _opened(path) as picture:
+        mode = ImageMode.getmode("L" if _is_disguised_grey(picture) else picture.mode)
+        shape = (picture.height, picture.width, len(mode.bands))[: 2 + (len(mode.bands) > 1)]
+    return _Picture(path, None, shape, mode.typestr, shape), "yxc"[: len(shape)], None, None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
+    try:
+        with Image.open(path) as picture:
+            yield picture
+    except Image.DecompressionBombError as error:
+        raise InputError(f"{path} has too many pixels for its format; save it as TIFF") from error
+
+
+def _is_disguised_grey(picture: Image.Image) -> bool:
+    """Grey with alpha, or by a palette. The indices into a palette of colours are ids, and stay."""
+    if picture.mode != "P":
+        return picture.mode == "LA"
+    colours = np.reshape(picture.getpalette() or [], (-1, 3))
+    return bool((colours == colours[:, :1]).all())

@@ -1,0 +1,108 @@
+"""Arrays in files, with their axes as stored. A format says how to read a box of its own."""
+
+import math
+import threading
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.memory import require_memory
+
+
+class Source:
+    """One array of a file or folder. It keeps no file open, and pickles without its `opened`.
+
+    Attributes:
+        inner: Its name within the file, if the format has such names.
+        chunks: The parts that are decoded whole, or None if any box costs only its own size.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        inner: str | None,
+        shape: Sequence[int],
+        dtype: Any,
+        chunks: Sequence[int] | None = None,
+    ) -> None:
+        self.path, self.inner = path.resolve(), inner
+        self.name = f"{path}:{inner}" if inner else str(path)
+        self.shape, self.dtype = tuple(map(int, shape)), np.dtype(dtype)
+        self.chunks = None if chunks is None else tuple(map(int, chunks))
+        self._opened: Any = None
+        self._lock = threading.Lock()
+
+    def read(self, box: Box) -> np.ndarray:
+        """A new array with the voxels of a box that is not empty."""
+        raise NotImplementedError
+
+    def open(self) -> Any:
+        """Whatever `read` needs that is slow to make, such as an index of pages."""
+        raise NotImplementedError
+
+    @property
+    def opened(self) -> Any:
+        """The result of `open`, made once in each process."""
+        with self._lock:
+            if self._opened is None:
+                self._opened = self.open()
+            return self._opened
+
+    def files(self) -> Iterable[Path]:
+        """Every file that the voxels depend on."""
+        return [self.path]
+
+    def require_unchanged(self, shape: Sequence[int], dtype: Any) -> None:
+        """Raise `InputError` if the array found on reopening is plainly another."""
+        if tuple(shape) != self.shape or np.dtype(dtype) != self.dtype:
+            raise InputError(f"{self.name} has changed since it was opened; open it again")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": None, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+
+class WholeSource(Source):
+    """For what cannot be read in part: `open` loads all of it, at the first read."""
+
+    def read(self, box: Box) -> np.ndarray:
+        require_memory(self.shape, self.dtype.itemsize, f"reading {self.name} of")
+        self.require_unchanged(self.opened.shape, self.opened.dtype)
+        return self.opened[box].copy()
+
+
+class FlatSource(Source):
+    """Uncompressed voxels in one run, from byte `start` of a file."""
+
+    def __init__(
+        self, path: Path, start: int, shape: Sequence[int], dtype: Any, fortran: bool = False
+    ) -> None:
+        super().__init__(path, None, shape, dtype)
+        self._start, self._fortran = start, fortran
+        if path.stat().st_size < start + math.prod(self.shape) * self.dtype.itemsize:
+            raise ValueError("it is shorter than its header says")
+
+    def read(self, box: Box) -> np.ndarray:
+        # A map of its own for each read, so that pages once read do not stay charged to us.
+        order: Any = "F" if self._fortran else "C"
+        return np.array(np.memmap(self.path, self.dtype, "r", self._start, self.shape, order)[box])
+
+
+def files_under(folder: Path) -> list[Path]:
+    """The files of a chunked array, in a fixed order."""
+    return sorted(file for file in folder.rglob("*") if file.is_file())
+
+
+def require_image(data: Any, name: str) -> None:
+    """Raise `InputError` unless `data`, by its type and shape, is an image or a stack of them."""
+    dtype = np.dtype(data.dtype)
+    if dtype.kind not in "buif":
+        raise InputError(f"{name} holds {dtype} values; give a volume of real numbers")
+    if len(data.shape or ()) < 2 or 0 in data.shape:
+        raise InputError(f"{name} has shape {data.shape}; give an image or a stack of them")

@@ -1,0 +1,126 @@
+"""A volume that stays in its file until a part of it is asked for."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.blocks import Box, shape_of
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import LazyArray, samples_of
+from napari_emseg.core.volume import Volume
+from napari_emseg.io.axes import axes_from_shape, require_fitting
+from napari_emseg.io.damage import damage_named
+from napari_emseg.io.sources import Source, require_image
+
+Lengths = tuple[float, ...] | None
+_CHECKED_IN_FULL = 2**26
+
+
+class StoredArray(LazyArray):
+    """A source as (z, y, x) or (channel, z, y, x), in this machine's byte order.
+
+    It may be read from any thread, and pickles small, to be read in another process.
+
+    Args:
+        axes: A letter for each stored axis: z, y, x, and any other for channels.
+        grey: The channels are the equal colours of grey, and only one is given.
+
+    Attributes:
+        chunks: The parts that are decoded whole, or None if any box costs only its own size.
+    """
+
+    def __init__(self, source: Source, axes: str, grey: bool = False) -> None:
+        require_fitting(axes, source.shape, source.name)
+        self.source, self._axes, self._grey = source, axes, grey
+        others = [i for i, letter in enumerate(axes) if letter not in "zyx"]
+        self._order = [*others, *(axes.index(letter) for letter in "zyx" if letter in axes)]
+        self._channel = next((i for i in others if source.shape[i] > 1), None)
+        super().__init__(self._arranged(source.shape), source.dtype.newbyteorder("="))
+        self.chunks = None if source.chunks is None else self._arranged(source.chunks)
+
+    def read(self, box: Box) -> np.ndarray:
+        if 0 in shape_of(box):
+            return np.empty(shape_of(box), self.dtype)
+        sides = dict(zip("zyx", box[-3:], strict=True))
+        stored = [
+            sides.get(letter, slice(0, n))
+            for letter, n in zip(self._axes, self.source.shape, strict=True)
+        ]
+        if self.ndim == 4 and self._channel is not None:
+            stored[self._channel] = box[0]
+        with damage_named(self.source.path):
+            part = self.source.read(tuple(stored))
+            part = part.transpose(self._order).reshape(-1, *shape_of(box[-3:]))
+        if self._grey and not _colours_equal(part):
+            raise InputError(f"{self.source.name} is grey but for some colour; save it as grey")
+        return np.ascontiguousarray(part if self.ndim == 4 else part[0], self.dtype)
+
+    def stamp(self) -> str:
+        """A digest, the same in every process, that changes whenever the voxels may have."""
+        source = self.source
+        what = (str(source.path), source.inner, self._axes, self.shape, self.dtype.str)
+        digest = hashlib.sha256(ascii(what).encode())
+        with damage_named(source.path):
+            for file in source.files():
+                status = file.stat()
+                digest.update(ascii((str(file), status.st_size, status.st_mtime_ns)).encode())
+        return digest.hexdigest()
+
+    def _arranged(self, sizes: Sequence[int]) -> tuple[int, ...]:
+        named = dict(zip(self._axes, sizes, strict=True))
+        channels = () if self._channel is None or self._grey else (sizes[self._channel],)
+        return (*channels, *(named.get(letter, 1) for letter in "zyx"))
+
+
+def arranged(source: Source, axes: str | None) -> StoredArray:
+    """`source` under `axes`, or if None under those that its shape suggests. Grey RGB is grey."""
+    require_image(source, source.name)
+
+    def is_grey(axes: str) -> bool:
+        return _is_grey(StoredArray(source, axes))
+
+    axes = axes or axes_from_shape(source.shape, is_grey, source.name)
+    return StoredArray(source, axes, is_grey(axes))
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What a format finds under one name.
+
+    Attributes:
+        levels: The volume, then any coarser copies of it.
+        labels: Whether it holds ids, if the file says.
+    """
+
+    levels: Sequence[StoredArray]
+    voxel_size: Lengths = None
+    offset: Lengths = None
+    labels: bool | None = None
+
+    @property
+    def volume(self) -> Volume:
+        """The finest level, in its place."""
+        # Some programs write 0 for a size that is not set.
+        known = self.voxel_size and all(0 < size < math.inf for size in self.voxel_size)
+        return Volume(self.levels[0], self.voxel_size if known else None, self.offset or (0, 0, 0))
+
+
+def _is_grey(array: StoredArray) -> bool:
+    if array.ndim == 3 or array.shape[0] not in (3, 4) or min(array.shape[-2:]) <= 4:
+        return False
+    varies = False
+    for sample in samples_of(array):
+        if not _colours_equal(sample):
+            return False
+        varies |= bool(sample[0].min() < sample[0].max())
+    if array.size <= _CHECKED_IN_FULL:
+        return _colours_equal(array[...])
+    return varies  # blank samples prove nothing; every later read checks its own voxels
+
+
+def _colours_equal(part: Any) -> bool:
+    return all(np.array_equal(part[0], colour) for colour in part[1:3])

@@ -1,0 +1,50 @@
+"""Arrays in local folders that tensorstore reads. It is an extra."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
+from napari_emseg.io.sources import Source, files_under
+
+
+class TensorStore(Source):
+    """One array, with its axes reversed: these formats list x first, and store it innermost.
+
+    Args:
+        inner: The folder of its chunks, within `path`.
+        root: The folder of its metadata, within `path`.
+        spec: tensorstore's driver, and that driver's options.
+    """
+
+    def __init__(self, path: Path, inner: str, root: str, **spec: Any) -> None:
+        if find_spec("tensorstore") is None:
+            raise InputError(
+                f'{path} needs tensorstore; run pip install "napari-emseg[tensorstore]"'
+            )
+        self._spec = spec | {"kvstore": {"driver": "file", "path": f"{path.resolve() / root}/"}}
+        store = self._store()
+        chunks = store.chunk_layout.read_chunk.shape
+        super().__init__(path, inner, store.shape, store.dtype.numpy_dtype, chunks)
+        self._opened = store
+
+    def open(self) -> Any:
+        store = self._store()
+        self.require_unchanged(store.shape, store.dtype.numpy_dtype)
+        return store
+
+    def files(self) -> list[Path]:
+        return files_under(self.path / (self.inner or ""))
+
+    def read(self, box: Box) -> np.ndarray:
+        self.path.stat()  # a store that is gone would read as zeros
+        return self.opened[box].read().result()
+
+    def _store(self) -> Any:
+        import tensorstore
+
+        store = tensorstore.open(self._spec, read=True).result()
+        return store[tensorstore.d[:].translate_to[0]].T
