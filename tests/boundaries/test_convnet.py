@@ -1,4 +1,7 @@
+from types import SimpleNamespace
+
 import numpy as np
+from napari_emseg.core.blocks import shared_part, whole
 import pytest
 import torch
 from helpers import NM10, cells, membranes, quiet
@@ -50,7 +53,7 @@ def test_tiles_give_what_one_pass_gives(monkeypatch, voxel_size, shape):
         torch.nn.init.normal_(parameter, std=0.1)
     image = np.random.default_rng(0).standard_normal(shape, np.float32)
     whole, previews = tiles.predict_in_tiles(network, image, 2, CPU, quiet), []
-    tiled = tiles.predict_in_tiles(network, image, 2, CPU, previews.append, image.size * 3 // 5)
+    tiled = tiles.predict_in_tiles(network, image, 2, CPU, previews.append, None, image.size * 3 // 5)
     assert sum(report.preview is not None for report in previews) > 1
     assert whole.std() > 0.01
     np.testing.assert_allclose(tiled, whole, atol=2e-6)
@@ -105,17 +108,20 @@ def test_it_learns_membranes_in_a_volume_that_it_has_not_seen(voxel_size):
     assert np.corrcoef(affinities[known], targets[:3].numpy()[known])[0, 1] > 0.8
 
 
-def test_mirrored_views_put_each_edge_back_in_its_place():
-    class Differences(torch.nn.Module):
-        classes = 0
+def test_mirrored_views_put_each_edge_back_in_its_place(monkeypatch):
+    def differences(network, read, shape, box, report):
+        x = read(whole(shape))[0]
+        yield whole(shape), torch.cat([(x - x.roll(1, axis)).abs() for axis in (1, 2, 3)])
 
-        def forward(self, x, outputs):
-            return torch.cat([(x - x.roll(1, axis)).abs() for axis in (2, 3, 4)], 1)
-
-    part = torch.rand(1, 1, 4, 5, 6)
+    monkeypatch.setattr(tiles, "logits_within", differences)
+    part, box, network = torch.rand(1, 1, 4, 5, 6), whole((4, 5, 6)), SimpleNamespace(classes=0)
+    ((_, expected),) = differences(network, lambda _: part, (4, 5, 6), box, None)
     for mirror in tiles._MIRRORS:
-        found = torch.stack(tiles._mirrored_logits(Differences(), part, mirror))
-        assert torch.equal(found[:, 1:, 1:, 1:], Differences()(part, 3)[0, :, 1:, 1:, 1:])
+        found = torch.zeros(3, 4, 5, 6)
+        for channel, slab, logits in tiles._mirrored_logits(network, part, box, mirror, None):
+            in_box, in_slab = shared_part(box, slab)
+            found[channel][in_box] += logits[in_slab]
+        assert torch.equal(found[:, 1:, 1:, 1:], expected[:, 1:, 1:, 1:])
 
 
 def test_a_seed_repeats_its_result():

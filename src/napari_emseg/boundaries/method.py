@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from napari_emseg.boundaries.classes import Painted
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
 
@@ -101,8 +102,14 @@ class BoundaryPredictor(Protocol):
     ) -> Self:
         """Learn from the neurons of `training`."""
 
-    def predict(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
-        """Affinities, (3, z, y, x) float32, for a standardised image at the trained voxel size."""
+    def predict(
+        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+    ) -> np.ndarray:
+        """Affinities, (3, z, y, x) float32, for a standardised image at the trained voxel size.
+
+        With a `box`, just that part of the same result. The image may then be lazy, and is only
+        read near the box.
+        """
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What a model file keeps: settings for JSON, and arrays."""
@@ -127,5 +134,7 @@ class ClassPredictor(BoundaryPredictor, Protocol):
     ) -> Self:
         """Learn from the strokes on a standardised image."""
 
-    def classify(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
+    def classify(
+        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+    ) -> np.ndarray:
         """Like `predict`, probabilities: (class, z, y, x) float32."""

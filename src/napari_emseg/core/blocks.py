@@ -15,6 +15,7 @@ from napari_emseg.core.progress import Progress, Report
 Box = tuple[slice, ...]
 T = TypeVar("T")
 R = TypeVar("R")
+_most_cores = 0
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,7 @@ class Block:
     @property
     def core_in_outer(self) -> Box:
         """Where the core lies in an array that was cut out by `outer`."""
-        return tuple(
-            slice(core.start - outer.start, core.stop - outer.start)
-            for core, outer in zip(self.core, self.outer, strict=True)
-        )
+        return relative(self.core, self.outer)
 
 
 def blocks(shape: Sequence[int], core: Sequence[int], halo: Sequence[int]) -> list[Block]:
@@ -65,8 +63,16 @@ def blocks_within(
         counts[max(divisible, key=lambda axis: core[axis] / max(halo[axis], 1))] += 1
 
 
+def limit_cores(count: int) -> None:
+    """Keep this process to its share of a machine that other workers use too."""
+    global _most_cores
+    _most_cores = count
+
+
 def core_count() -> int:
     """The cores that this process may use."""
+    if _most_cores:
+        return _most_cores
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -129,3 +135,32 @@ def shared_part(first: Box, second: Box) -> tuple[Box, Box]:
         in_first.append(slice(low - a.start, high - a.start))
         in_second.append(slice(low - b.start, high - b.start))
     return tuple(in_first), tuple(in_second)
+
+
+def whole(shape: Sequence[int]) -> Box:
+    """The box of every voxel."""
+    return tuple(slice(0, n) for n in shape)
+
+
+def moved(box: Box, by: Iterable[int]) -> Box:
+    """`box`, shifted along each axis."""
+    return tuple(
+        slice(side.start + int(n), side.stop + int(n)) for side, n in zip(box, by, strict=True)
+    )
+
+
+def relative(box: Box, outer: Box) -> Box:
+    """Where `box` lies in an array that was cut out by `outer`."""
+    return moved(box, (-side.start for side in outer))
+
+
+def covering(box: Box, cell: Sequence[int]) -> Box:
+    """The cells, of a grid with these sides, that `box` touches."""
+    return tuple(
+        slice(side.start // n, -(-side.stop // n)) for side, n in zip(box, cell, strict=True)
+    )
+
+
+def scaled(cells: Box, cell: Sequence[int]) -> Box:
+    """The voxels of a box of cells."""
+    return tuple(slice(side.start * n, side.stop * n) for side, n in zip(cells, cell, strict=True))

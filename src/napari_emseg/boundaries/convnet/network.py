@@ -104,13 +104,13 @@ class AffinityNet(nn.Module):
 
     def hidden(self, x: Tensor) -> Tensor:
         """The last hidden layer, at the resolution of the first level."""
-        x = self.encoders[0](self.stem(_fold(self.padded(x), self.levels[0].step)).relu_())
+        x = self.encoders[0](self.stem(fold(self.padded(x), self.levels[0].step)).relu_())
         skips = []
         for i, down in enumerate(self.downs):
             skips.append(x)
             x = self.encoders[i + 1](down(x).relu_())
         for i in reversed(range(len(self.ups))):
-            x = _unfold(self.ups[i](x), self.levels[i + 1].step).add_(skips.pop())
+            x = unfold(self.ups[i](x), self.levels[i + 1].step).add_(skips.pop())
             x = self.decoders[i](x)
         return x
 
@@ -120,7 +120,7 @@ class AffinityNet(nn.Module):
         weight = self.head.weight.reshape(-1, self.classes or OUTPUTS, self.width)[:, :outputs]
         bias = self.head.bias.view(-1, self.classes or OUTPUTS)[:, :outputs]
         x = functional.conv3d(hidden, weight.reshape(-1, self.width, 1, 1, 1), bias.flatten())
-        return _unfold(x, self.levels[0].step)
+        return unfold(x, self.levels[0].step)
 
 
 def _triple(values: Triple) -> tuple[int, int, int]:
@@ -134,14 +134,14 @@ def _same(inputs: int, outputs: int, kernel: Triple) -> nn.Conv3d:
     return layer
 
 
-def _fold(x: Tensor, step: Triple) -> Tensor:
+def fold(x: Tensor, step: Triple) -> Tensor:
     """Move each `step` box into channels, stored channels-last."""
     (batch, channels, depth, height, width), (a, b, c) = x.shape, step
     x = x.reshape(batch, channels, depth // a, a, height // b, b, width // c, c)
     return x.permute(0, 2, 4, 6, 1, 3, 5, 7).flatten(4).contiguous().permute(0, 4, 1, 2, 3)
 
 
-def _unfold(x: Tensor, step: Triple) -> Tensor:
+def unfold(x: Tensor, step: Triple) -> Tensor:
     """Spread channels over `step` boxes, stored channels-last."""
     (batch, _, depth, height, width), (a, b, c) = x.shape, step
     x = x.permute(0, 2, 3, 4, 1).reshape(batch, depth, height, width, a, b, c, -1)

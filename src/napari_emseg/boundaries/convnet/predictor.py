@@ -15,6 +15,7 @@ from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.convnet.tiles import predict_in_tiles
 from napari_emseg.boundaries.convnet.transfer import adapted, blank_network, loaded
 from napari_emseg.boundaries.method import Budget, Example, Lesson
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.device import choose_device
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize, best_seen_flat, flattened, thick_sections
@@ -57,8 +58,11 @@ class Convnet:
         network = fine_tune(image, painted, flat, lesson, progress)
         return cls(_as_stored(network), lesson.options.views, painted.counts() > 0, flat)
 
-    def predict(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
-        return predict_in_tiles(self.network, image, self.views, choose_device(device), progress)
+    def predict(
+        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+    ) -> np.ndarray:
+        where = choose_device(device)
+        return predict_in_tiles(self.network, image, self.views, where, progress, box)
 
     classify = predict
 

@@ -1,21 +1,35 @@
 """Prediction in tiles, so that the network's memory does not grow with the volume."""
 
 import copy
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from napari_emseg.boundaries.convnet.network import AffinityNet, Residual
+from napari_emseg.boundaries.convnet.narrowing import logits_within
+from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.method import PREDICTING, Prediction
-from napari_emseg.core.blocks import blocks_within
+from napari_emseg.core.blocks import (
+    Box,
+    blocks_within,
+    corner_of,
+    covering,
+    grown,
+    moved,
+    relative,
+    scaled,
+    shape_of,
+    shared_part,
+    whole,
+)
 from napari_emseg.core.device import fast_dtype
 from napari_emseg.core.progress import Progress, Report
 
-# Voxels times width times bytes a number, which is what activations grow with: 256³ voxels at
-# the default width in bfloat16, or about 0.6 GB.
-_TILE_BUDGET = 256**3 * 32 * 2
+# The first level's activations over a tile's core: in float32, a little over 256³ isotropic voxels.
+_TILE_BYTES = 300_000_000
 # The mirrored axes of each view, in opposite pairs.
 _MIRRORS = [(), (0, 1, 2), (1, 2), (0,), (0, 1), (2,), (0, 2), (1,)]
 
@@ -23,57 +37,76 @@ _MIRRORS = [(), (0, 1, 2), (1, 2), (0,), (0, 1), (2,), (0, 2), (1,)]
 @torch.inference_mode()
 def predict_in_tiles(
     network: AffinityNet,
-    image: np.ndarray,
+    image: Any,
     views: int,
     device: torch.device,
     progress: Progress,
+    box: Box | None = None,
     tile_voxels: int | None = None,
 ) -> np.ndarray:
     """Affinities, (3, z, y, x), or class probabilities, averaged over `views` mirror images.
 
-    Tiles start on the network's grid and carry its whole reach as a halo. They therefore give
+    Tiles are read on the network's grid, with its whole reach as a halo. They therefore give
     what one pass over the whole volume would, and no seam can show.
+
+    Args:
+        box: The part of `image` to predict; by default all.
     """
-    dtype = fast_dtype(device)
+    shown, dtype = box is None and not network.classes, fast_dtype(device)
+    box = box or whole(image.shape)
     network = copy.deepcopy(network).to(device, dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
-    tile_voxels = tile_voxels or _TILE_BUDGET // (max(network.width, 32) * dtype.itemsize)
-    tiles = blocks_within(image.shape, tile_voxels, network.reach, network.grid)
-    # Reporting after each layer keeps the bar moving, and Cancel quick, within a tile.
-    layers = [module for module in network.modules() if isinstance(module, Residual)]
-    done, total = 0, len(tiles) * views * len(layers)
+    per_voxel = max(network.width, 32) * dtype.itemsize / math.prod(network.levels[0].step)
+    tile_voxels = tile_voxels or int(_TILE_BYTES / per_voxel)
+    tiles = [t.core for t in blocks_within(shape_of(box), tile_voxels, (0, 0, 0), network.grid)]
+    result = np.ones((network.classes or 3, *shape_of(box)), np.float32)
+    preview = Prediction(result, complete=False) if shown else None
+    for index, tile in enumerate(tiles):
+        core = moved(tile, corner_of(box))
+        outer = scaled(covering(core, network.grid), network.grid)
+        outer = grown(outer, network.reach, image.shape)
+        part = network.padded(torch.from_numpy(image[outer])[None, None].to(device, dtype))
+        # A window may be showing `result`, and a tile then enters it only when it is finished.
+        summed = torch.from_numpy(result[(slice(None), *tile)])
+        summed = torch.zeros(summed.shape) if preview else summed.zero_()
+        for view, mirror in enumerate(_MIRRORS[:views]):
 
-    def count_layer(*_: Any) -> None:
-        nonlocal done
-        done += 1
-        progress(Report(PREDICTING, done / total))
+            def report(share: float, before: int = index * views + view) -> None:
+                progress(Report(PREDICTING, (before + share) / (len(tiles) * views)))
 
-    for layer in layers:
-        layer.register_forward_hook(count_layer)
-    channels = network.classes or 3
-    result = np.ones((channels, *image.shape), np.float32)
-    preview = None if network.classes else Prediction(result, complete=False)
-    for tile in tiles:
-        part = network.padded(torch.from_numpy(image[tile.outer])[None, None].to(device))
-        summed = torch.zeros((channels, *image[tile.core].shape), device=device)
-        for mirror in _MIRRORS[:views]:
-            logits = _mirrored_logits(network, part.to(dtype), mirror)
-            for channel in range(channels):
-                summed[channel] += logits[channel][tile.core_in_outer]
+            within = relative(core, outer)
+            for channel, slab, logits in _mirrored_logits(network, part, within, mirror, report):
+                in_core, in_slab = shared_part(within, slab)
+                summed[channel][in_core] += logits[in_slab].cpu()
         summed.div_(views)
         found = summed.softmax(0) if network.classes else summed.sigmoid_()
-        result[(slice(None), *tile.core)] = found.cpu().numpy()
-        progress(Report(PREDICTING, done / total, preview=preview))
+        result[(slice(None), *tile)] = found.numpy()
+        progress(Report(PREDICTING, (index + 1) / len(tiles), preview=preview))
     return result
 
 
-def _mirrored_logits(network: AffinityNet, part: Tensor, mirror: tuple[int, ...]) -> list[Tensor]:
-    if not mirror:
-        return list(network(part, network.classes or 3)[0])
-    logits = network(part.flip([axis + 2 for axis in mirror]), network.classes or 3)[0]
-    channels = [channel.flip(mirror) for channel in logits]
-    for axis in () if network.classes else mirror:
-        # Mirrored, "the previous voxel" was the next one: the edge belongs one voxel further on.
-        edges = channels[axis]
-        earlier = edges.narrow(axis, 0, edges.shape[axis] - 1)
-        channels[axis] = torch.cat([edges.narrow(axis, 0, 1), earlier], axis)
-    return channels
+def _mirrored_logits(
+    network: AffinityNet, part: Tensor, box: Box, mirror: tuple[int, ...], report: Any
+) -> Iterator[tuple[int, Box, Tensor]]:
+    """A channel, a slab of `part`, and its logits as seen in the `mirror`, until `box` is full."""
+    shape, channels = part.shape[2:], network.classes or 3
+
+    def flipped(box: Box) -> Box:
+        return tuple(
+            slice(n - side.stop, n - side.start) if axis in mirror else side
+            for axis, (side, n) in enumerate(zip(box, shape, strict=True))
+        )
+
+    def read(box: Box) -> Tensor:
+        return part[(..., *flipped(box))].flip([axis + 2 for axis in mirror])
+
+    wanted = flipped(grown(box, 1, shape)) if mirror else box
+    for seen, found in logits_within(network, read, shape, wanted, report):
+        for channel in range(channels):
+            slab, logits = flipped(seen), found[channel].flip(mirror)
+            if channel in mirror and not network.classes:
+                # Mirrored, "the previous voxel" was the next: the edge belongs one further on.
+                if slab[channel].start == 0:
+                    first = (*slab[:channel], slice(0, 1), *slab[channel + 1 :])
+                    yield channel, first, logits.narrow(channel, 0, 1)
+                slab = moved(slab, np.eye(3, dtype=int)[channel])
+            yield channel, slab, logits

@@ -15,7 +15,7 @@ from napari_emseg.boundaries.pixels.recipe import Recipe
 from napari_emseg.boundaries.pixels.store import FeatureStore
 from napari_emseg.boundaries.pixels.trees import Trees, checked_trees
 from napari_emseg.core.affinities import affinities_from_map
-from napari_emseg.core.blocks import Box, blocks, in_threads_reporting
+from napari_emseg.core.blocks import Box, blocks, corner_of, grown, in_threads_reporting, moved, relative, shape_of, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
@@ -104,19 +104,27 @@ class PixelClassifier:
         result[self.taught] = self.trees.probabilities(features)
         return result
 
-    def classify(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
-        bank = self.recipe.bank(device)
-        result = np.empty((len(self.taught), *image.shape), np.float32)
-        boxes = [block.core for block in blocks(image.shape, bank.block, (0, 0, 0))]
+    def classify(
+        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+    ) -> np.ndarray:
+        bank, wanted = self.recipe.bank(device), box or whole(image.shape)
+        result = np.empty((len(self.taught), *shape_of(wanted)), np.float32)
+        parts = [block.core for block in blocks(shape_of(wanted), bank.block, (0, 0, 0))]
 
-        def fill(box: Box) -> None:
-            result[(slice(None), *box)] = self.probabilities(bank(image, box))
+        def fill(part: Box) -> None:
+            features = bank(image, moved(part, corner_of(wanted)))
+            result[(slice(None), *part)] = self.probabilities(features)
 
-        in_threads_reporting(fill, boxes, PREDICTING, progress)
+        in_threads_reporting(fill, parts, PREDICTING, progress)
         return result
 
-    def predict(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
-        return affinities_from_map(self.classify(image, device=device, progress=progress)[0])
+    def predict(
+        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+    ) -> np.ndarray:
+        box = box or whole(image.shape)
+        outer = grown(box, 1, image.shape)
+        membranes = self.classify(image, device=device, progress=progress, box=outer)[0]
+        return affinities_from_map(membranes)[(slice(None), *relative(box, outer))]
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings, arrays = self.recipe.state()

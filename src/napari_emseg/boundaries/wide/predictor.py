@@ -18,6 +18,7 @@ from napari_emseg.boundaries.wide.pooling import Pooling
 from napari_emseg.boundaries.wide.regression import Labelled, Tying, fit
 from napari_emseg.boundaries.wide.reweighting import edge_weights
 from napari_emseg.boundaries.wide.symmetry import Symmetry
+from napari_emseg.core.blocks import Box, grown, relative, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress
@@ -79,14 +80,19 @@ class Wide:
             centres, pooling, tying, np.clip(np.rint(free * _UNIT), -32767, 32767).astype(np.int16)
         )
 
-    def predict(self, image: np.ndarray, *, device: str, progress: Progress) -> np.ndarray:
-        features = [self.centres.assign(image, device, progress)]
+    def predict(
+        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+    ) -> np.ndarray:
+        box = box or whole(image.shape)
+        reach = np.add(self.centres.sides, self.tying.window) // 2 + 1
+        outer = grown(box, reach + (self.pooling.reach if self.pooling else 0), image.shape)
+        features = [self.centres.assign(image[outer], device, progress)]
         if self.pooling is not None:
             features.append(self.pooling.pool(features[0], progress))
         table, biases = self.tying.spread(self.weights / _UNIT)
         scores = self.tying.convolution(features, device).forward(table, PREDICTING, progress)
         scores += biases
-        affinities = np.ascontiguousarray(np.moveaxis(scores, 3, 0))
+        affinities = np.ascontiguousarray(np.moveaxis(scores[relative(box, outer)], 3, 0))
         return special.expit(affinities, out=affinities)
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -1,0 +1,122 @@
+"""The network's result within one box, for which each level computes only what that box needs.
+
+The halo that the first level reads shrinks level by level, so most of it is never decoded. Levels
+run slab by slab, which leaves the skips as the only large arrays.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from napari_emseg.boundaries.convnet.network import AffinityNet, fold, unfold
+from napari_emseg.core.blocks import Box, covering, grown, relative, scaled, shape_of, shared_part
+
+_SLAB_BYTES = 90_000_000
+_FEWEST_PLANES = 8
+
+
+class _Field:
+    """The activations within one box of a level."""
+
+    def __init__(self, box: Box) -> None:
+        self.box = box
+        self._values: Tensor | None = None
+
+    def __getitem__(self, box: Box) -> Tensor:
+        assert self._values is not None
+        return self._values[(..., *relative(box, self.box))]
+
+    def __setitem__(self, box: Box, values: Tensor) -> None:
+        """Keep whatever part of `values` lies within the field."""
+        if box == self.box:
+            self._values = values
+            return
+        if self._values is None:
+            channels_last = values.new_empty((1, *shape_of(self.box), values.shape[1]))
+            self._values = channels_last.permute(0, 4, 1, 2, 3)
+        mine, theirs = shared_part(self.box, box)
+        self._values[(..., *mine)] = values[(..., *theirs)]
+
+
+def logits_within(
+    network: AffinityNet,
+    image: Callable[[Box], Tensor],
+    shape: Sequence[int],
+    box: Box,
+    report: Callable[[float], None],
+) -> Iterator[tuple[Box, Tensor]]:
+    """Slabs that cover `box`, with their (channel, z, y, x) logits of classes or affinities.
+
+    Args:
+        image: Reads (1, 1, z, y, x) from an image of `shape`, which is a multiple of the grid.
+        report: Is told the share that is done.
+    """
+    levels, last = network.levels, len(network.levels) - 1
+    shapes, itemsize = [], network.head.weight.itemsize
+    for level in levels:
+        shapes.append(shape := tuple(n // by for n, by in zip(shape, level.step, strict=True)))
+    stages_done = 0
+
+    def around(cells: Box, index: int, convolutions: int) -> Box:
+        halo = [convolutions * (side // 2) for side in levels[index].kernel]
+        return grown(cells, halo, shapes[index])
+
+    def slabs(cells: Box, index: int, multiple: int = 1) -> Iterator[Box]:
+        nonlocal stages_done
+        plane = math.prod(shape_of(cells)[1:]) * (index + 1) * network.width * itemsize
+        parts = _cut(cells, max(_SLAB_BYTES // plane, _FEWEST_PLANES), multiple)
+        for done, slab in enumerate(parts, 1):
+            yield slab
+            report((stages_done + done / len(parts)) / (2 * last + 1))
+        stages_done += 1
+
+    decoded = [covering(box, levels[0].step)]
+    for index in range(last):
+        decoded.append(covering(around(decoded[index], index, 2), levels[index + 1].step))
+    encoded = [decoded[last]]
+    for index in range(last, 0, -1):
+        encoded.insert(0, scaled(around(encoded[0], index, 2), levels[index].step))
+
+    skips, field = [], _Field(box)
+    for index in range(last + 1):
+        step = levels[index + 1].step if index < last else (1, 1, 1)
+        skip = _Field(around(decoded[index], index, 2))
+        coarser = _Field(covering(encoded[index], step))
+        for slab in slabs(encoded[index], index, step[0]):
+            read = around(slab, index, 2 if index else 3)
+            if index:
+                x = field[read]
+            else:
+                x = network.stem(fold(image(scaled(read, levels[0].step)), levels[0].step)).relu_()
+            x = network.encoders[index](x)[(..., *relative(slab, read))]
+            if index < last:
+                skip[slab], x = x, network.downs[index](x).relu_()
+            coarser[covering(slab, step)] = x
+        skips.append(skip)
+        field = coarser
+    del skip, coarser, skips[last]
+
+    for index in reversed(range(last)):
+        step, finer = levels[index + 1].step, _Field(decoded[index])
+        for slab in slabs(decoded[index], index):
+            read = around(slab, index, 2)
+            above = covering(read, step)
+            x = unfold(network.ups[index](field[above]), step)
+            x = x[(..., *relative(read, scaled(above, step)))] + skips[index][read]
+            x = network.decoders[index](x)[(..., *relative(slab, read))]
+            if index:
+                finer[slab] = x
+            else:
+                yield scaled(slab, levels[0].step), network.logits(x, network.classes or 3)[0]
+        field = finer
+        del skips[index]
+
+
+def _cut(box: Box, planes: int, multiple: int) -> Sequence[Box]:
+    """Even slabs of about `planes` at most, each a `multiple` of planes deep."""
+    start, stop = box[0].start, box[0].stop
+    count = -(-(stop - start) // planes)
+    depth = -(-(stop - start) // (count * multiple)) * multiple
+    return [(slice(z, min(z + depth, stop)), *box[1:]) for z in range(start, stop, depth)]
