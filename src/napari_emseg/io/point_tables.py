@@ -3,7 +3,6 @@
 import codecs
 import csv
 import io
-import math
 import re
 import unicodedata
 from pathlib import Path
@@ -12,10 +11,13 @@ import numpy as np
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.io.axes import lengths_in_nm
+from napari_emseg.io.numerals import coordinate, decimal_mark
 
 _VOXEL_UNITS = ("px", "pixel", "pixels", "vx", "vox", "voxel", "voxels")
 _NOT_PLACES = {"size", "width", "scale", "resolution", "offset"}
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
+# A failed formula, such as #DIV/0! or #N/A, is no comment.
+_COMMENT = re.compile(r"\s*#(?![A-Z\u00a1\u00bf/0]+[!?]|N/[AD]\b|NV\b)")
+_SUMMARY = re.compile(r"(grand )?totals?|sum(me|a)?|somme|gesamt|mean|average|median", re.I)
 _Columns = dict[tuple[str, ...], dict[str, tuple[int, float | None]]]
 
 
@@ -34,10 +36,14 @@ def read_points(path: Path) -> tuple[np.ndarray, bool]:
 
 
 def _decoded(content: bytes) -> str:
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    encoding = "utf-8-sig"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
     # Only numbers and plain names are read, so the Latin code page stands in for any other.
     try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
+        text = content.decode(encoding)
     except UnicodeDecodeError:
         text = content.decode("latin-1")
     return unicodedata.normalize("NFKC", text).replace("\u2212", "-")
@@ -78,32 +84,23 @@ def _points(
     delimiter: str,
     path: Path,
 ) -> tuple[np.ndarray, bool]:
-    points = []
+    found = []
     for line, row in enumerate(rows, first_line):
-        if row == header or "".join(row).lstrip().startswith("#"):
+        if row == header or _is_remark(row):
             continue
         where = f"line {line} of {path}"
         if "".join(row[len(header) :]).strip():
             raise InputError(f"{where} has more cells than the header; check its separators")
         for trio in trios:
-            cells = [row[column].strip() if column < len(row) else "" for column, _ in trio]
-            if any(cells):  # a T-bar may lack a partner
-                numbers = [_number(cell, delimiter, where) for cell in cells]
-                points.append([n * (nm or 1) for n, (_, nm) in zip(numbers, trio, strict=True)])
-    return np.array(points, float).reshape(-1, 3), trios[0][0][1] is not None
+            cells = [(row[at].strip() if at < len(row) else "", nm or 1) for at, nm in trio]
+            if any(cell for cell, _ in cells):  # a T-bar may lack a partner
+                found += [(cell, nm, where) for cell, nm in cells]
+    mark = decimal_mark({cell for cell, *_ in found})
+    numbers = [coordinate(cell, mark, delimiter, where) * nm for cell, nm, where in found]
+    return np.array(numbers, float).reshape(-1, 3), trios[0][0][1] is not None
 
 
-def _number(cell: str, delimiter: str, where: str) -> float:
-    if _THOUSANDS.fullmatch(cell) and ("," in cell or delimiter == ";"):
-        raise InputError(
-            f"{cell!r} in {where} may be thousands or a fraction; "
-            "save with commas between cells, and without thousands separators"
-        )
-    try:
-        if math.isfinite(number := float(cell.replace(",", "."))):
-            return number
-    except ValueError:
-        pass
-    raise InputError(
-        f"{cell!r} in {where} is not a coordinate; give a plain number, or remove the line"
-    )
+def _is_remark(row: list[str]) -> bool:
+    """Whether a row is a comment, or the totals that a spreadsheet has under its table."""
+    first = next((cell for cell in row if cell.strip()), "")
+    return bool(_COMMENT.match(first) or _SUMMARY.fullmatch(first.strip(" :")))

@@ -13,6 +13,7 @@ from napari_emseg.io.point_tables import read_points
 from napari_emseg.io.volumes import HDF5_SUFFIXES, Name
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 
 
 class Terminals(NamedTuple):
@@ -36,6 +37,8 @@ def read_terminals(name: Name) -> Terminals:
             terminals = _from_neuroproof(path)
         elif suffix in HDF5_SUFFIXES:
             terminals = _from_cremi(path)
+        elif suffix in _WORKBOOKS:
+            raise InputError(f"{path} is a workbook; give CSV, which Save As can write")
         else:
             raise InputError(f"{path} is no kind of synapse file; give CSV, JSON or HDF5")
         if not terminals.points.size:
