@@ -1,14 +1,41 @@
 """`emseg convert`."""
 
+import dataclasses
 from argparse import Namespace
 
-from napari_emseg.core.volume import Volume
-from napari_emseg.io.volumes import read_volume, write_volume
+from napari_emseg.cli.terminal import terminal_progress
+from napari_emseg.core.progress import notify
+from napari_emseg.core.volume import describe
+from napari_emseg.io.axes import require_fitting
+from napari_emseg.io.formats import ZARR, output_named
+from napari_emseg.io.kinds import looks_like_labels
+from napari_emseg.io.volumes import check_output, open_contents, split_name, write_volume
+
+_DATASET = "data"
 
 
 def convert(arguments: Namespace) -> None:
-    """Copy a volume into another format."""
-    volume = read_volume(arguments.input, axes=arguments.axes)
-    placed = Volume(volume.data, arguments.voxel_size or volume.voxel_size, volume.offset)
-    write_volume(arguments.output, placed, overwrite=arguments.overwrite)
-    print(f"wrote {arguments.output}")
+    """Copy a volume into another format, a part at a time."""
+    name, output = arguments.input, arguments.output
+    check_output(output, overwrite=arguments.overwrite, dataset=_DATASET)
+    contents = open_contents(name, arguments.axes)
+    volume, stored = contents.volume, contents.levels[0]
+    if arguments.axes:  # with one input, axes that do not apply to it are a mistake
+        require_fitting(arguments.axes.lower(), stored.source.shape, name)
+    volume = dataclasses.replace(volume, voxel_size=arguments.voxel_size or volume.voxel_size)
+    labels = contents.labels if arguments.kind is None else arguments.kind == "labels"
+    notices = []
+    if labels is None and output_named(output, _DATASET)[0] is ZARR:
+        path, inner = split_name(name)
+        labels = looks_like_labels(stored, inner or path.name)
+        guess, other = ("labels", "image") if labels else ("an image", "labels")
+        notices.append(f"{name} was taken for {guess}; if it is not, use --kind {other}")
+    if volume.voxel_size is None:
+        notices.append(f"{name} gives no voxel size, so none was written; set it with --voxel-size")
+    with terminal_progress() as progress:
+        how = {"overwrite": arguments.overwrite, "dataset": _DATASET, "labels": labels}
+        write_volume(output, volume, progress=progress, **how)
+        for notice in notices:
+            notify(progress, notice)
+    size = f" of {describe(volume.voxel_size)} nm" if volume.voxel_size else ""
+    print(f"wrote {describe(stored.shape)} voxels{size} to {output}")
