@@ -36,7 +36,11 @@ class _Dataset(Source):
         with h5py.File(self.path) as file:
             stored = file[self.inner]
             self.require_unchanged(stored.shape, stored.dtype)
-            return stored[box]
+            try:
+                return stored[box]
+            except OSError:
+                _require_filters(stored, self.name)
+                raise
 
     def files(self) -> list[Path]:
         with h5py.File(self.path) as file:
@@ -133,6 +137,17 @@ def write(path: Path, dataset: str | None, job: Writing) -> None:
             stored.attrs.update(attributes_of(volume.voxel_size, volume.offset))
             for box in reported(boxes_of(data, chunks), WRITING, job.progress):
                 stored[box] = read_box(data, box)
+
+
+def _require_filters(stored: h5py.Dataset, name: str) -> None:
+    """HDF5 reports a codec that it lacks as it does a damaged chunk."""
+    layout = stored.id.get_create_plist()
+    for code, _, _, called in map(layout.get_filter, range(layout.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{name} is packed with HDF5 filter {called.decode(errors='replace') or code}, "
+                "which is not installed; set HDF5_PLUGIN_PATH to its folder, or save with gzip"
+            )
 
 
 def _is_neuroproof(file: h5py.File) -> bool:

@@ -11,21 +11,29 @@ _LABEL_NAMES = re.compile(
     r"(?<!un)label|truth|(?<![a-z])(gt|seg)(?![a-z])|fragment|neuron|supervoxel|segmentation|mask",
     re.I,
 )
+_MAP_NAMES = re.compile(r"bound|prob(?!e|l)|affin|membrane", re.I)
 _ENOUGH_PAIRS = 100
 
 
 def looks_like_labels(data: Any, name: str) -> bool:
     """By the type, then by whether neighbours tend to be equal, and last by the name."""
     dtype = np.dtype(data.dtype)
-    if dtype.kind == "f" or len(data.shape) != 3:
+    if len(data.shape) != 3:
         return False
     samples = np.concatenate(list(samples_of(data)))
     if samples.min() < 0:
         return False
-    if dtype.kind == "b" or dtype.itemsize >= 4:
+    if dtype.kind == "f":  # as MRC and ImageJ hold large ids; a map of 0 and 1 is not labels
+        if not (1 < samples.max() < 2**64 and np.array_equal(samples, np.floor(samples))):
+            return False
+    elif dtype.kind == "b" or dtype.itemsize >= 4:
         return True
+    if _MAP_NAMES.search(name) and not _LABEL_NAMES.search(name):
+        return False
     # Padding, and the flat parts of a saturated map, are equal in an image too.
-    telling = (samples > 0) & (samples < np.iinfo(dtype).max)
+    telling = (samples > 0) & (
+        samples != 255 if dtype.kind == "f" else samples < np.iinfo(dtype).max
+    )
     equal = (samples[..., 1:] == samples[..., :-1])[telling[..., 1:] & telling[..., :-1]]
     if equal.size >= _ENOUGH_PAIRS and not 0.3 < equal.mean() < 0.7:
         return bool(equal.mean() >= 0.7)

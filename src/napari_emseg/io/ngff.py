@@ -63,7 +63,8 @@ def image_attributes(
         "type": "mode" if labels else "mean",
         "metadata": {"description": "Each level is made from the one before, by napari-emseg."},
     }
-    label = {"image-label": version} if labels else {}
+    # The specification allows only integers in a label image.
+    label = {"image-label": version} if labels and np.dtype(volume.data.dtype).kind != "f" else {}
     return as_attributes({"multiscales": [multiscale], **label}, zarr_version)
 
 

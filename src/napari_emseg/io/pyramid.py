@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_COARSEST_SIDE = 256
+_COARSEST_SIDE = 64
 
 
 def halvings(

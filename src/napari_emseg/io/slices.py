@@ -71,6 +71,8 @@ def open_volume(folder: Path, _: str | None, axes: str | None) -> Contents:
                 f"{file} is {describe(section.shape)} {section.dtype} but {files[0].name} is "
                 f"{describe(first.shape)} {first.dtype}; make the slices alike"
             )
+    if voxel_size and len(files) > 1 and tiff.lacks_thickness(files[0]):
+        voxel_size = None  # so that the user is asked for it, and thick sections are not cubes
     shape = (*first.shape[:-3], len(files), *first.shape[-2:])
     source = _Slices(folder, None, shape, first.dtype, first.chunks)
     return Contents([arranged(source, "czyx"[-len(shape) :])], voxel_size, offset)

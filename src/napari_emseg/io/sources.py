@@ -33,6 +33,7 @@ class Source:
         self.name = f"{path}:{inner}" if inner else str(path)
         self.shape, self.dtype = tuple(map(int, shape)), np.dtype(dtype)
         self.chunks = None if chunks is None else tuple(map(int, chunks))
+        self._version = _version_of(self.path)
         self._opened: Any = None
         self._lock = threading.Lock()
 
@@ -59,7 +60,15 @@ class Source:
     def require_unchanged(self, shape: Sequence[int], dtype: Any) -> None:
         """Raise `InputError` if the array found on reopening is plainly another."""
         if tuple(shape) != self.shape or np.dtype(dtype) != self.dtype:
-            raise InputError(f"{self.name} has changed since it was opened; open it again")
+            raise self._changed()
+
+    def require_same_file(self) -> None:
+        """For formats read by byte offsets, which in a rewritten file would give noise."""
+        if _version_of(self.path) != self._version:
+            raise self._changed()
+
+    def _changed(self) -> InputError:
+        return InputError(f"{self.name} has changed since it was opened; open it again")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_opened": None, "_lock": None}
@@ -89,6 +98,7 @@ class FlatSource(Source):
             raise ValueError("it is shorter than its header says")
 
     def read(self, box: Box) -> np.ndarray:
+        self.require_same_file()
         # A map of its own for each read, so that pages once read do not stay charged to us.
         order: Any = "F" if self._fortran else "C"
         return np.array(np.memmap(self.path, self.dtype, "r", self._start, self.shape, order)[box])
@@ -97,6 +107,11 @@ class FlatSource(Source):
 def files_under(folder: Path) -> list[Path]:
     """The files of a chunked array, in a fixed order."""
     return sorted(file for file in folder.rglob("*") if file.is_file())
+
+
+def _version_of(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def require_image(data: Any, name: str) -> None:

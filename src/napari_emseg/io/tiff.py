@@ -29,6 +29,12 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
     return Contents([arranged(source, axes)], voxel_size, offset)
 
 
+def lacks_thickness(path: Path) -> bool:
+    """Whether this is a lone image of ImageJ's, whose voxel size has only a stand-in for z."""
+    with opened(path) as file:
+        return file.is_imagej and "spacing" not in (file.imagej_metadata or {})
+
+
 def describe_file(path: Path) -> tuple[Source, str | None, Lengths, Lengths]:
     """The voxels, their axes if the file tells them, the voxel size and the offset."""
     with opened(path) as file:

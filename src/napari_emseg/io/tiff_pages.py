@@ -13,6 +13,8 @@ import numpy as np
 import tifffile
 
 from napari_emseg.core.blocks import Box, in_threads, shape_of, shared_part
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import describe
 from napari_emseg.io.sources import FlatSource, Source, WholeSource
 
 _IDLE_AXES = {"YX": (0, 3), "YXS": (0,), "SYX": (3,)}
@@ -64,7 +66,19 @@ def stack_of(file: tifffile.TiffFile) -> Stack:
         other.shape == first.shape and other.dtype == first.dtype for other in others
     ):
         return Stack((len(file.series), *first.shape), "Z" + first.axes, file.series)
+    # OME names its separate images. Elsewhere, they are sections that would be dropped unnoticed.
+    odd = [] if file.is_ome else [other for other in others if not _is_preview(other, first)]
+    if odd:
+        raise InputError(
+            f"{file.filehandle.path} holds {describe(first.shape)} {first.dtype} and also "
+            f"{describe(odd[0].shape)} {odd[0].dtype}; save it as one stack of like sections"
+        )
     return Stack(first.shape, first.axes, [first])
+
+
+def _is_preview(series: Any, of: Any) -> bool:
+    page = series.keyframe
+    return page.is_reduced or page.is_mask or 2 * page.imagewidth <= of.keyframe.imagewidth
 
 
 def source_of(path: Path, file: tifffile.TiffFile, stack: Stack) -> Source:
@@ -110,6 +124,7 @@ class _Pages(Source):
         return sorted({self.path, *(page.path for page in self.opened)})
 
     def read(self, box: Box) -> np.ndarray:
+        self.require_same_file()
         pages, count = self.opened, len(box) - len(self._page_axes)
         sides = dict(zip(self._page_axes, box[count:], strict=True))
         colours = tuple(sides[axis] if axis == "S" else slice(None) for axis in self._page_axes)

@@ -15,7 +15,7 @@ from napari_emseg.io.axes import letters_of, overruled
 from napari_emseg.io.names import only_volume
 from napari_emseg.io.sources import Source, files_under
 from napari_emseg.io.stored import Contents, arranged
-from napari_emseg.io.zarr_nodes import Node, node_at, volumes_under
+from napari_emseg.io.zarr_nodes import Node, is_zarr, node_at, volumes_under
 
 # zarr runs whichever codecs a file names, and one that it knows of unpickles.
 _HARMLESS_CODECS = {
@@ -62,6 +62,7 @@ def open_volume(path: Path, inner: str | None, axes: str | None) -> Contents:
         multiscale = node.ome["multiscales"][0]
         datasets, image = multiscale["datasets"], node
         paths = [Path(inner or "", dataset["path"]).as_posix() for dataset in datasets]
+        paths[1:] = [at for at in paths[1:] if is_zarr(path / at)]  # a copy may leave some out
     elif scale := next(_as_a_scale(folder), None):
         image, multiscale, *datasets = scale
         paths = [inner or ""]
@@ -72,7 +73,7 @@ def open_volume(path: Path, inner: str | None, axes: str | None) -> Contents:
     axes = overruled(ngff.axes_of(multiscale, ndim), axes, ndim)
     levels = [arranged(source, axes) for source in sources]
     labels = "image-label" in image.ome or folder.parent.name == "labels"
-    known = True if labels else False if multiscale.get("type") == "mean" else None
+    known = labels or {"mode": True, "mean": False}.get(str(multiscale.get("type")))
     return Contents(levels, *ngff.placement(multiscale, datasets[0], axes), known)
 
 
