@@ -71,16 +71,20 @@ contributions:
   readers:
     - command: napari-emseg.read
       filename_patterns:
-        ["*.h5", "*.hdf5", "*.hdf", "*.he5", "*.tif", "*.tiff", "*.btf", "*.emseg", "*.emseg-strokes"]
+        [
+          "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.tif", "*.tiff", "*.btf", "*.zarr", "*.n5",
+          "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali", "*.npy", "*.npz",
+          "*.emseg", "*.emseg-strokes",
+        ]
       accepts_directories: true
   writers:
     - command: napari-emseg.write_image
       layer_types: [image]
-      filename_extensions: [.h5, .tif]
+      filename_extensions: [.h5, .tif, .zarr, .mrc, .hdf5, .hdf, .tiff, .ome.tif, .ome.tiff, .ome.zarr]
       display_name: with voxel size
     - command: napari-emseg.write_labels
       layer_types: [labels]
-      filename_extensions: [.h5, .tif]
+      filename_extensions: [.h5, .tif, .zarr, .mrc, .hdf5, .hdf, .tiff, .ome.tif, .ome.tiff, .ome.zarr]
       display_name: with voxel size
   sample_data:
     - command: napari-emseg.synthetic_sample

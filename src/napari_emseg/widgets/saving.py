@@ -2,6 +2,8 @@
 
 from qtpy.QtWidgets import QFileDialog, QWidget
 
+VOLUME_KINDS = {".h5": "HDF5", ".tif": "OME-TIFF", ".zarr": "OME-Zarr", ".mrc": "MRC"}
+
 
 def ask_where_to_save(parent: QWidget, title: str, kinds: dict[str, str]) -> str | None:
     """A path, which the user has agreed to replace if it exists. `kinds` maps suffix to name."""
