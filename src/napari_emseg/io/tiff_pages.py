@@ -62,16 +62,16 @@ def opened(path: Path) -> Iterator[tifffile.TiffFile]:
 def stack_of(file: tifffile.TiffFile) -> Stack:
     """The volume in a file."""
     first, *others = file.series
-    if len(file.series) == len(file.pages) > 1 and all(
-        other.shape == first.shape and other.dtype == first.dtype for other in others
-    ):
-        return Stack((len(file.series), *first.shape), "Z" + first.axes, file.series)
+    others = [other for other in others if not _is_preview(other, first)]
+    odd = [other for other in others if (other.shape, other.dtype) != (first.shape, first.dtype)]
+    if others and not odd and first.shape == first.keyframe.shape:
+        return Stack((1 + len(others), *first.shape), "Z" + first.axes, [first, *others])
     # OME names its separate images. Elsewhere, they are sections that would be dropped unnoticed.
-    odd = [] if file.is_ome else [other for other in others if not _is_preview(other, first)]
-    if odd:
+    if others and not file.is_ome:
+        other = (odd or others)[0]
         raise InputError(
             f"{file.filehandle.path} holds {describe(first.shape)} {first.dtype} and also "
-            f"{describe(odd[0].shape)} {odd[0].dtype}; save it as one stack of like sections"
+            f"{describe(other.shape)} {other.dtype}; save it as one stack of like sections"
         )
     return Stack(first.shape, first.axes, [first])
 
