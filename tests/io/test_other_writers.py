@@ -26,10 +26,11 @@ def found(name):
     return volume.voxel_size, volume.offset
 
 
-def by_tensorstore(path, driver, data, **spec):
+def by_tensorstore(path, driver, data, start=None, **spec):
     where = {"driver": driver, "kvstore": {"driver": "file", "path": str(path)}, **spec}
-    store = tensorstore.open(where, create=True, shape=data.shape, dtype=data.dtype).result()
-    store[tensorstore.d[:].translate_to[0]].write(data).result()
+    domain = tensorstore.IndexDomain(inclusive_min=start or [0] * data.ndim, shape=data.shape)
+    store = tensorstore.open(where, create=True, domain=domain, dtype=data.dtype).result()
+    store.write(data).result()
 
 
 def test_cremi(tmp_path):
@@ -110,9 +111,9 @@ def test_n5_lists_x_first(tmp_path):
 
 
 def test_precomputed_counts_its_offset_in_voxels(tmp_path, monkeypatch):
-    scale = {"resolution": [4, 5, 40], "voxel_offset": [3, 2, 2], "size": [30, 20, 6]}
-    ids = {"scale_metadata": scale | {"encoding": "compressed_segmentation"}}
-    by_tensorstore(tmp_path, "neuroglancer_precomputed", STACK.T[..., None].astype("u8"), **ids)
+    scale = {"resolution": [4, 5, 40], "encoding": "compressed_segmentation"}
+    ids = STACK.T[..., None].astype("u8")
+    by_tensorstore(tmp_path, "neuroglancer_precomputed", ids, [3, 2, 2, 0], scale_metadata=scale)
     assert found(tmp_path) == PLACE
     monkeypatch.setattr("napari_emseg.io.tensorstores.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"napari-emseg\[tensorstore\]"):

@@ -34,6 +34,7 @@ def folder(tmp_path):
     [
         (r"C:\my data\é.h5:volumes/raw", r"C:\my data\é.h5", "volumes/raw"),
         (r"C:\data\a.H5", r"C:\data\a.H5", None),
+        (r"D:\é b.zarr\:labels/x", r"D:\é b.zarr", "labels/x"),
         ("12:30 run/a.tif", "12:30 run/a.tif", None),
         ("a.hdf5:/x:y", "a.hdf5", "/x:y"),
     ],

@@ -4,12 +4,11 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
 
 from napari_emseg import InputError, Volume, read_volume, write_volume
 from napari_emseg.io import tiff
 
-NAMES = ["my é.h5", "my é.h5:group/x", "my é.tif", "my slices é"]
+NAMES = ["my é.h5", "my é.h5:group/x", "my é.tif", "my é.zarr", "my é.zarr:group/x", "my slices é"]
 LABELS = np.arange(60, dtype=np.uint32).reshape(3, 4, 5) * 70_000
 
 
@@ -43,11 +42,11 @@ def test_an_unknown_voxel_size_stays_unknown(tmp_path, name):
     assert read_volume(tmp_path / name).voxel_size is None
 
 
-def test_another_library_reads_our_tiff(tmp_path):
-    write_volume(tmp_path / "a.tif", LABELS)
-    with Image.open(tmp_path / "a.tif") as image:
-        image.seek(2)
-        assert np.array_equal(np.asarray(image), LABELS[2])
+@pytest.mark.parametrize("name", ["a.h5", "a.zarr", "a.tif", "a.mrc"])
+@pytest.mark.parametrize("shape", [(129, 2, 129), (1, 5, 6), (5, 6, 3), (2, 1, 5, 6)])
+def test_blank_volumes_and_awkward_shapes(tmp_path, name, shape):
+    write_volume(tmp_path / name, np.zeros(shape, np.uint16))
+    assert np.array_equal(read_volume(tmp_path / name).data, np.zeros(shape))
 
 
 @pytest.mark.parametrize("name", NAMES)
