@@ -1,4 +1,3 @@
-import os
 import pickle
 import shutil
 import subprocess
@@ -102,11 +101,10 @@ def test_every_way_of_saving_gives_the_same_voxels(saved, name):
 def test_pickles_are_small_and_serve_another_process_elsewhere(saved, tmp_path, monkeypatch):
     monkeypatch.chdir(saved)
     arrays = [read_volume(name, lazy=True).data for name in SAVERS]
-    expected = [f"{array.stamp()} {array[2:5, 9:, 3].sum()}" for array in arrays]
+    expected = [str(array[2:5, 9:, 3].sum()) for array in arrays]
     assert max(len(pickle.dumps(array)) for array in arrays) < 1500
     program = (
-        "import pickle, sys\n"
-        "for a in pickle.load(sys.stdin.buffer): print(a.stamp(), a[2:5, 9:, 3].sum())"
+        "import pickle, sys\nfor a in pickle.load(sys.stdin.buffer): print(a[2:5, 9:, 3].sum())"
     )
     run = subprocess.run(
         [sys.executable, "-c", program],
@@ -119,24 +117,12 @@ def test_pickles_are_small_and_serve_another_process_elsewhere(saved, tmp_path, 
 
 
 @pytest.mark.parametrize("name", SAVERS)
-def test_a_change_moves_the_stamp_and_a_loss_is_named(tmp_path, name):
+def test_a_file_that_is_gone_is_named(tmp_path, name):
     SAVERS[name](path := tmp_path / name)
     lazy = read_volume(path, lazy=True).data
-    before = lazy.stamp()
-    files = [file for file in (path, *path.rglob("*")) if file.is_file()]
-    os.utime(max(files, key=lambda file: file.stat().st_size), (1, 1))
-    assert lazy.stamp() != before
     shutil.rmtree(path) if path.is_dir() else path.unlink()
     with pytest.raises(InputError, match=name):
         pickle.loads(pickle.dumps(lazy))[0]
-
-
-def test_the_stamp_tells_datasets_and_axes_apart(tmp_path):
-    for dataset in "ab":
-        write_volume(f"{tmp_path}/a.h5:{dataset}", STACK[:, :7, :7])
-    ways = [("a", None), ("b", None), ("a", "xyz")]
-    arrays = [read_volume(f"{tmp_path}/a.h5:{d}", axes=axes, lazy=True).data for d, axes in ways]
-    assert len({array.stamp() for array in arrays}) == 3
 
 
 def test_a_lazy_dataset_can_be_written_into_its_own_file(tmp_path):

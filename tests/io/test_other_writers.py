@@ -191,3 +191,4 @@ def test_labels_are_told_from_images_by_their_values(dtype):
     assert looks_like_labels(ids, "a")
     assert not looks_like_labels(ids, "boundaries")
     assert not looks_like_labels(STACK.astype(dtype), "neuron")
+    assert looks_like_labels(STACK.astype(dtype), "a labels") == (dtype != "f4")

@@ -4,6 +4,7 @@ import dataclasses
 from argparse import Namespace
 
 from napari_emseg.cli.terminal import terminal_progress
+from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import notify
 from napari_emseg.core.volume import describe
 from napari_emseg.io.axes import require_fitting
@@ -20,8 +21,10 @@ def convert(arguments: Namespace) -> None:
     check_output(output, overwrite=arguments.overwrite, dataset=_DATASET)
     contents = open_contents(name, arguments.axes)
     volume, stored = contents.volume, contents.levels[0]
-    if arguments.axes:  # with one input, axes that do not apply to it are a mistake
+    if arguments.axes and arguments.axes.lower() != stored.axes:
+        # With one input, axes that do not apply to it are a mistake.
         require_fitting(arguments.axes.lower(), stored.source.shape, name)
+        raise InputError(f"the format of {name} fixes its axes; leave out --axes")
     volume = dataclasses.replace(volume, voxel_size=arguments.voxel_size or volume.voxel_size)
     labels = contents.labels if arguments.kind is None else arguments.kind == "labels"
     notices = []

@@ -42,17 +42,6 @@ class _Dataset(Source):
                 _require_filters(stored, self.name)
                 raise
 
-    def files(self) -> list[Path]:
-        with h5py.File(self.path) as file:
-            stored = file[self.inner]
-            holder = Path(stored.file.filename)  # another file, behind an external link
-            parts = stored.virtual_sources() if stored.is_virtual else ()
-            names = {part.file_name for part in parts} | {
-                name for name, *_ in stored.external or ()
-            }
-        others = (holder.parent / name for name in sorted(names))
-        return [self.path, holder, *filter(Path.is_file, others)]
-
 
 class _Bodies(Source):
     """NeuroProof's supervoxels, each replaced by its body."""

@@ -12,11 +12,12 @@ _LABEL_NAMES = re.compile(
     re.I,
 )
 _MAP_NAMES = re.compile(r"bound|prob(?!e|l)|affin|membrane", re.I)
+_SURE_NAMES = re.compile(r"(?<![a-z])(labels|(ground)?truth|fragments|supervoxels)$", re.I)
 _ENOUGH_PAIRS = 100
 
 
 def looks_like_labels(data: Any, name: str) -> bool:
-    """By the type, then by whether neighbours tend to be equal, and last by the name."""
+    """By the type or a plain name, then by whether neighbours are equal, last by any hint."""
     dtype = np.dtype(data.dtype)
     if len(data.shape) != 3:
         return False
@@ -26,7 +27,7 @@ def looks_like_labels(data: Any, name: str) -> bool:
     if dtype.kind == "f":  # as MRC and ImageJ hold large ids; a map of 0 and 1 is not labels
         if not (1 < samples.max() < 2**64 and np.array_equal(samples, np.floor(samples))):
             return False
-    elif dtype.kind == "b" or dtype.itemsize >= 4:
+    elif dtype.kind == "b" or dtype.itemsize >= 4 or _SURE_NAMES.search(name):
         return True
     if _MAP_NAMES.search(name) and not _LABEL_NAMES.search(name):
         return False

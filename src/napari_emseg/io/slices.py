@@ -27,9 +27,6 @@ class _Slices(Source):
         self.require_unchanged((*self.shape[:-3], len(files), *self.shape[-2:]), self.dtype)
         return files
 
-    def files(self) -> list[Path]:
-        return list_slices(self.path)
-
     def read(self, box: Box) -> np.ndarray:
         files, out = self.opened[box[-3]], np.empty(shape_of(box), self.dtype)
 

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,10 +53,6 @@ class Source:
                 self._opened = self.open()
             return self._opened
 
-    def files(self) -> Iterable[Path]:
-        """Every file that the voxels depend on."""
-        return [self.path]
-
     def require_unchanged(self, shape: Sequence[int], dtype: Any) -> None:
         """Raise `InputError` if the array found on reopening is plainly another."""
         if tuple(shape) != self.shape or np.dtype(dtype) != self.dtype:
@@ -102,11 +98,6 @@ class FlatSource(Source):
         # A map of its own for each read, so that pages once read do not stay charged to us.
         order: Any = "F" if self._fortran else "C"
         return np.array(np.memmap(self.path, self.dtype, "r", self._start, self.shape, order)[box])
-
-
-def files_under(folder: Path) -> list[Path]:
-    """The files of a chunked array, in a fixed order."""
-    return sorted(file for file in folder.rglob("*") if file.is_file())
 
 
 def _version_of(path: Path) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """A volume that stays in its file until a part of it is asked for."""
 
-import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -35,7 +34,7 @@ class StoredArray(LazyArray):
 
     def __init__(self, source: Source, axes: str, grey: bool = False) -> None:
         require_fitting(axes, source.shape, source.name)
-        self.source, self._axes, self._grey = source, axes, grey
+        self.source, self.axes, self._grey = source, axes, grey
         others = [i for i, letter in enumerate(axes) if letter not in "zyx"]
         self._order = [*others, *(axes.index(letter) for letter in "zyx" if letter in axes)]
         self._channel = next((i for i in others if source.shape[i] > 1), None)
@@ -48,7 +47,7 @@ class StoredArray(LazyArray):
         sides = dict(zip("zyx", box[-3:], strict=True))
         stored = [
             sides.get(letter, slice(0, n))
-            for letter, n in zip(self._axes, self.source.shape, strict=True)
+            for letter, n in zip(self.axes, self.source.shape, strict=True)
         ]
         if self.ndim == 4 and self._channel is not None:
             stored[self._channel] = box[0]
@@ -59,19 +58,8 @@ class StoredArray(LazyArray):
             raise InputError(f"{self.source.name} is grey but for some colour; save it as grey")
         return np.ascontiguousarray(part if self.ndim == 4 else part[0], self.dtype)
 
-    def stamp(self) -> str:
-        """A digest, the same in every process, that changes whenever the voxels may have."""
-        source = self.source
-        what = (str(source.path), source.inner, self._axes, self.shape, self.dtype.str)
-        digest = hashlib.sha256(ascii(what).encode())
-        with damage_named(source.path):
-            for file in source.files():
-                status = file.stat()
-                digest.update(ascii((str(file), status.st_size, status.st_mtime_ns)).encode())
-        return digest.hexdigest()
-
     def _arranged(self, sizes: Sequence[int]) -> tuple[int, ...]:
-        named = dict(zip(self._axes, sizes, strict=True))
+        named = dict(zip(self.axes, sizes, strict=True))
         channels = () if self._channel is None or self._grey else (sizes[self._channel],)
         return (*channels, *(named.get(letter, 1) for letter in "zyx"))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
-from napari_emseg.io.sources import Source, files_under
+from napari_emseg.io.sources import Source
 
 
 class TensorStore(Source):
@@ -35,9 +35,6 @@ class TensorStore(Source):
         store = self._store()
         self.require_unchanged(store.shape, store.dtype.numpy_dtype)
         return store
-
-    def files(self) -> list[Path]:
-        return files_under(self.path / (self.inner or ""))
 
     def read(self, box: Box) -> np.ndarray:
         self.path.stat()  # a store that is gone would read as zeros

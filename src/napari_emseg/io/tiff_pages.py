@@ -120,9 +120,6 @@ class _Pages(Source):
             self.require_unchanged(stack.shape, stack.series[0].dtype)
             return _pages_of(stack)
 
-    def files(self) -> list[Path]:
-        return sorted({self.path, *(page.path for page in self.opened)})
-
     def read(self, box: Box) -> np.ndarray:
         self.require_same_file()
         pages, count = self.opened, len(box) - len(self._page_axes)

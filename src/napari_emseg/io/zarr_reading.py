@@ -13,7 +13,7 @@ from napari_emseg.io import ngff
 from napari_emseg.io.attributes import named_axes, placement
 from napari_emseg.io.axes import letters_of, overruled
 from napari_emseg.io.names import only_volume
-from napari_emseg.io.sources import Source, files_under
+from napari_emseg.io.sources import Source
 from napari_emseg.io.stored import Contents, arranged
 from napari_emseg.io.zarr_nodes import Node, is_zarr, node_at, volumes_under
 
@@ -37,9 +37,6 @@ class _Array(Source):
         array = _opened(self.path / (self.inner or ""))
         self.require_unchanged(array.shape, array.dtype)
         return array
-
-    def files(self) -> list[Path]:
-        return files_under(self.path / (self.inner or ""))
 
     def read(self, box: Box) -> np.ndarray:
         (self.path / (self.inner or "")).stat()  # zarr would take a store that is gone for zeros
