@@ -27,7 +27,7 @@ from napari_emseg.agglomerate.celis.training import Course, train_energies
 from napari_emseg.agglomerate.curves import THRESHOLDS, error_curve
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.measure.scores import split_and_merge
-from napari_emseg.pipeline.apply import segment_fully
+from napari_emseg.pipeline.chain import segment_fully
 from napari_emseg.pipeline.model import parts_of
 
 CELIS = parts_of(None).agglomeration(AgglomerationOptions(method="celis"))

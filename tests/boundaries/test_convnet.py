@@ -1,7 +1,6 @@
 from types import SimpleNamespace
 
 import numpy as np
-from napari_emseg.core.blocks import shared_part, whole
 import pytest
 import torch
 from helpers import NM10, cells, membranes, quiet
@@ -14,6 +13,7 @@ from napari_emseg.boundaries.convnet.targets import affinity_targets
 from napari_emseg.boundaries.convnet.transfer import adapted
 from napari_emseg.boundaries.labels import UNKNOWN, mark_unknown
 from napari_emseg.boundaries.method import Example
+from napari_emseg.core.blocks import shared_part, whole
 from napari_emseg.core.errors import StopTraining
 from napari_emseg.pipeline.lessons import lesson_for
 
@@ -53,7 +53,9 @@ def test_tiles_give_what_one_pass_gives(monkeypatch, voxel_size, shape):
         torch.nn.init.normal_(parameter, std=0.1)
     image = np.random.default_rng(0).standard_normal(shape, np.float32)
     whole, previews = tiles.predict_in_tiles(network, image, 2, CPU, quiet), []
-    tiled = tiles.predict_in_tiles(network, image, 2, CPU, previews.append, None, image.size * 3 // 5)
+    tiled = tiles.predict_in_tiles(
+        network, image, 2, CPU, previews.append, None, image.size * 3 // 5
+    )
     assert sum(report.preview is not None for report in previews) > 1
     assert whole.std() > 0.01
     np.testing.assert_allclose(tiled, whole, atol=2e-6)

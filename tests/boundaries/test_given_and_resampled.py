@@ -5,8 +5,9 @@ from scipy import ndimage
 
 from napari_emseg import InputError
 from napari_emseg.boundaries.given import given_affinities
-from napari_emseg.boundaries.resample import resample_affinities, resample_image, shape_for_model
+from napari_emseg.boundaries.resample import Regridding, resample_image, shape_for_model
 from napari_emseg.core.affinities import affinities_from_map
+from napari_emseg.core.blocks import whole
 
 BYTES = np.rint(255 * ndimage.gaussian_filter(membranes(cells((9, 30, 32), 5, 0)), 0.7))
 P = (BYTES / 255).astype(np.float32)
@@ -89,7 +90,9 @@ def test_a_coarse_edge_is_cut_by_any_fine_edge_along_it(factor):
     for cut in range(factor, 5 * factor):
         fine = np.ones((3, 6 * factor, 2, 2), np.float32)
         fine[0, cut] = 0
-        coarse = resample_affinities(fine, (6, 2, 2))[0, :, 0, 0]
+        coarse = Regridding(fine.shape[1:], (6, 2, 2), whole((6, 2, 2))).affinities(fine)[
+            0, :, 0, 0
+        ]
         # The cut lies at cut / factor coarse voxels; edge i spans i - 0.5 to i + 0.5.
         assert coarse[int(cut / factor + 0.5)] <= 0.5
         assert coarse.sum() == pytest.approx(5)

@@ -10,8 +10,8 @@ from napari_emseg import InputError, Model, Project, evaluate, segment, train
 from napari_emseg.agglomerate.celis import training
 from napari_emseg.agglomerate.celis.record import probability_of
 from napari_emseg.cli import main
-from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.pipeline.archive import read_archive, write_archive
+from napari_emseg.pipeline.chain import segment_fully
 from napari_emseg.pipeline.model import parts_of
 
 COMMON = {"voxel_size": NM10, "progress": quiet}

@@ -10,8 +10,8 @@ from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.boundaries.given import given_mitochondria
 from napari_emseg.cli import main
 from napari_emseg.graph.statistics import SAY
-from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.pipeline.archive import read_archive, write_archive
+from napari_emseg.pipeline.chain import segment_fully
 from napari_emseg.pipeline.model import parts_of
 from napari_emseg.proofread.tutor import Tutor
 

@@ -6,7 +6,7 @@ from helpers import NM10, ROOT, cells, quiet, same_partition, serial_sections
 
 from napari_emseg import InputError, Model, evaluate, follow, predict, segment, train
 from napari_emseg.agglomerate.methods import LINKERS
-from napari_emseg.pipeline.apply import segment_fully
+from napari_emseg.pipeline.chain import segment_fully
 from napari_emseg.pipeline.model import parts_of
 
 NEURONS, WALLS = serial_sections()

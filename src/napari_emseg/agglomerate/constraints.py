@@ -1,14 +1,17 @@
 """The user's decisions, by position, as hard constraints on any fragments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from bioimage_cpp import segmentation
 from scipy import ndimage, sparse
 
-from napari_emseg.core.blocks import corner_of
+from napari_emseg.core.arrays import values_at
+from napari_emseg.core.blocks import Box, bounding_box, corner_of, moved, shape_of
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.memory import require_memory
 from napari_emseg.core.volume import describe
 
 
@@ -55,31 +58,48 @@ def cut_to_fit(
     fragments: np.ndarray, membranes: np.ndarray, constraints: Sequence[Constraint]
 ) -> np.ndarray:
     """`fragments`, with each one cut that holds voxels which may have to end up apart."""
-    voxels, ends, same = _as_arrays(constraints)
-    group, under = groups_of(len(voxels), ends[same]), fragments[tuple(voxels.T)]
-    shared = [f for f in np.unique(under) if f and len(np.unique(group[under == f])) > 1]
-    if not shared:
+    boxes = cache(lambda: ndimage.find_objects(fragments))
+    cuts = list(cuts_to_fit(fragments, membranes, constraints, lambda id: boxes()[id - 1]))
+    if not cuts:
         return fragments
-    fragments, boxes = fragments.copy(), ndimage.find_objects(fragments)
-    used = len(boxes)
-    for fragment in shared:
-        box, inside = boxes[fragment - 1], under == fragment
-        mask = fragments[box] == fragment
-        seeds = np.zeros(mask.shape, np.uint32)
+    result, used = fragments.copy(), len(boxes())
+    for box, pieces in cuts:
+        result[box][pieces > 0] = pieces[pieces > 0] + used
+        used += int(pieces.max())
+    return result
+
+
+def cuts_to_fit(
+    fragments: Any, membranes: Any, constraints: Sequence[Constraint], box_of: Callable[[int], Box]
+) -> Iterator[tuple[Box, np.ndarray]]:
+    """For each such fragment a box, and in it the pieces to cut off, numbered from 1.
+
+    The volumes may be lazy. `box_of` gives any box that holds a fragment.
+    """
+    voxels, ends, same = _as_arrays(constraints)
+    group, under = groups_of(len(voxels), ends[same]), values_at(fragments, voxels)
+    for fragment in np.unique(under[under > 0]).tolist():
+        inside = under == fragment
         numbers = np.unique(group[inside], return_inverse=True)[1] + 1
+        if numbers.max() == 1:
+            continue
+        loose = box_of(fragment)
+        require_memory(shape_of(loose), 20, "cutting a fragment of")
+        mask = fragments[loose] == fragment
+        tight = bounding_box(mask)
+        box, mask = moved(tight, corner_of(loose)), np.ascontiguousarray(mask[tight])
+        seeds = np.zeros(mask.shape, np.uint32)
         seeds[tuple((voxels[inside] - corner_of(box)).T)] = numbers
         pieces = segmentation.watershed(membranes[box].astype(np.float32), seeds, mask=mask)
-        fragments[box][pieces > 1] = pieces[pieces > 1] + (used - 1)
-        used += int(numbers.max()) - 1
-    return fragments
+        yield box, np.maximum(pieces, 1) - 1
 
 
 def fragment_pairs(
-    fragments: np.ndarray, constraints: Sequence[Constraint]
+    fragments: Any, constraints: Sequence[Constraint]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of fragments to keep together, and those to keep apart. Id 0 binds nothing."""
     voxels, ends, same = _as_arrays(constraints)
-    pairs = fragments[tuple(voxels.T)][ends].astype(np.int64)
+    pairs = values_at(fragments, voxels)[ends].astype(np.int64)
     binding = pairs.all(axis=1)
     return pairs[binding & same], pairs[binding & ~same]
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,35 @@ from napari_emseg.graph.statistics import OPINION, SAY
 
 _SAY = 0.5  # together they beat either, and only the forest follows later merges
 _FEATURES_AT_ONCE = 50_000_000
+
+
+class Doubts(NamedTuple):
+    """The `rows` of the graph of sure `bodies` that the forest is not sure of."""
+
+    table: np.ndarray
+    bodies: RegionGraph
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, graph: RegionGraph, forest: Forest, sure: float) -> Self:
+        """Those of the fragments' `graph`."""
+        table, bodies = sure_bodies(graph, forest, sure)
+        return cls(table, bodies, np.flatnonzero(edge_scores(bodies, forest) <= 1 - sure))
+
+    def edges(self, scene: Scene, some: slice) -> Edges:
+        """Some of them, to be described."""
+        return Edges(scene, self.table, self.bodies, self.rows[some])
+
+    def answered(self, graph: RegionGraph, log_odds: np.ndarray) -> RegionGraph:
+        """The fragments' `graph`, with a judge's opinion on each."""
+        # The last entry serves the edges within a body, whose row is -1.
+        opinions = np.full(len(self.bodies.edges) + 1, np.nan)
+        opinions[self.rows] = log_odds
+        opinions = opinions[self.bodies.rows_of(self.table[graph.edges])]
+        statistics = graph.edge_statistics.copy()
+        statistics[:, SAY] = _SAY * statistics[:, 0] * np.isfinite(opinions)
+        statistics[:, OPINION] = statistics[:, SAY] * np.nan_to_num(opinions)
+        return dataclasses.replace(graph, edge_statistics=statistics)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +68,17 @@ class Judge:
         """`graph`, with an opinion on each edge between two bodies that are left in doubt."""
         if sure >= 0.5:
             return graph
-        table, bodies = sure_bodies(graph, forest, sure)
-        doubtful = np.flatnonzero(edge_scores(bodies, forest) <= 1 - sure)
-        # The last entry serves the edges within a body, whose row is -1.
-        opinions = np.full(len(bodies.edges) + 1, np.nan)
+        doubts = Doubts.of(graph, forest, sure)
+        opinions = [
+            self.log_odds(self.describer.describe(doubts.edges(scene, some), progress))
+            for some in self.batches(len(doubts.rows))
+        ]
+        return doubts.answered(graph, np.concatenate([[], *opinions]))
+
+    def batches(self, count: int) -> list[slice]:
+        """Runs of edges whose features fit in memory together."""
         most = _FEATURES_AT_ONCE // self.describer.width
-        for rows in (doubtful[first : first + most] for first in range(0, len(doubtful), most)):
-            features = self.describer.describe(Edges(scene, table, bodies, rows), progress)
-            opinions[rows] = self.log_odds(features)
-        opinions = opinions[bodies.rows_of(table[graph.edges])]
-        statistics = graph.edge_statistics.copy()
-        statistics[:, SAY] = _SAY * statistics[:, 0] * np.isfinite(opinions)
-        statistics[:, OPINION] = statistics[:, SAY] * np.nan_to_num(opinions)
-        return dataclasses.replace(graph, edge_statistics=statistics)
+        return [slice(first, first + most) for first in range(0, count, most)]
 
     def helped_by(self, other: "Judge | None") -> "Judge":
         """This judge with the voters of `other` too, if the two see the same features."""

@@ -54,3 +54,14 @@ def agglomerate(
         progress(dataclasses.replace(report, preview=preview))
 
     return whole(method(graph.contracted(table), forest, options, report_whole))
+
+
+def start_of_celis(
+    graph: RegionGraph, forest: Forest | None, options: AgglomerationOptions, progress: Progress
+) -> MergeHistory:
+    """The merges of `options.celis_start`, and those that the user ordered."""
+    method, source = options.celis_start, graph
+    if method == "fragments":
+        method, source = "mean", graph.only(np.zeros(len(graph.edges), bool))
+    first = options.updated({"method": method, "threshold": options.celis_start_threshold})
+    return agglomerate(source, forest, first, progress)

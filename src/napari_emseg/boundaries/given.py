@@ -1,71 +1,121 @@
 """Maps of boundaries or mitochondria, and affinities, made elsewhere, in whatever convention."""
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from napari_emseg.core.affinities import affinities_from_map, settle
 from napari_emseg.core.arrays import as_volume, load, load_stack, require_same_shape
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.intensity import sample_stride
 from napari_emseg.core.progress import Progress, notify
 
-_NAME = "the boundary map"
+BOUNDARIES, MITOCHONDRIA = "the boundary map", "the mitochondrion map"
+
+
+class Convention(NamedTuple):
+    """How to read a boundary map: its `channels`, the value that means 1, and which way up."""
+
+    channels: slice
+    full: int
+    membranes_high: bool
+
+    @classmethod
+    def guess(
+        cls,
+        sample: np.ndarray,
+        extremes: np.ndarray,
+        image: np.ndarray,
+        membranes: str,
+        channel: int | None,
+        progress: Progress,
+    ) -> Self:
+        """The convention of one map, two complementary maps, or three channels of affinities.
+
+        Args:
+            sample: (channel, z, y, x), some or all voxels of the map.
+            extremes: (channel, 2), the lowest and highest values of the whole.
+            image: The same voxels of the standardised raw volume, with dark membranes.
+            membranes: Whether they are "high" or "low" in the map, or "auto" to guess.
+            channel: The channel to use as the map, if there are several.
+        """
+        if channel is not None and channel >= len(sample):
+            raise InputError(
+                f"{BOUNDARIES} has no channel {channel}; give --map-channel 0 to {len(sample) - 1}"
+            )
+        channels = slice(None) if channel is None else slice(channel, channel + 1)
+        full = _full_value(extremes[channels], BOUNDARIES)
+        values = _unit_range(sample[channels], full)
+        are_classes = len(values) > 1 and np.allclose(values[:, ::2, ::4, ::4].sum(0), 1, atol=0.02)
+        if are_classes and len(values) == 2:
+            channels, values = slice(1), values[:1]
+        elif are_classes or len(values) not in (1, 3):
+            raise InputError(
+                f"{BOUNDARIES} has {len(values)} channels that are not z, y, x affinities; "
+                "name the membranes' one with --map-channel"
+            )
+        if membranes == "auto":
+            membranes = "high" if _membranes_are_high(values.mean(axis=0), image) else "low"
+            kind = "affinities" if len(values) == 3 else "a map"
+            notify(
+                progress,
+                f"took the boundaries as {kind} with {membranes} values on membranes; "
+                f"if that is wrong, use --map-membranes {'low' if membranes == 'high' else 'high'}",
+            )
+        return cls(channels, full, membranes == "high")
+
+    def affinities(self, values: np.ndarray) -> np.ndarray:
+        """Those of any (channel, z, y, x) part of the map."""
+        values = _unit_range(values[self.channels], self.full)
+        if len(values) == 3:
+            return settle(1 - values if self.membranes_high else values)
+        return settle(affinities_from_map(values[0] if self.membranes_high else 1 - values[0]))
 
 
 def given_affinities(
     data: Any, image: np.ndarray, membranes: str, channel: int | None, progress: Progress
 ) -> np.ndarray:
-    """Affinities from a map, two complementary maps, or three channels of affinities.
-
-    Args:
-        image: The standardised raw volume, with dark membranes.
-        membranes: Whether they are "high" or "low" in `data`, or "auto" to guess.
-        channel: The channel to use as the map, if `data` has several.
-    """
-    values = _channels(load(data, _NAME), image.shape)
-    if channel is not None:
-        if channel >= len(values):
-            raise InputError(
-                f"{_NAME} has no channel {channel}; give --map-channel 0 to {len(values) - 1}"
-            )
-        values = values[channel : channel + 1]
-    values = _unit_range(values)
-    are_classes = len(values) > 1 and np.allclose(values[:, ::2, ::4, ::4].sum(0), 1, atol=0.02)
-    if are_classes and len(values) == 2:
-        values = values[:1]
-    elif are_classes or len(values) not in (1, 3):
-        raise InputError(
-            f"{_NAME} has {len(values)} channels that are not z, y, x affinities; "
-            "name the membranes' one with --map-channel"
-        )
-    if membranes == "auto":
-        membranes = "high" if _membranes_are_high(values.mean(axis=0), image) else "low"
-        kind = "affinities" if len(values) == 3 else "a map"
-        notify(
-            progress,
-            f"took the boundaries as {kind} with {membranes} values on membranes; "
-            f"if that is wrong, use --map-membranes {'low' if membranes == 'high' else 'high'}",
-        )
-    if len(values) == 3:
-        return settle(1 - values if membranes == "high" else values)
-    return settle(affinities_from_map(values[0] if membranes == "high" else 1 - values[0]))
+    """The affinities of a whole map; see `Convention.guess`."""
+    values, stride = as_channels(data, image.shape), sample_stride(image.shape)
+    sample, greys = values[..., ::stride, ::stride], image[:, ::stride, ::stride]
+    convention = Convention.guess(sample, extremes_of(values), greys, membranes, channel, progress)
+    return convention.affinities(values)
 
 
 def given_mitochondria(source: Any, shape: tuple[int, ...]) -> np.ndarray:
     """uint8 probabilities from a map of them, from a mask, or from an id for each."""
-    name = "the mitochondrion map"
-    values = load_stack(as_volume(source, name).data, name)
-    require_same_shape(values.shape, name, shape, "the raw volume")
-    if values.dtype.kind != "f" and values.max() not in (255, 65535):
-        inside, before = values[..., 1:], values[..., :-1]
-        flat = np.count_nonzero((inside == before) & (inside > 0))
-        if flat >= np.count_nonzero(inside) / 2:  # ids, as probabilities vary from voxel to voxel
-            values = values > 0
-    return np.rint(255 * _unit_range(values, name)).astype(np.uint8)
+    values = load_stack(as_volume(source, MITOCHONDRIA).data, MITOCHONDRIA)
+    require_same_shape(values.shape, MITOCHONDRIA, shape, "the raw volume")
+    full = full_mitochondrion(values.dtype, extremes_of(values), flatness(values))
+    return mitochondrion_bytes(values, full)
 
 
-def _channels(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """`array` as (channel, z, y, x). The raw volume's shape tells which axis is which."""
+def flatness(values: np.ndarray) -> np.ndarray:
+    """How many voxels above 0 equal the one before along x, and how many there are."""
+    inside, before = values[..., 1:], values[..., :-1]
+    return np.array([np.count_nonzero((inside == before) & (inside > 0)), np.count_nonzero(inside)])
+
+
+def full_mitochondrion(dtype: np.dtype, extremes: np.ndarray, flat: np.ndarray) -> int:
+    """The value from which a voxel is surely one. Ids are flat, and probabilities are not."""
+    are_ids = dtype.kind != "f" and extremes.max() not in (255, 65535) and flat[0] >= flat[1] / 2
+    return 1 if are_ids else _full_value(extremes, MITOCHONDRIA)
+
+
+def mitochondrion_bytes(values: np.ndarray, full: int) -> np.ndarray:
+    """Any part of the map as uint8 probabilities."""
+    return np.rint(255 * _unit_range(values, full)).astype(np.uint8)
+
+
+def extremes_of(values: np.ndarray) -> np.ndarray:
+    """(channel, 2): the lowest and highest values of a volume, which may have channels."""
+    channels = values if values.ndim > 3 else values[None]
+    return np.array([(channel.min(), channel.max()) for channel in channels], float)
+
+
+def as_channels(data: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A map as (channel, z, y, x). The raw volume's shape tells which axis is which."""
+    array = load(data, BOUNDARIES)
     if array.ndim == 4 and array.shape[1:] == shape:
         return array
     if array.ndim == 4 and array.shape[:3] == shape:
@@ -74,17 +124,21 @@ def _channels(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if array.ndim == 3 and shape[0] == 1 and array.shape[1:] == shape[1:] and len(array) <= 3:
         return array[:, None]
     if array.ndim == 4 and len(array) <= 4:
-        require_same_shape(array.shape[1:], _NAME, shape, "the raw volume")
-    stack = load_stack(array, _NAME)
-    require_same_shape(stack.shape, _NAME, shape, "the raw volume")
+        require_same_shape(array.shape[1:], BOUNDARIES, shape, "the raw volume")
+    stack = load_stack(array, BOUNDARIES)
+    require_same_shape(stack.shape, BOUNDARIES, shape, "the raw volume")
     return stack[None]
 
 
-def _unit_range(values: np.ndarray, name: str = _NAME) -> np.ndarray:
-    low, high = float(values.min()), float(values.max())
+def _full_value(extremes: np.ndarray, name: str) -> int:
+    low, high = float(extremes.min()), float(extremes.max())
     full = next((top for top in (1, 255, 65535) if high <= top * 1.01), None)
     if full is None or low < -0.01 * full:
         raise InputError(f"{name} runs from {low:g} to {high:g}; scale it to 0 to 1, 255 or 65535")
+    return full
+
+
+def _unit_range(values: np.ndarray, full: int) -> np.ndarray:
     scaled = values.astype(np.float32, order="C")
     scaled /= full
     return np.clip(scaled, 0, 1, out=scaled)

@@ -45,10 +45,28 @@ _SCORE_NAMES = {
 
 def segment(arguments: Namespace) -> None:
     """`emseg segment`."""
-    if Path(arguments.output).suffix.lower() == ".emseg":
-        count = _segment_into_project(arguments)
+    # Imported here, as some commands need neither zarr nor the whole chain.
+    from napari_emseg.pipeline.blockwise.scale import Scale
+    from napari_emseg.pipeline.destination import Destination
+    from napari_emseg.pipeline.job import Job, placed
+    from napari_emseg.pipeline.model import parts_of
+    from napari_emseg.proofread.folder import require_room
+    from napari_emseg.proofread.starting import segment_into_project
+
+    path, scale = Path(arguments.output).expanduser(), Scale(**_scale(arguments))
+    destination = Destination(arguments.output, arguments.overwrite, "labels")
+    if as_project := path.suffix.lower() == ".emseg":
+        require_room(path, arguments.overwrite)
     else:
-        count = _apply(napari_emseg.segment, arguments, SEGMENT_OPTIONS, "labels").max()
+        destination.check(None, 0)
+    options, steps = _options(arguments, SEGMENT_OPTIONS), _given_steps(arguments)
+    raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
+    job = Job(raw, parts_of(arguments.model), options, scale, **steps)
+    with terminal_progress() as progress:
+        if as_project:
+            count = segment_into_project(path, job, progress)
+        else:
+            count = job.segment_to(destination, progress)[1]
     print(f"wrote {count:,} neurons to {arguments.output}")
 
 
@@ -59,7 +77,7 @@ def export(arguments: Namespace) -> None:
         terminal_progress() as progress,
     ):
         chosen = {name: getattr(arguments, name) for name in ("neurons", "table", "overwrite")}
-        project.export(arguments.output, progress=progress, **chosen)
+        project.export(arguments.output, progress=progress, **chosen, **_scale(arguments))
     print(f"wrote {arguments.output}")
 
 
@@ -67,34 +85,38 @@ def predict(arguments: Namespace) -> None:
     """`emseg predict`."""
     model = napari_emseg.Model.load(arguments.model) if arguments.model else None
     names = model.classes if model else ()
-    _apply(
-        napari_emseg.predict, arguments, PREDICT_OPTIONS, "probabilities" if names else "affinities"
-    )
+    keywords = _keywords(arguments, PREDICT_OPTIONS) | _output(arguments) | _scale(arguments)
+    raw = _read(arguments.raw, arguments)
+    with terminal_progress() as progress:
+        napari_emseg.predict(raw, model=model, progress=progress, **keywords)
     print(f"wrote {', '.join(names) or 'affinities'} to {arguments.output}")
 
 
 def restore(arguments: Namespace) -> None:
     """`emseg restore`."""
+    from napari_emseg.pipeline.job import placed
     from napari_emseg.pipeline.restoring import quality_report
 
-    def call(raw: Volume, *, voxel_size: Any, **keywords: Any) -> np.ndarray:
-        restored = napari_emseg.restore(raw, **keywords)
-        if arguments.measure:
-            lines.append(quality_report(raw, restored, keywords["progress"]))
-        return restored
-
-    lines: list[str] = []
-    _apply(call, arguments, RESTORE_OPTIONS, "restored")
+    keywords = _options(arguments, RESTORE_OPTIONS) | _output(arguments) | _scale(arguments)
+    raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
+    with terminal_progress() as progress:
+        restored = napari_emseg.restore(raw, progress=progress, **keywords)
+        lines = [quality_report(raw, restored, progress)] if arguments.measure else []
     print(*lines, f"wrote the restored volume to {arguments.output}", sep="\n")
 
 
 def follow(arguments: Namespace) -> None:
     """`emseg follow`."""
-
-    def call(raw: Volume, **keywords: Any) -> np.ndarray:
-        return napari_emseg.follow(raw, arguments.voxel, **keywords).view(np.uint8)
-
-    sections = _apply(call, arguments, FOLLOW_OPTIONS, "neurite").any(axis=(1, 2)).sum()
+    writing = {"overwrite": arguments.overwrite, "dataset": "neurite"}
+    check_output(arguments.output, **writing)
+    keywords, raw = _keywords(arguments, FOLLOW_OPTIONS), _read(arguments.raw, arguments)
+    with terminal_progress() as progress:
+        mask = napari_emseg.follow(
+            raw, arguments.voxel, model=arguments.model, progress=progress, **keywords
+        )
+    placed = Volume(mask.view(np.uint8), arguments.voxel_size or raw.voxel_size, raw.offset)
+    write_volume(arguments.output, placed, **writing)
+    sections = mask.any(axis=(1, 2)).sum()
     print(f"wrote a neurite in {sections:,} sections to {arguments.output}")
 
 
@@ -153,7 +175,7 @@ def evaluate(arguments: Namespace) -> None:
     chosen = {name: getattr(arguments, name) for name in ("keep_borders", "synapses", "synapse_y")}
     with terminal_progress() as progress:
         scores = dataclasses.asdict(
-            napari_emseg.evaluate(labels, truth, progress=progress, **chosen)
+            napari_emseg.evaluate(labels, truth, progress=progress, **chosen, **_scale(arguments))
         )
     if arguments.json:
         print(json.dumps(scores))
@@ -179,54 +201,41 @@ def demo(arguments: Namespace) -> None:
         print(f"saved the screenshot to {screenshot.resolve()}")
 
 
-def _segment_into_project(arguments: Namespace) -> int:
-    # Imported here, as the other commands need neither zarr nor the whole chain.
-    from napari_emseg.pipeline.apply import segment_fully
-    from napari_emseg.proofread.folder import require_room
-    from napari_emseg.proofread.starting import start_from_segmentation
-
-    path = Path(arguments.output).expanduser()
-    require_room(path, arguments.overwrite)
-    keywords, raw = _keywords(arguments, SEGMENT_OPTIONS), _read(arguments.raw, arguments)
-    placed = dataclasses.replace(raw, voxel_size=arguments.voxel_size or raw.voxel_size)
-    with terminal_progress() as progress:
-        result = segment_fully(raw, model=arguments.model, progress=progress, **keywords)
-        table = result.table()
-        start_from_segmentation(path, result, table, placed, progress)
-    return int(table.max())
-
-
-def _apply(
-    call: Any, arguments: Namespace, classes: Sequence[type[Options]], dataset: str
-) -> np.ndarray:
-    """Make a call on the raw volume, and write the result where the raw volume lies."""
-    check_output(arguments.output, overwrite=arguments.overwrite, dataset=dataset)
-    keywords = _keywords(arguments, classes)
-    if "model" in arguments:
-        keywords["model"] = arguments.model
-    raw = _read(arguments.raw, arguments)
-    with terminal_progress() as progress:
-        result = call(raw, progress=progress, **keywords)
-    placed = Volume(result, arguments.voxel_size or raw.voxel_size, raw.offset)
-    write_volume(arguments.output, placed, overwrite=arguments.overwrite, dataset=dataset)
-    return result
-
-
 def _keywords(arguments: Namespace, classes: Sequence[type[Options]]) -> dict[str, Any]:
-    """The call's keywords. Options are checked first, as reading the volumes may take long."""
-    keywords = {"voxel_size": arguments.voxel_size}
+    options = _options(arguments, classes)
+    return {"voxel_size": arguments.voxel_size, **options, **_given_steps(arguments)}
+
+
+def _options(arguments: Namespace, classes: Sequence[type[Options]]) -> dict[str, Any]:
+    """The values of these options, checked."""
+    options: dict[str, Any] = {}
     for cls in classes:
         chosen = {option.name: getattr(arguments, option.name) for option in cls.describe()}
         cls.pick(chosen)
-        keywords |= chosen
+        options |= chosen
+    return options
+
+
+def _given_steps(arguments: Namespace) -> dict[str, Any]:
+    steps: dict[str, Any] = {}
     for step in ("boundaries", "fragments", "mitochondria"):
         if name := getattr(arguments, step, None):
-            keywords[step] = _read(name, arguments)
+            steps[step] = _read(name, arguments)
     if name := getattr(arguments, "constraints", None):
         with napari_emseg.Project.open(name, read_only=True) as project:
-            keywords["constraints"] = project.constraints
-    return keywords
+            steps["constraints"] = project.constraints
+    return steps
+
+
+def _output(arguments: Namespace) -> dict[str, Any]:
+    return {"output": arguments.output, "overwrite": arguments.overwrite}
+
+
+def _scale(arguments: Namespace) -> dict[str, Any]:
+    names = ("workers", "scheduler", "block")
+    return {name: getattr(arguments, name) for name in names if name in arguments}
 
 
 def _read(name: str, arguments: Namespace) -> Volume:
-    return read_volume(name, axes=arguments.axes)
+    lazy = "workers" in arguments  # the commands that can go by blocks
+    return read_volume(name, axes=arguments.axes, lazy=lazy)

@@ -72,6 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     segment.add_argument(
         "--mitochondria", metavar="V", help="For context: their probability, or a mask of them."
     )
+    _add_scale(segment)
     _add_options(segment, SEGMENT_OPTIONS, from_model=True)
 
     train = command(
@@ -114,6 +115,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict = command("predict", "Predict affinities, (3, z, y, x), or classes, (class, z, y, x).")
     _add_raw(predict, "OUT", _VOLUME_OUTPUT)
     _add_model(predict)
+    _add_scale(predict)
     _add_options(predict, PREDICT_OPTIONS, from_model=True)
 
     restore = command("restore", "Even out the flicker between sections, or frames, with EMISAC.")
@@ -121,6 +123,7 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument(
         "--measure", action="store_true", help="Also print flicker and NIQE, before and after."
     )
+    _add_scale(restore)
     _add_options(restore, RESTORE_OPTIONS)
 
     follow = command("follow", "Follow one neurite from section to section, and write its mask.")
@@ -140,6 +143,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--synapses", metavar="FILE", help="For NRI: a table, NeuroProof's JSON or CREMI's HDF5."
     )
+    _add_scale(evaluate)
     _add_options(evaluate, [SynapseOptions])
 
     convert = command("convert", "Copy a volume of any size into another format.")
@@ -162,6 +166,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--table", choices=("neurons", "edits"), default="neurons", help="What a .csv holds."
     )
+    _add_scale(export, blocks=False)
     return parser
 
 
@@ -185,6 +190,23 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 def _add_given_steps(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--boundaries", metavar="V", help="Use this boundary map or affinities.")
     parser.add_argument("--fragments", metavar="V", help="Use this over-segmentation.")
+
+
+def _add_scale(parser: argparse.ArgumentParser, blocks: bool = True) -> None:
+    group = parser.add_argument_group(
+        description="Working by blocks, which too large a job does by itself."
+    )
+    group.add_argument(
+        "--workers", metavar="N", type=int, help="Use this many processes of this machine."
+    )
+    group.add_argument("--scheduler", metavar="ADDRESS", help="Use this dask cluster.")
+    if blocks:
+        group.add_argument(
+            "--block",
+            metavar="Z,Y,X",
+            type=_voxel,
+            help="In voxels. Default: up to 17 million in all.",
+        )
 
 
 def _add_options(

@@ -33,15 +33,19 @@ def require_loadable(data: Any, name: str) -> None:
     require_memory(data.shape, dtype.itemsize, f"reading {name} of")
 
 
-def load(data: Any, name: str) -> np.ndarray:
-    """The whole of `data` in memory: finite numbers, in this machine's byte order."""
+def load(data: Any, name: str, corner: Any = 0) -> np.ndarray:
+    """The whole of `data` in memory: finite numbers, in this machine's byte order.
+
+    Args:
+        corner: Where `data` lies, if it is a part of the volume `name`.
+    """
     require_loadable(data, name)
     dtype = np.dtype(data.dtype)
     array = np.asarray(data).astype(dtype.newbyteorder("="), copy=False)
     # NaN and infinity both surface in the extremes, which need no mask of the volume's size.
     if dtype.kind == "f" and not (np.isfinite(array.min()) and np.isfinite(array.max())):
         bad = ~np.isfinite(array)
-        first = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+        first = tuple(np.add(np.unravel_index(bad.argmax(), bad.shape), corner).tolist())
         raise InputError(
             f"{name} holds NaN or infinity in {bad.sum():,} voxels, the first at {first}; "
             "replace them with numbers"
@@ -99,6 +103,22 @@ def dense_ids(labels: np.ndarray) -> np.ndarray:
     wide = labels if labels.dtype.itemsize == 8 else labels.astype(np.uint32, copy=False)
     dense, _ = fastremap.renumber(wide, preserve_zero=True, in_place=False)
     return np.ascontiguousarray(dense, np.uint32)
+
+
+def numbered(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ids in ascending order after a 0, and each voxel's uint32 place among them."""
+    flat = labels.ravel()
+    starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])  # look up runs, not voxels
+    ids = np.union1d(fastremap.unique(flat[starts]), np.zeros(1, labels.dtype))
+    places = np.searchsorted(ids, flat[starts]).astype(np.uint32)
+    return ids, places.repeat(np.diff(starts, append=flat.size)).reshape(labels.shape)
+
+
+def values_at(volume: Any, voxels: np.ndarray) -> np.ndarray:
+    """The values at (n, 3) voxels. Of a lazy volume, nothing between them is read."""
+    if isinstance(volume, np.ndarray):
+        return volume[tuple(voxels.T)]
+    return np.array([volume[tuple(voxel)] for voxel in voxels.tolist()], volume.dtype)
 
 
 def require_same_shape(shape: Sequence[int], name: str, other: Sequence[int], of: str) -> None:

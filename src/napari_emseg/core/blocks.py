@@ -46,10 +46,14 @@ def blocks(shape: Sequence[int], core: Sequence[int], halo: Sequence[int]) -> li
 def blocks_within(
     shape: Sequence[int], voxels: int, halo: Sequence[int], grid: Sequence[int]
 ) -> list[Block]:
-    """Few, even blocks of at most `voxels` each, halo included, that start on `grid`.
+    """Few, even blocks of at most `voxels` each, halo included, that start on `grid`."""
+    return blocks(shape, core_within(shape, voxels, halo, grid), halo)
 
-    No core is cut smaller than `grid`, so a very small `voxels` is exceeded.
-    """
+
+def core_within(
+    shape: Sequence[int], voxels: float, halo: Sequence[int], grid: Sequence[int]
+) -> list[int]:
+    """Their sides. None is cut smaller than `grid`, so a very small `voxels` is exceeded."""
     counts = [1] * len(shape)
     while True:
         core = [-(-n // (k * g)) * g for n, k, g in zip(shape, counts, grid, strict=True)]
@@ -59,7 +63,7 @@ def blocks_within(
         ]
         divisible = [axis for axis in range(len(shape)) if core[axis] > grid[axis]]
         if math.prod(outer) <= voxels or not divisible:
-            return blocks(shape, core, halo)
+            return core
         counts[max(divisible, key=lambda axis: core[axis] / max(halo[axis], 1))] += 1
 
 
@@ -135,6 +139,11 @@ def shared_part(first: Box, second: Box) -> tuple[Box, Box]:
         in_first.append(slice(low - a.start, high - a.start))
         in_second.append(slice(low - b.start, high - b.start))
     return tuple(in_first), tuple(in_second)
+
+
+def after_neighbours(box: Box) -> Box:
+    """`box` with the voxels just before it, which its first voxels have their edges to."""
+    return tuple(slice(max(side.start - 1, 0), side.stop) for side in box)
 
 
 def whole(shape: Sequence[int]) -> Box:

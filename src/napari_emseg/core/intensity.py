@@ -1,5 +1,7 @@
 """One scale of grey for every microscope and bit depth."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,23 +26,34 @@ def standardise(raw: np.ndarray) -> np.ndarray:
     Values are snapped to a fine grid. The same stack stored in another type then gives the
     very same array, not one that differs by rounding.
     """
-    return _scaled(raw, *_tissue_statistics(raw))
+    return _scaled(raw, *_tissue_statistics(_thinned(raw)))
 
 
 class Standardised(LazyArray):
     """`standardise` for just the part that is read. A stack that is not in memory is not read
-    through: its statistics are those of `middle_sample`.
+    through: its statistics are those of `sample`, or else of `middle_sample`.
     """
 
-    def __init__(self, raw: Any) -> None:
+    def __init__(self, raw: Any, sample: np.ndarray | None = None) -> None:
         super().__init__(raw.shape, np.float32)
         self._raw, self.inverted = raw, False
-        sample = raw if type(raw) is np.ndarray else middle_sample(raw)
-        self._mean, self._deviation = _tissue_statistics(load(sample, _RAW))
+        if sample is None:
+            sample = _thinned(load(raw if type(raw) is np.ndarray else middle_sample(raw), _RAW))
+        self._mean, self._deviation = _tissue_statistics(sample)
 
     def read(self, box: Box) -> np.ndarray:
         deviation = -self._deviation if self.inverted else self._deviation
         return _scaled(load(self._raw[box], _RAW), self._mean, deviation)
+
+
+def sample_stride(shape: Sequence[int]) -> int:
+    """The step along y and x between the voxels that `standardise` takes its statistics from."""
+    return max(round((math.prod(shape) / _SAMPLES) ** 0.5), 1)
+
+
+def _thinned(raw: np.ndarray) -> np.ndarray:
+    stride = sample_stride(raw.shape)
+    return raw[:, ::stride, ::stride]
 
 
 def middle_sample(stack: Any) -> np.ndarray:
@@ -75,10 +88,9 @@ def line_darkness(image: Any) -> float:
     return float((np.sign(curvature) * lines).sum() / max(lines.sum(), 1e-12))
 
 
-def _tissue_statistics(raw: np.ndarray) -> tuple[float, float]:
+def _tissue_statistics(sample: np.ndarray) -> tuple[float, float]:
     """Mean and deviation, without padding or saturation (the extremes) or hot pixels."""
-    stride = max(round((raw.size / _SAMPLES) ** 0.5), 1)
-    sample = raw[:, ::stride, ::stride].astype(np.float64).ravel()
+    sample = sample.astype(np.float64).ravel()
     tissue = sample[(sample > sample.min()) & (sample < sample.max())]
     if tissue.size and tissue.min() < tissue.max():
         sample = np.clip(tissue, *np.quantile(tissue, [0.001, 0.999]))

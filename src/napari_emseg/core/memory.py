@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 import psutil
 
@@ -10,11 +13,40 @@ from napari_emseg.core.volume import describe
 
 MOST_VOXELS = 2**31 - 1
 """The kernels index voxels and regions with 32 bits."""
+_COMFORTABLE_SHARE = 0.6
+
+
+def total_memory() -> int:
+    """The machine's bytes, or the fewer that Linux allows a container or a cluster's job."""
+    return min([psutil.virtual_memory().total, *_control_group_limits()])
+
+
+@cache
+def _control_group_limits() -> list[int]:
+    limits = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            group, file = Path(name.lstrip("/")), "memory.max"
+            if controllers == "memory":
+                group, file = "memory" / group, "memory.limit_in_bytes"
+            elif controllers:
+                continue
+            for folder in (group, *group.parents):
+                with suppress(OSError, ValueError):  # no limit is written as "max"
+                    limits.append(int(Path("/sys/fs/cgroup", folder, file).read_text()))
+    return limits
+
+
+def fits_comfortably(shape: Sequence[int], bytes_per_voxel: float) -> bool:
+    """Whether a job on the whole volume at once would leave room for other programs."""
+    voxels = math.prod(shape)
+    return voxels <= MOST_VOXELS and voxels * bytes_per_voxel <= _COMFORTABLE_SHARE * total_memory()
 
 
 def require_memory(shape: Sequence[int], bytes_per_voxel: float, job: str) -> None:
     """Raise `InputError` unless this machine's memory can hold `job` on a volume of `shape`."""
-    voxels, there = math.prod(shape), psutil.virtual_memory().total
+    voxels, there = math.prod(shape), total_memory()
     if voxels * bytes_per_voxel > there or voxels > MOST_VOXELS:
         fits = min(there / bytes_per_voxel, MOST_VOXELS)
         raise InputError(
@@ -26,7 +58,7 @@ def require_memory(shape: Sequence[int], bytes_per_voxel: float, job: str) -> No
 
 def require_bytes(needed: float, what: str, cure: str) -> None:
     """Raise `InputError` unless this machine has the memory."""
-    if needed > (there := psutil.virtual_memory().total):
+    if needed > (there := total_memory()):
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory and this machine has "
             f"{there / 1e9:,.1f} GB; {cure}"

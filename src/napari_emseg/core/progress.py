@@ -37,6 +37,10 @@ def unwatched(report: Report) -> None:
         warnings.warn(report.notice, InputWarning, stacklevel=2)
 
 
+def silent(report: Report) -> None:
+    """The `progress` of work whose notices have been given already."""
+
+
 def notify(progress: Progress, notice: str) -> None:
     """Tell the user of a guess or a conversion."""
     progress(Report(CHECKING, 1.0, notice))

@@ -1,6 +1,7 @@
 """Choosing and running a watershed."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +18,15 @@ _SECTIONS_PER_REPORT = 8
 
 
 def make_fragments(
-    affinities: np.ndarray,
+    affinities: Any,
     voxel_size: Sequence[float],
     options: FragmentOptions,
     progress: Progress,
 ) -> np.ndarray:
-    """(z, y, x) uint32 fragments that fill the volume, with dense ids from 1."""
+    """(z, y, x) uint32 fragments that fill the volume, with dense ids from 1.
+
+    The seeded watersheds read lazy `affinities` one channel at a time.
+    """
     progress(Report(STAGE, 0.0))
     by_section = options.watershed == "sections" or (
         options.watershed == "auto" and (thick_sections(voxel_size) or affinities.shape[1] == 1)
@@ -40,7 +44,7 @@ def make_fragments(
 
     if options.watershed == "affinity":
         basins = affinity_watershed(
-            affinities,
+            np.asarray(affinities),
             low=options.affinity_low,
             high=options.affinity_high,
             edge=options.affinity_edge,
@@ -49,7 +53,7 @@ def make_fragments(
         return flood(boundaries, basins)  # fragments must touch to have an edge in the graph
     if options.watershed == "components":
         level = options.component_level
-        parts = affinity_watershed(affinities, low=level, high=level, edge=1, size=0)
+        parts = affinity_watershed(np.asarray(affinities), low=level, high=level, edge=1, size=0)
         return flood(boundaries, without_small(parts, options.min_size))
     if not by_section:
         return seeded(boundaries)

@@ -97,7 +97,11 @@ def pair_keys(ends: np.ndarray) -> np.ndarray:
 
 
 def build_graph(
-    fragments: np.ndarray, affinities: np.ndarray, image: np.ndarray, voxel_size: Sequence[float]
+    fragments: np.ndarray,
+    affinities: np.ndarray,
+    image: np.ndarray,
+    voxel_size: Sequence[float],
+    corner: Sequence[int] = (0, 0, 0),
 ) -> RegionGraph:
     """The graph of face-to-face contacts.
 
@@ -106,21 +110,24 @@ def build_graph(
         affinities: (3, z, y, x) float32, each to the previous voxel along z, y and x.
         image: (z, y, x) float32, standardised.
         voxel_size: In nm. Contacts are weighted by area, so any grid gives like statistics.
+        corner: The first voxel that counts. Those before it are another block's, and serve only
+            as its neighbours.
     """
     sides = np.array(voxel_size, np.float64) / _UNIT_NM
     areas, node_count = sides.prod() / sides, int(fragments.max()) + 1
     # Fixed slabs keep the order of every sum, and so the result, the same on any machine.
-    cuts = np.unique(np.linspace(0, len(fragments), 5).astype(int))
+    cuts = np.unique(np.linspace(corner[0], len(fragments), 5).astype(int))
     slabs = itertools.pairwise(cuts)
 
     def scan(slab: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        regions = np.zeros((node_count, ROW))
-        _scan_regions(fragments, affinities, image, *slab, regions)
+        regions, first = np.zeros((node_count, ROW)), np.array([slab[0], *corner[1:]])
+        volumes = fragments, affinities, image
+        _scan_regions(*volumes, first, slab[1], regions)
         capacity = 1 << max(4 * node_count, 1024).bit_length()
         while True:
             keys, rows = np.empty(capacity, np.int64), np.zeros((capacity, ROW))
             slots = np.full(2 * capacity, -1, np.int32)
-            count = _scan_contacts(fragments, affinities, image, *slab, areas, slots, keys, rows)
+            count = _scan_contacts(*volumes, first, slab[1], areas, slots, keys, rows)
             if count >= 0:
                 return keys[:count], rows[:count], regions
             capacity *= 4
@@ -128,6 +135,13 @@ def build_graph(
     keys, rows, regions = zip(*in_threads(scan, slabs), strict=True)
     edges, edge_statistics = _summed_edges(np.concatenate(keys), np.concatenate(rows))
     return RegionGraph(edges, edge_statistics, sum(regions) * sides.prod())
+
+
+def summed_graph(parts: Sequence[Sequence[np.ndarray]], node_count: int) -> RegionGraph:
+    """The graph of a volume, from each block's ids, their statistics, its edges, and theirs."""
+    ids, regions, edges, rows = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    summed = _summed_edges(pair_keys(edges), rows)
+    return RegionGraph(*summed, _summed_rows(ids, regions, node_count))
 
 
 def _summed_edges(keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,13 +161,13 @@ def _scan_regions(
     fragments: np.ndarray,
     affinities: np.ndarray,
     image: np.ndarray,
-    first: int,
+    first: np.ndarray,
     last: int,
     rows: np.ndarray,
 ) -> None:
-    for z in range(first, last):
-        for y in range(fragments.shape[1]):
-            for x in range(fragments.shape[2]):
+    for z in range(first[0], last):
+        for y in range(first[1], fragments.shape[1]):
+            for x in range(first[2], fragments.shape[2]):
                 node = fragments[z, y, x]
                 inside = affinities[0, z, y, x] + affinities[1, z, y, x] + affinities[2, z, y, x]
                 rows[node, 0] += 1
@@ -166,7 +180,7 @@ def _scan_contacts(
     fragments: np.ndarray,
     affinities: np.ndarray,
     image: np.ndarray,
-    first: int,
+    first: np.ndarray,
     last: int,
     areas: np.ndarray,
     slots: np.ndarray,
@@ -175,14 +189,14 @@ def _scan_contacts(
 ) -> int:
     """Gather contacts through the hash table `slots`. Returns their count, or -1 if it is full."""
     count, mask = 0, len(slots) - 1
-    for z in range(first, last):
-        for y in range(fragments.shape[1]):
+    for z in range(first[0], last):
+        for y in range(first[1], fragments.shape[1]):
             for axis in range(3):
                 pz, py, dx = z - (axis == 0), y - (axis == 1), int(axis == 2)
                 if pz < 0 or py < 0:
                     continue
                 area = areas[axis]
-                for x in range(dx, fragments.shape[2]):
+                for x in range(max(dx, first[2]), fragments.shape[2]):
                     a, b = fragments[z, y, x], fragments[pz, py, x - dx]
                     if a == b or a == 0 or b == 0:
                         continue

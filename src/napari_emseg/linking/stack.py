@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import fastremap
 import numpy as np
 from scipy import ndimage
 
 from napari_emseg.agglomerate.greedy import Policy, merge_greedily
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.core.affinities import boundary_map
+from napari_emseg.core.arrays import numbered
 from napari_emseg.core.progress import unwatched
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.graph.region_graph import RegionGraph
@@ -66,7 +66,7 @@ class Stack:
         options: Mapping[str, Any],
     ) -> Self:
         """`options` are those of `segment`."""
-        steps, maps = _steps(voxel_size), []
+        steps, maps = tracker_steps(voxel_size), []
         for z in range(len(fragments)):
             edges = affinities[:, z : z + 1]
             both = np.concatenate([boundary_map(edges, in_plane=True), 1 - edges[0]])
@@ -82,7 +82,7 @@ class Stack:
         places = np.zeros((4, self.graph.node_count))
         y, x = np.indices(self.fragments.shape[1:]).reshape(2, -1)
         for z, section in enumerate(self.fragments):
-            ids, local = _numbered(section)
+            ids, local = numbered(section)
             places[0, ids] = z
             for row, weights in enumerate((None, y, x), 1):
                 places[row, ids] = np.bincount(local.ravel(), weights, len(ids))
@@ -106,12 +106,12 @@ class Stack:
 
     def coarse(self, image: np.ndarray) -> np.ndarray:
         """A section's values at the tracker's pixels."""
-        down, across = _steps(self.voxel_size)
+        down, across = tracker_steps(self.voxel_size)
         return image[::down, ::across]
 
     def section(self, z: int) -> Section:
         """Section `z`, for the tracker."""
-        ids, seeds = _numbered(self.seed_of[self.coarse(self.fragments[z])])
+        ids, seeds = numbered(self.seed_of[self.coarse(self.fragments[z])])
         return Section(seeds, ids, self.maps[0, z], self.maps[1, z])
 
 
@@ -119,17 +119,12 @@ def cut_into_sections(fragments: np.ndarray) -> np.ndarray:
     """Dense ids, none of which is in two sections. 0 stays 0."""
     result, used = np.empty(fragments.shape, np.uint32), 0
     for z, section in enumerate(fragments):
-        ids, local = _numbered(section)
+        ids, local = numbered(section)
         result[z] = np.where(local, local + used, 0)
         used += len(ids) - 1
     return result
 
 
-def _numbered(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ids of a section after a 0, and each pixel's place among them."""
-    ids = np.union1d(fastremap.unique(section), np.zeros(1, section.dtype))
-    return ids, np.searchsorted(ids, section)
-
-
-def _steps(voxel_size: VoxelSize) -> list[int]:
+def tracker_steps(voxel_size: VoxelSize) -> list[int]:
+    """The pixels, along y and x, in one of the tracker's."""
     return [max(round(_TRACKER_PIXEL_NM / size), 1) for size in voxel_size[1:]]

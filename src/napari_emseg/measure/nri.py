@@ -3,9 +3,11 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from napari_emseg.core.arrays import values_at
 from napari_emseg.core.blocks import corner_of, grown
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify
@@ -33,8 +35,8 @@ class SynapseScores(Scores):
 
 def with_nri(
     scores: Scores,
-    labels: np.ndarray,
-    truth: np.ndarray,
+    labels: Any,
+    truth: Any,
     terminals: np.ndarray,
     voxel_size: Sequence[float],
     progress: Progress,
@@ -64,9 +66,9 @@ def with_nri(
     )
 
 
-def _objects_at(labels: np.ndarray, voxels: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
+def _objects_at(labels: Any, voxels: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
     """Terminals are marked at membranes, so one on a 0 goes to the nearest object within reach."""
-    ids, margin = labels[tuple(voxels.T)], [int(_REACH_NM / size) for size in voxel_size]
+    ids, margin = values_at(labels, voxels), [int(_REACH_NM / size) for size in voxel_size]
     for index in np.flatnonzero(ids == 0):
         box = grown(tuple(slice(at, at + 1) for at in voxels[index]), margin, labels.shape)
         near = np.argwhere(labels[box]) + corner_of(box)

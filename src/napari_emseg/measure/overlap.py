@@ -1,5 +1,6 @@
 """The table of overlaps between two labellings, from which every clustering score follows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -26,6 +27,12 @@ class Overlap:
         starts[1:] = (segments[1:] != segments[:-1]) | (neurons[1:] != neurons[:-1])
         at = np.flatnonzero(starts)
         return cls._summed(segments[at], neurons[at], np.diff(at, append=len(segments)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The overlaps of a volume, from those of its blocks."""
+        columns = zip(*((p.segments, p.neurons, p.voxels) for p in parts), strict=True)
+        return cls._summed(*map(np.concatenate, columns))
 
     def merged(self, table: np.ndarray) -> Self:
         """The overlaps after each segment id is sent through `table`."""

@@ -6,8 +6,14 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.core.arrays import as_volume, load_labels, require_same_shape
+from napari_emseg.core.blocks import Box, after_neighbours, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.measure.overlap import Overlap, counted_voxels
+
+NOTHING_TO_SCORE = (
+    "the truth has no voxel to score: each is 0 or on a border; "
+    "give a volume of neuron ids, or use --keep-borders"
+)
 
 
 @dataclass(frozen=True)
@@ -47,10 +53,7 @@ def scored_voxels(truth: np.ndarray, keep_borders: bool = False) -> np.ndarray:
     """`counted_voxels`, or an `InputError` if there are none."""
     counted = counted_voxels(truth, keep_borders=keep_borders)
     if not counted.any():
-        raise InputError(
-            "the truth has no voxel to score: each is 0 or on a border; "
-            "give a volume of neuron ids, or use --keep-borders"
-        )
+        raise InputError(NOTHING_TO_SCORE)
     return counted
 
 
@@ -96,14 +99,20 @@ def boundary_error(segmentation: np.ndarray, truth: np.ndarray) -> float:
 
     A pair of which one voxel is 0 in the truth is a true boundary; two such are left out.
     """
+    return ratio(*boundary_counts(segmentation, truth, whole(truth.shape)), 0)
+
+
+def boundary_counts(segmentation: np.ndarray, truth: np.ndarray, box: Box) -> tuple[int, int]:
+    """How many such pairs differ and how many there are, of those whose later voxel is in `box`."""
     wrong = pairs = 0
     for axis in range(3):
-        labels, true_labels = (np.moveaxis(array, axis, 0) for array in (segmentation, truth))
+        reach = (*box[:axis], after_neighbours(box)[axis], *box[axis + 1 :])
+        labels, true_labels = (np.moveaxis(a[reach], axis, 0) for a in (segmentation, truth))
         known = (true_labels[1:] != 0) | (true_labels[:-1] != 0)
         differ = (labels[1:] != labels[:-1]) != (true_labels[1:] != true_labels[:-1])
         wrong += int(np.count_nonzero(differ & known))
         pairs += int(np.count_nonzero(known))
-    return ratio(wrong, pairs, 0)
+    return wrong, pairs
 
 
 def ratio(part: float, whole: float, if_empty: float) -> float:

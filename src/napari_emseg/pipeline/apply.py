@@ -1,17 +1,19 @@
 """The public calls that apply a model: `segment` and `predict`."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from napari_emseg.core.arrays import as_volume
 from napari_emseg.core.options import refuse_unknown
-from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.pipeline.chain import Segmentation, run_chain
+from napari_emseg.core.progress import Progress, Spread, one_by_one, unwatched
+from napari_emseg.pipeline.blockwise.chain import predicted_by_blocks
+from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.blockwise.sources import Sources
+from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.finding import find_boundaries, find_classes
-from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, checked_inputs, known_voxel_size
+from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, RunOptions
 
@@ -25,9 +27,14 @@ def segment(
     mitochondria: Any = None,
     constraints: Sequence[Any] | None = None,
     voxel_size: Sequence[float] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    block: Sequence[int] | None = None,
     progress: Progress | None = None,
     **options: Any,
-) -> np.ndarray:
+) -> Any:
     """Segment raw EM into neurons.
 
     Args:
@@ -39,48 +46,26 @@ def segment(
         constraints: (voxel, voxel, same) triples that the result must obey, such as those of
             `Project.constraints`.
         voxel_size: (z, y, x) in nm. By default that of `raw`, and failing that the model's.
+        output: A name for `write_volume`, to write the result to. A run by blocks that was
+            interrupted then resumes, if it is called again.
+        overwrite: Replace `output` if it exists.
+        workers: Run by blocks, on this many processes of this machine.
+        scheduler: Run by blocks, on the dask cluster at this address.
+        block: Run by blocks of (z, y, x) voxels. Too large a job goes by blocks in any case.
         progress: Called with each `Report`. It may raise `Cancelled`.
         **options: Those of `emseg segment`, such as `method="mean"` and `threshold=0.4`.
 
     Returns:
-        uint32 neuron ids from 1, in the shape of `raw`.
+        uint32 neuron ids from 1, in the shape of `raw`. With an `output` they are left in
+        the file, and read where they are indexed.
     """
-    steps = {"boundaries": boundaries, "fragments": fragments, "constraints": constraints}
-    steps["mitochondria"] = mitochondria
-    result = segment_fully(
-        raw, model=model, voxel_size=voxel_size, progress=progress or unwatched, **steps, **options
-    )
-    labels = result.labels()
-    return labels[0] if len(as_volume(raw, "raw").data.shape) == 2 else labels
-
-
-def segment_fully(
-    raw: Any,
-    *,
-    model: Model | str | os.PathLike[str] | None,
-    boundaries: Any = None,
-    fragments: Any = None,
-    mitochondria: Any = None,
-    constraints: Sequence[Any] | None = None,
-    voxel_size: Sequence[float] | None,
-    progress: Progress,
-    **options: Any,
-) -> Segmentation:
-    """`segment`, with the fragments, graph and history that a project needs."""
     refuse_unknown(options, SEGMENT_OPTIONS)
-    parts = parts_of(model)
-    inputs = checked_inputs(
-        raw,
-        boundaries,
-        fragments,
-        voxel_size,
-        parts.voxel_size,
-        parts.with_restoration(options),
-        progress,
-        constraints,
-        mitochondria,
+    volume, scale = placed(raw, voxel_size), Scale(workers, scheduler, block)
+    job = Job(
+        volume, parts_of(model), options, scale, boundaries, fragments, mitochondria, constraints
     )
-    return run_chain(inputs, parts, options, progress)
+    labels, _ = job.segment_to(Destination(output, overwrite, "labels"), progress or unwatched)
+    return labels[0] if len(volume.data.shape) == 2 else labels
 
 
 def predict(
@@ -88,9 +73,14 @@ def predict(
     *,
     model: Model | str | os.PathLike[str] | None = None,
     voxel_size: Sequence[float] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    block: Sequence[int] | None = None,
     progress: Progress | None = None,
     **options: Any,
-) -> np.ndarray:
+) -> Any:
     """Predict affinities, or painted classes. The arguments are those of `segment`.
 
     Returns:
@@ -100,9 +90,22 @@ def predict(
     """
     refuse_unknown(options, PREDICT_OPTIONS)
     parts, progress = parts_of(model), progress or unwatched
+    volume, scale = placed(raw, voxel_size), Scale(workers, scheduler, block)
+    destination = Destination(output, overwrite, "probabilities" if parts.classes else "affinities")
+    destination.check(volume.data.shape, 4 * (len(parts.classes) or 3))
     options = parts.with_restoration(options)
-    inputs = checked_inputs(raw, None, None, voxel_size, parts.voxel_size, options, progress)
-    device = RunOptions.pick(options).device
-    if parts.classes:
-        return find_classes(inputs, parts, device, progress)
-    return find_boundaries(inputs, parts, device, progress).affinities
+
+    def deliver(found: Any, spread: Spread) -> Any:
+        return destination.deliver(dataclasses.replace(volume, data=found), spread, progress)
+
+    if scale.by_blocks(volume.data.shape, BYTES_PER_VOXEL):
+        sources = Sources.checked(volume, None, None, None)
+        size = known_voxel_size(volume.voxel_size, progress, parts.voxel_size)
+        with predicted_by_blocks(
+            sources, size, parts, options, scale, destination.work_folder, progress
+        ) as found:
+            return deliver(*found)
+    inputs = checked_inputs(volume, None, None, None, parts.voxel_size, options, progress)
+    arguments = inputs, parts, RunOptions.pick(options).device, progress
+    whole = find_classes(*arguments) if parts.classes else find_boundaries(*arguments).affinities
+    return deliver(whole, one_by_one(progress))

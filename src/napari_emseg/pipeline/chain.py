@@ -1,7 +1,8 @@
 """The steps from checked inputs to a merge history, each of which a dock can also run alone."""
 
 import dataclasses
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from napari_emseg.agglomerate.scores import scores_within
 from napari_emseg.core.affinities import boundary_bytes
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
@@ -25,8 +27,8 @@ from napari_emseg.graph.region_graph import RegionGraph, build_graph
 from napari_emseg.linking.stack import Stack, cut_into_sections
 from napari_emseg.pipeline.energy import energies_for
 from napari_emseg.pipeline.finding import find_boundaries
-from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.model import Parts, tracker_of
+from napari_emseg.pipeline.inputs import Inputs, checked_inputs
+from napari_emseg.pipeline.model import Model, Parts, parts_of, tracker_of
 from napari_emseg.pipeline.options import RunOptions
 
 if TYPE_CHECKING:
@@ -37,18 +39,21 @@ GRAPH_STAGE = "Measuring contacts"
 
 @dataclass(frozen=True, eq=False)
 class Segmentation:
-    """Fragments and their history, with all that is needed to agglomerate them again."""
+    """Fragments and their history, with all that is needed to agglomerate them again.
 
-    fragments: np.ndarray
+    After a run by blocks the volumes are lazy, and only `PAIRWISE` methods can run again.
+    """
+
+    fragments: Any
     graph: RegionGraph
     forest: Forest | None
     options: AgglomerationOptions
     history: MergeHistory
-    membranes: np.ndarray
+    membranes: Any
     constraints: tuple[Constraint, ...]
     voxel_size: VoxelSize
     model: Parts
-    mitochondria: np.ndarray | None = None
+    mitochondria: Any = None
     landscape: "Landscape | None" = None
     stack: Stack | None = None
 
@@ -76,9 +81,10 @@ class Segmentation:
         table = self.history.table(len(self.history))
         return np.unique(table, return_inverse=True)[1].astype(np.uint32)
 
-    def labels(self) -> np.ndarray:
-        """The volume of neuron ids."""
-        return self.table()[self.fragments]
+    def labels(self) -> Any:
+        """The volume of neuron ids, which is lazy if the fragments are."""
+        lazy = not isinstance(self.fragments, np.ndarray)
+        return Relabelled(self.fragments, self.table()) if lazy else self.table()[self.fragments]
 
 
 def fragments_and_graph(
@@ -104,6 +110,34 @@ def fragments_and_graph(
     return fragments, dataclasses.replace(graph, together=together, apart=apart)
 
 
+def segment_fully(
+    raw: Any,
+    *,
+    model: Model | str | os.PathLike[str] | None,
+    boundaries: Any = None,
+    fragments: Any = None,
+    mitochondria: Any = None,
+    constraints: Sequence[Any] | None = None,
+    voxel_size: Sequence[float] | None,
+    progress: Progress,
+    **options: Any,
+) -> Segmentation:
+    """`segment` in memory, with the fragments, graph and history that a project needs."""
+    parts = parts_of(model)
+    inputs = checked_inputs(
+        raw,
+        boundaries,
+        fragments,
+        voxel_size,
+        parts.voxel_size,
+        parts.with_restoration(options),
+        progress,
+        constraints,
+        mitochondria,
+    )
+    return run_chain(inputs, parts, options, progress)
+
+
 def run_chain(
     inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress
 ) -> Segmentation:
@@ -117,7 +151,8 @@ def up_to_merging(
     """The chain without its last step, and so with an empty history."""
     merging = model.agglomeration(AgglomerationOptions.pick(options))
     method = METHODS[str(merging.method)]
-    energies = energies_for(inputs, model, merging, progress) if method.shapes else None
+    shape, size = inputs.image.shape, inputs.voxel_size
+    energies = energies_for(shape, size, model, merging, progress) if method.shapes else None
     cutting = model.fragments.updated(options)
     device = RunOptions.pick(options).device
     affinities, _, mitochondria = find_boundaries(inputs, model, device, progress)

@@ -12,20 +12,24 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import names_in
 from napari_emseg.core.progress import Progress, notify
+from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.model import Parts, parts_of
 from napari_emseg.pipeline.options import RunOptions, SeedOptions
 
 
 def energies_for(
-    inputs: Inputs, model: Parts, options: AgglomerationOptions, progress: Progress
+    shape: Sequence[int],
+    size: VoxelSize,
+    model: Parts,
+    options: AgglomerationOptions,
+    progress: Progress,
 ) -> Energies:
     """The model's own or else the bundled ones, or `InputError` if they do not fit the volume."""
     if (energies := model.energies) is None:
         notify(progress, "this model has no shape energy, so celis uses the bundled model's")
         energies = parts_of(None).energies
         assert energies is not None
-    shape, size = inputs.image.shape, inputs.voxel_size
     require_room(shape, size, energies.cell, energies.kinds, options.celis_stride)
     return energies
 

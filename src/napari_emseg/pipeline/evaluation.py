@@ -1,11 +1,12 @@
 """The public call that scores a segmentation: `evaluate`."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.arrays import as_volume
+from napari_emseg.core.arrays import as_volume, lazy_stack, require_same_shape
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
@@ -13,7 +14,11 @@ from napari_emseg.io.synapses import read_terminals
 from napari_emseg.measure.nri import SynapseScores, with_nri
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import Scores, boundary_error, load_pair, scored_voxels, scores_of
+from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.blockwise.scoring import scores_by_blocks
 from napari_emseg.pipeline.options import SynapseOptions
+
+_BYTES_PER_VOXEL = 40
 
 
 def evaluate(
@@ -23,6 +28,9 @@ def evaluate(
     keep_borders: bool = False,
     synapses: Any = None,
     synapse_y: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    block: Sequence[int] | None = None,
     progress: Progress | None = None,
 ) -> Scores:
     """Score a label volume against the true one, of the same shape.
@@ -35,19 +43,35 @@ def evaluate(
         synapses: The (z, y, x) voxels of pre- and postsynaptic terminals, or a file of them. The
             result then also has `nri`, `nri_precision` and `nri_recall`.
         synapse_y: "up", for a file in which y counts from the last row.
-        progress: Called with any notices.
+        workers, scheduler, block: As in `segment`. The scores are the same by blocks.
+        progress: Called with each `Report`.
     """
-    labels, true_labels = load_pair(segmentation, truth)
     progress, place = progress or unwatched, placed_as(truth, segmentation)
+    scale = Scale(workers, scheduler, block)
+    by_blocks = scale.by_blocks(place.data.shape, _BYTES_PER_VOXEL)
+    labels, true_labels = (_lazy_pair if by_blocks else load_pair)(segmentation, truth)
     if isinstance(synapses, str | os.PathLike):
         synapses = terminals_in(
             synapses, place, SynapseOptions.pick({"synapse_y": synapse_y}), progress
         )
-    overlap = Overlap.of(labels, true_labels, scored_voxels(true_labels, keep_borders))
-    scores = scores_of(overlap, boundary_error(labels, true_labels))
+    if by_blocks:
+        scores = scores_by_blocks(labels, true_labels, keep_borders, scale, progress)
+    else:
+        overlap = Overlap.of(labels, true_labels, scored_voxels(true_labels, keep_borders))
+        scores = scores_of(overlap, boundary_error(labels, true_labels))
     if synapses is None:
         return scores
     return with_synapses(scores, labels, true_labels, synapses, place, progress)
+
+
+def _lazy_pair(segmentation: Any, truth: Any) -> tuple[Any, Any]:
+    names = "the segmentation", "the truth"
+    labels, true_labels = (
+        lazy_stack(as_volume(source, name).data, name)
+        for source, name in zip((segmentation, truth), names, strict=True)
+    )
+    require_same_shape(labels.shape, names[0], true_labels.shape, names[1])
+    return labels, true_labels
 
 
 def placed_as(truth: Any, segmentation: Any) -> Volume:
@@ -78,8 +102,8 @@ def terminals_in(
 
 def with_synapses(
     scores: Scores,
-    labels: np.ndarray,
-    truth: np.ndarray,
+    labels: Any,
+    truth: Any,
     synapses: Any,
     place: Volume,
     progress: Progress,

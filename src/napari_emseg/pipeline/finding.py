@@ -1,13 +1,16 @@
 """Applying a model's boundary method, at the voxel size that it knows."""
 
 import dataclasses
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from napari_emseg.boundaries.classes import boundary_channels, mitochondrion_channels
 from napari_emseg.boundaries.method import PREDICTING, Prediction
-from napari_emseg.boundaries.resample import resample_affinities, resample_image, shape_for_model
+from napari_emseg.boundaries.resample import Regridding, Resampled, resample_image, shape_for_model
 from napari_emseg.core.affinities import affinities_from_map, settle
+from napari_emseg.core.blocks import Box, shape_of, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, Report
@@ -15,43 +18,66 @@ from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
 from napari_emseg.pipeline.model import Parts
 
 
-def find_boundaries(inputs: Inputs, model: Parts, device: str, progress: Progress) -> Prediction:
-    """The given affinities, or the model's with any uint8 mitochondria, on the image's own grid."""
+def find_boundaries(
+    inputs: Inputs, model: Parts, device: str, progress: Progress, box: Box | None = None
+) -> Prediction:
+    """The given affinities, or the model's with any uint8 mitochondria, on the image's own grid.
+
+    Args:
+        box: The part that the model is to predict, in which case the image may be lazy. The
+            edges that lead out of the box are not valid.
+    """
     if inputs.affinities is not None:
         return Prediction(inputs.affinities, complete=True)
     if model.classes:
-        found = _from_classes(inputs, model, device, progress)
+        found = _from_classes(inputs, model, device, progress, box)
     else:
-        found = Prediction(_affinities(inputs, model, device, progress), complete=True)
+        found = Prediction(_affinities(inputs, model, device, progress, box), complete=True)
     settle(found.affinities)
     progress(Report(PREDICTING, 1.0, preview=found))
     return found
 
 
-def find_classes(inputs: Inputs, model: Parts, device: str, progress: Progress) -> np.ndarray:
+def find_classes(
+    inputs: Inputs, model: Parts, device: str, progress: Progress, box: Box | None = None
+) -> np.ndarray:
     """The probabilities, (class, z, y, x), of a model of classes."""
-    seen = _as_the_model_sees(inputs, model, progress)
-    for shape in (seen.shape, inputs.image.shape):
-        require_memory(
-            shape, 8 * len(model.classes) + 8, f"finding {len(model.classes)} classes in"
-        )
-    found = model.predictor.classify(seen, device=device, progress=progress)
-    if seen is inputs.image:
-        return found
-    return np.stack([resample_image(channel, inputs.image.shape) for channel in found])
+    seen, back = _as_the_model_sees(inputs, model, progress, box)
+    for part in (back.needed, back.box):
+        count = len(model.classes)
+        require_memory(shape_of(part), 8 * count + 8, f"finding {count} classes in")
+    found = model.predictor.classify(
+        seen, device=device, progress=progress, box=box and back.needed
+    )
+    return found if seen is inputs.image else np.stack([back.image(channel) for channel in found])
 
 
-def _from_classes(inputs: Inputs, model: Parts, device: str, progress: Progress) -> Prediction:
-    taught = [
+def shape_seen(inputs: Inputs, model: Parts, progress: Progress) -> tuple[int, ...]:
+    """The volume's shape at the model's voxel size."""
+    known = model.voxel_size
+    if model.predictor.by_section:
+        known = (inputs.voxel_size[0], *known[1:])
+    return shape_for_model(inputs.image.shape, inputs.voxel_size, known, progress)
+
+
+def taught_classes(model: Parts) -> list[str]:
+    """Each class's name, or "" if none of it was painted."""
+    return [
         name * bool(was) for name, was in zip(model.classes, model.predictor.taught, strict=True)
     ]
+
+
+def _from_classes(
+    inputs: Inputs, model: Parts, device: str, progress: Progress, box: Box | None
+) -> Prediction:
+    taught = taught_classes(model)
     walls, organelles = boundary_channels(taught), mitochondrion_channels(taught)
     if not walls:
         raise InputError(
             "this model was shown no class named membrane, so it cannot part neurons; "
             "paint one and train again, or use another model"
         )
-    found = find_classes(inputs, model, device, progress)
+    found = find_classes(inputs, model, device, progress, box)
     affinities = affinities_from_map(np.minimum(found[walls].sum(axis=0), 1))
     if not organelles:
         return Prediction(affinities, True)
@@ -60,23 +86,28 @@ def _from_classes(inputs: Inputs, model: Parts, device: str, progress: Progress)
     )
 
 
-def _affinities(inputs: Inputs, model: Parts, device: str, progress: Progress) -> np.ndarray:
-    seen = _as_the_model_sees(inputs, model, progress)
+def _affinities(
+    inputs: Inputs, model: Parts, device: str, progress: Progress, box: Box | None
+) -> np.ndarray:
+    seen, back = _as_the_model_sees(inputs, model, progress, box)
+    predict = partial(model.predictor.predict, seen, device=device, box=box and back.needed)
     if seen is inputs.image:
-        return model.predictor.predict(seen, device=device, progress=progress)
+        return predict(progress=progress)
 
     def without_tiles(report: Report) -> None:  # they lie on the other grid
         progress(dataclasses.replace(report, preview=None))
 
-    affinities = model.predictor.predict(seen, device=device, progress=without_tiles)
-    return resample_affinities(affinities, inputs.image.shape)
+    return back.affinities(predict(progress=without_tiles))
 
 
-def _as_the_model_sees(inputs: Inputs, model: Parts, progress: Progress) -> np.ndarray:
+def _as_the_model_sees(
+    inputs: Inputs, model: Parts, progress: Progress, box: Box | None
+) -> tuple[Any, Regridding]:
+    """The image, and the way back from its grid."""
     progress(Report("Loading the model", 0.0))
-    image, known = inputs.image, model.voxel_size
-    if model.predictor.by_section:
-        known = (inputs.voxel_size[0], *known[1:])
-    shape = shape_for_model(image.shape, inputs.voxel_size, known, progress)
-    require_memory(shape, BYTES_PER_VOXEL / 2, "resampling to")
-    return image if shape == image.shape else resample_image(image, shape)
+    image, shape = inputs.image, shape_seen(inputs, model, progress)
+    back = Regridding(shape, image.shape, box or whole(image.shape))
+    require_memory(shape_of(back.needed), BYTES_PER_VOXEL / 2, "resampling to")
+    if shape == image.shape:
+        return image, back
+    return Resampled(image, shape) if box else resample_image(image, shape), back

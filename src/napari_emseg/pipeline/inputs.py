@@ -32,9 +32,12 @@ _RAW = "the raw volume"
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """A standardised image with dark membranes, and the later steps that the user supplied."""
+    """A standardised image with dark membranes, and the later steps that the user supplied.
 
-    image: np.ndarray
+    In a run by blocks, the image is lazy.
+    """
+
+    image: Any
     voxel_size: VoxelSize
     affinities: np.ndarray | None = None
     fragments: np.ndarray | None = None

@@ -1,6 +1,8 @@
 """What training learns, and segmenting needs."""
 
 import dataclasses
+import hashlib
+import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -173,6 +175,15 @@ def parts_of(model: Model | str | os.PathLike[str] | None) -> Parts:
 def tracker_of(model: Parts) -> Mapping[str, np.ndarray]:
     """The weights for `3c`. It reads only membranes, so the bundled ones suit any model."""
     return model.tracker or parts_of(None).tracker or {}
+
+
+def digest_of(model: Parts) -> str:
+    """A hash of all that the model does. Its card has no part in that."""
+    manifest, arrays, _ = _packed(model)
+    digest = hashlib.sha256(json.dumps(manifest, sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(name.encode() + arrays[name].tobytes())
+    return digest.hexdigest()
 
 
 def _packed(parts: Parts) -> Archive:

@@ -43,6 +43,9 @@ class _Cache:
         self._chunks: OrderedDict[Place, tuple[tuple[Patch, ...], np.ndarray]] = OrderedDict()
         self._lock = threading.Lock()
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Cache, ()  # a worker starts its own
+
     def get(self, place: Place) -> tuple[tuple[Patch, ...], np.ndarray] | None:
         with self._lock:
             if place in self._chunks:
@@ -65,11 +68,11 @@ class ChunkedVolume(LazyArray):
             codecs = json.loads((path / "zarr.json").read_bytes())["codecs"]
             if [codec["name"] for codec in codecs] != ["bytes", "zstd"]:
                 raise ValueError("it is not compressed as projects are")
-            self._array = zarr.open_array(path, mode="r", zarr_format=3)
+            self._array = zarr.open_array(path.resolve(), mode="r", zarr_format=3)
         super().__init__(self._array.shape, self._array.dtype)
-        self._path, self._cache = path, _Cache()
-        self._chunk = self._array.chunks
-        self._most = _CACHE_BYTES // (int(np.prod(self._chunk)) * self.dtype.itemsize)
+        self._path, self._cache = path.resolve(), _Cache()
+        self.chunks = self._array.chunks
+        self._most = _CACHE_BYTES // (int(np.prod(self.chunks)) * self.dtype.itemsize)
         self._patches: dict[Place, tuple[Patch, ...]] = {}
 
     def __copy__(self) -> "ChunkedVolume":
@@ -92,7 +95,7 @@ class ChunkedVolume(LazyArray):
         """The chunks that `box` touches."""
         spans = (
             range(side.start // n, -(-side.stop // n))
-            for side, n in zip(box, self._chunk, strict=True)
+            for side, n in zip(box, self.chunks, strict=True)
         )
         return itertools.product(*spans)
 
@@ -100,7 +103,7 @@ class ChunkedVolume(LazyArray):
         """The voxels of one chunk."""
         return tuple(
             slice(at * n, min((at + 1) * n, size))
-            for at, n, size in zip(place, self._chunk, self.shape, strict=True)
+            for at, n, size in zip(place, self.chunks, self.shape, strict=True)
         )
 
     def read(self, box: Box) -> np.ndarray:

@@ -10,7 +10,7 @@ import fastremap
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import Constraint
-from napari_emseg.core.arrays import checked_ids, lazy_stack, load, require_same_shape
+from napari_emseg.core.arrays import checked_ids, lazy_stack, load, numbered, require_same_shape
 from napari_emseg.core.blocks import Block, Box, blocks, core_count, corner_of, in_threads
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
@@ -65,11 +65,8 @@ def source_from_labels(labels: Any, progress: Progress) -> Source:
     ids = np.unique(np.concatenate([np.zeros(1, np.uint64), *found]))
 
     def read(box: Box) -> np.ndarray:
-        block = block_of(box)
-        flat = block.ravel()
-        starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])  # look up runs, not voxels
-        dense = np.searchsorted(ids, flat[starts].astype(np.uint64)).astype(np.uint32)
-        return dense.repeat(np.diff(starts, append=flat.size)).reshape(block.shape)
+        present, places = numbered(block_of(box))
+        return np.searchsorted(ids, present.astype(np.uint64)).astype(np.uint32)[places]
 
     return Source(tuple(labels.shape), read, ids)
 

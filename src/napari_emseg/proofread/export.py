@@ -3,26 +3,32 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.progress import Progress, Report, notify
+from napari_emseg.core.progress import Progress, Spread, notify
+from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.core.volume import Volume
 from napari_emseg.io import meshes, swc, tables
 from napari_emseg.io.atomic import replacing, require_new_file
-from napari_emseg.io.slices import TIFF_SUFFIXES
-from napari_emseg.io.volumes import HDF5_SUFFIXES, Name, check_output, split_name, write_volume
+from napari_emseg.io.formats import WRITTEN_SUFFIXES
+from napari_emseg.io.volumes import Name, split_name
 from napari_emseg.measure.shapes import mesh_of, skeleton_of
+from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.blockwise.spreading import spreading
+from napari_emseg.pipeline.destination import Destination
 from napari_emseg.proofread import folder
 from napari_emseg.proofread.edit import Note
 from napari_emseg.proofread.journal import Journal
-from napari_emseg.proofread.snapshot import Relabelled, Snapshot, id_type
+from napari_emseg.proofread.snapshot import Snapshot, id_type
 
 TABLES = ("neurons", "edits")
 _SHAPES_AND_TABLES = (".ply", ".obj", ".swc", ".csv")
+_SHAPES_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +40,14 @@ class Exporter:
     placement: folder.Placement
     chosen: Sequence[int] | None
 
-    def write(self, name: Name, table: str, overwrite: bool, progress: Progress) -> None:
+    def write(
+        self,
+        name: Name,
+        table: str,
+        overwrite: bool,
+        progress: Progress,
+        scale: Scale | None = None,
+    ) -> None:
         """Write what the name's suffix calls for."""
         path, _ = split_name(name)
         suffix = path.suffix.lower()
@@ -42,15 +55,16 @@ class Exporter:
             raise InputError(f"--table cannot be {table!r}; choose {' or '.join(TABLES)}")
         if table == "edits" and suffix != ".csv":
             raise InputError(f"the log of edits is a table, which {path} cannot hold; name a .csv")
-        if suffix not in ("", *_SHAPES_AND_TABLES, *HDF5_SUFFIXES, *TIFF_SUFFIXES):
+        if suffix not in ("", *_SHAPES_AND_TABLES, *WRITTEN_SUFFIXES):
             raise InputError(
-                f"{path} cannot be written; name a .h5, .tif, .ply, .obj, .swc or .csv"
+                f"{path} cannot be written; name a .h5, .zarr, .tif, .mrc, .ply, .obj, .swc or .csv"
             )
+        workers = spreading(scale or Scale(), self.project.resolve(), progress)
         if suffix not in _SHAPES_AND_TABLES:
-            check_output(name, overwrite=overwrite, dataset="labels")
-            progress(Report("Writing labels", 0.0))
-            volume = Volume(self._labels(), *self.placement)
-            write_volume(name, volume, overwrite=overwrite, dataset="labels")
+            destination = Destination(name, overwrite, "labels")
+            destination.check(None, 0)
+            with workers as spread:
+                destination.deliver(Volume(self._labels(), *self.placement), spread, progress)
             return
         require_new_file(path, overwrite)
         if self.placement.voxel_size is None:
@@ -59,11 +73,13 @@ class Exporter:
             if suffix == ".csv":
                 rows = self._neuron_rows() if table == "neurons" else self._edit_rows()
                 tables.write_csv(draft, rows)
-            elif suffix == ".swc":
-                swc.write(draft, self._shapes(skeleton_of, "Tracing skeletons", progress))
-            else:
-                write = meshes.write_ply if suffix == ".ply" else meshes.write_obj
-                write(draft, self._shapes(mesh_of, "Making meshes", progress))
+                return
+            with workers as spread:
+                if suffix == ".swc":
+                    swc.write(draft, self._shapes(skeleton_of, "Tracing skeletons", spread))
+                else:
+                    write = meshes.write_ply if suffix == ".ply" else meshes.write_obj
+                    write(draft, self._shapes(mesh_of, "Making meshes", spread))
 
     @property
     def _size(self) -> np.ndarray:
@@ -78,13 +94,17 @@ class Exporter:
         ids[bodies] = snapshot.ids[bodies]
         return Relabelled(snapshot.fragments, ids[snapshot.body])
 
-    def _shapes(self, shape_of: Any, stage: str, progress: Progress) -> Iterator[tuple[int, Any]]:
+    def _shapes(self, shape_of: Any, stage: str, spread: Spread) -> Iterator[tuple[int, Any]]:
         bodies = self._bodies()
-        for index, body in enumerate(bodies):
-            progress(Report(stage, index / len(bodies)))
-            shape = shape_of(*self.snapshot.mask_of(body), self._size)
-            moved = shape._replace(points=shape.points + self.placement.offset)
-            yield int(self.snapshot.ids[body]), moved
+        for first in range(0, len(bodies), _SHAPES_AT_ONCE):
+            some = bodies[first : first + _SHAPES_AT_ONCE]
+            of_many = f" from {first + 1:,} of {len(bodies):,}" * (len(bodies) > _SHAPES_AT_ONCE)
+            shapes = spread(partial(self._shape, shape_of), some, stage + of_many)
+            yield from zip(self.snapshot.ids[some].tolist(), shapes, strict=True)
+
+    def _shape(self, shape_of: Any, body: int) -> Any:
+        shape = shape_of(*self.snapshot.mask_of(body), self._size)
+        return shape._replace(points=shape.points + self.placement.offset)
 
     def _neuron_rows(self) -> Iterator[Sequence[Any]]:
         snapshot, voxel = self.snapshot, self._size.prod()

@@ -16,6 +16,7 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size
 from napari_emseg.io.damage import damage_named
+from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.proofread import folder, gestures
 from napari_emseg.proofread.edit import STATUSES, Edit
 from napari_emseg.proofread.export import Exporter
@@ -202,15 +203,19 @@ class Project:
         neurons: Sequence[int] | None = None,
         table: str = "neurons",
         overwrite: bool = False,
+        workers: int | None = None,
+        scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> None:
-        """Write labels (.h5, .tif, a folder), meshes (.ply, .obj), skeletons (.swc) or a .csv.
+        """Write labels as `write_volume` does, meshes (.ply, .obj), skeletons (.swc) or a .csv.
 
         Args:
             neurons: Only the neurons with these ids.
             table: What a .csv holds: "neurons", or the log of "edits".
+            workers, scheduler: As in `segment`, for shapes and for labels in zarr.
         """
-        self._exporter(neurons).write(name, table, overwrite, progress or unwatched)
+        scale = Scale(workers, scheduler)
+        self._exporter(neurons).write(name, table, overwrite, progress or unwatched, scale)
 
     def _exporter(self, neurons: Sequence[int] | None) -> Exporter:
         if neurons is not None and not (isinstance(neurons, Sized) and len(neurons)):

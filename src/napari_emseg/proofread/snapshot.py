@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.proofread.chunks import ChunkedVolume
 from napari_emseg.proofread.edit import Note
 from napari_emseg.proofread.state import State
@@ -29,17 +30,6 @@ class LiveLabels(LazyArray):
     def read(self, box: Box) -> np.ndarray:
         state = self._state
         return state.ids.rows[state.body.rows[state.fragments.read(box)]].astype(self.dtype)
-
-
-class Relabelled(LazyArray):
-    """Fragments through a fixed table."""
-
-    def __init__(self, fragments: ChunkedVolume, table: np.ndarray) -> None:
-        super().__init__(fragments.shape, table.dtype)
-        self._fragments, self._table = fragments, table
-
-    def read(self, box: Box) -> np.ndarray:
-        return self._table[self._fragments.read(box)]
 
 
 @dataclass(frozen=True, eq=False)

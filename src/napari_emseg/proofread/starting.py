@@ -14,14 +14,24 @@ from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import build_graph, pair_keys
 from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.destination import work_folder_of
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.model import parts_of
 from napari_emseg.proofread.creation import Source, source_from_labels, write_project
 from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.folder import Placement
 
 _MOST_VOXELS_TO_PREDICT = 64_000_000
+
+
+def segment_into_project(path: Path, job: Job, progress: Progress) -> int:
+    """Run `job`, and write its result as a project. Returns the number of neurons."""
+    with job.segmented(work_folder_of(path), progress) as (result, _):
+        table = result.table()
+        start_from_segmentation(path, result, table, job.raw, progress)
+    return int(table.max())
 
 
 def start_from_segmentation(

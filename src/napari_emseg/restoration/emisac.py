@@ -1,5 +1,6 @@
 """EMISAC (Azadi, Maitin-Shepard and Abbeel 2014): fitting a correction, and applying it."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,9 +11,10 @@ from numba import njit
 from napari_emseg.core.progress import Progress, Report, as_part
 from napari_emseg.restoration.options import EmisacOptions
 from napari_emseg.restoration.solver import solve
-from napari_emseg.restoration.sums import gather_sums, read_section
+from napari_emseg.restoration.sums import Sums, gather_sums, read_section
 
-_MEASURING, _WRITING = "Fitting the range of greys", "Correcting sections"
+MEASURING, WRITING = "Fitting the range of greys", "Correcting sections"
+Corrected = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,21 +29,26 @@ class Correction:
     mean: float
 
     @classmethod
-    def fit(cls, stack: Any, options: EmisacOptions, progress: Progress) -> Self:
-        """The correction of a (z, y, x) stack, from one pass over it."""
+    def fit(cls, sums: Sums, options: EmisacOptions, progress: Progress) -> Self:
+        """The correction of the stack that `sums` were gathered from."""
         block = options.restore_block
-        sums = gather_sums(stack, block, progress)
         found = solve(sums.pairs, options.restore_smoothness * block**2, progress)
         found[1] *= sums.span
         return cls(dict(zip(sums.sections, found.swapaxes(0, 1), strict=False)), block, sums.mean)
 
+    def within(self, sections: range) -> Self:
+        """The part that these sections need."""
+        kept = {z: self.of_section[z] for z in sections if z in self.of_section}
+        return dataclasses.replace(self, of_section=kept)
+
     def applied(
-        self, stack: Any, stage: str, progress: Progress
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        self, stack: Any, stage: str, progress: Progress, sections: range | None = None
+    ) -> Corrected:
         """Each section as float64, corrected where it shows tissue, and that mask."""
         rows, columns = (_places_among_blocks(n, self.block) for n in stack.shape[1:])
-        for z in range(stack.shape[0]):
-            progress(Report(stage, z / stack.shape[0]))
+        sections = sections or range(stack.shape[0])
+        for done, z in enumerate(sections):
+            progress(Report(stage, done / len(sections)))
             section, tissue = read_section(stack, z)
             if z in self.of_section:
                 parameters = np.pad(self.of_section[z], ((0, 0), (0, 1), (0, 1)), "edge")
@@ -64,35 +71,53 @@ def restore_into(
     def of_channel(index: int) -> Progress:
         return lambda report: as_part(progress, report.stage, index, len(channels))(report)
 
-    corrections = [Correction.fit(c, options, of_channel(i)) for i, c in enumerate(channels)]
+    corrections = [
+        Correction.fit(gather_sums(c, options.restore_block, of_channel(i)), options, of_channel(i))
+        for i, c in enumerate(channels)
+    ]
 
-    def corrected(index: int, stage: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def corrected(index: int, stage: str) -> Corrected:
         return corrections[index].applied(channels[index], stage, of_channel(index))
 
-    curve = None
-    if outputs[0].dtype.kind in "ui":
-        ranges = np.array(
-            [
-                (section.min(initial=np.inf, where=mask), section.max(initial=-np.inf, where=mask))
-                for index in range(len(channels))
-                for section, mask in corrected(index, _MEASURING)
-            ]
-        )
-        curve = _fitting_curve(ranges[:, 0].min(), ranges[:, 1].max(), np.iinfo(outputs[0].dtype))
+    curve, dtype = None, outputs[0].dtype
+    if dtype.kind in "ui":
+        ranges = [ranges_of(corrected(index, MEASURING)) for index in range(len(channels))]
+        curve = fitting_curve(np.concatenate(ranges), np.iinfo(dtype))
     for index, output in enumerate(outputs):
-        for z, (section, tissue) in enumerate(corrected(index, _WRITING)):
-            if curve is not None:
-                section = np.where(tissue, np.interp(section, *curve), section)
-            output[z] = section if output.dtype.kind == "f" else np.rint(section)
+        for z, section in enumerate(finished(corrected(index, WRITING), curve, dtype)):
+            output[z] = section
+    return contrast_kept(curve)
+
+
+def ranges_of(sections: Corrected) -> np.ndarray:
+    """(section, 2): the lowest and highest values of its tissue."""
+    return np.array(
+        [(s.min(initial=np.inf, where=at), s.max(initial=-np.inf, where=at)) for s, at in sections]
+    )
+
+
+def finished(
+    sections: Corrected, curve: np.ndarray | None, dtype: np.dtype
+) -> Iterator[np.ndarray]:
+    """The sections with values that `dtype` can hold."""
+    for section, tissue in sections:
+        if curve is not None:
+            section = np.where(tissue, np.interp(section, *curve), section)
+        yield section if dtype.kind == "f" else np.rint(section)
+
+
+def contrast_kept(curve: np.ndarray | None) -> float:
+    """The slope of a `fitting_curve` at the middle greys."""
     return 1.0 if curve is None else float(np.divide(*np.diff(curve)[::-1, 1]))
 
 
-def _fitting_curve(low: float, high: float, limits: np.iinfo) -> np.ndarray | None:
+def fitting_curve(ranges: np.ndarray, limits: np.iinfo) -> np.ndarray | None:
     """(2, 4), from and to: the knots of a rising curve that brings all within the limits.
 
     Only a few pixels lie beyond them, so only the darkest and brightest greys lose contrast: half
     of it, over at most a quarter of the range each. If that is not enough, all is scaled too.
     """
+    low, high = ranges[:, 0].min(), ranges[:, 1].max()
     if low >= limits.min and high <= limits.max:
         return None
     margin = (limits.max - limits.min) / 4

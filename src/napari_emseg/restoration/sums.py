@@ -1,5 +1,6 @@
 """The one pass over a stack that gathers all that EMISAC's objective depends on."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,35 +42,68 @@ def read_section(stack: Any, z: int) -> tuple[np.ndarray, np.ndarray]:
     return section, tissue
 
 
+class Slab(NamedTuple):
+    """What some sections add to `Sums`, with intensities measured from `origin`.
+
+    Attributes:
+        moments: Over their tissue, the sums of 1, of intensities and of their squares.
+    """
+
+    sections: np.ndarray
+    pairs: np.ndarray
+    moments: np.ndarray
+    origin: np.ndarray
+
+
 def gather_sums(stack: Any, block: int, progress: Progress) -> Sums:
     """Read each section of a (z, y, x) stack once, and hold two at a time."""
+    return joined_sums([slab_sums(stack, block, range(stack.shape[0]), progress)])
+
+
+def slab_sums(stack: Any, block: int, own: range, progress: Progress) -> Slab:
+    """The sections in `own`, each paired with the next that is not blank, which may lie beyond."""
     depth, height, width = stack.shape
-    pairs = np.zeros((6, max(depth - 1, 0), -(-height // block), -(-width // block)))
+    pairs = np.zeros((6, len(own) - (own.stop == depth), -(-height // block), -(-width // block)))
     sections: list[int] = []
-    origin, moments, earlier = 0.0, np.zeros(3), None
-    for z in range(depth):
-        progress(Report(STAGE, z / depth))
+    origin, moments, earlier, paired = 0.0, np.zeros(3), None, 0
+    for z in range(own.start, depth):
+        if z not in own and paired == len(sections):
+            break
+        progress(Report(STAGE, min((z - own.start) / len(own), 1)))
         section, tissue = read_section(stack, z)
         if not tissue.any():
             continue
         if earlier is None:  # sums of squares about a far origin would lose their digits
             origin = float(section[tissue].mean())
         section -= origin
-        moments += _moments(section, tissue)
         if earlier is not None:
-            _add_pair(*earlier, section, tissue, block, pairs[:, len(sections) - 1])
-        sections.append(z)
+            _add_pair(*earlier, section, tissue, block, pairs[:, paired])
+            paired += 1
+        if z in own:
+            moments += _moments(section, tissue)
+            sections.append(z)
         earlier = section, tissue
-    mean, square = moments[1:] / max(moments[0], 1)
-    span = _DEVIATIONS_IN_RANGE * max(square - mean**2, 0) ** 0.5 or 1.0
-    pairs = pairs[:, : max(len(sections) - 1, 0)]
-    count, a, b, aa, bb, ab = pairs
-    for product, first, second in ((aa, a, a), (bb, b, b), (ab, a, b)):
-        product += mean * (mean * count - first - second)
-    pairs[1:3] -= mean * count
-    pairs[1:3] /= span
-    pairs[3:] /= span**2
-    return Sums(sections, np.ascontiguousarray(pairs), origin + mean, span)
+    return Slab(np.array(sections, int), pairs[:, :paired], moments, np.array(origin))
+
+
+def joined_sums(slabs: Sequence[Slab]) -> Sums:
+    """The `Sums` of consecutive slabs, which are used up."""
+    counts, totals, squares = np.array([slab.moments for slab in slabs]).T
+    origins, pixels = np.array([slab.origin for slab in slabs]), max(counts.sum(), 1)
+    mean = float((totals + counts * origins).sum() / pixels)
+    shifts = mean - origins
+    variance = (squares + shifts * (shifts * counts - 2 * totals)).sum() / pixels
+    span = _DEVIATIONS_IN_RANGE * max(float(variance), 0) ** 0.5 or 1.0
+    for (_, pairs, *_), shift in zip(slabs, shifts, strict=True):
+        count, a, b, aa, bb, ab = pairs
+        for product, first, second in ((aa, a, a), (bb, b, b), (ab, a, b)):
+            product += shift * (shift * count - first - second)
+        pairs[1:3] -= shift * count
+        pairs[1:3] /= span
+        pairs[3:] /= span**2
+    pairs = slabs[0].pairs if len(slabs) == 1 else np.concatenate([s.pairs for s in slabs], axis=1)
+    sections = np.concatenate([slab.sections for slab in slabs]).tolist()
+    return Sums(sections, np.ascontiguousarray(pairs), mean, span)
 
 
 @njit(nogil=True, cache=True)

@@ -1,12 +1,10 @@
 """`celis` as an agglomeration method, from fragments or from another method's result."""
 
-import numpy as np
-
 from napari_emseg.agglomerate.celis.descent import Descent
 from napari_emseg.agglomerate.celis.landscape import Landscape
 from napari_emseg.agglomerate.celis.record import Record
 from napari_emseg.agglomerate.options import AgglomerationOptions
-from napari_emseg.agglomerate.run import agglomerate
+from napari_emseg.agglomerate.run import start_of_celis
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress
 from napari_emseg.graph.region_graph import RegionGraph
@@ -20,11 +18,7 @@ def begin(
     landscape: Landscape,
 ) -> Descent:
     """A descent that has made only the merges of its start, and those that the user ordered."""
-    method, source = options.celis_start, graph
-    if method == "fragments":
-        method, source = "mean", graph.only(np.zeros(len(graph.edges), bool))
-    first = options.updated({"method": method, "threshold": options.celis_start_threshold})
-    return Descent(landscape, graph, agglomerate(source, forest, first, progress), progress)
+    return Descent(landscape, graph, start_of_celis(graph, forest, options, progress), progress)
 
 
 def celis(

@@ -7,7 +7,6 @@ run slab by slab, which leaves the skips as the only large arrays.
 import math
 from collections.abc import Callable, Iterator, Sequence
 
-import torch
 from torch import Tensor
 
 from napari_emseg.boundaries.convnet.network import AffinityNet, fold, unfold
@@ -26,7 +25,7 @@ class _Field:
 
     def __getitem__(self, box: Box) -> Tensor:
         assert self._values is not None
-        return self._values[(..., *relative(box, self.box))]
+        return cropped(self._values, relative(box, self.box))
 
     def __setitem__(self, box: Box, values: Tensor) -> None:
         """Keep whatever part of `values` lies within the field."""
@@ -37,7 +36,7 @@ class _Field:
             channels_last = values.new_empty((1, *shape_of(self.box), values.shape[1]))
             self._values = channels_last.permute(0, 4, 1, 2, 3)
         mine, theirs = shared_part(self.box, box)
-        self._values[(..., *mine)] = values[(..., *theirs)]
+        cropped(self._values, mine).copy_(cropped(values, theirs))
 
 
 def logits_within(
@@ -90,7 +89,7 @@ def logits_within(
                 x = field[read]
             else:
                 x = network.stem(fold(image(scaled(read, levels[0].step)), levels[0].step)).relu_()
-            x = network.encoders[index](x)[(..., *relative(slab, read))]
+            x = cropped(network.encoders[index](x), relative(slab, read))
             if index < last:
                 skip[slab], x = x, network.downs[index](x).relu_()
             coarser[covering(slab, step)] = x
@@ -104,14 +103,19 @@ def logits_within(
             read = around(slab, index, 2)
             above = covering(read, step)
             x = unfold(network.ups[index](field[above]), step)
-            x = x[(..., *relative(read, scaled(above, step)))] + skips[index][read]
-            x = network.decoders[index](x)[(..., *relative(slab, read))]
+            x = cropped(x, relative(read, scaled(above, step))) + skips[index][read]
+            x = cropped(network.decoders[index](x), relative(slab, read))
             if index:
                 finer[slab] = x
             else:
                 yield scaled(slab, levels[0].step), network.logits(x, network.classes or 3)[0]
         field = finer
         del skips[index]
+
+
+def cropped(values: Tensor, box: Box) -> Tensor:
+    """A view of a box of (batch, channel, z, y, x)."""
+    return values[(slice(None), slice(None), *box)]
 
 
 def _cut(box: Box, planes: int, multiple: int) -> Sequence[Box]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_emseg.boundaries.convnet.narrowing import logits_within
+from napari_emseg.boundaries.convnet.narrowing import cropped, logits_within
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.method import PREDICTING, Prediction
 from napari_emseg.core.blocks import (
@@ -97,7 +97,7 @@ def _mirrored_logits(
         )
 
     def read(box: Box) -> Tensor:
-        return part[(..., *flipped(box))].flip([axis + 2 for axis in mirror])
+        return cropped(part, flipped(box)).flip([axis + 2 for axis in mirror])
 
     wanted = flipped(grown(box, 1, shape)) if mirror else box
     for seen, found in logits_within(network, read, shape, wanted, report):

@@ -15,7 +15,17 @@ from napari_emseg.boundaries.pixels.recipe import Recipe
 from napari_emseg.boundaries.pixels.store import FeatureStore
 from napari_emseg.boundaries.pixels.trees import Trees, checked_trees
 from napari_emseg.core.affinities import affinities_from_map
-from napari_emseg.core.blocks import Box, blocks, corner_of, grown, in_threads_reporting, moved, relative, shape_of, whole
+from napari_emseg.core.blocks import (
+    Box,
+    blocks,
+    corner_of,
+    grown,
+    in_threads_reporting,
+    moved,
+    relative,
+    shape_of,
+    whole,
+)
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize

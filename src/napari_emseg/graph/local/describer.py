@@ -35,6 +35,13 @@ class Edges:
         """Their decision points."""
         return decision_points(self.scene, self.table, self.graph.edges[self.rows])[:, 0]
 
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def of_graph(self, group: str) -> np.ndarray:
+        """Their features in a group that looks at the whole graph."""
+        return graph_columns(group, self.graph)[self.rows]
+
     def windows(
         self, some: np.ndarray, augment: Collection[str], rng: np.random.Generator
     ) -> Windows:
@@ -42,6 +49,36 @@ class Edges:
         pairs = self.graph.edges[self.rows[some]]
         sizes = self.graph.region_statistics[pairs, 0]
         return Windows(self.scene, self.table, pairs, sizes, self.points[some], augment, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """`Edges` where only a part of the volume is at hand, and none of the graph.
+
+    Attributes:
+        features: For each group that looks at the whole graph, the edges' own.
+    """
+
+    scene: Scene
+    table: np.ndarray
+    pairs: np.ndarray
+    sizes: np.ndarray
+    points: np.ndarray
+    features: Mapping[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def of_graph(self, group: str) -> np.ndarray:
+        """As in `Edges`."""
+        return self.features[group]
+
+    def windows(
+        self, some: np.ndarray, augment: Collection[str], rng: np.random.Generator
+    ) -> Windows:
+        """As in `Edges`."""
+        chosen = self.pairs[some], self.sizes[some], self.points[some]
+        return Windows(self.scene, self.table, *chosen, augment, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +113,14 @@ class Describer:
         return sum(GROUPS[name].width for name in self.groups)
 
     def describe(
-        self, edges: Edges, progress: Progress, augment: Collection[str] = (), seed: int = 0
+        self,
+        edges: Edges | Excerpt,
+        progress: Progress,
+        augment: Collection[str] = (),
+        seed: int = 0,
     ) -> np.ndarray:
         """(edge, `width`) float32."""
-        found = np.empty((len(edges.rows), self.width), np.float32)
+        found = np.empty((len(edges), self.width), np.float32)
         if not len(found):
             return found
         stops, local = np.cumsum([GROUPS[name].width for name in self.groups]), []
@@ -87,7 +128,7 @@ class Describer:
             group = GROUPS[name]
             function, columns = resolve_name(group.function), found[:, stop - group.width : stop]
             if group.of_graph:
-                columns[:] = function(edges.graph)[edges.rows]
+                columns[:] = edges.of_graph(name)
             else:
                 codebook = [self.codebooks[group.codebook]] if group.codebook else []
                 local.append((function, codebook, columns))
@@ -102,6 +143,11 @@ class Describer:
             with threadpool_limits(1, "blas"):  # the batches fill the cores already
                 in_threads_reporting(fill, batches, STAGE, progress)
         return found
+
+
+def graph_columns(group: str, graph: RegionGraph) -> np.ndarray:
+    """Every edge's features in a group that looks at the whole graph."""
+    return resolve_name(GROUPS[group].function)(graph)
 
 
 def _codebooks_of(groups: Sequence[str]) -> list[str]:

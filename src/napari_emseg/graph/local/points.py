@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from napari_emseg.core.blocks import in_threads
+from napari_emseg.core.blocks import Block, corner_of, in_threads, whole
 from napari_emseg.graph.region_graph import pair_keys
 
 _PULL_PER_NM = 0.2  # in steps of the uint8 boundary map
@@ -33,23 +33,50 @@ def decision_points(scene: Scene, table: np.ndarray, pairs: np.ndarray) -> np.nd
     """
     if not len(pairs):
         return np.zeros((0, 2, 3), np.int64)
-    shape, keys = scene.fragments.shape, pair_keys(pairs)
-    cuts = np.linspace(0, shape[0], _SLABS + 1).astype(int)
-    regions, middles = table.astype(np.uint32), np.zeros((len(keys), 3))
+    sums = contact_sums(scene, table, pairs)
+    best = best_faces(scene, table, pairs, sums[:, :3] / sums[:, 3:])[:, 1:].astype(np.int64)
+    return np.stack([best[:, :3], best[:, :3] - np.eye(3, dtype=np.int64)[best[:, 3]]], axis=1)
+
+
+def contact_sums(
+    scene: Scene, table: np.ndarray, pairs: np.ndarray, block: Block | None = None
+) -> np.ndarray:
+    """(n, 4): the sums of z, y, x and 1 over each pair's faces.
+
+    Args:
+        block: Where the scene lies in a larger volume. Only faces in its core count.
+    """
+    return _scanned(scene, table, pairs, np.zeros((len(pairs), 3)), block)[..., :4].sum(axis=0)
+
+
+def best_faces(
+    scene: Scene,
+    table: np.ndarray,
+    pairs: np.ndarray,
+    middles: np.ndarray,
+    block: Block | None = None,
+) -> np.ndarray:
+    """(n, 5): the cost, z, y, x and axis of each pair's best face; of equals, the first."""
+    found = _scanned(scene, table, pairs, middles, block)
+    return found[found[..., 4].argmin(axis=0), np.arange(len(pairs)), 4:]
+
+
+def _scanned(
+    scene: Scene, table: np.ndarray, pairs: np.ndarray, middles: np.ndarray, block: Block | None
+) -> np.ndarray:
+    block = block or Block(*[whole(scene.fragments.shape)] * 2)
+    start, corner = corner_of(block.core_in_outer), corner_of(block.outer)
+    cuts = np.linspace(start[0], len(scene.fragments), _SLABS + 1).astype(int)
+    volumes = scene.fragments, scene.membranes, table.astype(np.uint32), pair_keys(pairs)
     sides = np.array(scene.voxel_size, float) * _PULL_PER_NM
 
     def scan(slab: int) -> np.ndarray:
-        found = np.zeros((len(keys), 9))
+        found, first = np.zeros((len(pairs), 9)), np.array([cuts[slab], *start[1:]])
         found[:, 4] = np.inf
-        volumes = scene.fragments, scene.membranes
-        _scan(*volumes, regions, keys, cuts[slab], cuts[slab + 1], middles, sides, found)
+        _scan(*volumes, first, cuts[slab + 1], corner, middles, sides, found)
         return found
 
-    sums = np.sum(in_threads(scan, range(_SLABS)), axis=0)
-    middles[:] = sums[:, :3] / sums[:, 3:4]
-    found = np.array(in_threads(scan, range(_SLABS)))
-    best = found[found[..., 4].argmin(axis=0), np.arange(len(keys)), 5:].astype(np.int64)
-    return np.stack([best[:, :3], best[:, :3] - np.eye(3, dtype=np.int64)[best[:, 3]]], axis=1)
+    return np.array(in_threads(scan, range(_SLABS)))
 
 
 @njit(nogil=True, cache=True)
@@ -58,19 +85,20 @@ def _scan(
     membranes: np.ndarray,
     table: np.ndarray,
     keys: np.ndarray,
-    first: int,
+    first: np.ndarray,
     last: int,
+    corner: np.ndarray,
     middles: np.ndarray,
     sides: np.ndarray,
     found: np.ndarray,
 ) -> None:
     """A row of `found` gets the sums of z, y, x and 1, then the best cost, voxel and axis."""
     known, row = np.int64(-1), 0
-    for z in range(first, last):
-        for y in range(fragments.shape[1]):
+    for z in range(first[0], last):
+        for y in range(first[1], fragments.shape[1]):
             for axis in range(3):
                 pz, py, dx = z - (axis == 0), y - (axis == 1), int(axis == 2)
-                for x in range(dx, fragments.shape[2] if min(pz, py) >= 0 else 0):
+                for x in range(max(dx, first[2]), fragments.shape[2] if min(pz, py) >= 0 else 0):
                     if fragments[z, y, x] == fragments[pz, py, x - dx]:
                         continue
                     a, b = table[fragments[z, y, x]], table[fragments[pz, py, x - dx]]
@@ -84,12 +112,12 @@ def _scan(
                             span -= span // 2
                     if keys[row] != key:
                         continue
-                    away = 0.0
-                    for k, at in enumerate((z, y, x)):
+                    away, place = 0.0, (z + corner[0], y + corner[1], x + corner[2])
+                    for k, at in enumerate(place):
                         found[row, k] += at
                         away += ((at - middles[row, k]) * sides[k]) ** 2
                     found[row, 3] += 1
                     cost = max(membranes[z, y, x], membranes[pz, py, x - dx]) + np.sqrt(away)
                     if cost < found[row, 4]:
                         found[row, 4], found[row, 8] = cost, axis
-                        found[row, 5], found[row, 6], found[row, 7] = z, y, x
+                        found[row, 5], found[row, 6], found[row, 7] = place

@@ -1,6 +1,6 @@
 """Cubes of the volumes around decision points, as they are or augmented."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from napari_emseg.graph.local.points import Scene
 RADIUS = 16
 SIDE = 2 * RADIUS + 1
 OTHER, FIRST, SECOND, OUTSIDE = range(4)
+_WIDEST_STEP = 2
 T = TypeVar("T")
 
 
@@ -51,6 +52,7 @@ class Windows:
 
     def sampled(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`parts`, `levels` and `image` on every `step`-th cell, and so over a wider cube."""
+        assert step <= _WIDEST_STEP
         scene, size = self._scene, np.array(self._scene.voxel_size)
         reach = np.rint(np.outer(step * np.cbrt(size.prod()) / size, np.arange(SIDE) - RADIUS))
         places = self._points[..., None] + self._signs[..., None] * reach.astype(np.int64)
@@ -78,6 +80,12 @@ class Windows:
         if function not in self._shared:
             self._shared[function] = function(self, *arguments)
         return self._shared[function]
+
+
+def reach_of(voxel_size: Sequence[float]) -> list[int]:
+    """The voxels, along each axis, from a decision point to the rim of its widest window."""
+    size = np.array(voxel_size)
+    return np.ceil(_WIDEST_STEP * RADIUS * np.cbrt(size.prod()) / size).astype(int).tolist()
 
 
 def _as_floats(windows: Windows) -> np.ndarray:

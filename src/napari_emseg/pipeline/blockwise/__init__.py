@@ -1,0 +1,1 @@
+"""Running the chain block by block, in this process or on a dask cluster."""

@@ -1,0 +1,130 @@
+"""Consulting the judge by blocks, with the very features that it would get from the whole."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_emseg.agglomerate.judge import Doubts, Judge
+from napari_emseg.core.arrays import numbered
+from napari_emseg.core.blocks import Block, Box, after_neighbours, corner_of, grown
+from napari_emseg.core.relabelled import Relabelled
+from napari_emseg.graph.local.describer import STAGE, Excerpt, graph_columns
+from napari_emseg.graph.local.groups import GROUPS
+from napari_emseg.graph.local.points import Scene, best_faces, contact_sums
+from napari_emseg.graph.local.windows import reach_of
+from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.pipeline.blockwise.arrays import WorkTable
+from napari_emseg.pipeline.blockwise.graphing import Share, Volumes
+from napari_emseg.pipeline.blockwise.run import Run
+from napari_emseg.pipeline.blockwise.spreading import task_progress
+from napari_emseg.pipeline.blockwise.work import Arrays
+
+_MEASURING, _PLACING = "Measuring doubtful contacts", "Placing doubtful contacts"
+
+
+class _Questions(NamedTuple):
+    """The edges whose decision points lie in one block, with the fields of `Excerpt`."""
+
+    pairs: np.ndarray
+    sizes: np.ndarray
+    points: np.ndarray
+    features: Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class _Tasks:
+    bodies: Relabelled
+    volumes: Volumes
+    judge: Judge
+
+    def sums(self, item: tuple[Box, np.ndarray]) -> Arrays:
+        core, pairs = item
+        block = Block(core, after_neighbours(core))
+        return [contact_sums(*self._excerpt(block.outer, pairs), block)]
+
+    def faces(self, item: tuple[Box, np.ndarray, np.ndarray]) -> Arrays:
+        core, pairs, middles = item
+        block = Block(core, after_neighbours(core))
+        return [best_faces(*self._excerpt(block.outer, pairs), middles, block)]
+
+    def opinions(self, asked: _Questions) -> Arrays:
+        around = tuple(map(slice, asked.points.min(axis=0), asked.points.max(axis=0) + 1))
+        box = grown(around, reach_of(self.volumes.voxel_size), self.bodies.shape)
+        scene, table, pairs = self._excerpt(box, asked.pairs, self.volumes.image[box])
+        points, opinions = asked.points - corner_of(box), []
+        for some in self.judge.batches(len(pairs)):
+            columns = {name: values[some] for name, values in asked.features.items()}
+            edges = Excerpt(scene, table, pairs[some], asked.sizes[some], points[some], columns)
+            opinions += [self.judge.log_odds(self.judge.describer.describe(edges, task_progress()))]
+        return [np.concatenate(opinions)]
+
+    def _excerpt(
+        self, box: Box, pairs: np.ndarray, image: Any = None
+    ) -> tuple[Scene, np.ndarray, np.ndarray]:
+        """A scene whose fragments are the bodies in `box`, its table, and `pairs` in its ids."""
+        ids, bodies = numbered(self.bodies[box])
+        scene = Scene(bodies, self.volumes.membranes[box], image, self.volumes.voxel_size)
+        return scene, np.arange(len(ids)), np.searchsorted(ids, pairs)
+
+
+def consulted(
+    run: Run, volumes: Volumes, graph: RegionGraph, shares: Sequence[Share], sure: float
+) -> RegionGraph:
+    """What `Judge.consulted` gives."""
+    judge, forest = run.model.judge, run.model.forest
+    if judge is None or forest is None or sure >= 0.5:
+        return graph
+    doubts = Doubts.of(graph, forest, sure)
+    if not len(doubts.rows):
+        return graph
+    table = WorkTable(run.work.folder / "bodies.npy", doubts.table)
+    tasks = _Tasks(Relabelled(volumes.fragments, table), volumes, judge)
+    pairs = doubts.bodies.edges[doubts.rows]
+    points = _decision_points(run, tasks, pairs, _doubts_in_blocks(graph, doubts, shares))
+    features = {
+        name: graph_columns(name, doubts.bodies)[doubts.rows].astype(np.float32)
+        for name in judge.describer.groups
+        if GROUPS[name].of_graph
+    }
+    home = np.unique(points // run.sides, axis=0, return_inverse=True)[1].ravel()
+    order, sizes = np.argsort(home, kind="stable"), doubts.bodies.region_statistics[pairs, 0]
+    questions = [
+        _Questions(pairs[own], sizes[own], points[own], {n: f[own] for n, f in features.items()})
+        for own in np.split(order, np.cumsum(np.bincount(home))[:-1])
+    ]
+    found, log_odds = (
+        run.work.once("opinions", tasks.opinions, questions, STAGE),
+        np.empty(len(home)),
+    )
+    log_odds[order] = np.concatenate([opinions for (opinions,) in found])
+    return doubts.answered(graph, log_odds)
+
+
+def _doubts_in_blocks(
+    graph: RegionGraph, doubts: Doubts, shares: Sequence[Share]
+) -> list[np.ndarray]:
+    """For each block, which of the doubtful edges have a face in it."""
+    number = np.full(len(doubts.bodies.edges) + 1, -1)  # the last is for edges within a body
+    number[doubts.rows] = np.arange(len(doubts.rows))
+    of_edge = number[doubts.bodies.rows_of(doubts.table[graph.edges])]
+    return [np.setdiff1d(of_edge[share.rows], -1) for share in shares]
+
+
+def _decision_points(
+    run: Run, tasks: _Tasks, pairs: np.ndarray, in_blocks: Sequence[np.ndarray]
+) -> np.ndarray:
+    """A contact's middle needs all of its blocks, and so the best face needs a second pass."""
+    some = [(b.core, own) for b, own in zip(run.blocks, in_blocks, strict=True) if len(own)]
+    edges, sums = np.concatenate([own for _, own in some]), np.zeros((len(pairs), 4))
+    items = [(core, pairs[own]) for core, own in some]
+    found = run.work.once("contacts", tasks.sums, items, _MEASURING)
+    np.add.at(sums, edges, np.concatenate([part for (part,) in found]))
+    middles = sums[:, :3] / sums[:, 3:]
+    placed = [(core, pairs[own], middles[own]) for core, own in some]
+    found = run.work.once("points", tasks.faces, placed, _PLACING)
+    cost, z, y, x, axis = np.concatenate([part for (part,) in found]).T
+    order = np.lexsort((x, axis, y, z, cost, edges))  # of equals, the first that a scan would meet
+    best = order[np.unique(edges[order], return_index=True)[1]]
+    return np.column_stack([z, y, x])[best].astype(np.int64)

@@ -1,0 +1,39 @@
+"""The counts that every score follows from, by blocks."""
+
+from functools import partial
+from typing import Any
+
+from napari_emseg.core.arrays import checked_ids, load
+from napari_emseg.core.blocks import Block, blocks, corner_of
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress
+from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.measure.scores import NOTHING_TO_SCORE, Scores, boundary_counts, ratio, scores_of
+from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale
+from napari_emseg.pipeline.blockwise.spreading import readable_by_workers, spreading
+
+_HALO = (1, 1, 1)
+
+
+def scores_by_blocks(
+    labels: Any, truth: Any, keep_borders: bool, scale: Scale, progress: Progress
+) -> Scores:
+    """Exactly those of the whole (z, y, x) volumes."""
+    todo = blocks(truth.shape, scale.sides(truth.shape, _HALO, BLOCK_VOXELS), _HALO)
+    if not (readable_by_workers(labels) and readable_by_workers(truth)):
+        scale = Scale()  # sending the voxels would cost more than counting them
+    with spreading(scale, None, progress) as spread:
+        found = spread(partial(_count, labels, truth, keep_borders), todo, "Comparing labels")
+    overlaps, wrong, pairs = zip(*found, strict=True)
+    if not len((overlap := Overlap.joined(overlaps)).voxels):
+        raise InputError(NOTHING_TO_SCORE)
+    return scores_of(overlap, ratio(sum(wrong), sum(pairs), 0))
+
+
+def _count(labels: Any, truth: Any, keep_borders: bool, block: Block) -> tuple[Overlap, int, int]:
+    ours, theirs = (
+        checked_ids(load(data[block.outer], name, corner_of(block.outer)), name)
+        for data, name in ((labels, "the segmentation"), (truth, "the truth"))
+    )
+    core, counted = block.core_in_outer, counted_voxels(theirs, keep_borders=keep_borders)
+    return Overlap.of(ours[core], theirs[core], counted[core]), *boundary_counts(ours, theirs, core)

@@ -1,0 +1,69 @@
+"""Choosing where tasks run."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress, Report, Spread, silent
+from napari_emseg.io.stored import StoredArray
+from napari_emseg.pipeline.blockwise.scale import Scale
+
+_in_task: ContextVar[Progress] = ContextVar("progress of a task", default=silent)
+
+
+@contextmanager
+def spreading(scale: Scale, shared: Path | None, progress: Progress) -> Iterator[Spread]:
+    """The `Spread` that `scale` asks for. Workers have to see the folder `shared`."""
+    if not scale.clustered:
+        yield here(progress)
+        return
+    if find_spec("distributed") is None:
+        raise InputError('--workers and --scheduler need dask; run pip install "distributed"')
+    from napari_emseg.pipeline.blockwise.cluster import on_cluster
+
+    with on_cluster(scale, shared, progress) as spread:
+        yield spread
+
+
+def here(progress: Progress) -> Spread:
+    """Tasks in this thread. They can be cancelled wherever they call `task_progress`."""
+
+    def spread(function: Callable[[Any], Any], items: Sequence[Any], stage: str) -> list[Any]:
+        results: list[Any] = []
+        share = 0.0
+
+        def within(report: Report) -> None:  # a task's own stages each start from 0
+            nonlocal share
+            share = max(share, report.fraction * (report.fraction < 1))
+            progress(Report(stage, (len(results) + share) / len(items)))
+
+        token = _in_task.set(within)
+        try:
+            for item in items:
+                share = 0.0
+                within(Report(stage, 0.0))
+                results.append(function(item))
+        finally:
+            _in_task.reset(token)
+        progress(Report(stage, 1.0))
+        return results
+
+    return spread
+
+
+def task_progress() -> Progress:
+    """What a task reports to. On a worker, nobody listens."""
+    return _in_task.get()
+
+
+def readable_by_workers(data: Any) -> bool:
+    """Whether an array lies in a file, which another process can open for itself."""
+    if isinstance(data, zarr.Array):
+        return isinstance(data.store, zarr.storage.LocalStore) and data.store.root.is_absolute()
+    return isinstance(data, StoredArray)

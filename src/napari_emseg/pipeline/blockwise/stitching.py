@@ -1,0 +1,180 @@
+"""Fragments by blocks. Each block numbers its own pieces, and a table joins them into fragments."""
+
+import copy
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.agglomerate.constraints import Constraint, cuts_to_fit, groups_of
+from napari_emseg.core.arrays import checked_ids, numbered
+from napari_emseg.core.blocks import Block, Box, covering, scaled, shared_part
+from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.volume import VoxelSize
+from napari_emseg.fragments.make import STAGE, make_fragments
+from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.linking.stack import cut_into_sections
+from napari_emseg.measure.overlap import Overlap
+from napari_emseg.pipeline.blockwise.arrays import Fractions, WorkArray, WorkTable
+from napari_emseg.pipeline.blockwise.predicting import Maps
+from napari_emseg.pipeline.blockwise.run import Run
+from napari_emseg.pipeline.blockwise.sources import FRAGMENTS
+from napari_emseg.pipeline.blockwise.spreading import task_progress
+from napari_emseg.pipeline.blockwise.work import Arrays, load_arrays, save_arrays
+
+_JOINING = "Joining fragments across blocks"
+
+
+class Stitched(LazyArray):
+    """Dense uint32 fragment ids, of which there are `count` with 0.
+
+    Args:
+        starts: For each block in its grid, the row of `table` that its piece 0 has.
+    """
+
+    def __init__(
+        self,
+        pieces: WorkArray,
+        sides: Sequence[int],
+        starts: WorkTable,
+        table: WorkTable,
+        count: int,
+    ) -> None:
+        super().__init__(pieces.shape, np.uint32)
+        self._pieces, self._sides, self._starts, self._table = pieces, sides, starts, table
+        self._cuts: list[tuple[Box, np.ndarray, int]] = []
+        self.count, self.chunks = count, pieces.chunks
+
+    def read(self, box: Box) -> np.ndarray:
+        ids = self._pieces.read(box)
+        spans = (range(side.start, side.stop) for side in covering(box, self._sides))
+        for place in itertools.product(*spans):
+            block = scaled(tuple(slice(at, at + 1) for at in place), self._sides)
+            part, start = ids[shared_part(box, block)[0]], int(self._starts[place])
+            part[...] = self._table[start : start + int(part.max(initial=0)) + 1][part]
+        for where, pieces, used in self._cuts:
+            in_box, in_cut = shared_part(box, where)
+            cut = pieces[in_cut]
+            ids[in_box][cut > 0] = cut[cut > 0] + used
+        return ids
+
+    def box_of(self, fragment: int) -> Box:
+        """The blocks in which a fragment lies."""
+        starts = self._starts[...]
+        rows = np.flatnonzero(self._table[...] == fragment)
+        places = np.unravel_index(np.searchsorted(starts.ravel(), rows, "right") - 1, starts.shape)
+        return tuple(
+            slice(int(at.min()) * side, min((int(at.max()) + 1) * side, n))
+            for at, side, n in zip(places, self._sides, self.shape, strict=True)
+        )
+
+    def cut_to_fit(self, membranes: Any, constraints: Sequence[Constraint]) -> "Stitched":
+        """Like the function of that name."""
+        result = copy.copy(self)
+        result._cuts = []
+        for box, pieces in cuts_to_fit(self, membranes, constraints, self.box_of):
+            result._cuts.append((box, pieces, result.count - 1))
+            result.count += int(pieces.max())
+        return result
+
+
+def stitched_fragments(
+    run: Run, maps: Maps, options: FragmentOptions, by_section: bool
+) -> Stitched:
+    """The given fragments, or those of a watershed. With `by_section`, none is in two sections."""
+    pieces, work = run.array("pieces", np.uint32), run.work
+    grid = tuple(-(-n // side) for n, side in zip(run.shape, run.sides, strict=True))
+    if run.sources.fragments is not None:
+        task = partial(_number_given, run.sources.fragments, pieces, by_section)
+        keys = [key for (key,) in work.once("pieces", task, run.blocks, "Listing the fragments")]
+        starts = np.cumsum([0, *map(len, keys)])
+        table = np.unique(np.concatenate(keys), axis=0, return_inverse=True)[1].ravel()
+    else:
+        files = [work.folder / "faces" / "all" / f"{i}.npz" for i in range(len(run.blocks))]
+        task = partial(_cut, maps.affinities, pieces, run.voxel_size, options, by_section)
+        counts = work.once("pieces", task, list(zip(run.blocks, files, strict=True)), STAGE)
+        starts = np.cumsum([0, *(int(count) for (count,) in counts)])
+        table = _joined(run, grid, files, starts)
+    return Stitched(
+        pieces,
+        run.sides,
+        WorkTable(work.folder / "starts.npy", starts[:-1].reshape(grid)),
+        WorkTable(work.folder / "fragments.npy", table.astype(np.uint32)),
+        int(table.max()) + 1,
+    )
+
+
+def _number_given(given: WorkArray, pieces: WorkArray, by_section: bool, block: Block) -> Arrays:
+    """For each piece, its given id and, if it must keep to one, its section."""
+    ids, numbers = numbered(checked_ids(given[block.core], FRAGMENTS))
+    keys = np.column_stack([ids, 0 * ids]).astype(np.uint64)
+    if by_section:
+        whole, numbers = numbers, cut_into_sections(numbers)
+        keys = np.zeros((int(numbers.max()) + 1, 2), np.uint64)
+        for z, (old, new) in enumerate(zip(whole, numbers, strict=True), block.core[0].start):
+            keys[new, 0], keys[new[new > 0], 1] = ids[old], z
+    pieces[block.core] = numbers
+    return [keys]
+
+
+def _cut(
+    affinities: WorkArray,
+    pieces: WorkArray,
+    voxel_size: VoxelSize,
+    options: FragmentOptions,
+    by_section: bool,
+    item: tuple[Block, Path],
+) -> Arrays:
+    """Also keeps how the block sees the two planes that meet at each of its faces."""
+    block, file = item
+    near = Fractions(affinities[(slice(None), *block.outer)])
+    fragments, core = (
+        make_fragments(near, voxel_size, options, task_progress()),
+        block.core_in_outer,
+    )
+    if by_section:
+        fragments = cut_into_sections(fragments)
+    ids, pieces[block.core] = numbered(fragments[core])
+    number = np.zeros(int(fragments.max()) + 1, np.uint32)
+    number[ids] = np.arange(len(ids))
+    faces = [
+        number[fragments[(*core[:axis], slice(max(at - 1, 0), at + 1), *core[axis + 1 :])]]
+        for axis in range(3)
+        for at in (core[axis].start, core[axis].stop)
+    ]
+    save_arrays(file, faces)
+    return [np.array(len(ids))]
+
+
+def _joined(run: Run, grid: Sequence[int], files: Sequence[Path], starts: np.ndarray) -> np.ndarray:
+    faces = list(_faces(grid))
+    items = [(files[before], files[after], axis) for before, after, axis in faces]
+    found = run.work.once("faces", _same_at_face, items, _JOINING)
+    links = [pairs + starts[list(face[:2])] for (pairs,), face in zip(found, faces, strict=True)]
+    zeros = np.column_stack([0 * starts[:-1], starts[:-1]])
+    return groups_of(int(starts[-1]), np.concatenate([zeros, *links]))
+
+
+def _faces(grid: Sequence[int]) -> Iterator[tuple[int, int, int]]:
+    """The indices of each two neighbouring blocks, and the axis from the first to the second."""
+    indices = np.arange(np.prod(grid)).reshape(grid)
+    for axis in range(3):
+        along = np.moveaxis(indices, axis, 0)
+        for before, after in zip(along[:-1].ravel(), along[1:].ravel(), strict=True):
+            yield int(before), int(after), axis
+
+
+def _same_at_face(item: tuple[Path, Path, int]) -> Arrays:
+    """Pieces that each cover most of the other, in the two planes that both blocks have cut.
+
+    Where the blocks disagree, pieces stay apart, and their contact is judged like any other.
+    """
+    before, after, axis = item
+    first, second = load_arrays(before)[2 * axis + 1], load_arrays(after)[2 * axis]
+    both = Overlap.of(first, second, np.ones(first.shape, bool))
+    larger = np.maximum(both.sizes_of(both.segments), both.sizes_of(both.neurons))
+    same = (2 * both.voxels > larger) & (both.segments > 0) & (both.neurons > 0)
+    return [np.column_stack([both.segments, both.neurons])[same].astype(np.int64)]

@@ -1,0 +1,44 @@
+"""The colours of a stack, each of which is restored by itself."""
+
+from typing import Any
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import describe
+from napari_emseg.io.axes import MOST_CHANNELS
+
+
+class Channel:
+    """One colour of an array, left unread."""
+
+    def __init__(self, data: Any, axis: int | None, index: int) -> None:
+        self.data, self._axis, self._index = data, axis, index
+        self.shape = tuple(n for at, n in enumerate(data.shape) if at != axis)
+
+    def key(self, z: int | slice) -> tuple[Any, ...]:
+        """Where sections lie in the array."""
+        return self._with_colour([z, slice(None), slice(None)], self._index)
+
+    def chunks(self, side: int) -> tuple[int, ...]:
+        """Those of an array in which each section of each colour can be written by itself."""
+        return self._with_colour([1, side, side], 1)
+
+    def __getitem__(self, z: int) -> Any:
+        return self.data[self.key(z)]
+
+    def _with_colour(self, sides: list[Any], colour: int) -> tuple[Any, ...]:
+        if self._axis is not None:
+            sides.insert(self._axis, colour)
+        return tuple(sides)
+
+
+def channels_of(data: Any) -> list[Channel]:
+    """Those of a (z, y, x) array, which may have colours on an axis before or after."""
+    if len(data.shape) == 3:
+        return [Channel(data, None, 0)]
+    axes = [axis for axis in (3, 0) if len(data.shape) == 4 and data.shape[axis] <= MOST_CHANNELS]
+    if not axes:
+        raise InputError(
+            f"the raw volume has shape {describe(data.shape)}; give z, y, x, "
+            f"with at most {MOST_CHANNELS} colours before or after"
+        )
+    return [Channel(data, axes[0], index) for index in range(data.shape[axes[0]])]
