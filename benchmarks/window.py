@@ -11,9 +11,9 @@ from qtpy.QtCore import QEventLoop, Qt, QTimer
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.demo import open_docks
 from napari_emseg.widgets.files import layer_data
-from napari_emseg.widgets.proofread import dock as proofread_dock
 
 
 def longest_block(start, finished):
@@ -65,7 +65,7 @@ def drag(viewer, dock, method):
 
 def proofread(viewer, dock, folder):
     """From each action until the canvas has been drawn."""
-    with mock.patch.object(proofread_dock, "ask_where_to_save", return_value=f"{folder}/p.emseg"):
+    with mock.patch.object(saving, "ask_where_to_save", return_value=f"{folder}/p.emseg"):
         press("Start a project", dock, dock.start_button)
     canvas, buttons, times = viewer.window._qt_viewer.canvas.native, dock.panel.buttons, {}
     for names in (["Review"] + ["Yes", "No"] * 10, ["Clear"] + ["Undo"] * 20 + ["Redo"] * 20):

@@ -15,10 +15,10 @@ from napari.layers import Layer
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.demo import open_docks
 from napari_emseg.widgets.files import layer_data
 from napari_emseg.widgets.layers import go_to
-from napari_emseg.widgets.proofread import dock as proofread_dock
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from common import read
@@ -104,7 +104,7 @@ viewer.open_sample("napari-emseg", "synthetic")
 press(segment, segment.run_button)
 segment.threshold.slider.setValue(10)  # so that there is something to mend
 with tempfile.TemporaryDirectory() as scratch:
-    with mock.patch.object(proofread_dock, "ask_where_to_save", return_value=f"{scratch}/my.emseg"):
+    with mock.patch.object(saving, "ask_where_to_save", return_value=f"{scratch}/my.emseg"):
         press(proofread, proofread.start_button)
     buttons, bench = proofread.panel.buttons, proofread.panel.bench
     press(proofread, buttons["Review"])

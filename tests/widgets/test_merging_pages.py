@@ -5,8 +5,8 @@ from helpers import NM10, cells, membranes, quiet, same_partition
 from napari_emseg import Model, segment
 from napari_emseg.agglomerate.scores import scores_within
 from napari_emseg.pipeline.model import parts_of
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.layers import remove_layers
-from napari_emseg.widgets.proofread import dock as proofread_dock
 
 NEURONS = cells((12, 36, 48), 8, 0)
 FRAGMENTS = NEURONS * 100 + cells(NEURONS.shape, 8, 1)
@@ -88,7 +88,7 @@ def test_answers_are_shared_with_the_review_queue_both_ways(
     dock.tabs.bar.setCurrentIndex(1)
     run(dock, dock.teaching.ask_button)
     first = answer(dock)
-    monkeypatch.setattr(proofread_dock, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
     proofread = open_dock("Proofread")
     run(proofread, proofread.start_button)
     project = proofread.panel.bench.project

@@ -9,6 +9,7 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
 from napari_emseg import Project, read_volume
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.proofread import dock as dock_module
 from napari_emseg.widgets.proofread.panel import KEYS
 
@@ -64,7 +65,7 @@ def slabs():
 @pytest.fixture
 def start(viewer, open_dock, run, tmp_path, monkeypatch):
     def start_project():
-        monkeypatch.setattr(dock_module, "ask_where_to_save", lambda *_: str(tmp_path / "p.emseg"))
+        monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p.emseg"))
         dock = open_dock("Proofread")
         dock.parent().raise_()
         dock.more.expand(animate=False)
@@ -283,7 +284,7 @@ def test_our_own_result_is_proofread_exported_obeyed_and_taught(
     user.click(a)
     user.click(b)
     user.press("Done")
-    monkeypatch.setattr(dock_module, "ask_where_to_save", lambda *_: str(tmp_path / "out.tif"))
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "out.tif"))
     run(user.dock, user.dock.export_button)
     assert np.array_equal(read_volume(tmp_path / "out.tif").data, user.project.labels)
     run(segmenting)

@@ -7,9 +7,8 @@ from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg import read_volume, restore, segment
 from napari_emseg.pipeline.model import parts_of
-from napari_emseg.widgets import restore_dock
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.layers import remove_layers
-from napari_emseg.widgets.proofread import dock as proofread_dock
 
 NEURONS, WALLS = serial_sections()
 PLACE = {"scale": (30, 12, 12), "translate": (300, 24, 0), "units": ("nm",) * 3}
@@ -42,7 +41,7 @@ def test_both_linkers_and_then_the_proofreader(
             np.asarray(dock.neurons.layer.data), segment(-WALLS, method=method, **given)
         )
         assert f"by {method}" in dock.threshold.summary.text()
-    monkeypatch.setattr(proofread_dock, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
     click(dock.proofread_button)
     proofreader = open_dock("Proofread")
     wait(lambda: proofreader.panel)
@@ -107,7 +106,7 @@ def test_restore_shows_saves_and_hands_on(viewer, open_dock, run, monkeypatch, t
     before, after = (picture.pixmap().toImage() for picture in dock.views.pictures)
     assert before != after
     assert "Flicker" in dock.figures.text()
-    monkeypatch.setattr(restore_dock, "ask_where_to_save", lambda *_: str(tmp_path / "r.tif"))
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "r.tif"))
     run(dock, dock.save_button)
     saved = read_volume(tmp_path / "r.tif")
     assert (saved.data.shape[-3:], saved.offset) == (stack.shape[:3], PLACE["translate"])

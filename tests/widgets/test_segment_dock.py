@@ -2,11 +2,13 @@ import copy
 
 import numpy as np
 import pytest
-from helpers import NM10, quiet, same_partition
+from helpers import NM10, CountingArray, quiet, same_partition
 from qtpy.QtCore import Qt
 
 from napari_emseg import read_volume, segment
-from napari_emseg.widgets import segment_dock
+from napari_emseg.core import memory
+from napari_emseg.widgets import saving
+from napari_emseg.widgets.layers import go_to
 
 
 def headless(raw, **options):
@@ -89,9 +91,40 @@ def test_saving_and_duplicating_give_what_is_shown(
     run(dock)
     dock.threshold.slider.setValue(10)
     wait(lambda: dock.neurons.exact)
-    monkeypatch.setattr(segment_dock, "ask_where_to_save", lambda *_: str(tmp_path / "n.tif"))
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "n.tif"))
     run(dock, dock.save_button)
     saved, shown = read_volume(tmp_path / "n.tif"), dock.neurons.layer.data
     assert np.array_equal(saved.data, shown)
     assert (saved.voxel_size, saved.offset) == (NM10, (50, 20, 0))
     assert np.array_equal(copy.deepcopy(shown), saved.data)
+
+
+def test_a_trial_reads_only_the_view_and_lies_over_it(viewer, raw, open_dock, run, qtbot):
+    huge = CountingArray((10_000, 300, 300), raw)
+    place = {"scale": NM10, "translate": (50, 20, 0), "units": ("nm",) * 3}
+    layer = viewer.add_image(huge, contrast_limits=(0, 255), **place)
+    dock = open_dock("Segment")
+    qtbot.wait(50)
+    go_to(viewer, layer, (5000, 150, 200), span=24)
+    run(dock, dock.try_button)
+    trial = viewer.layers[-1]
+    corner = np.rint(layer.world_to_data(trial.data_to_world((0, 0, 0)))).astype(int)
+    assert np.abs(corner + np.array(trial.data.shape) / 2 - (5000, 150, 200)).max() <= 1
+    assert huge.voxels_read < 2_000_000
+    part = huge[tuple(map(slice, corner, corner + trial.data.shape))]
+    assert np.array_equal(trial.data, headless(part))
+
+
+def test_a_large_volume_goes_by_blocks_into_the_proofread_dock(
+    viewer, raw, open_dock, run, qtbot, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(memory, "_COMFORTABLE_SHARE", 0)
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "large"))
+    viewer.add_image(raw[:16, :48, :48], scale=NM10, units=("nm",) * 3)
+    dock = open_dock("Segment")
+    qtbot.wait(50)
+    assert "by blocks" in dock.by_blocks.text()
+    run(dock)
+    assert open_dock("Proofread").panel.bench.layer is viewer.layers[1]
+    assert len(np.unique(viewer.layers[1].data[8])) > 1
+    assert [path.name for path in tmp_path.iterdir()] == ["large.emseg"]

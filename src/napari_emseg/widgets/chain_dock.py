@@ -14,7 +14,7 @@ from napari_emseg.pipeline.inputs import Inputs, checked_inputs
 from napari_emseg.pipeline.model import Parts, parts_of
 from napari_emseg.widgets.choices import as_raw
 from napari_emseg.widgets.controls import OptionFields
-from napari_emseg.widgets.dock import Dock
+from napari_emseg.widgets.dock import Dock, raised_dock
 from napari_emseg.widgets.layers import find_derived, role_of, volume_of
 from napari_emseg.widgets.neurons import Neurons, neurons_of
 from napari_emseg.widgets.previews import ChainPreview
@@ -97,6 +97,13 @@ class ChainDock(Dock):
         """Run the chain from the raw layer and those of `request`, showing early results."""
         preview = ChainPreview(self.viewer, self.raw.layer)
         self.start(self.request(*layers).segment, preview.finish, preview)
+
+    def proofread(self) -> None:
+        """Hand the finished result to the Proofread dock, which starts a project of it."""
+        if (neurons := self.neurons) is not None:
+            dock = raised_dock(self.viewer, "Proofread")
+            dock.labels.pick(neurons.layer)
+            dock.start_button.click()
 
     def refresh(self) -> None:
         size = self.raw.layer and volume_of(self.raw.layer).voxel_size

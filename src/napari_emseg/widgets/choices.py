@@ -19,7 +19,16 @@ from napari_emseg.widgets.layers import role_of
 Rank = Callable[[Any], int | None]
 """None for a layer that does not fit, 0 for one to offer, and more for one to pick unasked."""
 
-_NOT_NEURONS = ("parts", "strokes", "classes", "centres", "occurrences", "question", "neurite")
+_NOT_NEURONS = (
+    "parts",
+    "strokes",
+    "classes",
+    "centres",
+    "occurrences",
+    "question",
+    "neurite",
+    "trial",
+)
 MODEL_FILES = f"Models (*{SUFFIX})"
 
 

@@ -200,6 +200,14 @@ class Dock(QWidget):
             self._preview.show(report.preview)
 
 
+def raised_dock(viewer: Any, title: str) -> Any:
+    """One of our docks, opened if need be, and brought to the front."""
+    frame, dock = viewer.window.add_plugin_dock_widget("napari-emseg", title, tabify=True)
+    frame.show()
+    frame.raise_()
+    return dock
+
+
 def for_the_window(message: str) -> str:
     """A message as a sentence, with each command-line flag under its name in the dock."""
     named = re.sub(

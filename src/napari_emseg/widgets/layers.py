@@ -1,12 +1,13 @@
 """Between napari's layers and our volumes."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Layer
 
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.volume import Volume
 from napari_emseg.widgets.views import View
 
@@ -101,6 +102,22 @@ def remove_layers(viewer: Any, layers: Iterable[Any]) -> None:
             # napari 0.9 flushes GL commands as it removes a layer, and crashes with no context.
             viewer.window._qt_viewer.canvas.native.makeCurrent()
             viewer.layers.remove(layer)
+
+
+def box_in_view(viewer: Any, layer: Layer, shape: Sequence[int]) -> Box | None:
+    """The voxels on screen of a (z, y, x) volume under `layer`, if a section of it shows."""
+    dims, camera = viewer.dims, viewer.scene.camera
+    shown = list(dims.displayed)
+    if len(shown) != 2 or min(shown) < dims.ndim - layer.ndim:
+        return None
+    half, corners = np.array(viewer.canvas.size) / (2 * camera.zoom), []
+    for signs in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
+        point = np.array(dims.point, float)
+        point[shown] = camera.center[-2:] + half * signs
+        corners.append((0, *layer.world_to_data(point))[-3:])
+    low, high = np.rint(np.min(corners, axis=0)), np.rint(np.max(corners, axis=0)) + 1
+    low, high = (np.clip(end, 0, shape).astype(int) for end in (low, high))
+    return None if np.any(high <= low) else tuple(map(slice, low.tolist(), high.tolist()))
 
 
 def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...], span: int | None = None) -> None:

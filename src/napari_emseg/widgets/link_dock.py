@@ -132,14 +132,8 @@ class LinkDock(MergingDock):
         self.segment(self.boundaries.layer, self.fragments.layer)
 
     def _proofread(self) -> None:
-        assert self.neurons is not None
         self.follow_button.setChecked(False)
-        frame, dock = self.viewer.window.add_plugin_dock_widget(
-            "napari-emseg", "Proofread", tabify=True
-        )
-        dock.labels.pick(self.neurons.layer)
-        frame.raise_()
-        dock.start_button.click()
+        self.proofread()
 
 
 class _NeuritePreview:

@@ -21,6 +21,7 @@ _WORKINGS = (
     "energy",
     "energy change",
     "neurite",
+    "trial",
 )
 _BOUNDARY_LOOK: dict[str, Any] = {
     "colormap": "magenta",

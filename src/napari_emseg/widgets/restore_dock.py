@@ -12,13 +12,13 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.io.volumes import write_volume
 from napari_emseg.pipeline.options import RESTORE_OPTIONS
 from napari_emseg.pipeline.restoring import quality_report, restore
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.chain_dock import NO_RAW
 from napari_emseg.widgets.choices import as_original
 from napari_emseg.widgets.controls import Action, Message, OptionFields, Text, form_on
 from napari_emseg.widgets.dock import Dock
 from napari_emseg.widgets.layers import find_derived, show_derived, volume_of
 from napari_emseg.widgets.plots import pixmap_of
-from napari_emseg.widgets.saving import ask_where_to_save
 
 _VIEW_HEIGHT = 130
 
@@ -76,13 +76,13 @@ class RestoreDock(Dock):
         self.start(work, show)
 
     def _save(self) -> None:
-        path = ask_where_to_save(self, "Save the stack", {".h5": "HDF5", ".tif": "OME-TIFF"})
+        path = saving.ask_where_to_save(self, "Save the stack", saving.VOLUME_KINDS)
         if path is None or (layer := self.restored) is None:
             return
         data = np.moveaxis(layer.data, -1, 0) if layer.rgb else layer.data
         volume = dataclasses.replace(volume_of(layer), data=data)
         self.start(
-            lambda _: write_volume(path, volume, overwrite=True, dataset="restored"),
+            lambda _: write_volume(path, volume, overwrite=True, dataset="restored", labels=False),
             lambda _: self.status.setText(f"Saved {path}"),
         )
 

@@ -2,6 +2,8 @@
 
 from qtpy.QtWidgets import QFileDialog, QWidget
 
+from napari_emseg.proofread.folder import SUFFIX
+
 VOLUME_KINDS = {".h5": "HDF5", ".tif": "OME-TIFF", ".zarr": "OME-Zarr", ".mrc": "MRC"}
 
 
@@ -14,3 +16,9 @@ def ask_where_to_save(parent: QWidget, title: str, kinds: dict[str, str]) -> str
     dialog.setDefaultSuffix(next(iter(filters.values())))
     dialog.filterSelected.connect(lambda chosen: dialog.setDefaultSuffix(filters[chosen]))
     return dialog.selectedFiles()[0] if dialog.exec() else None
+
+
+def ask_where_to_keep_project(parent: QWidget) -> str | None:
+    """The path of a new project."""
+    name = ask_where_to_save(parent, "Start a project", {SUFFIX: "Projects"})
+    return name and name.removesuffix(SUFFIX) + SUFFIX

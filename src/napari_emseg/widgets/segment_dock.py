@@ -1,14 +1,33 @@
 """The Segment dock: the whole chain, with one button."""
 
+from pathlib import Path
 from typing import Any
 
+from qtpy.QtWidgets import QSpinBox
+
+from napari_emseg.core.blocks import core_count
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress
 from napari_emseg.io.volumes import write_volume
+from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL
+from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
+from napari_emseg.proofread.folder import require_room
+from napari_emseg.proofread.project import Project
+from napari_emseg.proofread.starting import segment_into_project
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.controls import Action
-from napari_emseg.widgets.layers import volume_of
-from napari_emseg.widgets.saving import ask_where_to_save
+from napari_emseg.widgets.controls import Action, Message, row
+from napari_emseg.widgets.dock import raised_dock
+from napari_emseg.widgets.layers import find_derived, remove_layers, volume_of
 from napari_emseg.widgets.sliders import ThresholdSlider
+from napari_emseg.widgets.trial import Trial
+
+_LARGE = (
+    "This runs by blocks, into a project that then opens for proofreading. "
+    "If it is cancelled, choose the same project again to go on."
+)
 
 
 class SegmentDock(ChainDock):
@@ -16,28 +35,82 @@ class SegmentDock(ChainDock):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
+        self.workers = QSpinBox(maximum=core_count(), specialValueText="None")
+        self.workers.setToolTip("Processes that share the blocks of a large volume, at 2 GB each.")
+        self.workers.valueChanged.connect(self.refresh)
+        self.folded.addRow("Workers", self.workers)
         classes = [cls for cls in SEGMENT_OPTIONS if cls is not MapOptions]
         self.add_options(classes, without=["threshold"])
-        self.run_button = Action("Segment", "Find the neurons in the raw layer.", self.segment)
-        self.inputs.addRow(self.run_button)
+        self.try_button = Action(
+            "Try on the view", "Segment just what is on screen, in a few seconds.", self._try
+        )
+        self.run_button = Action("Segment", "Find the neurons in the raw layer.", self._run)
+        self.inputs.addRow(row(self.try_button, self.run_button))
+        self.by_blocks = Message()
+        self.inputs.addRow(self.by_blocks)
         self.threshold = ThresholdSlider()
         self.save_button = Action(
             "Save neurons…", "Write the labels as they are shown.", self._save
         )
+        self.proofread_button = Action(
+            "Proofread…", "Start a project from the neurons as they are shown.", self.proofread
+        )
         self.results.addRow(self.threshold)
-        self.results.addRow(self.save_button)
+        self.results.addRow(row(self.save_button, self.proofread_button))
         self.follow_layers()
 
     def refresh(self) -> None:
         super().refresh()
         self.run_button.set_missing(self.missing((self.raw, NO_RAW)))
+        self.try_button.setVisible(self.raw.layer is not None)
+        self.try_button.set_missing(self.missing())
+        self.by_blocks.setText(_LARGE * self._goes_by_blocks)
         neurons = self.neurons
         self.threshold.follow(neurons)
-        self.save_button.setVisible(neurons is not None)
-        self.save_button.set_missing(self.missing())
+        for button in (self.save_button, self.proofread_button):
+            button.setVisible(neurons is not None)
+            button.set_missing(self.missing())
+
+    @property
+    def _scale(self) -> Scale:
+        return Scale(self.workers.value() or None)
+
+    @property
+    def _goes_by_blocks(self) -> bool:
+        raw = self.raw.layer
+        return raw is not None and self._scale.by_blocks(volume_of(raw).data.shape, BYTES_PER_VOXEL)
+
+    def _try(self) -> None:
+        try:
+            trial = Trial(self.viewer, self.raw.layer, self.request())
+        except InputError as error:
+            self.show_error(error)
+        else:
+            self.start(trial.segment, trial.show)
+
+    def _run(self) -> None:
+        name = self._goes_by_blocks and saving.ask_where_to_keep_project(self)
+        if name is None:
+            return
+        remove_layers(self.viewer, [find_derived(self.viewer, self.raw.layer, "trial")])
+        if not name:
+            self.segment()
+            return
+        request, scale = self.request(), self._scale
+
+        def work(progress: Progress) -> Project:
+            require_room(Path(name), overwrite=False)
+            raw = placed(request.raw, request.voxel_size)
+            job = Job(raw, request.model, request.options, scale, constraints=request.constraints)
+            segment_into_project(Path(name), job, progress)
+            return Project.open(name)
+
+        self.start(
+            work, lambda project: raised_dock(self.viewer, "Proofread").show_project(project)
+        )
 
     def _save(self) -> None:
-        path = ask_where_to_save(self, "Save neurons", {".h5": "HDF5", ".tif": "OME-TIFF"})
+        path = saving.ask_where_to_save(self, "Save neurons", saving.VOLUME_KINDS)
         if path is None or (neurons := self.neurons) is None:
             return
         if not neurons.exact:
@@ -46,6 +119,8 @@ class SegmentDock(ChainDock):
         volume = volume_of(neurons.layer)
         # Under its own name, so that saving into a data file never replaces its true `labels`.
         self.start(
-            lambda progress: write_volume(path, volume, overwrite=True, dataset="neurons"),
+            lambda progress: write_volume(
+                path, volume, overwrite=True, dataset="neurons", progress=progress
+            ),
             lambda _: self.status.setText(f"Saved {path}"),
         )

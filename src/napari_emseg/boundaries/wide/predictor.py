@@ -85,7 +85,9 @@ class Wide:
     ) -> np.ndarray:
         box = box or whole(image.shape)
         reach = np.add(self.centres.sides, self.tying.window) // 2 + 1
-        outer = grown(box, reach + (self.pooling.selection.reach if self.pooling else 0), image.shape)
+        outer = grown(
+            box, reach + (self.pooling.selection.reach if self.pooling else 0), image.shape
+        )
         features = [self.centres.assign(image[outer], device, progress)]
         if self.pooling is not None:
             features.append(self.pooling.pool(features[0], progress))

@@ -28,7 +28,7 @@ from napari_emseg.pipeline.blockwise.scale import Scale
 
 WAITING = "Waiting for workers"
 _LOOPBACK = "127.0.0.1"
-_POLL_SECONDS, _CONNECT_SECONDS = 0.25, 10
+_POLL_SECONDS, _REPORT_SECONDS, _CONNECT_SECONDS = 0.01, 0.5, 10
 _TASKS_PER_THREAD = 2
 
 
@@ -103,12 +103,11 @@ class _Cluster:
 
 
 def _finished(futures: Any) -> list[Any]:
-    if not futures:
+    """Those that are done, after a short wait at most. `distributed.wait` needs a global client."""
+    deadline = time.monotonic() + _REPORT_SECONDS
+    while not (done := [f for f in futures if f.done()]) and time.monotonic() < deadline:
         time.sleep(_POLL_SECONDS)
-        return []
-    with suppress(TimeoutError):
-        distributed.wait(list(futures), _POLL_SECONDS, return_when="FIRST_COMPLETED")
-    return [future for future in futures if future.done()]
+    return done
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from qtpy.QtCore import QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import QApplication
 
 from napari_emseg.boundaries.pixels.store import Tile, tiles_over
-from napari_emseg.core.blocks import Box, shape_of, shared_part
+from napari_emseg.core.blocks import Box, corner_of, shape_of, shared_part
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.strokes import PaintClass, Strokes
-from napari_emseg.widgets.layers import placement_of, tagged
+from napari_emseg.widgets.layers import box_in_view, placement_of, tagged
 from napari_emseg.widgets.views import View
 
 _SETTLE_MS = 15
@@ -146,24 +146,14 @@ def stroke_layer(file: StrokeFile) -> tuple[Any, dict[str, Any], str]:
 
 def tiles_in_view(viewer: Any, layer: Any, shape: Sequence[int]) -> list[Tile]:
     """The tiles of a (z, y, x) volume under `layer` that are on screen, the most central first."""
-    dims, camera = viewer.dims, viewer.scene.camera
-    first, shown = dims.ndim - 3, list(dims.displayed)
-    if len(shown) != 2 or min(shown) < dims.ndim - layer.ndim:
+    if (box := box_in_view(viewer, layer, shape)) is None:
         return []
-    half, corners = np.array(viewer.canvas.size) / (2 * camera.zoom), []
-    for signs in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
-        point = np.array(dims.point, float)
-        point[shown] = camera.center[-2:] + half * signs
-        corners.append((0, *layer.world_to_data(point))[-3:])
-    low, high = np.rint(np.min(corners, axis=0)), np.rint(np.max(corners, axis=0)) + 1
-    low, high = (np.clip(end, 0, shape).astype(int) for end in (low, high))
-    if np.any(high <= low):
-        return []
-    axis = next(a for a in range(3) if a + first not in shown)
-    tiles = tiles_over(tuple(map(slice, low.tolist(), high.tolist())), axis)
+    dims = viewer.dims
+    tiles = tiles_over(box, next(a for a in range(3) if a + dims.ndim - 3 not in dims.displayed))
+    centre = corner_of(box) + np.array(shape_of(box)) / 2
 
     def off_centre(tile: Tile) -> float:
         middle = np.array([(side.start + side.stop) / 2 for side in tile.box(shape)])
-        return float(np.abs(middle - (low + high) / 2).max())
+        return float(np.abs(middle - centre).max())
 
     return sorted(tiles, key=off_centre)

@@ -14,18 +14,17 @@ from napari_emseg.proofread.project import Project
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.starting import start_from_segmentation
 from napari_emseg.proofread.teaching import training_labels
+from napari_emseg.widgets import saving
 from napari_emseg.widgets.choices import as_boundaries, as_raw, as_segmentation
 from napari_emseg.widgets.controls import Action, row
-from napari_emseg.widgets.dock import Dock
+from napari_emseg.widgets.dock import Dock, raised_dock
 from napari_emseg.widgets.layers import placement_of, role_of, source_of, volume_of
 from napari_emseg.widgets.neurons import neurons_of
 from napari_emseg.widgets.proofread.bench import Bench, ProjectView, project_layers
 from napari_emseg.widgets.proofread.panel import Panel
-from napari_emseg.widgets.saving import ask_where_to_save
 
 _EXPORTS = {
-    ".h5": "Labels, HDF5",
-    ".tif": "Labels, OME-TIFF",
+    **{suffix: f"Labels, {kind}" for suffix, kind in saving.VOLUME_KINDS.items()},
     ".ply": "Meshes, PLY",
     ".obj": "Meshes, OBJ",
     ".swc": "Skeletons",
@@ -118,10 +117,8 @@ class ProofreadDock(Dock):
 
     def _start(self) -> None:
         layer, neurons = self.labels.layer, neurons_of(self.labels.layer)
-        name = ask_where_to_save(self, "Start a project", {folder.SUFFIX: "Projects"})
-        if name is None:
+        if (name := saving.ask_where_to_keep_project(self)) is None:
             return
-        name = name.removesuffix(folder.SUFFIX) + folder.SUFFIX
         if neurons is not None and not neurons.exact:
             self.status.setText("That layer shows a preview. Try again in a moment.")
             return
@@ -143,15 +140,16 @@ class ProofreadDock(Dock):
 
         def show(project: Project) -> None:
             self._source, layer.visible = layer, False
-            self._show(project)
+            self.show_project(project)
 
         self.start(work, show)
 
     def _open(self) -> None:
         if name := QFileDialog.getExistingDirectory(self, "Open a project"):
-            self.start(lambda _: Project.open(name), self._show)
+            self.start(lambda _: Project.open(name), self.show_project)
 
-    def _show(self, project: Project) -> None:
+    def show_project(self, project: Project) -> None:
+        """Add its layers, which this dock then takes up."""
         images = (volume_of(layer).data for layer in self.viewer.layers if as_raw(layer))
         shown = any(map(ProjectView(project).lies_over, images))
         for data in project_layers(project, with_raw=not shown):
@@ -162,7 +160,7 @@ class ProofreadDock(Dock):
         bench, kinds = self.panel.bench, _EXPORTS if table == "neurons" else {".csv": "Edit log"}
         alone = [bench.neuron] if bench.layer.data.alone else None
         title = f"Export neuron {bench.neuron}" if alone else "Export"
-        if name := ask_where_to_save(self, title, kinds):
+        if name := saving.ask_where_to_save(self, title, kinds):
             exporter = bench.project._exporter(alone)
             # Under its own name, so that exporting into a data file never replaces its `labels`.
             target = f"{name}:proofread" if name.lower().endswith(".h5") else name
@@ -183,10 +181,6 @@ class ProofreadDock(Dock):
             placement = placement_of(Volume(labels, *project._placement))
             name = f"{project._path.stem} truth for training"
             self.viewer.add_layer(Labels(labels, name=name, visible=False, **placement))
-            frame, dock = self.viewer.window.add_plugin_dock_widget(
-                "napari-emseg", "Boundaries", tabify=True
-            )
-            dock.labels.pick(self.viewer.layers[-1])
-            frame.raise_()
+            raised_dock(self.viewer, "Boundaries").labels.pick(self.viewer.layers[-1])
 
         self.start(lambda _: training_labels(snapshot), show)
