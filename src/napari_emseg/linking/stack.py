@@ -112,7 +112,7 @@ class Stack:
     def section(self, z: int) -> Section:
         """Section `z`, for the tracker."""
         ids, seeds = numbered(self.seed_of[self.coarse(self.fragments[z])])
-        return Section(seeds, ids, self.maps[0, z], self.maps[1, z])
+        return Section(seeds.astype(np.intp), ids, self.maps[0, z], self.maps[1, z])
 
 
 def cut_into_sections(fragments: np.ndarray) -> np.ndarray:
