@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -31,14 +31,21 @@ class Block:
         return relative(self.core, self.outer)
 
 
-def blocks(shape: Sequence[int], core: Sequence[int], halo: Sequence[int]) -> list[Block]:
-    """Tile `shape` in raster order. Halos stop at the volume's faces."""
+def blocks(
+    shape: Sequence[int], core: Sequence[int], halo: Sequence[int], corner: Any = None
+) -> list[Block]:
+    """Tile `shape` in raster order. Halos stop at the volume's faces.
+
+    Args:
+        corner: Where it lies in a larger volume, whose tiling it then has a part of.
+    """
+    starts = [0] * len(shape) if corner is None else np.mod(corner, core).tolist()
     spans = [
         [
-            (slice(at, min(at + step, n)), slice(max(at - margin, 0), min(at + step + margin, n)))
-            for at in range(0, n, step)
+            [slice(max(at - by, 0), min(at + step + by, n)) for by in (0, margin)]
+            for at in range(-start, n, step)
         ]
-        for n, step, margin in zip(shape, core, halo, strict=True)
+        for n, step, margin, start in zip(shape, core, halo, starts, strict=True)
     ]
     return [Block(*zip(*axes, strict=True)) for axes in itertools.product(*spans)]
 

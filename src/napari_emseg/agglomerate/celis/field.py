@@ -82,16 +82,22 @@ def lay_field(
     stride: np.ndarray,
     phase: np.ndarray,
     progress: Progress,
+    corner: Any = (0, 0, 0),
 ) -> Field:
-    """Put a centre in each box of `stride` voxels, at the share `phase` of each side."""
+    """Put a centre in each box of `stride` voxels, at the share `phase` of each side.
+
+    Args:
+        corner: Where the scene lies in a larger volume, whose boxes and regions it keeps.
+    """
     shape, reach = scene.fragments.shape, np.rint(kind.side // 2 * zoom).astype(int)
     fragments, membranes = (np.pad(volume, reach.repeat(2).reshape(3, 2)) for volume in scene[:2])
     probe = probe_of(np.rint(pairs * zoom).astype(int), fragments.shape)
     lines = [
-        np.minimum(np.arange(0, n, step) + int(step * share), n - 1)
-        for n, step, share in zip(shape, stride, phase, strict=True)
+        np.minimum(np.arange(-(at % step), n, step) + int(step * share), n - 1)
+        for n, step, share, at in zip(shape, stride, phase, corner, strict=True)
     ]
-    tiles, keys = blocks(shape, in_voxels(kind.tile, zoom).tolist(), reach), pair_keys(graph.edges)
+    tiles = blocks(shape, in_voxels(kind.tile, zoom).tolist(), reach, corner)
+    keys = pair_keys(graph.edges)
     strengths = np.clip(graph.edge_means(), 0, 1)
     found: dict[int, tuple[Any, ...]] = {}
 

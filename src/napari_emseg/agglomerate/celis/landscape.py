@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -101,8 +101,9 @@ class Landscape:
         device: str,
         progress: Progress,
         features: ImageFeatures | None = None,
+        corner: Any = (0, 0, 0),
     ) -> Self:
-        """The actions are the edges of `graph`."""
+        """The actions are the edges of `graph`. `corner` places a scene that is one block."""
         features = features or ImageFeatures(
             scene.image, scene.voxel_size, energies.network, choose_device(device), progress
         )
@@ -110,7 +111,7 @@ class Landscape:
         for index, (name, arrays) in enumerate(energies.kinds.items()):
             part = as_part(progress, STAGE, index, len(energies.kinds))
             weights = on_device(arrays, choose_device(device))
-            setting = Setting(scene, graph, features, energies.cell, stride)
+            setting = Setting(scene, graph, features, energies.cell, stride, corner)
             terms.append(setting.term(name, arrays["pairs"], weights, _MIDDLE, part))
         return cls(tuple(terms), scene.image.shape)
 
@@ -161,6 +162,7 @@ class Setting(NamedTuple):
     features: ImageFeatures
     cell: float
     stride: int
+    corner: Any = (0, 0, 0)
 
     def term(
         self,
@@ -173,6 +175,7 @@ class Setting(NamedTuple):
         """The term of one of `KINDS`; see `lay_field`."""
         kind, zoom = KINDS[name], self.cell / np.array(self.scene.voxel_size)
         stride = in_voxels(kind.stride(self.stride), zoom)
-        field = lay_field(self.scene, self.graph, kind, pairs, zoom, stride, phase, progress)
+        grid = zoom, stride, phase
+        field = lay_field(self.scene, self.graph, kind, pairs, *grid, progress, self.corner)
         worth = max(round(np.prod(stride / zoom)), 1)
         return Term(field, self.features.at(field.places), weights, worth)

@@ -17,7 +17,7 @@ from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.pipeline.blockwise.arrays import Fractions
 from napari_emseg.pipeline.blockwise.graphing import GRAPH_CURE, Volumes, whole_graph
 from napari_emseg.pipeline.blockwise.judging import consulted
-from napari_emseg.pipeline.blockwise.merging import merged_by_blocks
+from napari_emseg.pipeline.blockwise.merging import celis_by_blocks, linked_by_blocks
 from napari_emseg.pipeline.blockwise.predicting import boundary_maps, class_maps
 from napari_emseg.pipeline.blockwise.run import planned, running
 from napari_emseg.pipeline.blockwise.scale import Scale
@@ -69,8 +69,10 @@ def segmented_by_blocks(
         graph = dataclasses.replace(graph, together=together, apart=apart)
         if not method.sections:
             graph = consulted(run, volumes, graph, shares, merging.sure)
-        if method.shapes or method.sections:
-            history = merged_by_blocks(run, volumes, graph, shares, merging, energies)
+        if method.sections:
+            history = linked_by_blocks(run, volumes, graph, shares, merging)
+        elif energies is not None:
+            history = celis_by_blocks(run, volumes, graph, shares, merging, energies)
         else:
             history = agglomerate(graph, model.forest, merging, progress)
         found = fragments, graph, model.forest, merging, history, maps.membranes

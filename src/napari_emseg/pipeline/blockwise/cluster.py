@@ -156,7 +156,10 @@ def _embedded(workers: int) -> Iterator[tuple[str, Callable[[], str]]]:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="emseg-"))
         stack.enter_context(dask.config.set({**settings, "temporary-directory": scratch}))
         cluster = distributed.LocalCluster(
-            0, **where, silence_logs=logging.CRITICAL, scheduler_kwargs={"dashboard": False}
+            n_workers=0,
+            **where,
+            silence_logs=logging.CRITICAL,
+            scheduler_kwargs={"dashboard": False},
         )
         stack.enter_context(cluster)
         log = stack.enter_context(Path(scratch, "workers.log").open("wb"))

@@ -4,20 +4,21 @@ Each block runs the method and names pairs of fragments to merge. Disjoint sets 
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.agglomerate.celis.energies import Energies
+from napari_emseg.agglomerate.constraints import groups_of
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate, start_of_celis
 from napari_emseg.core.arrays import numbered
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Box, corner_of
 from napari_emseg.graph.local.points import Scene
-from napari_emseg.graph.region_graph import RegionGraph, build_graph
+from napari_emseg.graph.region_graph import RegionGraph, build_graph, pair_keys
 from napari_emseg.linking.links import Links, history_of
 from napari_emseg.linking.stack import Stack, tracker_steps
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
@@ -28,83 +29,127 @@ from napari_emseg.pipeline.blockwise.work import Arrays
 from napari_emseg.pipeline.model import tracker_of
 
 _STAGE = "Merging within blocks"
+_NETWORK_GRID = (8, 8, 8)
 
 
 @dataclass(frozen=True, eq=False)
-class _Method:
+class _Linker:
+    volumes: Volumes
+    merging: AgglomerationOptions
+    options: Mapping[str, Any]
+    tracker: Mapping[str, np.ndarray]
+
+    def merge_pairs(self, box: Box) -> Arrays:
+        """The links of a box, as pairs of fragments that any other block would name alike.
+
+        A link joins two segments, and which fragment stands for a segment depends on the box.
+        """
+        volumes, size = self.volumes, self.volumes.voxel_size
+        (ids, fragments), affinities = numbered(volumes.fragments[box]), volumes.affinities_in(box)
+        graph = build_graph(fragments, affinities, volumes.image[box], size)
+        stack = Stack.of(fragments, graph, affinities, size, self.tracker, self.options)
+        del affinities
+        agglomerate(graph, None, self.merging, task_progress(), stack)
+        pairs, scores = stack.found[str(self.merging.method)]
+        within = np.equal(*stack.places[0][pairs.T])
+        segment = groups_of(graph.node_count, pairs[within])
+        order = np.flatnonzero(~within)[np.argsort(scores[~within], kind="stable")]
+        keys, surest = np.unique(pair_keys(segment[pairs[order]]), return_index=True)
+        links, contacts = order[surest], pair_keys(segment[graph.edges])
+        linked, apart = np.isin(contacts, keys), links[~np.isin(keys, contacts)]
+        found = Links.joined(
+            [
+                Links.certain(graph.edges[np.equal(*segment[graph.edges.T])]),
+                Links(graph.edges[linked], scores[links[np.searchsorted(keys, contacts[linked])]]),
+                Links(pairs[apart], scores[apart]),
+            ]
+        )
+        return ids[found.pairs], found.scores
+
+
+@dataclass(frozen=True, eq=False)
+class _Celis:
     """`start` sends each fragment to the body that it is in before any block runs."""
 
     volumes: Volumes
     merging: AgglomerationOptions
-    options: Mapping[str, Any]
+    device: str
+    energies: Energies
     start: WorkTable
     apart: np.ndarray
-    energies: Energies | None
-    tracker: Mapping[str, np.ndarray]
 
     def merge_pairs(self, box: Box) -> Arrays:
-        """The fragments that touch, or are linked, and end up in one neuron of this box."""
+        """The fragments that touch, and end up in one neuron of this box."""
+        from napari_emseg.agglomerate.celis.landscape import Landscape  # only this needs torch
+
         volumes, progress = self.volumes, task_progress()
-        ids, fragments = numbered(volumes.fragments[box])
-        affinities, image, size = volumes.affinities_in(box), volumes.image[box], volumes.voxel_size
-        graph = self._constrained(build_graph(fragments, affinities, image, size), ids)
-        extra: Any
-        if self.energies is None:
-            extra = Stack.of(fragments, graph, affinities, size, self.tracker, self.options)
-        del affinities
-        if self.energies is not None:
-            from napari_emseg.agglomerate.celis.landscape import Landscape  # only this needs torch
-
-            scene = Scene(fragments, volumes.membranes[box], image, size)
-            stride, device = self.merging.celis_stride, self.options["device"]
-            extra = Landscape.of(scene, graph, self.energies, stride, device, progress)
-        history = agglomerate(graph, None, self.merging, progress, extra)
-        links = extra.found.values() if isinstance(extra, Stack) else ()
-        pairs = np.concatenate([graph.edges, *(some.pairs for some in links)])
-        first, second = history.table(len(history))[pairs.T]
-        return [ids[pairs[(first == second) & (pairs[:, 0] != pairs[:, 1])]]]
-
-    def _constrained(self, graph: RegionGraph, ids: np.ndarray) -> RegionGraph:
-        first, second = self.start[ids][graph.edges.T]
+        (ids, fragments), image = numbered(volumes.fragments[box]), volumes.image[box]
+        graph = build_graph(fragments, volumes.affinities_in(box), image, volumes.voxel_size)
+        together = graph.edges[np.equal(*self.start[ids][graph.edges.T])]
         apart = np.searchsorted(ids, self.apart[np.isin(self.apart, ids).all(axis=1)])
-        return dataclasses.replace(graph, together=graph.edges[first == second], apart=apart)
+        graph = dataclasses.replace(graph, together=together, apart=apart)
+        scene = Scene(fragments, volumes.membranes[box], image, volumes.voxel_size)
+        settings = self.energies, self.merging.celis_stride, self.device, progress
+        landscape = Landscape.of(scene, graph, *settings, corner=corner_of(box))
+        history = agglomerate(graph, None, self.merging, progress, landscape)
+        merged = graph.edges[np.equal(*history.table(len(history))[graph.edges.T])]
+        return Links.certain(ids[merged])
 
 
-def merged_by_blocks(
+def linked_by_blocks(
     run: Run,
     volumes: Volumes,
     graph: RegionGraph,
     shares: Sequence[Share],
     merging: AgglomerationOptions,
-    energies: Energies | None,
 ) -> MergeHistory:
-    """The result of a linker or, given its `energies`, of CELIS."""
-    work, grid = run.work, (1, *tracker_steps(run.voxel_size))
+    """The result of fusion or 3C. The threshold and the veto act on the whole graph."""
+    linker = _Linker(volumes, merging, run.options, tracker_of(run.model))
+    grid = (1, *tracker_steps(run.voxel_size))
+    return history_of(graph, _merge_pairs(run, linker.merge_pairs, grid, graph, shares), merging)
+
+
+def celis_by_blocks(
+    run: Run,
+    volumes: Volumes,
+    graph: RegionGraph,
+    shares: Sequence[Share],
+    merging: AgglomerationOptions,
+    energies: Energies,
+) -> MergeHistory:
+    """The result of CELIS. Its start is decided on the whole graph."""
+    start = start_of_celis(graph, run.model.forest, merging, run.work.progress)
+    table = WorkTable(run.work.folder / "start.npy", start.table(len(start)))
     within = dataclasses.replace(merging, celis_start="fragments")
-    start = start_of_celis(graph, run.model.forest, merging if energies else within, work.progress)
-    table = WorkTable(work.folder / "start.npy", start.table(len(start)))
-    tracker = {} if energies else tracker_of(run.model)
-    method = _Method(volumes, within, run.options, table, graph.apart, energies, tracker)
-    # On the tracker's grid, every block sees the same pixels of a section.
+    celis = _Celis(volumes, within, run.options["device"], energies, table, graph.apart)
+    links = _merge_pairs(run, celis.merge_pairs, _NETWORK_GRID, graph, shares)
+    return history_of(graph, links, merging)
+
+
+def _merge_pairs(
+    run: Run,
+    method: Callable[[Box], Arrays],
+    grid: Sequence[int],
+    graph: RegionGraph,
+    shares: Sequence[Share],
+) -> Links:
+    """Each from the block that has most of the pair's contact, or if none, of its first fragment.
+
+    That block has the whole halo around the place, where others see it near their rim. Blocks
+    start on the method's `grid`, so that all sample the same voxels.
+    """
     boxes = [
         tuple(slice(s.start // n * n, s.stop) for s, n in zip(block.outer, grid, strict=True))
         for block in run.blocks
     ]
-    found = [pairs for (pairs,) in work.once("merges", method.merge_pairs, boxes, _STAGE)]
-    pairs, blocks = np.concatenate(found), np.arange(len(found)).repeat(list(map(len, found)))
-    pairs = pairs[_deciding_blocks(graph, shares, pairs) == blocks]
-    return history_of(graph, Links.certain(pairs), merging)
-
-
-def _deciding_blocks(graph: RegionGraph, shares: Sequence[Share], pairs: np.ndarray) -> np.ndarray:
-    """For each pair the block with most of their contact; if they have none, most of the first.
-
-    That block has the whole halo around the place, where others see it near their rim.
-    """
+    found = [Links(*links) for links in run.work.once("merges", method, boxes, _STAGE)]
+    pairs, scores = Links.joined(found)
+    blocks = np.arange(len(found)).repeat([len(links.pairs) for links in found])
     of_edge = _largest_shares([(s.rows, s.areas) for s in shares], len(graph.edges) + 1)
     of_fragment = _largest_shares([(s.ids, s.volumes) for s in shares], graph.node_count)
     rows = graph.rows_of(pairs)
-    return np.where(rows >= 0, of_edge[rows], of_fragment[pairs.min(axis=1)])
+    heeded = blocks == np.where(rows >= 0, of_edge[rows], of_fragment[pairs.min(axis=1)])
+    return Links(pairs[heeded], scores[heeded])
 
 
 def _largest_shares(shares: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> np.ndarray:
