@@ -5,7 +5,7 @@ import pytest
 import torch
 from helpers import NM10, cells, membranes, quiet
 
-from napari_emseg.boundaries.convnet import fit, tiles
+from napari_emseg.boundaries.convnet import fit, inference, tiles
 from napari_emseg.boundaries.convnet.augment import random_crop
 from napari_emseg.boundaries.convnet.network import AffinityNet, plan_levels
 from napari_emseg.boundaries.convnet.predictor import Convnet
@@ -46,7 +46,7 @@ def test_thick_sections_are_not_pooled_until_the_plane_catches_up():
     ("voxel_size", "shape"), [(NM10, (9, 13, 205)), (NM10, (203, 9, 9)), (THICK, (60, 13, 190))]
 )
 def test_tiles_give_what_one_pass_gives(monkeypatch, voxel_size, shape):
-    monkeypatch.setattr(tiles, "fast_dtype", lambda device: torch.float32)
+    monkeypatch.setattr(inference, "fast_dtype", lambda device: torch.float32)
     torch.manual_seed(0)
     network = AffinityNet(voxel_size, 4)
     for parameter in network.parameters():  # so that the farthest voxels count too

@@ -1,6 +1,5 @@
 """The `emseg` command. Results go to standard output, and all else to standard error."""
 
-import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -15,7 +14,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     # A cluster ends jobs with SIGTERM. As an exception, it lets a half-written draft be removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch gains a sixth from huge pages
     try:
         parsed = build_parser().parse_args(arguments)
         from napari_emseg.cli import commands  # slow to import, and not needed for --help

@@ -6,10 +6,11 @@ import numpy as np
 from bioimage_cpp import distance, filters, segmentation
 from scipy import ndimage
 
-from napari_emseg.core.blocks import core_count
+from napari_emseg.core.blocks import core_count, grown
 
 _DEPTH_WEIGHT = 0.1
 _DEPTH_SCALE_NM = 100.0
+_VOXELS_WORTH_A_CALL = 10_000
 
 
 def seeded_watershed(
@@ -41,7 +42,7 @@ def seeded_watershed(
     del depth, peaks, inside
     fragments = flood(heights, seeds)
     large = without_small(fragments, min_size)
-    return fragments if large is fragments else flood(heights, large)
+    return fragments if large is fragments else fill_holes(heights, large)
 
 
 def without_small(fragments: np.ndarray, min_size: int) -> np.ndarray:
@@ -58,6 +59,18 @@ def flood(heights: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     if not seeds.any():
         return np.ones(seeds.shape, np.uint32)
     return segmentation.watershed(heights, seeds)
+
+
+def fill_holes(heights: np.ndarray, fragments: np.ndarray) -> np.ndarray:
+    """`flood`, perhaps in place. A few small holes are flooded each within its own box."""
+    holes, count = ndimage.label(fragments == 0)
+    if count > fragments.size / _VOXELS_WORTH_A_CALL:
+        return flood(heights, fragments)
+    for number, tight in enumerate(ndimage.find_objects(holes), 1):
+        box = grown(tight, 1, holes.shape)
+        inside = holes[box] == number
+        fragments[box][inside] = flood(heights[box], fragments[box])[inside]
+    return fragments
 
 
 def _neighbourhood_maximum(values: np.ndarray) -> np.ndarray:

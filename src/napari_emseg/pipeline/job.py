@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from napari_emseg.agglomerate.methods import METHODS
+from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.arrays import as_volume
 from napari_emseg.core.progress import Progress, Spread, one_by_one
 from napari_emseg.core.volume import Volume, checked_voxel_size
@@ -18,6 +20,7 @@ from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, known_voxel_size
 from napari_emseg.pipeline.model import Model, Parts
 
+_SHAPE_BYTES_PER_VOXEL = 90
 _STEPS = ("boundaries", "fragments", "mitochondria", "constraints")
 
 
@@ -34,13 +37,20 @@ class Job:
     mitochondria: Any = None
     constraints: Sequence[Any] | None = None
 
+    @property
+    def by_blocks(self) -> bool:
+        """Whether that was asked for, or the whole would not fit."""
+        method = METHODS[AgglomerationOptions.pick(self.options).method or self.model.method]
+        per_voxel = BYTES_PER_VOXEL + _SHAPE_BYTES_PER_VOXEL * method.shapes
+        return self.scale.by_blocks(self.raw.data.shape, per_voxel)
+
     @contextmanager
     def segmented(
         self, folder: Path | None, progress: Progress
     ) -> Iterator[tuple[Segmentation, Spread]]:
         """The result, and the means to write it. By blocks, it lies in the work `folder`."""
         raw, model, options = self.raw, self.model, self.model.with_restoration(self.options)
-        if not self.scale.by_blocks(raw.data.shape, BYTES_PER_VOXEL):
+        if not self.by_blocks:
             steps = {name: getattr(self, name) for name in _STEPS}
             common: dict[str, Any] = {
                 "model": Model(model),

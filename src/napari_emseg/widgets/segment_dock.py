@@ -10,8 +10,8 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.io.volumes import write_volume
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL
 from napari_emseg.pipeline.job import Job, placed
+from napari_emseg.pipeline.model import parts_of
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
 from napari_emseg.proofread.folder import require_room
 from napari_emseg.proofread.project import Project
@@ -77,8 +77,12 @@ class SegmentDock(ChainDock):
 
     @property
     def _goes_by_blocks(self) -> bool:
-        raw = self.raw.layer
-        return raw is not None and self._scale.by_blocks(volume_of(raw).data.shape, BYTES_PER_VOXEL)
+        if self.raw.layer is None:
+            return False
+        method = {"method": self.options.fields["method"].value}
+        return Job(
+            volume_of(self.raw.layer), parts_of(self.shelf.model), method, self._scale
+        ).by_blocks
 
     def _try(self) -> None:
         try:

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_emseg.boundaries.convnet.inference import for_inference
 from napari_emseg.boundaries.convnet.transfer import blank_network, loaded
 from napari_emseg.boundaries.method import Pretrained
 from napari_emseg.boundaries.resample import resample_image, shape_for_model
 from napari_emseg.core.blocks import blocks_within
-from napari_emseg.core.device import fast_dtype
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 
@@ -34,8 +34,7 @@ class ImageFeatures:
             network = loaded(blank_network(stored.voxel_size, stored.width), stored.arrays)
         except ValueError as error:
             raise InputError(f"the model is damaged ({error}); copy it again") from error
-        dtype, step = fast_dtype(device), np.array(network.levels[0].step)
-        network.to(device, dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        (network, dtype), step = for_inference(network, device), np.array(network.levels[0].step)
         shape = shape_for_model(image.shape, voxel_size, stored.voxel_size, progress)
         self._scale = np.divide(shape, image.shape) / step
         image = resample_image(image, shape)

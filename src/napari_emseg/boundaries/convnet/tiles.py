@@ -1,6 +1,5 @@
 """Prediction in tiles, so that the network's memory does not grow with the volume."""
 
-import copy
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_emseg.boundaries.convnet.inference import for_inference
 from napari_emseg.boundaries.convnet.narrowing import cropped, logits_within
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.method import PREDICTING, Prediction
@@ -25,7 +25,6 @@ from napari_emseg.core.blocks import (
     shared_part,
     whole,
 )
-from napari_emseg.core.device import fast_dtype
 from napari_emseg.core.progress import Progress, Report
 
 # The first level's activations over a tile's core: in float32, a little over 256³ isotropic voxels.
@@ -52,9 +51,8 @@ def predict_in_tiles(
     Args:
         box: The part of `image` to predict; by default all.
     """
-    shown, dtype = box is None and not network.classes, fast_dtype(device)
-    box = box or whole(image.shape)
-    network = copy.deepcopy(network).to(device, dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+    shown, box = box is None and not network.classes, box or whole(image.shape)
+    network, dtype = for_inference(network, device)
     per_voxel = max(network.width, 32) * dtype.itemsize / math.prod(network.levels[0].step)
     tile_voxels = tile_voxels or int(_TILE_BYTES / per_voxel)
     tiles = [t.core for t in blocks_within(shape_of(box), tile_voxels, (0, 0, 0), network.grid)]

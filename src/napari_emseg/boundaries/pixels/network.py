@@ -1,16 +1,15 @@
 """A trained affinity network as a bank of further features."""
 
-import copy
 from typing import Any
 
 import numpy as np
 import torch
 from torch.nn import functional
 
+from napari_emseg.boundaries.convnet.inference import for_inference
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.pixels.bank import Bank, read_mirrored, store
 from napari_emseg.core.blocks import Box, shape_of
-from napari_emseg.core.device import fast_dtype
 
 _HALO = 16  # a third of the network's reach; what lies beyond changes its result very little
 _SUMMARIES = 8
@@ -21,10 +20,8 @@ class WithNetwork:
     """The features of `bank`, then the network's affinity logits and its last hidden layer."""
 
     def __init__(self, bank: Bank, network: AffinityNet, device: torch.device) -> None:
-        self._bank, self._device, self._dtype = bank, device, fast_dtype(device)
-        self._network = copy.deepcopy(network).to(  # type: ignore[call-overload]
-            device, self._dtype, memory_format=torch.channels_last_3d
-        )
+        self._bank, self._device = bank, device
+        self._network, self._dtype = for_inference(network, device)
         self.count = bank.count + _SUMMARIES + network.width
         self.block = (max(bank.block[0], 8 if network.reach[0] else 1), *bank.block[1:])
 

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from napari_emseg.boundaries.convnet.inference import for_inference
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.transfer import loaded
 from napari_emseg.core.blocks import Box, blocks_within
-from napari_emseg.core.device import choose_device, fast_dtype
+from napari_emseg.core.device import choose_device
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.linking.cross.codes import LETTERS, NONE, decode, random_words
 from napari_emseg.linking.stack import Section
@@ -85,10 +86,7 @@ class Tracker:
 
     def __init__(self, arrays: Mapping[str, np.ndarray], device: str) -> None:
         self._device = choose_device(device)
-        self._dtype = fast_dtype(self._device)
-        self._network = stored_network(arrays).to(
-            self._device, self._dtype, memory_format=torch.channels_last_3d
-        )  # type: ignore[call-overload]
+        self._network, self._dtype = for_inference(stored_network(arrays), self._device)
 
     def carry_all(
         self, objects: np.ndarray, maps: np.ndarray, rng: np.random.Generator

@@ -167,13 +167,7 @@ def _embedded(workers: int) -> Iterator[tuple[str, Callable[[], str]]]:
         command += [cluster.scheduler_address, f"--nworkers={workers}", "--nthreads=1"]
         command += [f"--host={_LOOPBACK}", f"--dashboard-address={_LOOPBACK}:0", "--no-dashboard"]
         command += ["--memory-limit=0", "--death-timeout=60", f"--local-directory={scratch}"]
-        process = psutil.Popen(
-            command,
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            env={"THP_MEM_ALLOC_ENABLE": "1", **os.environ},  # torch gains a sixth from huge pages
-        )
+        process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         stack.callback(_end, process)
 
         def trouble() -> str:
