@@ -1,10 +1,11 @@
-"""VI on the test volumes. Usage: accuracy.py [bundled] [given] [trained]"""
+"""VI on the test volumes. Usage: accuracy.py [bundled] [degraded] [given] [trained]"""
 
 import sys
 from dataclasses import replace
 
 import numpy as np
 from common import quiet, read
+from scipy import ndimage
 
 import napari_emseg
 from napari_emseg.measure.overlap import Overlap, counted_voxels
@@ -64,6 +65,26 @@ def bundled():
     report("bundled, resampled", "cortex-test", methods={"default": {}})
 
 
+def degraded():
+    def stored(image):
+        return np.rint(image).clip(0, 255).astype(np.uint8)
+
+    for file in ("medulla-test", "fib-small-test"):
+        raw, truth = read(file, "raw").data.astype(float), read(file, "labels")
+        noise = raw.std() * np.random.default_rng(0).standard_normal(raw.shape)
+        images = {
+            **{f"noise of {s} deviations": raw + s * noise for s in (0.25, 0.5, 1)},
+            **{f"blur of {s} voxels": ndimage.gaussian_filter(raw, s) for s in (1, 2)},
+            **{f"gamma {g}": 255 * (raw / 255) ** g for g in (0.5, 2)},
+            "an eighth of the contrast": raw / 8,
+        }
+        cases = {name: (image, 10) for name, image in images.items()}
+        cases |= {f"voxels said to be {nm} nm": (raw, nm) for nm in (5, 15)}
+        for name, (image, nm) in cases.items():
+            found = napari_emseg.segment(stored(image), voxel_size=(nm,) * 3, progress=quiet)
+            print(f"{file:16}{name:30}VI {napari_emseg.evaluate(found, truth).vi:.3f}", flush=True)
+
+
 def given():
     steps = {name: read("fib-small-train", name) for name in ("boundaries", "fragments")}
     raw, labels = read("fib-small-train", "raw"), read("fib-small-train", "labels")
@@ -86,6 +107,6 @@ def trained():
 
 
 if __name__ == "__main__":
-    for part in (bundled, given, trained):
+    for part in (bundled, degraded, given, trained):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

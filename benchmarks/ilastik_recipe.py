@@ -6,7 +6,7 @@ from elf.segmentation import learning, multicut, watershed, workflows
 from skimage.segmentation import find_boundaries
 from sklearn.ensemble import RandomForestClassifier
 
-from napari_emseg.core.blocks import core_count
+from napari_emseg.core.threads import core_count
 
 SCALES = (0.7, 1.6, 3.5)
 TRAINING_VOXELS = 50_000

@@ -1,6 +1,6 @@
 """Working by blocks: agreement with the whole, and the cost of large volumes.
 
-python benchmarks/scale.py agreement [METHOD ...]
+python benchmarks/scale.py agreement FOLDER [METHOD ...]    FOLDER keeps a model for cortex
 python benchmarks/scale.py size FOLDER [SIDE]     FOLDER needs about 8 GB for the side of 1024
 """
 
@@ -20,13 +20,23 @@ from napari_emseg.core.lazy import LazyArray
 WORKERS = 2
 
 
-def agreement(methods):
+def cortex_model(folder):
+    path = Path(folder, "cortex.emseg-model")
+    if not path.exists():
+        volumes = (read("cortex-train", dataset) for dataset in ("raw", "labels"))
+        napari_emseg.train(*volumes, minutes=3, edge_features="none", progress=quiet).save(path)
+    return path
+
+
+def agreement(folder, *methods):
     print("| method | volume | blocks | VI to unblocked | VI to truth, unblocked | by blocks |")
     for method in methods or METHODS:
         name = "cortex-test" if method in LINKERS else "medulla-test"
         raw, truth = read(name, "raw"), read(name, "labels")
         block = [-(-n // 2) for n in raw.data.shape]
         given = {"method": method, "progress": quiet}
+        if method in LINKERS:
+            given["model"] = cortex_model(folder)
         if method == "context":  # no mitochondria are labelled, so the darkest voxels stand in
             given["mitochondria"] = raw.data < np.quantile(raw.data, 0.1)
         whole = napari_emseg.segment(raw, **given)
@@ -96,8 +106,8 @@ def size(folder, side=1024):
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["agreement"]:
-        agreement(sys.argv[2:])
+    if sys.argv[1:2] == ["agreement"] and len(sys.argv) > 2:
+        agreement(*sys.argv[2:])
     elif sys.argv[1:2] == ["size"] and len(sys.argv) > 2:
         size(*sys.argv[2:])
     else:

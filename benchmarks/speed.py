@@ -1,9 +1,14 @@
-"""Time and memory beside the peers. Usage: speed.py [chain] [graph] [command]"""
+"""Time and memory beside the peers.
 
+Usage: speed.py [chain] [arithmetic] [graph] [command] [first]
+"""
+
+import copy
 import os
 import subprocess
 import sys
 import tempfile
+import time
 
 import numpy as np
 from common import median_seconds, quiet, read, volume_name
@@ -14,6 +19,7 @@ from napari_emseg.core.intensity import standardise
 from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.region_graph import build_graph
+from napari_emseg.pipeline.model import parts_of
 
 EMSEG = [sys.executable, "-m", "napari_emseg"]
 
@@ -28,6 +34,52 @@ def chain():
     ours, theirs = median_seconds(*contestants, runs=3)
     print(f"raw to labels, medulla-test: {ours:.2f} s (VI {errors[0]:.3f})")
     print(f"  ilastik's recipe: {theirs:.1f} s (VI {errors[1]:.3f}), ratio {theirs / ours:.1f}")
+
+
+def arithmetic():
+    import torch
+    from torch.utils.flop_counter import FlopCounterMode
+
+    raw, predictor = read("medulla-test", "raw"), parts_of(None).predictor
+    with FlopCounterMode(display=False) as counter:
+        copy.deepcopy(predictor.network).to("meta")(
+            torch.empty(1, 1, *raw.data.shape, device="meta"), 3
+        )
+    counts = {name: sum(ops.values()) for name, ops in counter.get_flop_counts().items()}
+    direct = predictor.views * counts["Global"]
+    threes = predictor.views * sum(
+        n for name, n in counts.items() if name.endswith(("first", "second", "stem"))
+    )
+    image, square = standardise(raw.data), torch.randn(3072, 3072)
+    seconds, product = median_seconds(
+        lambda: predictor.predict(image, device="cpu", progress=quiet),
+        lambda: square.numpy() @ square.numpy(),
+        runs=7,
+    )
+    peak = 2 * len(square) ** 3 / product
+    print(f"the network: {seconds:.2f} s; a float32 matrix product, {peak / 1e9:.0f} GFLOP/s")
+    for name, count in (
+        ("as direct convolutions", direct),
+        ("as performed", direct - 0.75 * threes),
+    ):
+        print(f"  {name}: {count / 1e9:.0f} GFLOP, {count / seconds / peak:.0%} of that peak")
+
+
+def first():
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = ["segment", volume_name("medulla-test", "raw"), "-o", f"{folder}/o.h5"]
+        start, times = time.perf_counter(), []
+        with subprocess.Popen(
+            [*EMSEG, *arguments],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            env={**os.environ, "NUMBA_CACHE_DIR": folder},
+        ) as process:
+            times += (time.perf_counter() - start for _ in process.stdout)
+    print(f"with no kernel compiled: first progress after {times[0]:.1f} s, the end after", end=" ")
+    print(
+        f"{times[-1]:.1f} s, and at most {np.diff(times).max():.1f} s between two lines of the log"
+    )
 
 
 def graph():
@@ -74,6 +126,6 @@ def command():
 
 if __name__ == "__main__":
     # A child's peak memory starts at its parent's, so `command` goes while this process is small.
-    for part in (command, graph, chain):
+    for part in (command, first, graph, arithmetic, chain):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

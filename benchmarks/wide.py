@@ -16,8 +16,8 @@ from napari_emseg.boundaries.wide.dictionary import image_field
 from napari_emseg.boundaries.wide.differences import instruction_sets
 from napari_emseg.boundaries.wide.nearest import nearest_centres
 from napari_emseg.boundaries.wide.reweighting import edge_weights
-from napari_emseg.core.blocks import in_threads
 from napari_emseg.core.intensity import standardise
+from napari_emseg.core.threads import in_threads
 
 PATCHES = 65_536
 

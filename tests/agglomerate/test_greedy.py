@@ -2,14 +2,17 @@
 
 import numpy as np
 import pytest
-from helpers import NM10, quiet, random_graph, same_partition
+from helpers import NM10, quiet, random_graph, random_scene, same_partition
 from sklearn.ensemble import RandomForestClassifier
 
 from napari_emseg import Cancelled
 from napari_emseg.agglomerate.greedy import Policy, merge_greedily
+from napari_emseg.agglomerate.scores import edge_scores
+from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.forest import forest_from_sklearn, forest_vote
 from napari_emseg.graph.features import graph_features
 from napari_emseg.graph.region_graph import build_graph
+from napari_emseg.pipeline.model import parts_of
 
 
 @pytest.fixture(scope="module")
@@ -164,3 +167,21 @@ def test_a_long_run_reports_and_can_be_cancelled():
         merge_greedily(graph, None, Policy.STANDARD, 1.0, cancel_at_the_second)
     assert 0 < seen[0] < seen[1] < graph.node_count - 2
     assert np.array_equal(graph.edge_statistics, before)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_body_with_many_edges_never_merges_on_an_outdated_score(seed):
+    fragments, affinities, image = random_scene(seed, shape=(3, 60, 60), count=500)
+    fragments[0] = 1  # it touches nearly every other fragment
+    graph = build_graph(dense_ids(fragments), affinities, image, NM10)
+    assert np.count_nonzero(graph.edges == 1) > 300
+    forest = parts_of(None).forest
+    history = merge_greedily(graph, forest, Policy.STANDARD, 1.0, quiet)
+    assert len(history) == graph.node_count - 2
+    table = np.arange(graph.node_count)
+    for step, pair in enumerate(zip(history.kept, history.absorbed, strict=True)):
+        if step % 10 == 0:
+            bodies = graph.contracted(table)
+            score = edge_scores(bodies, forest)[bodies.rows_of(np.array([pair]))[0]]
+            assert history.scores[step] == pytest.approx(score, abs=0.02)
+        table[table == pair[1]] = pair[0]

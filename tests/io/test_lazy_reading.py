@@ -13,7 +13,7 @@ import tifffile
 import zarr
 
 from napari_emseg import InputError, read_volume, write_volume
-from napari_emseg.core.blocks import in_threads
+from napari_emseg.core.threads import in_threads
 from napari_emseg.io import stored
 
 STACK = np.random.default_rng(0).integers(0, 2**16, (7, 40, 50), np.uint16)

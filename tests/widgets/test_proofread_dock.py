@@ -10,7 +10,6 @@ from qtpy.QtWidgets import QApplication
 
 from napari_emseg import Project, read_volume
 from napari_emseg.widgets import saving
-from napari_emseg.widgets.proofread import dock as dock_module
 from napari_emseg.widgets.proofread.panel import KEYS
 
 LEFT, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.ShiftModifier
@@ -229,9 +228,7 @@ def test_close_after_a_question_then_open_again(user, viewer, tmp_path, monkeypa
     QTest.mouseClick(user.dock.close_button, LEFT)
     wait(lambda: len(viewer.layers) == 1)
     assert (viewer.layers[0].visible, viewer.dims.order) == (True, (0, 1, 2))
-    monkeypatch.setattr(
-        dock_module.QFileDialog, "getExistingDirectory", lambda *_: str(tmp_path / "p.emseg")
-    )
+    monkeypatch.setattr(saving, "ask_for_folder", lambda *_: str(tmp_path / "p.emseg"))
     QTest.qWait(100)
     run(user.dock, user.dock.open_button)
     QTest.qWait(100)

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 from napari_emseg import read_volume, segment
 from napari_emseg.core import memory
 from napari_emseg.widgets import saving
-from napari_emseg.widgets.layers import go_to
+from napari_emseg.widgets.camera import go_to
 
 
 def headless(raw, **options):

@@ -13,9 +13,9 @@ from napari_emseg.agglomerate.examples import (
     proposed_examples,
     staged_examples,
 )
-from napari_emseg.core.blocks import core_count
 from napari_emseg.core.forest import Forest, forest_from_sklearn
 from napari_emseg.core.progress import Progress, as_part
+from napari_emseg.core.threads import core_count
 
 STAGE = "Learning which fragments to merge"
 _TREES = 64

@@ -8,6 +8,7 @@ from numba import njit
 
 from napari_emseg.agglomerate.heap import Heap, discard, empty_heap, put
 from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.pairs import Pairs, empty_pairs, enter, take
 from napari_emseg.agglomerate.scores import heeding_judge
 from napari_emseg.core.forest import NO_FOREST, Forest, forest_vote
 from napari_emseg.core.progress import Progress, Report
@@ -18,6 +19,9 @@ from napari_emseg.graph.statistics import BOUNDARY, mean, summarise
 STAGE = "Merging fragments"
 _MERGES_PER_REPORT = 400
 _NEVER = 2.0
+# Scoring all edges of a large body after each crumb that it takes would cost quadratic time. Past
+# so many, they wait until it has grown by this factor, or until they are next in line.
+_MANY_EDGES, _GROWTH = 256, 1.25
 
 
 class Policy(IntEnum):
@@ -43,7 +47,8 @@ class _Regions(NamedTuple):
     ends: np.ndarray
     first_half: np.ndarray
     next_half: np.ndarray
-    edge_to: np.ndarray  # scratch: for each neighbour of the kept region, the edge to it
+    pairs: Pairs
+    rescore_at: np.ndarray  # the size from which a merge scores all of a region's edges again
 
 
 class _Scorer(NamedTuple):
@@ -107,8 +112,9 @@ def merge_greedily(
     pairs = np.unique(np.sort(graph.apart, axis=1), axis=0)
     ends = np.concatenate([graph.edges, pairs[~np.isin(pair_keys(pairs), pair_keys(graph.edges))]])
     nodes, edges = graph.node_count, len(ends)
+    table = empty_pairs(ends.astype(np.int64))
     regions = _Regions(
-        ends.astype(np.int64), *(np.full(n, -1, np.int64) for n in (nodes, 2 * edges, nodes))
+        table.ends, np.full(nodes, -1), np.full(2 * edges, -1), table, np.zeros(nodes)
     )
     _link_edges(regions)
     scorer = _Scorer(
@@ -149,6 +155,8 @@ def _link_edges(regions: _Regions) -> None:
     for half in range(len(regions.next_half)):
         node = regions.ends[half // 2, half % 2]
         regions.next_half[half], regions.first_half[node] = regions.first_half[node], half
+        if half % 2:
+            enter(regions.pairs, half // 2)
 
 
 @njit(nogil=True, cache=True)
@@ -177,6 +185,11 @@ def _advance(
             _reconsider(heap, run, edge, _score(regions, scorer, edge))
             continue
         kept, absorbed = regions.ends[edge, 0], regions.ends[edge, 1]
+        if regions.rescore_at[kept] or regions.rescore_at[absorbed]:
+            score = _score(regions, scorer, edge)
+            if score != key:
+                put(heap, edge, score)
+                continue
         if len(teacher.neurons) and not _approves(teacher, scorer, edge, kept, absorbed):
             put(heap, edge, _NEVER)  # until a merge changes one of its regions
             continue
@@ -184,8 +197,20 @@ def _advance(
         if (sizes[absorbed], kept) > (sizes[kept], absorbed):
             kept, absorbed = absorbed, kept
         _remove(heap, run, edge)
-        _join(regions, scorer, heap, run, kept, absorbed)
-        _update_edges(regions, scorer, heap, run, kept, policy)
+        take(regions.pairs, kept, absorbed)
+        handed_over = _join(regions, scorer, heap, run, kept, absorbed)
+        # A mean changes only where two contacts became one.
+        few = len(scorer.forest.roots) == 0 or sizes[kept] < regions.rescore_at[kept]
+        if few and policy == Policy.STANDARD.value:
+            _rescore_first(regions, scorer, heap, kept, handed_over)
+        else:
+            degree = _update_edges(regions, scorer, heap, run, kept, policy)
+            hub = (
+                degree > _MANY_EDGES
+                and policy == Policy.STANDARD.value
+                and not len(teacher.neurons)
+            )
+            regions.rescore_at[kept] = hub * _GROWTH * sizes[kept]
         step = run.counts[_STEPS]
         run.steps[0, step], run.steps[1, step] = kept, absorbed
         run.steps[2, step], run.scores[step] = run.counts[_DELAYED_NOW], key
@@ -257,26 +282,21 @@ def _start_round(regions: _Regions, scorer: _Scorer, heap: Heap, run: _Run) -> N
 @njit(nogil=True, cache=True)
 def _join(
     regions: _Regions, scorer: _Scorer, heap: Heap, run: _Run, kept: int, absorbed: int
-) -> None:
-    """Hand the absorbed region's edges and statistics to the kept one."""
-    ends, first_half, next_half, edge_to = regions
+) -> int:
+    """Hand the absorbed region's statistics and edges to the kept one, and count those edges."""
+    ends, first_half, next_half, pairs, _ = regions
     edges, nodes = scorer.edge_statistics, scorer.region_statistics
     for column in range(nodes.shape[1]):
         nodes[kept, column] += nodes[absorbed, column]
     summarise(nodes, kept, scorer.summaries[kept])
-    half = first_half[kept]
-    while half >= 0:
-        if run.flags[half // 2] != _GONE:
-            edge_to[ends[half // 2, 1 - half % 2]] = half // 2
-        half = next_half[half]
-    half = first_half[absorbed]
+    half, count = first_half[absorbed], 0
     while half >= 0:
         edge, following = half // 2, next_half[half]
         if run.flags[edge] != _GONE:
             neighbour = ends[edge, 1 - half % 2]
-            twin = edge_to[neighbour]
-            # `edge_to` is never cleared, so an entry counts only if it still leads to `kept`.
-            if twin >= 0 and run.flags[twin] != _GONE and kept in (ends[twin, 0], ends[twin, 1]):
+            take(pairs, absorbed, neighbour)
+            twin = take(pairs, kept, neighbour)
+            if twin >= 0:
                 # The absorbed side's edge lives on: the paper compares against its score.
                 for column in range(edges.shape[1]):
                     edges[edge, column] += edges[twin, column]
@@ -286,30 +306,39 @@ def _join(
                         put(heap, edge, _NEVER)
                 _remove(heap, run, twin)
             ends[edge, half % 2] = kept
+            enter(pairs, edge)
             next_half[half], first_half[kept] = first_half[kept], half
+            count += 1
         half = following
+    return count
+
+
+@njit(nogil=True, cache=True)
+def _rescore_first(regions: _Regions, scorer: _Scorer, heap: Heap, kept: int, count: int) -> None:
+    half = regions.first_half[kept]
+    for _ in range(count):
+        put(heap, half // 2, _score(regions, scorer, half // 2))
+        half = regions.next_half[half]
 
 
 @njit(nogil=True, cache=True)
 def _update_edges(
     regions: _Regions, scorer: _Scorer, heap: Heap, run: _Run, kept: int, policy: int
-) -> None:
-    """Apply the policy to every edge of the merged region, and unlink those that are gone."""
-    _, first_half, next_half, _ = regions
-    by_mean = len(scorer.forest.roots) == 0
+) -> int:
+    """Apply the policy to each edge of the merged region, unlink the gone, and count the rest."""
+    first_half, next_half, degree = regions.first_half, regions.next_half, 0
     half, first_half[kept] = first_half[kept], -1
     while half >= 0:
         edge, following = half // 2, next_half[half]
         if run.flags[edge] != _GONE:
             next_half[half], first_half[kept] = first_half[kept], half
+            degree += 1
             if policy == Policy.DELAYED_LAZILY.value:
                 if run.flags[edge] == _ACTIVE:
                     _set_flag(run, edge, _STALE)
             elif policy == Policy.DELAYED.value:
                 _reconsider(heap, run, edge, _score(regions, scorer, edge))
-            elif scorer.forbidden[edge]:
-                pass  # its key is final, and it may have no contact to take a mean of
-            # A mean changes only where two contacts became one; most edges can be passed over.
-            elif not by_mean or mean(scorer.edge_statistics, edge, BOUNDARY) != heap.key[edge]:
+            else:
                 put(heap, edge, _score(regions, scorer, edge))
         half = following
+    return degree

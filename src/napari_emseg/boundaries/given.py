@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from napari_emseg.core.affinities import affinities_from_map, settle
-from napari_emseg.core.arrays import as_volume, load, load_stack, require_same_shape
+from napari_emseg.core.arrays import RAW, as_volume, load, load_stack, require_same_shape
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import sample_stride
 from napari_emseg.core.progress import Progress, notify
@@ -85,7 +85,7 @@ def given_affinities(
 def given_mitochondria(source: Any, shape: tuple[int, ...]) -> np.ndarray:
     """uint8 probabilities from a map of them, from a mask, or from an id for each."""
     values = load_stack(as_volume(source, MITOCHONDRIA).data, MITOCHONDRIA)
-    require_same_shape(values.shape, MITOCHONDRIA, shape, "the raw volume")
+    require_same_shape(values.shape, MITOCHONDRIA, shape, RAW)
     full = full_mitochondrion(values.dtype, extremes_of(values), flatness(values))
     return mitochondrion_bytes(values, full)
 
@@ -124,9 +124,9 @@ def as_channels(data: Any, shape: tuple[int, ...]) -> np.ndarray:
     if array.ndim == 3 and shape[0] == 1 and array.shape[1:] == shape[1:] and len(array) <= 3:
         return array[:, None]
     if array.ndim == 4 and len(array) <= 4:
-        require_same_shape(array.shape[1:], BOUNDARIES, shape, "the raw volume")
+        require_same_shape(array.shape[1:], BOUNDARIES, shape, RAW)
     stack = load_stack(array, BOUNDARIES)
-    require_same_shape(stack.shape, BOUNDARIES, shape, "the raw volume")
+    require_same_shape(stack.shape, BOUNDARIES, shape, RAW)
     return stack[None]
 
 

@@ -13,6 +13,7 @@ from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
 
 PREDICTING = "Finding membranes"
+NO_BORDER = "the labels show no border between neurons; label a larger volume"
 
 
 class Example(NamedTuple):

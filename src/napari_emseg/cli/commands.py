@@ -14,6 +14,7 @@ import napari_emseg
 from napari_emseg.cli.convert import convert as convert
 from napari_emseg.cli.terminal import terminal_progress
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.memory import require_memory
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import require_new_file
@@ -50,12 +51,12 @@ def segment(arguments: Namespace) -> None:
     from napari_emseg.pipeline.destination import Destination
     from napari_emseg.pipeline.job import Job, placed
     from napari_emseg.pipeline.model import parts_of
-    from napari_emseg.proofread.folder import require_room
+    from napari_emseg.proofread.folder import SUFFIX, require_room
     from napari_emseg.proofread.starting import segment_into_project
 
     path, scale = Path(arguments.output).expanduser(), Scale(**_scale(arguments))
     destination = Destination(arguments.output, arguments.overwrite, "labels")
-    if as_project := path.suffix.lower() == ".emseg":
+    if as_project := path.suffix.lower() == SUFFIX:
         require_room(path, arguments.overwrite)
     else:
         destination.check(None, 0)
@@ -99,6 +100,9 @@ def restore(arguments: Namespace) -> None:
 
     keywords = _options(arguments, RESTORE_OPTIONS) | _output(arguments) | _scale(arguments)
     raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
+    if arguments.measure:  # read now, as the output may replace it
+        require_memory(raw.data.shape, 2 * raw.data.dtype.itemsize + 4, "measuring flicker in")
+        raw = dataclasses.replace(raw, data=raw.data[...])
     with terminal_progress() as progress:
         restored = napari_emseg.restore(raw, progress=progress, **keywords)
         lines = [quality_report(raw, restored, progress)] if arguments.measure else []

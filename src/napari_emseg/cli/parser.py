@@ -150,9 +150,7 @@ def build_parser() -> argparse.ArgumentParser:
     convert.add_argument("input", metavar="IN", help="The volume.")
     convert.add_argument("output", metavar="OUT", help=_VOLUME_OUTPUT)
     convert.add_argument("--overwrite", action="store_true", help="Replace OUT if it exists.")
-    convert.add_argument(
-        "--voxel-size", metavar="Z,Y,X", type=_voxel_size, help="In nm; overrules the file's."
-    )
+    _add_voxel_size(convert)
     convert.add_argument(
         "--kind",
         choices=("image", "labels"),
@@ -178,6 +176,10 @@ def _add_output(parser: argparse.ArgumentParser, output: str, output_help: str) 
 def _add_raw(parser: argparse.ArgumentParser, output: str, output_help: str) -> None:
     parser.add_argument("raw", metavar="RAW", help="The EM volume.")
     _add_output(parser, output, output_help)
+    _add_voxel_size(parser)
+
+
+def _add_voxel_size(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--voxel-size", metavar="Z,Y,X", type=_voxel_size, help="In nm; overrules the file's."
     )

@@ -10,6 +10,8 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.volume import Volume, describe
 
+RAW = "the raw volume"
+
 
 def as_volume(source: Any, name: str) -> Volume:
     """`source` as a `Volume`, without reading it. HDF5 and zarr arrays bring their `resolution`."""
@@ -25,12 +27,8 @@ def as_volume(source: Any, name: str) -> Volume:
 
 def require_loadable(data: Any, name: str) -> None:
     """Raise `InputError` unless `data`, by its type and shape, is an image that fits in memory."""
-    dtype = np.dtype(data.dtype)
-    if dtype.kind not in "buif":
-        raise InputError(f"{name} holds {dtype} values; give a volume of real numbers")
-    if len(data.shape or ()) < 2 or 0 in data.shape:
-        raise InputError(f"{name} has shape {data.shape}; give an image or a stack of them")
-    require_memory(data.shape, dtype.itemsize, f"reading {name} of")
+    require_image(data, name)
+    require_memory(data.shape, np.dtype(data.dtype).itemsize, f"reading {name} of")
 
 
 def load(data: Any, name: str, corner: Any = 0) -> np.ndarray:
@@ -133,3 +131,12 @@ def require_same_shape(shape: Sequence[int], name: str, other: Sequence[int], of
 def arrays_under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Those whose names start with `prefix`, without it."""
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def require_image(data: Any, name: str) -> None:
+    """Raise `InputError` unless `data`, by its type and shape, is an image or a stack of them."""
+    dtype = np.dtype(data.dtype)
+    if dtype.kind not in "buif":
+        raise InputError(f"{name} holds {dtype} values; give a volume of real numbers")
+    if len(data.shape or ()) < 2 or 0 in data.shape:
+        raise InputError(f"{name} has shape {data.shape}; give an image or a stack of them")

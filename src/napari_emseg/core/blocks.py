@@ -1,21 +1,14 @@
-"""Cutting a volume into blocks with halos, and running kernels over them on every core."""
+"""Boxes of voxels, and cutting a volume into blocks with halos."""
 
 import itertools
 import math
-import os
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.progress import Progress, Report
-
 Box = tuple[slice, ...]
-T = TypeVar("T")
-R = TypeVar("R")
-_most_cores = 0
 
 
 @dataclass(frozen=True)
@@ -74,43 +67,6 @@ def core_within(
         counts[max(divisible, key=lambda axis: core[axis] / max(halo[axis], 1))] += 1
 
 
-def limit_cores(count: int) -> None:
-    """Keep this process to its share of a machine that other workers use too."""
-    global _most_cores
-    _most_cores = count
-
-
-def core_count() -> int:
-    """The cores that this process may use."""
-    if _most_cores:
-        return _most_cores
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def in_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Map in order on every core. Only functions that release the GIL gain from it."""
-    pool = ThreadPoolExecutor(core_count())
-    try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def in_threads_reporting(
-    function: Callable[[T], None], items: Sequence[T], stage: str, progress: Progress
-) -> None:
-    """Like `in_threads`. `progress` is called on this thread alone, and may cancel the rest."""
-    pool = ThreadPoolExecutor(core_count())
-    try:
-        progress(Report(stage, 0.0))
-        for done, _ in enumerate(pool.map(function, items), 1):
-            progress(Report(stage, done / len(items)))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 def shape_of(box: Box) -> tuple[int, ...]:
     """A box's sides."""
     return tuple(side.stop - side.start for side in box)
@@ -156,6 +112,11 @@ def after_neighbours(box: Box) -> Box:
 def whole(shape: Sequence[int]) -> Box:
     """The box of every voxel."""
     return tuple(slice(0, n) for n in shape)
+
+
+def box_at(voxel: Iterable[int]) -> Box:
+    """The box of one voxel."""
+    return tuple(slice(at, at + 1) for at in voxel)
 
 
 def moved(box: Box, by: Iterable[int]) -> Box:

@@ -20,3 +20,13 @@ class InputWarning(UserWarning):
 def one_line(error: BaseException) -> str:
     """A library's error as a short phrase that fits in our own message."""
     return " ".join(str(error).split())[:200] or type(error).__name__
+
+
+def absent(what: object) -> InputError:
+    """The error for an input that is not there."""
+    return InputError(f"{what} does not exist; check the name")
+
+
+def damaged_model(error: BaseException) -> InputError:
+    """The error for a part of a model that is found unsound on its first use."""
+    return InputError(f"the model is damaged ({one_line(error)}); copy it again")

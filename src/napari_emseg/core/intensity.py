@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_emseg.core.arrays import load
+from napari_emseg.core.arrays import RAW, load
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import LazyArray
 
@@ -17,7 +17,6 @@ _LIMIT = 6
 _LINE_SIGMA = 1.5
 _SAMPLE_SECTIONS = 6
 _SAMPLE_SIDE = 320
-_RAW = "the raw volume"
 
 
 def standardise(raw: np.ndarray) -> np.ndarray:
@@ -38,12 +37,12 @@ class Standardised(LazyArray):
         super().__init__(raw.shape, np.float32)
         self._raw, self.inverted = raw, False
         if sample is None:
-            sample = _thinned(load(raw if type(raw) is np.ndarray else middle_sample(raw), _RAW))
+            sample = _thinned(load(raw if type(raw) is np.ndarray else middle_sample(raw), RAW))
         self._mean, self._deviation = _tissue_statistics(sample)
 
     def read(self, box: Box) -> np.ndarray:
         deviation = -self._deviation if self.inverted else self._deviation
-        return _scaled(load(self._raw[box], _RAW), self._mean, deviation)
+        return _scaled(load(self._raw[box], RAW), self._mean, deviation)
 
 
 def sample_stride(shape: Sequence[int]) -> int:
@@ -65,6 +64,8 @@ def middle_sample(stack: Any) -> np.ndarray:
 
 
 def _scaled(raw: np.ndarray, mean: float, deviation: float) -> np.ndarray:
+    if raw.dtype == np.uint8 and raw.size > 256:
+        return _scaled(np.arange(256)[None], mean, deviation)[0][raw]
     image = np.empty(raw.shape, np.float32)
     for z, section in enumerate(raw):
         steps = np.rint((section.astype(np.float64) - mean) * (_STEPS_PER_DEVIATION / deviation))

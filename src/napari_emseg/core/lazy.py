@@ -8,6 +8,8 @@ import numpy as np
 
 from napari_emseg.core.blocks import Box
 
+_SAMPLE_SIDE = 256
+
 
 class LazyArray:
     """Indexes like a NumPy array. A subclass says how to `read` a box."""
@@ -44,10 +46,13 @@ class LazyArray:
         return box, within
 
 
-def samples_of(data: Any, side: int = 256) -> Iterator[np.ndarray]:
+def samples_of(data: Any) -> Iterator[np.ndarray]:
     """The middles of up to three sections of any (z, y, x) array, with all its channels."""
     *channels, depth, height, width = data.shape
-    middle = [slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in (height, width)]
+    middle = [
+        slice(max(n - _SAMPLE_SIDE, 0) // 2, min((n + _SAMPLE_SIDE) // 2, n))
+        for n in (height, width)
+    ]
     for z in dict.fromkeys((depth // 2, depth // 4, 3 * depth // 4)):
         yield np.asarray(data[(*(slice(0, n) for n in channels), slice(z, z + 1), *middle)])
 

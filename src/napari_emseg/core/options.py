@@ -28,7 +28,7 @@ class Option:
     @property
     def flag(self) -> str:
         """The option's name on the command line."""
-        return "--" + self.name.replace("_", "-")
+        return flag_of(self.name)
 
     def checked(self, value: Any) -> Any:
         """`value` as this option's type, or an `InputError`."""
@@ -53,6 +53,11 @@ class Option:
     def _require_choice(self, value: Any) -> None:
         if self.choices is not None and value not in self.choices:
             raise InputError(f"{self.flag} cannot be {value!r}; choose {', '.join(self.choices)}")
+
+
+def flag_of(name: str) -> str:
+    """A keyword as the command line spells it."""
+    return "--" + name.replace("_", "-")
 
 
 def names_in(listed: str) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """How a long job reports, shows early results, and is cancelled."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,11 +59,14 @@ def one_by_one(progress: Progress) -> Spread:
     """The `Spread` that needs no cluster."""
 
     def spread(function: Callable[[Any], Any], items: Sequence[Any], stage: str) -> list[Any]:
-        results = []
-        progress(Report(stage, 0.0))
-        for item in items:
-            results.append(function(item))
-            progress(Report(stage, len(results) / len(items)))
-        return results
+        return [function(item) for item in reported(items, stage, progress)]
 
     return spread
+
+
+def reported(items: Sequence[Any], stage: str, progress: Progress) -> Iterator[Any]:
+    """`items`, with a report before each and after the last."""
+    for done, item in enumerate(items):
+        progress(Report(stage, done / len(items)))
+        yield item
+    progress(Report(stage, 1.0))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.core.affinities import boundary_map
-from napari_emseg.core.blocks import in_threads
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import thick_sections
 from napari_emseg.fragments.affinity import affinity_watershed
 from napari_emseg.fragments.options import FragmentOptions
@@ -22,15 +22,15 @@ def make_fragments(
     voxel_size: Sequence[float],
     options: FragmentOptions,
     progress: Progress,
+    for_linking: bool = False,
 ) -> np.ndarray:
     """(z, y, x) uint32 fragments that fill the volume, with dense ids from 1.
 
     The seeded watersheds read lazy `affinities` one channel at a time.
     """
     progress(Report(STAGE, 0.0))
-    by_section = options.watershed == "sections" or (
-        options.watershed == "auto" and (thick_sections(voxel_size) or affinities.shape[1] == 1)
-    )
+    flat = for_linking or thick_sections(voxel_size) or affinities.shape[1] == 1
+    by_section = options.watershed == "sections" or (options.watershed == "auto" and flat)
     boundaries = boundary_map(affinities, in_plane=by_section)
 
     def seeded(values: np.ndarray) -> np.ndarray:

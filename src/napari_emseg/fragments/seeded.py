@@ -6,7 +6,8 @@ import numpy as np
 from bioimage_cpp import distance, filters, segmentation
 from scipy import ndimage
 
-from napari_emseg.core.blocks import core_count, grown
+from napari_emseg.core.blocks import grown
+from napari_emseg.core.threads import core_count
 
 _DEPTH_WEIGHT = 0.1
 _DEPTH_SCALE_NM = 100.0

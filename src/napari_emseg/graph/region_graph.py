@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from napari_emseg.core.blocks import in_threads
+from napari_emseg.core.threads import in_threads
 from napari_emseg.graph.statistics import (
     BOUNDARY,
     INTENSITY,

@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from napari_emseg.core.errors import InputError
+from napari_emseg.core.errors import InputError, absent
 from napari_emseg.io import hdf5, n5, npy, pictures, precomputed, slices, tiff
 from napari_emseg.io.atomic import require_new_file
 from napari_emseg.io.stored import Contents
@@ -108,8 +108,8 @@ def input_named(name: Name) -> tuple[Format, Path, str | None]:
     if not path.exists():
         if re.match(r"\w{2,}://", os.fspath(name)):
             raise InputError(f"{name} is not on this machine; download it, or mount its folder")
-        raise InputError(f"{path} does not exist; check the name")
-    if path.is_dir() and path.suffix == ".emseg":
+        raise absent(path)
+    if path.is_dir() and path.suffix.lower() == ".emseg":
         raise InputError(f"{path} is a project, not a volume; run emseg export on it first")
     if kind := format_at(path):
         return kind, path, _within(kind, inner)

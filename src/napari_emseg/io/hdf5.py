@@ -6,13 +6,15 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from napari_emseg.core.arrays import require_image
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import reported
 from napari_emseg.io.atomic import already_there, replacing, require_new_file
 from napari_emseg.io.attributes import attributes_of, named_axes, placement
 from napari_emseg.io.axes import letters_of, overruled
 from napari_emseg.io.names import only_volume
-from napari_emseg.io.sources import Source, require_image
+from napari_emseg.io.sources import Source
 from napari_emseg.io.stored import Contents, arranged
 from napari_emseg.io.streaming import (
     WRITING,
@@ -21,7 +23,6 @@ from napari_emseg.io.streaming import (
     native_type,
     output_chunks,
     read_box,
-    reported,
 )
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")

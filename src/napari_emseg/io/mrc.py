@@ -10,11 +10,12 @@ import numpy as np
 from mrcfile import utils
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import reported
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.axes import lengths_in_nm, overruled
 from napari_emseg.io.sources import FlatSource
 from napari_emseg.io.stored import Contents, Lengths, arranged
-from napari_emseg.io.streaming import Writing, boxes_of, native_type, planes_of, read_box, reported
+from napari_emseg.io.streaming import Writing, boxes_of, native_type, planes_of, read_box
 
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
 _SIGNED_BYTES, _STANDARD_ORIGIN = 1, 4

@@ -6,10 +6,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from napari_emseg.core.arrays import require_image
 from napari_emseg.io.attributes import placement
 from napari_emseg.io.axes import overruled
 from napari_emseg.io.names import only_volume
-from napari_emseg.io.sources import FlatSource, Source, WholeSource, require_image
+from napari_emseg.io.sources import FlatSource, Source, WholeSource
 from napari_emseg.io.stored import Contents, arranged
 
 _PLACING = ("resolution", "voxel_size", "offset")

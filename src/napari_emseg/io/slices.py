@@ -6,17 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box, in_threads, shape_of
+from napari_emseg.core.arrays import require_image
+from napari_emseg.core.blocks import Box, shape_of
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import reported
+from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io import pictures, tiff
 from napari_emseg.io.atomic import already_there, replacing, require_writable
 from napari_emseg.io.damage import damage_named
-from napari_emseg.io.sources import Source, require_image
+from napari_emseg.io.sources import Source
 from napari_emseg.io.stored import Contents, Lengths, StoredArray, arranged
-from napari_emseg.io.streaming import WRITING, Writing, reported, sections_of
-
-TIFF_SUFFIXES = tiff.SUFFIXES
+from napari_emseg.io.streaming import WRITING, Writing, sections_of
 
 
 class _Slices(Source):
@@ -134,10 +135,11 @@ def _require_one_series(files: list[Path]) -> None:
         return  # time stamps, say, which have no even step
     numbers = [name[varying[0]] if varying else 0 for name in names]
     steps = np.diff(np.array(numbers, object))
+    least = min(filter(None, steps), default=0)
     for before, after, step in zip(files, files[1:], steps, strict=False):
         if step == 0:
             raise InputError(f"{before} and {after.name} have the same number; remove one")
-        if step > min(filter(None, steps)):
+        if step > least:
             raise InputError(
                 f"slices are missing between {before} and {after.name}; add or renumber them"
             )

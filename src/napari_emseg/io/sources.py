@@ -103,12 +103,3 @@ class FlatSource(Source):
 def _version_of(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_size, status.st_mtime_ns
-
-
-def require_image(data: Any, name: str) -> None:
-    """Raise `InputError` unless `data`, by its type and shape, is an image or a stack of them."""
-    dtype = np.dtype(data.dtype)
-    if dtype.kind not in "buif":
-        raise InputError(f"{name} holds {dtype} values; give a volume of real numbers")
-    if len(data.shape or ()) < 2 or 0 in data.shape:
-        raise InputError(f"{name} has shape {data.shape}; give an image or a stack of them")

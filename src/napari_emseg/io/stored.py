@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.core.arrays import require_image
 from napari_emseg.core.blocks import Box, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray, samples_of
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.axes import axes_from_shape, require_fitting
 from napari_emseg.io.damage import damage_named
-from napari_emseg.io.sources import Source, require_image
+from napari_emseg.io.sources import Source
 
 Lengths = tuple[float, ...] | None
 _CHECKED_IN_FULL = 2**26

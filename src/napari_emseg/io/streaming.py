@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box, blocks, shape_of
+from napari_emseg.core.blocks import Box, blocks, corner_of, moved, shape_of
 from napari_emseg.core.progress import Progress, Report, Spread
 from napari_emseg.core.volume import Volume
 
@@ -82,14 +82,6 @@ def boxes_of(data: Any, unit: Sequence[int] | None = None, most_bytes: int = 0) 
     return [block.core for block in blocks(data.shape, sides(), (0,) * len(counts))]
 
 
-def reported(items: Sequence[Any], stage: str, progress: Progress) -> Iterator[Any]:
-    """`items`, with a report before each and after the last."""
-    for done, item in enumerate(items):
-        progress(Report(stage, done / len(items)))
-        yield item
-    progress(Report(stage, 1.0))
-
-
 def planes_of(data: Any, scratch: Path, progress: Progress) -> Iterator[np.ndarray]:
     """Each (y, x) plane in C order: all sections of one channel, then those of the next."""
     count = math.prod(data.shape[:-3])
@@ -128,11 +120,7 @@ class _Part:
         self.shape, self.dtype, self.chunks = shape_of(box), native_type(data), chunks_of(data)
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        moved = (
-            slice(outer.start + side.start, outer.start + side.stop)
-            for outer, side in zip(self._box, box, strict=True)
-        )
-        return read_box(self._data, tuple(moved))
+        return read_box(self._data, moved(box, corner_of(self._box)))
 
 
 def _through_a_file(slab: _Part, scratch: Path) -> Iterator[np.ndarray]:

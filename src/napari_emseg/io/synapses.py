@@ -7,10 +7,11 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from napari_emseg.core.errors import InputError
+from napari_emseg.core.errors import InputError, absent
+from napari_emseg.io import hdf5
 from napari_emseg.io.damage import damage_named
 from napari_emseg.io.point_tables import read_points
-from napari_emseg.io.volumes import HDF5_SUFFIXES, Name
+from napari_emseg.io.volumes import Name
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
@@ -28,14 +29,14 @@ def read_terminals(name: Name) -> Terminals:
     """Every pre- and postsynaptic site of a file."""
     path = Path(name).expanduser()
     if not path.is_file():
-        raise InputError(f"{path} does not exist; check the name")
+        raise absent(path)
     suffix = path.suffix.lower()
     with damage_named(path):
         if suffix in TABLE_SUFFIXES:
             terminals = Terminals(*read_points(path))
         elif suffix == ".json":
             terminals = _from_neuroproof(path)
-        elif suffix in HDF5_SUFFIXES:
+        elif suffix in hdf5.SUFFIXES:
             terminals = _from_cremi(path)
         elif suffix in _WORKBOOKS:
             raise InputError(f"{path} is a workbook; give CSV, which Save As can write")

@@ -19,6 +19,7 @@ from napari_emseg.io.streaming import Writing, native_type, planes_of
 from napari_emseg.io.tiff_pages import opened, source_of, stack_of
 
 SUFFIXES = (".tif", ".tiff", ".btf")
+_SOFTWARE = "napari-emseg"
 _CLASSIC_TIFF_BYTES = 2**32 - 2**28  # the rest is room for tags, and for data that deflate grows
 
 
@@ -39,7 +40,8 @@ def describe_file(path: Path) -> tuple[Source, str | None, Lengths, Lengths]:
     """The voxels, their axes if the file tells them, the voxel size and the offset."""
     with opened(path) as file:
         stack = stack_of(file)
-        return source_of(path, file, stack), _axes(stack.axes, stack.shape), *_placement(file)
+        axes = _axes(stack.axes, stack.shape, file.pages.first.software == _SOFTWARE)
+        return source_of(path, file, stack), axes, *_placement(file)
 
 
 def write(path: Path, _: str | None, job: Writing) -> None:
@@ -73,13 +75,14 @@ def write_planes(path: Path, volume: Volume, planes: Iterable[np.ndarray]) -> No
             shape=shape,
             dtype=dtype,
             metadata=metadata,
+            software=_SOFTWARE,
             photometric="minisblack",
             compression="zlib",
             compressionargs={"level": 1},
         )
 
 
-def _axes(names: str, shape: tuple[int, ...]) -> str | None:
+def _axes(names: str, shape: tuple[int, ...], ours: bool) -> str | None:
     """tifffile's axes in our letters, or None where the file does not say."""
     if "Z" in names:
         return names.lower()
@@ -88,7 +91,10 @@ def _axes(names: str, shape: tuple[int, ...]) -> str | None:
         return None
     before = list(zip(names[: -len(plane)], shape, strict=False))
     # Programs save sections as frames, colour planes, or more channels than any map has.
-    letters = ["c" if n == 1 or (name == "C" and n <= MOST_CHANNELS) else "z" for name, n in before]
+    letters = [
+        "c" if n == 1 or (name == "C" and (ours or n <= MOST_CHANNELS)) else "z"
+        for name, n in before
+    ]
     if letters.count("z") > 1 and names.endswith("SYX"):
         letters[-1] = "c"
     return "".join(letters) + plane if letters.count("z") <= 1 else None

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
-from napari_emseg.core.blocks import Box, in_threads, shape_of, shared_part
+from napari_emseg.core.blocks import Box, shape_of, shared_part
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import describe
 from napari_emseg.io.sources import FlatSource, Source, WholeSource
 

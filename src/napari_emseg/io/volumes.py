@@ -5,20 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.arrays import as_volume, require_loadable
+from napari_emseg.core.arrays import as_volume, require_image, require_loadable
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Spread, one_by_one, unwatched
 from napari_emseg.core.volume import Volume
-from napari_emseg.io import hdf5
 from napari_emseg.io.damage import damage_named
 from napari_emseg.io.formats import Name as Name
 from napari_emseg.io.formats import input_named, output_named
 from napari_emseg.io.formats import split_name as split_name
-from napari_emseg.io.sources import require_image
 from napari_emseg.io.stored import Contents
 from napari_emseg.io.streaming import Writing
 
-HDF5_SUFFIXES = hdf5.SUFFIXES
 _DATASETS_OF_IDS = ("labels", "neurite", "centres", "fragments", "neurons")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Box, scaled
 from napari_emseg.core.errors import InputError
 from napari_emseg.io import ngff, streaming
 from napari_emseg.io.atomic import already_there, replacing, require_writable
@@ -125,8 +125,7 @@ def _copy(data: Any, folder: Path, box: Box) -> None:
 
 def _halve(folder: Path, level: int, step: tuple[int, ...], labels: bool, box: Box) -> None:
     finer = zarr.open_array(folder / str(level - 1), mode="r")
-    sides = (slice(s.start * by, s.stop * by) for s, by in zip(box[-3:], step, strict=True))
-    coarse = halved(read_box(finer, (*box[:-3], *sides)), step, labels)
+    coarse = halved(read_box(finer, (*box[:-3], *scaled(box[-3:], step))), step, labels)
     zarr.open_array(folder / str(level), mode="r+")[box] = coarse
 
 

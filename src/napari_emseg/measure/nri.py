@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.core.arrays import values_at
-from napari_emseg.core.blocks import corner_of, grown
+from napari_emseg.core.blocks import box_at, corner_of, grown
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import describe
@@ -70,7 +70,7 @@ def _objects_at(labels: Any, voxels: np.ndarray, voxel_size: Sequence[float]) ->
     """Terminals are marked at membranes, so one on a 0 goes to the nearest object within reach."""
     ids, margin = values_at(labels, voxels), [int(_REACH_NM / size) for size in voxel_size]
     for index in np.flatnonzero(ids == 0):
-        box = grown(tuple(slice(at, at + 1) for at in voxels[index]), margin, labels.shape)
+        box = grown(box_at(voxels[index]), margin, labels.shape)
         near = np.argwhere(labels[box]) + corner_of(box)
         distances = np.linalg.norm((near - voxels[index]) * voxel_size, axis=1)
         if (distances <= _REACH_NM).any():

@@ -6,7 +6,7 @@ import numpy as np
 from bioimage_cpp import mesh, skeleton
 from scipy import sparse
 
-from napari_emseg.core.blocks import Box, blocks, corner_of
+from napari_emseg.core.blocks import Box, blocks, corner_of, moved, shape_of
 from napari_emseg.core.pooling import pooled, step_within
 
 _MOST_VOXELS = 64_000_000
@@ -62,14 +62,11 @@ def _gathered(
 
     A coarse voxel is full if any of its own is, so that thin branches do not break.
     """
-    shape, corner = [side.stop - side.start for side in box], corner_of(box)
+    shape, corner = shape_of(box), corner_of(box)
     step = step_within(shape, voxel_size.tolist(), most)
     solid = np.zeros(-(-np.array(shape) // step) + 2, bool)
     for block in blocks(shape, (-(-np.array(_BLOCK) // step) * step).tolist(), (0, 0, 0)):
         start = corner_of(block.core)
-        where = tuple(
-            slice(at + s.start, at + s.stop) for at, s in zip(corner, block.core, strict=True)
-        )
-        part = pooled(mask[where], step)
+        part = pooled(mask[moved(block.core, corner)], step)
         solid[tuple(map(slice, start // step + 1, start // step + 1 + part.shape))] = part
     return solid, (corner - (step + 1) / 2) * voxel_size, step * voxel_size

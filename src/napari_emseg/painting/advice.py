@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_emseg.boundaries.pixels.store import Tile, tiles_over
-from napari_emseg.core.blocks import shape_of
+from napari_emseg.core.blocks import box_at, shape_of
 from napari_emseg.painting.strokes import Strokes
 
 _OTHER_TILES = 6
@@ -17,7 +17,7 @@ _CLEARANCE = 12
 def elsewhere(shape: Sequence[int], axis: int, turn: int) -> list[Tile]:
     """A few tiles from all over the volume, and other ones at each `turn`."""
     voxels = np.random.default_rng(turn).integers(shape, size=(_OTHER_TILES, 3)).tolist()
-    return [tiles_over(tuple(slice(at, at + 1) for at in voxel), axis)[0] for voxel in voxels]
+    return [tiles_over(box_at(voxel), axis)[0] for voxel in voxels]
 
 
 def most_doubtful(

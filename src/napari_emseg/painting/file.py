@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import platformdirs
 
-from napari_emseg.core.errors import InputError, one_line
+from napari_emseg.core.errors import InputError, absent, one_line
 from napari_emseg.core.intensity import middle_sample
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
@@ -50,7 +50,7 @@ class StrokeFile:
     def open(cls, path: Path) -> "StrokeFile":
         """Read the whole of a file."""
         if not path.is_file():
-            raise InputError(f"{path} does not exist; check the name")
+            raise absent(path)
         with damage_named(path), closing(_connect(path)) as database:
             manifest = json.loads(database.execute("SELECT json FROM manifest").fetchone()[0])
             require_known_version(path, manifest, FORMAT, VERSION)

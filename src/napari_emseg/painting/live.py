@@ -12,7 +12,7 @@ from napari_emseg.boundaries.method import PREDICTING
 from napari_emseg.boundaries.pixels.boosting import boost
 from napari_emseg.boundaries.pixels.predictor import PixelClassifier
 from napari_emseg.boundaries.pixels.store import FeatureStore, Tile
-from napari_emseg.core.arrays import lazy_stack
+from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import Standardised
 from napari_emseg.core.progress import Progress, Report, unwatched
@@ -86,7 +86,7 @@ class LiveClassifier:
 
     def _prepared(self, progress: Progress) -> FeatureStore:
         if self._store is None:
-            image = Standardised(lazy_stack(self._raw.data, "the raw volume"))
+            image = Standardised(lazy_stack(self._raw.data, RAW))
             run = RunOptions.pick(self._options)
             image.inverted = membranes_are_bright(image, run.membranes, progress)
             size = known_voxel_size(self._raw.voxel_size, progress)

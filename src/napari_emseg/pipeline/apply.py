@@ -11,8 +11,8 @@ from napari_emseg.pipeline.blockwise.chain import predicted_by_blocks
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.pipeline.finding import find_boundaries, find_classes
-from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, checked_inputs, known_voxel_size
+from napari_emseg.pipeline.finding import bytes_per_voxel, find_boundaries, find_classes
+from napari_emseg.pipeline.inputs import checked_inputs, known_voxel_size
 from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, RunOptions
@@ -57,7 +57,7 @@ def segment(
 
     Returns:
         uint32 neuron ids from 1, in the shape of `raw`. With an `output` they are left in
-        the file, and read where they are indexed.
+        the file, in a type that its format has, and are read where they are indexed.
     """
     refuse_unknown(options, SEGMENT_OPTIONS)
     volume, scale = placed(raw, voxel_size), Scale(workers, scheduler, block)
@@ -98,7 +98,7 @@ def predict(
     def deliver(found: Any, spread: Spread) -> Any:
         return destination.deliver(dataclasses.replace(volume, data=found), spread, progress)
 
-    if scale.by_blocks(volume.data.shape, BYTES_PER_VOXEL):
+    if scale.by_blocks(volume.data.shape, bytes_per_voxel(volume, parts)):
         sources = Sources.checked(volume, None, None, None)
         size = known_voxel_size(volume.voxel_size, progress, parts.voxel_size)
         with predicted_by_blocks(

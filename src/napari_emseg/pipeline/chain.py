@@ -96,18 +96,28 @@ def fragments_and_graph(
 ) -> tuple[np.ndarray, RegionGraph]:
     """The given fragments, or new ones, and their graph. The fragments are also a preview."""
     fragments = inputs.fragments
-    if by_section and options.watershed == "auto":
-        options = dataclasses.replace(options, watershed="sections")
     if fragments is None:
-        fragments = make_fragments(affinities, inputs.voxel_size, options, progress)
+        fragments = make_fragments(affinities, inputs.voxel_size, options, progress, by_section)
     if by_section:
         fragments = cut_into_sections(fragments)
     if inputs.constraints:
         fragments = cut_to_fit(fragments, boundary_bytes(affinities), inputs.constraints)
     progress(Report(GRAPH_STAGE, 0.0, preview=fragments))
     graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
-    together, apart = fragment_pairs(fragments, inputs.constraints)
-    return fragments, dataclasses.replace(graph, together=together, apart=apart)
+    return fragments, constrained(graph, fragments, inputs.constraints)
+
+
+def constrained(
+    graph: RegionGraph, fragments: Any, constraints: Sequence[Constraint]
+) -> RegionGraph:
+    """The graph that knows which of its fragments are to be together, and which apart."""
+    together, apart = fragment_pairs(fragments, constraints)
+    return dataclasses.replace(graph, together=together, apart=apart)
+
+
+def source_of_mitochondria(given: Any) -> str:
+    """In words, from the user's map or None."""
+    return "the painted class" if given is None else "the given map"
 
 
 def segment_fully(
@@ -163,10 +173,10 @@ def up_to_merging(
             fragments, graph, affinities, inputs.voxel_size, tracker_of(model), options
         )
     del affinities
-    source = "the painted class"
     if inputs.mitochondria is not None:
-        mitochondria, source = inputs.mitochondria, "the given map"
+        mitochondria = inputs.mitochondria
     if mitochondria is not None:
+        source = source_of_mitochondria(inputs.mitochondria)
         graph = graph.with_mitochondria(fragments, mitochondria, source)
     scene, landscape = Scene(fragments, membranes, inputs.image, inputs.voxel_size), None
     if model.judge is not None and model.forest is not None and stack is None:

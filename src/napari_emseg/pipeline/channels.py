@@ -2,7 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.volume import describe
 from napari_emseg.io.axes import MOST_CHANNELS
 
@@ -11,7 +15,7 @@ class Channel:
     """One colour of an array, left unread."""
 
     def __init__(self, data: Any, axis: int | None, index: int) -> None:
-        self.data, self._axis, self._index = data, axis, index
+        self.data, self.axis, self._index = data, axis, index
         self.shape = tuple(n for at, n in enumerate(data.shape) if at != axis)
 
     def key(self, z: int | slice) -> tuple[Any, ...]:
@@ -26,9 +30,20 @@ class Channel:
         return self.data[self.key(z)]
 
     def _with_colour(self, sides: list[Any], colour: int) -> tuple[Any, ...]:
-        if self._axis is not None:
-            sides.insert(self._axis, colour)
+        if self.axis is not None:
+            sides.insert(self.axis, colour)
         return tuple(sides)
+
+
+class ColoursFirst(LazyArray):
+    """(z, y, x, colour) in the order that files keep."""
+
+    def __init__(self, data: Any) -> None:
+        super().__init__((data.shape[3], *data.shape[:3]), data.dtype)
+        self._data = data
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.moveaxis(np.asarray(self._data[(*box[1:], box[0])]), 3, 0)
 
 
 def channels_of(data: Any) -> list[Channel]:

@@ -10,7 +10,7 @@ import numpy as np
 from napari_emseg.boundaries.resample import NEAR_ENOUGH
 from napari_emseg.boundaries.wide.dictionary import Centres, learn_centres
 from napari_emseg.boundaries.wide.options import DictionaryOptions
-from napari_emseg.core.errors import InputError
+from napari_emseg.core.errors import InputError, absent
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size, describe
@@ -90,7 +90,7 @@ class Dictionary:
         """Open a dictionary file. This runs no code from it."""
         path = Path(path).expanduser()
         if not path.is_file():
-            raise InputError(f"the dictionary {path} does not exist; check the name")
+            raise absent(f"the dictionary {path}")
         with damage_named(path):
             manifest, arrays, _ = read_archive(path, FORMAT)
             return Dictionary(

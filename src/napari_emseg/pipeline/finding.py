@@ -1,6 +1,7 @@
 """Applying a model's boundary method, at the voxel size that it knows."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,8 @@ from napari_emseg.core.affinities import affinities_from_map, settle
 from napari_emseg.core.blocks import Box, shape_of, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
-from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.progress import Progress, Report, silent
+from napari_emseg.core.volume import Volume
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
 from napari_emseg.pipeline.model import Parts
 
@@ -50,6 +52,14 @@ def find_classes(
         seen, device=device, progress=progress, box=box and back.needed
     )
     return found if seen is inputs.image else np.stack([back.image(channel) for channel in found])
+
+
+def bytes_per_voxel(raw: Volume, model: Parts) -> float:
+    """What the chain needs on the whole volume, with any resampling and classes."""
+    shape, size = (1, 1, 1, *(raw.data.shape or ()))[-3:], raw.voxel_size or model.voxel_size
+    seen = shape_for_model(shape, size, model.voxel_size, silent)
+    zoom = max(math.prod(seen) / max(math.prod(shape), 1), 1)
+    return max(BYTES_PER_VOXEL, zoom * max(BYTES_PER_VOXEL / 2, 8 * len(model.classes) + 8))
 
 
 def shape_seen(inputs: Inputs, model: Parts, progress: Progress) -> tuple[int, ...]:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import Constraint, checked_constraints
-from napari_emseg.boundaries.given import given_affinities, given_mitochondria
+from napari_emseg.boundaries.given import BOUNDARIES, given_affinities, given_mitochondria
 from napari_emseg.core.arrays import (
+    RAW,
     as_volume,
     dense_ids,
     load_labels,
@@ -26,8 +27,7 @@ from napari_emseg.restoration.options import RestoreOptions
 
 BYTES_PER_VOXEL = 60
 """The chain's peak memory, beyond the network's fixed share."""
-
-_RAW = "the raw volume"
+FRAGMENTS = "the fragment volume"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +58,21 @@ def checked_inputs(
 ) -> Inputs:
     """`Inputs` from the arguments of `segment` or `train`."""
     run, given = RunOptions.pick(options), MapOptions.pick(options)
-    volume, restoration = as_volume(raw, _RAW), RestoreOptions.pick(options)
+    volume, restoration = as_volume(raw, RAW), RestoreOptions.pick(options)
     require_memory(volume.data.shape, BYTES_PER_VOXEL, "working on")
     size = volume.voxel_size if voxel_size is None else checked_voxel_size(voxel_size)
     progress(Report(CHECKING, 0.0))
-    image = standardise(load_stack(volume.data, _RAW))
+    image = standardise(load_stack(volume.data, RAW))
     constraints = checked_constraints(() if constraints is None else constraints, image.shape)
     if fragments is not None:
-        fragments = matching_ids(fragments, "the fragment volume", image.shape)
+        fragments = matching_ids(fragments, FRAGMENTS, image.shape)
     if restoration.restore == "yes":
         restore_into([image], [image], restoration, progress)
         image = standardise(image)
     if membranes_are_bright(image, run.membranes, progress):
         np.negative(image, out=image)
     if boundaries is not None:
-        data = as_volume(boundaries, "the boundary map").data
+        data = as_volume(boundaries, BOUNDARIES).data
         boundaries = given_affinities(data, image, given.map_membranes, given.map_channel, progress)
     if mitochondria is not None:
         mitochondria = given_mitochondria(mitochondria, image.shape)
@@ -100,10 +100,15 @@ def known_voxel_size(
     return size or fallback
 
 
+def no_objects(name: str) -> InputError:
+    """The error for a label volume without labels."""
+    return InputError(f"{name} is 0 everywhere; give a volume with an id for each object")
+
+
 def matching_ids(source: Any, name: str, shape: Sequence[int]) -> np.ndarray:
     """A label volume of the raw volume's `shape`, with dense uint32 ids."""
     labels = load_labels(as_volume(source, name).data, name)
-    require_same_shape(labels.shape, name, shape, _RAW)
+    require_same_shape(labels.shape, name, shape, RAW)
     if not labels.any():
-        raise InputError(f"{name} is 0 everywhere; give a volume with an id for each object")
+        raise no_objects(name)
     return dense_ids(labels)

@@ -9,15 +9,16 @@ from typing import Any
 
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
-from napari_emseg.core.arrays import as_volume
+from napari_emseg.core.arrays import RAW, as_volume
 from napari_emseg.core.progress import Progress, Spread, one_by_one
 from napari_emseg.core.volume import Volume, checked_voxel_size
 from napari_emseg.pipeline.blockwise.chain import segmented_by_blocks
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.blockwise.sources import RAW, Sources
+from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.chain import Segmentation, segment_fully
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, known_voxel_size
+from napari_emseg.pipeline.finding import bytes_per_voxel
+from napari_emseg.pipeline.inputs import known_voxel_size
 from napari_emseg.pipeline.model import Model, Parts
 
 _SHAPE_BYTES_PER_VOXEL = 90
@@ -41,7 +42,7 @@ class Job:
     def by_blocks(self) -> bool:
         """Whether that was asked for, or the whole would not fit."""
         method = METHODS[AgglomerationOptions.pick(self.options).method or self.model.method]
-        per_voxel = BYTES_PER_VOXEL + _SHAPE_BYTES_PER_VOXEL * method.shapes
+        per_voxel = bytes_per_voxel(self.raw, self.model) + _SHAPE_BYTES_PER_VOXEL * method.shapes
         return self.scale.by_blocks(self.raw.data.shape, per_voxel)
 
     @contextmanager

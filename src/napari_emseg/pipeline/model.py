@@ -23,7 +23,7 @@ from napari_emseg.boundaries.classes import checked_names
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.method import Pretrained
 from napari_emseg.core.arrays import arrays_under
-from napari_emseg.core.errors import InputError, one_line
+from napari_emseg.core.errors import InputError, absent, damaged_model
 from napari_emseg.core.forest import Forest, checked_forest
 from napari_emseg.core.volume import VoxelSize, checked_voxel_size
 from napari_emseg.fragments.options import FragmentOptions
@@ -81,7 +81,7 @@ class Parts:
             if self.classes and len(getattr(predictor, "taught", ())) != len(self.classes):
                 raise ValueError("its classes and their names differ in number")
         except (ValueError, TypeError, KeyError) as error:
-            raise InputError(f"the model is damaged ({one_line(error)}); copy it again") from error
+            raise damaged_model(error) from error
         return predictor
 
     @property
@@ -154,7 +154,7 @@ class Model:
         """Open a model file. This runs no code from it, so it is safe on files from others."""
         path = Path(path).expanduser()
         if not path.is_file():
-            raise InputError(f"the model {path} does not exist; check the name")
+            raise absent(f"the model {path}")
         with damage_named(path):
             return Model(_unpacked(read_archive(path), path))
 

@@ -9,7 +9,7 @@ from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, checked_names, usual_names
 from napari_emseg.boundaries.method import ClassPredictor
-from napari_emseg.core.arrays import as_volume, load_labels, require_same_shape
+from napari_emseg.core.arrays import RAW, as_volume, load_labels, require_same_shape
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.fragments.options import FragmentOptions
@@ -26,7 +26,7 @@ _NAME = "the class volume"
 def painted_voxels(classes: Any, names: Sequence[str] | None, shape: Sequence[int]) -> Painted:
     """The painted voxels of a volume of classes, checked against the raw volume's `shape`."""
     ids = load_labels(as_volume(classes, _NAME).data, _NAME)
-    require_same_shape(ids.shape, _NAME, shape, "the raw volume")
+    require_same_shape(ids.shape, _NAME, shape, RAW)
     highest = int(ids.max())
     if highest > MOST_CLASSES:
         raise InputError(

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.arrays import as_volume, load
-from napari_emseg.core.memory import require_memory
+from napari_emseg.core.arrays import RAW, as_volume, load
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, Report, Spread, notify, one_by_one, unwatched
 from napari_emseg.measure.quality import flicker, niqe_of_planes
@@ -17,13 +16,12 @@ from napari_emseg.pipeline.blockwise import restoring as by_slabs
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.staging import stage
 from napari_emseg.pipeline.blockwise.work import as_flags, working
-from napari_emseg.pipeline.channels import channels_of
+from napari_emseg.pipeline.channels import ColoursFirst, channels_of
 from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.options import RESTORE_OPTIONS, OutputOptions
 from napari_emseg.restoration.emisac import restore_into
 from napari_emseg.restoration.options import EmisacOptions
 
-_RAW = "the raw volume"
 _NOTICEABLE_SHRINKING = 0.95
 
 
@@ -50,9 +48,10 @@ def restore(
 
     Returns:
         An array of the shape and type of `raw`. Padding and blank sections are as they were.
+        With an `output`, it is what `read_volume` gives of that.
     """
     refuse_unknown(options, RESTORE_OPTIONS)
-    volume, progress = as_volume(raw, _RAW), progress or unwatched
+    volume, progress = as_volume(raw, RAW), progress or unwatched
     data, scale = volume.data, Scale(workers, scheduler, block)
     emisac, dtype = EmisacOptions.pick(options), np.dtype(data.dtype).newbyteorder("=")
     flickers = len(data.shape) >= 3 and 0 not in data.shape and dtype.kind in "uif"
@@ -65,10 +64,12 @@ def restore(
         if factor < _NOTICEABLE_SHRINKING:
             notify(progress, f"contrast is scaled by {factor:.2f} to fit {dtype} without clipping; "
                    "to keep it, use --output-type float32")  # fmt: skip
+        if output is not None and flickers and channels_of(data)[0].axis == 3:
+            result = ColoursFirst(result)
         return destination.deliver(dataclasses.replace(volume, data=result), spread, progress)
 
     if not flickers:  # one section or a mask; the rest is refused
-        return deliver(load(data, _RAW).copy(), 1, one_by_one(progress))
+        return deliver(load(data, RAW).copy(), 1, one_by_one(progress))
     channels = channels_of(data)
     by_slabs.require_room_to_restore(channels[0].shape, emisac)
     solver = by_slabs.SOLVER_BYTES_PER_SQUARE / emisac.restore_block**2
@@ -80,10 +81,10 @@ def restore(
         )
     depth = by_slabs.slab_depth(channels[0].shape, scale)
     flags = as_flags({**dataclasses.asdict(emisac), "output_type": dtype.name, "block": depth})
-    job = {"command": "restore", _RAW: [list(data.shape), np.dtype(data.dtype).name], **flags}
+    job = {"command": "restore", RAW: [list(data.shape), np.dtype(data.dtype).name], **flags}
     disk = 2 * math.prod(data.shape) * dtype.itemsize
     with working(destination.work_folder, job, disk, scale, progress) as work:
-        staged = stage(work, data, _RAW, by_slabs.section_chunks(data)).array
+        staged = stage(work, data, RAW, by_slabs.section_chunks(data)).array
         return deliver(*by_slabs.restored(work, staged, dtype, emisac, depth), work.spread)
 
 
@@ -92,9 +93,8 @@ def quality_report(raw: Any, restored: Any, progress: Progress) -> str:
     if restored.ndim < 3:
         return "One section has no flicker."
     progress(Report("Measuring the result", 0.0))
-    require_memory(restored.shape, 2 * restored.dtype.itemsize, "measuring flicker in")
     key = channels_of(restored)[0].key(slice(None))
-    before, after = np.asarray(as_volume(raw, _RAW).data[key]), np.asarray(restored[key])
+    before, after = np.asarray(as_volume(raw, RAW).data[key]), np.asarray(restored[key])
     figures = {"Flicker": (flicker(before), flicker(after))}
     figures |= {f"NIQE {plane}": pair for plane, pair in niqe_of_planes(before, after).items()}
     return "\n".join(f"{name}: {a:.3g} before, {b:.3g} after" for name, (a, b) in figures.items())

@@ -12,8 +12,9 @@ import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
-from napari_emseg.core.blocks import Box, in_threads, shared_part
+from napari_emseg.core.blocks import Box, shape_of, shared_part
 from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.threads import in_threads
 from napari_emseg.io.damage import damage_named
 from napari_emseg.proofread.edit import Patch
 
@@ -107,7 +108,7 @@ class ChunkedVolume(LazyArray):
         )
 
     def read(self, box: Box) -> np.ndarray:
-        out = np.empty([side.stop - side.start for side in box], self.dtype)
+        out = np.empty(shape_of(box), self.dtype)
 
         def fill(place: Place) -> None:
             in_chunk, in_box = shared_part(self.box_of(place), box)

@@ -10,9 +10,17 @@ import fastremap
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import Constraint
-from napari_emseg.core.arrays import checked_ids, lazy_stack, load, numbered, require_same_shape
-from napari_emseg.core.blocks import Block, Box, blocks, core_count, corner_of, in_threads
+from napari_emseg.core.arrays import (
+    RAW,
+    checked_ids,
+    lazy_stack,
+    load,
+    numbered,
+    require_same_shape,
+)
+from napari_emseg.core.blocks import Block, Box, blocks, box_at, corner_of
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.threads import core_count, in_threads
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
 from napari_emseg.io.atomic import replacing
 from napari_emseg.proofread import folder
@@ -76,14 +84,14 @@ def write_project(
 ) -> None:
     """Write the folder, which appears whole or not at all."""
     if raw is not None:
-        raw = lazy_stack(raw, "the raw volume")
-        require_same_shape(raw.shape, "the raw volume", source.shape, "the label volume")
+        raw = lazy_stack(raw, RAW)
+        require_same_shape(raw.shape, RAW, source.shape, "the label volume")
     with replacing(path) as draft:
         draft.mkdir()
         voxel_size = placement.voxel_size or ASSUMED_VOXEL_SIZE
         sizes, boxes, contacts = _write_fragments(draft, source, voxel_size, progress)
         if raw is not None:
-            _copy(draft / folder.RAW, raw, "the raw volume", progress)
+            _copy(draft / folder.RAW, raw, RAW, progress)
         if source.evidence is not None:
             _copy(draft / folder.MEMBRANES, source.evidence.membranes, "the boundaries", progress)
         ids, body = np.unique(source.ids, return_inverse=True)
@@ -141,7 +149,7 @@ def _copy(path: Path, volume: Any, name: str, progress: Progress) -> None:
 
 def _decisions(source: Source) -> np.ndarray:
     def fragment_at(voxel: Sequence[int]) -> int:
-        return int(source.read(tuple(slice(at, at + 1) for at in voxel)).item())
+        return int(source.read(box_at(voxel)).item())
 
     rows = [[same, *a, *b, fragment_at(a), fragment_at(b)] for a, b, same in source.constraints]
     return np.array(rows, np.int64).reshape(-1, 9)

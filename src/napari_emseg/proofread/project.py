@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import Constraint
-from napari_emseg.core.arrays import as_volume
-from napari_emseg.core.blocks import corner_of
+from napari_emseg.core.arrays import RAW, as_volume
+from napari_emseg.core.blocks import corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, unwatched
@@ -85,7 +85,7 @@ class Project:
 
         path, labels = Path(path).expanduser(), as_volume(labels, "the label volume")
         if raw is not None:
-            raw = as_volume(raw, "the raw volume")
+            raw = as_volume(raw, RAW)
             if labels.voxel_size is None:
                 labels = dataclasses.replace(raw, data=labels.data)
         if voxel_size is not None:
@@ -145,7 +145,7 @@ class Project:
         """Give (n, 3) voxels to the neuron with this id. 0 erases them; None makes a new neuron."""
         points = checked_voxels(self._state, voxels)
         box = tuple(map(slice, points.min(0).tolist(), (points.max(0) + 1).tolist()))
-        shape = [side.stop - side.start for side in box]
+        shape = shape_of(box)
         require_memory(shape, 20, "one stroke across")
         mask = np.zeros(shape, bool)
         mask[tuple((points - corner_of(box)).T)] = True

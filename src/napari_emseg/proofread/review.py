@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box, corner_of, grown
+from napari_emseg.core.blocks import Box, box_at, corner_of, grown
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.proofread.ranking import Ranks, Rules, rank_bodies, spanning_forest
 from napari_emseg.proofread.state import State
@@ -187,7 +187,7 @@ def box_around(
 ) -> Box:
     """The surroundings of a contact that a question is about, or so many `times` as wide."""
     reach = np.clip(_REACH_NM / np.array(voxel_size), 3, _MOST_REACH).astype(int)
-    return grown(tuple(slice(at, at + 1) for at in centre), (times * reach).tolist(), shape)
+    return grown(box_at(centre), (times * reach).tolist(), shape)
 
 
 def clearest_axis(masks: list[np.ndarray], centre: np.ndarray) -> int:

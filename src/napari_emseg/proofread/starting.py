@@ -9,7 +9,8 @@ import numpy as np
 
 from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core.affinities import boundary_bytes
-from napari_emseg.core.arrays import lazy_stack, require_same_shape
+from napari_emseg.core.arrays import RAW, lazy_stack, require_same_shape
+from napari_emseg.core.blocks import whole
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import build_graph, pair_keys
@@ -62,9 +63,9 @@ def start_from_labels(
     if labels.voxel_size is None:
         notify(progress, "no voxel size is known, so exported lengths will be in voxels")
     source = source_from_labels(labels.data, progress)
-    image = None if raw is None else lazy_stack(raw.data, "the raw volume")
+    image = None if raw is None else lazy_stack(raw.data, RAW)
     if image is not None:
-        require_same_shape(image.shape, "the raw volume", source.shape, "the label volume")
+        require_same_shape(image.shape, RAW, source.shape, "the label volume")
     predictable = image is not None and math.prod(source.shape) <= _MOST_VOXELS_TO_PREDICT
     if boundaries is not None or predictable:
         evidence = _evidence(source, image, boundaries, labels, progress)
@@ -84,6 +85,6 @@ def _evidence(
     size = labels.voxel_size or model.voxel_size
     inputs = checked_inputs(image, boundaries, None, size, size, {}, progress)
     affinities = find_boundaries(inputs, model, "auto", progress).affinities
-    fragments = source.read(tuple(slice(0, n) for n in source.shape))
+    fragments = source.read(whole(source.shape))
     graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
     return Evidence(boundary_bytes(affinities), pair_keys(graph.edges), edge_scores(graph, forest))

@@ -4,7 +4,7 @@ import numpy as np
 from bioimage_cpp import distance, segmentation
 from scipy import ndimage, spatial
 
-from napari_emseg.core.blocks import Box, bounding_box, corner_of, grown
+from napari_emseg.core.blocks import Box, bounding_box, box_at, corner_of, grown, scaled, shape_of
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.pooling import pooled, spread, step_within
 from napari_emseg.proofread.state import State
@@ -26,7 +26,7 @@ def cut_fragment(
         seeds: (n, 3) voxels within the fragment, and `sides` their colours, 1 or 2.
     """
     box = state.box_of(np.array([fragment]))
-    require_memory([side.stop - side.start for side in box], 20, "cutting through")
+    require_memory(shape_of(box), 20, "cutting through")
     mask, seeds = state.fragments.read(box) == fragment, seeds - corner_of(box)
     spacing = np.array(state.voxel_size)
     step = step_within(mask.shape, state.voxel_size, _COARSE_VOXELS)
@@ -52,7 +52,7 @@ def cut_fragment(
         band[tuple(cells.T)] |= coarse[tuple(cells.T)] != sides
         if band.any():
             around = grown(bounding_box(band), 1, band.shape)
-            near = tuple(slice(c.start * n, c.stop * n) for c, n in zip(around, step, strict=True))
+            near = scaled(around, step.tolist())
             shape = mask[near].shape
             markers = spread(np.where(band, 0, coarse)[around], step, shape)
             fine = spread(heights[around], step, shape)
@@ -78,7 +78,7 @@ def _lead_inwards(
 ) -> None:
     """Extend a seed towards the middle. Left near the surface, it would be flooded round."""
     for _ in range(steps):
-        box = grown(tuple(slice(at, at + 1) for at in cell), 1, depth.shape)
+        box = grown(box_at(cell), 1, depth.shape)
         deeper = corner_of(box) + np.unravel_index(depth[box].argmax(), depth[box].shape)
         if depth[tuple(deeper)] <= depth[tuple(cell)] or markers[tuple(deeper)]:
             return

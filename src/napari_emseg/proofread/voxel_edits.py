@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box, bounding_box, corner_of, grown, in_threads, shared_part
+from napari_emseg.core.blocks import Box, bounding_box, corner_of, grown, shared_part
+from napari_emseg.core.threads import in_threads
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.proofread.contacts import HALO, Contacts, find_contacts
 from napari_emseg.proofread.edit import Edit, Patch

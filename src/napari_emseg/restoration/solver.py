@@ -10,8 +10,8 @@ import numpy as np
 from numba import njit
 from scipy import fft
 
-from napari_emseg.core.blocks import core_count
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.threads import core_count
 
 STAGE = "Finding the correction"
 _MOST_STEPS = 3000

@@ -18,7 +18,7 @@ from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.model import SUFFIX, Model
-from napari_emseg.pipeline.options import LINK_OPTIONS, TRAIN_OPTIONS, MapOptions
+from napari_emseg.pipeline.options import LINK_OPTIONS, PREDICT_OPTIONS, TRAIN_OPTIONS, MapOptions
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import as_truth
 from napari_emseg.widgets.controls import Action, Tabs, form_on
@@ -54,6 +54,7 @@ class BoundariesDock(ChainDock):
         self.voxel_size.editingFinished.connect(self.painting.follow_settings)
         self.train_button = Action("Train", "Learn a new model from these layers.", self._train)
         self.use_dictionary = QCheckBox("Use the Features dock's dictionary", checked=True)
+        self.use_dictionary.setToolTip("Otherwise, training learns patches of its own first.")
         self.use_dictionary.toggled.connect(self.refresh)
         form.addRow(self.use_dictionary)
         form.addRow(self.train_button)
@@ -99,6 +100,7 @@ class BoundariesDock(ChainDock):
             ),
             lambda _: self.status.setText("Done. The Agglomerate dock takes it from here."),
             ChainPreview(self.viewer, self.raw.layer),
+            request.command("predict", "predicted.h5", PREDICT_OPTIONS).given(model=self.own_model),
         )
 
     def _train(self) -> None:
@@ -145,7 +147,11 @@ class BoundariesDock(ChainDock):
         self.curves.reset()
         self.curves.hide()
         self.stop_button.set_missing(None)
-        self.start(work, use, _TrainingWatcher(self))
+        command = request.command("train", f"my{SUFFIX}", TRAIN_OPTIONS).given(**lesson)
+        if (strokes := lesson.get("classes")) is not None:
+            start = None if lesson["model"] is Model.bundled() else lesson["model"]
+            command = command.given(classes=strokes.snapshot(), class_names=None, model=start)
+        self.start(work, use, _TrainingWatcher(self), command)
 
     def _stop(self) -> None:
         self.stop_button.set_missing("finishing the model")
@@ -153,9 +159,12 @@ class BoundariesDock(ChainDock):
 
     def _save(self) -> None:
         model = self.shelf.model
-        self.save_with(
-            lambda path: model.save(path, overwrite=True), "Save the model", {SUFFIX: "Models"}
-        )
+
+        def write(path: str) -> None:
+            model.save(path, overwrite=True)
+            self.shelf.files[model] = path
+
+        self.save_with(write, "Save the model", {SUFFIX: "Models"})
 
 
 class _TrainingWatcher:

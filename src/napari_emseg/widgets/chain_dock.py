@@ -2,17 +2,21 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from qtpy.QtWidgets import QLineEdit
 
+from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe, parse_voxel_size
 from napari_emseg.pipeline.chain import Segmentation, run_chain
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
-from napari_emseg.pipeline.model import Parts, parts_of
+from napari_emseg.pipeline.model import Model, Parts, parts_of
+from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.widgets.choices import as_raw
+from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.controls import OptionFields
 from napari_emseg.widgets.dock import Dock, raised_dock
 from napari_emseg.widgets.layers import find_derived, role_of, volume_of
@@ -21,6 +25,7 @@ from napari_emseg.widgets.previews import ChainPreview
 from napari_emseg.widgets.proofread.bench import ProjectView
 
 NO_RAW = "open an EM image first"
+_NEURONS = "neurons.h5"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,6 +45,17 @@ class Request:
     def voxel_size(self) -> Sequence[float] | None:
         """What the user typed to overrule the layer's scale."""
         return parse_voxel_size(self.typed_voxel_size) if self.typed_voxel_size else None
+
+    def command(self, name: str, output: str, classes: list[type[Options]]) -> Command:
+        """The start of a command that reads the raw volume, with the options of `classes`."""
+        try:
+            size = self.voxel_size or self.raw.voxel_size
+        except InputError:  # the job will say so, and its command is then never offered
+            size = None
+        command = Command(name, output).given(raw=self.raw, voxel_size=size)
+        return command.with_options(
+            self.options, classes, self.model.fragments, self.model.restoration
+        )
 
     def inputs(self, progress: Progress) -> Inputs:
         """Read and check the volumes."""
@@ -96,7 +112,36 @@ class ChainDock(Dock):
     def segment(self, *layers: Any) -> None:
         """Run the chain from the raw layer and those of `request`, showing early results."""
         preview = ChainPreview(self.viewer, self.raw.layer)
-        self.start(self.request(*layers).segment, preview.finish, preview)
+        request = self.request(*layers)
+        command = self.segment_command(request)
+        self.start(request.segment, partial(preview.finish, command=command), preview, command)
+
+    def segment_command(self, request: Request, output: str = _NEURONS) -> Command:
+        """The command for `request.segment`."""
+        return request.command("segment", output, SEGMENT_OPTIONS).given(
+            model=self.own_model,
+            boundaries=request.boundaries,
+            fragments=request.fragments,
+            mitochondria=request.mitochondria,
+            constraints=request.constraints or None,
+        )
+
+    @property
+    def own_model(self) -> Model | None:
+        """The model in use, unless it is the bundled one."""
+        return None if self.shelf.model is Model.bundled() else self.shelf.model
+
+    def as_shown(self, command: Command) -> Command:
+        neurons = self.neurons
+        if command.name != "segment" or neurons is None or command.output != _NEURONS:
+            return command
+        if neurons.command is None:
+            raise InputError("these neurons have changed since; run this again, and then copy it")
+        return neurons.command.given(threshold=neurons.threshold)
+
+    def project_path(self) -> str | None:
+        view = self.raw.layer and self.project_view()
+        return str(view.project._path.resolve()) if view else None
 
     def proofread(self) -> None:
         """Hand the finished result to the Proofread dock, which starts a project of it."""

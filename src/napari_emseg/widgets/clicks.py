@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QPushButton
 
 from napari_emseg.widgets.choices import LayerChoice
 
-_CLICK_PIXELS = 4
+CLICK_PIXELS = 4
 
 
 class VoxelPicker(QPushButton):
@@ -33,7 +33,7 @@ class VoxelPicker(QPushButton):
         yield
         while event.type == "mouse_move":
             yield
-        if np.abs(event.pos - pressed).max() > _CLICK_PIXELS or self._choice.layer is None:
+        if np.abs(event.pos - pressed).max() > CLICK_PIXELS or self._choice.layer is None:
             return
         if viewer.dims.ndisplay == 3:
             self.refused.emit("Pick neurons in a 2D view.")

@@ -12,7 +12,10 @@ from qtpy.QtWidgets import QTabWidget
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
+from napari_emseg.io.volumes import split_name
 from napari_emseg.widgets.files import layer_data, synthetic_sample
+from napari_emseg.widgets.layers import read_from
+from napari_emseg.widgets.tour import Tour
 
 DOCKS = (
     "Segment",
@@ -37,13 +40,22 @@ def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -
     layers = (
         synthetic_sample()
         if volume is None
-        else [layer_data(volume, Path(str(name)).name, labels=False)]
+        else [
+            layer_data(
+                volume,
+                Path(str(name)).name,
+                labels=False,
+                metadata=read_from(*split_name(str(name))),
+            )
+        ]
     )
     viewer = napari.Viewer(title="napari-emseg")
     viewer.window.resize(*_WINDOW_SIZE)
     for layer in layers:
         viewer.add_layer(napari.layers.Layer.create(*layer))
-    dock = open_docks(viewer)["Segment"]
+    docks = open_docks(viewer)
+    add_tour(viewer, docks)
+    dock = docks["Segment"]
     _let_the_window_settle()
     viewer.fit_to_view()
     dock.segment()
@@ -76,6 +88,18 @@ def open_docks(viewer: Any) -> dict[str, Any]:
     _let_the_window_settle()
     opened[0][0].raise_()
     return {name: dock for name, (_, dock) in zip(DOCKS, opened, strict=True)}
+
+
+def add_tour(viewer: Any, docks: dict[str, Any]) -> Tour:
+    """Offer the tour, under the canvas."""
+    tour = Tour(docks)
+    frame = viewer.window.add_dock_widget(tour, name="Tour", area="bottom")
+    for corner, area in (
+        (Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea),
+        (Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea),
+    ):
+        frame.parent().setCorner(corner, area)  # the docks keep the window's full height
+    return tour
 
 
 def _let_the_window_settle() -> None:

@@ -11,9 +11,12 @@ from superqt import QCollapsible
 from napari_emseg.core.errors import Cancelled, InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.widgets import saving
-from napari_emseg.widgets.choices import LayerChoice, ModelChoice, Rank, Shelf
+from napari_emseg.widgets.choices import LayerChoice, Rank
+from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.controls import Action, Message, form_on, row
+from napari_emseg.widgets.copying import CopyButton
 from napari_emseg.widgets.jobs import Runner
+from napari_emseg.widgets.shelf import ModelChoice, Shelf
 from napari_emseg.widgets.warm_up import warm_up_for
 
 _BAR_STEPS = 1000
@@ -39,11 +42,10 @@ class Dock(QWidget):
         self.shelf = Shelf.of(self.viewer)
         self.runner = Runner(self)
         self.bar = QProgressBar(maximum=_BAR_STEPS)
-        self.cancel_button = Action(
-            "Cancel", "Give up this run, and keep nothing of it.", self.cancel
-        )
+        self.cancel_button = Action("Cancel", "Give up this run.", self.cancel)
         self.status, self.notices = Message(), Message()
         self._progress_row = row(self.bar, self.cancel_button)
+        self.copy_button = CopyButton(self)
         self._choices: list[LayerChoice] = []
         self._lay_out()
         self._preview: Preview | None = None
@@ -89,8 +91,13 @@ class Dock(QWidget):
         work: Callable[[Progress], Any],
         on_result: Callable[[Any], None],
         preview: Preview | None = None,
+        command: Command | None = None,
     ) -> None:
-        """Run `work` in the background. `on_result` and `preview` run on the window's thread."""
+        """Run `work` in the background. `on_result` and `preview` run on the window's thread.
+
+        Args:
+            command: The same work with no window, which is offered once it has succeeded.
+        """
         self.cancel()
         self.notices.setText("")
         self.bar.setValue(0)
@@ -101,8 +108,21 @@ class Dock(QWidget):
             warm_up()
             return work(progress)
 
-        self.runner.start(warmed, on_result)
+        def finish(result: Any) -> None:
+            if command is not None:
+                self.copy_button.offer(command)
+            on_result(result)
+
+        self.runner.start(warmed, finish)
         self.status.setText("Starting…")
+
+    def as_shown(self, command: Command) -> Command:
+        """The last job's command, with whatever has been done to its result since."""
+        return command
+
+    def project_path(self) -> str | None:
+        """That of the project whose decisions the dock obeys."""
+        return None
 
     def cancel(self) -> None:
         """Drop the running job."""
@@ -157,6 +177,8 @@ class Dock(QWidget):
             self.on_close()
 
     def _on_layers_event(self, event: Any) -> None:
+        if event.type == "removed":
+            self.copy_button.forget(event.value)
         # The list passes on its layers' events too, among them one for every slice drawn.
         if event.type in ("inserted", "removed", "moved", "name", "data", "scale", "units"):
             self.follow_layers()
@@ -170,12 +192,14 @@ class Dock(QWidget):
         content, inputs, results, folded = QWidget(), QWidget(), QWidget(), QWidget()
         self.inputs, self.results, self.folded = map(form_on, (inputs, results, folded))
         self.more = QCollapsible("More options")
+        self.more.toggleButton().setToolTip("Settings that seldom need changing.")
         self.more.layout().setContentsMargins(0, 0, 0, 0)
         self.more.addWidget(folded)
         column = QVBoxLayout(content)
         column.setContentsMargins(6, 6, 6, 6)
         for widget in (inputs, self._progress_row, self.status, self.notices, results, self.more):
             column.addWidget(widget)
+        column.addWidget(self.copy_button)
         column.addStretch()
         self._progress_row.hide()
         # Scrolling lets any dock fit a small screen, even with its options unfolded.
@@ -189,6 +213,7 @@ class Dock(QWidget):
 
     def _show_busy(self) -> None:
         self._progress_row.setVisible(self.runner.busy)
+        self.copy_button.setEnabled(not self.runner.busy)
         self.status.setText("")
         self.refresh()
 

@@ -13,11 +13,13 @@ from napari_emseg.measure.nri import SynapseScores
 from napari_emseg.pipeline.assessment import Assessment, assess
 from napari_emseg.pipeline.evaluation import terminals_in
 from napari_emseg.pipeline.options import SynapseOptions
+from napari_emseg.widgets.camera import go_to
 from napari_emseg.widgets.choices import as_segmentation, as_synapses, as_truth
+from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.controls import Action, Message, OptionFields
 from napari_emseg.widgets.dock import Dock
-from napari_emseg.widgets.layers import go_to, mark, volume_of
-from napari_emseg.widgets.neurons import neurons_of
+from napari_emseg.widgets.layers import mark, volume_of
+from napari_emseg.widgets.neurons import STILL_A_PREVIEW, neurons_of
 from napari_emseg.widgets.plots import BLUE, ORANGE, new_plot
 
 _INDEX = Qt.ItemDataRole.UserRole
@@ -100,7 +102,7 @@ class EvaluateDock(Dock):
         neurons, title = neurons_of(layer), layer.name
         if neurons is not None:
             if not neurons.exact:
-                self.status.setText("That layer shows a preview. Try again in a moment.")
+                self.status.setText(STILL_A_PREVIEW)
                 return
             partway = f", merge {neurons.steps:,}" if neurons.steps < neurons.last_step else ""
             title += f" at {neurons.threshold:.2f}{partway}"
@@ -110,6 +112,9 @@ class EvaluateDock(Dock):
         self.start(
             lambda progress: assess(labels, truth, origin, progress, terminals),
             lambda assessment: self._show(assessment, layer, title),
+            command=Command("evaluate", None).given(
+                segmentation=labels, truth=truth, synapses=terminals
+            ),
         )
 
     def _show(self, assessment: Assessment, layer: Any, title: str) -> None:

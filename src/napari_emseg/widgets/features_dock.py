@@ -92,6 +92,7 @@ class FeaturesDock(ChainDock):
             ),
             use,
             _RoundWatcher(self),
+            request.command("dictionary", f"my{SUFFIX}", DICTIONARY_OPTIONS),
         )
 
     def _use(self, dictionary: Dictionary) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box, shape_of
+from napari_emseg.core.blocks import Box, covering, grown, relative, scaled, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.memory import require_memory
@@ -47,19 +47,12 @@ class _Kept(LazyArray):
     def read(self, box: Box) -> np.ndarray:
         last = self._last  # napari may slice on another thread
         if last is None or not _holds(last[0], box):
-            whole = tuple(
-                slice(side.start // by * by, min(-(-side.stop // by) * by, n))
-                for side, by, n in zip(box, self._chunks, self.shape, strict=True)
-            )
+            whole = grown(scaled(covering(box, self._chunks), self._chunks), 0, self.shape)
             if math.prod(shape_of(whole)) * self.dtype.itemsize > _KEPT_BYTES:
                 require_memory(shape_of(box), self.dtype.itemsize, "showing")  # as in 3D
                 return self._stored.read(box)
             last = self._last = whole, self._stored.read(whole)
-        within = (
-            slice(side.start - outer.start, side.stop - outer.start)
-            for side, outer in zip(box, last[0], strict=True)
-        )
-        return last[1][tuple(within)].copy()
+        return last[1][relative(box, last[0])].copy()
 
 
 def _holds(outer: Box, inner: Box) -> bool:

@@ -1,17 +1,17 @@
 """Between napari's layers and our volumes."""
 
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Layer
 
-from napari_emseg.core.blocks import Box
 from napari_emseg.core.volume import Volume
 from napari_emseg.widgets.views import View
 
-_ROLE, _SOURCE = "emseg role", "emseg source"
+_ROLE, _SOURCE, _FILE = "emseg role", "emseg source", "emseg file"
 _PLACEMENT = ("scale", "translate", "units")
 
 
@@ -48,6 +48,18 @@ def placement_of(volume: Volume) -> dict[str, Any]:
 def tagged(role: str) -> dict[str, Any]:
     """The metadata of a layer that we make as `role`."""
     return {_ROLE: role}
+
+
+def read_from(path: Path, inner: str | None = None) -> dict[str, Any]:
+    """The metadata of a layer that we read from a file."""
+    return {_FILE: f"{path.resolve()}:{inner}" if inner else str(path.resolve())}
+
+
+def file_of(layer: Layer) -> str | None:
+    """The name of the volume that `layer` was read from, by any reader. It may have changed."""
+    return layer.metadata.get(_FILE) or (
+        layer.source.path and str(Path(layer.source.path).resolve())
+    )
 
 
 def role_of(layer: Layer) -> str | None:
@@ -102,47 +114,6 @@ def remove_layers(viewer: Any, layers: Iterable[Any]) -> None:
             # napari 0.9 flushes GL commands as it removes a layer, and crashes with no context.
             viewer.window._qt_viewer.canvas.native.makeCurrent()
             viewer.layers.remove(layer)
-
-
-def box_in_view(viewer: Any, layer: Layer, shape: Sequence[int]) -> Box | None:
-    """The voxels on screen of a (z, y, x) volume under `layer`, if a section of it shows."""
-    dims, camera = viewer.dims, viewer.scene.camera
-    shown = list(dims.displayed)
-    if len(shown) != 2 or min(shown) < dims.ndim - layer.ndim:
-        return None
-    half, corners = np.array(viewer.canvas.size) / (2 * camera.zoom), []
-    for signs in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
-        point = np.array(dims.point, float)
-        point[shown] = camera.center[-2:] + half * signs
-        corners.append((0, *layer.world_to_data(point))[-3:])
-    low, high = np.rint(np.min(corners, axis=0)), np.rint(np.max(corners, axis=0)) + 1
-    low, high = (np.clip(end, 0, shape).astype(int) for end in (low, high))
-    return None if np.any(high <= low) else tuple(map(slice, low.tolist(), high.tolist()))
-
-
-def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...], span: int | None = None) -> None:
-    """Centre the view on a (z, y, x) voxel of `layer`, zoomed so that about `span` voxels show."""
-    if span is not None:
-        viewer.scene.camera.zoom = min(viewer.canvas.size) / (span * min(layer.scale[-2:]))
-    world = layer.data_to_world(voxel[-layer.ndim :])
-    first = viewer.dims.ndim - len(world)
-    viewer.dims.point = (*viewer.dims.point[:first], *world)  # at once: each change redraws
-    viewer.scene.camera.center = [viewer.dims.point[axis] for axis in viewer.dims.displayed]
-
-
-def go_to_section(viewer: Any, layer: Layer, z: int) -> None:
-    """Show a section of `layer`, and leave the view within it as it is."""
-    if layer.ndim == 3:
-        viewer.dims.set_point(viewer.dims.ndim - 3, layer.data_to_world((z, 0, 0))[0])
-
-
-def turn_to(viewer: Any, axis: int) -> None:
-    """Show the sections across one of z, y and x."""
-    dims = viewer.dims
-    across = dims.ndim - 3 + axis
-    others = [a for a in range(dims.ndim) if a != across]
-    if dims.ndim > 2 and dims.order != (order := (*others[:-2], across, *others[-2:])):
-        dims.order = order
 
 
 def mark(viewer: Any, layer: Layer, voxel: tuple[int, ...], name: str = "error") -> None:

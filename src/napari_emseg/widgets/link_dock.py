@@ -15,10 +15,11 @@ from napari_emseg.linking.stack import Stack
 from napari_emseg.pipeline.chain import up_to_merging
 from napari_emseg.pipeline.following import checked_voxel, followed
 from napari_emseg.pipeline.options import FOLLOW_OPTIONS, LINK_OPTIONS
+from napari_emseg.widgets.camera import go_to_section
 from napari_emseg.widgets.chain_dock import NO_RAW, Request
 from napari_emseg.widgets.clicks import VoxelPicker
 from napari_emseg.widgets.controls import Action, Choice, Tabs, form_on
-from napari_emseg.widgets.layers import find_derived, go_to_section, remove_layers, show_derived
+from napari_emseg.widgets.layers import find_derived, remove_layers, show_derived
 from napari_emseg.widgets.merging import MergingDock, TrainingPage
 from napari_emseg.widgets.sliders import ThresholdSlider
 from napari_emseg.widgets.views import NeuronView
@@ -114,7 +115,11 @@ class LinkDock(MergingDock):
             count = len(np.unique(preview.stack.places[0][mask]))
             self.status.setText(f"Followed through {count:,} sections. Click another.")
 
-        self.start(work, show, preview)
+        steps = {"boundaries": request.boundaries, "fragments": request.fragments}
+        command = request.command("follow", "neurite.h5", FOLLOW_OPTIONS)
+        self.start(
+            work, show, preview, command.given(voxel=tuple(voxel), model=self.own_model, **steps)
+        )
 
     def _stack_for(self, sources: list[Any], request: Request) -> Stack | None:
         if self._prepared is None:

@@ -1,5 +1,6 @@
 """What the docks that merge fragments share: their inputs, and learning from labelled neurons."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ import napari_emseg
 from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress
-from napari_emseg.pipeline.model import Model
+from napari_emseg.pipeline.model import SUFFIX, Model
+from napari_emseg.pipeline.options import TRAIN_OPTIONS
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import LayerChoice, as_boundaries, as_fragments, as_truth
 from napari_emseg.widgets.controls import Action, OptionFields, form_on
@@ -95,7 +97,11 @@ class TrainingPage(QWidget):
             dock.status.setText("Trained. Merge again to use it; Boundaries can save it.")
 
         self.losses.discard()
-        dock.start(work, use, self.losses)
+        command = dataclasses.replace(request, options=options).command(
+            "train", f"my{SUFFIX}", TRAIN_OPTIONS
+        )
+        sources = {key: options.get(key) for key in ("boundaries", "fragments", "model")}
+        dock.start(work, use, self.losses, command.given(labels=labels, **sources))
 
 
 class _Losses:

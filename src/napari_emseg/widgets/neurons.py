@@ -10,10 +10,12 @@ from qtpy.QtCore import QObject, QTimer, Signal
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.jobs import Runner
 from napari_emseg.widgets.layers import show_derived
 from napari_emseg.widgets.views import NeuronView
 
+STILL_A_PREVIEW = "That layer shows a preview. Try again in a moment."
 _HISTORIES_KEPT = 32
 _DRAWING_MS = 50
 
@@ -39,10 +41,12 @@ class Neurons(QObject):
 
     changed = Signal()
 
-    def __init__(self, layer: Any, segmentation: Segmentation) -> None:
+    def __init__(
+        self, layer: Any, segmentation: Segmentation, command: Command | None = None
+    ) -> None:
         super().__init__()
         assert segmentation.options.threshold is not None
-        self.layer, self.segmentation = layer, segmentation
+        self.layer, self.segmentation, self.command = layer, segmentation, command
         self.threshold: float = segmentation.options.threshold
         self.history: MergeHistory = segmentation.history
         self.steps = len(self.history)

@@ -8,7 +8,9 @@ from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.boundaries.method import Prediction
 from napari_emseg.linking.links import Linked
 from napari_emseg.pipeline.chain import Segmentation
-from napari_emseg.widgets.layers import find_derived, go_to_section, remove_layers, show_derived
+from napari_emseg.widgets.camera import go_to_section
+from napari_emseg.widgets.command import Command
+from napari_emseg.widgets.layers import find_derived, remove_layers, show_derived
 from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.views import BoundaryView
 
@@ -68,12 +70,12 @@ class ChainPreview:
         """Whether its neurons are there, and have been neither deleted nor replaced."""
         return self._neurons in self._viewer.layers and self._neurons.data is self._view
 
-    def finish(self, segmentation: Segmentation) -> None:
+    def finish(self, segmentation: Segmentation, command: Command | None = None) -> None:
         """Hand the neurons layer over to the sliders. If it was deleted meanwhile, it returns."""
         if not self.owns_neurons():
             self._show_fragments(segmentation.fragments)
         self._unfinished = []
-        Neurons(self._neurons, segmentation)  # the layer keeps it
+        Neurons(self._neurons, segmentation, command)  # the layer keeps it
 
     def discard(self) -> None:
         """Remove what a cancelled run left half done, which could be mistaken for a result."""

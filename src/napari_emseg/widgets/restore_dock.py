@@ -15,6 +15,7 @@ from napari_emseg.pipeline.restoring import quality_report, restore
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.chain_dock import NO_RAW
 from napari_emseg.widgets.choices import as_original
+from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.controls import Action, Message, OptionFields, Text, form_on
 from napari_emseg.widgets.dock import Dock
 from napari_emseg.widgets.layers import find_derived, show_derived, volume_of
@@ -73,7 +74,10 @@ class RestoreDock(Dock):
             self.figures.setText(result[1])
             self.refresh()
 
-        self.start(work, show)
+        command = Command("restore", "restored.h5", {"raw": raw})
+        if layer.rgb:  # files keep colours first
+            command = command.given(raw=dataclasses.replace(raw, data=np.moveaxis(raw.data, -1, 0)))
+        self.start(work, show, command=command.with_options(options, RESTORE_OPTIONS))
 
     def _save(self) -> None:
         path = saving.ask_where_to_save(self, "Save the stack", saving.VOLUME_KINDS)

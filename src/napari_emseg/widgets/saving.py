@@ -18,6 +18,11 @@ def ask_where_to_save(parent: QWidget, title: str, kinds: dict[str, str]) -> str
     return dialog.selectedFiles()[0] if dialog.exec() else None
 
 
+def ask_for_folder(parent: QWidget, title: str) -> str:
+    """One that exists, or ""."""
+    return QFileDialog.getExistingDirectory(parent, title)
+
+
 def ask_where_to_keep_project(parent: QWidget) -> str | None:
     """The path of a new project."""
     name = ask_where_to_save(parent, "Start a project", {SUFFIX: "Projects"})

@@ -5,9 +5,9 @@ from typing import Any
 
 from qtpy.QtWidgets import QSpinBox
 
-from napari_emseg.core.blocks import core_count
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
+from napari_emseg.core.threads import core_count
 from napari_emseg.io.volumes import write_volume
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.job import Job, placed
@@ -21,6 +21,7 @@ from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.controls import Action, Message, row
 from napari_emseg.widgets.dock import raised_dock
 from napari_emseg.widgets.layers import find_derived, remove_layers, volume_of
+from napari_emseg.widgets.neurons import STILL_A_PREVIEW
 from napari_emseg.widgets.sliders import ThresholdSlider
 from napari_emseg.widgets.trial import Trial
 
@@ -109,16 +110,18 @@ class SegmentDock(ChainDock):
             segment_into_project(Path(name), job, progress)
             return Project.open(name)
 
-        self.start(
-            work, lambda project: raised_dock(self.viewer, "Proofread").show_project(project)
-        )
+        def show(project: Project) -> None:
+            raised_dock(self.viewer, "Proofread").show_project(project)
+
+        command = self.segment_command(request, Path(name).name).given(workers=scale.workers)
+        self.start(work, show, command=command)
 
     def _save(self) -> None:
         path = saving.ask_where_to_save(self, "Save neurons", saving.VOLUME_KINDS)
         if path is None or (neurons := self.neurons) is None:
             return
         if not neurons.exact:
-            self.status.setText("Nothing was saved, as this is a preview. Try again in a moment.")
+            self.status.setText(STILL_A_PREVIEW)
             return
         volume = volume_of(neurons.layer)
         # Under its own name, so that saving into a data file never replaces its true `labels`.

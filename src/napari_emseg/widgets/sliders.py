@@ -1,9 +1,9 @@
 """The controls that move a result through thresholds and merges."""
 
 from qtpy.QtCore import QSignalBlocker, Qt, QTimer
-from qtpy.QtWidgets import QPushButton, QSlider, QWidget
+from qtpy.QtWidgets import QSlider, QWidget
 
-from napari_emseg.widgets.controls import Text, form_on, row
+from napari_emseg.widgets.controls import Action, Text, form_on, row
 from napari_emseg.widgets.neurons import Neurons
 
 _TICKS = 100
@@ -75,14 +75,13 @@ class MergePlayer(_Follower):
         super().__init__()
         self.slider = QSlider(Qt.Orientation.Horizontal)
         self.slider.setToolTip("How many of the merges have been made.")
-        self.back, self.play, self.forward = map(QPushButton, ("Step back", "Play", "Step"))
+        self.back = Action("Step back", "Take back one merge.", lambda: self._step(-1))
+        self.play = Action("Play", "Watch the fragments merge into neurons.", self._toggle)
+        self.forward = Action("Step", "Make the next merge.", lambda: self._step(1))
         self.summary = Text()
         self._timer = QTimer(self, interval=_FRAME_MS)
         self._timer.timeout.connect(self._next_frame)
         self.slider.valueChanged.connect(self._go)
-        self.back.clicked.connect(lambda: self._go(self.slider.value() - 1))
-        self.forward.clicked.connect(lambda: self._go(self.slider.value() + 1))
-        self.play.clicked.connect(self._toggle)
         form = form_on(self)
         form.addRow(row(_caption("Merges"), self.slider))
         form.addRow(row(self.back, self.play, self.forward))
@@ -95,6 +94,9 @@ class MergePlayer(_Follower):
         self._set_playing(False)
         if self.neurons is not None:
             self.neurons.set_steps(steps)
+
+    def _step(self, by: int) -> None:
+        self._go(self.slider.value() + by)
 
     def _toggle(self) -> None:
         playing = not self._timer.isActive()

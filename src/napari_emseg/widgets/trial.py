@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from napari.layers import Labels
 
-from napari_emseg.core.arrays import lazy_stack
+from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.blocks import Box, corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import describe
+from napari_emseg.widgets.camera import box_in_view
 from napari_emseg.widgets.chain_dock import Request
-from napari_emseg.widgets.layers import box_in_view, show_derived, volume_of
+from napari_emseg.widgets.layers import show_derived, volume_of
 
 _CONTEXT_NM, _FEWEST_SECTIONS, _MOST_SECTIONS = 320, 8, 32
 _MOST_VOXELS = 6_000_000
@@ -42,7 +43,7 @@ class Trial:
         request = self._request
         if self._cut_short:
             notify(progress, f"only the middle {describe(shape_of(self.box))} voxels are tried")
-        part = lazy_stack(request.raw.data, "the raw volume")[self.box]
+        part = lazy_stack(request.raw.data, RAW)[self.box]
         raw = dataclasses.replace(request.raw, data=np.asarray(part))
         return dataclasses.replace(request, raw=raw, constraints=[]).segment(progress).labels()
 

@@ -16,7 +16,16 @@ from helpers import (
 )
 from scipy import ndimage
 
-from napari_emseg import InputError, Project, evaluate, predict, read_volume, restore, segment
+from napari_emseg import (
+    InputError,
+    Project,
+    evaluate,
+    predict,
+    read_volume,
+    restore,
+    segment,
+    write_volume,
+)
 from napari_emseg.cli import main
 from napari_emseg.core import memory
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale, halo_for
@@ -228,3 +237,20 @@ def test_the_command_writes_labels_or_a_project_in_place(raw, walls, tmp_path, m
         assert np.array_equal(project.labels[...], written.data)
         assert project.next_question() is not None
     assert not list(tmp_path.glob("*.emseg-work"))
+
+
+def test_colours_and_many_classes_keep_their_axes_in_files(tmp_path):
+    stack = flickering((6, 40, 48))[1].astype(np.uint8)
+    colours = np.stack([stack, stack[::-1], stack], axis=-1)
+    written = restore(colours, output=tmp_path / "restored.h5", progress=quiet)
+    assert np.array_equal(written, np.moveaxis(restore(colours, progress=quiet), 3, 0))
+    for name, data in {"slices/": np.stack([stack] * 5), "one.tif": stack[:5, None]}.items():
+        write_volume(f"{tmp_path}/{name}", data)
+        assert np.array_equal(read_volume(f"{tmp_path}/{name}").data, data)
+
+
+def test_a_solver_that_runs_out_of_time_in_a_block_is_reported(monkeypatch):
+    monkeypatch.setattr("napari_emseg.linking.fusion.method.GOOD_ENOUGH_GAP", -1)
+    walls, reports = serial_sections(depth=4)[1], []
+    segment(-walls, boundaries=walls, method="fusion", block=(4, 72, 36), progress=reports.append)
+    assert sum("in 2 blocks; to do better" in report.notice for report in reports) == 1

@@ -14,6 +14,7 @@ import napari_emseg
 from napari_emseg import InputError, Project, Volume, read_volume, write_volume
 from napari_emseg.cli import main
 from napari_emseg.pipeline.blockwise import cluster
+from napari_emseg.pipeline.blockwise.embedded import embedded
 
 pytestmark = pytest.mark.xdist_group("cluster")
 SEGMENT = ["segment", "in.zarr:raw", "--boundaries", "in.zarr:walls", "--block", "24,32,32"]
@@ -40,7 +41,7 @@ def undisturbed(segment):
 
 @pytest.fixture(scope="module")
 def scheduler():
-    with cluster._embedded(1) as (address, _):
+    with embedded(1) as (address, _):
         yield address
 
 

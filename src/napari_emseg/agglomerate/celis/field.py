@@ -13,10 +13,11 @@ from numba import njit
 
 from napari_emseg.agglomerate.celis.descriptors import extract, probe_of
 from napari_emseg.agglomerate.celis.options import KINDS, Kind
-from napari_emseg.core.blocks import Block, blocks, in_threads_reporting
+from napari_emseg.core.blocks import Block, blocks
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress
+from napari_emseg.core.threads import in_threads_reporting
 from napari_emseg.graph.local.points import Scene
 from napari_emseg.graph.region_graph import RegionGraph, pair_keys
 

@@ -10,8 +10,8 @@ from napari_emseg.boundaries.convnet.inference import for_inference
 from napari_emseg.boundaries.convnet.transfer import blank_network, loaded
 from napari_emseg.boundaries.method import Pretrained
 from napari_emseg.boundaries.resample import resample_image, shape_for_model
-from napari_emseg.core.blocks import blocks_within
-from napari_emseg.core.errors import InputError
+from napari_emseg.core.blocks import blocks_within, covering
+from napari_emseg.core.errors import damaged_model
 from napari_emseg.core.progress import Progress, Report
 
 _STAGE = "Finding image features"
@@ -33,7 +33,7 @@ class ImageFeatures:
         try:
             network = loaded(blank_network(stored.voxel_size, stored.width), stored.arrays)
         except ValueError as error:
-            raise InputError(f"the model is damaged ({error}); copy it again") from error
+            raise damaged_model(error) from error
         (network, dtype), step = for_inference(network, device), np.array(network.levels[0].step)
         shape = shape_for_model(image.shape, voxel_size, stored.voxel_size, progress)
         self._scale = np.divide(shape, image.shape) / step
@@ -46,12 +46,7 @@ class ImageFeatures:
             hidden = network.hidden(
                 torch.from_numpy(image[tile.outer])[None, None].to(device, dtype)
             )
-            core, within = (
-                tuple(
-                    slice(s.start // by, -(-s.stop // by)) for s, by in zip(box, step, strict=True)
-                )
-                for box in (tile.core, tile.core_in_outer)
-            )
+            core, within = (covering(box, step.tolist()) for box in (tile.core, tile.core_in_outer))
             self._hidden[core] = hidden[0].permute(1, 2, 3, 0)[within].log1p().half().cpu().numpy()
 
     def at(self, places: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from napari_emseg.boundaries.convnet.targets import affinity_loss, affinity_targ
 from napari_emseg.boundaries.labels import mark_unknown
 from napari_emseg.boundaries.method import Budget, Example, LearningCurve
 from napari_emseg.core.device import fast_dtype
-from napari_emseg.core.errors import StopTraining
+from napari_emseg.core.errors import InputError, StopTraining
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import thick_sections
 
@@ -82,6 +82,8 @@ def descend(
     try:
         for step in itertools.count(1):
             loss = next_loss()
+            if not loss.isfinite():
+                raise InputError("training has diverged; try another --seed, or check the labels")
             loss.backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
             done = budget.spent(step, time.monotonic() - start)

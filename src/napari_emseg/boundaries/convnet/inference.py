@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from napari_emseg.boundaries.convnet import winograd
+from napari_emseg.boundaries.convnet.gradients import convolved
 from napari_emseg.boundaries.convnet.network import AffinityNet, Residual
 from napari_emseg.core.device import fast_dtype
 
@@ -38,12 +39,7 @@ class _Convolution(nn.Module):
         self._bias = layer.bias.detach().numpy()
 
     def forward(self, x: Tensor, shortcut: Tensor | None = None, floor: float = -np.inf) -> Tensor:
-        cells = channels_last(x)
-        result = np.empty((*cells.shape[:-1], len(self._bias)), np.float32)  # gets huge pages
-        extras = [None] * len(x) if shortcut is None else channels_last(shortcut)
-        for one, out, extra in zip(cells, result, extras, strict=True):
-            winograd.convolve(one, self._weights, self._bias, out, extra, floor)
-        return torch.from_numpy(result).permute(0, 4, 1, 2, 3)
+        return convolved(x, self._weights, self._bias, shortcut, floor)
 
 
 class _Residual(nn.Module):
@@ -54,8 +50,3 @@ class _Residual(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = x.contiguous(memory_format=torch.channels_last_3d)
         return self.second(self.first(x, floor=0), x, floor=0)
-
-
-def channels_last(x: Tensor) -> np.ndarray:
-    """(batch, z, y, x, channel), which is a view if `x` is stored that way."""
-    return x.detach().permute(0, 2, 3, 4, 1).contiguous().numpy()

@@ -12,6 +12,8 @@ from typing import NamedTuple
 from torch import Tensor, nn
 from torch.nn import functional
 
+from napari_emseg.boundaries.convnet.gradients import Convolved, worth_it
+
 Triple = tuple[int, ...]
 
 OUTPUTS = 6
@@ -127,9 +129,16 @@ def _triple(values: Triple) -> tuple[int, int, int]:
     return values[0], values[1], values[2]
 
 
+class _Same(nn.Conv3d):
+    def forward(self, x: Tensor) -> Tensor:
+        if worth_it(x, self.weight):
+            return Convolved.apply(x, self.weight, self.bias)
+        return super().forward(x)
+
+
 def _same(inputs: int, outputs: int, kernel: Triple) -> nn.Conv3d:
     padding = tuple(size // 2 for size in kernel)
-    layer = nn.Conv3d(inputs, outputs, _triple(kernel), padding=_triple(padding))
+    layer = _Same(inputs, outputs, _triple(kernel), padding=_triple(padding))
     nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
     return layer
 

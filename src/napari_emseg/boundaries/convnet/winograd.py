@@ -5,11 +5,12 @@ are summed in the transformed domain. Arrays are (z, y, x, channel) float32, pad
 """
 
 import numpy as np
+import torch
 from numba import njit
 
 from napari_emseg.boundaries.convnet.vectors import COLUMNS, both_sides, copy_lanes, finish, product
-from napari_emseg.core.blocks import core_count, in_threads
 from napari_emseg.core.simd import LANES, add_lanes
+from napari_emseg.core.threads import core_count, in_threads
 
 TILE, SPAN = 4, 6
 PLACES = SPAN * SPAN
@@ -24,7 +25,8 @@ _INPUT = np.array(
     ],
     float,
 )
-KERNEL = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+_KERNEL = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+SPREAD = torch.from_numpy(np.kron(_KERNEL, _KERNEL)).float()
 OUTPUT = np.array(
     [[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]], float
 )
@@ -43,8 +45,9 @@ def transformed(weights: np.ndarray) -> np.ndarray:
     """(output, input, z, 3, 3) weights in the form, and the order, in which they are used."""
     outputs, inputs, depth = weights.shape[:3]
     panels = weights.reshape(-1, COLUMNS, inputs, depth, 9).transpose(4, 0, 3, 2, 1)
-    spread = np.kron(KERNEL, KERNEL).astype(np.float32) @ panels.reshape(9, -1)
-    return spread.reshape(PLACES, outputs // COLUMNS, depth, inputs, COLUMNS)
+    # In torch, as NumPy's threads would go on spinning beside its own.
+    spread = SPREAD @ torch.from_numpy(panels.reshape(9, -1))
+    return spread.numpy().reshape(PLACES, outputs // COLUMNS, depth, inputs, COLUMNS)
 
 
 def convolve(

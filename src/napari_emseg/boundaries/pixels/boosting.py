@@ -7,9 +7,9 @@ import numpy as np
 from numba import njit
 
 from napari_emseg.boundaries.pixels.trees import DEPTH, LEAVES, Trees, softmax
-from napari_emseg.core.blocks import in_threads
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.simd import LANES, add_lanes
+from napari_emseg.core.threads import in_threads
 
 STAGE = "Fitting trees"
 _BINS = 32

@@ -8,26 +8,17 @@ import numpy as np
 
 from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, share_logits
 from napari_emseg.boundaries.labels import membranes_of
-from napari_emseg.boundaries.method import PREDICTING, Example, Lesson
+from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Example, Lesson
 from napari_emseg.boundaries.pixels.boosting import boost
 from napari_emseg.boundaries.pixels.examples import chosen_voxels, varied
 from napari_emseg.boundaries.pixels.recipe import Recipe
 from napari_emseg.boundaries.pixels.store import FeatureStore
 from napari_emseg.boundaries.pixels.trees import Trees, checked_trees
 from napari_emseg.core.affinities import affinities_from_map
-from napari_emseg.core.blocks import (
-    Box,
-    blocks,
-    corner_of,
-    grown,
-    in_threads_reporting,
-    moved,
-    relative,
-    shape_of,
-    whole,
-)
+from napari_emseg.core.blocks import Box, blocks, corner_of, grown, moved, relative, shape_of, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
+from napari_emseg.core.threads import in_threads_reporting
 from napari_emseg.core.volume import VoxelSize
 
 _PAINTED_TREES, _PAINTED_EXAMPLES, _PAINTED_ENSEMBLES = 200, 10_000, 4
@@ -77,7 +68,7 @@ class PixelClassifier:
             found.append(~membrane.ravel()[voxels])
         classes = np.concatenate(found).astype(np.uint8)
         if len(np.unique(classes)) < 2:
-            raise InputError("the labels show no border between neurons; label a larger volume")
+            raise InputError(NO_BORDER)
         count = lesson.options.trees or _DENSE_TREES
         trees = boost(np.hstack(features), classes, np.ones(len(classes)), count, rng, progress)
         return cls(recipe, trees, np.ones(2, bool))

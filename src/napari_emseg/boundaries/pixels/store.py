@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_emseg.boundaries.pixels.bank import Bank
-from napari_emseg.core.blocks import Box, core_count, corner_of, in_threads, in_threads_reporting
+from napari_emseg.core.blocks import Box, corner_of
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.threads import core_count, in_threads, in_threads_reporting
 
 STAGE = "Computing features"
 SIDE = 256

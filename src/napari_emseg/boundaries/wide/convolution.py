@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from napari_emseg.core.blocks import Box, blocks, core_count, in_threads
+from napari_emseg.core.blocks import Box, blocks
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.simd import add_rows
+from napari_emseg.core.threads import core_count, in_threads
 
 _CACHED_VOXELS = 60_000  # a block's edges, 12 bytes a voxel, stay in the second-level cache
 

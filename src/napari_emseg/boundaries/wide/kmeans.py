@@ -8,8 +8,8 @@ from numba import njit
 
 from napari_emseg.boundaries.wide.nearest import Patches, nearest_centres
 from napari_emseg.boundaries.wide.symmetry import Symmetry
-from napari_emseg.core.blocks import in_threads
 from napari_emseg.core.progress import Progress
+from napari_emseg.core.threads import in_threads
 
 
 class Field(NamedTuple):

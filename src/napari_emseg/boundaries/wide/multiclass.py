@@ -8,8 +8,8 @@ from numba import njit
 from napari_emseg.boundaries.wide.lbfgs import minimise
 from napari_emseg.boundaries.wide.pooling import UNIT, Pooling, Selection, window_places
 from napari_emseg.boundaries.wide.symmetry import Symmetry
-from napari_emseg.core.blocks import in_threads, in_threads_reporting
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.threads import in_threads, in_threads_reporting
 
 STAGE = "Learning to pool"
 _ITERATIONS = 30

@@ -15,9 +15,9 @@ from napari_emseg.boundaries.wide.differences import (
     instruction_sets,
     pair_distance,
 )
-from napari_emseg.core.blocks import in_threads_reporting
 from napari_emseg.core.device import plain_cpu
 from napari_emseg.core.progress import Progress
+from napari_emseg.core.threads import in_threads_reporting
 
 STAGE = "Matching patches"
 _BATCH = 32

@@ -8,9 +8,9 @@ import numpy as np
 from numba import njit
 
 from napari_emseg.boundaries.wide.symmetry import Symmetry, grid
-from napari_emseg.core.blocks import in_threads_reporting
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.simd import prefetch
+from napari_emseg.core.threads import in_threads_reporting
 
 STAGE = "Pooling features"
 UNIT = 1024

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from napari_emseg.boundaries.labels import mark_unknown
-from napari_emseg.boundaries.method import PREDICTING, Budget, Example, Lesson
+from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Budget, Example, Lesson
 from napari_emseg.boundaries.wide.dictionary import Centres, learn_centres
 from napari_emseg.boundaries.wide.joint import joint_classes
 from napari_emseg.boundaries.wide.multiclass import Examples, learn_pooling
@@ -72,7 +72,7 @@ class Wide:
         ]
         seen, unseen = volumes[: len(training)], volumes[len(training) :]
         if not (any(v.weights.min() < 0 for v in seen) and any(v.weights.max() > 0 for v in seen)):
-            raise InputError("the labels show no border between neurons; label a larger volume")
+            raise InputError(NO_BORDER)
         seconds = max(lesson.seconds - (time.monotonic() - started), 1e-3)
         budget = Budget(seconds, options.iterations, fewest_steps=_FEWEST_ITERATIONS)
         free = fit(tying, seen, unseen, options, budget, progress)

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from napari_emseg.core.blocks import in_threads_reporting
 from napari_emseg.core.progress import Progress
+from napari_emseg.core.threads import in_threads_reporting
 from napari_emseg.graph.local.groups import CODEBOOKS, GROUPS
 from napari_emseg.graph.local.points import Scene, decision_points
 from napari_emseg.graph.local.windows import Windows

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from napari_emseg.core.blocks import Block, corner_of, in_threads, whole
+from napari_emseg.core.blocks import Block, corner_of, whole
+from napari_emseg.core.threads import in_threads
 from napari_emseg.graph.region_graph import pair_keys
 
 _PULL_PER_NM = 0.2  # in steps of the uint8 boundary map

@@ -14,7 +14,7 @@ from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.transfer import loaded
 from napari_emseg.core.blocks import Box, blocks_within
 from napari_emseg.core.device import choose_device
-from napari_emseg.core.errors import InputError, one_line
+from napari_emseg.core.errors import damaged_model
 from napari_emseg.linking.cross.codes import LETTERS, NONE, decode, random_words
 from napari_emseg.linking.stack import Section
 
@@ -56,7 +56,7 @@ def stored_network(arrays: Mapping[str, np.ndarray]) -> AffinityNet:
         with torch.random.fork_rng(devices=[]):
             return loaded(new_network(), arrays)
     except ValueError as error:
-        raise InputError(f"the model is damaged ({one_line(error)}); copy it again") from error
+        raise damaged_model(error) from error
 
 
 class Step(NamedTuple):

@@ -10,7 +10,7 @@ from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, Report, unwatched
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.linking.fusion.candidates import enumerate_candidates
-from napari_emseg.linking.fusion.program import GOOD_ENOUGH_GAP, solve
+from napari_emseg.linking.fusion.program import GOOD_ENOUGH_GAP, MORE_TIME, solve
 from napari_emseg.linking.links import Links, collected, history_of
 from napari_emseg.linking.stack import Stack
 
@@ -57,7 +57,7 @@ def _windows(stack: Stack, progress: Progress) -> Iterator[tuple[int, Links]]:
     nearness = f"is within {gap:.2%} of the optimum" if gap < np.inf else "had to choose greedily"
     notice = f"fusion {nearness}, with up to {variables:,} variables at once"
     if gap > GOOD_ENOUGH_GAP:
-        progress(Report(STAGE, 1.0, f"{notice}; to do better, raise --time-limit"))
+        progress(Report(STAGE, 1.0, f"{notice}; {MORE_TIME}"))
     elif progress is not unwatched:  # good news is no warning
         progress(Report(STAGE, 1.0, notice))
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
+MORE_TIME = "to do better, raise --time-limit"
 GOOD_ENOUGH_GAP = 1e-4
 
 

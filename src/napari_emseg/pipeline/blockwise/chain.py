@@ -1,13 +1,12 @@
 """The whole chain by blocks."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from napari_emseg.agglomerate.constraints import checked_constraints, fragment_pairs
+from napari_emseg.agglomerate.constraints import checked_constraints
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
@@ -23,7 +22,7 @@ from napari_emseg.pipeline.blockwise.run import planned, running
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.blockwise.stitching import stitched_fragments
-from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.chain import Segmentation, constrained
 from napari_emseg.pipeline.energy import energies_for
 from napari_emseg.pipeline.model import Parts
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS
@@ -46,8 +45,6 @@ def segmented_by_blocks(
     """What `run_chain` gives. Its volumes lie in the work `folder`, and last as long as that."""
     shape, merging = sources.image.shape, model.agglomeration(AgglomerationOptions.pick(options))
     method, cutting = METHODS[str(merging.method)], model.fragments.updated(options)
-    if method.sections and cutting.watershed == "auto":
-        cutting = dataclasses.replace(cutting, watershed="sections")
     constraints = checked_constraints(() if constraints is None else constraints, shape)
     if sources.fragments is None:
         needed = math.prod(shape) * min(math.prod(voxel_size) * _LEAST_GRAPH_BYTES_PER_CUBIC_NM, 1)
@@ -65,8 +62,7 @@ def segmented_by_blocks(
         mitochondria = maps.mitochondria if given is None else given
         volumes = Volumes(fragments, *maps[:2], run.sources.image, mitochondria, voxel_size)
         graph, shares = whole_graph(run, volumes)
-        together, apart = fragment_pairs(fragments, constraints)
-        graph = dataclasses.replace(graph, together=together, apart=apart)
+        graph = constrained(graph, fragments, constraints)
         if not method.sections:
             graph = consulted(run, volumes, graph, shares, merging.sure)
         if method.sections:

@@ -1,33 +1,28 @@
 """Spreading tasks over a dask.distributed cluster: an embedded one, or the user's own."""
 
 import itertools
-import logging
 import os
 import pickle
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dask.config
 import distributed
-import psutil
 from threadpoolctl import threadpool_limits
 
-from napari_emseg.core.blocks import core_count, limit_cores
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.progress import Progress, Report, Spread
+from napari_emseg.core.threads import core_count, limit_cores
+from napari_emseg.pipeline.blockwise.embedded import embedded
 from napari_emseg.pipeline.blockwise.scale import Scale
 
 WAITING = "Waiting for workers"
-_LOOPBACK = "127.0.0.1"
 _POLL_SECONDS, _REPORT_SECONDS, _CONNECT_SECONDS = 0.01, 0.5, 10
 _TASKS_PER_THREAD = 2
 
@@ -39,7 +34,7 @@ def on_cluster(scale: Scale, shared: Path | None, progress: Progress) -> Iterato
     with ExitStack() as stack:
         address, threads, trouble = scale.scheduler, 1, lambda: ""
         if scale.workers is not None:
-            address, trouble = stack.enter_context(_embedded(scale.workers))
+            address, trouble = stack.enter_context(embedded(scale.workers))
             threads = max(core_count() // scale.workers, 1)
         try:
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -142,47 +137,3 @@ def _use_cores(count: int) -> None:
     os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(count)
     if torch := sys.modules.get("torch"):
         torch.set_num_threads(count)
-
-
-@contextmanager
-def _embedded(workers: int) -> Iterator[tuple[str, Callable[[], str]]]:
-    """The address of a cluster on loopback, and a function that says why its workers are gone.
-
-    They come from dask's own command. Started from here, each would run the caller's script again.
-    """
-    settings = {"distributed.scheduler.worker-ttl": None}  # a kernel may hold the GIL for minutes
-    where = {"host": _LOOPBACK, "dashboard_address": f"{_LOOPBACK}:0"}
-    with ExitStack() as stack:
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="emseg-"))
-        stack.enter_context(dask.config.set({**settings, "temporary-directory": scratch}))
-        cluster = distributed.LocalCluster(
-            n_workers=0,
-            **where,
-            silence_logs=logging.CRITICAL,
-            scheduler_kwargs={"dashboard": False},
-        )
-        stack.enter_context(cluster)
-        log = stack.enter_context(Path(scratch, "workers.log").open("wb"))
-        command = [sys.executable, "-P", "-m", "distributed.cli.dask_worker"]
-        command += [cluster.scheduler_address, f"--nworkers={workers}", "--nthreads=1"]
-        command += [f"--host={_LOOPBACK}", f"--dashboard-address={_LOOPBACK}:0", "--no-dashboard"]
-        command += ["--memory-limit=0", "--death-timeout=60", f"--local-directory={scratch}"]
-        process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
-        stack.callback(_end, process)
-
-        def trouble() -> str:
-            if process.poll() is None:
-                return ""
-            return (Path(log.name).read_text(errors="replace").splitlines() or ["no reason"])[-1]
-
-        yield cluster.scheduler_address, trouble
-
-
-def _end(process: psutil.Popen) -> None:
-    """Kill, since a worker would finish its block first. A block is kept whole or not at all."""
-    with suppress(psutil.NoSuchProcess):
-        process.suspend()  # or it would start new workers in their place
-        for member in (*process.children(recursive=True), process):
-            with suppress(psutil.NoSuchProcess):
-                member.kill()
-    process.wait()

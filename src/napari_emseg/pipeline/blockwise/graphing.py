@@ -15,7 +15,7 @@ from napari_emseg.pipeline.blockwise.arrays import Fractions
 from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.blockwise.stitching import Stitched
 from napari_emseg.pipeline.blockwise.work import Arrays
-from napari_emseg.pipeline.chain import GRAPH_STAGE
+from napari_emseg.pipeline.chain import GRAPH_STAGE, source_of_mitochondria
 
 GRAPH_CURE = "crop the volume, or make fewer fragments with --seed-smoothing"
 _BYTES_PER_FRAGMENT = 12_000
@@ -71,6 +71,6 @@ def whole_graph(run: Run, volumes: Volumes) -> tuple[RegionGraph, list[Share]]:
         for (ids, regions, _, statistics), own in zip(parts, own_rows, strict=True)
     ]
     if volumes.mitochondria is not None:
-        source = "the painted class" if run.sources.mitochondria is None else "the given map"
+        source = source_of_mitochondria(run.sources.mitochondria)
         graph = dataclasses.replace(graph, mitochondria_from=source)
     return graph, shares

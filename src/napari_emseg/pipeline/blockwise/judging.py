@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_emseg.agglomerate.judge import Doubts, Judge
 from napari_emseg.core.arrays import numbered
-from napari_emseg.core.blocks import Block, Box, after_neighbours, corner_of, grown
+from napari_emseg.core.blocks import Block, Box, after_neighbours, corner_of, grown, shape_of
 from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.graph.local.describer import STAGE, Excerpt, graph_columns
 from napari_emseg.graph.local.groups import GROUPS
@@ -42,17 +42,20 @@ class _Tasks:
     def sums(self, item: tuple[Box, np.ndarray]) -> Arrays:
         core, pairs = item
         block = Block(core, after_neighbours(core))
-        return [contact_sums(*self._excerpt(block.outer, pairs), block)]
+        unread = np.zeros(shape_of(block.outer), np.uint8)  # places do not depend on membranes
+        return [contact_sums(*self._excerpt(block.outer, pairs, unread), block)]
 
     def faces(self, item: tuple[Box, np.ndarray, np.ndarray]) -> Arrays:
         core, pairs, middles = item
         block = Block(core, after_neighbours(core))
-        return [best_faces(*self._excerpt(block.outer, pairs), middles, block)]
+        membranes = self.volumes.membranes[block.outer]
+        return [best_faces(*self._excerpt(block.outer, pairs, membranes), middles, block)]
 
     def opinions(self, asked: _Questions) -> Arrays:
         around = tuple(map(slice, asked.points.min(axis=0), asked.points.max(axis=0) + 1))
         box = grown(around, reach_of(self.volumes.voxel_size), self.bodies.shape)
-        scene, table, pairs = self._excerpt(box, asked.pairs, self.volumes.image[box])
+        evidence = self.volumes.membranes[box], self.volumes.image[box]
+        scene, table, pairs = self._excerpt(box, asked.pairs, *evidence)
         points, opinions = asked.points - corner_of(box), []
         for some in self.judge.batches(len(pairs)):
             columns = {name: values[some] for name, values in asked.features.items()}
@@ -61,11 +64,11 @@ class _Tasks:
         return [np.concatenate(opinions)]
 
     def _excerpt(
-        self, box: Box, pairs: np.ndarray, image: Any = None
+        self, box: Box, pairs: np.ndarray, membranes: np.ndarray, image: Any = None
     ) -> tuple[Scene, np.ndarray, np.ndarray]:
         """A scene whose fragments are the bodies in `box`, its table, and `pairs` in its ids."""
         ids, bodies = numbered(self.bodies[box])
-        scene = Scene(bodies, self.volumes.membranes[box], image, self.volumes.voxel_size)
+        scene = Scene(bodies, membranes, image, self.volumes.voxel_size)
         return scene, np.arange(len(ids)), np.searchsorted(ids, pairs)
 
 

@@ -17,8 +17,10 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate, start_of_celis
 from napari_emseg.core.arrays import numbered
 from napari_emseg.core.blocks import Box, corner_of
+from napari_emseg.core.progress import Report, notify
 from napari_emseg.graph.local.points import Scene
 from napari_emseg.graph.region_graph import RegionGraph, build_graph, pair_keys
+from napari_emseg.linking.fusion.program import MORE_TIME
 from napari_emseg.linking.links import Links, history_of
 from napari_emseg.linking.stack import Stack, tracker_steps
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
@@ -40,7 +42,8 @@ class _Linker:
     tracker: Mapping[str, np.ndarray]
 
     def merge_pairs(self, box: Box) -> Arrays:
-        """The links of a box, as pairs of fragments that any other block would name alike.
+        """The links of a box, as pairs of fragments that any other block would name alike, their
+        scores, and whether a solver ran out of time.
 
         A link joins two segments, and which fragment stands for a segment depends on the box.
         """
@@ -49,7 +52,13 @@ class _Linker:
         graph = build_graph(fragments, affinities, volumes.image[box], size)
         stack = Stack.of(fragments, graph, affinities, size, self.tracker, self.options)
         del affinities
-        agglomerate(graph, None, self.merging, task_progress(), stack)
+        cut_short, progress = [], task_progress()
+
+        def listen(report: Report) -> None:
+            cut_short.append(report.notice.endswith(MORE_TIME))
+            progress(report)
+
+        agglomerate(graph, None, self.merging, listen, stack)
         pairs, scores = stack.found[str(self.merging.method)]
         within = np.equal(*stack.places[0][pairs.T])
         segment = groups_of(graph.node_count, pairs[within])
@@ -64,7 +73,7 @@ class _Linker:
                 Links(pairs[apart], scores[apart]),
             ]
         )
-        return ids[found.pairs], found.scores
+        return ids[found.pairs], found.scores, np.array(any(cut_short))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +102,7 @@ class _Celis:
         landscape = Landscape.of(scene, graph, *settings, corner=corner_of(box))
         history = agglomerate(graph, None, self.merging, progress, landscape)
         merged = graph.edges[np.equal(*history.table(len(history))[graph.edges.T])]
-        return Links.certain(ids[merged])
+        return *Links.certain(ids[merged]), np.array(False)
 
 
 def linked_by_blocks(
@@ -142,7 +151,10 @@ def _merge_pairs(
         tuple(slice(s.start // n * n, s.stop) for s, n in zip(block.outer, grid, strict=True))
         for block in run.blocks
     ]
-    found = [Links(*links) for links in run.work.once("merges", method, boxes, _STAGE)]
+    results = run.work.once("merges", method, boxes, _STAGE)
+    found = [Links(pairs, scores) for pairs, scores, _ in results]
+    if late := sum(bool(cut_short) for *_, cut_short in results):
+        notify(run.work.progress, f"fusion ran out of time in {late:,} blocks; {MORE_TIME}")
     pairs, scores = Links.joined(found)
     blocks = np.arange(len(found)).repeat([len(links.pairs) for links in found])
     of_edge = _largest_shares([(s.rows, s.areas) for s in shares], len(graph.edges) + 1)

@@ -44,7 +44,7 @@ class Plan:
 
     @property
     def halo(self) -> tuple[int, ...]:
-        """That of the watershed."""
+        """The widest: that of the methods that run by blocks."""
         return halo_for(self.voxel_size)
 
     @property

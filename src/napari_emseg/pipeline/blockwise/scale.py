@@ -15,7 +15,8 @@ BLOCK_VOXELS = 256**3
 """With these, a worker stays within 2 GB."""
 MOST_WORKERS = 256
 SHORTEST_SIDE = 4
-_HALO_NM, _MOST_HALO, _LEAST_HALO = 320, 96, 4
+WATERSHED_HALO_NM, SHAPE_HALO_NM = 120, 320
+_MOST_HALO, _LEAST_HALO = 96, 4
 _GRID = (16, 16, 16)
 
 
@@ -68,9 +69,9 @@ class Scale:
         return tuple(map(min, sides, shape))
 
 
-def halo_for(voxel_size: VoxelSize) -> tuple[int, ...]:
-    """How far beyond a block the watershed, and the methods that see shapes, get to look."""
-    return tuple(min(max(round(_HALO_NM / size), _LEAST_HALO), _MOST_HALO) for size in voxel_size)
+def halo_for(voxel_size: VoxelSize, nm: float = SHAPE_HALO_NM) -> tuple[int, ...]:
+    """How many voxels beyond a block a step gets to look."""
+    return tuple(min(max(round(nm / size), _LEAST_HALO), _MOST_HALO) for size in voxel_size)
 
 
 def _whole(value: Any, least: int) -> bool:

@@ -10,20 +10,17 @@ import numpy as np
 
 from napari_emseg.boundaries import given
 from napari_emseg.boundaries.given import BOUNDARIES, MITOCHONDRIA, Convention
-from napari_emseg.core.arrays import as_volume, checked_ids, lazy_stack, require_same_shape
+from napari_emseg.core.arrays import RAW, as_volume, checked_ids, lazy_stack, require_same_shape
 from napari_emseg.core.blocks import Box
-from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import Standardised, sample_stride, standardise
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.pipeline.blockwise.restoring import restored, section_chunks, slab_depth
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
 from napari_emseg.pipeline.blockwise.work import Work
-from napari_emseg.pipeline.inputs import membranes_are_bright
+from napari_emseg.pipeline.inputs import FRAGMENTS, membranes_are_bright, no_objects
 from napari_emseg.pipeline.options import MapOptions, RunOptions
 from napari_emseg.restoration.options import RestoreOptions
-
-RAW, FRAGMENTS = "the raw volume", "the fragment volume"
 
 
 class GivenMap(NamedTuple):
@@ -83,9 +80,7 @@ class Sources:
         if self.fragments is not None:
             staged = stage(work, self.fragments, FRAGMENTS, chunks, _has_ids)
             if not any(staged.found):
-                raise InputError(
-                    f"{FRAGMENTS} is 0 everywhere; give a volume with an id for each object"
-                )
+                raise no_objects(FRAGMENTS)
             result = dataclasses.replace(result, fragments=staged.array)
         if self.mitochondria is not None:
             mitochondria = _mitochondria(work, self.mitochondria, chunks)

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_emseg.agglomerate.constraints import Constraint, cuts_to_fit, groups_of
 from napari_emseg.core.arrays import checked_ids, numbered
-from napari_emseg.core.blocks import Block, Box, covering, scaled, shared_part
+from napari_emseg.core.blocks import Block, Box, blocks, box_at, covering, scaled, shared_part
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.make import STAGE, make_fragments
@@ -21,9 +21,10 @@ from napari_emseg.measure.overlap import Overlap
 from napari_emseg.pipeline.blockwise.arrays import Fractions, WorkArray, WorkTable
 from napari_emseg.pipeline.blockwise.predicting import Maps
 from napari_emseg.pipeline.blockwise.run import Run
-from napari_emseg.pipeline.blockwise.sources import FRAGMENTS
+from napari_emseg.pipeline.blockwise.scale import WATERSHED_HALO_NM, halo_for
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.work import Arrays, load_arrays, save_arrays
+from napari_emseg.pipeline.inputs import FRAGMENTS
 
 _JOINING = "Joining fragments across blocks"
 
@@ -52,7 +53,7 @@ class Stitched(LazyArray):
         ids = self._pieces.read(box)
         spans = (range(side.start, side.stop) for side in covering(box, self._sides))
         for place in itertools.product(*spans):
-            block = scaled(tuple(slice(at, at + 1) for at in place), self._sides)
+            block = scaled(box_at(place), self._sides)
             part, start = ids[shared_part(box, block)[0]], int(self._starts[place])
             part[...] = self._table[start : start + int(part.max(initial=0)) + 1][part]
         for where, pieces, used in self._cuts:
@@ -95,7 +96,8 @@ def stitched_fragments(
     else:
         files = [work.folder / "faces" / "all" / f"{i}.npz" for i in range(len(run.blocks))]
         task = partial(_cut, maps.affinities, pieces, run.voxel_size, options, by_section)
-        counts = work.once("pieces", task, list(zip(run.blocks, files, strict=True)), STAGE)
+        todo = blocks(run.shape, run.sides, halo_for(run.voxel_size, WATERSHED_HALO_NM))
+        counts = work.once("pieces", task, list(zip(todo, files, strict=True)), STAGE)
         starts = np.cumsum([0, *(int(count) for (count,) in counts)])
         table = _joined(run, grid, files, starts)
     return Stitched(
@@ -132,7 +134,7 @@ def _cut(
     block, file = item
     near = Fractions(affinities[(slice(None), *block.outer)])
     fragments, core = (
-        make_fragments(near, voxel_size, options, task_progress()),
+        make_fragments(near, voxel_size, options, task_progress(), by_section),
         block.core_in_outer,
     )
     if by_section:

@@ -17,6 +17,7 @@ import filelock
 import numpy as np
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.options import flag_of
 from napari_emseg.core.progress import Progress, Spread, notify, unwatched
 from napari_emseg.io.damage import damage_named
 from napari_emseg.pipeline.blockwise.arrays import WorkArray, could_not_write
@@ -82,7 +83,7 @@ def working(
 
 def as_flags(options: Mapping[str, Any]) -> dict[str, Any]:
     """Options under the names that a message would call them."""
-    return {"--" + name.replace("_", "-"): value for name, value in options.items()}
+    return {flag_of(name): value for name, value in options.items()}
 
 
 def changed(what: str, folder: Path) -> InputError:

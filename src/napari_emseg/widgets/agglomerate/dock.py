@@ -15,6 +15,7 @@ from napari_emseg.widgets.chain_dock import NO_RAW
 from napari_emseg.widgets.choices import as_mitochondria
 from napari_emseg.widgets.controls import Action, Message, Tabs, form_on
 from napari_emseg.widgets.merging import MergingDock, TrainingPage
+from napari_emseg.widgets.movie import MovieButton
 from napari_emseg.widgets.sliders import MergePlayer, ThresholdSlider
 
 _TRAINING = ("edge_features", "edge_classifier", "edge_training")
@@ -33,6 +34,7 @@ class AgglomerateDock(MergingDock):
         self.run_button = Action("Agglomerate", "Merge the fragments into neurons.", self._run)
         self.inputs.addRow(self.run_button)
         self.threshold, self.player = ThresholdSlider(), MergePlayer()
+        self.movie_button = MovieButton(self, self.player)
         self.compare_button = Action(
             "Compare standard and delayed",
             "Show both side by side, at one threshold.",
@@ -43,7 +45,8 @@ class AgglomerateDock(MergingDock):
         self.comparison: Comparison | None = None
         replay = QWidget()
         form = form_on(replay)
-        for widget in (self.player, self.compare_button, self.comparison_summary, self.end_button):
+        comparing = self.compare_button, self.comparison_summary, self.end_button
+        for widget in (self.player, self.movie_button, *comparing):
             form.addRow(widget)
         self.colouring = Colouring(self)
         self.teaching, self.training = (
@@ -65,7 +68,9 @@ class AgglomerateDock(MergingDock):
         neurons, comparing = self.neurons, self.comparison is not None
         self.threshold.follow(neurons)
         self.player.follow(None if comparing else neurons)
-        self.compare_button.setVisible(neurons is not None and not comparing)
+        for button in (self.compare_button, self.movie_button):
+            button.setVisible(neurons is not None and not comparing)
+        self.movie_button.setEnabled(not self.runner.busy)
         learned = neurons is None or neurons.segmentation.forest is not None
         self.compare_button.set_missing(self.missing() if learned else "no classifier")
         self.end_button.setVisible(comparing)
@@ -77,6 +82,7 @@ class AgglomerateDock(MergingDock):
 
     def on_close(self) -> None:
         super().on_close()
+        self.movie_button.stop()
         self.colouring.runner.cancel()
         self.teaching.end()
 

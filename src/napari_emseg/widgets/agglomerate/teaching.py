@@ -11,9 +11,10 @@ from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.review import Question
 from napari_emseg.proofread.tutor import Round, Tutor
+from napari_emseg.widgets.camera import go_to, turn_to
 from napari_emseg.widgets.chain_dock import ChainDock
 from napari_emseg.widgets.controls import Action, Text, form_on, row
-from napari_emseg.widgets.layers import find_derived, go_to, show_derived, turn_to
+from napari_emseg.widgets.layers import find_derived, show_derived
 from napari_emseg.widgets.proofread.bench import two_parts_look
 from napari_emseg.widgets.views import NeuronView
 

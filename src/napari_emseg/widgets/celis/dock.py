@@ -15,6 +15,7 @@ from napari_emseg.widgets.celis.probes import Moment, Probes
 from napari_emseg.widgets.celis.run import Run
 from napari_emseg.widgets.chain_dock import NO_RAW, Request
 from napari_emseg.widgets.choices import as_truth
+from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.controls import Action, Message, Tabs, form_on, row
 from napari_emseg.widgets.merging import MergingDock, TrainingPage
 from napari_emseg.widgets.neurons import Neurons
@@ -121,7 +122,7 @@ class CelisDock(MergingDock):
     def _run(self, merges: float = math.inf) -> None:
         if self._live is None:
             request = self.request(self.boundaries.layer, self.fragments.layer)
-            self._live = _Live(self, Run(request))
+            self._live = _Live(self, Run(request), self.segment_command(request))
         live = self._live
         live.resume()
         self.tabs.bar.setCurrentIndex(0)
@@ -149,7 +150,8 @@ class CelisDock(MergingDock):
         assert live.run.start is not None
         if ended:
             self._live = None
-            live.preview.finish(dataclasses.replace(live.run.start, history=record))
+            live.preview.finish(dataclasses.replace(live.run.start, history=record), live.command)
+            self.copy_button.offer(live.command)
         else:
             self._live = live
             live.show(record)
@@ -159,7 +161,8 @@ class CelisDock(MergingDock):
 class _Live:
     """An unfinished run on screen. It is the preview of each of its jobs."""
 
-    def __init__(self, dock: CelisDock, run: Run) -> None:
+    def __init__(self, dock: CelisDock, run: Run, command: Command) -> None:
+        self.command = command
         self._dock, self.run, self._raw = dock, run, dock.raw.layer
         self.preview = ChainPreview(dock.viewer, self._raw)
         self.moment: Moment | None = None

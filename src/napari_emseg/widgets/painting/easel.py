@@ -12,8 +12,9 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.live import Learnt, LiveClassifier, Seen
+from napari_emseg.widgets.camera import go_to
 from napari_emseg.widgets.jobs import Runner
-from napari_emseg.widgets.layers import find_derived, go_to, mark, show_derived
+from napari_emseg.widgets.layers import find_derived, mark, show_derived
 from napari_emseg.widgets.painting.layers import StrokeView, VerdictView, colormap_of, tiles_in_view
 from napari_emseg.widgets.warm_up import warm_up_for
 

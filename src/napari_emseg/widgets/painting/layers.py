@@ -18,7 +18,8 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.strokes import PaintClass, Strokes
-from napari_emseg.widgets.layers import box_in_view, placement_of, tagged
+from napari_emseg.widgets.camera import box_in_view
+from napari_emseg.widgets.layers import placement_of, tagged
 from napari_emseg.widgets.views import View
 
 _SETTLE_MS = 15

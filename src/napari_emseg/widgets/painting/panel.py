@@ -9,7 +9,7 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QCheckBox, QColorDialog, QFileDialog, QVBoxLayout, QWidget
 
 from napari_emseg.boundaries.pixels.options import PixelOptions
-from napari_emseg.core.arrays import lazy_stack, require_same_shape
+from napari_emseg.core.arrays import RAW, lazy_stack, require_same_shape
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
@@ -67,6 +67,8 @@ class PaintPanel(QWidget):
             "Teach the network these strokes. It takes minutes, and is usually more accurate.",
             lambda: fine_tune(self._open.strokes.snapshot()),
         )
+        self.shown["prediction"].setToolTip("The classes that your strokes suggest so far.")
+        self.shown["uncertainty"].setToolTip("Glows where more paint would teach the most.")
         self.state, self.kept_in = Message(), Text()
         self.open_button = Action("Open strokes…", "Go on painting in a file.", self._ask_for_file)
         self.copy_button = Action("Save a copy…", "For a colleague, or emseg train.", self._copy)
@@ -118,12 +120,12 @@ class PaintPanel(QWidget):
         raw = volume_of(layer)
 
         def work(progress: Progress) -> StrokeFile:
-            stack = lazy_stack(raw.data, "the raw volume")
+            stack = lazy_stack(raw.data, RAW)
             chosen = path or usual_path(stack)
             if path is None and not chosen.exists():
                 return StrokeFile(chosen, dataclasses.replace(raw, data=Strokes(stack.shape)))
             file = StrokeFile.open(chosen)
-            require_same_shape(file.strokes.shape, "the strokes", stack.shape, "the raw volume")
+            require_same_shape(file.strokes.shape, "the strokes", stack.shape, RAW)
             return file
 
         self._dock.start(work, lambda file: self._set_up(layer, file))

@@ -6,7 +6,7 @@ import numpy as np
 from napari.utils import DirectLabelColormap
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_emseg.core.blocks import Box, shared_part
+from napari_emseg.core.blocks import Box, shape_of, shared_part
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.volume import Volume
 from napari_emseg.proofread.edit import Edit, Patch
@@ -62,7 +62,7 @@ class Highlight(LazyArray):
 
     def read(self, box: Box) -> np.ndarray:
         if self.table is None:
-            return np.zeros([side.stop - side.start for side in box], np.uint8)
+            return np.zeros(shape_of(box), np.uint8)
         fragments = self._fragments.read(box)
         for patch in self.patches:
             in_box, in_patch = shared_part(box, patch.box)

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from napari.layers import Labels, Layer
-from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
@@ -16,10 +15,11 @@ from napari_emseg.proofread.starting import start_from_segmentation
 from napari_emseg.proofread.teaching import training_labels
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.choices import as_boundaries, as_raw, as_segmentation
+from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.controls import Action, row
 from napari_emseg.widgets.dock import Dock, raised_dock
 from napari_emseg.widgets.layers import placement_of, role_of, source_of, volume_of
-from napari_emseg.widgets.neurons import neurons_of
+from napari_emseg.widgets.neurons import STILL_A_PREVIEW, neurons_of
 from napari_emseg.widgets.proofread.bench import Bench, ProjectView, project_layers
 from napari_emseg.widgets.proofread.panel import Panel
 
@@ -120,7 +120,7 @@ class ProofreadDock(Dock):
         if (name := saving.ask_where_to_keep_project(self)) is None:
             return
         if neurons is not None and not neurons.exact:
-            self.status.setText("That layer shows a preview. Try again in a moment.")
+            self.status.setText(STILL_A_PREVIEW)
             return
         raw_layer = source_of(layer) or self.raw.layer
         labels, raw = volume_of(layer), raw_layer and volume_of(raw_layer)
@@ -145,7 +145,7 @@ class ProofreadDock(Dock):
         self.start(work, show)
 
     def _open(self) -> None:
-        if name := QFileDialog.getExistingDirectory(self, "Open a project"):
+        if name := saving.ask_for_folder(self, "Open a project"):
             self.start(lambda _: Project.open(name), self.show_project)
 
     def show_project(self, project: Project) -> None:
@@ -167,6 +167,11 @@ class ProofreadDock(Dock):
             self.start(
                 lambda progress: exporter.write(target, table, True, progress),
                 lambda _: self.status.setText(f"Saved {name}"),
+                command=Command("export", target).given(
+                    project=str(bench.project._path.resolve()),
+                    table=None if table == "neurons" else table,
+                    neurons=alone and alone[0],
+                ),
             )
 
     def _export_log(self) -> None:

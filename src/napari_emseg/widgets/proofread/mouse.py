@@ -10,6 +10,7 @@ from qtpy.QtCore import QObject, Signal
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread import gestures
 from napari_emseg.proofread.voxels import voxel_of
+from napari_emseg.widgets.clicks import CLICK_PIXELS
 from napari_emseg.widgets.proofread.bench import FIRST, SECOND, Bench
 
 TOOLS = {
@@ -20,7 +21,6 @@ TOOLS = {
     "Brush": "Drag to paint the selected neuron, or a new one if none is selected.",
     "Eraser": "Drag to erase.",
 }
-_CLICK_PIXELS = 4
 
 
 class Mouse(QObject):
@@ -75,7 +75,7 @@ class Mouse(QObject):
         painting = self.tool in ("Brush", "Eraser") and viewer.dims.ndisplay == 2
         yield
         while event.type == "mouse_move":
-            dragged |= np.abs(event.pos - start).max() > _CLICK_PIXELS
+            dragged |= np.abs(event.pos - start).max() > CLICK_PIXELS
             if painting:
                 path.append(self._position(event))
                 self._show_points(_joined_up(path, self.radius / 2), ["white"], 2 * self.radius)

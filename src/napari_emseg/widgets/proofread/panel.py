@@ -21,8 +21,8 @@ from qtpy.QtWidgets import (
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edit import STATUSES
 from napari_emseg.proofread.review import Question
+from napari_emseg.widgets.camera import go_to, turn_to
 from napari_emseg.widgets.controls import Text
-from napari_emseg.widgets.layers import go_to, turn_to
 from napari_emseg.widgets.proofread.bench import Bench
 from napari_emseg.widgets.proofread.mesh import LiveMesh
 from napari_emseg.widgets.proofread.mouse import TOOLS, Mouse

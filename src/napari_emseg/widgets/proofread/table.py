@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QAbstractItemView, QTableView
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edit import Note
 from napari_emseg.proofread.voxels import voxel_of
-from napari_emseg.widgets.layers import go_to
+from napari_emseg.widgets.camera import go_to
 from napari_emseg.widgets.proofread.bench import Bench
 
 _ID, _SIZE, _STATUS, _NOTE = range(4)

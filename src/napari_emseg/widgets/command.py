@@ -1,0 +1,141 @@
+"""What a dock has run, as an `emseg` command that gives the same result."""
+
+import dataclasses
+import os
+import shlex
+import subprocess
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import samples_of
+from napari_emseg.core.options import Options, flag_of
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.volume import Volume
+from napari_emseg.io.tables import write_csv
+from napari_emseg.io.volumes import read_volume, write_volume
+from napari_emseg.painting import file as stroke_files
+from napari_emseg.painting.strokes import Strokes
+from napari_emseg.pipeline import dictionary as dictionaries
+from napari_emseg.pipeline import model as models
+from napari_emseg.pipeline.dictionary import Dictionary
+from napari_emseg.pipeline.model import Model, digest_of, parts_of
+from napari_emseg.proofread.project import Project
+
+_SUFFIXES = {
+    Volume: ".zarr",
+    Model: models.SUFFIX,
+    Dictionary: dictionaries.SUFFIX,
+    Strokes: stroke_files.SUFFIX,
+    np.ndarray: ".csv",
+}
+_PLACES = ("project", "raw", "segmentation", "labels", "truth", "voxel")
+
+
+@dataclass(frozen=True, eq=False)
+class Command:
+    """One of `emseg`'s, with its arguments under the names that they have in Python.
+
+    A volume, a model, a dictionary, strokes, synapses or constraints stand for a file of them.
+    """
+
+    name: str
+    output: str | None
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+
+    def given(self, **arguments: Any) -> Self:
+        """A copy with these too. None drops one."""
+        merged = {**self.arguments, **arguments}
+        return dataclasses.replace(
+            self, arguments={k: v for k, v in merged.items() if v is not None}
+        )
+
+    def with_options(
+        self, values: Mapping[str, Any], classes: list[type[Options]], *kept: Options
+    ) -> Self:
+        """A copy with the `values` of `classes`, but for defaults that no `kept` option changes."""
+        usual = {option.name: {option.default} for cls in classes for option in cls.describe()}
+        for options in kept:
+            for name in usual.keys() & vars(options):
+                usual[name].add(getattr(options, name))
+        return self.given(**{k: v for k, v in values.items() if k in usual and usual[k] != {v}})
+
+    @property
+    def unnamed(self) -> dict[str, Any]:
+        """The arguments that still need a file."""
+        return {k: v for k, v in self.arguments.items() if isinstance(v, (*_SUFFIXES, list))}
+
+    def with_known_files(self, candidates: Mapping[str, str | None]) -> Self:
+        """A copy that names each argument's candidate file, if that holds the same."""
+        found = {
+            k: name for k, name in candidates.items() if name and _holds(name, self.unnamed[k])
+        }
+        if "constraints" in self.unnamed.keys() - found.keys():
+            raise InputError(
+                "a command takes your decisions from a project that has just those; "
+                "start a project, run this again, and then copy it"
+            )
+        return self.given(**found)
+
+    def with_new_files(self, folder: Path, progress: Progress) -> Self:
+        """A copy that names new files in `folder`, for all that had none."""
+        names = {}
+        for key, value in self.unnamed.items():
+            path = _unused(folder, key, _SUFFIXES[type(value)])
+            if isinstance(value, Volume):
+                write_volume(path, value, progress=progress)
+            elif isinstance(value, Strokes):
+                stroke_files.StrokeFile(path, Volume(value)).save_copy(path)
+            elif isinstance(value, np.ndarray):
+                write_csv(path, [("z", "y", "x"), *value.tolist()])
+            else:
+                value.save(path)
+            names[key] = str(path)
+        return self.given(**names)
+
+    def __str__(self) -> str:
+        """Quoted for this system's shell."""
+        texts = {key: _text(value) for key, value in self.arguments.items()}
+        words = ["emseg", self.name, *(texts.pop(key) for key in _PLACES if key in texts)]
+        words += ["-o", self.output] if self.output else []
+        for key, text in texts.items():
+            words += [flag_of(key), text]
+        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(_text, value))
+    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _holds(name: str, value: Any) -> bool:
+    """A layer may have been painted on since it was read, and a file may have been replaced."""
+    try:
+        if isinstance(value, Model):
+            return digest_of(parts_of(name)) == digest_of(parts_of(value))
+        if isinstance(value, list):
+            with Project.open(name, read_only=True) as project:
+                return list(project.constraints) == value
+        volume = read_volume(name, lazy=True)
+        stored, data = volume.data, value.data
+        if volume.voxel_size and not value.voxel_size:  # another reader has dropped it
+            return False
+        if tuple(stored.shape) not in (tuple(data.shape), (1, *data.shape)):
+            return False
+        if isinstance(data, np.ndarray) or len(data.shape) < 3:
+            return np.array_equal(np.asarray(stored).reshape(data.shape), data)
+        return all(map(np.array_equal, samples_of(stored), samples_of(data)))
+    except InputError:
+        return False
+
+
+def _unused(folder: Path, stem: str, suffix: str) -> Path:
+    path, number = folder.resolve() / f"{stem}{suffix}", 1
+    while path.exists():
+        path = path.with_name(f"{stem}-{(number := number + 1)}{suffix}")
+    return path

@@ -1,0 +1,156 @@
+"""What all docks share: commands, tooltips and the tour. Also the movie."""
+
+import shlex
+from operator import attrgetter
+
+import imageio.v3 as imageio
+import numpy as np
+import pytest
+from helpers import NM10, same_partition
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QAbstractSpinBox,
+    QApplication,
+    QCheckBox,
+    QComboBox,
+    QLineEdit,
+    QPushButton,
+    QSlider,
+)
+
+from napari_emseg import Model, Volume, read_volume, write_volume
+from napari_emseg.cli import main
+from napari_emseg.widgets import saving
+from napari_emseg.widgets.demo import DOCKS, add_tour, open_docks
+from napari_emseg.widgets.tour import STOPS
+
+CROP = np.s_[:16, :56, :56]
+
+
+@pytest.fixture
+def from_file(viewer, raw, truth, tmp_path, monkeypatch):
+    """Layers from a file whose name a shell would misread."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(saving, "ask_for_folder", lambda *_: str(tmp_path))
+    for name, data in {"raw": raw, "truth": truth}.items():
+        write_volume(f"it's $HOME; em.h5:{name}", Volume(data[CROP], NM10))
+    return viewer.open("it's $HOME; em.h5", plugin="napari-emseg")
+
+
+@pytest.fixture
+def copied(click, wait, qtbot):
+    """Copy a dock's command, run it, and return its words."""
+
+    def run_copied(dock):
+        qtbot.wait(20)
+        click(dock.copy_button)
+        wait(lambda: not dock.runner.busy)
+        assert dock.status.text().startswith("Copied")
+        words = shlex.split(QApplication.clipboard().text())
+        assert main([*words[1:], *["--overwrite"] * ("-o" in words)]) == 0
+        return words
+
+    return run_copied
+
+
+def test_a_copied_command_gives_what_is_shown(from_file, open_dock, run, wait, copied, tmp_path):
+    dock = open_dock("Segment")
+    assert dock.copy_button.isHidden()
+    dock.options.show({"method": "delayed", "min_size": 12})
+    run(dock)
+    dock.options.show({"min_size": 500})  # not what was clicked
+    dock.threshold.slider.setValue(7)
+    wait(lambda: dock.neurons.exact)
+    words = copied(dock)
+    assert words[:3] == ["emseg", "segment", f"{tmp_path}/it's $HOME; em.h5:raw"]
+    assert set(words[5::2]) == {"--voxel-size", "--method", "--min-size", "--threshold"}
+    assert same_partition(read_volume("neurons.h5").data, np.asarray(dock.neurons.layer.data))
+    assert not list(tmp_path.glob("*.zarr"))
+
+
+def test_what_is_in_no_file_is_saved_for_the_command(from_file, open_dock, run, copied, capsys):
+    boundaries, merging = open_dock("Boundaries"), open_dock("Agglomerate")
+    run(boundaries, boundaries.predict_button)
+    copied(boundaries)
+    shown = merging.boundaries.layer.data.snapshot()
+    assert np.array_equal(read_volume("predicted.h5").data, shown)
+    merging.shelf.add("mine", Model(Model.bundled()._parts))
+    run(merging)
+    assert {"--model", "--boundaries"} < set(copied(merging))
+    assert same_partition(read_volume("neurons.h5").data, np.asarray(merging.neurons.layer.data))
+    from_file[1].data[:8] = 5  # the file's truth is no longer the layer's
+    scoring = open_dock("Evaluate")
+    run(scoring)
+    copied(scoring)
+    assert f"VI (bits)           {scoring.assessment.scores.vi:.4f}" in capsys.readouterr().out
+
+
+def test_restoring_and_training_are_copied_too(from_file, open_dock, run, copied):
+    dock = open_dock("Restore")
+    dock.options.show({"restore_block": 8})
+    run(dock)
+    copied(dock)
+    assert np.array_equal(read_volume("restored.h5").data, dock.restored.data)
+    dock = open_dock("Agglomerate")
+    dock.raw.pick(from_file[0])
+    dock.tabs.bar.setCurrentIndex(2)
+    dock.training.options.show({"edge_features": []})
+    run(dock, dock.training.train_button)
+    copied(dock)
+    ours, theirs = (m._parts.forest for m in (dock.shelf.model, Model.load("my.emseg-model")))
+    assert all(map(np.array_equal, ours, theirs))
+
+
+def test_a_movie_goes_from_fragments_to_neurons(
+    from_file, open_dock, run, click, wait, monkeypatch, qtbot
+):
+    dock = open_dock("Agglomerate")
+    run(dock)
+    dock.threshold.slider.setValue(1)
+    wait(lambda: dock.neurons.exact)
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: "merges.gif")
+    monkeypatch.setattr("napari_emseg.widgets.movie._MOST_FRAMES", 5)
+    dock.neurons.set_steps(1)
+    qtbot.wait(20)
+    click(dock.movie_button)
+    wait(lambda: dock.status.text().startswith("Saved"))
+    frames = imageio.imread("merges.gif", index=None)
+    assert 2 <= len(frames) <= 5
+    assert np.mean(frames[0] != frames[-1]) > 0.005
+    assert dock.neurons.steps == 1
+
+
+def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from_file, click, wait):
+    docks = open_docks(viewer)
+    tour = add_tour(viewer, docks)
+    assert sorted(stop.dock for stop in STOPS) == sorted(DOCKS)
+    for index, stop in enumerate(STOPS):
+        click(tour.forward)
+        wait(lambda stop=stop: not docks[stop.dock].visibleRegion().isEmpty())
+        assert stop.dock in tour.text.text()
+        if index < 2:
+            click(tour.show_me)
+            wait(lambda stop=stop: not docks[stop.dock].runner.busy)
+        assert isinstance(attrgetter(stop.button)(docks[stop.dock]), QPushButton)
+    assert docks["Evaluate"].assessment is not None
+    kinds = (
+        QPushButton,
+        QCheckBox,
+        QComboBox,
+        QSlider,
+        QAbstractSpinBox,
+        QLineEdit,
+        QAbstractItemView,
+    )
+    bare = [
+        (name, type(control).__name__, getattr(control, "text", str)())
+        for name, dock in docks.items()
+        for control in dock.findChildren(kinds)
+        if not _explained(control, dock)
+    ]
+    assert not bare
+
+
+def _explained(control, dock):
+    """Qt asks a control's parents for a tooltip too."""
+    return control is not dock and (control.toolTip() or _explained(control.parent(), dock))
