@@ -31,6 +31,11 @@ class FusionOptions(Options):
         20.0, "For fusion: the most seconds to spend on one window.", limits=(0.01, 10**5)
     )
 
+    @property
+    def stride(self) -> int:
+        """The sections that a window settles. Its last quarter is solved again in the next."""
+        return self.fusion_window - 1 - max(self.fusion_window // 4, 1)
+
 
 @dataclass(frozen=True, kw_only=True)
 class CrossOptions(Options):

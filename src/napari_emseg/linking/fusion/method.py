@@ -32,7 +32,7 @@ def fusion(
 
 
 def _windows(stack: Stack, progress: Progress) -> Iterator[tuple[int, Links]]:
-    """A window's last quarter is solved again in the next, which starts from a settled section."""
+    """Each window starts from a settled section."""
     whole, sections, doubts = enumerate_candidates(stack)
     members, depth, size = whole.members, len(stack.fragments), stack.fusion.fusion_window
     leaders = members.indices[members.indptr[:-1]]
@@ -43,7 +43,7 @@ def _windows(stack: Stack, progress: Progress) -> Iterator[tuple[int, Links]]:
         program, links = whole.only(inside)
         solution = solve(program, stack.fusion.time_limit)
         gap, variables = max(gap, solution.gap), max(variables, inside.sum() + len(links))
-        last = depth - 1 if stop >= depth else stop - 1 - max(size // 4, 1)
+        last = depth - 1 if stop >= depth else stop - size + stack.fusion.stride
         new = np.flatnonzero(inside)[solution.segments]
         new = new[(sections[new] > settled) & (sections[new] <= last)]
         chosen[new], settled, held = True, last, members[new].tocoo()

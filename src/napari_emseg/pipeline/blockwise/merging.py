@@ -22,6 +22,7 @@ from napari_emseg.graph.local.points import Scene
 from napari_emseg.graph.region_graph import RegionGraph, build_graph, pair_keys
 from napari_emseg.linking.fusion.program import MORE_TIME
 from napari_emseg.linking.links import Links, history_of
+from napari_emseg.linking.options import FusionOptions
 from napari_emseg.linking.stack import Stack, tracker_steps
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
 from napari_emseg.pipeline.blockwise.graphing import Share, Volumes
@@ -115,6 +116,8 @@ def linked_by_blocks(
     """The result of fusion or 3C. The threshold and the veto act on the whole graph."""
     linker = _Linker(volumes, merging, run.options, tracker_of(run.model))
     grid = (1, *tracker_steps(run.voxel_size))
+    if merging.method == "fusion":
+        grid = (min(FusionOptions.pick(run.options).stride, 2 * run.halo[0]), 1, 1)
     return history_of(graph, _merge_pairs(run, linker.merge_pairs, grid, graph, shares), merging)
 
 
