@@ -19,7 +19,7 @@ from napari_emseg.pipeline.blockwise.judging import consulted
 from napari_emseg.pipeline.blockwise.merging import celis_by_blocks, linked_by_blocks
 from napari_emseg.pipeline.blockwise.predicting import boundary_maps, class_maps
 from napari_emseg.pipeline.blockwise.run import planned, running
-from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.blockwise.scale import OUTLINE_HALO_NM, SHAPE_HALO_NM, Scale
 from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.blockwise.stitching import stitched_fragments
 from napari_emseg.pipeline.chain import Segmentation, constrained
@@ -28,7 +28,7 @@ from napari_emseg.pipeline.model import Parts
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS
 
 _LEAST_GRAPH_BYTES_PER_CUBIC_NM = 1e-3
-_SHARE_FOR_SHAPES, _SHARE_FOR_SECTIONS = 1 / 8, 1 / 2
+_SHARE_FOR_SHAPES = 1 / 8
 
 
 @contextmanager
@@ -50,8 +50,9 @@ def segmented_by_blocks(
         needed = math.prod(shape) * min(math.prod(voxel_size) * _LEAST_GRAPH_BYTES_PER_CUBIC_NM, 1)
         require_bytes(needed, f"the graph of {describe(shape)} voxels", GRAPH_CURE)
     chosen = [*(cls.pick(options) for cls in SEGMENT_OPTIONS), merging, cutting]
-    share = _SHARE_FOR_SHAPES if method.shapes else _SHARE_FOR_SECTIONS if method.sections else 1
-    plan, energies = planned(sources, voxel_size, model, chosen, scale, progress, share), None
+    share = _SHARE_FOR_SHAPES if method.shapes else 1
+    halo = OUTLINE_HALO_NM if merging.method == "fusion" else SHAPE_HALO_NM
+    plan, energies = planned(sources, voxel_size, model, chosen, scale, progress, share, halo), None
     if method.shapes:
         energies = energies_for(plan.outer_shape, voxel_size, model, merging, progress)
     job = {"command": "segment", "--constraints": constraints}

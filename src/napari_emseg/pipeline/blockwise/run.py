@@ -16,7 +16,7 @@ from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.blockwise.arrays import WorkArray, chunks_dividing
 from napari_emseg.pipeline.blockwise.restoring import require_room_to_restore
-from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale, halo_for
+from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, SHAPE_HALO_NM, Scale, halo_for
 from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.blockwise.work import Work, as_flags, working
 from napari_emseg.pipeline.finding import shape_seen
@@ -29,23 +29,21 @@ _DISK_BYTES_PER_VOXEL = 3
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What is to be run, and on blocks with which `sides`. `options` are all that apply."""
+    """What is to be run, and on which blocks. `options` are all that apply, and the `halo` is that
+    of the methods that merge by blocks.
+    """
 
     sources: Sources
     voxel_size: VoxelSize
     model: Parts
     options: Mapping[str, Any]
     sides: tuple[int, ...]
+    halo: tuple[int, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The volume's."""
         return tuple(self.sources.image.shape)
-
-    @property
-    def halo(self) -> tuple[int, ...]:
-        """The widest: that of the methods that run by blocks."""
-        return halo_for(self.voxel_size)
 
     @property
     def outer_shape(self) -> tuple[int, ...]:
@@ -88,6 +86,7 @@ def planned(
     scale: Scale,
     progress: Progress,
     share: float = 1.0,
+    halo_nm: Any = SHAPE_HALO_NM,
 ) -> Plan:
     """Choose the blocks, by default of this `share` of the usual size, or refuse the job."""
     shape, voxels = sources.image.shape, BLOCK_VOXELS * share
@@ -95,9 +94,8 @@ def planned(
         seen = shape_seen(Inputs(sources.image, voxel_size), model, progress)
         voxels /= max(math.prod(seen) / math.prod(shape), len(model.classes) / 4, 1)
     values = {name: value for one in options for name, value in dataclasses.asdict(one).items()}
-    plan = Plan(
-        sources, voxel_size, model, values, scale.sides(shape, halo_for(voxel_size), voxels)
-    )
+    halo = halo_for(voxel_size, halo_nm)
+    plan = Plan(sources, voxel_size, model, values, scale.sides(shape, halo, voxels), halo)
     require_memory(plan.outer_shape, BYTES_PER_VOXEL, "working on a --block, with its halo, of")
     if (restoration := RestoreOptions.pick(values)).restore == "yes":
         require_room_to_restore(shape, restoration)
@@ -120,4 +118,4 @@ def running(
     disk = _DISK_BYTES_PER_VOXEL * math.prod(plan.shape)
     with working(folder, job, disk, scale, progress) as work:
         sources = plan.sources.staged(work, chunks_dividing(plan.sides), plan.options)
-        yield Run(sources, plan.voxel_size, plan.model, plan.options, plan.sides, work)
+        yield Run(**vars(plan) | {"sources": sources, "work": work})

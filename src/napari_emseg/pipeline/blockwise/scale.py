@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from napari_emseg.core.blocks import core_within
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import fits_comfortably
@@ -16,7 +18,9 @@ BLOCK_VOXELS = 256**3
 MOST_WORKERS = 256
 SHORTEST_SIDE = 4
 WATERSHED_HALO_NM, SHAPE_HALO_NM = 120, 320
-_MOST_HALO, _LEAST_HALO = 96, 4
+OUTLINE_HALO_NM = (320, 640, 640)
+"""Fusion weighs whole outlines against each other, and one that is cut off weighs less."""
+_MOST_HALO, _LEAST_HALO = 128, 4
 _GRID = (16, 16, 16)
 
 
@@ -69,9 +73,11 @@ class Scale:
         return tuple(map(min, sides, shape))
 
 
-def halo_for(voxel_size: VoxelSize, nm: float = SHAPE_HALO_NM) -> tuple[int, ...]:
+def halo_for(voxel_size: VoxelSize, nm: Any = SHAPE_HALO_NM) -> tuple[int, ...]:
     """How many voxels beyond a block a step gets to look."""
-    return tuple(min(max(round(nm / size), _LEAST_HALO), _MOST_HALO) for size in voxel_size)
+    return tuple(
+        np.rint(np.divide(nm, voxel_size)).clip(_LEAST_HALO, _MOST_HALO).astype(int).tolist()
+    )
 
 
 def _whole(value: Any, least: int) -> bool:
