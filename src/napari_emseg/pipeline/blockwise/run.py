@@ -118,4 +118,4 @@ def running(
     disk = _DISK_BYTES_PER_VOXEL * math.prod(plan.shape)
     with working(folder, job, disk, scale, progress) as work:
         sources = plan.sources.staged(work, chunks_dividing(plan.sides), plan.options)
-        yield Run(**vars(plan) | {"sources": sources, "work": work})
+        yield Run(**vars(dataclasses.replace(plan, sources=sources)), work=work)
