@@ -66,6 +66,9 @@ def test_a_copied_command_gives_what_is_shown(from_file, open_dock, run, wait, c
     assert set(words[5::2]) == {"--voxel-size", "--method", "--min-size", "--threshold"}
     assert same_partition(read_volume("neurons.h5").data, np.asarray(dock.neurons.layer.data))
     assert not list(tmp_path.glob("*.zarr"))
+    dock.neurons.set_steps(0)
+    dock.copy_button.click()
+    assert "cannot stop partway" in dock.status.text()
 
 
 def test_what_is_in_no_file_is_saved_for_the_command(from_file, open_dock, run, copied, capsys):

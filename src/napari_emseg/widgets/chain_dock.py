@@ -137,6 +137,10 @@ class ChainDock(Dock):
             return command
         if neurons.command is None:
             raise InputError("these neurons have changed since; run this again, and then copy it")
+        if neurons.steps < neurons.last_step:
+            raise InputError(
+                "a command cannot stop partway; go to the last merge, and copy it then"
+            )
         return neurons.command.given(threshold=neurons.threshold)
 
     def project_path(self) -> str | None:

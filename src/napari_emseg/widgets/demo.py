@@ -7,7 +7,7 @@ from typing import Any
 
 import napari
 from qtpy.QtCore import QEventLoop, Qt, QTimer
-from qtpy.QtWidgets import QTabWidget
+from qtpy.QtWidgets import QTabWidget, QWidget
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import Volume
@@ -28,7 +28,7 @@ DOCKS = (
     "Proofread",
     "Evaluate",
 )
-_WINDOW_SIZE = (1366, 768)
+_WINDOW_SIZE, _TOUR_HEIGHT = (1366, 768), 72
 
 
 def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -> None:
@@ -94,6 +94,8 @@ def add_tour(viewer: Any, docks: dict[str, Any]) -> Tour:
     """Offer the tour, under the canvas."""
     tour = Tour(docks)
     frame = viewer.window.add_dock_widget(tour, name="Tour", area="bottom")
+    frame.setTitleBarWidget(QWidget())  # napari's is taller than the tour
+    frame.setFixedHeight(_TOUR_HEIGHT)
     for corner, area in (
         (Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea),
         (Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea),

@@ -197,9 +197,9 @@ class Dock(QWidget):
         self.more.addWidget(folded)
         column = QVBoxLayout(content)
         column.setContentsMargins(6, 6, 6, 6)
-        for widget in (inputs, self._progress_row, self.status, self.notices, results, self.more):
+        state = self._progress_row, self.status, self.notices
+        for widget in (inputs, *state, results, self.copy_button, self.more):
             column.addWidget(widget)
-        column.addWidget(self.copy_button)
         column.addStretch()
         self._progress_row.hide()
         # Scrolling lets any dock fit a small screen, even with its options unfolded.

@@ -51,6 +51,7 @@ class MovieButton(Action):
             self._path, self._neurons, self._shown = Path(path), neurons, neurons.steps
             self._setting = neurons.history, neurons.threshold
             self._steps = np.unique(np.linspace(0, neurons.last_step, _MOST_FRAMES).astype(int))
+            self._player.pause()
             neurons.layer.visible = True
             self.setText("Stop filming")
             self._timer.start()

@@ -87,8 +87,12 @@ class MergePlayer(_Follower):
         form.addRow(row(self.back, self.play, self.forward))
         form.addRow(self.summary)
 
-    def hideEvent(self, event: object) -> None:
+    def pause(self) -> None:
+        """Stop at the merge that is shown."""
         self._set_playing(False)
+
+    def hideEvent(self, event: object) -> None:
+        self.pause()
 
     def _go(self, steps: int) -> None:
         self._set_playing(False)
@@ -126,7 +130,9 @@ class MergePlayer(_Follower):
             text += f", score {history.scores[steps - 1]:.2f}"
         waiting = history.delayed[steps - 1] if steps else 0
         most = history.delayed[:last].max(initial=0)
-        self.summary.setText(f"{text}\nDelayed edges: {waiting:,} now, {most:,} at most")
+        if neurons.segmentation.options.method in ("delayed", "context"):
+            text += f"\nDelayed edges: {waiting:,} now, {most:,} at most"
+        self.summary.setText(text)
 
 
 def _caption(text: str) -> Text:

@@ -109,4 +109,4 @@ class Tour(QWidget):
         if button.isEnabled() and button.isVisibleTo(dock):
             button.click()
         elif not dock.runner.busy:
-            self.text.setText(f"{self.text.text()}\nThat needs other layers, or is under way.")
+            self.text.setText("That needs other layers, or is under way already.")
