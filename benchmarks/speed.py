@@ -51,12 +51,13 @@ def arithmetic():
         n for name, n in counts.items() if name.endswith(("first", "second", "stem"))
     )
     image, square = standardise(raw.data), torch.randn(3072, 3072)
-    seconds, product = median_seconds(
+    seconds, *products = median_seconds(
         lambda: predictor.predict(image, device="cpu", progress=quiet),
+        lambda: square @ square,
         lambda: square.numpy() @ square.numpy(),
         runs=7,
     )
-    peak = 2 * len(square) ** 3 / product
+    peak = 2 * len(square) ** 3 / min(products)
     print(f"the network: {seconds:.2f} s; a float32 matrix product, {peak / 1e9:.0f} GFLOP/s")
     for name, count in (
         ("as direct convolutions", direct),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import fastremap
 import numpy as np
 from bioimage_cpp import distance, filters, segmentation
 from scipy import ndimage
@@ -48,7 +49,9 @@ def seeded_watershed(
 
 def without_small(fragments: np.ndarray, min_size: int) -> np.ndarray:
     """Dense ids again, with 0 for the small fragments; or `fragments` if all or none are small."""
-    kept = np.bincount(fragments.ravel()) >= min_size
+    ids, sizes = fastremap.unique(fragments, return_counts=True)
+    kept = np.zeros(int(ids[-1]) + 1, bool)
+    kept[ids] = sizes >= min_size
     kept[0] = False
     if kept[1:].all() or not kept.any():
         return fragments
