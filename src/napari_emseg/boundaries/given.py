@@ -7,7 +7,7 @@ import numpy as np
 from napari_emseg.core.affinities import affinities_from_map, settle
 from napari_emseg.core.arrays import RAW, as_volume, load, load_stack, require_same_shape
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.intensity import sample_stride
+from napari_emseg.core.intensity import thinned
 from napari_emseg.core.progress import Progress, notify
 
 BOUNDARIES, MITOCHONDRIA = "the boundary map", "the mitochondrion map"
@@ -76,8 +76,8 @@ def given_affinities(
     data: Any, image: np.ndarray, membranes: str, channel: int | None, progress: Progress
 ) -> np.ndarray:
     """The affinities of a whole map; see `Convention.guess`."""
-    values, stride = as_channels(data, image.shape), sample_stride(image.shape)
-    sample, greys = values[..., ::stride, ::stride], image[:, ::stride, ::stride]
+    values = as_channels(data, image.shape)
+    sample, greys = thinned(values), thinned(image)
     convention = Convention.guess(sample, extremes_of(values), greys, membranes, channel, progress)
     return convention.affinities(values)
 

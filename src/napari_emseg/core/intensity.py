@@ -25,7 +25,7 @@ def standardise(raw: np.ndarray) -> np.ndarray:
     Values are snapped to a fine grid. The same stack stored in another type then gives the
     very same array, not one that differs by rounding.
     """
-    return _scaled(raw, *_tissue_statistics(_thinned(raw)))
+    return _scaled(raw, *_tissue_statistics(thinned(raw)))
 
 
 class Standardised(LazyArray):
@@ -37,7 +37,7 @@ class Standardised(LazyArray):
         super().__init__(raw.shape, np.float32)
         self._raw, self.inverted = raw, False
         if sample is None:
-            sample = _thinned(load(raw if type(raw) is np.ndarray else middle_sample(raw), RAW))
+            sample = thinned(load(raw if type(raw) is np.ndarray else middle_sample(raw), RAW))
         self._mean, self._deviation = _tissue_statistics(sample)
 
     def read(self, box: Box) -> np.ndarray:
@@ -50,9 +50,10 @@ def sample_stride(shape: Sequence[int]) -> int:
     return max(round((math.prod(shape) / _SAMPLES) ** 0.5), 1)
 
 
-def _thinned(raw: np.ndarray) -> np.ndarray:
-    stride = sample_stride(raw.shape)
-    return raw[:, ::stride, ::stride]
+def thinned(raw: np.ndarray) -> np.ndarray:
+    """Those voxels of a (z, y, x) volume, with any channels before them."""
+    stride = sample_stride(raw.shape[-3:])
+    return raw[..., ::stride, ::stride]
 
 
 def middle_sample(stack: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.arrays import as_volume, lazy_stack, require_same_shape
+from napari_emseg.core.arrays import as_volume
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
@@ -49,7 +49,7 @@ def evaluate(
     progress, place = progress or unwatched, placed_as(truth, segmentation)
     scale = Scale(workers, scheduler, block)
     by_blocks = scale.by_blocks(place.data.shape, _BYTES_PER_VOXEL)
-    labels, true_labels = (_lazy_pair if by_blocks else load_pair)(segmentation, truth)
+    labels, true_labels = load_pair(segmentation, truth, lazy=by_blocks)
     if isinstance(synapses, str | os.PathLike):
         synapses = terminals_in(
             synapses, place, SynapseOptions.pick({"synapse_y": synapse_y}), progress
@@ -62,16 +62,6 @@ def evaluate(
     if synapses is None:
         return scores
     return with_synapses(scores, labels, true_labels, synapses, place, progress)
-
-
-def _lazy_pair(segmentation: Any, truth: Any) -> tuple[Any, Any]:
-    names = "the segmentation", "the truth"
-    labels, true_labels = (
-        lazy_stack(as_volume(source, name).data, name)
-        for source, name in zip((segmentation, truth), names, strict=True)
-    )
-    require_same_shape(labels.shape, names[0], true_labels.shape, names[1])
-    return labels, true_labels
 
 
 def placed_as(truth: Any, segmentation: Any) -> Volume:
