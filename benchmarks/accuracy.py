@@ -47,7 +47,7 @@ def report(title, file, model=None, given=(), methods=METHODS):
     inputs = checked_inputs(
         read(file, "raw"), boundaries, fragments, None, parts.voxel_size, {}, quiet
     )
-    inputs = replace(inputs, affinities=find_boundaries(inputs, parts, "auto", quiet).affinities)
+    inputs = replace(inputs, affinities=find_boundaries(inputs, parts, {}, quiet).affinities)
     for name, options in methods.items():
         result = run_chain(inputs, parts, options, quiet)
         scores = napari_emseg.evaluate(result.labels(), truth)

@@ -41,7 +41,7 @@ def case_of(file):
     """The volume's own fragments, on the bundled network's affinities."""
     model, given = parts_of(None), read(file, "fragments")
     inputs = checked_inputs(read(file, "raw"), None, given, None, model.voxel_size, {}, quiet)
-    affinities = find_boundaries(inputs, model, "auto", quiet).affinities
+    affinities = find_boundaries(inputs, model, {}, quiet).affinities
     return labelled_case(inputs, affinities, read(file, "labels").data, FragmentOptions(), quiet)
 
 

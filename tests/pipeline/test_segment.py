@@ -1,3 +1,5 @@
+import dataclasses
+
 import dask.array
 import h5py
 import numpy as np
@@ -6,7 +8,17 @@ from helpers import NM10, SAMPLE, cells, membranes, quiet, real_data, same_parti
 from scipy import ndimage
 
 import napari_emseg
-from napari_emseg import Cancelled, InputError, InputWarning, evaluate, predict, read_volume
+from napari_emseg import (
+    Cancelled,
+    InputError,
+    InputWarning,
+    Model,
+    Volume,
+    evaluate,
+    predict,
+    read_volume,
+)
+from napari_emseg.pipeline.model import parts_of
 
 
 def segment(raw, **options):
@@ -160,3 +172,15 @@ def test_every_stage_can_be_cancelled(crop):
 
         with pytest.raises(Cancelled):
             segment(crop, progress=cancel)
+
+
+@pytest.mark.parametrize(("preset", "views"), [("fast", 1), ("best", 8)])
+def test_a_preset_is_the_model_with_other_views(raw, preset, views):
+    parts, crop = parts_of(None), Volume(raw[:16, :24, :24], NM10)
+    stored = parts.boundaries._replace(settings=parts.boundaries.settings | {"views": views})
+    expected = predict(crop, model=Model(dataclasses.replace(parts, boundaries=stored)))
+    assert not np.array_equal(predict(crop), expected)
+    assert np.array_equal(predict(crop, preset=preset), expected)
+    assert np.allclose(predict(crop, preset=preset, block=(16, 16, 24)), expected, atol=0.005)
+    given = {"boundaries": expected, "map_membranes": "low"}
+    assert np.array_equal(segment(crop, preset=preset), segment(crop, **given))

@@ -20,8 +20,16 @@ from qtpy.QtWidgets import (
 
 from napari_emseg import Model, Volume, read_volume, write_volume
 from napari_emseg.cli import main
+from napari_emseg.painting.options import LiveOptions
+from napari_emseg.pipeline.options import (
+    RESTORE_OPTIONS,
+    SEGMENT_OPTIONS,
+    TRAIN_OPTIONS,
+    SynapseOptions,
+)
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.demo import DOCKS, add_tour, open_docks
+from napari_emseg.widgets.option_words import LABELS, ONLY_WITH
 from napari_emseg.widgets.tour import STOPS
 
 CROP = np.s_[:16, :56, :56]
@@ -157,3 +165,29 @@ def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from
 def _explained(control, dock):
     """Qt asks a control's parents for a tooltip too."""
     return control is not dock and (control.toolTip() or _explained(control.parent(), dock))
+
+
+def test_the_windows_words_are_for_options_that_exist():
+    declared = {
+        option.name: option
+        for cls in (*TRAIN_OPTIONS, *SEGMENT_OPTIONS, *RESTORE_OPTIONS, LiveOptions, SynapseOptions)
+        for option in cls.describe()
+    }
+    assert LABELS.keys() | ONLY_WITH.keys() <= declared.keys()
+    assert all(set(values) <= set(declared[other].choices) for other, values in ONLY_WITH.values())
+
+
+def test_only_the_options_of_the_chosen_method_are_shown(open_dock):
+    options = open_dock("Segment").options
+
+    def shown():
+        return {name for name, field in options.fields.items() if not field.native.isHidden()}
+
+    usual = shown()
+    assert {"preset", "method", "seed_level"} < usual
+    assert not {"heights", "celis_start", "affinity_low", "restore_block"} & usual
+    options.show({"method": "context", "restore": "yes"})
+    assert shown() - usual == {
+        *("updates", "mitochondrion_level", "overlap"),
+        *("restore_block", "restore_smoothness"),
+    }

@@ -28,7 +28,7 @@ def test_layers_from_elsewhere_enter_the_chain(viewer, raw, truth, open_dock, ru
     dock.options.show({"method": "mean"})
     run(dock)
     assert "low values on membranes" in dock.notices.text()
-    assert "“Map membranes” high" in dock.notices.text()
+    assert "“Map's membranes” high" in dock.notices.text()
     expected = segment(
         raw, boundaries=membranes(truth), fragments=fragments, method="mean", progress=quiet
     )

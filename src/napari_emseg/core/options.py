@@ -115,8 +115,18 @@ class Options:
         return dataclasses.replace(self, **changes)
 
 
+def declared_by(classes: Sequence[type[Options]], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the `values` that are options of `classes`."""
+    known = _names_of(classes)
+    return {name: value for name, value in values.items() if name in known}
+
+
+def _names_of(classes: Sequence[type[Options]]) -> set[str]:
+    return {described.name for cls in classes for described in cls.describe()}
+
+
 def refuse_unknown(values: Mapping[str, Any], classes: Sequence[type[Options]]) -> None:
     """Raise `TypeError`, as any function would, for a keyword that no class declares."""
-    known = {described.name for cls in classes for described in cls.describe()}
+    known = _names_of(classes)
     if unknown := sorted(values.keys() - known):
         raise TypeError(f"unknown option {unknown[0]!r}; there are {', '.join(sorted(known))}")

@@ -13,7 +13,7 @@ from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.model import Model, Parts
-from napari_emseg.pipeline.options import RunOptions, SeedOptions
+from napari_emseg.pipeline.options import SeedOptions
 from napari_emseg.restoration.options import RestoreOptions
 
 
@@ -24,8 +24,8 @@ def taught_by_answers(
     if not inputs.constraints:
         raise InputError("there are no answers to learn from; answer some questions first")
     merging = model.agglomeration(AgglomerationOptions.pick(options))
-    cutting, device = model.fragments.updated(options), RunOptions.pick(options).device
-    affinities = find_boundaries(inputs, model, device, progress).affinities
+    cutting = model.fragments.updated(options)
+    affinities = find_boundaries(inputs, model, options, progress).affinities
     graph = fragments_and_graph(inputs, affinities, cutting, progress)[1]
     learner = Learner(graph, model.forest)
     used, total = sum(map(learner.usable, (graph.together, graph.apart))), len(inputs.constraints)

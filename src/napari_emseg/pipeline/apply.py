@@ -15,7 +15,7 @@ from napari_emseg.pipeline.finding import bytes_per_voxel, find_boundaries, find
 from napari_emseg.pipeline.inputs import checked_inputs, known_voxel_size
 from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.model import Model, parts_of
-from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS, RunOptions
+from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS
 
 
 def segment(
@@ -106,6 +106,6 @@ def predict(
         ) as found:
             return deliver(*found)
     inputs = checked_inputs(volume, None, None, None, parts.voxel_size, options, progress)
-    arguments = inputs, parts, RunOptions.pick(options).device, progress
+    arguments = inputs, parts, options, progress
     whole = find_classes(*arguments) if parts.classes else find_boundaries(*arguments).affinities
     return deliver(whole, one_by_one(progress))

@@ -123,7 +123,7 @@ def source_of_mitochondria(given: Any) -> str:
 def segment_fully(
     raw: Any,
     *,
-    model: Model | str | os.PathLike[str] | None,
+    model: Parts | Model | str | os.PathLike[str] | None,
     boundaries: Any = None,
     fragments: Any = None,
     mitochondria: Any = None,
@@ -133,7 +133,7 @@ def segment_fully(
     **options: Any,
 ) -> Segmentation:
     """`segment` in memory, with the fragments, graph and history that a project needs."""
-    parts = parts_of(model)
+    parts = model if isinstance(model, Parts) else parts_of(model)
     inputs = checked_inputs(
         raw,
         boundaries,
@@ -164,8 +164,7 @@ def up_to_merging(
     shape, size = inputs.image.shape, inputs.voxel_size
     energies = energies_for(shape, size, model, merging, progress) if method.shapes else None
     cutting = model.fragments.updated(options)
-    device = RunOptions.pick(options).device
-    affinities, _, mitochondria = find_boundaries(inputs, model, device, progress)
+    affinities, _, mitochondria = find_boundaries(inputs, model, options, progress)
     fragments, graph = fragments_and_graph(inputs, affinities, cutting, progress, method.sections)
     membranes, stack = boundary_bytes(affinities), None
     if method.sections:
@@ -184,6 +183,7 @@ def up_to_merging(
     if energies is not None:
         from napari_emseg.agglomerate.celis.landscape import Landscape  # only this needs torch
 
+        device = RunOptions.pick(options).device
         landscape = Landscape.of(scene, graph, energies, merging.celis_stride, device, progress)
     return Segmentation(
         fragments,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -18,10 +19,15 @@ from napari_emseg.core.progress import Progress, Report, silent
 from napari_emseg.core.volume import Volume
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
 from napari_emseg.pipeline.model import Parts
+from napari_emseg.pipeline.options import PRESET_VIEWS, PresetOptions, RunOptions
 
 
 def find_boundaries(
-    inputs: Inputs, model: Parts, device: str, progress: Progress, box: Box | None = None
+    inputs: Inputs,
+    model: Parts,
+    options: Mapping[str, Any],
+    progress: Progress,
+    box: Box | None = None,
 ) -> Prediction:
     """The given affinities, or the model's with any uint8 mitochondria, on the image's own grid.
 
@@ -32,25 +38,28 @@ def find_boundaries(
     if inputs.affinities is not None:
         return Prediction(inputs.affinities, complete=True)
     if model.classes:
-        found = _from_classes(inputs, model, device, progress, box)
+        found = _from_classes(inputs, model, options, progress, box)
     else:
-        found = Prediction(_affinities(inputs, model, device, progress, box), complete=True)
+        found = Prediction(_affinities(inputs, model, options, progress, box), complete=True)
     settle(found.affinities)
     progress(Report(PREDICTING, 1.0, preview=found))
     return found
 
 
 def find_classes(
-    inputs: Inputs, model: Parts, device: str, progress: Progress, box: Box | None = None
+    inputs: Inputs,
+    model: Parts,
+    options: Mapping[str, Any],
+    progress: Progress,
+    box: Box | None = None,
 ) -> np.ndarray:
     """The probabilities, (class, z, y, x), of a model of classes."""
     seen, back = _as_the_model_sees(inputs, model, progress, box)
     for part in (back.needed, back.box):
         count = len(model.classes)
         require_memory(shape_of(part), 8 * count + 8, f"finding {count} classes in")
-    found = model.predictor.classify(
-        seen, device=device, progress=progress, box=box and back.needed
-    )
+    predictor, device = _set_up(model, options)
+    found = predictor.classify(seen, device=device, progress=progress, box=box and back.needed)
     return found if seen is inputs.image else np.stack([back.image(channel) for channel in found])
 
 
@@ -77,8 +86,16 @@ def taught_classes(model: Parts) -> list[str]:
     ]
 
 
+def _set_up(model: Parts, options: Mapping[str, Any]) -> tuple[Any, str]:
+    """The model's predictor under the preset, and its device."""
+    predictor, views = model.predictor, PRESET_VIEWS.get(PresetOptions.pick(options).preset)
+    if views and hasattr(predictor, "views"):
+        predictor = dataclasses.replace(predictor, views=views)
+    return predictor, RunOptions.pick(options).device
+
+
 def _from_classes(
-    inputs: Inputs, model: Parts, device: str, progress: Progress, box: Box | None
+    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress, box: Box | None
 ) -> Prediction:
     taught = taught_classes(model)
     walls, organelles = boundary_channels(taught), mitochondrion_channels(taught)
@@ -87,7 +104,7 @@ def _from_classes(
             "this model was shown no class named membrane, so it cannot part neurons; "
             "paint one and train again, or use another model"
         )
-    found = find_classes(inputs, model, device, progress, box)
+    found = find_classes(inputs, model, options, progress, box)
     affinities = affinities_from_map(np.minimum(found[walls].sum(axis=0), 1))
     if not organelles:
         return Prediction(affinities, True)
@@ -97,10 +114,11 @@ def _from_classes(
 
 
 def _affinities(
-    inputs: Inputs, model: Parts, device: str, progress: Progress, box: Box | None
+    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress, box: Box | None
 ) -> np.ndarray:
     seen, back = _as_the_model_sees(inputs, model, progress, box)
-    predict = partial(model.predictor.predict, seen, device=device, box=box and back.needed)
+    predictor, device = _set_up(model, options)
+    predict = partial(predictor.predict, seen, device=device, box=box and back.needed)
     if seen is inputs.image:
         return predict(progress=progress)
 

@@ -19,7 +19,7 @@ from napari_emseg.pipeline.chain import Segmentation, segment_fully
 from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.finding import bytes_per_voxel
 from napari_emseg.pipeline.inputs import known_voxel_size
-from napari_emseg.pipeline.model import Model, Parts
+from napari_emseg.pipeline.model import Parts
 
 _SHAPE_BYTES_PER_VOXEL = 90
 _STEPS = ("boundaries", "fragments", "mitochondria", "constraints")
@@ -53,12 +53,10 @@ class Job:
         raw, model, options = self.raw, self.model, self.model.with_restoration(self.options)
         if not self.by_blocks:
             steps = {name: getattr(self, name) for name in _STEPS}
-            common: dict[str, Any] = {
-                "model": Model(model),
-                "voxel_size": None,
-                "progress": progress,
-            }
-            yield segment_fully(raw, **common, **steps, **options), one_by_one(progress)
+            whole = segment_fully(
+                raw, model=model, voxel_size=None, progress=progress, **steps, **options
+            )
+            yield whole, one_by_one(progress)
             return
         sources = Sources.checked(raw, self.boundaries, self.fragments, self.mitochondria)
         size = known_voxel_size(raw.voxel_size, progress, model.voxel_size)

@@ -11,6 +11,8 @@ from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.options import CrossOptions, FusionOptions, TrackerOptions
 from napari_emseg.restoration.options import EmisacOptions, RestoreOptions
 
+PRESET_VIEWS = {"fast": 1, "best": 8}
+
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions(Options):
@@ -20,6 +22,18 @@ class RunOptions(Options):
         "auto", "How membranes look in the raw volume.", choices=("auto", "dark", "bright")
     )
     device: str = option("auto", "Where the network runs.", choices=("auto", "cpu", "cuda", "mps"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PresetOptions(Options):
+    """The trade between time and accuracy."""
+
+    preset: str = option(
+        "usual",
+        "How many mirror images the network looks at: as the model says (usual), one (fast), or "
+        "all eight (best). It changes nothing for a model with no network.",
+        choices=("usual", *PRESET_VIEWS),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,12 +94,13 @@ class TrainingOptions(SeedOptions):
 
 
 RESTORE_OPTIONS: list[type[Options]] = [EmisacOptions, OutputOptions]
-PREDICT_OPTIONS: list[type[Options]] = [RunOptions, RestoreOptions]
+PREDICT_OPTIONS: list[type[Options]] = [PresetOptions, RunOptions, RestoreOptions]
 DICTIONARY_OPTIONS: list[type[Options]] = [DictionaryOptions, SeedOptions, RunOptions]
 FOLLOW_OPTIONS: list[type[Options]] = [*PREDICT_OPTIONS, MapOptions, FragmentOptions]
 LINK_OPTIONS: list[type[Options]] = [FusionOptions, CrossOptions]
 SEGMENT_OPTIONS: list[type[Options]] = [
     AgglomerationOptions,
+    PresetOptions,
     RunOptions,
     MapOptions,
     FragmentOptions,
@@ -98,5 +113,5 @@ TRAIN_OPTIONS: list[type[Options]] = [
     EdgeOptions,
     EnergyOptions,
     TrackerOptions,
-    *SEGMENT_OPTIONS,
+    *(cls for cls in SEGMENT_OPTIONS if cls is not PresetOptions),
 ]

@@ -128,7 +128,7 @@ def train(
     share = 1 - _HELD_OUT_SHARE if merging.method in ("celis", "3c") else 0.5
     stored, source = None, "given by the user"
     if kept:
-        affinities, source = find_boundaries(inputs, kept, device, progress).affinities, "kept"
+        affinities, source = find_boundaries(inputs, kept, options, progress).affinities, "kept"
         boxes, cutting = (
             list(_cut(truth, inputs.voxel_size, share)),
             kept.fragments.updated(options),

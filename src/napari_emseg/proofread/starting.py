@@ -84,7 +84,7 @@ def _evidence(
     image = np.broadcast_to(np.uint8(0), source.shape) if image is None else image
     size = labels.voxel_size or model.voxel_size
     inputs = checked_inputs(image, boundaries, None, size, size, {}, progress)
-    affinities = find_boundaries(inputs, model, "auto", progress).affinities
+    affinities = find_boundaries(inputs, model, {}, progress).affinities
     fragments = source.read(whole(source.shape))
     graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
     return Evidence(boundary_bytes(affinities), pair_keys(graph.edges), edge_scores(graph, forest))

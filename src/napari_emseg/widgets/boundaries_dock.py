@@ -10,7 +10,7 @@ from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.boundaries.wide.options import DictionaryOptions
-from napari_emseg.core.options import Options
+from napari_emseg.core.options import Options, declared_by
 from napari_emseg.core.progress import Progress
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.options import TrackerOptions
@@ -18,7 +18,13 @@ from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.model import SUFFIX, Model
-from napari_emseg.pipeline.options import LINK_OPTIONS, PREDICT_OPTIONS, TRAIN_OPTIONS, MapOptions
+from napari_emseg.pipeline.options import (
+    LINK_OPTIONS,
+    PREDICT_OPTIONS,
+    TRAIN_OPTIONS,
+    MapOptions,
+    PresetOptions,
+)
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import as_truth
 from napari_emseg.widgets.controls import Action, Tabs, form_on
@@ -45,7 +51,7 @@ class BoundariesDock(ChainDock):
             cls for cls in TRAIN_OPTIONS if cls not in (*elsewhere, *LINK_OPTIONS, TrackerOptions)
         ]
         self.add_options(
-            [*classes, LiveOptions],
+            [PresetOptions, *classes, LiveOptions],
             shown=["boundary_method", "minutes"],
             form=form,
         )
@@ -93,10 +99,9 @@ class BoundariesDock(ChainDock):
 
     def _predict(self) -> None:
         request = self.request()
-        device = request.options["device"]
         self.start(
             lambda progress: find_boundaries(
-                request.inputs(progress), request.model, device, progress
+                request.inputs(progress), request.model, request.options, progress
             ),
             lambda _: self.status.setText("Done. The Agglomerate dock takes it from here."),
             ChainPreview(self.viewer, self.raw.layer),
@@ -134,7 +139,7 @@ class BoundariesDock(ChainDock):
     def _learn(self, how: str, **lesson: Any) -> None:
         request = self.request()
         name = f"{how} on {self.raw.layer.name} ({len(self.shelf.models)})"
-        options = {k: v for k, v in request.options.items() if k != "cache"} | lesson
+        options = declared_by(TRAIN_OPTIONS, request.options) | lesson
 
         def work(progress: Progress) -> Model:
             size = request.voxel_size

@@ -17,10 +17,10 @@ from napari_emseg.pipeline.model import Model, Parts, parts_of
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.widgets.choices import as_raw
 from napari_emseg.widgets.command import Command
-from napari_emseg.widgets.controls import OptionFields
 from napari_emseg.widgets.dock import Dock, raised_dock
 from napari_emseg.widgets.layers import find_derived, role_of, volume_of
 from napari_emseg.widgets.neurons import Neurons, neurons_of
+from napari_emseg.widgets.option_fields import OptionFields
 from napari_emseg.widgets.previews import ChainPreview
 from napari_emseg.widgets.proofread.bench import ProjectView
 

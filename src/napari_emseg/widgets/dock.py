@@ -16,6 +16,7 @@ from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.controls import Action, Message, form_on, row
 from napari_emseg.widgets.copying import CopyButton
 from napari_emseg.widgets.jobs import Runner
+from napari_emseg.widgets.option_words import label_of
 from napari_emseg.widgets.shelf import ModelChoice, Shelf
 from napari_emseg.widgets.warm_up import warm_up_for
 
@@ -236,6 +237,6 @@ def raised_dock(viewer: Any, title: str) -> Any:
 def for_the_window(message: str) -> str:
     """A message as a sentence, with each command-line flag under its name in the dock."""
     named = re.sub(
-        r"(?<= )--([a-z-]+)", lambda flag: f"“{flag[1].replace('-', ' ').capitalize()}”", message
+        r"(?<= )--([a-z\d-]+)", lambda flag: f"“{label_of(flag[1].replace('-', '_'))}”", message
     )
     return named[0].upper() + named[1:] + "."

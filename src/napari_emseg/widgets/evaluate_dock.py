@@ -16,10 +16,11 @@ from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.widgets.camera import go_to
 from napari_emseg.widgets.choices import as_segmentation, as_synapses, as_truth
 from napari_emseg.widgets.command import Command
-from napari_emseg.widgets.controls import Action, Message, OptionFields
+from napari_emseg.widgets.controls import Action, Message
 from napari_emseg.widgets.dock import Dock
 from napari_emseg.widgets.layers import mark, volume_of
 from napari_emseg.widgets.neurons import STILL_A_PREVIEW, neurons_of
+from napari_emseg.widgets.option_fields import OptionFields
 from napari_emseg.widgets.plots import BLUE, ORANGE, new_plot
 
 _INDEX = Qt.ItemDataRole.UserRole

@@ -8,14 +8,15 @@ from qtpy.QtWidgets import QWidget
 
 import napari_emseg
 from napari_emseg.boundaries.method import LearningCurve
-from napari_emseg.core.options import Options
+from napari_emseg.core.options import Options, declared_by
 from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.model import SUFFIX, Model
 from napari_emseg.pipeline.options import TRAIN_OPTIONS
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import LayerChoice, as_boundaries, as_fragments, as_truth
-from napari_emseg.widgets.controls import Action, OptionFields, form_on
+from napari_emseg.widgets.controls import Action, form_on
 from napari_emseg.widgets.layers import role_of, source_of, volume_of
+from napari_emseg.widgets.option_fields import OptionFields
 from napari_emseg.widgets.plots import TrainingPreview
 
 
@@ -81,9 +82,8 @@ class TrainingPage(QWidget):
         foreign = layer if layer is not None and not role_of(layer) else None
         request, labels = dock.request(foreign, dock.fragments.layer), volume_of(self.labels.layer)
         name = f"Merging trained on {dock.raw.layer.name} ({len(dock.shelf.models)})"
-        options: dict[str, Any] = (
-            request.options | self.options.values() | {"fragments": request.fragments}
-        )
+        options = declared_by(TRAIN_OPTIONS, request.options | self.options.values())
+        options |= {"fragments": request.fragments}
         options |= {"boundaries": request.boundaries} if foreign else {"model": dock.shelf.model}
 
         def work(progress: Progress) -> Model:

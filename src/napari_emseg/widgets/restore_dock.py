@@ -16,9 +16,10 @@ from napari_emseg.widgets import saving
 from napari_emseg.widgets.chain_dock import NO_RAW
 from napari_emseg.widgets.choices import as_original
 from napari_emseg.widgets.command import Command
-from napari_emseg.widgets.controls import Action, Message, OptionFields, Text, form_on
+from napari_emseg.widgets.controls import Action, Message, Text, form_on
 from napari_emseg.widgets.dock import Dock
 from napari_emseg.widgets.layers import find_derived, show_derived, volume_of
+from napari_emseg.widgets.option_fields import OptionFields
 from napari_emseg.widgets.plots import pixmap_of
 
 _VIEW_HEIGHT = 130

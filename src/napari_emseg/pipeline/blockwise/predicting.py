@@ -1,8 +1,9 @@
 """Boundaries and classes by blocks. Each is read with all that its model can see around it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,13 +33,13 @@ class Maps(NamedTuple):
 class _Finder:
     inputs: Inputs
     model: Parts
-    device: str
+    options: Mapping[str, Any]
     given: GivenMap | None
 
     def boundaries(self, maps: Maps, core: Box) -> Arrays:
         box = grown(core, 1, self.inputs.image.shape)  # for the edges that leave the core
         if self.given is None:
-            found = find_boundaries(self.inputs, self.model, self.device, task_progress(), box)
+            found = find_boundaries(self.inputs, self.model, self.options, task_progress(), box)
         else:
             found = Prediction(self.given.affinities(box), complete=True)
         within = relative(core, box)
@@ -50,7 +51,7 @@ class _Finder:
         return []
 
     def classes(self, output: WorkArray, core: Box) -> Arrays:
-        found = find_classes(self.inputs, self.model, self.device, task_progress(), core)
+        found = find_classes(self.inputs, self.model, self.options, task_progress(), core)
         output[(slice(None), *core)] = found
         return []
 
@@ -79,4 +80,4 @@ def class_maps(run: Run) -> WorkArray:
 
 def _finder(run: Run) -> _Finder:
     inputs = Inputs(run.sources.image, run.voxel_size)
-    return _Finder(inputs, run.bare_model, run.options["device"], run.sources.boundaries)
+    return _Finder(inputs, run.bare_model, run.options, run.sources.boundaries)
