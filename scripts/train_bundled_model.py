@@ -30,7 +30,8 @@ from napari_emseg.core.progress import unwatched
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
 from napari_emseg.pipeline.lessons import lesson_for
-from napari_emseg.pipeline.model import BUNDLED, Model, Parts, StoredPredictor
+from napari_emseg.pipeline.model import BUNDLED, Model
+from napari_emseg.pipeline.parts import Parts, StoredPredictor
 from napari_emseg.pipeline.training import DEFAULT_METHOD, labelled_case
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -12,8 +12,9 @@ from napari_emseg.core.progress import Progress, notify
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.model import Model, Parts
+from napari_emseg.pipeline.model import Model
 from napari_emseg.pipeline.options import SeedOptions
+from napari_emseg.pipeline.parts import Parts
 from napari_emseg.restoration.options import RestoreOptions
 
 

@@ -28,8 +28,9 @@ from napari_emseg.linking.stack import Stack, cut_into_sections
 from napari_emseg.pipeline.energy import energies_for
 from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
-from napari_emseg.pipeline.model import Model, Parts, parts_of, tracker_of
+from napari_emseg.pipeline.model import Model, parts_of, tracker_of
 from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.pipeline.parts import Parts
 
 if TYPE_CHECKING:
     from napari_emseg.agglomerate.celis.landscape import Landscape

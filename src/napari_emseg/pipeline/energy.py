@@ -14,8 +14,9 @@ from napari_emseg.core.options import names_in
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.model import Parts, parts_of
+from napari_emseg.pipeline.model import parts_of
 from napari_emseg.pipeline.options import RunOptions, SeedOptions
+from napari_emseg.pipeline.parts import Parts
 
 
 def energies_for(

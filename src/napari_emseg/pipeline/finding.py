@@ -18,8 +18,8 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, Report, silent
 from napari_emseg.core.volume import Volume
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
-from napari_emseg.pipeline.model import Parts
 from napari_emseg.pipeline.options import PRESET_VIEWS, PresetOptions, RunOptions
+from napari_emseg.pipeline.parts import Parts
 
 
 def find_boundaries(

@@ -19,7 +19,7 @@ from napari_emseg.pipeline.chain import Segmentation, segment_fully
 from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.finding import bytes_per_voxel
 from napari_emseg.pipeline.inputs import known_voxel_size
-from napari_emseg.pipeline.model import Parts
+from napari_emseg.pipeline.parts import Parts
 
 _SHAPE_BYTES_PER_VOXEL = 90
 _STEPS = ("boundaries", "fragments", "mitochondria", "constraints")

@@ -16,8 +16,9 @@ from napari_emseg.linking.stack import Stack
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.model import Parts, tracker_of
+from napari_emseg.pipeline.model import tracker_of
 from napari_emseg.pipeline.options import RunOptions, SeedOptions
+from napari_emseg.pipeline.parts import Parts
 
 _STAGE = "Tuning the section linkers"
 

@@ -13,7 +13,8 @@ from napari_emseg.core.arrays import RAW, as_volume, load_labels, require_same_s
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
+from napari_emseg.pipeline.model import Model, parts_of
+from napari_emseg.pipeline.parts import Parts, StoredPredictor
 
 # Strokes name no neurons, so nothing can be tuned on them. These did best with simulated ones.
 _METHOD = "standard"

@@ -39,9 +39,10 @@ from napari_emseg.pipeline.lessons import (
     predictor_class,
 )
 from napari_emseg.pipeline.linking import Labelled, with_linkers
-from napari_emseg.pipeline.model import Model, Parts, StoredPredictor, parts_of
+from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
 from napari_emseg.pipeline.painted import class_model, painted_voxels
+from napari_emseg.pipeline.parts import Parts, StoredPredictor
 from napari_emseg.restoration.options import RestoreOptions
 
 DEFAULT_METHOD = "standard"

@@ -12,7 +12,7 @@ from napari_emseg.proofread.contacts import empty_boxes
 from napari_emseg.proofread.edit import DONE, Edit, Note, Patch
 
 
-class Stack:
+class Growing:
     """An array that grows and shrinks at its end, without a copy each time."""
 
     def __init__(self, rows: np.ndarray) -> None:
@@ -74,15 +74,15 @@ class State:
     ) -> None:
         self.fragments, self.membranes, self.voxel_size = fragments, membranes, tuple(voxel_size)
         self.ids, self.body, self.size, self.box = (
-            Stack(base[name]) for name in ("ids", "body", "size", "box")
+            Growing(base[name]) for name in ("ids", "body", "size", "box")
         )
         self.ends, self.area, self.doubt, self.point, self.decisions = (
-            Stack(base[name]) for name in ("ends", "area", "doubt", "point", "decisions")
+            Growing(base[name]) for name in ("ends", "area", "doubt", "point", "decisions")
         )
-        self._first_half = Stack(np.full(len(self.body.rows), -1, np.int32))
-        self._next_half = Stack(np.empty((len(self.ends.rows), 2), np.int32))
-        for stack in (self.ends, self.area, self.doubt, self.point, self._next_half):
-            stack.reserve(_SPARE_ROWS)  # now, so that the first cut does not wait for the copy
+        self._first_half = Growing(np.full(len(self.body.rows), -1, np.int32))
+        self._next_half = Growing(np.empty((len(self.ends.rows), 2), np.int32))
+        for table in (self.ends, self.area, self.doubt, self.point, self._next_half):
+            table.reserve(_SPARE_ROWS)  # now, so that the first cut does not wait for the copy
         _link(self.ends.rows, self._first_half.rows, self._next_half.rows, 0)
         self.settled: set[int] = set()
         self.notes: dict[int, Note] = {}
@@ -206,12 +206,12 @@ class State:
         count = len(edit.new_contacts)
         for contact in reversed(range(len(self.ends.rows) - count, len(self.ends.rows))):
             self._first_half.rows[self.ends.rows[contact]] = self._next_half.rows[contact]
-        for stack in (self.ends, self.area, self.point, self.doubt, self._next_half):
-            stack.pop(count)
+        for table in (self.ends, self.area, self.point, self.doubt, self._next_half):
+            table.pop(count)
         np.subtract.at(self.area.rows, *edit.area_changes.T)
         np.subtract.at(self.size.rows, *edit.size_changes.T)
-        for stack in (self.body, self.box, self.size, self._first_half):
-            stack.pop(len(edit.new_fragments))
+        for table in (self.body, self.box, self.size, self._first_half):
+            table.pop(len(edit.new_fragments))
 
     def _decided_within(self, patch: Patch) -> np.ndarray:
         """(row, side) of each decision's voxel that the patch covers."""

@@ -13,8 +13,9 @@ from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe, parse_voxel_size
 from napari_emseg.pipeline.chain import Segmentation, run_chain
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
-from napari_emseg.pipeline.model import Model, Parts, parts_of
+from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.pipeline.parts import Parts
 from napari_emseg.widgets.choices import as_raw
 from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.dock import Dock, raised_dock

@@ -24,8 +24,8 @@ from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.blockwise.stitching import stitched_fragments
 from napari_emseg.pipeline.chain import Segmentation, constrained
 from napari_emseg.pipeline.energy import energies_for
-from napari_emseg.pipeline.model import Parts
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS
+from napari_emseg.pipeline.parts import Parts
 
 _LEAST_GRAPH_BYTES_PER_CUBIC_NM = 1e-3
 _SHARE_FOR_SHAPES = 1 / 8

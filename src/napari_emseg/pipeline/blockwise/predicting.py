@@ -18,7 +18,7 @@ from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.work import Arrays
 from napari_emseg.pipeline.finding import find_boundaries, find_classes, taught_classes
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.model import Parts
+from napari_emseg.pipeline.parts import Parts
 
 
 class Maps(NamedTuple):

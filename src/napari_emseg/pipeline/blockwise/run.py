@@ -21,7 +21,8 @@ from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.blockwise.work import Work, as_flags, working
 from napari_emseg.pipeline.finding import shape_seen
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
-from napari_emseg.pipeline.model import Parts, digest_of
+from napari_emseg.pipeline.model import digest_of
+from napari_emseg.pipeline.parts import Parts
 from napari_emseg.restoration.options import RestoreOptions
 
 _DISK_BYTES_PER_VOXEL = 3

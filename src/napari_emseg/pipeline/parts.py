@@ -1,0 +1,97 @@
+"""The inside of a model."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_emseg.agglomerate import methods as agglomeration
+from napari_emseg.agglomerate.celis.energies import Energies
+from napari_emseg.agglomerate.judge import Judge
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.boundaries import methods as boundaries
+from napari_emseg.boundaries.convnet.options import ConvnetOptions
+from napari_emseg.boundaries.method import Pretrained
+from napari_emseg.core.errors import InputError, damaged_model
+from napari_emseg.core.forest import Forest
+from napari_emseg.core.volume import VoxelSize
+from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.restoration.options import RestoreOptions
+
+
+class StoredPredictor(NamedTuple):
+    """A boundary method's name and state."""
+
+    method: str
+    settings: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Parts:
+    """All that a `Model` holds. It is not public."""
+
+    voxel_size: VoxelSize
+    boundaries: StoredPredictor | None
+    fragments: FragmentOptions
+    forest: Forest | None
+    method: str
+    thresholds: Mapping[str, float]
+    card: str
+    classes: tuple[str, ...] = ()
+    judge: Judge | None = None
+    energies: Energies | None = None
+    tracker: Mapping[str, np.ndarray] | None = None
+    restoration: RestoreOptions = dataclasses.field(default_factory=RestoreOptions)
+
+    @cached_property
+    def predictor(self) -> Any:
+        """The `BoundaryPredictor`, which is a `ClassPredictor` if there are `classes`.
+
+        It is built on first use, so that other work needs no torch.
+        """
+        if self.boundaries is None:
+            raise InputError(
+                "this model was trained on given boundaries and cannot find its own; "
+                "give --boundaries, or use another model"
+            )
+        method, settings, arrays = self.boundaries
+        kind = resolve_name(boundaries.METHODS[method].predictor)
+        try:
+            predictor = kind.from_state(settings, arrays, self.voxel_size)
+            if self.classes and len(getattr(predictor, "taught", ())) != len(self.classes):
+                raise ValueError("its classes and their names differ in number")
+        except (ValueError, TypeError, KeyError) as error:
+            raise damaged_model(error) from error
+        return predictor
+
+    @property
+    def network(self) -> Pretrained | None:
+        """The affinity network, if that is what finds the boundaries."""
+        if self.boundaries is None or self.boundaries.method != "convnet" or self.classes:
+            return None
+        width = self.boundaries.settings.get("width", ConvnetOptions().width)
+        return Pretrained(self.voxel_size, width, self.boundaries.arrays)
+
+    def with_restoration(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """`options`, with the model's own way of restoring where they say nothing of it."""
+        return {**options, **dataclasses.asdict(self.restoration.updated(options))}
+
+    def agglomeration(self, chosen: AgglomerationOptions) -> AgglomerationOptions:
+        """`chosen`, with the model's own method and threshold where it has none."""
+        method = chosen.method or self.method
+        first, flag = method, "--method"
+        if agglomeration.METHODS[method].shapes and chosen.celis_start != "fragments":
+            first, flag = chosen.celis_start, "--celis-start"
+        if agglomeration.METHODS[first].learned and self.forest is None:
+            raise InputError(
+                f"this model has no edge classifier, which {first} needs; use {flag} mean"
+            )
+        tuned = {name: m.usual_threshold for name, m in agglomeration.METHODS.items()}
+        tuned |= self.thresholds
+        own = AgglomerationOptions(method=method, threshold=tuned[method], veto=tuned["mean"])
+        return own.updated(dataclasses.asdict(chosen))
