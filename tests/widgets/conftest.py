@@ -4,6 +4,8 @@ from napari.qt.threading import FunctionWorker
 from npe2 import PluginManager
 from qtpy.QtCore import Qt
 
+from napari_emseg.widgets.docking import raised_dock
+
 PATIENCE_MS = 120_000  # the first job also compiles the kernels
 
 
@@ -29,8 +31,8 @@ def truth_layer(viewer, truth, raw_layer):
 
 @pytest.fixture
 def open_dock(viewer):
-    """Opens a dock as napari's menu does, through the manifest."""
-    return lambda name: viewer.window.add_plugin_dock_widget("napari-emseg", name, tabify=True)[1]
+    """Opens a dock through the manifest, as napari's menu does, and brings it to the front."""
+    return lambda name: raised_dock(viewer, name)
 
 
 @pytest.fixture

@@ -94,6 +94,8 @@ def test_answers_are_shared_with_the_review_queue_both_ways(
     project = proofread.panel.bench.project
     a, b = (question := project.next_question()).points
     project.answer(question, bool(NEURONS[a] == NEURONS[b]))
+    assert dock.teaching.question is None  # behind a tab, its keys would be the queue's too
+    run(open_dock("Agglomerate"), dock.teaching.ask_button)
     third = answer(dock)
     assert {first, third} < set(project.constraints)
     assert list(dock.neurons.segmentation.constraints) == project.constraints

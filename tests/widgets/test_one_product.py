@@ -7,6 +7,9 @@ import imageio.v3 as imageio
 import numpy as np
 import pytest
 from helpers import NM10, same_partition
+from napari._app_model import get_app_model
+from qtpy.QtCore import QPoint, QPointF, Qt
+from qtpy.QtGui import QWheelEvent
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QAbstractSpinBox,
@@ -29,6 +32,7 @@ from napari_emseg.pipeline.options import (
 )
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.demo import DOCKS, add_tour, open_docks
+from napari_emseg.widgets.docking import raised_dock
 from napari_emseg.widgets.option_words import LABELS, ONLY_WITH
 from napari_emseg.widgets.tour import STOPS
 
@@ -139,7 +143,9 @@ def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from
         click(tour.forward)
         wait(lambda stop=stop: not docks[stop.dock].visibleRegion().isEmpty())
         assert stop.dock in tour.text.text()
-        if index < 2:
+        if stop.dock == "Proofread":  # the replay that was started has been brought to its end
+            assert docks["Segment"].neurons.steps == docks["Segment"].neurons.last_step
+        if index < 3:
             click(tour.show_me)
             wait(lambda stop=stop: not docks[stop.dock].runner.busy)
         assert isinstance(attrgetter(stop.button)(docks[stop.dock]), QPushButton)
@@ -160,6 +166,10 @@ def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from
         if not _explained(control, dock)
     ]
     assert not bare
+    own = viewer.add_image(np.zeros((4, 8, 8)))
+    click(tour.forward)
+    click(tour.clear)
+    assert list(viewer.layers) == [own]
 
 
 def _explained(control, dock):
@@ -191,3 +201,22 @@ def test_only_the_options_of_the_chosen_method_are_shown(open_dock):
         *("updates", "mitochondrion_level", "overlap"),
         *("restore_block", "restore_smoothness"),
     }
+
+
+def test_the_menu_opens_each_dock_once_and_as_a_tab(viewer, wait):
+    proofread = raised_dock(viewer, "Proofread")
+    for title in ("Segment", "Proofread", "Proofread"):  # the menu hides and shows one that is open
+        get_app_model().commands.execute_command(f"napari-emseg.{title.lower()}").result()
+    segment = raised_dock(viewer, "Segment")
+    assert list(viewer.window.dock_widgets.values()) == [proofread, segment]
+    wait(lambda: viewer.window._qt_window.tabifiedDockWidgets(segment.parent()))
+
+
+def test_the_wheel_passes_over_a_field_that_was_not_clicked(open_dock):
+    field = open_dock("Segment").options.fields["min_size"]
+    before, plain = field.value, (Qt.MouseButton.NoButton, Qt.KeyboardModifier.NoModifier)
+    turn = QPointF(5, 5), QPointF(5, 5), QPoint(), QPoint(0, 120)
+    QApplication.sendEvent(
+        field.native, QWheelEvent(*turn, *plain, Qt.ScrollPhase.NoScrollPhase, False)
+    )
+    assert field.value == before

@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 from helpers import painted_on
+from qtpy.QtCore import Qt
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QLineEdit
 
 from napari_emseg import Model
 from napari_emseg.boundaries.pixels.store import Tile
@@ -208,3 +211,28 @@ def test_a_single_image_can_be_painted_and_a_failed_save_is_said(
     dock.painting.easel.layer.paint((25, 25), 2)
     assert on_screen(settle(dock).prediction).all()
     assert "strokes are not saved" in dock.painting.state.text()
+
+
+def test_typing_replaces_the_name_of_a_new_class(dock, easel, click, settle):
+    click(dock.painting.add_button)
+    settle(dock)
+    editor = dock.painting.palette_list.findChild(QLineEdit)
+    QTest.keyClicks(editor, "glia")
+    QTest.keyClick(editor, Qt.Key.Key_Return)
+    QTest.qWait(50)
+    assert easel.strokes.names[-1] == "glia"
+
+
+def test_it_says_which_model_is_in_use_and_where_that_was_painted(
+    dock, easel, viewer, raw, run, settle
+):
+    assert "what they taught" in dock.painting.state.text()
+    dock.shelf.use(0)
+    assert "Bundled" in dock.painting.state.text()
+    remove_layers(viewer, [easel.layer])
+    run(dock, dock.painting.start_button)
+    settle(dock)
+    assert len(dock.shelf.models) == 2
+    assert dock.model_note.isHidden()
+    viewer.add_image(raw[::-1], name="other")
+    assert "another image" in dock.model_note.text()

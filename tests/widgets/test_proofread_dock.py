@@ -1,5 +1,7 @@
 """Real mouse and key events, sent to the canvas."""
 
+import shlex
+
 import numpy as np
 import pytest
 from helpers import ROOT, same_partition
@@ -9,7 +11,9 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
 from napari_emseg import Project, read_volume
+from napari_emseg.cli import main
 from napari_emseg.widgets import saving
+from napari_emseg.widgets.docking import raised_dock
 from napari_emseg.widgets.proofread.panel import KEYS
 
 LEFT, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.ShiftModifier
@@ -217,7 +221,7 @@ def test_a_second_project_takes_over_and_frees_the_first(user, viewer, slabs, tm
     Project.create(tmp_path / "b.emseg", slabs, voxel_size=(40, 4, 4)).close()
     (layer,) = viewer.open(tmp_path / "b.emseg", plugin="napari-emseg")
     assert user.dock.panel.bench.layer is layer
-    assert "b.emseg" in user.dock.status.text()
+    assert "b.emseg" in user.dock.title.text()
     wait(lambda: user.layer not in viewer.layers)
     Project.open(tmp_path / "p.emseg").close()
 
@@ -233,6 +237,7 @@ def test_close_after_a_question_then_open_again(user, viewer, tmp_path, monkeypa
     run(user.dock, user.dock.open_button)
     QTest.qWait(100)
     assert User(viewer, user.dock).shown(A) == 3
+    assert not viewer.layers[0].visible
 
 
 def test_deleting_all_layers_in_mid_split(user, viewer, tmp_path):
@@ -287,13 +292,70 @@ def test_our_own_result_is_proofread_exported_obeyed_and_taught(
     run(segmenting)
     assert segmenting.neurons.layer.data[a] == segmenting.neurons.layer.data[b]
     run(user.dock, user.dock.teach_button)
-    taught = open_dock("Boundaries").labels.layer.data
+    training = raised_dock(viewer, "Boundaries")
+    taught = training.labels.layer.data
     assert taught[a] == taught[b] != 0
     assert not taught.all()
+    assert training.train_button.isVisible()
     viewer.add_image(
         raw_layer.data[::-1], name="other", scale=raw_layer.scale, units=raw_layer.units
     )
     assert not segmenting.request().constraints
+
+
+def test_a_mesh_leaves_every_section_within_reach_and_is_exported_alone(
+    user, viewer, wait, run, tmp_path, monkeypatch
+):
+    before = viewer.dims.range, viewer.dims.point
+    user.click(A)
+    user.press("3D")
+    wait(lambda: "mesh" in viewer.layers)
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "one.obj"))
+    run(user.dock, user.dock.export_button)
+    written = (tmp_path / "one.obj").read_text()
+    assert written.count("\no ") + written.startswith("o ") == 1
+    assert main(shlex.split(str(user.dock.copy_button.command))[1:]) == 0
+    assert (tmp_path / "one.obj").read_text() == written
+    user.press("3D")
+    assert (viewer.dims.range, viewer.dims.point) == before
+    user.dock.close_project()
+    assert user.dock.copy_button.isHidden()
+
+
+def test_undo_takes_back_a_seed_before_an_edit(user):
+    user.press("Merge")
+    user.click(B)
+    user.click(C)
+    user.press("Split")
+    user.click(B)
+    user.click(C, SHIFT)
+    user.press("Undo")
+    assert user.panel.mouse.seeds == ([B], [])
+    assert user.shown(B) == user.shown(C)
+
+
+def test_the_arrow_keys_select_the_row_that_they_go_to(user):
+    table = user.panel.table
+    QTest.mouseClick(table.viewport(), LEFT, pos=table.visualRect(table.rows.index(0, 0)).center())
+    QTest.keyClick(table, Qt.Key.Key_Down)
+    assert user.panel.bench.neuron == table.rows.neuron_in(1)
+
+
+def test_nothing_is_edited_unseen(user, open_dock, wait):
+    user.press("Eraser")
+    user.layer.visible = False
+    user.drag(A, C)
+    user.layer.visible = True
+    open_dock("Segment")
+    wait(lambda: user.panel.mouse.tool == "Select")
+    user.canvas.setFocus()
+    user.press("Eraser")
+    user.drag(A, C)
+    assert not user.project.undo()
+    user.dock.parent().raise_()
+    QTest.qWait(50)
+    user.press("Eraser")
+    assert user.panel.mouse.tool == "Eraser"
 
 
 def test_every_key_is_distinct_on_its_button_and_in_the_manual(user):

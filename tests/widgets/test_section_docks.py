@@ -42,7 +42,7 @@ def test_both_linkers_and_then_the_proofreader(
         )
         assert f"by {method}" in dock.threshold.summary.text()
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
-    click(dock.proofread_button)
+    click(dock.outlets.proofread)
     proofreader = open_dock("Proofread")
     wait(lambda: proofreader.panel)
     assert same_partition(proofreader.panel.bench.project.labels[...], dock.neurons.layer.data[...])

@@ -92,7 +92,7 @@ def test_saving_and_duplicating_give_what_is_shown(
     dock.threshold.slider.setValue(10)
     wait(lambda: dock.neurons.exact)
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "n.tif"))
-    run(dock, dock.save_button)
+    run(dock, dock.outlets.save)
     saved, shown = read_volume(tmp_path / "n.tif"), dock.neurons.layer.data
     assert np.array_equal(saved.data, shown)
     assert (saved.voxel_size, saved.offset) == (NM10, (50, 20, 0))

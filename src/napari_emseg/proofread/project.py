@@ -39,7 +39,7 @@ class Project:
 
     def __init__(self, path: Path, read_only: bool) -> None:
         if not folder.is_project(path):
-            raise InputError(f"{path} is not a project; name a folder that holds {folder.MANIFEST}")
+            raise InputError(f"{path} is not a project; name its {folder.SUFFIX} folder")
         self._path, self._lock = path, None if read_only else folder.take_lock(path)
         try:
             with damage_named(path):

@@ -169,7 +169,7 @@ class BoundariesDock(ChainDock):
             model.save(path, overwrite=True)
             self.shelf.files[model] = path
 
-        self.save_with(write, "Save the model", {SUFFIX: "Models"})
+        self.save_with(write, "Save the model", {SUFFIX: "Models"}, "my")
 
 
 class _TrainingWatcher:

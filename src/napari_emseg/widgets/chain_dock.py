@@ -18,7 +18,8 @@ from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.pipeline.parts import Parts
 from napari_emseg.widgets.choices import as_raw
 from napari_emseg.widgets.command import Command
-from napari_emseg.widgets.dock import Dock, raised_dock
+from napari_emseg.widgets.controls import Message
+from napari_emseg.widgets.dock import Dock
 from napari_emseg.widgets.layers import find_derived, role_of, volume_of
 from napari_emseg.widgets.neurons import Neurons, neurons_of
 from napari_emseg.widgets.option_fields import OptionFields
@@ -26,6 +27,7 @@ from napari_emseg.widgets.previews import ChainPreview
 from napari_emseg.widgets.proofread.bench import ProjectView
 
 NO_RAW = "open an EM image first"
+PAINTED = "Painted on "
 _NEURONS = "neurons.h5"
 
 
@@ -75,7 +77,7 @@ class Request:
     def segment(self, progress: Progress) -> Segmentation:
         """Run the chain."""
         if self.constraints:
-            notify(progress, f"obeying {len(self.constraints):,} decisions of yours")
+            notify(progress, f"obeying your decisions, {len(self.constraints):,} so far")
         return run_chain(self.inputs(progress), self.model, self.options, progress)
 
 
@@ -85,8 +87,11 @@ class ChainDock(Dock):
     def __init__(self, viewer: Any, with_model: bool = True) -> None:
         super().__init__(viewer)
         self.raw = self.add_layer_choice("Raw EM", as_raw, "The electron-microscopy stack.")
+        self.model_note = Message()
         if with_model:
             self.model = self.add_model_choice()
+            self.inputs.addRow(self.model_note)
+            self.shelf.changed.connect(self._note_a_foreign_model)
         self.voxel_size = QLineEdit()
         self.voxel_size.setToolTip("z, y, x in nm. Leave it empty to use the layer's scale.")
         self.folded.addRow("Voxel size", self.voxel_size)
@@ -148,16 +153,16 @@ class ChainDock(Dock):
         view = self.raw.layer and self.project_view()
         return str(view.project._path.resolve()) if view else None
 
-    def proofread(self) -> None:
-        """Hand the finished result to the Proofread dock, which starts a project of it."""
-        if (neurons := self.neurons) is not None:
-            dock = raised_dock(self.viewer, "Proofread")
-            dock.labels.pick(neurons.layer)
-            dock.start_button.click()
-
     def refresh(self) -> None:
         size = self.raw.layer and volume_of(self.raw.layer).voxel_size
         self.voxel_size.setPlaceholderText(f"{describe(size)} nm" if size else "z, y, x in nm")
+        self._note_a_foreign_model()
+
+    def _note_a_foreign_model(self) -> None:
+        if self.model_note.parent() is not None:
+            painted = self.shelf.name.startswith(PAINTED) and self.raw.layer is not None
+            foreign = painted and self.shelf.owner is not self.raw.layer
+            self.model_note.setText("This model was painted on another image." * foreign)
 
     def request(
         self, boundaries: Any = None, fragments: Any = None, mitochondria: Any = None

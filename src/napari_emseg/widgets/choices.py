@@ -30,8 +30,8 @@ def _named(layer: Any, pattern: str) -> bool:
 
 
 def as_raw(layer: Any) -> int | None:
-    """Best a restored image; or else one from elsewhere."""
-    return 3 if role_of(layer) == "restored" else as_original(layer)
+    """A restored image, or one from elsewhere. Of equals, the newest is picked."""
+    return 2 if role_of(layer) == "restored" else as_original(layer)
 
 
 def as_original(layer: Any) -> int | None:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEvent, QObject, QPoint, Qt
+from qtpy.QtGui import QColor, QIcon, QPainter, QPixmap, QPolygon
 from qtpy.QtWidgets import (
     QComboBox,
     QFormLayout,
@@ -14,6 +15,10 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
+from superqt import QCollapsible
+
+# These read on both a dark and a light ground.
+BLUE, ORANGE, GREY = "#3d9be9", "#e8832a", "#8a8f98"
 
 
 class Text(QLabel):
@@ -45,6 +50,46 @@ class Choice(QComboBox):
         self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self.setMinimumContentsLength(8)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        WheelGuard(self)
+
+
+class WheelGuard(QObject):
+    """The wheel scrolls the dock past a field, and changes only one that has been clicked."""
+
+    def __init__(self, field: QWidget) -> None:
+        super().__init__(field)
+        field.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        field.installEventFilter(self)
+
+    def eventFilter(self, field: QWidget, event: QEvent) -> bool:
+        if passing := event.type() == QEvent.Type.Wheel and not field.hasFocus():
+            event.ignore()
+        return passing
+
+
+class Fold(QCollapsible):
+    """A heading that unfolds `content`."""
+
+    def __init__(self, content: QWidget) -> None:
+        down, right = _arrow((2, 6), (30, 6), (16, 28)), _arrow((6, 2), (6, 30), (28, 16))
+        super().__init__(expandedIcon=down, collapsedIcon=right)
+        self.layout().setContentsMargins(0, 0, 0, 0)
+        self.addWidget(content)
+
+    def describe(self, title: str, tooltip: str) -> None:
+        """Say what is inside."""
+        self.setText(title)
+        self.toggleButton().setToolTip(tooltip)
+
+
+def _arrow(*corners: tuple[int, int]) -> QIcon:
+    picture = QPixmap(32, 32)
+    picture.fill(Qt.GlobalColor.transparent)
+    with QPainter(picture) as painter:
+        painter.setPen(Qt.PenStyle.NoPen)
+        painter.setBrush(QColor(GREY))
+        painter.drawPolygon(QPolygon([QPoint(*corner) for corner in corners]))
+    return QIcon(picture)
 
 
 class Action(QPushButton):
@@ -59,7 +104,8 @@ class Action(QPushButton):
     def set_missing(self, missing: str | None) -> None:
         """Enable the button, or disable it with the reason on its face."""
         self.setEnabled(missing is None)
-        self.setText(f"{self._title}: {missing}" if missing else self._title)
+        reason = f" ({missing})" if self._title.endswith(("?", "…")) else f": {missing}"
+        self.setText(self._title + reason * bool(missing))
 
 
 class Tabs(QWidget):

@@ -36,6 +36,8 @@ class CopyButton(Action):
         """Let go of a removed layer's voxels, which may be gigabytes."""
         volumes = self.command.unnamed.values() if self.command else ()
         gone = _voxels_of(layer.data)
+        if any(_voxels_of(other.data) is gone for other in self._dock.viewer.layers):
+            return
         if any(isinstance(one, Volume) and _voxels_of(one.data) is gone for one in volumes):
             self.offer(None)
 

@@ -7,12 +7,13 @@ from typing import Any
 
 import napari
 from qtpy.QtCore import QEventLoop, Qt, QTimer
-from qtpy.QtWidgets import QTabWidget, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.volumes import split_name
+from napari_emseg.widgets.docking import raised_dock
 from napari_emseg.widgets.files import layer_data, synthetic_sample
 from napari_emseg.widgets.layers import read_from
 from napari_emseg.widgets.tour import Tour
@@ -78,21 +79,15 @@ def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -
 
 def open_docks(viewer: Any) -> dict[str, Any]:
     """Open every dock as a tab, with Segment in front."""
-    opened = [viewer.window.add_plugin_dock_widget("napari-emseg", n, tabify=True) for n in DOCKS]
-    for (frame, _), name in zip(opened, DOCKS, strict=True):
-        frame.setWindowTitle(name)  # with the plugin's name after each, the tabs would not fit
-    # So many names fit along the window's side, and not across a dock.
-    opened[0][0].parent().setTabPosition(
-        Qt.DockWidgetArea.RightDockWidgetArea, QTabWidget.TabPosition.East
-    )
+    docks = {name: raised_dock(viewer, name) for name in DOCKS}
     _let_the_window_settle()
-    opened[0][0].raise_()
-    return {name: dock for name, (_, dock) in zip(DOCKS, opened, strict=True)}
+    raised_dock(viewer, DOCKS[0])
+    return docks
 
 
 def add_tour(viewer: Any, docks: dict[str, Any]) -> Tour:
     """Offer the tour, under the canvas."""
-    tour = Tour(docks)
+    tour = Tour(viewer, docks)
     frame = viewer.window.add_dock_widget(tour, name="Tour", area="bottom")
     frame.setTitleBarWidget(QWidget())  # napari's is taller than the tour
     frame.setFixedHeight(_TOUR_HEIGHT)

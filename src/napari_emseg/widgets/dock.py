@@ -4,17 +4,17 @@ import re
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from qtpy.QtCore import QEvent, QSize, Qt
-from qtpy.QtWidgets import QFrame, QProgressBar, QScrollArea, QVBoxLayout, QWidget
-from superqt import QCollapsible
+from qtpy.QtCore import QEvent, QSize, Qt, QTimer, Signal
+from qtpy.QtWidgets import QDockWidget, QFrame, QProgressBar, QScrollArea, QVBoxLayout, QWidget
 
 from napari_emseg.core.errors import Cancelled, InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.choices import LayerChoice, Rank
 from napari_emseg.widgets.command import Command
-from napari_emseg.widgets.controls import Action, Message, form_on, row
+from napari_emseg.widgets.controls import Action, Fold, Message, form_on, row
 from napari_emseg.widgets.copying import CopyButton
+from napari_emseg.widgets.docking import join_the_tabs
 from napari_emseg.widgets.jobs import Runner
 from napari_emseg.widgets.option_words import label_of
 from napari_emseg.widgets.shelf import ModelChoice, Shelf
@@ -36,6 +36,9 @@ class Preview(Protocol):
 class Dock(QWidget):
     """A subclass fills `inputs`, `results` and `folded`, and then calls `follow_layers`."""
 
+    covered, uncovered = Signal(), Signal()
+    """As another tab comes to the front, and this one again. Qt hides nothing for that."""
+
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         # napari hands plugins a proxy, whose layers would not be identical to the events' own.
@@ -53,6 +56,8 @@ class Dock(QWidget):
         self.runner.reported.connect(self._show_report)
         self.runner.failed.connect(self._end_badly)
         self.runner.busy_changed.connect(self._show_busy)
+        self._placing = QTimer(self, singleShot=True)  # the frame is not yet in the window
+        self._placing.timeout.connect(self._place)
         self._listen(True)
 
     def refresh(self) -> None:
@@ -65,6 +70,7 @@ class Dock(QWidget):
         """Add a row that chooses a layer to `form`, by default `inputs`."""
         choice = LayerChoice(self.viewer, rank, tooltip, none)
         choice.chosen.connect(self.refresh)
+        choice.activated.connect(self._drop_old_news)
         self._choices.append(choice)
         (self.inputs if form is None else form).addRow(label, choice)
         return choice
@@ -72,6 +78,7 @@ class Dock(QWidget):
     def add_model_choice(self) -> ModelChoice:
         """Add a row of `inputs` that chooses the window's model."""
         choice = ModelChoice(self.shelf)
+        choice.touched.connect(self._drop_old_news)
         choice.failed.connect(self.show_error)
         self.inputs.addRow("Model", choice)
         return choice
@@ -145,9 +152,11 @@ class Dock(QWidget):
             self.status.setText(f"Failed: {error}")
             raise error
 
-    def save_with(self, write: Callable[[str], None], title: str, kinds: dict[str, str]) -> None:
+    def save_with(
+        self, write: Callable[[str], None], title: str, kinds: dict[str, str], stem: str
+    ) -> None:
         """Ask for a path, `write` a small file there, and say how it went."""
-        if path := saving.ask_where_to_save(self, title, kinds):
+        if path := saving.ask_where_to_save(self, title, kinds, stem):
             try:
                 write(path)
                 self.status.setText(f"Saved {path}")
@@ -167,9 +176,27 @@ class Dock(QWidget):
         # napari closes a dock by orphaning its widget, and leaves its workers running.
         if event.type() == QEvent.Type.ParentChange:
             self._listen(self.parent() is not None)
+            if isinstance(frame := self.parent(), QDockWidget):
+                frame.visibilityChanged.connect(self._follow_frame)
+                self._placing.start()
         elif event.type() == QEvent.Type.Close:
             self._listen(False)
         return super().event(event)
+
+    def _place(self) -> None:
+        join_the_tabs(self)
+
+    def _follow_frame(self, in_front: bool) -> None:
+        if in_front:
+            self.uncovered.emit()
+        elif not self.window().isMinimized():
+            self.covered.emit()
+
+    def _drop_old_news(self, *_: Any) -> None:
+        """What was said of other inputs no longer holds."""
+        if not self.runner.busy:
+            self.status.setText("")
+            self.notices.setText("")
 
     def _listen(self, listening: bool) -> None:
         events = self.viewer.layers.events
@@ -192,10 +219,8 @@ class Dock(QWidget):
     def _lay_out(self) -> None:
         content, inputs, results, folded = QWidget(), QWidget(), QWidget(), QWidget()
         self.inputs, self.results, self.folded = map(form_on, (inputs, results, folded))
-        self.more = QCollapsible("More options")
-        self.more.toggleButton().setToolTip("Settings that seldom need changing.")
-        self.more.layout().setContentsMargins(0, 0, 0, 0)
-        self.more.addWidget(folded)
+        self.more = Fold(folded)
+        self.more.describe("More options", "Settings that seldom need changing.")
         column = QVBoxLayout(content)
         column.setContentsMargins(6, 6, 6, 6)
         state = self._progress_row, self.status, self.notices
@@ -224,14 +249,6 @@ class Dock(QWidget):
         self.bar.setValue(round(report.fraction * _BAR_STEPS))
         if report.preview is not None and self._preview is not None:
             self._preview.show(report.preview)
-
-
-def raised_dock(viewer: Any, title: str) -> Any:
-    """One of our docks, opened if need be, and brought to the front."""
-    frame, dock = viewer.window.add_plugin_dock_widget("napari-emseg", title, tabify=True)
-    frame.show()
-    frame.raise_()
-    return dock
 
 
 def for_the_window(message: str) -> str:

@@ -16,12 +16,12 @@ from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.widgets.camera import go_to
 from napari_emseg.widgets.choices import as_segmentation, as_synapses, as_truth
 from napari_emseg.widgets.command import Command
-from napari_emseg.widgets.controls import Action, Message
+from napari_emseg.widgets.controls import BLUE, ORANGE, Action, Message
 from napari_emseg.widgets.dock import Dock
 from napari_emseg.widgets.layers import mark, volume_of
 from napari_emseg.widgets.neurons import STILL_A_PREVIEW, neurons_of
 from napari_emseg.widgets.option_fields import OptionFields
-from napari_emseg.widgets.plots import BLUE, ORANGE, new_plot
+from napari_emseg.widgets.plots import new_plot
 
 _INDEX = Qt.ItemDataRole.UserRole
 _SYNAPSE_FILES = "Synapses (*.csv *.tsv *.txt *.json *.h5 *.hdf *.hdf5)"
@@ -35,7 +35,9 @@ class EvaluateDock(Dock):
         self.segmentation = self.add_layer_choice(
             "Neurons", as_segmentation, "The labels to score."
         )
-        self.truth = self.add_layer_choice("Truth", as_truth, "The true neurons; 0 is left out.")
+        self.truth = self.add_layer_choice(
+            "True neurons", as_truth, "What is right; 0 is left out."
+        )
         self.synapses = self.add_layer_choice(
             "Synapses", as_synapses, "For NRI: a point at each terminal.", "None"
         )
@@ -44,7 +46,7 @@ class EvaluateDock(Dock):
         )
         self.folded.addRow(self.open_button)
         self.options = OptionFields([SynapseOptions], self.inputs, self.folded)
-        self.more.setText("Synapses from a file")
+        self.more.describe("Synapses from a file", "To score connections, as the NRI does.")
         self.run_button = Action("Evaluate", "Score the neurons as they are shown.", self._evaluate)
         self.inputs.addRow(self.run_button)
         self.scores = Message()
@@ -147,7 +149,7 @@ class EvaluateDock(Dock):
                 "True neuron {} is in {} pieces" if fault.kind == "split" else "{} joins {} neurons"
             )
             item = QListWidgetItem(
-                f"{fault.bits:.4f}  {what.format(fault.label, len(fault.parts))}"
+                f"{fault.bits:.4f} bits  {what.format(fault.label, len(fault.parts))}"
             )
             item.setData(_INDEX, index)
             self.lists[fault.kind].addItem(item)

@@ -13,10 +13,10 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.pipeline.dictionary import SUFFIX, Dictionary, inside_of, summary_of
 from napari_emseg.pipeline.options import DICTIONARY_OPTIONS
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.controls import Action, Message, row
+from napari_emseg.widgets.controls import BLUE, Action, Message, row
 from napari_emseg.widgets.layers import find_derived, remove_layers, role_of, show_derived
 from napari_emseg.widgets.mosaic import LIT, Mosaic
-from napari_emseg.widgets.plots import BLUE, new_plot
+from napari_emseg.widgets.plots import new_plot
 from napari_emseg.widgets.views import NeuronView
 
 _ASSIGNMENT, _OCCURRENCES = "centres", "occurrences"
@@ -42,8 +42,8 @@ class FeaturesDock(ChainDock):
         self.assign_button = Action(
             "Show the assignment", "Label each voxel with its nearest centre.", self._assign
         )
-        self.open_button = Action("Open…", "Use a saved dictionary.", self._open)
-        self.save_button = Action("Save…", "Write the dictionary to a file.", self._save)
+        self.open_button = Action("Open a dictionary…", "Use a saved dictionary.", self._open)
+        self.save_button = Action("Save dictionary…", "Write the dictionary to a file.", self._save)
         for widget in (self.summary, self.mosaic, self.copies, self.plot, self.assign_button):
             self.results.addRow(widget)
         self.results.addRow(row(self.open_button, self.save_button))
@@ -173,6 +173,7 @@ class FeaturesDock(ChainDock):
             lambda path: self._dictionary.save(path, overwrite=True),
             "Save the dictionary",
             {SUFFIX: "Dictionaries"},
+            "my",
         )
 
 

@@ -45,13 +45,12 @@ class LinkDock(MergingDock):
         self.run_button = Action("Link", "Join the outlines of the sections.", self._run)
         self.inputs.addRow(self.run_button)
         self.threshold = ThresholdSlider()
-        self.proofread_button = Action("Proofread…", "Start a project on these.", self._proofread)
         self.follow_button = VoxelPicker(
             "Follow a neurite", "Click one, to trace it alone.", self.viewer, self.raw
         )
         page = QWidget()
         form = form_on(page)
-        for widget in (self.threshold, self.proofread_button, self.follow_button):
+        for widget in (self.threshold, self.outlets, self.follow_button):
             form.addRow(widget)
         self.training = TrainingPage(self, TrackerOptions, ["tracker_steps"])
         self.tabs = Tabs({"Neurons": page, "Learn from neurons": self.training})
@@ -61,6 +60,7 @@ class LinkDock(MergingDock):
         self.follow_button.toggled.connect(self._invite)
         self.follow_button.picked.connect(self.follow_neurite)
         self.follow_button.refused.connect(self.status.setText)
+        self.covered.connect(self._stop_picking)
         self.follow_layers()
 
     def request(self, *layers: Any) -> Request:  # type: ignore[override]
@@ -71,10 +71,7 @@ class LinkDock(MergingDock):
     def refresh(self) -> None:
         super().refresh()
         self.run_button.set_missing(self.missing((self.raw, NO_RAW)))
-        neurons = self.neurons
-        self.threshold.follow(neurons)
-        self.proofread_button.setVisible(neurons is not None)
-        self.proofread_button.set_missing(self.missing())
+        self.threshold.follow(self.neurons)
         self.follow_button.setEnabled(self.raw.layer is not None)
         for name, kind in _OPTIONS_OF.items():
             self.options.offer(kind, name == self.method.currentText())
@@ -83,6 +80,9 @@ class LinkDock(MergingDock):
 
     def on_close(self) -> None:
         super().on_close()
+        self._stop_picking()
+
+    def _stop_picking(self) -> None:
         self.follow_button.setChecked(False)
 
     def follow_neurite(self, voxel: tuple[int, ...]) -> None:
@@ -133,12 +133,8 @@ class LinkDock(MergingDock):
         self.status.setText("Click a neurite." if on else "")
 
     def _run(self) -> None:
-        self.follow_button.setChecked(False)
+        self._stop_picking()
         self.segment(self.boundaries.layer, self.fragments.layer)
-
-    def _proofread(self) -> None:
-        self.follow_button.setChecked(False)
-        self.proofread()
 
 
 class _NeuritePreview:

@@ -17,6 +17,7 @@ from napari_emseg.widgets.choices import LayerChoice, as_boundaries, as_fragment
 from napari_emseg.widgets.controls import Action, form_on
 from napari_emseg.widgets.layers import role_of, source_of, volume_of
 from napari_emseg.widgets.option_fields import OptionFields
+from napari_emseg.widgets.outlets import Outlets
 from napari_emseg.widgets.plots import TrainingPreview
 
 
@@ -34,7 +35,12 @@ class MergingDock(ChainDock):
         self.fragments = self.add_layer_choice(
             "Fragments", as_fragments, "Pieces that each lie in one neuron.", "Cut by watershed"
         )
+        self.outlets = Outlets(self)
         self.raw.chosen.connect(self.follow_layers)
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.outlets.refresh()
 
     def is_elsewhere(self, layer: Any) -> bool:
         """What was found in another raw layer does not belong to this one."""

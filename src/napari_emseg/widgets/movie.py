@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import QTimer
 
+from napari_emseg.core.blocks import bounding_box
 from napari_emseg.io.movies import write_movie
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.controls import Action
@@ -13,6 +14,7 @@ from napari_emseg.widgets.dock import Dock
 from napari_emseg.widgets.neurons import STILL_A_PREVIEW, Neurons
 
 _MOST_FRAMES, _WIDEST = 80, 1280
+_KINDS = {".gif": "Animated GIF"}
 
 
 class MovieButton(Action):
@@ -47,7 +49,7 @@ class MovieButton(Action):
             self.stop()
         elif neurons is None or not neurons.exact:
             self._dock.status.setText(STILL_A_PREVIEW)
-        elif path := saving.ask_where_to_save(self._dock, "Save a movie", {".gif": "Animated GIF"}):
+        elif path := saving.ask_where_to_save(self._dock, "Save a movie", _KINDS, "merges"):
             self._path, self._neurons, self._shown = Path(path), neurons, neurons.steps
             self._setting = neurons.history, neurons.threshold
             self._steps = np.unique(np.linspace(0, neurons.last_step, _MOST_FRAMES).astype(int))
@@ -78,6 +80,14 @@ class MovieButton(Action):
             self.stop()
             path = self._path
             dock.start(
-                lambda progress: write_movie(path, frames, progress),
+                lambda progress: write_movie(path, _without_margins(frames), progress),
                 lambda _: dock.status.setText(f"Saved {path}"),
             )
+
+
+def _without_margins(frames: list[np.ndarray]) -> list[np.ndarray]:
+    """Cut to what differs from the canvas's corner in any frame, unless the canvas was resized."""
+    if len({frame.shape for frame in frames}) > 1:
+        return frames
+    shown = np.any([(frame != frames[0][0, 0]).any(axis=2) for frame in frames], axis=0)
+    return [frame[bounding_box(shown[None])[1:]] for frame in frames] if shown.any() else frames

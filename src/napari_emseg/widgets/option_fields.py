@@ -7,6 +7,7 @@ from magicgui.widgets import ComboBox, FloatSpinBox, Select, SpinBox
 from qtpy.QtWidgets import QFormLayout
 
 from napari_emseg.core.options import Option, Options, names_in
+from napari_emseg.widgets.controls import WheelGuard
 from napari_emseg.widgets.option_words import ONLY_WITH, label_of
 
 
@@ -26,7 +27,7 @@ class OptionFields:
         shown: Sequence[str] = (),
         without: Sequence[str] = (),
     ) -> None:
-        self._options = [o for cls in classes for o in cls.describe() if o.name not in without]
+        self._options = [o for cls in classes for o in _in_order(cls) if o.name not in without]
         self.fields = {option.name: _field(option) for option in self._options}
         for option in self._options:
             form, field = main if option.name in shown else folded, self.fields[option.name].native
@@ -71,6 +72,12 @@ class OptionFields:
                 row.parent().layout().labelForField(row).setVisible(shown)
 
 
+def _in_order(cls: type[Options]) -> list[Option]:
+    """An option that others depend on comes before them."""
+    leading = {other for other, _ in ONLY_WITH.values()}
+    return sorted(cls.describe(), key=lambda option: option.name not in leading)
+
+
 def _field(option: Option) -> Any:
     if option.several:
         field = Select(choices=list(option.choices or ()), value=list(names_in(option.default)))
@@ -96,4 +103,5 @@ def _field(option: Option) -> Any:
             field.native.setDecimals(0 if option.kind is int else 2)
     field.tooltip = f"{option.help} ({option.flag})"
     field.native.setMinimumWidth(80)
+    WheelGuard(field.native)
     return field

@@ -9,9 +9,8 @@ from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel, QVBoxLayout, QWidget
 
 from napari_emseg.boundaries.method import LearningCurve
+from napari_emseg.widgets.controls import BLUE, GREY, ORANGE
 
-# These read on both a dark and a light ground.
-BLUE, ORANGE, GREY = "#3d9be9", "#e8832a", "#8a8f98"
 _PICTURE_HEIGHT = 160
 _SMOOTHING = 0.9
 
@@ -19,6 +18,7 @@ _SMOOTHING = 0.9
 def new_plot(x_label: str, y_label: str) -> Any:
     """A small plot, on the dock's own background."""
     plot = pyqtgraph.PlotWidget(background=None, enableMenu=False)
+    plot.setStyleSheet("background: transparent")  # or it keeps the first theme's
     plot.setFixedHeight(170)
     plot.setMouseEnabled(False, False)
     plot.hideButtons()

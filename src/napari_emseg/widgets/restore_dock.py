@@ -81,7 +81,7 @@ class RestoreDock(Dock):
         self.start(work, show, command=command.with_options(options, RESTORE_OPTIONS))
 
     def _save(self) -> None:
-        path = saving.ask_where_to_save(self, "Save the stack", saving.VOLUME_KINDS)
+        path = saving.ask_where_to_save(self, "Save the stack", saving.VOLUME_KINDS, "restored")
         if path is None or (layer := self.restored) is None:
             return
         data = np.moveaxis(layer.data, -1, 0) if layer.rgb else layer.data

@@ -7,11 +7,17 @@ from napari_emseg.proofread.folder import SUFFIX
 VOLUME_KINDS = {".h5": "HDF5", ".tif": "OME-TIFF", ".zarr": "OME-Zarr", ".mrc": "MRC"}
 
 
-def ask_where_to_save(parent: QWidget, title: str, kinds: dict[str, str]) -> str | None:
-    """A path, which the user has agreed to replace if it exists. `kinds` maps suffix to name."""
+def ask_where_to_save(parent: QWidget, title: str, kinds: dict[str, str], stem: str) -> str | None:
+    """A path, which the user has agreed to replace if it exists.
+
+    Args:
+        kinds: The name of each suffix.
+        stem: The name to suggest.
+    """
     filters = {f"{name} (*{suffix})": suffix[1:] for suffix, name in kinds.items()}
     dialog = QFileDialog(parent, title, filter=";;".join(filters))
     dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+    dialog.selectFile(stem)
     # The dialog adds the suffix itself, so that it is the full name whose replacing is confirmed.
     dialog.setDefaultSuffix(next(iter(filters.values())))
     dialog.filterSelected.connect(lambda chosen: dialog.setDefaultSuffix(filters[chosen]))
@@ -25,5 +31,5 @@ def ask_for_folder(parent: QWidget, title: str) -> str:
 
 def ask_where_to_keep_project(parent: QWidget) -> str | None:
     """The path of a new project."""
-    name = ask_where_to_save(parent, "Start a project", {SUFFIX: "Projects"})
+    name = ask_where_to_save(parent, "Start a project", {SUFFIX: "Projects"}, "proofreading")
     return name and name.removesuffix(SUFFIX) + SUFFIX

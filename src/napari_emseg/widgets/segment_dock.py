@@ -8,7 +8,6 @@ from qtpy.QtWidgets import QSpinBox
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import core_count
-from napari_emseg.io.volumes import write_volume
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.model import parts_of
@@ -19,9 +18,9 @@ from napari_emseg.proofread.starting import segment_into_project
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.controls import Action, Message, row
-from napari_emseg.widgets.dock import raised_dock
+from napari_emseg.widgets.docking import raised_dock
 from napari_emseg.widgets.layers import find_derived, remove_layers, volume_of
-from napari_emseg.widgets.neurons import STILL_A_PREVIEW
+from napari_emseg.widgets.outlets import Outlets
 from napari_emseg.widgets.sliders import ThresholdSlider
 from napari_emseg.widgets.trial import Trial
 
@@ -49,15 +48,9 @@ class SegmentDock(ChainDock):
         self.inputs.addRow(row(self.try_button, self.run_button))
         self.by_blocks = Message()
         self.inputs.addRow(self.by_blocks)
-        self.threshold = ThresholdSlider()
-        self.save_button = Action(
-            "Save neurons…", "Write the labels as they are shown.", self._save
-        )
-        self.proofread_button = Action(
-            "Proofread…", "Start a project from the neurons as they are shown.", self.proofread
-        )
+        self.threshold, self.outlets = ThresholdSlider(), Outlets(self)
         self.results.addRow(self.threshold)
-        self.results.addRow(row(self.save_button, self.proofread_button))
+        self.results.addRow(self.outlets)
         self.follow_layers()
 
     def refresh(self) -> None:
@@ -66,11 +59,8 @@ class SegmentDock(ChainDock):
         self.try_button.setVisible(self.raw.layer is not None)
         self.try_button.set_missing(self.missing())
         self.by_blocks.setText(_LARGE * self._goes_by_blocks)
-        neurons = self.neurons
-        self.threshold.follow(neurons)
-        for button in (self.save_button, self.proofread_button):
-            button.setVisible(neurons is not None)
-            button.set_missing(self.missing())
+        self.threshold.follow(self.neurons)
+        self.outlets.refresh()
 
     @property
     def _scale(self) -> Scale:
@@ -115,19 +105,3 @@ class SegmentDock(ChainDock):
 
         command = self.segment_command(request, Path(name).name).given(workers=scale.workers)
         self.start(work, show, command=command)
-
-    def _save(self) -> None:
-        path = saving.ask_where_to_save(self, "Save neurons", saving.VOLUME_KINDS)
-        if path is None or (neurons := self.neurons) is None:
-            return
-        if not neurons.exact:
-            self.status.setText(STILL_A_PREVIEW)
-            return
-        volume = volume_of(neurons.layer)
-        # Under its own name, so that saving into a data file never replaces its true `labels`.
-        self.start(
-            lambda progress: write_volume(
-                path, volume, overwrite=True, dataset="neurons", progress=progress
-            ),
-            lambda _: self.status.setText(f"Saved {path}"),
-        )

@@ -51,6 +51,16 @@ class Shelf(QObject):
         self.use(len(self.models) - 1)
 
     @property
+    def name(self) -> str:
+        """That of the model in use."""
+        return self.models[self.index][0]
+
+    @property
+    def owner(self) -> Any:
+        """The layer that the model in use is kept for, if it still exists."""
+        return next((owner for owner, model in self._kept.items() if model is self.model), None)
+
+    @property
     def latest_network(self) -> Model:
         """The model in use if it has an affinity network, or else the newest that has."""
         models = [model for _, model in self.models] + [self.model]
@@ -88,6 +98,7 @@ class Shelf(QObject):
 class ModelChoice(Choice):
     """Chooses the window's model, or opens a file."""
 
+    touched = Signal()
     failed = Signal(object)
 
     def __init__(self, shelf: Shelf) -> None:
@@ -103,6 +114,7 @@ class ModelChoice(Choice):
         self.setCurrentIndex(self._shelf.index)
 
     def _activate(self, index: int) -> None:
+        self.touched.emit()
         if index < len(self._shelf.models):
             self._shelf.use(index)
             return

@@ -63,7 +63,7 @@ class ThresholdSlider(_Follower):
         if not neurons.exact:
             self.summary.setText(f"Preview; computing {setting}…")
         elif neurons.steps < neurons.last_step:
-            self.summary.setText(f"{neurons.count:,} bodies, partway through {setting}")
+            self.summary.setText(f"{neurons.count:,} pieces so far: partway through {setting}")
         else:
             self.summary.setText(f"{neurons.count:,} neurons, by {setting}")
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.pipeline.chain import Segmentation
@@ -61,6 +62,13 @@ class Comparison(QObject):
         self.ready = True
         self._leader.changed.connect(self._follow_leader)
         self._follow_leader()
+
+    @property
+    def differing(self) -> int:
+        """How many neurons of the first side have other fragments on the second."""
+        first, second = (side.layer.data.table for side in self.sides)
+        odd = first != second  # a neuron has the id of its largest fragment on either side
+        return len(np.intersect1d(first, np.r_[first[odd], second[odd]]))
 
     def _follow_leader(self) -> None:
         for side in self.sides:

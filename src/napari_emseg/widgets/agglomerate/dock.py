@@ -46,7 +46,8 @@ class AgglomerateDock(MergingDock):
         replay = QWidget()
         form = form_on(replay)
         comparing = self.compare_button, self.comparison_summary, self.end_button
-        for widget in (self.player, self.movie_button, *comparing):
+        self.hint = Message()
+        for widget in (self.hint, self.player, self.movie_button, *comparing):
             form.addRow(widget)
         self.colouring = Colouring(self)
         self.teaching, self.training = (
@@ -56,9 +57,10 @@ class AgglomerateDock(MergingDock):
         self.tabs = Tabs(
             {"Replay": replay, "Teach": self.teaching, "Learn from neurons": self.training}
         )
-        for widget in (self.threshold, self.colouring, self.tabs):
+        for widget in (self.threshold, self.outlets, self.colouring, self.tabs):
             self.results.addRow(widget)
         self.tabs.bar.currentChanged.connect(self._leave_page)
+        self.covered.connect(self.player.pause)
         self.options.fields["method"].native.currentIndexChanged.connect(self.refresh)
         self.follow_layers()
 
@@ -67,6 +69,7 @@ class AgglomerateDock(MergingDock):
         self.run_button.set_missing(self.missing((self.raw, NO_RAW)))
         neurons, comparing = self.neurons, self.comparison is not None
         self.threshold.follow(neurons)
+        self.hint.setText("Press Agglomerate, to have merges to replay." * (neurons is None))
         self.player.follow(None if comparing else neurons)
         for button in (self.compare_button, self.movie_button):
             button.setVisible(neurons is not None and not comparing)
@@ -120,6 +123,8 @@ class AgglomerateDock(MergingDock):
                 + (f"{side.count:,} neurons" if side.exact else "preview…")
                 for place, side in zip(("Left", "Right"), self.comparison.sides, strict=True)
             ]
+            differing = self.comparison.differing
+            lines.append(f"{differing:,} of those on the left are not the same on the right.")
             self.comparison_summary.setText("\n".join(lines))
 
     def _end_comparison(self) -> None:

@@ -1,10 +1,12 @@
 """The page on which the user answers the edges that would teach the classifier most."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.layers import Labels
+from qtpy.QtGui import QKeySequence, QShortcut
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.constraints import Constraint
@@ -16,11 +18,19 @@ from napari_emseg.widgets.chain_dock import ChainDock
 from napari_emseg.widgets.controls import Action, Text, form_on, row
 from napari_emseg.widgets.layers import find_derived, show_derived
 from napari_emseg.widgets.proofread.bench import two_parts_look
+from napari_emseg.widgets.proofread.panel import KEYS
 from napari_emseg.widgets.views import NeuronView
 
 _ROLE = "question"
 _FADED = 0.15
 _INVITATION = "With no ground truth: say whether doubtful pairs are one neuron, and it learns."
+
+
+def _with_key(title: str, tooltip: str, on_click: Callable[[], None]) -> Action:
+    """A button with the key that it has in the review queue."""
+    button = Action(f"{title}  {KEYS[title]}", tooltip, on_click)
+    QShortcut(QKeySequence(KEYS[title]), button).activated.connect(button.click)
+    return button
 
 
 class TeachingPage(QWidget):
@@ -35,10 +45,11 @@ class TeachingPage(QWidget):
         self._before: tuple[Any, Any, float, Any] | None = None
         self.ask_button = Action("Ask me", "Go to the pair that would teach most.", self._advance)
         self.answer_buttons = [
-            Action("Yes", "The two are one neuron.", partial(self._answer, True)),
-            Action("No", "They are different neurons.", partial(self._answer, False)),
-            Action("Skip", "Ask another.", self._skip),
+            _with_key("Yes", "The two are one neuron.", partial(self._answer, True)),
+            _with_key("No", "They are different neurons.", partial(self._answer, False)),
+            _with_key("Skip", "Ask another.", self._skip),
         ]
+        dock.covered.connect(self.end)
         self.undo_button = Action("Undo", "Take back the last answer.", self._undo)
         self.end_button = Action("End", "Stop asking. What was learnt stays.", self.end)
         self.text = Text(_INVITATION)

@@ -30,10 +30,14 @@ class CelisDock(MergingDock):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.truth = self.add_layer_choice("Truth", as_truth, "To plot VI, and to train.", "None")
+        self.truth = self.add_layer_choice(
+            "True neurons", as_truth, "To plot VI, and to train.", "None"
+        )
         classes = [cls for cls in SEGMENT_OPTIONS if cls not in LINK_OPTIONS]
         self.add_options(classes, shown=["celis_start"], without=_OF_OTHER_METHODS)
-        self.run_button = Action("Run", "Merge while the energy falls enough.", self._run)
+        self.run_button = Action(
+            "Merge by shape", "Merge while the energy falls enough.", self._run
+        )
         self.pause_button = Action("Pause", "Halt after this merge.", self._pause)
         self.step_button = Action("Step", "Make one merge.", self._step)
         self.reset_button = Action("Reset", "Give up the paused run.", self._reset)
@@ -43,7 +47,7 @@ class CelisDock(MergingDock):
         self.curve, self.summary, self.probes = EnergyCurve(), Message(), Probes(self)
         self.threshold, page = ThresholdSlider(), QWidget()
         form = form_on(page)
-        for widget in (self.curve, self.summary, self.probes, self.threshold):
+        for widget in (self.curve, self.summary, self.probes, self.threshold, self.outlets):
             form.addRow(widget)
         shown = ["energy_training", "energy_rounds"]
         self.training = TrainingPage(self, EnergyOptions, shown, self.truth)
@@ -96,7 +100,7 @@ class CelisDock(MergingDock):
         for widget in (self.curve, self.probes):
             widget.setVisible(moment is not None)
         if moment is None:
-            self.summary.setText("" if live else "Run, to see the energy fall as fragments merge.")
+            self.summary.setText("" if live else "The energy falls as fragments merge.")
             return
         self.curve.draw(moment.record, moment.last, moment.step)
         energy = moment.record.energies[moment.step]

@@ -10,10 +10,9 @@ from napari_emseg.agglomerate.celis.record import Record
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.widgets.chain_dock import ChainDock
 from napari_emseg.widgets.clicks import VoxelPicker
-from napari_emseg.widgets.controls import Message, form_on, row
+from napari_emseg.widgets.controls import BLUE, ORANGE, Message, form_on, row
 from napari_emseg.widgets.jobs import Runner
 from napari_emseg.widgets.layers import find_derived, show_derived
-from napari_emseg.widgets.plots import BLUE, ORANGE
 from napari_emseg.widgets.views import CoarseView
 
 HEAT, EFFECT = "energy", "energy change"

@@ -94,6 +94,8 @@ class Easel(QObject):
 
     def take_brush(self, number: int) -> None:
         """Get ready to paint the class `number`."""
+        if (neurons := find_derived(self.viewer, self.raw, "neurons")) and neurons.visible:
+            neurons.visible, self.prediction.visible = False, True  # it lies over the paint
         self.viewer.layers.selection.active = self.layer
         self.layer.visible, self.layer.selected_label = True, number
         if self.layer.mode in ("pan_zoom", "erase", "pick"):
@@ -122,10 +124,15 @@ class Easel(QObject):
         self._asked = (classifier, strokes, set(tiles))
         self._start(lambda progress: classifier.see(strokes, tiles, progress), self._show)
 
-    def advise(self, start: Callable[..., None]) -> None:
-        """Go to the most useful place to paint, through a dock's `start`."""
+    def advise(self, start: Callable[..., None], say: Callable[[str], None]) -> None:
+        """Go to the most useful place to paint, through a dock's `start`, and `say` so."""
         classifier, strokes, tiles = self._classifier(), self.strokes.snapshot(), self.tiles()
-        start(lambda progress: classifier.advise(strokes, tiles[:MOST_TILES], progress), self._go)
+
+        def arrive(voxel: tuple[int, ...]) -> None:
+            self._go(voxel)
+            say("Paint inside the ring.")
+
+        start(lambda progress: classifier.advise(strokes, tiles[:MOST_TILES], progress), arrive)
 
     def close(self) -> None:
         """Stop following. The layers stay, and the strokes go on being saved."""

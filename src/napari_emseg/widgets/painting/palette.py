@@ -40,9 +40,10 @@ class Palette(QTreeWidget):
         while self.topLevelItemCount() > len(classes):
             self.takeTopLevelItem(len(classes))
         for index, (name, colour) in enumerate(classes):
-            item = self.topLevelItem(index) or QTreeWidgetItem(self)
-            item.setSizeHint(0, QSize(1, _ROW_HEIGHT))
-            item.setFlags(item.flags() | Qt.ItemFlag.ItemIsEditable)
+            if (item := self.topLevelItem(index)) is None:
+                item = QTreeWidgetItem(self)
+                item.setSizeHint(0, QSize(1, _ROW_HEIGHT))
+                item.setFlags(item.flags() | Qt.ItemFlag.ItemIsEditable)
             if item.data(0, Qt.ItemDataRole.UserRole) != colour:
                 item.setData(0, Qt.ItemDataRole.UserRole, colour)
                 item.setIcon(0, _swatch(colour))

@@ -1,13 +1,15 @@
 """The controls for painting classes, which are one tab of the Boundaries dock."""
 
 import dataclasses
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, MutableMapping
 from pathlib import Path
 from typing import Any
 
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QCheckBox, QColorDialog, QFileDialog, QVBoxLayout, QWidget
 
+from napari_emseg.boundaries.classes import boundary_channels
 from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.core.arrays import RAW, lazy_stack, require_same_shape
 from napari_emseg.core.errors import InputError
@@ -19,13 +21,14 @@ from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.model import Model
 from napari_emseg.pipeline.options import RunOptions
-from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.chain_dock import NO_RAW, PAINTED, ChainDock
 from napari_emseg.widgets.controls import Action, Choice, Message, Text, form_on, row
 from napari_emseg.widgets.dock import for_the_window
 from napari_emseg.widgets.layers import remove_layers, source_of, volume_of
 from napari_emseg.widgets.painting.easel import MOST_TILES, Easel
 from napari_emseg.widgets.painting.layers import StrokeView
 from napari_emseg.widgets.painting.palette import Palette
+from napari_emseg.widgets.shelf import Shelf
 
 _TWO_CLASSES = "paint two classes first"
 _LIVE_OPTIONS = ["seed"] + [
@@ -41,6 +44,7 @@ class PaintPanel(QWidget):
         self._dock = dock
         self.easel: Easel | None = None
         self._live: tuple[Any, LiveClassifier] | None = None
+        self._files: MutableMapping[Any, Path] = weakref.WeakKeyDictionary()  # by raw layer
         self.start_button = Action(
             "Start painting",
             "Any strokes that you made on this image before come back.",
@@ -51,7 +55,9 @@ class PaintPanel(QWidget):
         self.palette_list.renamed.connect(lambda number, name: self._change(number, name=name))
         self.add_button = Action("Add class", "One more kind of thing to paint.", self._add_class)
         self.colour_button = Action("Colour…", "Recolour the chosen class.", self._recolour)
-        self.features = Choice("A multi-scale filter bank, or adapted Zernike features.")
+        self.features = Choice(
+            "How the texture around a pixel is measured. filters suits most tissue."
+        )
         self.features.addItems(["filters", "zernike"])
         self.features.currentIndexChanged.connect(self.follow_settings)
         self.shown = {name: QCheckBox(name.capitalize()) for name in ("prediction", "uncertainty")}
@@ -64,14 +70,18 @@ class PaintPanel(QWidget):
         )
         self.tune_button = Action(
             "Fine-tune the network",
-            "Teach the network these strokes. It takes minutes, and is usually more accurate.",
+            "Teach the network these strokes. It is usually more accurate, and takes at most "
+            "the Minutes of the other tab.",
             lambda: fine_tune(self._open.strokes.snapshot()),
         )
         self.shown["prediction"].setToolTip("The classes that your strokes suggest so far.")
         self.shown["uncertainty"].setToolTip("Glows where more paint would teach the most.")
         self.state, self.kept_in = Message(), Text()
-        self.open_button = Action("Open strokes…", "Go on painting in a file.", self._ask_for_file)
-        self.copy_button = Action("Save a copy…", "For a colleague, or emseg train.", self._copy)
+        self.open_button = Action(
+            "Open strokes…", "Go on painting in a file, which is then changed.", self._ask_for_file
+        )
+        self.copy_button = Action("Save strokes…", "For a colleague, or emseg train.", self._copy)
+        dock.covered.connect(self._put_the_brush_down)
         self._lay_out()
 
     @property
@@ -101,7 +111,7 @@ class PaintPanel(QWidget):
         missing = dock.missing() if easel.learnt and easel.learnt.model else _TWO_CLASSES
         self.next_button.set_missing(missing)
         self.tune_button.set_missing(missing)
-        self.state.setText(_state_of(easel))
+        self.state.setText(_state_of(easel, dock.shelf))
 
     def follow_settings(self) -> None:
         """An option that the prediction may depend on has changed."""
@@ -128,7 +138,17 @@ class PaintPanel(QWidget):
             require_same_shape(file.strokes.shape, "the strokes", stack.shape, RAW)
             return file
 
-        self._dock.start(work, lambda file: self._set_up(layer, file))
+        def take_up(file: StrokeFile) -> None:
+            self._set_up(layer, file)
+            if path is not None:
+                self._files[layer] = path
+                self._dock.status.setText(f"New strokes are saved into {path.name}.")
+
+        self._dock.start(work, take_up)
+
+    def _put_the_brush_down(self) -> None:
+        if self.easel is not None:
+            self.easel.layer.mode = "pan_zoom"
 
     def _start(self) -> None:
         """Strokes that are in the viewer already, perhaps from a dropped file, are taken up."""
@@ -141,7 +161,8 @@ class PaintPanel(QWidget):
                     remove_layers(viewer, [layer])
                 self._set_up(raw, view.keeper.file)
                 return
-        self.open_file(None)
+        last = self._files.get(raw)
+        self.open_file(last if last and last.exists() else None)
 
     def _set_up(self, raw: Any, file: StrokeFile) -> None:
         if raw is not self._dock.raw.layer:
@@ -166,11 +187,11 @@ class PaintPanel(QWidget):
         return self._live[1]
 
     def _shelve(self, model: Model | None) -> None:
-        self._dock.shelf.keep(self._open.layer, f"Painted on {self._open.raw.name}", model)
+        self._dock.shelf.keep(self._open.raw, PAINTED + self._open.raw.name, model)
 
     def _advise(self) -> None:
         try:
-            self._open.advise(self._dock.start)
+            self._open.advise(self._dock.start, self._dock.status.setText)
         except InputError as error:
             self._dock.show_error(error)
 
@@ -210,7 +231,9 @@ class PaintPanel(QWidget):
 
     def _copy(self) -> None:
         file, title = self._open.keeper.file, "Save a copy of the strokes"
-        self._dock.save_with(lambda path: file.save_copy(Path(path)), title, {SUFFIX: "Strokes"})
+        self._dock.save_with(
+            lambda path: file.save_copy(Path(path)), title, {SUFFIX: "Strokes"}, "my"
+        )
 
     def _lay_out(self) -> None:
         self._tools = QWidget()
@@ -241,7 +264,7 @@ class PaintPanel(QWidget):
         self._dock.folded.addRow(self.kept_in)
 
 
-def _state_of(easel: Easel) -> str:
+def _state_of(easel: Easel, shelf: Shelf) -> str:
     if problem := easel.keeper.error or easel.problem:
         return for_the_window(str(problem) or type(problem).__name__)
     if easel.runner.busy or easel.learnt is None:
@@ -252,4 +275,8 @@ def _state_of(easel: Easel) -> str:
         return "The prediction follows in 2D views only."
     if len(easel.tiles()) > MOST_TILES:
         return "Only the middle of so wide a view is predicted; zoom in, or pan."
-    return "Saved and up to date. Segment uses this model."
+    if not boundary_channels(easel.strokes.names):
+        return "Strokes saved. Name a class “membrane”, or neurons cannot be parted."
+    if shelf.owner is not easel.raw:
+        return f"Strokes saved. Until the next one, Segment uses {shelf.name}."
+    return "Strokes saved. Segment uses what they taught."

@@ -98,6 +98,7 @@ class Bench(QObject):
 
     edited = Signal()
     selected = Signal()
+    pointed_out = Signal(object)
     said = Signal(str)
 
     def __init__(self, viewer: Any, layer: Any) -> None:
@@ -129,6 +130,12 @@ class Bench(QObject):
         if self.layer.data.alone:
             self.show_alone(True)
         self.selected.emit()
+
+    def point_out(self, voxel: tuple[int, ...]) -> None:
+        """Select it at the user's wish, and say so."""
+        self.select(voxel)
+        self.pointed_out.emit(voxel)
+        self.say(f"Selected neuron {self.neuron}.")
 
     def show_alone(self, alone: bool) -> None:
         """Hide every neuron but the selected one, or show all again."""

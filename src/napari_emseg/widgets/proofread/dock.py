@@ -1,12 +1,13 @@
 """The Proofread dock: starting, opening and exporting projects, around the panel of tools."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import Any
 
 from napari.layers import Labels, Layer
 
-from napari_emseg.core.progress import Progress
+from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import Volume
 from napari_emseg.proofread import folder
 from napari_emseg.proofread.project import Project
@@ -16,8 +17,9 @@ from napari_emseg.proofread.teaching import training_labels
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.choices import as_boundaries, as_raw, as_segmentation
 from napari_emseg.widgets.command import Command
-from napari_emseg.widgets.controls import Action, row
-from napari_emseg.widgets.dock import Dock, raised_dock
+from napari_emseg.widgets.controls import Action, Message, row
+from napari_emseg.widgets.dock import Dock
+from napari_emseg.widgets.docking import raised_dock
 from napari_emseg.widgets.layers import placement_of, role_of, source_of, volume_of
 from napari_emseg.widgets.neurons import STILL_A_PREVIEW, neurons_of
 from napari_emseg.widgets.proofread.bench import Bench, ProjectView, project_layers
@@ -44,7 +46,9 @@ class ProofreadDock(Dock):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.panel: Panel | None = None
-        self._source: Any = None  # the layer that the project was started from, and hides
+        self._hidden: list[Any] = []  # other neurons, whose colours would blend with the project's
+        self.title = Message()
+        self.results.addRow(self.title)
         self.labels = self.add_layer_choice(
             "Neurons", _as_startable, "Labels from us, or any tool."
         )
@@ -66,7 +70,7 @@ class ProofreadDock(Dock):
         self.close_button = Action("Close", "Everything is saved already.", self.close_project)
         self.folded.addRow(row(self.export_button, self.log_button))
         self.folded.addRow(row(self.teach_button, self.close_button))
-        self.more.setText("Export, train, close")
+        self.more.describe("Export, train, close", "What to do with the corrected neurons.")
         self.follow_layers()
 
     def refresh(self) -> None:
@@ -91,9 +95,12 @@ class ProofreadDock(Dock):
             panel, self.panel = self.panel, None
             panel.release()
             self.results.removeRow(panel)
-            self.status.setText("")
-            if self._source in self.viewer.layers:
-                self._source.visible = True
+            for text in (self.title, self.status):
+                text.setText("")
+            self.copy_button.offer(None)
+            for layer in self._hidden:
+                layer.visible = True
+            self._hidden = []
 
     def _follow_projects(self) -> None:
         """Work on the newest project layer, ours or dropped. Any other is closed."""
@@ -113,7 +120,13 @@ class ProofreadDock(Dock):
         if newest is not None and newest is not current:
             self.panel = Panel(Bench(self.viewer, newest))
             self.results.addRow(self.panel)
-            self.status.setText(f"Proofreading {newest.data.project._path.name}")
+            self.covered.connect(self.panel.rest)
+            self.uncovered.connect(self.panel.wake)
+            self.title.setText(f"Proofreading {newest.data.project._path.name}")
+            for layer in self.viewer.layers:
+                if _as_startable(layer) and layer.visible and layer.data.shape == newest.data.shape:
+                    layer.visible = False
+                    self._hidden.append(layer)
 
     def _start(self) -> None:
         layer, neurons = self.labels.layer, neurons_of(self.labels.layer)
@@ -138,11 +151,15 @@ class ProofreadDock(Dock):
             )
             return Project.open(name)
 
-        def show(project: Project) -> None:
-            self._source, layer.visible = layer, False
-            self.show_project(project)
+        self.start(work, self.show_project)
+        if neurons is not None and neurons.steps < neurons.last_step:
+            self.notices.setText("The replay was partway, so the later merges are left out.")
 
-        self.start(work, show)
+    def show_notice(self, report: Report) -> None:
+        """This dock has no options for a boundary map."""
+        cure = "start again with Boundaries set to Find with the model"
+        notice = report.notice and re.sub(r"use --map-membranes \w+", cure, report.notice)
+        super().show_notice(dataclasses.replace(report, notice=notice))
 
     def _open(self) -> None:
         if name := saving.ask_for_folder(self, "Open a project"):
@@ -158,9 +175,13 @@ class ProofreadDock(Dock):
     def _export(self, table: str = "neurons") -> None:
         assert self.panel is not None
         bench, kinds = self.panel.bench, _EXPORTS if table == "neurons" else {".csv": "Edit log"}
-        alone = [bench.neuron] if bench.layer.data.alone else None
-        title = f"Export neuron {bench.neuron}" if alone else "Export"
-        if name := saving.ask_where_to_save(self, title, kinds):
+        as_mesh = self.panel.mesh.on and bench.neuron and table == "neurons"
+        alone = [bench.neuron] if as_mesh or bench.layer.data.alone else None
+        if as_mesh:
+            kinds = {".obj": kinds[".obj"]} | kinds
+        title = f"Export neuron {bench.neuron}" if alone else f"Export all {table}"
+        stem = f"neuron-{bench.neuron}" if alone and table == "neurons" else table
+        if name := saving.ask_where_to_save(self, title, kinds, stem):
             exporter = bench.project._exporter(alone)
             # Under its own name, so that exporting into a data file never replaces its `labels`.
             target = f"{name}:proofread" if name.lower().endswith(".h5") else name
@@ -171,6 +192,7 @@ class ProofreadDock(Dock):
                     project=str(bench.project._path.resolve()),
                     table=None if table == "neurons" else table,
                     neurons=alone and alone[0],
+                    overwrite=True,  # it names the file that has just been written
                 ),
             )
 
@@ -186,6 +208,9 @@ class ProofreadDock(Dock):
             placement = placement_of(Volume(labels, *project._placement))
             name = f"{project._path.stem} truth for training"
             self.viewer.add_layer(Labels(labels, name=name, visible=False, **placement))
-            raised_dock(self.viewer, "Boundaries").labels.pick(self.viewer.layers[-1])
+            dock = raised_dock(self.viewer, "Boundaries")
+            dock.labels.pick(self.viewer.layers[-1])
+            dock.tabs.bar.setCurrentIndex(1)
+            dock.status.setText("The neurons that are done are now the True neurons. Press Train.")
 
         self.start(lambda _: training_labels(snapshot), show)

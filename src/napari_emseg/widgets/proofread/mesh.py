@@ -7,6 +7,7 @@ from qtpy.QtCore import QObject
 from napari_emseg.measure.shapes import Mesh, mesh_of
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.widgets.jobs import Runner
+from napari_emseg.widgets.layers import remove_layers
 from napari_emseg.widgets.proofread.bench import Bench
 
 _MOST_VOXELS = 2_000_000
@@ -20,6 +21,7 @@ class LiveMesh(QObject):
         self._bench, self.runner, self.on = bench, Runner(self), False
         self._framed_body = 0
         self._hidden: list[object] = []
+        self._point: tuple[float, ...] = ()
         self.runner.failed.connect(lambda error: bench.say(f"No mesh: {error}."))
         bench.selected.connect(self._update)
         bench.viewer.dims.events.ndisplay.connect(self._follow_viewer)
@@ -33,13 +35,18 @@ class LiveMesh(QObject):
         if on:
             # In 3D napari would load each visible volume whole, and they would hide the mesh.
             self._hidden = [layer for layer in viewer.layers if layer.visible]
+            self._point = viewer.dims.point
             self._set_visible(False)
             viewer.dims.ndisplay = 3
             self._update()
         else:
             self.runner.cancel()
-            self._show_layer(False)
+            # Even hidden, a mesh that reaches a face would put the slider between two sections.
+            remove_layers(viewer, [self._bench.existing_layer("mesh")])
+            self._framed_body = 0
             viewer.dims.ndisplay = 2
+            if len(self._point) == viewer.dims.ndim:
+                viewer.dims.point = self._point
             self._set_visible(True)
 
     def close(self) -> None:
@@ -57,10 +64,6 @@ class LiveMesh(QObject):
             if layer in self._hidden:
                 layer.visible = visible
 
-    def _show_layer(self, visible: bool) -> None:
-        if (layer := self._bench.existing_layer("mesh")) is not None:
-            layer.visible = visible
-
     def _update(self) -> None:
         bench = self._bench
         if not self.on:
@@ -68,7 +71,8 @@ class LiveMesh(QObject):
         body = bench.body
         if not body:
             self.runner.cancel()
-            self._show_layer(False)
+            if (layer := bench.existing_layer("mesh")) is not None:
+                layer.visible = False
             return
         mask, box = Snapshot.of(bench.state).mask_of(body)
         size = np.array(bench.state.voxel_size)

@@ -35,7 +35,9 @@ class Mouse(QObject):
         self.seeds: tuple[list[tuple[int, ...]], list[tuple[int, ...]]] = ([], [])
         self._first: tuple[int, ...] | None = None
         bench.viewer.mouse_drag_callbacks.append(self._on_press)
+        self._placed: list[tuple[tuple[int, ...], int]] = []  # seeds and their colours, in order
         bench.edited.connect(self.clear)
+        bench.pointed_out.connect(self._show_selection)
 
     def close(self) -> None:
         """Give the mouse back to napari."""
@@ -56,9 +58,18 @@ class Mouse(QObject):
 
     def clear(self) -> None:
         """Forget the seeds and the first click of a merge."""
-        self.seeds, self._first = ([], []), None
+        self.seeds, self._placed, self._first = ([], []), [], None
         self._show_points([], [], 1)
         self.changed.emit()
+
+    def take_back_seed(self) -> bool:
+        """Remove the last seed. Returns whether there was one."""
+        if not (placed := self._placed):
+            return False
+        self.clear()
+        self._bench.highlight(None)
+        self._show_seeds(placed[:-1])
+        return True
 
     def apply_split(self) -> None:
         """Make the split that the preview shows."""
@@ -83,6 +94,8 @@ class Mouse(QObject):
         try:
             if viewer.dims.ndisplay == 3 and self.tool != "Select":
                 self._bench.say("No edit: edits are made on sections. Leave the 3D view first.")
+            elif self.tool != "Select" and not self._bench.layer.visible:
+                raise InputError("the neurons are hidden; show their layer first")
             elif painting:
                 self._paint(path)
             elif dragged and self.tool != "Select":
@@ -102,16 +115,16 @@ class Mouse(QObject):
         inside = all(0 <= at < n for at, n in zip(voxel, labels.shape, strict=True))
         if not inside or not labels[voxel]:
             if self.tool == "Select":
+                self.clear()
                 bench.select(None)
             bench.say("There is no neuron there.")
         elif self.tool == "Select":
-            bench.select(voxel)
-            bench.say(f"Selected neuron {bench.neuron}.")
+            bench.point_out(voxel)
         elif self.tool == "Detach":
             bench.project.detach(voxel)
             self._done("Detached.")
         elif self.tool == "Split":
-            self._add_seed(voxel, int(shifted))
+            self._show_seeds([*self._placed, (voxel, int(shifted))])
         elif self._first is None:
             self._first = voxel
             bench.show_alone(False)
@@ -124,10 +137,13 @@ class Mouse(QObject):
             bench.project.merge(self._first, voxel)
             self._done("Merged.")
 
-    def _add_seed(self, voxel: tuple[int, ...], colour: int) -> None:
+    def _show_selection(self, voxel: tuple[int, ...]) -> None:
+        if self.tool == "Select" and self._bench.viewer.dims.ndisplay == 2:
+            self._show_points([voxel], ["yellow"], 5)
+
+    def _show_seeds(self, placed: list[tuple[tuple[int, ...], int]]) -> None:
         bench, state = self._bench, self._bench.state
-        seeds = (list(self.seeds[0]), list(self.seeds[1]))
-        seeds[colour].append(voxel)
+        seeds = [at for at, colour in placed if not colour], [at for at, colour in placed if colour]
         if len({int(bench.project.labels[seed]) for seed in (*seeds[0], *seeds[1])}) > 1:
             raise InputError("that seed is in another neuron; place them all in the one to split")
         if all(seeds):
@@ -138,7 +154,7 @@ class Mouse(QObject):
             blue_leaves = edit.decisions[0, 7] in leaving
             bench.highlight((leaving, staying) if blue_leaves else (staying, leaving), edit)
             bench.say("This is a preview. Press Enter to split, or add seeds to move the cut.")
-        self.seeds = seeds
+        self.seeds, self._placed = seeds, placed
         self._show_points(
             [*seeds[0], *seeds[1]], [FIRST] * len(seeds[0]) + [SECOND] * len(seeds[1]), 5
         )

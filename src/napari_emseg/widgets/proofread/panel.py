@@ -23,6 +23,7 @@ from napari_emseg.proofread.edit import STATUSES
 from napari_emseg.proofread.review import Question
 from napari_emseg.widgets.camera import go_to, turn_to
 from napari_emseg.widgets.controls import Text
+from napari_emseg.widgets.dock import for_the_window
 from napari_emseg.widgets.proofread.bench import Bench
 from napari_emseg.widgets.proofread.mesh import LiveMesh
 from napari_emseg.widgets.proofread.mouse import TOOLS, Mouse
@@ -49,6 +50,10 @@ KEYS = {
 }
 _OTHER_KEYS = {"Apply": ["Return"], "Redo": ["Ctrl+Shift+Z"]}
 _LARGEST_BRUSH = 50
+_ANSWERS = {
+    "confirm same": "your answer that they are one neuron",
+    "confirm different": "your answer that they are two neurons",
+}
 
 
 class Panel(QWidget):
@@ -59,6 +64,7 @@ class Panel(QWidget):
         self.bench, self.mouse, self.mesh = bench, Mouse(bench), LiveMesh(bench)
         self.table, self.message, self.asking = NeuronTable(bench), Text(), Text()
         self.question: Question | None = None
+        self._resting = False
         self.buttons: dict[str, QPushButton] = {}
         self._column = QVBoxLayout(self)
         self._column.setContentsMargins(0, 0, 0, 0)
@@ -105,7 +111,7 @@ class Panel(QWidget):
         self.mouse.changed.connect(self._refresh)
         self.mouse.use("Select")
         self._order = bench.viewer.dims.order
-        QApplication.instance().focusChanged.connect(self._yield_to_typing)
+        QApplication.instance().focusChanged.connect(self._arm_keys)
 
     def release(self) -> None:
         """Give the viewer back, and close the project."""
@@ -115,15 +121,24 @@ class Panel(QWidget):
         self._turn_back()
         self.bench.close()
 
-    def hideEvent(self, event: Any) -> None:
-        if self.mouse.tool != "Select" and not event.spontaneous():
-            self.mouse.use("Select")  # behind another tab, clicks must not edit
+    def rest(self) -> None:
+        """Behind another tab, neither clicks nor keys may edit."""
+        self._resting = True
+        if self.mouse.tool != "Select" or self.question is not None:
+            self._use("Select")
+        self._arm_keys()
 
-    def _yield_to_typing(self, _: Any, focused: Any) -> None:
+    def wake(self) -> None:
+        """In front again."""
+        self._resting = False
+        self._arm_keys()
+
+    def _arm_keys(self, *_: Any) -> None:
         """Text fields claim letters by themselves, but not Enter or Esc."""
+        focused = QApplication.focusWidget()
         typing = isinstance(focused, QLineEdit | QAbstractSpinBox | QTextEdit | QPlainTextEdit)
         for shortcut in self.findChildren(QShortcut):
-            shortcut.setEnabled(not typing)
+            shortcut.setEnabled(not (typing or self._resting))
 
     def _add_actions(self, *actions: tuple[str, str, Callable[[], None]], columns: int = 3) -> None:
         grid = QGridLayout()
@@ -144,7 +159,7 @@ class Panel(QWidget):
         try:
             action()
         except InputError as error:
-            self.bench.say(f"No edit: {error}.")
+            self.bench.say(for_the_window(str(error)))
         self._refresh()
 
     def _refresh(self) -> None:
@@ -175,12 +190,16 @@ class Panel(QWidget):
         self.bench.say(f"The brush is {2 * self.mouse.radius - 1} voxels wide.")
 
     def _step(self, event: str) -> None:
+        if event == "undo" and self.mouse.take_back_seed():
+            self.bench.say("Took back the last seed.")
+            return
         edit = self.bench.project._step(event)
         if edit is None:
             self.bench.say(f"There is nothing to {event}.")
             return
         self.bench.after_edit()
-        self.bench.say(f"{'Undone' if event == 'undo' else 'Redone'}: {edit.action}.")
+        what = _ANSWERS.get(edit.action, edit.action)
+        self.bench.say(f"{'Undone' if event == 'undo' else 'Redone'}: {what}.")
 
     def _selected(self) -> int:
         if not self.bench.neuron:
@@ -196,6 +215,9 @@ class Panel(QWidget):
             self._selected()
             self._use("Select")
         self.mesh.switch(not self.mesh.on)
+        self.bench.say(
+            "Drag to turn it, and press G to go back." if self.mesh.on else TOOLS["Select"]
+        )
 
     def _write_note(self) -> None:
         self._selected()
@@ -216,14 +238,17 @@ class Panel(QWidget):
         self.mesh.switch(False)
         self.bench.viewer.dims.ndisplay = 2
         self.mouse.use("Select")
+        self.bench.say("Y for one neuron, N for two, K to skip. ← and → go through the sections.")
         self._show_question()
 
     def _answer(self, same: bool | None) -> None:
         assert self.question is not None
         question = self.question
         self.bench.project.answer(question, same)
-        mended = {("merge", True): "Merged.", ("split", False): "Split."}
-        self.bench.say("Skipped." if same is None else mended.get((question.kind, same), "Noted."))
+        yes, no = (
+            ("Merged.", "Kept apart.") if question.kind == "merge" else ("Kept joined.", "Split.")
+        )
+        self.bench.say("Skipped." if same is None else yes if same else no)
         self.bench.after_edit()
 
     def _show_question(self) -> None:
@@ -238,8 +263,8 @@ class Panel(QWidget):
         bench.highlight(question._parts)
         now = "apart" if question.kind == "merge" else "joined"
         self.asking.setText(
-            f"Are blue and orange one neuron? They are {now} now, "
-            f"with a doubt of {question.probability:.0%}."
+            f"Are blue and orange one neuron? They are {now} now; "
+            f"the chance that this is wrong is {question.probability:.0%}."
         )
 
     def _leave_review(self) -> None:

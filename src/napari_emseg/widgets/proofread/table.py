@@ -113,6 +113,13 @@ class NeuronTable(QTableView):
         bench.edited.connect(self._soon.start)
         bench.selected.connect(self._follow_selection)
 
+    def keyPressEvent(self, event: Any) -> None:
+        """The keys that mark a neuron must mean the row that the arrows have gone to."""
+        before = self.currentIndex().row()
+        super().keyPressEvent(event)
+        if self.currentIndex().row() != before:
+            self._visit(self.currentIndex())
+
     def write_note(self) -> None:
         """Open the selected neuron's note for typing."""
         self._soon.stop()
@@ -123,7 +130,7 @@ class NeuronTable(QTableView):
         bench, body = self._bench, int(self.rows.bodies[index.row()])
         if not self._soon.isActive():  # else the row may stand for a neuron that is gone
             voxel = voxel_of(bench.state, body)
-            bench.select(voxel)
+            bench.point_out(voxel)
             go_to(bench.viewer, bench.layer, voxel)
 
     def _follow_selection(self) -> None:

@@ -1,0 +1,48 @@
+"""Where our docks lie in napari's window: once each, as tabs of one frame."""
+
+from typing import Any
+
+from npe2 import PluginManager
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QTabWidget
+
+_PLUGIN = "napari-emseg"
+_MOST_TABS_ACROSS = 3
+
+
+def raised_dock(viewer: Any, title: str) -> Any:
+    """One of our docks, opened if need be, and brought to the front."""
+    manifest = PluginManager.instance().get_manifest(_PLUGIN)
+    # The Plugins menu knows a dock by the first name, and napari's Python calls by the second.
+    names = [f"{title} ({plugin})" for plugin in (manifest.display_name, _PLUGIN)]
+    opened = viewer.window.dock_widgets
+    if (dock := next((opened[name] for name in names if name in opened), None)) is None:
+        widgets = manifest.contributions.widgets or ()
+        dock = next(one for one in widgets if one.display_name == title).get_callable()(viewer)
+        viewer.window.add_dock_widget(dock, name=names[0])
+        join_the_tabs(dock)
+    dock.parent().show()
+    dock.parent().raise_()
+    return dock
+
+
+def join_the_tabs(dock: Any) -> None:
+    """napari stacks a new dock under the others, which on a laptop leaves each a few rows."""
+    frame = dock.parent()
+    if not isinstance(frame, QDockWidget) or not isinstance(window := frame.parent(), QMainWindow):
+        return
+    frame.setWindowTitle(frame.windowTitle().partition(" (")[0])  # or the tabs would not fit
+    area = window.dockWidgetArea(frame)
+    others = [
+        other
+        for other in window.findChildren(QDockWidget)
+        if other is not frame
+        and type(other.widget()).__module__.startswith("napari_emseg.")
+        and window.dockWidgetArea(other) == area
+        and not (other.isFloating() or other.isHidden())
+    ]
+    if others and not window.tabifiedDockWidgets(frame):
+        window.tabifyDockWidget(others[-1], frame)
+        frame.show()
+        frame.raise_()
+    if len(others) >= _MOST_TABS_ACROSS:
+        window.setTabPosition(area, QTabWidget.TabPosition.East)
