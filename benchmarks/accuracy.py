@@ -21,6 +21,7 @@ METHODS = {
     "delayed, eager": {"method": "delayed", "updates": "eager"},
     "context": {"method": "context"},
     "multicut": {"method": "multicut"},
+    "celis": {"method": "celis"},
     "standard, no judge": {"method": "standard", "sure": 0.5},
 }
 
@@ -39,7 +40,7 @@ def false_merges(segmentation, truth):
     return count
 
 
-def report(title, file, model=None, given=(), methods=METHODS):
+def report(title, file, model=None, given=(), methods=METHODS, preset="usual"):
     parts, truth = parts_of(model), read(file, "labels").data
     boundaries, fragments = (
         read(file, n) if n in given else None for n in ("boundaries", "fragments")
@@ -47,7 +48,8 @@ def report(title, file, model=None, given=(), methods=METHODS):
     inputs = checked_inputs(
         read(file, "raw"), boundaries, fragments, None, parts.voxel_size, {}, quiet
     )
-    inputs = replace(inputs, affinities=find_boundaries(inputs, parts, {}, quiet).affinities)
+    found = find_boundaries(inputs, parts, {"preset": preset}, quiet)
+    inputs = replace(inputs, affinities=found.affinities)
     for name, options in methods.items():
         result = run_chain(inputs, parts, options, quiet)
         scores = napari_emseg.evaluate(result.labels(), truth)
@@ -62,6 +64,8 @@ def report(title, file, model=None, given=(), methods=METHODS):
 def bundled():
     for file in ("medulla-test", "fib-small-test"):
         report("bundled", file)
+        for preset in ("fast", "best"):
+            report(f"bundled, {preset}", file, methods={"default": {}}, preset=preset)
     report("bundled, resampled", "cortex-test", methods={"default": {}})
 
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
 from common import median_seconds, quiet, read, volume_name
@@ -29,11 +30,13 @@ def chain():
 
     peer = IlastikRecipe(read("medulla-train", "raw").data, read("medulla-train", "labels").data)
     raw, truth = read("medulla-test", "raw"), read("medulla-test", "labels")
-    contestants = (lambda: napari_emseg.segment(raw), lambda: peer.segment(raw.data))
-    errors = [napari_emseg.evaluate(contestant(), truth).vi for contestant in contestants]
-    ours, theirs = median_seconds(*contestants, runs=3)
-    print(f"raw to labels, medulla-test: {ours:.2f} s (VI {errors[0]:.3f})")
-    print(f"  ilastik's recipe: {theirs:.1f} s (VI {errors[1]:.3f}), ratio {theirs / ours:.1f}")
+    runs = {p: partial(napari_emseg.segment, raw, preset=p) for p in ("fast", "usual", "best")}
+    runs["ilastik's recipe"] = partial(peer.segment, raw.data)
+    errors = [napari_emseg.evaluate(run(), truth).vi for run in runs.values()]
+    times = median_seconds(*runs.values(), runs=3)
+    print("raw to labels, medulla-test")
+    for name, error, seconds in zip(runs, errors, times, strict=True):
+        print(f"  {name}: {seconds:.2f} s, VI {error:.3f}, ratio {times[-1] / seconds:.1f}")
 
 
 def arithmetic():

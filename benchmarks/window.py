@@ -1,4 +1,7 @@
-"""How quickly the real window answers, on 250³ voxels. Without a display, use xvfb-run."""
+"""How quickly the real window answers, on 250³ voxels. Without a display, use xvfb-run.
+
+With NUMBA_CACHE_DIR set to an empty folder, the first press is that of a new install.
+"""
 
 import tempfile
 import time
@@ -39,6 +42,14 @@ def press(title, dock, button, finished=None):
     longest_block(lambda: None, lambda: True)
     block = longest_block(button.click, finished or (lambda: not dock.runner.busy))
     print(f"{title}: longest block {block:.0f} ms", flush=True)
+
+
+def first_press(dock):
+    times = []
+    dock.run_button.pressed.connect(lambda: times.append(time.perf_counter()))
+    dock.runner.reported.connect(lambda _: times.append(time.perf_counter()))
+    press("Segment, first press", dock, dock.run_button)
+    print(f"  its first progress came after {times[1] - times[0]:.1f} s")
 
 
 def drag(viewer, dock, method):
@@ -89,7 +100,7 @@ def main():
         napari.layers.Layer.create(*layer_data(read("medulla-unlabelled", "raw"), "em"))
     )
     docks = open_docks(viewer)
-    press("Segment, first press", docks["Segment"], docks["Segment"].run_button)
+    first_press(docks["Segment"])
     for method in ("delayed", "standard"):
         drag(viewer, docks["Segment"], method)
 

@@ -74,7 +74,7 @@ contributions:
         [
           "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.tif", "*.tiff", "*.btf", "*.zarr", "*.n5",
           "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali", "*.npy", "*.npz",
-          "*.emseg", "*.emseg-strokes",
+          "*.emseg", "*.emseg-strokes", "*.emseg-model",
         ]
       accepts_directories: true
   writers:

@@ -21,7 +21,7 @@ from qtpy.QtWidgets import (
     QSlider,
 )
 
-from napari_emseg import Model, Volume, read_volume, write_volume
+from napari_emseg import InputError, Model, Volume, read_volume, write_volume
 from napari_emseg.cli import main
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.pipeline.options import (
@@ -220,3 +220,20 @@ def test_the_wheel_passes_over_a_field_that_was_not_clicked(open_dock):
         field.native, QWheelEvent(*turn, *plain, Qt.ScrollPhase.NoScrollPhase, False)
     )
     assert field.value == before
+
+
+def test_a_dropped_model_file_serves_the_docks_and_a_damaged_one_changes_nothing(
+    viewer, open_dock, tmp_path
+):
+    dock, path = open_dock("Segment"), tmp_path / "mouse.emseg-model"
+    path.write_text("not a model")
+    with pytest.raises(InputError, match="model"):
+        viewer.open(path, plugin="napari-emseg")
+    assert dock.shelf.model is Model.bundled()
+
+    Model.bundled().save(path, overwrite=True)
+    viewer.open(path, plugin="napari-emseg")
+
+    assert dock.shelf.name == "mouse"
+    assert dock.shelf.files[dock.shelf.model] == str(path)
+    assert not viewer.layers

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import napari
 import numpy as np
 from napari.layers import Layer
-from napari.utils.notifications import show_warning
+from napari.utils.notifications import show_info, show_warning
 
 from napari_emseg.core.arrays import load, load_labels
 from napari_emseg.core.errors import InputError
@@ -21,6 +22,7 @@ from napari_emseg.io.kinds import looks_like_labels
 from napari_emseg.io.volumes import write_volume
 from napari_emseg.painting.file import SUFFIX as STROKES_SUFFIX
 from napari_emseg.painting.file import StrokeFile
+from napari_emseg.pipeline.model import SUFFIX as MODEL_SUFFIX
 from napari_emseg.proofread.folder import is_project
 from napari_emseg.proofread.project import Project
 from napari_emseg.samples.download import CREDIT, fly_sample
@@ -29,6 +31,7 @@ from napari_emseg.widgets.file_view import FileView
 from napari_emseg.widgets.layers import placement_of, read_from, role_of, volume_of
 from napari_emseg.widgets.painting.layers import stroke_layer
 from napari_emseg.widgets.proofread.bench import project_layers
+from napari_emseg.widgets.shelf import Shelf
 
 LayerData = tuple[Any, dict[str, Any], str]
 _LOADED_BYTES = 2**29
@@ -82,17 +85,27 @@ def _limits(data: LazyArray) -> tuple[float, float]:
     return low, high if high > low else low + 1
 
 
-def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
-    """Our reader, for one file, a project, strokes, or a folder that is a volume."""
+def get_reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:
+    """Our reader, for one file, a project, strokes, a model, or a folder that is a volume."""
     if isinstance(path, list):
         return None
     if is_project(Path(path)):
         return lambda name: project_layers(Project.open(name))
     if Path(path).suffix.lower() == STROKES_SUFFIX:
         return lambda name: [stroke_layer(StrokeFile.open(Path(name)))]
+    if Path(path).suffix.lower() == MODEL_SUFFIX:
+        return _use_model
     if format_at(Path(path)) is SLICES and not slices.list_slices(Path(path)):
         return None
     return read_layers
+
+
+def _use_model(name: str) -> list[tuple[None]]:
+    if (viewer := napari.current_viewer()) is None:
+        raise InputError("a model is no layer; open it with Model.load")
+    Shelf.of(viewer).open(name)
+    show_info("The docks now use this model.")
+    return [(None,)]  # napari's sign that all went well, with no layer to add
 
 
 def read_layers(name: str) -> list[LayerData]:

@@ -43,7 +43,7 @@ LABELS = {
     "overlap": "Least contact",
     "veto": "Never link above",
     "celis_start": "Start from",
-    "celis_start_threshold": "Its threshold",
+    "celis_start_threshold": "Starting threshold",
     "celis_stride": "Shape spacing",
     "edge_features": "Clues",
     "edge_classifier": "Classifier",

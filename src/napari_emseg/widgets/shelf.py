@@ -50,6 +50,12 @@ class Shelf(QObject):
         self.models.append((name, model))
         self.use(len(self.models) - 1)
 
+    def open(self, path: str) -> None:
+        """Put the model in a file on the shelf, and use it."""
+        model = Model.load(path)
+        self.files[model] = path
+        self.add(Path(path).stem, model)
+
     @property
     def name(self) -> str:
         """That of the model in use."""
@@ -121,7 +127,6 @@ class ModelChoice(Choice):
         self._follow()
         if path := QFileDialog.getOpenFileName(self, "Open a model", "", MODEL_FILES)[0]:
             try:
-                self._shelf.add(Path(path).stem, Model.load(path))
-                self._shelf.files[self._shelf.model] = path
+                self._shelf.open(path)
             except InputError as error:
                 self.failed.emit(error)

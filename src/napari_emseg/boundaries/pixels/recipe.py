@@ -11,6 +11,7 @@ from napari_emseg.boundaries.method import Pretrained
 from napari_emseg.boundaries.pixels.bank import Bank
 from napari_emseg.boundaries.pixels.filters import FilterBank
 from napari_emseg.boundaries.pixels.options import PixelOptions
+from napari_emseg.core.arrays import arrays_under
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize, best_seen_flat, checked_voxel_size, flattened
 
@@ -78,7 +79,7 @@ class Recipe:
             raise ValueError("its features are unknown")
         network = None
         if entry := settings.get("network"):
-            weights = {k[len(_NETWORK) :]: a for k, a in arrays.items() if k.startswith(_NETWORK)}
+            weights = arrays_under(_NETWORK, arrays)
             network = Pretrained(checked_voxel_size(entry["voxel_size"]), entry["width"], weights)
         options = PixelOptions.pick(settings)
         return cls(settings["features"], voxel_size, bool(settings["flat"]), options, network)

@@ -22,7 +22,7 @@ from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.model import Model
 from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.widgets.chain_dock import NO_RAW, PAINTED, ChainDock
-from napari_emseg.widgets.controls import Action, Choice, Message, Text, form_on, row
+from napari_emseg.widgets.controls import Action, Choice, Message, form_on, row
 from napari_emseg.widgets.dock import for_the_window
 from napari_emseg.widgets.layers import remove_layers, source_of, volume_of
 from napari_emseg.widgets.painting.easel import MOST_TILES, Easel
@@ -76,7 +76,7 @@ class PaintPanel(QWidget):
         )
         self.shown["prediction"].setToolTip("The classes that your strokes suggest so far.")
         self.shown["uncertainty"].setToolTip("Glows where more paint would teach the most.")
-        self.state, self.kept_in = Message(), Text()
+        self.state, self.kept_in = Message(), Message()
         self.open_button = Action(
             "Open strokes…", "Go on painting in a file, which is then changed.", self._ask_for_file
         )
