@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -72,7 +73,7 @@ class AffinityNet(nn.Module):
         for i in range(len(levels) - 1):
             step = _triple(levels[i + 1].step)
             self.downs.append(nn.Conv3d(widths[i], widths[i + 1], step, step))
-            self.ups.append(nn.Conv3d(widths[i + 1], widths[i] * math.prod(step), 1))
+            self.ups.append(_Pointwise(widths[i + 1], widths[i] * math.prod(step), 1))
             self.decoders.append(Residual(widths[i], levels[i].kernel))
         self.head = nn.Conv3d(width, (classes or OUTPUTS) * folded, 1)
 
@@ -121,12 +122,22 @@ class AffinityNet(nn.Module):
         assert self.head.bias is not None
         weight = self.head.weight.reshape(-1, self.classes or OUTPUTS, self.width)[:, :outputs]
         bias = self.head.bias.view(-1, self.classes or OUTPUTS)[:, :outputs]
-        x = functional.conv3d(hidden, weight.reshape(-1, self.width, 1, 1, 1), bias.flatten())
-        return unfold(x, self.levels[0].step)
+        return unfold(_mixed(hidden, weight.flatten(0, 1), bias.flatten()), self.levels[0].step)
 
 
 def _triple(values: Triple) -> tuple[int, int, int]:
     return values[0], values[1], values[2]
+
+
+def _mixed(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """A convolution of size 1. torch's own may move the channels to the front, which is slow."""
+    rows = x.permute(0, 2, 3, 4, 1).contiguous()
+    return functional.linear(rows, weight, bias).permute(0, 4, 1, 2, 3)
+
+
+class _Pointwise(nn.Conv3d):
+    def forward(self, x: Tensor) -> Tensor:
+        return _mixed(x, self.weight.flatten(1), self.bias)
 
 
 class _Same(nn.Conv3d):
@@ -145,9 +156,10 @@ def _same(inputs: int, outputs: int, kernel: Triple) -> nn.Conv3d:
 
 def fold(x: Tensor, step: Triple) -> Tensor:
     """Move each `step` box into channels, stored channels-last."""
-    (batch, channels, depth, height, width), (a, b, c) = x.shape, step
-    x = x.reshape(batch, channels, depth // a, a, height // b, b, width // c, c)
-    return x.permute(0, 2, 4, 6, 1, 3, 5, 7).flatten(4).contiguous().permute(0, 4, 1, 2, 3)
+    (a, b, c), last = step, x.permute(0, 2, 3, 4, 1)
+    # One permuted copy would run along two values at a time, and take several times as long.
+    corners = [last[:, i::a, j::b, k::c] for i in range(a) for j in range(b) for k in range(c)]
+    return torch.stack(corners, dim=-1).flatten(4).permute(0, 4, 1, 2, 3)
 
 
 def unfold(x: Tensor, step: Triple) -> Tensor:
