@@ -103,12 +103,13 @@ def logits_within(
             read = around(slab, index, 2)
             above = covering(read, step)
             x = unfold(network.ups[index](field[above]), step)
-            x = cropped(x, relative(read, scaled(above, step))) + skips[index][read]
-            x = cropped(network.decoders[index](x), relative(slab, read))
+            x = cropped(x, relative(read, scaled(above, step))).add_(skips[index][read])
+            x = network.decoders[index](x)
             if index:
-                finer[slab] = x
-            else:
-                yield scaled(slab, levels[0].step), network.logits(x, network.classes or 3)[0]
+                finer[slab] = cropped(x, relative(slab, read))
+            else:  # cropping the logits, and not the wider layer before them, saves a copy
+                x, fine = network.logits(x, network.classes or 3), levels[0].step
+                yield scaled(slab, fine), cropped(x, scaled(relative(slab, read), fine))[0]
         field = finer
         del skips[index]
 
