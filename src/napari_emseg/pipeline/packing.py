@@ -56,7 +56,6 @@ def packed(parts: Parts) -> Archive:
 
 def unpacked(archive: Archive, path: Path) -> Parts:
     """The inverse of `packed`. A damaged archive raises what `damage_named` expects."""
-
     manifest, arrays, card = archive
 
     def known(name: str, names: Any) -> str:
