@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from qtpy.QtWidgets import QHBoxLayout, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_emseg.io.volumes import write_volume
 from napari_emseg.widgets import saving
-from napari_emseg.widgets.controls import Action
+from napari_emseg.widgets.controls import Action, form_on, row
 from napari_emseg.widgets.docking import raised_dock
 from napari_emseg.widgets.layers import volume_of
 from napari_emseg.widgets.neurons import STILL_A_PREVIEW
@@ -25,10 +25,7 @@ class Outlets(QWidget):
         self.proofread = Action(
             "Proofread…", "Start a project from the neurons as they are shown.", self._proofread
         )
-        layout = QHBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        for button in (self.save, self.proofread):
-            layout.addWidget(button)
+        form_on(self).addRow(row(self.save, self.proofread))
         self.hide()
 
     def refresh(self) -> None:

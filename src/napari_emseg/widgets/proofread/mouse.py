@@ -22,6 +22,13 @@ TOOLS = {
     "Eraser": "Drag to erase.",
 }
 
+_Seed = tuple[tuple[int, ...], int]  # a voxel, and 0 for blue or 1 for orange
+_Sides = tuple[list[tuple[int, ...]], list[tuple[int, ...]]]
+
+
+def _by_colour(placed: list[_Seed]) -> _Sides:
+    return [at for at, colour in placed if not colour], [at for at, colour in placed if colour]
+
 
 class Mouse(QObject):
     """Turns clicks and drags into calls on the project."""
@@ -32,12 +39,16 @@ class Mouse(QObject):
         super().__init__()
         self._bench = bench
         self.tool, self.radius = "Select", 3
-        self.seeds: tuple[list[tuple[int, ...]], list[tuple[int, ...]]] = ([], [])
+        self._placed: list[_Seed] = []
         self._first: tuple[int, ...] | None = None
         bench.viewer.mouse_drag_callbacks.append(self._on_press)
-        self._placed: list[tuple[tuple[int, ...], int]] = []  # seeds and their colours, in order
         bench.edited.connect(self.clear)
         bench.pointed_out.connect(self._show_selection)
+
+    @property
+    def seeds(self) -> _Sides:
+        """The blue and the orange seeds of a split."""
+        return _by_colour(self._placed)
 
     def close(self) -> None:
         """Give the mouse back to napari."""
@@ -58,7 +69,7 @@ class Mouse(QObject):
 
     def clear(self) -> None:
         """Forget the seeds and the first click of a merge."""
-        self.seeds, self._placed, self._first = ([], []), [], None
+        self._placed, self._first = [], None
         self._show_points([], [], 1)
         self.changed.emit()
 
@@ -141,9 +152,9 @@ class Mouse(QObject):
         if self.tool == "Select" and self._bench.viewer.dims.ndisplay == 2:
             self._show_points([voxel], ["yellow"], 5)
 
-    def _show_seeds(self, placed: list[tuple[tuple[int, ...], int]]) -> None:
+    def _show_seeds(self, placed: list[_Seed]) -> None:
         bench, state = self._bench, self._bench.state
-        seeds = [at for at, colour in placed if not colour], [at for at, colour in placed if colour]
+        seeds = _by_colour(placed)
         if len({int(bench.project.labels[seed]) for seed in (*seeds[0], *seeds[1])}) > 1:
             raise InputError("that seed is in another neuron; place them all in the one to split")
         if all(seeds):
@@ -154,7 +165,7 @@ class Mouse(QObject):
             blue_leaves = edit.decisions[0, 7] in leaving
             bench.highlight((leaving, staying) if blue_leaves else (staying, leaving), edit)
             bench.say("This is a preview. Press Enter to split, or add seeds to move the cut.")
-        self.seeds, self._placed = seeds, placed
+        self._placed = placed
         self._show_points(
             [*seeds[0], *seeds[1]], [FIRST] * len(seeds[0]) + [SECOND] * len(seeds[1]), 5
         )
