@@ -9,10 +9,10 @@ from scipy import ndimage
 
 import napari_emseg
 from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import run_chain
-from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import checked_inputs
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.pipeline.prediction import predict_boundaries
 
 METHODS = {
     "mean": {"method": "mean"},
@@ -22,7 +22,7 @@ METHODS = {
     "context": {"method": "context"},
     "multicut": {"method": "multicut"},
     "celis": {"method": "celis"},
-    "standard, no judge": {"method": "standard", "sure": 0.5},
+    "standard, forest alone": {"method": "standard", "sure": 0.5},
 }
 
 
@@ -41,14 +41,14 @@ def false_merges(segmentation, truth):
 
 
 def report(title, file, model=None, given=(), methods=METHODS, preset="usual"):
-    parts, truth = parts_of(model), read(file, "labels").data
+    parts, truth = contents_of(model), read(file, "labels").data
     boundaries, fragments = (
         read(file, n) if n in given else None for n in ("boundaries", "fragments")
     )
     inputs = checked_inputs(
         read(file, "raw"), boundaries, fragments, None, parts.voxel_size, {}, quiet
     )
-    found = find_boundaries(inputs, parts, {"preset": preset}, quiet)
+    found = predict_boundaries(inputs, parts, {"preset": preset}, quiet)
     inputs = replace(inputs, affinities=found.affinities)
     for name, options in methods.items():
         result = run_chain(inputs, parts, options, quiet)

@@ -10,7 +10,7 @@ from common import median_seconds, quiet, read
 from sklearn.metrics import roc_auc_score
 
 import napari_emseg
-from napari_emseg.agglomerate.active import Learner
+from napari_emseg.agglomerate.active import ActiveLearner
 from napari_emseg.agglomerate.classifier import learn_forest
 from napari_emseg.agglomerate.curves import THRESHOLDS, error_curve
 from napari_emseg.agglomerate.examples import EdgeExamples, true_edges
@@ -22,10 +22,10 @@ from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.local.describer import Describer, Edges
 from napari_emseg.graph.local.groups import AUGMENTATIONS, GROUPS
 from napari_emseg.measure.scores import split_and_merge
-from napari_emseg.pipeline.finding import find_boundaries
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.inputs import checked_inputs
-from napari_emseg.pipeline.model import parts_of
-from napari_emseg.pipeline.training import labelled_case
+from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.training.train import labelled_graph
 
 EDGES, TIMED_EDGES, SEEDS = 3000, 160, 3
 POOLINGS = ("midpoint", "static", "dynamic-object", "dynamic-boundary")
@@ -39,14 +39,14 @@ IMAGES = Path(__file__).parents[1] / "docs" / "images"
 @cache
 def case_of(file):
     """The volume's own fragments, on the bundled network's affinities."""
-    model, given = parts_of(None), read(file, "fragments")
+    model, given = contents_of(None), read(file, "fragments")
     inputs = checked_inputs(read(file, "raw"), None, given, None, model.voxel_size, {}, quiet)
-    affinities = find_boundaries(inputs, model, {}, quiet).affinities
-    return labelled_case(inputs, affinities, read(file, "labels").data, FragmentOptions(), quiet)
+    affinities = predict_boundaries(inputs, model, {}, quiet).affinities
+    return labelled_graph(inputs, affinities, read(file, "labels").data, FragmentOptions(), quiet)
 
 
 def vi(case, forest):
-    options = parts_of(None).agglomeration(AgglomerationOptions(method="standard"))
+    options = contents_of(None).agglomeration(AgglomerationOptions(method="standard"))
     history = agglomerate(case.graph, forest, options, quiet)
     return sum(split_and_merge(case.overlap.merged(history.table(len(history)))))
 
@@ -59,7 +59,7 @@ def speed():
         if file.startswith("fib"):
             boundaries = read(file, "boundaries").data.astype(np.float32)
         else:
-            boundaries = case_of(file).scene.membranes.astype(np.float32)
+            boundaries = case_of(file).volumes.membranes.astype(np.float32)
         return raw.astype(np.float32), boundaries / boundaries.max(), fragments
 
     for tissue, runs in (("fib-small", 3), ("medulla", 1)):
@@ -92,13 +92,13 @@ def table():
     for case in map(case_of, ("medulla-train", "medulla-test")):
         known, is_real = true_edges(case.graph, case.overlap)
         rows = np.sort(rng.permutation(np.flatnonzero(known))[:EDGES])
-        edges.append(Edges(case.scene, np.arange(case.graph.node_count), case.graph, rows))
+        edges.append(Edges(case.volumes, np.arange(case.graph.node_count), case.graph, rows))
         truths.append(is_real[rows])
     print(f"real boundaries: {truths[1].mean():.1%}")
     every = Describer.learn(tuple(GROUPS), edges[:1], rng)
     seen, unseen = (every.describe(some, quiet) for some in edges)
     owners = np.repeat(list(GROUPS), [group.width for group in GROUPS.values()])
-    few = Edges(edges[1].scene, edges[1].table, edges[1].graph, edges[1].rows[::18][:TIMED_EDGES])
+    few = Edges(edges[1].volumes, edges[1].table, edges[1].graph, edges[1].rows[::18][:TIMED_EDGES])
     assert len(few.points) == TIMED_EDGES
 
     def report(title, groups, kind="mlp", copies=0):
@@ -135,22 +135,23 @@ def table():
 def curves():
     from matplotlib.figure import Figure
 
-    model, case = parts_of(None), case_of("medulla-test")
+    model, case = contents_of(None), case_of("medulla-test")
     sure = AgglomerationOptions().sure
-    judged = case._replace(
-        graph=model.judge.consulted(case.scene, case.graph, model.forest, sure, quiet)
+    rescored = case._replace(
+        graph=model.second_classifier.rescored(case.volumes, case.graph, model.forest, sure, quiet)
     )
     figure = Figure((5.5, 3.8), layout="constrained")
     axes = figure.add_subplot(xlabel="merge VI (bits)", ylabel="split VI (bits)")
     for method in ("standard", "delayed", "context", "multicut"):
         options = model.agglomeration(AgglomerationOptions(method=method))
         alone, both = (
-            np.array(list(error_curve(one, model.forest, options, quiet))) for one in (case, judged)
+            np.array(list(error_curve(one, model.forest, options, quiet)))
+            for one in (case, rescored)
         )
         own = THRESHOLDS.tolist().index(options.threshold)
         (line,) = axes.plot(*both.T[::-1], ".-", label=method)
         axes.plot(*both[own, ::-1], "o", color=line.get_color(), mfc="none", ms=11)
-        for name, errors in (("forest", alone.sum(axis=1)), ("judge", both.sum(axis=1))):
+        for name, errors in (("forest", alone.sum(axis=1)), ("both", both.sum(axis=1))):
             best = THRESHOLDS[errors.argmin()]
             print(f"{method}, {name}: {errors[own]:.3f}; best {errors.min():.3f} at {best}")
     axes.set(xlim=(0.1, 0.6), ylim=(0, 1.2))
@@ -167,7 +168,7 @@ def training():
 
 def taught(case, share, choosing, seed, rounds=10):
     """A forest from no prior and true answers, on `share` of the edges."""
-    learner, ends = Learner(case.graph, None), case.graph.edges
+    learner, ends = ActiveLearner(case.graph, None), case.graph.edges
     real = np.not_equal(*case.overlap.best_neurons(case.graph.node_count)[0][ends.T])
     asked, forest = np.zeros(len(ends), bool), None
     if not choosing:

@@ -19,9 +19,9 @@ from napari_emseg.core.affinities import settle
 from napari_emseg.core.intensity import standardise
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.model import parts_of
 
 DARK, NEAR_A_FACE, THIN_NECK = -0.4, 6, 100
 
@@ -71,7 +71,7 @@ def causes(result, image, truth):
 
 def segmented(predictor, image):
     affinities = settle(predictor.predict(image, device="auto", progress=quiet))
-    return run_chain(Inputs(image, VOXEL_SIZE, affinities), parts_of(None), {}, quiet)
+    return run_chain(Inputs(image, VOXEL_SIZE, affinities), contents_of(None), {}, quiet)
 
 
 def draw(result, image, truth, path):

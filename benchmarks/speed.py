@@ -20,7 +20,7 @@ from napari_emseg.core.intensity import standardise
 from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.region_graph import build_graph
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.model.model import contents_of
 
 EMSEG = [sys.executable, "-m", "napari_emseg"]
 
@@ -43,7 +43,7 @@ def arithmetic():
     import torch
     from torch.utils.flop_counter import FlopCounterMode
 
-    raw, predictor = read("medulla-test", "raw"), parts_of(None).predictor
+    raw, predictor = read("medulla-test", "raw"), contents_of(None).predictor
     with FlopCounterMode(display=False) as counter:
         copy.deepcopy(predictor.network).to("meta")(
             torch.empty(1, 1, *raw.data.shape, device="meta"), 3

@@ -1,6 +1,6 @@
 """Give the bundled model a new shape energy, for `celis`. All else in it stays as it is.
 
-Usage: train_bundled_energy.py WORK, with the folder that train_bundled_judge.py was given.
+Usage: train_bundled_energy.py WORK, with the folder of train_bundled_judge.py.
 """
 
 import dataclasses
@@ -11,22 +11,22 @@ from train_bundled_judge import folds_in
 from train_bundled_model import CARD, foreign_cases
 
 from napari_emseg.agglomerate.celis.options import EnergyOptions
-from napari_emseg.agglomerate.celis.training import Course, train_energies
+from napari_emseg.agglomerate.celis.training import EnergyTrainingSetup, train_energies
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.progress import unwatched
-from napari_emseg.pipeline.model import BUNDLED, Model, parts_of
+from napari_emseg.model.model import BUNDLED, Model, contents_of
 
 ROUNDS = 32
 
 
 def main(work):
-    work, parts = Path(work), parts_of(None)
+    work, parts = Path(work), contents_of(None)
     work.mkdir(parents=True, exist_ok=True)
     cases = [case for fold in (*folds_in(work), foreign_cases()) for case in fold]
     options, stride = EnergyOptions(energy_rounds=ROUNDS), AgglomerationOptions().celis_stride
     energies = train_energies(
-        cases, [], Course(options, parts.network, stride, 0, "auto"), unwatched
+        cases, [], EnergyTrainingSetup(options, parts.network, stride, 0, "auto"), unwatched
     )
     thresholds = {**parts.thresholds, "celis": METHODS["celis"].usual_threshold}
     card = CARD.read_text(encoding="utf-8")

@@ -17,8 +17,8 @@ import h5py
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
-from napari_emseg.agglomerate.judge_training import Schooling
 from napari_emseg.agglomerate.options import EdgeOptions
+from napari_emseg.agglomerate.second_training import EdgeTrainingSetup
 from napari_emseg.agglomerate.tuning import tune
 from napari_emseg.boundaries.convnet.augment import degrade
 from napari_emseg.boundaries.convnet.predictor import Convnet
@@ -28,11 +28,11 @@ from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.intensity import standardise
 from napari_emseg.core.progress import unwatched
 from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.model.contents import ModelContents, StoredPredictor
+from napari_emseg.model.model import BUNDLED, Model
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
-from napari_emseg.pipeline.lessons import lesson_for
-from napari_emseg.pipeline.model import BUNDLED, Model
-from napari_emseg.pipeline.parts import Parts, StoredPredictor
-from napari_emseg.pipeline.training import DEFAULT_METHOD, labelled_case
+from napari_emseg.training.boundaries import training_setup
+from napari_emseg.training.train import DEFAULT_METHOD, labelled_graph
 
 ROOT = Path(__file__).resolve().parents[1]
 CARD = ROOT / "docs" / "model-card.md"
@@ -74,8 +74,8 @@ def network(name, examples, work):
                 [Example(*(half(array, index) for array in example)) for example in examples]
                 for index in (1 - unseen, unseen)
             )
-        lesson = lesson_for("convnet", VOXEL_SIZE, None, 0, {"steps": STEPS[name]})
-        trained = Convnet.train(training, held_out, lesson, show)
+        setup = training_setup("convnet", VOXEL_SIZE, None, 0, {"steps": STEPS[name]})
+        trained = Convnet.train(training, held_out, setup, show)
         save_file(trained.state()[1], path)
     return Convnet.from_state({}, load_file(path), VOXEL_SIZE)
 
@@ -111,7 +111,7 @@ def foreign_cases():
 
 
 def case_of(inputs, affinities, truth):
-    return labelled_case(inputs, affinities, truth, FragmentOptions(), unwatched)
+    return labelled_graph(inputs, affinities, truth, FragmentOptions(), unwatched)
 
 
 def held_out_folds(examples, work):
@@ -136,12 +136,10 @@ def main(work, *names):
         network(name, examples, work)
     if names:
         return
-    schooling = Schooling(EdgeOptions(edge_features="none"), 0.5, 0, "auto")
-    tuned = tune(
-        held_out_folds(examples, work), foreign_cases(), (None, None), schooling, unwatched
-    )
+    setup = EdgeTrainingSetup(EdgeOptions(edge_features="none"), 0.5, 0, "auto")
+    tuned = tune(held_out_folds(examples, work), foreign_cases(), (None, None), setup, unwatched)
     print("thresholds", tuned.thresholds, "held-out VI", tuned.errors)
-    parts = Parts(
+    parts = ModelContents(
         voxel_size=VOXEL_SIZE,
         boundaries=StoredPredictor("convnet", *network("whole", examples, work).state()),
         fragments=FragmentOptions(),

@@ -11,10 +11,10 @@ from train_bundled_model import CARD, VOLUMES, read
 import napari_emseg
 from napari_emseg.core.intensity import standardise
 from napari_emseg.core.progress import unwatched
-from napari_emseg.linking.cross.training import exercises_in, train_tracker
+from napari_emseg.linking.cross.training import tracker_examples, train_tracker
+from napari_emseg.model.model import BUNDLED, Model, contents_of
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.linking import Labelled
-from napari_emseg.pipeline.model import BUNDLED, Model, parts_of
+from napari_emseg.training.linkers import Labelled
 
 STEPS = 3000
 CUTS = ((0, 3), (1, 4), (2, 5))  # the axis that is cut across, and the slices in a section
@@ -34,13 +34,13 @@ def thick_stacks():
 
 
 def main():
-    parts = parts_of(None)
-    exercises = [
-        exercise
+    parts = contents_of(None)
+    examples = [
+        example
         for labelled in thick_stacks()
-        for exercise in exercises_in(labelled.stack(parts, {}, unwatched), labelled.truth)
+        for example in tracker_examples(labelled.stack(parts, {}, unwatched), labelled.truth)
     ]
-    tracker = train_tracker(exercises, None, STEPS, 0, "auto", unwatched)
+    tracker = train_tracker(examples, None, STEPS, 0, "auto", unwatched)
     card = CARD.read_text(encoding="utf-8")
     Model(dataclasses.replace(parts, tracker=tracker, card=card)).save(BUNDLED, overwrite=True)
 

@@ -46,7 +46,7 @@ def membranes(labels):
     return (highest != ndimage.minimum_filter(labels, footprint=cross)).astype(np.float32)
 
 
-def random_scene(seed, shape=(8, 14, 15), count=30):
+def random_volumes(seed, shape=(8, 14, 15), count=30):
     """Fragments, with affinities and an image that vary from one fragment to the next."""
     rng, fragments = np.random.default_rng(seed), cells(shape, count, seed)
     per_fragment = rng.random((2, count + 1))[:, fragments]
@@ -56,7 +56,7 @@ def random_scene(seed, shape=(8, 14, 15), count=30):
 
 
 def random_graph(seed, **keywords):
-    return build_graph(*random_scene(seed, **keywords), NM10)
+    return build_graph(*random_volumes(seed, **keywords), NM10)
 
 
 def painted_on(truth, sections=(4, 12), every=5):

@@ -10,15 +10,15 @@ if TYPE_CHECKING:
     from napari_emseg.core.volume import Volume
     from napari_emseg.io.volumes import read_volume, write_volume
     from napari_emseg.measure.scores import Scores
+    from napari_emseg.model.model import Model
     from napari_emseg.pipeline.apply import predict, segment
-    from napari_emseg.pipeline.dictionary import Dictionary
     from napari_emseg.pipeline.evaluation import evaluate
     from napari_emseg.pipeline.following import follow
-    from napari_emseg.pipeline.model import Model
     from napari_emseg.pipeline.restoring import restore
-    from napari_emseg.pipeline.training import train
     from napari_emseg.proofread.project import Project
     from napari_emseg.proofread.review import Question
+    from napari_emseg.training.dictionary import Dictionary
+    from napari_emseg.training.train import train
 
 __all__ = [
     "Cancelled",
@@ -52,12 +52,12 @@ _HOMES = {
     "io.volumes": ("read_volume", "write_volume"),
     "measure.scores": ("Scores",),
     "pipeline.apply": ("predict", "segment"),
-    "pipeline.dictionary": ("Dictionary",),
+    "training.dictionary": ("Dictionary",),
     "pipeline.evaluation": ("evaluate",),
     "pipeline.following": ("follow",),
-    "pipeline.model": ("Model",),
+    "model.model": ("Model",),
     "pipeline.restoring": ("restore",),
-    "pipeline.training": ("train",),
+    "training.train": ("train",),
     "proofread.project": ("Project",),
     "proofread.review": ("Question",),
 }

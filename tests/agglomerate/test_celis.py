@@ -4,25 +4,25 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import NM10, cells, quiet, random_scene, same_partition
+from helpers import NM10, cells, quiet, random_volumes, same_partition
 from scipy import sparse
 
 from napari_emseg.agglomerate.celis.changes import components_after
 from napari_emseg.agglomerate.celis.descent import Descent
 from napari_emseg.agglomerate.celis.descriptors import BITS, drawn_pairs, network_inputs
-from napari_emseg.agglomerate.celis.energies import Energies, layer_shapes
+from napari_emseg.agglomerate.celis.energies import EnergyModel, layer_shapes
 from napari_emseg.agglomerate.celis.expert import Bodies, oracle
-from napari_emseg.agglomerate.celis.landscape import UNIT, Landscape
-from napari_emseg.agglomerate.celis.ledger import Ledger
+from napari_emseg.agglomerate.celis.global_energy import UNIT, GlobalEnergy
+from napari_emseg.agglomerate.celis.history import score_of
+from napari_emseg.agglomerate.celis.merge_queue import MergeQueue
 from napari_emseg.agglomerate.celis.networks import logits
 from napari_emseg.agglomerate.celis.options import KINDS
-from napari_emseg.agglomerate.celis.record import score_of
 from napari_emseg.agglomerate.celis.sampling import Collector, PrioritySample, State
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.affinities import boundary_bytes
-from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import build_graph
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import split_and_merge
@@ -35,7 +35,7 @@ class Features:
 
 def random_energies(names, seed):
     rng = np.random.default_rng(seed)
-    return Energies(
+    return EnergyModel(
         {
             name: {n: rng.normal(0, 0.3, shape) for n, shape in layer_shapes(2, 8).items()}
             | {"pairs": drawn_pairs(KINDS[name], rng)}
@@ -47,16 +47,16 @@ def random_energies(names, seed):
 
 
 class World:
-    """A landscape, and its slow twin, which follows the paper's definitions voxel by voxel."""
+    """A global energy, and its slow twin, which follows the paper's definitions voxel by voxel."""
 
     def __init__(self, names, seed=0, shape=(5, 70, 16), size=NM10, fragments=None, stride=6):
-        drawn, affinities, image = random_scene(seed, shape, 12)
+        drawn, affinities, image = random_volumes(seed, shape, 12)
         self.fragments = drawn * (drawn != 3) if fragments is None else fragments
         self.graph = build_graph(self.fragments, affinities, image, size)
-        self.scene = Scene(self.fragments, boundary_bytes(affinities), image, size)
+        self.volumes = FragmentVolumes(self.fragments, boundary_bytes(affinities), image, size)
         self.energies, self.zoom = random_energies(names, seed), 10 / np.array(size)
-        self.landscape = Landscape.of(
-            self.scene, self.graph, self.energies, stride, "cpu", quiet, Features()
+        self.global_energy = GlobalEnergy.of(
+            self.volumes, self.graph, self.energies, stride, "cpu", quiet, Features()
         )
         self.nothing = np.zeros(len(self.graph.edges), bool)
         self._contacts = {}
@@ -88,7 +88,7 @@ class World:
 
     def energy(self, taken):
         total = 0
-        for name, term in zip(self.energies.kinds, self.landscape.terms, strict=True):
+        for name, term in zip(self.energies.kinds, self.global_energy.terms, strict=True):
             bits = self.descriptors(name, term.field.places, taken)
             inputs = network_inputs(bits, np.arange(len(bits)), term.field.levels, term.hidden)
             total += (
@@ -98,12 +98,12 @@ class World:
 
     def descent(self):
         return Descent(
-            self.landscape, self.graph, MergeHistory.given(self.graph.ids_by_size()), quiet
+            self.global_energy, self.graph, MergeHistory.given(self.graph.ids_by_size()), quiet
         )
 
     def run(self, threshold, graph=None, **options):
         chosen = AgglomerationOptions(method="celis", threshold=threshold, **options)
-        return agglomerate(graph or self.graph, None, chosen, quiet, self.landscape)
+        return agglomerate(graph or self.graph, None, chosen, quiet, self.global_energy)
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -119,7 +119,7 @@ def test_pairs_are_distinct_and_fill_their_box(name):
 def test_descriptors_are_those_of_the_definition(size):
     world = World(KINDS, size=size)
     taken = np.random.default_rng(0).random(len(world.nothing)) < 0.2
-    for name, term in zip(KINDS, world.landscape.terms, strict=True):
+    for name, term in zip(KINDS, world.global_energy.terms, strict=True):
         ((_, rows),) = term.described(components_after(term.field.regions, taken), candidates=False)
         assert np.array_equal(rows.bits, world.descriptors(name, term.field.places, taken))
 
@@ -128,7 +128,7 @@ def test_a_path_outside_the_connectivity_region_does_not_connect():
     fragments = np.ones((1, 8, 120), np.uint32)
     fragments[:, 4:], fragments[..., 90:] = 2, 3
     world = World(["pair-9"], shape=fragments.shape, fragments=fragments)
-    (term,), around = world.landscape.terms, np.array([False, True, True])
+    (term,), around = world.global_energy.terms, np.array([False, True, True])
     change = term.local_energies(around) - term.local_energies(world.nothing)
     is_near = term.field.places[:, 2] >= 48  # these regions reach the bend at 90
     assert change[is_near & (term.field.places[:, 2] < 70)].any()
@@ -141,8 +141,10 @@ def test_the_inputs_count_the_pairs_by_the_membrane_between_them():
     world = World(["pair-9"], shape=fragments.shape, fragments=fragments, stride=8)
     wall = np.zeros(fragments.shape, np.uint8)
     wall[4] = 255
-    scene, pairs = world.scene._replace(membranes=wall), world.energies.kinds["pair-9"]["pairs"]
-    (term,) = Landscape.of(scene, world.graph, world.energies, 8, "cpu", quiet, Features()).terms
+    volumes, pairs = world.volumes._replace(membranes=wall), world.energies.kinds["pair-9"]["pairs"]
+    (term,) = GlobalEnergy.of(
+        volumes, world.graph, world.energies, 8, "cpu", quiet, Features()
+    ).terms
     assert term.field.places[0].tolist() == [4, 4, 4]
     bits = world.descriptors("pair-9", term.field.places[:1], world.nothing)
     row = network_inputs(bits, np.zeros(1, int), term.field.levels, term.hidden)[0]
@@ -165,15 +167,15 @@ def test_at_every_step_each_change_equals_a_recomputation(names, seed):
     while True:
         now, alone = world.energy(taken), np.eye(len(taken), dtype=bool)
         changes = np.array([world.energy(taken | one) - now for one in alone])
-        assert descent.ledger.energy == pytest.approx(now, abs=0.05)
-        np.testing.assert_allclose(descent.ledger.changes / UNIT, changes, atol=0.05)
+        assert descent.queue.energy == pytest.approx(now, abs=0.05)
+        np.testing.assert_allclose(descent.queue.changes / UNIT, changes, atol=0.05)
         action, _ = descent.next_action()
         if not descent.step(1):
             break
         assert changes[action] < changes[np.abs(changes) > 0.05].min() + 0.1
         taken[action], steps = True, steps + 1
     assert steps >= len(descent) >= 6
-    survivors = descent.ledger.survivors
+    survivors = descent.queue.survivors
     assert np.all(np.diff(survivors) <= 0)
     assert survivors[-1] < survivors[0] / 2
 
@@ -214,8 +216,8 @@ def test_constraints_and_a_start_are_obeyed():
 
 def test_the_effect_of_a_merge_is_its_change_and_lies_near_its_contact():
     world = World(["pair-9"], stride=2)
-    change, (values, stride) = world.landscape.effect(world.nothing, np.array([2]))
-    assert change == pytest.approx(world.descent().ledger.changes[2] / UNIT, abs=0.05)
+    change, (values, stride) = world.global_energy.effect(world.nothing, np.array([2]))
+    assert change == pytest.approx(world.descent().queue.changes[2] / UNIT, abs=0.05)
     assert 8 * values.sum() == pytest.approx(change, abs=0.05)
     for end in world.graph.edges[2]:
         gaps = np.argwhere(values)[:, None] * stride + 1 - np.argwhere(world.fragments == end)
@@ -223,7 +225,7 @@ def test_the_effect_of_a_merge_is_its_change_and_lies_near_its_contact():
 
 
 def test_the_oracle_takes_the_best_merge_each_time_until_none_helps():
-    fragments, affinities, image = random_scene(0)
+    fragments, affinities, image = random_volumes(0)
     graph, truth = build_graph(fragments, affinities, image, NM10), cells(fragments.shape, 4, 1)
     overlap = Overlap.of(fragments, truth, truth > 0)
     history, bodies = oracle(graph, overlap), Bodies(overlap, graph.node_count)
@@ -258,9 +260,9 @@ def test_a_priority_sample_has_its_size_and_unbiased_sums():
 def test_a_sampled_merge_has_the_centres_that_make_up_its_change(monkeypatch):
     monkeypatch.setattr("napari_emseg.agglomerate.celis.sampling.CENTRES", 3000)
     world = World(["pair-17"])
-    (term,), taken = world.landscape.terms, np.arange(len(world.nothing)) < 3
+    (term,), taken = world.global_energy.terms, np.arange(len(world.nothing)) < 3
     changes, collector = (
-        Ledger(world.landscape, taken, quiet).changes,
+        MergeQueue(world.global_energy, taken, quiet).changes,
         Collector(200, np.random.default_rng(0)),
     )
     collector.add([term], State(taken, np.sign(changes) * 1.0, np.ones(len(taken))))

@@ -12,10 +12,10 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.graph.region_graph import RegionGraph, build_graph
-from napari_emseg.graph.statistics import MITOCHONDRION, OPINION, ROW, SAY
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.graph.statistics import MITOCHONDRION, RESCORED_AREA, RESCORED_LOG_ODDS, ROW
+from napari_emseg.model.model import contents_of
 
-FOREST = parts_of(None).forest
+FOREST = contents_of(None).forest
 
 
 def drawn(areas):
@@ -27,8 +27,8 @@ def drawn(areas):
 
 def with_opinions(graph, log_odds, say=1.0):
     statistics = graph.edge_statistics.copy()
-    statistics[:, SAY] = say * statistics[:, 0]
-    statistics[:, OPINION] = statistics[:, SAY] * log_odds
+    statistics[:, RESCORED_AREA] = say * statistics[:, 0]
+    statistics[:, RESCORED_LOG_ODDS] = statistics[:, RESCORED_AREA] * log_odds
     return dataclasses.replace(graph, edge_statistics=statistics)
 
 

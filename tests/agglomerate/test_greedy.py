@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import NM10, quiet, random_graph, random_scene, same_partition
+from helpers import NM10, quiet, random_graph, random_volumes, same_partition
 from sklearn.ensemble import RandomForestClassifier
 
 from napari_emseg import Cancelled
@@ -12,7 +12,7 @@ from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.forest import forest_from_sklearn, forest_vote
 from napari_emseg.graph.features import graph_features
 from napari_emseg.graph.region_graph import build_graph
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.model.model import contents_of
 
 
 @pytest.fixture(scope="module")
@@ -171,11 +171,11 @@ def test_a_long_run_reports_and_can_be_cancelled():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_body_with_many_edges_never_merges_on_an_outdated_score(seed):
-    fragments, affinities, image = random_scene(seed, shape=(3, 60, 60), count=500)
+    fragments, affinities, image = random_volumes(seed, shape=(3, 60, 60), count=500)
     fragments[0] = 1  # it touches nearly every other fragment
     graph = build_graph(dense_ids(fragments), affinities, image, NM10)
     assert np.count_nonzero(graph.edges == 1) > 300
-    forest = parts_of(None).forest
+    forest = contents_of(None).forest
     history = merge_greedily(graph, forest, Policy.STANDARD, 1.0, quiet)
     assert len(history) == graph.node_count - 2
     table = np.arange(graph.node_count)

@@ -3,9 +3,14 @@ import pytest
 from helpers import NM10, cells, membranes, quiet
 
 from napari_emseg.agglomerate import classifier
-from napari_emseg.agglomerate.active import Learner
-from napari_emseg.agglomerate.examples import Case, EdgeExamples, proposed_examples, true_neurons
-from napari_emseg.agglomerate.greedy import Policy, Teacher, merge_greedily
+from napari_emseg.agglomerate.active import ActiveLearner
+from napari_emseg.agglomerate.examples import (
+    EdgeExamples,
+    LabelledGraph,
+    proposed_examples,
+    true_neurons,
+)
+from napari_emseg.agglomerate.greedy import MergeOracle, Policy, merge_greedily
 from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.agglomerate.voters import checked_voter, train_voter
 from napari_emseg.core.affinities import affinities_from_map
@@ -23,7 +28,7 @@ def case_of(seed):
     fragments = ids.reshape(neurons.shape).astype(np.uint32) + 1
     boundary = (0.4 * membranes(fragments) + 0.2 * rng.random(neurons.shape)).astype(np.float32)
     graph = build_graph(fragments, affinities_from_map(boundary), -2 * membranes(neurons), NM10)
-    return Case(graph, Overlap.of(fragments, neurons, neurons > 0))
+    return LabelledGraph(graph, Overlap.of(fragments, neurons, neurons > 0))
 
 
 def is_real(case):
@@ -37,9 +42,9 @@ def accuracy(case, forest):
 def test_a_teacher_allows_every_right_merge_and_no_other_and_notes_them_all():
     graph, overlap, _ = case_of(0)
     neurons = true_neurons(graph, overlap)
-    teacher = Teacher.of(neurons, 100_000)
-    history = merge_greedily(graph, None, Policy.STANDARD, 1, quiet, teacher)
-    table, rows = history.table(len(history)), teacher.proposals[: teacher.filled[0]]
+    oracle = MergeOracle.of(neurons, 100_000)
+    history = merge_greedily(graph, None, Policy.STANDARD, 1, quiet, oracle)
+    table, rows = history.table(len(history)), oracle.proposals[: oracle.filled[0]]
     assert np.array_equal(neurons[table], neurons)
     assert not np.equal(*neurons[graph.contracted(table).edges.T]).any()
     assert np.count_nonzero(rows[:, -1] == 0) == len(history) < len(rows)
@@ -75,7 +80,7 @@ def test_a_voter_learns_what_no_line_could(kind):
 
 def test_a_few_answers_teach_what_the_first_guess_lacks():
     case, unseen = case_of(0), case_of(1)
-    learner, real, edges = Learner(case.graph, None), is_real(case), case.graph.edges
+    learner, real, edges = ActiveLearner(case.graph, None), is_real(case), case.graph.edges
     asked, forest = np.zeros(len(edges), bool), None
     for _ in range(6):
         asked[learner.most_informative(forest, edges[asked & ~real], edges[asked & real])[:10]] = (
@@ -88,7 +93,7 @@ def test_a_few_answers_teach_what_the_first_guess_lacks():
 
 def test_what_follows_from_the_answers_is_not_asked():
     graph = case_of(0).graph
-    learner, pairs = Learner(graph, None), set(map(tuple, graph.edges.tolist()))
+    learner, pairs = ActiveLearner(graph, None), set(map(tuple, graph.edges.tolist()))
     a, b, c = next((a, b, c) for a, b in pairs for x, c in pairs if x == b and (a, c) in pairs)
     implied = graph.rows_of(np.array([[a, c]]))[0]
     assert implied in learner.most_informative(None, np.array([[a, b]]), NONE)

@@ -15,7 +15,7 @@ from napari_emseg.boundaries.labels import UNKNOWN, mark_unknown
 from napari_emseg.boundaries.method import Example
 from napari_emseg.core.blocks import shared_part, whole
 from napari_emseg.core.errors import StopTraining
-from napari_emseg.pipeline.lessons import lesson_for
+from napari_emseg.training.boundaries import training_setup
 
 THICK = (40.0, 5.0, 5.0)
 CPU = torch.device("cpu")
@@ -28,8 +28,10 @@ def drawn(shape, seed):
 
 def train(steps, voxel_size=NM10, seed=0, progress=quiet, held_out=None):
     examples, held_out = [drawn((16, 32, 32), 0)], [held_out or drawn((16, 32, 32), 1)]
-    lesson = lesson_for("convnet", voxel_size, None, 0, {"width": 8, "steps": steps, "seed": seed})
-    return Convnet.train(examples, held_out, lesson, progress)
+    setup = training_setup(
+        "convnet", voxel_size, None, 0, {"width": 8, "steps": steps, "seed": seed}
+    )
+    return Convnet.train(examples, held_out, setup, progress)
 
 
 def test_thick_sections_are_not_pooled_until_the_plane_catches_up():
@@ -146,14 +148,14 @@ def test_stopping_keeps_the_best_state_not_the_last():
             raise StopTraining
 
     network = train(10_000, progress=stop_at_40, held_out=contrary).network
-    kept = fit._Referee(network, [contrary], NM10).judge(fit.LearningCurve(0, 0)).held_out_loss
+    kept = fit._Validator(network, [contrary], NM10).validate(fit.LearningCurve(0, 0)).held_out_loss
     assert kept == pytest.approx(min(checks), rel=0.01)
     assert checks[-1] > 1.1 * kept
 
 
 def test_thick_sections_start_from_the_bundled_network():
     example = drawn((6, 32, 32), 0)
-    lesson = lesson_for("convnet", THICK, None, 0, {"steps": 1})
-    trained = Convnet.train([example], [], lesson, quiet).network.head.weight.detach()
-    start = adapted(lesson.start, THICK).head.weight.detach()
+    setup = training_setup("convnet", THICK, None, 0, {"steps": 1})
+    trained = Convnet.train([example], [], setup, quiet).network.head.weight.detach()
+    start = adapted(setup.start, THICK).head.weight.detach()
     assert 0 < (trained - start).norm() < 0.05 * start.norm()

@@ -9,12 +9,12 @@ from napari_emseg.boundaries.pixels.bank import UNIT
 from napari_emseg.boundaries.pixels.filters import FilterBank
 from napari_emseg.boundaries.pixels.network import WithNetwork
 from napari_emseg.core.intensity import standardise
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.model.model import contents_of
 
 
 @torch.no_grad()
 def test_a_network_made_flat_sees_a_section_as_the_original_sees_its_repeats(raw):
-    start, section = parts_of(None).network, torch.from_numpy(standardise(raw)[10, :48, :48])
+    start, section = contents_of(None).network, torch.from_numpy(standardise(raw)[10, :48, :48])
     flat = adapted(start, (np.inf, 10, 10))(section[None, None, None])[0, 1:3, 0]
     deep = adapted(start, NM10)(section.expand(1, 1, 104, -1, -1))[0, 1:3, 48:56].mean(1)
     assert np.corrcoef(flat.flatten(), deep.flatten())[0, 1] > 0.98
@@ -32,7 +32,7 @@ def test_weights_fit_any_other_voxel_size(sizes):
 
 def test_the_networks_features_hardly_depend_on_the_box(raw):
     image, filters = standardise(raw), FilterBank(NM10, flat=False)
-    bank = WithNetwork(filters, adapted(parts_of(None).network, NM10), torch.device("cpu"))
+    bank = WithNetwork(filters, adapted(contents_of(None).network, NM10), torch.device("cpu"))
     large, small = bank(image, np.s_[0:24, 0:56, 0:56]), bank(image, np.s_[11:12, 13:40, 21:42])
     expected = large[filters.count :, 11:12, 13:40, 21:42] / UNIT
     assert np.abs(small[filters.count :] / UNIT - expected).mean() < 0.05 * expected.std()

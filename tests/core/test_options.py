@@ -5,7 +5,7 @@ from napari_emseg import InputError
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.volume import parse_voxel_size
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.pipeline.options import TRAIN_OPTIONS
+from napari_emseg.training.options import TRAIN_OPTIONS
 
 
 @pytest.mark.parametrize(

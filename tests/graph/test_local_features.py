@@ -10,7 +10,7 @@ from napari_emseg.core.affinities import affinities_from_map
 from napari_emseg.graph.local import growth, interface, learned, level_sets, rays, shape, sift
 from napari_emseg.graph.local.describer import Describer, Edges
 from napari_emseg.graph.local.groups import ATOMS, GROUPS
-from napari_emseg.graph.local.points import Scene, decision_points
+from napari_emseg.graph.local.points import FragmentVolumes, decision_points
 from napari_emseg.graph.local.rivals import rivals
 from napari_emseg.graph.local.summaries import summarised
 from napari_emseg.graph.local.windows import OUTSIDE, RADIUS, Windows, middle
@@ -19,78 +19,79 @@ from napari_emseg.graph.region_graph import build_graph
 Z, Y, X = np.indices((41,) * 3) - 20
 
 
-def scene_of(fragments, boundary=None, image=None, size=NM10):
+def volumes_of(fragments, boundary=None, image=None, size=NM10):
     boundary = np.zeros(fragments.shape) if boundary is None else boundary
     image = np.zeros(fragments.shape) if image is None else image
     levels = np.rint(255 * boundary).astype(np.uint8)
-    return Scene(fragments.astype(np.uint32), levels, image.astype(np.float32), size)
+    return FragmentVolumes(fragments.astype(np.uint32), levels, image.astype(np.float32), size)
 
 
-def window(scene, point=(20, 20, 20), augment=(), count=1, sizes=(1, 2)):
+def window(volumes, point=(20, 20, 20), augment=(), count=1, sizes=(1, 2)):
     pairs, sizes, points = (np.tile(row, (count, 1)) for row in ((1, 2), sizes, point))
-    return Windows(scene, np.arange(9), pairs, sizes, points, augment, np.random.default_rng(0))
+    return Windows(volumes, np.arange(9), pairs, sizes, points, augment, np.random.default_rng(0))
 
 
 def cut_tube(wall=0.0, radius=4):
     """One tube along x, in two halves, in a mantle of membrane."""
     inside = np.hypot(Z, Y) <= radius
-    return window(scene_of(inside * (1 + (X > 0)), np.where(inside, wall * (np.abs(X) <= 1), 1)))
+    return window(volumes_of(inside * (1 + (X > 0)), np.where(inside, wall * (np.abs(X) <= 1), 1)))
 
 
 def two_tubes():
     first, second = (np.hypot(Z, Y - at) <= 4 for at in (-4, 5))
-    return window(scene_of(first + 2 * second, ~(first | second) | (np.abs(Y - 0.5) < 1)))
+    return window(volumes_of(first + 2 * second, ~(first | second) | (np.abs(Y - 0.5) < 1)))
 
 
-def noisy_scene(seed, shape=(20, 30, 30), count=12):
+def noisy_volumes(seed, shape=(20, 30, 30), count=12):
     rng, fragments = np.random.default_rng(seed), cells(shape, count, seed)
     boundary = 0.5 * membranes(fragments) + 0.5 * rng.random(shape)
-    return scene_of(fragments, boundary, ndimage.gaussian_filter(rng.normal(0, 5, shape), 1.5))
+    return volumes_of(fragments, boundary, ndimage.gaussian_filter(rng.normal(0, 5, shape), 1.5))
 
 
-def edges_of(scene):
-    affinities = affinities_from_map(scene.membranes / np.float32(255))
-    graph = build_graph(scene.fragments, affinities, scene.image, scene.voxel_size)
-    return Edges(scene, np.arange(graph.node_count), graph, np.arange(len(graph.edges)))
+def edges_of(volumes):
+    affinities = affinities_from_map(volumes.membranes / np.float32(255))
+    graph = build_graph(volumes.fragments, affinities, volumes.image, volumes.voxel_size)
+    return Edges(volumes, np.arange(graph.node_count), graph, np.arange(len(graph.edges)))
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_decision_point_is_a_face_between_its_two_regions(seed):
-    scene, table = noisy_scene(seed), np.r_[0, np.random.default_rng(seed).integers(1, 7, 12)]
-    pairs = edges_of(scene).graph.contracted(table).edges[::2]
-    points = decision_points(scene, table, pairs)
+    volumes, table = noisy_volumes(seed), np.r_[0, np.random.default_rng(seed).integers(1, 7, 12)]
+    pairs = edges_of(volumes).graph.contracted(table).edges[::2]
+    points = decision_points(volumes, table, pairs)
     assert np.all(np.abs(points[:, 0] - points[:, 1]).sum(axis=1) == 1)
-    assert np.array_equal(np.sort(table[scene.fragments[tuple(points.T)]].T), pairs)
+    assert np.array_equal(np.sort(table[volumes.fragments[tuple(points.T)]].T), pairs)
 
 
 def test_it_lies_at_a_gap_in_the_membrane_and_else_in_the_middle():
     fragments, pair = 1 + (X > 0), np.array([[1, 2]])
     for gap, expected in ((Z < -99, [20, 20, 21]), ((Z == 9) & (Y == -7), [29, 13, 21])):
-        point = decision_points(scene_of(fragments, ~gap), np.arange(3), pair)[0, 0]
+        point = decision_points(volumes_of(fragments, ~gap), np.arange(3), pair)[0, 0]
         assert point.tolist() == expected
 
 
 def test_a_window_is_a_crop_with_the_smaller_region_first_and_the_outside_marked():
-    scene = noisy_scene(0, (41,) * 3, 4)
-    found = window(scene, (20, 20, 10), sizes=(5, 3))
-    assert np.array_equal(found.image[0, :, :, 6:], scene.image[4:37, 4:37, :27])
-    assert np.array_equal(found.masks[0, 0, :, :, 6:], scene.fragments[4:37, 4:37, :27] == 2)
+    volumes = noisy_volumes(0, (41,) * 3, 4)
+    found = window(volumes, (20, 20, 10), sizes=(5, 3))
+    assert np.array_equal(found.image[0, :, :, 6:], volumes.image[4:37, 4:37, :27])
+    assert np.array_equal(found.masks[0, 0, :, :, 6:], volumes.fragments[4:37, 4:37, :27] == 2)
     assert np.all(found.parts[0, :, :, :6] == OUTSIDE)
 
 
 def test_a_window_has_cubic_cells_on_any_grid():
     ball = (4 * Z) ** 2 + (Y / 2) ** 2 + (X / 2) ** 2 <= 64
-    spans = np.ptp(np.argwhere(window(scene_of(ball, size=(40, 5, 5))).masks[0, 0]), axis=0)
+    spans = np.ptp(np.argwhere(window(volumes_of(ball, size=(40, 5, 5))).masks[0, 0]), axis=0)
     assert np.all(np.abs(spans - 17) <= [4, 1, 1])  # a section is 4 cells thick
 
 
 def test_each_augmentation_draws_just_the_papers_variants():
-    scene = noisy_scene(1, (41,) * 3, 2)
-    plain = window(scene)
+    volumes = noisy_volumes(1, (41,) * 3, 2)
+    plain = window(volumes)
 
     def variants(augment, name, count):
         return {
-            cube.tobytes() for cube in getattr(window(scene, augment=[augment], count=count), name)
+            cube.tobytes()
+            for cube in getattr(window(volumes, augment=[augment], count=count), name)
         }
 
     flips = [axes for n in range(4) for axes in itertools.combinations(range(3), n)]
@@ -99,7 +100,9 @@ def test_each_augmentation_draws_just_the_papers_variants():
     ]
     assert variants("isometry", "image", 120) == {cube.tobytes() for cube in turned}
     shifts = itertools.product((19, 20, 21), repeat=3)
-    assert variants("jitter", "image", 220) == {window(scene, at).image.tobytes() for at in shifts}
+    assert variants("jitter", "image", 220) == {
+        window(volumes, at).image.tobytes() for at in shifts
+    }
     assert variants("swap", "masks", 10) == {plain.masks.tobytes(), plain.masks[:, ::-1].tobytes()}
 
 
@@ -114,7 +117,7 @@ def test_summaries_equal_scipys():
 
 
 def test_interface_statistics_of_a_known_image():
-    found = window(scene_of(1 + (X > 0), (X > 0) * 0.8, 3 * Y + 4 * X))
+    found = window(volumes_of(1 + (X > 0), (X > 0) * 0.8, 3 * Y + 4 * X))
     boundary, image = interface.boundary(found)[0], interface.image(found)[0]
     np.testing.assert_allclose(boundary[[0, 4, 8, 9, 27]], [0.4, 0, 0.8, 0.2, 2 * 29**2], atol=1e-6)
     np.testing.assert_allclose(image[[0, 9, 18]], [2, 5, 0], atol=1e-5)
@@ -122,7 +125,7 @@ def test_interface_statistics_of_a_known_image():
 
 def test_growth_meets_at_the_lowest_pass_and_proximity_spans_the_wall():
     wall = (np.abs(X) <= 2) * np.where((Z == 3) & (Y == 4), 0.4, 0.8)
-    found = window(scene_of(1 + (X > 0), wall))
+    found = window(volumes_of(1 + (X > 0), wall))
     level, away = growth.growth(found)[0]
     assert level == pytest.approx(0.4)
     assert 5 <= away <= np.hypot(5, 2)
@@ -131,7 +134,7 @@ def test_growth_meets_at_the_lowest_pass_and_proximity_spans_the_wall():
 
 def test_the_flood_is_a_seeded_watershed():
     heights = ndimage.gaussian_filter(np.random.default_rng(0).random(X.shape), 2)
-    found = window(scene_of((X < -9) + 2 * (X > 9), (heights - heights.min()) / np.ptp(heights)))
+    found = window(volumes_of((X < -9) + 2 * (X > 9), (heights - heights.min()) / np.ptp(heights)))
     flood, inner = growth.flooded(found), np.s_[0, 1:-1, 1:-1, 1:-1]
     seeds = (flood.owner * (flood.level == 0))[inner]
     assert np.count_nonzero(seeds == 1) == pytest.approx(
@@ -154,7 +157,7 @@ def test_rays_stop_at_a_wall_that_is_higher_than_their_threshold():
     assert not across[:3].any()
     assert across[3:].all()
     radius = np.sqrt(Z**2 + Y**2 + X**2)
-    lengths = rays.rays(window(scene_of(radius <= 6, radius > 10)))[0, :6]
+    lengths = rays.rays(window(volumes_of(radius <= 6, radius > 10)))[0, :6]
     np.testing.assert_allclose(lengths, [9.5] * 5 + [5.5], atol=0.6)
 
 
@@ -167,13 +170,13 @@ def test_shape_diameter_follows_the_width():
 def test_convex_hulls_of_a_box_and_of_a_hollow_one():
     box = (np.abs(Z) <= 2) & (np.abs(Y) <= 3) & (X >= -4) & (X <= 0)
     hollow = (np.abs(Z) <= 2) & (np.abs(Y) <= 2) & (X >= 1) & (X <= 5) & ((Z != 0) | (Y != 0))
-    found = shape.convex_hull(window(scene_of(box + 2 * hollow)))[0]
+    found = shape.convex_hull(window(volumes_of(box + 2 * hollow)))[0]
     np.testing.assert_allclose(found[:4], [175, 120, 0, 5], atol=1e-6)
 
 
 def test_the_shape_context_of_a_ball_lies_in_one_shell():
     ball = np.sqrt(Z**2 + Y**2 + X**2) <= 14
-    shells = (shape.contexts(window(scene_of(ball))) ** 2).reshape(5, -1).sum(axis=1)
+    shells = (shape.contexts(window(volumes_of(ball))) ** 2).reshape(5, -1).sum(axis=1)
     np.testing.assert_allclose(shells, [0, 0, 0, 1, 0])
 
 
@@ -186,11 +189,13 @@ def test_the_level_set_flows_along_a_tube_and_not_through_a_membrane():
 
 
 def test_sift_does_not_change_with_a_quarter_turn_or_with_contrast():
-    scene = noisy_scene(2, (41,) * 3, 2)
-    other = scene._replace(image=np.ascontiguousarray(3 * np.rot90(scene.image, axes=(0, 2)) + 1))
+    volumes = noisy_volumes(2, (41,) * 3, 2)
+    other = volumes._replace(
+        image=np.ascontiguousarray(3 * np.rot90(volumes.image, axes=(0, 2)) + 1)
+    )
     own, turned, elsewhere = (
         sift.descriptors(found)[0, 0]
-        for found in (window(scene), window(other), window(scene, (16, 24, 17)))
+        for found in (window(volumes), window(other), window(volumes, (16, 24, 17)))
     )
     assert own @ turned > 0.98
     assert own @ elsewhere < 0.7
@@ -205,7 +210,7 @@ def test_omp_finds_the_atoms_that_made_the_data():
 
 
 def test_each_pooling_is_the_mean_code_over_its_own_region():
-    found = window(scene_of(np.where(np.abs(Y) > 4, 0, 1 + (X > 0)), image=Z / 9 + np.sin(X)))
+    found = window(volumes_of(np.where(np.abs(Y) > 4, 0, 1 + (X > 0)), image=Z / 9 + np.sin(X)))
     atoms = np.random.default_rng(0).normal(0, 0.05, (2, ATOMS, 3, 5, 5, 5)).astype(np.float32)
     channels = (found.image[0], 3 * found.boundary[0] - 1, 2.0 * found.masks[0].any(axis=0) - 1)
     response = sum(map(ndimage.correlate, channels, atoms[0, 0]))
@@ -224,12 +229,12 @@ def test_each_pooling_is_the_mean_code_over_its_own_region():
 
 
 def test_end_to_end_is_the_bare_voxels():
-    scene = noisy_scene(0, (41,) * 3, 2)
-    fine = learned.end_to_end(window(scene)).reshape(4, 11, 11, 11)
-    assert np.array_equal(fine[0], middle(scene.image, 5))
-    assert np.array_equal(fine[3], middle(scene.fragments, 5) == 2)
-    coarse = learned.end_to_end_coarse(window(scene)).reshape(4, 11, 11, 11)
-    expected = middle(ndimage.uniform_filter(scene.image, 3), 10, 2)
+    volumes = noisy_volumes(0, (41,) * 3, 2)
+    fine = learned.end_to_end(window(volumes)).reshape(4, 11, 11, 11)
+    assert np.array_equal(fine[0], middle(volumes.image, 5))
+    assert np.array_equal(fine[3], middle(volumes.fragments, 5) == 2)
+    coarse = learned.end_to_end_coarse(window(volumes)).reshape(4, 11, 11, 11)
+    expected = middle(ndimage.uniform_filter(volumes.image, 3), 10, 2)
     np.testing.assert_allclose(coarse[0], expected, atol=1e-5)
 
 
@@ -245,19 +250,19 @@ def test_rivals_against_a_plain_loop():
 
 
 @pytest.mark.parametrize(
-    "scene",
+    "volumes",
     [
-        noisy_scene(0, count=5),
-        noisy_scene(1, (1, 9, 9), 4)._replace(voxel_size=(40, 4, 4)),
-        scene_of(np.arange(1, 5).reshape(1, 2, 2)),
+        noisy_volumes(0, count=5),
+        noisy_volumes(1, (1, 9, 9), 4)._replace(voxel_size=(40, 4, 4)),
+        volumes_of(np.arange(1, 5).reshape(1, 2, 2)),
     ],
 )
-def test_every_group_fills_its_columns_whatever_the_volume(scene):
-    edges = edges_of(scene)
+def test_every_group_fills_its_columns_whatever_the_volume(volumes):
+    edges = edges_of(volumes)
     describer = Describer.learn(list(GROUPS), [edges], np.random.default_rng(0))
     Describer.checked(describer.groups, describer.codebooks)
     plain, varied = (describer.describe(edges, quiet, a) for a in ((), ("swap", "jitter")))
     assert np.isfinite([plain, varied]).all()
-    if min(scene.fragments.shape) > RADIUS:
+    if min(volumes.fragments.shape) > RADIUS:
         stops = np.cumsum([group.width for group in GROUPS.values()])
         assert all(part.std(axis=0).any() for part in np.split(plain, stops[:-1], axis=1))

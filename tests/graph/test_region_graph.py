@@ -2,7 +2,7 @@ from collections import defaultdict
 
 import numpy as np
 import pytest
-from helpers import NM10, random_scene
+from helpers import NM10, random_volumes
 
 from napari_emseg.graph.features import graph_features
 from napari_emseg.graph.region_graph import build_graph
@@ -23,7 +23,7 @@ def assert_summarises(found, values):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_against_a_loop_over_voxels(seed):
-    fragments, affinities, image = random_scene(seed)
+    fragments, affinities, image = random_volumes(seed)
     fragments[fragments == 3] = 0
     contacts = defaultdict(list)
     for voxel in np.ndindex(fragments.shape):
@@ -48,7 +48,7 @@ def test_against_a_loop_over_voxels(seed):
 
 
 def test_merged_statistics_equal_those_of_merged_fragments():
-    fragments, affinities, image = random_scene(0)
+    fragments, affinities, image = random_volumes(0)
     graph = build_graph(fragments, affinities, image, NM10)
     table = np.arange(graph.node_count, dtype=np.uint32)
     table[1:-1] = np.random.default_rng(0).integers(1, 9, len(table) - 2)

@@ -6,7 +6,7 @@ import napari_emseg
 from napari_emseg import InputError, Model, Volume
 from napari_emseg.boundaries.pixels.store import Tile
 from napari_emseg.painting.advice import most_doubtful
-from napari_emseg.painting.live import LiveClassifier, verdict
+from napari_emseg.painting.live import LiveClassifier, class_and_doubt
 from napari_emseg.painting.strokes import Strokes
 
 TILE = Tile(0, (20, 0, 0))
@@ -28,12 +28,14 @@ def test_the_preview_in_any_plane_is_what_the_model_predicts_for_the_volume(raw,
     image, tiles = 255 - raw, [TILE, Tile(1, (0, 9, 0)), Tile(2, (0, 0, 30))]
     seen = live(image, method, bands=6).see(strokes, tiles, quiet)
     size = {"voxel_size": NM10, "progress": quiet}
-    expected = verdict(napari_emseg.predict(image, model=seen.learnt.model, **size))
+    expected = class_and_doubt(napari_emseg.predict(image, model=seen.learnt.model, **size))
     headless = napari_emseg.train(image, classes=strokes, boundary_method=method, bands=6, **size)
     for tile in tiles:
         assert np.mean(seen.tiles[tile][0] == expected[0][tile.box(raw.shape)]) > 0.999
     assert (
-        np.mean(verdict(napari_emseg.predict(image, model=headless, **size))[0] == expected[0])
+        np.mean(
+            class_and_doubt(napari_emseg.predict(image, model=headless, **size))[0] == expected[0]
+        )
         > 0.97
     )
 
@@ -75,7 +77,7 @@ def test_of_a_terabyte_only_the_view_is_read_and_only_once(raw, truth):
 
 def test_doubt_is_one_minus_the_lead():
     probabilities = np.array([[0.1, 0.5, 1], [0.7, 0.5, 0], [0.2, 0, 0]], np.float32)
-    assert verdict(probabilities).tolist() == [[2, 1, 1], [128, 255, 0]]
+    assert class_and_doubt(probabilities).tolist() == [[2, 1, 1], [128, 255, 0]]
 
 
 def test_advice_prefers_a_doubtful_area_to_a_line_and_avoids_paint_and_earlier_advice():

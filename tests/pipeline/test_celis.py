@@ -8,11 +8,11 @@ from helpers import NM10, ROOT, SAMPLE, cells, membranes, quiet
 
 from napari_emseg import InputError, Model, Project, evaluate, segment, train
 from napari_emseg.agglomerate.celis import training
-from napari_emseg.agglomerate.celis.record import probability_of
+from napari_emseg.agglomerate.celis.history import probability_of
 from napari_emseg.cli import main
-from napari_emseg.pipeline.archive import read_archive, write_archive
+from napari_emseg.model.archive import read_archive, write_archive
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import segment_fully
-from napari_emseg.pipeline.model import parts_of
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
 STORED = ROOT / "tests" / "data" / "format-2-celis.emseg-model"
@@ -65,7 +65,7 @@ def test_a_single_section_and_a_speck(raw, box):
 
 
 def test_a_model_without_an_energy_borrows_the_bundled_one(raw):
-    plain, notices = Model(dataclasses.replace(parts_of(None), energies=None)), []
+    plain, notices = Model(dataclasses.replace(contents_of(None), energies=None)), []
     options = {
         "method": "celis",
         "voxel_size": NM10,

@@ -1,4 +1,4 @@
-"""Judges, mitochondria and answers, through the public calls and the command."""
+"""Second classifiers, mitochondria and answers, through the public calls and the command."""
 
 import numpy as np
 import pytest
@@ -9,14 +9,14 @@ from napari_emseg import InputError, Model, Project, evaluate, segment, train, w
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.boundaries.given import given_mitochondria
 from napari_emseg.cli import main
-from napari_emseg.graph.statistics import SAY
-from napari_emseg.pipeline.archive import read_archive, write_archive
+from napari_emseg.graph.statistics import RESCORED_AREA
+from napari_emseg.model.archive import read_archive, write_archive
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import segment_fully
-from napari_emseg.pipeline.model import parts_of
 from napari_emseg.proofread.tutor import Tutor
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
-JUDGED = ROOT / "tests" / "data" / "format-2-judge.emseg-model"
+WITH_SECOND = ROOT / "tests" / "data" / "format-2-judge.emseg-model"
 
 
 def tissue(seed):
@@ -38,8 +38,8 @@ def tissue(seed):
 def test_the_choices_of_training_reach_a_model_that_survives_its_file(options, tmp_path):
     (image, neurons, given), (other, truth, steps) = tissue(0), tissue(1)
     model = train(image, neurons, **given, **options)
-    judge = parts_of(model).judge
-    assert (judge and judge.describer.groups) == (
+    second_classifier = contents_of(model).second_classifier
+    assert (second_classifier and second_classifier.describer.groups) == (
         ("image", "shape-context") if "sure" in options else None
     )
     model.save(tmp_path / "m")
@@ -51,14 +51,14 @@ def test_the_choices_of_training_reach_a_model_that_survives_its_file(options, t
 def test_costly_features_are_kept_for_the_edges_in_doubt():
     image, _, given = tissue(0)
     graphs = (segment_fully(image, model=None, sure=s, **given).graph for s in (0, 0.3, 0.5))
-    every, some, none = (np.mean(graph.edge_statistics[:, SAY] > 0) for graph in graphs)
+    every, some, none = (np.mean(graph.edge_statistics[:, RESCORED_AREA] > 0) for graph in graphs)
     assert every == 1 > some > none == 0
 
 
-def test_a_stored_judge_of_every_group_still_judges_as_it_did():
+def test_a_stored_second_classifier_of_every_group_still_scores_as_it_did():
     image, _, given = tissue(2)
-    graph = segment_fully(image[:, :24, :24], model=JUDGED, sure=0, **cropped(given)).graph
-    stored = np.load(JUDGED.with_name("format-2-judge-opinions.npy"))
+    graph = segment_fully(image[:, :24, :24], model=WITH_SECOND, sure=0, **cropped(given)).graph
+    stored = np.load(WITH_SECOND.with_name("format-2-judge-opinions.npy"))
     assert stored.std() > 0.5
     np.testing.assert_allclose(
         graph.edge_statistics[:, -1] / graph.edge_statistics[:, -2], stored, atol=0.25
@@ -73,8 +73,8 @@ def cropped(given):
     ("name", "spoil"),
     [("0/feature", lambda a: a + 9999), ("0/scale", np.zeros_like), ("codebooks/omp", np.ravel)],
 )
-def test_an_unsound_judge(tmp_path, name, spoil):
-    archive = read_archive(JUDGED)
+def test_an_unsound_second_classifier(tmp_path, name, spoil):
+    archive = read_archive(WITH_SECOND)
     archive.arrays[f"judge/{name}"] = spoil(archive.arrays[f"judge/{name}"])
     write_archive(tmp_path / "m", archive)
     with pytest.raises(InputError, match="damaged"):
@@ -98,7 +98,7 @@ def test_bad_choices(raw, truth, options, message):
 def test_labels_and_a_model_teach_merging_and_keep_its_boundaries(raw, truth):
     box = np.s_[:20, :64, :64]
     model = train(raw[box], truth[box], model=Model.bundled(), method="mean", **COMMON)
-    assert parts_of(model).boundaries is parts_of(None).boundaries
+    assert contents_of(model).boundaries is contents_of(None).boundaries
     assert "Boundaries: kept" in model.card
 
 

@@ -6,8 +6,8 @@ from helpers import NM10, ROOT, cells, quiet, same_partition, serial_sections
 
 from napari_emseg import InputError, Model, evaluate, follow, predict, segment, train
 from napari_emseg.agglomerate.methods import LINKERS
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import segment_fully
-from napari_emseg.pipeline.model import parts_of
 
 NEURONS, WALLS = serial_sections()
 COMMON = {"voxel_size": (30, 12, 12), "progress": quiet, "map_membranes": "high"}
@@ -71,14 +71,14 @@ def test_one_neurite_is_followed_both_ways():
 def test_training_tunes_the_linkers_and_teaches_the_tracker(tmp_path):
     options = {"boundaries": WALLS, "edge_features": "none", **COMMON}
     plain = train(-WALLS, NEURONS, **options)
-    assert parts_of(plain).tracker is None
-    assert set(LINKERS) <= parts_of(plain).thresholds.keys()
+    assert contents_of(plain).tracker is None
+    assert set(LINKERS) <= contents_of(plain).thresholds.keys()
     train(-WALLS, NEURONS, method="3c", tracker_steps=3, threshold=0.31, **options).save(
         tmp_path / "m"
     )
     model = Model.load(tmp_path / "m")
     assert (model.method, model.threshold) == ("3c", 0.31)
-    own, bundled = (parts_of(one).tracker["stem.weight"] for one in (model, None))
+    own, bundled = (contents_of(one).tracker["stem.weight"] for one in (model, None))
     assert 0 < np.abs(own - bundled).max() < 0.1
     assert evaluate(linked(None, model=model), NEURONS).vi < 0.05
 
@@ -96,7 +96,7 @@ def test_restoration_is_a_step_of_a_model(raw, truth, tmp_path):
 
 
 def test_a_stored_model_keeps_its_tracker_and_restoration():
-    parts = parts_of(STORED)
+    parts = contents_of(STORED)
     assert (parts.restoration.restore, parts.restoration.restore_block) == ("yes", 8)
     assert evaluate(linked(None, model=STORED), NEURONS).vi < 0.05
     damaged = Model(dataclasses.replace(parts, tracker={"stem.weight": np.zeros(3)}))

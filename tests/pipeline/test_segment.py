@@ -18,7 +18,7 @@ from napari_emseg import (
     predict,
     read_volume,
 )
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.model.model import contents_of
 
 
 def segment(raw, **options):
@@ -176,7 +176,7 @@ def test_every_stage_can_be_cancelled(crop):
 
 @pytest.mark.parametrize(("preset", "views"), [("fast", 1), ("best", 8)])
 def test_a_preset_is_the_model_with_other_views(raw, preset, views):
-    parts, crop = parts_of(None), Volume(raw[:16, :24, :24], NM10)
+    parts, crop = contents_of(None), Volume(raw[:16, :24, :24], NM10)
     stored = parts.boundaries._replace(settings=parts.boundaries.settings | {"views": views})
     expected = predict(crop, model=Model(dataclasses.replace(parts, boundaries=stored)))
     assert not np.array_equal(predict(crop), expected)

@@ -6,7 +6,7 @@ from napari.utils.interactions import mouse_press_callbacks, mouse_release_callb
 from qtpy.QtCore import QPointF, Qt
 
 from napari_emseg import evaluate, segment
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.model.model import contents_of
 from napari_emseg.widgets.layers import remove_layers
 
 NEURONS = cells((12, 36, 48), 8, 0)
@@ -90,7 +90,7 @@ def test_it_trains_with_a_loss_curve(dock, run):
     dock.tabs.bar.setCurrentIndex(1)
     dock.training.options.show({"energy_rounds": 2, "descriptors": ["pair-9"]})
     run(dock, dock.training.train_button)
-    assert list(parts_of(dock.shelf.model).energies.kinds) == ["pair-9"]
+    assert list(contents_of(dock.shelf.model).energies.kinds) == ["pair-9"]
     assert len(dock.training.losses.curves.held_out.xData) == 2
 
 

@@ -3,7 +3,7 @@ import pytest
 from qtpy.QtCore import Qt
 
 from napari_emseg import Dictionary
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.model.model import contents_of
 from napari_emseg.widgets import features_dock, saving
 from napari_emseg.widgets.layers import remove_layers
 
@@ -66,7 +66,7 @@ def test_a_saved_dictionary_opens_and_the_boundaries_dock_trains_on_it(
     run(boundaries, boundaries.train_button)
     assert np.all(np.diff(boundaries.curves.training.yData) < 0)
     assert len(boundaries.curves.held_out.yData) == 1
-    used = parts_of(boundaries.shelf.model).predictor.centres.all()
+    used = contents_of(boundaries.shelf.model).predictor.centres.all()
     np.testing.assert_array_equal(used, Dictionary.load(path).centres)
 
 

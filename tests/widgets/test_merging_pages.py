@@ -4,7 +4,7 @@ from helpers import NM10, cells, membranes, quiet, same_partition
 
 from napari_emseg import Model, segment
 from napari_emseg.agglomerate.scores import scores_within
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.model.model import contents_of
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.layers import remove_layers
 
@@ -110,5 +110,8 @@ def test_features_and_classifier_are_chosen_and_trained(dock, viewer, run):
     dock.training.options.show({"edge_features": ["size", "image"], "edge_classifier": "mlp"})
     run(dock, dock.training.train_button)
     assert dock.shelf.model is not Model.bundled()
-    judge = parts_of(dock.shelf.model).judge
-    assert (judge.describer.groups, judge.voters[0].kind) == (("image", "size"), "mlp")
+    second_classifier = contents_of(dock.shelf.model).second_classifier
+    assert (second_classifier.describer.groups, second_classifier.voters[0].kind) == (
+        ("image", "size"),
+        "mlp",
+    )

@@ -24,12 +24,8 @@ from qtpy.QtWidgets import (
 from napari_emseg import InputError, Model, Volume, read_volume, write_volume
 from napari_emseg.cli import main
 from napari_emseg.painting.options import LiveOptions
-from napari_emseg.pipeline.options import (
-    RESTORE_OPTIONS,
-    SEGMENT_OPTIONS,
-    TRAIN_OPTIONS,
-    SynapseOptions,
-)
+from napari_emseg.pipeline.options import RESTORE_OPTIONS, SEGMENT_OPTIONS, SynapseOptions
+from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.demo import DOCKS, add_tour, open_docks
 from napari_emseg.widgets.docking import raised_dock

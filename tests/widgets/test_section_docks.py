@@ -6,7 +6,7 @@ from napari.utils.interactions import mouse_press_callbacks, mouse_release_callb
 from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg import read_volume, restore, segment
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.model.model import contents_of
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.layers import remove_layers
 
@@ -72,7 +72,7 @@ def test_it_trains_the_tracker(dock, run):
     dock.tabs.bar.setCurrentIndex(1)
     dock.training.options.show({"tracker_steps": 2})
     run(dock, dock.training.train_button)
-    assert parts_of(dock.shelf.model).tracker is not None
+    assert contents_of(dock.shelf.model).tracker is not None
 
 
 def test_nri_from_points_and_a_file(dock, viewer, open_dock, run, qtbot, monkeypatch, tmp_path):

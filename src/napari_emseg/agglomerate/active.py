@@ -17,7 +17,7 @@ _GUESSED_EDGES = 1500
 _GUESSES_WORTH, _PRIOR_WORTH = 30, 100  # in answers
 
 
-class Learner:
+class ActiveLearner:
     """Answers are pairs of fragments of `graph`, `together` or `apart`.
 
     An answer is an example on the fragments, and again on the bodies that they have grown into

@@ -6,8 +6,8 @@ from sklearn.ensemble import RandomForestClassifier
 
 from napari_emseg.agglomerate.examples import (
     STAGES,
-    Case,
     EdgeExamples,
+    LabelledGraph,
     has_both_kinds,
     joined_examples,
     proposed_examples,
@@ -24,7 +24,9 @@ _MOST_EXAMPLES_PER_TREE = 40_000
 _ROUNDS = 4  # after the flat one
 
 
-def learn_forest(cases: Sequence[Case], way: str, seed: int, progress: Progress) -> Forest | None:
+def learn_forest(
+    cases: Sequence[LabelledGraph], way: str, seed: int, progress: Progress
+) -> Forest | None:
     """None if the cases do not show both kinds of edge. `way` is a choice of `edge_training`."""
     examples = [staged_examples(case, STAGES if way == "stages" else [0]) for case in cases]
     if not has_both_kinds(examples):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_emseg.agglomerate.examples import Case
+from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
@@ -19,7 +19,7 @@ _FEW_FRAGMENTS = 200
 
 
 def error_curve(
-    case: Case,
+    case: LabelledGraph,
     forest: Forest | None,
     options: AgglomerationOptions,
     progress: Progress,

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_emseg.agglomerate.greedy import Policy, Teacher, merge_greedily
+from napari_emseg.agglomerate.greedy import MergeOracle, Policy, merge_greedily
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.graph.features import SMALLER_VOLUME, graph_features
-from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.measure.overlap import Overlap
 
@@ -20,12 +20,12 @@ STAGES = (0.0, 0.5, 0.8, 0.95)
 _PROPOSALS_PER_EDGE = 5
 
 
-class Case(NamedTuple):
+class LabelledGraph(NamedTuple):
     """A graph, the overlap of its fragments with the true neurons, and perhaps its volumes."""
 
     graph: RegionGraph
     overlap: Overlap
-    scene: Scene | None = None
+    volumes: FragmentVolumes | None = None
 
 
 class EdgeExamples(NamedTuple):
@@ -68,7 +68,7 @@ def true_edges(graph: RegionGraph, overlap: Overlap) -> tuple[np.ndarray, np.nda
     return _labelled(graph, neuron, correct_merges(graph, neuron))
 
 
-def staged_examples(case: Case, stages: Sequence[float]) -> EdgeExamples:
+def staged_examples(case: LabelledGraph, stages: Sequence[float]) -> EdgeExamples:
     """The edges of the graphs that lie at these `stages` on the way to the truth."""
     neuron, parts = true_neurons(case.graph, case.overlap), []
     history = correct_merges(case.graph, neuron)
@@ -79,12 +79,12 @@ def staged_examples(case: Case, stages: Sequence[float]) -> EdgeExamples:
     return joined_examples(parts)
 
 
-def proposed_examples(case: Case, forest: Forest, progress: Progress) -> EdgeExamples:
+def proposed_examples(case: LabelledGraph, forest: Forest, progress: Progress) -> EdgeExamples:
     """The merges that `forest` proposes, when only the right ones are made."""
     room = _PROPOSALS_PER_EDGE * len(case.graph.edges)
-    teacher = Teacher.of(true_neurons(case.graph, case.overlap), room)
-    merge_greedily(case.graph, forest, Policy.STANDARD, 1.0, progress, teacher)
-    rows = teacher.proposals[: teacher.filled[0]]
+    oracle = MergeOracle.of(true_neurons(case.graph, case.overlap), room)
+    merge_greedily(case.graph, forest, Policy.STANDARD, 1.0, progress, oracle)
+    rows = oracle.proposals[: oracle.filled[0]]
     return weighed(rows[:, :-1].copy(), rows[:, -1] > 0)
 
 

@@ -9,7 +9,7 @@ from numba import njit
 from napari_emseg.agglomerate.heap import Heap, discard, empty_heap, put
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.pairs import Pairs, empty_pairs, enter, take
-from napari_emseg.agglomerate.scores import heeding_judge
+from napari_emseg.agglomerate.scores import combined_score
 from napari_emseg.core.forest import NO_FOREST, Forest, forest_vote
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.graph.features import FEATURES, describe_regions, edge_features
@@ -72,7 +72,7 @@ class _Run(NamedTuple):
     scores: np.ndarray
 
 
-class Teacher(NamedTuple):
+class MergeOracle(NamedTuple):
     """Vetoes every merge that is not known to be right, and notes the merges proposed.
 
     Attributes:
@@ -86,13 +86,13 @@ class Teacher(NamedTuple):
     filled: np.ndarray
 
     @classmethod
-    def of(cls, neurons: np.ndarray, room: int) -> "Teacher":
+    def of(cls, neurons: np.ndarray, room: int) -> "MergeOracle":
         """One that has noted nothing yet."""
         proposals = np.zeros((room, FEATURES + 1), np.float32)
         return cls(neurons.astype(np.int64), proposals, np.zeros(1, np.int64))
 
 
-_NO_TEACHER = Teacher.of(np.zeros(0), 0)
+_NO_TEACHER = MergeOracle.of(np.zeros(0), 0)
 
 
 def merge_greedily(
@@ -101,7 +101,7 @@ def merge_greedily(
     policy: Policy,
     threshold: float,
     progress: Progress,
-    teacher: Teacher = _NO_TEACHER,
+    oracle: MergeOracle = _NO_TEACHER,
 ) -> MergeHistory:
     """Dissolve the weakest boundary, again and again, until none scores `threshold` or less.
 
@@ -138,7 +138,7 @@ def merge_greedily(
     by_size = graph.ids_by_size()
     heap, finished = empty_heap(edges), False
     while not finished:
-        finished = _advance(regions, scorer, heap, run, teacher, int(policy), float(threshold))
+        finished = _advance(regions, scorer, heap, run, oracle, int(policy), float(threshold))
         steps = run.counts[_STEPS]
         kept, absorbed, delayed = run.steps[:, :steps]
         exact_from = -np.inf if policy == Policy.STANDARD else float(run.exact[0])
@@ -165,7 +165,7 @@ def _advance(
     scorer: _Scorer,
     heap: Heap,
     run: _Run,
-    teacher: Teacher,
+    oracle: MergeOracle,
     policy: int,
     threshold: float,
 ) -> bool:
@@ -190,7 +190,7 @@ def _advance(
             if score != key:
                 put(heap, edge, score)
                 continue
-        if len(teacher.neurons) and not _approves(teacher, scorer, edge, kept, absorbed):
+        if len(oracle.neurons) and not _approves(oracle, scorer, edge, kept, absorbed):
             put(heap, edge, _NEVER)  # until a merge changes one of its regions
             continue
         sizes = scorer.region_statistics[:, 0]
@@ -206,9 +206,7 @@ def _advance(
         else:
             degree = _update_edges(regions, scorer, heap, run, kept, policy)
             hub = (
-                degree > _MANY_EDGES
-                and policy == Policy.STANDARD.value
-                and not len(teacher.neurons)
+                degree > _MANY_EDGES and policy == Policy.STANDARD.value and not len(oracle.neurons)
             )
             regions.rescore_at[kept] = hub * _GROWTH * sizes[kept]
         step = run.counts[_STEPS]
@@ -219,13 +217,13 @@ def _advance(
 
 
 @njit(nogil=True, cache=True)
-def _approves(teacher: Teacher, scorer: _Scorer, edge: int, a: int, b: int) -> bool:
-    first, second = teacher.neurons[a], teacher.neurons[b]
-    if first and second and teacher.filled[0] < len(teacher.proposals):
-        row, (edges, nodes, summaries) = teacher.proposals[teacher.filled[0]], scorer[:3]
+def _approves(oracle: MergeOracle, scorer: _Scorer, edge: int, a: int, b: int) -> bool:
+    first, second = oracle.neurons[a], oracle.neurons[b]
+    if first and second and oracle.filled[0] < len(oracle.proposals):
+        row, (edges, nodes, summaries) = oracle.proposals[oracle.filled[0]], scorer[:3]
         edge_features(edges, edge, nodes, summaries, a, b, row)
         row[FEATURES] = first != second
-        teacher.filled[0] += 1
+        oracle.filled[0] += 1
     return first == second != 0
 
 
@@ -238,7 +236,7 @@ def _score(regions: _Regions, scorer: _Scorer, edge: int) -> float:
         return min(mean(edges, edge, BOUNDARY), 1.0)
     a, b = regions.ends[edge, 0], regions.ends[edge, 1]
     edge_features(edges, edge, nodes, summaries, a, b, features)
-    return heeding_judge(forest_vote(forest, features), edges, edge)
+    return combined_score(forest_vote(forest, features), edges, edge)
 
 
 @njit(nogil=True, cache=True)

@@ -12,7 +12,7 @@ class Method(NamedTuple):
         replayable: One run to threshold 1 holds the result for every threshold.
         usual_threshold: What held-out fly tissue favours. Tuning on little data stays near it.
         tuned: If not, it takes the threshold of `delayed`.
-        shapes: It needs a `Landscape`, which it takes as a last argument, and it honours the
+        shapes: It needs a `GlobalEnergy`, which it takes as a last argument, and it honours the
             graph's `together` too.
         sections: The same, with a `Stack` of fragments that each lie in one section.
     """

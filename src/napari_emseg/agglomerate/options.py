@@ -60,24 +60,28 @@ class AgglomerationOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class EdgeOptions(Options):
-    """How merging is learnt: a forest for every edge, and a judge for those left in doubt."""
+    """How merging is learnt: a forest for every edge, and a second classifier for doubtful ones."""
 
     edge_features: str = option(
         "statistics,rivals,boundary,image,size,growth,angles,rays",
-        "What the judge sees. With none, the forest decides alone.",
+        "What the second edge classifier sees. With none, the forest decides alone.",
         choices=tuple(GROUPS),
         several=True,
     )
     edge_classifier: str = option(
-        "mlp", "The judge: a dropout network, or boosted trees.", choices=("mlp", "boosting")
+        "mlp",
+        "The second edge classifier: a dropout network, or boosted trees.",
+        choices=("mlp", "boosting"),
     )
     augment: str = option(
         "swap,isometry,jitter",
-        "How copies of the judge's examples are varied.",
+        "How copies of the second classifier's examples are varied.",
         choices=AUGMENTATIONS,
         several=True,
     )
-    copies: int = option(1, "Varied copies of each of the judge's examples.", limits=(0, 100))
+    copies: int = option(
+        1, "Varied copies of each of the second classifier's examples.", limits=(0, 100)
+    )
     edge_training: str = option(
         "stages",
         "The forest's examples: the fragments' edges (flat); also those of coarser true graphs "

@@ -25,7 +25,7 @@ def agglomerate(
     """Run `options.method` up to `options.threshold`; both must be set.
 
     Args:
-        extra: For `celis` the `Landscape` of `graph`, and for a linker its `Stack`.
+        extra: For `celis` the `GlobalEnergy` of `graph`, and for a linker its `Stack`.
     """
     assert options.method is not None
     method = resolve_name(METHODS[options.method].function)

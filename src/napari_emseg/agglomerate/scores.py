@@ -1,4 +1,4 @@
-"""An edge's score: the forest's confidence that it is a real boundary, heeding any judge."""
+"""An edge's score: the confidence of the forest and any second classifier that it is real."""
 
 import math
 
@@ -8,7 +8,7 @@ from numba import njit
 from napari_emseg.core.forest import Forest, forest_votes
 from napari_emseg.graph.features import graph_features
 from napari_emseg.graph.region_graph import RegionGraph
-from napari_emseg.graph.statistics import OPINION, SAY
+from napari_emseg.graph.statistics import RESCORED_AREA, RESCORED_LOG_ODDS
 
 _SUREST = 0.999
 
@@ -21,12 +21,12 @@ def log_odds(probability: float) -> float:
 
 
 @njit(nogil=True, cache=True)
-def heeding_judge(vote: float, edge_statistics: np.ndarray, edge: int) -> float:
-    """The mean of the forest's and the judge's log odds, each by its share of the contact."""
-    area, say = edge_statistics[edge, 0], edge_statistics[edge, SAY]
+def combined_score(vote: float, edge_statistics: np.ndarray, edge: int) -> float:
+    """The mean of the two classifiers' log odds, each by its share of the contact."""
+    area, say = edge_statistics[edge, 0], edge_statistics[edge, RESCORED_AREA]
     if say == 0:
         return vote
-    mixed = ((area - say) * log_odds(vote) + edge_statistics[edge, OPINION]) / area
+    mixed = ((area - say) * log_odds(vote) + edge_statistics[edge, RESCORED_LOG_ODDS]) / area
     return 1 / (1 + math.exp(-mixed))
 
 
@@ -35,8 +35,8 @@ def edge_scores(graph: RegionGraph, forest: Forest | None) -> np.ndarray:
     if forest is None:
         return graph.edge_means()
     votes = forest_votes(forest, graph_features(graph))
-    for edge in np.flatnonzero(graph.edge_statistics[:, SAY]).tolist():
-        votes[edge] = heeding_judge(votes[edge], graph.edge_statistics, edge)
+    for edge in np.flatnonzero(graph.edge_statistics[:, RESCORED_AREA]).tolist():
+        votes[edge] = combined_score(votes[edge], graph.edge_statistics, edge)
     return votes
 
 

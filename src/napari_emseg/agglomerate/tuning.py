@@ -7,11 +7,16 @@ import numpy as np
 
 from napari_emseg.agglomerate.classifier import STAGE, learn_forest
 from napari_emseg.agglomerate.curves import best_threshold, error_curve
-from napari_emseg.agglomerate.examples import Case
-from napari_emseg.agglomerate.judge import Judge
-from napari_emseg.agglomerate.judge_training import Schooling, asked_in, described, train_judge
+from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.agglomerate.methods import METHODS, PAIRWISE
 from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.second_classifier import SecondClassifier
+from napari_emseg.agglomerate.second_training import (
+    EdgeTrainingSetup,
+    described,
+    labelled_edges,
+    train_second_classifier,
+)
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.forest import Forest, joined_forests
 from napari_emseg.core.options import names_in
@@ -19,7 +24,7 @@ from napari_emseg.core.progress import Progress, Report, as_part
 from napari_emseg.graph.local.describer import Describer
 
 _CLEARLY_BETTER_BITS = 0.03
-_Trial = tuple[Case, Forest | None]
+_Trial = tuple[LabelledGraph, Forest | None]
 T = TypeVar("T")
 
 
@@ -27,19 +32,19 @@ class Tuned(NamedTuple):
     """The classifiers that could be learnt, and each method's threshold and held-out VI."""
 
     forest: Forest | None
-    judge: Judge | None
+    second_classifier: SecondClassifier | None
     thresholds: dict[str, float]
     errors: dict[str, float]
 
 
 def tune(
-    folds: Sequence[Sequence[Case]],
-    extra: Sequence[Case],
-    prior: tuple[Forest | None, Judge | None],
-    schooling: Schooling,
+    folds: Sequence[Sequence[LabelledGraph]],
+    extra: Sequence[LabelledGraph],
+    prior: tuple[Forest | None, SecondClassifier | None],
+    setup: EdgeTrainingSetup,
     progress: Progress,
 ) -> Tuned:
-    """Train the forest and the judge, and tune thresholds by cross-validation over `folds`.
+    """Train both edge classifiers, and tune thresholds by cross-validation over `folds`.
 
     Args:
         folds: Groups of cases from separate tissue, whose boundaries were not fitted to it.
@@ -52,39 +57,39 @@ def tune(
     progress(Report(STAGE, 0.0))
     first, rest = (as_part(progress, STAGE, index, 2) for index in range(2))
     # The last of each list leaves no fold out, and is the one to keep.
-    way, groups = schooling.options.edge_training, [*folds, extra]
-    forests = [learn_forest(cases, way, schooling.seed, first) for cases in _without_each(groups)]
-    known_forest, known_judge = prior
+    way, groups = setup.options.edge_training, [*folds, extra]
+    forests = [learn_forest(cases, way, setup.seed, first) for cases in _without_each(groups)]
+    known_forest, known_second = prior
     if known_forest is not None and forests[-1] is not None:
         helped = [known_forest if f is None else joined_forests(f, known_forest) for f in forests]
         own, both = (_validated(_trials(folds, f), "standard", first) for f in (forests, helped))
         if own[1] < both[1] - _CLEARLY_BETTER_BITS:
-            known_judge = None
+            known_second = None
         else:
             forests = list(helped)
-    return tune_with(folds, extra, forests, known_judge, schooling, rest)
+    return tune_with(folds, extra, forests, known_second, setup, rest)
 
 
 def tune_with(
-    folds: Sequence[Sequence[Case]],
-    extra: Sequence[Case],
+    folds: Sequence[Sequence[LabelledGraph]],
+    extra: Sequence[LabelledGraph],
     forests: Sequence[Forest | None],
-    prior: Judge | None,
-    schooling: Schooling,
+    prior: SecondClassifier | None,
+    setup: EdgeTrainingSetup,
     progress: Progress,
 ) -> Tuned:
     """The rest of `tune`, given a forest for each fold and then the one to keep."""
     first, rest = (as_part(progress, STAGE, index, 2) for index in range(2))
-    judges = _judges([*folds, extra], forests, prior, schooling, first)
-    consulted = [
-        [_consulted(case, forest, judge, schooling.sure, rest) for case in cases]
-        for cases, forest, judge in zip(folds, forests, judges, strict=False)
+    classifiers = _second_classifiers([*folds, extra], forests, prior, setup, first)
+    rescored = [
+        [_rescored(case, forest, second, setup.sure, rest) for case in cases]
+        for cases, forest, second in zip(folds, forests, classifiers, strict=False)
     ]
-    trials = _trials(consulted, forests)
+    trials = _trials(rescored, forests)
     found = {name: _validated(trials, name, rest) for name, m in PAIRWISE.items() if m.tuned}
     return Tuned(
         forests[-1],
-        judges[-1],
+        classifiers[-1],
         {name: found.get(name, found["delayed"])[0] for name in PAIRWISE},
         {name: error for name, (_, error) in found.items() if np.isfinite(error)},
     )
@@ -98,41 +103,49 @@ def _without_each(groups: Sequence[Sequence[T]]) -> list[list[T]]:
     ]
 
 
-def _trials(folds: Sequence[Sequence[Case]], forests: Sequence[Forest | None]) -> list[_Trial]:
+def _trials(
+    folds: Sequence[Sequence[LabelledGraph]], forests: Sequence[Forest | None]
+) -> list[_Trial]:
     return [(case, forest) for cases, forest in zip(folds, forests, strict=False) for case in cases]
 
 
-def _judges(
-    groups: Sequence[Sequence[Case]],
+def _second_classifiers(
+    groups: Sequence[Sequence[LabelledGraph]],
     forests: Sequence[Forest | None],
-    prior: Judge | None,
-    schooling: Schooling,
+    prior: SecondClassifier | None,
+    setup: EdgeTrainingSetup,
     progress: Progress,
-) -> list[Judge | None]:
+) -> list[SecondClassifier | None]:
     """One for each forest. A fold's examples are what the forest that never saw it doubts."""
-    features, rng = names_in(schooling.options.edge_features), np.random.default_rng(schooling.seed)
+    features, rng = names_in(setup.options.edge_features), np.random.default_rng(setup.seed)
     if not features or (final := forests[-1]) is None:
         return [None] * len(forests)
     asked = [
-        [some for case in cases for some in asked_in(case, forest or final, schooling.sure, rng)]
+        [some for case in cases for some in labelled_edges(case, forest or final, setup.sure, rng)]
         for cases, forest in zip(groups, forests, strict=True)
     ]
     describer = Describer.learn(features, [some.edges for group in asked for some in group], rng)
     examples = [
-        described(describer, group, schooling, as_part(progress, STAGE, index, len(asked) + 1))
+        described(describer, group, setup, as_part(progress, STAGE, index, len(asked) + 1))
         for index, group in enumerate(asked)
     ]
     last = as_part(progress, STAGE, len(asked), len(asked) + 1)
-    judges = [train_judge(describer, some, schooling, last) for some in _without_each(examples)]
-    return [judge and judge.helped_by(prior) for judge in judges]
+    classifiers = [
+        train_second_classifier(describer, some, setup, last) for some in _without_each(examples)
+    ]
+    return [second and second.helped_by(prior) for second in classifiers]
 
 
-def _consulted(
-    case: Case, forest: Forest | None, judge: Judge | None, sure: float, progress: Progress
-) -> Case:
-    if forest is None or judge is None or case.scene is None:
+def _rescored(
+    case: LabelledGraph,
+    forest: Forest | None,
+    second: SecondClassifier | None,
+    sure: float,
+    progress: Progress,
+) -> LabelledGraph:
+    if forest is None or second is None or case.volumes is None:
         return case
-    return case._replace(graph=judge.consulted(case.scene, case.graph, forest, sure, progress))
+    return case._replace(graph=second.rescored(case.volumes, case.graph, forest, sure, progress))
 
 
 def _validated(trials: Sequence[_Trial], method: str, progress: Progress) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The judge's two kinds of classifier, as plain arrays: boosted trees, and a dropout network."""
+"""The voters of the second edge classifier, as plain arrays: boosted trees, or a network."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

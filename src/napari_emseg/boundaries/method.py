@@ -32,7 +32,7 @@ class Pretrained(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Lesson:
+class TrainingSetup:
     """How a method is to be trained.
 
     Attributes:
@@ -98,7 +98,7 @@ class BoundaryPredictor(Protocol):
         cls,
         training: Sequence[Example],
         held_out: Sequence[Example],
-        lesson: Lesson,
+        setup: TrainingSetup,
         progress: Progress,
     ) -> Self:
         """Learn from the neurons of `training`."""
@@ -131,7 +131,7 @@ class ClassPredictor(BoundaryPredictor, Protocol):
 
     @classmethod
     def learn_classes(
-        cls, image: np.ndarray, painted: Painted, lesson: Lesson, progress: Progress
+        cls, image: np.ndarray, painted: Painted, setup: TrainingSetup, progress: Progress
     ) -> Self:
         """Learn from the strokes on a standardised image."""
 

@@ -20,14 +20,13 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import require_new_file
 from napari_emseg.io.volumes import check_output, read_volume, write_volume
 from napari_emseg.pipeline.options import (
-    DICTIONARY_OPTIONS,
     FOLLOW_OPTIONS,
     PREDICT_OPTIONS,
     RESTORE_OPTIONS,
     SEGMENT_OPTIONS,
-    TRAIN_OPTIONS,
     RunOptions,
 )
+from napari_emseg.training.options import DICTIONARY_OPTIONS, TRAIN_OPTIONS
 
 _SCORE_NAMES = {
     "vi": "VI (bits)",
@@ -47,10 +46,10 @@ _SCORE_NAMES = {
 def segment(arguments: Namespace) -> None:
     """`emseg segment`."""
     # Imported here, as some commands need neither zarr nor the whole chain.
+    from napari_emseg.model.model import contents_of
     from napari_emseg.pipeline.blockwise.scale import Scale
     from napari_emseg.pipeline.destination import Destination
     from napari_emseg.pipeline.job import Job, placed
-    from napari_emseg.pipeline.model import parts_of
     from napari_emseg.proofread.folder import SUFFIX, require_room
     from napari_emseg.proofread.starting import segment_into_project
 
@@ -62,7 +61,7 @@ def segment(arguments: Namespace) -> None:
         destination.check(None, 0)
     options, steps = _options(arguments, SEGMENT_OPTIONS), _given_steps(arguments)
     raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
-    job = Job(raw, parts_of(arguments.model), options, scale, **steps)
+    job = Job(raw, contents_of(arguments.model), options, scale, **steps)
     with terminal_progress() as progress:
         if as_project:
             count = segment_into_project(path, job, progress)
@@ -126,7 +125,7 @@ def follow(arguments: Namespace) -> None:
 
 def train(arguments: Namespace) -> None:
     """`emseg train`."""
-    from napari_emseg.pipeline.lessons import ONE_SOURCE
+    from napari_emseg.training.boundaries import ONE_SOURCE
 
     require_new_file(Path(arguments.output).expanduser(), arguments.overwrite)
     keywords = _keywords(arguments, TRAIN_OPTIONS)

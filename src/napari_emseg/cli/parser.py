@@ -8,14 +8,13 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import parse_voxel_size
 from napari_emseg.pipeline.options import (
-    DICTIONARY_OPTIONS,
     FOLLOW_OPTIONS,
     PREDICT_OPTIONS,
     RESTORE_OPTIONS,
     SEGMENT_OPTIONS,
-    TRAIN_OPTIONS,
     SynapseOptions,
 )
+from napari_emseg.training.options import DICTIONARY_OPTIONS, TRAIN_OPTIONS
 
 _NAMING = (
     "A volume is named as FILE.tif, FILE.h5[:DATASET], FILE.zarr[:PATH], FILE.n5[:PATH], FILE.mrc, "

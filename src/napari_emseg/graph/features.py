@@ -1,4 +1,4 @@
-"""The features from which a classifier judges an edge.
+"""The features from which a classifier scores an edge.
 
 They are those of Parag et al. (2015): statistics of the contact and of the two regions, and the
 regions' differences. Sizes follow. The smaller region always comes first, so an edge has the

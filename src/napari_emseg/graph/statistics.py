@@ -12,8 +12,8 @@ CHANNELS = 2
 BINS = 32
 _PER_CHANNEL = 2 + BINS
 ROW = 3 + CHANNELS * _PER_CHANNEL
-SAY, OPINION = ROW - 2, ROW - 1
-"""Of a contact: the area for which a judge speaks, and that times its log odds of a membrane."""
+RESCORED_AREA, RESCORED_LOG_ODDS = ROW - 2, ROW - 1
+"""Of a contact: the area that the second classifier scored, and that times its log odds."""
 MITOCHONDRION = ROW - 1
 """Of a region: its volume times its mean probability of being one."""
 

@@ -17,20 +17,20 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import Standardised
 from napari_emseg.core.progress import Progress, Report, unwatched
 from napari_emseg.core.volume import Volume
+from napari_emseg.model.model import Model
 from napari_emseg.painting.advice import elsewhere, most_doubtful
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.inputs import known_voxel_size, membranes_are_bright
-from napari_emseg.pipeline.lessons import lesson_for, predictor_class
-from napari_emseg.pipeline.model import Model
 from napari_emseg.pipeline.options import RunOptions
-from napari_emseg.pipeline.painted import class_model
+from napari_emseg.training.boundaries import predictor_class, training_setup
+from napari_emseg.training.classes import class_model
 
 _SECONDS_BETWEEN_PREVIEWS = 0.7
 _FETCHED_FIRST = 9
 
 
-class Learnt(NamedTuple):
+class LiveModel(NamedTuple):
     """What the `strokes` taught. Without two painted classes there is no model, for a `reason`."""
 
     strokes: Strokes
@@ -40,10 +40,10 @@ class Learnt(NamedTuple):
     reason: InputError | None
 
 
-class Seen(NamedTuple):
+class TilePredictions(NamedTuple):
     """For each tile, (2, z, y, x) uint8: the likeliest class from 1, and the doubt up to 255."""
 
-    learnt: Learnt
+    learnt: LiveModel
     tiles: dict[Tile, np.ndarray]
 
 
@@ -58,10 +58,10 @@ class LiveClassifier:
         self._raw, self._method, self._start, self._options = raw, method, start, options
         self._lock = threading.Lock()  # a dropped worker may not have ended yet
         self._store: FeatureStore | None = None
-        self._learnt: Learnt | None = None
+        self._learnt: LiveModel | None = None
         self._advised: list[tuple[int, ...]] = []
 
-    def see(self, strokes: Strokes, tiles: Sequence[Tile], progress: Progress) -> Seen:
+    def see(self, strokes: Strokes, tiles: Sequence[Tile], progress: Progress) -> TilePredictions:
         """Retrain if the strokes have changed, and predict `tiles`. Slow ones come as previews."""
         with self._lock:
             store = self._prepared(progress)
@@ -90,46 +90,54 @@ class LiveClassifier:
             run = RunOptions.pick(self._options)
             image.inverted = membranes_are_bright(image, run.membranes, progress)
             size = known_voxel_size(self._raw.voxel_size, progress)
-            self._lesson = lesson_for(self._method, size, self._start, 0, self._options)
-            self._recipe = predictor_class(self._method).recipe_for(len(image), self._lesson)
+            self._setup = training_setup(self._method, size, self._start, 0, self._options)
+            self._feature_set = predictor_class(self._method).feature_set_for(
+                len(image), self._setup
+            )
             limit = LiveOptions.pick(self._options).cache * 10**6
-            self._store = FeatureStore(self._recipe.bank(run.device), image, limit)
+            self._store = FeatureStore(self._feature_set.bank(run.device), image, limit)
             progress(Report("Getting ready", 0.0))
             _compile_the_trees()
         return self._store
 
-    def _learn(self, strokes: Strokes, progress: Progress) -> Learnt:
+    def _learn(self, strokes: Strokes, progress: Progress) -> LiveModel:
         if self._learnt is not None and strokes.same_as(self._learnt.strokes):
             return self._learnt
         painted = strokes.painted()
         try:
             painted.require_two_classes()
         except InputError as reason:
-            self._learnt = Learnt(strokes, painted, None, None, reason)
+            self._learnt = LiveModel(strokes, painted, None, None, reason)
             return self._learnt
-        lesson, kind = self._lesson, predictor_class(self._method)
-        classifier = kind.learn_from(self._store, self._recipe, painted, lesson.seed, progress)
-        model = class_model(self._method, classifier, painted, lesson.voxel_size, {})
-        self._learnt = Learnt(strokes, painted, classifier, model, None)
+        setup, kind = self._setup, predictor_class(self._method)
+        classifier = kind.learn_from(self._store, self._feature_set, painted, setup.seed, progress)
+        model = class_model(self._method, classifier, painted, setup.voxel_size, {})
+        self._learnt = LiveModel(strokes, painted, classifier, model, None)
         return self._learnt
 
-    def _predicted(self, learnt: Learnt, tiles: Sequence[Tile], progress: Progress) -> Seen:
+    def _predicted(
+        self, learnt: LiveModel, tiles: Sequence[Tile], progress: Progress
+    ) -> TilePredictions:
         classifier, found, shown = learnt.classifier, {}, time.monotonic()
         if classifier is None or self._store is None:
-            return Seen(learnt, {})
+            return TilePredictions(learnt, {})
         for tile, result in self._store.map_tiles(
-            lambda features: verdict(classifier.probabilities(features)), tiles, progress
+            lambda features: class_and_doubt(classifier.probabilities(features)), tiles, progress
         ):
             found[tile] = result
             if time.monotonic() > shown + _SECONDS_BETWEEN_PREVIEWS:
                 progress(
-                    Report(PREDICTING, len(found) / len(tiles), preview=Seen(learnt, {**found}))
+                    Report(
+                        PREDICTING,
+                        len(found) / len(tiles),
+                        preview=TilePredictions(learnt, {**found}),
+                    )
                 )
                 shown = time.monotonic()
-        return Seen(learnt, found)
+        return TilePredictions(learnt, found)
 
 
-def verdict(probabilities: np.ndarray) -> np.ndarray:
+def class_and_doubt(probabilities: np.ndarray) -> np.ndarray:
     """The likeliest class, and 1 minus its lead over the runner-up, as uint8."""
     best, second = np.zeros((2, *probabilities.shape[1:]), np.float32)
     result = np.ones((2, *best.shape), np.uint8)

@@ -7,15 +7,15 @@ from typing import Any
 
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, Spread, one_by_one, unwatched
+from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.blockwise.chain import predicted_by_blocks
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.pipeline.finding import bytes_per_voxel, find_boundaries, find_classes
 from napari_emseg.pipeline.inputs import checked_inputs, known_voxel_size
 from napari_emseg.pipeline.job import Job, placed
-from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS
+from napari_emseg.pipeline.prediction import bytes_per_voxel, predict_boundaries, predict_classes
 
 
 def segment(
@@ -62,7 +62,7 @@ def segment(
     refuse_unknown(options, SEGMENT_OPTIONS)
     volume, scale = placed(raw, voxel_size), Scale(workers, scheduler, block)
     job = Job(
-        volume, parts_of(model), options, scale, boundaries, fragments, mitochondria, constraints
+        volume, contents_of(model), options, scale, boundaries, fragments, mitochondria, constraints
     )
     labels, _ = job.segment_to(Destination(output, overwrite, "labels"), progress or unwatched)
     return labels[0] if len(volume.data.shape) == 2 else labels
@@ -89,7 +89,7 @@ def predict(
         (class, z, y, x).
     """
     refuse_unknown(options, PREDICT_OPTIONS)
-    parts, progress = parts_of(model), progress or unwatched
+    parts, progress = contents_of(model), progress or unwatched
     volume, scale = placed(raw, voxel_size), Scale(workers, scheduler, block)
     destination = Destination(output, overwrite, "probabilities" if parts.classes else "affinities")
     destination.check(volume.data.shape, 4 * (len(parts.classes) or 3))
@@ -107,5 +107,7 @@ def predict(
             return deliver(*found)
     inputs = checked_inputs(volume, None, None, None, parts.voxel_size, options, progress)
     arguments = inputs, parts, options, progress
-    whole = find_classes(*arguments) if parts.classes else find_boundaries(*arguments).affinities
+    whole = (
+        predict_classes(*arguments) if parts.classes else predict_boundaries(*arguments).affinities
+    )
     return deliver(whole, one_by_one(progress))

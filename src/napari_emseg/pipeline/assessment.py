@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.agglomerate.curves import error_curve
-from napari_emseg.agglomerate.examples import Case
+from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import Scores, boundary_error, load_pair, scored_voxels, scores_of
@@ -33,7 +33,7 @@ def assess(
     progress: Progress,
     synapses: np.ndarray | None = None,
 ) -> Assessment:
-    """Judge `segmentation`. There is a curve if its `origin` is known, to agglomerate again."""
+    """Score `segmentation`. There is a curve if its `origin` is known, to agglomerate again."""
     progress(Report("Scoring", 0.0))
     labels, true_labels = load_pair(segmentation, truth)
     counted = scored_voxels(true_labels)
@@ -52,6 +52,6 @@ def assess(
         faults.append((fault, locate(fault, labels, true_labels)))
     if origin is None:
         return Assessment(scores, faults, None)
-    case = Case(origin.graph, Overlap.of(origin.fragments, true_labels, counted))
+    case = LabelledGraph(origin.graph, Overlap.of(origin.fragments, true_labels, counted))
     curve = error_curve(case, origin.forest, origin.options, progress, origin.extra)
     return Assessment(scores, faults, np.array(list(curve)))

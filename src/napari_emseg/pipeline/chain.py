@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_emseg.agglomerate.celis.record import Record, probability_of
+from napari_emseg.agglomerate.celis.history import EnergyHistory, probability_of
 from napari_emseg.agglomerate.constraints import Constraint, cut_to_fit, fragment_pairs
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.methods import METHODS
@@ -22,18 +22,18 @@ from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph, build_graph
 from napari_emseg.linking.stack import Stack, cut_into_sections
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import Model, contents_of, tracker_of
 from napari_emseg.pipeline.energy import energies_for
-from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
-from napari_emseg.pipeline.model import Model, parts_of, tracker_of
 from napari_emseg.pipeline.options import RunOptions
-from napari_emseg.pipeline.parts import Parts
+from napari_emseg.pipeline.prediction import predict_boundaries
 
 if TYPE_CHECKING:
-    from napari_emseg.agglomerate.celis.landscape import Landscape
+    from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
 
 GRAPH_STAGE = "Measuring contacts"
 
@@ -53,15 +53,15 @@ class Segmentation:
     membranes: Any
     constraints: tuple[Constraint, ...]
     voxel_size: VoxelSize
-    model: Parts
+    model: ModelContents
     mitochondria: Any = None
-    landscape: "Landscape | None" = None
+    global_energy: "GlobalEnergy | None" = None
     stack: Stack | None = None
 
     @property
     def extra(self) -> Any:
         """What its method needs beyond the graph."""
-        return self.landscape or self.stack
+        return self.global_energy or self.stack
 
     def rerun(self, progress: Progress, **changes: Any) -> "Segmentation":
         """The same fragments, agglomerated with other options."""
@@ -72,7 +72,7 @@ class Segmentation:
     def doubts(self, table: np.ndarray) -> np.ndarray:
         """For each edge, the probability that it is real, given the neurons of `table`."""
         doubts = scores_within(self.graph, self.forest, table)
-        if isinstance(self.history, Record):
+        if isinstance(self.history, EnergyHistory):
             seen = self.history.changes != 0
             doubts[seen] = probability_of(self.history.changes[seen])
         return doubts
@@ -124,7 +124,7 @@ def source_of_mitochondria(given: Any) -> str:
 def segment_fully(
     raw: Any,
     *,
-    model: Parts | Model | str | os.PathLike[str] | None,
+    model: ModelContents | Model | str | os.PathLike[str] | None,
     boundaries: Any = None,
     fragments: Any = None,
     mitochondria: Any = None,
@@ -134,7 +134,7 @@ def segment_fully(
     **options: Any,
 ) -> Segmentation:
     """`segment` in memory, with the fragments, graph and history that a project needs."""
-    parts = model if isinstance(model, Parts) else parts_of(model)
+    parts = model if isinstance(model, ModelContents) else contents_of(model)
     inputs = checked_inputs(
         raw,
         boundaries,
@@ -150,14 +150,14 @@ def segment_fully(
 
 
 def run_chain(
-    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress
+    inputs: Inputs, model: ModelContents, options: Mapping[str, Any], progress: Progress
 ) -> Segmentation:
     """Every step that `inputs` does not supply already."""
     return up_to_merging(inputs, model, options, progress).rerun(progress)
 
 
 def up_to_merging(
-    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress
+    inputs: Inputs, model: ModelContents, options: Mapping[str, Any], progress: Progress
 ) -> Segmentation:
     """The chain without its last step, and so with an empty history."""
     merging = model.agglomeration(AgglomerationOptions.pick(options))
@@ -165,7 +165,7 @@ def up_to_merging(
     shape, size = inputs.image.shape, inputs.voxel_size
     energies = energies_for(shape, size, model, merging, progress) if method.shapes else None
     cutting = model.fragments.updated(options)
-    affinities, _, mitochondria = find_boundaries(inputs, model, options, progress)
+    affinities, _, mitochondria = predict_boundaries(inputs, model, options, progress)
     fragments, graph = fragments_and_graph(inputs, affinities, cutting, progress, method.sections)
     membranes, stack = boundary_bytes(affinities), None
     if method.sections:
@@ -178,14 +178,23 @@ def up_to_merging(
     if mitochondria is not None:
         source = source_of_mitochondria(inputs.mitochondria)
         graph = graph.with_mitochondria(fragments, mitochondria, source)
-    scene, landscape = Scene(fragments, membranes, inputs.image, inputs.voxel_size), None
-    if model.judge is not None and model.forest is not None and stack is None:
-        graph = model.judge.consulted(scene, graph, model.forest, merging.sure, progress)
+    volumes, global_energy = (
+        FragmentVolumes(fragments, membranes, inputs.image, inputs.voxel_size),
+        None,
+    )
+    if model.second_classifier is not None and model.forest is not None and stack is None:
+        graph = model.second_classifier.rescored(
+            volumes, graph, model.forest, merging.sure, progress
+        )
     if energies is not None:
-        from napari_emseg.agglomerate.celis.landscape import Landscape  # only this needs torch
+        from napari_emseg.agglomerate.celis.global_energy import (
+            GlobalEnergy,  # only this needs torch
+        )
 
         device = RunOptions.pick(options).device
-        landscape = Landscape.of(scene, graph, energies, merging.celis_stride, device, progress)
+        global_energy = GlobalEnergy.of(
+            volumes, graph, energies, merging.celis_stride, device, progress
+        )
     return Segmentation(
         fragments,
         graph,
@@ -197,6 +206,6 @@ def up_to_merging(
         inputs.voxel_size,
         model,
         mitochondria,
-        landscape,
+        global_energy,
         stack,
     )

@@ -12,9 +12,9 @@ from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, Report, unwatched
 from napari_emseg.core.volume import describe
 from napari_emseg.linking.stack import Stack
+from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.chain import up_to_merging
 from napari_emseg.pipeline.inputs import checked_inputs
-from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import FOLLOW_OPTIONS
 
 STAGE = "Following the neurite"
@@ -39,7 +39,7 @@ def follow(
         A boolean mask, in the shape of `raw`.
     """
     refuse_unknown(options, FOLLOW_OPTIONS)
-    parts, progress = parts_of(model), progress or unwatched
+    parts, progress = contents_of(model), progress or unwatched
     options = parts.with_restoration(options) | {"method": "3c"}
     inputs = checked_inputs(
         raw, boundaries, fragments, voxel_size, parts.voxel_size, options, progress

@@ -12,14 +12,14 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.arrays import RAW, as_volume
 from napari_emseg.core.progress import Progress, Spread, one_by_one
 from napari_emseg.core.volume import Volume, checked_voxel_size
+from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.blockwise.chain import segmented_by_blocks
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.chain import Segmentation, segment_fully
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.pipeline.finding import bytes_per_voxel
 from napari_emseg.pipeline.inputs import known_voxel_size
-from napari_emseg.pipeline.parts import Parts
+from napari_emseg.pipeline.prediction import bytes_per_voxel
 
 _SHAPE_BYTES_PER_VOXEL = 90
 _STEPS = ("boundaries", "fragments", "mitochondria", "constraints")
@@ -30,7 +30,7 @@ class Job:
     """The arguments of `segment` that say what to do. `raw` has the voxel size to be used."""
 
     raw: Volume
-    model: Parts
+    model: ModelContents
     options: Mapping[str, Any]
     scale: Scale = field(default_factory=Scale)
     boundaries: Any = None

@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass
 
-from napari_emseg.agglomerate.celis.options import EnergyOptions
-from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
-from napari_emseg.boundaries.methods import METHODS
-from napari_emseg.boundaries.wide.options import DictionaryOptions
+from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.options import Options, option
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.linking.options import CrossOptions, FusionOptions, TrackerOptions
+from napari_emseg.linking.options import CrossOptions, FusionOptions
 from napari_emseg.restoration.options import EmisacOptions, RestoreOptions
 
 PRESET_VIEWS = {"fast": 1, "best": 8}
@@ -72,30 +69,8 @@ class SynapseOptions(Options):
     )
 
 
-@dataclass(frozen=True, kw_only=True)
-class SeedOptions(Options):
-    """Randomness."""
-
-    seed: int = option(0, "The seed of every random choice.", limits=(0, 2**31 - 1))
-
-
-@dataclass(frozen=True, kw_only=True)
-class TrainingOptions(SeedOptions):
-    """What is trained, and for how long."""
-
-    boundary_method: str | None = option(
-        None,
-        "What finds the membranes. By default convnet for neurons, and filters for classes.",
-        choices=tuple(METHODS),
-    )
-    minutes: float = option(
-        10.0, "About how long convnet, or at most wide, trains for.", limits=(0.01, 10_000)
-    )
-
-
 RESTORE_OPTIONS: list[type[Options]] = [EmisacOptions, OutputOptions]
 PREDICT_OPTIONS: list[type[Options]] = [PresetOptions, RunOptions, RestoreOptions]
-DICTIONARY_OPTIONS: list[type[Options]] = [DictionaryOptions, SeedOptions, RunOptions]
 FOLLOW_OPTIONS: list[type[Options]] = [*PREDICT_OPTIONS, MapOptions, FragmentOptions]
 LINK_OPTIONS: list[type[Options]] = [FusionOptions, CrossOptions]
 SEGMENT_OPTIONS: list[type[Options]] = [
@@ -106,12 +81,4 @@ SEGMENT_OPTIONS: list[type[Options]] = [
     FragmentOptions,
     RestoreOptions,
     *LINK_OPTIONS,
-]
-TRAIN_OPTIONS: list[type[Options]] = [
-    TrainingOptions,
-    *dict.fromkeys(method.options for method in METHODS.values()),
-    EdgeOptions,
-    EnergyOptions,
-    TrackerOptions,
-    *(cls for cls in SEGMENT_OPTIONS if cls is not PresetOptions),
 ]

@@ -14,12 +14,12 @@ from napari_emseg.core.blocks import whole
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import build_graph, pair_keys
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.pipeline.destination import work_folder_of
-from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.job import Job
-from napari_emseg.pipeline.model import parts_of
+from napari_emseg.pipeline.prediction import predict_boundaries
 from napari_emseg.proofread.creation import Source, source_from_labels, write_project
 from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.folder import Placement
@@ -78,13 +78,13 @@ def start_from_labels(
 def _evidence(
     source: Source, image: Any, boundaries: Any, labels: Volume, progress: Progress
 ) -> Evidence:
-    model = parts_of(None)
+    model = contents_of(None)
     # The classifier also reads the image. Without one, the map's own mean is all there is.
     forest = None if image is None else model.forest
     image = np.broadcast_to(np.uint8(0), source.shape) if image is None else image
     size = labels.voxel_size or model.voxel_size
     inputs = checked_inputs(image, boundaries, None, size, size, {}, progress)
-    affinities = find_boundaries(inputs, model, {}, progress).affinities
+    affinities = predict_boundaries(inputs, model, {}, progress).affinities
     fragments = source.read(whole(source.shape))
     graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
     return Evidence(boundary_bytes(affinities), pair_keys(graph.edges), edge_scores(graph, forest))

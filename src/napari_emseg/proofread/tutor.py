@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_emseg.agglomerate.active import Learner
+from napari_emseg.agglomerate.active import ActiveLearner
 from napari_emseg.agglomerate.constraints import Constraint, fragment_pairs, groups_of
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core.blocks import corner_of
 from napari_emseg.core.progress import Progress, Report
-from napari_emseg.graph.local.points import Scene, decision_points
-from napari_emseg.pipeline.answers import with_forest
+from napari_emseg.graph.local.points import FragmentVolumes, decision_points
+from napari_emseg.model.model import Model
 from napari_emseg.pipeline.chain import Segmentation
-from napari_emseg.pipeline.model import Model
 from napari_emseg.proofread.review import Question, box_around, clearest_axis
 from napari_emseg.proofread.voxels import deepest
+from napari_emseg.training.answers import with_forest
 
 _LEARNED_METHOD = "standard"
 
@@ -38,8 +38,8 @@ class Tutor:
         self.start = segmentation
 
     @cached_property
-    def _learner(self) -> Learner:
-        return Learner(self.start.graph, self.start.forest)
+    def _learner(self) -> ActiveLearner:
+        return ActiveLearner(self.start.graph, self.start.forest)
 
     def round(
         self,
@@ -74,8 +74,11 @@ class Tutor:
 
 def _question(segmentation: Segmentation, row: int) -> Question:
     fragments, size, graph = segmentation.fragments, segmentation.voxel_size, segmentation.graph
-    scene, pair = Scene(fragments, segmentation.membranes, fragments, size), graph.edges[row]
-    centre = tuple(decision_points(scene, np.arange(graph.node_count), pair[None])[0, 0].tolist())
+    volumes, pair = (
+        FragmentVolumes(fragments, segmentation.membranes, fragments, size),
+        graph.edges[row],
+    )
+    centre = tuple(decision_points(volumes, np.arange(graph.node_count), pair[None])[0, 0].tolist())
     box = box_around(centre, size, fragments.shape)
     masks, corner = [fragments[box] == end for end in pair], corner_of(box)
     a, b = (tuple((corner + deepest(mask, size)).tolist()) for mask in masks)

@@ -14,17 +14,12 @@ from napari_emseg.core.options import Options, declared_by
 from napari_emseg.core.progress import Progress
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.options import TrackerOptions
+from napari_emseg.model.model import SUFFIX, Model
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
-from napari_emseg.pipeline.finding import find_boundaries
-from napari_emseg.pipeline.model import SUFFIX, Model
-from napari_emseg.pipeline.options import (
-    LINK_OPTIONS,
-    PREDICT_OPTIONS,
-    TRAIN_OPTIONS,
-    MapOptions,
-    PresetOptions,
-)
+from napari_emseg.pipeline.options import LINK_OPTIONS, PREDICT_OPTIONS, MapOptions, PresetOptions
+from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import as_truth
 from napari_emseg.widgets.controls import Action, Tabs, form_on
@@ -100,7 +95,7 @@ class BoundariesDock(ChainDock):
     def _predict(self) -> None:
         request = self.request()
         self.start(
-            lambda progress: find_boundaries(
+            lambda progress: predict_boundaries(
                 request.inputs(progress), request.model, request.options, progress
             ),
             lambda _: self.status.setText("Done. The Agglomerate dock takes it from here."),

@@ -11,11 +11,11 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe, parse_voxel_size
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.chain import Segmentation, run_chain
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
-from napari_emseg.pipeline.model import Model, parts_of
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
-from napari_emseg.pipeline.parts import Parts
 from napari_emseg.widgets.choices import as_raw
 from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.controls import Message
@@ -39,7 +39,7 @@ class Request:
     boundaries: Volume | None
     fragments: Volume | None
     typed_voxel_size: str
-    model: Parts
+    model: ModelContents
     options: dict[str, Any]
     constraints: list[Any]
     mitochondria: Volume | None
@@ -176,7 +176,7 @@ class ChainDock(Dock):
             boundaries and volume_of(boundaries),
             fragments and volume_of(fragments),
             self.voxel_size.text().strip(),
-            parts_of(self.shelf.model),
+            contents_of(self.shelf.model),
             options,
             self.constraints(),
             mitochondria and volume_of(mitochondria),
@@ -193,6 +193,6 @@ class ChainDock(Dock):
         return list(view.project.constraints if view else self.shelf.answers_on(self.raw.layer))
 
     def _follow_model(self) -> None:
-        parts = parts_of(self.shelf.model)
+        parts = contents_of(self.shelf.model)
         stored = dataclasses.asdict(parts.fragments) | dataclasses.asdict(parts.restoration)
         self.options.show({"method": parts.method, **stored})

@@ -18,13 +18,13 @@ from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.tables import write_csv
 from napari_emseg.io.volumes import read_volume, write_volume
+from napari_emseg.model import model as models
+from napari_emseg.model.model import Model, contents_of, digest_of
 from napari_emseg.painting import file as stroke_files
 from napari_emseg.painting.strokes import Strokes
-from napari_emseg.pipeline import dictionary as dictionaries
-from napari_emseg.pipeline import model as models
-from napari_emseg.pipeline.dictionary import Dictionary
-from napari_emseg.pipeline.model import Model, digest_of, parts_of
 from napari_emseg.proofread.project import Project
+from napari_emseg.training import dictionary as dictionaries
+from napari_emseg.training.dictionary import Dictionary
 
 _SUFFIXES = {
     Volume: ".zarr",
@@ -117,7 +117,7 @@ def _holds(name: str, value: Any) -> bool:
     """A layer may have been painted on since it was read, and a file may have been replaced."""
     try:
         if isinstance(value, Model):
-            return digest_of(parts_of(name)) == digest_of(parts_of(value))
+            return digest_of(contents_of(name)) == digest_of(contents_of(value))
         if isinstance(value, list):
             with Project.open(name, read_only=True) as project:
                 return list(project.constraints) == value

@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import Volume
-from napari_emseg.pipeline.model import Model
+from napari_emseg.model.model import Model
 from napari_emseg.widgets import saving
 from napari_emseg.widgets.command import Command
 from napari_emseg.widgets.controls import Action

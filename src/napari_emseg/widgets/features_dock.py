@@ -8,10 +8,10 @@ from napari.layers import Labels
 from napari.utils import DirectLabelColormap
 from qtpy.QtWidgets import QFileDialog
 
-from napari_emseg.boundaries.wide.dictionary import Centres, Sharpened
+from napari_emseg.boundaries.wide.dictionary import Centres, KMeansPreview
 from napari_emseg.core.errors import InputError
-from napari_emseg.pipeline.dictionary import SUFFIX, Dictionary, inside_of, summary_of
-from napari_emseg.pipeline.options import DICTIONARY_OPTIONS
+from napari_emseg.training.dictionary import SUFFIX, Dictionary, inside_of, summary_of
+from napari_emseg.training.options import DICTIONARY_OPTIONS
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.controls import BLUE, Action, Message, row
 from napari_emseg.widgets.layers import find_derived, remove_layers, role_of, show_derived
@@ -184,7 +184,7 @@ class _RoundWatcher:
         self._dock = dock
         self._points: list[tuple[int, float]] = []
 
-    def show(self, preview: Sharpened) -> None:
+    def show(self, preview: KMeansPreview) -> None:
         self._points.append((preview.round, preview.distance))
         self._dock.objective.setData(np.array(self._points))
         self._dock.plot.show()

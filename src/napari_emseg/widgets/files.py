@@ -20,9 +20,9 @@ from napari_emseg.io.damage import damage_named
 from napari_emseg.io.formats import HDF5, SLICES, Format, format_at, input_named
 from napari_emseg.io.kinds import looks_like_labels
 from napari_emseg.io.volumes import write_volume
+from napari_emseg.model.model import SUFFIX as MODEL_SUFFIX
 from napari_emseg.painting.file import SUFFIX as STROKES_SUFFIX
 from napari_emseg.painting.file import StrokeFile
-from napari_emseg.pipeline.model import SUFFIX as MODEL_SUFFIX
 from napari_emseg.proofread.folder import is_project
 from napari_emseg.proofread.project import Project
 from napari_emseg.samples.download import CREDIT, fly_sample

@@ -10,8 +10,8 @@ import napari_emseg
 from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.core.options import Options, declared_by
 from napari_emseg.core.progress import Progress
-from napari_emseg.pipeline.model import SUFFIX, Model
-from napari_emseg.pipeline.options import TRAIN_OPTIONS
+from napari_emseg.model.model import SUFFIX, Model
+from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.choices import LayerChoice, as_boundaries, as_fragments, as_truth
 from napari_emseg.widgets.controls import Action, form_on

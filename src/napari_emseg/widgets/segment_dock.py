@@ -8,9 +8,9 @@ from qtpy.QtWidgets import QSpinBox
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import core_count
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.job import Job, placed
-from napari_emseg.pipeline.model import parts_of
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
 from napari_emseg.proofread.folder import require_room
 from napari_emseg.proofread.project import Project
@@ -72,7 +72,7 @@ class SegmentDock(ChainDock):
             return False
         method = {"method": self.options.fields["method"].value}
         return Job(
-            volume_of(self.raw.layer), parts_of(self.shelf.model), method, self._scale
+            volume_of(self.raw.layer), contents_of(self.shelf.model), method, self._scale
         ).by_blocks
 
     def _try(self) -> None:

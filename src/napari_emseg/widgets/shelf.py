@@ -9,8 +9,8 @@ from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.pipeline.dictionary import Dictionary
-from napari_emseg.pipeline.model import BUNDLED, SUFFIX, Model, parts_of
+from napari_emseg.model.model import BUNDLED, SUFFIX, Model, contents_of
+from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.widgets.controls import Choice
 
 MODEL_FILES = f"Models (*{SUFFIX})"
@@ -70,7 +70,7 @@ class Shelf(QObject):
     def latest_network(self) -> Model:
         """The model in use if it has an affinity network, or else the newest that has."""
         models = [model for _, model in self.models] + [self.model]
-        return next(model for model in reversed(models) if parts_of(model).network is not None)
+        return next(model for model in reversed(models) if contents_of(model).network is not None)
 
     def keep(self, owner: Any, name: str, model: Model | None) -> None:
         """Use `model` in the place of the last one from `owner`. None only removes that."""

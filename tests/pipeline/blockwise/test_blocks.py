@@ -28,9 +28,9 @@ from napari_emseg import (
 )
 from napari_emseg.cli import main
 from napari_emseg.core import memory
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale, halo_for
 from napari_emseg.pipeline.job import Job, placed
-from napari_emseg.pipeline.model import parts_of
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
 DATA = ROOT / "tests" / "data"
@@ -47,13 +47,13 @@ def vi(a, b):
     return evaluate(a, b, keep_borders=True).vi
 
 
-def test_the_graph_and_the_judges_opinions_are_those_of_the_whole(raw, truth, walls):
+def test_the_graph_and_the_second_scores_are_those_of_the_whole(raw, truth, walls):
     fragments = cells(raw.shape, 150, 0).astype(np.uint64) + np.uint64(2**63)
     fragments[:13, :32, :40] = fragments[20, 50, 50] = 0
     given = {"boundaries": walls, "fragments": fragments, "mitochondria": truth % 3}
     results = []
     for scale in (Scale(), Scale(block=BLOCK)):
-        job = Job(placed(raw, NM10), parts_of(None), {"sure": 0}, scale, **given)
+        job = Job(placed(raw, NM10), contents_of(None), {"sure": 0}, scale, **given)
         with job.segmented(None, quiet) as (result, _):
             results.append(
                 (result.graph, np.asarray(result.fragments), np.asarray(result.labels()))

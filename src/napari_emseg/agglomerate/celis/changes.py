@@ -92,15 +92,15 @@ def changed(
         in_sight = np.empty(both, np.int64)
         masks, visible = np.zeros((both + 1, 2, WORDS), np.uint64), np.zeros(both + 1, np.bool_)
         for centre in range(centre_starts[region], centre_starts[region + 1]):
-            sights, affected = range(seen_starts[centre], seen_starts[centre + 1]), slot < 0
+            entries, affected = range(seen_starts[centre], seen_starts[centre + 1]), slot < 0
             survivors[0] += starts[-1]
-            for i in sights:
+            for i in entries:
                 affected |= new[old[seen[i]]] == both
             if not affected:
                 continue
             survivors[1] += starts[-1]
             now[:], sighted = 0, 0
-            for i in sights:
+            for i in entries:
                 k = old[seen[i]]
                 if not visible[new[k]]:
                     visible[new[k]], in_sight[sighted] = True, root[k]
@@ -139,7 +139,7 @@ def changed(
                         survivors[4] += 1
                         centres[count], slots[count] = centre, leader
                         count += 1
-            for i in sights:
+            for i in entries:
                 masks[old[seen[i]]], visible[new[old[seen[i]]]] = 0, False
     return Rows(bits[:count], centres[:count], slots[:count])
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_emseg.agglomerate.celis.landscape import UNIT, Landscape
-from napari_emseg.agglomerate.celis.ledger import Ledger
-from napari_emseg.agglomerate.celis.record import Record, score_of
+from napari_emseg.agglomerate.celis.global_energy import UNIT, GlobalEnergy
+from napari_emseg.agglomerate.celis.history import EnergyHistory, score_of
+from napari_emseg.agglomerate.celis.merge_queue import MergeQueue
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.core.disjoint import find_root
 from napari_emseg.core.progress import Progress, Report
@@ -28,7 +28,11 @@ class Descent:
     """
 
     def __init__(
-        self, landscape: Landscape, graph: RegionGraph, start: MergeHistory, progress: Progress
+        self,
+        global_energy: GlobalEnergy,
+        graph: RegionGraph,
+        start: MergeHistory,
+        progress: Progress,
     ) -> None:
         self._ends, self._by_size = graph.edges.tolist(), graph.ids_by_size()
         self._parent = np.arange(graph.node_count)
@@ -42,19 +46,19 @@ class Descent:
             self._join(find_root(self._parent, kept), find_root(self._parent, absorbed))
         taken = np.equal(*start.table(len(start))[graph.edges.T])
         self._taken_at = np.where(taken, len(start), _NOT_TAKEN)
-        self.ledger = Ledger(landscape, taken, progress)
-        self._energies = [math.nan] * len(start) + [self.ledger.energy]
+        self.queue = MergeQueue(global_energy, taken, progress)
+        self._energies = [math.nan] * len(start) + [self.queue.energy]
 
     def __len__(self) -> int:
         return len(self._merges)
 
     def next_action(self) -> tuple[int, float]:
         """The best action that the constraints allow, and its score; infinite if there is none."""
-        while (action := self.ledger.best()) is not None:
+        while (action := self.queue.best()) is not None:
             a, b = (find_root(self._parent, end) for end in self._ends[action])
             if b not in self._rivals.get(a, ()):
-                return action, score_of(self.ledger.changes[action] / UNIT)
-            self.ledger.bar(action)
+                return action, score_of(self.queue.changes[action] / UNIT)
+            self.queue.bar(action)
         return -1, math.inf
 
     def step(self, threshold: float) -> bool:
@@ -62,14 +66,14 @@ class Descent:
         action, score = self.next_action()
         if score > threshold:
             return False
-        self.ledger.take(action)
+        self.queue.take(action)
         # A lower threshold would have stopped at any action since the last merge.
         self._highest = max(self._highest, score)
         a, b = (find_root(self._parent, end) for end in self._ends[action])
         self._taken_at[action] = len(self) + 1
         if a != b:
             self._join(a, b)
-            self._energies.append(self.ledger.energy)
+            self._energies.append(self.queue.energy)
         return True
 
     def run(
@@ -85,10 +89,10 @@ class Descent:
                 return True
         return False
 
-    def record(self) -> Record:
+    def record(self) -> EnergyHistory:
         """The merges so far. They are exact for the thresholds that would have stopped by now."""
         kept, absorbed, scores = np.array(self._merges).reshape(-1, 3).T
-        return Record(
+        return EnergyHistory(
             self._by_size,
             kept.astype(np.int64),
             absorbed.astype(np.int64),
@@ -98,7 +102,7 @@ class Descent:
             max(self.next_action()[1], self._highest, scores.max(initial=0)),
             np.array(self._energies),
             self._taken_at.copy(),
-            self.ledger.last_changes / UNIT,
+            self.queue.last_changes / UNIT,
         )
 
     def _join(self, kept: int, absorbed: int) -> None:

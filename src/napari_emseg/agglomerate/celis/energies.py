@@ -32,7 +32,7 @@ def layer_shapes(features: int, width: int) -> dict[str, tuple[int, ...]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Energies:
+class EnergyModel:
     """`kinds` has each type's `pairs` and `layer_shapes`.
 
     Attributes:

@@ -18,7 +18,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads_reporting
-from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph, pair_keys
 
 STAGE = "Describing shapes"
@@ -75,7 +75,7 @@ def in_voxels(cells: int, zoom: np.ndarray) -> np.ndarray:
 
 
 def lay_field(
-    scene: Scene,
+    volumes: FragmentVolumes,
     graph: RegionGraph,
     kind: Kind,
     pairs: np.ndarray,
@@ -88,10 +88,10 @@ def lay_field(
     """Put a centre in each box of `stride` voxels, at the share `phase` of each side.
 
     Args:
-        corner: Where the scene lies in a larger volume, whose boxes and regions it keeps.
+        corner: Where the volumes lie in a larger one, whose boxes and regions they keep.
     """
-    shape, reach = scene.fragments.shape, np.rint(kind.side // 2 * zoom).astype(int)
-    fragments, membranes = (np.pad(volume, reach.repeat(2).reshape(3, 2)) for volume in scene[:2])
+    shape, reach = volumes.fragments.shape, np.rint(kind.side // 2 * zoom).astype(int)
+    fragments, membranes = (np.pad(volume, reach.repeat(2).reshape(3, 2)) for volume in volumes[:2])
     probe = probe_of(np.rint(pairs * zoom).astype(int), fragments.shape)
     lines = [
         np.minimum(np.arange(-(at % step), n, step) + int(step * share), n - 1)
@@ -106,7 +106,7 @@ def lay_field(
         axes = [at[(s.start <= at) & (at < s.stop)] for at, s in zip(lines, tile.core, strict=True)]
         places = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
         box = np.array([(side.start, side.stop) for side in tile.outer])
-        nodes, actions, ends = _contents(scene.fragments, box, keys)
+        nodes, actions, ends = _contents(volumes.fragments, box, keys)
         centres = np.ravel_multi_index(tuple((places + reach).T), fragments.shape)
         middles = np.searchsorted(nodes, fragments.ravel()[centres])
         seen = extract(

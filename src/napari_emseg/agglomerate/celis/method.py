@@ -1,8 +1,8 @@
 """`celis` as an agglomeration method, from fragments or from another method's result."""
 
 from napari_emseg.agglomerate.celis.descent import Descent
-from napari_emseg.agglomerate.celis.landscape import Landscape
-from napari_emseg.agglomerate.celis.record import Record
+from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
+from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import start_of_celis
 from napari_emseg.core.forest import Forest
@@ -15,10 +15,10 @@ def begin(
     forest: Forest | None,
     options: AgglomerationOptions,
     progress: Progress,
-    landscape: Landscape,
+    global_energy: GlobalEnergy,
 ) -> Descent:
     """A descent that has made only the merges of its start, and those that the user ordered."""
-    return Descent(landscape, graph, start_of_celis(graph, forest, options, progress), progress)
+    return Descent(global_energy, graph, start_of_celis(graph, forest, options, progress), progress)
 
 
 def celis(
@@ -26,10 +26,10 @@ def celis(
     forest: Forest | None,
     options: AgglomerationOptions,
     progress: Progress,
-    landscape: Landscape,
-) -> Record:
+    global_energy: GlobalEnergy,
+) -> EnergyHistory:
     """Take the action that lowers the energy most, until none scores the threshold or less."""
     assert options.threshold is not None
-    descent = begin(graph, forest, options, progress, landscape)
+    descent = begin(graph, forest, options, progress, global_energy)
     descent.run(options.threshold, progress)
     return descent.record()

@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_emseg.agglomerate.celis.changes import components_after
 from napari_emseg.agglomerate.celis.expert import Bodies, oracle
-from napari_emseg.agglomerate.celis.landscape import Term
-from napari_emseg.agglomerate.examples import Case, correct_merges, true_neurons
+from napari_emseg.agglomerate.celis.global_energy import Term
+from napari_emseg.agglomerate.examples import LabelledGraph, correct_merges, true_neurons
 
 CENTRES = 6  # of each type, for each merge in a sample
 _STAKE_POWER = 0.6  # a few large neurons would otherwise be all that a small volume teaches
@@ -27,7 +27,7 @@ class State(NamedTuple):
     contacts: np.ndarray
 
 
-def expert_states(case: Case) -> list[State]:
+def expert_states(case: LabelledGraph) -> list[State]:
     """Along the oracle's merges, and along the correct ones in the order of their membranes.
 
     The oracle makes the largest merges first, so by itself it would teach that two large bodies
@@ -49,7 +49,7 @@ def expert_states(case: Case) -> list[State]:
     return states
 
 
-class Sights(NamedTuple):
+class DescriptorSamples(NamedTuple):
     """Some centres of one type at which each merge changes the descriptor.
 
     Attributes:
@@ -67,7 +67,7 @@ class Sights(NamedTuple):
 class Examples(NamedTuple):
     """Merges, as each type sees them. True merges have negative `weights`."""
 
-    sights: list[Sights]
+    samples: list[DescriptorSamples]
     weights: np.ndarray
 
 
@@ -123,7 +123,7 @@ class Collector:
         )
 
         def read(actions: np.ndarray) -> list[np.ndarray]:
-            return [column for view in views for column in view.sights(actions, self._rng)]
+            return [column for view in views for column in view.samples(actions, self._rng)]
 
         # One contact is enough to merge two bodies, so those of a true merge share its stake.
         true, false = self._samples
@@ -136,11 +136,12 @@ class Collector:
         true[-1] /= -true[-1].sum() or 1
         false[-1] *= _CAUTION / (false[-1].sum() or 1)
         *columns, weights = map(np.concatenate, zip(true, false, strict=True))
-        width = len(Sights._fields)
-        sights = [
-            Sights(*columns[first : first + width]) for first in range(0, len(columns), width)
+        width = len(DescriptorSamples._fields)
+        samples = [
+            DescriptorSamples(*columns[first : first + width])
+            for first in range(0, len(columns), width)
         ]
-        return Examples(sights, weights * len(weights) / (1 + _CAUTION))
+        return Examples(samples, weights * len(weights) / (1 + _CAUTION))
 
 
 class _View:
@@ -159,7 +160,7 @@ class _View:
         self._ends = np.r_[0, np.cumsum((starts[leaders + 1] - self._firsts) * (leaders >= 0))]
         self.counts = np.diff(self._ends[term.field.action_starts])
 
-    def sights(self, actions: np.ndarray, rng: np.random.Generator) -> Sights:
+    def samples(self, actions: np.ndarray, rng: np.random.Generator) -> DescriptorSamples:
         term, counts = self._term, self.counts[actions]
         shares = (np.arange(CENTRES) + rng.random((len(actions), 1))) / CENTRES
         rows, seen = np.zeros(shares.shape, np.int64), counts > 0
@@ -171,4 +172,6 @@ class _View:
             self._bits[np.stack([self._before[rows], rows], axis=2)],
             self._centres[rows],
         )
-        return Sights(bits, term.field.levels[centres], term.hidden[centres], counts * term.worth)
+        return DescriptorSamples(
+            bits, term.field.levels[centres], term.hidden[centres], counts * term.worth
+        )

@@ -10,21 +10,21 @@ import torch
 from torch.nn import functional
 
 from napari_emseg.agglomerate.celis.descriptors import WORDS, drawn_pairs, network_inputs
-from napari_emseg.agglomerate.celis.energies import Energies, cell_of, layer_shapes
-from napari_emseg.agglomerate.celis.landscape import Landscape, Setting
+from napari_emseg.agglomerate.celis.energies import EnergyModel, cell_of, layer_shapes
+from napari_emseg.agglomerate.celis.global_energy import DescriptorLayout, GlobalEnergy
+from napari_emseg.agglomerate.celis.history import ODDS_SCALE
 from napari_emseg.agglomerate.celis.networks import ImageFeatures, logits, on_device
 from napari_emseg.agglomerate.celis.options import KINDS, EnergyOptions
-from napari_emseg.agglomerate.celis.record import ODDS_SCALE
 from napari_emseg.agglomerate.celis.sampling import (
     CENTRES,
     Collector,
+    DescriptorSamples,
     Examples,
-    Sights,
     State,
     expert_states,
 )
 from napari_emseg.agglomerate.curves import best_threshold, error_curve
-from napari_emseg.agglomerate.examples import Case
+from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.boundaries.convnet.augment import random_symmetry
 from napari_emseg.boundaries.method import LearningCurve, Pretrained
@@ -43,7 +43,7 @@ _STEPS_PER_REPORT = 10
 _Weights = dict[str, torch.Tensor]
 
 
-class Course(NamedTuple):
+class EnergyTrainingSetup(NamedTuple):
     """How to train. `blind` lists inputs that the networks are not shown, for ablations."""
 
     options: EnergyOptions
@@ -54,74 +54,90 @@ class Course(NamedTuple):
     blind: slice = slice(0)
 
 
-class _Lesson(NamedTuple):
-    setting: Setting
+class _TrainingCase(NamedTuple):
+    layout: DescriptorLayout
     states: list[State]
 
 
 def train_energies(
-    training: Sequence[Case], held_out: Sequence[Case], course: Course, progress: Progress
-) -> Energies:
+    training: Sequence[LabelledGraph],
+    held_out: Sequence[LabelledGraph],
+    setup: EnergyTrainingSetup,
+    progress: Progress,
+) -> EnergyModel:
     """`held_out` only adds a curve to watch. `StopTraining` from `progress` ends early."""
-    scene = training[0].scene
-    assert scene is not None
-    cell = cell_of(scene.voxel_size)
-    seen, unseen = ([_lesson(c, cell, course, progress) for c in cs] for cs in (training, held_out))
-    errors = np.concatenate([lesson.states[0].errors for lesson in seen])
+    volumes = training[0].volumes
+    assert volumes is not None
+    cell = cell_of(volumes.voxel_size)
+    seen, unseen = (
+        [_training_case(c, cell, setup, progress) for c in cs] for cs in (training, held_out)
+    )
+    errors = np.concatenate([case.states[0].errors for case in seen])
     if not ((errors < 0).any() and (errors > 0).any()):
         raise InputError(
             "the labels do not show both fragments to merge and fragments to keep apart; "
             "label a larger volume"
         )
-    trainer = _Trainer(course)
+    trainer = _Trainer(setup)
     with contextlib.suppress(StopTraining):
         trainer.fit(seen, unseen, progress)
     kinds = {
         name: {n: w.detach().half().cpu().numpy() for n, w in weights.items()} | {"pairs": pairs}
         for (name, pairs), weights in zip(trainer.pairs.items(), trainer.weights, strict=True)
     }
-    return Energies(kinds, cell, course.network)
+    return EnergyModel(kinds, cell, setup.network)
 
 
 def validated(
-    energies: Energies, cases: Sequence[Case], course: Course, progress: Progress
+    energies: EnergyModel,
+    cases: Sequence[LabelledGraph],
+    setup: EnergyTrainingSetup,
+    progress: Progress,
 ) -> tuple[float, float]:
     """The best threshold on `cases`, and the VI there."""
     curves, options = [], AgglomerationOptions(method="celis")
     for case in cases:
-        assert case.scene is not None
-        landscape = Landscape.of(
-            case.scene, case.graph, energies, course.stride, course.device, progress
+        assert case.volumes is not None
+        global_energy = GlobalEnergy.of(
+            case.volumes, case.graph, energies, setup.stride, setup.device, progress
         )
-        curves.append(np.sum(list(error_curve(case, None, options, progress, landscape)), axis=1))
+        curves.append(
+            np.sum(list(error_curve(case, None, options, progress, global_energy)), axis=1)
+        )
     return best_threshold(curves, sum(case.graph.node_count for case in cases), "celis")
 
 
-def _lesson(case: Case, cell: float, course: Course, progress: Progress) -> _Lesson:
-    scene = case.scene
-    assert scene is not None
-    device = choose_device(course.device)
-    features = ImageFeatures(scene.image, scene.voxel_size, course.network, device, progress)
-    return _Lesson(Setting(scene, case.graph, features, cell, course.stride), expert_states(case))
+def _training_case(
+    case: LabelledGraph, cell: float, setup: EnergyTrainingSetup, progress: Progress
+) -> _TrainingCase:
+    volumes = case.volumes
+    assert volumes is not None
+    device = choose_device(setup.device)
+    features = ImageFeatures(volumes.image, volumes.voxel_size, setup.network, device, progress)
+    return _TrainingCase(
+        DescriptorLayout(volumes, case.graph, features, cell, setup.stride), expert_states(case)
+    )
 
 
 class _Trainer:
-    def __init__(self, course: Course) -> None:
-        self._course, self._rng = course, np.random.default_rng(course.seed)
-        self._device = choose_device(course.device)
-        names = names_in(course.options.descriptors)
+    def __init__(self, setup: EnergyTrainingSetup) -> None:
+        self._setup, self._rng = setup, np.random.default_rng(setup.seed)
+        self._device = choose_device(setup.device)
+        names = names_in(setup.options.descriptors)
         self.pairs = {name: drawn_pairs(KINDS[name], self._rng) for name in names}
         self.weights = [self._first_weights() for _ in names]
         every = [tensor for weights in self.weights for tensor in weights.values()]
         self._optimiser = torch.optim.AdamW(every, weight_decay=_DECAY, foreach=True)
 
-    def fit(self, seen: Sequence[_Lesson], unseen: Sequence[_Lesson], progress: Progress) -> None:
-        rounds, reports = self._course.options.energy_rounds, itertools.count(1)
+    def fit(
+        self, seen: Sequence[_TrainingCase], unseen: Sequence[_TrainingCase], progress: Progress
+    ) -> None:
+        rounds, reports = self._setup.options.energy_rounds, itertools.count(1)
         turns = itertools.cycle(self._rng.permutation(len(seen)))
         tests = self._draw(unseen, _MERGES // 10, _standing(progress, 0)) if unseen else None
         for number in range(rounds):
-            lessons = [seen[next(turns)] for _ in range(min(_CASES_PER_ROUND, len(seen)))]
-            drawn = self._draw(lessons, _MERGES, _standing(progress, number / rounds))
+            cases = [seen[next(turns)] for _ in range(min(_CASES_PER_ROUND, len(seen)))]
+            drawn = self._draw(cases, _MERGES, _standing(progress, number / rounds))
             order = self._rng.permutation(len(drawn.weights))
             batches = np.array_split(order, len(order) // _BATCH + 1)
             for index, batch in enumerate(batches):
@@ -137,21 +153,21 @@ class _Trainer:
                     progress(Report(STAGE, done, preview=curve))
 
     def _first_weights(self) -> _Weights:
-        shapes = layer_shapes(self._course.network.width, self._course.options.energy_width)
+        shapes = layer_shapes(self._setup.network.width, self._setup.options.energy_width)
         arrays = {
             name: self._rng.normal(0, (2 / shape[0]) ** 0.5 * (len(shape) == 2), shape)
             for name, shape in shapes.items()
         }
-        arrays["first"][self._course.blind] = 0
+        arrays["first"][self._setup.blind] = 0
         return {n: w.requires_grad_() for n, w in on_device(arrays, self._device).items()}
 
-    def _draw(self, lessons: Sequence[_Lesson], size: int, progress: Progress) -> Examples:
+    def _draw(self, cases: Sequence[_TrainingCase], size: int, progress: Progress) -> Examples:
         rng, collector = self._rng, Collector(size, self._rng)
-        for setting, states in lessons:
+        for layout, states in cases:
             # Turning the pairs is turning the volume, and costs nothing.
-            turn = random_symmetry(thick_sections(setting.scene.voxel_size), rng)
+            turn = random_symmetry(thick_sections(layout.volumes.voxel_size), rng)
             terms = [
-                setting.term(name, pairs @ turn, {}, rng.random(3), progress)
+                layout.term(name, pairs @ turn, {}, rng.random(3), progress)
                 for name, pairs in self.pairs.items()
             ]
             for share in (np.arange(_STATES_PER_CASE) + rng.random()) / _STATES_PER_CASE:
@@ -160,14 +176,14 @@ class _Trainer:
 
     def _loss(self, drawn: Examples, rows: np.ndarray, dropout: bool) -> torch.Tensor:
         """A false merge should raise the energy, and a true one lower it."""
-        options, stakes = self._course.options, self._tensor(drawn.weights[rows])
+        options, stakes = self._setup.options, self._tensor(drawn.weights[rows])
         found = torch.stack(
             [
                 self._logits(*own, rows, dropout)
-                for own in zip(drawn.sights, self.weights, strict=True)
+                for own in zip(drawn.samples, self.weights, strict=True)
             ]
         )  # (type, merge, centre, before or after)
-        cells = self._tensor(np.array([sights.cells[rows] for sights in drawn.sights]))
+        cells = self._tensor(np.array([samples.cells[rows] for samples in drawn.samples]))
 
         def mean_loss(margins: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
             linear = options.energy_loss == "linear"
@@ -184,13 +200,13 @@ class _Trainer:
         return mean_loss(odds * stakes.sign(), stakes.abs()) + _ANCHOR * local
 
     def _logits(
-        self, sights: Sights, weights: _Weights, rows: np.ndarray, dropout: bool
+        self, samples: DescriptorSamples, weights: _Weights, rows: np.ndarray, dropout: bool
     ) -> torch.Tensor:
-        bits, levels, hidden = (np.reshape(a[rows], (-1, *a.shape[2:])) for a in sights[:3])
+        bits, levels, hidden = (np.reshape(a[rows], (-1, *a.shape[2:])) for a in samples[:3])
         inputs = network_inputs(
             bits.reshape(-1, WORDS), np.arange(len(bits)).repeat(2), levels, hidden
         )
-        inputs[:, self._course.blind] = 0
+        inputs[:, self._setup.blind] = 0
         # Both sides of a difference lose the same units, or noise would drown it.
         draws = self._rng.random((len(bits), len(weights["output"])), np.float32).repeat(2, axis=0)
         kept = self._tensor(2 * (draws < 0.5)) if dropout else None

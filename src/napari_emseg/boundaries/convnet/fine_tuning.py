@@ -12,7 +12,7 @@ from napari_emseg.boundaries.convnet.augment import random_crop
 from napari_emseg.boundaries.convnet.fit import deep_enough, descend, reduced_precision
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.transfer import adapted, with_classes
-from napari_emseg.boundaries.method import Budget, Lesson
+from napari_emseg.boundaries.method import Budget, TrainingSetup
 from napari_emseg.core.device import choose_device
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import flattened
@@ -28,13 +28,13 @@ _TISSUE_BATCHES = 6
 
 
 def fine_tune(
-    image: np.ndarray, painted: Painted, flat: bool, lesson: Lesson, progress: Progress
+    image: np.ndarray, painted: Painted, flat: bool, setup: TrainingSetup, progress: Progress
 ) -> AffinityNet:
-    """The lesson's starting network, retrained around the strokes. A `flat` one is 2D."""
-    device, rng = choose_device(lesson.device), np.random.default_rng(lesson.seed)
-    counts, size = painted.counts(), flattened(lesson.voxel_size) if flat else lesson.voxel_size
+    """The starting network, retrained around the strokes. A `flat` one is 2D."""
+    device, rng = choose_device(setup.device), np.random.default_rng(setup.seed)
+    counts, size = painted.counts(), flattened(setup.voxel_size) if flat else setup.voxel_size
     inside = ~np.isin(np.arange(len(counts)), boundary_channels(painted.names))
-    network = with_classes(adapted(lesson.start, size), size, inside).to(device)
+    network = with_classes(adapted(setup.start, size), size, inside).to(device)
     labels = np.full(image.shape, -1, np.int32)
     labels.flat[painted.voxels] = painted.classes
     shape: tuple[int, ...]
@@ -65,7 +65,7 @@ def fine_tune(
         return total / int(np.count_nonzero(counts))
 
     # A few strokes are soon learnt by heart, so the clock is only an upper limit.
-    budget = Budget(lesson.seconds, lesson.options.steps, _MOST_STEPS)
+    budget = Budget(setup.seconds, setup.options.steps, _MOST_STEPS)
     descend(network, next_loss, budget, _PEAK_RATE, None, progress, _HEAD_HASTE)
     with torch.no_grad():
         tissue = torch.cat(

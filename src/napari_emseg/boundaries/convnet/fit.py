@@ -60,9 +60,9 @@ def fit(
             logits = network(crops)
         return affinity_loss(logits, targets, weights)
 
-    referee = _Referee(network, held_out, voxel_size)
-    descend(network, next_loss, budget, rate, referee.judge if held_out else None, progress)
-    referee.restore_best()
+    validator = _Validator(network, held_out, voxel_size)
+    descend(network, next_loss, budget, rate, validator.validate if held_out else None, progress)
+    validator.restore_best()
 
 
 def descend(
@@ -70,11 +70,11 @@ def descend(
     next_loss: Callable[[], torch.Tensor],
     budget: Budget,
     peak_rate: float,
-    judge: Callable[[LearningCurve], LearningCurve] | None,
+    validate: Callable[[LearningCurve], LearningCurve] | None,
     progress: Progress,
     haste: float = 1,
 ) -> None:
-    """Follow the gradient of `next_loss` until the budget is spent, with `judge` looking on."""
+    """Follow the gradient of `next_loss` until the budget is spent, with `validate` looking on."""
     dtype = fast_dtype(next(network.parameters()).device)
     network.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
     optimiser = _optimiser(network, haste)
@@ -90,15 +90,15 @@ def descend(
             left = 1 - budget.spent(step - 1, time.monotonic() - start)
             optimiser.step(peak_rate * min(step / _WARM_UP_STEPS, 1, left / 0.7), dtype)
             curve = LearningCurve(step, loss.item())
-            if judge and (step >= next_check or done == 1):
-                curve = judge(curve)
+            if validate and (step >= next_check or done == 1):
+                curve = validate(curve)
                 next_check = min(1.25 * step + 5, step + 300)
             progress(Report(STAGE, done, preview=curve))
             if done == 1:
                 break
     except StopTraining:
-        if judge:
-            judge(curve)
+        if validate:
+            validate(curve)
 
 
 def reduced_precision(device: torch.device) -> torch.autocast:
@@ -129,7 +129,7 @@ def _crop_shape(shapes: Sequence[Sequence[int]], voxel_size: Sequence[float]) ->
     return np.minimum(wanted, np.max(shapes, axis=0)).tolist()
 
 
-class _Referee:
+class _Validator:
     """Scores the network on the middle of each held-out volume, and remembers its best state."""
 
     def __init__(
@@ -148,7 +148,7 @@ class _Referee:
             self._crops.append([tensor.to(self._device) for tensor in crop])
 
     @torch.no_grad()
-    def judge(self, curve: LearningCurve) -> LearningCurve:
+    def validate(self, curve: LearningCurve) -> LearningCurve:
         """`curve` with the held-out loss and a picture of one held-out section."""
         losses = []
         for image, targets, weights in self._crops:

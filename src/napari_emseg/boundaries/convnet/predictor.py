@@ -14,7 +14,7 @@ from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.convnet.tiles import predict_in_tiles
 from napari_emseg.boundaries.convnet.transfer import adapted, blank_network, loaded
-from napari_emseg.boundaries.method import Budget, Example, Lesson
+from napari_emseg.boundaries.method import Budget, Example, TrainingSetup
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.device import choose_device
 from napari_emseg.core.progress import Progress
@@ -35,28 +35,28 @@ class Convnet:
         cls,
         training: Sequence[Example],
         held_out: Sequence[Example],
-        lesson: Lesson,
+        setup: TrainingSetup,
         progress: Progress,
     ) -> Self:
-        options, size = lesson.options, lesson.voxel_size
+        options, size = setup.options, setup.voxel_size
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(lesson.seed)
+            torch.manual_seed(setup.seed)
             network = AffinityNet(size, options.width)
         # A few dozen sections teach little about depth, so a head start pays there.
-        if thick_sections(size) and options.width == lesson.start.width:
-            network = adapted(lesson.start, size)
-        network.to(choose_device(lesson.device))
-        budget, rng = Budget(lesson.seconds, options.steps), np.random.default_rng(lesson.seed)
+        if thick_sections(size) and options.width == setup.start.width:
+            network = adapted(setup.start, size)
+        network.to(choose_device(setup.device))
+        budget, rng = Budget(setup.seconds, options.steps), np.random.default_rng(setup.seed)
         fit(network, training, held_out, size, budget, rng, progress)
         return cls(_as_stored(network), options.views, np.ones(0, bool))
 
     @classmethod
     def learn_classes(
-        cls, image: np.ndarray, painted: Painted, lesson: Lesson, progress: Progress
+        cls, image: np.ndarray, painted: Painted, setup: TrainingSetup, progress: Progress
     ) -> Self:
-        flat = best_seen_flat(len(image), lesson.voxel_size)
-        network = fine_tune(image, painted, flat, lesson, progress)
-        return cls(_as_stored(network), lesson.options.views, painted.counts() > 0, flat)
+        flat = best_seen_flat(len(image), setup.voxel_size)
+        network = fine_tune(image, painted, flat, setup, progress)
+        return cls(_as_stored(network), setup.options.views, painted.counts() > 0, flat)
 
     def predict(
         self, image: Any, *, device: str, progress: Progress, box: Box | None = None

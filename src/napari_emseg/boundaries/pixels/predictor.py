@@ -8,10 +8,10 @@ import numpy as np
 
 from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, share_logits
 from napari_emseg.boundaries.labels import membranes_of
-from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Example, Lesson
+from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Example, TrainingSetup
 from napari_emseg.boundaries.pixels.boosting import boost
 from napari_emseg.boundaries.pixels.examples import chosen_voxels, varied
-from napari_emseg.boundaries.pixels.recipe import Recipe
+from napari_emseg.boundaries.pixels.feature_set import FeatureSet
 from napari_emseg.boundaries.pixels.store import FeatureStore
 from napari_emseg.boundaries.pixels.trees import Trees, checked_trees
 from napari_emseg.core.affinities import affinities_from_map
@@ -35,33 +35,33 @@ class PixelClassifier:
     """
 
     method: ClassVar[str]
-    recipe: Recipe
+    feature_set: FeatureSet
     trees: Trees
     taught: np.ndarray
 
     @property
     def by_section(self) -> bool:
-        return self.recipe.flat
+        return self.feature_set.flat
 
     @classmethod
-    def recipe_for(cls, depth: int, lesson: Lesson) -> Recipe:
+    def feature_set_for(cls, depth: int, setup: TrainingSetup) -> FeatureSet:
         """The features to learn from in a stack of `depth` sections."""
-        return Recipe.chosen(cls.method, depth, lesson.voxel_size, lesson.options, lesson.start)
+        return FeatureSet.chosen(cls.method, depth, setup.voxel_size, setup.options, setup.start)
 
     @classmethod
     def train(
         cls,
         training: Sequence[Example],
         held_out: Sequence[Example],
-        lesson: Lesson,
+        setup: TrainingSetup,
         progress: Progress,
     ) -> Self:
-        recipe = cls.recipe_for(min(len(example.image) for example in training), lesson)
-        bank, rng = recipe.bank(lesson.device), np.random.default_rng(lesson.seed)
-        wanted = (lesson.options.examples or _DENSE_EXAMPLES) // len(training)
+        feature_set = cls.feature_set_for(min(len(example.image) for example in training), setup)
+        bank, rng = feature_set.bank(setup.device), np.random.default_rng(setup.seed)
+        wanted = (setup.options.examples or _DENSE_EXAMPLES) // len(training)
         features, found = [], []
         for image, labels in training:
-            membrane, known = membranes_of(labels, recipe.flat)
+            membrane, known = membranes_of(labels, feature_set.flat)
             voxels = np.flatnonzero(known)
             voxels = np.sort(rng.choice(voxels, min(wanted, len(voxels)), replace=False))
             features.append(FeatureStore(bank, image, 0).at(voxels, progress))
@@ -69,35 +69,43 @@ class PixelClassifier:
         classes = np.concatenate(found).astype(np.uint8)
         if len(np.unique(classes)) < 2:
             raise InputError(NO_BORDER)
-        count = lesson.options.trees or _DENSE_TREES
+        count = setup.options.trees or _DENSE_TREES
         trees = boost(np.hstack(features), classes, np.ones(len(classes)), count, rng, progress)
-        return cls(recipe, trees, np.ones(2, bool))
+        return cls(feature_set, trees, np.ones(2, bool))
 
     @classmethod
     def learn_classes(
-        cls, image: np.ndarray, painted: Painted, lesson: Lesson, progress: Progress
+        cls, image: np.ndarray, painted: Painted, setup: TrainingSetup, progress: Progress
     ) -> Self:
-        recipe = cls.recipe_for(len(image), lesson)
-        store = FeatureStore(recipe.bank(lesson.device), image, _TRAINING_CACHE)
-        return cls.learn_from(store, recipe, painted, lesson.seed, progress)
+        feature_set = cls.feature_set_for(len(image), setup)
+        store = FeatureStore(feature_set.bank(setup.device), image, _TRAINING_CACHE)
+        return cls.learn_from(store, feature_set, painted, setup.seed, progress)
 
     @classmethod
     def learn_from(
-        cls, store: FeatureStore, recipe: Recipe, painted: Painted, seed: int, progress: Progress
+        cls,
+        store: FeatureStore,
+        feature_set: FeatureSet,
+        painted: Painted,
+        seed: int,
+        progress: Progress,
     ) -> Self:
         """`learn_classes` with features that may be cached. Equal strokes give an equal result."""
         taught = painted.counts() > 0
-        picks = chosen_voxels(painted, recipe.options.examples or _PAINTED_EXAMPLES, seed)
+        picks = chosen_voxels(painted, feature_set.options.examples or _PAINTED_EXAMPLES, seed)
         voxels, classes = painted.voxels[picks], (np.cumsum(taught) - 1)[painted.classes[picks]]
         tissue, rng = store.tissue_around(voxels, progress), np.random.default_rng(seed)
         features, classes = varied(
             store.at(voxels, progress), classes, voxels, store.image.shape, rng
         )
-        weights, count = 1 / np.bincount(classes)[classes], recipe.options.trees or _PAINTED_TREES
+        weights, count = (
+            1 / np.bincount(classes)[classes],
+            feature_set.options.trees or _PAINTED_TREES,
+        )
         trees = boost(features, classes, weights, count, rng, progress, _PAINTED_ENSEMBLES)
         names = np.array(painted.names)[taught].tolist()
         trees.leaves[0] += share_logits(trees.probabilities(tissue), names)
-        return cls(recipe, trees, taught)
+        return cls(feature_set, trees, taught)
 
     def probabilities(self, features: np.ndarray) -> np.ndarray:
         """(class, z, y, x) for the features of a box."""
@@ -108,7 +116,7 @@ class PixelClassifier:
     def classify(
         self, image: Any, *, device: str, progress: Progress, box: Box | None = None
     ) -> np.ndarray:
-        bank, wanted = self.recipe.bank(device), box or whole(image.shape)
+        bank, wanted = self.feature_set.bank(device), box or whole(image.shape)
         result = np.empty((len(self.taught), *shape_of(wanted)), np.float32)
         parts = [block.core for block in blocks(shape_of(wanted), bank.block, (0, 0, 0))]
 
@@ -128,18 +136,20 @@ class PixelClassifier:
         return affinities_from_map(membranes)[(slice(None), *relative(box, outer))]
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        settings, arrays = self.recipe.state()
+        settings, arrays = self.feature_set.state()
         return settings | {"taught": self.taught.tolist()}, arrays | self.trees._asdict()
 
     @classmethod
     def from_state(
         cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray], voxel_size: VoxelSize
     ) -> Self:
-        recipe = Recipe.from_state(settings, arrays, voxel_size)
+        feature_set = FeatureSet.from_state(settings, arrays, voxel_size)
         taught = np.array(settings["taught"], bool)
         if taught.ndim != 1 or not 2 <= taught.sum() <= len(taught) <= MOST_CLASSES:
             raise ValueError("its classes are not sound")
-        return cls(recipe, checked_trees(arrays, recipe.bank("cpu").count, taught.sum()), taught)
+        return cls(
+            feature_set, checked_trees(arrays, feature_set.bank("cpu").count, taught.sum()), taught
+        )
 
 
 class Filters(PixelClassifier):

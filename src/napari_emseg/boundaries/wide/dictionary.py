@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from napari_emseg.boundaries.wide.kmeans import Field, improve, in_eights, random_patches
-from napari_emseg.boundaries.wide.nearest import STAGE, nearest_centres
+from napari_emseg.boundaries.wide.nearest import nearest_centres
 from napari_emseg.boundaries.wide.options import DictionaryOptions
+from napari_emseg.boundaries.wide.patches import STAGE
 from napari_emseg.boundaries.wide.symmetry import Symmetry, voxel_points
 from napari_emseg.core.progress import Progress, Report, as_part
 
@@ -70,7 +71,7 @@ class Centres:
         return cls(firsts, symmetry)
 
 
-class Sharpened(NamedTuple):
+class KMeansPreview(NamedTuple):
     """The preview of a round of k-means. `distance` is for one voxel, in deviations."""
 
     round: int
@@ -116,6 +117,6 @@ def learn_centres(
         part = as_part(progress, LEARNING, number, options.rounds)
         found = improve(field, some_of(total, samples, rng), firsts, symmetry, rng, device, part)
         firsts, distance = found.firsts, found.distance / len(order) / GREYS_PER_DEVIATION
-        preview = Sharpened(number + 1, as_centres(firsts), distance)
+        preview = KMeansPreview(number + 1, as_centres(firsts), distance)
         progress(Report(LEARNING, (number + 1) / options.rounds, preview=preview))
     return as_centres(firsts)

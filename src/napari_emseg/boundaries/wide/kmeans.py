@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from napari_emseg.boundaries.wide.nearest import Patches, nearest_centres
+from napari_emseg.boundaries.wide.nearest import nearest_centres
+from napari_emseg.boundaries.wide.patches import Patches
 from napari_emseg.boundaries.wide.symmetry import Symmetry
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads

@@ -1,7 +1,5 @@
 """The nearest centre to each patch by L1 distance: exactly, and mostly without measuring it."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numba import njit
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -15,21 +13,13 @@ from napari_emseg.boundaries.wide.differences import (
     instruction_sets,
     pair_distance,
 )
+from napari_emseg.boundaries.wide.patches import STAGE, Patches
 from napari_emseg.core.device import plain_cpu
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads_reporting
 
-STAGE = "Matching patches"
 _BATCH = 32
 _PER_REPORT = 16_384
-
-
-class Patches(NamedTuple):
-    """Patch i is `source[starts[i] + offsets]`. Entries that are alike should come in eights."""
-
-    source: np.ndarray
-    offsets: np.ndarray
-    starts: np.ndarray
 
 
 def nearest_centres(

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
-from napari_emseg.boundaries.wide.nearest import STAGE, Patches
+from napari_emseg.boundaries.wide.patches import STAGE, Patches
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.device import choose_device
 from napari_emseg.core.progress import Progress, Report

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from napari_emseg.boundaries.labels import mark_unknown
-from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Budget, Example, Lesson
+from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Budget, Example, TrainingSetup
 from napari_emseg.boundaries.wide.dictionary import Centres, learn_centres
 from napari_emseg.boundaries.wide.joint import joint_classes
 from napari_emseg.boundaries.wide.multiclass import Examples, learn_pooling
@@ -45,21 +45,21 @@ class Wide:
         cls,
         training: Sequence[Example],
         held_out: Sequence[Example],
-        lesson: Lesson,
+        setup: TrainingSetup,
         progress: Progress,
     ) -> Self:
         """The dictionary and the pooling layer learn from the first of `training` alone."""
-        started, rng = time.monotonic(), np.random.default_rng(lesson.seed)
-        options, size, device = lesson.options, lesson.voxel_size, lesson.device
-        tying = _planned(lesson)
-        centres = lesson.dictionary or learn_centres(
+        started, rng = time.monotonic(), np.random.default_rng(setup.seed)
+        options, size, device = setup.options, setup.voxel_size, setup.device
+        tying = _planned(setup)
+        centres = setup.dictionary or learn_centres(
             training[0].image, size, options, rng, device, progress
         )
         features = [[centres.assign(e.image, device, progress)] for e in (*training, *held_out)]
         pooling = None
         if options.pooled:
             pooling = _learn_pooling(
-                training[0], features[0][0], centres, tying, lesson, rng, progress
+                training[0], features[0][0], centres, tying, setup, rng, progress
             )
             features = [[primary, pooling.pool(primary, progress)] for (primary,) in features]
         volumes = [
@@ -73,7 +73,7 @@ class Wide:
         seen, unseen = volumes[: len(training)], volumes[len(training) :]
         if not (any(v.weights.min() < 0 for v in seen) and any(v.weights.max() > 0 for v in seen)):
             raise InputError(NO_BORDER)
-        seconds = max(lesson.seconds - (time.monotonic() - started), 1e-3)
+        seconds = max(setup.seconds - (time.monotonic() - started), 1e-3)
         budget = Budget(seconds, options.iterations, fewest_steps=_FEWEST_ITERATIONS)
         free = fit(tying, seen, unseen, options, budget, progress)
         return cls(
@@ -121,13 +121,13 @@ class Wide:
         return cls(centres, pooling, tying, weights)
 
 
-def _planned(lesson: Lesson) -> Tying:
+def _planned(setup: TrainingSetup) -> Tying:
     """The layout of the weights, or an `InputError` now if they would not fit in memory."""
-    options, given = lesson.options, lesson.dictionary
-    symmetry = given.symmetry if given else Symmetry.of(lesson.voxel_size)
+    options, given = setup.options, setup.dictionary
+    symmetry = given.symmetry if given else Symmetry.of(setup.voxel_size)
     orbits = [len(given.firsts) if given else -(-options.centres // symmetry.count)]
     orbits += [-(-options.pooled // symmetry.count)] * bool(options.pooled)
-    tying = Tying(symmetry, orbits, symmetry.sides(options.window, lesson.voxel_size, least=4))
+    tying = Tying(symmetry, orbits, symmetry.sides(options.window, setup.voxel_size, least=4))
     # The table and its gradient; L-BFGS's history; and the pooling layer's index as it is built.
     needed = (
         36 * tying.channels * math.prod(tying.window)
@@ -143,15 +143,15 @@ def _learn_pooling(
     primary: np.ndarray,
     centres: Centres,
     tying: Tying,
-    lesson: Lesson,
+    setup: TrainingSetup,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Pooling:
     symmetry, orbits = centres.symmetry, tying.orbits[1]
     count, labels = min(_EXAMPLES_PER_ORBIT * orbits, _MOST_EXAMPLES), mark_unknown(example.labels)
     joint = joint_classes(
-        example.image, labels, centres.sides, symmetry, orbits, count, rng, lesson.device, progress
+        example.image, labels, centres.sides, symmetry, orbits, count, rng, setup.device, progress
     )
-    reach = tuple(side // 2 for side in symmetry.sides(_POOLING_WIDTH, lesson.voxel_size))
+    reach = tuple(side // 2 for side in symmetry.sides(_POOLING_WIDTH, setup.voxel_size))
     examples = Examples(primary, len(centres.firsts), symmetry, reach, *joint)
-    return learn_pooling(examples, orbits, lesson.options.selected, progress)
+    return learn_pooling(examples, orbits, setup.options.selected, progress)

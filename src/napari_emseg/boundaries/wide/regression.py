@@ -151,7 +151,7 @@ def fit(
         loss, gradient = log_loss(tying, training, free, stay_cancellable)
         return loss / edges, gradient / edges
 
-    def judge(free: np.ndarray, curve: LearningCurve) -> LearningCurve:
+    def validate(free: np.ndarray, curve: LearningCurve) -> LearningCurve:
         loss, scores = log_loss(tying, held_out, free, stay_cancellable, gradient=False)
         if loss < min(checks, default=math.inf):
             best[:] = [free]
@@ -169,7 +169,7 @@ def fit(
             LearningCurve(step, loss, of_all_data=True),
         )
         if held_out and step % _CHECK_EVERY == 0:
-            curve = judge(free, curve)
+            curve = validate(free, curve)
         try:
             progress(Report(STAGE, done, preview=curve))
         except StopTraining:
@@ -189,5 +189,5 @@ def fit(
     penalised = (np.arange(tying.size) < tying.size - tying.biases) / edges
     free = minimise(objective, scales, options.l1 * penalised, options.l2 * penalised, after_step)
     if held_out:
-        judge(free, LearningCurve(step, 0.0))
+        validate(free, LearningCurve(step, 0.0))
     return best[0] if best else free

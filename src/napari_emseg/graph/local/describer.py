@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads_reporting
 from napari_emseg.graph.local.groups import CODEBOOKS, GROUPS
-from napari_emseg.graph.local.points import Scene, decision_points
+from napari_emseg.graph.local.points import FragmentVolumes, decision_points
 from napari_emseg.graph.local.windows import Windows
 from napari_emseg.graph.region_graph import RegionGraph
 
@@ -23,9 +23,9 @@ _CODEBOOK_EDGES = 600
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """The sorted `rows` of a `graph`, whose regions are the scene's fragments through `table`."""
+    """The sorted `rows` of a `graph`, whose regions are the volumes' fragments through `table`."""
 
-    scene: Scene
+    volumes: FragmentVolumes
     table: np.ndarray
     graph: RegionGraph
     rows: np.ndarray
@@ -33,7 +33,7 @@ class Edges:
     @cached_property
     def points(self) -> np.ndarray:
         """Their decision points."""
-        return decision_points(self.scene, self.table, self.graph.edges[self.rows])[:, 0]
+        return decision_points(self.volumes, self.table, self.graph.edges[self.rows])[:, 0]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -48,7 +48,7 @@ class Edges:
         """The windows of `rows[some]`."""
         pairs = self.graph.edges[self.rows[some]]
         sizes = self.graph.region_statistics[pairs, 0]
-        return Windows(self.scene, self.table, pairs, sizes, self.points[some], augment, rng)
+        return Windows(self.volumes, self.table, pairs, sizes, self.points[some], augment, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Excerpt:
         features: For each group that looks at the whole graph, the edges' own.
     """
 
-    scene: Scene
+    volumes: FragmentVolumes
     table: np.ndarray
     pairs: np.ndarray
     sizes: np.ndarray
@@ -78,7 +78,7 @@ class Excerpt:
     ) -> Windows:
         """As in `Edges`."""
         chosen = self.pairs[some], self.sizes[some], self.points[some]
-        return Windows(self.scene, self.table, *chosen, augment, rng)
+        return Windows(self.volumes, self.table, *chosen, augment, rng)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ _PULL_PER_NM = 0.2  # in steps of the uint8 boundary map
 _SLABS = 4
 
 
-class Scene(NamedTuple):
+class FragmentVolumes(NamedTuple):
     """Dense uint32 fragments, a uint8 boundary map and a standardised image, on one grid."""
 
     fragments: np.ndarray
@@ -23,7 +23,7 @@ class Scene(NamedTuple):
     voxel_size: Sequence[float]
 
 
-def decision_points(scene: Scene, table: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+def decision_points(volumes: FragmentVolumes, table: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """For each pair of touching regions, the two voxels of one face between them, (n, 2, 3).
 
     It is the face with the weakest membrane, with a pull towards the middle of the contact.
@@ -34,47 +34,51 @@ def decision_points(scene: Scene, table: np.ndarray, pairs: np.ndarray) -> np.nd
     """
     if not len(pairs):
         return np.zeros((0, 2, 3), np.int64)
-    sums = contact_sums(scene, table, pairs)
-    best = best_faces(scene, table, pairs, sums[:, :3] / sums[:, 3:])[:, 1:].astype(np.int64)
+    sums = contact_sums(volumes, table, pairs)
+    best = best_faces(volumes, table, pairs, sums[:, :3] / sums[:, 3:])[:, 1:].astype(np.int64)
     return np.stack([best[:, :3], best[:, :3] - np.eye(3, dtype=np.int64)[best[:, 3]]], axis=1)
 
 
 def contact_sums(
-    scene: Scene, table: np.ndarray, pairs: np.ndarray, block: Block | None = None
+    volumes: FragmentVolumes, table: np.ndarray, pairs: np.ndarray, block: Block | None = None
 ) -> np.ndarray:
     """(n, 4): the sums of z, y, x and 1 over each pair's faces.
 
     Args:
-        block: Where the scene lies in a larger volume. Only faces in its core count.
+        block: Where the volumes lie in a larger one. Only faces in its core count.
     """
-    return _scanned(scene, table, pairs, np.zeros((len(pairs), 3)), block)[..., :4].sum(axis=0)
+    return _scanned(volumes, table, pairs, np.zeros((len(pairs), 3)), block)[..., :4].sum(axis=0)
 
 
 def best_faces(
-    scene: Scene,
+    volumes: FragmentVolumes,
     table: np.ndarray,
     pairs: np.ndarray,
     middles: np.ndarray,
     block: Block | None = None,
 ) -> np.ndarray:
     """(n, 5): the cost, z, y, x and axis of each pair's best face; of equals, the first."""
-    found = _scanned(scene, table, pairs, middles, block)
+    found = _scanned(volumes, table, pairs, middles, block)
     return found[found[..., 4].argmin(axis=0), np.arange(len(pairs)), 4:]
 
 
 def _scanned(
-    scene: Scene, table: np.ndarray, pairs: np.ndarray, middles: np.ndarray, block: Block | None
+    volumes: FragmentVolumes,
+    table: np.ndarray,
+    pairs: np.ndarray,
+    middles: np.ndarray,
+    block: Block | None,
 ) -> np.ndarray:
-    block = block or Block(*[whole(scene.fragments.shape)] * 2)
+    block = block or Block(*[whole(volumes.fragments.shape)] * 2)
     start, corner = corner_of(block.core_in_outer), corner_of(block.outer)
-    cuts = np.linspace(start[0], len(scene.fragments), _SLABS + 1).astype(int)
-    volumes = scene.fragments, scene.membranes, table.astype(np.uint32), pair_keys(pairs)
-    sides = np.array(scene.voxel_size, float) * _PULL_PER_NM
+    cuts = np.linspace(start[0], len(volumes.fragments), _SLABS + 1).astype(int)
+    arrays = volumes.fragments, volumes.membranes, table.astype(np.uint32), pair_keys(pairs)
+    sides = np.array(volumes.voxel_size, float) * _PULL_PER_NM
 
     def scan(slab: int) -> np.ndarray:
         found, first = np.zeros((len(pairs), 9)), np.array([cuts[slab], *start[1:]])
         found[:, 4] = np.inf
-        _scan(*volumes, first, cuts[slab + 1], corner, middles, sides, found)
+        _scan(*arrays, first, cuts[slab + 1], corner, middles, sides, found)
         return found
 
     return np.array(in_threads(scan, range(_SLABS)))

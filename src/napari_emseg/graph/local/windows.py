@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numba import njit
 
-from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.local.points import FragmentVolumes
 
 RADIUS = 16
 SIDE = 2 * RADIUS + 1
@@ -29,7 +29,7 @@ class Windows:
 
     def __init__(
         self,
-        scene: Scene,
+        volumes: FragmentVolumes,
         table: np.ndarray,
         pairs: np.ndarray,
         sizes: np.ndarray,
@@ -37,7 +37,7 @@ class Windows:
         augment: Collection[str],
         rng: np.random.Generator,
     ) -> None:
-        count, self._scene, self._table = len(pairs), scene, table.astype(np.uint32)
+        count, self._volumes, self._table = len(pairs), volumes, table.astype(np.uint32)
         swapped = (sizes[:, 0] > sizes[:, 1]) ^ (rng.random(count) < 0.5 * ("swap" in augment))
         self._pairs = np.where(swapped[:, None], pairs[:, ::-1], pairs).astype(np.int64)
         self.sizes = np.where(swapped[:, None], sizes[:, ::-1], sizes)
@@ -53,14 +53,14 @@ class Windows:
     def sampled(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`parts`, `levels` and `image` on every `step`-th cell, and so over a wider cube."""
         assert step <= _WIDEST_STEP
-        scene, size = self._scene, np.array(self._scene.voxel_size)
+        volumes, size = self._volumes, np.array(self._volumes.voxel_size)
         reach = np.rint(np.outer(step * np.cbrt(size.prod()) / size, np.arange(SIDE) - RADIUS))
         places = self._points[..., None] + self._signs[..., None] * reach.astype(np.int64)
-        clamped = np.clip(places, 0, np.array(scene.fragments.shape)[:, None] - 1)
+        clamped = np.clip(places, 0, np.array(volumes.fragments.shape)[:, None] - 1)
         shape = (len(places), SIDE, SIDE, SIDE)
         parts, levels, image = (np.empty(shape, kind) for kind in (np.uint8, np.uint8, np.float32))
         inside = places == clamped
-        _gather(*scene[:3], self._table, self._pairs, clamped, inside, parts, levels, image)
+        _gather(*volumes[:3], self._table, self._pairs, clamped, inside, parts, levels, image)
         for array in (parts, levels, image):
             array[self._transposed] = array[self._transposed].swapaxes(2, 3)
         return parts, levels, image

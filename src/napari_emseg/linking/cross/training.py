@@ -33,7 +33,7 @@ _IGNORED = 255
 _NO_CELL, _NEW_CELL, _NOT_KNOWN = 0, -1, -2
 
 
-class Exercise(NamedTuple):
+class TrackerExample(NamedTuple):
     """`answers` names a source seed for each target pixel; `neurons` has each source seed's."""
 
     step: Step
@@ -41,12 +41,12 @@ class Exercise(NamedTuple):
     neurons: np.ndarray
 
 
-def exercises_in(stack: Stack, truth: np.ndarray) -> list[Exercise]:
+def tracker_examples(stack: Stack, truth: np.ndarray) -> list[TrackerExample]:
     """One for each way between neighbouring sections that are both labelled."""
     sections = [stack.section(z) for z in range(len(truth))]
     labels = [stack.coarse(section) for section in mark_unknown(np.ascontiguousarray(truth))]
     return [
-        _exercise(step, *labels[z : z + 2][:: -1 if way else 1])
+        _example(step, *labels[z : z + 2][:: -1 if way else 1])
         for z in range(len(truth) - 1)
         if (labels[z] > 0).any() and (labels[z + 1] > 0).any()
         for way, step in enumerate(Step.both_ways(*sections[z : z + 2]))
@@ -54,7 +54,7 @@ def exercises_in(stack: Stack, truth: np.ndarray) -> list[Exercise]:
 
 
 def train_tracker(
-    exercises: Sequence[Exercise],
+    examples: Sequence[TrackerExample],
     start: Mapping[str, np.ndarray] | None,
     steps: int,
     seed: int,
@@ -62,7 +62,7 @@ def train_tracker(
     progress: Progress,
 ) -> dict[str, np.ndarray]:
     """The weights after so many `steps`, from those of `start` or from nothing."""
-    if not exercises:
+    if not examples:
         raise InputError("3c learns from neighbouring sections; label at least two in a row")
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
@@ -71,8 +71,8 @@ def train_tracker(
     network.to(where)
 
     def next_loss() -> torch.Tensor:
-        chosen = rng.integers(len(exercises), size=_BATCH)
-        crops = np.stack([_crop(exercises[index], rng) for index in chosen], 1)
+        chosen = rng.integers(len(examples), size=_BATCH)
+        crops = np.stack([_crop(examples[index], rng) for index in chosen], 1)
         with reduced_precision(where):
             logits = network(network_input(crops[0], crops[2:]).to(where))
         wanted = torch.from_numpy(crops[1:2]).to(where, torch.long)
@@ -96,7 +96,7 @@ def train_tracker(
     }
 
 
-def _exercise(step: Step, source_truth: np.ndarray, truth: np.ndarray) -> Exercise:
+def _example(step: Step, source_truth: np.ndarray, truth: np.ndarray) -> TrackerExample:
     """The part of a neuron in one target seed takes its strongest source seed: the one of that
     neuron which overlaps it most, or else the nearest within reach.
     """
@@ -116,12 +116,14 @@ def _exercise(step: Step, source_truth: np.ndarray, truth: np.ndarray) -> Exerci
         strongest[part] = own[gaps.argmin()] if (gaps <= REACH // 2).any() else _NEW_CELL
     answers = np.where(known, strongest[parts], _NO_CELL)
     answers[(truth == UNKNOWN) | (source_truth == UNKNOWN)] = _NOT_KNOWN
-    return Exercise(step, answers.astype(np.int32), np.unique(neurons, return_inverse=True)[1])
+    return TrackerExample(
+        step, answers.astype(np.int32), np.unique(neurons, return_inverse=True)[1]
+    )
 
 
-def _crop(exercise: Exercise, rng: np.random.Generator) -> np.ndarray:
+def _crop(example: TrackerExample, rng: np.random.Generator) -> np.ndarray:
     """uint8 letters, classes and the three maps, lettered as in one of the tracker's three uses."""
-    step, answers, neurons = exercise
+    step, answers, neurons = example
     box = tuple(slice(at := rng.integers(max(n - _SIDE, 0) + 1), at + _SIDE) for n in answers.shape)
     use = rng.choice(["multimask", "amalgamation", "extension"], p=[0.55, 0.25, 0.2])
     letters = rng.integers(LETTERS, size=len(neurons))

@@ -13,11 +13,12 @@ from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress, Spread
 from napari_emseg.core.volume import VoxelSize, describe
+from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.blockwise.arrays import Fractions
 from napari_emseg.pipeline.blockwise.graphing import GRAPH_CURE, Volumes, whole_graph
-from napari_emseg.pipeline.blockwise.judging import consulted
 from napari_emseg.pipeline.blockwise.merging import celis_by_blocks, linked_by_blocks
 from napari_emseg.pipeline.blockwise.predicting import boundary_maps, class_maps
+from napari_emseg.pipeline.blockwise.rescoring import rescored
 from napari_emseg.pipeline.blockwise.run import planned, running
 from napari_emseg.pipeline.blockwise.scale import OUTLINE_HALO_NM, SHAPE_HALO_NM, Scale
 from napari_emseg.pipeline.blockwise.sources import Sources
@@ -25,7 +26,6 @@ from napari_emseg.pipeline.blockwise.stitching import stitched_fragments
 from napari_emseg.pipeline.chain import Segmentation, constrained
 from napari_emseg.pipeline.energy import energies_for
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS
-from napari_emseg.pipeline.parts import Parts
 
 _LEAST_GRAPH_BYTES_PER_CUBIC_NM = 1e-3
 _SHARE_FOR_SHAPES = 1 / 8
@@ -36,7 +36,7 @@ def segmented_by_blocks(
     sources: Sources,
     constraints: Any,
     voxel_size: VoxelSize,
-    model: Parts,
+    model: ModelContents,
     options: Mapping[str, Any],
     scale: Scale,
     folder: Path | None,
@@ -65,7 +65,7 @@ def segmented_by_blocks(
         graph, shares = whole_graph(run, volumes)
         graph = constrained(graph, fragments, constraints)
         if not method.sections:
-            graph = consulted(run, volumes, graph, shares, merging.sure)
+            graph = rescored(run, volumes, graph, shares, merging.sure)
         if method.sections:
             history = linked_by_blocks(run, volumes, graph, shares, merging)
         elif energies is not None:
@@ -80,7 +80,7 @@ def segmented_by_blocks(
 def predicted_by_blocks(
     sources: Sources,
     voxel_size: VoxelSize,
-    model: Parts,
+    model: ModelContents,
     options: Mapping[str, Any],
     scale: Scale,
     folder: Path | None,

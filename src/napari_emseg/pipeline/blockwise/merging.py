@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.agglomerate.celis.energies import Energies
+from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.agglomerate.constraints import groups_of
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
@@ -18,18 +18,18 @@ from napari_emseg.agglomerate.run import agglomerate, start_of_celis
 from napari_emseg.core.arrays import numbered
 from napari_emseg.core.blocks import Box, corner_of
 from napari_emseg.core.progress import Report, notify
-from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph, build_graph, pair_keys
 from napari_emseg.linking.fusion.program import MORE_TIME
 from napari_emseg.linking.links import Links, history_of
 from napari_emseg.linking.options import FusionOptions
 from napari_emseg.linking.stack import Stack, tracker_steps
+from napari_emseg.model.model import tracker_of
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
 from napari_emseg.pipeline.blockwise.graphing import Share, Volumes
 from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.work import Arrays
-from napari_emseg.pipeline.model import tracker_of
 
 _STAGE = "Merging within blocks"
 _NETWORK_GRID = (8, 8, 8)
@@ -84,13 +84,15 @@ class _Celis:
     volumes: Volumes
     merging: AgglomerationOptions
     device: str
-    energies: Energies
+    energies: EnergyModel
     start: WorkTable
     apart: np.ndarray
 
     def merge_pairs(self, box: Box) -> Arrays:
         """The fragments that touch, and end up in one neuron of this box."""
-        from napari_emseg.agglomerate.celis.landscape import Landscape  # only this needs torch
+        from napari_emseg.agglomerate.celis.global_energy import (
+            GlobalEnergy,  # only this needs torch
+        )
 
         volumes, progress = self.volumes, task_progress()
         (ids, fragments), image = numbered(volumes.fragments[box]), volumes.image[box]
@@ -98,10 +100,10 @@ class _Celis:
         together = graph.edges[np.equal(*self.start[ids][graph.edges.T])]
         apart = np.searchsorted(ids, self.apart[np.isin(self.apart, ids).all(axis=1)])
         graph = dataclasses.replace(graph, together=together, apart=apart)
-        scene = Scene(fragments, volumes.membranes[box], image, volumes.voxel_size)
+        local = FragmentVolumes(fragments, volumes.membranes[box], image, volumes.voxel_size)
         settings = self.energies, self.merging.celis_stride, self.device, progress
-        landscape = Landscape.of(scene, graph, *settings, corner=corner_of(box))
-        history = agglomerate(graph, None, self.merging, progress, landscape)
+        global_energy = GlobalEnergy.of(local, graph, *settings, corner=corner_of(box))
+        history = agglomerate(graph, None, self.merging, progress, global_energy)
         merged = graph.edges[np.equal(*history.table(len(history))[graph.edges.T])]
         return *Links.certain(ids[merged]), np.array(False)
 
@@ -127,7 +129,7 @@ def celis_by_blocks(
     graph: RegionGraph,
     shares: Sequence[Share],
     merging: AgglomerationOptions,
-    energies: Energies,
+    energies: EnergyModel,
 ) -> MergeHistory:
     """The result of CELIS. Its start is decided on the whole graph."""
     start = start_of_celis(graph, run.model.forest, merging, run.work.progress)

@@ -11,14 +11,14 @@ from napari_emseg.boundaries.classes import mitochondrion_channels
 from napari_emseg.boundaries.method import PREDICTING, Prediction
 from napari_emseg.core.affinities import boundary_bytes
 from napari_emseg.core.blocks import Box, grown, relative
+from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.blockwise.arrays import WorkArray
 from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.blockwise.sources import GivenMap
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.work import Arrays
-from napari_emseg.pipeline.finding import find_boundaries, find_classes, taught_classes
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.parts import Parts
+from napari_emseg.pipeline.prediction import predict_boundaries, predict_classes, taught_classes
 
 
 class Maps(NamedTuple):
@@ -32,14 +32,14 @@ class Maps(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class _Finder:
     inputs: Inputs
-    model: Parts
+    model: ModelContents
     options: Mapping[str, Any]
     given: GivenMap | None
 
     def boundaries(self, maps: Maps, core: Box) -> Arrays:
         box = grown(core, 1, self.inputs.image.shape)  # for the edges that leave the core
         if self.given is None:
-            found = find_boundaries(self.inputs, self.model, self.options, task_progress(), box)
+            found = predict_boundaries(self.inputs, self.model, self.options, task_progress(), box)
         else:
             found = Prediction(self.given.affinities(box), complete=True)
         within = relative(core, box)
@@ -51,13 +51,13 @@ class _Finder:
         return []
 
     def classes(self, output: WorkArray, core: Box) -> Arrays:
-        found = find_classes(self.inputs, self.model, self.options, task_progress(), core)
+        found = predict_classes(self.inputs, self.model, self.options, task_progress(), core)
         output[(slice(None), *core)] = found
         return []
 
 
 def boundary_maps(run: Run) -> Maps:
-    """What `find_boundaries` gives."""
+    """What `predict_boundaries` gives."""
     finder, mitochondria = _finder(run), None
     painted = finder.given is None and run.model.classes
     if painted and mitochondrion_channels(taught_classes(run.model)):
@@ -71,7 +71,7 @@ def boundary_maps(run: Run) -> Maps:
 
 
 def class_maps(run: Run) -> WorkArray:
-    """What `find_classes` gives."""
+    """What `predict_classes` gives."""
     output = run.array("classes", np.float32, len(run.model.classes))
     cores = [block.core for block in run.blocks]
     run.work.once("classes", partial(_finder(run).classes, output), cores, PREDICTING)

@@ -14,15 +14,15 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import digest_of
 from napari_emseg.pipeline.blockwise.arrays import WorkArray, chunks_dividing
 from napari_emseg.pipeline.blockwise.restoring import require_room_to_restore
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, SHAPE_HALO_NM, Scale, halo_for
 from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.blockwise.work import Work, as_flags, working
-from napari_emseg.pipeline.finding import shape_seen
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
-from napari_emseg.pipeline.model import digest_of
-from napari_emseg.pipeline.parts import Parts
+from napari_emseg.pipeline.prediction import shape_seen
 from napari_emseg.restoration.options import RestoreOptions
 
 _DISK_BYTES_PER_VOXEL = 3
@@ -36,7 +36,7 @@ class Plan:
 
     sources: Sources
     voxel_size: VoxelSize
-    model: Parts
+    model: ModelContents
     options: Mapping[str, Any]
     sides: tuple[int, ...]
     halo: tuple[int, ...]
@@ -67,7 +67,7 @@ class Run(Plan):
         return blocks(self.shape, self.sides, self.halo)
 
     @property
-    def bare_model(self) -> Parts:
+    def bare_model(self) -> ModelContents:
         """The model without its built network, to send to workers."""
         return dataclasses.replace(self.model)
 
@@ -82,7 +82,7 @@ class Run(Plan):
 def planned(
     sources: Sources,
     voxel_size: VoxelSize,
-    model: Parts,
+    model: ModelContents,
     options: Sequence[Options],
     scale: Scale,
     progress: Progress,

@@ -172,7 +172,7 @@ def _faces(grid: Sequence[int]) -> Iterator[tuple[int, int, int]]:
 def _same_at_face(item: tuple[Path, Path, int]) -> Arrays:
     """Pieces that each cover most of the other, in the two planes that both blocks have cut.
 
-    Where the blocks disagree, pieces stay apart, and their contact is judged like any other.
+    Where the blocks disagree, pieces stay apart, and their contact is scored like any other.
     """
     before, after, axis = item
     first, second = load_arrays(before)[2 * axis + 1], load_arrays(after)[2 * axis]

@@ -8,7 +8,7 @@ from qtpy.QtCore import QEvent, Qt, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_emseg.agglomerate.celis.expert import Bodies
-from napari_emseg.agglomerate.celis.record import Record
+from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import scored_voxels
 from napari_emseg.pipeline.chain import Segmentation
@@ -46,9 +46,9 @@ class EnergyCurve(QWidget):
         self._scored: tuple[Any, ...] = (None, None)
         self._bodies: Bodies | None = None
         self.errors: list[float] = []
-        self._drawn: tuple[Record, int] | None = None
+        self._drawn: tuple[EnergyHistory, int] | None = None
 
-    def draw(self, record: Record, last: int, step: int) -> None:
+    def draw(self, record: EnergyHistory, last: int, step: int) -> None:
         """Show the first `last` merges, with a mark at `step`."""
         self._drawn = record, last
         first = record.energies[np.isfinite(record.energies)][0]
@@ -60,7 +60,7 @@ class EnergyCurve(QWidget):
 
     def score(self, result: Segmentation | None, truth: Any) -> None:
         """Have the VI of the merges on `result`'s fragments follow, against the layer `truth`."""
-        scored = (result and result.landscape, None if truth is None else truth.data)
+        scored = (result and result.global_energy, None if truth is None else truth.data)
         if all(new is old for new, old in zip(scored, self._scored, strict=True)):
             return
         self._scored, self._bodies, self.errors = scored, None, []

@@ -7,8 +7,8 @@ from typing import Any
 
 from qtpy.QtWidgets import QWidget
 
+from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.agglomerate.celis.options import EnergyOptions
-from napari_emseg.agglomerate.celis.record import Record
 from napari_emseg.pipeline.options import LINK_OPTIONS, SEGMENT_OPTIONS
 from napari_emseg.widgets.celis.curve import EnergyCurve
 from napari_emseg.widgets.celis.probes import Moment, Probes
@@ -64,7 +64,7 @@ class CelisDock(MergingDock):
         """What is on screen."""
         if self._live is not None:
             return self._live.moment
-        if (neurons := self.neurons) is None or not isinstance(neurons.history, Record):
+        if (neurons := self.neurons) is None or not isinstance(neurons.history, EnergyHistory):
             return None
         return Moment(neurons.segmentation, neurons.history, neurons.steps, neurons.last_step)
 
@@ -149,7 +149,7 @@ class CelisDock(MergingDock):
             live.discard()
             self.refresh()
 
-    def _halted(self, live: "_Live", found: tuple[Record, bool]) -> None:
+    def _halted(self, live: "_Live", found: tuple[EnergyHistory, bool]) -> None:
         record, ended = found
         assert live.run.start is not None
         if ended:
@@ -180,7 +180,7 @@ class _Live:
         self._rewound = False
 
     def show(self, preview: Any) -> None:
-        if not isinstance(preview, Record) or self.run.start is None:
+        if not isinstance(preview, EnergyHistory) or self.run.start is None:
             self.preview.show(preview)
             return
         step = self.moment.step if self.moment and self._rewound else len(preview)

@@ -6,7 +6,7 @@ import numpy as np
 from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox, QWidget
 
-from napari_emseg.agglomerate.celis.record import Record
+from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.widgets.chain_dock import ChainDock
 from napari_emseg.widgets.clicks import VoxelPicker
@@ -23,7 +23,7 @@ class Moment(NamedTuple):
     """What is on screen: the state after `step` merges of a record that has `last` to show."""
 
     result: Segmentation
-    record: Record
+    record: EnergyHistory
     step: int
     last: int
 
@@ -90,10 +90,10 @@ class Probes(QWidget):
         if not len(actions):
             self.text.setText(f"Neurons {picked[0]} and {picked[1]} do not touch.")
             return
-        landscape, raw = result.landscape, self._dock.raw.layer
-        assert landscape is not None
+        global_energy, raw = result.global_energy, self._dock.raw.layer
+        assert global_energy is not None
         self.pair_runner.start(
-            lambda _: landscape.effect(moment.taken, actions),
+            lambda _: global_energy.effect(moment.taken, actions),
             lambda found: self._show_effect(raw, picked, *found),
         )
 
@@ -151,8 +151,8 @@ class Probes(QWidget):
         if moment in (None, self._heated) or not self.heat.isChecked() or self.heat_runner.busy:
             return
         assert moment is not None
-        self._heated, landscape = moment, moment.result.landscape
-        assert landscape is not None
+        self._heated, global_energy = moment, moment.result.global_energy
+        assert global_energy is not None
 
         def show(heat: Any) -> None:
             if layer := self._show(raw, HEAT, heat, colormap=_GLOW):
@@ -160,4 +160,4 @@ class Probes(QWidget):
                 layer.contrast_limits = (low, max(high, low + 1e-3))
             self._update_heat()
 
-        self.heat_runner.start(lambda _: landscape.heat(moment.taken), show)
+        self.heat_runner.start(lambda _: global_energy.heat(moment.taken), show)

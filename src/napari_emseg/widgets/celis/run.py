@@ -3,7 +3,7 @@
 import threading
 from typing import Any
 
-from napari_emseg.agglomerate.celis.record import Record
+from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.chain import Segmentation, up_to_merging
 from napari_emseg.widgets.chain_dock import Request
@@ -18,7 +18,7 @@ class Run:
         self.start: Segmentation | None = None
         self.pause = threading.Event()
 
-    def advance(self, merges: float, progress: Progress) -> tuple[Record, bool]:
+    def advance(self, merges: float, progress: Progress) -> tuple[EnergyHistory, bool]:
         """Make up to so many more merges. Also returns whether the threshold was reached."""
         from napari_emseg.agglomerate.celis.method import begin  # torch is slow to import
 
@@ -27,9 +27,9 @@ class Run:
             start = up_to_merging(
                 request.inputs(progress), request.model, request.options, progress
             )
-            assert start.landscape is not None
+            assert start.global_energy is not None
             self._descent = begin(
-                start.graph, start.forest, start.options, progress, start.landscape
+                start.graph, start.forest, start.options, progress, start.global_energy
             )
             self.start = start
         descent, threshold = self._descent, self.start.options.threshold

@@ -11,7 +11,7 @@ from napari_emseg.boundaries.pixels.store import Tile
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.painting.file import StrokeFile
-from napari_emseg.painting.live import Learnt, LiveClassifier, Seen
+from napari_emseg.painting.live import LiveClassifier, LiveModel, TilePredictions
 from napari_emseg.widgets.camera import go_to
 from napari_emseg.widgets.jobs import Runner
 from napari_emseg.widgets.layers import find_derived, mark, show_derived
@@ -40,7 +40,7 @@ class Easel(QObject):
         super().__init__()
         self.viewer, self.raw, self.raw_data, self._classifier = viewer, raw, raw.data, classifier
         self.strokes = file.strokes
-        self.learnt: Learnt | None = None
+        self.learnt: LiveModel | None = None
         self.problem: Exception | None = None
         self.runner = Runner(self)
         self.runner.reported.connect(self._show_report)
@@ -180,10 +180,10 @@ class Easel(QObject):
                 layer.colormap = colormap_of(self.strokes.classes)
 
     def _show_report(self, report: Report) -> None:
-        if isinstance(report.preview, Seen):
+        if isinstance(report.preview, TilePredictions):
             self._show(report.preview)
 
-    def _show(self, seen: Seen) -> None:
+    def _show(self, seen: TilePredictions) -> None:
         anew, self.learnt = seen.learnt is not self.learnt, seen.learnt
         for view, layer in zip(self._views, (self.prediction, self.uncertainty), strict=True):
             if anew:

@@ -15,11 +15,11 @@ from napari_emseg.core.arrays import RAW, lazy_stack, require_same_shape
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
+from napari_emseg.model.model import Model
 from napari_emseg.painting.file import SUFFIX, StrokeFile, usual_path
 from napari_emseg.painting.live import LiveClassifier
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
-from napari_emseg.pipeline.model import Model
 from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.widgets.chain_dock import NO_RAW, PAINTED, ChainDock
 from napari_emseg.widgets.controls import Action, Choice, Message, form_on, row

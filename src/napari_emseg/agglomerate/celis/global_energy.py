@@ -15,18 +15,18 @@ from napari_emseg.agglomerate.celis.changes import (
     components_after,
 )
 from napari_emseg.agglomerate.celis.descriptors import network_inputs
-from napari_emseg.agglomerate.celis.energies import Energies
+from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.agglomerate.celis.field import STAGE, Field, in_voxels, lay_field
 from napari_emseg.agglomerate.celis.networks import ImageFeatures, logits, on_device
 from napari_emseg.agglomerate.celis.options import KINDS
 from napari_emseg.core.device import choose_device
 from napari_emseg.core.progress import Progress, as_part
-from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph
 
 UNIT = 2**20
 """Local energies are whole multiples of 1 / `UNIT`, so that their sums never drift."""
-_BATCH, _SIGHTS_AT_ONCE = 512, 50_000
+_BATCH, _VISIBLE_AT_ONCE = 512, 50_000
 _MIDDLE = np.full(3, 0.5)
 
 
@@ -69,7 +69,7 @@ class Term:
         regions = np.arange(self.field.region_count) if regions is None else regions
         survivors = np.zeros(len(RULES), np.int64) if survivors is None else survivors
         sizes = np.diff(own.seen_starts[own.centre_starts])
-        cuts = np.flatnonzero(np.diff(sizes[regions].cumsum() // _SIGHTS_AT_ONCE)) + 1
+        cuts = np.flatnonzero(np.diff(sizes[regions].cumsum() // _VISIBLE_AT_ONCE)) + 1
         for some in np.split(regions, cuts):
             yield (
                 some,
@@ -85,7 +85,7 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
+class GlobalEnergy:
     """The global energy is the sum of its `terms` over all centres."""
 
     terms: tuple[Term, ...]
@@ -94,26 +94,26 @@ class Landscape:
     @classmethod
     def of(
         cls,
-        scene: Scene,
+        volumes: FragmentVolumes,
         graph: RegionGraph,
-        energies: Energies,
+        energies: EnergyModel,
         stride: int,
         device: str,
         progress: Progress,
         features: ImageFeatures | None = None,
         corner: Any = (0, 0, 0),
     ) -> Self:
-        """The actions are the edges of `graph`. `corner` places a scene that is one block."""
+        """The actions are the edges of `graph`. `corner` places volumes that are one block."""
         features = features or ImageFeatures(
-            scene.image, scene.voxel_size, energies.network, choose_device(device), progress
+            volumes.image, volumes.voxel_size, energies.network, choose_device(device), progress
         )
         terms = []
         for index, (name, arrays) in enumerate(energies.kinds.items()):
             part = as_part(progress, STAGE, index, len(energies.kinds))
             weights = on_device(arrays, choose_device(device))
-            setting = Setting(scene, graph, features, energies.cell, stride, corner)
-            terms.append(setting.term(name, arrays["pairs"], weights, _MIDDLE, part))
-        return cls(tuple(terms), scene.image.shape)
+            layout = DescriptorLayout(volumes, graph, features, energies.cell, stride, corner)
+            terms.append(layout.term(name, arrays["pairs"], weights, _MIDDLE, part))
+        return cls(tuple(terms), volumes.image.shape)
 
     def heat(self, taken: np.ndarray) -> "Coarse":
         """The mean local energy, when the actions `taken` are done."""
@@ -154,10 +154,10 @@ class Coarse(NamedTuple):
     stride: np.ndarray
 
 
-class Setting(NamedTuple):
+class DescriptorLayout(NamedTuple):
     """A volume, and how densely descriptors are laid over it."""
 
-    scene: Scene
+    volumes: FragmentVolumes
     graph: RegionGraph
     features: ImageFeatures
     cell: float
@@ -173,9 +173,9 @@ class Setting(NamedTuple):
         progress: Progress,
     ) -> Term:
         """The term of one of `KINDS`; see `lay_field`."""
-        kind, zoom = KINDS[name], self.cell / np.array(self.scene.voxel_size)
+        kind, zoom = KINDS[name], self.cell / np.array(self.volumes.voxel_size)
         stride = in_voxels(kind.stride(self.stride), zoom)
         grid = zoom, stride, phase
-        field = lay_field(self.scene, self.graph, kind, pairs, *grid, progress, self.corner)
+        field = lay_field(self.volumes, self.graph, kind, pairs, *grid, progress, self.corner)
         worth = max(round(np.prod(stride / zoom)), 1)
         return Term(field, self.features.at(field.places), weights, worth)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.agglomerate.celis.options import EnergyOptions
-from napari_emseg.agglomerate.examples import Case
-from napari_emseg.agglomerate.judge_training import Schooling, require_room
+from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.agglomerate.methods import LINKERS
 from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
+from napari_emseg.agglomerate.second_training import EdgeTrainingSetup, require_room
 from napari_emseg.agglomerate.tuning import Tuned, tune
 from napari_emseg.boundaries.method import Example
 from napari_emseg.core.affinities import boundary_bytes, settle
@@ -24,26 +24,27 @@ from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, as_part, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, describe, thick_sections
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.measure.overlap import Overlap, counted_voxels
-from napari_emseg.pipeline.answers import taught_by_answers
+from napari_emseg.model.contents import ModelContents, StoredPredictor
+from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.chain import fragments_and_graph
-from napari_emseg.pipeline.dictionary import Dictionary, centres_for
-from napari_emseg.pipeline.energy import require_room_to_learn, with_energies
-from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs, matching_ids
-from napari_emseg.pipeline.lessons import (
+from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.restoration.options import RestoreOptions
+from napari_emseg.training.answers import taught_by_answers
+from napari_emseg.training.boundaries import (
     chosen_method,
     keeps_boundaries,
-    lesson_for,
     predictor_class,
+    training_setup,
 )
-from napari_emseg.pipeline.linking import Labelled, with_linkers
-from napari_emseg.pipeline.model import Model, parts_of
-from napari_emseg.pipeline.options import TRAIN_OPTIONS, RunOptions, TrainingOptions
-from napari_emseg.pipeline.painted import class_model, painted_voxels
-from napari_emseg.pipeline.parts import Parts, StoredPredictor
-from napari_emseg.restoration.options import RestoreOptions
+from napari_emseg.training.classes import class_model, painted_voxels
+from napari_emseg.training.dictionary import Dictionary, centres_for
+from napari_emseg.training.energy import require_room_to_learn, with_energies
+from napari_emseg.training.linkers import Labelled, with_linkers
+from napari_emseg.training.options import TRAIN_OPTIONS, TrainingOptions
 
 DEFAULT_METHOD = "standard"
 _HELD_OUT_SHARE = 0.25
@@ -67,7 +68,7 @@ def train(
     progress: Progress | None = None,
     **options: Any,
 ) -> Model:
-    """Learn to find membranes, to judge boundaries between fragments, and where to stop merging.
+    """Learn to find membranes, to score boundaries between fragments, and where to stop merging.
 
     A quarter of the volume is held out from the network, to pick its best state and to tune the
     thresholds on. From painted `classes`, only the first of the three is learnt, and from
@@ -102,7 +103,9 @@ def train(
     finder, edges = chosen_method(named, options), EdgeOptions.pick(options)
     require_room(edges)
     EnergyOptions.pick(options)
-    kept = parts_of(model) if constraints is not None or keeps_boundaries(named, options) else None
+    kept = (
+        contents_of(model) if constraints is not None or keeps_boundaries(named, options) else None
+    )
     assumed = kept.voxel_size if kept else ASSUMED_VOXEL_SIZE
     options = kept.with_restoration(options) if kept else options
     restoration = RestoreOptions.pick(options)
@@ -112,13 +115,13 @@ def train(
     if kept and constraints is not None:
         return taught_by_answers(inputs, kept, options, progress)
     seconds = 60 * training.minutes * _NETWORK_SHARE_OF_TIME - (time.monotonic() - started)
-    lesson = lesson_for(finder, inputs.voxel_size, None if kept else model, seconds, options)
+    setup = training_setup(finder, inputs.voxel_size, None if kept else model, seconds, options)
     if dictionary is not None:
-        lesson = dataclasses.replace(lesson, dictionary=centres_for(dictionary, inputs.voxel_size))
+        setup = dataclasses.replace(setup, dictionary=centres_for(dictionary, inputs.voxel_size))
     if classes is not None:
         painted = painted_voxels(classes, class_names, inputs.image.shape)
-        learnt = predictor_class(finder).learn_classes(inputs.image, painted, lesson, progress)
-        unrestored = parts_of(class_model(finder, learnt, painted, inputs.voxel_size, options))
+        learnt = predictor_class(finder).learn_classes(inputs.image, painted, setup, progress)
+        unrestored = contents_of(class_model(finder, learnt, painted, inputs.voxel_size, options))
         return Model(dataclasses.replace(unrestored, restoration=restoration))
     truth = matching_ids(labels, "the label volume", inputs.image.shape)
     if truth.max() < 2:
@@ -129,7 +132,7 @@ def train(
     share = 1 - _HELD_OUT_SHARE if merging.method in ("celis", "3c") else 0.5
     stored, source = None, "given by the user"
     if kept:
-        affinities, source = find_boundaries(inputs, kept, options, progress).affinities, "kept"
+        affinities, source = predict_boundaries(inputs, kept, options, progress).affinities, "kept"
         boxes, cutting = (
             list(_cut(truth, inputs.voxel_size, share)),
             kept.fragments.updated(options),
@@ -140,7 +143,7 @@ def train(
             [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, truth)))]
             for box in (seen, unseen)
         )
-        predictor = predictor_class(finder).train(examples, held_out, lesson, progress)
+        predictor = predictor_class(finder).train(examples, held_out, setup, progress)
         affinities = settle(predictor.predict(inputs.image, device=device, progress=progress))
         stored, boxes = StoredPredictor(finder, *predictor.state()), [seen, unseen]
         source = finder
@@ -152,10 +155,13 @@ def train(
         _cases_in(part, cutting, as_part(progress, "Making examples", i, 2))
         for i, part in enumerate(labelled)
     )
-    # The network knows the first part by heart, so thresholds must not be judged there.
+    # The network knows the first part by heart, so thresholds must not be tuned there.
     folds, extra = ([first, second], []) if stored is None else ([second], first)
-    bundled, schooling = parts_of(None), Schooling(edges, merging.sure, training.seed, device)
-    tuned = tune(folds, extra, (bundled.forest, bundled.judge), schooling, progress)
+    bundled, edge_setup = (
+        contents_of(None),
+        EdgeTrainingSetup(edges, merging.sure, training.seed, device),
+    )
+    tuned = tune(folds, extra, (bundled.forest, bundled.second_classifier), edge_setup, progress)
     method = merging.method or (DEFAULT_METHOD if tuned.forest is not None else "mean")
     if AGGLOMERATION_METHODS[method].learned and tuned.forest is None:
         raise InputError(
@@ -163,12 +169,12 @@ def train(
             "label a larger volume, or use --method mean"
         )
     chosen = {} if merging.threshold is None else {method: merging.threshold}
-    parts = Parts(
+    parts = ModelContents(
         voxel_size=inputs.voxel_size,
         boundaries=stored,
         fragments=cutting,
         forest=tuned.forest,
-        judge=tuned.judge,
+        second_classifier=tuned.second_classifier,
         method=method,
         thresholds=tuned.thresholds | chosen,
         card=_errors_table(tuned),
@@ -184,17 +190,19 @@ def train(
     return Model(dataclasses.replace(parts, card=summary + parts.card))
 
 
-def labelled_case(
+def labelled_graph(
     inputs: Inputs,
     affinities: np.ndarray,
     truth: np.ndarray,
     options: FragmentOptions,
     progress: Progress,
-) -> Case:
+) -> LabelledGraph:
     """Fragments, their graph, and how they overlap the truth."""
     fragments, graph = fragments_and_graph(inputs, affinities, options, progress)
-    scene = Scene(fragments, boundary_bytes(affinities), inputs.image, inputs.voxel_size)
-    return Case(graph, Overlap.of(fragments, truth, counted_voxels(truth)), scene)
+    volumes = FragmentVolumes(
+        fragments, boundary_bytes(affinities), inputs.image, inputs.voxel_size
+    )
+    return LabelledGraph(graph, Overlap.of(fragments, truth, counted_voxels(truth)), volumes)
 
 
 def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[Box, Box]:
@@ -224,10 +232,10 @@ def _part_in(box: Box, inputs: Inputs, affinities: np.ndarray, truth: np.ndarray
     return Labelled(part, truth[box])
 
 
-def _cases_in(part: Labelled, options: FragmentOptions, progress: Progress) -> list[Case]:
+def _cases_in(part: Labelled, options: FragmentOptions, progress: Progress) -> list[LabelledGraph]:
     """The part's case, or none if it has nothing to score."""
     assert part.inputs.affinities is not None
-    case = labelled_case(part.inputs, part.inputs.affinities, part.truth, options, progress)
+    case = labelled_graph(part.inputs, part.inputs.affinities, part.truth, options, progress)
     return [case] if len(case.overlap.voxels) else []
 
 

@@ -20,7 +20,7 @@ _NETWORK = "network/"
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class FeatureSet:
     """`method` is "filters" or "zernike". With `flat`, each section is seen on its own."""
 
     method: str
@@ -38,7 +38,7 @@ class Recipe:
         options: PixelOptions,
         start: Pretrained,
     ) -> Self:
-        """The recipe for a stack of `depth` sections."""
+        """The features for a stack of `depth` sections."""
         flat = method == "zernike" or best_seen_flat(depth, voxel_size)
         network = start if options.extra_features == "network" else None
         return cls(method, voxel_size, flat, options, network)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_emseg.agglomerate import methods as agglomeration
-from napari_emseg.agglomerate.celis.energies import Energies
-from napari_emseg.agglomerate.judge import Judge
+from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.boundaries import methods as boundaries
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.method import Pretrained
@@ -32,7 +32,7 @@ class StoredPredictor(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Parts:
+class ModelContents:
     """All that a `Model` holds. It is not public."""
 
     voxel_size: VoxelSize
@@ -43,8 +43,8 @@ class Parts:
     thresholds: Mapping[str, float]
     card: str
     classes: tuple[str, ...] = ()
-    judge: Judge | None = None
-    energies: Energies | None = None
+    second_classifier: SecondClassifier | None = None
+    energies: EnergyModel | None = None
     tracker: Mapping[str, np.ndarray] | None = None
     restoration: RestoreOptions = dataclasses.field(default_factory=RestoreOptions)
 

@@ -13,13 +13,13 @@ from napari_emseg.core.arrays import RAW, as_volume, load_labels, require_same_s
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.pipeline.model import Model, parts_of
-from napari_emseg.pipeline.parts import Parts, StoredPredictor
+from napari_emseg.model.contents import ModelContents, StoredPredictor
+from napari_emseg.model.model import Model, contents_of
 
 # Strokes name no neurons, so nothing can be tuned on them. These did best with simulated ones.
 _METHOD = "standard"
 _THRESHOLDS = {"mean": 0.65, "standard": 0.65, "delayed": 0.35}
-# Sections that are judged one by one leave gaps in a membrane, so merging must stop sooner.
+# Sections that are classified one by one leave gaps in a membrane, so merging must stop sooner.
 _ZERNIKE_THRESHOLDS = {"mean": 0.4, "standard": 0.35, "delayed": 0.25, "context": 0.25}
 _NAME = "the class volume"
 
@@ -62,12 +62,12 @@ def class_model(
         f"| {number} | {name.replace('|', '&#124;')} | {count:,} |\n"
         for number, (name, count) in enumerate(zip(painted.names, painted.counts(), strict=True), 1)
     )
-    parts = Parts(
+    parts = ModelContents(
         voxel_size=voxel_size,
         boundaries=StoredPredictor(method, *predictor.state()),
         classes=painted.names,
         fragments=FragmentOptions.pick(options),
-        forest=parts_of(None).forest,
+        forest=contents_of(None).forest,
         method=merge_by,
         thresholds=usual | (_ZERNIKE_THRESHOLDS if method == "zernike" else _THRESHOLDS) | chosen,
         card=f"Trained with {method} on painted classes, in voxels of {describe(voxel_size)} nm.\n"

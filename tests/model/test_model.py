@@ -8,8 +8,8 @@ from helpers import NM10, ROOT, quiet
 from safetensors import numpy as safetensors
 
 from napari_emseg import InputError, Model, evaluate, segment
-from napari_emseg.pipeline.archive import VERSION, read_archive
-from napari_emseg.pipeline.model import BUNDLED, parts_of
+from napari_emseg.model.archive import VERSION, read_archive
+from napari_emseg.model.model import BUNDLED, contents_of
 
 DATA = ROOT / "tests" / "data"
 
@@ -80,5 +80,5 @@ def test_saving_replaces_nothing_unasked_and_loses_nothing(tmp_path):
     saved, original = read_archive(tmp_path / "m"), read_archive(BUNDLED)
     assert saved.card == original.card
     assert safetensors.save(saved.arrays) == safetensors.save(original.arrays)
-    defaults = {"fragments": dataclasses.asdict(parts_of(None).fragments), "version": VERSION}
+    defaults = {"fragments": dataclasses.asdict(contents_of(None).fragments), "version": VERSION}
     assert saved.manifest == original.manifest | defaults

@@ -17,14 +17,14 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, Report, silent
 from napari_emseg.core.volume import Volume
+from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
 from napari_emseg.pipeline.options import PRESET_VIEWS, PresetOptions, RunOptions
-from napari_emseg.pipeline.parts import Parts
 
 
-def find_boundaries(
+def predict_boundaries(
     inputs: Inputs,
-    model: Parts,
+    model: ModelContents,
     options: Mapping[str, Any],
     progress: Progress,
     box: Box | None = None,
@@ -46,9 +46,9 @@ def find_boundaries(
     return found
 
 
-def find_classes(
+def predict_classes(
     inputs: Inputs,
-    model: Parts,
+    model: ModelContents,
     options: Mapping[str, Any],
     progress: Progress,
     box: Box | None = None,
@@ -63,7 +63,7 @@ def find_classes(
     return found if seen is inputs.image else np.stack([back.image(channel) for channel in found])
 
 
-def bytes_per_voxel(raw: Volume, model: Parts) -> float:
+def bytes_per_voxel(raw: Volume, model: ModelContents) -> float:
     """What the chain needs on the whole volume, with any resampling and classes."""
     shape, size = (1, 1, 1, *(raw.data.shape or ()))[-3:], raw.voxel_size or model.voxel_size
     seen = shape_for_model(shape, size, model.voxel_size, silent)
@@ -71,7 +71,7 @@ def bytes_per_voxel(raw: Volume, model: Parts) -> float:
     return max(BYTES_PER_VOXEL, zoom * max(BYTES_PER_VOXEL / 2, 8 * len(model.classes) + 8))
 
 
-def shape_seen(inputs: Inputs, model: Parts, progress: Progress) -> tuple[int, ...]:
+def shape_seen(inputs: Inputs, model: ModelContents, progress: Progress) -> tuple[int, ...]:
     """The volume's shape at the model's voxel size."""
     known = model.voxel_size
     if model.predictor.by_section:
@@ -79,14 +79,14 @@ def shape_seen(inputs: Inputs, model: Parts, progress: Progress) -> tuple[int, .
     return shape_for_model(inputs.image.shape, inputs.voxel_size, known, progress)
 
 
-def taught_classes(model: Parts) -> list[str]:
+def taught_classes(model: ModelContents) -> list[str]:
     """Each class's name, or "" if none of it was painted."""
     return [
         name * bool(was) for name, was in zip(model.classes, model.predictor.taught, strict=True)
     ]
 
 
-def _set_up(model: Parts, options: Mapping[str, Any]) -> tuple[Any, str]:
+def _set_up(model: ModelContents, options: Mapping[str, Any]) -> tuple[Any, str]:
     """The model's predictor under the preset, and its device."""
     predictor, views = model.predictor, PRESET_VIEWS.get(PresetOptions.pick(options).preset)
     if views and hasattr(predictor, "views"):
@@ -95,7 +95,11 @@ def _set_up(model: Parts, options: Mapping[str, Any]) -> tuple[Any, str]:
 
 
 def _from_classes(
-    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress, box: Box | None
+    inputs: Inputs,
+    model: ModelContents,
+    options: Mapping[str, Any],
+    progress: Progress,
+    box: Box | None,
 ) -> Prediction:
     taught = taught_classes(model)
     walls, organelles = boundary_channels(taught), mitochondrion_channels(taught)
@@ -104,7 +108,7 @@ def _from_classes(
             "this model was shown no class named membrane, so it cannot part neurons; "
             "paint one and train again, or use another model"
         )
-    found = find_classes(inputs, model, options, progress, box)
+    found = predict_classes(inputs, model, options, progress, box)
     affinities = affinities_from_map(np.minimum(found[walls].sum(axis=0), 1))
     if not organelles:
         return Prediction(affinities, True)
@@ -114,7 +118,11 @@ def _from_classes(
 
 
 def _affinities(
-    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress, box: Box | None
+    inputs: Inputs,
+    model: ModelContents,
+    options: Mapping[str, Any],
+    progress: Progress,
+    box: Box | None,
 ) -> np.ndarray:
     seen, back = _as_the_model_sees(inputs, model, progress, box)
     predictor, device = _set_up(model, options)
@@ -129,7 +137,7 @@ def _affinities(
 
 
 def _as_the_model_sees(
-    inputs: Inputs, model: Parts, progress: Progress, box: Box | None
+    inputs: Inputs, model: ModelContents, progress: Progress, box: Box | None
 ) -> tuple[Any, Regridding]:
     """The image, and the way back from its grid."""
     progress(Report("Loading the model", 0.0))

@@ -7,7 +7,7 @@ from numba import njit
 
 from napari_emseg.agglomerate.celis.changes import RULES, Rows, changed, components_after
 from napari_emseg.agglomerate.celis.field import Regions
-from napari_emseg.agglomerate.celis.landscape import UNIT, Landscape, Term
+from napari_emseg.agglomerate.celis.global_energy import UNIT, GlobalEnergy, Term
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress, Report
 
@@ -30,7 +30,7 @@ class _Sums(NamedTuple):
     passed: np.ndarray
 
 
-class Ledger:
+class MergeQueue:
     """`changes` and `total` are whole multiples of 1 / `UNIT`.
 
     Attributes:
@@ -38,21 +38,21 @@ class Ledger:
         last_changes: For each action, its last change that was not 0.
     """
 
-    def __init__(self, landscape: Landscape, taken: np.ndarray, progress: Progress) -> None:
+    def __init__(self, global_energy: GlobalEnergy, taken: np.ndarray, progress: Progress) -> None:
         self.changes, self.last_changes = np.zeros((2, len(taken)), np.int64)
         self.total, self.survivors = 0, np.zeros(len(RULES), np.int64)
         self._barred = np.zeros(len(taken), bool)
         self._winners = np.full(2 << max(len(taken) - 1, 1).bit_length(), -1, np.int64)
         self._touched: list[np.ndarray] = []
-        self._accounts = [
+        self._states = [
             (term, components_after(term.field.regions, taken), _blank_sums(term))
-            for term in landscape.terms
+            for term in global_energy.terms
         ]
-        for index, (term, components, sums) in enumerate(self._accounts):
+        for index, (term, components, sums) in enumerate(self._states):
             for regions, rows in term.described(components, None, self.survivors):
                 progress(
                     Report(
-                        _STAGE, (index + regions[0] / term.field.region_count) / len(self._accounts)
+                        _STAGE, (index + regions[0] / term.field.region_count) / len(self._states)
                     )
                 )
                 self._enter(term, components.leader, sums, regions, rows)
@@ -74,7 +74,7 @@ class Ledger:
 
     def take(self, action: int) -> None:
         """Merge it in each region where it lies, and weigh again what that affects."""
-        for term, components, sums in self._accounts:
+        for term, components, sums in self._states:
             slots = term.field.slots_of(action)
             slots = slots[components.leader[slots] >= 0]
             if len(slots):

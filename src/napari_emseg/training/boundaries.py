@@ -5,12 +5,13 @@ from collections.abc import Mapping, Set
 from pkgutil import resolve_name
 from typing import Any
 
-from napari_emseg.boundaries.method import Lesson
+from napari_emseg.boundaries.method import TrainingSetup
 from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize
-from napari_emseg.pipeline.model import Model, parts_of
-from napari_emseg.pipeline.options import RunOptions, TrainingOptions
+from napari_emseg.model.model import Model, contents_of
+from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.training.options import TrainingOptions
 
 ONE_SOURCE = (
     "there must be one thing to learn from; give either LABELS or --classes or --constraints"
@@ -54,21 +55,21 @@ def predictor_class(method: str) -> Any:
     return resolve_name(METHODS[method].predictor)
 
 
-def lesson_for(
+def training_setup(
     method: str,
     voxel_size: VoxelSize,
     model: Model | str | os.PathLike[str] | None,
     seconds: float,
     options: Mapping[str, Any],
-) -> Lesson:
+) -> TrainingSetup:
     """What a boundary `method` needs to know of the arguments of `train`."""
-    start = parts_of(model).network
+    start = contents_of(model).network
     if start is None:
         raise InputError(
             "the model to start from is no convnet that was trained on neurons; "
             "choose one that is, or the bundled one"
         )
-    return Lesson(
+    return TrainingSetup(
         voxel_size=voxel_size,
         options=METHODS[method].options.pick(options),
         seconds=max(seconds, 0.1),

@@ -1,4 +1,4 @@
-"""Examples for a judge, which are the edges that it would be asked about; and training it."""
+"""Training the second edge classifier, on the edges that the forest would leave to it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,16 +7,16 @@ import numpy as np
 
 from napari_emseg.agglomerate.classifier import STAGE
 from napari_emseg.agglomerate.examples import (
-    Case,
     EdgeExamples,
+    LabelledGraph,
     has_both_kinds,
     importance,
     joined_examples,
     true_edges,
 )
-from napari_emseg.agglomerate.judge import Judge, sure_bodies
 from napari_emseg.agglomerate.options import EdgeOptions
 from napari_emseg.agglomerate.scores import edge_scores
+from napari_emseg.agglomerate.second_classifier import SecondClassifier, sure_bodies
 from napari_emseg.agglomerate.voters import train_voter
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.memory import require_bytes
@@ -29,7 +29,7 @@ _MOST_EDGES = 3000  # of one graph
 _CLEAR_PER_DOUBTFUL, _FEWEST_CLEAR = 2, 200
 
 
-class Schooling(NamedTuple):
+class EdgeTrainingSetup(NamedTuple):
     """How the classifiers of edges are to be trained."""
 
     options: EdgeOptions
@@ -38,7 +38,7 @@ class Schooling(NamedTuple):
     device: str
 
 
-class Asked(NamedTuple):
+class LabelledEdges(NamedTuple):
     """Edges, and whether each boundary is real."""
 
     edges: Edges
@@ -52,9 +52,11 @@ def require_room(options: EdgeOptions) -> None:
     require_bytes(needed, "this many edge examples", "lower --copies, or drop some --edge-features")
 
 
-def asked_in(case: Case, forest: Forest, sure: float, rng: np.random.Generator) -> list[Asked]:
+def labelled_edges(
+    case: LabelledGraph, forest: Forest, sure: float, rng: np.random.Generator
+) -> list[LabelledEdges]:
     """The doubtful edges and some clear ones: between fragments, and between sure bodies."""
-    assert case.scene is not None
+    assert case.volumes is not None
     found = []
     for level in dict.fromkeys((0.0, sure)):
         table, bodies = sure_bodies(case.graph, forest, level)
@@ -64,15 +66,18 @@ def asked_in(case: Case, forest: Forest, sure: float, rng: np.random.Generator) 
         doubtful = doubtful[: round(_MOST_EDGES / (1 + _CLEAR_PER_DOUBTFUL))]
         others = others[: max(round(_CLEAR_PER_DOUBTFUL * len(doubtful)), _FEWEST_CLEAR)]
         if len(rows := np.sort(np.r_[doubtful, others])):
-            found.append(Asked(Edges(case.scene, table, bodies, rows), is_real[rows]))
+            found.append(LabelledEdges(Edges(case.volumes, table, bodies, rows), is_real[rows]))
     return found
 
 
 def described(
-    describer: Describer, asked: Sequence[Asked], schooling: Schooling, progress: Progress
+    describer: Describer,
+    asked: Sequence[LabelledEdges],
+    setup: EdgeTrainingSetup,
+    progress: Progress,
 ) -> list[EdgeExamples]:
     """The examples as they are, and their augmented copies."""
-    options = schooling.options
+    options = setup.options
     examples: list[EdgeExamples] = []
     variants = [(), *[names_in(options.augment)] * _copies(options)]
     for edges, is_real in asked:
@@ -80,19 +85,24 @@ def described(
         weights = importance(graph.region_statistics[graph.edges[edges.rows], 0].min(axis=1))
         for augment in variants:
             part = as_part(progress, STAGE, len(examples), len(asked) * len(variants))
-            features = describer.describe(edges, part, augment, schooling.seed + len(examples))
+            features = describer.describe(edges, part, augment, setup.seed + len(examples))
             examples.append(EdgeExamples(features, is_real, weights))
     return examples
 
 
-def train_judge(
-    describer: Describer, examples: Sequence[EdgeExamples], schooling: Schooling, progress: Progress
-) -> Judge | None:
+def train_second_classifier(
+    describer: Describer,
+    examples: Sequence[EdgeExamples],
+    setup: EdgeTrainingSetup,
+    progress: Progress,
+) -> SecondClassifier | None:
     """None if the examples are all of one kind."""
     if not has_both_kinds(examples):
         return None
-    kind, (_, _, seed, device) = schooling.options.edge_classifier, schooling
-    return Judge(describer, [train_voter(kind, joined_examples(examples), seed, device, progress)])
+    kind, (_, _, seed, device) = setup.options.edge_classifier, setup
+    return SecondClassifier(
+        describer, [train_voter(kind, joined_examples(examples), seed, device, progress)]
+    )
 
 
 def _copies(options: EdgeOptions) -> int:

@@ -13,9 +13,9 @@ from napari_emseg.core.errors import absent
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.io.atomic import require_new_file
 from napari_emseg.io.damage import damage_named
-from napari_emseg.pipeline.archive import read_archive, write_archive
-from napari_emseg.pipeline.packing import packed, unpacked
-from napari_emseg.pipeline.parts import Parts
+from napari_emseg.model.archive import read_archive, write_archive
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.packing import packed, unpacked
 
 SUFFIX = ".emseg-model"
 BUNDLED = Path(__file__).parent / f"bundled{SUFFIX}"
@@ -24,33 +24,33 @@ BUNDLED = Path(__file__).parent / f"bundled{SUFFIX}"
 class Model:
     """A trained model. Get one from `train`, `Model.load` or `Model.bundled`."""
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(self, contents: ModelContents) -> None:
+        self._contents = contents
 
     @property
     def voxel_size(self) -> VoxelSize:
         """The (z, y, x) size in nm of the voxels that it was trained on."""
-        return self._parts.voxel_size
+        return self._contents.voxel_size
 
     @property
     def method(self) -> str:
         """The agglomeration method that `segment` uses unless told otherwise."""
-        return self._parts.method
+        return self._contents.method
 
     @property
     def threshold(self) -> float:
         """The threshold that was tuned for `method`."""
-        return self._parts.thresholds[self.method]
+        return self._contents.thresholds[self.method]
 
     @property
     def classes(self) -> tuple[str, ...]:
         """The names of the channels that `predict` gives, if it was trained on painted classes."""
-        return self._parts.classes
+        return self._contents.classes
 
     @property
     def card(self) -> str:
         """A description, in Markdown, of how it was trained."""
-        return self._parts.card
+        return self._contents.card
 
     @staticmethod
     @cache
@@ -71,22 +71,22 @@ class Model:
         """Write a model file, by custom named `*.emseg-model`."""
         path = Path(path).expanduser()
         require_new_file(path, overwrite)
-        write_archive(path, packed(self._parts))
+        write_archive(path, packed(self._contents))
 
 
-def parts_of(model: Model | str | os.PathLike[str] | None) -> Parts:
+def contents_of(model: Model | str | os.PathLike[str] | None) -> ModelContents:
     """The inside of a model, of the model in a file, or for None of the bundled one."""
     if not isinstance(model, Model):
         model = Model.bundled() if model is None else Model.load(model)
-    return model._parts
+    return model._contents
 
 
-def tracker_of(model: Parts) -> Mapping[str, np.ndarray]:
+def tracker_of(model: ModelContents) -> Mapping[str, np.ndarray]:
     """The weights for `3c`. It reads only membranes, so the bundled ones suit any model."""
-    return model.tracker or parts_of(None).tracker or {}
+    return model.tracker or contents_of(None).tracker or {}
 
 
-def digest_of(model: Parts) -> str:
+def digest_of(model: ModelContents) -> str:
     """A hash of all that the model does. Its card has no part in that."""
     manifest, arrays, _ = packed(model)
     digest = hashlib.sha256(json.dumps(manifest, sort_keys=True).encode())

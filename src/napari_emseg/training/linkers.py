@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_emseg.agglomerate.curves import best_threshold, error_curve
-from napari_emseg.agglomerate.examples import Case
+from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.agglomerate.methods import LINKERS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.progress import Progress, as_part
 from napari_emseg.linking.options import TrackerOptions
 from napari_emseg.linking.stack import Stack
 from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import tracker_of
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.model import tracker_of
-from napari_emseg.pipeline.options import RunOptions, SeedOptions
-from napari_emseg.pipeline.parts import Parts
+from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.training.options import SeedOptions
 
 _STAGE = "Tuning the section linkers"
 
@@ -29,7 +30,7 @@ class Labelled(NamedTuple):
     inputs: Inputs
     truth: np.ndarray
 
-    def stack(self, model: Parts, options: Mapping[str, Any], progress: Progress) -> Stack:
+    def stack(self, model: ModelContents, options: Mapping[str, Any], progress: Progress) -> Stack:
         """Its fragments, section by section."""
         inputs, affinities = self.inputs, self.inputs.affinities
         assert affinities is not None
@@ -38,19 +39,26 @@ class Labelled(NamedTuple):
 
 
 def with_linkers(
-    model: Parts, seen: Labelled, unseen: Labelled, options: Mapping[str, Any], progress: Progress
-) -> Parts:
+    model: ModelContents,
+    seen: Labelled,
+    unseen: Labelled,
+    options: Mapping[str, Any],
+    progress: Progress,
+) -> ModelContents:
     """`model` with thresholds tuned on `unseen`; for 3c, after fine-tuning on `seen`."""
     quietly, steps = as_part(progress, _STAGE, 0, 10**6), TrackerOptions.pick(options).tracker_steps
     if model.method == "3c" and steps:
-        from napari_emseg.linking.cross.training import exercises_in, train_tracker  # needs torch
+        from napari_emseg.linking.cross.training import (  # needs torch
+            tracker_examples,
+            train_tracker,
+        )
 
-        exercises = exercises_in(seen.stack(model, options, quietly), seen.truth)
+        examples = tracker_examples(seen.stack(model, options, quietly), seen.truth)
         seed, device = SeedOptions.pick(options).seed, RunOptions.pick(options).device
-        tracker = train_tracker(exercises, tracker_of(model), steps, seed, device, progress)
+        tracker = train_tracker(examples, tracker_of(model), steps, seed, device, progress)
         model = dataclasses.replace(model, tracker=tracker)
     stack = unseen.stack(model, options, quietly)
-    case = Case(
+    case = LabelledGraph(
         stack.graph, Overlap.of(stack.fragments, unseen.truth, counted_voxels(unseen.truth))
     )
     thresholds, rows = {}, ""

@@ -1,4 +1,4 @@
-"""Consulting the judge by blocks, with the very features that it would get from the whole."""
+"""The second edge classifier by blocks, with the very features that it gets from the whole."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_emseg.agglomerate.judge import Doubts, Judge
+from napari_emseg.agglomerate.second_classifier import SecondClassifier, UncertainEdges
 from napari_emseg.core.arrays import numbered
 from napari_emseg.core.blocks import Block, Box, after_neighbours, corner_of, grown, shape_of
 from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.graph.local.describer import STAGE, Excerpt, graph_columns
 from napari_emseg.graph.local.groups import GROUPS
-from napari_emseg.graph.local.points import Scene, best_faces, contact_sums
+from napari_emseg.graph.local.points import FragmentVolumes, best_faces, contact_sums
 from napari_emseg.graph.local.windows import reach_of
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
@@ -37,7 +37,7 @@ class _Questions(NamedTuple):
 class _Tasks:
     bodies: Relabelled
     volumes: Volumes
-    judge: Judge
+    classifier: SecondClassifier
 
     def sums(self, item: tuple[Box, np.ndarray]) -> Arrays:
         core, pairs = item
@@ -55,40 +55,42 @@ class _Tasks:
         around = tuple(map(slice, asked.points.min(axis=0), asked.points.max(axis=0) + 1))
         box = grown(around, reach_of(self.volumes.voxel_size), self.bodies.shape)
         evidence = self.volumes.membranes[box], self.volumes.image[box]
-        scene, table, pairs = self._excerpt(box, asked.pairs, *evidence)
+        local, table, pairs = self._excerpt(box, asked.pairs, *evidence)
         points, opinions = asked.points - corner_of(box), []
-        for some in self.judge.batches(len(pairs)):
+        for some in self.classifier.batches(len(pairs)):
             columns = {name: values[some] for name, values in asked.features.items()}
-            edges = Excerpt(scene, table, pairs[some], asked.sizes[some], points[some], columns)
-            opinions += [self.judge.log_odds(self.judge.describer.describe(edges, task_progress()))]
+            edges = Excerpt(local, table, pairs[some], asked.sizes[some], points[some], columns)
+            opinions += [
+                self.classifier.log_odds(self.classifier.describer.describe(edges, task_progress()))
+            ]
         return [np.concatenate(opinions)]
 
     def _excerpt(
         self, box: Box, pairs: np.ndarray, membranes: np.ndarray, image: Any = None
-    ) -> tuple[Scene, np.ndarray, np.ndarray]:
-        """A scene whose fragments are the bodies in `box`, its table, and `pairs` in its ids."""
+    ) -> tuple[FragmentVolumes, np.ndarray, np.ndarray]:
+        """Volumes whose fragments are the bodies in `box`, a table, and `pairs` in those ids."""
         ids, bodies = numbered(self.bodies[box])
-        scene = Scene(bodies, membranes, image, self.volumes.voxel_size)
-        return scene, np.arange(len(ids)), np.searchsorted(ids, pairs)
+        local = FragmentVolumes(bodies, membranes, image, self.volumes.voxel_size)
+        return local, np.arange(len(ids)), np.searchsorted(ids, pairs)
 
 
-def consulted(
+def rescored(
     run: Run, volumes: Volumes, graph: RegionGraph, shares: Sequence[Share], sure: float
 ) -> RegionGraph:
-    """What `Judge.consulted` gives."""
-    judge, forest = run.model.judge, run.model.forest
-    if judge is None or forest is None or sure >= 0.5:
+    """What `SecondClassifier.consulted` gives."""
+    classifier, forest = run.model.second_classifier, run.model.forest
+    if classifier is None or forest is None or sure >= 0.5:
         return graph
-    doubts = Doubts.of(graph, forest, sure)
+    doubts = UncertainEdges.of(graph, forest, sure)
     if not len(doubts.rows):
         return graph
     table = WorkTable(run.work.folder / "bodies.npy", doubts.table)
-    tasks = _Tasks(Relabelled(volumes.fragments, table), volumes, judge)
+    tasks = _Tasks(Relabelled(volumes.fragments, table), volumes, classifier)
     pairs = doubts.bodies.edges[doubts.rows]
     points = _decision_points(run, tasks, pairs, _doubts_in_blocks(graph, doubts, shares))
     features = {
         name: graph_columns(name, doubts.bodies)[doubts.rows].astype(np.float32)
-        for name in judge.describer.groups
+        for name in classifier.describer.groups
         if GROUPS[name].of_graph
     }
     home = np.unique(points // run.sides, axis=0, return_inverse=True)[1].ravel()
@@ -106,7 +108,7 @@ def consulted(
 
 
 def _doubts_in_blocks(
-    graph: RegionGraph, doubts: Doubts, shares: Sequence[Share]
+    graph: RegionGraph, doubts: UncertainEdges, shares: Sequence[Share]
 ) -> list[np.ndarray]:
     """For each block, which of the doubtful edges have a face in it."""
     number = np.full(len(doubts.bodies.edges) + 1, -1)  # the last is for edges within a body

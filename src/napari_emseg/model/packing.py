@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.agglomerate import methods as agglomeration
-from napari_emseg.agglomerate.celis.energies import Energies
+from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.agglomerate.celis.options import KINDS
-from napari_emseg.agglomerate.judge import Judge
+from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.boundaries import methods as boundaries
 from napari_emseg.boundaries.classes import checked_names
 from napari_emseg.core.arrays import arrays_under
@@ -19,42 +19,42 @@ from napari_emseg.core.volume import checked_voxel_size
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.features import FEATURE_SET, FEATURES
 from napari_emseg.graph.local.groups import GROUPS
-from napari_emseg.pipeline.archive import Archive
-from napari_emseg.pipeline.parts import Parts, StoredPredictor
+from napari_emseg.model.archive import Archive
+from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.restoration.options import RestoreOptions
 
 
-def packed(parts: Parts) -> Archive:
+def packed(contents: ModelContents) -> Archive:
     """In the present format."""
     manifest: dict[str, Any] = {
-        "voxel_size": parts.voxel_size,
-        "fragments": dataclasses.asdict(parts.fragments),
-        "method": parts.method,
-        "thresholds": dict(parts.thresholds),
+        "voxel_size": contents.voxel_size,
+        "fragments": dataclasses.asdict(contents.fragments),
+        "method": contents.method,
+        "thresholds": dict(contents.thresholds),
     }
     arrays: dict[str, np.ndarray] = {}
-    if parts.classes:
-        manifest["classes"] = parts.classes
-    if parts.boundaries is not None:
-        method, settings, weights = parts.boundaries
+    if contents.classes:
+        manifest["classes"] = contents.classes
+    if contents.boundaries is not None:
+        method, settings, weights = contents.boundaries
         manifest["boundaries"] = {"method": method, "settings": settings}
         arrays |= {f"boundaries/{name}": array for name, array in weights.items()}
-    if parts.forest is not None:
+    if contents.forest is not None:
         manifest["edges"] = {"features": FEATURE_SET}
-        arrays |= {f"edges/{name}": array for name, array in parts.forest._asdict().items()}
-    if parts.judge is not None:
-        manifest["judge"], learnt = parts.judge.state()
+        arrays |= {f"edges/{name}": array for name, array in contents.forest._asdict().items()}
+    if contents.second_classifier is not None:
+        manifest["judge"], learnt = contents.second_classifier.state()
         arrays |= {f"judge/{name}": array for name, array in learnt.items()}
-    if parts.energies is not None:
-        manifest["celis"], learnt = parts.energies.state(parts.network)
+    if contents.energies is not None:
+        manifest["celis"], learnt = contents.energies.state(contents.network)
         arrays |= {f"celis/{name}": array for name, array in learnt.items()}
-    if parts.restoration != RestoreOptions():
-        manifest["restoration"] = dataclasses.asdict(parts.restoration)
-    arrays |= {f"tracker/{name}": array for name, array in (parts.tracker or {}).items()}
-    return Archive(manifest, arrays, parts.card)
+    if contents.restoration != RestoreOptions():
+        manifest["restoration"] = dataclasses.asdict(contents.restoration)
+    arrays |= {f"tracker/{name}": array for name, array in (contents.tracker or {}).items()}
+    return Archive(manifest, arrays, contents.card)
 
 
-def unpacked(archive: Archive, path: Path) -> Parts:
+def unpacked(archive: Archive, path: Path) -> ModelContents:
     """The inverse of `packed`. A damaged archive raises what `damage_named` expects."""
     manifest, arrays, card = archive
 
@@ -65,7 +65,7 @@ def unpacked(archive: Archive, path: Path) -> Parts:
             )
         return name
 
-    stored, forest, judge = None, None, None
+    stored, forest, second_classifier = None, None, None
     if entry := manifest.get("boundaries"):
         method = known(entry["method"], boundaries.METHODS)
         stored = StoredPredictor(
@@ -77,7 +77,7 @@ def unpacked(archive: Archive, path: Path) -> Parts:
     if entry := manifest.get("judge"):
         for group in entry["groups"]:
             known(group, GROUPS)
-        judge = Judge.from_state(entry, arrays_under("judge/", arrays))
+        second_classifier = SecondClassifier.from_state(entry, arrays_under("judge/", arrays))
     method = known(manifest["method"], agglomeration.METHODS)
     thresholds = {name: float(value) for name, value in manifest["thresholds"].items()}
     try:
@@ -89,7 +89,7 @@ def unpacked(archive: Archive, path: Path) -> Parts:
         classes = checked_names(manifest.get("classes", ()))
     except InputError as error:  # here it is the file that is at fault, not a flag
         raise ValueError(str(error).partition(";")[0]) from error
-    parts = Parts(
+    contents = ModelContents(
         voxel_size=voxel_size,
         boundaries=stored,
         fragments=fragments,
@@ -97,14 +97,14 @@ def unpacked(archive: Archive, path: Path) -> Parts:
         method=method,
         thresholds=thresholds,
         card=card,
-        judge=judge,
+        second_classifier=second_classifier,
         classes=classes,
         tracker=arrays_under("tracker/", arrays) or None,
         restoration=restoration,
     )
     if not (entry := manifest.get("celis")):
-        return parts
+        return contents
     for name in entry["descriptors"]:
         known(name, KINDS)
-    energies = Energies.from_state(entry, arrays_under("celis/", arrays), parts.network)
-    return dataclasses.replace(parts, energies=energies)
+    energies = EnergyModel.from_state(entry, arrays_under("celis/", arrays), contents.network)
+    return dataclasses.replace(contents, energies=energies)

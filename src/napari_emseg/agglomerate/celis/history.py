@@ -25,7 +25,7 @@ def probability_of(changes: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Record(MergeHistory):
+class EnergyHistory(MergeHistory):
     """An action joins two neurons, or one neuron with itself at another place.
 
     Attributes:

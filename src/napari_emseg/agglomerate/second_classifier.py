@@ -1,4 +1,4 @@
-"""The judge: a classifier on costly features, asked about the edges that the forest doubts."""
+"""The second edge classifier: it scores the edges that the forest doubts, on costly features."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -14,15 +14,15 @@ from napari_emseg.core.arrays import arrays_under
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.graph.local.describer import Describer, Edges
-from napari_emseg.graph.local.points import Scene
+from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph
-from napari_emseg.graph.statistics import OPINION, SAY
+from napari_emseg.graph.statistics import RESCORED_AREA, RESCORED_LOG_ODDS
 
-_SAY = 0.5  # together they beat either, and only the forest follows later merges
+_WEIGHT = 0.5  # together they beat either, and only the forest follows later merges
 _FEATURES_AT_ONCE = 50_000_000
 
 
-class Doubts(NamedTuple):
+class UncertainEdges(NamedTuple):
     """The `rows` of the graph of sure `bodies` that the forest is not sure of."""
 
     table: np.ndarray
@@ -35,24 +35,24 @@ class Doubts(NamedTuple):
         table, bodies = sure_bodies(graph, forest, sure)
         return cls(table, bodies, np.flatnonzero(edge_scores(bodies, forest) <= 1 - sure))
 
-    def edges(self, scene: Scene, some: slice) -> Edges:
+    def edges(self, volumes: FragmentVolumes, some: slice) -> Edges:
         """Some of them, to be described."""
-        return Edges(scene, self.table, self.bodies, self.rows[some])
+        return Edges(volumes, self.table, self.bodies, self.rows[some])
 
     def answered(self, graph: RegionGraph, log_odds: np.ndarray) -> RegionGraph:
-        """The fragments' `graph`, with a judge's opinion on each."""
+        """The fragments' `graph`, with the second classifier's `log_odds` of each."""
         # The last entry serves the edges within a body, whose row is -1.
         opinions = np.full(len(self.bodies.edges) + 1, np.nan)
         opinions[self.rows] = log_odds
         opinions = opinions[self.bodies.rows_of(self.table[graph.edges])]
         statistics = graph.edge_statistics.copy()
-        statistics[:, SAY] = _SAY * statistics[:, 0] * np.isfinite(opinions)
-        statistics[:, OPINION] = statistics[:, SAY] * np.nan_to_num(opinions)
+        statistics[:, RESCORED_AREA] = _WEIGHT * statistics[:, 0] * np.isfinite(opinions)
+        statistics[:, RESCORED_LOG_ODDS] = statistics[:, RESCORED_AREA] * np.nan_to_num(opinions)
         return dataclasses.replace(graph, edge_statistics=statistics)
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
+class SecondClassifier:
     """Its opinion is the mean of its voters' log odds."""
 
     describer: Describer
@@ -62,15 +62,20 @@ class Judge:
         """That each boundary is real."""
         return np.mean([voter.log_odds(features) for voter in self.voters], axis=0)
 
-    def consulted(
-        self, scene: Scene, graph: RegionGraph, forest: Forest, sure: float, progress: Progress
+    def rescored(
+        self,
+        volumes: FragmentVolumes,
+        graph: RegionGraph,
+        forest: Forest,
+        sure: float,
+        progress: Progress,
     ) -> RegionGraph:
         """`graph`, with an opinion on each edge between two bodies that are left in doubt."""
         if sure >= 0.5:
             return graph
-        doubts = Doubts.of(graph, forest, sure)
+        doubts = UncertainEdges.of(graph, forest, sure)
         opinions = [
-            self.log_odds(self.describer.describe(doubts.edges(scene, some), progress))
+            self.log_odds(self.describer.describe(doubts.edges(volumes, some), progress))
             for some in self.batches(len(doubts.rows))
         ]
         return doubts.answered(graph, np.concatenate([[], *opinions]))
@@ -80,12 +85,12 @@ class Judge:
         most = _FEATURES_AT_ONCE // self.describer.width
         return [slice(first, first + most) for first in range(0, count, most)]
 
-    def helped_by(self, other: "Judge | None") -> "Judge":
-        """This judge with the voters of `other` too, if the two see the same features."""
+    def helped_by(self, other: "SecondClassifier | None") -> "SecondClassifier":
+        """This one with the voters of `other` too, if the two see the same features."""
         mine = self.describer
         if other is None or other.describer.groups != mine.groups or mine.codebooks:
             return self
-        return Judge(mine, (*self.voters, *other.voters))
+        return SecondClassifier(mine, (*self.voters, *other.voters))
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What a model file keeps."""

@@ -16,13 +16,10 @@ from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size, describe
 from napari_emseg.io.atomic import require_new_file
 from napari_emseg.io.damage import damage_named
-from napari_emseg.pipeline.archive import Archive, Format, read_archive, write_archive
+from napari_emseg.model.archive import Archive, Format, read_archive, write_archive
 from napari_emseg.pipeline.inputs import checked_inputs
-from napari_emseg.pipeline.options import (
-    DICTIONARY_OPTIONS,
-    RunOptions,
-    SeedOptions,
-)
+from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.training.options import DICTIONARY_OPTIONS, SeedOptions
 
 SUFFIX = ".emseg-dictionary"
 FORMAT = Format("napari-emseg dictionary", 1)

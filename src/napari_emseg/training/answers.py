@@ -4,31 +4,31 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from napari_emseg.agglomerate.active import Learner
+from napari_emseg.agglomerate.active import ActiveLearner
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, notify
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import Model
 from napari_emseg.pipeline.chain import fragments_and_graph
-from napari_emseg.pipeline.finding import find_boundaries
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.model import Model
-from napari_emseg.pipeline.options import SeedOptions
-from napari_emseg.pipeline.parts import Parts
+from napari_emseg.pipeline.prediction import predict_boundaries
 from napari_emseg.restoration.options import RestoreOptions
+from napari_emseg.training.options import SeedOptions
 
 
 def taught_by_answers(
-    inputs: Inputs, model: Parts, options: Mapping[str, Any], progress: Progress
+    inputs: Inputs, model: ModelContents, options: Mapping[str, Any], progress: Progress
 ) -> Model:
     """`model`, after its forest has learnt the constraints of `inputs`."""
     if not inputs.constraints:
         raise InputError("there are no answers to learn from; answer some questions first")
     merging = model.agglomeration(AgglomerationOptions.pick(options))
     cutting = model.fragments.updated(options)
-    affinities = find_boundaries(inputs, model, options, progress).affinities
+    affinities = predict_boundaries(inputs, model, options, progress).affinities
     graph = fragments_and_graph(inputs, affinities, cutting, progress)[1]
-    learner = Learner(graph, model.forest)
+    learner = ActiveLearner(graph, model.forest)
     used, total = sum(map(learner.usable, (graph.together, graph.apart))), len(inputs.constraints)
     if not used:
         raise InputError(
@@ -48,7 +48,7 @@ def taught_by_answers(
     return with_forest(chosen, forest, used)
 
 
-def with_forest(model: Parts, forest: Forest | None, answers: int) -> Model:
+def with_forest(model: ModelContents, forest: Forest | None, answers: int) -> Model:
     """`model` with a forest that so many answers have taught."""
     card = f"The edge classifier has learnt {answers:,} answers. Before that:\n\n{model.card}"
     return Model(dataclasses.replace(model, forest=forest, card=card))
