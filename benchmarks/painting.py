@@ -11,8 +11,8 @@ from qtpy.QtTest import QTest
 from strokes import class_strokes, strokes_from
 
 from napari_emseg import Volume
-from napari_emseg.widgets.files import layer_data
-from napari_emseg.widgets.layers import remove_layers
+from napari_emseg.widgets.common.layers import remove_layers
+from napari_emseg.widgets.files.layer_files import layer_data
 
 
 def seconds_until_drawn(action):

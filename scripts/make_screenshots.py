@@ -15,10 +15,10 @@ from napari.layers import Layer
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 
-from napari_emseg.widgets import saving
-from napari_emseg.widgets.camera import go_to
-from napari_emseg.widgets.demo import open_docks
-from napari_emseg.widgets.files import layer_data
+from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.camera import go_to
+from napari_emseg.widgets.demo.window import open_docks
+from napari_emseg.widgets.files.layer_files import layer_data
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from common import read

@@ -5,16 +5,16 @@ contributions:
   commands:
     - id: napari-emseg.segment
       title: Segment
-      python_name: napari_emseg.widgets.segment_dock:SegmentDock
+      python_name: napari_emseg.widgets.segment.dock:SegmentDock
     - id: napari-emseg.restore
       title: Restore
-      python_name: napari_emseg.widgets.restore_dock:RestoreDock
+      python_name: napari_emseg.widgets.restore.dock:RestoreDock
     - id: napari-emseg.features
       title: Features
-      python_name: napari_emseg.widgets.features_dock:FeaturesDock
+      python_name: napari_emseg.widgets.features.dock:FeaturesDock
     - id: napari-emseg.boundaries
       title: Boundaries
-      python_name: napari_emseg.widgets.boundaries_dock:BoundariesDock
+      python_name: napari_emseg.widgets.boundaries.dock:BoundariesDock
     - id: napari-emseg.agglomerate
       title: Agglomerate
       python_name: napari_emseg.widgets.agglomerate.dock:AgglomerateDock
@@ -23,28 +23,28 @@ contributions:
       python_name: napari_emseg.widgets.celis.dock:CelisDock
     - id: napari-emseg.link
       title: Link sections
-      python_name: napari_emseg.widgets.link_dock:LinkDock
+      python_name: napari_emseg.widgets.link.dock:LinkDock
     - id: napari-emseg.proofread
       title: Proofread
       python_name: napari_emseg.widgets.proofread.dock:ProofreadDock
     - id: napari-emseg.evaluate
       title: Evaluate
-      python_name: napari_emseg.widgets.evaluate_dock:EvaluateDock
+      python_name: napari_emseg.widgets.evaluate.dock:EvaluateDock
     - id: napari-emseg.read
       title: Read an EM volume
-      python_name: napari_emseg.widgets.files:get_reader
+      python_name: napari_emseg.widgets.files.layer_files:get_reader
     - id: napari-emseg.write_image
       title: Save an image with its voxel size
-      python_name: napari_emseg.widgets.files:write_image
+      python_name: napari_emseg.widgets.files.layer_files:write_image
     - id: napari-emseg.write_labels
       title: Save labels with their voxel size
-      python_name: napari_emseg.widgets.files:write_labels
+      python_name: napari_emseg.widgets.files.layer_files:write_labels
     - id: napari-emseg.synthetic_sample
       title: Open the synthetic neuropil
-      python_name: napari_emseg.widgets.files:synthetic_sample
+      python_name: napari_emseg.widgets.files.layer_files:synthetic_sample
     - id: napari-emseg.real_sample
       title: Download and open fly FIB-SEM
-      python_name: napari_emseg.widgets.files:real_sample
+      python_name: napari_emseg.widgets.files.layer_files:real_sample
   widgets:
     - {command: napari-emseg.segment, display_name: Segment}
     - {command: napari-emseg.restore, display_name: Restore}

@@ -1,10 +1,13 @@
+import numpy as np
 import pytest
 from helpers import NM10
 from napari.qt.threading import FunctionWorker
 from npe2 import PluginManager
 from qtpy.QtCore import Qt
 
-from napari_emseg.widgets.docking import raised_dock
+from napari_emseg import Volume, write_volume
+from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.docking import raised_dock
 
 PATIENCE_MS = 120_000  # the first job also compiles the kernels
 
@@ -55,3 +58,13 @@ def run(click, wait):
         wait(lambda: not dock.runner.busy)
 
     return run_job
+
+
+@pytest.fixture
+def from_file(viewer, raw, truth, tmp_path, monkeypatch):
+    """Layers from a file whose name a shell would misread."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(saving, "ask_for_folder", lambda *_: str(tmp_path))
+    for name, data in {"raw": raw, "truth": truth}.items():
+        write_volume(f"it's $HOME; em.h5:{name}", Volume(data[np.s_[:16, :56, :56]], NM10))
+    return viewer.open("it's $HOME; em.h5", plugin="napari-emseg")

@@ -197,7 +197,7 @@ def demo(arguments: Namespace) -> None:
     volume = _read(arguments.volume, arguments) if arguments.volume else None
     if find_spec("napari") is None:
         raise InputError('the demo needs napari; run pip install "napari[pyqt6]"')
-    from napari_emseg.widgets.demo import run_demo
+    from napari_emseg.widgets.demo.window import run_demo
 
     run_demo(volume, arguments.volume, screenshot)
     if screenshot is not None:

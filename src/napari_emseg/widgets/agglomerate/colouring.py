@@ -8,10 +8,10 @@ from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox
 
 from napari_emseg.pipeline.chain import Segmentation
-from napari_emseg.widgets.chain_dock import ChainDock
-from napari_emseg.widgets.jobs import Runner
-from napari_emseg.widgets.layers import find_derived, show_derived
-from napari_emseg.widgets.views import ContactView
+from napari_emseg.widgets.common.chain_dock import ChainDock
+from napari_emseg.widgets.common.jobs import Runner
+from napari_emseg.widgets.common.layers import find_derived, show_derived
+from napari_emseg.widgets.common.views import ContactView
 
 _ROLE = "merge probability"
 _LEAST = 0.01  # as 0 means no contact

@@ -7,8 +7,8 @@ import numpy as np
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.pipeline.chain import Segmentation
-from napari_emseg.widgets.layers import remove_layers, show_derived
-from napari_emseg.widgets.neurons import Neurons, show_fragments_as_neurons
+from napari_emseg.widgets.common.layers import remove_layers, show_derived
+from napari_emseg.widgets.common.neurons import Neurons, show_fragments_as_neurons
 
 _RAW_LOOK = ("colormap", "contrast_limits", "gamma", "multiscale", "rgb")
 

@@ -10,13 +10,13 @@ from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.widgets.agglomerate.colouring import Colouring
 from napari_emseg.widgets.agglomerate.comparison import Comparison
+from napari_emseg.widgets.agglomerate.movie import MovieButton
 from napari_emseg.widgets.agglomerate.teaching import TeachingPage
-from napari_emseg.widgets.chain_dock import NO_RAW
-from napari_emseg.widgets.choices import as_mitochondria
-from napari_emseg.widgets.controls import Action, Message, Tabs, form_on
-from napari_emseg.widgets.merging import MergingDock, TrainingPage
-from napari_emseg.widgets.movie import MovieButton
-from napari_emseg.widgets.sliders import MergePlayer, ThresholdSlider
+from napari_emseg.widgets.common.chain_dock import NO_RAW
+from napari_emseg.widgets.common.choices import as_mitochondria
+from napari_emseg.widgets.common.controls import Action, Message, Tabs, form_on
+from napari_emseg.widgets.common.merging_dock import MergingDock, TrainingPage
+from napari_emseg.widgets.common.sliders import MergePlayer, ThresholdSlider
 
 _TRAINING = ("edge_features", "edge_classifier", "edge_training")
 _COMPARED = ("standard", "delayed")

@@ -13,13 +13,12 @@ from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.review import Question
 from napari_emseg.proofread.tutor import Round, Tutor
-from napari_emseg.widgets.camera import go_to, turn_to
-from napari_emseg.widgets.chain_dock import ChainDock
-from napari_emseg.widgets.controls import Action, Text, form_on, row
-from napari_emseg.widgets.layers import find_derived, show_derived
-from napari_emseg.widgets.proofread.bench import two_parts_look
-from napari_emseg.widgets.proofread.panel import KEYS
-from napari_emseg.widgets.views import NeuronView
+from napari_emseg.widgets.common.camera import go_to, turn_to
+from napari_emseg.widgets.common.chain_dock import ChainDock
+from napari_emseg.widgets.common.controls import Action, Text, form_on, row
+from napari_emseg.widgets.common.layers import find_derived, show_derived
+from napari_emseg.widgets.common.questions import ANSWER_KEYS, two_parts_look
+from napari_emseg.widgets.common.views import NeuronView
 
 _ROLE = "question"
 _FADED = 0.15
@@ -28,8 +27,8 @@ _INVITATION = "With no ground truth: say whether doubtful pairs are one neuron, 
 
 def _with_key(title: str, tooltip: str, on_click: Callable[[], None]) -> Action:
     """A button with the key that it has in the review queue."""
-    button = Action(f"{title}  {KEYS[title]}", tooltip, on_click)
-    QShortcut(QKeySequence(KEYS[title]), button).activated.connect(button.click)
+    button = Action(f"{title}  {ANSWER_KEYS[title]}", tooltip, on_click)
+    QShortcut(QKeySequence(ANSWER_KEYS[title]), button).activated.connect(button.click)
     return button
 
 

@@ -13,10 +13,10 @@ from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import scored_voxels
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.pipeline.inputs import matching_ids
-from napari_emseg.widgets.controls import BLUE, GREY, ORANGE
-from napari_emseg.widgets.jobs import Runner
-from napari_emseg.widgets.layers import volume_of
-from napari_emseg.widgets.plots import new_plot
+from napari_emseg.widgets.common.controls import BLUE, GREY, ORANGE
+from napari_emseg.widgets.common.jobs import Runner
+from napari_emseg.widgets.common.layers import volume_of
+from napari_emseg.widgets.common.plots import new_plot
 
 _HEIGHT, _AXIS_WIDTH = 115, 46
 

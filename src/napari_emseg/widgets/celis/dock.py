@@ -11,16 +11,16 @@ from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.pipeline.options import LINK_OPTIONS, SEGMENT_OPTIONS
 from napari_emseg.widgets.celis.curve import EnergyCurve
-from napari_emseg.widgets.celis.probes import Moment, Probes
+from napari_emseg.widgets.celis.inspector import Moment, Probes
 from napari_emseg.widgets.celis.run import Run
-from napari_emseg.widgets.chain_dock import NO_RAW, Request
-from napari_emseg.widgets.choices import as_truth
-from napari_emseg.widgets.command import Command
-from napari_emseg.widgets.controls import Action, Message, Tabs, form_on, row
-from napari_emseg.widgets.merging import MergingDock, TrainingPage
-from napari_emseg.widgets.neurons import Neurons
-from napari_emseg.widgets.previews import ChainPreview
-from napari_emseg.widgets.sliders import ThresholdSlider
+from napari_emseg.widgets.common.chain_dock import NO_RAW, Request
+from napari_emseg.widgets.common.choices import as_truth
+from napari_emseg.widgets.common.command import Command
+from napari_emseg.widgets.common.controls import Action, Message, Tabs, form_on, row
+from napari_emseg.widgets.common.merging_dock import MergingDock, TrainingPage
+from napari_emseg.widgets.common.neurons import Neurons
+from napari_emseg.widgets.common.previews import ChainPreview
+from napari_emseg.widgets.common.sliders import ThresholdSlider
 
 _OF_OTHER_METHODS = ("method", "threshold", "updates", "mitochondrion_level", "overlap", "veto")
 

@@ -6,7 +6,7 @@ from typing import Any
 from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.chain import Segmentation, up_to_merging
-from napari_emseg.widgets.chain_dock import Request
+from napari_emseg.widgets.common.chain_dock import Request
 
 
 class Run:

@@ -14,16 +14,17 @@ from napari_emseg.proofread.project import Project
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.starting import start_from_segmentation
 from napari_emseg.proofread.teaching import training_labels
-from napari_emseg.widgets import saving
-from napari_emseg.widgets.choices import as_boundaries, as_raw, as_segmentation
-from napari_emseg.widgets.command import Command
-from napari_emseg.widgets.controls import Action, Message, row
-from napari_emseg.widgets.dock import Dock
-from napari_emseg.widgets.docking import raised_dock
-from napari_emseg.widgets.layers import placement_of, role_of, source_of, volume_of
-from napari_emseg.widgets.neurons import STILL_A_PREVIEW, neurons_of
-from napari_emseg.widgets.proofread.bench import Bench, ProjectView, project_layers
+from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.choices import as_boundaries, as_raw, as_segmentation
+from napari_emseg.widgets.common.command import Command
+from napari_emseg.widgets.common.controls import Action, Message, row
+from napari_emseg.widgets.common.dock import Dock
+from napari_emseg.widgets.common.docking import raised_dock
+from napari_emseg.widgets.common.layers import placement_of, role_of, source_of, volume_of
+from napari_emseg.widgets.common.neurons import STILL_A_PREVIEW, neurons_of
+from napari_emseg.widgets.common.project_view import ProjectView, project_layers
 from napari_emseg.widgets.proofread.panel import Panel
+from napari_emseg.widgets.proofread.session import Bench
 
 _EXPORTS = {
     **{suffix: f"Labels, {kind}" for suffix, kind in saving.VOLUME_KINDS.items()},

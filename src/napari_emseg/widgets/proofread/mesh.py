@@ -6,9 +6,9 @@ from qtpy.QtCore import QObject
 
 from napari_emseg.measure.shapes import Mesh, mesh_of
 from napari_emseg.proofread.snapshot import Snapshot
-from napari_emseg.widgets.jobs import Runner
-from napari_emseg.widgets.layers import remove_layers
-from napari_emseg.widgets.proofread.bench import Bench
+from napari_emseg.widgets.common.jobs import Runner
+from napari_emseg.widgets.common.layers import remove_layers
+from napari_emseg.widgets.proofread.session import Bench
 
 _MOST_VOXELS = 2_000_000
 

@@ -10,8 +10,9 @@ from qtpy.QtCore import QObject, Signal
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread import gestures
 from napari_emseg.proofread.voxels import voxel_of
-from napari_emseg.widgets.clicks import CLICK_PIXELS
-from napari_emseg.widgets.proofread.bench import FIRST, SECOND, Bench
+from napari_emseg.widgets.common.questions import FIRST, SECOND
+from napari_emseg.widgets.common.voxel_picker import CLICK_PIXELS
+from napari_emseg.widgets.proofread.session import Bench
 
 TOOLS = {
     "Select": "Click a neuron to select it.",

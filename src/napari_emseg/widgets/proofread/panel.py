@@ -21,12 +21,13 @@ from qtpy.QtWidgets import (
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edit import STATUSES
 from napari_emseg.proofread.review import Question
-from napari_emseg.widgets.camera import go_to, turn_to
-from napari_emseg.widgets.controls import Text
-from napari_emseg.widgets.dock import for_the_window
-from napari_emseg.widgets.proofread.bench import Bench
+from napari_emseg.widgets.common.camera import go_to, turn_to
+from napari_emseg.widgets.common.controls import Text
+from napari_emseg.widgets.common.dock import for_the_window
+from napari_emseg.widgets.common.questions import ANSWER_KEYS
 from napari_emseg.widgets.proofread.mesh import LiveMesh
 from napari_emseg.widgets.proofread.mouse import TOOLS, Mouse
+from napari_emseg.widgets.proofread.session import Bench
 from napari_emseg.widgets.proofread.table import NeuronTable
 
 KEYS = {
@@ -38,9 +39,7 @@ KEYS = {
     "Redo": "Ctrl+Y",
     "Clear": "Esc",
     "Review": "R",
-    "Yes": "Y",
-    "No": "N",
-    "Skip": "K",
+    **ANSWER_KEYS,
     "Alone": "A",
     "3D": "G",
     "Note": "W",

@@ -9,8 +9,8 @@ from qtpy.QtWidgets import QAbstractItemView, QTableView
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edit import Note
 from napari_emseg.proofread.voxels import voxel_of
-from napari_emseg.widgets.camera import go_to
-from napari_emseg.widgets.proofread.bench import Bench
+from napari_emseg.widgets.common.camera import go_to
+from napari_emseg.widgets.proofread.session import Bench
 
 _ID, _SIZE, _STATUS, _NOTE = range(4)
 _TITLES = ("Neuron", "Voxels", "Status", "Note")

@@ -1,0 +1,1 @@
+"""The Boundaries dock, and painting classes in it."""

@@ -1,0 +1,184 @@
+"""The Boundaries dock: find membranes with a model, or train one on strokes or on neurons."""
+
+from typing import Any
+
+from qtpy.QtWidgets import QCheckBox, QWidget
+
+import napari_emseg
+from napari_emseg.agglomerate.celis.options import EnergyOptions
+from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
+from napari_emseg.boundaries.method import LearningCurve
+from napari_emseg.boundaries.methods import METHODS
+from napari_emseg.boundaries.wide.options import DictionaryOptions
+from napari_emseg.core.options import Options, declared_by
+from napari_emseg.core.progress import Progress
+from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.linking.options import TrackerOptions
+from napari_emseg.model.model import SUFFIX, Model
+from napari_emseg.painting.options import LiveOptions
+from napari_emseg.painting.strokes import Strokes
+from napari_emseg.pipeline.options import LINK_OPTIONS, PREDICT_OPTIONS, MapOptions, PresetOptions
+from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.training.options import TRAIN_OPTIONS
+from napari_emseg.widgets.boundaries.paint_panel import PaintPanel
+from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.common.choices import as_truth
+from napari_emseg.widgets.common.controls import Action, Tabs, form_on
+from napari_emseg.widgets.common.layers import volume_of
+from napari_emseg.widgets.common.plots import TrainingPreview
+from napari_emseg.widgets.common.previews import ChainPreview
+
+
+class BoundariesDock(ChainDock):
+    """Predicts a boundaries layer, and trains with a live loss curve."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.predict_button = Action("Find membranes", "Apply the model.", self._predict)
+        self.inputs.addRow(self.predict_button)
+        self.painting, from_neurons = PaintPanel(self, self._fine_tune), QWidget()
+        form = form_on(from_neurons)
+        self.labels = self.add_layer_choice(
+            "True neurons", as_truth, "Labels to learn from, with an id for each neuron.", form=form
+        )
+        elsewhere = (MapOptions, FragmentOptions, AgglomerationOptions, EdgeOptions, EnergyOptions)
+        classes = [
+            cls for cls in TRAIN_OPTIONS if cls not in (*elsewhere, *LINK_OPTIONS, TrackerOptions)
+        ]
+        self.add_options(
+            [PresetOptions, *classes, LiveOptions],
+            shown=["boundary_method", "minutes"],
+            form=form,
+        )
+        for field in self.options.fields.values():
+            field.changed.connect(self.painting.follow_settings)
+        self.voxel_size.editingFinished.connect(self.painting.follow_settings)
+        self.train_button = Action("Train", "Learn a new model from these layers.", self._train)
+        self.use_dictionary = QCheckBox("Use the Features dock's dictionary", checked=True)
+        self.use_dictionary.setToolTip("Otherwise, training learns patches of its own first.")
+        self.use_dictionary.toggled.connect(self.refresh)
+        form.addRow(self.use_dictionary)
+        form.addRow(self.train_button)
+        self.tabs = Tabs({"Paint classes": self.painting, "Learn from neurons": from_neurons})
+        self.stop_button = Action(
+            "Stop", "End training now, and keep the best model so far.", self._stop
+        )
+        self.save_button = Action("Save model…", "Write the chosen model to a file.", self._save)
+        self.curves = TrainingPreview()
+        self.inputs.addRow(self.tabs)
+        for widget in (self.stop_button, self.curves, self.save_button):
+            self.results.addRow(widget)
+        self.curves.hide()
+        self.stop_button.hide()
+        self.shelf.changed.connect(self.refresh)
+        self.shelf.dictionary_changed.connect(self.refresh)
+        self.tabs.bar.currentChanged.connect(self.refresh)
+        self.options.fields["boundary_method"].native.currentIndexChanged.connect(self.refresh)
+        self.follow_layers()
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.predict_button.set_missing(self.missing((self.raw, NO_RAW)))
+        self.train_button.set_missing(
+            self.missing((self.raw, NO_RAW), (self.labels, "open labelled neurons first"))
+        )
+        self.save_button.setVisible(self.shelf.model is not Model.bundled())
+        if not self.runner.busy:
+            self.stop_button.hide()
+        self.painting.refresh()
+        self._offer_the_methods_options()
+
+    def on_close(self) -> None:
+        super().on_close()
+        self.painting.stop()
+
+    def _predict(self) -> None:
+        request = self.request()
+        self.start(
+            lambda progress: predict_boundaries(
+                request.inputs(progress), request.model, request.options, progress
+            ),
+            lambda _: self.status.setText("Done. The Agglomerate dock takes it from here."),
+            ChainPreview(self.viewer, self.raw.layer),
+            request.command("predict", "predicted.h5", PREDICT_OPTIONS).given(model=self.own_model),
+        )
+
+    def _train(self) -> None:
+        self._learn("Trained", labels=volume_of(self.labels.layer), dictionary=self._dictionary())
+
+    def _dictionary(self) -> Any:
+        wide = self.options.fields["boundary_method"].value == "wide"
+        return self.shelf.dictionary if wide and self.use_dictionary.isChecked() else None
+
+    def _offer_the_methods_options(self) -> None:
+        method = self.options.fields["boundary_method"].value
+        self.use_dictionary.setVisible(method == "wide" and self.shelf.dictionary is not None)
+        wanted: set[type[Options]] = {METHODS[method].options}
+        every: set[type[Options]] = {LiveOptions, *(m.options for m in METHODS.values())}
+        if self.tabs.bar.currentIndex() == 0:
+            wanted = {LiveOptions, *(m.options for m in METHODS.values() if m.learns_classes)}
+        for cls in every:
+            self.options.offer(cls, cls in wanted)
+        if self._dictionary() is not None:
+            self.options.offer(DictionaryOptions, False)
+
+    def _fine_tune(self, strokes: Strokes) -> None:
+        self._learn(
+            "Fine-tuned",
+            classes=strokes,
+            class_names=strokes.names,
+            model=self.shelf.latest_network,
+            boundary_method="convnet",
+        )
+
+    def _learn(self, how: str, **lesson: Any) -> None:
+        request = self.request()
+        name = f"{how} on {self.raw.layer.name} ({len(self.shelf.models)})"
+        options = declared_by(TRAIN_OPTIONS, request.options) | lesson
+
+        def work(progress: Progress) -> Model:
+            size = request.voxel_size
+            return napari_emseg.train(request.raw, voxel_size=size, progress=progress, **options)
+
+        def use(model: Model) -> None:
+            self.shelf.add(name, model)
+            self.status.setText("Trained. Every dock now uses this model; save it to keep it.")
+
+        self.curves.reset()
+        self.curves.hide()
+        self.stop_button.set_missing(None)
+        command = request.command("train", f"my{SUFFIX}", TRAIN_OPTIONS).given(**lesson)
+        if (strokes := lesson.get("classes")) is not None:
+            start = None if lesson["model"] is Model.bundled() else lesson["model"]
+            command = command.given(classes=strokes.snapshot(), class_names=None, model=start)
+        self.start(work, use, _TrainingWatcher(self), command)
+
+    def _stop(self) -> None:
+        self.stop_button.set_missing("finishing the model")
+        self.runner.stop_training()
+
+    def _save(self) -> None:
+        model = self.shelf.model
+
+        def write(path: str) -> None:
+            model.save(path, overwrite=True)
+            self.shelf.files[model] = path
+
+        self.save_with(write, "Save the model", {SUFFIX: "Models"}, "my")
+
+
+class _TrainingWatcher:
+    """Feeds the curves, and offers Stop for as long as the network is learning."""
+
+    def __init__(self, dock: BoundariesDock) -> None:
+        self._dock = dock
+
+    def show(self, preview: Any) -> None:
+        learning = isinstance(preview, LearningCurve)
+        self._dock.stop_button.setVisible(learning)
+        if learning:
+            self._dock.curves.show()
+            self._dock.curves.add(preview)
+
+    def discard(self) -> None:
+        self._dock.curves.hide()

@@ -1,0 +1,160 @@
+"""The three layers of painting: the strokes, the predicted classes, and the doubt."""
+
+import weakref
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from napari.utils import DirectLabelColormap
+from napari.utils.notifications import show_warning
+from qtpy.QtCore import QObject, Qt, QTimer, Signal
+from qtpy.QtWidgets import QApplication
+
+from napari_emseg.boundaries.pixels.store import Tile, tiles_over
+from napari_emseg.core.blocks import Box, corner_of, shape_of, shared_part
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import LazyArray
+from napari_emseg.painting.file import StrokeFile
+from napari_emseg.painting.strokes import PaintClass, Strokes
+from napari_emseg.widgets.common.camera import box_in_view
+from napari_emseg.widgets.common.layers import placement_of, tagged
+from napari_emseg.widgets.common.views import View
+
+_SETTLE_MS = 15
+_KEPT_TILES = 500
+
+
+class Keeper(QObject):
+    """Saves the strokes once the brush is lifted, whether or not a dock is open."""
+
+    settled = Signal()
+
+    def __init__(self, file: StrokeFile) -> None:
+        super().__init__()
+        self.file = file
+        self.error: InputError | None = None
+        self._timer = QTimer(self, singleShot=True, interval=_SETTLE_MS)
+        self._timer.timeout.connect(self._settle)
+        weakref.finalize(self, _save_last, file)
+
+    def touch(self) -> None:
+        """The strokes or their classes have changed."""
+        self._timer.start()
+
+    def _settle(self) -> None:
+        if QApplication.mouseButtons() != Qt.MouseButton.NoButton:
+            self._timer.start()
+            return
+        try:
+            self.file.save()
+            self.error = None
+        except InputError as error:
+            self.error = error
+            if not self.receivers(self.settled):
+                show_warning(str(error))
+        self.settled.emit()
+
+
+def _save_last(file: StrokeFile) -> None:
+    with suppress(InputError):  # reported when it first happened; no window is left to say more
+        file.save()
+
+
+class StrokeView(View):
+    """Strokes as layer data. Every change passes through here; undo fires no event of napari's."""
+
+    def __init__(self, file: StrokeFile, ndim: int, raw: Any = None) -> None:
+        super().__init__(file.strokes.shape[-ndim:], np.uint8)
+        self.strokes, self.keeper = file.strokes, Keeper(file)
+        self._image = None if raw is None else raw.data
+
+    def fits(self, raw: Any) -> bool:
+        """Whether these were painted on what the layer `raw` holds, or on no layer yet."""
+        return self._image is None or self._image is raw.data
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.strokes[_in_stack(key, self.ndim)]
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        self.strokes[_in_stack(key, self.ndim)] = values
+        self.keeper.touch()
+
+    def snapshot(self) -> Strokes:
+        return self.strokes.snapshot()
+
+
+class Verdicts(LazyArray):
+    """One channel of the tiles that have been predicted, and 0 elsewhere."""
+
+    def __init__(self, shape: Sequence[int], channel: int) -> None:
+        super().__init__(shape, np.uint8)
+        self._channel = channel
+        self.tiles: OrderedDict[Tile, np.ndarray] = OrderedDict()
+
+    def add(self, tiles: Mapping[Tile, np.ndarray]) -> None:
+        """Keep these, and drop the oldest."""
+        self.tiles.update(tiles)
+        while len(self.tiles) > _KEPT_TILES:
+            self.tiles.popitem(last=False)
+
+    def read(self, box: Box) -> np.ndarray:
+        result = np.zeros(shape_of(box), np.uint8)
+        for tile, found in self.tiles.items():
+            if box[tile.axis].start <= tile.corner[tile.axis] < box[tile.axis].stop:
+                in_box, in_tile = shared_part(box, tile.box(self.shape))
+                result[in_box] = found[self._channel][in_tile]
+        return result
+
+
+class VerdictView(View):
+    """`Verdicts` as layer data."""
+
+    def __init__(self, shape: Sequence[int], channel: int, ndim: int) -> None:
+        super().__init__(tuple(shape)[-ndim:], np.uint8)
+        self.verdicts = Verdicts(shape, channel)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.verdicts[_in_stack(key, self.ndim)]
+
+    def snapshot(self) -> Verdicts:
+        copy = Verdicts(self.verdicts.shape, self.verdicts._channel)
+        copy.add(self.verdicts.tiles)
+        return copy
+
+
+def _in_stack(key: Any, ndim: int) -> Any:
+    return key if ndim == 3 else (0, *(key if isinstance(key, tuple) else (key,)))
+
+
+def colormap_of(classes: Sequence[PaintClass]) -> Any:
+    """Each class in its colour."""
+    colours: dict[int | None, str] = {0: "transparent", None: "white"}
+    colours |= {number: entry.colour for number, entry in enumerate(classes, 1)}
+    return DirectLabelColormap(color_dict=colours)
+
+
+def stroke_layer(file: StrokeFile) -> tuple[Any, dict[str, Any], str]:
+    """The layer data of a file that was dropped on napari."""
+    look = {"name": file.path.stem, "opacity": 1, "colormap": colormap_of(file.strokes.classes)}
+    return (
+        StrokeView(file, 3),
+        look | placement_of(file.volume) | {"metadata": tagged("strokes")},
+        "labels",
+    )
+
+
+def tiles_in_view(viewer: Any, layer: Any, shape: Sequence[int]) -> list[Tile]:
+    """The tiles of a (z, y, x) volume under `layer` that are on screen, the most central first."""
+    if (box := box_in_view(viewer, layer, shape)) is None:
+        return []
+    dims = viewer.dims
+    tiles = tiles_over(box, next(a for a in range(3) if a + dims.ndim - 3 not in dims.displayed))
+    centre = corner_of(box) + np.array(shape_of(box)) / 2
+
+    def off_centre(tile: Tile) -> float:
+        middle = np.array([(side.start + side.stop) / 2 for side in tile.box(shape)])
+        return float(np.abs(middle - centre).max())
+
+    return sorted(tiles, key=off_centre)

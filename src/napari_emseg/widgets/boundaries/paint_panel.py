@@ -1,0 +1,282 @@
+"""The controls for painting classes, which are one tab of the Boundaries dock."""
+
+import dataclasses
+import weakref
+from collections.abc import Callable, MutableMapping
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QCheckBox, QColorDialog, QFileDialog, QVBoxLayout, QWidget
+
+from napari_emseg.boundaries.classes import boundary_channels
+from napari_emseg.boundaries.pixels.options import PixelOptions
+from napari_emseg.core.arrays import RAW, lazy_stack, require_same_shape
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.volume import Volume
+from napari_emseg.model.model import Model
+from napari_emseg.painting.file import SUFFIX, StrokeFile, usual_path
+from napari_emseg.painting.live import LiveClassifier
+from napari_emseg.painting.options import LiveOptions
+from napari_emseg.painting.strokes import Strokes
+from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.widgets.boundaries.class_list import Palette
+from napari_emseg.widgets.boundaries.paint_layers import StrokeView
+from napari_emseg.widgets.boundaries.paint_session import MOST_TILES, Easel
+from napari_emseg.widgets.common.chain_dock import NO_RAW, PAINTED, ChainDock
+from napari_emseg.widgets.common.controls import Action, Choice, Message, form_on, row
+from napari_emseg.widgets.common.dock import for_the_window
+from napari_emseg.widgets.common.layers import remove_layers, source_of, volume_of
+from napari_emseg.widgets.common.model_registry import Shelf
+
+_TWO_CLASSES = "paint two classes first"
+_LIVE_OPTIONS = ["seed"] + [
+    option.name for cls in (PixelOptions, RunOptions, LiveOptions) for option in cls.describe()
+]
+
+
+class PaintPanel(QWidget):
+    """Starts an `Easel` on the dock's raw layer. `fine_tune` trains a network on its strokes."""
+
+    def __init__(self, dock: ChainDock, fine_tune: Callable[[Strokes], None]) -> None:
+        super().__init__()
+        self._dock = dock
+        self.easel: Easel | None = None
+        self._live: tuple[Any, LiveClassifier] | None = None
+        self._files: MutableMapping[Any, Path] = weakref.WeakKeyDictionary()  # by raw layer
+        self.start_button = Action(
+            "Start painting",
+            "Any strokes that you made on this image before come back.",
+            self._start,
+        )
+        self.palette_list = Palette()
+        self.palette_list.picked.connect(lambda number: self._open.take_brush(number))
+        self.palette_list.renamed.connect(lambda number, name: self._change(number, name=name))
+        self.add_button = Action("Add class", "One more kind of thing to paint.", self._add_class)
+        self.colour_button = Action("Colour…", "Recolour the chosen class.", self._recolour)
+        self.features = Choice(
+            "How the texture around a pixel is measured. filters suits most tissue."
+        )
+        self.features.addItems(["filters", "zernike"])
+        self.features.currentIndexChanged.connect(self.follow_settings)
+        self.shown = {name: QCheckBox(name.capitalize()) for name in ("prediction", "uncertainty")}
+        for name, box in self.shown.items():
+            box.clicked.connect(
+                lambda on, name=name: setattr(getattr(self._open, name), "visible", on)
+            )
+        self.next_button = Action(
+            "Where next?", "Go to the place where a stroke would teach most.", self._advise
+        )
+        self.tune_button = Action(
+            "Fine-tune the network",
+            "Teach the network these strokes. It is usually more accurate, and takes at most "
+            "the Minutes of the other tab.",
+            lambda: fine_tune(self._open.strokes.snapshot()),
+        )
+        self.shown["prediction"].setToolTip("The classes that your strokes suggest so far.")
+        self.shown["uncertainty"].setToolTip("Glows where more paint would teach the most.")
+        self.state, self.kept_in = Message(), Message()
+        self.open_button = Action(
+            "Open strokes…", "Go on painting in a file, which is then changed.", self._ask_for_file
+        )
+        self.copy_button = Action("Save strokes…", "For a colleague, or emseg train.", self._copy)
+        dock.covered.connect(self._put_the_brush_down)
+        self._lay_out()
+
+    @property
+    def _open(self) -> Easel:
+        assert self.easel is not None
+        return self.easel
+
+    def refresh(self) -> None:
+        """Bring the controls up to date with the dock and the easel."""
+        dock = self._dock
+        if self.easel and not (self.easel.intact and self.easel.raw is dock.raw.layer):
+            self.stop()
+        easel = self.easel
+        self.start_button.setVisible(easel is None)
+        self._tools.setVisible(easel is not None)
+        self.start_button.set_missing(dock.missing((dock.raw, NO_RAW)))
+        self.open_button.set_missing("" if dock.runner.busy or dock.raw.layer is None else None)
+        self.copy_button.set_missing(None if easel else "")
+        self.kept_in.setText(f"Strokes are saved in {easel.keeper.file.path}" if easel else "")
+        if easel is None:
+            return
+        counts = easel.learnt.painted.counts().tolist() if easel.learnt else []
+        self.palette_list.show_classes(easel.strokes.classes, counts, easel.layer.selected_label)
+        for name, box in self.shown.items():
+            box.setChecked(getattr(easel, name).visible)
+            box.setEnabled(getattr(easel, name) in dock.viewer.layers)
+        missing = dock.missing() if easel.learnt and easel.learnt.model else _TWO_CLASSES
+        self.next_button.set_missing(missing)
+        self.tune_button.set_missing(missing)
+        self.state.setText(_state_of(easel, dock.shelf))
+
+    def follow_settings(self) -> None:
+        """An option that the prediction may depend on has changed."""
+        if self.easel is not None:
+            self.easel.update()
+
+    def stop(self) -> None:
+        """Let go of the layers and the cached features."""
+        if self.easel is not None:
+            self.easel.close()
+        self.easel = self._live = None
+
+    def open_file(self, path: Path | None) -> None:
+        """Paint in the file at `path`, or in the raw layer's usual one."""
+        layer = self._dock.raw.layer
+        raw = volume_of(layer)
+
+        def work(progress: Progress) -> StrokeFile:
+            stack = lazy_stack(raw.data, RAW)
+            chosen = path or usual_path(stack)
+            if path is None and not chosen.exists():
+                return StrokeFile(chosen, dataclasses.replace(raw, data=Strokes(stack.shape)))
+            file = StrokeFile.open(chosen)
+            require_same_shape(file.strokes.shape, "the strokes", stack.shape, RAW)
+            return file
+
+        def take_up(file: StrokeFile) -> None:
+            self._set_up(layer, file)
+            if path is not None:
+                self._files[layer] = path
+                self._dock.status.setText(f"New strokes are saved into {path.name}.")
+
+        self._dock.start(work, take_up)
+
+    def _put_the_brush_down(self) -> None:
+        if self.easel is not None:
+            self.easel.layer.mode = "pan_zoom"
+
+    def _start(self) -> None:
+        """Strokes that are in the viewer already, perhaps from a dropped file, are taken up."""
+        raw, viewer = self._dock.raw.layer, self._dock.viewer
+        shape = (1, *volume_of(raw).data.shape[: raw.ndim])[-3:]
+        for layer in reversed(viewer.layers):
+            view = layer.data
+            if isinstance(view, StrokeView) and view.strokes.shape == shape and view.fits(raw):
+                if source_of(layer) is not raw:
+                    remove_layers(viewer, [layer])
+                self._set_up(raw, view.keeper.file)
+                return
+        last = self._files.get(raw)
+        self.open_file(last if last and last.exists() else None)
+
+    def _set_up(self, raw: Any, file: StrokeFile) -> None:
+        if raw is not self._dock.raw.layer:
+            return
+        self.stop()
+        easel = Easel(self._dock.viewer, raw, file, self._classifier)
+        easel.changed.connect(self.refresh)
+        easel.learnt_anew.connect(self._shelve)
+        easel.runner.reported.connect(self._dock.show_notice)
+        self.easel = easel
+        easel.take_brush(1)
+        easel.update()
+
+    def _classifier(self) -> LiveClassifier:
+        request, start = self._dock.request(), self._dock.shelf.latest_network
+        size = request.voxel_size or request.raw.voxel_size
+        options = {name: request.options[name] for name in _LIVE_OPTIONS}
+        settings = (size, self.features.currentText(), options, start)
+        if self._live is None or self._live[0] != settings:
+            raw = Volume(request.raw.data, tuple(size) if size else None)
+            self._live = settings, LiveClassifier(raw, settings[1], start, options)
+        return self._live[1]
+
+    def _shelve(self, model: Model | None) -> None:
+        self._dock.shelf.keep(self._open.raw, PAINTED + self._open.raw.name, model)
+
+    def _advise(self) -> None:
+        try:
+            self._open.advise(self._dock.start, self._dock.status.setText)
+        except InputError as error:
+            self._dock.show_error(error)
+
+    def _add_class(self) -> None:
+        strokes = self._open.strokes
+        if self._edit(lambda: strokes.add_classes(len(strokes.classes) + 1)):
+            self._open.take_brush(len(strokes.classes))
+            self.palette_list.editItem(self.palette_list.topLevelItem(len(strokes.classes) - 1), 0)
+
+    def _recolour(self) -> None:
+        classes = self._open.strokes.classes
+        number = min(max(self._open.layer.selected_label, 1), len(classes))
+        colour = QColorDialog.getColor(QColor(classes[number - 1].colour), self)
+        if colour.isValid():
+            self._change(number, colour=colour.name())
+
+    def _change(self, number: int, **fields: str) -> None:
+        classes = list(self._open.strokes.classes)
+        classes[number - 1] = classes[number - 1]._replace(**fields)
+        self._edit(lambda: self._open.strokes.set_classes(classes))
+
+    def _edit(self, change: Callable[[], None]) -> bool:
+        try:
+            change()
+        except InputError as error:
+            self._dock.show_error(error)
+            return False
+        finally:
+            self.refresh()
+        self._dock.status.setText("")
+        self._open.keeper.touch()
+        return True
+
+    def _ask_for_file(self) -> None:
+        if path := QFileDialog.getOpenFileName(self, "Open strokes", "", f"Strokes (*{SUFFIX})")[0]:
+            self.open_file(Path(path))
+
+    def _copy(self) -> None:
+        file, title = self._open.keeper.file, "Save a copy of the strokes"
+        self._dock.save_with(
+            lambda path: file.save_copy(Path(path)), title, {SUFFIX: "Strokes"}, "my"
+        )
+
+    def _lay_out(self) -> None:
+        self._tools = QWidget()
+        column, tools, choices = QVBoxLayout(self), QVBoxLayout(self._tools), QWidget()
+        form = form_on(choices)
+        form.addRow("Features", self.features)
+        form.addRow("Show", row(*self.shown.values()))
+        buttons = row(self.add_button, self.colour_button)
+        for layout, widgets in (
+            (column, (self.start_button, self._tools)),
+            (
+                tools,
+                (
+                    self.palette_list,
+                    buttons,
+                    choices,
+                    self.next_button,
+                    self.tune_button,
+                    self.state,
+                ),
+            ),
+        ):
+            layout.setContentsMargins(0, 0, 0, 0)
+            layout.setSpacing(4)
+            for widget in widgets:
+                layout.addWidget(widget)
+        self._dock.folded.addRow(row(self.open_button, self.copy_button))
+        self._dock.folded.addRow(self.kept_in)
+
+
+def _state_of(easel: Easel, shelf: Shelf) -> str:
+    if problem := easel.keeper.error or easel.problem:
+        return for_the_window(str(problem) or type(problem).__name__)
+    if easel.runner.busy or easel.learnt is None:
+        return "Updating…"
+    if easel.learnt.reason is not None:
+        return for_the_window(str(easel.learnt.reason))
+    if easel.viewer.dims.ndisplay == 3:
+        return "The prediction follows in 2D views only."
+    if len(easel.tiles()) > MOST_TILES:
+        return "Only the middle of so wide a view is predicted; zoom in, or pan."
+    if not boundary_channels(easel.strokes.names):
+        return "Strokes saved. Name a class “membrane”, or neurons cannot be parted."
+    if shelf.owner is not easel.raw:
+        return f"Strokes saved. Until the next one, Segment uses {shelf.name}."
+    return "Strokes saved. Segment uses what they taught."

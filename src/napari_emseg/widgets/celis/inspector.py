@@ -1,0 +1,163 @@
+"""Looking into the energy: a heat map, and what merging two picked neighbours would do."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from napari.utils import Colormap
+from qtpy.QtWidgets import QCheckBox, QWidget
+
+from napari_emseg.agglomerate.celis.history import EnergyHistory
+from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.widgets.common.chain_dock import ChainDock
+from napari_emseg.widgets.common.controls import BLUE, ORANGE, Message, form_on, row
+from napari_emseg.widgets.common.jobs import Runner
+from napari_emseg.widgets.common.layers import find_derived, show_derived
+from napari_emseg.widgets.common.views import CoarseView
+from napari_emseg.widgets.common.voxel_picker import VoxelPicker
+
+HEAT, EFFECT = "energy", "energy change"
+_GLOW = Colormap(["#ff000000", "#ff3000b0", "#ffff40ff"], name=HEAT)
+
+
+class Moment(NamedTuple):
+    """What is on screen: the state after `step` merges of a record that has `last` to show."""
+
+    result: Segmentation
+    record: EnergyHistory
+    step: int
+    last: int
+
+    @property
+    def taken(self) -> np.ndarray:
+        """The mask of the actions that are done."""
+        return self.record.taken_at <= self.step
+
+
+class Probes(QWidget):
+    """Both follow the `Moment` that they are given."""
+
+    def __init__(self, dock: ChainDock) -> None:
+        super().__init__()
+        self._dock, self.heat_runner, self.pair_runner = dock, Runner(self), Runner(self)
+        self._moment: Moment | None = None
+        self._heated: Moment | None = None
+        self._picked: list[int] = []
+        self.heat = QCheckBox("Show local energy")
+        self.heat.setToolTip("A heat map: bright where shapes and image fit together least.")
+        tooltip = "Click two neighbours, to see what merging them would do."
+        self.pick = VoxelPicker("Try a merge", tooltip, dock.viewer, dock.raw)
+        self.text = Message()
+        form = form_on(self)
+        form.addRow(row(self.heat, self.pick))
+        form.addRow(self.text)
+        self.heat.toggled.connect(self._switch_heat)
+        self.pick.toggled.connect(lambda _: self._forget_pair())
+        self.pick.picked.connect(self.pick_voxel)
+        self.pick.refused.connect(self.text.setText)
+        for runner in (self.heat_runner, self.pair_runner):
+            runner.failed.connect(dock.show_error)
+
+    def follow(self, moment: Moment | None) -> None:
+        """An answer about another moment is withdrawn."""
+        if moment == self._moment:
+            return
+        self._moment = moment
+        if moment is None:
+            self.heat_runner.cancel()
+            self._heated = None
+            self._hide(HEAT)
+            self.pick.setChecked(False)
+        self._forget_pair()
+        self._update_heat()
+
+    def pick_voxel(self, voxel: tuple[int, ...]) -> None:
+        """The first or the second of a pair."""
+        if self._moment is None:
+            return
+        result, record, step, _ = moment = self._moment
+        inside = all(0 <= at < n for at, n in zip(voxel, result.fragments.shape, strict=True))
+        if not inside or not result.fragments[voxel]:
+            self.text.setText("There is no neuron there.")
+            return
+        table = record.table(step)
+        picked = [*self._picked, int(table[result.fragments[voxel]])]
+        self._forget_pair()
+        if len(set(picked)) == 1:
+            self._picked = picked[:1]
+            self.text.setText(f"Neuron {picked[0]}. Now click a neighbour.")
+            return
+        actions = np.flatnonzero((np.sort(table[result.graph.edges]) == sorted(picked)).all(axis=1))
+        if not len(actions):
+            self.text.setText(f"Neurons {picked[0]} and {picked[1]} do not touch.")
+            return
+        global_energy, raw = result.global_energy, self._dock.raw.layer
+        assert global_energy is not None
+        self.pair_runner.start(
+            lambda _: global_energy.effect(moment.taken, actions),
+            lambda found: self._show_effect(raw, picked, *found),
+        )
+
+    def _show_effect(self, raw: Any, pair: list[int], change: float, where: Any) -> None:
+        if not change:
+            self.text.setText("No descriptor sees both, so the energy would not change.")
+            return
+        way = "lower" if change < 0 else "raise"
+        self.text.setText(
+            f"Merging {pair[0]} and {pair[1]} would {way} the energy by {abs(change):,.0f}. "
+            "It falls where blue, and rises where orange."
+        )
+        most = float(np.abs(where.values).max())
+        colours = Colormap([BLUE, "#80808000", ORANGE], name=EFFECT)
+        if layer := self._show(raw, EFFECT, where, colormap=colours):
+            layer.contrast_limits_range = layer.contrast_limits = (-most, most)
+
+    def _show(self, raw: Any, role: str, coarse: Any, **look: Any) -> Any:
+        if raw not in self._dock.viewer.layers or self._moment is None:
+            return None
+        view = CoarseView(
+            coarse.values, coarse.stride, self._moment.result.fragments.shape, min(raw.ndim, 3)
+        )
+        return show_derived(
+            self._dock.viewer,
+            raw,
+            role,
+            view,
+            contrast_limits=(0, 1),
+            interpolation2d="linear",
+            **look,
+        )
+
+    def _hide(self, role: str) -> None:
+        raw = self._dock.raw.layer
+        if raw and (layer := find_derived(self._dock.viewer, raw, role)) and layer.visible:
+            layer.visible = False
+
+    def _forget_pair(self) -> None:
+        self._picked = []
+        self.pair_runner.cancel()
+        self._hide(EFFECT)
+        self.text.setText("Click a neuron." if self.pick.isChecked() else "")
+
+    def _switch_heat(self, on: bool) -> None:
+        self._heated = None
+        self.heat_runner.cancel()
+        self._update_heat()
+        if not on:
+            self._hide(HEAT)
+
+    def _update_heat(self) -> None:
+        # One under way is left to finish, so that maps keep coming during a run.
+        moment, raw = self._moment, self._dock.raw.layer
+        if moment in (None, self._heated) or not self.heat.isChecked() or self.heat_runner.busy:
+            return
+        assert moment is not None
+        self._heated, global_energy = moment, moment.result.global_energy
+        assert global_energy is not None
+
+        def show(heat: Any) -> None:
+            if layer := self._show(raw, HEAT, heat, colormap=_GLOW):
+                low, high = np.quantile(heat.values, [0.5, 0.999]).tolist()
+                layer.contrast_limits = (low, max(high, low + 1e-3))
+            self._update_heat()
+
+        self.heat_runner.start(lambda _: global_energy.heat(moment.taken), show)

@@ -1,0 +1,1 @@
+"""What the docks share. It imports none of them."""

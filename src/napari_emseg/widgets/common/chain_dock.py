@@ -1,0 +1,200 @@
+"""What the docks that start from a raw layer share."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from qtpy.QtWidgets import QLineEdit
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.options import Options
+from napari_emseg.core.progress import Progress, notify
+from napari_emseg.core.volume import Volume, describe, parse_voxel_size
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import Model, contents_of
+from napari_emseg.pipeline.chain import Segmentation, run_chain
+from napari_emseg.pipeline.inputs import Inputs, checked_inputs
+from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.widgets.common.choices import as_raw
+from napari_emseg.widgets.common.command import Command
+from napari_emseg.widgets.common.controls import Message
+from napari_emseg.widgets.common.dock import Dock
+from napari_emseg.widgets.common.layers import find_derived, role_of, volume_of
+from napari_emseg.widgets.common.neurons import Neurons, neurons_of
+from napari_emseg.widgets.common.option_fields import OptionFields
+from napari_emseg.widgets.common.previews import ChainPreview
+from napari_emseg.widgets.common.project_view import ProjectView
+
+NO_RAW = "open an EM image first"
+PAINTED = "Painted on "
+_NEURONS = "neurons.h5"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """The dock's state at the click. A worker reads this, and never a widget or a layer."""
+
+    raw: Volume
+    boundaries: Volume | None
+    fragments: Volume | None
+    typed_voxel_size: str
+    model: ModelContents
+    options: dict[str, Any]
+    constraints: list[Any]
+    mitochondria: Volume | None
+
+    @property
+    def voxel_size(self) -> Sequence[float] | None:
+        """What the user typed to overrule the layer's scale."""
+        return parse_voxel_size(self.typed_voxel_size) if self.typed_voxel_size else None
+
+    def command(self, name: str, output: str, classes: list[type[Options]]) -> Command:
+        """The start of a command that reads the raw volume, with the options of `classes`."""
+        try:
+            size = self.voxel_size or self.raw.voxel_size
+        except InputError:  # the job will say so, and its command is then never offered
+            size = None
+        command = Command(name, output).given(raw=self.raw, voxel_size=size)
+        return command.with_options(
+            self.options, classes, self.model.fragments, self.model.restoration
+        )
+
+    def inputs(self, progress: Progress) -> Inputs:
+        """Read and check the volumes."""
+        return checked_inputs(
+            self.raw,
+            self.boundaries,
+            self.fragments,
+            self.voxel_size,
+            self.model.voxel_size,
+            self.model.with_restoration(self.options),
+            progress,
+            self.constraints,
+            self.mitochondria,
+        )
+
+    def segment(self, progress: Progress) -> Segmentation:
+        """Run the chain."""
+        if self.constraints:
+            notify(progress, f"obeying your decisions, {len(self.constraints):,} so far")
+        return run_chain(self.inputs(progress), self.model, self.options, progress)
+
+
+class ChainDock(Dock):
+    """A dock with a raw layer, a model and options."""
+
+    def __init__(self, viewer: Any, with_model: bool = True) -> None:
+        super().__init__(viewer)
+        self.raw = self.add_layer_choice("Raw EM", as_raw, "The electron-microscopy stack.")
+        self.model_note = Message()
+        if with_model:
+            self.model = self.add_model_choice()
+            self.inputs.addRow(self.model_note)
+            self.shelf.changed.connect(self._note_a_foreign_model)
+        self.voxel_size = QLineEdit()
+        self.voxel_size.setToolTip("z, y, x in nm. Leave it empty to use the layer's scale.")
+        self.folded.addRow("Voxel size", self.voxel_size)
+
+    def add_options(
+        self,
+        classes: Sequence[type[Options]],
+        shown: Sequence[str] = (),
+        without: Sequence[str] = (),
+        form: Any = None,
+    ) -> None:
+        """Add the fields of `classes`, which from then on start at each chosen model's values."""
+        main = self.inputs if form is None else form
+        self.options = OptionFields(classes, main, self.folded, shown, without)
+        self.shelf.changed.connect(self._follow_model)
+        self._follow_model()
+
+    @property
+    def neurons(self) -> Neurons | None:
+        """The finished result for the chosen raw layer."""
+        raw = self.raw.layer
+        return raw and neurons_of(find_derived(self.viewer, raw, "neurons"))
+
+    def segment(self, *layers: Any) -> None:
+        """Run the chain from the raw layer and those of `request`, showing early results."""
+        preview = ChainPreview(self.viewer, self.raw.layer)
+        request = self.request(*layers)
+        command = self.segment_command(request)
+        self.start(request.segment, partial(preview.finish, command=command), preview, command)
+
+    def segment_command(self, request: Request, output: str = _NEURONS) -> Command:
+        """The command for `request.segment`."""
+        return request.command("segment", output, SEGMENT_OPTIONS).given(
+            model=self.own_model,
+            boundaries=request.boundaries,
+            fragments=request.fragments,
+            mitochondria=request.mitochondria,
+            constraints=request.constraints or None,
+        )
+
+    @property
+    def own_model(self) -> Model | None:
+        """The model in use, unless it is the bundled one."""
+        return None if self.shelf.model is Model.bundled() else self.shelf.model
+
+    def as_shown(self, command: Command) -> Command:
+        neurons = self.neurons
+        if command.name != "segment" or neurons is None or command.output != _NEURONS:
+            return command
+        if neurons.command is None:
+            raise InputError("these neurons have changed since; run this again, and then copy it")
+        if neurons.steps < neurons.last_step:
+            raise InputError(
+                "a command cannot stop partway; go to the last merge, and copy it then"
+            )
+        return neurons.command.given(threshold=neurons.threshold)
+
+    def file_for(self, argument: object) -> str | None:
+        if not isinstance(argument, list):  # only constraints are, and they come from a project
+            return super().file_for(argument)
+        view = self.raw.layer and self.project_view()
+        return str(view.project._path.resolve()) if view else None
+
+    def refresh(self) -> None:
+        size = self.raw.layer and volume_of(self.raw.layer).voxel_size
+        self.voxel_size.setPlaceholderText(f"{describe(size)} nm" if size else "z, y, x in nm")
+        self._note_a_foreign_model()
+
+    def _note_a_foreign_model(self) -> None:
+        if self.model_note.parent() is not None:
+            painted = self.shelf.name.startswith(PAINTED) and self.raw.layer is not None
+            foreign = painted and self.shelf.owner is not self.raw.layer
+            self.model_note.setText("This model was painted on another image." * foreign)
+
+    def request(
+        self, boundaries: Any = None, fragments: Any = None, mitochondria: Any = None
+    ) -> Request:
+        """The request for the chosen raw layer, with these further layers or None."""
+        options = self.options.values()
+        if boundaries is not None and role_of(boundaries):
+            options |= {"map_membranes": "low", "map_channel": None}  # our own affinities
+        return Request(
+            volume_of(self.raw.layer),
+            boundaries and volume_of(boundaries),
+            fragments and volume_of(fragments),
+            self.voxel_size.text().strip(),
+            contents_of(self.shelf.model),
+            options,
+            self.constraints(),
+            mitochondria and volume_of(mitochondria),
+        )
+
+    def project_view(self) -> ProjectView | None:
+        """The project that lies over the chosen raw layer, if there is one."""
+        raw, views = volume_of(self.raw.layer).data, (layer.data for layer in self.viewer.layers)
+        return next((v for v in views if isinstance(v, ProjectView) and v.lies_over(raw)), None)
+
+    def constraints(self) -> list[Any]:
+        """That project's decisions, or else the answers given in the Agglomerate dock."""
+        view = self.project_view()
+        return list(view.project.constraints if view else self.shelf.answers_on(self.raw.layer))
+
+    def _follow_model(self) -> None:
+        parts = contents_of(self.shelf.model)
+        stored = dataclasses.asdict(parts.fragments) | dataclasses.asdict(parts.restoration)
+        self.options.show({"method": parts.method, **stored})

@@ -1,0 +1,92 @@
+"""Showing a running chain's results as they come."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.boundaries.method import Prediction
+from napari_emseg.linking.links import Linked
+from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.widgets.common.camera import go_to_section
+from napari_emseg.widgets.common.command import Command
+from napari_emseg.widgets.common.layers import find_derived, remove_layers, show_derived
+from napari_emseg.widgets.common.neurons import Neurons, show_fragments_as_neurons
+from napari_emseg.widgets.common.views import BoundaryView
+
+_WORKINGS = (
+    "classes",
+    "uncertainty",
+    "centres",
+    "occurrences",
+    "merge probability",
+    "energy",
+    "energy change",
+    "neurite",
+    "trial",
+)
+_BOUNDARY_LOOK: dict[str, Any] = {
+    "colormap": "magenta",
+    "blending": "additive",
+    "contrast_limits": (0, 1),
+    "opacity": 0.7,
+}
+_MITOCHONDRION_LOOK = _BOUNDARY_LOOK | {"colormap": "green", "contrast_limits": (0, 255)}
+
+
+class ChainPreview:
+    """Membranes appear tile by tile, then fragments, which then merge into neurons."""
+
+    def __init__(self, viewer: Any, raw: Any) -> None:
+        self._viewer, self._raw = viewer, raw
+        self._unfinished: list[Any] = []
+        self._neurons: Any = None
+        self._view: Any = None
+
+    def show(self, preview: Any) -> None:
+        """Show the preview of one `Report`."""
+        if isinstance(preview, Prediction):
+            view = BoundaryView(preview.affinities, min(self._raw.ndim, 3))
+            layer = show_derived(self._viewer, self._raw, "boundaries", view, **_BOUNDARY_LOOK)
+            self._unfinished = [] if preview.complete else [layer]
+            if preview.mitochondria is not None:
+                found = preview.mitochondria.reshape(view.shape)
+                show_derived(self._viewer, self._raw, "mitochondria", found, **_MITOCHONDRION_LOOK)
+            self._hide(*_WORKINGS)
+        elif isinstance(preview, np.ndarray):
+            self._show_fragments(preview)
+        elif isinstance(preview, MergeHistory):
+            self.show_table(preview.table(len(preview)))
+        elif isinstance(preview, Linked):
+            self.show(preview.history)
+            go_to_section(self._viewer, self._raw, preview.section)
+
+    def show_table(self, table: np.ndarray) -> None:
+        """Show the fragments as these neurons."""
+        self._view.table = table
+        self._neurons.refresh(extent=False)
+
+    def owns_neurons(self) -> bool:
+        """Whether its neurons are there, and have been neither deleted nor replaced."""
+        return self._neurons in self._viewer.layers and self._neurons.data is self._view
+
+    def finish(self, segmentation: Segmentation, command: Command | None = None) -> None:
+        """Hand the neurons layer over to the sliders. If it was deleted meanwhile, it returns."""
+        if not self.owns_neurons():
+            self._show_fragments(segmentation.fragments)
+        self._unfinished = []
+        Neurons(self._neurons, segmentation, command)  # the layer keeps it
+
+    def discard(self) -> None:
+        """Remove what a cancelled run left half done, which could be mistaken for a result."""
+        remove_layers(self._viewer, self._unfinished)
+
+    def _show_fragments(self, fragments: np.ndarray) -> None:
+        self._hide("boundaries", "mitochondria", *_WORKINGS)
+        self._neurons = show_fragments_as_neurons(self._viewer, self._raw, "neurons", fragments)
+        self._unfinished, self._view = [self._neurons], self._neurons.data
+
+    def _hide(self, *roles: str) -> None:
+        for role in roles:
+            if (layer := find_derived(self._viewer, self._raw, role)) and layer.visible:
+                layer.visible = False

@@ -1,0 +1,60 @@
+"""A project as layers."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.volume import Volume
+from napari_emseg.proofread.project import Project
+from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.widgets.common.layers import placement_of, tagged
+from napari_emseg.widgets.common.views import View
+
+
+class ProjectView(View):
+    """A project's neurons, or one of them alone."""
+
+    def __init__(self, project: Project) -> None:
+        super().__init__(project.labels.shape, project.labels.dtype)
+        self.project, self.alone = project, 0
+        self.bench: Any = None  # the `Bench` that shows edits
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        ids = self.project.labels[key]
+        return np.where(ids == self.alone, ids, 0) if self.alone else ids
+
+    def lies_over(self, raw: Any) -> bool:
+        """Whether the project is of this image. Crops of one shape differ in their middle rows."""
+        if tuple(raw.shape) not in (self.shape, self.shape[1:]):
+            return False
+        own, middle = self.project._raw, tuple(n // 2 for n in self.shape[:2])
+        return own is None or np.array_equal(
+            own[middle], np.asarray(raw[middle[3 - len(raw.shape) :]])
+        )
+
+    def snapshot(self) -> LazyArray:
+        return Snapshot.of(self.project._state).labels
+
+
+def project_layers(
+    project: Project, with_raw: bool = True
+) -> list[tuple[Any, dict[str, Any], str]]:
+    """The layer data of a project's image and neurons."""
+    name, view, raw = project._path.stem, ProjectView(project), project._raw
+    placement = placement_of(Volume(view, *project._placement))
+    layers: list[tuple[Any, dict[str, Any], str]] = []
+    if with_raw and raw is not None:
+        # From one section's middle: left to itself, napari would read far more to find these.
+        middle = raw[
+            tuple(
+                slice(max(n // 2 - h, 0), n // 2 + h)
+                for n, h in zip(raw.shape, (1, 256, 256), strict=True)
+            )
+        ]
+        limits = (float(middle.min()), max(float(middle.max()), float(middle.min()) + 1e-6))
+        layers.append(
+            (raw, {"name": name, "contrast_limits": limits, "rgb": False, **placement}, "image")
+        )
+    look = {"name": f"{name} proofread", "opacity": 0.45, "metadata": tagged("proofread")}
+    return [*layers, (view, look | placement, "labels")]

@@ -1,0 +1,142 @@
+"""The controls that move a result through thresholds and merges."""
+
+from qtpy.QtCore import QSignalBlocker, Qt, QTimer
+from qtpy.QtWidgets import QSlider, QWidget
+
+from napari_emseg.widgets.common.controls import Action, Text, form_on, row
+from napari_emseg.widgets.common.neurons import Neurons
+
+_TICKS = 100
+_FRAME_MS = 40
+_FRAMES_PER_PLAY = 250
+
+
+class _Follower(QWidget):
+    """A control that shows one `Neurons`, and is hidden while there is none."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.neurons: Neurons | None = None
+        self.hide()
+
+    def follow(self, neurons: Neurons | None) -> None:
+        """Show and drive `neurons`."""
+        if neurons is self.neurons:
+            return
+        if self.neurons is not None:
+            self.neurons.changed.disconnect(self._changed)
+        self.neurons = neurons
+        self.setVisible(neurons is not None)
+        if neurons is not None:
+            neurons.changed.connect(self._changed)
+            self._changed()
+
+    def _changed(self) -> None:
+        if self.neurons is not None:
+            self._show(self.neurons)
+
+    def _show(self, neurons: Neurons) -> None:
+        raise NotImplementedError
+
+
+class ThresholdSlider(_Follower):
+    """Merge less or more, with a line that says just what is on screen."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.slider = QSlider(Qt.Orientation.Horizontal, maximum=_TICKS)
+        self.slider.setToolTip("The threshold: boundaries that score this or less are dissolved.")
+        self.slider.valueChanged.connect(self._move)
+        self.summary = Text()
+        form = form_on(self)
+        form.addRow(row(_caption("Merge less"), self.slider, _caption("more")))
+        form.addRow(self.summary)
+
+    def _move(self, tick: int) -> None:
+        if self.neurons is not None:
+            self.neurons.set_threshold(tick / _TICKS)
+
+    def _show(self, neurons: Neurons) -> None:
+        with QSignalBlocker(self.slider):
+            self.slider.setValue(round(neurons.threshold * _TICKS))
+        setting = f"{neurons.segmentation.options.method} at {neurons.threshold:.2f}"
+        if not neurons.exact:
+            self.summary.setText(f"Preview; computing {setting}…")
+        elif neurons.steps < neurons.last_step:
+            self.summary.setText(f"{neurons.count:,} pieces so far: partway through {setting}")
+        else:
+            self.summary.setText(f"{neurons.count:,} neurons, by {setting}")
+
+
+class MergePlayer(_Follower):
+    """Play or step through the merges that lead to the threshold."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.slider = QSlider(Qt.Orientation.Horizontal)
+        self.slider.setToolTip("How many of the merges have been made.")
+        self.back = Action("Step back", "Take back one merge.", lambda: self._step(-1))
+        self.play = Action("Play", "Watch the fragments merge into neurons.", self._toggle)
+        self.forward = Action("Step", "Make the next merge.", lambda: self._step(1))
+        self.summary = Text()
+        self._timer = QTimer(self, interval=_FRAME_MS)
+        self._timer.timeout.connect(self._next_frame)
+        self.slider.valueChanged.connect(self._go)
+        form = form_on(self)
+        form.addRow(row(_caption("Merges"), self.slider))
+        form.addRow(row(self.back, self.play, self.forward))
+        form.addRow(self.summary)
+
+    def pause(self) -> None:
+        """Stop at the merge that is shown."""
+        self._set_playing(False)
+
+    def hideEvent(self, event: object) -> None:
+        self.pause()
+
+    def _go(self, steps: int) -> None:
+        self._set_playing(False)
+        if self.neurons is not None:
+            self.neurons.set_steps(steps)
+
+    def _step(self, by: int) -> None:
+        self._go(self.slider.value() + by)
+
+    def _toggle(self) -> None:
+        playing = not self._timer.isActive()
+        if playing and self.slider.value() == self.slider.maximum():
+            self._go(0)
+        self._set_playing(playing)
+
+    def _set_playing(self, playing: bool) -> None:
+        (self._timer.start if playing else self._timer.stop)()
+        self.play.setText("Pause" if playing else "Play")
+
+    def _next_frame(self) -> None:
+        if self.neurons is not None:
+            stride = max(self.neurons.last_step // _FRAMES_PER_PLAY, 1)
+            self.neurons.set_steps(self.neurons.steps + stride)
+
+    def _show(self, neurons: Neurons) -> None:
+        steps, last, history = neurons.steps, neurons.last_step, neurons.history
+        with QSignalBlocker(self.slider):
+            self.slider.setMaximum(last)
+            self.slider.setValue(steps)
+        self.setEnabled(neurons.exact)
+        if steps == last:
+            self._set_playing(False)
+        text = f"Merge {steps:,} of {last:,}"
+        if steps:
+            text += f", score {history.scores[steps - 1]:.2f}"
+        waiting = history.delayed[steps - 1] if steps else 0
+        most = history.delayed[:last].max(initial=0)
+        if neurons.segmentation.options.method in ("delayed", "context"):
+            text += f"\nDelayed edges: {waiting:,} now, {most:,} at most"
+        self.summary.setText(text)
+
+
+def _caption(text: str) -> Text:
+    caption = Text(text)
+    caption.setWordWrap(False)
+    caption.setMinimumWidth(0)
+    return caption

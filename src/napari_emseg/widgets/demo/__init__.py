@@ -1,0 +1,1 @@
+"""`emseg demo`: its window and its tour."""

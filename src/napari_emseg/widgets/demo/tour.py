@@ -1,0 +1,137 @@
+"""The demo's guided tour: a strip under the canvas that goes through every dock."""
+
+import weakref
+from collections.abc import Mapping
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+from qtpy.QtWidgets import QHBoxLayout, QWidget
+
+from napari_emseg.widgets.common.controls import Action, Text
+from napari_emseg.widgets.common.layers import remove_layers, source_of
+
+
+class Stop(NamedTuple):
+    """`button` is the attribute of the dock that "Show me" presses."""
+
+    dock: str
+    button: str
+    text: str
+
+
+STOPS = (
+    Stop(
+        "Segment",
+        "run_button",
+        "One button takes raw EM to neurons. Then drag the slider to merge less or more.",
+    ),
+    Stop(
+        "Evaluate",
+        "run_button",
+        "Where true neurons are known, score the result. Click a row to see that error.",
+    ),
+    Stop(
+        "Agglomerate",
+        "player.play",
+        "Neurons are merged from small fragments. Play the merges, or save them as a movie.",
+    ),
+    Stop(
+        "Proofread",
+        "start_button",
+        "Start a project, then press Review: it asks about the likeliest errors first.",
+    ),
+    Stop(
+        "Boundaries",
+        "painting.start_button",
+        "For new tissue, paint a membrane and some cytoplasm. The prediction follows each stroke.",
+    ),
+    Stop(
+        "CELIS",
+        "run_button",
+        "Another way to merge, by how plausible the shapes are. Watch its energy fall.",
+    ),
+    Stop(
+        "Link sections",
+        "run_button",
+        "For thick serial sections: join the outlines from each section to the next.",
+    ),
+    Stop(
+        "Features",
+        "run_button",
+        "Learn the patches that this tissue is made of. Click one to see where it occurs.",
+    ),
+    Stop(
+        "Restore",
+        "run_button",
+        "Even out brightness that flickers between sections. Other docks then use the result.",
+    ),
+)
+_INVITATION = "New here? A short tour goes through each of the docks on the right."
+_FAREWELL = "That was all. Clear the sample, and drop a file of your own on the window."
+
+
+class Tour(QWidget):
+    """Before the first stop it invites, and after the last it says goodbye."""
+
+    def __init__(self, viewer: Any, docks: Mapping[str, Any]) -> None:
+        super().__init__()
+        self._viewer, self._docks, self.index = viewer, docks, -1
+        self._sample = weakref.WeakSet(viewer.layers)
+        self.text = Text()
+        self.back = Action("Back", "The dock before.", lambda: self.go(self.index - 1))
+        self.show_me = Action("Show me", "Press this dock's button.", self._demonstrate)
+        self.forward = Action("Next", "The next dock.", lambda: self.go(self.index + 1))
+        self.clear = Action("Clear the sample", "Remove its layers and results.", self._clear)
+        self.leave = Action("Close", "Hide the tour.", lambda: self.parent().hide())
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(8, 0, 8, 4)
+        layout.addWidget(self.text, 1)
+        for button in (self.back, self.show_me, self.forward, self.clear, self.leave):
+            layout.addWidget(button)
+        self.go(-1)
+
+    def go(self, index: int) -> None:
+        """Bring a stop's dock to the front, and say what it is for."""
+        if index != self.index and 0 <= self.index < len(STOPS):
+            self._tidy_up_after(STOPS[self.index].dock)
+        self.index, on_tour = index, 0 <= index < len(STOPS)
+        self.back.setVisible(index > 0)
+        self.show_me.setVisible(on_tour)
+        self.forward.setVisible(index < len(STOPS))
+        self.clear.setVisible(index == len(STOPS))
+        self.forward.setText("Next" if on_tour else "Take the tour")
+        if not on_tour:
+            self.text.setText(_INVITATION if index < 0 else _FAREWELL)
+            return
+        stop = STOPS[index]
+        self.text.setText(f"{index + 1} of {len(STOPS)}, {stop.dock}. {stop.text}")
+        if (frame := self._docks[stop.dock].parent()) is not None:
+            frame.show()
+            frame.raise_()
+
+    def _tidy_up_after(self, name: str) -> None:
+        """The next stop should get neither a half-played replay, nor a model of two strokes."""
+        dock = self._docks[name]
+        if name == "Agglomerate" and (neurons := dock.neurons) is not None and neurons.exact:
+            neurons.set_steps(neurons.last_step)
+        if name == "Boundaries":
+            dock.painting.stop()
+            if dock.shelf.owner in self._sample:
+                dock.shelf.use(0)
+            dock.refresh()
+
+    def _clear(self) -> None:
+        def of_the_sample(layer: Any) -> bool:
+            return layer is not None and (layer in self._sample or of_the_sample(source_of(layer)))
+
+        self._docks["Proofread"].close_project()
+        remove_layers(self._viewer, [x for x in self._viewer.layers if of_the_sample(x)])
+
+    def _demonstrate(self) -> None:
+        self.go(self.index)
+        dock = self._docks[STOPS[self.index].dock]
+        button = attrgetter(STOPS[self.index].button)(dock)
+        if button.isEnabled() and button.isVisibleTo(dock):
+            button.click()
+        elif not dock.runner.busy:
+            self.text.setText("That needs other layers, or is under way already.")

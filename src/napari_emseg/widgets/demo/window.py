@@ -1,0 +1,105 @@
+"""`emseg demo`: a window with the docks, segmenting a volume."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import napari
+from qtpy.QtCore import QEventLoop, Qt, QTimer
+from qtpy.QtWidgets import QWidget
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import Volume
+from napari_emseg.io.atomic import replacing
+from napari_emseg.io.volumes import split_name
+from napari_emseg.widgets.common.docking import raised_dock
+from napari_emseg.widgets.common.layers import read_from
+from napari_emseg.widgets.demo.tour import Tour
+from napari_emseg.widgets.files.layer_files import layer_data, synthetic_sample
+
+DOCKS = (
+    "Segment",
+    "Restore",
+    "Features",
+    "Boundaries",
+    "Agglomerate",
+    "CELIS",
+    "Link sections",
+    "Proofread",
+    "Evaluate",
+)
+_WINDOW_SIZE, _TOUR_HEIGHT = (1366, 768), 72
+
+
+def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -> None:
+    """Segment `volume`, or the synthetic sample. With `screenshot`, save the window and return."""
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & {
+        name for name, value in os.environ.items() if value
+    }:
+        raise InputError("there is no display; use scripts/demo, or xvfb-run with --screenshot")
+    layers = (
+        synthetic_sample()
+        if volume is None
+        else [
+            layer_data(
+                volume,
+                Path(str(name)).name,
+                labels=False,
+                metadata=read_from(*split_name(str(name))),
+            )
+        ]
+    )
+    viewer = napari.Viewer(title="napari-emseg")
+    viewer.window.resize(*_WINDOW_SIZE)
+    for layer in layers:
+        viewer.add_layer(napari.layers.Layer.create(*layer))
+    docks = open_docks(viewer)
+    add_tour(viewer, docks)
+    dock = docks["Segment"]
+    _let_the_window_settle()
+    viewer.fit_to_view()
+    dock.segment()
+    if screenshot is None:
+        napari.run()
+        return
+    try:
+        while dock.runner.busy:
+            _let_the_window_settle()
+        if dock.neurons is None:
+            raise InputError(dock.status.text())
+        _let_the_window_settle()
+        with replacing(screenshot) as draft:
+            picture = draft.with_suffix(".png")
+            viewer.screenshot(str(picture), canvas_only=False, flash=False)
+            picture.replace(draft)
+    finally:
+        viewer.close()
+
+
+def open_docks(viewer: Any) -> dict[str, Any]:
+    """Open every dock as a tab, with Segment in front."""
+    docks = {name: raised_dock(viewer, name) for name in DOCKS}
+    _let_the_window_settle()
+    raised_dock(viewer, DOCKS[0])
+    return docks
+
+
+def add_tour(viewer: Any, docks: dict[str, Any]) -> Tour:
+    """Offer the tour, under the canvas."""
+    tour = Tour(viewer, docks)
+    frame = viewer.window.add_dock_widget(tour, name="Tour", area="bottom")
+    frame.setTitleBarWidget(QWidget())  # napari's is taller than the tour
+    frame.setFixedHeight(_TOUR_HEIGHT)
+    for corner, area in (
+        (Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea),
+        (Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea),
+    ):
+        frame.parent().setCorner(corner, area)  # the docks keep the window's full height
+    return tour
+
+
+def _let_the_window_settle() -> None:
+    loop = QEventLoop()
+    QTimer.singleShot(200, loop.quit)
+    loop.exec()

@@ -1,0 +1,202 @@
+"""The Features dock: learn a dictionary of patches, and see where each one occurs."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels
+from napari.utils import DirectLabelColormap
+from qtpy.QtWidgets import QFileDialog
+
+from napari_emseg.boundaries.wide.dictionary import Centres, KMeansPreview
+from napari_emseg.core.errors import InputError
+from napari_emseg.training.dictionary import SUFFIX, Dictionary, inside_of, summary_of
+from napari_emseg.training.options import DICTIONARY_OPTIONS
+from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.common.controls import BLUE, Action, Message, row
+from napari_emseg.widgets.common.layers import find_derived, remove_layers, role_of, show_derived
+from napari_emseg.widgets.common.plots import new_plot
+from napari_emseg.widgets.common.views import NeuronView
+from napari_emseg.widgets.features.mosaic import LIT, Mosaic
+
+_ASSIGNMENT, _OCCURRENCES = "centres", "occurrences"
+
+
+class FeaturesDock(ChainDock):
+    """Its dictionary is the window's, and the Boundaries dock can train `wide` on it."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer, with_model=False)
+        self.add_options(DICTIONARY_OPTIONS, shown=["centres"])
+        self.run_button = Action("Learn a dictionary", "Cluster the image's patches.", self._learn)
+        self.inputs.addRow(self.run_button)
+        self.summary = Message()
+        self.mosaic = Mosaic(170, "Each patch's middle plane. Click one to see where it occurs.")
+        self.copies = Mosaic(60, "The patch turned every way. Click one to see that one alone.")
+        self.mosaic.picked.connect(self._pick_orbit)
+        self.copies.picked.connect(self._pick_copy)
+        self.plot = new_plot("round", "distance")
+        self.plot.setFixedHeight(120)
+        self.plot.setToolTip("How far a voxel lies from its patch's centre, in deviations of grey.")
+        self.objective = self.plot.plot(pen=BLUE)
+        self.assign_button = Action(
+            "Show the assignment", "Label each voxel with its nearest centre.", self._assign
+        )
+        self.open_button = Action("Open a dictionary…", "Use a saved dictionary.", self._open)
+        self.save_button = Action("Save dictionary…", "Write the dictionary to a file.", self._save)
+        for widget in (self.summary, self.mosaic, self.copies, self.plot, self.assign_button):
+            self.results.addRow(widget)
+        self.results.addRow(row(self.open_button, self.save_button))
+        self.plot.hide()
+        self.show_dictionary()
+        self.follow_layers()
+
+    def refresh(self) -> None:
+        super().refresh()
+        missing, have = self.missing((self.raw, NO_RAW)), self.shelf.dictionary is not None
+        self.run_button.set_missing(missing)
+        self.assign_button.set_missing(missing)
+        self.assign_button.setVisible(have and self._assignment() is None)
+        self.open_button.set_missing(self.missing())
+        self.save_button.setVisible(have)
+        for mosaic in (self.mosaic, self.copies):
+            mosaic.setEnabled(missing is None)
+
+    def show_dictionary(self) -> None:
+        """Show the window's dictionary, if it has one."""
+        dictionary = self.shelf.dictionary
+        self.show_centres(inside_of(dictionary) if dictionary else None)
+        self.summary.setText(f"{summary_of(dictionary)}." if dictionary else "")
+
+    def show_centres(self, centres: Centres | None) -> None:
+        """Show each orbit, turned so that its middle plane shows the most."""
+        planes = _middle_planes(centres) if centres else np.empty((0, 1, 1, 1), np.uint8)
+        self.mosaic.show_patches(
+            planes[np.arange(len(planes)), planes.std(axis=(2, 3)).argmax(axis=1)]
+        )
+        self.copies.show_patches(planes[:0, 0])
+
+    def _assignment(self) -> Any:
+        return self.raw.layer and find_derived(self.viewer, self.raw.layer, _ASSIGNMENT)
+
+    def _learn(self) -> None:
+        request = self.request()
+
+        def use(dictionary: Dictionary) -> None:
+            self._use(dictionary)
+            self._assign()
+
+        self.start(
+            lambda progress: Dictionary.learn(
+                request.raw, voxel_size=request.voxel_size, progress=progress, **request.options
+            ),
+            use,
+            _RoundWatcher(self),
+            request.command("dictionary", f"my{SUFFIX}", DICTIONARY_OPTIONS),
+        )
+
+    def _use(self, dictionary: Dictionary) -> None:
+        stale = [x for x in self.viewer.layers if role_of(x) in (_ASSIGNMENT, _OCCURRENCES)]
+        remove_layers(self.viewer, stale)
+        self.shelf.use_dictionary(dictionary)
+        self.show_dictionary()
+        self.refresh()
+
+    def _assign(self) -> None:
+        raw, dictionary = self.raw.layer, self.shelf.dictionary
+        if raw is None or dictionary is None:
+            return
+        request = self.request()
+        options = {name: request.options[name] for name in ("membranes", "device")}
+
+        def show(ids: np.ndarray) -> None:
+            if raw not in self.viewer.layers:
+                return
+            show_derived(
+                self.viewer,
+                raw,
+                _ASSIGNMENT,
+                ids.reshape(ids.shape[-raw.ndim :]),
+                Labels,
+                opacity=0.4,
+            )
+            self.status.setText(
+                "Click a patch to see where it occurs. Boundaries can train wide on these."
+            )
+            if self.mosaic.current >= 0 and raw is self.raw.layer:
+                self._light_up()
+
+        self.start(
+            lambda progress: dictionary.assign(
+                request.raw, voxel_size=request.voxel_size, progress=progress, **options
+            ),
+            show,
+        )
+
+    def _pick_orbit(self, orbit: int) -> None:
+        self.copies.show_patches(_middle_planes(inside_of(self._dictionary))[orbit])
+        self._light_up()
+
+    def _pick_copy(self, _: int) -> None:
+        self._light_up()
+
+    @property
+    def _dictionary(self) -> Dictionary:
+        assert self.shelf.dictionary is not None
+        return self.shelf.dictionary
+
+    def _light_up(self) -> None:
+        if (assignment := self._assignment()) is None:
+            self._assign()
+            return
+        lit = np.zeros((len(self.mosaic.patches), len(self.copies.patches)), np.uint32)
+        lit[
+            self.mosaic.current, slice(None) if self.copies.current < 0 else self.copies.current
+        ] = 1
+        view = NeuronView(assignment.data, np.insert(lit.ravel(), 0, 0))
+        colours = DirectLabelColormap(color_dict={0: "transparent", None: LIT})
+        assignment.visible = False
+        show_derived(self.viewer, self.raw.layer, _OCCURRENCES, view, Labels, colormap=colours)
+
+    def _open(self) -> None:
+        kinds = f"Dictionaries (*{SUFFIX})"
+        if path := QFileDialog.getOpenFileName(self, "Open a dictionary", "", kinds)[0]:
+            try:
+                self._use(Dictionary.load(path))
+                self.plot.hide()
+                self.status.setText(f"Opened {Path(path).name}")
+            except InputError as error:
+                self.show_error(error)
+
+    def _save(self) -> None:
+        self.save_with(
+            lambda path: self._dictionary.save(path, overwrite=True),
+            "Save the dictionary",
+            {SUFFIX: "Dictionaries"},
+            "my",
+        )
+
+
+class _RoundWatcher:
+    """Sharpens the mosaic, and draws the objective."""
+
+    def __init__(self, dock: FeaturesDock) -> None:
+        self._dock = dock
+        self._points: list[tuple[int, float]] = []
+
+    def show(self, preview: KMeansPreview) -> None:
+        self._points.append((preview.round, preview.distance))
+        self._dock.objective.setData(np.array(self._points))
+        self._dock.plot.show()
+        self._dock.summary.setText("")
+        self._dock.show_centres(preview.centres)
+
+    def discard(self) -> None:
+        self._dock.plot.hide()
+        self._dock.show_dictionary()
+
+
+def _middle_planes(centres: Centres) -> np.ndarray:
+    """(orbit, copy, y, x)."""
+    planes = centres.all()[:, centres.sides[0] // 2]
+    return planes.reshape(len(centres.firsts), -1, *planes.shape[1:])

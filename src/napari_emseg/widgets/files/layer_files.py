@@ -1,0 +1,186 @@
+"""napari's reader, writer and samples."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import napari
+import numpy as np
+from napari.layers import Layer
+from napari.utils.notifications import show_info, show_warning
+
+from napari_emseg.core.arrays import load, load_labels
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import LazyArray, samples_of
+from napari_emseg.core.volume import Volume
+from napari_emseg.io import slices
+from napari_emseg.io.damage import damage_named
+from napari_emseg.io.formats import HDF5, SLICES, Format, format_at, input_named
+from napari_emseg.io.kinds import looks_like_labels
+from napari_emseg.io.volumes import write_volume
+from napari_emseg.model.model import SUFFIX as MODEL_SUFFIX
+from napari_emseg.painting.file import SUFFIX as STROKES_SUFFIX
+from napari_emseg.painting.file import StrokeFile
+from napari_emseg.proofread.folder import is_project
+from napari_emseg.proofread.project import Project
+from napari_emseg.samples.download import CREDIT, fly_sample
+from napari_emseg.samples.neuropil import PACKAGED, packaged_neuropil
+from napari_emseg.widgets.boundaries.paint_layers import stroke_layer
+from napari_emseg.widgets.common.layers import placement_of, read_from, role_of, volume_of
+from napari_emseg.widgets.common.model_registry import Shelf
+from napari_emseg.widgets.common.project_view import project_layers
+from napari_emseg.widgets.files.file_view import FileView
+
+LayerData = tuple[Any, dict[str, Any], str]
+_LOADED_BYTES = 2**29
+"""Up to this a volume is loaded, so that it can be painted and turned at once."""
+_WIDE_SECTION = 4096**2
+
+
+def layer_data(
+    volume: Volume,
+    name: str,
+    *,
+    labels: bool | None = None,
+    coarser: Sequence[LazyArray] = (),
+    **look: Any,
+) -> LayerData:
+    """A volume as napari takes it. Unless `labels` says, its values and name decide the kind."""
+    data, keywords = volume.data, {"name": name, **placement_of(volume), **look}
+    wide = bool(coarser) and math.prod(data.shape[-2:]) > _WIDE_SECTION
+    if isinstance(data, LazyArray) and (wide or data.size * data.dtype.itemsize > _LOADED_BYTES):
+        if looks_like_labels(data, name) if labels is None else labels:
+            ids = data.dtype if data.dtype.kind in "ui" else np.uint64
+            # napari cannot pick an id from a multiscale layer.
+            return *_unread(data, coarser if wide else (), ids, keywords), "labels"
+        keywords = {"rgb": False, "contrast_limits": _limits(data)} | keywords
+        return *_unread(data, coarser, data.dtype, keywords), "image"
+    data = load(data, name)
+    if labels is None:
+        labels = looks_like_labels(data, name) and data.min() >= 0
+        labels = labels and (data.dtype.kind != "f" or np.array_equal(data, np.floor(data)))
+    if labels and data.ndim <= 3:
+        return load_labels(data, name), keywords, "labels"
+    return data, keywords | {"rgb": False}, "image"
+
+
+def _unread(
+    data: LazyArray, coarser: Sequence[LazyArray], dtype: Any, keywords: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    views = [FileView(data, dtype)]
+    for level in coarser:
+        if level.ndim == data.ndim and level.size < views[-1].size:  # as napari demands
+            views.append(FileView(level, dtype))
+    return views if len(views) > 1 else views[0], keywords | {"multiscale": len(views) > 1}
+
+
+def _limits(data: LazyArray) -> tuple[float, float]:
+    """Left to itself, napari would read whole sections to find these."""
+    if data.dtype == np.uint8:
+        return 0, 255
+    values = np.concatenate([sample[np.isfinite(sample)] for sample in samples_of(data)])
+    low, high = (float(values.min()), float(values.max())) if values.size else (0, 0)
+    return low, high if high > low else low + 1
+
+
+def get_reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:
+    """Our reader, for one file, a project, strokes, a model, or a folder that is a volume."""
+    if isinstance(path, list):
+        return None
+    if is_project(Path(path)):
+        return lambda name: project_layers(Project.open(name))
+    if Path(path).suffix.lower() == STROKES_SUFFIX:
+        return lambda name: [stroke_layer(StrokeFile.open(Path(name)))]
+    if Path(path).suffix.lower() == MODEL_SUFFIX:
+        return _use_model
+    if format_at(Path(path)) is SLICES and not slices.list_slices(Path(path)):
+        return None
+    return read_layers
+
+
+def _use_model(name: str) -> list[tuple[None]]:
+    if (viewer := napari.current_viewer()) is None:
+        raise InputError("a model is no layer; open it with Model.load")
+    Shelf.of(viewer).open(name)
+    show_info("The docks now use this model.")
+    return [(None,)]  # napari's sign that all went well, with no layer to add
+
+
+def read_layers(name: str) -> list[LayerData]:
+    """One layer for each volume of a file or store. One that fails does not hold back the rest."""
+    kind, path, inner = input_named(name)
+    stem = path.name if kind is SLICES else path.stem.removesuffix(".ome")
+    with damage_named(path):
+        inners = kind.list_volumes(path) if inner is None and kind.list_volumes else []
+    titles: dict[str | None, str] = {one or None: f"{stem} {one}".strip() for one in inners}
+    if kind is HDF5 and None in titles:  # NeuroProof's, under the name that the docks look for
+        titles["stack"] = f"{stem} supervoxels"
+    layers, faults = [], []
+    for one, title in (titles or {inner: inner or stem}).items():
+        try:
+            layers.append(_read_layer(kind, path, one, title))
+        except InputError as error:
+            faults.append(str(error).replace("give --axes", "run emseg convert with --axes"))
+    if not layers:
+        raise InputError(faults[0])
+    for fault in faults:
+        show_warning(fault)
+    # The raw image goes underneath, and the rest start hidden, so that it is what is seen.
+    layers.sort(key=lambda layer: (layer[2] == "labels", "raw" not in layer[1]["name"].lower()))
+    for _, keywords, _ in layers[1:]:
+        keywords["visible"] = False
+    return layers
+
+
+def _read_layer(kind: Format, path: Path, inner: str | None, title: str) -> LayerData:
+    with damage_named(path):
+        contents = kind.open_volume(path, inner, None)
+    found: dict[str, Any] = {"labels": contents.labels, "coarser": contents.levels[1:]}
+    return layer_data(contents.volume, title, **found, metadata=read_from(path, inner))
+
+
+def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
+    """Save an Image layer. Our boundaries are saved as their affinities."""
+    return _write(path, data, attributes, "image")
+
+
+def write_labels(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
+    """Save a Labels layer."""
+    return _write(path, data, attributes, "labels")
+
+
+def _write(path: str, data: Any, attributes: dict[str, Any], kind: str) -> list[str]:
+    kept = ("name", "scale", "translate", "units", "multiscale", "metadata", "rgb")
+    # Hidden, and with limits, the layer reads none of its data.
+    unread = {"visible": False} | ({"contrast_limits": (0, 1)} if kind == "image" else {})
+    layer = Layer.create(data, {k: attributes[k] for k in kept if k in attributes} | unread, kind)
+    volume = volume_of(layer)
+    if getattr(layer, "rgb", False):
+        colours = np.moveaxis(load(volume.data, layer.name), -1, 0)
+        volume = dataclasses.replace(volume, data=colours[:, None] if layer.ndim == 2 else colours)
+    # napari's dialog has asked about the file. Only the dataset of this name is replaced in it.
+    dataset = role_of(layer) or layer.name.replace("/", " ")
+    write_volume(path, volume, overwrite=True, dataset=dataset, labels=kind == "labels")
+    return [path]
+
+
+def synthetic_sample() -> list[LayerData]:
+    """Open Sample: the synthetic neuropil, with its truth."""
+    layers = _sample("synthetic", *packaged_neuropil(), "generated by napari-emseg")
+    for (_, keywords, _), dataset in zip(layers, ("raw", "labels"), strict=True):
+        keywords["metadata"] |= read_from(PACKAGED, dataset)
+    return layers
+
+
+def real_sample() -> list[LayerData]:
+    """Open Sample: real fly FIB-SEM, with its truth."""
+    return _sample("fly", *fly_sample(), CREDIT)
+
+
+def _sample(name: str, raw: Volume, truth: Volume, credit: str) -> list[LayerData]:
+    return [
+        layer_data(raw, name, labels=False, metadata={"credit": credit}),
+        layer_data(truth, f"{name} truth", labels=True, metadata={"credit": credit}, visible=False),
+    ]

@@ -1,0 +1,159 @@
+"""The Link sections dock: fusion and 3C as they go through the stack, and following a neurite."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels
+from qtpy.QtWidgets import QWidget
+
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress, Report
+from napari_emseg.linking.options import CrossOptions, FusionOptions, TrackerOptions
+from napari_emseg.linking.stack import Stack
+from napari_emseg.pipeline.chain import up_to_merging
+from napari_emseg.pipeline.following import checked_voxel, followed
+from napari_emseg.pipeline.options import FOLLOW_OPTIONS, LINK_OPTIONS
+from napari_emseg.widgets.common.camera import go_to_section
+from napari_emseg.widgets.common.chain_dock import NO_RAW, Request
+from napari_emseg.widgets.common.controls import Action, Choice, Tabs, form_on
+from napari_emseg.widgets.common.layers import find_derived, remove_layers, show_derived
+from napari_emseg.widgets.common.merging_dock import MergingDock, TrainingPage
+from napari_emseg.widgets.common.sliders import ThresholdSlider
+from napari_emseg.widgets.common.views import NeuronView
+from napari_emseg.widgets.common.voxel_picker import VoxelPicker
+
+_OPTIONS_OF = {"fusion": FusionOptions, "3c": CrossOptions}
+
+
+class LinkDock(MergingDock):
+    """From the membranes of thick sections to neurons."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.method = Choice(
+            "fusion picks the best outlines of all sections together. "
+            "3c has a network carry the neurites from each section to the next."
+        )
+        self.method.addItems(list(_OPTIONS_OF))
+        self.inputs.addRow("Method", self.method)
+        others = [
+            option.name for option in AgglomerationOptions.describe() if option.name != "veto"
+        ]
+        self.add_options([AgglomerationOptions, *LINK_OPTIONS, *FOLLOW_OPTIONS], without=others)
+        self.run_button = Action("Link", "Join the outlines of the sections.", self._run)
+        self.inputs.addRow(self.run_button)
+        self.threshold = ThresholdSlider()
+        self.follow_button = VoxelPicker(
+            "Follow a neurite", "Click one, to trace it alone.", self.viewer, self.raw
+        )
+        page = QWidget()
+        form = form_on(page)
+        for widget in (self.threshold, self.outlets, self.follow_button):
+            form.addRow(widget)
+        self.training = TrainingPage(self, TrackerOptions, ["tracker_steps"])
+        self.tabs = Tabs({"Neurons": page, "Learn from neurons": self.training})
+        self.results.addRow(self.tabs)
+        self._prepared: tuple[list[Any], Request, Stack] | None = None
+        self.method.currentIndexChanged.connect(self.refresh)
+        self.follow_button.toggled.connect(self._invite)
+        self.follow_button.picked.connect(self.follow_neurite)
+        self.follow_button.refused.connect(self.status.setText)
+        self.covered.connect(self._stop_picking)
+        self.follow_layers()
+
+    def request(self, *layers: Any) -> Request:  # type: ignore[override]
+        request = super().request(*layers)
+        options = request.options | {"method": self.method.currentText()}
+        return dataclasses.replace(request, options=options)
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.run_button.set_missing(self.missing((self.raw, NO_RAW)))
+        self.threshold.follow(self.neurons)
+        self.follow_button.setEnabled(self.raw.layer is not None)
+        for name, kind in _OPTIONS_OF.items():
+            self.options.offer(kind, name == self.method.currentText())
+        self.training.options.offer(TrackerOptions, self.method.currentText() == "3c")
+        self.training.refresh()
+
+    def on_close(self) -> None:
+        super().on_close()
+        self._stop_picking()
+
+    def _stop_picking(self) -> None:
+        self.follow_button.setChecked(False)
+
+    def follow_neurite(self, voxel: tuple[int, ...]) -> None:
+        """Trace from `voxel`. Membranes and fragments are kept for the next click."""
+        raw, layers = self.raw.layer, (self.boundaries.layer, self.fragments.layer)
+        try:
+            checked_voxel(voxel, (1, *raw.data.shape[: raw.ndim])[-3:])
+        except InputError:
+            self.status.setText("That is outside the volume.")
+            return
+        request = dataclasses.replace(self.request(*layers), constraints=[])
+        sources = [layer and layer.data for layer in (raw, *layers)] + [request.model]
+        known, preview = self._stack_for(sources, request), _NeuritePreview(self.viewer, raw)
+
+        def work(progress: Progress) -> np.ndarray:
+            stack = (
+                known
+                or up_to_merging(
+                    request.inputs(progress), request.model, request.options, progress
+                ).stack
+            )
+            assert stack is not None
+            progress(Report("Preparing", 1.0, preview=stack))
+            return followed(stack, voxel, progress)
+
+        def show(mask: np.ndarray) -> None:
+            assert preview.stack is not None
+            self._prepared = sources, request, preview.stack
+            preview.show((voxel[0], mask))
+            count = len(np.unique(preview.stack.places[0][mask]))
+            self.status.setText(f"Followed through {count:,} sections. Click another.")
+
+        steps = {"boundaries": request.boundaries, "fragments": request.fragments}
+        command = request.command("follow", "neurite.h5", FOLLOW_OPTIONS)
+        self.start(
+            work, show, preview, command.given(voxel=tuple(voxel), model=self.own_model, **steps)
+        )
+
+    def _stack_for(self, sources: list[Any], request: Request) -> Stack | None:
+        if self._prepared is None:
+            return None
+        earlier_sources, earlier, stack = self._prepared
+        settings = [(r.options, r.typed_voxel_size, r.raw.voxel_size) for r in (earlier, request)]
+        same = all(a is b for a, b in zip(earlier_sources, sources, strict=True))
+        return stack if same and settings[0] == settings[1] else None
+
+    def _invite(self, on: bool) -> None:
+        self.status.setText("Click a neurite." if on else "")
+
+    def _run(self) -> None:
+        self._stop_picking()
+        self.segment(self.boundaries.layer, self.fragments.layer)
+
+
+class _NeuritePreview:
+    """The neurite as it grows, with the view at its tip."""
+
+    def __init__(self, viewer: Any, raw: Any) -> None:
+        self._viewer, self._raw = viewer, raw
+        self.stack: Stack | None = None
+
+    def show(self, preview: Any) -> None:
+        if isinstance(preview, Stack):
+            self.stack = preview
+        elif self.stack is not None and self._raw in self._viewer.layers:
+            section, mask = preview
+            fragments = self.stack.fragments[0 if self._raw.ndim == 2 else ...]
+            view = NeuronView(fragments, mask.astype(np.uint32))
+            look = {"opacity": 0.6, "colormap": {None: "transparent", 1: "yellow"}}
+            show_derived(self._viewer, self._raw, "neurite", view, Labels, **look)
+            go_to_section(self._viewer, self._raw, section)
+
+    def discard(self) -> None:
+        remove_layers(self._viewer, [find_derived(self._viewer, self._raw, "neurite")])

@@ -1,1 +1,0 @@
-"""Painting classes in the Boundaries dock."""

@@ -1,0 +1,132 @@
+"""The Restore dock: even out flicker, and look across the sections before and after."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QLabel, QSlider, QWidget
+
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.volume import Volume
+from napari_emseg.io.volumes import write_volume
+from napari_emseg.pipeline.options import RESTORE_OPTIONS
+from napari_emseg.pipeline.restoring import quality_report, restore
+from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.chain_dock import NO_RAW
+from napari_emseg.widgets.common.choices import as_original
+from napari_emseg.widgets.common.command import Command
+from napari_emseg.widgets.common.controls import Action, Message, Text, form_on
+from napari_emseg.widgets.common.dock import Dock
+from napari_emseg.widgets.common.layers import find_derived, show_derived, volume_of
+from napari_emseg.widgets.common.option_fields import OptionFields
+from napari_emseg.widgets.common.plots import pixmap_of
+
+_VIEW_HEIGHT = 130
+
+
+class RestoreDock(Dock):
+    """Makes a restored layer, which the other docks then take as their raw one."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.raw = self.add_layer_choice("Raw EM", as_original, "A stack, or a time-lapse.")
+        shown = ["restore_block", "restore_smoothness"]
+        self.options = OptionFields(RESTORE_OPTIONS, self.inputs, self.folded, shown)
+        self.run_button = Action("Restore", "Even out brightness and contrast.", self._restore)
+        self.inputs.addRow(self.run_button)
+        self.views, self.figures = _SideViews(), Message()
+        self.figures.setToolTip("Lower is better. NIQE says how unlike the sections a plane looks.")
+        self.save_button = Action("Save restored…", "Write the restored stack.", self._save)
+        for widget in (self.views, self.figures, self.save_button):
+            self.results.addRow(widget)
+        self._made_here: Any = None
+        self.follow_layers()
+
+    @property
+    def restored(self) -> Any:
+        """The result for the chosen layer, or None."""
+        return self.raw.layer and find_derived(self.viewer, self.raw.layer, "restored")
+
+    def refresh(self) -> None:
+        missing = self.missing((self.raw, NO_RAW))
+        if missing is None and self.raw.layer.ndim != 3:
+            missing = "needs a stack of sections"
+        self.run_button.set_missing(missing)
+        self.save_button.setVisible(self.restored is not None)
+        self.save_button.set_missing(self.missing())
+        if self._made_here is not self.restored or self.restored is None:
+            self._made_here = None
+            self.views.show_pair(None)
+            self.figures.setText("")
+
+    def _restore(self) -> None:
+        layer, options = self.raw.layer, self.options.values()
+        raw = volume_of(layer)
+
+        def work(progress: Progress) -> tuple[np.ndarray, str]:
+            restored = restore(raw, progress=progress, **options)
+            return restored, quality_report(raw, restored, progress)
+
+        def show(result: tuple[np.ndarray, str]) -> None:
+            look = {name: getattr(layer, name) for name in ("rgb", "contrast_limits", "gamma")}
+            self._made_here = show_derived(self.viewer, layer, "restored", result[0], **look)
+            self.views.show_pair((raw, result[0]))
+            self.figures.setText(result[1])
+            self.refresh()
+
+        command = Command("restore", "restored.h5", {"raw": raw})
+        if layer.rgb:  # files keep colours first
+            command = command.given(raw=dataclasses.replace(raw, data=np.moveaxis(raw.data, -1, 0)))
+        self.start(work, show, command=command.with_options(options, RESTORE_OPTIONS))
+
+    def _save(self) -> None:
+        path = saving.ask_where_to_save(self, "Save the stack", saving.VOLUME_KINDS, "restored")
+        if path is None or (layer := self.restored) is None:
+            return
+        data = np.moveaxis(layer.data, -1, 0) if layer.rgb else layer.data
+        volume = dataclasses.replace(volume_of(layer), data=data)
+        self.start(
+            lambda _: write_volume(path, volume, overwrite=True, dataset="restored", labels=False),
+            lambda _: self.status.setText(f"Saved {path}"),
+        )
+
+
+class _SideViews(QWidget):
+    """One x-z plane, before and after, in the same greys."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._pair: tuple[Volume, np.ndarray] | None = None
+        self.pictures, form = (QLabel(), QLabel()), form_on(self)
+        for title, picture in zip(("Before, x-z", "After"), self.pictures, strict=True):
+            picture.setScaledContents(True)
+            picture.setMinimumWidth(1)
+            picture.setFixedHeight(_VIEW_HEIGHT)
+            form.addRow(Text(title))
+            form.addRow(picture)
+        self.slider = QSlider(Qt.Orientation.Horizontal)
+        self.slider.setToolTip("The row at which the stack is cut.")
+        self.slider.valueChanged.connect(self._draw)
+        form.addRow("y", self.slider)
+
+    def show_pair(self, pair: tuple[Volume, np.ndarray] | None) -> None:
+        """Cut through the middle of a raw volume and its restored array, or hide."""
+        self._pair = pair
+        self.setVisible(pair is not None)
+        if pair is not None:
+            self.slider.setMaximum(pair[1].shape[1] - 1)
+            self.slider.setValue(pair[1].shape[1] // 2)
+            self._draw()
+
+    def _draw(self) -> None:
+        if self._pair is None:
+            return
+        raw, restored = self._pair
+        cuts = [np.asarray(data[:, self.slider.value()], float) for data in (raw.data, restored)]
+        low, high = np.quantile(cuts[0], [0.002, 0.998])
+        for picture, cut in zip(self.pictures, cuts, strict=True):
+            grey = np.atleast_3d(cut)[..., :3].mean(axis=2)
+            # Whole rows for each section, as smoothing between them would hide the flicker.
+            rows = grey.repeat(max(2 * _VIEW_HEIGHT // len(grey), 1), axis=0)
+            picture.setPixmap(pixmap_of((rows - low) / (high - low or 1)))

@@ -1,0 +1,107 @@
+"""The Segment dock: the whole chain, with one button."""
+
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtWidgets import QSpinBox
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.threads import core_count
+from napari_emseg.model.model import contents_of
+from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.job import Job, placed
+from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
+from napari_emseg.proofread.folder import require_room
+from napari_emseg.proofread.project import Project
+from napari_emseg.proofread.starting import segment_into_project
+from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.common.controls import Action, Message, row
+from napari_emseg.widgets.common.docking import raised_dock
+from napari_emseg.widgets.common.layers import find_derived, remove_layers, volume_of
+from napari_emseg.widgets.common.result_buttons import Outlets
+from napari_emseg.widgets.common.sliders import ThresholdSlider
+from napari_emseg.widgets.segment.trial import Trial
+
+_LARGE = (
+    "This runs by blocks, into a project that then opens for proofreading. "
+    "If it is cancelled, choose the same project again to go on."
+)
+
+
+class SegmentDock(ChainDock):
+    """Raw EM in, neurons out."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.workers = QSpinBox(maximum=core_count(), specialValueText="None")
+        self.workers.setToolTip("Processes that share the blocks of a large volume, at 2 GB each.")
+        self.workers.valueChanged.connect(self.refresh)
+        self.folded.addRow("Workers", self.workers)
+        classes = [cls for cls in SEGMENT_OPTIONS if cls is not MapOptions]
+        self.add_options(classes, without=["threshold"])
+        self.try_button = Action(
+            "Try on the view", "Segment just what is on screen, in a few seconds.", self._try
+        )
+        self.run_button = Action("Segment", "Find the neurons in the raw layer.", self._run)
+        self.inputs.addRow(row(self.try_button, self.run_button))
+        self.by_blocks = Message()
+        self.inputs.addRow(self.by_blocks)
+        self.threshold, self.outlets = ThresholdSlider(), Outlets(self)
+        self.results.addRow(self.threshold)
+        self.results.addRow(self.outlets)
+        self.follow_layers()
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.run_button.set_missing(self.missing((self.raw, NO_RAW)))
+        self.try_button.setVisible(self.raw.layer is not None)
+        self.try_button.set_missing(self.missing())
+        self.by_blocks.setText(_LARGE * self._goes_by_blocks)
+        self.threshold.follow(self.neurons)
+        self.outlets.refresh()
+
+    @property
+    def _scale(self) -> Scale:
+        return Scale(self.workers.value() or None)
+
+    @property
+    def _goes_by_blocks(self) -> bool:
+        if self.raw.layer is None:
+            return False
+        method = {"method": self.options.fields["method"].value}
+        return Job(
+            volume_of(self.raw.layer), contents_of(self.shelf.model), method, self._scale
+        ).by_blocks
+
+    def _try(self) -> None:
+        try:
+            trial = Trial(self.viewer, self.raw.layer, self.request())
+        except InputError as error:
+            self.show_error(error)
+        else:
+            self.start(trial.segment, trial.show)
+
+    def _run(self) -> None:
+        name = self._goes_by_blocks and saving.ask_where_to_keep_project(self)
+        if name is None:
+            return
+        remove_layers(self.viewer, [find_derived(self.viewer, self.raw.layer, "trial")])
+        if not name:
+            self.segment()
+            return
+        request, scale = self.request(), self._scale
+
+        def work(progress: Progress) -> Project:
+            require_room(Path(name), overwrite=False)
+            raw = placed(request.raw, request.voxel_size)
+            job = Job(raw, request.model, request.options, scale, constraints=request.constraints)
+            segment_into_project(Path(name), job, progress)
+            return Project.open(name)
+
+        def show(project: Project) -> None:
+            raised_dock(self.viewer, "Proofread").show_project(project)
+
+        command = self.segment_command(request, Path(name).name).given(workers=scale.workers)
+        self.start(work, show, command=command)

@@ -1,0 +1,55 @@
+"""Trying a model on the part of a volume that is on screen."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels
+
+from napari_emseg.core.arrays import RAW, lazy_stack
+from napari_emseg.core.blocks import Box, corner_of, shape_of
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress, notify
+from napari_emseg.core.volume import describe
+from napari_emseg.widgets.common.camera import box_in_view
+from napari_emseg.widgets.common.chain_dock import Request
+from napari_emseg.widgets.common.layers import show_derived, volume_of
+
+_CONTEXT_NM, _FEWEST_SECTIONS, _MOST_SECTIONS = 320, 8, 32
+_MOST_VOXELS = 6_000_000
+
+
+class Trial:
+    """The sections around the one on screen, as far as they show, within a few seconds' work."""
+
+    def __init__(self, viewer: Any, raw: Any, request: Request) -> None:
+        self._viewer, self._raw, self._request = viewer, raw, request
+        shape = (1, *volume_of(raw).data.shape[: raw.ndim])[-3:]
+        if raw.ndim > 3 or (seen := box_in_view(viewer, raw, shape)) is None:
+            raise InputError("no section of the raw layer is on screen; show one in the 2D view")
+        size = request.voxel_size or request.raw.voxel_size or request.model.voxel_size
+        least = [min(max(round(_CONTEXT_NM / nm), _FEWEST_SECTIONS), _MOST_SECTIONS) for nm in size]
+        sides = np.minimum(np.maximum(shape_of(seen), least), shape)
+        self._cut_short = math.prod(sides) > _MOST_VOXELS
+        while math.prod(sides) > _MOST_VOXELS:
+            sides[sides.argmax()] *= 0.9
+        middle = corner_of(seen) + np.array(shape_of(seen)) // 2
+        start = np.clip(middle - sides // 2, 0, shape - sides)
+        self.box: Box = tuple(map(slice, start.tolist(), (start + sides).tolist()))
+
+    def segment(self, progress: Progress) -> np.ndarray:
+        """The box's neurons. The user's decisions, which are on the whole, play no part."""
+        request = self._request
+        if self._cut_short:
+            notify(progress, f"only the middle {describe(shape_of(self.box))} voxels are tried")
+        part = lazy_stack(request.raw.data, RAW)[self.box]
+        raw = dataclasses.replace(request.raw, data=np.asarray(part))
+        return dataclasses.replace(request, raw=raw, constraints=[]).segment(progress).labels()
+
+    def show(self, labels: np.ndarray) -> None:
+        """Lay the result over the place that it is of."""
+        raw = self._raw
+        shaped = labels[0] if raw.ndim == 2 else labels
+        layer = show_derived(self._viewer, raw, "trial", shaped, Labels, opacity=0.45)
+        layer.translate = raw.affine.inverse(raw.data_to_world(corner_of(self.box)[-raw.ndim :]))

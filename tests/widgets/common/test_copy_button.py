@@ -1,0 +1,78 @@
+import shlex
+
+import numpy as np
+import pytest
+from helpers import same_partition
+from qtpy.QtWidgets import (
+    QApplication,
+)
+
+from napari_emseg import Model, read_volume
+from napari_emseg.cli import main
+
+
+@pytest.fixture
+def copied(click, wait, qtbot):
+    """Copy a dock's command, run it, and return its words."""
+
+    def run_copied(dock):
+        qtbot.wait(20)
+        click(dock.copy_button)
+        wait(lambda: not dock.runner.busy)
+        assert dock.status.text().startswith("Copied")
+        words = shlex.split(QApplication.clipboard().text())
+        assert main([*words[1:], *["--overwrite"] * ("-o" in words)]) == 0
+        return words
+
+    return run_copied
+
+
+def test_a_copied_command_gives_what_is_shown(from_file, open_dock, run, wait, copied, tmp_path):
+    dock = open_dock("Segment")
+    assert dock.copy_button.isHidden()
+    dock.options.show({"method": "delayed", "min_size": 12})
+    run(dock)
+    dock.options.show({"min_size": 500})  # not what was clicked
+    dock.threshold.slider.setValue(7)
+    wait(lambda: dock.neurons.exact)
+    words = copied(dock)
+    assert words[:3] == ["emseg", "segment", f"{tmp_path}/it's $HOME; em.h5:raw"]
+    assert set(words[5::2]) == {"--voxel-size", "--method", "--min-size", "--threshold"}
+    assert same_partition(read_volume("neurons.h5").data, np.asarray(dock.neurons.layer.data))
+    assert not list(tmp_path.glob("*.zarr"))
+    dock.neurons.set_steps(0)
+    dock.copy_button.click()
+    assert "cannot stop partway" in dock.status.text()
+
+
+def test_what_is_in_no_file_is_saved_for_the_command(from_file, open_dock, run, copied, capsys):
+    boundaries, merging = open_dock("Boundaries"), open_dock("Agglomerate")
+    run(boundaries, boundaries.predict_button)
+    copied(boundaries)
+    shown = merging.boundaries.layer.data.snapshot()
+    assert np.array_equal(read_volume("predicted.h5").data, shown)
+    merging.shelf.add("mine", Model(Model.bundled()._parts))
+    run(merging)
+    assert {"--model", "--boundaries"} < set(copied(merging))
+    assert same_partition(read_volume("neurons.h5").data, np.asarray(merging.neurons.layer.data))
+    from_file[1].data[:8] = 5  # the file's truth is no longer the layer's
+    scoring = open_dock("Evaluate")
+    run(scoring)
+    copied(scoring)
+    assert f"VI (bits)           {scoring.assessment.scores.vi:.4f}" in capsys.readouterr().out
+
+
+def test_restoring_and_training_are_copied_too(from_file, open_dock, run, copied):
+    dock = open_dock("Restore")
+    dock.options.show({"restore_block": 8})
+    run(dock)
+    copied(dock)
+    assert np.array_equal(read_volume("restored.h5").data, dock.restored.data)
+    dock = open_dock("Agglomerate")
+    dock.raw.pick(from_file[0])
+    dock.tabs.bar.setCurrentIndex(2)
+    dock.training.options.show({"edge_features": []})
+    run(dock, dock.training.train_button)
+    copied(dock)
+    ours, theirs = (m._parts.forest for m in (dock.shelf.model, Model.load("my.emseg-model")))
+    assert all(map(np.array_equal, ours, theirs))

@@ -1,0 +1,129 @@
+"""What users do to layers, docks and the window, while idle and during a job."""
+
+import threading
+import time
+
+import napari
+import pytest
+from napari._app_model import get_app_model
+from qtpy.QtWidgets import QScrollArea
+
+from napari_emseg import Report
+from napari_emseg.widgets.common.docking import raised_dock
+from napari_emseg.widgets.demo.window import DOCKS
+from napari_emseg.widgets.segment.dock import SegmentDock
+
+
+@pytest.fixture
+def endless():
+    """A job that reports until it is cancelled, and the event of its ending."""
+    ended = threading.Event()
+
+    def work(progress):
+        try:
+            for _ in range(6000):
+                progress(Report("Working", 0.5))
+                time.sleep(0.01)
+        except Exception:
+            ended.set()
+            raise
+
+    return work, ended
+
+
+def test_docks_follow_renamed_swapped_and_deleted_layers(viewer, raw_layer, open_dock, run):
+    dock = open_dock("Segment")
+    run(dock)
+    raw_layer.name, viewer.layers["em neurons"].name = "renamed", "mine"
+    assert dock.raw.currentText() == "renamed"
+    assert dock.neurons.layer.name == "mine"
+    other = viewer.add_image(
+        raw_layer.data[:9], name="other", scale=raw_layer.scale, units=raw_layer.units
+    )
+    assert dock.raw.layer is other
+    assert dock.threshold.isHidden()
+    dock.raw.pick(raw_layer)
+    viewer.layers.reverse()
+    assert dock.raw.layer is raw_layer
+    assert not dock.threshold.isHidden()
+    viewer.layers.clear()
+    assert dock.threshold.isHidden()
+    assert not dock.run_button.isEnabled()
+
+
+def test_deleting_every_layer_during_a_job_loses_no_result(
+    viewer, raw_layer, open_dock, click, wait
+):
+    dock = open_dock("Segment")
+    dock.runner.reported.connect(lambda _: viewer.layers.clear())
+    click(dock.run_button)
+    wait(lambda: not dock.runner.busy)
+    assert [layer.name for layer in viewer.layers] == ["em neurons"]
+    assert viewer.layers[0].data.neurons.count > 10
+
+
+def test_cancel_removes_half_done_layers_and_a_restart_works(
+    viewer, raw_layer, open_dock, click, run
+):
+    dock = open_dock("Segment")
+
+    def cancel_once_fragments_show(_):
+        if "em neurons" in viewer.layers:
+            click(dock.cancel_button)
+
+    dock.runner.reported.connect(cancel_once_fragments_show)
+    run(dock)
+    assert dock.status.text() == "Cancelled."
+    assert "em neurons" not in viewer.layers
+    dock.runner.reported.disconnect(cancel_once_fragments_show)
+    run(dock)
+    assert dock.neurons.count > 10
+
+
+def test_a_superseded_result_is_dropped(open_dock, wait, qtbot):
+    dock, results, release = open_dock("Segment"), [], threading.Event()
+    dock.start(lambda _: release.wait(60) and "old", results.append)
+    dock.start(lambda _: "new", results.append)
+    release.set()
+    wait(lambda: not dock.runner.busy)
+    qtbot.wait(100)
+    assert results == ["new"]
+
+
+def test_closing_the_dock_ends_its_job(viewer, open_dock, wait, endless, raw):
+    dock, (work, ended) = open_dock("Segment"), endless
+    dock.start(work, pytest.fail)
+    wait(lambda: "Working" in dock.status.text())
+    viewer.window.remove_dock_widget(dock)
+    assert ended.wait(10)
+    viewer.add_image(raw)
+    assert dock.raw.layer is None
+
+
+def test_closing_the_window_ends_the_job(qtbot, wait, endless):
+    viewer, (work, ended) = napari.Viewer(), endless  # the fixture's viewer must outlive its test
+    dock = SegmentDock(viewer)
+    viewer.window.add_dock_widget(dock)
+    dock.start(work, pytest.fail)
+    wait(lambda: "Working" in dock.status.text())
+    viewer.close()
+    qtbot.waitUntil(ended.is_set, timeout=10_000)
+
+
+@pytest.mark.parametrize("name", DOCKS)
+def test_each_dock_fits_a_small_screen_even_unfolded(viewer, raw_layer, open_dock, qtbot, name):
+    raw_layer.name = "a very long name " * 10
+    dock = open_dock(name)
+    dock.more.expand(animate=False)
+    qtbot.wait(50)
+    assert dock.minimumSizeHint().height() < 500
+    assert dock.findChild(QScrollArea).widget().minimumSizeHint().width() <= dock.minimumWidth()
+
+
+def test_the_menu_opens_each_dock_once_and_as_a_tab(viewer, wait):
+    proofread = raised_dock(viewer, "Proofread")
+    for title in ("Segment", "Proofread", "Proofread"):  # the menu hides and shows one that is open
+        get_app_model().commands.execute_command(f"napari-emseg.{title.lower()}").result()
+    segment = raised_dock(viewer, "Segment")
+    assert list(viewer.window.dock_widgets.values()) == [proofread, segment]
+    wait(lambda: viewer.window._qt_window.tabifiedDockWidgets(segment.parent()))

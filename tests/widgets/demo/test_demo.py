@@ -1,0 +1,70 @@
+import subprocess
+import sys
+from operator import attrgetter
+
+import imageio.v3 as imageio
+import numpy as np
+from helpers import SAMPLE
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QAbstractSpinBox,
+    QCheckBox,
+    QComboBox,
+    QLineEdit,
+    QPushButton,
+    QSlider,
+)
+
+from napari_emseg.widgets.demo.tour import STOPS
+from napari_emseg.widgets.demo.window import DOCKS, add_tour, open_docks
+
+
+def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from_file, click, wait):
+    docks = open_docks(viewer)
+    tour = add_tour(viewer, docks)
+    assert sorted(stop.dock for stop in STOPS) == sorted(DOCKS)
+    for index, stop in enumerate(STOPS):
+        click(tour.forward)
+        wait(lambda stop=stop: not docks[stop.dock].visibleRegion().isEmpty())
+        assert stop.dock in tour.text.text()
+        if stop.dock == "Proofread":  # the replay that was started has been brought to its end
+            assert docks["Segment"].neurons.steps == docks["Segment"].neurons.last_step
+        if index < 3:
+            click(tour.show_me)
+            wait(lambda stop=stop: not docks[stop.dock].runner.busy)
+        assert isinstance(attrgetter(stop.button)(docks[stop.dock]), QPushButton)
+    assert docks["Evaluate"].assessment is not None
+    kinds = (
+        QPushButton,
+        QCheckBox,
+        QComboBox,
+        QSlider,
+        QAbstractSpinBox,
+        QLineEdit,
+        QAbstractItemView,
+    )
+    bare = [
+        (name, type(control).__name__, getattr(control, "text", str)())
+        for name, dock in docks.items()
+        for control in dock.findChildren(kinds)
+        if not _explained(control, dock)
+    ]
+    assert not bare
+    own = viewer.add_image(np.zeros((4, 8, 8)))
+    click(tour.forward)
+    click(tour.clear)
+    assert list(viewer.layers) == [own]
+
+
+def _explained(control, dock):
+    """Qt asks a control's parents for a tooltip too."""
+    return control is not dock and (control.toolTip() or _explained(control.parent(), dock))
+
+
+def test_the_demo_saves_a_window_full_of_colours(tmp_path):
+    command = ["demo", f"{SAMPLE}:raw", "--screenshot", tmp_path / "a.png"]
+    subprocess.run([sys.executable, "-m", "napari_emseg", *command], check=True, timeout=600)
+    picture = imageio.imread(tmp_path / "a.png")[..., :3].astype(int)
+    height, width, _ = picture.shape
+    canvas = picture[height // 4 : -height // 4, 2 * width // 5 : 3 * width // 5]
+    assert np.mean(np.ptp(canvas, axis=-1) > 15) > 0.5

@@ -1,0 +1,38 @@
+import numpy as np
+from helpers import NM10
+from qtpy.QtCore import Qt
+
+from napari_emseg import evaluate
+
+
+def test_evaluate_scores_plots_and_goes_to_an_error(
+    viewer, truth_layer, open_dock, run, wait, qtbot
+):
+    segmenting = open_dock("Segment")
+    run(segmenting)
+    segmenting.threshold.slider.setValue(5)
+    wait(lambda: segmenting.neurons.exact)
+    dock, layer = open_dock("Evaluate"), segmenting.neurons.layer
+    run(dock)
+    scores = evaluate(layer.data, truth_layer.data)
+    assert f"VI {scores.vi:.3f}" in dock.scores.text()
+    assert (dock.curve.xData[0], dock.curve.yData[0]) == (scores.merge, scores.split)
+    assert dock.curve.yData[-1] < scores.split
+
+    faults = dock.lists["split"]
+    row = faults.visualItemRect(faults.item(0)).center()
+    qtbot.mouseClick(faults.viewport(), Qt.MouseButton.LeftButton, pos=row)
+    centre = (viewer.dims.point[0], *viewer.scene.camera.center[1:])
+    voxel = tuple(np.rint(layer.world_to_data(centre)).astype(int))
+    worst = dock.assessment.faults[0][0]
+    assert (truth_layer.data[voxel], layer.selected_label) == (worst.label, worst.parts[1])
+
+
+def test_evaluate_takes_plain_labels(viewer, truth_layer, open_dock, run):
+    viewer.add_labels(
+        (truth_layer.data + 1) // 2, name="other tool", scale=NM10, units=truth_layer.units
+    )
+    dock = open_dock("Evaluate")
+    run(dock)
+    assert dock.lists["merge"].count() > 0
+    assert "Lowest VI" not in dock.scores.text()
