@@ -16,15 +16,15 @@ from napari_emseg.widgets.files.layer_files import layer_data
 
 
 def seconds_until_drawn(action):
-    easel, start = dock.painting.easel, time.perf_counter()
+    session, start = dock.painting.session, time.perf_counter()
     action()
     while not (
-        easel.learnt
-        and easel.learnt.strokes.same_as(easel.strokes)
-        and not easel.runner.busy
+        session.learnt
+        and session.learnt.strokes.same_as(session.strokes)
+        and not session.runner.busy
         and (
-            easel.learnt.model is None
-            or set(easel.tiles()) <= {*easel.prediction.data.verdicts.tiles}
+            session.learnt.model is None
+            or set(session.tiles()) <= {*session.prediction.data.predicted.tiles}
         )
     ):
         QTest.qWait(5)
@@ -43,9 +43,9 @@ def measure(title, raw, strokes, method):
     viewer.scene.camera.center = (384 * raw.voxel_size[1],) * 2
     viewer.scene.camera.zoom = max(viewer.canvas.size) / (512 * raw.voxel_size[1])
     dock.painting.start_button.click()
-    while dock.painting.easel is None:
+    while dock.painting.session is None:
         QTest.qWait(5)
-    layer = dock.painting.easel.layer
+    layer = dock.painting.session.layer
     seconds_until_drawn(lambda: None)
 
     def paint_on_a_new_section():
@@ -60,7 +60,7 @@ def measure(title, raw, strokes, method):
         for action in (lambda i=i: layer.paint((z, 300 + 9 * i, 400), 3), layer.undo)
     ]
     print(
-        f"{title}, {method}, {len(dock.painting.easel.tiles())} tiles, "
+        f"{title}, {method}, {len(dock.painting.session.tiles())} tiles, "
         f"{np.count_nonzero(strokes[z]):,} painted: first {first:.2f} s; "
         f"cached: median {np.median(later):.2f} s, longest {max(later):.2f} s",
         flush=True,

@@ -106,18 +106,18 @@ segment.threshold.slider.setValue(10)  # so that there is something to mend
 with tempfile.TemporaryDirectory() as scratch:
     with mock.patch.object(saving, "ask_where_to_save", return_value=f"{scratch}/my.emseg"):
         press(proofread, proofread.start_button)
-    buttons, bench = proofread.panel.buttons, proofread.panel.bench
+    buttons, session = proofread.panel.buttons, proofread.panel.session
     press(proofread, buttons["Review"])
     save("review")
     first, second = proofread.panel.question.points
     press(proofread, buttons["Yes"])
     press(proofread, buttons["Split"])
     viewer.dims.order = (0, 1, 2)
-    go_to(viewer, bench.layer, first, span=140)
+    go_to(viewer, session.layer, first, span=140)
     proofread.panel.mouse._click(first, shifted=False)
     proofread.panel.mouse._click(second, shifted=True)
     save("split")
-    bench.select(first)
+    session.select(first)
     press(proofread, buttons["3D"], lambda: not proofread.panel.mesh.runner.busy)
     viewer.scene.camera.angles = (20, 30, 20)
     save("mesh")
@@ -142,23 +142,23 @@ save("features")
 open_real("fib-small-train", "raw")
 boundaries.tabs.bar.setCurrentIndex(0)
 with tempfile.TemporaryDirectory() as os.environ["EMSEG_STROKES"]:
-    press(boundaries, boundaries.painting.start_button, lambda: boundaries.painting.easel)
-    easel, paint = (
-        boundaries.painting.easel,
+    press(boundaries, boundaries.painting.start_button, lambda: boundaries.painting.session)
+    session, paint = (
+        boundaries.painting.session,
         strokes_from(read("fib-small-train", "labels").data, 15, 0),
     )
     viewer.dims.set_current_step(0, 25)
-    easel.layer.data_setitem(np.nonzero(paint), paint[paint > 0])
-    wait(lambda: easel.learnt and easel.learnt.model)
+    session.layer.data_setitem(np.nonzero(paint), paint[paint > 0])
+    wait(lambda: session.learnt and session.learnt.model)
     QTest.qWait(3000)
     save("painting")
     viewer.layers.clear()
 
-celis.shelf.use(0)
+celis.registry.use(0)
 open_real("medulla-test", "raw", "labels")
 press(celis, celis.run_button)
-celis.go(celis.moment.last // 3)
-celis.probes.heat.setChecked(True)
-wait(lambda: not celis.probes.heat_runner.busy)
+celis.go(celis.merge_state.last // 3)
+celis.inspector.heat.setChecked(True)
+wait(lambda: not celis.inspector.heat_runner.busy)
 save("celis")
 viewer.close()

@@ -26,7 +26,7 @@ def live(raw, method="filters", **options):
 @pytest.mark.parametrize("method", ["filters", "zernike"])
 def test_the_preview_in_any_plane_is_what_the_model_predicts_for_the_volume(raw, strokes, method):
     image, tiles = 255 - raw, [TILE, Tile(1, (0, 9, 0)), Tile(2, (0, 0, 30))]
-    seen = live(image, method, bands=6).see(strokes, tiles, quiet)
+    seen = live(image, method, bands=6).predict(strokes, tiles, quiet)
     size = {"voxel_size": NM10, "progress": quiet}
     expected = class_and_doubt(napari_emseg.predict(image, model=seen.learnt.model, **size))
     headless = napari_emseg.train(image, classes=strokes, boundary_method=method, bands=6, **size)
@@ -42,22 +42,22 @@ def test_the_preview_in_any_plane_is_what_the_model_predicts_for_the_volume(raw,
 
 def test_undoing_a_stroke_gives_the_earlier_prediction_back(raw, strokes):
     classifier = live(raw)
-    first = classifier.see(strokes.snapshot(), [TILE], quiet)
-    assert classifier.see(strokes.snapshot(), [], quiet).learnt is first.learnt
+    first = classifier.predict(strokes.snapshot(), [TILE], quiet)
+    assert classifier.predict(strokes.snapshot(), [], quiet).learnt is first.learnt
     strokes[20, 10:20, 10:20] = 3
     assert np.all(
-        classifier.see(strokes.snapshot(), [TILE], quiet).tiles[TILE][0, 0, 12:18, 12:18] == 3
+        classifier.predict(strokes.snapshot(), [TILE], quiet).tiles[TILE][0, 0, 12:18, 12:18] == 3
     )
     strokes[20, 10:20, 10:20] = 0
     np.testing.assert_array_equal(
-        classifier.see(strokes, [TILE], quiet).tiles[TILE], first.tiles[TILE]
+        classifier.predict(strokes, [TILE], quiet).tiles[TILE], first.tiles[TILE]
     )
 
 
 def test_one_class_gives_a_reason_and_no_model(raw):
     strokes = Strokes(raw.shape)
     strokes[0, 0, :5] = 1
-    seen = live(raw).see(strokes, [TILE], quiet)
+    seen = live(raw).predict(strokes, [TILE], quiet)
     assert (seen.tiles, seen.learnt.model) == ({}, None)
     with pytest.raises(InputError, match="only membrane is painted"):
         live(raw).advise(strokes, [TILE], quiet)
@@ -67,11 +67,16 @@ def test_of_a_terabyte_only_the_view_is_read_and_only_once(raw, truth):
     huge, tile = CountingArray((10_000,) * 3, raw), Tile(0, (5000, 5120, 5120))
     strokes, classifier = Strokes(huge.shape), live(huge)
     strokes[5000, 5130:5140, 5130], strokes[5000, 5130:5140, 5150] = 1, 2
-    assert classifier.see(strokes.snapshot(), [tile], quiet).tiles[tile].shape == (2, 1, 256, 256)
+    assert classifier.predict(strokes.snapshot(), [tile], quiet).tiles[tile].shape == (
+        2,
+        1,
+        256,
+        256,
+    )
     read = huge.voxels_read
     assert read < 6_000_000
     strokes[5000, 5200:5210, 5130] = 2
-    assert classifier.see(strokes, [tile], quiet).learnt.painted.counts()[1] == 20
+    assert classifier.predict(strokes, [tile], quiet).learnt.painted.counts()[1] == 20
     assert huge.voxels_read == read
 
 

@@ -13,7 +13,7 @@ from napari_emseg.graph.statistics import RESCORED_AREA
 from napari_emseg.model.archive import read_archive, write_archive
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import segment_fully
-from napari_emseg.proofread.tutor import Tutor
+from napari_emseg.proofread.active_learning import TeachingSession
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
 WITH_SECOND = ROOT / "tests" / "data" / "format-2-judge.emseg-model"
@@ -149,16 +149,16 @@ def test_a_projects_answers_teach_a_model_for_other_tissue(on_disk):
 def test_the_tutors_answers_hold_can_be_taken_back_and_are_not_asked_again():
     image, neurons, given = tissue(0)
     start = segment_fully(image, model=None, **given)
-    tutor, answers, asked = Tutor(start), [], set()
+    session, answers, asked = TeachingSession(start), [], set()
     for _ in range(6):
-        found = tutor.round(answers, [], 0.5, quiet)
+        found = session.round(answers, [], 0.5, quiet)
         labels, (a, b) = found.segmentation.labels(), found.question.points
         assert all((labels[p] == labels[q]) == same for p, q, same in answers)
         asked.add(frozenset(start.fragments[at] for at in (a, b)))
         answers.append(Constraint(a, b, bool(neurons[a] == neurons[b])))
     assert len(asked) == 6
     assert "learnt 5 answers" in found.model.card
-    first = tutor.round([], [], start.options.threshold, quiet)
+    first = session.round([], [], start.options.threshold, quiet)
     assert first.model is None
     assert same_partition(first.segmentation.labels(), start.labels())
-    assert tutor.round([], [first.question], 0.5, quiet).question.points != first.question.points
+    assert session.round([], [first.question], 0.5, quiet).question.points != first.question.points

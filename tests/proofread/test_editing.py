@@ -8,7 +8,7 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.pipeline.chain import segment_fully
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.starting import start_from_segmentation
-from napari_emseg.proofread.teaching import training_labels
+from napari_emseg.proofread.training_labels import training_labels
 
 A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 

@@ -61,7 +61,9 @@ class LiveClassifier:
         self._learnt: LiveModel | None = None
         self._advised: list[tuple[int, ...]] = []
 
-    def see(self, strokes: Strokes, tiles: Sequence[Tile], progress: Progress) -> TilePredictions:
+    def predict(
+        self, strokes: Strokes, tiles: Sequence[Tile], progress: Progress
+    ) -> TilePredictions:
         """Retrain if the strokes have changed, and predict `tiles`. Slow ones come as previews."""
         with self._lock:
             store = self._prepared(progress)

@@ -12,7 +12,7 @@ from napari_emseg.proofread.contacts import empty_boxes
 from napari_emseg.proofread.edit import DONE, Edit, Note, Patch
 
 
-class Growing:
+class GrowingArray:
     """An array that grows and shrinks at its end, without a copy each time."""
 
     def __init__(self, rows: np.ndarray) -> None:
@@ -74,13 +74,13 @@ class State:
     ) -> None:
         self.fragments, self.membranes, self.voxel_size = fragments, membranes, tuple(voxel_size)
         self.ids, self.body, self.size, self.box = (
-            Growing(base[name]) for name in ("ids", "body", "size", "box")
+            GrowingArray(base[name]) for name in ("ids", "body", "size", "box")
         )
         self.ends, self.area, self.doubt, self.point, self.decisions = (
-            Growing(base[name]) for name in ("ends", "area", "doubt", "point", "decisions")
+            GrowingArray(base[name]) for name in ("ends", "area", "doubt", "point", "decisions")
         )
-        self._first_half = Growing(np.full(len(self.body.rows), -1, np.int32))
-        self._next_half = Growing(np.empty((len(self.ends.rows), 2), np.int32))
+        self._first_half = GrowingArray(np.full(len(self.body.rows), -1, np.int32))
+        self._next_half = GrowingArray(np.empty((len(self.ends.rows), 2), np.int32))
         for table in (self.ends, self.area, self.doubt, self.point, self._next_half):
             table.reserve(_SPARE_ROWS)  # now, so that the first cut does not wait for the copy
         _link(self.ends.rows, self._first_half.rows, self._next_half.rows, 0)

@@ -91,7 +91,7 @@ def test_answers_are_shared_with_the_review_queue_both_ways(
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
     proofread = open_dock("Proofread")
     run(proofread, proofread.start_button)
-    project = proofread.panel.bench.project
+    project = proofread.panel.session.project
     a, b = (question := project.next_question()).points
     project.answer(question, bool(NEURONS[a] == NEURONS[b]))
     assert dock.teaching.question is None  # behind a tab, its keys would be the queue's too
@@ -109,8 +109,8 @@ def test_features_and_classifier_are_chosen_and_trained(dock, viewer, run):
     viewer.add_labels(NEURONS, name="truth", scale=NM10)
     dock.training.options.show({"edge_features": ["size", "image"], "edge_classifier": "mlp"})
     run(dock, dock.training.train_button)
-    assert dock.shelf.model is not Model.bundled()
-    second_classifier = contents_of(dock.shelf.model).second_classifier
+    assert dock.registry.model is not Model.bundled()
+    second_classifier = contents_of(dock.registry.model).second_classifier
     assert (second_classifier.describer.groups, second_classifier.voters[0].kind) == (
         ("image", "size"),
         "mlp",

@@ -27,19 +27,19 @@ def dock(raw_layer, open_dock, run, viewer, qtbot):
 @pytest.fixture
 def settle(wait):
     def up_to_date(dock):
-        easel = dock.painting.easel
-        wait(lambda: easel.learnt and easel.learnt.strokes.same_as(easel.strokes))
-        wait(lambda: not easel.runner.busy and not easel._timer.isActive())
-        return easel
+        session = dock.painting.session
+        wait(lambda: session.learnt and session.learnt.strokes.same_as(session.strokes))
+        wait(lambda: not session.runner.busy and not session._timer.isActive())
+        return session
 
     return up_to_date
 
 
 @pytest.fixture
-def easel(dock, truth, settle):
+def session(dock, truth, settle):
     strokes = painted_on(truth, [Z])
     for number in (1, 2):
-        dock.painting.easel.layer.data_setitem(np.nonzero(strokes == number), number)
+        dock.painting.session.layer.data_setitem(np.nonzero(strokes == number), number)
     return settle(dock)
 
 
@@ -50,52 +50,56 @@ def on_screen(layer):
 def test_starting_hands_over_the_brush_and_one_class_gets_a_message(
     dock, viewer, raw_layer, settle
 ):
-    easel = settle(dock)
-    assert (viewer.layers.selection.active, easel.layer.mode) == (easel.layer, "paint")
-    assert tuple(easel.layer.translate) == tuple(raw_layer.translate)
+    session = settle(dock)
+    assert (viewer.layers.selection.active, session.layer.mode) == (session.layer, "paint")
+    assert tuple(session.layer.translate) == tuple(raw_layer.translate)
     assert dock.painting.state.text().startswith("Nothing is painted")
-    easel.layer.paint((Z, 20, 20), 1)
+    session.layer.paint((Z, 20, 20), 1)
     settle(dock)
     assert dock.painting.state.text().startswith("Only membrane is painted")
     assert "paint two classes first" in dock.painting.next_button.text()
-    assert dock.shelf.model is Model.bundled()
+    assert dock.registry.model is Model.bundled()
 
 
-def test_each_stroke_and_undo_updates_the_view_the_model_and_the_file(dock, easel, raw, settle):
-    before, model = on_screen(easel.prediction).copy(), dock.shelf.model
+def test_each_stroke_and_undo_updates_the_view_the_model_and_the_file(dock, session, raw, settle):
+    before, model = on_screen(session.prediction).copy(), dock.registry.model
     assert set(np.unique(before)) == {1, 2}
-    assert model.classes == easel.strokes.names
-    easel.layer.brush_size = 9
-    easel.layer.paint((Z, 32, 32), 3)
+    assert model.classes == session.strokes.names
+    session.layer.brush_size = 9
+    session.layer.paint((Z, 32, 32), 3)
     settle(dock)
     assert (
-        on_screen(easel.prediction)[32, 32]
+        on_screen(session.prediction)[32, 32]
         == StrokeFile.open(usual_path(raw)).strokes[Z, 32, 32]
         == 3
     )
-    assert dock.shelf.model is not model
-    assert len(dock.shelf.models) == 2
-    easel.layer.undo()
+    assert dock.registry.model is not model
+    assert len(dock.registry.models) == 2
+    session.layer.undo()
     settle(dock)
-    np.testing.assert_array_equal(on_screen(easel.prediction), before)
+    np.testing.assert_array_equal(on_screen(session.prediction), before)
     assert StrokeFile.open(usual_path(raw)).strokes[Z, 32, 32] == 0
-    easel.layer.undo()
+    session.layer.undo()
     settle(dock)
-    assert not on_screen(easel.prediction).any()
-    assert [model for _, model in dock.shelf.models] == [dock.shelf.model] == [Model.bundled()]
+    assert not on_screen(session.prediction).any()
+    assert (
+        [model for _, model in dock.registry.models] == [dock.registry.model] == [Model.bundled()]
+    )
 
 
-def test_the_prediction_follows_the_view_and_the_features(dock, easel, viewer, wait, settle, click):
-    model = dock.shelf.model
+def test_the_prediction_follows_the_view_and_the_features(
+    dock, session, viewer, wait, settle, click
+):
+    model = dock.registry.model
     viewer.dims.set_current_step(0, 3)
-    wait(lambda: on_screen(easel.prediction).all())
+    wait(lambda: on_screen(session.prediction).all())
     viewer.dims.order = (1, 0, 2)
-    wait(lambda: on_screen(easel.prediction).all())
-    assert dock.shelf.model is model
+    wait(lambda: on_screen(session.prediction).all())
+    assert dock.registry.model is model
     dock.painting.shown["uncertainty"].click()
-    assert on_screen(easel.uncertainty).max() > 200
+    assert on_screen(session.uncertainty).max() > 200
     dock.painting.features.setCurrentText("zernike")
-    wait(lambda: "zernike" in dock.shelf.model.card)
+    wait(lambda: "zernike" in dock.registry.model.card)
     viewer.dims.ndisplay = 3
     wait(lambda: "2D views only" in dock.painting.state.text())
 
@@ -115,86 +119,86 @@ def test_only_the_tiles_on_screen_are_asked_for(viewer):
 
 
 def test_classes_are_added_renamed_and_come_back_with_their_strokes(
-    dock, easel, viewer, raw, run, settle, click
+    dock, session, viewer, raw, run, settle, click
 ):
-    palette = dock.painting.palette_list
+    palette = dock.painting.class_list
     dock.painting.add_button.click()
     palette.topLevelItem(4).setText(0, "<b>glia</b>")
     palette.topLevelItem(3).setText(0, "Membrane")
     assert "Two classes are named" in dock.status.text()
     assert palette.topLevelItem(3).text(0) == "synapse"
-    easel.layer.paint((Z, 1, 1), easel.layer.selected_label)
+    session.layer.paint((Z, 1, 1), session.layer.selected_label)
     expected = np.asarray(settle(dock).strokes)
     remove_layers(viewer, list(viewer.layers))
-    assert dock.painting.easel is None
+    assert dock.painting.session is None
     viewer.add_image(raw.copy(), name="renamed")
     run(dock, dock.painting.start_button)
     again = settle(dock)
     np.testing.assert_array_equal(again.layer.data, expected)
-    assert again.strokes.names[4] == dock.shelf.model.classes[4] == "<b>glia</b>"
+    assert again.strokes.names[4] == dock.registry.model.classes[4] == "<b>glia</b>"
     assert "10 x 10 x 10 nm is assumed" in dock.notices.text()
 
 
-def test_where_next_goes_to_unpainted_doubt_and_keeps_the_brush(dock, easel, viewer, run):
+def test_where_next_goes_to_unpainted_doubt_and_keeps_the_brush(dock, session, viewer, run):
     places = set()
     for _ in range(2):
         run(dock, dock.painting.next_button)
         place = tuple(viewer.layers["paint here"].data[0].astype(int))
         assert viewer.dims.current_step[0] == place[0]
-        assert easel.strokes[place] == 0
+        assert session.strokes[place] == 0
         places.add(place)
     assert len(places) == 2
-    assert (viewer.layers.selection.active, easel.layer.mode) == (easel.layer, "paint")
+    assert (viewer.layers.selection.active, session.layer.mode) == (session.layer, "paint")
 
 
 def test_segment_uses_the_painted_model_and_shows_mitochondria(
-    dock, easel, viewer, open_dock, run, settle
+    dock, session, viewer, open_dock, run, settle
 ):
-    easel.layer.paint((Z, 32, 32), 3)
+    session.layer.paint((Z, 32, 32), 3)
     settle(dock)
     segment = open_dock("Segment")
     assert segment.model.currentText() == "Painted on em"
     run(segment)
     assert {"mitochondria", "neurons"} <= {role_of(layer) for layer in viewer.layers}
-    assert not easel.prediction.visible
+    assert not session.prediction.visible
     assert open_dock("Evaluate").segmentation.layer is segment.neurons.layer
 
 
-def test_fine_tuning_puts_a_network_on_the_shelf(dock, easel, run):
+def test_fine_tuning_puts_a_network_in_the_registry(dock, session, run):
     assert dock.options.fields["steps"].native.text() == "auto"
     dock.options.show({"steps": 3})
     run(dock, dock.painting.tune_button)
     assert dock.model.currentText().startswith("Fine-tuned on em")
-    assert "convnet" in dock.shelf.model.card
+    assert "convnet" in dock.registry.model.card
     assert len(dock.curves.training.xData) == 3
 
 
 def test_strokes_are_still_saved_after_the_dock_closes_mid_job(
-    dock, easel, viewer, raw, wait, open_dock, settle
+    dock, session, viewer, raw, wait, open_dock, settle
 ):
     dock.painting.features.setCurrentText("zernike")
     viewer.window.remove_dock_widget(dock)
-    easel.layer.paint((0, 5, 5), 4)
+    session.layer.paint((0, 5, 5), 4)
     wait(lambda: StrokeFile.open(usual_path(raw)).strokes[0, 5, 5] == 4)
     again = open_dock("Boundaries")
     again.painting.start_button.click()
-    assert settle(again).layer is easel.layer
+    assert settle(again).layer is session.layer
     assert settle(again).learnt.painted.counts()[3] > 0
 
 
 def test_a_copy_can_be_dropped_on_napari_and_a_file_of_another_shape_is_refused(
-    dock, easel, viewer, raw_layer, tmp_path, monkeypatch, settle, wait
+    dock, session, viewer, raw_layer, tmp_path, monkeypatch, settle, wait
 ):
     path = tmp_path / "copy.emseg-strokes"
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(path))
     dock.painting.copy_button.click()
-    remove_layers(viewer, [easel.layer])
+    remove_layers(viewer, [session.layer])
     viewer.open(path, plugin="napari-emseg")
     dock.painting.start_button.click()
-    assert settle(dock).keeper.file.path == path
+    assert settle(dock).saver.file.path == path
     assert [role_of(layer) for layer in viewer.layers].count("strokes") == 1
     raw_layer.data = raw_layer.data[:9]
-    assert dock.painting.easel is None
+    assert dock.painting.session is None
     dock.painting.open_file(path)
     wait(lambda: "Shapes differ" in dock.status.text())
 
@@ -207,32 +211,32 @@ def test_a_single_image_can_be_painted_and_a_failed_save_is_said(
     dock = open_dock("Boundaries")
     qtbot.wait(50)
     run(dock, dock.painting.start_button)
-    dock.painting.easel.layer.paint((5, 5), 1)
-    dock.painting.easel.layer.paint((25, 25), 2)
+    dock.painting.session.layer.paint((5, 5), 1)
+    dock.painting.session.layer.paint((25, 25), 2)
     assert on_screen(settle(dock).prediction).all()
     assert "strokes are not saved" in dock.painting.state.text()
 
 
-def test_typing_replaces_the_name_of_a_new_class(dock, easel, click, settle):
+def test_typing_replaces_the_name_of_a_new_class(dock, session, click, settle):
     click(dock.painting.add_button)
     settle(dock)
-    editor = dock.painting.palette_list.findChild(QLineEdit)
+    editor = dock.painting.class_list.findChild(QLineEdit)
     QTest.keyClicks(editor, "glia")
     QTest.keyClick(editor, Qt.Key.Key_Return)
     QTest.qWait(50)
-    assert easel.strokes.names[-1] == "glia"
+    assert session.strokes.names[-1] == "glia"
 
 
 def test_it_says_which_model_is_in_use_and_where_that_was_painted(
-    dock, easel, viewer, raw, run, settle
+    dock, session, viewer, raw, run, settle
 ):
     assert "what they taught" in dock.painting.state.text()
-    dock.shelf.use(0)
+    dock.registry.use(0)
     assert "Bundled" in dock.painting.state.text()
-    remove_layers(viewer, [easel.layer])
+    remove_layers(viewer, [session.layer])
     run(dock, dock.painting.start_button)
     settle(dock)
-    assert len(dock.shelf.models) == 2
+    assert len(dock.registry.models) == 2
     assert dock.model_note.isHidden()
     viewer.add_image(raw[::-1], name="other")
     assert "another image" in dock.model_note.text()

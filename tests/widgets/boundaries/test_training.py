@@ -19,7 +19,7 @@ def test_training_shows_its_loss_and_stop_keeps_a_model(
     assert other.model.currentText().startswith("Trained on em")
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "m"))
     click(dock.save_button)
-    assert Model.load(tmp_path / "m").card == other.shelf.model.card != Model.bundled().card
+    assert Model.load(tmp_path / "m").card == other.registry.model.card != Model.bundled().card
 
 
 def test_training_on_one_class_is_a_message(viewer, raw_layer, open_dock, run):

@@ -47,19 +47,19 @@ def test_step_run_and_drag_back(dock, viewer, run, wait, click, qtbot):
     qtbot.mouseClick(plot.viewport(), Qt.MouseButton.LeftButton, pos=at)
     assert len(np.unique(shown(viewer))) == pieces - 5
     click(dock.step_button)
-    assert dock.moment.step == 6
+    assert dock.merge_state.step == 6
 
 
 def test_pause_reset_and_a_deleted_layer(dock, viewer, run, wait, click):
     click(dock.run_button)
     click(dock.pause_button)
     wait(lambda: not dock.runner.busy)
-    assert dock.moment.last == 0
+    assert dock.merge_state.last == 0
     click(dock.reset_button)
     assert "em neurons" not in viewer.layers
     run(dock, dock.step_button)
     remove_layers(viewer, [viewer.layers["em neurons"]])
-    assert dock.moment is None
+    assert dock.merge_state is None
     click(dock.run_button)
     click(dock.cancel_button)
     run(dock)
@@ -68,19 +68,19 @@ def test_pause_reset_and_a_deleted_layer(dock, viewer, run, wait, click):
 
 def test_the_heat_map_and_what_a_merge_would_do(dock, viewer, run, wait, click):
     run(dock, dock.step_button)
-    dock.probes.heat.setChecked(True)
+    dock.inspector.heat.setChecked(True)
     wait(lambda: "em energy" in viewer.layers)
     heat = np.asarray(viewer.layers["em energy"].data)
     assert heat.shape == IMAGE.shape
     assert 0 <= heat.min() < heat.max() <= 1
-    click(dock.probes.pick)
+    click(dock.inspector.pick)
     z, y, x = np.argwhere(NEURONS[..., 1:] != NEURONS[..., :-1])[500]
     for voxel in ((z, y, -9), (z, y, x), (z, y, x + 1)):
         where = {"position": np.multiply(voxel, 10.0), "pos": np.zeros(2)}
         mouse_press_callbacks(viewer, read_only_mouse_event(type="mouse_press", **where))
         mouse_release_callbacks(viewer, read_only_mouse_event(type="mouse_release", **where))
-        assert ("no neuron" in dock.probes.text.text()) == (voxel[2] < 0)
-    wait(lambda: "would raise the energy" in dock.probes.text.text())
+        assert ("no neuron" in dock.inspector.text.text()) == (voxel[2] < 0)
+    wait(lambda: "would raise the energy" in dock.inspector.text.text())
     assert np.asarray(viewer.layers["em energy change"].data).sum() > 0
     dock.go(0)
     assert not viewer.layers["em energy change"].visible
@@ -90,7 +90,7 @@ def test_it_trains_with_a_loss_curve(dock, run):
     dock.tabs.bar.setCurrentIndex(1)
     dock.training.options.show({"energy_rounds": 2, "descriptors": ["pair-9"]})
     run(dock, dock.training.train_button)
-    assert list(contents_of(dock.shelf.model).energies.kinds) == ["pair-9"]
+    assert list(contents_of(dock.registry.model).energies.kinds) == ["pair-9"]
     assert len(dock.training.losses.curves.held_out.xData) == 2
 
 
@@ -100,11 +100,11 @@ def test_a_picture_and_a_result_from_another_dock(viewer, open_dock, run, wait):
     dock, other = open_dock("CELIS"), open_dock("Agglomerate")
     other.options.show({"method": "celis"})
     run(other)
-    assert dock.moment.record is other.neurons.history
-    dock.probes.heat.setChecked(True)
+    assert dock.merge_state.record is other.neurons.history
+    dock.inspector.heat.setChecked(True)
     wait(lambda: "em energy" in viewer.layers)
     assert np.asarray(viewer.layers["em energy"].data).shape == IMAGE.shape[1:]
     other.options.show({"method": "mean"})
     run(other)
-    assert dock.moment is None
+    assert dock.merge_state is None
     assert not viewer.layers["em energy"].visible

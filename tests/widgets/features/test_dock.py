@@ -67,7 +67,7 @@ def test_a_saved_dictionary_opens_and_the_boundaries_dock_trains_on_it(
     run(boundaries, boundaries.train_button)
     assert np.all(np.diff(boundaries.curves.training.yData) < 0)
     assert len(boundaries.curves.held_out.yData) == 1
-    used = contents_of(boundaries.shelf.model).predictor.centres.all()
+    used = contents_of(boundaries.registry.model).predictor.centres.all()
     np.testing.assert_array_equal(used, Dictionary.load(path).centres)
 
 
@@ -76,7 +76,7 @@ def test_cancelling_or_losing_the_image_leaves_no_half_result(dock, viewer, raw_
     click(dock.run_button)
     wait(lambda: len(dock.mosaic.patches))
     dock.cancel()
-    assert (len(dock.mosaic.patches), dock.shelf.dictionary) == (0, None)
+    assert (len(dock.mosaic.patches), dock.registry.dictionary) == (0, None)
     dock.options.show({"rounds": 3})
     click(dock.run_button)
     remove_layers(viewer, [raw_layer])

@@ -53,11 +53,11 @@ def test_a_dropped_model_file_serves_the_docks_and_a_damaged_one_changes_nothing
     path.write_text("not a model")
     with pytest.raises(InputError, match="model"):
         viewer.open(path, plugin="napari-emseg")
-    assert dock.shelf.model is Model.bundled()
+    assert dock.registry.model is Model.bundled()
 
     Model.bundled().save(path, overwrite=True)
     viewer.open(path, plugin="napari-emseg")
 
-    assert dock.shelf.name == "mouse"
-    assert dock.shelf.files[dock.shelf.model] == str(path)
+    assert dock.registry.name == "mouse"
+    assert dock.registry.files[dock.registry.model] == str(path)
     assert not viewer.layers

@@ -40,10 +40,12 @@ def test_both_linkers_and_then_the_proofreader(
         )
         assert f"by {method}" in dock.threshold.summary.text()
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
-    click(dock.outlets.proofread)
+    click(dock.result_buttons.proofread)
     proofreader = open_dock("Proofread")
     wait(lambda: proofreader.panel)
-    assert same_partition(proofreader.panel.bench.project.labels[...], dock.neurons.layer.data[...])
+    assert same_partition(
+        proofreader.panel.session.project.labels[...], dock.neurons.layer.data[...]
+    )
     proofreader.close_project()
 
 
@@ -70,4 +72,4 @@ def test_it_trains_the_tracker(dock, run):
     dock.tabs.bar.setCurrentIndex(1)
     dock.training.options.show({"tracker_steps": 2})
     run(dock, dock.training.train_button)
-    assert contents_of(dock.shelf.model).tracker is not None
+    assert contents_of(dock.registry.model).tracker is not None

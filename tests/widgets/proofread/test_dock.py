@@ -23,7 +23,7 @@ A, B, C, NOTHING = (4, 20, 5), (4, 20, 17), (4, 20, 34), (4, 1, 20)
 class User:
     def __init__(self, viewer, dock):
         self.viewer, self.dock, self.panel = viewer, dock, dock.panel
-        self.project, self.layer = dock.panel.bench.project, dock.panel.bench.layer
+        self.project, self.layer = dock.panel.session.project, dock.panel.session.layer
         self.canvas = viewer.window._qt_viewer.canvas.native
         viewer.window._qt_window.activateWindow()
         assert QTest.qWaitForWindowActive(viewer.window._qt_window)
@@ -149,7 +149,7 @@ def test_the_eraser_spares_a_done_neuron(user):
 def test_table_mesh_and_queue_follow_a_merge(user, viewer, wait):
     table, mesh = user.panel.table, user.panel.mesh
     QTest.mouseClick(table.viewport(), LEFT, pos=table.visualRect(table.rows.index(2, 0)).center())
-    assert user.panel.bench.neuron == 3
+    assert user.panel.session.neuron == 3
     assert user.layer.world_to_data((0, *viewer.scene.camera.center[1:]))[2] < 10
     user.press("Alone")
     assert user.layer.data[C] == 0
@@ -220,7 +220,7 @@ def test_enter_in_a_text_field_is_not_a_split(user, viewer):
 def test_a_second_project_takes_over_and_frees_the_first(user, viewer, slabs, tmp_path, wait):
     Project.create(tmp_path / "b.emseg", slabs, voxel_size=(40, 4, 4)).close()
     (layer,) = viewer.open(tmp_path / "b.emseg", plugin="napari-emseg")
-    assert user.dock.panel.bench.layer is layer
+    assert user.dock.panel.session.layer is layer
     assert "b.emseg" in user.dock.title.text()
     wait(lambda: user.layer not in viewer.layers)
     Project.open(tmp_path / "p.emseg").close()
@@ -338,7 +338,7 @@ def test_the_arrow_keys_select_the_row_that_they_go_to(user):
     table = user.panel.table
     QTest.mouseClick(table.viewport(), LEFT, pos=table.visualRect(table.rows.index(0, 0)).center())
     QTest.keyClick(table, Qt.Key.Key_Down)
-    assert user.panel.bench.neuron == table.rows.neuron_in(1)
+    assert user.panel.session.neuron == table.rows.neuron_in(1)
 
 
 def test_nothing_is_edited_unseen(user, open_dock, wait):

@@ -92,7 +92,7 @@ def test_saving_and_duplicating_give_what_is_shown(
     dock.threshold.slider.setValue(10)
     wait(lambda: dock.neurons.exact)
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "n.tif"))
-    run(dock, dock.outlets.save)
+    run(dock, dock.result_buttons.save)
     saved, shown = read_volume(tmp_path / "n.tif"), dock.neurons.layer.data
     assert np.array_equal(saved.data, shown)
     assert (saved.voxel_size, saved.offset) == (NM10, (50, 20, 0))
@@ -125,6 +125,6 @@ def test_a_large_volume_goes_by_blocks_into_the_proofread_dock(
     qtbot.wait(50)
     assert "by blocks" in dock.by_blocks.text()
     run(dock)
-    assert open_dock("Proofread").panel.bench.layer is viewer.layers[1]
+    assert open_dock("Proofread").panel.session.layer is viewer.layers[1]
     assert len(np.unique(viewer.layers[1].data[8])) > 1
     assert [path.name for path in tmp_path.iterdir()] == ["large.emseg"]

@@ -17,7 +17,7 @@ _ROLE = "merge probability"
 _LEAST = 0.01  # as 0 means no contact
 
 
-class Colouring(QCheckBox):
+class MergeProbabilityToggle(QCheckBox):
     """While it is checked, its layer follows the dock's result."""
 
     def __init__(self, dock: ChainDock) -> None:

@@ -8,7 +8,7 @@ from napari_emseg.agglomerate.options import EdgeOptions
 from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
-from napari_emseg.widgets.agglomerate.colouring import Colouring
+from napari_emseg.widgets.agglomerate.colouring import MergeProbabilityToggle
 from napari_emseg.widgets.agglomerate.comparison import Comparison
 from napari_emseg.widgets.agglomerate.movie import MovieButton
 from napari_emseg.widgets.agglomerate.teaching import TeachingPage
@@ -49,7 +49,7 @@ class AgglomerateDock(MergingDock):
         self.hint = Message()
         for widget in (self.hint, self.player, self.movie_button, *comparing):
             form.addRow(widget)
-        self.colouring = Colouring(self)
+        self.colouring = MergeProbabilityToggle(self)
         self.teaching, self.training = (
             TeachingPage(self),
             TrainingPage(self, EdgeOptions, _TRAINING),
@@ -57,7 +57,7 @@ class AgglomerateDock(MergingDock):
         self.tabs = Tabs(
             {"Replay": replay, "Teach": self.teaching, "Learn from neurons": self.training}
         )
-        for widget in (self.threshold, self.outlets, self.colouring, self.tabs):
+        for widget in (self.threshold, self.result_buttons, self.colouring, self.tabs):
             self.results.addRow(widget)
         self.tabs.bar.currentChanged.connect(self._leave_page)
         self.covered.connect(self.player.pause)

@@ -11,8 +11,8 @@ from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
+from napari_emseg.proofread.active_learning import LearningRound, TeachingSession
 from napari_emseg.proofread.review import Question
-from napari_emseg.proofread.tutor import Round, Tutor
 from napari_emseg.widgets.common.camera import go_to, turn_to
 from napari_emseg.widgets.common.chain_dock import ChainDock
 from napari_emseg.widgets.common.controls import Action, Text, form_on, row
@@ -39,7 +39,7 @@ class TeachingPage(QWidget):
         super().__init__()
         self._dock = dock
         self.question: Question | None = None
-        self._tutor: Tutor | None = None
+        self._session: TeachingSession | None = None
         self._skipped: list[Question] = []
         self._before: tuple[Any, Any, float, Any] | None = None
         self.ask_button = Action("Ask me", "Go to the pair that would teach most.", self._advance)
@@ -59,10 +59,10 @@ class TeachingPage(QWidget):
 
     def refresh(self) -> None:
         """Follow the dock. Another result, or none, ends the questions."""
-        dock, tutor = self._dock, self._tutor
+        dock, session = self._dock, self._session
         neurons = dock.neurons
-        if tutor and not (neurons and neurons.segmentation.membranes is tutor.start.membranes):
-            self._tutor, self._skipped = None, []
+        if session and not (neurons and neurons.segmentation.membranes is session.start.membranes):
+            self._session, self._skipped = None, []
             self.end()
         asking, missing = self.question is not None, dock.missing()
         self.ask_button.setVisible(not asking)
@@ -70,7 +70,7 @@ class TeachingPage(QWidget):
         self._asking.setVisible(asking)
         for button in self.answer_buttons:
             button.set_missing(missing)
-        loose = neurons and not dock.project_view() and dock.shelf.answers_on(dock.raw.layer)
+        loose = neurons and not dock.project_view() and dock.registry.answers_on(dock.raw.layer)
         self.undo_button.set_missing(missing if loose else "")
         self.end_button.set_missing(missing)
 
@@ -92,15 +92,15 @@ class TeachingPage(QWidget):
         dock, question = self._dock, self.question
         assert question is not None
         if (view := dock.project_view()) is None:
-            dock.shelf.answers_on(dock.raw.layer).append(Constraint(*question.points, same))
+            dock.registry.answers_on(dock.raw.layer).append(Constraint(*question.points, same))
         else:
             try:
                 view.project.answer(question, same)
             except InputError as error:
                 dock.show_error(error)
                 return
-            if view.bench is not None:
-                view.bench.after_edit()
+            if view.session is not None:
+                view.session.after_edit()
         self._advance()
 
     def _skip(self) -> None:
@@ -109,24 +109,24 @@ class TeachingPage(QWidget):
         self._advance()
 
     def _undo(self) -> None:
-        self._dock.shelf.answers_on(self._dock.raw.layer).pop()
+        self._dock.registry.answers_on(self._dock.raw.layer).pop()
         self._advance()
 
     def _advance(self) -> None:
         dock, neurons = self._dock, self._dock.neurons
         assert neurons is not None
-        tutor = self._tutor = self._tutor or Tutor(neurons.segmentation)
-        work = partial(tutor.round, dock.constraints(), tuple(self._skipped), neurons.threshold)
-        dock.start(work, partial(self._show, tutor, dock.raw.layer))
+        session = self._session = self._session or TeachingSession(neurons.segmentation)
+        work = partial(session.round, dock.constraints(), tuple(self._skipped), neurons.threshold)
+        dock.start(work, partial(self._show, session, dock.raw.layer))
 
-    def _show(self, tutor: Tutor, raw: Any, found: Round) -> None:
+    def _show(self, session: TeachingSession, raw: Any, found: LearningRound) -> None:
         dock, viewer, (result, model, question) = self._dock, self._dock.viewer, found
-        if tutor is not self._tutor:
+        if session is not self._session:
             return
         assert dock.neurons is not None
         layer = dock.neurons.layer
         dock.neurons.hand_over(result)
-        dock.shelf.keep(tutor, f"Taught on {raw.name}", model)
+        dock.registry.keep(session, f"Taught on {raw.name}", model)
         if question is None:
             self.end()
             self.text.setText("There are no more questions.")

@@ -13,7 +13,7 @@ _MOST_ROWS = 6
 _ROW_HEIGHT = 20
 
 
-class Palette(QTreeWidget):
+class ClassList(QTreeWidget):
     """Classes are numbered from 1 in both signals."""
 
     picked = Signal(int)

@@ -70,8 +70,8 @@ class BoundariesDock(ChainDock):
             self.results.addRow(widget)
         self.curves.hide()
         self.stop_button.hide()
-        self.shelf.changed.connect(self.refresh)
-        self.shelf.dictionary_changed.connect(self.refresh)
+        self.registry.changed.connect(self.refresh)
+        self.registry.dictionary_changed.connect(self.refresh)
         self.tabs.bar.currentChanged.connect(self.refresh)
         self.options.fields["boundary_method"].native.currentIndexChanged.connect(self.refresh)
         self.follow_layers()
@@ -82,7 +82,7 @@ class BoundariesDock(ChainDock):
         self.train_button.set_missing(
             self.missing((self.raw, NO_RAW), (self.labels, "open labelled neurons first"))
         )
-        self.save_button.setVisible(self.shelf.model is not Model.bundled())
+        self.save_button.setVisible(self.registry.model is not Model.bundled())
         if not self.runner.busy:
             self.stop_button.hide()
         self.painting.refresh()
@@ -108,11 +108,11 @@ class BoundariesDock(ChainDock):
 
     def _dictionary(self) -> Any:
         wide = self.options.fields["boundary_method"].value == "wide"
-        return self.shelf.dictionary if wide and self.use_dictionary.isChecked() else None
+        return self.registry.dictionary if wide and self.use_dictionary.isChecked() else None
 
     def _offer_the_methods_options(self) -> None:
         method = self.options.fields["boundary_method"].value
-        self.use_dictionary.setVisible(method == "wide" and self.shelf.dictionary is not None)
+        self.use_dictionary.setVisible(method == "wide" and self.registry.dictionary is not None)
         wanted: set[type[Options]] = {METHODS[method].options}
         every: set[type[Options]] = {LiveOptions, *(m.options for m in METHODS.values())}
         if self.tabs.bar.currentIndex() == 0:
@@ -127,13 +127,13 @@ class BoundariesDock(ChainDock):
             "Fine-tuned",
             classes=strokes,
             class_names=strokes.names,
-            model=self.shelf.latest_network,
+            model=self.registry.latest_network,
             boundary_method="convnet",
         )
 
     def _learn(self, how: str, **lesson: Any) -> None:
         request = self.request()
-        name = f"{how} on {self.raw.layer.name} ({len(self.shelf.models)})"
+        name = f"{how} on {self.raw.layer.name} ({len(self.registry.models)})"
         options = declared_by(TRAIN_OPTIONS, request.options) | lesson
 
         def work(progress: Progress) -> Model:
@@ -141,7 +141,7 @@ class BoundariesDock(ChainDock):
             return napari_emseg.train(request.raw, voxel_size=size, progress=progress, **options)
 
         def use(model: Model) -> None:
-            self.shelf.add(name, model)
+            self.registry.add(name, model)
             self.status.setText("Trained. Every dock now uses this model; save it to keep it.")
 
         self.curves.reset()
@@ -158,11 +158,11 @@ class BoundariesDock(ChainDock):
         self.runner.stop_training()
 
     def _save(self) -> None:
-        model = self.shelf.model
+        model = self.registry.model
 
         def write(path: str) -> None:
             model.save(path, overwrite=True)
-            self.shelf.files[model] = path
+            self.registry.files[model] = path
 
         self.save_with(write, "Save the model", {SUFFIX: "Models"}, "my")
 

@@ -26,7 +26,7 @@ _SETTLE_MS = 15
 _KEPT_TILES = 500
 
 
-class Keeper(QObject):
+class StrokeSaver(QObject):
     """Saves the strokes once the brush is lifted, whether or not a dock is open."""
 
     settled = Signal()
@@ -67,7 +67,7 @@ class StrokeView(View):
 
     def __init__(self, file: StrokeFile, ndim: int, raw: Any = None) -> None:
         super().__init__(file.strokes.shape[-ndim:], np.uint8)
-        self.strokes, self.keeper = file.strokes, Keeper(file)
+        self.strokes, self.saver = file.strokes, StrokeSaver(file)
         self._image = None if raw is None else raw.data
 
     def fits(self, raw: Any) -> bool:
@@ -79,13 +79,13 @@ class StrokeView(View):
 
     def __setitem__(self, key: Any, values: Any) -> None:
         self.strokes[_in_stack(key, self.ndim)] = values
-        self.keeper.touch()
+        self.saver.touch()
 
     def snapshot(self) -> Strokes:
         return self.strokes.snapshot()
 
 
-class Verdicts(LazyArray):
+class PredictedTiles(LazyArray):
     """One channel of the tiles that have been predicted, and 0 elsewhere."""
 
     def __init__(self, shape: Sequence[int], channel: int) -> None:
@@ -108,19 +108,19 @@ class Verdicts(LazyArray):
         return result
 
 
-class VerdictView(View):
-    """`Verdicts` as layer data."""
+class PredictionView(View):
+    """`PredictedTiles` as layer data."""
 
     def __init__(self, shape: Sequence[int], channel: int, ndim: int) -> None:
         super().__init__(tuple(shape)[-ndim:], np.uint8)
-        self.verdicts = Verdicts(shape, channel)
+        self.predicted = PredictedTiles(shape, channel)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return self.verdicts[_in_stack(key, self.ndim)]
+        return self.predicted[_in_stack(key, self.ndim)]
 
-    def snapshot(self) -> Verdicts:
-        copy = Verdicts(self.verdicts.shape, self.verdicts._channel)
-        copy.add(self.verdicts.tiles)
+    def snapshot(self) -> PredictedTiles:
+        copy = PredictedTiles(self.predicted.shape, self.predicted._channel)
+        copy.add(self.predicted.tiles)
         return copy
 
 

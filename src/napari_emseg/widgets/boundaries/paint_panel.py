@@ -21,14 +21,14 @@ from napari_emseg.painting.live import LiveClassifier
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.options import RunOptions
-from napari_emseg.widgets.boundaries.class_list import Palette
+from napari_emseg.widgets.boundaries.class_list import ClassList
 from napari_emseg.widgets.boundaries.paint_layers import StrokeView
-from napari_emseg.widgets.boundaries.paint_session import MOST_TILES, Easel
+from napari_emseg.widgets.boundaries.paint_session import MOST_TILES, PaintSession
 from napari_emseg.widgets.common.chain_dock import NO_RAW, PAINTED, ChainDock
 from napari_emseg.widgets.common.controls import Action, Choice, Message, form_on, row
 from napari_emseg.widgets.common.dock import for_the_window
 from napari_emseg.widgets.common.layers import remove_layers, source_of, volume_of
-from napari_emseg.widgets.common.model_registry import Shelf
+from napari_emseg.widgets.common.model_registry import ModelRegistry
 
 _TWO_CLASSES = "paint two classes first"
 _LIVE_OPTIONS = ["seed"] + [
@@ -37,12 +37,12 @@ _LIVE_OPTIONS = ["seed"] + [
 
 
 class PaintPanel(QWidget):
-    """Starts an `Easel` on the dock's raw layer. `fine_tune` trains a network on its strokes."""
+    """Paints on the dock's raw layer. `fine_tune` trains a network on the strokes."""
 
     def __init__(self, dock: ChainDock, fine_tune: Callable[[Strokes], None]) -> None:
         super().__init__()
         self._dock = dock
-        self.easel: Easel | None = None
+        self.session: PaintSession | None = None
         self._live: tuple[Any, LiveClassifier] | None = None
         self._files: MutableMapping[Any, Path] = weakref.WeakKeyDictionary()  # by raw layer
         self.start_button = Action(
@@ -50,9 +50,9 @@ class PaintPanel(QWidget):
             "Any strokes that you made on this image before come back.",
             self._start,
         )
-        self.palette_list = Palette()
-        self.palette_list.picked.connect(lambda number: self._open.take_brush(number))
-        self.palette_list.renamed.connect(lambda number, name: self._change(number, name=name))
+        self.class_list = ClassList()
+        self.class_list.picked.connect(lambda number: self._active.take_brush(number))
+        self.class_list.renamed.connect(lambda number, name: self._change(number, name=name))
         self.add_button = Action("Add class", "One more kind of thing to paint.", self._add_class)
         self.colour_button = Action("Colour…", "Recolour the chosen class.", self._recolour)
         self.features = Choice(
@@ -63,7 +63,7 @@ class PaintPanel(QWidget):
         self.shown = {name: QCheckBox(name.capitalize()) for name in ("prediction", "uncertainty")}
         for name, box in self.shown.items():
             box.clicked.connect(
-                lambda on, name=name: setattr(getattr(self._open, name), "visible", on)
+                lambda on, name=name: setattr(getattr(self._active, name), "visible", on)
             )
         self.next_button = Action(
             "Where next?", "Go to the place where a stroke would teach most.", self._advise
@@ -72,7 +72,7 @@ class PaintPanel(QWidget):
             "Fine-tune the network",
             "Teach the network these strokes. It is usually more accurate, and takes at most "
             "the Minutes of the other tab.",
-            lambda: fine_tune(self._open.strokes.snapshot()),
+            lambda: fine_tune(self._active.strokes.snapshot()),
         )
         self.shown["prediction"].setToolTip("The classes that your strokes suggest so far.")
         self.shown["uncertainty"].setToolTip("Glows where more paint would teach the most.")
@@ -85,44 +85,44 @@ class PaintPanel(QWidget):
         self._lay_out()
 
     @property
-    def _open(self) -> Easel:
-        assert self.easel is not None
-        return self.easel
+    def _active(self) -> PaintSession:
+        assert self.session is not None
+        return self.session
 
     def refresh(self) -> None:
-        """Bring the controls up to date with the dock and the easel."""
+        """Bring the controls up to date with the dock and the session."""
         dock = self._dock
-        if self.easel and not (self.easel.intact and self.easel.raw is dock.raw.layer):
+        if self.session and not (self.session.intact and self.session.raw is dock.raw.layer):
             self.stop()
-        easel = self.easel
-        self.start_button.setVisible(easel is None)
-        self._tools.setVisible(easel is not None)
+        session = self.session
+        self.start_button.setVisible(session is None)
+        self._tools.setVisible(session is not None)
         self.start_button.set_missing(dock.missing((dock.raw, NO_RAW)))
         self.open_button.set_missing("" if dock.runner.busy or dock.raw.layer is None else None)
-        self.copy_button.set_missing(None if easel else "")
-        self.kept_in.setText(f"Strokes are saved in {easel.keeper.file.path}" if easel else "")
-        if easel is None:
+        self.copy_button.set_missing(None if session else "")
+        self.kept_in.setText(f"Strokes are saved in {session.saver.file.path}" if session else "")
+        if session is None:
             return
-        counts = easel.learnt.painted.counts().tolist() if easel.learnt else []
-        self.palette_list.show_classes(easel.strokes.classes, counts, easel.layer.selected_label)
+        counts = session.learnt.painted.counts().tolist() if session.learnt else []
+        self.class_list.show_classes(session.strokes.classes, counts, session.layer.selected_label)
         for name, box in self.shown.items():
-            box.setChecked(getattr(easel, name).visible)
-            box.setEnabled(getattr(easel, name) in dock.viewer.layers)
-        missing = dock.missing() if easel.learnt and easel.learnt.model else _TWO_CLASSES
+            box.setChecked(getattr(session, name).visible)
+            box.setEnabled(getattr(session, name) in dock.viewer.layers)
+        missing = dock.missing() if session.learnt and session.learnt.model else _TWO_CLASSES
         self.next_button.set_missing(missing)
         self.tune_button.set_missing(missing)
-        self.state.setText(_state_of(easel, dock.shelf))
+        self.state.setText(_state_of(session, dock.registry))
 
     def follow_settings(self) -> None:
         """An option that the prediction may depend on has changed."""
-        if self.easel is not None:
-            self.easel.update()
+        if self.session is not None:
+            self.session.update()
 
     def stop(self) -> None:
         """Let go of the layers and the cached features."""
-        if self.easel is not None:
-            self.easel.close()
-        self.easel = self._live = None
+        if self.session is not None:
+            self.session.close()
+        self.session = self._live = None
 
     def open_file(self, path: Path | None) -> None:
         """Paint in the file at `path`, or in the raw layer's usual one."""
@@ -147,8 +147,8 @@ class PaintPanel(QWidget):
         self._dock.start(work, take_up)
 
     def _put_the_brush_down(self) -> None:
-        if self.easel is not None:
-            self.easel.layer.mode = "pan_zoom"
+        if self.session is not None:
+            self.session.layer.mode = "pan_zoom"
 
     def _start(self) -> None:
         """Strokes that are in the viewer already, perhaps from a dropped file, are taken up."""
@@ -159,7 +159,7 @@ class PaintPanel(QWidget):
             if isinstance(view, StrokeView) and view.strokes.shape == shape and view.fits(raw):
                 if source_of(layer) is not raw:
                     remove_layers(viewer, [layer])
-                self._set_up(raw, view.keeper.file)
+                self._set_up(raw, view.saver.file)
                 return
         last = self._files.get(raw)
         self.open_file(last if last and last.exists() else None)
@@ -168,16 +168,16 @@ class PaintPanel(QWidget):
         if raw is not self._dock.raw.layer:
             return
         self.stop()
-        easel = Easel(self._dock.viewer, raw, file, self._classifier)
-        easel.changed.connect(self.refresh)
-        easel.learnt_anew.connect(self._shelve)
-        easel.runner.reported.connect(self._dock.show_notice)
-        self.easel = easel
-        easel.take_brush(1)
-        easel.update()
+        session = PaintSession(self._dock.viewer, raw, file, self._classifier)
+        session.changed.connect(self.refresh)
+        session.retrained.connect(self._register)
+        session.runner.reported.connect(self._dock.show_notice)
+        self.session = session
+        session.take_brush(1)
+        session.update()
 
     def _classifier(self) -> LiveClassifier:
-        request, start = self._dock.request(), self._dock.shelf.latest_network
+        request, start = self._dock.request(), self._dock.registry.latest_network
         size = request.voxel_size or request.raw.voxel_size
         options = {name: request.options[name] for name in _LIVE_OPTIONS}
         settings = (size, self.features.currentText(), options, start)
@@ -186,32 +186,32 @@ class PaintPanel(QWidget):
             self._live = settings, LiveClassifier(raw, settings[1], start, options)
         return self._live[1]
 
-    def _shelve(self, model: Model | None) -> None:
-        self._dock.shelf.keep(self._open.raw, PAINTED + self._open.raw.name, model)
+    def _register(self, model: Model | None) -> None:
+        self._dock.registry.keep(self._active.raw, PAINTED + self._active.raw.name, model)
 
     def _advise(self) -> None:
         try:
-            self._open.advise(self._dock.start, self._dock.status.setText)
+            self._active.advise(self._dock.start, self._dock.status.setText)
         except InputError as error:
             self._dock.show_error(error)
 
     def _add_class(self) -> None:
-        strokes = self._open.strokes
+        strokes = self._active.strokes
         if self._edit(lambda: strokes.add_classes(len(strokes.classes) + 1)):
-            self._open.take_brush(len(strokes.classes))
-            self.palette_list.editItem(self.palette_list.topLevelItem(len(strokes.classes) - 1), 0)
+            self._active.take_brush(len(strokes.classes))
+            self.class_list.editItem(self.class_list.topLevelItem(len(strokes.classes) - 1), 0)
 
     def _recolour(self) -> None:
-        classes = self._open.strokes.classes
-        number = min(max(self._open.layer.selected_label, 1), len(classes))
+        classes = self._active.strokes.classes
+        number = min(max(self._active.layer.selected_label, 1), len(classes))
         colour = QColorDialog.getColor(QColor(classes[number - 1].colour), self)
         if colour.isValid():
             self._change(number, colour=colour.name())
 
     def _change(self, number: int, **fields: str) -> None:
-        classes = list(self._open.strokes.classes)
+        classes = list(self._active.strokes.classes)
         classes[number - 1] = classes[number - 1]._replace(**fields)
-        self._edit(lambda: self._open.strokes.set_classes(classes))
+        self._edit(lambda: self._active.strokes.set_classes(classes))
 
     def _edit(self, change: Callable[[], None]) -> bool:
         try:
@@ -222,7 +222,7 @@ class PaintPanel(QWidget):
         finally:
             self.refresh()
         self._dock.status.setText("")
-        self._open.keeper.touch()
+        self._active.saver.touch()
         return True
 
     def _ask_for_file(self) -> None:
@@ -230,7 +230,7 @@ class PaintPanel(QWidget):
             self.open_file(Path(path))
 
     def _copy(self) -> None:
-        file, title = self._open.keeper.file, "Save a copy of the strokes"
+        file, title = self._active.saver.file, "Save a copy of the strokes"
         self._dock.save_with(
             lambda path: file.save_copy(Path(path)), title, {SUFFIX: "Strokes"}, "my"
         )
@@ -247,7 +247,7 @@ class PaintPanel(QWidget):
             (
                 tools,
                 (
-                    self.palette_list,
+                    self.class_list,
                     buttons,
                     choices,
                     self.next_button,
@@ -264,19 +264,19 @@ class PaintPanel(QWidget):
         self._dock.folded.addRow(self.kept_in)
 
 
-def _state_of(easel: Easel, shelf: Shelf) -> str:
-    if problem := easel.keeper.error or easel.problem:
+def _state_of(session: PaintSession, registry: ModelRegistry) -> str:
+    if problem := session.saver.error or session.problem:
         return for_the_window(str(problem) or type(problem).__name__)
-    if easel.runner.busy or easel.learnt is None:
+    if session.runner.busy or session.learnt is None:
         return "Updating…"
-    if easel.learnt.reason is not None:
-        return for_the_window(str(easel.learnt.reason))
-    if easel.viewer.dims.ndisplay == 3:
+    if session.learnt.reason is not None:
+        return for_the_window(str(session.learnt.reason))
+    if session.viewer.dims.ndisplay == 3:
         return "The prediction follows in 2D views only."
-    if len(easel.tiles()) > MOST_TILES:
+    if len(session.tiles()) > MOST_TILES:
         return "Only the middle of so wide a view is predicted; zoom in, or pan."
-    if not boundary_channels(easel.strokes.names):
+    if not boundary_channels(session.strokes.names):
         return "Strokes saved. Name a class “membrane”, or neurons cannot be parted."
-    if shelf.owner is not easel.raw:
-        return f"Strokes saved. Until the next one, Segment uses {shelf.name}."
+    if registry.owner is not session.raw:
+        return f"Strokes saved. Until the next one, Segment uses {registry.name}."
     return "Strokes saved. Segment uses what they taught."

@@ -13,8 +13,8 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.live import LiveClassifier, LiveModel, TilePredictions
 from napari_emseg.widgets.boundaries.paint_layers import (
+    PredictionView,
     StrokeView,
-    VerdictView,
     colormap_of,
     tiles_in_view,
 )
@@ -29,15 +29,15 @@ _BRUSH = 3
 _ADVICE_SPAN = 200
 
 
-class Easel(QObject):
-    """`changed` follows every result, and `learnt_anew` those that come with another model.
+class PaintSession(QObject):
+    """`changed` follows every result, and `retrained` those that come with another model.
 
     Args:
         classifier: Gives the live classifier for the dock's present settings.
     """
 
     changed = Signal()
-    learnt_anew = Signal(object)
+    retrained = Signal(object)
 
     def __init__(
         self, viewer: Any, raw: Any, file: StrokeFile, classifier: Callable[[], LiveClassifier]
@@ -55,7 +55,7 @@ class Easel(QObject):
         self._timer.timeout.connect(self.update)
         self._asked: tuple[Any, ...] = ()
         ndim, shape = min(raw.ndim, 3), file.strokes.shape
-        self._views = [VerdictView(shape, channel, ndim) for channel in (0, 1)]
+        self._views = [PredictionView(shape, channel, ndim) for channel in (0, 1)]
         self.prediction = show_derived(viewer, raw, "classes", self._views[0], Labels, opacity=0.35)
         self.uncertainty = show_derived(
             viewer, raw, "uncertainty", self._views[1],
@@ -66,8 +66,8 @@ class Easel(QObject):
         self.layer = show_derived(viewer, raw, "strokes", view, Labels, opacity=1)
         self.layer.editable, self.layer.brush_size = True, _BRUSH
         self.layer._reset_history()  # undo would write another file's strokes into this one
-        self.keeper = view.keeper
-        self.keeper.settled.connect(self._follow_strokes)
+        self.saver = view.saver
+        self.saver.settled.connect(self._follow_strokes)
         self._coloured: tuple[Any, ...] = ()
         self._colour()
         camera = viewer.scene.camera.events
@@ -88,8 +88,7 @@ class Easel(QObject):
         """Whether the raw layer and the strokes are still there, with the data that they had."""
         layers = self.viewer.layers
         kept = (
-            self.raw.data is self.raw_data
-            and getattr(self.layer.data, "keeper", None) is self.keeper
+            self.raw.data is self.raw_data and getattr(self.layer.data, "saver", None) is self.saver
         )
         return kept and self.raw in layers and self.layer in layers
 
@@ -122,12 +121,12 @@ class Easel(QObject):
             if self.runner.busy and set(tiles) <= self._asked[2]:
                 return
             if not self.runner.busy and self.problem is None:
-                tiles = [tile for tile in tiles if tile not in self._views[0].verdicts.tiles]
+                tiles = [tile for tile in tiles if tile not in self._views[0].predicted.tiles]
                 if not tiles:
                     self.changed.emit()
                     return
         self._asked = (classifier, strokes, set(tiles))
-        self._start(lambda progress: classifier.see(strokes, tiles, progress), self._show)
+        self._start(lambda progress: classifier.predict(strokes, tiles, progress), self._show)
 
     def advise(self, start: Callable[..., None], say: Callable[[str], None]) -> None:
         """Go to the most useful place to paint, through a dock's `start`, and `say` so."""
@@ -143,7 +142,7 @@ class Easel(QObject):
         """Stop following. The layers stay, and the strokes go on being saved."""
         self._timer.stop()
         self.runner.cancel()
-        self.keeper.settled.disconnect(self._follow_strokes)
+        self.saver.settled.disconnect(self._follow_strokes)
         for event, callback in self._connections:
             event.disconnect(callback)
 
@@ -192,11 +191,11 @@ class Easel(QObject):
         anew, self.learnt = seen.learnt is not self.learnt, seen.learnt
         for view, layer in zip(self._views, (self.prediction, self.uncertainty), strict=True):
             if anew:
-                view.verdicts.tiles.clear()
-            view.verdicts.add(seen.tiles)
+                view.predicted.tiles.clear()
+            view.predicted.add(seen.tiles)
             layer.refresh(extent=False)
         if anew:
-            self.learnt_anew.emit(seen.learnt.model)
+            self.retrained.emit(seen.learnt.model)
         self.changed.emit()
 
     def _fail(self, error: Exception) -> None:

@@ -11,8 +11,8 @@ from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.pipeline.options import LINK_OPTIONS, SEGMENT_OPTIONS
 from napari_emseg.widgets.celis.curve import EnergyCurve
-from napari_emseg.widgets.celis.inspector import Moment, Probes
-from napari_emseg.widgets.celis.run import Run
+from napari_emseg.widgets.celis.inspector import EnergyInspector, MergeState
+from napari_emseg.widgets.celis.run import PausableDescent
 from napari_emseg.widgets.common.chain_dock import NO_RAW, Request
 from napari_emseg.widgets.common.choices import as_truth
 from napari_emseg.widgets.common.command import Command
@@ -44,29 +44,35 @@ class CelisDock(MergingDock):
         self.inputs.addRow(self.run_button)
         self._transport = row(self.pause_button, self.step_button, self.reset_button)
         self.inputs.addRow(self._transport)
-        self.curve, self.summary, self.probes = EnergyCurve(), Message(), Probes(self)
+        self.curve, self.summary, self.inspector = EnergyCurve(), Message(), EnergyInspector(self)
         self.threshold, page = ThresholdSlider(), QWidget()
         form = form_on(page)
-        for widget in (self.curve, self.summary, self.probes, self.threshold, self.outlets):
+        for widget in (
+            self.curve,
+            self.summary,
+            self.inspector,
+            self.threshold,
+            self.result_buttons,
+        ):
             form.addRow(widget)
         shown = ["energy_training", "energy_rounds"]
         self.training = TrainingPage(self, EnergyOptions, shown, self.truth)
         self.tabs = Tabs({"Energy": page, "Learn from neurons": self.training})
         self.results.addRow(self.tabs)
-        self._live: _Live | None = None
+        self._live: _RunPreview | None = None
         self._followed: Neurons | None = None
         self.curve.dragged.connect(self.go)
         self.curve.runner.failed.connect(self.show_error)
         self.follow_layers()
 
     @property
-    def moment(self) -> Moment | None:
+    def merge_state(self) -> MergeState | None:
         """What is on screen."""
         if self._live is not None:
-            return self._live.moment
+            return self._live.merge_state
         if (neurons := self.neurons) is None or not isinstance(neurons.history, EnergyHistory):
             return None
-        return Moment(neurons.segmentation, neurons.history, neurons.steps, neurons.last_step)
+        return MergeState(neurons.segmentation, neurons.history, neurons.steps, neurons.last_step)
 
     def request(self, *layers: Any) -> Request:  # type: ignore[override]
         request = super().request(*layers)
@@ -90,21 +96,21 @@ class CelisDock(MergingDock):
         self.draw()
 
     def draw(self) -> None:
-        """Bring the curve and the probes up to date with the moment."""
-        moment, live = self.moment, self._live is not None
-        ended = moment is not None and not live and moment.step == moment.last
+        """Bring the curve and the inspector up to date with the state."""
+        state, live = self.merge_state, self._live is not None
+        ended = state is not None and not live and state.step == state.last
         self.step_button.setEnabled(self.missing((self.raw, NO_RAW)) is None and not ended)
-        self.curve.score(moment and moment.result, self.truth.layer)
-        self.probes.follow(moment)
-        self.threshold.follow(self.neurons if moment and not live else None)
-        for widget in (self.curve, self.probes):
-            widget.setVisible(moment is not None)
-        if moment is None:
+        self.curve.score(state and state.result, self.truth.layer)
+        self.inspector.follow(state)
+        self.threshold.follow(self.neurons if state and not live else None)
+        for widget in (self.curve, self.inspector):
+            widget.setVisible(state is not None)
+        if state is None:
             self.summary.setText("" if live else "The energy falls as fragments merge.")
             return
-        self.curve.draw(moment.record, moment.last, moment.step)
-        energy = moment.record.energies[moment.step]
-        text = f"Merge {moment.step:,} of {moment.last:,}"
+        self.curve.draw(state.record, state.last, state.step)
+        energy = state.record.energies[state.step]
+        text = f"Merge {state.step:,} of {state.last:,}"
         text += ", given at the start." if math.isnan(energy) else f", energy {energy:,.0f}."
         paused = live and not self.runner.busy
         self.summary.setText(text + " Paused: run to the end to keep the result." * paused)
@@ -120,13 +126,13 @@ class CelisDock(MergingDock):
     def on_close(self) -> None:
         super().on_close()
         self._reset()
-        self.probes.follow(None)
+        self.inspector.follow(None)
         self.curve.score(None, None)
 
     def _run(self, merges: float = math.inf) -> None:
         if self._live is None:
             request = self.request(self.boundaries.layer, self.fragments.layer)
-            self._live = _Live(self, Run(request), self.segment_command(request))
+            self._live = _RunPreview(self, PausableDescent(request), self.segment_command(request))
         live = self._live
         live.resume()
         self.tabs.bar.setCurrentIndex(0)
@@ -137,9 +143,9 @@ class CelisDock(MergingDock):
             self._live.run.pause.set()
 
     def _step(self) -> None:
-        moment = self.moment
-        if moment is not None and moment.step < moment.last:
-            self.go(moment.step + 1)
+        state = self.merge_state
+        if state is not None and state.step < state.last:
+            self.go(state.step + 1)
         else:
             self._run(1)
 
@@ -149,7 +155,7 @@ class CelisDock(MergingDock):
             live.discard()
             self.refresh()
 
-    def _halted(self, live: "_Live", found: tuple[EnergyHistory, bool]) -> None:
+    def _halted(self, live: "_RunPreview", found: tuple[EnergyHistory, bool]) -> None:
         record, ended = found
         assert live.run.start is not None
         if ended:
@@ -162,14 +168,14 @@ class CelisDock(MergingDock):
         self.refresh()
 
 
-class _Live:
+class _RunPreview:
     """An unfinished run on screen. It is the preview of each of its jobs."""
 
-    def __init__(self, dock: CelisDock, run: Run, command: Command) -> None:
+    def __init__(self, dock: CelisDock, run: PausableDescent, command: Command) -> None:
         self.command = command
         self._dock, self.run, self._raw = dock, run, dock.raw.layer
         self.preview = ChainPreview(dock.viewer, self._raw)
-        self.moment: Moment | None = None
+        self.merge_state: MergeState | None = None
         self._rewound, self._discarded = False, False
 
     def is_on_screen(self, raw: Any) -> bool:
@@ -183,21 +189,21 @@ class _Live:
         if not isinstance(preview, EnergyHistory) or self.run.start is None:
             self.preview.show(preview)
             return
-        step = self.moment.step if self.moment and self._rewound else len(preview)
-        self._set(Moment(self.run.start, preview, step, len(preview)))
+        step = self.merge_state.step if self.merge_state and self._rewound else len(preview)
+        self._set(MergeState(self.run.start, preview, step, len(preview)))
 
     def go(self, step: int) -> None:
-        if self.moment is not None:
+        if self.merge_state is not None:
             self._rewound = True
-            self._set(self.moment._replace(step=min(max(step, 0), self.moment.last)))
+            self._set(self.merge_state._replace(step=min(max(step, 0), self.merge_state.last)))
 
     def discard(self) -> None:
         self._discarded = True
-        if self.preview.owns_neurons() or self.moment is None:
+        if self.preview.owns_neurons() or self.merge_state is None:
             self.preview.discard()
         self._dock.refresh()
 
-    def _set(self, moment: Moment) -> None:
-        self.moment = moment
-        self.preview.show_table(moment.record.table(moment.step))
+    def _set(self, state: MergeState) -> None:
+        self.merge_state = state
+        self.preview.show_table(state.record.table(state.step))
         self._dock.draw()

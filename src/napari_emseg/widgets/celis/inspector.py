@@ -19,7 +19,7 @@ HEAT, EFFECT = "energy", "energy change"
 _GLOW = Colormap(["#ff000000", "#ff3000b0", "#ffff40ff"], name=HEAT)
 
 
-class Moment(NamedTuple):
+class MergeState(NamedTuple):
     """What is on screen: the state after `step` merges of a record that has `last` to show."""
 
     result: Segmentation
@@ -33,14 +33,14 @@ class Moment(NamedTuple):
         return self.record.taken_at <= self.step
 
 
-class Probes(QWidget):
-    """Both follow the `Moment` that they are given."""
+class EnergyInspector(QWidget):
+    """Both follow the `MergeState` that they are given."""
 
     def __init__(self, dock: ChainDock) -> None:
         super().__init__()
         self._dock, self.heat_runner, self.pair_runner = dock, Runner(self), Runner(self)
-        self._moment: Moment | None = None
-        self._heated: Moment | None = None
+        self._state: MergeState | None = None
+        self._heated: MergeState | None = None
         self._picked: list[int] = []
         self.heat = QCheckBox("Show local energy")
         self.heat.setToolTip("A heat map: bright where shapes and image fit together least.")
@@ -57,12 +57,12 @@ class Probes(QWidget):
         for runner in (self.heat_runner, self.pair_runner):
             runner.failed.connect(dock.show_error)
 
-    def follow(self, moment: Moment | None) -> None:
-        """An answer about another moment is withdrawn."""
-        if moment == self._moment:
+    def follow(self, state: MergeState | None) -> None:
+        """An answer about another state is withdrawn."""
+        if state == self._state:
             return
-        self._moment = moment
-        if moment is None:
+        self._state = state
+        if state is None:
             self.heat_runner.cancel()
             self._heated = None
             self._hide(HEAT)
@@ -72,9 +72,9 @@ class Probes(QWidget):
 
     def pick_voxel(self, voxel: tuple[int, ...]) -> None:
         """The first or the second of a pair."""
-        if self._moment is None:
+        if self._state is None:
             return
-        result, record, step, _ = moment = self._moment
+        result, record, step, _ = state = self._state
         inside = all(0 <= at < n for at, n in zip(voxel, result.fragments.shape, strict=True))
         if not inside or not result.fragments[voxel]:
             self.text.setText("There is no neuron there.")
@@ -93,7 +93,7 @@ class Probes(QWidget):
         global_energy, raw = result.global_energy, self._dock.raw.layer
         assert global_energy is not None
         self.pair_runner.start(
-            lambda _: global_energy.effect(moment.taken, actions),
+            lambda _: global_energy.effect(state.taken, actions),
             lambda found: self._show_effect(raw, picked, *found),
         )
 
@@ -112,10 +112,10 @@ class Probes(QWidget):
             layer.contrast_limits_range = layer.contrast_limits = (-most, most)
 
     def _show(self, raw: Any, role: str, coarse: Any, **look: Any) -> Any:
-        if raw not in self._dock.viewer.layers or self._moment is None:
+        if raw not in self._dock.viewer.layers or self._state is None:
             return None
         view = CoarseView(
-            coarse.values, coarse.stride, self._moment.result.fragments.shape, min(raw.ndim, 3)
+            coarse.values, coarse.stride, self._state.result.fragments.shape, min(raw.ndim, 3)
         )
         return show_derived(
             self._dock.viewer,
@@ -147,11 +147,11 @@ class Probes(QWidget):
 
     def _update_heat(self) -> None:
         # One under way is left to finish, so that maps keep coming during a run.
-        moment, raw = self._moment, self._dock.raw.layer
-        if moment in (None, self._heated) or not self.heat.isChecked() or self.heat_runner.busy:
+        state, raw = self._state, self._dock.raw.layer
+        if state in (None, self._heated) or not self.heat.isChecked() or self.heat_runner.busy:
             return
-        assert moment is not None
-        self._heated, global_energy = moment, moment.result.global_energy
+        assert state is not None
+        self._heated, global_energy = state, state.result.global_energy
         assert global_energy is not None
 
         def show(heat: Any) -> None:
@@ -160,4 +160,4 @@ class Probes(QWidget):
                 layer.contrast_limits = (low, max(high, low + 1e-3))
             self._update_heat()
 
-        self.heat_runner.start(lambda _: global_energy.heat(moment.taken), show)
+        self.heat_runner.start(lambda _: global_energy.heat(state.taken), show)

@@ -9,7 +9,7 @@ from napari_emseg.pipeline.chain import Segmentation, up_to_merging
 from napari_emseg.widgets.common.chain_dock import Request
 
 
-class Run:
+class PausableDescent:
     """`advance` is for one worker at a time. The window sets `pause`, and reads the rest."""
 
     def __init__(self, request: Request) -> None:

@@ -91,7 +91,7 @@ class ChainDock(Dock):
         if with_model:
             self.model = self.add_model_choice()
             self.inputs.addRow(self.model_note)
-            self.shelf.changed.connect(self._note_a_foreign_model)
+            self.registry.changed.connect(self._note_a_foreign_model)
         self.voxel_size = QLineEdit()
         self.voxel_size.setToolTip("z, y, x in nm. Leave it empty to use the layer's scale.")
         self.folded.addRow("Voxel size", self.voxel_size)
@@ -106,7 +106,7 @@ class ChainDock(Dock):
         """Add the fields of `classes`, which from then on start at each chosen model's values."""
         main = self.inputs if form is None else form
         self.options = OptionFields(classes, main, self.folded, shown, without)
-        self.shelf.changed.connect(self._follow_model)
+        self.registry.changed.connect(self._follow_model)
         self._follow_model()
 
     @property
@@ -135,7 +135,7 @@ class ChainDock(Dock):
     @property
     def own_model(self) -> Model | None:
         """The model in use, unless it is the bundled one."""
-        return None if self.shelf.model is Model.bundled() else self.shelf.model
+        return None if self.registry.model is Model.bundled() else self.registry.model
 
     def as_shown(self, command: Command) -> Command:
         neurons = self.neurons
@@ -162,8 +162,8 @@ class ChainDock(Dock):
 
     def _note_a_foreign_model(self) -> None:
         if self.model_note.parent() is not None:
-            painted = self.shelf.name.startswith(PAINTED) and self.raw.layer is not None
-            foreign = painted and self.shelf.owner is not self.raw.layer
+            painted = self.registry.name.startswith(PAINTED) and self.raw.layer is not None
+            foreign = painted and self.registry.owner is not self.raw.layer
             self.model_note.setText("This model was painted on another image." * foreign)
 
     def request(
@@ -178,7 +178,7 @@ class ChainDock(Dock):
             boundaries and volume_of(boundaries),
             fragments and volume_of(fragments),
             self.voxel_size.text().strip(),
-            contents_of(self.shelf.model),
+            contents_of(self.registry.model),
             options,
             self.constraints(),
             mitochondria and volume_of(mitochondria),
@@ -192,9 +192,9 @@ class ChainDock(Dock):
     def constraints(self) -> list[Any]:
         """That project's decisions, or else the answers given in the Agglomerate dock."""
         view = self.project_view()
-        return list(view.project.constraints if view else self.shelf.answers_on(self.raw.layer))
+        return list(view.project.constraints if view else self.registry.answers_on(self.raw.layer))
 
     def _follow_model(self) -> None:
-        parts = contents_of(self.shelf.model)
+        parts = contents_of(self.registry.model)
         stored = dataclasses.asdict(parts.fragments) | dataclasses.asdict(parts.restoration)
         self.options.show({"method": parts.method, **stored})

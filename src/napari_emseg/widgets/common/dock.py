@@ -29,7 +29,7 @@ from napari_emseg.widgets.common.copy_button import CopyButton
 from napari_emseg.widgets.common.docking import join_the_tabs
 from napari_emseg.widgets.common.jobs import Runner
 from napari_emseg.widgets.common.layers import file_of, volume_of
-from napari_emseg.widgets.common.model_registry import ModelChoice, Shelf
+from napari_emseg.widgets.common.model_registry import ModelChoice, ModelRegistry
 from napari_emseg.widgets.common.option_words import label_of
 from napari_emseg.widgets.common.warm_up import warm_up_for
 
@@ -56,7 +56,7 @@ class Dock(QWidget):
         super().__init__()
         # napari hands plugins a proxy, whose layers would not be identical to the events' own.
         self.viewer = getattr(viewer, "__wrapped__", viewer)
-        self.shelf = Shelf.of(self.viewer)
+        self.registry = ModelRegistry.of(self.viewer)
         self.runner = Runner(self)
         self.bar = QProgressBar(maximum=_BAR_STEPS)
         self.cancel_button = Action("Cancel", "Give up this run.", self.cancel)
@@ -90,7 +90,7 @@ class Dock(QWidget):
 
     def add_model_choice(self) -> ModelChoice:
         """Add a row of `inputs` that chooses the window's model."""
-        choice = ModelChoice(self.shelf)
+        choice = ModelChoice(self.registry)
         choice.touched.connect(self._drop_old_news)
         choice.failed.connect(self.show_error)
         self.inputs.addRow("Model", choice)
@@ -144,7 +144,7 @@ class Dock(QWidget):
     def file_for(self, argument: object) -> str | None:
         """The file that an argument of a command came from, if one is known."""
         if isinstance(argument, Model):
-            return self.shelf.files.get(argument)
+            return self.registry.files.get(argument)
         if not isinstance(argument, Volume):
             return None
         layers = (layer for layer in self.viewer.layers if file_of(layer))

@@ -18,7 +18,7 @@ from napari_emseg.widgets.common.controls import Action, form_on
 from napari_emseg.widgets.common.layers import role_of, source_of, volume_of
 from napari_emseg.widgets.common.option_fields import OptionFields
 from napari_emseg.widgets.common.plots import TrainingPreview
-from napari_emseg.widgets.common.result_buttons import Outlets
+from napari_emseg.widgets.common.result_buttons import ResultButtons
 
 
 class MergingDock(ChainDock):
@@ -35,12 +35,12 @@ class MergingDock(ChainDock):
         self.fragments = self.add_layer_choice(
             "Fragments", as_fragments, "Pieces that each lie in one neuron.", "Cut by watershed"
         )
-        self.outlets = Outlets(self)
+        self.result_buttons = ResultButtons(self)
         self.raw.chosen.connect(self.follow_layers)
 
     def refresh(self) -> None:
         super().refresh()
-        self.outlets.refresh()
+        self.result_buttons.refresh()
 
     def is_elsewhere(self, layer: Any) -> bool:
         """What was found in another raw layer does not belong to this one."""
@@ -87,10 +87,10 @@ class TrainingPage(QWidget):
         # Boundaries of our own are found again, so that the new model can find them too.
         foreign = layer if layer is not None and not role_of(layer) else None
         request, labels = dock.request(foreign, dock.fragments.layer), volume_of(self.labels.layer)
-        name = f"Merging trained on {dock.raw.layer.name} ({len(dock.shelf.models)})"
+        name = f"Merging trained on {dock.raw.layer.name} ({len(dock.registry.models)})"
         options = declared_by(TRAIN_OPTIONS, request.options | self.options.values())
         options |= {"fragments": request.fragments}
-        options |= {"boundaries": request.boundaries} if foreign else {"model": dock.shelf.model}
+        options |= {"boundaries": request.boundaries} if foreign else {"model": dock.registry.model}
 
         def work(progress: Progress) -> Model:
             size = request.voxel_size
@@ -99,7 +99,7 @@ class TrainingPage(QWidget):
             )
 
         def use(model: Model) -> None:
-            dock.shelf.add(name, model)
+            dock.registry.add(name, model)
             dock.status.setText("Trained. Merge again to use it; Boundaries can save it.")
 
         self.losses.discard()

@@ -16,12 +16,12 @@ from napari_emseg.widgets.common.controls import Choice
 MODEL_FILES = f"Models (*{SUFFIX})"
 
 
-class Shelf(QObject):
+class ModelRegistry(QObject):
     """The models of one window. A model that is trained or opened in one dock serves them all."""
 
     changed = Signal()
     dictionary_changed = Signal()
-    _of_window: ClassVar[MutableMapping[Any, "Shelf"]] = weakref.WeakKeyDictionary()
+    _of_window: ClassVar[MutableMapping[Any, "ModelRegistry"]] = weakref.WeakKeyDictionary()
 
     def __init__(self) -> None:
         super().__init__()
@@ -34,8 +34,8 @@ class Shelf(QObject):
         self._kept: MutableMapping[Any, Model] = weakref.WeakKeyDictionary()
 
     @classmethod
-    def of(cls, viewer: Any) -> "Shelf":
-        """The shelf of `viewer`."""
+    def of(cls, viewer: Any) -> "ModelRegistry":
+        """The registry of `viewer`."""
         if viewer not in cls._of_window:
             cls._of_window[viewer] = cls()
         return cls._of_window[viewer]
@@ -46,12 +46,12 @@ class Shelf(QObject):
         return self.models[self.index][1]
 
     def add(self, name: str, model: Model) -> None:
-        """Put `model` on the shelf, and use it."""
+        """Add `model`, and use it."""
         self.models.append((name, model))
         self.use(len(self.models) - 1)
 
     def open(self, path: str) -> None:
-        """Put the model in a file on the shelf, and use it."""
+        """Add the model in a file, and use it."""
         model = Model.load(path)
         self.files[model] = path
         self.add(Path(path).stem, model)
@@ -107,26 +107,26 @@ class ModelChoice(Choice):
     touched = Signal()
     failed = Signal(object)
 
-    def __init__(self, shelf: Shelf) -> None:
+    def __init__(self, registry: ModelRegistry) -> None:
         super().__init__("What finds the membranes and judges the merges.")
-        self._shelf = shelf
-        shelf.changed.connect(self._follow)
+        self._registry = registry
+        registry.changed.connect(self._follow)
         self.activated.connect(self._activate)
         self._follow()
 
     def _follow(self) -> None:
         self.clear()
-        self.addItems([name for name, _ in self._shelf.models] + ["Open a model file…"])
-        self.setCurrentIndex(self._shelf.index)
+        self.addItems([name for name, _ in self._registry.models] + ["Open a model file…"])
+        self.setCurrentIndex(self._registry.index)
 
     def _activate(self, index: int) -> None:
         self.touched.emit()
-        if index < len(self._shelf.models):
-            self._shelf.use(index)
+        if index < len(self._registry.models):
+            self._registry.use(index)
             return
         self._follow()
         if path := QFileDialog.getOpenFileName(self, "Open a model", "", MODEL_FILES)[0]:
             try:
-                self._shelf.open(path)
+                self._registry.open(path)
             except InputError as error:
                 self.failed.emit(error)

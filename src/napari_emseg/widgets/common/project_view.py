@@ -18,7 +18,7 @@ class ProjectView(View):
     def __init__(self, project: Project) -> None:
         super().__init__(project.labels.shape, project.labels.dtype)
         self.project, self.alone = project, 0
-        self.bench: Any = None  # the `Bench` that shows edits
+        self.session: Any = None  # the `ProofreadSession` that shows edits
 
     def __getitem__(self, key: Any) -> np.ndarray:
         ids = self.project.labels[key]

@@ -11,7 +11,7 @@ from napari_emseg.widgets.common.layers import volume_of
 from napari_emseg.widgets.common.neurons import STILL_A_PREVIEW
 
 
-class Outlets(QWidget):
+class ResultButtons(QWidget):
     """Save and Proofread, which show once the dock has a finished result."""
 
     def __init__(self, dock: ChainDock) -> None:

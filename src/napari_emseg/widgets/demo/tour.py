@@ -116,8 +116,8 @@ class Tour(QWidget):
             neurons.set_steps(neurons.last_step)
         if name == "Boundaries":
             dock.painting.stop()
-            if dock.shelf.owner in self._sample:
-                dock.shelf.use(0)
+            if dock.registry.owner in self._sample:
+                dock.registry.use(0)
             dock.refresh()
 
     def _clear(self) -> None:

@@ -53,7 +53,7 @@ class FeaturesDock(ChainDock):
 
     def refresh(self) -> None:
         super().refresh()
-        missing, have = self.missing((self.raw, NO_RAW)), self.shelf.dictionary is not None
+        missing, have = self.missing((self.raw, NO_RAW)), self.registry.dictionary is not None
         self.run_button.set_missing(missing)
         self.assign_button.set_missing(missing)
         self.assign_button.setVisible(have and self._assignment() is None)
@@ -64,7 +64,7 @@ class FeaturesDock(ChainDock):
 
     def show_dictionary(self) -> None:
         """Show the window's dictionary, if it has one."""
-        dictionary = self.shelf.dictionary
+        dictionary = self.registry.dictionary
         self.show_centres(inside_of(dictionary) if dictionary else None)
         self.summary.setText(f"{summary_of(dictionary)}." if dictionary else "")
 
@@ -98,12 +98,12 @@ class FeaturesDock(ChainDock):
     def _use(self, dictionary: Dictionary) -> None:
         stale = [x for x in self.viewer.layers if role_of(x) in (_ASSIGNMENT, _OCCURRENCES)]
         remove_layers(self.viewer, stale)
-        self.shelf.use_dictionary(dictionary)
+        self.registry.use_dictionary(dictionary)
         self.show_dictionary()
         self.refresh()
 
     def _assign(self) -> None:
-        raw, dictionary = self.raw.layer, self.shelf.dictionary
+        raw, dictionary = self.raw.layer, self.registry.dictionary
         if raw is None or dictionary is None:
             return
         request = self.request()
@@ -142,8 +142,8 @@ class FeaturesDock(ChainDock):
 
     @property
     def _dictionary(self) -> Dictionary:
-        assert self.shelf.dictionary is not None
-        return self.shelf.dictionary
+        assert self.registry.dictionary is not None
+        return self.registry.dictionary
 
     def _light_up(self) -> None:
         if (assignment := self._assignment()) is None:

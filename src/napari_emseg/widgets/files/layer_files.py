@@ -29,7 +29,7 @@ from napari_emseg.samples.download import CREDIT, fly_sample
 from napari_emseg.samples.neuropil import PACKAGED, packaged_neuropil
 from napari_emseg.widgets.boundaries.paint_layers import stroke_layer
 from napari_emseg.widgets.common.layers import placement_of, read_from, role_of, volume_of
-from napari_emseg.widgets.common.model_registry import Shelf
+from napari_emseg.widgets.common.model_registry import ModelRegistry
 from napari_emseg.widgets.common.project_view import project_layers
 from napari_emseg.widgets.files.file_view import FileView
 
@@ -103,7 +103,7 @@ def get_reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:
 def _use_model(name: str) -> list[tuple[None]]:
     if (viewer := napari.current_viewer()) is None:
         raise InputError("a model is no layer; open it with Model.load")
-    Shelf.of(viewer).open(name)
+    ModelRegistry.of(viewer).open(name)
     show_info("The docks now use this model.")
     return [(None,)]  # napari's sign that all went well, with no layer to add
 

@@ -50,7 +50,7 @@ class LinkDock(MergingDock):
         )
         page = QWidget()
         form = form_on(page)
-        for widget in (self.threshold, self.outlets, self.follow_button):
+        for widget in (self.threshold, self.result_buttons, self.follow_button):
             form.addRow(widget)
         self.training = TrainingPage(self, TrackerOptions, ["tracker_steps"])
         self.tabs = Tabs({"Neurons": page, "Learn from neurons": self.training})

@@ -13,7 +13,7 @@ from napari_emseg.proofread import folder
 from napari_emseg.proofread.project import Project
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.starting import start_from_segmentation
-from napari_emseg.proofread.teaching import training_labels
+from napari_emseg.proofread.training_labels import training_labels
 from napari_emseg.widgets.common import saving
 from napari_emseg.widgets.common.choices import as_boundaries, as_raw, as_segmentation
 from napari_emseg.widgets.common.command import Command
@@ -23,8 +23,8 @@ from napari_emseg.widgets.common.docking import raised_dock
 from napari_emseg.widgets.common.layers import placement_of, role_of, source_of, volume_of
 from napari_emseg.widgets.common.neurons import STILL_A_PREVIEW, neurons_of
 from napari_emseg.widgets.common.project_view import ProjectView, project_layers
-from napari_emseg.widgets.proofread.panel import Panel
-from napari_emseg.widgets.proofread.session import Bench
+from napari_emseg.widgets.proofread.panel import ToolPanel
+from napari_emseg.widgets.proofread.session import ProofreadSession
 
 _EXPORTS = {
     **{suffix: f"Labels, {kind}" for suffix, kind in saving.VOLUME_KINDS.items()},
@@ -46,7 +46,7 @@ class ProofreadDock(Dock):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.panel: Panel | None = None
+        self.panel: ToolPanel | None = None
         self._hidden: list[Any] = []  # other neurons, whose colours would blend with the project's
         self.title = Message()
         self.results.addRow(self.title)
@@ -110,16 +110,16 @@ class ProofreadDock(Dock):
             for layer in self.viewer.layers
             if isinstance(layer.data, ProjectView) and layer.data.project._lock is not None
         ]
-        current = None if self.panel is None else self.panel.bench.layer
+        current = None if self.panel is None else self.panel.session.layer
         newest = next((layer for layer in layers[::-1] if layer is not current), current)
         if newest is current and (current is None or current in layers):
             return
         self._release()
         for layer in layers:
             if layer not in (newest, current):
-                Bench(self.viewer, layer).close()
+                ProofreadSession(self.viewer, layer).close()
         if newest is not None and newest is not current:
-            self.panel = Panel(Bench(self.viewer, newest))
+            self.panel = ToolPanel(ProofreadSession(self.viewer, newest))
             self.results.addRow(self.panel)
             self.covered.connect(self.panel.rest)
             self.uncovered.connect(self.panel.wake)
@@ -175,22 +175,25 @@ class ProofreadDock(Dock):
 
     def _export(self, table: str = "neurons") -> None:
         assert self.panel is not None
-        bench, kinds = self.panel.bench, _EXPORTS if table == "neurons" else {".csv": "Edit log"}
-        as_mesh = self.panel.mesh.on and bench.neuron and table == "neurons"
-        alone = [bench.neuron] if as_mesh or bench.layer.data.alone else None
+        session, kinds = (
+            self.panel.session,
+            _EXPORTS if table == "neurons" else {".csv": "Edit log"},
+        )
+        as_mesh = self.panel.mesh.on and session.neuron and table == "neurons"
+        alone = [session.neuron] if as_mesh or session.layer.data.alone else None
         if as_mesh:
             kinds = {".obj": kinds[".obj"]} | kinds
-        title = f"Export neuron {bench.neuron}" if alone else f"Export all {table}"
-        stem = f"neuron-{bench.neuron}" if alone and table == "neurons" else table
+        title = f"Export neuron {session.neuron}" if alone else f"Export all {table}"
+        stem = f"neuron-{session.neuron}" if alone and table == "neurons" else table
         if name := saving.ask_where_to_save(self, title, kinds, stem):
-            exporter = bench.project._exporter(alone)
+            exporter = session.project._exporter(alone)
             # Under its own name, so that exporting into a data file never replaces its `labels`.
             target = f"{name}:proofread" if name.lower().endswith(".h5") else name
             self.start(
                 lambda progress: exporter.write(target, table, True, progress),
                 lambda _: self.status.setText(f"Saved {name}"),
                 command=Command("export", target).given(
-                    project=str(bench.project._path.resolve()),
+                    project=str(session.project._path.resolve()),
                     table=None if table == "neurons" else table,
                     neurons=alone and alone[0],
                     overwrite=True,  # it names the file that has just been written
@@ -202,7 +205,7 @@ class ProofreadDock(Dock):
 
     def _teach(self) -> None:
         assert self.panel is not None
-        project = self.panel.bench.project
+        project = self.panel.session.project
         snapshot = Snapshot.of(project._state)
 
         def show(labels: Any) -> None:

@@ -12,7 +12,7 @@ from napari_emseg.proofread import gestures
 from napari_emseg.proofread.voxels import voxel_of
 from napari_emseg.widgets.common.questions import FIRST, SECOND
 from napari_emseg.widgets.common.voxel_picker import CLICK_PIXELS
-from napari_emseg.widgets.proofread.session import Bench
+from napari_emseg.widgets.proofread.session import ProofreadSession
 
 TOOLS = {
     "Select": "Click a neuron to select it.",
@@ -31,20 +31,20 @@ def _by_colour(placed: list[_Seed]) -> _Sides:
     return [at for at, colour in placed if not colour], [at for at, colour in placed if colour]
 
 
-class Mouse(QObject):
+class MouseTools(QObject):
     """Turns clicks and drags into calls on the project."""
 
     changed = Signal()
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, session: ProofreadSession) -> None:
         super().__init__()
-        self._bench = bench
+        self._session = session
         self.tool, self.radius = "Select", 3
         self._placed: list[_Seed] = []
         self._first: tuple[int, ...] | None = None
-        bench.viewer.mouse_drag_callbacks.append(self._on_press)
-        bench.edited.connect(self.clear)
-        bench.pointed_out.connect(self._show_selection)
+        session.viewer.mouse_drag_callbacks.append(self._on_press)
+        session.edited.connect(self.clear)
+        session.pointed_out.connect(self._show_selection)
 
     @property
     def seeds(self) -> _Sides:
@@ -54,18 +54,19 @@ class Mouse(QObject):
     def close(self) -> None:
         """Give the mouse back to napari."""
         self.use("Select")
-        self._bench.viewer.mouse_drag_callbacks.remove(self._on_press)
+        self._session.viewer.mouse_drag_callbacks.remove(self._on_press)
 
     def use(self, tool: str) -> None:
         """Switch tools, which drops a half-made merge or split."""
-        bench = self._bench
+        session = self._session
         self.clear()
-        bench.highlight(None)
+        session.highlight(None)
         self.tool = tool
-        if tool != "Select" and bench.layer in bench.viewer.layers:
-            bench.viewer.layers.selection.active = bench.layer  # no other layer's brush may act too
-        bench.layer.mouse_pan = tool not in ("Brush", "Eraser")
-        bench.say(TOOLS[tool])
+        if tool != "Select" and session.layer in session.viewer.layers:
+            # No other layer's brush may act too.
+            session.viewer.layers.selection.active = session.layer
+        session.layer.mouse_pan = tool not in ("Brush", "Eraser")
+        session.say(TOOLS[tool])
         self.changed.emit()
 
     def clear(self) -> None:
@@ -79,7 +80,7 @@ class Mouse(QObject):
         if not (placed := self._placed):
             return False
         self.clear()
-        self._bench.highlight(None)
+        self._session.highlight(None)
         self._show_seeds(placed[:-1])
         return True
 
@@ -87,7 +88,7 @@ class Mouse(QObject):
         """Make the split that the preview shows."""
         if not all(self.seeds):
             raise InputError("place seeds of both colours first")
-        self._bench.project.split(*self.seeds)
+        self._session.project.split(*self.seeds)
         self._done("Split.")
 
     def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
@@ -105,58 +106,58 @@ class Mouse(QObject):
             yield
         try:
             if viewer.dims.ndisplay == 3 and self.tool != "Select":
-                self._bench.say("No edit: edits are made on sections. Leave the 3D view first.")
-            elif self.tool != "Select" and not self._bench.layer.visible:
+                self._session.say("No edit: edits are made on sections. Leave the 3D view first.")
+            elif self.tool != "Select" and not self._session.layer.visible:
                 raise InputError("the neurons are hidden; show their layer first")
             elif painting:
                 self._paint(path)
             elif dragged and self.tool != "Select":
-                self._bench.say("No edit: that was a drag, which pans.")
+                self._session.say("No edit: that was a drag, which pans.")
             elif not dragged and viewer.dims.ndisplay == 2:
                 self._click(tuple(np.rint(path[0]).astype(int).tolist()), shifted)
         except InputError as error:
-            self._bench.say(f"No edit: {error}.")
+            self._session.say(f"No edit: {error}.")
             if painting:
                 self.clear()
 
     def _position(self, event: Any) -> np.ndarray:
-        return np.array(self._bench.layer.world_to_data(event.position))
+        return np.array(self._session.layer.world_to_data(event.position))
 
     def _click(self, voxel: tuple[int, ...], shifted: bool) -> None:
-        bench, labels = self._bench, self._bench.project.labels
+        session, labels = self._session, self._session.project.labels
         inside = all(0 <= at < n for at, n in zip(voxel, labels.shape, strict=True))
         if not inside or not labels[voxel]:
             if self.tool == "Select":
                 self.clear()
-                bench.select(None)
-            bench.say("There is no neuron there.")
+                session.select(None)
+            session.say("There is no neuron there.")
         elif self.tool == "Select":
-            bench.point_out(voxel)
+            session.point_out(voxel)
         elif self.tool == "Detach":
-            bench.project.detach(voxel)
+            session.project.detach(voxel)
             self._done("Detached.")
         elif self.tool == "Split":
             self._show_seeds([*self._placed, (voxel, int(shifted))])
         elif self._first is None:
             self._first = voxel
-            bench.show_alone(False)
-            bench.select(voxel)
+            session.show_alone(False)
+            session.select(voxel)
             self._show_points([voxel], [FIRST], 5)
-            bench.say(f"Now click the neuron to join to {bench.neuron}.")
+            session.say(f"Now click the neuron to join to {session.neuron}.")
         elif labels[voxel] == labels[self._first]:
-            bench.say("No edit: that is the same neuron. Click another, or press Esc.")
+            session.say("No edit: that is the same neuron. Click another, or press Esc.")
         else:
-            bench.project.merge(self._first, voxel)
+            session.project.merge(self._first, voxel)
             self._done("Merged.")
 
     def _show_selection(self, voxel: tuple[int, ...]) -> None:
-        if self.tool == "Select" and self._bench.viewer.dims.ndisplay == 2:
+        if self.tool == "Select" and self._session.viewer.dims.ndisplay == 2:
             self._show_points([voxel], ["yellow"], 5)
 
     def _show_seeds(self, placed: list[_Seed]) -> None:
-        bench, state = self._bench, self._bench.state
+        session, state = self._session, self._session.state
         seeds = _by_colour(placed)
-        if len({int(bench.project.labels[seed]) for seed in (*seeds[0], *seeds[1])}) > 1:
+        if len({int(session.project.labels[seed]) for seed in (*seeds[0], *seeds[1])}) > 1:
             raise InputError("that seed is in another neuron; place them all in the one to split")
         if all(seeds):
             edit = gestures.split(state, *seeds)
@@ -164,8 +165,8 @@ class Mouse(QObject):
             added = len(state.body.rows) + np.arange(len(edit.new_fragments))
             staying = np.setdiff1d(np.r_[state.members(body), added], leaving)
             blue_leaves = edit.decisions[0, 7] in leaving
-            bench.highlight((leaving, staying) if blue_leaves else (staying, leaving), edit)
-            bench.say("This is a preview. Press Enter to split, or add seeds to move the cut.")
+            session.highlight((leaving, staying) if blue_leaves else (staying, leaving), edit)
+            session.say("This is a preview. Press Enter to split, or add seeds to move the cut.")
         self._placed = placed
         self._show_points(
             [*seeds[0], *seeds[1]], [FIRST] * len(seeds[0]) + [SECOND] * len(seeds[1]), 5
@@ -173,32 +174,32 @@ class Mouse(QObject):
         self.changed.emit()
 
     def _paint(self, path: list[np.ndarray]) -> None:
-        bench = self._bench
-        plane = [axis - bench.viewer.dims.ndim + 3 for axis in bench.viewer.dims.displayed]
-        voxels = _stroke(path, self.radius, plane, bench.layer.scale)
-        voxels = voxels[np.all((voxels >= 0) & (voxels < bench.project.labels.shape), axis=1)]
+        session = self._session
+        plane = [axis - session.viewer.dims.ndim + 3 for axis in session.viewer.dims.displayed]
+        voxels = _stroke(path, self.radius, plane, session.layer.scale)
+        voxels = voxels[np.all((voxels >= 0) & (voxels < session.project.labels.shape), axis=1)]
         if not len(voxels):
             raise InputError("the stroke lies outside the volume")
-        revision, erasing = bench.state.revision, self.tool == "Eraser"
-        bench.project.paint(voxels, 0 if erasing else bench.neuron or None)
-        if revision == bench.state.revision:
+        revision, erasing = session.state.revision, self.tool == "Eraser"
+        session.project.paint(voxels, 0 if erasing else session.neuron or None)
+        if revision == session.state.revision:
             raise InputError("the stroke changes nothing; neurons that are done are locked")
         self._done("Erased." if erasing else "Painted.")
-        if not erasing and not bench.neuron:  # so that the next stroke goes on with the new neuron
-            bench.select(voxel_of(bench.state, len(bench.state.ids.rows) - 1))
+        if not erasing and not session.neuron:  # the next stroke goes on with the new neuron
+            session.select(voxel_of(session.state, len(session.state.ids.rows) - 1))
 
     def _done(self, message: str) -> None:
-        self._bench.after_edit()
-        self._bench.say(message)
+        self._session.after_edit()
+        self._session.say(message)
 
     def _show_points(self, points: Any, colours: list[str], size: float) -> None:
-        bench = self._bench
+        session = self._session
         if len(points):
-            layer = bench.own_layer("marks", "points", np.zeros((0, 3)), border_color="black")
+            layer = session.own_layer("marks", "points", np.zeros((0, 3)), border_color="black")
             layer.data, layer.size, layer.face_color = np.array(points), size, colours
             layer.border_width = 0 if len(colours) < len(points) else 0.15
             layer.selected_data, layer.editable = set(), False
-        elif (layer := bench.existing_layer("marks")) is not None and len(layer.data):
+        elif (layer := session.existing_layer("marks")) is not None and len(layer.data):
             layer.data = np.zeros((0, 3))
 
 

@@ -26,8 +26,8 @@ from napari_emseg.widgets.common.controls import Text
 from napari_emseg.widgets.common.dock import for_the_window
 from napari_emseg.widgets.common.questions import ANSWER_KEYS
 from napari_emseg.widgets.proofread.mesh import LiveMesh
-from napari_emseg.widgets.proofread.mouse import TOOLS, Mouse
-from napari_emseg.widgets.proofread.session import Bench
+from napari_emseg.widgets.proofread.mouse import TOOLS, MouseTools
+from napari_emseg.widgets.proofread.session import ProofreadSession
 from napari_emseg.widgets.proofread.table import NeuronTable
 
 KEYS = {
@@ -55,13 +55,13 @@ _ANSWERS = {
 }
 
 
-class Panel(QWidget):
+class ToolPanel(QWidget):
     """Tools, questions and the table. While it is visible, its keys work over any layer."""
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, session: ProofreadSession) -> None:
         super().__init__()
-        self.bench, self.mouse, self.mesh = bench, Mouse(bench), LiveMesh(bench)
-        self.table, self.message, self.asking = NeuronTable(bench), Text(), Text()
+        self.session, self.mouse, self.mesh = session, MouseTools(session), LiveMesh(session)
+        self.table, self.message, self.asking = NeuronTable(session), Text(), Text()
         self.question: Question | None = None
         self._resting = False
         self.buttons: dict[str, QPushButton] = {}
@@ -104,12 +104,12 @@ class Panel(QWidget):
             self.buttons[title].setCheckable(True)
         for text in (self.message, self.asking):  # room for two lines, so that buttons stay put
             text.setMinimumHeight(2 * text.fontMetrics().lineSpacing())
-        bench.said.connect(self.message.setText)
-        bench.edited.connect(self._after_edit)
-        bench.selected.connect(self._refresh)
+        session.said.connect(self.message.setText)
+        session.edited.connect(self._after_edit)
+        session.selected.connect(self._refresh)
         self.mouse.changed.connect(self._refresh)
         self.mouse.use("Select")
-        self._order = bench.viewer.dims.order
+        self._order = session.viewer.dims.order
         QApplication.instance().focusChanged.connect(self._arm_keys)
 
     def release(self) -> None:
@@ -118,7 +118,7 @@ class Panel(QWidget):
         self.mouse.close()
         self._leave_review()
         self._turn_back()
-        self.bench.close()
+        self.session.close()
 
     def rest(self) -> None:
         """Behind another tab, neither clicks nor keys may edit."""
@@ -158,12 +158,12 @@ class Panel(QWidget):
         try:
             action()
         except InputError as error:
-            self.bench.say(for_the_window(str(error)))
+            self.session.say(for_the_window(str(error)))
         self._refresh()
 
     def _refresh(self) -> None:
         checked = {tool: tool == self.mouse.tool for tool in TOOLS}
-        checked |= {"Alone": bool(self.bench.layer.data.alone), "3D": self.mesh.on}
+        checked |= {"Alone": bool(self.session.layer.data.alone), "3D": self.mesh.on}
         for title, on in checked.items():
             self.buttons[title].setChecked(on)
         for title in ("Yes", "No", "Skip"):
@@ -182,39 +182,39 @@ class Panel(QWidget):
         self._use("Select")
         self.mesh.switch(False)
         self._turn_back()
-        self.bench.select(None)
+        self.session.select(None)
 
     def _resize(self, by: int) -> None:
         self.mouse.radius = min(max(self.mouse.radius + by, 1), _LARGEST_BRUSH)
-        self.bench.say(f"The brush is {2 * self.mouse.radius - 1} voxels wide.")
+        self.session.say(f"The brush is {2 * self.mouse.radius - 1} voxels wide.")
 
     def _step(self, event: str) -> None:
         if event == "undo" and self.mouse.take_back_seed():
-            self.bench.say("Took back the last seed.")
+            self.session.say("Took back the last seed.")
             return
-        edit = self.bench.project._step(event)
+        edit = self.session.project._step(event)
         if edit is None:
-            self.bench.say(f"There is nothing to {event}.")
+            self.session.say(f"There is nothing to {event}.")
             return
-        self.bench.after_edit()
+        self.session.after_edit()
         what = _ANSWERS.get(edit.action, edit.action)
-        self.bench.say(f"{'Undone' if event == 'undo' else 'Redone'}: {what}.")
+        self.session.say(f"{'Undone' if event == 'undo' else 'Redone'}: {what}.")
 
     def _selected(self) -> int:
-        if not self.bench.neuron:
+        if not self.session.neuron:
             raise InputError("select a neuron first")
-        return self.bench.neuron
+        return self.session.neuron
 
     def _toggle_alone(self) -> None:
         self._selected()
-        self.bench.show_alone(not self.bench.layer.data.alone)
+        self.session.show_alone(not self.session.layer.data.alone)
 
     def _toggle_mesh(self) -> None:
         if not self.mesh.on:
             self._selected()
             self._use("Select")
         self.mesh.switch(not self.mesh.on)
-        self.bench.say(
+        self.session.say(
             "Drag to turn it, and press G to go back." if self.mesh.on else TOOLS["Select"]
         )
 
@@ -223,43 +223,43 @@ class Panel(QWidget):
         self.table.write_note()
 
     def _mark(self, status: str) -> None:
-        self.bench.project.mark(neuron := self._selected(), status=status)
-        self.bench.after_edit()
-        self.bench.say(f"Neuron {neuron}: {status}.")
+        self.session.project.mark(neuron := self._selected(), status=status)
+        self.session.after_edit()
+        self.session.say(f"Neuron {neuron}: {status}.")
 
     def _after_edit(self) -> None:
         if self.question is not None:  # any edit may change what is worth asking
             self._show_question()
         else:
-            self.bench.highlight(None)
+            self.session.highlight(None)
 
     def _ask(self) -> None:
         self.mesh.switch(False)
-        self.bench.viewer.dims.ndisplay = 2
+        self.session.viewer.dims.ndisplay = 2
         self.mouse.use("Select")
-        self.bench.say("Y for one neuron, N for two, K to skip. ← and → go through the sections.")
+        self.session.say("Y for one neuron, N for two, K to skip. ← and → go through the sections.")
         self._show_question()
 
     def _answer(self, same: bool | None) -> None:
         assert self.question is not None
         question = self.question
-        self.bench.project.answer(question, same)
+        self.session.project.answer(question, same)
         yes, no = (
             ("Merged.", "Kept apart.") if question.kind == "merge" else ("Kept joined.", "Split.")
         )
-        self.bench.say("Skipped." if same is None else yes if same else no)
-        self.bench.after_edit()
+        self.session.say("Skipped." if same is None else yes if same else no)
+        self.session.after_edit()
 
     def _show_question(self) -> None:
-        bench = self.bench
-        if (question := bench.project.next_question()) is None:
+        session = self.session
+        if (question := session.project.next_question()) is None:
             self._leave_review()
-            bench.say("There are no more questions.")
+            session.say("There are no more questions.")
             return
         self.question = question
-        turn_to(bench.viewer, question.axis)
-        go_to(bench.viewer, bench.layer, question.centre, span=140)
-        bench.highlight(question._parts)
+        turn_to(session.viewer, question.axis)
+        go_to(session.viewer, session.layer, question.centre, span=140)
+        session.highlight(question._parts)
         now = "apart" if question.kind == "merge" else "joined"
         self.asking.setText(
             f"Are blue and orange one neuron? They are {now} now; "
@@ -269,8 +269,8 @@ class Panel(QWidget):
     def _leave_review(self) -> None:
         if self.question is not None:
             self.question = None
-            self.bench.highlight(None)
+            self.session.highlight(None)
 
     def _turn_back(self) -> None:
-        if len(self._order) == self.bench.viewer.dims.ndim:
-            self.bench.viewer.dims.order = self._order
+        if len(self._order) == self.session.viewer.dims.ndim:
+            self.session.viewer.dims.order = self._order

@@ -34,7 +34,7 @@ class Highlight(LazyArray):
         return self.table.take(fragments, mode="clip")
 
 
-class Bench(QObject):
+class ProofreadSession(QObject):
     """What the parts of the dock share. `edited` follows every change to the project."""
 
     edited = Signal()
@@ -52,7 +52,7 @@ class Bench(QObject):
         self._own: dict[str, Any] = {}
         self._highlight = Highlight(self.project)
         self._opacity = layer.opacity
-        layer.editable, layer.data.bench = False, self
+        layer.editable, layer.data.session = False, self
 
     @property
     def neuron(self) -> int:

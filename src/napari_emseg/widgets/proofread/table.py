@@ -10,7 +10,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edit import Note
 from napari_emseg.proofread.voxels import voxel_of
 from napari_emseg.widgets.common.camera import go_to
-from napari_emseg.widgets.proofread.session import Bench
+from napari_emseg.widgets.proofread.session import ProofreadSession
 
 _ID, _SIZE, _STATUS, _NOTE = range(4)
 _TITLES = ("Neuron", "Voxels", "Status", "Note")
@@ -20,15 +20,15 @@ _SHOWN = (Qt.ItemDataRole.DisplayRole, Qt.ItemDataRole.EditRole)
 class NeuronRows(QAbstractTableModel):
     """A sorted list of the neurons, as of the last `reload`."""
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, session: ProofreadSession) -> None:
         super().__init__()
-        self._bench = bench
+        self._session = session
         self._column, self._descending = _SIZE, True
         self.reload()
 
     def reload(self) -> None:
         """Read the project again."""
-        state = self._bench.state
+        state = self._session.state
         self.beginResetModel()
         self._ids, self._sizes = state.ids.rows.copy(), state.network.body_size
         self._notes, bodies = dict(state.notes), np.flatnonzero(self._sizes)
@@ -74,11 +74,11 @@ class NeuronRows(QAbstractTableModel):
 
     def setData(self, index: QModelIndex, value: str, role: int = 2) -> bool:
         try:
-            self._bench.project.mark(self.neuron_in(index.row()), note=value)
+            self._session.project.mark(self.neuron_in(index.row()), note=value)
         except InputError as error:
-            self._bench.say(f"The note was not kept: {error}.")
+            self._session.say(f"The note was not kept: {error}.")
             return False
-        self._bench.after_edit()
+        self._session.after_edit()
         return True
 
     def neuron_in(self, row: int) -> int:
@@ -89,9 +89,9 @@ class NeuronRows(QAbstractTableModel):
 class NeuronTable(QTableView):
     """Sorts by any column. A click goes to the neuron, and a double click edits its note."""
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, session: ProofreadSession) -> None:
         super().__init__()
-        self._bench, self.rows = bench, NeuronRows(bench)
+        self._session, self.rows = session, NeuronRows(session)
         self.setModel(self.rows)
         self.setToolTip("Click a row to go there. Double-click a note to write it.")
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
@@ -110,8 +110,8 @@ class NeuronTable(QTableView):
         self._soon.timeout.connect(self.rows.reload)
         self.rows.modelReset.connect(self._follow_selection)
         self.clicked.connect(self._visit)
-        bench.edited.connect(self._soon.start)
-        bench.selected.connect(self._follow_selection)
+        session.edited.connect(self._soon.start)
+        session.selected.connect(self._follow_selection)
 
     def keyPressEvent(self, event: Any) -> None:
         """The keys that mark a neuron must mean the row that the arrows have gone to."""
@@ -127,14 +127,14 @@ class NeuronTable(QTableView):
         self.edit(self.rows.index(self.currentIndex().row(), _NOTE))
 
     def _visit(self, index: QModelIndex) -> None:
-        bench, body = self._bench, int(self.rows.bodies[index.row()])
+        session, body = self._session, int(self.rows.bodies[index.row()])
         if not self._soon.isActive():  # else the row may stand for a neuron that is gone
-            voxel = voxel_of(bench.state, body)
-            bench.point_out(voxel)
-            go_to(bench.viewer, bench.layer, voxel)
+            voxel = voxel_of(session.state, body)
+            session.point_out(voxel)
+            go_to(session.viewer, session.layer, voxel)
 
     def _follow_selection(self) -> None:
-        rows = np.flatnonzero(self.rows.bodies == self._bench.body).tolist()
+        rows = np.flatnonzero(self.rows.bodies == self._session.body).tolist()
         if not rows:
             self.clearSelection()
         elif self.currentIndex().row() != rows[0] or not self.selectedIndexes():

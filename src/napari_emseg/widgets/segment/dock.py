@@ -20,9 +20,9 @@ from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls import Action, Message, row
 from napari_emseg.widgets.common.docking import raised_dock
 from napari_emseg.widgets.common.layers import find_derived, remove_layers, volume_of
-from napari_emseg.widgets.common.result_buttons import Outlets
+from napari_emseg.widgets.common.result_buttons import ResultButtons
 from napari_emseg.widgets.common.sliders import ThresholdSlider
-from napari_emseg.widgets.segment.trial import Trial
+from napari_emseg.widgets.segment.trial import TrialRun
 
 _LARGE = (
     "This runs by blocks, into a project that then opens for proofreading. "
@@ -48,9 +48,9 @@ class SegmentDock(ChainDock):
         self.inputs.addRow(row(self.try_button, self.run_button))
         self.by_blocks = Message()
         self.inputs.addRow(self.by_blocks)
-        self.threshold, self.outlets = ThresholdSlider(), Outlets(self)
+        self.threshold, self.result_buttons = ThresholdSlider(), ResultButtons(self)
         self.results.addRow(self.threshold)
-        self.results.addRow(self.outlets)
+        self.results.addRow(self.result_buttons)
         self.follow_layers()
 
     def refresh(self) -> None:
@@ -60,7 +60,7 @@ class SegmentDock(ChainDock):
         self.try_button.set_missing(self.missing())
         self.by_blocks.setText(_LARGE * self._goes_by_blocks)
         self.threshold.follow(self.neurons)
-        self.outlets.refresh()
+        self.result_buttons.refresh()
 
     @property
     def _scale(self) -> Scale:
@@ -72,12 +72,12 @@ class SegmentDock(ChainDock):
             return False
         method = {"method": self.options.fields["method"].value}
         return Job(
-            volume_of(self.raw.layer), contents_of(self.shelf.model), method, self._scale
+            volume_of(self.raw.layer), contents_of(self.registry.model), method, self._scale
         ).by_blocks
 
     def _try(self) -> None:
         try:
-            trial = Trial(self.viewer, self.raw.layer, self.request())
+            trial = TrialRun(self.viewer, self.raw.layer, self.request())
         except InputError as error:
             self.show_error(error)
         else:

@@ -20,7 +20,7 @@ _CONTEXT_NM, _FEWEST_SECTIONS, _MOST_SECTIONS = 320, 8, 32
 _MOST_VOXELS = 6_000_000
 
 
-class Trial:
+class TrialRun:
     """The sections around the one on screen, as far as they show, within a few seconds' work."""
 
     def __init__(self, viewer: Any, raw: Any, request: Request) -> None:

@@ -23,7 +23,7 @@ from napari_emseg.training.answers import with_forest
 _LEARNED_METHOD = "standard"
 
 
-class Round(NamedTuple):
+class LearningRound(NamedTuple):
     """`model` is None until an answer has taught it, and `question` when none is left."""
 
     segmentation: Segmentation
@@ -31,7 +31,7 @@ class Round(NamedTuple):
     question: Question | None
 
 
-class Tutor:
+class TeachingSession:
     """Its answers are constraints and its questions are `Question`s, as in the review queue."""
 
     def __init__(self, segmentation: Segmentation) -> None:
@@ -47,7 +47,7 @@ class Tutor:
         skipped: Collection[Question],
         threshold: float,
         progress: Progress,
-    ) -> Round:
+    ) -> LearningRound:
         """Learn from all of `answers` afresh, so that one can be taken back."""
         progress(Report("Learning from your answers", 0.0))
         start, learner = self.start, self._learner
@@ -69,7 +69,7 @@ class Tutor:
         rows = learner.most_informative(forest, together, apart)
         passed = [[part[0] for part in question._parts] for question in skipped]
         rows = rows[~np.isin(rows, graph.rows_of(np.array(passed, np.int64).reshape(-1, 2)))]
-        return Round(result, model, _question(result, int(rows[0])) if len(rows) else None)
+        return LearningRound(result, model, _question(result, int(rows[0])) if len(rows) else None)
 
 
 def _question(segmentation: Segmentation, row: int) -> Question:
