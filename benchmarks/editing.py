@@ -14,6 +14,7 @@ from napari_emseg import Project
 from napari_emseg.pipeline.chain import segment_fully
 from napari_emseg.proofread.creation import Source, write_project
 from napari_emseg.proofread.folder import Placement
+from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.starting import start_from_segmentation
 
 ROUNDS = 40
@@ -40,7 +41,7 @@ def measure(title, path):
         return result
 
     with Project.open(path) as project:
-        state, shape = project._state, np.array(project.labels.shape)
+        state, shape = store_of(project).state, np.array(project.labels.shape)
         print(f"{title}: {len(state.body.rows) - 1:,} fragments, {len(state.area.rows):,} contacts")
         for turn in range(ROUNDS + 1):
             if turn == 1:

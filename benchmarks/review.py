@@ -14,6 +14,7 @@ from napari_emseg import Project
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.review import ReviewQueue
 from napari_emseg.proofread.starting import start_from_segmentation
 
@@ -40,9 +41,9 @@ class RandomQueue(ReviewQueue):
 
 def simulate(project, queue, overlap, truth):
     """VI before the first answer, and after each. Every answer is undone afterwards."""
-    project._queue, curve, answered = queue, [], 0
+    store_of(project).queue, curve, answered = queue, [], 0
     for _ in range(ANSWERS + 1):
-        curve.append(sum(split_and_merge(overlap.merged(project._state.body.rows))))
+        curve.append(sum(split_and_merge(overlap.merged(store_of(project).state.body.rows))))
         if len(curve) <= ANSWERS and (question := project.next_question()):
             a, b = (truth[point] for point in question.points)
             project.answer(question, same=bool(a == b) if a and b else None)
@@ -59,7 +60,7 @@ def curves(segmentation, raw, truth):
     with tempfile.TemporaryDirectory() as folder:
         start_from_segmentation(Path(folder, "p"), segmentation, segmentation.table(), raw, quiet)
         with Project.open(Path(folder, "p")) as project:
-            state = project._state
+            state = store_of(project).state
             found = {
                 name: simulate(project, ReviewQueue(state, power), overlap, truth)
                 for name, power in (("probability times effect", 1.0), ("probability alone", 0.0))

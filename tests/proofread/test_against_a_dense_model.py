@@ -13,6 +13,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from napari_emseg import InputError, Project
 from napari_emseg.proofread import chunks
 from napari_emseg.proofread.contacts import find_contacts, joined
+from napari_emseg.proofread.project import store_of
 
 SHAPE = (6, 11, 12)
 VOXEL_SIZE = (20, 10, 10)
@@ -123,7 +124,7 @@ class Proofreading(RuleBasedStateMachine):
 
     @invariant()
     def sizes_boxes_and_contacts_equal_a_fresh_count(self):
-        state = self.project._state
+        state = store_of(self.project).state
         fragments = state.fragments[...]
         sizes = np.bincount(fragments.ravel(), minlength=len(state.size.rows))
         assert np.array_equal(state.size.rows, sizes)

@@ -14,6 +14,7 @@ from helpers import ROOT, cells
 
 from napari_emseg import InputError, Project
 from napari_emseg.proofread import chunks, folder
+from napari_emseg.proofread.project import store_of
 
 A, B, C = ((4, 6, x) for x in (5, 15, 25))
 
@@ -24,7 +25,7 @@ def test_a_moved_project_opens_with_its_undo_and_redo(make, slabs, tmp_path):
     project.paint([C], 0)
     project.undo()
     project.close()
-    with Project.open(shutil.move(project._path, tmp_path / "100% moved #1?")) as moved:
+    with Project.open(shutil.move(store_of(project).path, tmp_path / "100% moved #1?")) as moved:
         assert moved.redo()
         assert (moved.labels[A], moved.labels[C]) == (moved.labels[B], 0)
         assert [moved.undo() for _ in range(3)] == [True, True, False]
@@ -36,11 +37,13 @@ def test_a_second_writer_is_refused_and_a_reader_is_not(make, slabs):
     project.merge(A, B)
     for second in (Project.open, lambda path: Project.create(path, slabs, overwrite=True)):
         with pytest.raises(InputError, match="open for writing in another"):
-            second(project._path)
+            second(store_of(project).path)
     program = "import sys, napari_emseg; napari_emseg.Project.open(sys.argv[1])"
-    other = subprocess.run([sys.executable, "-c", program, project._path], capture_output=True)
+    other = subprocess.run(
+        [sys.executable, "-c", program, store_of(project).path], capture_output=True
+    )
     assert b"open for writing in another" in other.stderr
-    with Project.open(project._path, read_only=True) as reader:
+    with Project.open(store_of(project).path, read_only=True) as reader:
         assert reader.labels[A] == reader.labels[B]
         with pytest.raises(InputError, match="read-only"):
             reader.undo()
@@ -66,19 +69,20 @@ def test_nothing_is_replaced_unasked_and_a_failure_leaves_nothing(make, slabs, t
 
 def test_on_a_full_disk_the_edit_is_neither_kept_nor_shown(make, slabs):
     project = make(slabs)
-    project._journal._database.execute("PRAGMA max_page_count = 1")  # SQLite's own "disk full"
+    database = store_of(project).journal._database
+    database.execute("PRAGMA max_page_count = 1")  # SQLite's own "disk full"
     for note in map(str, range(1000)):
         try:
             project.mark(3, note=note * 500)
         except InputError as error:
             message = str(error)
             break
-    shown = dict(project._state.notes)
+    shown = dict(store_of(project).state.notes)
     assert "disk is full" in message
     assert note * 500 not in [kept.text for kept in shown.values()]
     project.close()
-    with Project.open(project._path) as again:
-        assert again._state.notes == shown
+    with Project.open(store_of(project).path) as again:
+        assert store_of(again).state.notes == shown
 
 
 def act(project, step):
@@ -128,10 +132,10 @@ def kill_repeatedly(path, twin_path, kills):
                 act(twin, step)
             done += confirmed
             with Project.open(path) as project:
-                if len(project._journal.log()) > len(twin._journal.log()):
+                if len(store_of(project).journal.log()) > len(store_of(twin).journal.log()):
                     act(twin, done)  # on disk, but killed before it could say so
                     done += 1
-                assert len(project._journal.log()) == len(twin._journal.log())
+                assert len(store_of(project).journal.log()) == len(store_of(twin).journal.log())
                 assert np.array_equal(project.labels, twin.labels)
     print(done)
 
@@ -141,7 +145,7 @@ def test_200_kills_lose_no_confirmed_edit(make):
     paths = []
     for _ in range(2):
         with make(cells((6, 16, 16), 30, 0)) as project:
-            paths.append(project._path)
+            paths.append(store_of(project).path)
     # In a process of its own, since forking one that has run Qt or torch is unsafe.
     environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
     run = subprocess.run(
@@ -195,9 +199,9 @@ def spoil_the_edits(path):
 def test_damage_is_named_and_never_taken_for_an_empty_project(make, slabs, spoil, message):
     with make(slabs) as project:
         project.merge(A, B)
-    spoil(project._path)
+    spoil(store_of(project).path)
     with pytest.raises(InputError, match=message):
-        Project.open(project._path).labels[0]
+        Project.open(store_of(project).path).labels[0]
 
 
 @pytest.mark.parametrize("version", range(1, folder.VERSION + 1))
@@ -207,9 +211,9 @@ def test_a_project_of_every_released_format_opens_whole(tmp_path, version):
     states = np.load(tmp_path / "states.npy")  # before any edit, and after each; the last is undone
     with Project.open(tmp_path / "project.emseg") as project:
         assert np.array_equal(project.labels, states[-2])
-        assert ("done", "réviewed") in project._state.notes.values()
+        assert ("done", "réviewed") in store_of(project).state.notes.values()
         assert (project.voxel_size, len(project.constraints)) == ((20, 10, 10), 5)
-        assert project._raw[...].std() > 0
+        assert store_of(project).raw[...].std() > 0
         assert project.redo()
         for expected in states[::-1]:
             assert np.array_equal(project.labels, expected)

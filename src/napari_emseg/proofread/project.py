@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence, Sized
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,16 +14,12 @@ from napari_emseg.core.blocks import corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size
-from napari_emseg.io.damage import damage_named
+from napari_emseg.core.volume import VoxelSize, checked_voxel_size
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.proofread import folder, gestures
-from napari_emseg.proofread.edit import STATUSES, Edit
-from napari_emseg.proofread.export import Exporter
-from napari_emseg.proofread.journal import Journal
-from napari_emseg.proofread.review import Question, ReviewQueue
-from napari_emseg.proofread.snapshot import LiveLabels, Snapshot
-from napari_emseg.proofread.state import State
+from napari_emseg.proofread.edit import STATUSES
+from napari_emseg.proofread.review import Question
+from napari_emseg.proofread.store import ProjectStore
 from napari_emseg.proofread.voxels import checked_voxels, fragments_at
 
 _Path = str | os.PathLike[str]
@@ -38,27 +34,7 @@ class Project:
     """
 
     def __init__(self, path: Path, read_only: bool) -> None:
-        if not folder.is_project(path):
-            raise InputError(f"{path} is not a project; name its {folder.SUFFIX} folder")
-        self._path, self._lock = path, None if read_only else folder.take_lock(path)
-        try:
-            with damage_named(path):
-                self._load()
-        except BaseException:
-            self.close()
-            raise
-
-    def _load(self) -> None:
-        self._placement, volumes, base = folder.read_base(self._path)
-        self._raw = volumes.get(folder.RAW)
-        size = self._placement.voxel_size or ASSUMED_VOXEL_SIZE
-        self._state = State(volumes[folder.FRAGMENTS], volumes.get(folder.MEMBRANES), size, base)
-        self._journal = Journal(self._path / folder.JOURNAL)
-        for edit in self._journal.done():
-            self._state.require_sound(edit)
-            self._state.apply(edit)
-        self._state.regroup()
-        self._labels, self._queue = LiveLabels(self._state), ReviewQueue(self._state)
+        self._store = ProjectStore(path, read_only)
 
     @classmethod
     def create(
@@ -101,11 +77,7 @@ class Project:
 
     def close(self) -> None:
         """Let another program write to the project. `labels` can still be read."""
-        if hasattr(self, "_journal"):
-            self._journal.close()
-        if self._lock is not None:
-            self._lock.release()
-            self._lock = None
+        self._store.close()
 
     def __enter__(self) -> Self:
         return self
@@ -116,41 +88,41 @@ class Project:
     @property
     def labels(self) -> Any:
         """A lazy, read-only (z, y, x) array of neuron ids, which follows every edit."""
-        return self._labels
+        return self._store.labels
 
     @property
     def voxel_size(self) -> VoxelSize | None:
         """(z, y, x) in nm, if it is known."""
-        return self._placement.voxel_size
+        return self._store.placement.voxel_size
 
     @property
     def constraints(self) -> list[Constraint]:
         """(voxel, voxel, same) for each answer, merge and split that stands, for `segment`."""
-        rows = self._state.standing_decisions().tolist()
+        rows = self._store.state.standing_decisions().tolist()
         return [Constraint(tuple(row[1:4]), tuple(row[4:7]), bool(row[0])) for row in rows]
 
     def merge(self, a: Sequence[int], b: Sequence[int]) -> None:
         """Join the neurons at two voxels. The larger keeps its id."""
-        self._commit(gestures.merge(self._state, a, b))
+        self._store.commit(gestures.merge(self._store.state, a, b))
 
     def split(self, a: Sequence[Sequence[int]], b: Sequence[Sequence[int]]) -> None:
         """Part one neuron between two lists of seed voxels. The smaller part gets a new id."""
-        self._commit(gestures.split(self._state, a, b))
+        self._store.commit(gestures.split(self._store.state, a, b))
 
     def detach(self, voxel: Sequence[int]) -> None:
         """Make the fragment at a voxel a neuron of its own."""
-        self._commit(gestures.detach(self._state, voxel))
+        self._store.commit(gestures.detach(self._store.state, voxel))
 
     def paint(self, voxels: Sequence[Sequence[int]], neuron: int | None) -> None:
         """Give (n, 3) voxels to the neuron with this id. 0 erases them; None makes a new neuron."""
-        points = checked_voxels(self._state, voxels)
+        points = checked_voxels(self._store.state, voxels)
         box = tuple(map(slice, points.min(0).tolist(), (points.max(0) + 1).tolist()))
         shape = shape_of(box)
         require_memory(shape, 20, "one stroke across")
         mask = np.zeros(shape, bool)
         mask[tuple((points - corner_of(box)).T)] = True
-        body = neuron if neuron in (0, None) else self._body_of(neuron)
-        self._commit(gestures.paint(self._state, box, mask, body))
+        body = neuron if neuron in (0, None) else self._store.body_of(neuron)
+        self._store.commit(gestures.paint(self._store.state, box, mask, body))
 
     def mark(self, neuron: int, *, status: str | None = None, note: str | None = None) -> None:
         """Set a neuron's note, or its status: "to do", "unsure", or "done", which locks it."""
@@ -158,39 +130,43 @@ class Project:
             raise InputError(f"a status cannot be {status!r}; choose {', '.join(STATUSES)}")
         if note is not None and not (isinstance(note, str) and len(note) <= _MOST_NOTE_CHARACTERS):
             raise InputError(f"a note is text of at most {_MOST_NOTE_CHARACTERS:,} characters")
-        self._commit(gestures.annotate(self._state, self._body_of(neuron), status, note))
+        self._store.commit(
+            gestures.annotate(self._store.state, self._store.body_of(neuron), status, note)
+        )
 
     def undo(self) -> bool:
         """Take back the last edit or answer. Returns whether there was one."""
-        return self._step("undo") is not None
+        return self._store.step("undo") is not None
 
     def redo(self) -> bool:
         """Make the last undone edit again. Returns whether there was one."""
-        return self._step("redo") is not None
+        return self._store.step("redo") is not None
 
     def next_question(self) -> Question | None:
         """The question most worth answering, or None when there is none."""
-        return self._queue.next()
+        return self._store.queue.next()
 
     def answer(self, question: Question, same: bool | None) -> None:
         """Say whether the two parts are one neuron, which merges or splits them. None skips."""
         if not isinstance(question, Question):
             raise InputError("there is no question to answer; get one from next_question")
         if same is None:
-            self._queue.skip(question)
+            self._store.queue.skip(question)
             return
-        state, (a, b) = self._state, question.points
+        state, (a, b) = self._store.state, question.points
         first, second = state.body.rows[fragments_at(state, checked_voxels(state, [a, b]))]
         edit, current = (
             gestures.decision(state, a, b, same=bool(same)),
-            self._queue.is_current(question),
+            self._store.queue.is_current(question),
         )
         if first != second:
-            self._commit(gestures.merge(state, a, b) if same else edit)
+            self._store.commit(gestures.merge(state, a, b) if same else edit)
         elif same:
-            self._commit(edit.but(settled=np.array([[question._contact]])) if current else edit)
+            self._store.commit(
+                edit.but(settled=np.array([[question._contact]])) if current else edit
+            )
         elif current:  # then the parts are just those that were shown
-            self._commit(
+            self._store.commit(
                 gestures.parted(state, edit.but(action="split"), first, question._parts[1])
             )
         else:
@@ -215,40 +191,9 @@ class Project:
             workers, scheduler: As in `segment`, for shapes and for labels in zarr.
         """
         scale = Scale(workers, scheduler)
-        self._exporter(neurons).write(name, table, overwrite, progress or unwatched, scale)
+        self._store.exporter(neurons).write(name, table, overwrite, progress or unwatched, scale)
 
-    def _exporter(self, neurons: Sequence[int] | None) -> Exporter:
-        if neurons is not None and not (isinstance(neurons, Sized) and len(neurons)):
-            raise InputError("neurons is not a list of ids; give at least one, or None for all")
-        chosen = None if neurons is None else [self._body_of(neuron) for neuron in neurons]
-        return Exporter(self._path, Snapshot.of(self._state), self._placement, chosen)
 
-    def _body_of(self, neuron: Any) -> int:
-        state = self._state
-        if isinstance(neuron, int | np.integer) and 0 < int(neuron) < 2**64:
-            for body in np.flatnonzero(state.ids.rows == np.uint64(neuron)).tolist():
-                if state.network.body_size[body]:
-                    return body
-        raise InputError(f"there is no neuron with the id {neuron}; look it up in the labels")
-
-    def _commit(self, edit: Edit | None) -> None:
-        self._require_writer()
-        if edit is not None:
-            self._journal.append(edit)
-            self._state.apply(edit)
-            self._state.regroup()
-
-    def _step(self, event: str) -> Edit | None:
-        self._require_writer()
-        if (edit := self._journal.step(event)) is not None:
-            if event == "undo":
-                self._state.revert(edit)
-            else:
-                self._state.require_sound(edit)
-                self._state.apply(edit)
-            self._state.regroup()
-        return edit
-
-    def _require_writer(self) -> None:
-        if self._lock is None:
-            raise InputError(f"{self._path} is closed, or open read-only; open it again to edit")
+def store_of(project: Project) -> ProjectStore:
+    """What lies behind `project`, for the docks. It is no part of the public API."""
+    return project._store

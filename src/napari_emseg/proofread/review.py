@@ -41,6 +41,11 @@ class Question:
     _revision: tuple[int, int] = field(repr=False)
 
 
+def fragments_in(question: Question) -> tuple[np.ndarray, np.ndarray]:
+    """The fragments of its two parts, for the docks to show. It is no part of the public API."""
+    return question._parts
+
+
 class ReviewQueue:
     """Keeps each neuron's best question, and ranks again only the neurons that edits touch.
 

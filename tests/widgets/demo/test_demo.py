@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from operator import attrgetter
 
 import imageio.v3 as imageio
 import numpy as np
@@ -32,7 +31,7 @@ def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from
         if index < 3:
             click(tour.show_me)
             wait(lambda stop=stop: not docks[stop.dock].runner.busy)
-        assert isinstance(attrgetter(stop.button)(docks[stop.dock]), QPushButton)
+        assert isinstance(docks[stop.dock].demo_button, QPushButton)
     assert docks["Evaluate"].assessment is not None
     kinds = (
         QPushButton,

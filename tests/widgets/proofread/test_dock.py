@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_emseg import Project, read_volume
 from napari_emseg.cli import main
+from napari_emseg.proofread.project import store_of
 from napari_emseg.widgets.common import saving
 from napari_emseg.widgets.common.docking import raised_dock
 from napari_emseg.widgets.proofread.panel import KEYS
@@ -177,7 +178,7 @@ def test_notes_are_typed_as_text_and_sort(user, wait):
     QTest.keyClicks(editor, "<b>my ref</b>")  # several of these letters are keys of the dock
     QTest.keyClick(editor, Qt.Key.Key_Return)
     table = user.panel.table
-    wait(lambda: user.project._state.notes)
+    wait(lambda: store_of(user.project).state.notes)
     table.sortByColumn(3, Qt.SortOrder.DescendingOrder)
     assert [table.rows.index(0, column).data() for column in range(4)] == [
         "3",

@@ -1,7 +1,9 @@
 """The Agglomerate dock: merge fragments, look at how it went, and teach it to do better."""
 
+from collections.abc import Container
 from typing import Any
 
+from napari.layers import Layer
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.options import EdgeOptions
@@ -82,6 +84,15 @@ class AgglomerateDock(MergingDock):
         self.colouring.follow()
         self.teaching.refresh()
         self.training.refresh()
+
+    @property
+    def demo_button(self) -> Action:
+        return self.player.play
+
+    def end_demo(self, sample: Container[Layer]) -> None:
+        """A replay that was left partway goes to its end."""
+        if (neurons := self.neurons) is not None and neurons.exact:
+            neurons.set_steps(neurons.last_step)
 
     def on_close(self) -> None:
         super().on_close()

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QWidget
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.active_learning import LearningRound, TeachingSession
-from napari_emseg.proofread.review import Question
+from napari_emseg.proofread.review import Question, fragments_in
 from napari_emseg.widgets.common.camera import go_to, turn_to
 from napari_emseg.widgets.common.chain_dock import ChainDock
 from napari_emseg.widgets.common.controls import Action, Text, form_on, row
@@ -99,8 +99,7 @@ class TeachingPage(QWidget):
             except InputError as error:
                 dock.show_error(error)
                 return
-            if view.session is not None:
-                view.session.after_edit()
+            view.after_edit()
         self._advance()
 
     def _skip(self) -> None:
@@ -134,7 +133,7 @@ class TeachingPage(QWidget):
         self._before = self._before or (raw, layer, layer.opacity, viewer.dims.order)
         self.question, layer.opacity = question, _FADED
         table = np.zeros(result.graph.node_count, np.uint32)
-        table[np.concatenate(question._parts)] = 1, 2
+        table[np.concatenate(fragments_in(question))] = 1, 2
         view = NeuronView(layer.data.fragments, table)
         show_derived(viewer, raw, _ROLE, view, Labels, **two_parts_look())
         viewer.dims.ndisplay = 2

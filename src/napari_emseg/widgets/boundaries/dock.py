@@ -1,7 +1,9 @@
 """The Boundaries dock: find membranes with a model, or train one on strokes or on neurons."""
 
+from collections.abc import Container
 from typing import Any
 
+from napari.layers import Layer
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 import napari_emseg
@@ -87,6 +89,23 @@ class BoundariesDock(ChainDock):
             self.stop_button.hide()
         self.painting.refresh()
         self._offer_the_methods_options()
+
+    def offer_training(self, labels: Layer, hint: str) -> None:
+        """Get ready to learn from the neurons in `labels`."""
+        self.labels.pick(labels)
+        self.tabs.bar.setCurrentIndex(1)
+        self.status.setText(hint)
+
+    @property
+    def demo_button(self) -> Action:
+        return self.painting.start_button
+
+    def end_demo(self, sample: Container[Layer]) -> None:
+        """A model of two strokes gives way to the bundled one."""
+        self.painting.stop()
+        if self.registry.owner in sample:
+            self.registry.use(0)
+        self.refresh()
 
     def on_close(self) -> None:
         super().on_close()

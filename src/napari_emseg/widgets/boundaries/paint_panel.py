@@ -24,10 +24,10 @@ from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.widgets.boundaries.class_list import ClassList
 from napari_emseg.widgets.boundaries.paint_layers import StrokeView
 from napari_emseg.widgets.boundaries.paint_session import MOST_TILES, PaintSession
-from napari_emseg.widgets.common.chain_dock import NO_RAW, PAINTED, ChainDock
+from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls import Action, Choice, Message, form_on, row
-from napari_emseg.widgets.common.dock import for_the_window
 from napari_emseg.widgets.common.layers import remove_layers, source_of, volume_of
+from napari_emseg.widgets.common.messages import for_the_window
 from napari_emseg.widgets.common.model_registry import ModelRegistry
 
 _TWO_CLASSES = "paint two classes first"
@@ -187,7 +187,7 @@ class PaintPanel(QWidget):
         return self._live[1]
 
     def _register(self, model: Model | None) -> None:
-        self._dock.registry.keep(self._active.raw, PAINTED + self._active.raw.name, model)
+        self._dock.registry.keep_painted(self._active.raw, model)
 
     def _advise(self) -> None:
         try:

@@ -27,8 +27,6 @@ from napari_emseg.widgets.common.previews import ChainPreview
 from napari_emseg.widgets.common.project_view import ProjectView
 
 NO_RAW = "open an EM image first"
-PAINTED = "Painted on "
-_NEURONS = "neurons.h5"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,9 +120,10 @@ class ChainDock(Dock):
         command = self.segment_command(request)
         self.start(request.segment, partial(preview.finish, command=command), preview, command)
 
-    def segment_command(self, request: Request, output: str = _NEURONS) -> Command:
-        """The command for `request.segment`."""
-        return request.command("segment", output, SEGMENT_OPTIONS).given(
+    def segment_command(self, request: Request, project: str | None = None) -> Command:
+        """The command for `request.segment`, or for segmenting into a `project` of this name."""
+        command = request.command("segment", project or "neurons.h5", SEGMENT_OPTIONS)
+        return dataclasses.replace(command, follows_neurons=project is None).given(
             model=self.own_model,
             boundaries=request.boundaries,
             fragments=request.fragments,
@@ -139,7 +138,7 @@ class ChainDock(Dock):
 
     def as_shown(self, command: Command) -> Command:
         neurons = self.neurons
-        if command.name != "segment" or neurons is None or command.output != _NEURONS:
+        if neurons is None or not command.follows_neurons:
             return command
         if neurons.command is None:
             raise InputError("these neurons have changed since; run this again, and then copy it")
@@ -153,7 +152,7 @@ class ChainDock(Dock):
         if not isinstance(argument, list):  # only constraints are, and they come from a project
             return super().file_for(argument)
         view = self.raw.layer and self.project_view()
-        return str(view.project._path.resolve()) if view else None
+        return str(view.store.path.resolve()) if view else None
 
     def refresh(self) -> None:
         size = self.raw.layer and volume_of(self.raw.layer).voxel_size
@@ -162,8 +161,7 @@ class ChainDock(Dock):
 
     def _note_a_foreign_model(self) -> None:
         if self.model_note.parent() is not None:
-            painted = self.registry.name.startswith(PAINTED) and self.raw.layer is not None
-            foreign = painted and self.registry.owner is not self.raw.layer
+            foreign = self.registry.painted_elsewhere(self.raw.layer)
             self.model_note.setText("This model was painted on another image." * foreign)
 
     def request(

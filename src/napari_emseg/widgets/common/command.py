@@ -46,6 +46,8 @@ class Command:
     name: str
     output: str | None
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    follows_neurons: bool = False
+    """Whether its result is the neurons layer, whose threshold the user may have moved since."""
 
     def given(self, **arguments: Any) -> Self:
         """A copy with these too. None drops one."""

@@ -1,11 +1,11 @@
 """What all docks share: layout, following the layers, and one job with its progress and Cancel."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Container, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
+from napari.layers import Layer
 from qtpy.QtCore import QEvent, QSize, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QApplication,
@@ -29,8 +29,8 @@ from napari_emseg.widgets.common.copy_button import CopyButton
 from napari_emseg.widgets.common.docking import join_the_tabs
 from napari_emseg.widgets.common.jobs import Runner
 from napari_emseg.widgets.common.layers import file_of, volume_of
+from napari_emseg.widgets.common.messages import for_the_window, with_own_cure
 from napari_emseg.widgets.common.model_registry import ModelChoice, ModelRegistry
-from napari_emseg.widgets.common.option_words import label_of
 from napari_emseg.widgets.common.warm_up import warm_up_for
 
 _BAR_STEPS = 1000
@@ -51,6 +51,9 @@ class Dock(QWidget):
 
     covered, uncovered = Signal(), Signal()
     """As another tab comes to the front, and this one again. Qt hides nothing for that."""
+    cures: ClassVar[Mapping[str, str]] = {}
+    """What to advise in place of the options that the dock lacks, by their flags."""
+    run_button: Action
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
@@ -160,10 +163,21 @@ class Dock(QWidget):
         """The dock is being closed."""
         self.cancel()
 
+    @property
+    def demo_button(self) -> Action:
+        """The button that best shows what the dock is for."""
+        return self.run_button
+
+    def end_demo(self, sample: Container[Layer]) -> None:
+        """Put away whatever a try on the `sample` has left that would mislead the other docks."""
+
+    def close_project(self) -> None:
+        """Close the dock's project, if it has one, so that another program may write to it."""
+
     def show_error(self, error: Exception) -> None:
         """Bad input is a line in the dock. Anything else is our fault, and goes to napari."""
         if isinstance(error, InputError):
-            self.status.setText(for_the_window(str(error)))
+            self.status.setText(self._worded(str(error)))
         elif isinstance(error, Cancelled):
             self.status.setText("Cancelled.")
         else:
@@ -184,7 +198,7 @@ class Dock(QWidget):
     def show_notice(self, report: Report) -> None:
         """Add a report's notice, if it has one, to those shown."""
         if report.notice:
-            notices = [*self.notices.text().splitlines(), for_the_window(report.notice)]
+            notices = [*self.notices.text().splitlines(), self._worded(report.notice)]
             self.notices.setText("\n".join(dict.fromkeys(notices)))
 
     def sizeHint(self) -> QSize:
@@ -200,6 +214,9 @@ class Dock(QWidget):
         elif event.type() == QEvent.Type.Close:
             self._listen(False)
         return super().event(event)
+
+    def _worded(self, message: str) -> str:
+        return for_the_window(with_own_cure(message, self.cures))
 
     def _copy_command(self) -> None:
         assert self.copy_button.command is not None
@@ -287,11 +304,3 @@ class Dock(QWidget):
         self.bar.setValue(round(report.fraction * _BAR_STEPS))
         if report.preview is not None and self._preview is not None:
             self._preview.show(report.preview)
-
-
-def for_the_window(message: str) -> str:
-    """A message as a sentence, with each command-line flag under its name in the dock."""
-    named = re.sub(
-        r"(?<= )--([a-z\d-]+)", lambda flag: f"“{label_of(flag[1].replace('-', '_'))}”", message
-    )
-    return named[0].upper() + named[1:] + "."

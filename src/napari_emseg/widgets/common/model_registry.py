@@ -1,10 +1,11 @@
 """The models, the dictionary and the answers that all docks of a window share."""
 
 import weakref
-from collections.abc import MutableMapping
+from collections.abc import MutableMapping, MutableSet
 from pathlib import Path
 from typing import Any, ClassVar
 
+from napari.layers import Layer
 from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QFileDialog
 
@@ -32,6 +33,7 @@ class ModelRegistry(QObject):
         self.files[Model.bundled()] = str(BUNDLED)
         self._answers: MutableMapping[Any, tuple[Any, list[Any]]] = weakref.WeakKeyDictionary()
         self._kept: MutableMapping[Any, Model] = weakref.WeakKeyDictionary()
+        self._painted: MutableSet[Model] = weakref.WeakSet()
 
     @classmethod
     def of(cls, viewer: Any) -> "ModelRegistry":
@@ -83,6 +85,16 @@ class ModelRegistry(QObject):
         elif last is not None:
             del self.models[at]
             self.use(0 if in_use is last else self.index - (at < self.index))
+
+    def keep_painted(self, raw: Layer, model: Model | None) -> None:
+        """`keep` the model that the strokes on `raw` have taught."""
+        if model is not None:
+            self._painted.add(model)
+        self.keep(raw, f"Painted on {raw.name}", model)
+
+    def painted_elsewhere(self, raw: Layer | None) -> bool:
+        """Whether the model in use comes from strokes on another layer than `raw`."""
+        return raw is not None and self.model in self._painted and self.owner is not raw
 
     def answers_on(self, raw: Any) -> list[Any]:
         """The constraints that were given on a raw layer's present data, outside any project."""

@@ -1,12 +1,13 @@
 """A project as layers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.volume import Volume
-from napari_emseg.proofread.project import Project
+from napari_emseg.proofread.project import Project, store_of
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.widgets.common.layers import placement_of, tagged
 from napari_emseg.widgets.common.views import View
@@ -17,8 +18,8 @@ class ProjectView(View):
 
     def __init__(self, project: Project) -> None:
         super().__init__(project.labels.shape, project.labels.dtype)
-        self.project, self.alone = project, 0
-        self.session: Any = None  # the `ProofreadSession` that shows edits
+        self.project, self.store, self.alone = project, store_of(project), 0
+        self.after_edit: Callable[[], None] = lambda: None  # set by the dock that shows edits
 
     def __getitem__(self, key: Any) -> np.ndarray:
         ids = self.project.labels[key]
@@ -28,21 +29,22 @@ class ProjectView(View):
         """Whether the project is of this image. Crops of one shape differ in their middle rows."""
         if tuple(raw.shape) not in (self.shape, self.shape[1:]):
             return False
-        own, middle = self.project._raw, tuple(n // 2 for n in self.shape[:2])
+        own, middle = self.store.raw, tuple(n // 2 for n in self.shape[:2])
         return own is None or np.array_equal(
             own[middle], np.asarray(raw[middle[3 - len(raw.shape) :]])
         )
 
     def snapshot(self) -> LazyArray:
-        return Snapshot.of(self.project._state).labels
+        return Snapshot.of(self.store.state).labels
 
 
 def project_layers(
     project: Project, with_raw: bool = True
 ) -> list[tuple[Any, dict[str, Any], str]]:
     """The layer data of a project's image and neurons."""
-    name, view, raw = project._path.stem, ProjectView(project), project._raw
-    placement = placement_of(Volume(view, *project._placement))
+    view = ProjectView(project)
+    name, raw = view.store.path.stem, view.store.raw
+    placement = placement_of(Volume(view, *view.store.placement))
     layers: list[tuple[Any, dict[str, Any], str]] = []
     if with_raw and raw is not None:
         # From one section's middle: left to itself, napari would read far more to find these.

@@ -32,9 +32,7 @@ class ResultButtons(QWidget):
 
     def _proofread(self) -> None:
         if (neurons := self._dock.neurons) is not None:
-            dock = raised_dock(self._dock.viewer, "Proofread")
-            dock.labels.pick(neurons.layer)
-            dock.start_button.click()
+            raised_dock(self._dock.viewer, "Proofread").start_from(neurons.layer)
 
     def _save(self) -> None:
         dock = self._dock

@@ -2,67 +2,57 @@
 
 import weakref
 from collections.abc import Mapping
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 from qtpy.QtWidgets import QHBoxLayout, QWidget
 
 from napari_emseg.widgets.common.controls import Action, Text
+from napari_emseg.widgets.common.dock import Dock
 from napari_emseg.widgets.common.layers import remove_layers, source_of
 
 
 class Stop(NamedTuple):
-    """`button` is the attribute of the dock that "Show me" presses."""
+    """The title of a dock, and what is said of it."""
 
     dock: str
-    button: str
     text: str
 
 
 STOPS = (
     Stop(
         "Segment",
-        "run_button",
         "One button takes raw EM to neurons. Then drag the slider to merge less or more.",
     ),
     Stop(
         "Evaluate",
-        "run_button",
         "Where true neurons are known, score the result. Click a row to see that error.",
     ),
     Stop(
         "Agglomerate",
-        "player.play",
         "Neurons are merged from small fragments. Play the merges, or save them as a movie.",
     ),
     Stop(
         "Proofread",
-        "start_button",
         "Start a project, then press Review: it asks about the likeliest errors first.",
     ),
     Stop(
         "Boundaries",
-        "painting.start_button",
         "For new tissue, paint a membrane and some cytoplasm. The prediction follows each stroke.",
     ),
     Stop(
         "CELIS",
-        "run_button",
         "Another way to merge, by how plausible the shapes are. Watch its energy fall.",
     ),
     Stop(
         "Link sections",
-        "run_button",
         "For thick serial sections: join the outlines from each section to the next.",
     ),
     Stop(
         "Features",
-        "run_button",
         "Learn the patches that this tissue is made of. Click one to see where it occurs.",
     ),
     Stop(
         "Restore",
-        "run_button",
         "Even out brightness that flickers between sections. Other docks then use the result.",
     ),
 )
@@ -73,7 +63,7 @@ _FAREWELL = "That was all. Clear the sample, and drop a file of your own on the 
 class Tour(QWidget):
     """Before the first stop it invites, and after the last it says goodbye."""
 
-    def __init__(self, viewer: Any, docks: Mapping[str, Any]) -> None:
+    def __init__(self, viewer: Any, docks: Mapping[str, Dock]) -> None:
         super().__init__()
         self._viewer, self._docks, self.index = viewer, docks, -1
         self._sample = weakref.WeakSet(viewer.layers)
@@ -93,7 +83,7 @@ class Tour(QWidget):
     def go(self, index: int) -> None:
         """Bring a stop's dock to the front, and say what it is for."""
         if index != self.index and 0 <= self.index < len(STOPS):
-            self._tidy_up_after(STOPS[self.index].dock)
+            self._docks[STOPS[self.index].dock].end_demo(self._sample)
         self.index, on_tour = index, 0 <= index < len(STOPS)
         self.back.setVisible(index > 0)
         self.show_me.setVisible(on_tour)
@@ -109,28 +99,18 @@ class Tour(QWidget):
             frame.show()
             frame.raise_()
 
-    def _tidy_up_after(self, name: str) -> None:
-        """The next stop should get neither a half-played replay, nor a model of two strokes."""
-        dock = self._docks[name]
-        if name == "Agglomerate" and (neurons := dock.neurons) is not None and neurons.exact:
-            neurons.set_steps(neurons.last_step)
-        if name == "Boundaries":
-            dock.painting.stop()
-            if dock.registry.owner in self._sample:
-                dock.registry.use(0)
-            dock.refresh()
-
     def _clear(self) -> None:
         def of_the_sample(layer: Any) -> bool:
             return layer is not None and (layer in self._sample or of_the_sample(source_of(layer)))
 
-        self._docks["Proofread"].close_project()
+        for dock in self._docks.values():
+            dock.close_project()
         remove_layers(self._viewer, [x for x in self._viewer.layers if of_the_sample(x)])
 
     def _demonstrate(self) -> None:
         self.go(self.index)
         dock = self._docks[STOPS[self.index].dock]
-        button = attrgetter(STOPS[self.index].button)(dock)
+        button = dock.demo_button
         if button.isEnabled() and button.isVisibleTo(dock):
             button.click()
         elif not dock.runner.busy:

@@ -29,6 +29,7 @@ from napari_emseg.samples.download import CREDIT, fly_sample
 from napari_emseg.samples.neuropil import PACKAGED, packaged_neuropil
 from napari_emseg.widgets.boundaries.paint_layers import stroke_layer
 from napari_emseg.widgets.common.layers import placement_of, read_from, role_of, volume_of
+from napari_emseg.widgets.common.messages import with_own_cure
 from napari_emseg.widgets.common.model_registry import ModelRegistry
 from napari_emseg.widgets.common.project_view import project_layers
 from napari_emseg.widgets.files.file_view import FileView
@@ -37,6 +38,7 @@ LayerData = tuple[Any, dict[str, Any], str]
 _LOADED_BYTES = 2**29
 """Up to this a volume is loaded, so that it can be painted and turned at once."""
 _WIDE_SECTION = 4096**2
+_CURES = {"--axes": "run emseg convert with {}"}
 
 
 def layer_data(
@@ -122,7 +124,7 @@ def read_layers(name: str) -> list[LayerData]:
         try:
             layers.append(_read_layer(kind, path, one, title))
         except InputError as error:
-            faults.append(str(error).replace("give --axes", "run emseg convert with --axes"))
+            faults.append(with_own_cure(str(error), _CURES))
     if not layers:
         raise InputError(faults[0])
     for fault in faults:

@@ -1,13 +1,12 @@
 """The Proofread dock: starting, opening and exporting projects, around the panel of tools."""
 
 import dataclasses
-import re
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from napari.layers import Labels, Layer
 
-from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
 from napari_emseg.proofread import folder
 from napari_emseg.proofread.project import Project
@@ -26,6 +25,7 @@ from napari_emseg.widgets.common.project_view import ProjectView, project_layers
 from napari_emseg.widgets.proofread.panel import ToolPanel
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
+_WITHOUT_THE_MAP = "start again with Boundaries set to Find with the model"
 _EXPORTS = {
     **{suffix: f"Labels, {kind}" for suffix, kind in saving.VOLUME_KINDS.items()},
     ".ply": "Meshes, PLY",
@@ -43,6 +43,8 @@ def _as_startable(layer: Any) -> int | None:
 
 class ProofreadDock(Dock):
     """Shows the choices for a new project until one is open, and then the tools."""
+
+    cures: ClassVar = {"--map-membranes": f"if that is wrong, {_WITHOUT_THE_MAP}"}
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -82,8 +84,16 @@ class ProofreadDock(Dock):
         for button in (self.open_button, self.export_button, self.log_button, self.teach_button):
             button.set_missing(self.missing())
 
+    @property
+    def demo_button(self) -> Action:
+        return self.start_button
+
+    def start_from(self, layer: Layer) -> None:
+        """Start a project from the neurons in `layer`."""
+        self.labels.pick(layer)
+        self.start_button.click()
+
     def close_project(self) -> None:
-        """Close the project, so that another window or program may write to it."""
         self._release()
         self.refresh()
 
@@ -108,7 +118,7 @@ class ProofreadDock(Dock):
         layers = [
             layer
             for layer in self.viewer.layers
-            if isinstance(layer.data, ProjectView) and layer.data.project._lock is not None
+            if isinstance(layer.data, ProjectView) and layer.data.store.writable
         ]
         current = None if self.panel is None else self.panel.session.layer
         newest = next((layer for layer in layers[::-1] if layer is not current), current)
@@ -123,7 +133,7 @@ class ProofreadDock(Dock):
             self.results.addRow(self.panel)
             self.covered.connect(self.panel.rest)
             self.uncovered.connect(self.panel.wake)
-            self.title.setText(f"Proofreading {newest.data.project._path.name}")
+            self.title.setText(f"Proofreading {newest.data.store.path.name}")
             for layer in self.viewer.layers:
                 if _as_startable(layer) and layer.visible and layer.data.shape == newest.data.shape:
                     layer.visible = False
@@ -156,12 +166,6 @@ class ProofreadDock(Dock):
         if neurons is not None and neurons.steps < neurons.last_step:
             self.notices.setText("The replay was partway, so the later merges are left out.")
 
-    def show_notice(self, report: Report) -> None:
-        """This dock has no options for a boundary map."""
-        cure = "start again with Boundaries set to Find with the model"
-        notice = report.notice and re.sub(r"use --map-membranes \w+", cure, report.notice)
-        super().show_notice(dataclasses.replace(report, notice=notice))
-
     def _open(self) -> None:
         if name := saving.ask_for_folder(self, "Open a project"):
             self.start(lambda _: Project.open(name), self.show_project)
@@ -180,20 +184,20 @@ class ProofreadDock(Dock):
             _EXPORTS if table == "neurons" else {".csv": "Edit log"},
         )
         as_mesh = self.panel.mesh.on and session.neuron and table == "neurons"
-        alone = [session.neuron] if as_mesh or session.layer.data.alone else None
+        alone = [session.neuron] if as_mesh or session.view.alone else None
         if as_mesh:
             kinds = {".obj": kinds[".obj"]} | kinds
         title = f"Export neuron {session.neuron}" if alone else f"Export all {table}"
         stem = f"neuron-{session.neuron}" if alone and table == "neurons" else table
         if name := saving.ask_where_to_save(self, title, kinds, stem):
-            exporter = session.project._exporter(alone)
+            exporter = session.store.exporter(alone)
             # Under its own name, so that exporting into a data file never replaces its `labels`.
             target = f"{name}:proofread" if name.lower().endswith(".h5") else name
             self.start(
                 lambda progress: exporter.write(target, table, True, progress),
                 lambda _: self.status.setText(f"Saved {name}"),
                 command=Command("export", target).given(
-                    project=str(session.project._path.resolve()),
+                    project=str(session.store.path.resolve()),
                     table=None if table == "neurons" else table,
                     neurons=alone and alone[0],
                     overwrite=True,  # it names the file that has just been written
@@ -205,16 +209,14 @@ class ProofreadDock(Dock):
 
     def _teach(self) -> None:
         assert self.panel is not None
-        project = self.panel.session.project
-        snapshot = Snapshot.of(project._state)
+        store = self.panel.session.store
+        snapshot = Snapshot.of(store.state)
 
         def show(labels: Any) -> None:
-            placement = placement_of(Volume(labels, *project._placement))
-            name = f"{project._path.stem} truth for training"
+            placement = placement_of(Volume(labels, *store.placement))
+            name = f"{store.path.stem} truth for training"
             self.viewer.add_layer(Labels(labels, name=name, visible=False, **placement))
-            dock = raised_dock(self.viewer, "Boundaries")
-            dock.labels.pick(self.viewer.layers[-1])
-            dock.tabs.bar.setCurrentIndex(1)
-            dock.status.setText("The neurons that are done are now the True neurons. Press Train.")
+            hint = "The neurons that are done are now the True neurons. Press Train."
+            raised_dock(self.viewer, "Boundaries").offer_training(self.viewer.layers[-1], hint)
 
         self.start(lambda _: training_labels(snapshot), show)

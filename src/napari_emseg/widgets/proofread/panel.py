@@ -20,10 +20,10 @@ from qtpy.QtWidgets import (
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edit import STATUSES
-from napari_emseg.proofread.review import Question
+from napari_emseg.proofread.review import Question, fragments_in
 from napari_emseg.widgets.common.camera import go_to, turn_to
 from napari_emseg.widgets.common.controls import Text
-from napari_emseg.widgets.common.dock import for_the_window
+from napari_emseg.widgets.common.messages import for_the_window
 from napari_emseg.widgets.common.questions import ANSWER_KEYS
 from napari_emseg.widgets.proofread.mesh import LiveMesh
 from napari_emseg.widgets.proofread.mouse import TOOLS, MouseTools
@@ -163,7 +163,7 @@ class ToolPanel(QWidget):
 
     def _refresh(self) -> None:
         checked = {tool: tool == self.mouse.tool for tool in TOOLS}
-        checked |= {"Alone": bool(self.session.layer.data.alone), "3D": self.mesh.on}
+        checked |= {"Alone": bool(self.session.view.alone), "3D": self.mesh.on}
         for title, on in checked.items():
             self.buttons[title].setChecked(on)
         for title in ("Yes", "No", "Skip"):
@@ -192,7 +192,7 @@ class ToolPanel(QWidget):
         if event == "undo" and self.mouse.take_back_seed():
             self.session.say("Took back the last seed.")
             return
-        edit = self.session.project._step(event)
+        edit = self.session.store.step(event)
         if edit is None:
             self.session.say(f"There is nothing to {event}.")
             return
@@ -207,7 +207,7 @@ class ToolPanel(QWidget):
 
     def _toggle_alone(self) -> None:
         self._selected()
-        self.session.show_alone(not self.session.layer.data.alone)
+        self.session.show_alone(not self.session.view.alone)
 
     def _toggle_mesh(self) -> None:
         if not self.mesh.on:
@@ -259,7 +259,7 @@ class ToolPanel(QWidget):
         self.question = question
         turn_to(session.viewer, question.axis)
         go_to(session.viewer, session.layer, question.centre, span=140)
-        session.highlight(question._parts)
+        session.highlight(fragments_in(question))
         now = "apart" if question.kind == "merge" else "joined"
         self.asking.setText(
             f"Are blue and orange one neuron? They are {now} now; "

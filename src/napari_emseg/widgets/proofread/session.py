@@ -8,8 +8,8 @@ from qtpy.QtCore import QObject, QTimer, Signal
 from napari_emseg.core.blocks import Box, shape_of, shared_part
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.proofread.edit import Edit, Patch
-from napari_emseg.proofread.project import Project
 from napari_emseg.widgets.common.layers import remove_layers, tagged
+from napari_emseg.widgets.common.project_view import ProjectView
 from napari_emseg.widgets.common.questions import two_parts_look
 
 _FADED = 0.08
@@ -18,9 +18,9 @@ _FADED = 0.08
 class Highlight(LazyArray):
     """1 and 2 on two sets of fragments, under patches that are not yet in the project."""
 
-    def __init__(self, project: Project) -> None:
-        super().__init__(project.labels.shape, np.uint8)
-        self._fragments = project._state.fragments
+    def __init__(self, fragments: LazyArray) -> None:
+        super().__init__(fragments.shape, np.uint8)
+        self._fragments = fragments
         self.table: np.ndarray | None = None
         self.patches: tuple[Patch, ...] = ()
 
@@ -45,14 +45,15 @@ class ProofreadSession(QObject):
     def __init__(self, viewer: Any, layer: Any) -> None:
         super().__init__()
         self.viewer, self.layer = viewer, layer
-        self.project: Project = layer.data.project
-        self.state = self.project._state
+        self.view: ProjectView = layer.data
+        self.project, self.store = self.view.project, self.view.store
+        self.state = self.store.state
         self.body = 0
         self._anchor: tuple[int, ...] | None = None
         self._own: dict[str, Any] = {}
-        self._highlight = Highlight(self.project)
+        self._highlight = Highlight(self.state.fragments)
         self._opacity = layer.opacity
-        layer.editable, layer.data.session = False, self
+        layer.editable, self.view.after_edit = False, self.after_edit
 
     @property
     def neuron(self) -> int:
@@ -68,7 +69,7 @@ class ProofreadSession(QObject):
         """Select the neuron at a voxel. Through later edits, the selection follows that voxel."""
         self._anchor = voxel
         self._find_selection()
-        if self.layer.data.alone:
+        if self.view.alone:
             self.show_alone(True)
         self.selected.emit()
 
@@ -80,13 +81,13 @@ class ProofreadSession(QObject):
 
     def show_alone(self, alone: bool) -> None:
         """Hide every neuron but the selected one, or show all again."""
-        self.layer.data.alone = self.neuron if alone else 0
+        self.view.alone = self.neuron if alone else 0
         self.layer.refresh(extent=False)
 
     def after_edit(self) -> None:
         """Bring the screen up to date with the project."""
         self._find_selection()
-        self.show_alone(bool(self.layer.data.alone))
+        self.show_alone(bool(self.view.alone))
         self.edited.emit()
         self.selected.emit()
 
