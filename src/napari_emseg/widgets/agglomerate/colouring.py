@@ -1,9 +1,9 @@
 """Contacts between fragments, coloured by how likely they are to be dissolved."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from napari.layers import Image, Layer
 from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox
 
@@ -30,10 +30,11 @@ class MergeProbabilityToggle(QCheckBox):
 
     def follow(self) -> None:
         """Colour the dock's result, if it is a new one."""
-        neurons, raw = self._dock.neurons, self._dock.raw.layer
+        neurons = self._dock.neurons
         self.setVisible(neurons is not None)
         if neurons is None or not self.isChecked() or neurons.segmentation is self._shown:
             return
+        raw = self._dock.raw.required
         result = self._shown = neurons.segmentation
         if result.options.method == "mean":
             result = dataclasses.replace(result, forest=None)
@@ -51,7 +52,7 @@ class MergeProbabilityToggle(QCheckBox):
         if layer := find_derived(self._dock.viewer, self._dock.raw.layer, _ROLE):
             layer.visible = False
 
-    def _show(self, raw: Any, result: Segmentation, probabilities: np.ndarray) -> None:
+    def _show(self, raw: Layer, result: Segmentation, probabilities: np.ndarray) -> None:
         if raw not in self._dock.viewer.layers:
             return
         fragments = result.fragments[0] if raw.ndim == 2 else result.fragments
@@ -59,4 +60,6 @@ class MergeProbabilityToggle(QCheckBox):
         colours = Colormap(
             ["transparent", "magenta", "white", "lime"], controls=[0, _LEAST, 0.5, 1], name=_ROLE
         )
-        show_derived(self._dock.viewer, raw, _ROLE, view, colormap=colours, contrast_limits=(0, 1))
+        show_derived(
+            self._dock.viewer, raw, _ROLE, view, Image, colormap=colours, contrast_limits=(0, 1)
+        )

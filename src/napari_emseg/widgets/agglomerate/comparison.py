@@ -1,9 +1,10 @@
 """Two results side by side, in napari's grid."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+from napari import Viewer
+from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.pipeline.chain import Segmentation
@@ -22,14 +23,14 @@ class Comparison(QObject):
     changed = Signal()
 
     def __init__(
-        self, viewer: Any, raw: Any, leader: Neurons, results: Sequence[Segmentation]
+        self, viewer: Viewer, raw: Layer, leader: Neurons, results: Sequence[Segmentation]
     ) -> None:
         super().__init__()
         self._viewer, self._leader, grid = viewer, leader, viewer.canvas.grid
         self._hidden = [layer for layer in viewer.layers if layer.visible]
         self._active = viewer.layers.selection.active
         self._grid = {name: getattr(grid, name) for name in ("stride", "shape", "enabled")}
-        self._layers: list[Any] = []
+        self._layers: list[Layer] = []
         self.sides: list[Neurons] = []
         self.ready = False
         # napari takes a while over each layer, so the window gets a turn between them.
@@ -37,11 +38,13 @@ class Comparison(QObject):
         self._timer.timeout.connect(lambda: next(steps, None))
         self._timer.start()
 
-    def _build(self, raw: Any, results: Sequence[Segmentation]) -> Iterator[None]:
+    def _build(self, raw: Layer, results: Sequence[Segmentation]) -> Iterator[None]:
         viewer, look = self._viewer, {name: getattr(raw, name) for name in _RAW_LOOK}
         for result in results:
             method = str(result.options.method)
-            self._layers.append(show_derived(viewer, raw, f"under {method}", raw.data, **look))
+            self._layers.append(
+                show_derived(viewer, raw, f"under {method}", raw.data, Image, **look)
+            )
             yield
             self._layers.append(show_fragments_as_neurons(viewer, raw, method, result.fragments))
             self.sides.append(Neurons(self._layers[-1], result))

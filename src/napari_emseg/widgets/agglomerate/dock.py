@@ -1,8 +1,8 @@
 """The Agglomerate dock: merge fragments, look at how it went, and teach it to do better."""
 
 from collections.abc import Container
-from typing import Any
 
+from napari import Viewer
 from napari.layers import Layer
 from qtpy.QtWidgets import QWidget
 
@@ -27,7 +27,7 @@ _COMPARED = ("standard", "delayed")
 class AgglomerateDock(MergingDock):
     """From boundaries, and fragments if there are any, to a history that can be played."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.add_options(SEGMENT_OPTIONS, shown=["method"], without=["threshold"])
         self.mitochondria = self.add_layer_choice(
@@ -104,7 +104,7 @@ class AgglomerateDock(MergingDock):
         self._end_comparison()
         self.teaching.end()
 
-    def _rank_mitochondria(self, layer: Any) -> int | None:
+    def _rank_mitochondria(self, layer: Layer) -> int | None:
         return None if self.is_elsewhere(layer) else as_mitochondria(layer)
 
     def _run(self) -> None:
@@ -113,7 +113,7 @@ class AgglomerateDock(MergingDock):
         self.segment(self.boundaries.layer, self.fragments.layer, mitochondria)
 
     def _compare(self) -> None:
-        neurons, raw = self.neurons, self.raw.layer
+        neurons, raw = self.neurons, self.raw.required
         assert neurons is not None
         segmentation, threshold = neurons.segmentation, neurons.threshold
 

@@ -1,7 +1,6 @@
 """Filming the canvas as it goes through a run of merges."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QTimer
@@ -11,7 +10,8 @@ from napari_emseg.io.movies import write_movie
 from napari_emseg.widgets.common import saving
 from napari_emseg.widgets.common.controls import Action
 from napari_emseg.widgets.common.dock import Dock
-from napari_emseg.widgets.common.neurons import STILL_A_PREVIEW, Neurons
+from napari_emseg.widgets.common.neurons import STILL_A_PREVIEW
+from napari_emseg.widgets.common.sliders import MergePlayer
 
 _MOST_FRAMES, _WIDEST = 80, 1280
 _KINDS = {".gif": "Animated GIF"}
@@ -20,7 +20,7 @@ _KINDS = {".gif": "Animated GIF"}
 class MovieButton(Action):
     """One frame is taken in each turn of the event loop, so the window stays alive."""
 
-    def __init__(self, dock: Dock, player: Any) -> None:
+    def __init__(self, dock: Dock, player: MergePlayer) -> None:
         tooltip = "Film the view, from the fragments to the neurons, as an animated GIF."
         super().__init__("Save a movie…", tooltip, self._toggle)
         self._dock, self._player = dock, player
@@ -44,7 +44,7 @@ class MovieButton(Action):
             self.set_missing(None)
 
     def _toggle(self) -> None:
-        neurons: Neurons | None = self._player.neurons
+        neurons = self._player.neurons
         if self.filming:
             self.stop()
         elif neurons is None or not neurons.exact:

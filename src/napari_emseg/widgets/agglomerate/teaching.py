@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
-from napari.layers import Labels
+from napari.layers import Labels, Layer
 from qtpy.QtGui import QKeySequence, QShortcut
 from qtpy.QtWidgets import QWidget
 
@@ -41,7 +40,7 @@ class TeachingPage(QWidget):
         self.question: Question | None = None
         self._session: TeachingSession | None = None
         self._skipped: list[Question] = []
-        self._before: tuple[Any, Any, float, Any] | None = None
+        self._before: tuple[Layer, Layer, float, tuple[int, ...]] | None = None
         self.ask_button = Action("Ask me", "Go to the pair that would teach most.", self._advance)
         self.answer_buttons = [
             _with_key("Yes", "The two are one neuron.", partial(self._answer, True)),
@@ -70,7 +69,7 @@ class TeachingPage(QWidget):
         self._asking.setVisible(asking)
         for button in self.answer_buttons:
             button.set_missing(missing)
-        loose = neurons and not dock.project_view() and dock.registry.answers_on(dock.raw.layer)
+        loose = neurons and not dock.project_view() and dock.registry.answers_on(dock.raw.required)
         self.undo_button.set_missing(missing if loose else "")
         self.end_button.set_missing(missing)
 
@@ -92,7 +91,7 @@ class TeachingPage(QWidget):
         dock, question = self._dock, self.question
         assert question is not None
         if (view := dock.project_view()) is None:
-            dock.registry.answers_on(dock.raw.layer).append(Constraint(*question.points, same))
+            dock.registry.answers_on(dock.raw.required).append(Constraint(*question.points, same))
         else:
             try:
                 view.project.answer(question, same)
@@ -108,7 +107,7 @@ class TeachingPage(QWidget):
         self._advance()
 
     def _undo(self) -> None:
-        self._dock.registry.answers_on(self._dock.raw.layer).pop()
+        self._dock.registry.answers_on(self._dock.raw.required).pop()
         self._advance()
 
     def _advance(self) -> None:
@@ -116,9 +115,9 @@ class TeachingPage(QWidget):
         assert neurons is not None
         session = self._session = self._session or TeachingSession(neurons.segmentation)
         work = partial(session.round, dock.constraints(), tuple(self._skipped), neurons.threshold)
-        dock.start(work, partial(self._show, session, dock.raw.layer))
+        dock.start(work, partial(self._show, session, dock.raw.required))
 
-    def _show(self, session: TeachingSession, raw: Any, found: LearningRound) -> None:
+    def _show(self, session: TeachingSession, raw: Layer, found: LearningRound) -> None:
         dock, viewer, (result, model, question) = self._dock, self._dock.viewer, found
         if session is not self._session:
             return

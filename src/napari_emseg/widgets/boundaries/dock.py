@@ -3,6 +3,7 @@
 from collections.abc import Container
 from typing import Any
 
+from napari import Viewer
 from napari.layers import Layer
 from qtpy.QtWidgets import QCheckBox, QWidget
 
@@ -21,6 +22,7 @@ from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.options import LINK_OPTIONS, PREDICT_OPTIONS, MapOptions, PresetOptions
 from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets.boundaries.paint_panel import PaintPanel
 from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
@@ -34,7 +36,7 @@ from napari_emseg.widgets.common.previews import ChainPreview
 class BoundariesDock(ChainDock):
     """Predicts a boundaries layer, and trains with a live loss curve."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.predict_button = Action("Find membranes", "Apply the model.", self._predict)
         self.inputs.addRow(self.predict_button)
@@ -118,14 +120,16 @@ class BoundariesDock(ChainDock):
                 request.inputs(progress), request.model, request.options, progress
             ),
             lambda _: self.status.setText("Done. The Agglomerate dock takes it from here."),
-            ChainPreview(self.viewer, self.raw.layer),
+            ChainPreview(self.viewer, self.raw.required),
             request.command("predict", "predicted.h5", PREDICT_OPTIONS).given(model=self.own_model),
         )
 
     def _train(self) -> None:
-        self._learn("Trained", labels=volume_of(self.labels.layer), dictionary=self._dictionary())
+        self._learn(
+            "Trained", labels=volume_of(self.labels.required), dictionary=self._dictionary()
+        )
 
-    def _dictionary(self) -> Any:
+    def _dictionary(self) -> Dictionary | None:
         wide = self.options.fields["boundary_method"].value == "wide"
         return self.registry.dictionary if wide and self.use_dictionary.isChecked() else None
 
@@ -150,10 +154,10 @@ class BoundariesDock(ChainDock):
             boundary_method="convnet",
         )
 
-    def _learn(self, how: str, **lesson: Any) -> None:
+    def _learn(self, how: str, **sources: Any) -> None:
         request = self.request()
-        name = f"{how} on {self.raw.layer.name} ({len(self.registry.models)})"
-        options = declared_by(TRAIN_OPTIONS, request.options) | lesson
+        name = f"{how} on {self.raw.required.name} ({len(self.registry.models)})"
+        options = declared_by(TRAIN_OPTIONS, request.options) | sources
 
         def work(progress: Progress) -> Model:
             size = request.voxel_size
@@ -166,9 +170,9 @@ class BoundariesDock(ChainDock):
         self.curves.reset()
         self.curves.hide()
         self.stop_button.set_missing(None)
-        command = request.command("train", f"my{SUFFIX}", TRAIN_OPTIONS).given(**lesson)
-        if (strokes := lesson.get("classes")) is not None:
-            start = None if lesson["model"] is Model.bundled() else lesson["model"]
+        command = request.command("train", f"my{SUFFIX}", TRAIN_OPTIONS).given(**sources)
+        if (strokes := sources.get("classes")) is not None:
+            start = None if sources["model"] is Model.bundled() else sources["model"]
             command = command.given(classes=strokes.snapshot(), class_names=None, model=start)
         self.start(work, use, _TrainingWatcher(self), command)
 
@@ -192,10 +196,9 @@ class _TrainingWatcher:
     def __init__(self, dock: BoundariesDock) -> None:
         self._dock = dock
 
-    def show(self, preview: Any) -> None:
-        learning = isinstance(preview, LearningCurve)
-        self._dock.stop_button.setVisible(learning)
-        if learning:
+    def show(self, preview: object) -> None:
+        self._dock.stop_button.setVisible(isinstance(preview, LearningCurve))
+        if isinstance(preview, LearningCurve):
             self._dock.curves.show()
             self._dock.curves.add(preview)
 

@@ -7,6 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from napari import Viewer
+from napari.layers import Layer
 from napari.utils import DirectLabelColormap
 from napari.utils.notifications import show_warning
 from qtpy.QtCore import QObject, Qt, QTimer, Signal
@@ -19,7 +21,7 @@ from napari_emseg.core.lazy import LazyArray
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.strokes import PaintClass, Strokes
 from napari_emseg.widgets.common.camera import box_in_view
-from napari_emseg.widgets.common.layers import placement_of, tagged
+from napari_emseg.widgets.common.layers import LayerData, placement_of, tagged
 from napari_emseg.widgets.common.views import View
 
 _SETTLE_MS = 15
@@ -65,12 +67,12 @@ def _save_last(file: StrokeFile) -> None:
 class StrokeView(View):
     """Strokes as layer data. Every change passes through here; undo fires no event of napari's."""
 
-    def __init__(self, file: StrokeFile, ndim: int, raw: Any = None) -> None:
+    def __init__(self, file: StrokeFile, ndim: int, raw: Layer | None = None) -> None:
         super().__init__(file.strokes.shape[-ndim:], np.uint8)
         self.strokes, self.saver = file.strokes, StrokeSaver(file)
         self._image = None if raw is None else raw.data
 
-    def fits(self, raw: Any) -> bool:
+    def fits(self, raw: Layer) -> bool:
         """Whether these were painted on what the layer `raw` holds, or on no layer yet."""
         return self._image is None or self._image is raw.data
 
@@ -90,7 +92,7 @@ class PredictedTiles(LazyArray):
 
     def __init__(self, shape: Sequence[int], channel: int) -> None:
         super().__init__(shape, np.uint8)
-        self._channel = channel
+        self.channel = channel
         self.tiles: OrderedDict[Tile, np.ndarray] = OrderedDict()
 
     def add(self, tiles: Mapping[Tile, np.ndarray]) -> None:
@@ -104,7 +106,7 @@ class PredictedTiles(LazyArray):
         for tile, found in self.tiles.items():
             if box[tile.axis].start <= tile.corner[tile.axis] < box[tile.axis].stop:
                 in_box, in_tile = shared_part(box, tile.box(self.shape))
-                result[in_box] = found[self._channel][in_tile]
+                result[in_box] = found[self.channel][in_tile]
         return result
 
 
@@ -119,7 +121,7 @@ class PredictionView(View):
         return self.predicted[_in_stack(key, self.ndim)]
 
     def snapshot(self) -> PredictedTiles:
-        copy = PredictedTiles(self.predicted.shape, self.predicted._channel)
+        copy = PredictedTiles(self.predicted.shape, self.predicted.channel)
         copy.add(self.predicted.tiles)
         return copy
 
@@ -128,14 +130,14 @@ def _in_stack(key: Any, ndim: int) -> Any:
     return key if ndim == 3 else (0, *(key if isinstance(key, tuple) else (key,)))
 
 
-def colormap_of(classes: Sequence[PaintClass]) -> Any:
+def colormap_of(classes: Sequence[PaintClass]) -> DirectLabelColormap:
     """Each class in its colour."""
     colours: dict[int | None, str] = {0: "transparent", None: "white"}
     colours |= {number: entry.colour for number, entry in enumerate(classes, 1)}
     return DirectLabelColormap(color_dict=colours)
 
 
-def stroke_layer(file: StrokeFile) -> tuple[Any, dict[str, Any], str]:
+def stroke_layer(file: StrokeFile) -> LayerData:
     """The layer data of a file that was dropped on napari."""
     look = {"name": file.path.stem, "opacity": 1, "colormap": colormap_of(file.strokes.classes)}
     return (
@@ -145,7 +147,7 @@ def stroke_layer(file: StrokeFile) -> tuple[Any, dict[str, Any], str]:
     )
 
 
-def tiles_in_view(viewer: Any, layer: Any, shape: Sequence[int]) -> list[Tile]:
+def tiles_in_view(viewer: Viewer, layer: Layer, shape: Sequence[int]) -> list[Tile]:
     """The tiles of a (z, y, x) volume under `layer` that are on screen, the most central first."""
     if (box := box_in_view(viewer, layer, shape)) is None:
         return []

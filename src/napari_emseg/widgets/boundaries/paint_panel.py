@@ -4,8 +4,8 @@ import dataclasses
 import weakref
 from collections.abc import Callable, MutableMapping
 from pathlib import Path
-from typing import Any
 
+from napari.layers import Layer
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QCheckBox, QColorDialog, QFileDialog, QVBoxLayout, QWidget
 
@@ -43,8 +43,8 @@ class PaintPanel(QWidget):
         super().__init__()
         self._dock = dock
         self.session: PaintSession | None = None
-        self._live: tuple[Any, LiveClassifier] | None = None
-        self._files: MutableMapping[Any, Path] = weakref.WeakKeyDictionary()  # by raw layer
+        self._live: tuple[object, LiveClassifier] | None = None
+        self._files: MutableMapping[Layer, Path] = weakref.WeakKeyDictionary()  # by raw layer
         self.start_button = Action(
             "Start painting",
             "Any strokes that you made on this image before come back.",
@@ -126,7 +126,7 @@ class PaintPanel(QWidget):
 
     def open_file(self, path: Path | None) -> None:
         """Paint in the file at `path`, or in the raw layer's usual one."""
-        layer = self._dock.raw.layer
+        layer = self._dock.raw.required
         raw = volume_of(layer)
 
         def work(progress: Progress) -> StrokeFile:
@@ -152,7 +152,7 @@ class PaintPanel(QWidget):
 
     def _start(self) -> None:
         """Strokes that are in the viewer already, perhaps from a dropped file, are taken up."""
-        raw, viewer = self._dock.raw.layer, self._dock.viewer
+        raw, viewer = self._dock.raw.required, self._dock.viewer
         shape = (1, *volume_of(raw).data.shape[: raw.ndim])[-3:]
         for layer in reversed(viewer.layers):
             view = layer.data
@@ -164,7 +164,7 @@ class PaintPanel(QWidget):
         last = self._files.get(raw)
         self.open_file(last if last and last.exists() else None)
 
-    def _set_up(self, raw: Any, file: StrokeFile) -> None:
+    def _set_up(self, raw: Layer, file: StrokeFile) -> None:
         if raw is not self._dock.raw.layer:
             return
         self.stop()

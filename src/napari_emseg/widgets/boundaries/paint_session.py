@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from napari.layers import Labels
+from napari import Viewer
+from napari.layers import Image, Labels, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.boundaries.classes import MOST_CLASSES
@@ -19,7 +20,7 @@ from napari_emseg.widgets.boundaries.paint_layers import (
     tiles_in_view,
 )
 from napari_emseg.widgets.common.camera import go_to
-from napari_emseg.widgets.common.jobs import Runner
+from napari_emseg.widgets.common.jobs import Result, Runner
 from napari_emseg.widgets.common.layers import find_derived, mark, show_derived
 from napari_emseg.widgets.common.warm_up import warm_up_for
 
@@ -40,7 +41,7 @@ class PaintSession(QObject):
     retrained = Signal(object)
 
     def __init__(
-        self, viewer: Any, raw: Any, file: StrokeFile, classifier: Callable[[], LiveClassifier]
+        self, viewer: Viewer, raw: Layer, file: StrokeFile, classifier: Callable[[], LiveClassifier]
     ) -> None:
         super().__init__()
         self.viewer, self.raw, self.raw_data, self._classifier = viewer, raw, raw.data, classifier
@@ -58,7 +59,7 @@ class PaintSession(QObject):
         self._views = [PredictionView(shape, channel, ndim) for channel in (0, 1)]
         self.prediction = show_derived(viewer, raw, "classes", self._views[0], Labels, opacity=0.35)
         self.uncertainty = show_derived(
-            viewer, raw, "uncertainty", self._views[1],
+            viewer, raw, "uncertainty", self._views[1], Image,
             colormap="red", blending="additive", contrast_limits=(0, 255),
         )  # fmt: skip
         self.uncertainty.visible = False
@@ -68,7 +69,7 @@ class PaintSession(QObject):
         self.layer._reset_history()  # undo would write another file's strokes into this one
         self.saver = view.saver
         self.saver.settled.connect(self._follow_strokes)
-        self._coloured: tuple[Any, ...] = ()
+        self._coloured: tuple[str, ...] = ()
         self._colour()
         camera = viewer.scene.camera.events
         self._connections = [
@@ -146,8 +147,10 @@ class PaintSession(QObject):
         for event, callback in self._connections:
             event.disconnect(callback)
 
-    def _start(self, work: Callable[[Progress], Any], on_result: Callable[[Any], None]) -> None:
-        def warmed(progress: Progress) -> Any:
+    def _start(
+        self, work: Callable[[Progress], Result], on_result: Callable[[Result], None]
+    ) -> None:
+        def warmed(progress: Progress) -> Result:
             self._warm_up()
             return work(progress)
 
@@ -162,10 +165,10 @@ class PaintSession(QObject):
             go_to(self.viewer, self.layer, voxel, _ADVICE_SPAN)
             self.viewer.layers.selection.active, self.layer.mode = self.layer, mode
 
-    def _view_moved(self, _: Any) -> None:
+    def _view_moved(self, _: object) -> None:
         self._timer.start()
 
-    def _follow_brush(self, _: Any) -> None:
+    def _follow_brush(self, _: object) -> None:
         if self.layer.selected_label > MOST_CLASSES:
             self.layer.selected_label = len(self.strokes.classes)
         self.changed.emit()

@@ -1,9 +1,8 @@
 """Energy against merges, with the VI under it if there is a truth."""
 
-from typing import Any
-
 import numpy as np
 import pyqtgraph
+from napari.layers import Layer
 from qtpy.QtCore import QEvent, Qt, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
@@ -43,7 +42,7 @@ class EnergyCurve(QWidget):
             plot.viewport().installEventFilter(self)
             column.addWidget(plot)
         self.runner = Runner(self)
-        self._scored: tuple[Any, ...] = (None, None)
+        self._scored: tuple[object, ...] = (None, None)
         self._bodies: Bodies | None = None
         self.errors: list[float] = []
         self._drawn: tuple[EnergyHistory, int] | None = None
@@ -58,7 +57,7 @@ class EnergyCurve(QWidget):
             mark.setValue(step)
         self._draw_errors()
 
-    def score(self, result: Segmentation | None, truth: Any) -> None:
+    def score(self, result: Segmentation | None, truth: Layer | None) -> None:
         """Have the VI of the merges on `result`'s fragments follow, against the layer `truth`."""
         scored = (result and result.global_energy, None if truth is None else truth.data)
         if all(new is old for new, old in zip(scored, self._scored, strict=True)):
@@ -70,14 +69,14 @@ class EnergyCurve(QWidget):
             return
         volume, fragments = volume_of(truth), result.fragments
 
-        def work(_: Any) -> Bodies:
+        def work(_: object) -> Bodies:
             labels = matching_ids(volume, "the truth", fragments.shape)
             overlap = Overlap.of(fragments, labels, scored_voxels(labels))
             return Bodies(overlap, result.graph.node_count)
 
         self.runner.start(work, self._begin_errors)
 
-    def eventFilter(self, watched: Any, event: Any) -> bool:
+    def eventFilter(self, watched: QWidget, event: QEvent) -> bool:
         kinds = (QEvent.Type.MouseButtonPress, QEvent.Type.MouseMove)
         if event.type() not in kinds or not event.buttons() & Qt.MouseButton.LeftButton:
             return False

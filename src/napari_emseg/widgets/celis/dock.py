@@ -3,8 +3,9 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any
 
+from napari import Viewer
+from napari.layers import Layer
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.celis.history import EnergyHistory
@@ -28,7 +29,7 @@ _OF_OTHER_METHODS = ("method", "threshold", "updates", "mitochondrion_level", "o
 class CelisDock(MergingDock):
     """It shows its own unfinished run, or else any dock's finished result of `celis`."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.truth = self.add_layer_choice(
             "True neurons", as_truth, "To plot VI, and to train.", "None"
@@ -74,7 +75,7 @@ class CelisDock(MergingDock):
             return None
         return MergeState(neurons.segmentation, neurons.history, neurons.steps, neurons.last_step)
 
-    def request(self, *layers: Any) -> Request:  # type: ignore[override]
+    def request(self, *layers: Layer | None) -> Request:  # type: ignore[override]
         request = super().request(*layers)
         return dataclasses.replace(request, options=request.options | {"method": "celis"})
 
@@ -173,19 +174,19 @@ class _RunPreview:
 
     def __init__(self, dock: CelisDock, run: PausableDescent, command: Command) -> None:
         self.command = command
-        self._dock, self.run, self._raw = dock, run, dock.raw.layer
+        self._dock, self.run, self._raw = dock, run, dock.raw.required
         self.preview = ChainPreview(dock.viewer, self._raw)
         self.merge_state: MergeState | None = None
         self._rewound, self._discarded = False, False
 
-    def is_on_screen(self, raw: Any) -> bool:
+    def is_on_screen(self, raw: Layer | None) -> bool:
         return raw is self._raw and not self._discarded and self.preview.owns_neurons()
 
     def resume(self) -> None:
         self.run.pause.clear()
         self._rewound = False
 
-    def show(self, preview: Any) -> None:
+    def show(self, preview: object) -> None:
         if not isinstance(preview, EnergyHistory) or self.run.start is None:
             self.preview.show(preview)
             return

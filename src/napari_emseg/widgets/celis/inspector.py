@@ -1,8 +1,9 @@
 """Looking into the energy: a heat map, and what merging two picked neighbours would do."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from napari.layers import Image, Layer
 from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox, QWidget
 
@@ -14,6 +15,9 @@ from napari_emseg.widgets.common.jobs import Runner
 from napari_emseg.widgets.common.layers import find_derived, show_derived
 from napari_emseg.widgets.common.views import CoarseView
 from napari_emseg.widgets.common.voxel_picker import VoxelPicker
+
+if TYPE_CHECKING:
+    from napari_emseg.agglomerate.celis.global_energy import Coarse
 
 HEAT, EFFECT = "energy", "energy change"
 _GLOW = Colormap(["#ff000000", "#ff3000b0", "#ffff40ff"], name=HEAT)
@@ -90,14 +94,14 @@ class EnergyInspector(QWidget):
         if not len(actions):
             self.text.setText(f"Neurons {picked[0]} and {picked[1]} do not touch.")
             return
-        global_energy, raw = result.global_energy, self._dock.raw.layer
+        global_energy, raw = result.global_energy, self._dock.raw.required
         assert global_energy is not None
         self.pair_runner.start(
             lambda _: global_energy.effect(state.taken, actions),
             lambda found: self._show_effect(raw, picked, *found),
         )
 
-    def _show_effect(self, raw: Any, pair: list[int], change: float, where: Any) -> None:
+    def _show_effect(self, raw: Layer, pair: list[int], change: float, where: "Coarse") -> None:
         if not change:
             self.text.setText("No descriptor sees both, so the energy would not change.")
             return
@@ -111,8 +115,8 @@ class EnergyInspector(QWidget):
         if layer := self._show(raw, EFFECT, where, colormap=colours):
             layer.contrast_limits_range = layer.contrast_limits = (-most, most)
 
-    def _show(self, raw: Any, role: str, coarse: Any, **look: Any) -> Any:
-        if raw not in self._dock.viewer.layers or self._state is None:
+    def _show(self, raw: Layer | None, role: str, coarse: "Coarse", **look: Any) -> Image | None:
+        if raw is None or raw not in self._dock.viewer.layers or self._state is None:
             return None
         view = CoarseView(
             coarse.values, coarse.stride, self._state.result.fragments.shape, min(raw.ndim, 3)
@@ -122,14 +126,14 @@ class EnergyInspector(QWidget):
             raw,
             role,
             view,
+            Image,
             contrast_limits=(0, 1),
             interpolation2d="linear",
             **look,
         )
 
     def _hide(self, role: str) -> None:
-        raw = self._dock.raw.layer
-        if raw and (layer := find_derived(self._dock.viewer, raw, role)) and layer.visible:
+        if (layer := find_derived(self._dock.viewer, self._dock.raw.layer, role)) and layer.visible:
             layer.visible = False
 
     def _forget_pair(self) -> None:
@@ -154,7 +158,7 @@ class EnergyInspector(QWidget):
         self._heated, global_energy = state, state.result.global_energy
         assert global_energy is not None
 
-        def show(heat: Any) -> None:
+        def show(heat: "Coarse") -> None:
             if layer := self._show(raw, HEAT, heat, colormap=_GLOW):
                 low, high = np.quantile(heat.values, [0.5, 0.999]).tolist()
                 layer.contrast_limits = (low, max(high, low + 1e-3))

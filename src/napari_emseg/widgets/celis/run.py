@@ -1,12 +1,15 @@
 """A descent that the dock can pause, step and take up again."""
 
 import threading
-from typing import Any
+from typing import TYPE_CHECKING
 
 from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.chain import Segmentation, up_to_merging
 from napari_emseg.widgets.common.chain_dock import Request
+
+if TYPE_CHECKING:
+    from napari_emseg.agglomerate.celis.descent import Descent
 
 
 class PausableDescent:
@@ -14,7 +17,7 @@ class PausableDescent:
 
     def __init__(self, request: Request) -> None:
         self._request = request
-        self._descent: Any = None
+        self._descent: Descent | None = None
         self.start: Segmentation | None = None
         self.pause = threading.Event()
 
@@ -33,6 +36,8 @@ class PausableDescent:
             )
             self.start = start
         descent, threshold = self._descent, self.start.options.threshold
+        assert descent is not None
+        assert threshold is not None
         goal = len(descent) + merges
         ended = descent.run(
             threshold, progress, lambda: self.pause.is_set() or len(descent) >= goal

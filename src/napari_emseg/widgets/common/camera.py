@@ -1,15 +1,15 @@
 """What the canvas shows: finding that out, and going elsewhere."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from napari import Viewer
 from napari.layers import Layer
 
 from napari_emseg.core.blocks import Box
 
 
-def box_in_view(viewer: Any, layer: Layer, shape: Sequence[int]) -> Box | None:
+def box_in_view(viewer: Viewer, layer: Layer, shape: Sequence[int]) -> Box | None:
     """The voxels on screen of a (z, y, x) volume under `layer`, if a section of it shows."""
     dims, camera = viewer.dims, viewer.scene.camera
     shown = list(dims.displayed)
@@ -25,23 +25,24 @@ def box_in_view(viewer: Any, layer: Layer, shape: Sequence[int]) -> Box | None:
     return None if np.any(high <= low) else tuple(map(slice, low.tolist(), high.tolist()))
 
 
-def go_to(viewer: Any, layer: Layer, voxel: tuple[int, ...], span: int | None = None) -> None:
+def go_to(viewer: Viewer, layer: Layer, voxel: tuple[int, ...], span: int | None = None) -> None:
     """Centre the view on a (z, y, x) voxel of `layer`, zoomed so that about `span` voxels show."""
     if span is not None:
         viewer.scene.camera.zoom = min(viewer.canvas.size) / (span * min(layer.scale[-2:]))
     world = layer.data_to_world(voxel[-layer.ndim :])
     first = viewer.dims.ndim - len(world)
     viewer.dims.point = (*viewer.dims.point[:first], *world)  # at once: each change redraws
-    viewer.scene.camera.center = [viewer.dims.point[axis] for axis in viewer.dims.displayed]
+    centre = tuple(viewer.dims.point[axis] for axis in viewer.dims.displayed)
+    viewer.scene.camera.center = centre  # type: ignore[assignment]  # of two or three axes
 
 
-def go_to_section(viewer: Any, layer: Layer, z: int) -> None:
+def go_to_section(viewer: Viewer, layer: Layer, z: int) -> None:
     """Show a section of `layer`, and leave the view within it as it is."""
     if layer.ndim == 3:
         viewer.dims.set_point(viewer.dims.ndim - 3, layer.data_to_world((z, 0, 0))[0])
 
 
-def turn_to(viewer: Any, axis: int) -> None:
+def turn_to(viewer: Viewer, axis: int) -> None:
     """Show the sections across one of z, y and x."""
     dims = viewer.dims
     across = dims.ndim - 3 + axis

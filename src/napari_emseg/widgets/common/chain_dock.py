@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from qtpy.QtWidgets import QLineEdit
+from napari import Viewer
+from napari.layers import Layer
+from qtpy.QtWidgets import QFormLayout, QLineEdit
 
+from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress, notify
@@ -39,7 +42,7 @@ class Request:
     typed_voxel_size: str
     model: ModelContents
     options: dict[str, Any]
-    constraints: list[Any]
+    constraints: list[Constraint]
     mitochondria: Volume | None
 
     @property
@@ -82,7 +85,7 @@ class Request:
 class ChainDock(Dock):
     """A dock with a raw layer, a model and options."""
 
-    def __init__(self, viewer: Any, with_model: bool = True) -> None:
+    def __init__(self, viewer: Viewer, with_model: bool = True) -> None:
         super().__init__(viewer)
         self.raw = self.add_layer_choice("Raw EM", as_raw, "The electron-microscopy stack.")
         self.model_note = Message()
@@ -99,7 +102,7 @@ class ChainDock(Dock):
         classes: Sequence[type[Options]],
         shown: Sequence[str] = (),
         without: Sequence[str] = (),
-        form: Any = None,
+        form: QFormLayout | None = None,
     ) -> None:
         """Add the fields of `classes`, which from then on start at each chosen model's values."""
         main = self.inputs if form is None else form
@@ -110,12 +113,11 @@ class ChainDock(Dock):
     @property
     def neurons(self) -> Neurons | None:
         """The finished result for the chosen raw layer."""
-        raw = self.raw.layer
-        return raw and neurons_of(find_derived(self.viewer, raw, "neurons"))
+        return neurons_of(find_derived(self.viewer, self.raw.layer, "neurons"))
 
-    def segment(self, *layers: Any) -> None:
+    def segment(self, *layers: Layer | None) -> None:
         """Run the chain from the raw layer and those of `request`, showing early results."""
-        preview = ChainPreview(self.viewer, self.raw.layer)
+        preview = ChainPreview(self.viewer, self.raw.required)
         request = self.request(*layers)
         command = self.segment_command(request)
         self.start(request.segment, partial(preview.finish, command=command), preview, command)
@@ -155,7 +157,7 @@ class ChainDock(Dock):
         return str(view.store.path.resolve()) if view else None
 
     def refresh(self) -> None:
-        size = self.raw.layer and volume_of(self.raw.layer).voxel_size
+        size = self.raw.layer and volume_of(self.raw.required).voxel_size
         self.voxel_size.setPlaceholderText(f"{describe(size)} nm" if size else "z, y, x in nm")
         self._note_a_foreign_model()
 
@@ -165,32 +167,37 @@ class ChainDock(Dock):
             self.model_note.setText("This model was painted on another image." * foreign)
 
     def request(
-        self, boundaries: Any = None, fragments: Any = None, mitochondria: Any = None
+        self,
+        boundaries: Layer | None = None,
+        fragments: Layer | None = None,
+        mitochondria: Layer | None = None,
     ) -> Request:
         """The request for the chosen raw layer, with these further layers or None."""
         options = self.options.values()
         if boundaries is not None and role_of(boundaries):
             options |= {"map_membranes": "low", "map_channel": None}  # our own affinities
         return Request(
-            volume_of(self.raw.layer),
-            boundaries and volume_of(boundaries),
-            fragments and volume_of(fragments),
+            volume_of(self.raw.required),
+            volume_of(boundaries) if boundaries else None,
+            volume_of(fragments) if fragments else None,
             self.voxel_size.text().strip(),
             contents_of(self.registry.model),
             options,
             self.constraints(),
-            mitochondria and volume_of(mitochondria),
+            volume_of(mitochondria) if mitochondria else None,
         )
 
     def project_view(self) -> ProjectView | None:
         """The project that lies over the chosen raw layer, if there is one."""
-        raw, views = volume_of(self.raw.layer).data, (layer.data for layer in self.viewer.layers)
+        raw, views = volume_of(self.raw.required).data, (layer.data for layer in self.viewer.layers)
         return next((v for v in views if isinstance(v, ProjectView) and v.lies_over(raw)), None)
 
-    def constraints(self) -> list[Any]:
+    def constraints(self) -> list[Constraint]:
         """That project's decisions, or else the answers given in the Agglomerate dock."""
         view = self.project_view()
-        return list(view.project.constraints if view else self.registry.answers_on(self.raw.layer))
+        return list(
+            view.project.constraints if view else self.registry.answers_on(self.raw.required)
+        )
 
     def _follow_model(self) -> None:
         parts = contents_of(self.registry.model)

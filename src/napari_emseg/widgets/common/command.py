@@ -109,7 +109,7 @@ class Command:
         return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, tuple):
         return ",".join(map(_text, value))
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -1,7 +1,9 @@
 """The button that copies a dock's last job as a command."""
 
 from collections.abc import Callable
-from typing import Any
+
+from napari import Viewer
+from napari.layers import Layer
 
 from napari_emseg.core.volume import Volume
 from napari_emseg.widgets.common.command import Command
@@ -12,7 +14,7 @@ from napari_emseg.widgets.common.views import BoundaryView, NeuronView
 class CopyButton(Action):
     """It shows once a job has a command."""
 
-    def __init__(self, viewer: Any, on_click: Callable[[], None]) -> None:
+    def __init__(self, viewer: Viewer, on_click: Callable[[], None]) -> None:
         tooltip = "Copy the last run as an emseg command, for a script, a cluster or a paper."
         super().__init__("Copy as command", tooltip, on_click)
         self._viewer = viewer
@@ -23,7 +25,7 @@ class CopyButton(Action):
         self.command = command
         self.setVisible(command is not None)
 
-    def forget(self, layer: Any) -> None:
+    def forget(self, layer: Layer) -> None:
         """Let go of a removed layer's voxels, which may be gigabytes."""
         volumes = self.command.unnamed.values() if self.command else ()
         gone = _voxels_of(layer.data)
@@ -33,7 +35,7 @@ class CopyButton(Action):
             self.offer(None)
 
 
-def _voxels_of(data: Any) -> Any:
+def _voxels_of(data: object) -> object:
     if isinstance(data, NeuronView):
         return data.fragments
     return data.snapshot() if isinstance(data, BoundaryView) else data

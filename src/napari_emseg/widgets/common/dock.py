@@ -5,11 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
+from napari import Viewer
 from napari.layers import Layer
+from napari.utils.events import Event
 from qtpy.QtCore import QEvent, QSize, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QApplication,
     QDockWidget,
+    QFormLayout,
     QFrame,
     QProgressBar,
     QScrollArea,
@@ -27,7 +30,7 @@ from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.controls import Action, Fold, Message, form_on, row
 from napari_emseg.widgets.common.copy_button import CopyButton
 from napari_emseg.widgets.common.docking import join_the_tabs
-from napari_emseg.widgets.common.jobs import Runner
+from napari_emseg.widgets.common.jobs import Result, Runner
 from napari_emseg.widgets.common.layers import file_of, volume_of
 from napari_emseg.widgets.common.messages import for_the_window, with_own_cure
 from napari_emseg.widgets.common.model_registry import ModelChoice, ModelRegistry
@@ -55,10 +58,10 @@ class Dock(QWidget):
     """What to advise in place of the options that the dock lacks, by their flags."""
     run_button: Action
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Viewer) -> None:
         super().__init__()
         # napari hands plugins a proxy, whose layers would not be identical to the events' own.
-        self.viewer = getattr(viewer, "__wrapped__", viewer)
+        self.viewer: Viewer = getattr(viewer, "__wrapped__", viewer)
         self.registry = ModelRegistry.of(self.viewer)
         self.runner = Runner(self)
         self.bar = QProgressBar(maximum=_BAR_STEPS)
@@ -81,7 +84,12 @@ class Dock(QWidget):
         raise NotImplementedError
 
     def add_layer_choice(
-        self, label: str, rank: Rank, tooltip: str, none: str | None = None, form: Any = None
+        self,
+        label: str,
+        rank: Rank,
+        tooltip: str,
+        none: str | None = None,
+        form: QFormLayout | None = None,
     ) -> LayerChoice:
         """Add a row that chooses a layer to `form`, by default `inputs`."""
         choice = LayerChoice(self.viewer, rank, tooltip, none)
@@ -112,8 +120,8 @@ class Dock(QWidget):
 
     def start(
         self,
-        work: Callable[[Progress], Any],
-        on_result: Callable[[Any], None],
+        work: Callable[[Progress], Result],
+        on_result: Callable[[Result], object],
         preview: Preview | None = None,
         command: Command | None = None,
     ) -> None:
@@ -128,11 +136,11 @@ class Dock(QWidget):
         self._preview = preview
         warm_up = warm_up_for(self.viewer)
 
-        def warmed(progress: Progress) -> Any:
+        def warmed(progress: Progress) -> Result:
             warm_up()
             return work(progress)
 
-        def finish(result: Any) -> None:
+        def finish(result: Result) -> None:
             if command is not None:
                 self.copy_button.offer(command)
             on_result(result)
@@ -247,7 +255,7 @@ class Dock(QWidget):
         elif not self.window().isMinimized():
             self.covered.emit()
 
-    def _drop_old_news(self, *_: Any) -> None:
+    def _drop_old_news(self, *_: object) -> None:
         """What was said of other inputs no longer holds."""
         if not self.runner.busy:
             self.status.setText("")
@@ -259,7 +267,7 @@ class Dock(QWidget):
         if not listening:
             self.on_close()
 
-    def _on_layers_event(self, event: Any) -> None:
+    def _on_layers_event(self, event: Event) -> None:
         if event.type == "removed":
             self.copy_button.forget(event.value)
         # The list passes on its layers' events too, among them one for every slice drawn.

@@ -2,14 +2,15 @@
 
 from typing import Any
 
+from napari import Viewer
 from npe2 import PluginManager
-from qtpy.QtWidgets import QDockWidget, QMainWindow, QTabWidget
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QTabWidget, QWidget
 
 _PLUGIN = "napari-emseg"
 _MOST_TABS_ACROSS = 3
 
 
-def raised_dock(viewer: Any, title: str) -> Any:
+def raised_dock(viewer: Viewer, title: str) -> Any:
     """One of our docks, opened if need be, and brought to the front."""
     manifest = PluginManager.instance().get_manifest(_PLUGIN)
     # The Plugins menu knows a dock by the first name, and napari's Python calls by the second.
@@ -25,7 +26,7 @@ def raised_dock(viewer: Any, title: str) -> Any:
     return dock
 
 
-def join_the_tabs(dock: Any) -> None:
+def join_the_tabs(dock: QWidget) -> None:
     """napari stacks a new dock under the others, which on a laptop leaves each a few rows."""
     frame = dock.parent()
     if not isinstance(frame, QDockWidget) or not isinstance(window := frame.parent(), QMainWindow):

@@ -4,7 +4,7 @@ import queue
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from napari.qt.threading import create_worker
 from qtpy.QtCore import QObject, QTimer, Signal
@@ -13,6 +13,7 @@ from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.core.errors import Cancelled, StopTraining
 from napari_emseg.core.progress import Progress, Report
 
+Result = TypeVar("Result")
 _POLL_MS = 20
 
 
@@ -20,7 +21,7 @@ _POLL_MS = 20
 class _Job:
     """The worker and the window share only this. A dropped job's messages are never read."""
 
-    on_result: Callable[[Any], None]
+    on_result: Callable[[Any], object]
     messages: queue.SimpleQueue[tuple[str, Any]] = field(default_factory=queue.SimpleQueue)
     worker: Any = None
     stop_training: bool = False
@@ -32,7 +33,7 @@ class _Job:
         if self.stop_training and isinstance(report.preview, LearningCurve):
             raise StopTraining
 
-    def run(self, work: Callable[[Progress], Any]) -> None:
+    def run(self, work: Callable[[Progress], object]) -> None:
         try:
             self.messages.put(("result", work(self.report)))
         except Exception as error:
@@ -58,11 +59,13 @@ class Runner(QObject):
         """Whether a result is awaited."""
         return self._job is not None
 
-    def start(self, work: Callable[[Progress], Any], on_result: Callable[[Any], None]) -> None:
+    def start(
+        self, work: Callable[[Progress], Result], on_result: Callable[[Result], object]
+    ) -> None:
         """Run `work(progress)`. A job that is still running is dropped."""
         self.cancel()
         job = self._job = _Job(on_result)
-        job.worker = create_worker(job.run, work, _start_thread=False)
+        job.worker = create_worker(job.run, work, _start_thread=False)  # type: ignore[arg-type]
         # Closing the window deletes the runner, and would leave the worker to run on.
         self._on_deletion = self.destroyed.connect(lambda: job.worker.quit())
         job.worker.start()

@@ -3,16 +3,20 @@
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from napari.layers import Image, Layer
+from napari import Viewer
+from napari.layers import Image, Labels, Layer, Points
 
 from napari_emseg.core.volume import Volume
 from napari_emseg.widgets.common.views import View
 
+LayerData = tuple[Any, dict[str, Any], str]
+"""A layer as napari's readers give it: its data, its keywords and its kind."""
 _ROLE, _SOURCE, _FILE = "emseg role", "emseg source", "emseg file"
 _PLACEMENT = ("scale", "translate", "units")
+_Kind = TypeVar("_Kind", Image, Labels)
 
 
 def volume_of(layer: Layer) -> Volume:
@@ -72,15 +76,15 @@ def source_of(layer: Layer) -> Layer | None:
     return layer.metadata.get(_SOURCE, lambda: None)()
 
 
-def find_derived(viewer: Any, source: Layer, role: str) -> Layer | None:
+def find_derived(viewer: Viewer, source: Layer | None, role: str) -> Layer | None:
     """The layer that was made from `source` as `role`, whatever it is called by now."""
     found = [x for x in viewer.layers if role_of(x) == role and source_of(x) is source]
-    return found[-1] if found else None
+    return found[-1] if found and source is not None else None
 
 
 def show_derived(
-    viewer: Any, source: Layer, role: str, data: Any, kind: Any = Image, **appearance: Any
-) -> Layer:
+    viewer: Viewer, source: Layer, role: str, data: Any, kind: type[_Kind], **appearance: Any
+) -> _Kind:
     """Show `data` over `source`, in the layer that had this role before or a new one.
 
     It cannot be painted, as a new run would replace the work.
@@ -91,7 +95,7 @@ def show_derived(
     placement = {name: getattr(source, name)[axes] for name in _PLACEMENT}
     if source.ndim == ndim:
         placement |= {name: getattr(source, name) for name in ("rotate", "shear", "affine")}
-    if layer is None:
+    if not isinstance(layer, kind):
         metadata = {_ROLE: role, _SOURCE: weakref.ref(source)}
         name = f"{source.name} {role}"
         layer = kind(data, name=name, metadata=metadata, **placement, **appearance)
@@ -107,20 +111,20 @@ def show_derived(
     return layer
 
 
-def remove_layers(viewer: Any, layers: Iterable[Any]) -> None:
+def remove_layers(viewer: Viewer, layers: Iterable[Layer | None]) -> None:
     """Remove those of `layers` that are still there."""
     for layer in layers:
-        if layer in viewer.layers:
+        if layer is not None and layer in viewer.layers:
             # napari 0.9 flushes GL commands as it removes a layer, and crashes with no context.
             viewer.window._qt_viewer.canvas.native.makeCurrent()
             viewer.layers.remove(layer)
 
 
-def mark(viewer: Any, layer: Layer, voxel: tuple[int, ...], name: str = "error") -> None:
+def mark(viewer: Viewer, layer: Layer, voxel: tuple[int, ...], name: str = "error") -> None:
     """Ring a voxel of `layer`. Each layer has one ring, which moves."""
     point, ring = [voxel[-layer.ndim :]], find_derived(viewer, layer, "marker")
     if ring is None:
-        ring = viewer.add_points(
+        ring = Points(
             point,
             name=name,
             metadata={_ROLE: "marker", _SOURCE: weakref.ref(layer)},
@@ -129,4 +133,5 @@ def mark(viewer: Any, layer: Layer, voxel: tuple[int, ...], name: str = "error")
             border_color="yellow",
             **{name: getattr(layer, name) for name in _PLACEMENT},
         )
+        viewer.add_layer(ring)
     ring.data, ring.visible, ring.editable = point, True, False

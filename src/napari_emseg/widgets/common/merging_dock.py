@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
+from napari import Viewer
+from napari.layers import Layer
 from qtpy.QtWidgets import QWidget
 
 import napari_emseg
@@ -24,7 +25,7 @@ from napari_emseg.widgets.common.result_buttons import ResultButtons
 class MergingDock(ChainDock):
     """A dock that can start from a layer of boundaries, and from one of fragments."""
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Viewer) -> None:
         super().__init__(viewer)
         self.boundaries = self.add_layer_choice(
             "Boundaries",
@@ -42,7 +43,7 @@ class MergingDock(ChainDock):
         super().refresh()
         self.result_buttons.refresh()
 
-    def is_elsewhere(self, layer: Any) -> bool:
+    def is_elsewhere(self, layer: Layer) -> bool:
         """What was found in another raw layer does not belong to this one."""
         return layer is self.raw.layer or source_of(layer) not in (None, self.raw.layer)
 
@@ -86,8 +87,11 @@ class TrainingPage(QWidget):
         dock, layer = self._dock, self._dock.boundaries.layer
         # Boundaries of our own are found again, so that the new model can find them too.
         foreign = layer if layer is not None and not role_of(layer) else None
-        request, labels = dock.request(foreign, dock.fragments.layer), volume_of(self.labels.layer)
-        name = f"Merging trained on {dock.raw.layer.name} ({len(dock.registry.models)})"
+        request, labels = (
+            dock.request(foreign, dock.fragments.layer),
+            volume_of(self.labels.required),
+        )
+        name = f"Merging trained on {dock.raw.required.name} ({len(dock.registry.models)})"
         options = declared_by(TRAIN_OPTIONS, request.options | self.options.values())
         options |= {"fragments": request.fragments}
         options |= {"boundaries": request.boundaries} if foreign else {"model": dock.registry.model}
@@ -116,7 +120,7 @@ class _Losses:
     def __init__(self) -> None:
         self.curves = TrainingPreview()
 
-    def show(self, preview: Any) -> None:
+    def show(self, preview: object) -> None:
         if isinstance(preview, LearningCurve):
             self.curves.add(preview)
             self.curves.show()

@@ -3,12 +3,14 @@
 import weakref
 from collections.abc import MutableMapping, MutableSet
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from napari import Viewer
 from napari.layers import Layer
 from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QFileDialog
 
+from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
 from napari_emseg.model.model import BUNDLED, SUFFIX, Model, contents_of
 from napari_emseg.training.dictionary import Dictionary
@@ -22,7 +24,7 @@ class ModelRegistry(QObject):
 
     changed = Signal()
     dictionary_changed = Signal()
-    _of_window: ClassVar[MutableMapping[Any, "ModelRegistry"]] = weakref.WeakKeyDictionary()
+    _of_window: ClassVar[MutableMapping[Viewer, "ModelRegistry"]] = weakref.WeakKeyDictionary()
 
     def __init__(self) -> None:
         super().__init__()
@@ -31,12 +33,14 @@ class ModelRegistry(QObject):
         self.dictionary: Dictionary | None = None
         self.files: MutableMapping[Model, str] = weakref.WeakKeyDictionary()
         self.files[Model.bundled()] = str(BUNDLED)
-        self._answers: MutableMapping[Any, tuple[Any, list[Any]]] = weakref.WeakKeyDictionary()
-        self._kept: MutableMapping[Any, Model] = weakref.WeakKeyDictionary()
+        self._answers: MutableMapping[Layer, tuple[object, list[Constraint]]] = (
+            weakref.WeakKeyDictionary()
+        )
+        self._kept: MutableMapping[object, Model] = weakref.WeakKeyDictionary()
         self._painted: MutableSet[Model] = weakref.WeakSet()
 
     @classmethod
-    def of(cls, viewer: Any) -> "ModelRegistry":
+    def of(cls, viewer: Viewer) -> "ModelRegistry":
         """The registry of `viewer`."""
         if viewer not in cls._of_window:
             cls._of_window[viewer] = cls()
@@ -64,7 +68,7 @@ class ModelRegistry(QObject):
         return self.models[self.index][0]
 
     @property
-    def owner(self) -> Any:
+    def owner(self) -> object:
         """The layer that the model in use is kept for, if it still exists."""
         return next((owner for owner, model in self._kept.items() if model is self.model), None)
 
@@ -74,7 +78,7 @@ class ModelRegistry(QObject):
         models = [model for _, model in self.models] + [self.model]
         return next(model for model in reversed(models) if contents_of(model).network is not None)
 
-    def keep(self, owner: Any, name: str, model: Model | None) -> None:
+    def keep(self, owner: object, name: str, model: Model | None) -> None:
         """Use `model` in the place of the last one from `owner`. None only removes that."""
         models, last = [kept for _, kept in self.models], self._kept.pop(owner, None)
         at, in_use = models.index(last) if last else len(models), self.model
@@ -96,7 +100,7 @@ class ModelRegistry(QObject):
         """Whether the model in use comes from strokes on another layer than `raw`."""
         return raw is not None and self.model in self._painted and self.owner is not raw
 
-    def answers_on(self, raw: Any) -> list[Any]:
+    def answers_on(self, raw: Layer) -> list[Constraint]:
         """The constraints that were given on a raw layer's present data, outside any project."""
         if raw not in self._answers or self._answers[raw][0] is not raw.data:
             self._answers[raw] = (raw.data, [])

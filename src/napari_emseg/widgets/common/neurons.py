@@ -1,10 +1,10 @@
 """The neurons on screen: fragments seen through a table that a threshold or a step chooses."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
-from napari.layers import Labels
+from napari import Viewer
+from napari.layers import Labels, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.agglomerate.history import MergeHistory
@@ -20,16 +20,19 @@ _HISTORIES_KEPT = 32
 _DRAWING_MS = 50
 
 
-def show_fragments_as_neurons(viewer: Any, source: Any, role: str, fragments: np.ndarray) -> Any:
+def show_fragments_as_neurons(
+    viewer: Viewer, source: Layer, role: str, fragments: np.ndarray
+) -> Labels:
     """A neurons layer in which nothing is merged yet."""
     shaped = fragments[0] if source.ndim == 2 else fragments
     view = NeuronView(shaped, np.arange(int(fragments.max()) + 1, dtype=np.uint32))
     return show_derived(viewer, source, role, view, Labels, opacity=0.45)
 
 
-def neurons_of(layer: Any) -> "Neurons | None":
+def neurons_of(layer: Layer | None) -> "Neurons | None":
     """What drives `layer`, if it is one of our finished results."""
-    return getattr(getattr(layer, "data", None), "neurons", None)
+    neurons = layer.data.neurons if layer and isinstance(layer.data, NeuronView) else None
+    return neurons if isinstance(neurons, Neurons) else None
 
 
 class Neurons(QObject):
@@ -42,7 +45,7 @@ class Neurons(QObject):
     changed = Signal()
 
     def __init__(
-        self, layer: Any, segmentation: Segmentation, command: Command | None = None
+        self, layer: Layer, segmentation: Segmentation, command: Command | None = None
     ) -> None:
         super().__init__()
         assert segmentation.options.threshold is not None

@@ -62,7 +62,7 @@ class OptionFields:
             self.fields[name].value = values[name]
         self._show_those_that_apply()
 
-    def _show_those_that_apply(self, *_: Any) -> None:
+    def _show_those_that_apply(self, *_: object) -> None:
         for name, field in self.fields.items():
             other, values = ONLY_WITH.get(name, ("", ()))
             applies = other not in self.fields or self.fields[other].value in values

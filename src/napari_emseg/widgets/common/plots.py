@@ -1,7 +1,5 @@
 """Plots that suit napari's themes."""
 
-from typing import Any
-
 import numpy as np
 import pyqtgraph
 from qtpy.QtCore import Qt
@@ -15,7 +13,7 @@ _PICTURE_HEIGHT = 160
 _SMOOTHING = 0.9
 
 
-def new_plot(x_label: str, y_label: str) -> Any:
+def new_plot(x_label: str, y_label: str) -> pyqtgraph.PlotWidget:
     """A small plot, on the dock's own background."""
     plot = pyqtgraph.PlotWidget(background=None, enableMenu=False)
     plot.setStyleSheet("background: transparent")  # or it keeps the first theme's

@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+from napari import Viewer
+from napari.layers import Image, Labels, Layer
 
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.boundaries.method import Prediction
@@ -12,7 +14,7 @@ from napari_emseg.widgets.common.camera import go_to_section
 from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.layers import find_derived, remove_layers, show_derived
 from napari_emseg.widgets.common.neurons import Neurons, show_fragments_as_neurons
-from napari_emseg.widgets.common.views import BoundaryView
+from napari_emseg.widgets.common.views import BoundaryView, NeuronView
 
 _WORKINGS = (
     "classes",
@@ -37,21 +39,25 @@ _MITOCHONDRION_LOOK = _BOUNDARY_LOOK | {"colormap": "green", "contrast_limits": 
 class ChainPreview:
     """Membranes appear tile by tile, then fragments, which then merge into neurons."""
 
-    def __init__(self, viewer: Any, raw: Any) -> None:
+    def __init__(self, viewer: Viewer, raw: Layer) -> None:
         self._viewer, self._raw = viewer, raw
-        self._unfinished: list[Any] = []
-        self._neurons: Any = None
-        self._view: Any = None
+        self._unfinished: list[Layer] = []
+        self._neurons: Labels | None = None
+        self._view: NeuronView | None = None
 
-    def show(self, preview: Any) -> None:
+    def show(self, preview: object) -> None:
         """Show the preview of one `Report`."""
         if isinstance(preview, Prediction):
             view = BoundaryView(preview.affinities, min(self._raw.ndim, 3))
-            layer = show_derived(self._viewer, self._raw, "boundaries", view, **_BOUNDARY_LOOK)
+            layer = show_derived(
+                self._viewer, self._raw, "boundaries", view, Image, **_BOUNDARY_LOOK
+            )
             self._unfinished = [] if preview.complete else [layer]
             if preview.mitochondria is not None:
                 found = preview.mitochondria.reshape(view.shape)
-                show_derived(self._viewer, self._raw, "mitochondria", found, **_MITOCHONDRION_LOOK)
+                show_derived(
+                    self._viewer, self._raw, "mitochondria", found, Image, **_MITOCHONDRION_LOOK
+                )
             self._hide(*_WORKINGS)
         elif isinstance(preview, np.ndarray):
             self._show_fragments(preview)
@@ -63,18 +69,22 @@ class ChainPreview:
 
     def show_table(self, table: np.ndarray) -> None:
         """Show the fragments as these neurons."""
+        assert self._neurons is not None
+        assert self._view is not None
         self._view.table = table
         self._neurons.refresh(extent=False)
 
     def owns_neurons(self) -> bool:
         """Whether its neurons are there, and have been neither deleted nor replaced."""
-        return self._neurons in self._viewer.layers and self._neurons.data is self._view
+        layer = self._neurons
+        return layer is not None and layer in self._viewer.layers and layer.data is self._view
 
     def finish(self, segmentation: Segmentation, command: Command | None = None) -> None:
         """Hand the neurons layer over to the sliders. If it was deleted meanwhile, it returns."""
         if not self.owns_neurons():
             self._show_fragments(segmentation.fragments)
         self._unfinished = []
+        assert self._neurons is not None
         Neurons(self._neurons, segmentation, command)  # the layer keeps it
 
     def discard(self) -> None:

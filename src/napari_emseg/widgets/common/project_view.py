@@ -9,7 +9,7 @@ from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.volume import Volume
 from napari_emseg.proofread.project import Project, store_of
 from napari_emseg.proofread.snapshot import Snapshot
-from napari_emseg.widgets.common.layers import placement_of, tagged
+from napari_emseg.widgets.common.layers import LayerData, placement_of, tagged
 from napari_emseg.widgets.common.views import View
 
 
@@ -38,14 +38,12 @@ class ProjectView(View):
         return Snapshot.of(self.store.state).labels
 
 
-def project_layers(
-    project: Project, with_raw: bool = True
-) -> list[tuple[Any, dict[str, Any], str]]:
+def project_layers(project: Project, with_raw: bool = True) -> list[LayerData]:
     """The layer data of a project's image and neurons."""
     view = ProjectView(project)
     name, raw = view.store.path.stem, view.store.raw
     placement = placement_of(Volume(view, *view.store.placement))
-    layers: list[tuple[Any, dict[str, Any], str]] = []
+    layers: list[LayerData] = []
     if with_raw and raw is not None:
         # From one section's middle: left to itself, napari would read far more to find these.
         middle = raw[

@@ -4,6 +4,7 @@ import copy
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_emseg.graph.region_graph import RegionGraph
 
@@ -11,7 +12,7 @@ from napari_emseg.graph.region_graph import RegionGraph
 class View:
     """As much of an array as napari needs."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         self.shape, self.ndim, self.size = shape, len(shape), int(np.prod(shape))
         self.dtype = np.dtype(dtype)
 
@@ -22,10 +23,10 @@ class View:
         """What this stands for now, unaffected by later changes, for a worker or a file."""
         raise NotImplementedError
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)
 
-    def __deepcopy__(self, memo: Any) -> np.ndarray:
+    def __deepcopy__(self, memo: object) -> np.ndarray:
         """napari's Duplicate Layer gives a plain array, which can be painted."""
         return self[...]
 
@@ -36,7 +37,7 @@ class NeuronView(View):
     def __init__(self, fragments: np.ndarray, table: np.ndarray) -> None:
         super().__init__(fragments.shape, np.uint32)
         self.fragments, self.table = fragments, table
-        self.neurons: Any = None  # the `Neurons` that sets the table
+        self.neurons: object = None  # the `Neurons` that sets the table
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return self.table[self.fragments[key]]

@@ -1,9 +1,10 @@
 """A button that, while it is down, turns clicks on the canvas into voxels."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from napari import Viewer
+from napari.utils.events import Event
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QPushButton
 
@@ -18,7 +19,7 @@ class VoxelPicker(QPushButton):
     picked = Signal(tuple)
     refused = Signal(str)
 
-    def __init__(self, title: str, tooltip: str, viewer: Any, choice: LayerChoice) -> None:
+    def __init__(self, title: str, tooltip: str, viewer: Viewer, choice: LayerChoice) -> None:
         super().__init__(title, checkable=True)
         self._viewer, self._choice = viewer, choice
         self.setToolTip(tooltip)
@@ -28,7 +29,7 @@ class VoxelPicker(QPushButton):
         callbacks = self._viewer.mouse_drag_callbacks
         (callbacks.append if on else callbacks.remove)(self._on_mouse)
 
-    def _on_mouse(self, viewer: Any, event: Any) -> Iterator[None]:
+    def _on_mouse(self, viewer: Viewer, event: Event) -> Iterator[None]:
         pressed, position = np.array(event.pos), event.position
         yield
         while event.type == "mouse_move":

@@ -12,16 +12,18 @@ import threading
 import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+from napari import Viewer
+from napari.layers import Layer
+from napari.utils.events import Event
 from numba import njit
 
 _lock = threading.Lock()
 _loaded = threading.Event()
-_frozen_layers: weakref.WeakSet[Any] = weakref.WeakSet()
+_frozen_layers: weakref.WeakSet[Layer] = weakref.WeakSet()
 
 
-def warm_up_for(viewer: Any) -> Callable[[], None]:
+def warm_up_for(viewer: Viewer) -> Callable[[], None]:
     """A function for a worker to call first. Only its first call in a process does anything."""
     if not _loaded.is_set():
         _frozen_layers.update(viewer.layers)
@@ -63,7 +65,7 @@ def _open_torch_binary() -> None:
                 process.dlopen(os.fsencode(binary), os.RTLD_NOW)
 
 
-def _thaw(event: Any) -> None:
+def _thaw(event: Event) -> None:
     """A frozen layer could never be collected, and it may hold gigabytes."""
     if event.value in _frozen_layers:
         gc.unfreeze()

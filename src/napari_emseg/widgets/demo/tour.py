@@ -2,8 +2,10 @@
 
 import weakref
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from napari import Viewer
+from napari.layers import Layer
 from qtpy.QtWidgets import QHBoxLayout, QWidget
 
 from napari_emseg.widgets.common.controls import Action, Text
@@ -63,7 +65,7 @@ _FAREWELL = "That was all. Clear the sample, and drop a file of your own on the 
 class Tour(QWidget):
     """Before the first stop it invites, and after the last it says goodbye."""
 
-    def __init__(self, viewer: Any, docks: Mapping[str, Dock]) -> None:
+    def __init__(self, viewer: Viewer, docks: Mapping[str, Dock]) -> None:
         super().__init__()
         self._viewer, self._docks, self.index = viewer, docks, -1
         self._sample = weakref.WeakSet(viewer.layers)
@@ -100,7 +102,7 @@ class Tour(QWidget):
             frame.raise_()
 
     def _clear(self) -> None:
-        def of_the_sample(layer: Any) -> bool:
+        def of_the_sample(layer: Layer | None) -> bool:
             return layer is not None and (layer in self._sample or of_the_sample(source_of(layer)))
 
         for dock in self._docks.values():

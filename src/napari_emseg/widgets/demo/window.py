@@ -2,10 +2,12 @@
 
 import os
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import napari
+from napari import Viewer
 from qtpy.QtCore import QEventLoop, Qt, QTimer
 from qtpy.QtWidgets import QWidget
 
@@ -13,6 +15,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.volumes import split_name
+from napari_emseg.widgets.common.dock import Dock
 from napari_emseg.widgets.common.docking import raised_dock
 from napari_emseg.widgets.common.layers import read_from
 from napari_emseg.widgets.demo.tour import Tour
@@ -77,7 +80,7 @@ def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -
         viewer.close()
 
 
-def open_docks(viewer: Any) -> dict[str, Any]:
+def open_docks(viewer: Viewer) -> dict[str, Any]:
     """Open every dock as a tab, with Segment in front."""
     docks = {name: raised_dock(viewer, name) for name in DOCKS}
     _let_the_window_settle()
@@ -85,7 +88,7 @@ def open_docks(viewer: Any) -> dict[str, Any]:
     return docks
 
 
-def add_tour(viewer: Any, docks: dict[str, Any]) -> Tour:
+def add_tour(viewer: Viewer, docks: Mapping[str, Dock]) -> Tour:
     """Offer the tour, under the canvas."""
     tour = Tour(viewer, docks)
     frame = viewer.window.add_dock_widget(tour, name="Tour", area="bottom")

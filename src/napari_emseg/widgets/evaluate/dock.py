@@ -1,10 +1,11 @@
 """The Evaluate dock: scores, the split-merge curve, and the worst errors."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyqtgraph
+from napari import Viewer
+from napari.layers import Labels, Points
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem, QTabWidget
 
@@ -30,7 +31,7 @@ _SYNAPSE_FILES = "Synapses (*.csv *.tsv *.txt *.json *.h5 *.hdf *.hdf5)"
 class EvaluateDock(Dock):
     """Compares any labels layer with a true one."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.segmentation = self.add_layer_choice(
             "Neurons", as_segmentation, "The labels to score."
@@ -82,26 +83,27 @@ class EvaluateDock(Dock):
         path = QFileDialog.getOpenFileName(self, "Open synapses", "", _SYNAPSE_FILES)[0]
         if not path:
             return
-        truth, options = self.truth.layer, SynapseOptions.pick(self.options.values())
+        truth, options = self.truth.required, SynapseOptions.pick(self.options.values())
         place = volume_of(truth)
 
         def show(voxels: np.ndarray) -> None:
             world = {name: getattr(truth, name) for name in ("scale", "translate", "units")}
-            points = self.viewer.add_points(voxels[:, -truth.ndim :], name=Path(path).stem, **world)
-            self.synapses.pick(points)
+            points = Points(voxels[:, -truth.ndim :], name=Path(path).stem, **world)
+            self.synapses.pick(self.viewer.add_layer(points))
 
         self.start(lambda progress: terminals_in(path, place, options, progress), show)
 
     def _terminals(self) -> np.ndarray | None:
         """The chosen points, as voxels of the truth."""
-        points, truth = self.synapses.layer, self.truth.layer
+        points, truth = self.synapses.layer, self.truth.required
         if points is None:
             return None
         voxels = [truth.world_to_data(points.data_to_world(point)) for point in points.data]
         return np.array([(0, *voxel)[-3:] for voxel in voxels]).reshape(-1, 3)
 
     def _evaluate(self) -> None:
-        layer = self.segmentation.layer
+        layer = self.segmentation.required
+        assert isinstance(layer, Labels)
         neurons, title = neurons_of(layer), layer.name
         if neurons is not None:
             if not neurons.exact:
@@ -109,7 +111,7 @@ class EvaluateDock(Dock):
                 return
             partway = f", merge {neurons.steps:,}" if neurons.steps < neurons.last_step else ""
             title += f" at {neurons.threshold:.2f}{partway}"
-        labels, truth = volume_of(layer), volume_of(self.truth.layer)
+        labels, truth = volume_of(layer), volume_of(self.truth.required)
         terminals = self._terminals()
         origin = None if neurons is None else neurons.segmentation
         self.start(
@@ -120,7 +122,7 @@ class EvaluateDock(Dock):
             ),
         )
 
-    def _show(self, assessment: Assessment, layer: Any, title: str) -> None:
+    def _show(self, assessment: Assessment, layer: Labels, title: str) -> None:
         self.assessment, self._assessed, scores = assessment, layer, assessment.scores
         lines = [
             f"{title}:",

@@ -1,10 +1,10 @@
 """The Features dock: learn a dictionary of patches, and see where each one occurs."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from napari.layers import Labels
+from napari import Viewer
+from napari.layers import Labels, Layer
 from napari.utils import DirectLabelColormap
 from qtpy.QtWidgets import QFileDialog
 
@@ -25,7 +25,7 @@ _ASSIGNMENT, _OCCURRENCES = "centres", "occurrences"
 class FeaturesDock(ChainDock):
     """Its dictionary is the window's, and the Boundaries dock can train `wide` on it."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer, with_model=False)
         self.add_options(DICTIONARY_OPTIONS, shown=["centres"])
         self.run_button = Action("Learn a dictionary", "Cluster the image's patches.", self._learn)
@@ -76,8 +76,8 @@ class FeaturesDock(ChainDock):
         )
         self.copies.show_patches(planes[:0, 0])
 
-    def _assignment(self) -> Any:
-        return self.raw.layer and find_derived(self.viewer, self.raw.layer, _ASSIGNMENT)
+    def _assignment(self) -> Layer | None:
+        return find_derived(self.viewer, self.raw.layer, _ASSIGNMENT)
 
     def _learn(self) -> None:
         request = self.request()
@@ -156,7 +156,7 @@ class FeaturesDock(ChainDock):
         view = NeuronView(assignment.data, np.insert(lit.ravel(), 0, 0))
         colours = DirectLabelColormap(color_dict={0: "transparent", None: LIT})
         assignment.visible = False
-        show_derived(self.viewer, self.raw.layer, _OCCURRENCES, view, Labels, colormap=colours)
+        show_derived(self.viewer, self.raw.required, _OCCURRENCES, view, Labels, colormap=colours)
 
     def _open(self) -> None:
         kinds = f"Dictionaries (*{SUFFIX})"

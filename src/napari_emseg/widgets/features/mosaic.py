@@ -1,11 +1,10 @@
 """A grid of small grey patches, one of which can be picked."""
 
 import math
-from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QRect, Signal
-from qtpy.QtGui import QColor, QImage, QPainter, QPen
+from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
 LIT = "#ffe119"
@@ -38,14 +37,14 @@ class Mosaic(QWidget):
             column * self._pitch, row * self._pitch, self._pitch - _GAP, self._pitch - _GAP
         )
 
-    def resizeEvent(self, event: Any) -> None:
+    def resizeEvent(self, event: object) -> None:
         count, width = max(len(self.patches), 1), max(self.width(), _WIDTH)
         self._columns = min(math.ceil(math.sqrt(count * width / self._height)), width // 10)
         self._pitch = min(width // self._columns, self._height)
         self.setFixedHeight(math.ceil(count / self._columns) * self._pitch)
         self.update()
 
-    def paintEvent(self, event: Any) -> None:
+    def paintEvent(self, event: object) -> None:
         painter, (height, width) = QPainter(self), self.patches.shape[1:]
         for index, patch in enumerate(self.patches):
             picture = patch.tobytes()
@@ -56,7 +55,7 @@ class Mosaic(QWidget):
             painter.drawRect(self.square_of(self.current).adjusted(1, 1, -1, -1))
         painter.end()
 
-    def mousePressEvent(self, event: Any) -> None:
+    def mousePressEvent(self, event: QMouseEvent) -> None:
         row, column = event.pos().y() // self._pitch, event.pos().x() // self._pitch
         if column < self._columns and (index := row * self._columns + column) < len(self.patches):
             self.current = index

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_emseg.core.blocks import Box, covering, grown, relative, scaled, shape_of
 from napari_emseg.core.errors import InputError
@@ -18,7 +19,7 @@ _KEPT_BYTES = 2**28
 class FileView(View):
     """A lazy array as `dtype`. The chunks last decoded are kept, for the next sections in them."""
 
-    def __init__(self, stored: LazyArray, dtype: Any) -> None:
+    def __init__(self, stored: LazyArray, dtype: DTypeLike) -> None:
         super().__init__(stored.shape, dtype)
         self._stored, self._kept = stored, _Kept(stored)
 
@@ -31,7 +32,7 @@ class FileView(View):
             "to edit it, start a project in the Proofread dock"
         )
 
-    def __deepcopy__(self, memo: Any) -> Any:
+    def __deepcopy__(self, memo: object) -> Any:
         return FileView(self._stored, self.dtype)
 
     def snapshot(self) -> LazyArray:

@@ -10,6 +10,7 @@ import napari
 import numpy as np
 from napari.layers import Layer
 from napari.utils.notifications import show_info, show_warning
+from numpy.typing import DTypeLike
 
 from napari_emseg.core.arrays import load, load_labels
 from napari_emseg.core.errors import InputError
@@ -28,13 +29,18 @@ from napari_emseg.proofread.project import Project
 from napari_emseg.samples.download import CREDIT, fly_sample
 from napari_emseg.samples.neuropil import PACKAGED, packaged_neuropil
 from napari_emseg.widgets.boundaries.paint_layers import stroke_layer
-from napari_emseg.widgets.common.layers import placement_of, read_from, role_of, volume_of
+from napari_emseg.widgets.common.layers import (
+    LayerData,
+    placement_of,
+    read_from,
+    role_of,
+    volume_of,
+)
 from napari_emseg.widgets.common.messages import with_own_cure
 from napari_emseg.widgets.common.model_registry import ModelRegistry
 from napari_emseg.widgets.common.project_view import project_layers
 from napari_emseg.widgets.files.file_view import FileView
 
-LayerData = tuple[Any, dict[str, Any], str]
 _LOADED_BYTES = 2**29
 """Up to this a volume is loaded, so that it can be painted and turned at once."""
 _WIDE_SECTION = 4096**2
@@ -69,7 +75,7 @@ def layer_data(
 
 
 def _unread(
-    data: LazyArray, coarser: Sequence[LazyArray], dtype: Any, keywords: dict[str, Any]
+    data: LazyArray, coarser: Sequence[LazyArray], dtype: DTypeLike, keywords: dict[str, Any]
 ) -> tuple[Any, dict[str, Any]]:
     views = [FileView(data, dtype)]
     for level in coarser:

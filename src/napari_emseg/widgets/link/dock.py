@@ -1,10 +1,12 @@
 """The Link sections dock: fusion and 3C as they go through the stack, and following a neurite."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from napari.layers import Labels
+from napari import Viewer
+from napari.layers import Labels, Layer
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.options import AgglomerationOptions
@@ -30,7 +32,7 @@ _OPTIONS_OF = {"fusion": FusionOptions, "3c": CrossOptions}
 class LinkDock(MergingDock):
     """From the membranes of thick sections to neurons."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.method = Choice(
             "fusion picks the best outlines of all sections together. "
@@ -55,7 +57,7 @@ class LinkDock(MergingDock):
         self.training = TrainingPage(self, TrackerOptions, ["tracker_steps"])
         self.tabs = Tabs({"Neurons": page, "Learn from neurons": self.training})
         self.results.addRow(self.tabs)
-        self._prepared: tuple[list[Any], Request, Stack] | None = None
+        self._prepared: tuple[Sequence[object], Request, Stack] | None = None
         self.method.currentIndexChanged.connect(self.refresh)
         self.follow_button.toggled.connect(self._invite)
         self.follow_button.picked.connect(self.follow_neurite)
@@ -63,7 +65,7 @@ class LinkDock(MergingDock):
         self.covered.connect(self._stop_picking)
         self.follow_layers()
 
-    def request(self, *layers: Any) -> Request:  # type: ignore[override]
+    def request(self, *layers: Layer | None) -> Request:  # type: ignore[override]
         request = super().request(*layers)
         options = request.options | {"method": self.method.currentText()}
         return dataclasses.replace(request, options=options)
@@ -87,7 +89,7 @@ class LinkDock(MergingDock):
 
     def follow_neurite(self, voxel: tuple[int, ...]) -> None:
         """Trace from `voxel`. Membranes and fragments are kept for the next click."""
-        raw, layers = self.raw.layer, (self.boundaries.layer, self.fragments.layer)
+        raw, layers = self.raw.required, (self.boundaries.layer, self.fragments.layer)
         try:
             checked_voxel(voxel, (1, *raw.data.shape[: raw.ndim])[-3:])
         except InputError:
@@ -121,7 +123,7 @@ class LinkDock(MergingDock):
             work, show, preview, command.given(voxel=tuple(voxel), model=self.own_model, **steps)
         )
 
-    def _stack_for(self, sources: list[Any], request: Request) -> Stack | None:
+    def _stack_for(self, sources: Sequence[object], request: Request) -> Stack | None:
         if self._prepared is None:
             return None
         earlier_sources, earlier, stack = self._prepared
@@ -140,7 +142,7 @@ class LinkDock(MergingDock):
 class _NeuritePreview:
     """The neurite as it grows, with the view at its tip."""
 
-    def __init__(self, viewer: Any, raw: Any) -> None:
+    def __init__(self, viewer: Viewer, raw: Layer) -> None:
         self._viewer, self._raw = viewer, raw
         self.stack: Stack | None = None
 

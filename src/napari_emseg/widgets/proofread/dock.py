@@ -2,8 +2,10 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import numpy as np
+from napari import Viewer
 from napari.layers import Labels, Layer
 
 from napari_emseg.core.progress import Progress
@@ -35,7 +37,7 @@ _EXPORTS = {
 }
 
 
-def _as_startable(layer: Any) -> int | None:
+def _as_startable(layer: Layer) -> int | None:
     if role_of(layer) == "proofread" or (rank := as_segmentation(layer)) is None:
         return None
     return rank + 1
@@ -46,10 +48,12 @@ class ProofreadDock(Dock):
 
     cures: ClassVar = {"--map-membranes": f"if that is wrong, {_WITHOUT_THE_MAP}"}
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.panel: ToolPanel | None = None
-        self._hidden: list[Any] = []  # other neurons, whose colours would blend with the project's
+        self._hidden: list[
+            Layer
+        ] = []  # other neurons, whose colours would blend with the project's
         self.title = Message()
         self.results.addRow(self.title)
         self.labels = self.add_layer_choice(
@@ -118,7 +122,9 @@ class ProofreadDock(Dock):
         layers = [
             layer
             for layer in self.viewer.layers
-            if isinstance(layer.data, ProjectView) and layer.data.store.writable
+            if isinstance(layer, Labels)
+            and isinstance(layer.data, ProjectView)
+            and layer.data.store.writable
         ]
         current = None if self.panel is None else self.panel.session.layer
         newest = next((layer for layer in layers[::-1] if layer is not current), current)
@@ -134,13 +140,13 @@ class ProofreadDock(Dock):
             self.covered.connect(self.panel.rest)
             self.uncovered.connect(self.panel.wake)
             self.title.setText(f"Proofreading {newest.data.store.path.name}")
-            for layer in self.viewer.layers:
-                if _as_startable(layer) and layer.visible and layer.data.shape == newest.data.shape:
-                    layer.visible = False
-                    self._hidden.append(layer)
+            for other in self.viewer.layers:
+                if _as_startable(other) and other.visible and other.data.shape == newest.data.shape:
+                    other.visible = False
+                    self._hidden.append(other)
 
     def _start(self) -> None:
-        layer, neurons = self.labels.layer, neurons_of(self.labels.layer)
+        layer, neurons = self.labels.required, neurons_of(self.labels.layer)
         if (name := saving.ask_where_to_keep_project(self)) is None:
             return
         if neurons is not None and not neurons.exact:
@@ -212,7 +218,7 @@ class ProofreadDock(Dock):
         store = self.panel.session.store
         snapshot = Snapshot.of(store.state)
 
-        def show(labels: Any) -> None:
+        def show(labels: np.ndarray) -> None:
             placement = placement_of(Volume(labels, *store.placement))
             name = f"{store.path.stem} truth for training"
             self.viewer.add_layer(Labels(labels, name=name, visible=False, **placement))

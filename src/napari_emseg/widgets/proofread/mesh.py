@@ -2,6 +2,7 @@
 
 import numpy as np
 from bioimage_cpp.mesh import smooth_mesh
+from napari.layers import Layer, Surface
 from qtpy.QtCore import QObject
 
 from napari_emseg.measure.shapes import Mesh, mesh_of
@@ -20,7 +21,7 @@ class LiveMesh(QObject):
         super().__init__()
         self._session, self.runner, self.on = session, Runner(self), False
         self._framed_body = 0
-        self._hidden: list[object] = []
+        self._hidden: list[Layer] = []
         self._point: tuple[float, ...] = ()
         self.runner.failed.connect(lambda error: session.say(f"No mesh: {error}."))
         session.selected.connect(self._update)
@@ -79,7 +80,7 @@ class LiveMesh(QObject):
 
         def show(mesh: Mesh) -> None:
             data = (mesh.points / size, mesh.faces)
-            layer = session.own_layer("mesh", "surface", data, shading="flat")
+            layer = session.own_layer("mesh", Surface, data, shading="flat")
             # Paler, as shading darkens.
             colour = 0.4 + 0.6 * session.layer.get_color(session.neuron)
             layer.vertex_colors = None

@@ -1,10 +1,12 @@
 """The mouse tools. They listen to the viewer, so they work whichever layer is active."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from napari import Viewer
+from napari.layers import Points
+from napari.utils.events import Event
 from qtpy.QtCore import QObject, Signal
 
 from napari_emseg.core.errors import InputError
@@ -91,7 +93,7 @@ class MouseTools(QObject):
         self._session.project.split(*self.seeds)
         self._done("Split.")
 
-    def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
+    def _on_press(self, viewer: Viewer, event: Event) -> Iterator[None]:
         if event.button != 1:
             return
         start, shifted = np.array(event.pos), "Shift" in event.modifiers
@@ -120,7 +122,7 @@ class MouseTools(QObject):
             if painting:
                 self.clear()
 
-    def _position(self, event: Any) -> np.ndarray:
+    def _position(self, event: Event) -> np.ndarray:
         return np.array(self._session.layer.world_to_data(event.position))
 
     def _click(self, voxel: tuple[int, ...], shifted: bool) -> None:
@@ -192,10 +194,12 @@ class MouseTools(QObject):
         self._session.after_edit()
         self._session.say(message)
 
-    def _show_points(self, points: Any, colours: list[str], size: float) -> None:
+    def _show_points(
+        self, points: Sequence[tuple[int, ...]] | np.ndarray, colours: list[str], size: float
+    ) -> None:
         session = self._session
         if len(points):
-            layer = session.own_layer("marks", "points", np.zeros((0, 3)), border_color="black")
+            layer = session.own_layer("marks", Points, np.zeros((0, 3)), border_color="black")
             layer.data, layer.size, layer.face_color = np.array(points), size, colours
             layer.border_width = 0 if len(colours) < len(points) else 0.15
             layer.selected_data, layer.editable = set(), False

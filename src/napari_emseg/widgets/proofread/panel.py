@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QKeySequence, QShortcut
@@ -132,7 +131,7 @@ class ToolPanel(QWidget):
         self._resting = False
         self._arm_keys()
 
-    def _arm_keys(self, *_: Any) -> None:
+    def _arm_keys(self, *_: object) -> None:
         """Text fields claim letters by themselves, but not Enter or Esc."""
         focused = QApplication.focusWidget()
         typing = isinstance(focused, QLineEdit | QAbstractSpinBox | QTextEdit | QPlainTextEdit)
@@ -154,7 +153,7 @@ class ToolPanel(QWidget):
             grid.addWidget(button, *divmod(index, columns))
         self._column.addLayout(grid)
 
-    def _run(self, action: Callable[[], None], *_: Any) -> None:
+    def _run(self, action: Callable[[], None], *_: object) -> None:
         try:
             action()
         except InputError as error:

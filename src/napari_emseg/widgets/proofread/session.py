@@ -1,8 +1,10 @@
 """An open project in a viewer: its layers, the selected neuron, and what is highlighted."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from napari import Viewer
+from napari.layers import Labels, Layer, Points, Surface
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.core.blocks import Box, shape_of, shared_part
@@ -13,6 +15,7 @@ from napari_emseg.widgets.common.project_view import ProjectView
 from napari_emseg.widgets.common.questions import two_parts_look
 
 _FADED = 0.08
+_Kind = TypeVar("_Kind", Labels, Points, Surface)
 
 
 class Highlight(LazyArray):
@@ -42,7 +45,7 @@ class ProofreadSession(QObject):
     pointed_out = Signal(object)
     said = Signal(str)
 
-    def __init__(self, viewer: Any, layer: Any) -> None:
+    def __init__(self, viewer: Viewer, layer: Labels) -> None:
         super().__init__()
         self.viewer, self.layer = viewer, layer
         self.view: ProjectView = layer.data
@@ -50,7 +53,7 @@ class ProofreadSession(QObject):
         self.state = self.store.state
         self.body = 0
         self._anchor: tuple[int, ...] | None = None
-        self._own: dict[str, Any] = {}
+        self._own: dict[str, Layer] = {}
         self._highlight = Highlight(self.state.fragments)
         self._opacity = layer.opacity
         layer.editable, self.view.after_edit = False, self.after_edit
@@ -108,25 +111,25 @@ class ProofreadSession(QObject):
             view.table[parts[0]], view.table[parts[1]] = 1, 2
         if parts is None and self.existing_layer("parts") is None:
             return
-        self.own_layer("parts", "labels", view, **two_parts_look()).refresh(extent=False)
+        self.own_layer("parts", Labels, view, **two_parts_look()).refresh(extent=False)
 
-    def own_layer(self, role: str, kind: str, data: Any, **look: Any) -> Any:
+    def own_layer(self, role: str, kind: type[_Kind], data: Any, **look: Any) -> _Kind:
         """The helper layer with this role, which is made from `data` if it is not there."""
         layer = self._own.get(role)
-        if layer not in self.viewer.layers:
+        if not isinstance(layer, kind) or layer not in self.viewer.layers:
             active = set(self.viewer.layers.selection)
             placement = {
                 name: getattr(self.layer, name) for name in ("scale", "translate", "units")
             }
-            add = getattr(self.viewer, f"add_{kind}")
-            layer = self._own[role] = add(
+            layer = self._own[role] = kind(
                 data, name=role, metadata=tagged(role), **placement, **look
             )
+            self.viewer.add_layer(layer)
             layer.editable = False
             self.viewer.layers.selection = active
         return layer
 
-    def existing_layer(self, role: str) -> Any:
+    def existing_layer(self, role: str) -> Layer | None:
         """The helper layer with this role, or None."""
         return layer if (layer := self._own.get(role)) in self.viewer.layers else None
 

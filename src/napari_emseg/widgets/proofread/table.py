@@ -1,9 +1,8 @@
 """The table of neurons. It reads the project's arrays, so half a million rows cost nothing."""
 
-from typing import Any
-
 import numpy as np
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, QTimer
+from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
 from napari_emseg.core.errors import InputError
@@ -44,24 +43,24 @@ class NeuronRows(QAbstractTableModel):
         self.bodies = bodies[np.argsort(keys[bodies])[:: -1 if self._descending else 1]]
         self.endResetModel()
 
-    def sort(self, column: int, order: Any = Qt.SortOrder.AscendingOrder) -> None:
+    def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
         self._column, self._descending = column, order == Qt.SortOrder.DescendingOrder
         self.reload()
 
-    def rowCount(self, parent: Any = None) -> int:
+    def rowCount(self, parent: object = None) -> int:
         return len(self.bodies)
 
-    def columnCount(self, parent: Any = None) -> int:
+    def columnCount(self, parent: object = None) -> int:
         return len(_TITLES)
 
-    def headerData(self, section: int, orientation: Any, role: int = 0) -> str | None:
+    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> str | None:
         return (
             _TITLES[section]
             if role in _SHOWN and orientation == Qt.Orientation.Horizontal
             else None
         )
 
-    def flags(self, index: QModelIndex) -> Any:
+    def flags(self, index: QModelIndex) -> Qt.ItemFlag:
         flags = super().flags(index)
         return flags | Qt.ItemFlag.ItemIsEditable if index.column() == _NOTE else flags
 
@@ -113,7 +112,7 @@ class NeuronTable(QTableView):
         session.edited.connect(self._soon.start)
         session.selected.connect(self._follow_selection)
 
-    def keyPressEvent(self, event: Any) -> None:
+    def keyPressEvent(self, event: QKeyEvent) -> None:
         """The keys that mark a neuron must mean the row that the arrows have gone to."""
         before = self.currentIndex().row()
         super().keyPressEvent(event)

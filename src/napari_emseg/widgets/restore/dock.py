@@ -1,9 +1,10 @@
 """The Restore dock: even out flicker, and look across the sections before and after."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from napari import Viewer
+from napari.layers import Image, Layer
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QSlider, QWidget
 
@@ -28,7 +29,7 @@ _VIEW_HEIGHT = 130
 class RestoreDock(Dock):
     """Makes a restored layer, which the other docks then take as their raw one."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.raw = self.add_layer_choice("Raw EM", as_original, "A stack, or a time-lapse.")
         shown = ["restore_block", "restore_smoothness"]
@@ -40,17 +41,17 @@ class RestoreDock(Dock):
         self.save_button = Action("Save restored…", "Write the restored stack.", self._save)
         for widget in (self.views, self.figures, self.save_button):
             self.results.addRow(widget)
-        self._made_here: Any = None
+        self._made_here: Layer | None = None
         self.follow_layers()
 
     @property
-    def restored(self) -> Any:
+    def restored(self) -> Layer | None:
         """The result for the chosen layer, or None."""
-        return self.raw.layer and find_derived(self.viewer, self.raw.layer, "restored")
+        return find_derived(self.viewer, self.raw.layer, "restored")
 
     def refresh(self) -> None:
         missing = self.missing((self.raw, NO_RAW))
-        if missing is None and self.raw.layer.ndim != 3:
+        if missing is None and self.raw.required.ndim != 3:
             missing = "needs a stack of sections"
         self.run_button.set_missing(missing)
         self.save_button.setVisible(self.restored is not None)
@@ -61,7 +62,8 @@ class RestoreDock(Dock):
             self.figures.setText("")
 
     def _restore(self) -> None:
-        layer, options = self.raw.layer, self.options.values()
+        layer, options = self.raw.required, self.options.values()
+        assert isinstance(layer, Image)
         raw = volume_of(layer)
 
         def work(progress: Progress) -> tuple[np.ndarray, str]:
@@ -70,7 +72,7 @@ class RestoreDock(Dock):
 
         def show(result: tuple[np.ndarray, str]) -> None:
             look = {name: getattr(layer, name) for name in ("rgb", "contrast_limits", "gamma")}
-            self._made_here = show_derived(self.viewer, layer, "restored", result[0], **look)
+            self._made_here = show_derived(self.viewer, layer, "restored", result[0], Image, **look)
             self.views.show_pair((raw, result[0]))
             self.figures.setText(result[1])
             self.refresh()
@@ -82,7 +84,7 @@ class RestoreDock(Dock):
 
     def _save(self) -> None:
         path = saving.ask_where_to_save(self, "Save the stack", saving.VOLUME_KINDS, "restored")
-        if path is None or (layer := self.restored) is None:
+        if path is None or not isinstance(layer := self.restored, Image):
             return
         data = np.moveaxis(layer.data, -1, 0) if layer.rgb else layer.data
         volume = dataclasses.replace(volume_of(layer), data=data)

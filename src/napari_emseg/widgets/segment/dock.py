@@ -1,8 +1,8 @@
 """The Segment dock: the whole chain, with one button."""
 
 from pathlib import Path
-from typing import Any
 
+from napari import Viewer
 from qtpy.QtWidgets import QSpinBox
 
 from napari_emseg.core.errors import InputError
@@ -33,7 +33,7 @@ _LARGE = (
 class SegmentDock(ChainDock):
     """Raw EM in, neurons out."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.workers = QSpinBox(maximum=core_count(), specialValueText="None")
         self.workers.setToolTip("Processes that share the blocks of a large volume, at 2 GB each.")
@@ -72,12 +72,12 @@ class SegmentDock(ChainDock):
             return False
         method = {"method": self.options.fields["method"].value}
         return Job(
-            volume_of(self.raw.layer), contents_of(self.registry.model), method, self._scale
+            volume_of(self.raw.required), contents_of(self.registry.model), method, self._scale
         ).by_blocks
 
     def _try(self) -> None:
         try:
-            trial = TrialRun(self.viewer, self.raw.layer, self.request())
+            trial = TrialRun(self.viewer, self.raw.required, self.request())
         except InputError as error:
             self.show_error(error)
         else:

@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
-from napari.layers import Labels
+from napari import Viewer
+from napari.layers import Labels, Layer
 
 from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.blocks import Box, corner_of, shape_of
@@ -23,7 +23,7 @@ _MOST_VOXELS = 6_000_000
 class TrialRun:
     """The sections around the one on screen, as far as they show, within a few seconds' work."""
 
-    def __init__(self, viewer: Any, raw: Any, request: Request) -> None:
+    def __init__(self, viewer: Viewer, raw: Layer, request: Request) -> None:
         self._viewer, self._raw, self._request = viewer, raw, request
         shape = (1, *volume_of(raw).data.shape[: raw.ndim])[-3:]
         if raw.ndim > 3 or (seen := box_in_view(viewer, raw, shape)) is None:
