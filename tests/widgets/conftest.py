@@ -1,23 +1,48 @@
+import time
+
 import numpy as np
 import pytest
 from helpers import NM10
 from napari.qt.threading import FunctionWorker
 from npe2 import PluginManager
+from numba.core import event
 from qtpy.QtCore import Qt
 
 from napari_emseg import Volume, write_volume
 from napari_emseg.widgets.common import saving
 from napari_emseg.widgets.common.docking import raised_dock
 
-PATIENCE_MS = 120_000  # the first job also compiles the kernels
+PATIENCE_S = 120
+
+
+class Compiling(event.Listener):
+    """When numba last held its compiler's lock, on any thread."""
+
+    def __init__(self):
+        self._holders, self._released = [], 0.0
+
+    def on_start(self, _):
+        self._holders.append(None)  # a list, as appending is atomic
+
+    def on_end(self, _):
+        self._released = time.monotonic()
+        self._holders.pop()
+
+    @property
+    def last(self):
+        return time.monotonic() if self._holders else self._released
+
+
+COMPILING = Compiling()
+event.register("numba:compiler_lock", COMPILING)
 
 
 @pytest.fixture
-def viewer(make_napari_viewer, qtbot):
+def viewer(make_napari_viewer, wait):
     if "napari-emseg" not in PluginManager.instance():  # napari's fixture discovers no plugins
         PluginManager.instance().register("napari-emseg")
     yield make_napari_viewer(show=True)
-    qtbot.waitUntil(lambda: not FunctionWorker._worker_set, timeout=PATIENCE_MS)
+    wait(lambda: not FunctionWorker._worker_set)
 
 
 @pytest.fixture
@@ -45,7 +70,21 @@ def click(qtbot):
 
 @pytest.fixture
 def wait(qtbot):
-    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
+    """Wait for a condition. Compiling can take any time, so patience starts anew after it."""
+
+    def until(condition):
+        start = time.monotonic()
+
+        def met():
+            if condition():
+                return True
+            if time.monotonic() > max(start, COMPILING.last) + PATIENCE_S:
+                pytest.fail(f"waited {PATIENCE_S} s, with no kernel compiling")
+            return False
+
+        qtbot.waitUntil(met, timeout=10**9)
+
+    return until
 
 
 @pytest.fixture

@@ -95,19 +95,19 @@ def test_closing_the_dock_ends_its_job(viewer, open_dock, wait, endless, raw):
     dock.start(work, pytest.fail)
     wait(lambda: "Working" in dock.status.text())
     viewer.window.remove_dock_widget(dock)
-    assert ended.wait(10)
+    wait(ended.is_set)
     viewer.add_image(raw)
     assert dock.raw.layer is None
 
 
-def test_closing_the_window_ends_the_job(qtbot, wait, endless):
+def test_closing_the_window_ends_the_job(wait, endless):
     viewer, (work, ended) = napari.Viewer(), endless  # the fixture's viewer must outlive its test
     dock = SegmentDock(viewer)
     viewer.window.add_dock_widget(dock)
     dock.start(work, pytest.fail)
     wait(lambda: "Working" in dock.status.text())
     viewer.close()
-    qtbot.waitUntil(ended.is_set, timeout=10_000)
+    wait(ended.is_set)
 
 
 @pytest.mark.parametrize("name", DOCKS)

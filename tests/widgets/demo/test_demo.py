@@ -14,6 +14,7 @@ from qtpy.QtWidgets import (
     QSlider,
 )
 
+from napari_emseg import read_volume, segment
 from napari_emseg.widgets.demo.tour import STOPS
 from napari_emseg.widgets.demo.window import DOCKS, add_tour, open_docks
 
@@ -61,6 +62,7 @@ def _explained(control, dock):
 
 
 def test_the_demo_saves_a_window_full_of_colours(tmp_path):
+    segment(read_volume(f"{SAMPLE}:raw"))  # so that the timeout need not allow for compiling
     command = ["demo", f"{SAMPLE}:raw", "--screenshot", tmp_path / "a.png"]
     subprocess.run([sys.executable, "-m", "napari_emseg", *command], check=True, timeout=600)
     picture = imageio.imread(tmp_path / "a.png")[..., :3].astype(int)
