@@ -92,6 +92,14 @@ def imported_by(*arguments):
     return {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
 
 
+def test_the_help_of_segment_leads_with_six_options(capsys):
+    with pytest.raises(SystemExit):
+        main(["segment", "--help"])
+    first = capsys.readouterr().out.partition("more options:")[0]
+    six = {"--output", "--voxel-size", "--model", "--method", "--threshold", "--preset"}
+    assert {word for word in first.split() if word.startswith("--")} == six | {"--help"}
+
+
 def test_help_loads_nothing_heavy():
     modules = imported_by("train", "--help")
     assert "argparse" in modules

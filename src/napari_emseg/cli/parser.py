@@ -23,6 +23,10 @@ _NAMING = (
 _WRITTEN = ".h5[:DATASET], .zarr[:PATH], .tif, .mrc or a folder"
 _VOLUME_OUTPUT = f"Where the result goes: {_WRITTEN}."
 _EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output's suffix."
+_AXES = "The stored order, such as zyxc, where a file has none."
+_SEGMENT_USAGE = """%(prog)s RAW -o OUT [--voxel-size Z,Y,X] [--model M] [--method NAME]
+                     [--threshold N] [--preset NAME] [more options]"""
+_Group = argparse._ActionsContainer  # a parser, or one of its groups
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,30 +53,20 @@ def build_parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+    def command(name: str, purpose: str, axes: bool = True) -> argparse.ArgumentParser:
         # An abbreviation that works today would break when a later flag shares its start.
         added = commands.add_parser(
             name, help=purpose, description=purpose, epilog=_NAMING, allow_abbrev=False
         )
-        added.add_argument("--axes", help="The stored order, such as zyxc, where a file has none.")
+        if axes:
+            added.add_argument("--axes", help=_AXES)
         return added
 
     demo = command("demo", "Open napari, segment a volume, and show the docks.")
     demo.add_argument("volume", metavar="VOLUME", nargs="?", help="By default, a synthetic one.")
     demo.add_argument("--screenshot", metavar="PNG", help="Save a picture of the window, and exit.")
 
-    segment = command("segment", "Segment raw EM into neurons.")
-    _add_raw(segment, "OUT", f"Labels, as {_WRITTEN}; or a project, NAME.emseg.")
-    _add_model(segment)
-    _add_given_steps(segment)
-    segment.add_argument(
-        "--constraints", metavar="PROJECT", help="Obey this project's answers, merges and splits."
-    )
-    segment.add_argument(
-        "--mitochondria", metavar="V", help="For context: their probability, or a mask of them."
-    )
-    _add_scale(segment)
-    _add_options(segment, SEGMENT_OPTIONS, from_model=True)
+    _add_segment(command("segment", "Segment raw EM into neurons.", axes=False))
 
     train = command(
         "train", "Learn a model from raw EM and its labelled neurons, painted classes or answers."
@@ -167,18 +161,37 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_output(parser: argparse.ArgumentParser, output: str, output_help: str) -> None:
+def _add_segment(segment: argparse.ArgumentParser) -> None:
+    """The six options that most runs need come first, and the rest under a heading."""
+    segment.usage, more = _SEGMENT_USAGE, segment.add_argument_group("more options")
+    _add_raw(segment, "OUT", f"Labels, as {_WRITTEN}; or a project, NAME.emseg.", more)
+    _add_model(segment)
+    more.add_argument("--axes", help=_AXES)
+    _add_given_steps(more)
+    more.add_argument(
+        "--constraints", metavar="PROJECT", help="Obey this project's answers, merges and splits."
+    )
+    more.add_argument(
+        "--mitochondria", metavar="V", help="For context: their probability, or a mask of them."
+    )
+    _add_scale(segment)
+    leading = ("method", "threshold", "preset")
+    _add_options(segment, SEGMENT_OPTIONS, from_model=True, leading=leading)
+
+
+def _add_output(parser: _Group, output: str, output_help: str, more: _Group | None = None) -> None:
     parser.add_argument("-o", "--output", metavar=output, required=True, help=output_help)
-    parser.add_argument("--overwrite", action="store_true", help=f"Replace {output} if it exists.")
+    replace = f"Replace {output} if it exists."
+    (more or parser).add_argument("--overwrite", action="store_true", help=replace)
 
 
-def _add_raw(parser: argparse.ArgumentParser, output: str, output_help: str) -> None:
+def _add_raw(parser: _Group, output: str, output_help: str, more: _Group | None = None) -> None:
     parser.add_argument("raw", metavar="RAW", help="The EM volume.")
-    _add_output(parser, output, output_help)
+    _add_output(parser, output, output_help, more)
     _add_voxel_size(parser)
 
 
-def _add_voxel_size(parser: argparse.ArgumentParser) -> None:
+def _add_voxel_size(parser: _Group) -> None:
     parser.add_argument(
         "--voxel-size", metavar="Z,Y,X", type=_voxel_size, help="In nm; overrules the file's."
     )
@@ -188,7 +201,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", metavar="M", help="A model file. By default, the bundled one.")
 
 
-def _add_given_steps(parser: argparse.ArgumentParser) -> None:
+def _add_given_steps(parser: _Group) -> None:
     parser.add_argument("--boundaries", metavar="V", help="Use this boundary map or affinities.")
     parser.add_argument("--fragments", metavar="V", help="Use this over-segmentation.")
 
@@ -211,15 +224,19 @@ def _add_scale(parser: argparse.ArgumentParser, blocks: bool = True) -> None:
 
 
 def _add_options(
-    parser: argparse.ArgumentParser, classes: Sequence[type[Options]], from_model: bool = False
+    parser: argparse.ArgumentParser,
+    classes: Sequence[type[Options]],
+    from_model: bool = False,
+    leading: Sequence[str] = (),
 ) -> None:
     for cls in classes:
-        group = parser.add_argument_group(description=cls.__doc__)
+        folded = any(option.name not in leading for option in cls.describe())
+        group = parser.add_argument_group(description=cls.__doc__) if folded else parser
         for option in cls.describe():
             stored = from_model and cls.kept_in_model
             default = "the model's" if stored else option.default
             listed = f" Any of {', '.join(option.choices or ())}; or none." * option.several
-            group.add_argument(
+            (parser if option.name in leading else group).add_argument(
                 option.flag,
                 type=option.kind,
                 choices=None if option.several else option.choices,
