@@ -9,10 +9,11 @@ from scipy import ndimage
 
 import napari_emseg
 from napari_emseg.measure.overlap import Overlap, counted_voxels
-from napari_emseg.model.model import contents_of
+from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.chain import run_chain
-from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.pipeline.sources import Sources
 
 METHODS = {
     "mean": {"method": "mean"},
@@ -41,17 +42,17 @@ def false_merges(segmentation, truth):
 
 
 def report(title, file, model=None, given=(), methods=METHODS, preset="usual"):
-    parts, truth = contents_of(model), read(file, "labels").data
+    truth = read(file, "labels").data
     boundaries, fragments = (
         read(file, n) if n in given else None for n in ("boundaries", "fragments")
     )
-    inputs = checked_inputs(
-        read(file, "raw"), boundaries, fragments, None, parts.voxel_size, {}, quiet
-    )
-    found = predict_boundaries(inputs, parts, {"preset": preset}, quiet)
-    inputs = replace(inputs, affinities=found.affinities)
+    sources = Sources(read(file, "raw"), boundaries=boundaries, fragments=fragments)
+    job = Job.of(sources, model, {"preset": preset})
+    inputs = job.in_memory(quiet).inputs
+    found = predict_boundaries(inputs, job.model, job.options, quiet)
+    run = Run.whole(replace(inputs, affinities=found.affinities), quiet)
     for name, options in methods.items():
-        result = run_chain(inputs, parts, options, quiet)
+        result = run_chain(run, job.model, job.options.updated(options))
         scores = napari_emseg.evaluate(result.labels(), truth)
         print(
             f"{title:24}{file:16}{name:20}at {result.options.threshold:.2f}  VI {scores.vi:.3f}"

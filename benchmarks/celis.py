@@ -28,7 +28,7 @@ from napari_emseg.agglomerate.curves import THRESHOLDS, error_curve
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
 
 CELIS = contents_of(None).agglomeration(AgglomerationOptions(method="celis"))
 ABLATIONS = {

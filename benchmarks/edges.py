@@ -24,7 +24,9 @@ from napari_emseg.graph.local.groups import AUGMENTATIONS, GROUPS
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.pipeline.sources import Sources
 from napari_emseg.training.train import labelled_graph
 
 EDGES, TIMED_EDGES, SEEDS = 3000, 160, 3
@@ -40,8 +42,9 @@ IMAGES = Path(__file__).parents[1] / "docs" / "images"
 def case_of(file):
     """The volume's own fragments, on the bundled network's affinities."""
     model, given = contents_of(None), read(file, "fragments")
-    inputs = checked_inputs(read(file, "raw"), None, given, None, model.voxel_size, {}, quiet)
-    affinities = predict_boundaries(inputs, model, {}, quiet).affinities
+    sources = Sources(read(file, "raw"), fragments=given)
+    inputs = checked_inputs(sources, ChainOptions(), model.voxel_size, quiet)
+    affinities = predict_boundaries(inputs, model, ChainOptions(), quiet).affinities
     return labelled_graph(inputs, affinities, read(file, "labels").data, FragmentOptions(), quiet)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from common import quiet, read
 
 from napari_emseg import Project
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.creation import Source, write_project
 from napari_emseg.proofread.folder import Placement
 from napari_emseg.proofread.project import store_of

@@ -11,6 +11,9 @@ import numpy as np
 from common import quiet
 from scipy import ndimage
 
+from napari_emseg.pipeline.blockwise.run import Run
+from napari_emseg.pipeline.options import ChainOptions
+
 sys.path.append(str(Path(__file__).parents[1] / "scripts"))
 from train_bundled_model import VOLUMES, VOXEL_SIZE, half, network, read
 
@@ -71,7 +74,8 @@ def causes(result, image, truth):
 
 def segmented(predictor, image):
     affinities = settle(predictor.predict(image, device="auto", progress=quiet))
-    return run_chain(Inputs(image, VOXEL_SIZE, affinities), contents_of(None), {}, quiet)
+    run = Run.whole(Inputs(image, VOXEL_SIZE, affinities), quiet)
+    return run_chain(run, contents_of(None), ChainOptions())
 
 
 def draw(result, image, truth, path):

@@ -13,7 +13,7 @@ from common import quiet, read
 from napari_emseg import Project
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.review import ReviewQueue
 from napari_emseg.proofread.starting import start_from_segmentation

@@ -25,7 +25,7 @@ from napari_emseg.linking.fusion.program import solve
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.quality import flicker, niqe_of_planes
 from napari_emseg.measure.scores import split_and_merge
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
 
 TRAININGS = {"plain": {"method": "3c"}, "restored": {"restore": "yes"}}
 VARIANTS = [

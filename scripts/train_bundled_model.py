@@ -31,7 +31,10 @@ from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.model.model import BUNDLED, Model
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
+from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.sources import Sources, placed
 from napari_emseg.training.boundaries import training_setup
+from napari_emseg.training.options import TrainOptions
 from napari_emseg.training.train import DEFAULT_METHOD, labelled_graph
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -74,7 +77,9 @@ def network(name, examples, work):
                 [Example(*(half(array, index) for array in example)) for example in examples]
                 for index in (1 - unseen, unseen)
             )
-        setup = training_setup("convnet", VOXEL_SIZE, None, 0, {"steps": STEPS[name]})
+        setup = training_setup(
+            TrainOptions.read("convnet", {"steps": STEPS[name]}), VOXEL_SIZE, None, 0
+        )
         trained = Convnet.train(training, held_out, setup, show)
         save_file(trained.state()[1], path)
     return Convnet.from_state({}, load_file(path), VOXEL_SIZE)
@@ -105,7 +110,8 @@ def foreign_cases():
     options = {"map_membranes": "high"}
     cases = []
     for given in (fragments, None):
-        inputs = checked_inputs(raw, boundaries, given, VOXEL_SIZE, VOXEL_SIZE, options, unwatched)
+        sources = Sources(placed(raw, VOXEL_SIZE), boundaries=boundaries, fragments=given)
+        inputs = checked_inputs(sources, ChainOptions().updated(options), VOXEL_SIZE, unwatched)
         cases.append(case_of(inputs, inputs.affinities, truth))
     return cases
 

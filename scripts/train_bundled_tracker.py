@@ -14,6 +14,7 @@ from napari_emseg.core.progress import unwatched
 from napari_emseg.linking.cross.training import tracker_examples, train_tracker
 from napari_emseg.model.model import BUNDLED, Model, contents_of
 from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.training.linkers import Labelled
 
 STEPS = 3000
@@ -38,7 +39,9 @@ def main():
     examples = [
         example
         for labelled in thick_stacks()
-        for example in tracker_examples(labelled.stack(parts, {}, unwatched), labelled.truth)
+        for example in tracker_examples(
+            labelled.stack(parts, ChainOptions(), unwatched), labelled.truth
+        )
     ]
     tracker = train_tracker(examples, None, STEPS, 0, "auto", unwatched)
     card = CARD.read_text(encoding="utf-8")

@@ -4,10 +4,14 @@ from helpers import NM10, cells, membranes, quiet
 from scipy import ndimage
 
 from napari_emseg import InputError
-from napari_emseg.boundaries.given import given_affinities
 from napari_emseg.boundaries.resample import Regridding, resample_image, shape_for_model
 from napari_emseg.core.affinities import affinities_from_map
 from napari_emseg.core.blocks import whole
+from napari_emseg.core.volume import Volume
+from napari_emseg.pipeline.blockwise.work import Work
+from napari_emseg.pipeline.options import MapOptions
+from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.steps.given import given_affinities
 
 BYTES = np.rint(255 * ndimage.gaussian_filter(membranes(cells((9, 30, 32), 5, 0)), 0.7))
 P = (BYTES / 255).astype(np.float32)
@@ -15,7 +19,9 @@ IMAGE = P.mean() - P
 
 
 def convert(data, membranes="auto", channel=None, progress=quiet):
-    return given_affinities(data, IMAGE, membranes, channel, progress)
+    checked = Sources(Volume(IMAGE), boundaries=data).checked().boundaries
+    options = MapOptions(map_membranes=membranes, map_channel=channel)
+    return given_affinities(Work.without_folder(progress), checked, IMAGE, options)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy import ndimage, optimize, sparse
 from napari_emseg import InputWarning, evaluate, segment
 from napari_emseg.linking.fusion import candidates
 from napari_emseg.linking.fusion.program import Program, solve
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
 
 COMMON = {"voxel_size": (30, 12, 12), "method": "fusion", "map_membranes": "high"}
 

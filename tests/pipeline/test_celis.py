@@ -12,7 +12,7 @@ from napari_emseg.agglomerate.celis.history import probability_of
 from napari_emseg.cli import main
 from napari_emseg.model.archive import read_archive, write_archive
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
 STORED = ROOT / "tests" / "data" / "format-2-celis.emseg-model"

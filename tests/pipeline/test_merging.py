@@ -7,12 +7,15 @@ from scipy import ndimage
 
 from napari_emseg import InputError, Model, Project, evaluate, segment, train, write_volume
 from napari_emseg.agglomerate.constraints import Constraint
-from napari_emseg.boundaries.given import given_mitochondria
 from napari_emseg.cli import main
+from napari_emseg.core.volume import Volume
 from napari_emseg.graph.statistics import RESCORED_AREA
 from napari_emseg.model.archive import read_archive, write_archive
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
+from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.sources import Sources
 from napari_emseg.proofread.active_learning import TeachingSession
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
@@ -104,12 +107,17 @@ def test_labels_and_a_model_teach_merging_and_keep_its_boundaries(raw, truth):
 
 def test_mitochondria_as_a_mask_ids_or_probabilities_are_the_same():
     mask = cells((6, 20, 20), 8, 0) > 5
+
+    def read(given):
+        sources = Sources(Volume(mask, NM10), mitochondria=given)
+        return checked_inputs(sources, ChainOptions(), NM10, quiet).mitochondria
+
     for given in (mask, mask * 1.0, mask * np.uint8(255), mask * cells(mask.shape, 3, 0) * 900):
-        assert np.array_equal(given_mitochondria(given, mask.shape), mask * 255)
+        assert np.array_equal(read(given), mask * 255)
     faint = np.random.default_rng(0).integers(90, size=mask.shape, dtype=np.uint8)
-    assert np.array_equal(given_mitochondria(faint, mask.shape), faint)
+    assert np.array_equal(read(faint), faint)
     with pytest.raises(InputError, match="mitochondrion map"):
-        given_mitochondria(mask[1:], mask.shape)
+        read(mask[1:])
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from helpers import NM10, ROOT, cells, quiet, same_partition, serial_sections
 from napari_emseg import InputError, Model, evaluate, follow, predict, segment, train
 from napari_emseg.agglomerate.methods import LINKERS
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
 
 NEURONS, WALLS = serial_sections()
 COMMON = {"voxel_size": (30, 12, 12), "progress": quiet, "map_membranes": "high"}

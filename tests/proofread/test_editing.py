@@ -5,7 +5,7 @@ from helpers import NM10, cells, membranes, quiet
 
 from napari_emseg import InputError, Project
 from napari_emseg.core.volume import Volume
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.starting import start_from_segmentation

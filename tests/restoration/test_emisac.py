@@ -8,7 +8,7 @@ from napari_emseg import Cancelled, InputError, read_volume, restore
 from napari_emseg.measure.quality import flicker
 from napari_emseg.restoration.emisac import Correction
 from napari_emseg.restoration.solver import solve
-from napari_emseg.restoration.sums import gather_sums
+from napari_emseg.restoration.sums import joined_sums, slab_sums
 
 STEADY, FLICKERING = flickering()
 
@@ -35,7 +35,7 @@ def test_the_sums_and_the_solver_give_the_direct_solution(seed, gamma):
     stack = flickering((4, 11, 14), seed)[1] + 10**6
     expected = direct_solution(stack, 4, gamma)
     assert expected[0].max() > 1.02  # so the bound holds for some gains, and not for all
-    pairs = gather_sums(stack, 4, quiet).pairs
+    pairs = joined_sums([slab_sums(stack, 4, range(len(stack)), quiet)]).pairs
     assert np.allclose(solve(pairs, gamma, quiet, tolerance=1e-9), expected, atol=1e-4)
     assert np.allclose(solve(pairs, gamma, quiet), expected, atol=0.02)
 
@@ -118,7 +118,7 @@ def test_what_has_no_flicker_stays(stack):
 
 def test_the_sums_take_one_pass():
     stack = CountingArray((30, 96, 112), FLICKERING)
-    gather_sums(stack, 16, quiet)
+    slab_sums(stack, 16, range(stack.shape[0]), quiet)
     assert stack.voxels_read == stack.size
 
 

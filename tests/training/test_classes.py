@@ -10,7 +10,7 @@ from helpers import NM10, ROOT, membranes, painted_on, quiet
 import napari_emseg
 from napari_emseg import Cancelled, InputError, Model
 from napari_emseg.cli import main
-from napari_emseg.pipeline.chain import segment_fully
+from napari_emseg.pipeline.apply import segment_fully
 
 SIZE = {"voxel_size": NM10, "progress": quiet}
 METHODS = {

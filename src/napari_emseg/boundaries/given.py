@@ -5,9 +5,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from napari_emseg.core.affinities import affinities_from_map, settle
-from napari_emseg.core.arrays import RAW, as_volume, load, load_stack, require_same_shape
+from napari_emseg.core.arrays import RAW, load, load_stack, require_same_shape
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.intensity import thinned
 from napari_emseg.core.progress import Progress, notify
 
 BOUNDARIES, MITOCHONDRIA = "the boundary map", "the mitochondrion map"
@@ -70,24 +69,6 @@ class Convention(NamedTuple):
         if len(values) == 3:
             return settle(1 - values if self.membranes_high else values)
         return settle(affinities_from_map(values[0] if self.membranes_high else 1 - values[0]))
-
-
-def given_affinities(
-    data: Any, image: np.ndarray, membranes: str, channel: int | None, progress: Progress
-) -> np.ndarray:
-    """The affinities of a whole map; see `Convention.guess`."""
-    values = as_channels(data, image.shape)
-    sample, greys = thinned(values), thinned(image)
-    convention = Convention.guess(sample, extremes_of(values), greys, membranes, channel, progress)
-    return convention.affinities(values)
-
-
-def given_mitochondria(source: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """uint8 probabilities from a map of them, from a mask, or from an id for each."""
-    values = load_stack(as_volume(source, MITOCHONDRIA).data, MITOCHONDRIA)
-    require_same_shape(values.shape, MITOCHONDRIA, shape, RAW)
-    full = full_mitochondrion(values.dtype, extremes_of(values), flatness(values))
-    return mitochondrion_bytes(values, full)
 
 
 def flatness(values: np.ndarray) -> np.ndarray:

@@ -46,10 +46,10 @@ _SCORE_NAMES = {
 def segment(arguments: Namespace) -> None:
     """`emseg segment`."""
     # Imported here, as some commands need neither zarr nor the whole chain.
-    from napari_emseg.model.model import contents_of
     from napari_emseg.pipeline.blockwise.scale import Scale
     from napari_emseg.pipeline.destination import Destination
-    from napari_emseg.pipeline.job import Job, placed
+    from napari_emseg.pipeline.job import Job
+    from napari_emseg.pipeline.sources import Sources, placed
     from napari_emseg.proofread.folder import SUFFIX, require_room
     from napari_emseg.proofread.starting import segment_into_project
 
@@ -61,7 +61,7 @@ def segment(arguments: Namespace) -> None:
         destination.check(None, 0)
     options, steps = _options(arguments, SEGMENT_OPTIONS), _given_steps(arguments)
     raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
-    job = Job(raw, contents_of(arguments.model), options, scale, **steps)
+    job = Job.of(Sources(raw, **steps), arguments.model, options, scale)
     with terminal_progress() as progress:
         if as_project:
             count = segment_into_project(path, job, progress)
@@ -94,8 +94,8 @@ def predict(arguments: Namespace) -> None:
 
 def restore(arguments: Namespace) -> None:
     """`emseg restore`."""
-    from napari_emseg.pipeline.job import placed
     from napari_emseg.pipeline.restoring import quality_report
+    from napari_emseg.pipeline.sources import placed
 
     keywords = _options(arguments, RESTORE_OPTIONS) | _output(arguments) | _scale(arguments)
     raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)

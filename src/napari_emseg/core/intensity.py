@@ -41,8 +41,11 @@ class Standardised(LazyArray):
         self._mean, self._deviation = _tissue_statistics(sample)
 
     def read(self, box: Box) -> np.ndarray:
-        deviation = -self._deviation if self.inverted else self._deviation
-        return _scaled(load(self._raw[box], RAW), self._mean, deviation)
+        return self.scaled(load(self._raw[box], RAW))
+
+    def scaled(self, raw: np.ndarray) -> np.ndarray:
+        """Any voxels of the raw volume, on this scale."""
+        return _scaled(raw, self._mean, -self._deviation if self.inverted else self._deviation)
 
 
 def sample_stride(shape: Sequence[int]) -> int:

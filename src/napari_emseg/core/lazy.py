@@ -2,13 +2,33 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Box, corner_of, moved, shape_of
 
 _SAMPLE_SIDE = 256
+
+
+class Array(Protocol):
+    """A volume in memory, in a file, or computed where it is indexed."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its sides."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of its values."""
+
+    def __getitem__(self, key: Any, /) -> np.ndarray: ...
+
+
+class WritableArray(Array, Protocol):
+    """One that can be filled part by part."""
+
+    def __setitem__(self, key: Any, values: np.ndarray, /) -> None: ...
 
 
 class LazyArray:
@@ -44,6 +64,17 @@ class LazyArray:
             raise IndexError(f"too many indices for an array of {self.ndim} axes")
         box, within = zip(*map(_bounded, parts, self.shape), strict=True)
         return box, within
+
+
+class Cropped(LazyArray):
+    """A box of another array, left unread."""
+
+    def __init__(self, data: Array, box: Box) -> None:
+        super().__init__(shape_of(box), data.dtype)
+        self._data, self._corner = data, corner_of(box)
+
+    def read(self, box: Box) -> np.ndarray:
+        return self._data[moved(box, self._corner)]
 
 
 def samples_of(data: Any) -> Iterator[np.ndarray]:

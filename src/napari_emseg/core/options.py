@@ -115,6 +115,20 @@ class Options:
         return dataclasses.replace(self, **changes)
 
 
+@dataclass(frozen=True, kw_only=True)
+class OptionGroups:
+    """The base of all that one call takes. Each field is a set of `Options`."""
+
+    def updated(self, values: Mapping[str, object]) -> Self:
+        """A copy, changed by a call's keywords."""
+        groups = {name: group.updated(values) for name, group in vars(self).items()}
+        return dataclasses.replace(self, **groups)
+
+    def values(self) -> dict[str, object]:
+        """Every option, under its keyword."""
+        return {name: value for group in vars(self).values() for name, value in vars(group).items()}
+
+
 def declared_by(classes: Sequence[type[Options]], values: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the `values` that are options of `classes`."""
     known = _names_of(classes)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
@@ -37,6 +37,16 @@ class Section(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class LinkingSetup:
+    """The linkers' options, and the weights of the tracker with its device."""
+
+    fusion: FusionOptions
+    cross: CrossOptions
+    tracker: Mapping[str, np.ndarray]
+    device: str
+
+
+@dataclass(frozen=True, eq=False)
 class Stack:
     """Fragments that each lie in one section.
 
@@ -62,19 +72,16 @@ class Stack:
         graph: RegionGraph,
         affinities: np.ndarray,
         voxel_size: VoxelSize,
-        tracker: Mapping[str, np.ndarray],
-        options: Mapping[str, Any],
+        setup: LinkingSetup,
     ) -> Self:
-        """`options` are those of `segment`."""
+        """With the maps that `affinities` give."""
         steps, maps = tracker_steps(voxel_size), []
         for z in range(len(fragments)):
             edges = affinities[:, z : z + 1]
             both = np.concatenate([boundary_map(edges, in_plane=True), 1 - edges[0]])
             smooth = ndimage.uniform_filter(both, (1, *steps))[:, :: steps[0], :: steps[1]]
             maps.append(np.rint(255 * smooth.clip(0, 1)).astype(np.uint8))
-        picked = FusionOptions.pick(options), CrossOptions.pick(options)
-        device = options.get("device") or "auto"
-        return cls(fragments, graph, np.stack(maps, 1), voxel_size, *picked, tracker, device)
+        return cls(fragments, graph, np.stack(maps, 1), voxel_size, **vars(setup))
 
     @cached_property
     def places(self) -> np.ndarray:

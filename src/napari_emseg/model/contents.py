@@ -48,6 +48,10 @@ class ModelContents:
     tracker: Mapping[str, np.ndarray] | None = None
     restoration: RestoreOptions = dataclasses.field(default_factory=RestoreOptions)
 
+    def __getstate__(self) -> dict[str, object]:
+        """A worker builds its own predictor."""
+        return {name: value for name, value in vars(self).items() if name != "predictor"}
+
     @cached_property
     def predictor(self) -> Any:
         """The `BoundaryPredictor`, which is a `ClassPredictor` if there are `classes`.
@@ -76,10 +80,6 @@ class ModelContents:
             return None
         width = self.boundaries.settings.get("width", ConvnetOptions().width)
         return Pretrained(self.voxel_size, width, self.boundaries.arrays)
-
-    def with_restoration(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """`options`, with the model's own way of restoring where they say nothing of it."""
-        return {**options, **dataclasses.asdict(self.restoration.updated(options))}
 
     def agglomeration(self, chosen: AgglomerationOptions) -> AgglomerationOptions:
         """`chosen`, with the model's own method and threshold where it has none."""

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.core.errors import absent
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.io.atomic import require_new_file
@@ -84,6 +85,13 @@ def contents_of(model: Model | str | os.PathLike[str] | None) -> ModelContents:
 def tracker_of(model: ModelContents) -> Mapping[str, np.ndarray]:
     """The weights for `3c`. It reads only membranes, so the bundled ones suit any model."""
     return model.tracker or contents_of(None).tracker or {}
+
+
+def energies_of(model: ModelContents) -> EnergyModel:
+    """The shape energy for `celis`: the model's own, or else the bundled one."""
+    energies = model.energies or contents_of(None).energies
+    assert energies is not None
+    return energies
 
 
 def digest_of(model: ModelContents) -> str:

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,9 @@ from napari_emseg.painting.advice import elsewhere, most_doubtful
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.inputs import known_voxel_size, membranes_are_bright
-from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.training.boundaries import predictor_class, training_setup
 from napari_emseg.training.classes import class_model
+from napari_emseg.training.options import TrainOptions
 
 _SECONDS_BETWEEN_PREVIEWS = 0.7
 _FETCHED_FIRST = 9
@@ -51,11 +51,14 @@ class LiveClassifier:
     """It gives the model that `train` would. Making one costs nothing; its calls are for workers.
 
     Args:
-        start: The model whose network gives the extra features, if `options` ask for them.
+        start: The model whose network gives the extra features, if `keywords` ask for them.
     """
 
-    def __init__(self, raw: Volume, method: str, start: Model, options: Mapping[str, Any]) -> None:
-        self._raw, self._method, self._start, self._options = raw, method, start, options
+    def __init__(
+        self, raw: Volume, method: str, start: Model, keywords: Mapping[str, object]
+    ) -> None:
+        self._raw, self._method, self._start = raw, method, start
+        self._options, self._live = TrainOptions.read(method, keywords), LiveOptions.pick(keywords)
         self._lock = threading.Lock()  # a dropped worker may not have ended yet
         self._store: FeatureStore | None = None
         self._learnt: LiveModel | None = None
@@ -89,14 +92,14 @@ class LiveClassifier:
     def _prepared(self, progress: Progress) -> FeatureStore:
         if self._store is None:
             image = Standardised(lazy_stack(self._raw.data, RAW))
-            run = RunOptions.pick(self._options)
+            run = self._options.run
             image.inverted = membranes_are_bright(image, run.membranes, progress)
             size = known_voxel_size(self._raw.voxel_size, progress)
-            self._setup = training_setup(self._method, size, self._start, 0, self._options)
+            self._setup = training_setup(self._options, size, self._start, 0)
             self._feature_set = predictor_class(self._method).feature_set_for(
                 len(image), self._setup
             )
-            limit = LiveOptions.pick(self._options).cache * 10**6
+            limit = self._live.cache * 10**6
             self._store = FeatureStore(self._feature_set.bank(run.device), image, limit)
             progress(Report("Getting ready", 0.0))
             _compile_the_trees()
@@ -113,7 +116,7 @@ class LiveClassifier:
             return self._learnt
         setup, kind = self._setup, predictor_class(self._method)
         classifier = kind.learn_from(self._store, self._feature_set, painted, setup.seed, progress)
-        model = class_model(self._method, classifier, painted, setup.voxel_size, {})
+        model = class_model(classifier, painted, setup.voxel_size, self._options)
         self._learnt = LiveModel(strokes, painted, classifier, model, None)
         return self._learnt
 

@@ -6,16 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from napari_emseg.core.options import refuse_unknown
-from napari_emseg.core.progress import Progress, Spread, one_by_one, unwatched
-from napari_emseg.model.model import Model, contents_of
-from napari_emseg.pipeline.blockwise.chain import predicted_by_blocks
+from napari_emseg.core.progress import Progress, unwatched
+from napari_emseg.model.model import Model
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.blockwise.sources import Sources
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.pipeline.inputs import checked_inputs, known_voxel_size
-from napari_emseg.pipeline.job import Job, placed
+from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS
-from napari_emseg.pipeline.prediction import bytes_per_voxel, predict_boundaries, predict_classes
+from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.steps.boundaries import predicted
 
 
 def segment(
@@ -60,12 +59,16 @@ def segment(
         the file, in a type that its format has, and are read where they are indexed.
     """
     refuse_unknown(options, SEGMENT_OPTIONS)
-    volume, scale = placed(raw, voxel_size), Scale(workers, scheduler, block)
-    job = Job(
-        volume, contents_of(model), options, scale, boundaries, fragments, mitochondria, constraints
+    sources = Sources(
+        placed(raw, voxel_size),
+        boundaries=boundaries,
+        fragments=fragments,
+        mitochondria=mitochondria,
+        constraints=constraints,
     )
+    job = Job.of(sources, model, options, Scale(workers, scheduler, block))
     labels, _ = job.segment_to(Destination(output, overwrite, "labels"), progress or unwatched)
-    return labels[0] if len(volume.data.shape) == 2 else labels
+    return labels[0] if len(sources.raw.data.shape) == 2 else labels
 
 
 def predict(
@@ -89,25 +92,25 @@ def predict(
         (class, z, y, x).
     """
     refuse_unknown(options, PREDICT_OPTIONS)
-    parts, progress = contents_of(model), progress or unwatched
-    volume, scale = placed(raw, voxel_size), Scale(workers, scheduler, block)
-    destination = Destination(output, overwrite, "probabilities" if parts.classes else "affinities")
-    destination.check(volume.data.shape, 4 * (len(parts.classes) or 3))
-    options = parts.with_restoration(options)
+    volume, progress = placed(raw, voxel_size), progress or unwatched
+    job = Job.of(Sources(volume), model, options, Scale(workers, scheduler, block), merging=False)
+    classes = job.model.classes
+    destination = Destination(output, overwrite, "probabilities" if classes else "affinities")
+    destination.check(volume.data.shape, 4 * (len(classes) or 3))
+    with job.started(destination.work_folder, progress) as run:
+        found = dataclasses.replace(volume, data=predicted(run, job.model, job.options))
+        return destination.deliver(found, run.work.spread, progress)
 
-    def deliver(found: Any, spread: Spread) -> Any:
-        return destination.deliver(dataclasses.replace(volume, data=found), spread, progress)
 
-    if scale.by_blocks(volume.data.shape, bytes_per_voxel(volume, parts)):
-        sources = Sources.checked(volume, None, None, None)
-        size = known_voxel_size(volume.voxel_size, progress, parts.voxel_size)
-        with predicted_by_blocks(
-            sources, size, parts, options, scale, destination.work_folder, progress
-        ) as found:
-            return deliver(*found)
-    inputs = checked_inputs(volume, None, None, None, parts.voxel_size, options, progress)
-    arguments = inputs, parts, options, progress
-    whole = (
-        predict_classes(*arguments) if parts.classes else predict_boundaries(*arguments).affinities
-    )
-    return deliver(whole, one_by_one(progress))
+def segment_fully(
+    raw: object,
+    *,
+    model: Model | str | os.PathLike[str] | None,
+    voxel_size: Sequence[float] | None,
+    progress: Progress,
+    **keywords: Any,
+) -> Segmentation:
+    """`segment` in memory, with its fragments, graph and history. It is not public."""
+    given = {f.name: keywords[f.name] for f in dataclasses.fields(Sources) if f.name in keywords}
+    job = Job.of(Sources(placed(raw, voxel_size), **given), model, keywords)
+    return job.segment_in_memory(progress)

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.arrays import as_volume
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, Report, unwatched
 from napari_emseg.core.volume import describe
 from napari_emseg.linking.stack import Stack
-from napari_emseg.model.model import Model, contents_of
-from napari_emseg.pipeline.chain import up_to_merging
-from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.model.model import Model
+from napari_emseg.pipeline.chain import run_chain
+from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import FOLLOW_OPTIONS
+from napari_emseg.pipeline.sources import Sources, placed
 
 STAGE = "Following the neurite"
 
@@ -39,16 +39,14 @@ def follow(
         A boolean mask, in the shape of `raw`.
     """
     refuse_unknown(options, FOLLOW_OPTIONS)
-    parts, progress = contents_of(model), progress or unwatched
-    options = parts.with_restoration(options) | {"method": "3c"}
-    inputs = checked_inputs(
-        raw, boundaries, fragments, voxel_size, parts.voxel_size, options, progress
-    )
-    start = checked_voxel(voxel, inputs.image.shape)
-    stack = up_to_merging(inputs, parts, options, progress).stack
+    sources = Sources(placed(raw, voxel_size), boundaries=boundaries, fragments=fragments)
+    job, progress = Job.of(sources, model, options | {"method": "3c"}), progress or unwatched
+    run = job.in_memory(progress)
+    start = checked_voxel(voxel, run.shape)
+    stack = run_chain(run, job.model, job.options, merge=False).stack
     assert stack is not None
     mask = followed(stack, start, progress)[stack.fragments]
-    return mask[0] if len(as_volume(raw, "raw").data.shape) == 2 else mask
+    return mask[0] if len(sources.raw.data.shape) == 2 else mask
 
 
 def checked_voxel(voxel: Any, shape: Sequence[int]) -> tuple[int, ...]:

@@ -1,86 +1,84 @@
-"""Checking and converting everything that a run is given, before any work starts."""
+"""The first steps of the chain: from what a user gives to the forms that the methods take."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from napari_emseg.agglomerate.constraints import Constraint, checked_constraints
-from napari_emseg.boundaries.given import BOUNDARIES, given_affinities, given_mitochondria
+from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.arrays import (
     RAW,
-    as_volume,
-    dense_ids,
-    load_labels,
-    load_stack,
-    require_same_shape,
 )
-from napari_emseg.core.errors import InputError
-from napari_emseg.core.intensity import line_darkness, standardise
+from napari_emseg.core.intensity import Standardised, line_darkness, sample_stride
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify
-from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size, describe
-from napari_emseg.pipeline.options import MapOptions, RunOptions
-from napari_emseg.restoration.emisac import restore_into
-from napari_emseg.restoration.options import RestoreOptions
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, describe
+from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
+from napari_emseg.pipeline.blockwise.work import Work
+from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.steps.given import given_affinities, given_fragments, given_mitochondria
+from napari_emseg.pipeline.steps.restoring import restored, section_chunks
 
 BYTES_PER_VOXEL = 60
 """The chain's peak memory, beyond the network's fixed share."""
-FRAGMENTS = "the fragment volume"
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """A standardised image with dark membranes, and the later steps that the user supplied.
 
-    In a run by blocks, the image is lazy.
+    In a run by blocks, they are lazy.
     """
 
-    image: Any
+    image: Array
     voxel_size: VoxelSize
-    affinities: np.ndarray | None = None
-    fragments: np.ndarray | None = None
+    affinities: Array | None = None
+    fragments: Array | None = None
     constraints: tuple[Constraint, ...] = ()
-    mitochondria: np.ndarray | None = None
+    mitochondria: Array | None = None
 
 
 def checked_inputs(
-    raw: Any,
-    boundaries: Any,
-    fragments: Any,
-    voxel_size: Sequence[float] | None,
-    fallback_size: VoxelSize,
-    options: Mapping[str, Any],
-    progress: Progress,
-    constraints: Any = None,
-    mitochondria: Any = None,
+    sources: Sources, options: ChainOptions, fallback_size: VoxelSize, progress: Progress
 ) -> Inputs:
-    """`Inputs` from the arguments of `segment` or `train`."""
-    run, given = RunOptions.pick(options), MapOptions.pick(options)
-    volume, restoration = as_volume(raw, RAW), RestoreOptions.pick(options)
-    require_memory(volume.data.shape, BYTES_PER_VOXEL, "working on")
-    size = volume.voxel_size if voxel_size is None else checked_voxel_size(voxel_size)
+    """`Inputs` in memory, or `InputError` if the chain would not fit there."""
+    require_memory(sources.raw.data.shape, BYTES_PER_VOXEL, "working on")
     progress(Report(CHECKING, 0.0))
-    image = standardise(load_stack(volume.data, RAW))
-    constraints = checked_constraints(() if constraints is None else constraints, image.shape)
-    if fragments is not None:
-        fragments = matching_ids(fragments, FRAGMENTS, image.shape)
-    if restoration.restore == "yes":
-        restore_into([image], [image], restoration, progress)
-        image = standardise(image)
-    if membranes_are_bright(image, run.membranes, progress):
-        np.negative(image, out=image)
-    if boundaries is not None:
-        data = as_volume(boundaries, BOUNDARIES).data
-        boundaries = given_affinities(data, image, given.map_membranes, given.map_channel, progress)
-    if mitochondria is not None:
-        mitochondria = given_mitochondria(mitochondria, image.shape)
-    size = known_voxel_size(size, progress, fallback_size)
-    return Inputs(image, size, boundaries, fragments, constraints, mitochondria)
+    return prepared(Work.without_folder(progress), sources.checked(), options, fallback_size)
 
 
-def membranes_are_bright(image: Any, stated: str, progress: Progress) -> bool:
+def prepared(
+    work: Work, sources: Sources, options: ChainOptions, fallback_size: VoxelSize
+) -> Inputs:
+    """Read the checked `sources`. Faults in their voxels come out before the long steps."""
+    restoring, fragments, mitochondria = options.restoration.restore == "yes", None, None
+    raw = sources.raw.data
+    image, sample = _standardised(work, raw, RAW, section_chunks(raw) if restoring else None)
+    if sources.fragments is not None:
+        fragments = given_fragments(work, sources.fragments)
+    if sources.mitochondria is not None:
+        mitochondria = given_mitochondria(work, sources.mitochondria)
+    if restoring:
+        raw = restored(work, work.held(image), image.dtype, options.restoration)[0]
+        image, sample = _standardised(work, raw, "the restored volume")
+    image.inverted = membranes_are_bright(image, options.run.membranes, work.progress)
+    affinities = None
+    if sources.boundaries is not None:
+        affinities = given_affinities(work, sources.boundaries, image.scaled(sample), options.map)
+    return Inputs(
+        work.held(image),
+        known_voxel_size(sources.raw.voxel_size, work.progress, fallback_size),
+        affinities=affinities,
+        fragments=fragments,
+        constraints=tuple(sources.constraints or ()),
+        mitochondria=mitochondria,
+    )
+
+
+def membranes_are_bright(image: Array, stated: str, progress: Progress) -> bool:
     """What the user `stated`, or for "auto" a guess from the standardised image."""
     if stated != "auto":
         return stated == "bright"
@@ -100,15 +98,10 @@ def known_voxel_size(
     return size or fallback
 
 
-def no_objects(name: str) -> InputError:
-    """The error for a label volume without labels."""
-    return InputError(f"{name} is 0 everywhere; give a volume with an id for each object")
-
-
-def matching_ids(source: Any, name: str, shape: Sequence[int]) -> np.ndarray:
-    """A label volume of the raw volume's `shape`, with dense uint32 ids."""
-    labels = load_labels(as_volume(source, name).data, name)
-    require_same_shape(labels.shape, name, shape, RAW)
-    if not labels.any():
-        raise no_objects(name)
-    return dense_ids(labels)
+def _standardised(
+    work: Work, raw: Array, name: str, chunks: Sequence[int] | None = None
+) -> tuple[Standardised, np.ndarray]:
+    """The image, and the raw voxels that its statistics are taken from."""
+    staged = stage(work, raw, name, partial(sample_within, sample_stride(raw.shape)), chunks)
+    sample = joined_sample(*staged)
+    return Standardised(staged.array, sample), sample

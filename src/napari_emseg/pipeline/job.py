@@ -1,81 +1,159 @@
-"""A segmentation to be made: whole if it fits in memory, and otherwise by blocks."""
+"""A model's run on a volume: as one block if that fits in memory, and otherwise by blocks."""
 
 import dataclasses
+import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Self
 
+import numpy as np
+
+from napari_emseg.agglomerate.celis.field import require_room
 from napari_emseg.agglomerate.methods import METHODS
-from napari_emseg.agglomerate.options import AgglomerationOptions
-from napari_emseg.core.arrays import RAW, as_volume
-from napari_emseg.core.progress import Progress, Spread, one_by_one
-from napari_emseg.core.volume import Volume, checked_voxel_size
+from napari_emseg.core.lazy import Array
+from napari_emseg.core.memory import require_bytes, require_memory
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.blockwise.chain import segmented_by_blocks
-from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.blockwise.sources import Sources
-from napari_emseg.pipeline.chain import Segmentation, segment_fully
+from napari_emseg.model.model import Model, contents_of, digest_of, energies_of
+from napari_emseg.pipeline.blockwise.arrays import chunks_dividing
+from napari_emseg.pipeline.blockwise.run import Run
+from napari_emseg.pipeline.blockwise.scale import (
+    BLOCK_VOXELS,
+    OUTLINE_HALO_NM,
+    SHAPE_HALO_NM,
+    Scale,
+    halo_for,
+)
+from napari_emseg.pipeline.blockwise.work import as_flags, working
+from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.pipeline.inputs import known_voxel_size
-from napari_emseg.pipeline.prediction import bytes_per_voxel
+from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, checked_inputs, known_voxel_size, prepared
+from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.prediction import bytes_per_voxel, shape_seen
+from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.steps.graph import GRAPH_CURE
+from napari_emseg.pipeline.steps.restoring import require_room_to_restore
 
-_SHAPE_BYTES_PER_VOXEL = 90
-_STEPS = ("boundaries", "fragments", "mitochondria", "constraints")
+_SHAPE_BYTES_PER_VOXEL, _SHARE_FOR_SHAPES = 90, 1 / 8
+_DISK_BYTES_PER_VOXEL = 3
+_LEAST_GRAPH_BYTES_PER_CUBIC_NM = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """The arguments of `segment` that say what to do. `raw` has the voxel size to be used."""
+    """The arguments of `segment` that say what to do, read. One of `predict` is not `merging`."""
 
-    raw: Volume
+    sources: Sources
     model: ModelContents
-    options: Mapping[str, Any]
-    scale: Scale = field(default_factory=Scale)
-    boundaries: Any = None
-    fragments: Any = None
-    mitochondria: Any = None
-    constraints: Sequence[Any] | None = None
+    options: ChainOptions
+    scale: Scale
+    merging: bool
+
+    @classmethod
+    def of(
+        cls,
+        sources: Sources,
+        model: Model | str | os.PathLike[str] | None,
+        keywords: Mapping[str, object],
+        scale: Scale | None = None,
+        *,
+        merging: bool = True,
+    ) -> Self:
+        """Every run gets its model here, whose own options hold where `keywords` name none."""
+        contents = contents_of(model)
+        own = ChainOptions(fragments=contents.fragments, restoration=contents.restoration)
+        return cls(sources, contents, own.updated(keywords), scale or Scale(), merging)
 
     @property
     def by_blocks(self) -> bool:
         """Whether that was asked for, or the whole would not fit."""
-        method = METHODS[AgglomerationOptions.pick(self.options).method or self.model.method]
-        per_voxel = bytes_per_voxel(self.raw, self.model) + _SHAPE_BYTES_PER_VOXEL * method.shapes
-        return self.scale.by_blocks(self.raw.data.shape, per_voxel)
+        raw = self.sources.raw
+        per_voxel = bytes_per_voxel(raw, self.model) + _SHAPE_BYTES_PER_VOXEL * self._uses_shapes
+        return self.scale.by_blocks(raw.data.shape, per_voxel)
+
+    def in_memory(self, progress: Progress) -> Run:
+        """The run as one block, whatever the scale, or `InputError` if it does not fit."""
+        inputs = checked_inputs(self.sources, self.options, self.model.voxel_size, progress)
+        self._require_room_to_merge(inputs.image.shape, inputs.voxel_size)
+        return Run.whole(inputs, progress)
 
     @contextmanager
-    def segmented(
-        self, folder: Path | None, progress: Progress
-    ) -> Iterator[tuple[Segmentation, Spread]]:
-        """The result, and the means to write it. By blocks, it lies in the work `folder`."""
-        raw, model, options = self.raw, self.model, self.model.with_restoration(self.options)
+    def started(self, folder: Path | None, progress: Progress) -> Iterator[Run]:
+        """The run. By blocks, its volumes lie in the work `folder`, and last as long as that."""
         if not self.by_blocks:
-            steps = {name: getattr(self, name) for name in _STEPS}
-            whole = segment_fully(
-                raw, model=model, voxel_size=None, progress=progress, **steps, **options
-            )
-            yield whole, one_by_one(progress)
+            yield self.in_memory(progress)
             return
-        sources = Sources.checked(raw, self.boundaries, self.fragments, self.mitochondria)
-        size = known_voxel_size(raw.voxel_size, progress, model.voxel_size)
-        with segmented_by_blocks(
-            sources, self.constraints, size, model, options, self.scale, folder, progress
-        ) as found:
-            yield found
+        sources = self.sources.checked()
+        size = known_voxel_size(sources.raw.voxel_size, progress, self.model.voxel_size)
+        sources = dataclasses.replace(sources, raw=placed(sources.raw, size))
+        sides, halo = self._blocks(sources, size, progress)
+        manifest = {
+            "command": "segment" if self.merging else "predict",
+            **sources.described(),
+            "model": digest_of(self.model),
+            **as_flags(self._settled_options().values()),
+            "--block": sides,
+        }
+        disk = _DISK_BYTES_PER_VOXEL * math.prod(sources.raw.data.shape)
+        with working(folder, manifest, disk, self.scale, progress) as work:
+            work = dataclasses.replace(work, chunks=chunks_dividing(sides))
+            yield Run(prepared(work, sources, self.options, size), work, sides, halo)
 
-    def segment_to(self, destination: Destination, progress: Progress) -> tuple[Any, int]:
+    def segment_in_memory(self, progress: Progress, *, merge: bool = True) -> Segmentation:
+        """A result that can be agglomerated again, as the docks need."""
+        return run_chain(self.in_memory(progress), self.model, self.options, merge=merge)
+
+    def segment_to(self, destination: Destination, progress: Progress) -> tuple[Array, int]:
         """The labels, and how many neurons they hold."""
-        destination.check(self.raw.data.shape, 4)
-        with self.segmented(destination.work_folder, progress) as (result, spread):
-            labels = dataclasses.replace(self.raw, data=result.labels())
-            return destination.deliver(labels, spread, progress), int(result.table().max())
+        destination.check(self.sources.raw.data.shape, 4)
+        with self.started(destination.work_folder, progress) as run:
+            result = run_chain(run, self.model, self.options)
+            labels = dataclasses.replace(self.sources.raw, data=result.labels())
+            return destination.deliver(labels, run.work.spread, progress), int(result.table().max())
 
+    @property
+    def _method(self) -> str | None:
+        return (self.options.merging.method or self.model.method) if self.merging else None
 
-def placed(raw: Any, voxel_size: Sequence[float] | None) -> Volume:
-    """The raw volume, with the voxel size that overrules its own."""
-    volume = as_volume(raw, RAW)
-    if voxel_size is None:
-        return volume
-    return dataclasses.replace(volume, voxel_size=checked_voxel_size(voxel_size))
+    @property
+    def _uses_shapes(self) -> bool:
+        return self._method is not None and METHODS[self._method].shapes
+
+    def _settled_options(self) -> ChainOptions:
+        """With the model's thresholds, or `InputError` if it cannot run the method."""
+        if not self.merging:
+            return self.options
+        merging = self.model.agglomeration(self.options.merging)
+        return dataclasses.replace(self.options, merging=merging)
+
+    def _require_room_to_merge(self, shape: Sequence[int], size: VoxelSize) -> None:
+        stride = self._settled_options().merging.celis_stride
+        if self._uses_shapes:
+            energies = energies_of(self.model)
+            require_room(shape, size, energies.cell, energies.kinds, stride)
+
+    def _blocks(
+        self, sources: Sources, size: VoxelSize, progress: Progress
+    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Their sides and their halo, or `InputError` if the job is too large even so."""
+        shape = sources.raw.data.shape
+        if self.merging and sources.fragments is None:
+            needed = math.prod(shape) * min(math.prod(size) * _LEAST_GRAPH_BYTES_PER_CUBIC_NM, 1)
+            require_bytes(needed, f"the graph of {describe(shape)} voxels", GRAPH_CURE)
+        voxels = BLOCK_VOXELS * (_SHARE_FOR_SHAPES if self._uses_shapes else 1)
+        if sources.boundaries is None:
+            seen = shape_seen(shape, size, self.model, progress)
+            voxels /= max(math.prod(seen) / math.prod(shape), len(self.model.classes) / 4, 1)
+        halo = halo_for(size, OUTLINE_HALO_NM if self._method == "fusion" else SHAPE_HALO_NM)
+        sides = self.scale.sides(shape, halo, voxels)
+        outer = np.minimum(np.add(sides, np.multiply(2, halo)), shape).tolist()
+        require_memory(outer, BYTES_PER_VOXEL, "working on a --block, with its halo, of")
+        if self.options.restoration.restore == "yes":
+            require_room_to_restore(shape, self.options.restoration)
+        self._require_room_to_merge(outer, size)
+        return sides, halo

@@ -1,9 +1,9 @@
 """Options of the chain as a whole, and which sets of options each call takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from napari_emseg.agglomerate.options import AgglomerationOptions
-from napari_emseg.core.options import Options, option
+from napari_emseg.core.options import OptionGroups, Options, option
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.options import CrossOptions, FusionOptions
 from napari_emseg.restoration.options import EmisacOptions, RestoreOptions
@@ -69,16 +69,22 @@ class SynapseOptions(Options):
     )
 
 
+@dataclass(frozen=True, kw_only=True)
+class ChainOptions(OptionGroups):
+    """The keywords of `segment`, read and checked. `predict` and `follow` take some of them."""
+
+    merging: AgglomerationOptions = field(default_factory=AgglomerationOptions)
+    preset: PresetOptions = field(default_factory=PresetOptions)
+    run: RunOptions = field(default_factory=RunOptions)
+    map: MapOptions = field(default_factory=MapOptions)
+    fragments: FragmentOptions = field(default_factory=FragmentOptions)
+    restoration: RestoreOptions = field(default_factory=RestoreOptions)
+    fusion: FusionOptions = field(default_factory=FusionOptions)
+    cross: CrossOptions = field(default_factory=CrossOptions)
+
+
 RESTORE_OPTIONS: list[type[Options]] = [EmisacOptions, OutputOptions]
 PREDICT_OPTIONS: list[type[Options]] = [PresetOptions, RunOptions, RestoreOptions]
 FOLLOW_OPTIONS: list[type[Options]] = [*PREDICT_OPTIONS, MapOptions, FragmentOptions]
 LINK_OPTIONS: list[type[Options]] = [FusionOptions, CrossOptions]
-SEGMENT_OPTIONS: list[type[Options]] = [
-    AgglomerationOptions,
-    PresetOptions,
-    RunOptions,
-    MapOptions,
-    FragmentOptions,
-    RestoreOptions,
-    *LINK_OPTIONS,
-]
+SEGMENT_OPTIONS: list[type[Options]] = [type(group) for group in vars(ChainOptions()).values()]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,18 +14,19 @@ from napari_emseg.boundaries.resample import Regridding, Resampled, resample_ima
 from napari_emseg.core.affinities import affinities_from_map, settle
 from napari_emseg.core.blocks import Box, shape_of, whole
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, Report, silent
-from napari_emseg.core.volume import Volume
+from napari_emseg.core.volume import Volume, VoxelSize
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
-from napari_emseg.pipeline.options import PRESET_VIEWS, PresetOptions, RunOptions
+from napari_emseg.pipeline.options import PRESET_VIEWS, ChainOptions
 
 
 def predict_boundaries(
     inputs: Inputs,
     model: ModelContents,
-    options: Mapping[str, Any],
+    options: ChainOptions,
     progress: Progress,
     box: Box | None = None,
 ) -> Prediction:
@@ -36,7 +37,7 @@ def predict_boundaries(
             edges that lead out of the box are not valid.
     """
     if inputs.affinities is not None:
-        return Prediction(inputs.affinities, complete=True)
+        return Prediction(inputs.affinities[(..., *(box or ()))], complete=True)
     if model.classes:
         found = _from_classes(inputs, model, options, progress, box)
     else:
@@ -49,17 +50,17 @@ def predict_boundaries(
 def predict_classes(
     inputs: Inputs,
     model: ModelContents,
-    options: Mapping[str, Any],
+    options: ChainOptions,
     progress: Progress,
     box: Box | None = None,
 ) -> np.ndarray:
     """The probabilities, (class, z, y, x), of a model of classes."""
-    seen, back = _as_the_model_sees(inputs, model, progress, box)
-    for part in (back.needed, back.box):
+    seen, back, part = _as_the_model_sees(inputs, model, progress, box)
+    for held in (back.needed, back.box):
         count = len(model.classes)
-        require_memory(shape_of(part), 8 * count + 8, f"finding {count} classes in")
+        require_memory(shape_of(held), 8 * count + 8, f"finding {count} classes in")
     predictor, device = _set_up(model, options)
-    found = predictor.classify(seen, device=device, progress=progress, box=box and back.needed)
+    found = predictor.classify(seen, device=device, progress=progress, box=part)
     return found if seen is inputs.image else np.stack([back.image(channel) for channel in found])
 
 
@@ -71,12 +72,14 @@ def bytes_per_voxel(raw: Volume, model: ModelContents) -> float:
     return max(BYTES_PER_VOXEL, zoom * max(BYTES_PER_VOXEL / 2, 8 * len(model.classes) + 8))
 
 
-def shape_seen(inputs: Inputs, model: ModelContents, progress: Progress) -> tuple[int, ...]:
-    """The volume's shape at the model's voxel size."""
+def shape_seen(
+    shape: Sequence[int], size: VoxelSize, model: ModelContents, progress: Progress
+) -> tuple[int, ...]:
+    """A volume's shape at the model's voxel size."""
     known = model.voxel_size
     if model.predictor.by_section:
-        known = (inputs.voxel_size[0], *known[1:])
-    return shape_for_model(inputs.image.shape, inputs.voxel_size, known, progress)
+        known = (size[0], *known[1:])
+    return shape_for_model(shape, size, known, progress)
 
 
 def taught_classes(model: ModelContents) -> list[str]:
@@ -86,18 +89,18 @@ def taught_classes(model: ModelContents) -> list[str]:
     ]
 
 
-def _set_up(model: ModelContents, options: Mapping[str, Any]) -> tuple[Any, str]:
+def _set_up(model: ModelContents, options: ChainOptions) -> tuple[Any, str]:
     """The model's predictor under the preset, and its device."""
-    predictor, views = model.predictor, PRESET_VIEWS.get(PresetOptions.pick(options).preset)
+    predictor, views = model.predictor, PRESET_VIEWS.get(options.preset.preset)
     if views and hasattr(predictor, "views"):
         predictor = dataclasses.replace(predictor, views=views)
-    return predictor, RunOptions.pick(options).device
+    return predictor, options.run.device
 
 
 def _from_classes(
     inputs: Inputs,
     model: ModelContents,
-    options: Mapping[str, Any],
+    options: ChainOptions,
     progress: Progress,
     box: Box | None,
 ) -> Prediction:
@@ -120,13 +123,13 @@ def _from_classes(
 def _affinities(
     inputs: Inputs,
     model: ModelContents,
-    options: Mapping[str, Any],
+    options: ChainOptions,
     progress: Progress,
     box: Box | None,
 ) -> np.ndarray:
-    seen, back = _as_the_model_sees(inputs, model, progress, box)
+    seen, back, part = _as_the_model_sees(inputs, model, progress, box)
     predictor, device = _set_up(model, options)
-    predict = partial(predictor.predict, seen, device=device, box=box and back.needed)
+    predict = partial(predictor.predict, seen, device=device, box=part)
     if seen is inputs.image:
         return predict(progress=progress)
 
@@ -138,12 +141,12 @@ def _affinities(
 
 def _as_the_model_sees(
     inputs: Inputs, model: ModelContents, progress: Progress, box: Box | None
-) -> tuple[Any, Regridding]:
-    """The image, and the way back from its grid."""
+) -> tuple[Array, Regridding, Box | None]:
+    """The image, the way back from its grid, and the box to predict there. None is all of it."""
     progress(Report("Loading the model", 0.0))
-    image, shape = inputs.image, shape_seen(inputs, model, progress)
+    image, shape = inputs.image, shape_seen(inputs.image.shape, inputs.voxel_size, model, progress)
     back = Regridding(shape, image.shape, box or whole(image.shape))
     require_memory(shape_of(back.needed), BYTES_PER_VOXEL / 2, "resampling to")
-    if shape == image.shape:
-        return image, back
-    return Resampled(image, shape) if box else resample_image(image, shape), back
+    if isinstance(image, np.ndarray) and back.box == whole(image.shape):
+        return image if shape == image.shape else resample_image(image, shape), back, None
+    return image if shape == image.shape else Resampled(image, shape), back, back.needed

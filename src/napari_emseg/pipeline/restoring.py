@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.core.arrays import RAW, as_volume, load
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, Report, Spread, notify, one_by_one, unwatched
 from napari_emseg.measure.quality import flicker, niqe_of_planes
-from napari_emseg.pipeline.blockwise import restoring as by_slabs
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.staging import stage
-from napari_emseg.pipeline.blockwise.work import as_flags, working
+from napari_emseg.pipeline.blockwise.work import Work, as_flags, working
 from napari_emseg.pipeline.channels import ColoursFirst, channels_of
 from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.options import RESTORE_OPTIONS, OutputOptions
-from napari_emseg.restoration.emisac import restore_into
+from napari_emseg.pipeline.steps import restoring as by_slabs
 from napari_emseg.restoration.options import EmisacOptions
 
 _NOTICEABLE_SHRINKING = 0.95
@@ -60,7 +60,7 @@ def restore(
     destination = Destination(output, overwrite, "restored")
     destination.check(data.shape, dtype.itemsize)
 
-    def deliver(result: Any, factor: float, spread: Spread) -> Any:
+    def deliver(result: Array, factor: float, spread: Spread) -> Any:
         if factor < _NOTICEABLE_SHRINKING:
             notify(progress, f"contrast is scaled by {factor:.2f} to fit {dtype} without clipping; "
                    "to keep it, use --output-type float32")  # fmt: skip
@@ -74,17 +74,14 @@ def restore(
     by_slabs.require_room_to_restore(channels[0].shape, emisac)
     solver = by_slabs.SOLVER_BYTES_PER_SQUARE / emisac.restore_block**2
     if not scale.by_blocks(data.shape, dtype.itemsize + solver):
-        result = np.empty(data.shape, dtype)
-        outputs = [result[channel.key(slice(None))] for channel in channels]
-        return deliver(
-            result, restore_into(channels, outputs, emisac, progress), one_by_one(progress)
-        )
+        work = Work.without_folder(progress)
+        return deliver(*by_slabs.restored(work, data, dtype, emisac), work.spread)
     depth = by_slabs.slab_depth(channels[0].shape, scale)
     flags = as_flags({**dataclasses.asdict(emisac), "output_type": dtype.name, "block": depth})
     job = {"command": "restore", RAW: [list(data.shape), np.dtype(data.dtype).name], **flags}
     disk = 2 * math.prod(data.shape) * dtype.itemsize
     with working(destination.work_folder, job, disk, scale, progress) as work:
-        staged = stage(work, data, RAW, by_slabs.section_chunks(data)).array
+        staged = stage(work, data, RAW, chunks=by_slabs.section_chunks(data)).array
         return deliver(*by_slabs.restored(work, staged, dtype, emisac, depth), work.spread)
 
 

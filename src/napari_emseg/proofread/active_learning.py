@@ -15,7 +15,7 @@ from napari_emseg.core.blocks import corner_of
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.graph.local.points import FragmentVolumes, decision_points
 from napari_emseg.model.model import Model
-from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.proofread.review import Question, box_around, clearest_axis
 from napari_emseg.proofread.voxels import deepest
 from napari_emseg.training.answers import with_forest

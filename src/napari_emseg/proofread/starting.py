@@ -15,11 +15,12 @@ from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import build_graph, pair_keys
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.destination import work_folder_of
-from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.pipeline.sources import Sources
 from napari_emseg.proofread.creation import Source, source_from_labels, write_project
 from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.folder import Placement
@@ -29,9 +30,10 @@ _MOST_VOXELS_TO_PREDICT = 64_000_000
 
 def segment_into_project(path: Path, job: Job, progress: Progress) -> int:
     """Run `job`, and write its result as a project. Returns the number of neurons."""
-    with job.segmented(work_folder_of(path), progress) as (result, _):
+    with job.started(work_folder_of(path), progress) as run:
+        result = run_chain(run, job.model, job.options)
         table = result.table()
-        start_from_segmentation(path, result, table, job.raw, progress)
+        start_from_segmentation(path, result, table, job.sources.raw, progress)
     return int(table.max())
 
 
@@ -78,13 +80,14 @@ def start_from_labels(
 def _evidence(
     source: Source, image: Any, boundaries: Any, labels: Volume, progress: Progress
 ) -> Evidence:
-    model = contents_of(None)
+    blank = np.broadcast_to(np.uint8(0), source.shape)
+    size = labels.voxel_size or contents_of(None).voxel_size
+    sources = Sources(Volume(blank if image is None else image, size), boundaries=boundaries)
+    job = Job.of(sources, None, {}, merging=False)
     # The classifier also reads the image. Without one, the map's own mean is all there is.
-    forest = None if image is None else model.forest
-    image = np.broadcast_to(np.uint8(0), source.shape) if image is None else image
-    size = labels.voxel_size or model.voxel_size
-    inputs = checked_inputs(image, boundaries, None, size, size, {}, progress)
-    affinities = predict_boundaries(inputs, model, {}, progress).affinities
+    forest = None if image is None else job.model.forest
+    inputs = job.in_memory(progress).inputs
+    affinities = predict_boundaries(inputs, job.model, job.options, progress).affinities
     fragments = source.read(whole(source.shape))
-    graph = build_graph(fragments, affinities, inputs.image, inputs.voxel_size)
+    graph = build_graph(fragments, affinities, inputs.image[...], inputs.voxel_size)
     return Evidence(boundary_bytes(affinities), pair_keys(graph.edges), edge_scores(graph, forest))

@@ -1,17 +1,17 @@
 """EMISAC (Azadi, Maitin-Shepard and Abbeel 2014): fitting a correction, and applying it."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numba import njit
 
-from napari_emseg.core.progress import Progress, Report, as_part
+from napari_emseg.core.progress import Progress, Report
 from napari_emseg.restoration.options import EmisacOptions
 from napari_emseg.restoration.solver import solve
-from napari_emseg.restoration.sums import Sums, gather_sums, read_section
+from napari_emseg.restoration.sums import Sums, read_section
 
 MEASURING, WRITING = "Fitting the range of greys", "Correcting sections"
 Corrected = Iterator[tuple[np.ndarray, np.ndarray]]
@@ -54,39 +54,6 @@ class Correction:
                 parameters = np.pad(self.of_section[z], ((0, 0), (0, 1), (0, 1)), "edge")
                 _correct(section, tissue, parameters, rows, columns, self.mean)
             yield section, tissue
-
-
-def restore_into(
-    channels: Sequence[Any],
-    outputs: Sequence[np.ndarray],
-    options: EmisacOptions,
-    progress: Progress,
-) -> float:
-    """Correct each (z, y, x) channel by itself. An output may be its own input.
-
-    Returns:
-        The factor by which the contrast of middle greys had to shrink, to fit an integer type.
-    """
-
-    def of_channel(index: int) -> Progress:
-        return lambda report: as_part(progress, report.stage, index, len(channels))(report)
-
-    corrections = [
-        Correction.fit(gather_sums(c, options.restore_block, of_channel(i)), options, of_channel(i))
-        for i, c in enumerate(channels)
-    ]
-
-    def corrected(index: int, stage: str) -> Corrected:
-        return corrections[index].applied(channels[index], stage, of_channel(index))
-
-    curve, dtype = None, outputs[0].dtype
-    if dtype.kind in "ui":
-        ranges = [ranges_of(corrected(index, MEASURING)) for index in range(len(channels))]
-        curve = fitting_curve(np.concatenate(ranges), np.iinfo(dtype))
-    for index, output in enumerate(outputs):
-        for z, section in enumerate(finished(corrected(index, WRITING), curve, dtype)):
-            output[z] = section
-    return contrast_kept(curve)
 
 
 def ranges_of(sections: Corrected) -> np.ndarray:

@@ -55,11 +55,6 @@ class Slab(NamedTuple):
     origin: np.ndarray
 
 
-def gather_sums(stack: Any, block: int, progress: Progress) -> Sums:
-    """Read each section of a (z, y, x) stack once, and hold two at a time."""
-    return joined_sums([slab_sums(stack, block, range(stack.shape[0]), progress)])
-
-
 def slab_sums(stack: Any, block: int, own: range, progress: Progress) -> Slab:
     """The sections in `own`, each paired with the next that is not blank, which may lie beyond."""
     depth, height, width = stack.shape

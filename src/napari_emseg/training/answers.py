@@ -1,33 +1,29 @@
 """From answers to a model with a better edge classifier."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 from napari_emseg.agglomerate.active import ActiveLearner
-from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import Model
+from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.prediction import predict_boundaries
-from napari_emseg.restoration.options import RestoreOptions
-from napari_emseg.training.options import SeedOptions
+from napari_emseg.pipeline.steps.boundaries import boundary_maps
+from napari_emseg.training.options import TrainOptions
 
 
 def taught_by_answers(
-    inputs: Inputs, model: ModelContents, options: Mapping[str, Any], progress: Progress
+    inputs: Inputs, model: ModelContents, options: TrainOptions, progress: Progress
 ) -> Model:
     """`model`, after its forest has learnt the constraints of `inputs`."""
     if not inputs.constraints:
         raise InputError("there are no answers to learn from; answer some questions first")
-    merging = model.agglomeration(AgglomerationOptions.pick(options))
-    cutting = model.fragments.updated(options)
-    affinities = predict_boundaries(inputs, model, options, progress).affinities
-    graph = fragments_and_graph(inputs, affinities, cutting, progress)[1]
+    merging = model.agglomeration(options.merging)
+    run = Run.whole(inputs, progress)
+    graph = fragments_and_graph(run, boundary_maps(run, model, options), options.fragments).graph
     learner = ActiveLearner(graph, model.forest)
     used, total = sum(map(learner.usable, (graph.together, graph.apart))), len(inputs.constraints)
     if not used:
@@ -36,14 +32,14 @@ def taught_by_answers(
         )
     if used < total:
         notify(progress, f"{total - used} of {total} answers lie at no contact, and teach nothing")
-    forest = learner.forest(graph.together, graph.apart, SeedOptions.pick(options).seed)
+    forest = learner.forest(graph.together, graph.apart, options.training.seed)
     thresholds = {**model.thresholds, str(merging.method): float(merging.threshold or 0)}
     chosen = dataclasses.replace(
         model,
-        fragments=cutting,
+        fragments=options.fragments,
         method=str(merging.method),
         thresholds=thresholds,
-        restoration=RestoreOptions.pick(options),
+        restoration=options.restoration,
     )
     return with_forest(chosen, forest, used)
 

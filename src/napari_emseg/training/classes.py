@@ -1,20 +1,18 @@
 """From painted classes to a model."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from napari_emseg.agglomerate.methods import METHODS
-from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, checked_names, usual_names
 from napari_emseg.boundaries.method import ClassPredictor
 from napari_emseg.core.arrays import RAW, as_volume, load_labels, require_same_shape
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize, describe
-from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.model.model import Model, contents_of
+from napari_emseg.training.options import TrainOptions
 
 # Strokes name no neurons, so nothing can be tuned on them. These did best with simulated ones.
 _METHOD = "standard"
@@ -24,7 +22,7 @@ _ZERNIKE_THRESHOLDS = {"mean": 0.4, "standard": 0.35, "delayed": 0.25, "context"
 _NAME = "the class volume"
 
 
-def painted_voxels(classes: Any, names: Sequence[str] | None, shape: Sequence[int]) -> Painted:
+def painted_voxels(classes: object, names: Sequence[str] | None, shape: Sequence[int]) -> Painted:
     """The painted voxels of a volume of classes, checked against the raw volume's `shape`."""
     ids = load_labels(as_volume(classes, _NAME).data, _NAME)
     require_same_shape(ids.shape, _NAME, shape, RAW)
@@ -47,14 +45,13 @@ def painted_voxels(classes: Any, names: Sequence[str] | None, shape: Sequence[in
 
 
 def class_model(
-    method: str,
     predictor: ClassPredictor,
     painted: Painted,
     voxel_size: VoxelSize,
-    options: Mapping[str, Any],
+    options: TrainOptions,
 ) -> Model:
     """An ordinary model around `predictor`, with the bundled model's edge classifier."""
-    merging = AgglomerationOptions.pick(options)
+    method, merging = options.boundary_method, options.merging
     merge_by = merging.method or _METHOD
     usual = {merge_by: METHODS[merge_by].usual_threshold}
     chosen = {} if merging.threshold is None else {merge_by: merging.threshold}
@@ -62,11 +59,12 @@ def class_model(
         f"| {number} | {name.replace('|', '&#124;')} | {count:,} |\n"
         for number, (name, count) in enumerate(zip(painted.names, painted.counts(), strict=True), 1)
     )
-    parts = ModelContents(
+    contents = ModelContents(
         voxel_size=voxel_size,
         boundaries=StoredPredictor(method, *predictor.state()),
         classes=painted.names,
-        fragments=FragmentOptions.pick(options),
+        fragments=options.fragments,
+        restoration=options.restoration,
         forest=contents_of(None).forest,
         method=merge_by,
         thresholds=usual | (_ZERNIKE_THRESHOLDS if method == "zernike" else _THRESHOLDS) | chosen,
@@ -74,4 +72,4 @@ def class_model(
         "The edge classifier is the bundled model's, and the thresholds are not tuned.\n\n"
         f"| id | class | painted voxels |\n|---|---|---|\n{rows}",
     )
-    return Model(parts)
+    return Model(contents)

@@ -13,12 +13,19 @@ from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.errors import InputError, absent
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size, describe
+from napari_emseg.core.volume import (
+    ASSUMED_VOXEL_SIZE,
+    Volume,
+    VoxelSize,
+    checked_voxel_size,
+    describe,
+)
 from napari_emseg.io.atomic import require_new_file
 from napari_emseg.io.damage import damage_named
 from napari_emseg.model.archive import Archive, Format, read_archive, write_archive
 from napari_emseg.pipeline.inputs import checked_inputs
-from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.pipeline.options import ChainOptions, RunOptions
+from napari_emseg.pipeline.sources import Sources, placed
 from napari_emseg.training.options import DICTIONARY_OPTIONS, SeedOptions
 
 SUFFIX = ".emseg-dictionary"
@@ -52,13 +59,9 @@ class Dictionary:
         """Learn from raw EM alone. The options are those of `emseg dictionary`."""
         refuse_unknown(options, DICTIONARY_OPTIONS)
         chosen, progress = DictionaryOptions.pick(options), progress or unwatched
-        rng, device = (
-            np.random.default_rng(SeedOptions.pick(options).seed),
-            RunOptions.pick(options).device,
-        )
-        inputs = checked_inputs(raw, None, None, voxel_size, ASSUMED_VOXEL_SIZE, options, progress)
-        centres = learn_centres(inputs.image, inputs.voxel_size, chosen, rng, device, progress)
-        return Dictionary(centres, inputs.voxel_size)
+        rng, run = np.random.default_rng(SeedOptions.pick(options).seed), RunOptions.pick(options)
+        image, size = _image(placed(raw, voxel_size), run, ASSUMED_VOXEL_SIZE, progress)
+        return Dictionary(learn_centres(image, size, chosen, rng, run.device, progress), size)
 
     def assign(
         self,
@@ -74,12 +77,10 @@ class Dictionary:
             (z, y, x) uint16: 1 for `centres[0]`, and 0 where two turned copies are equally near.
         """
         refuse_unknown(options, [RunOptions])
-        progress = progress or unwatched
-        inputs = checked_inputs(raw, None, None, voxel_size, self.voxel_size, options, progress)
-        centres = centres_for(self, inputs.voxel_size)
-        channels = centres.assign(inputs.image, RunOptions.pick(options).device, progress)[
-            :-1, :-1, :-1
-        ]
+        run, progress = RunOptions.pick(options), progress or unwatched
+        image, size = _image(placed(raw, voxel_size), run, self.voxel_size, progress)
+        centres = centres_for(self, size)
+        channels = centres.assign(image, run.device, progress)[:-1, :-1, :-1]
         return (channels + 1) * (channels < len(centres.firsts) * centres.symmetry.count)
 
     @staticmethod
@@ -101,6 +102,13 @@ class Dictionary:
         settings, arrays = self._centres.state()
         archive = Archive(settings | {"voxel_size": self.voxel_size}, arrays, summary_of(self))
         write_archive(path, archive, FORMAT)
+
+
+def _image(
+    raw: Volume, options: RunOptions, fallback_size: VoxelSize, progress: Progress
+) -> tuple[np.ndarray, VoxelSize]:
+    inputs = checked_inputs(Sources(raw), ChainOptions(run=options), fallback_size, progress)
+    return inputs.image[...], inputs.voxel_size
 
 
 def inside_of(dictionary: Dictionary) -> Centres:

@@ -1,8 +1,7 @@
 """The section linkers in a model: training the tracker, and tuning their thresholds."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,15 +10,17 @@ from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.agglomerate.methods import LINKERS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.progress import Progress, as_part
-from napari_emseg.linking.options import TrackerOptions
 from napari_emseg.linking.stack import Stack
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import tracker_of
+from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.options import RunOptions
-from napari_emseg.training.options import SeedOptions
+from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.steps.boundaries import boundary_maps
+from napari_emseg.pipeline.steps.merging import stack_of
+from napari_emseg.training.options import TrainOptions
 
 _STAGE = "Tuning the section linkers"
 
@@ -30,23 +31,23 @@ class Labelled(NamedTuple):
     inputs: Inputs
     truth: np.ndarray
 
-    def stack(self, model: ModelContents, options: Mapping[str, Any], progress: Progress) -> Stack:
+    def stack(self, model: ModelContents, options: ChainOptions, progress: Progress) -> Stack:
         """Its fragments, section by section."""
-        inputs, affinities = self.inputs, self.inputs.affinities
-        assert affinities is not None
-        fragments, graph = fragments_and_graph(inputs, affinities, model.fragments, progress, True)
-        return Stack.of(fragments, graph, affinities, inputs.voxel_size, tracker_of(model), options)
+        run = Run.whole(self.inputs, progress)
+        maps = boundary_maps(run, model, options)
+        found = fragments_and_graph(run, maps, model.fragments, by_section=True)
+        return stack_of(found, model, options)
 
 
 def with_linkers(
     model: ModelContents,
     seen: Labelled,
     unseen: Labelled,
-    options: Mapping[str, Any],
+    options: TrainOptions,
     progress: Progress,
 ) -> ModelContents:
     """`model` with thresholds tuned on `unseen`; for 3c, after fine-tuning on `seen`."""
-    quietly, steps = as_part(progress, _STAGE, 0, 10**6), TrackerOptions.pick(options).tracker_steps
+    quietly, steps = as_part(progress, _STAGE, 0, 10**6), options.tracker.tracker_steps
     if model.method == "3c" and steps:
         from napari_emseg.linking.cross.training import (  # needs torch
             tracker_examples,
@@ -54,7 +55,7 @@ def with_linkers(
         )
 
         examples = tracker_examples(seen.stack(model, options, quietly), seen.truth)
-        seed, device = SeedOptions.pick(options).seed, RunOptions.pick(options).device
+        seed, device = options.training.seed, options.run.device
         tracker = train_tracker(examples, tracker_of(model), steps, seed, device, progress)
         model = dataclasses.replace(model, tracker=tracker)
     stack = unseen.stack(model, options, quietly)

@@ -1,6 +1,8 @@
 """Options of training, and which sets of options each call takes."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.options import EdgeOptions
@@ -8,7 +10,7 @@ from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, option
 from napari_emseg.linking.options import TrackerOptions
-from napari_emseg.pipeline.options import SEGMENT_OPTIONS, PresetOptions, RunOptions
+from napari_emseg.pipeline.options import SEGMENT_OPTIONS, ChainOptions, PresetOptions, RunOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +32,28 @@ class TrainingOptions(SeedOptions):
     minutes: float = option(
         10.0, "About how long convnet, or at most wide, trains for.", limits=(0.01, 10_000)
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainOptions(ChainOptions):
+    """The keywords of `train`, read and checked. `boundaries` are those of the chosen method."""
+
+    training: TrainingOptions = field(default_factory=TrainingOptions)
+    boundaries: Options = field(default_factory=Options)
+    edges: EdgeOptions = field(default_factory=EdgeOptions)
+    energy: EnergyOptions = field(default_factory=EnergyOptions)
+    tracker: TrackerOptions = field(default_factory=TrackerOptions)
+
+    @classmethod
+    def read(cls, method: str, keywords: Mapping[str, object], **own: Any) -> Self:
+        """For a boundary `method`. A model's `own` groups hold where `keywords` name nothing."""
+        start = cls(boundaries=METHODS[method].options(), **own)
+        return start.updated({**keywords, "boundary_method": method})
+
+    @property
+    def boundary_method(self) -> str:
+        """The one that they were read for."""
+        return str(self.training.boundary_method)
 
 
 DICTIONARY_OPTIONS: list[type[Options]] = [DictionaryOptions, SeedOptions, RunOptions]

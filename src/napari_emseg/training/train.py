@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.agglomerate.methods import LINKERS
 from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
-from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.agglomerate.second_training import EdgeTrainingSetup, require_room
 from napari_emseg.agglomerate.tuning import Tuned, tune
-from napari_emseg.boundaries.method import Example
-from napari_emseg.core.affinities import boundary_bytes, settle
+from napari_emseg.boundaries.method import Example, TrainingSetup
+from napari_emseg.core.affinities import settle
 from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
@@ -24,27 +22,23 @@ from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, as_part, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, describe, thick_sections
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.model.model import Model, contents_of
+from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.chain import fragments_and_graph
-from napari_emseg.pipeline.inputs import Inputs, checked_inputs, matching_ids
-from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.pipeline.inputs import Inputs, checked_inputs
 from napari_emseg.pipeline.prediction import predict_boundaries
-from napari_emseg.restoration.options import RestoreOptions
+from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.steps.boundaries import Maps
+from napari_emseg.pipeline.steps.given import matching_ids
 from napari_emseg.training.answers import taught_by_answers
-from napari_emseg.training.boundaries import (
-    chosen_method,
-    keeps_boundaries,
-    predictor_class,
-    training_setup,
-)
+from napari_emseg.training.boundaries import chosen_method, predictor_class, training_setup
 from napari_emseg.training.classes import class_model, painted_voxels
 from napari_emseg.training.dictionary import Dictionary, centres_for
 from napari_emseg.training.energy import require_room_to_learn, with_energies
 from napari_emseg.training.linkers import Labelled, with_linkers
-from napari_emseg.training.options import TRAIN_OPTIONS, TrainingOptions
+from napari_emseg.training.options import TRAIN_OPTIONS, TrainingOptions, TrainOptions
 
 DEFAULT_METHOD = "standard"
 _HELD_OUT_SHARE = 0.25
@@ -94,73 +88,79 @@ def train(
     """
     started, progress = time.monotonic(), progress or unwatched
     refuse_unknown(options, TRAIN_OPTIONS)
-    training, merging = TrainingOptions.pick(options), AgglomerationOptions.pick(options)
-    cutting, device = FragmentOptions.pick(options), RunOptions.pick(options).device
     given = {"labels": labels, "classes": classes, "class_names": class_names, "model": model}
     given |= {"dictionary": dictionary, "boundaries": boundaries, "fragments": fragments}
     given |= {"constraints": constraints}
     named = {name for name in given if given[name] is not None}
-    finder, edges = chosen_method(named, options), EdgeOptions.pick(options)
-    require_room(edges)
-    EnergyOptions.pick(options)
-    kept = (
-        contents_of(model) if constraints is not None or keeps_boundaries(named, options) else None
+    keeps = {"labels", "model"} <= named and options.get("extra_features") != "network"
+    method = chosen_method(named, TrainingOptions.pick(options).boundary_method, keeps)
+    kept = contents_of(model) if keeps or constraints is not None else None
+    own = {"fragments": kept.fragments, "restoration": kept.restoration} if kept else {}
+    chosen = TrainOptions.read(method, options, **own)
+    require_room(chosen.edges)
+    sources = Sources(
+        placed(raw, voxel_size), boundaries=boundaries, fragments=fragments, constraints=constraints
     )
-    assumed = kept.voxel_size if kept else ASSUMED_VOXEL_SIZE
-    options = kept.with_restoration(options) if kept else options
-    restoration = RestoreOptions.pick(options)
     inputs = checked_inputs(
-        raw, boundaries, fragments, voxel_size, assumed, options, progress, constraints
+        sources, chosen, kept.voxel_size if kept else ASSUMED_VOXEL_SIZE, progress
     )
     if kept and constraints is not None:
-        return taught_by_answers(inputs, kept, options, progress)
-    seconds = 60 * training.minutes * _NETWORK_SHARE_OF_TIME - (time.monotonic() - started)
-    setup = training_setup(finder, inputs.voxel_size, None if kept else model, seconds, options)
+        return taught_by_answers(inputs, kept, chosen, progress)
+    seconds = 60 * chosen.training.minutes * _NETWORK_SHARE_OF_TIME - (time.monotonic() - started)
+    setup = training_setup(chosen, inputs.voxel_size, None if kept else model, seconds)
     if dictionary is not None:
         setup = dataclasses.replace(setup, dictionary=centres_for(dictionary, inputs.voxel_size))
     if classes is not None:
         painted = painted_voxels(classes, class_names, inputs.image.shape)
-        learnt = predictor_class(finder).learn_classes(inputs.image, painted, setup, progress)
-        unrestored = contents_of(class_model(finder, learnt, painted, inputs.voxel_size, options))
-        return Model(dataclasses.replace(unrestored, restoration=restoration))
+        learnt = predictor_class(method).learn_classes(inputs.image[...], painted, setup, progress)
+        return class_model(learnt, painted, inputs.voxel_size, chosen)
     truth = matching_ids(labels, "the label volume", inputs.image.shape)
     if truth.max() < 2:
         raise InputError("the label volume has one id only; give each neuron an id of its own")
+    contents = _from_neurons(Labelled(inputs, truth), kept, setup, chosen, progress)
+    source = "kept" if kept else method if boundaries is None else "given by the user"
+    summary = _summary(inputs, truth, source, chosen.training.seed, time.monotonic() - started)
+    return Model(dataclasses.replace(contents, card=summary + contents.card))
+
+
+def _from_neurons(
+    labelled: Labelled,
+    kept: ModelContents | None,
+    setup: TrainingSetup,
+    options: TrainOptions,
+    progress: Progress,
+) -> ModelContents:
+    """Learn boundaries, unless they are given or `kept`, and then merging."""
+    (inputs, truth), merging, device = labelled, options.merging, options.run.device
     if merging.method == "celis":
         require_room_to_learn(inputs, options)
     # Edge classifiers are cross-validated on halves. What is trained just once gets more.
-    share = 1 - _HELD_OUT_SHARE if merging.method in ("celis", "3c") else 0.5
-    stored, source = None, "given by the user"
+    stored, learns = None, kept is None and inputs.affinities is None
+    share = 1 - _HELD_OUT_SHARE if learns or merging.method in ("celis", "3c") else 0.5
+    boxes = _cut(truth, inputs.voxel_size, share)
     if kept:
-        affinities, source = predict_boundaries(inputs, kept, options, progress).affinities, "kept"
-        boxes, cutting = (
-            list(_cut(truth, inputs.voxel_size, share)),
-            kept.fragments.updated(options),
-        )
-    elif inputs.affinities is None:
-        seen, unseen = _cut(truth, inputs.voxel_size, 1 - _HELD_OUT_SHARE)
+        affinities = predict_boundaries(inputs, kept, options, progress).affinities
+    elif inputs.affinities is not None:
+        affinities = inputs.affinities[...]
+    else:
         examples, held_out = (
             [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, truth)))]
-            for box in (seen, unseen)
+            for box in boxes
         )
-        predictor = predictor_class(finder).train(examples, held_out, setup, progress)
+        kind = predictor_class(options.boundary_method)
+        predictor = kind.train(examples, held_out, setup, progress)
         affinities = settle(predictor.predict(inputs.image, device=device, progress=progress))
-        stored, boxes = StoredPredictor(finder, *predictor.state()), [seen, unseen]
-        source = finder
-    else:
-        affinities, boxes = inputs.affinities, list(_cut(truth, inputs.voxel_size, share))
-    labelled = [_part_in(box, inputs, affinities, truth) for box in boxes]
+        stored = StoredPredictor(options.boundary_method, *predictor.state())
+    seen, unseen = [_part_in(box, inputs, affinities, truth) for box in boxes]
     del affinities
     first, second = (
-        _cases_in(part, cutting, as_part(progress, "Making examples", i, 2))
-        for i, part in enumerate(labelled)
+        _cases_in(part, options.fragments, as_part(progress, "Making examples", i, 2))
+        for i, part in enumerate((seen, unseen))
     )
     # The network knows the first part by heart, so thresholds must not be tuned there.
     folds, extra = ([first, second], []) if stored is None else ([second], first)
-    bundled, edge_setup = (
-        contents_of(None),
-        EdgeTrainingSetup(edges, merging.sure, training.seed, device),
-    )
+    bundled = contents_of(None)
+    edge_setup = EdgeTrainingSetup(options.edges, merging.sure, options.training.seed, device)
     tuned = tune(folds, extra, (bundled.forest, bundled.second_classifier), edge_setup, progress)
     method = merging.method or (DEFAULT_METHOD if tuned.forest is not None else "mean")
     if AGGLOMERATION_METHODS[method].learned and tuned.forest is None:
@@ -169,25 +169,24 @@ def train(
             "label a larger volume, or use --method mean"
         )
     chosen = {} if merging.threshold is None else {method: merging.threshold}
-    parts = ModelContents(
+    contents = ModelContents(
         voxel_size=inputs.voxel_size,
         boundaries=stored,
-        fragments=cutting,
+        fragments=options.fragments,
         forest=tuned.forest,
         second_classifier=tuned.second_classifier,
         method=method,
         thresholds=tuned.thresholds | chosen,
         card=_errors_table(tuned),
-        restoration=restoration,
+        restoration=options.restoration,
     )
     if kept:
-        parts = dataclasses.replace(parts, **{name: getattr(kept, name) for name in _KEPT})
+        contents = dataclasses.replace(contents, **{name: getattr(kept, name) for name in _KEPT})
     if method == "celis":
-        parts = with_energies(parts, first, second, options, progress)
+        contents = with_energies(contents, first, second, options, progress)
     if method in LINKERS or thick_sections(inputs.voxel_size):
-        parts = with_linkers(parts, labelled[0], labelled[1], options, progress)
-    summary = _summary(inputs, truth, source, training.seed, time.monotonic() - started)
-    return Model(dataclasses.replace(parts, card=summary + parts.card))
+        contents = with_linkers(contents, seen, unseen, options, progress)
+    return contents
 
 
 def labelled_graph(
@@ -198,11 +197,9 @@ def labelled_graph(
     progress: Progress,
 ) -> LabelledGraph:
     """Fragments, their graph, and how they overlap the truth."""
-    fragments, graph = fragments_and_graph(inputs, affinities, options, progress)
-    volumes = FragmentVolumes(
-        fragments, boundary_bytes(affinities), inputs.image, inputs.voxel_size
-    )
-    return LabelledGraph(graph, Overlap.of(fragments, truth, counted_voxels(truth)), volumes)
+    found = fragments_and_graph(Run.whole(inputs, progress), Maps.of(affinities), options)
+    overlap = Overlap.of(found.whole.fragments, truth, counted_voxels(truth))
+    return LabelledGraph(found.graph, overlap, found.whole)
 
 
 def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[Box, Box]:
@@ -235,7 +232,7 @@ def _part_in(box: Box, inputs: Inputs, affinities: np.ndarray, truth: np.ndarray
 def _cases_in(part: Labelled, options: FragmentOptions, progress: Progress) -> list[LabelledGraph]:
     """The part's case, or none if it has nothing to score."""
     assert part.inputs.affinities is not None
-    case = labelled_graph(part.inputs, part.inputs.affinities, part.truth, options, progress)
+    case = labelled_graph(part.inputs, part.inputs.affinities[...], part.truth, options, progress)
     return [case] if len(case.overlap.voxels) else []
 
 

@@ -28,9 +28,10 @@ from napari_emseg import (
 )
 from napari_emseg.cli import main
 from napari_emseg.core import memory
-from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale, halo_for
-from napari_emseg.pipeline.job import Job, placed
+from napari_emseg.pipeline.chain import run_chain
+from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.sources import Sources, placed
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
 DATA = ROOT / "tests" / "data"
@@ -53,8 +54,9 @@ def test_the_graph_and_the_second_scores_are_those_of_the_whole(raw, truth, wall
     given = {"boundaries": walls, "fragments": fragments, "mitochondria": truth % 3}
     results = []
     for scale in (Scale(), Scale(block=BLOCK)):
-        job = Job(placed(raw, NM10), contents_of(None), {"sure": 0}, scale, **given)
-        with job.segmented(None, quiet) as (result, _):
+        job = Job.of(Sources(placed(raw, NM10), **given), None, {"sure": 0}, scale)
+        with job.started(None, quiet) as run:
+            result = run_chain(run, job.model, job.options)
             results.append(
                 (result.graph, np.asarray(result.fragments), np.asarray(result.labels()))
             )

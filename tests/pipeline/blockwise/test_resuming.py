@@ -5,7 +5,7 @@ from helpers import NM10, membranes, quiet
 
 from napari_emseg import Cancelled, InputError, segment
 from napari_emseg.fragments.make import STAGE
-from napari_emseg.pipeline.blockwise import stitching
+from napari_emseg.pipeline.steps import fragments
 
 COMMON = {"voxel_size": NM10, "block": (24, 32, 32), "method": "mean", "sure": 0.5}
 
@@ -27,8 +27,8 @@ def interrupted(raw, truth, tmp_path):
 
 def test_a_run_goes_on_from_its_finished_blocks(interrupted, tmp_path, monkeypatch):
     undisturbed = segment(**interrupted | {"output": None}, progress=quiet)
-    cut, reports, make = [], [], stitching.make_fragments
-    monkeypatch.setattr(stitching, "make_fragments", lambda *a: cut.append(a) or make(*a))
+    cut, reports, make = [], [], fragments.make_fragments
+    monkeypatch.setattr(fragments, "make_fragments", lambda *a: cut.append(a) or make(*a))
     resumed = segment(**interrupted, progress=reports.append)
     assert np.array_equal(resumed[...], undisturbed)
     assert len(cut) == 2

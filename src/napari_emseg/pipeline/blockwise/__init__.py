@@ -1,1 +1,1 @@
-"""Running the chain block by block, in this process or on a dask cluster."""
+"""Where the steps run: in memory as one block, or by blocks in a work folder."""

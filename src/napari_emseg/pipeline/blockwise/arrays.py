@@ -10,7 +10,7 @@ from zarr.codecs import ZstdCodec
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError, one_line
-from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.lazy import LazyArray, WritableArray
 from napari_emseg.io.damage import damage_named
 
 _LONGEST_CHUNK, _SHORTEST_CHUNK = 64, 16
@@ -61,7 +61,7 @@ class WorkTable:
 class Fractions(LazyArray):
     """Bytes as float32 from 0 to 1, which are affinities just as `settle` left them."""
 
-    def __init__(self, stored: Any) -> None:
+    def __init__(self, stored: WritableArray) -> None:
         super().__init__(stored.shape, np.float32)
         self._stored, self.chunks = stored, getattr(stored, "chunks", None)
 
@@ -69,6 +69,12 @@ class Fractions(LazyArray):
         values = self._stored[box].astype(np.float32)
         values /= 255
         return values
+
+    def __setitem__(self, key: Any, values: np.ndarray) -> None:
+        stored = np.empty(values.shape, np.uint8)
+        for channel, part in zip(stored, values, strict=True):
+            channel[...] = np.rint(255 * part)
+        self._stored[key] = stored
 
 
 def chunks_dividing(block: Sequence[int]) -> tuple[int, ...]:

@@ -43,18 +43,25 @@ def here(progress: Progress) -> Spread:
             share = max(share, report.fraction * (report.fraction < 1))
             progress(Report(stage, (len(results) + share) / len(items)))
 
-        token = _in_task.set(within)
-        try:
+        with tasks_report_to(within):
             for item in items:
                 share = 0.0
                 within(Report(stage, 0.0))
                 results.append(function(item))
-        finally:
-            _in_task.reset(token)
         progress(Report(stage, 1.0))
         return results
 
     return spread
+
+
+@contextmanager
+def tasks_report_to(progress: Progress) -> Iterator[None]:
+    """Within this, `task_progress` gives `progress`."""
+    token = _in_task.set(progress)
+    try:
+        yield
+    finally:
+        _in_task.reset(token)
 
 
 def task_progress() -> Progress:
@@ -62,7 +69,7 @@ def task_progress() -> Progress:
     return _in_task.get()
 
 
-def readable_by_workers(data: Any) -> bool:
+def readable_by_workers(data: object) -> bool:
     """Whether an array lies in a file, which another process can open for itself."""
     if isinstance(data, zarr.Array):
         return isinstance(data.store, zarr.storage.LocalStore) and data.store.root.is_absolute()

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_emseg.core.arrays import load
-from napari_emseg.core.blocks import Box, corner_of
+from napari_emseg.core.blocks import Box, corner_of, whole
 from napari_emseg.core.intensity import sample_stride
+from napari_emseg.core.lazy import Array
 from napari_emseg.io.streaming import boxes_of
 from napari_emseg.pipeline.blockwise.arrays import WorkArray
 from napari_emseg.pipeline.blockwise.spreading import here, readable_by_workers
@@ -24,17 +25,25 @@ Survey = Callable[[np.ndarray, Box], Any]
 class Staged(NamedTuple):
     """The copy, and what a survey found in each of the `boxes` that tile it."""
 
-    array: WorkArray
+    array: Array
     boxes: list[Box]
     found: list[Any]
 
 
 def stage(
-    work: Work, data: Any, name: str, chunks: Sequence[int], survey: Survey | None = None
+    work: Work,
+    data: Array,
+    name: str,
+    survey: Survey | None = None,
+    chunks: Sequence[int] | None = None,
 ) -> Staged:
-    """Every run reads `data` through. Only the first writes it."""
+    """Every run reads `data` through. Only the first writes it. In memory it is just loaded."""
+    if work.folder is None:
+        values, box = load(data, name), whole(data.shape)
+        return Staged(values, [box], [survey and survey(values, box)])
     key = name.removeprefix("the ").replace(" ", "-")
-    array = work.array(key, data.shape, data.dtype, chunks)
+    chunks = chunks or (*data.shape[:-3], *work.chunks)
+    array = WorkArray(work.folder / key, data.shape, data.dtype, chunks)
     boxes = boxes_of(data, array.chunks)
     items = [(work.folder / "hashes" / key / f"{i}.npz", box) for i, box in enumerate(boxes)]
     near = readable_by_workers(data) or isinstance(data, WorkArray)
@@ -49,7 +58,7 @@ def sample_within(stride: int, values: np.ndarray, box: Box) -> np.ndarray:
     return values[..., down::stride, across::stride].copy()
 
 
-def joined_sample(array: Any, boxes: Sequence[Box], parts: Sequence[np.ndarray]) -> np.ndarray:
+def joined_sample(array: Array, boxes: Sequence[Box], parts: Sequence[np.ndarray]) -> np.ndarray:
     """The voxels that `standardise` would take its statistics from."""
     stride = sample_stride(array.shape[-3:])
     sample = np.empty(
@@ -62,7 +71,7 @@ def joined_sample(array: Any, boxes: Sequence[Box], parts: Sequence[np.ndarray])
 
 
 def _copy(
-    data: Any,
+    data: Array,
     array: WorkArray,
     name: str,
     survey: Survey | None,

@@ -1,4 +1,4 @@
-"""The folder in which a run keeps its finished blocks, so that it can be resumed."""
+"""Where a run keeps its finished blocks: in memory, or in a folder that it can resume from."""
 
 import json
 import os
@@ -11,44 +11,79 @@ from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Self, TypeVar
 
 import filelock
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array, WritableArray
 from napari_emseg.core.options import flag_of
-from napari_emseg.core.progress import Progress, Spread, notify, unwatched
+from napari_emseg.core.progress import Progress, Spread, notify, one_by_one, unwatched
 from napari_emseg.io.damage import damage_named
 from napari_emseg.pipeline.blockwise.arrays import WorkArray, could_not_write
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.blockwise.spreading import spreading
+from napari_emseg.pipeline.blockwise.spreading import spreading, tasks_report_to
 
 _FORMAT = 1
 _MANIFEST, _LOCK, _DONE = "run.json", "lock", "done"
 
 Arrays = Sequence[np.ndarray]
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """An open work folder, and the means to run tasks."""
+    """The means to run tasks. Without a `folder` they run here, and their results stay in memory.
 
-    folder: Path
+    Attributes:
+        chunks: Those of its (z, y, x) volumes, such that no two blocks share one.
+    """
+
+    folder: Path | None
     spread: Spread
     progress: Progress
+    chunks: tuple[int, ...] = ()
+
+    @classmethod
+    def without_folder(cls, progress: Progress) -> Self:
+        """That of a volume in memory."""
+        return cls(None, one_by_one(progress), progress)
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether there is no folder."""
+        return self.folder is None
+
+    def path(self, name: str) -> Path:
+        """A place in the folder."""
+        assert self.folder is not None
+        return self.folder / name
 
     def array(
-        self, name: str, shape: Sequence[int], dtype: Any, chunks: Sequence[int]
-    ) -> WorkArray:
-        """A volume in the folder, with whatever an earlier run has written of it."""
-        return WorkArray(self.folder / name, shape, dtype, chunks)
+        self, name: str, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]
+    ) -> WritableArray:
+        """A volume to fill, with whatever an earlier run has written of it."""
+        if self.in_memory:
+            return np.empty(shape, dtype)
+        return WorkArray(self.path(name), shape, dtype, chunks)
+
+    def held(self, volume: Array) -> Array:
+        """A lazy volume that later steps will read often. In memory, it is computed now."""
+        return volume[...] if self.in_memory else volume
 
     def once(
-        self, name: str, function: Callable[[Any], Arrays], items: Sequence[Any], stage: str
+        self, name: str, function: Callable[[_Item], Arrays], items: Sequence[_Item], stage: str
     ) -> list[Arrays]:
-        """Like `spread`, but an item that any run has finished under this `name` is not redone."""
-        files = [self.folder / _DONE / name / f"{index}.npz" for index in range(len(items))]
+        """Like `spread`, but an item that any run has finished under this `name` is not redone.
+
+        In memory, a task's own stages, notices and previews are those of the run.
+        """
+        if self.in_memory:
+            with tasks_report_to(self.progress):
+                return [function(item) for item in items]
+        files = [self.path(_DONE) / name / f"{index}.npz" for index in range(len(items))]
         todo = [(file, item) for file, item in zip(files, items, strict=True) if not file.exists()]
         if todo:
             self.spread(partial(_perform, function), todo, stage)
@@ -57,7 +92,11 @@ class Work:
 
 @contextmanager
 def working(
-    folder: Path | None, job: Mapping[str, Any], disk_bytes: float, scale: Scale, progress: Progress
+    folder: Path | None,
+    job: Mapping[str, object],
+    disk_bytes: float,
+    scale: Scale,
+    progress: Progress,
 ) -> Iterator[Work]:
     """The `Work` for a job. Its folder is kept only if the job fails with some blocks finished.
 
@@ -81,7 +120,7 @@ def working(
         yield Work(folder, stack.enter_context(spreading(scale, folder, progress)), progress)
 
 
-def as_flags(options: Mapping[str, Any]) -> dict[str, Any]:
+def as_flags(options: Mapping[str, object]) -> dict[str, object]:
     """Options under the names that a message would call them."""
     return {flag_of(name): value for name, value in options.items()}
 
@@ -115,7 +154,7 @@ def load_arrays(file: Path) -> Arrays:
         return [stored[f"arr_{index}"] for index in range(len(stored.files))]
 
 
-def _perform(function: Callable[[Any], Arrays], task: tuple[Path, Any]) -> None:
+def _perform(function: Callable[[_Item], Arrays], task: tuple[Path, _Item]) -> None:
     file, item = task
     save_arrays(file, function(item))
 
@@ -162,7 +201,7 @@ def _clear(folder: Path) -> None:
         shutil.rmtree(inner, ignore_errors=True)
 
 
-def _start_afresh(folder: Path, job: Mapping[str, Any], disk_bytes: float) -> None:
+def _start_afresh(folder: Path, job: Mapping[str, object], disk_bytes: float) -> None:
     _clear(folder)
     if disk_bytes > (free := shutil.disk_usage(folder).free):
         raise InputError(
@@ -172,7 +211,7 @@ def _start_afresh(folder: Path, job: Mapping[str, Any], disk_bytes: float) -> No
     (folder / _MANIFEST).write_text(json.dumps(job, indent=1))
 
 
-def _require_same(folder: Path, job: Mapping[str, Any]) -> None:
+def _require_same(folder: Path, job: Mapping[str, object]) -> None:
     with damage_named(folder / _MANIFEST):
         earlier = dict(json.loads((folder / _MANIFEST).read_text()))
     for key in {**job, **earlier}:

@@ -7,7 +7,7 @@ from napari.layers import Image, Layer
 from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox
 
-from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.chain_dock import ChainDock
 from napari_emseg.widgets.common.jobs import Runner
 from napari_emseg.widgets.common.layers import find_derived, show_derived

@@ -7,7 +7,7 @@ from napari import Viewer
 from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.layers import remove_layers, show_derived
 from napari_emseg.widgets.common.neurons import Neurons, show_fragments_as_neurons
 

@@ -8,8 +8,8 @@ from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.options import EdgeOptions
 from napari_emseg.core.progress import Progress
-from napari_emseg.pipeline.chain import Segmentation
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.agglomerate.colouring import MergeProbabilityToggle
 from napari_emseg.widgets.agglomerate.comparison import Comparison
 from napari_emseg.widgets.agglomerate.movie import MovieButton

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 import napari_emseg
 from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
-from napari_emseg.boundaries.method import LearningCurve
+from napari_emseg.boundaries.method import LearningCurve, Prediction
 from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, declared_by
@@ -115,10 +115,14 @@ class BoundariesDock(ChainDock):
 
     def _predict(self) -> None:
         request = self.request()
+
+        def work(progress: Progress) -> Prediction:
+            job = request.job(merging=False)
+            inputs = job.in_memory(progress).inputs
+            return predict_boundaries(inputs, job.model, job.options, progress)
+
         self.start(
-            lambda progress: predict_boundaries(
-                request.inputs(progress), request.model, request.options, progress
-            ),
+            work,
             lambda _: self.status.setText("Done. The Agglomerate dock takes it from here."),
             ChainPreview(self.viewer, self.raw.required),
             request.command("predict", "predicted.h5", PREDICT_OPTIONS).given(model=self.own_model),

@@ -10,8 +10,8 @@ from napari_emseg.agglomerate.celis.expert import Bodies
 from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import scored_voxels
-from napari_emseg.pipeline.chain import Segmentation
-from napari_emseg.pipeline.inputs import matching_ids
+from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.pipeline.steps.given import matching_ids
 from napari_emseg.widgets.common.controls import BLUE, GREY, ORANGE
 from napari_emseg.widgets.common.jobs import Runner
 from napari_emseg.widgets.common.layers import volume_of

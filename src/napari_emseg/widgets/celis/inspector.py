@@ -8,7 +8,7 @@ from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_emseg.agglomerate.celis.history import EnergyHistory
-from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.chain_dock import ChainDock
 from napari_emseg.widgets.common.controls import BLUE, ORANGE, Message, form_on, row
 from napari_emseg.widgets.common.jobs import Runner

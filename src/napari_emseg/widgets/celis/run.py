@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.core.progress import Progress
-from napari_emseg.pipeline.chain import Segmentation, up_to_merging
+from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.chain_dock import Request
 
 if TYPE_CHECKING:
@@ -26,10 +26,7 @@ class PausableDescent:
         from napari_emseg.agglomerate.celis.method import begin  # torch is slow to import
 
         if self.start is None:
-            request = self._request
-            start = up_to_merging(
-                request.inputs(progress), request.model, request.options, progress
-            )
+            start = self._request.job().segment_in_memory(progress, merge=False)
             assert start.global_energy is not None
             self._descent = begin(
                 start.graph, start.forest, start.options, progress, start.global_energy

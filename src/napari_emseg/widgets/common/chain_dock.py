@@ -16,9 +16,11 @@ from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe, parse_voxel_size
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import Model, contents_of
-from napari_emseg.pipeline.chain import Segmentation, run_chain
-from napari_emseg.pipeline.inputs import Inputs, checked_inputs
+from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.pipeline.sources import Sources, placed
 from napari_emseg.widgets.common.choices import as_raw
 from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.controls import Message
@@ -32,7 +34,7 @@ from napari_emseg.widgets.common.project_view import ProjectView
 NO_RAW = "open an EM image first"
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
     """The dock's state at the click. A worker reads this, and never a widget or a layer."""
 
@@ -40,10 +42,15 @@ class Request:
     boundaries: Volume | None
     fragments: Volume | None
     typed_voxel_size: str
-    model: ModelContents
+    own_model: Model | None
     options: dict[str, Any]
     constraints: list[Constraint]
     mitochondria: Volume | None
+
+    @property
+    def model(self) -> ModelContents:
+        """The one whose options the dock started from."""
+        return contents_of(self.own_model)
 
     @property
     def voxel_size(self) -> Sequence[float] | None:
@@ -61,25 +68,22 @@ class Request:
             self.options, classes, self.model.fragments, self.model.restoration
         )
 
-    def inputs(self, progress: Progress) -> Inputs:
-        """Read and check the volumes."""
-        return checked_inputs(
-            self.raw,
-            self.boundaries,
-            self.fragments,
-            self.voxel_size,
-            self.model.voxel_size,
-            self.model.with_restoration(self.options),
-            progress,
-            self.constraints,
-            self.mitochondria,
+    def job(self, scale: Scale | None = None, *, merging: bool = True) -> Job:
+        """Read the options, as `segment` does its keywords."""
+        sources = Sources(
+            placed(self.raw, self.voxel_size),
+            boundaries=self.boundaries,
+            fragments=self.fragments,
+            mitochondria=self.mitochondria,
+            constraints=self.constraints,
         )
+        return Job.of(sources, self.own_model, self.options, scale, merging=merging)
 
     def segment(self, progress: Progress) -> Segmentation:
         """Run the chain."""
         if self.constraints:
             notify(progress, f"obeying your decisions, {len(self.constraints):,} so far")
-        return run_chain(self.inputs(progress), self.model, self.options, progress)
+        return self.job().segment_in_memory(progress)
 
 
 class ChainDock(Dock):
@@ -177,14 +181,14 @@ class ChainDock(Dock):
         if boundaries is not None and role_of(boundaries):
             options |= {"map_membranes": "low", "map_channel": None}  # our own affinities
         return Request(
-            volume_of(self.raw.required),
-            volume_of(boundaries) if boundaries else None,
-            volume_of(fragments) if fragments else None,
-            self.voxel_size.text().strip(),
-            contents_of(self.registry.model),
-            options,
-            self.constraints(),
-            volume_of(mitochondria) if mitochondria else None,
+            raw=volume_of(self.raw.required),
+            boundaries=volume_of(boundaries) if boundaries else None,
+            fragments=volume_of(fragments) if fragments else None,
+            typed_voxel_size=self.voxel_size.text().strip(),
+            own_model=self.own_model,
+            options=options,
+            constraints=self.constraints(),
+            mitochondria=volume_of(mitochondria) if mitochondria else None,
         )
 
     def project_view(self) -> ProjectView | None:
@@ -200,6 +204,6 @@ class ChainDock(Dock):
         )
 
     def _follow_model(self) -> None:
-        parts = contents_of(self.registry.model)
-        stored = dataclasses.asdict(parts.fragments) | dataclasses.asdict(parts.restoration)
-        self.options.show({"method": parts.method, **stored})
+        model = contents_of(self.registry.model)
+        stored = dataclasses.asdict(model.fragments) | dataclasses.asdict(model.restoration)
+        self.options.show({"method": model.method, **stored})

@@ -9,7 +9,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.methods import METHODS
-from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.jobs import Runner
 from napari_emseg.widgets.common.layers import show_derived

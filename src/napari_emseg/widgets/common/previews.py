@@ -9,7 +9,7 @@ from napari.layers import Image, Labels, Layer
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.boundaries.method import Prediction
 from napari_emseg.linking.links import Linked
-from napari_emseg.pipeline.chain import Segmentation
+from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.camera import go_to_section
 from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.layers import find_derived, remove_layers, show_derived

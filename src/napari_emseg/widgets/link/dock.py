@@ -14,7 +14,6 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.linking.options import CrossOptions, FusionOptions, TrackerOptions
 from napari_emseg.linking.stack import Stack
-from napari_emseg.pipeline.chain import up_to_merging
 from napari_emseg.pipeline.following import checked_voxel, followed
 from napari_emseg.pipeline.options import FOLLOW_OPTIONS, LINK_OPTIONS
 from napari_emseg.widgets.common.camera import go_to_section
@@ -100,12 +99,7 @@ class LinkDock(MergingDock):
         known, preview = self._stack_for(sources, request), _NeuritePreview(self.viewer, raw)
 
         def work(progress: Progress) -> np.ndarray:
-            stack = (
-                known
-                or up_to_merging(
-                    request.inputs(progress), request.model, request.options, progress
-                ).stack
-            )
+            stack = known or request.job().segment_in_memory(progress, merge=False).stack
             assert stack is not None
             progress(Report("Preparing", 1.0, preview=stack))
             return followed(stack, voxel, progress)

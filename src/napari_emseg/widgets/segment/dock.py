@@ -8,10 +8,10 @@ from qtpy.QtWidgets import QSpinBox
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import core_count
-from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.job import Job, placed
+from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
+from napari_emseg.pipeline.sources import Sources
 from napari_emseg.proofread.folder import require_room
 from napari_emseg.proofread.project import Project
 from napari_emseg.proofread.starting import segment_into_project
@@ -71,9 +71,8 @@ class SegmentDock(ChainDock):
         if self.raw.layer is None:
             return False
         method = {"method": self.options.fields["method"].value}
-        return Job(
-            volume_of(self.raw.required), contents_of(self.registry.model), method, self._scale
-        ).by_blocks
+        sources = Sources(volume_of(self.raw.required))
+        return Job.of(sources, self.own_model, method, self._scale).by_blocks
 
     def _try(self) -> None:
         try:
@@ -95,9 +94,7 @@ class SegmentDock(ChainDock):
 
         def work(progress: Progress) -> Project:
             require_room(Path(name), overwrite=False)
-            raw = placed(request.raw, request.voxel_size)
-            job = Job(raw, request.model, request.options, scale, constraints=request.constraints)
-            segment_into_project(Path(name), job, progress)
+            segment_into_project(Path(name), request.job(scale), progress)
             return Project.open(name)
 
         def show(project: Project) -> None:

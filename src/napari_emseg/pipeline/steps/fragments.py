@@ -1,30 +1,31 @@
-"""Fragments by blocks. Each block numbers its own pieces, and a table joins them into fragments."""
+"""Fragments. Each block numbers its own pieces, and a table joins them into fragments."""
 
 import copy
 import itertools
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from napari_emseg.agglomerate.constraints import Constraint, cuts_to_fit, groups_of
+from napari_emseg.agglomerate.constraints import Constraint, cut_to_fit, cuts_to_fit, groups_of
 from napari_emseg.core.arrays import checked_ids, numbered
 from napari_emseg.core.blocks import Block, Box, blocks, box_at, covering, scaled, shared_part
-from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.lazy import Array, Cropped, LazyArray, WritableArray
+from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.make import STAGE, make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.stack import cut_into_sections
 from napari_emseg.measure.overlap import Overlap
-from napari_emseg.pipeline.blockwise.arrays import Fractions, WorkArray, WorkTable
-from napari_emseg.pipeline.blockwise.predicting import Maps
+from napari_emseg.pipeline.blockwise.arrays import WorkTable
 from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.blockwise.scale import WATERSHED_HALO_NM, halo_for
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.work import Arrays, load_arrays, save_arrays
-from napari_emseg.pipeline.inputs import FRAGMENTS
+from napari_emseg.pipeline.sources import FRAGMENTS
+from napari_emseg.pipeline.steps.boundaries import Maps
 
 _JOINING = "Joining fragments across blocks"
 
@@ -38,7 +39,7 @@ class Stitched(LazyArray):
 
     def __init__(
         self,
-        pieces: WorkArray,
+        pieces: Array,
         sides: Sequence[int],
         starts: WorkTable,
         table: WorkTable,
@@ -47,10 +48,10 @@ class Stitched(LazyArray):
         super().__init__(pieces.shape, np.uint32)
         self._pieces, self._sides, self._starts, self._table = pieces, sides, starts, table
         self._cuts: list[tuple[Box, np.ndarray, int]] = []
-        self.count, self.chunks = count, pieces.chunks
+        self.count, self.chunks = count, getattr(pieces, "chunks", None)
 
     def read(self, box: Box) -> np.ndarray:
-        ids = self._pieces.read(box)
+        ids = self._pieces[box]
         spans = (range(side.start, side.stop) for side in covering(box, self._sides))
         for place in itertools.product(*spans):
             block = scaled(box_at(place), self._sides)
@@ -72,7 +73,7 @@ class Stitched(LazyArray):
             for at, side, n in zip(places, self._sides, self.shape, strict=True)
         )
 
-    def cut_to_fit(self, membranes: Any, constraints: Sequence[Constraint]) -> "Stitched":
+    def cut_to_fit(self, membranes: Array, constraints: Sequence[Constraint]) -> "Stitched":
         """Like the function of that name."""
         result = copy.copy(self)
         result._cuts = []
@@ -82,34 +83,62 @@ class Stitched(LazyArray):
         return result
 
 
-def stitched_fragments(
-    run: Run, maps: Maps, options: FragmentOptions, by_section: bool
-) -> Stitched:
+def fragments_of(run: Run, maps: Maps, options: FragmentOptions, by_section: bool) -> Array:
     """The given fragments, or those of a watershed. With `by_section`, none is in two sections."""
-    pieces, work = run.array("pieces", np.uint32), run.work
+    given, watershed = run.inputs.fragments, _Watershed(run.inputs.voxel_size, options, by_section)
+    if not run.in_memory:
+        return _stitched(run, maps, watershed)
+    if given is None:
+        return watershed.cut(maps.affinities, run.work.progress)
+    return cut_into_sections(given[...]) if by_section else given
+
+
+def cut_for_constraints(
+    fragments: Array, membranes: Array, constraints: Sequence[Constraint]
+) -> Array:
+    """`fragments`, with each one cut that holds voxels which may have to end up apart."""
+    if isinstance(fragments, Stitched):
+        return fragments.cut_to_fit(membranes, constraints)
+    return cut_to_fit(fragments[...], membranes[...], constraints)
+
+
+class _Watershed(NamedTuple):
+    voxel_size: VoxelSize
+    options: FragmentOptions
+    by_section: bool
+
+    def cut(self, affinities: Array, progress: Progress) -> np.ndarray:
+        size, options, by_section = self
+        fragments = make_fragments(affinities, size, options, progress, by_section)
+        return cut_into_sections(fragments) if by_section else fragments
+
+
+def _stitched(run: Run, maps: Maps, watershed: _Watershed) -> Stitched:
+    work, given = run.work, run.inputs.fragments
+    pieces = work.array("pieces", run.shape, np.uint32, work.chunks)
     grid = tuple(-(-n // side) for n, side in zip(run.shape, run.sides, strict=True))
-    if run.sources.fragments is not None:
-        task = partial(_number_given, run.sources.fragments, pieces, by_section)
+    if given is not None:
+        task = partial(_number_given, given, pieces, watershed.by_section)
         keys = [key for (key,) in work.once("pieces", task, run.blocks, "Listing the fragments")]
         starts = np.cumsum([0, *map(len, keys)])
         table = np.unique(np.concatenate(keys), axis=0, return_inverse=True)[1].ravel()
     else:
-        files = [work.folder / "faces" / "all" / f"{i}.npz" for i in range(len(run.blocks))]
-        task = partial(_cut, maps.affinities, pieces, run.voxel_size, options, by_section)
-        todo = blocks(run.shape, run.sides, halo_for(run.voxel_size, WATERSHED_HALO_NM))
-        counts = work.once("pieces", task, list(zip(todo, files, strict=True)), STAGE)
+        files = [work.path("faces") / "all" / f"{i}.npz" for i in range(len(run.blocks))]
+        cut = partial(_cut, maps.affinities, pieces, watershed)
+        todo = blocks(run.shape, run.sides, halo_for(watershed.voxel_size, WATERSHED_HALO_NM))
+        counts = work.once("pieces", cut, list(zip(todo, files, strict=True)), STAGE)
         starts = np.cumsum([0, *(int(count) for (count,) in counts)])
         table = _joined(run, grid, files, starts)
     return Stitched(
         pieces,
         run.sides,
-        WorkTable(work.folder / "starts.npy", starts[:-1].reshape(grid)),
-        WorkTable(work.folder / "fragments.npy", table.astype(np.uint32)),
+        WorkTable(work.path("starts.npy"), starts[:-1].reshape(grid)),
+        WorkTable(work.path("fragments.npy"), table.astype(np.uint32)),
         int(table.max()) + 1,
     )
 
 
-def _number_given(given: WorkArray, pieces: WorkArray, by_section: bool, block: Block) -> Arrays:
+def _number_given(given: Array, pieces: WritableArray, by_section: bool, block: Block) -> Arrays:
     """For each piece, its given id and, if it must keep to one, its section."""
     ids, numbers = numbered(checked_ids(given[block.core], FRAGMENTS))
     keys = np.column_stack([ids, 0 * ids]).astype(np.uint64)
@@ -123,22 +152,12 @@ def _number_given(given: WorkArray, pieces: WorkArray, by_section: bool, block: 
 
 
 def _cut(
-    affinities: WorkArray,
-    pieces: WorkArray,
-    voxel_size: VoxelSize,
-    options: FragmentOptions,
-    by_section: bool,
-    item: tuple[Block, Path],
+    affinities: Array, pieces: WritableArray, watershed: _Watershed, item: tuple[Block, Path]
 ) -> Arrays:
     """Also keeps how the block sees the two planes that meet at each of its faces."""
     block, file = item
-    near = Fractions(affinities[(slice(None), *block.outer)])
-    fragments, core = (
-        make_fragments(near, voxel_size, options, task_progress(), by_section),
-        block.core_in_outer,
-    )
-    if by_section:
-        fragments = cut_into_sections(fragments)
+    fragments = watershed.cut(Cropped(affinities, (slice(0, 3), *block.outer)), task_progress())
+    core = block.core_in_outer
     ids, pieces[block.core] = numbered(fragments[core])
     number = np.zeros(int(fragments.max()) + 1, np.uint32)
     number[ids] = np.arange(len(ids))

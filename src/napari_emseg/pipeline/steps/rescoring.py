@@ -1,4 +1,4 @@
-"""The second edge classifier by blocks, with the very features that it gets from the whole."""
+"""The second edge classifier. By blocks, it gets the very features that it gets from the whole."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,11 +15,12 @@ from napari_emseg.graph.local.groups import GROUPS
 from napari_emseg.graph.local.points import FragmentVolumes, best_faces, contact_sums
 from napari_emseg.graph.local.windows import reach_of
 from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
-from napari_emseg.pipeline.blockwise.graphing import Share, Volumes
 from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.work import Arrays
+from napari_emseg.pipeline.steps.graph import FragmentGraph, Share, Volumes
 
 _MEASURING, _PLACING = "Measuring doubtful contacts", "Placing doubtful contacts"
 
@@ -74,17 +75,25 @@ class _Tasks:
         return local, np.arange(len(ids)), np.searchsorted(ids, pairs)
 
 
-def rescored(
-    run: Run, volumes: Volumes, graph: RegionGraph, shares: Sequence[Share], sure: float
-) -> RegionGraph:
-    """What `SecondClassifier.consulted` gives."""
-    classifier, forest = run.model.second_classifier, run.model.forest
+def rescored(run: Run, found: FragmentGraph, model: ModelContents, sure: float) -> FragmentGraph:
+    """With the second classifier's opinion on each edge that the forest leaves in doubt."""
+    classifier, forest = model.second_classifier, model.forest
     if classifier is None or forest is None or sure >= 0.5:
-        return graph
-    doubts = UncertainEdges.of(graph, forest, sure)
+        return found
+    if run.in_memory:
+        graph = classifier.rescored(found.whole, found.graph, forest, sure, run.work.progress)
+    else:
+        graph = _by_blocks(run, found, classifier, UncertainEdges.of(found.graph, forest, sure))
+    return found._replace(graph=graph)
+
+
+def _by_blocks(
+    run: Run, measured: FragmentGraph, classifier: SecondClassifier, doubts: UncertainEdges
+) -> RegionGraph:
+    graph, volumes, shares = measured
     if not len(doubts.rows):
         return graph
-    table = WorkTable(run.work.folder / "bodies.npy", doubts.table)
+    table = WorkTable(run.work.path("bodies.npy"), doubts.table)
     tasks = _Tasks(Relabelled(volumes.fragments, table), volumes, classifier)
     pairs = doubts.bodies.edges[doubts.rows]
     points = _decision_points(run, tasks, pairs, _doubts_in_blocks(graph, doubts, shares))

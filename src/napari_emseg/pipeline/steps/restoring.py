@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from napari_emseg.core.lazy import Array, WritableArray
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.volume import describe
-from napari_emseg.pipeline.blockwise.arrays import WorkArray
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.work import Arrays, Work
@@ -33,7 +32,7 @@ def require_room_to_restore(shape: Sequence[int], options: EmisacOptions) -> Non
     require_bytes(needed, f"restoring sections of {describe(shape[1:])}", "crop them")
 
 
-def section_chunks(data: Any) -> tuple[int, ...]:
+def section_chunks(data: Array) -> tuple[int, ...]:
     """Chunks from which single sections are read without waste."""
     return channels_of(data)[0].chunks(_CHUNK_SIDE)
 
@@ -45,12 +44,17 @@ def slab_depth(shape: Sequence[int], scale: Scale) -> int:
 
 
 def restored(
-    work: Work, data: Any, dtype: np.dtype, options: EmisacOptions, depth: int
-) -> tuple[WorkArray, float]:
-    """What `restore_into` writes and returns, for a volume that workers can read."""
+    work: Work, data: Array, dtype: np.dtype, options: EmisacOptions, depth: int | None = None
+) -> tuple[Array, float]:
+    """Correct each colour by itself, in slabs of this `depth`.
+
+    Returns:
+        The result, and the factor by which the contrast of middle greys had to shrink to fit.
+    """
     channels, slabs = channels_of(data), []
     output = work.array("restored", data.shape, dtype, section_chunks(data))
     count = channels[0].shape[0]
+    depth = count if work.in_memory else depth or slab_depth(channels[0].shape, Scale())
     spans = [range(z, min(z + depth, count)) for z in range(0, count, depth)]
     for index, channel in enumerate(channels):
         gather = partial(_gather, channel, options.restore_block)
@@ -71,14 +75,18 @@ def _gather(channel: Channel, block: int, span: range) -> Arrays:
 
 def _measure(channels: Sequence[Channel], slab: _Slab) -> Arrays:
     index, span, correction = slab
-    return [emisac.ranges_of(correction.applied(channels[index], "", task_progress(), span))]
+    return [
+        emisac.ranges_of(
+            correction.applied(channels[index], emisac.MEASURING, task_progress(), span)
+        )
+    ]
 
 
 def _write(
-    channels: Sequence[Channel], output: WorkArray, curve: np.ndarray | None, slab: _Slab
+    channels: Sequence[Channel], output: WritableArray, curve: np.ndarray | None, slab: _Slab
 ) -> Arrays:
     index, span, correction = slab
-    sections = correction.applied(channels[index], "", task_progress(), span)
+    sections = correction.applied(channels[index], emisac.WRITING, task_progress(), span)
     for z, section in zip(span, emisac.finished(sections, curve, output.dtype), strict=True):
         output[channels[index].key(z)] = section.astype(output.dtype)
     return []

@@ -1,0 +1,74 @@
+"""What the chain gives: fragments, their graph, and the history of their merges."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_emseg.agglomerate.celis.history import EnergyHistory, probability_of
+from napari_emseg.agglomerate.constraints import Constraint
+from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.run import agglomerate
+from napari_emseg.agglomerate.scores import scores_within
+from napari_emseg.core.forest import Forest
+from napari_emseg.core.progress import Progress
+from napari_emseg.core.relabelled import Relabelled
+from napari_emseg.core.volume import VoxelSize
+from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.linking.stack import Stack
+from napari_emseg.model.contents import ModelContents
+
+if TYPE_CHECKING:
+    from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Segmentation:
+    """Fragments and their history, with all that is needed to agglomerate them again.
+
+    After a run by blocks the volumes are lazy, and only `PAIRWISE` methods can run again.
+    """
+
+    fragments: Any
+    graph: RegionGraph
+    forest: Forest | None
+    options: AgglomerationOptions
+    history: MergeHistory
+    membranes: Any
+    constraints: tuple[Constraint, ...]
+    voxel_size: VoxelSize
+    model: ModelContents
+    mitochondria: Any = None
+    global_energy: "GlobalEnergy | None" = None
+    stack: Stack | None = None
+
+    @property
+    def extra(self) -> Any:
+        """What its method needs beyond the graph."""
+        return self.global_energy or self.stack
+
+    def rerun(self, progress: Progress, **changes: Any) -> "Segmentation":
+        """The same fragments, agglomerated with other options."""
+        options = self.options.updated(changes)
+        history = agglomerate(self.graph, self.forest, options, progress, self.extra)
+        return dataclasses.replace(self, options=options, history=history)
+
+    def doubts(self, table: np.ndarray) -> np.ndarray:
+        """For each edge, the probability that it is real, given the neurons of `table`."""
+        doubts = scores_within(self.graph, self.forest, table)
+        if isinstance(self.history, EnergyHistory):
+            seen = self.history.changes != 0
+            doubts[seen] = probability_of(self.history.changes[seen])
+        return doubts
+
+    def table(self) -> np.ndarray:
+        """Each fragment's uint32 neuron id, from 1 without gaps, after every merge."""
+        table = self.history.table(len(self.history))
+        return np.unique(table, return_inverse=True)[1].astype(np.uint32)
+
+    def labels(self) -> Any:
+        """The volume of neuron ids, which is lazy if the fragments are."""
+        lazy = not isinstance(self.fragments, np.ndarray)
+        return Relabelled(self.fragments, self.table()) if lazy else self.table()[self.fragments]
