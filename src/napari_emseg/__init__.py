@@ -4,6 +4,8 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from napari_emseg.core import kernel_cache
+
 if TYPE_CHECKING:
     from napari_emseg.core.errors import Cancelled, InputError, InputWarning
     from napari_emseg.core.progress import Report
@@ -43,6 +45,7 @@ __all__ = [
 
 # Huge pages make the network a sixth faster on Linux. torch reads this once, as it starts.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+kernel_cache.ensure_kernel_cache()
 
 # Imported on first use, so that `emseg --help` and napari's plugin discovery load nothing heavy.
 _HOMES = {

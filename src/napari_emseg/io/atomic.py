@@ -3,12 +3,17 @@
 import itertools
 import os
 import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from napari_emseg.core.errors import InputError, one_line
+
+_scratch_folders: set[Path] = set()
+_swapping = threading.RLock()
 
 
 def require_writable(path: Path) -> None:
@@ -35,32 +40,62 @@ def already_there(what: object) -> InputError:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(
+    path: Path, around_swap: Callable[[], AbstractContextManager[None]] = nullcontext
+) -> Iterator[Path]:
     """Yield a path at which to write a file or folder. On success it becomes `path`."""
     target = path.resolve()
+    # Not from tempfile: on Windows, what is made in its folders stays its owner's alone.
+    scratch = target.with_name(f".emseg-{uuid.uuid4().hex[:12]}")
+    _scratch_folders.add(scratch)
     try:
-        with tempfile.TemporaryDirectory(prefix=".emseg-", dir=target.parent) as scratch:
-            draft = Path(scratch, "partial")
-            yield draft
-            for file in filter(Path.is_file, itertools.chain([draft], draft.rglob("*"))):
-                with file.open("rb+") as written:
-                    os.fsync(written.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            _swap(draft, target, Path(scratch, "old"))
+        scratch.mkdir()
+        draft = scratch / "partial"
+        yield draft
+        _flush(draft)
+        if target.exists():
+            shutil.copymode(target, draft)
+        with around_swap(), _swapping:
+            _swap(draft, target, scratch / "old")
     except OSError as error:
         raise InputError(
             f"could not write {path} ({one_line(error)}); free some space, or choose another output"
         ) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        _scratch_folders.discard(scratch)
+
+
+def abandon_drafts() -> None:
+    """For a process that is about to be ended: remove its drafts, and let none be put in place."""
+    if _swapping.acquire(timeout=5):  # in the midst of a swap, the old output is among them
+        for scratch in list(_scratch_folders):
+            with suppress(OSError):  # moved first, as other threads may still be adding files
+                scratch = scratch.rename(scratch.with_name(f"{scratch.name}-abandoned"))
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _flush(draft: Path) -> None:
+    file = None
+    for file in filter(Path.is_file, itertools.chain([draft], draft.rglob("*"))):
+        with file.open("rb+") as written:
+            os.fsync(written.fileno())
+    if sys.platform == "darwin" and file is not None:
+        import fcntl
+
+        # There, fsync stops at the drive's cache. This empties it, for all files at once.
+        with suppress(OSError), file.open("rb+") as written:
+            fcntl.fcntl(written, fcntl.F_FULLFSYNC)
 
 
 def _swap(draft: Path, target: Path, aside: Path) -> None:
     if not target.is_dir():
         draft.replace(target)
         return
-    target.replace(aside)  # a folder cannot replace another in one step
     try:
+        target.replace(aside)  # a folder cannot replace another in one step
         draft.replace(target)
     except BaseException:
-        aside.replace(target)
+        if not target.exists():
+            aside.replace(target)
         raise

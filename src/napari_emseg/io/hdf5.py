@@ -13,7 +13,9 @@ from napari_emseg.core.progress import reported
 from napari_emseg.io.atomic import already_there, replacing, require_new_file
 from napari_emseg.io.attributes import attributes_of, named_axes, placement
 from napari_emseg.io.axes import letters_of, overruled
+from napari_emseg.io.hdf5_output import hdf5_output
 from napari_emseg.io.names import only_volume
+from napari_emseg.io.room import require_room
 from napari_emseg.io.sources import Source
 from napari_emseg.io.stored import Contents, arranged
 from napari_emseg.io.streaming import (
@@ -115,10 +117,11 @@ def write(path: Path, dataset: str | None, job: Writing) -> None:
     """Add or replace one dataset. The work is done on a copy, so the others are never at risk."""
     volume, data = job.volume, job.volume.data
     chunks = output_chunks(data, _CHUNK)
+    require_room(path, data, job.progress, copied=path.stat().st_size if path.exists() else 0)
     with replacing(path) as draft:
         if path.exists():
             shutil.copyfile(path, draft)
-        with h5py.File(draft, "a") as file:
+        with hdf5_output(draft) as (file, raise_failure):
             if dataset in file:
                 del file[dataset]
             packing = {"chunks": chunks, "compression": "gzip", "compression_opts": 1}
@@ -127,6 +130,7 @@ def write(path: Path, dataset: str | None, job: Writing) -> None:
             stored.attrs.update(attributes_of(volume.voxel_size, volume.offset))
             for box in reported(boxes_of(data, chunks), WRITING, job.progress):
                 stored[box] = read_box(data, box)
+                raise_failure()
 
 
 def _require_filters(stored: h5py.Dataset, name: str) -> None:

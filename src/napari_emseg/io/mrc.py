@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import reported
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.axes import lengths_in_nm, overruled
+from napari_emseg.io.room import require_room
 from napari_emseg.io.sources import FlatSource
 from napari_emseg.io.stored import Contents, Lengths, arranged
 from napari_emseg.io.streaming import Writing, boxes_of, native_type, planes_of, read_box
@@ -44,8 +46,11 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
 
 def write(path: Path, _: str | None, job: Writing) -> None:
     """Write in the narrowest mode that loses no id, or refuse."""
-    volume, dtype = job.volume, _mode_for(path, job)
-    shape = volume.data.shape
+    volume, shape, own = job.volume, job.volume.data.shape, native_type(job.volume.data)
+    check = partial(require_room, path, volume.data, job.progress, packed=False)
+    check(growth=min(2 / own.itemsize, 1))  # choosing the mode may take a pass over the volume
+    dtype = _mode_for(path, job)
+    check(growth=dtype.itemsize / own.itemsize)
     with replacing(path) as draft:
         with mrcfile.new_mmap(draft, shape, utils.mode_from_dtype(dtype)) as file:
             start = file.header.nbytes

@@ -15,6 +15,7 @@ from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io import pictures, tiff
 from napari_emseg.io.atomic import already_there, replacing, require_writable
 from napari_emseg.io.damage import damage_named
+from napari_emseg.io.room import require_room
 from napari_emseg.io.sources import Source
 from napari_emseg.io.stored import Contents, Lengths, StoredArray, arranged
 from napari_emseg.io.streaming import WRITING, Writing, sections_of
@@ -91,6 +92,7 @@ def check_output(folder: Path, _: str | None, overwrite: bool) -> None:
 def write(folder: Path, _: str | None, job: Writing) -> None:
     """One TIFF for each section, each with the voxel size."""
     volume, depth = job.volume, job.volume.data.shape[-3]
+    require_room(folder, volume.data, job.progress)
     with replacing(folder) as draft:
         draft.mkdir()
         numbers = reported(range(depth), WRITING, job.progress)

@@ -13,6 +13,7 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.attributes import attributes_of
 from napari_emseg.io.axes import MOST_CHANNELS, lengths_in_nm, overruled
+from napari_emseg.io.room import require_room
 from napari_emseg.io.sources import Source
 from napari_emseg.io.stored import Contents, Lengths, arranged
 from napari_emseg.io.streaming import Writing, native_type, planes_of
@@ -46,6 +47,7 @@ def describe_file(path: Path) -> tuple[Source, str | None, Lengths, Lengths]:
 
 def write(path: Path, _: str | None, job: Writing) -> None:
     """One page for each section of each channel."""
+    require_room(path, job.volume.data, job.progress)
     with replacing(path) as draft:
         write_planes(draft, job.volume, planes_of(job.volume.data, draft.parent, job.progress))
 

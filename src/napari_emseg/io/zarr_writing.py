@@ -1,6 +1,8 @@
 """OME-Zarr with a pyramid. The voxels are written by tasks, which may run on a cluster."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,9 @@ from napari_emseg.io.atomic import already_there, replacing, require_writable
 from napari_emseg.io.attributes import attributes_of
 from napari_emseg.io.kinds import looks_like_labels
 from napari_emseg.io.pyramid import halved, halvings
+from napari_emseg.io.room import require_room
 from napari_emseg.io.streaming import WRITING, Writing, boxes_of, output_chunks, read_box
+from napari_emseg.io.zarr_consolidated import reconsolidating
 from napari_emseg.io.zarr_nodes import is_zarr, node_at, volumes_under
 
 _CHUNK = (32, 128, 128)
@@ -58,22 +62,30 @@ def write(path: Path, inner: str | None, job: Writing) -> None:
     labels = job.labels
     if scales or labels is None:
         labels = bool(scales) or looks_like_labels(job.volume.data, target.name)
-    with replacing(new) as draft:
+    # Labels must have as many levels as their image.
+    count = len(scales[0]["datasets"]) - 1 if scales else None
+    steps = halvings(job.volume.data.shape, job.volume.voxel_size or (1, 1, 1), count)
+    growth = 1 + sum(1 / np.cumprod([np.prod(step) for step in steps]))
+    require_room(path, job.volume.data, job.progress, growth=growth)
+
+    @contextmanager
+    def keeping_the_store_true() -> Iterator[None]:
+        with reconsolidating(new):
+            yield
+            if scales:
+                _list_among_labels(target, version)
+
+    with replacing(new, keeping_the_store_true) as draft:
         image = draft / target.relative_to(new)
         for parent in _groups_above(draft, image):
             zarr.create_group(parent, zarr_format=version)
-        # Labels must have as many levels as their image.
-        count = len(scales[0]["datasets"]) - 1 if scales else None
-        _write_image(image, target.name.split(".")[0], job, labels, version, count)
-    if scales:
-        _list_among_labels(target, version)
+        _write_image(image, target.name.split(".")[0], job, labels, version, steps)
 
 
 def _write_image(
-    folder: Path, name: str, job: Writing, labels: bool, version: Any, count: int | None
+    folder: Path, name: str, job: Writing, labels: bool, version: Any, steps: list[tuple[int, ...]]
 ) -> None:
     volume, data = job.volume, job.volume.data
-    steps = halvings(data.shape, volume.voxel_size or (1, 1, 1), count)
     factors = np.cumprod([(1, 1, 1), *steps], axis=0).tolist()
     attributes = ngff.image_attributes(volume, factors, name, labels, version)
     zarr.create_group(folder, zarr_format=version, attributes=attributes)
@@ -120,13 +132,20 @@ def _create(
 
 
 def _copy(data: Any, folder: Path, box: Box) -> None:
-    zarr.open_array(folder, mode="r+")[box] = read_box(data, box)
+    _store(folder, box, read_box(data, box))
 
 
 def _halve(folder: Path, level: int, step: tuple[int, ...], labels: bool, box: Box) -> None:
     finer = zarr.open_array(folder / str(level - 1), mode="r")
     coarse = halved(read_box(finer, (*box[:-3], *scaled(box[-3:], step))), step, labels)
-    zarr.open_array(folder / str(level), mode="r+")[box] = coarse
+    _store(folder / str(level), box, coarse)
+
+
+def _store(folder: Path, box: Box, part: np.ndarray) -> None:
+    """Blank chunks are written too, so that one that is absent is known to be lost."""
+    found = zarr.open_array(folder, mode="r+")
+    config: Any = {"write_empty_chunks": True}
+    zarr.Array(zarr.AsyncArray(found.metadata, found.store_path, config))[box] = part
 
 
 def _list_among_labels(target: Path, version: int) -> None:

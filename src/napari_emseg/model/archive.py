@@ -11,7 +11,7 @@ from safetensors import numpy as safetensors
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.versions import require_known_version
 
-_MOST_BYTES = 10**9
+_MOST_BYTES, _MOST_TEXT_BYTES = 10**9, 10**7
 _MANIFEST, _ARRAYS, _CARD = "model.json", "arrays.safetensors", "card.md"
 
 
@@ -53,6 +53,19 @@ def read_archive(path: Path, kind: Format = MODEL) -> Archive:
     with zipfile.ZipFile(path) as file:
         if sum(member.file_size for member in file.infolist()) > _MOST_BYTES:
             raise ValueError(f"it unpacks to more than {_MOST_BYTES // 10**9} GB")
-        manifest = json.loads(file.read(_MANIFEST))
+        manifest = json.loads(_unpacked(file, _MANIFEST, _MOST_TEXT_BYTES))
         require_known_version(path, manifest, *kind)
-        return Archive(manifest, safetensors.load(file.read(_ARRAYS)), file.read(_CARD).decode())
+        arrays = safetensors.load(_unpacked(file, _ARRAYS, _MOST_BYTES))
+        return Archive(manifest, arrays, _unpacked(file, _CARD, _MOST_TEXT_BYTES).decode())
+
+
+def _unpacked(file: zipfile.ZipFile, name: str, most_bytes: int) -> bytes:
+    """No more than the size that the member claims, whatever it holds."""
+    member = file.getinfo(name)
+    # zipfile unpacks bzip2 and LZMA with no bound, and deflate only as far as each read asks.
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"its {name} is not packed with deflate")
+    if member.file_size > most_bytes:
+        raise ValueError(f"its {name} unpacks to more than {most_bytes // 10**6} MB")
+    with file.open(member) as stream:
+        return b"".join(iter(lambda: stream.read(2**20), b""))

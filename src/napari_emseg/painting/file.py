@@ -18,6 +18,7 @@ from napari_emseg.core.intensity import middle_sample
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.damage import damage_named
+from napari_emseg.io.sqlite import connect
 from napari_emseg.io.versions import require_known_version
 from napari_emseg.painting.strokes import SIDE, Corner, PaintClass, Strokes
 
@@ -51,7 +52,7 @@ class StrokeFile:
         """Read the whole of a file."""
         if not path.is_file():
             raise absent(path)
-        with damage_named(path), closing(_connect(path)) as database:
+        with damage_named(path), closing(connect(path)) as database:
             manifest = json.loads(database.execute("SELECT json FROM manifest").fetchone()[0])
             require_known_version(path, manifest, FORMAT, VERSION)
             rows = database.execute("SELECT z, y, x, paint FROM squares").fetchall()
@@ -73,7 +74,7 @@ class StrokeFile:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
                 self.save_copy(self.path)
             else:
-                with closing(_connect(self.path)) as database, database:
+                with closing(connect(self.path)) as database, database:
                     database.execute("BEGIN IMMEDIATE")
                     if now.classes != self._saved.classes:
                         database.execute("UPDATE manifest SET json = ?", (self._manifest(),))
@@ -128,10 +129,6 @@ class StrokeFile:
                 f"the strokes are not saved, as {path or self.path} could not be written "
                 f"({one_line(error)}); free some space, or save a copy elsewhere"
             ) from error
-
-
-def _connect(path: Path) -> sqlite3.Connection:
-    return sqlite3.connect(f"{path.resolve().as_uri()}?mode=rw", uri=True)
 
 
 def _square(paint: bytes) -> np.ndarray:

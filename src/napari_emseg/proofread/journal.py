@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from napari_emseg.core.errors import InputError, one_line
+from napari_emseg.io.sqlite import connect
 from napari_emseg.proofread.edit import Edit
 
 # An edit that is undone and then superseded becomes 'dropped'. It stays, for the log.
@@ -45,10 +46,7 @@ class Journal:
     def __init__(self, path: Path) -> None:
         self._path = path
         # A dock opens the project in a worker, and then edits it on the window's thread.
-        uri = f"{path.resolve().as_uri()}?mode=rw"
-        self._database = sqlite3.connect(uri, uri=True, check_same_thread=False)
-        # The rollback journal, not WAL, which is unsafe on the network drives that labs use.
-        self._database.execute("PRAGMA synchronous = EXTRA")
+        self._database = connect(path)
 
     @staticmethod
     def create(path: Path) -> None:

@@ -1,0 +1,28 @@
+"""Opening an SQLite file so that it works on a network drive, and a commit survives a power cut."""
+
+import os
+import sqlite3
+from pathlib import Path, PurePath
+from urllib.parse import quote
+
+
+def connect(path: Path) -> sqlite3.Connection:
+    """Open a database that exists. It may be used from another thread, by one at a time."""
+    database = sqlite3.connect(uri_of(path.resolve()), uri=True, check_same_thread=False)
+    try:
+        # The rollback journal, not WAL, which is unsafe on the network drives that labs use.
+        database.execute("PRAGMA synchronous = EXTRA")
+        # On macOS a plain fsync leaves the data in the drive's own cache.
+        database.execute("PRAGMA fullfsync = ON")
+    except sqlite3.Error:
+        database.close()
+        raise
+    return database
+
+
+def uri_of(path: PurePath) -> str:
+    """`as_uri` would put a share's server in the authority, which SQLite wants empty."""
+    name = path.as_posix()
+    name = "//" + name[8:] if name.startswith("//?/UNC/") else name.removeprefix("//?/")
+    rooted = name if name.startswith("/") else f"/{name}"
+    return f"file://{quote(os.fsencode(rooted), safe='/:')}?mode=rw"
