@@ -112,3 +112,12 @@ def flickering(shape=(10, 96, 112), seed=0):
     gain, offset, tilt = rng.uniform(-1, 1, (3, shape[0], 1, 1))
     ramp = np.linspace(-1, 1, shape[2])
     return steady, 128 + (steady - 128) * (1 + 0.15 * gain) + 18 * offset + 6 * tilt * ramp
+
+
+def by_tensorstore(path, driver, data, start=None, **spec):
+    import tensorstore
+
+    where = {"driver": driver, "kvstore": {"driver": "file", "path": str(path)}, **spec}
+    domain = tensorstore.IndexDomain(inclusive_min=start or [0] * data.ndim, shape=data.shape)
+    store = tensorstore.open(where, create=True, domain=domain, dtype=data.dtype).result()
+    store.write(data).result()

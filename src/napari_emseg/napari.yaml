@@ -74,17 +74,18 @@ contributions:
         [
           "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.tif", "*.tiff", "*.btf", "*.zarr", "*.n5",
           "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali", "*.npy", "*.npz",
+          "*.nrrd", "*.nhdr", "*.nii", "*.nii.gz",
           "*.emseg", "*.emseg-strokes", "*.emseg-model",
         ]
       accepts_directories: true
   writers:
     - command: napari-emseg.write_image
       layer_types: [image]
-      filename_extensions: [.h5, .tif, .zarr, .mrc, .hdf5, .hdf, .tiff, .ome.tif, .ome.tiff, .ome.zarr]
+      filename_extensions: [.h5, .tif, .zarr, .mrc, .nrrd, .nii, .nii.gz, .hdf5, .hdf, .tiff, .ome.tif, .ome.tiff, .ome.zarr]
       display_name: with voxel size
     - command: napari-emseg.write_labels
       layer_types: [labels]
-      filename_extensions: [.h5, .tif, .zarr, .mrc, .hdf5, .hdf, .tiff, .ome.tif, .ome.tiff, .ome.zarr]
+      filename_extensions: [.h5, .tif, .zarr, .mrc, .nrrd, .nii, .nii.gz, .hdf5, .hdf, .tiff, .ome.tif, .ome.tiff, .ome.zarr]
       display_name: with voxel size
   sample_data:
     - command: napari-emseg.synthetic_sample

@@ -7,10 +7,9 @@ import h5py
 import mrcfile
 import numpy as np
 import pytest
-import tensorstore
 import tifffile
 import zarr
-from helpers import cells
+from helpers import by_tensorstore, cells
 
 from napari_emseg import InputError, read_volume, write_volume
 from napari_emseg.io.kinds import looks_like_labels
@@ -24,13 +23,6 @@ def found(name):
     volume = read_volume(name)
     assert np.array_equal(volume.data, STACK)
     return volume.voxel_size, volume.offset
-
-
-def by_tensorstore(path, driver, data, start=None, **spec):
-    where = {"driver": driver, "kvstore": {"driver": "file", "path": str(path)}, **spec}
-    domain = tensorstore.IndexDomain(inclusive_min=start or [0] * data.ndim, shape=data.shape)
-    store = tensorstore.open(where, create=True, domain=domain, dtype=data.dtype).result()
-    store.write(data).result()
 
 
 def test_cremi(tmp_path):

@@ -1,5 +1,7 @@
 import dataclasses
 import json
+import struct
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -82,3 +84,21 @@ def test_saving_replaces_nothing_unasked_and_loses_nothing(tmp_path):
     assert safetensors.save(saved.arrays) == safetensors.save(original.arrays)
     defaults = {"fragments": dataclasses.asdict(contents_of(None).fragments), "version": VERSION}
     assert saved.manifest == original.manifest | defaults
+
+
+@pytest.mark.parametrize("packing", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+@pytest.mark.parametrize("claimed", [100, 11_000_000])
+def test_the_size_cap_holds_whatever_the_headers_claim(tmp_path, packing, claimed):
+    with zipfile.ZipFile(path := tmp_path / "a.emseg-model", "w", packing) as file:
+        file.writestr("model.json", bytes(11_000_000))
+    data = bytearray(path.read_bytes())
+    for place in (22, data.rfind(b"PK\x01\x02") + 24):  # the local and the central header's
+        struct.pack_into("<I", data, place, claimed)
+    path.write_bytes(data)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="damaged"):
+            Model.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 4_000_000
+    finally:
+        tracemalloc.stop()

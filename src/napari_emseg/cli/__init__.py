@@ -1,14 +1,11 @@
 """The `emseg` command. Results go to standard output, and all else to standard error."""
 
 import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
 
 from napari_emseg.cli.parser import build_parser
 from napari_emseg.cli.stopping import INTERRUPTED, certain_stop
-from napari_emseg.core.errors import InputError, InputWarning
+from napari_emseg.core.errors import InputError
 
 _BAD_INPUT = 2
 
@@ -16,11 +13,13 @@ _BAD_INPUT = 2
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     try:
-        with certain_stop(), _warnings_as_notes():
+        with certain_stop():
             parsed = build_parser().parse_args(arguments)
             from napari_emseg.cli import commands  # slow to import, and not needed for --help
+            from napari_emseg.cli.terminal import warnings_as_notes
 
-            getattr(commands, parsed.command)(parsed)
+            with warnings_as_notes(has_voxel_size=bool(getattr(parsed, "voxel_size", None))):
+                getattr(commands, parsed.command)(parsed)
     except InputError as error:
         return _fail(str(error), _BAD_INPUT)
     except MemoryError:
@@ -28,24 +27,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted", INTERRUPTED)
     return 0
-
-
-@contextmanager
-def _warnings_as_notes() -> Iterator[None]:
-    """Reading a file takes no `progress`, so its notices come as warnings."""
-    usual = warnings.showwarning
-
-    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-        if issubclass(category, InputWarning):
-            print(f"note: {message}", file=sys.stderr)
-        else:
-            usual(message, category, *where, **more)
-
-    warnings.showwarning = show
-    try:
-        yield
-    finally:
-        warnings.showwarning = usual
 
 
 def _fail(message: str, status: int) -> int:

@@ -1,10 +1,12 @@
 """`emseg convert`."""
 
 import dataclasses
+import warnings
 from argparse import Namespace
 
 from napari_emseg.cli.terminal import terminal_progress
-from napari_emseg.core.errors import InputError
+from napari_emseg.core.errors import InputError, InputWarning
+from napari_emseg.core.label_codes import decoding_of
 from napari_emseg.core.progress import notify
 from napari_emseg.core.volume import describe
 from napari_emseg.io.axes import require_fitting
@@ -28,6 +30,10 @@ def convert(arguments: Namespace) -> None:
     volume = dataclasses.replace(volume, voxel_size=arguments.voxel_size or volume.voxel_size)
     labels = contents.labels if arguments.kind is None else arguments.kind == "labels"
     notices = []
+    if labels:
+        ids, guess = decoding_of(stored)
+        volume = dataclasses.replace(volume, data=ids)
+        notices += [f"{name} {guess}"] * bool(guess)
     if labels is None and output_named(output, _DATASET)[0] is ZARR:
         path, inner = split_name(name)
         labels = looks_like_labels(stored, inner or path.name)
@@ -35,10 +41,12 @@ def convert(arguments: Namespace) -> None:
         notices.append(f"{name} was taken for {guess}; if it is not, use --kind {other}")
     if volume.voxel_size is None:
         notices.append(f"{name} gives no voxel size, so none was written; set it with --voxel-size")
+    for notice in contents.notices:
+        warnings.warn(notice, InputWarning, stacklevel=1)
     with terminal_progress() as progress:
         how = {"overwrite": arguments.overwrite, "dataset": _DATASET, "labels": labels}
         write_volume(output, volume, progress=progress, **how)
         for notice in notices:
             notify(progress, notice)
     size = f" of {describe(volume.voxel_size)} nm" if volume.voxel_size else ""
-    print(f"wrote {describe(stored.shape)} voxels{size} to {output}")
+    print(f"wrote {describe(volume.data.shape)} voxels{size} to {output}")

@@ -18,9 +18,10 @@ from napari_emseg.training.options import DICTIONARY_OPTIONS, TRAIN_OPTIONS
 
 _NAMING = (
     "A volume is named as FILE.tif, FILE.h5[:DATASET], FILE.zarr[:PATH], FILE.n5[:PATH], FILE.mrc, "
-    "FILE.npy, FILE.npz[:NAME], or a folder of slices or of precomputed chunks."
+    "FILE.nrrd, FILE.nii.gz, FILE.npy, FILE.npz[:NAME], "
+    "or a folder of slices or of precomputed chunks."
 )
-_WRITTEN = ".h5[:DATASET], .zarr[:PATH], .tif, .mrc or a folder"
+_WRITTEN = ".h5[:DATASET], .zarr[:PATH], .tif, .mrc, .nrrd, .nii.gz or a folder"
 _VOLUME_OUTPUT = f"Where the result goes: {_WRITTEN}."
 _EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output's suffix."
 _AXES = "The stored order, such as zyxc, where a file has none."

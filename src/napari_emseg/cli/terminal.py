@@ -1,12 +1,15 @@
 """Progress on standard error: a bar on a terminal, and a line for each stage in a log."""
 
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from rich import progress as bars
 from rich.console import Console
 
+from napari_emseg.core.errors import InputWarning
 from napari_emseg.core.progress import CHECKING, Progress, Report
 
 
@@ -33,3 +36,24 @@ def terminal_progress() -> Iterator[Progress]:
                 console.print(f"{report.stage}: {report.fraction:.0%}")
 
         yield show
+
+
+@contextmanager
+def warnings_as_notes(has_voxel_size: bool) -> Iterator[None]:
+    """Reading takes no `progress`, so its notices come as warnings.
+
+    Args:
+        has_voxel_size: The user has given one, and needs no word on the file's.
+    """
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *where, **more)
+        elif not (has_voxel_size and str(message).endswith("--voxel-size")):
+            print(f"note: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("default", category=InputWarning)
+        warnings.showwarning = show
+        yield

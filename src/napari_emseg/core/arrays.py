@@ -7,6 +7,7 @@ import fastremap
 import numpy as np
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.label_codes import decoded_ids
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.volume import Volume, describe
 
@@ -81,7 +82,12 @@ def is_grey_rgb(array: np.ndarray) -> bool:
 
 def load_labels(data: Any, name: str) -> np.ndarray:
     """`data` as a (z, y, x) array of unsigned ids, each with the value that it had."""
-    return checked_ids(load_stack(data, name), name)
+    return checked_ids(load_stack(decoded_ids(data, name), name), name)
+
+
+def lazy_labels(data: Any, name: str) -> Any:
+    """`lazy_stack` for ids. What is read of it must still pass `checked_ids`."""
+    return lazy_stack(decoded_ids(data, name), name)
 
 
 def checked_ids(array: np.ndarray, name: str) -> np.ndarray:

@@ -62,15 +62,19 @@ ZARR = Format(
     _on_use("zarr_writing", "check_output"),
 )
 SLICES = Format((), slices.open_volume, write=slices.write, check_output=slices.check_output)
+TIFF = Format(tiff.SUFFIXES, tiff.open_volume, write=tiff.write)
 FORMATS = (
     HDF5,
     ZARR,
-    Format(tiff.SUFFIXES, tiff.open_volume, write=tiff.write),
+    TIFF,
     Format(
         (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali"),
         _on_use("mrc", "open_volume"),
         write=_on_use("mrc", "write"),
     ),
+    Format((".nrrd",), _on_use("nrrd", "open_volume"), write=_on_use("nrrd", "write")),
+    Format((".nhdr",), _on_use("nrrd", "open_volume")),
+    Format((".nii", ".nii.gz"), _on_use("nifti", "open_volume"), write=_on_use("nifti", "write")),
     Format((".npy",), npy.open_array),
     Format((".npz",), npy.open_member, npy.list_members),
     Format((".n5",), n5.open_volume, n5.list_volumes, n5.is_n5),
@@ -95,7 +99,7 @@ def split_name(name: Name) -> tuple[Path, str | None]:
 
 def format_at(path: Path) -> Format | None:
     """The format of an existing file by its suffix, or of a folder by what is in it."""
-    by_suffix = _BY_SUFFIX.get(path.suffix.lower())
+    by_suffix = _BY_SUFFIX.get(suffix_of(path))
     if not path.is_dir():
         return by_suffix
     found = next((kind for kind in FORMATS if kind.recognises and kind.recognises(path)), None)
@@ -117,14 +121,14 @@ def input_named(name: Name) -> tuple[Format, Path, str | None]:
         raise InputError(f"{path} is packed; unzip it first")
     raise InputError(
         f"{path} is of a kind that cannot be read; "
-        "give TIFF, HDF5, zarr, N5, MRC, NumPy, PNG, or a folder of slices"
+        "give TIFF, HDF5, zarr, N5, MRC, NRRD, NIfTI, NumPy, PNG, or a folder of slices"
     )
 
 
 def output_named(name: Name, dataset: str) -> tuple[Format, Path, str | None]:
     """The same for a volume to write. `dataset` serves HDF5, where every volume has a name."""
     path, inner = split_name(name)
-    kind = _BY_SUFFIX.get(path.suffix.lower())
+    kind = _BY_SUFFIX.get(suffix_of(path))
     store = next((up for up in path.parents if up.suffix.lower() in ZARR.suffixes), None)
     if store is not None and kind is None:
         return ZARR, store, path.relative_to(store).as_posix()
@@ -132,9 +136,16 @@ def output_named(name: Name, dataset: str) -> tuple[Format, Path, str | None]:
         kind = SLICES
     if kind is None or kind.write is None:
         raise InputError(
-            f"{path} cannot be written; end the name in .h5, .zarr, .tif, .mrc, or / for a folder"
+            f"{path} cannot be written; "
+            "end the name in .h5, .zarr, .tif, .mrc, .nrrd, .nii.gz, or / for a folder"
         )
     return kind, path, (inner or dataset) if kind is HDF5 else _within(kind, inner)
+
+
+def suffix_of(path: Path) -> str:
+    """In lower case, and double where a format's is, as in .nii.gz."""
+    double = "".join(path.suffixes[-2:]).lower()
+    return double if double in _BY_SUFFIX else path.suffix.lower()
 
 
 def _within(kind: Format, inner: str | None) -> str | None:

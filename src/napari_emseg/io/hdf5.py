@@ -10,13 +10,14 @@ from napari_emseg.core.arrays import require_image
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import reported
+from napari_emseg.io import hdf5_sources
 from napari_emseg.io.atomic import already_there, replacing, require_new_file
 from napari_emseg.io.attributes import attributes_of, named_axes, placement
 from napari_emseg.io.axes import letters_of, overruled
 from napari_emseg.io.hdf5_output import hdf5_output
 from napari_emseg.io.names import only_volume
 from napari_emseg.io.room import require_room
-from napari_emseg.io.sources import Source
+from napari_emseg.io.sources import Coverage, Source
 from napari_emseg.io.stored import Contents, arranged
 from napari_emseg.io.streaming import (
     WRITING,
@@ -35,7 +36,17 @@ _SUPERVOXELS, _BODIES = "stack", "transforms"
 class _Dataset(Source):
     """The file is open only during a read, so that nothing keeps it locked."""
 
+    def __init__(self, path: Path, name: str, stored: h5py.Dataset) -> None:
+        super().__init__(path, name, stored.shape, stored.dtype, stored.chunks)
+        self._others = hdf5_sources.required_files(stored)
+
+    def coverage(self) -> Coverage | None:
+        with h5py.File(self.path) as file:
+            return hdf5_sources.coverage_of(file[self.inner])
+
     def read(self, box: Box) -> np.ndarray:
+        if gone := next((other for other in self._others if not other.exists()), None):
+            raise hdf5_sources.lacking(self.name, gone)
         with h5py.File(self.path) as file:
             stored = file[self.inner]
             self.require_unchanged(stored.shape, stored.dtype)
@@ -52,6 +63,9 @@ class _Bodies(Source):
     def __init__(self, supervoxels: _Dataset, path: Path, table: h5py.Dataset) -> None:
         super().__init__(path, None, supervoxels.shape, table.dtype, supervoxels.chunks)
         self._supervoxels = supervoxels
+
+    def coverage(self) -> Coverage | None:
+        return self._supervoxels.coverage()
 
     def open(self) -> np.ndarray:
         with h5py.File(self.path) as file:
@@ -84,15 +98,21 @@ def open_volume(path: Path, dataset: str | None, axes: str | None) -> Contents:
         if as_bodies:
             dataset = _SUPERVOXELS
         elif dataset is None or not isinstance(file.get(dataset), h5py.Dataset):
+            if (
+                dataset
+                and isinstance(link := file.get(dataset, getlink=True), h5py.ExternalLink)
+                and not file.get(dataset)
+            ):
+                raise hdf5_sources.lacking(path, f"{link.filename}:{link.path}")
             dataset = only_volume(path, dataset, _volumes_in(file))
         stored = file[dataset]
         require_image(stored, f"{path}:{dataset}")
-        plain = _Dataset(path, dataset, stored.shape, stored.dtype, stored.chunks)
+        plain = _Dataset(path, dataset, stored)
         source = _Bodies(plain, path, file[_BODIES]) if as_bodies else plain
         attributes = dict(stored.attrs)
         own_labels = letters_of([dimension.label for dimension in stored.dims], stored.ndim)
         axes = overruled(named_axes(attributes, stored.ndim) or own_labels, axes, stored.ndim)
-    return Contents([arranged(source, axes)], *placement(attributes, axes), as_bodies or None)
+    return Contents([arranged(source, axes)], placement(attributes, axes), as_bodies or None)
 
 
 def check_output(path: Path, dataset: str | None, overwrite: bool) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.core.label_codes import ColourIds, is_coloured
 from napari_emseg.core.lazy import samples_of
 
 _LABEL_NAMES = re.compile(
@@ -22,6 +23,8 @@ def looks_like_labels(data: Any, name: str) -> bool:
     if len(data.shape) != 3:
         return False
     samples = np.concatenate(list(samples_of(data)))
+    if dtype == np.int8:  # as Java and MRC hold bytes
+        samples, dtype = samples.view(np.uint8), np.dtype(np.uint8)
     if samples.min() < 0:
         return False
     if dtype.kind == "f":  # as MRC and ImageJ hold large ids; a map of 0 and 1 is not labels
@@ -40,3 +43,12 @@ def looks_like_labels(data: Any, name: str) -> bool:
         return bool(equal.mean() >= 0.7)
     is_mask = not telling.any() and samples.min() < samples.max()
     return bool(is_mask or _LABEL_NAMES.search(name))
+
+
+def looks_like_coloured_labels(data: Any, name: str) -> bool:
+    """Whether a colour picture is made of flat patches, as no micrograph is."""
+    if not is_coloured(data) or _MAP_NAMES.search(name):
+        return False
+    ids = np.concatenate(list(samples_of(ColourIds(data))))
+    equal = (ids[..., 1:] == ids[..., :-1])[(ids[..., 1:] > 0) & (ids[..., 1:] != 0xFFFFFF)]
+    return bool(equal.size and equal.mean() >= 0.7)

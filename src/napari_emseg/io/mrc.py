@@ -16,7 +16,7 @@ from napari_emseg.io.atomic import replacing
 from napari_emseg.io.axes import lengths_in_nm, overruled
 from napari_emseg.io.room import require_room
 from napari_emseg.io.sources import FlatSource
-from napari_emseg.io.stored import Contents, Lengths, arranged
+from napari_emseg.io.stored import Contents, Place, arranged
 from napari_emseg.io.streaming import Writing, boxes_of, native_type, planes_of, read_box
 
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
@@ -41,7 +41,7 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
     stored = "".join(" xyz"[axis] for axis in order) if sorted(order) == [1, 2, 3] else "zyx"
     named = ("c" + stored)[-len(shape) :] if len(shape) > 2 else "yx"
     array = arranged(source, overruled(named, axes, len(shape)))
-    return Contents([array], *_placement(header, stored, flags))
+    return Contents([array], _placement(header, stored, flags))
 
 
 def write(path: Path, _: str | None, job: Writing) -> None:
@@ -76,7 +76,7 @@ def _imod_flags(header: Any) -> int | None:
     return int(flags) if stamp == _IMOD_STAMP else None
 
 
-def _placement(header: Any, stored: str, flags: int | None) -> tuple[Lengths, Lengths]:
+def _placement(header: Any, stored: str, flags: int | None) -> Place:
     size = [float(header.cella[axis]) / max(int(header[f"m{axis}"]), 1) for axis in "zyx"]
     if header.nz == 1 and size[0] in (0, 1):  # an image has no thickness of its own
         size[0] = size[1]
@@ -90,7 +90,8 @@ def _placement(header: Any, stored: str, flags: int | None) -> tuple[Lengths, Le
         lengths_in_nm([(float(f"{length:.7g}"), "angstrom") for length in lengths])
         for lengths in (size, corner)
     )
-    return None if size == [1, 1, 1] else voxel_size, offset  # 1 Å is what "not set" looks like
+    # 1 Å is what "not set" looks like.
+    return Place(None if size == [1, 1, 1] else voxel_size, offset)
 
 
 def _mode_for(path: Path, job: Writing) -> np.dtype:

@@ -1,18 +1,41 @@
-"""N5 datasets, and groups of scales s0, s1 and so on. N5 lists every attribute with x first."""
+"""N5 datasets, and groups of scales s0, s1 and so on. N5 lists its attributes with x first."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_emseg.io.attributes import in_nm, named_axes
-from napari_emseg.io.axes import letters_of, overruled
+from napari_emseg.core.errors import InputError
+from napari_emseg.io import absent_chunks
+from napari_emseg.io.attributes import named_axes, placement
+from napari_emseg.io.axes import overruled
 from napari_emseg.io.names import only_volume
-from napari_emseg.io.stored import Contents, Lengths, arranged
+from napari_emseg.io.sources import Coverage
+from napari_emseg.io.stored import Contents, arranged
 from napari_emseg.io.tensorstores import TensorStore
 from napari_emseg.io.zarr_nodes import read_json, subfolders
+
+
+class _Dataset(TensorStore):
+    def __init__(self, path: Path, name: str) -> None:
+        if _attributes(path / name).get("isLabelMultiset"):
+            raise InputError(
+                f"{path} holds Paintera's label multisets; export plain labels from it"
+            )
+        super().__init__(path, name, name, driver="n5")
+
+    def coverage(self) -> Coverage | None:
+        folder, block = self.path / (self.inner or ""), "/".join([r"\d+"] * len(self.shape))
+        if not absent_chunks.require_findable(folder, re.compile(block).fullmatch):
+            return Coverage(0, 1)
+        return absent_chunks.coverage_of(
+            self.shape,
+            self.chunks or self.shape,
+            lambda at: absent_chunks.is_stored(folder.joinpath(*map(str, reversed(at)))),
+        )
 
 
 def is_n5(folder: Path) -> bool:
@@ -33,33 +56,52 @@ def open_volume(path: Path, inner: str | None, axes: str | None) -> Contents:
     scales = (group / f"s{level}" for level in itertools.count())
     paths = list(itertools.takewhile(lambda at: _is_dataset(path / at), scales)) or [group]
     names = ["/".join(at.parts) for at in paths]
-    sources = [TensorStore(path, name, name, driver="n5") for name in names]
-    finest, ndim = (path / paths[0]).resolve(), len(sources[0].shape)
-    own = _attributes(finest)
-    inherited = _attributes(finest.parent) if _is_dataset(finest.parent / "s0") else {}
-    attributes = inherited | own
-    named = named_axes(attributes, ndim)
-    listed = attributes.get("transform", {}).get("axes", ())
-    axes = overruled(named[::-1] if named else letters_of(listed, ndim), axes, ndim)
-    levels = [arranged(source, axes) for source in sources]
-    return Contents(levels, *_placement(attributes, own, axes))
+    names[1:] = [name for name in names[1:] if absent_chunks.first_files(path / name)]
+    sources = [_Dataset(path, name) for name in names]
+    ndim, attributes = len(sources[0].shape), _in_c_order((path / paths[0]).resolve())
+    axes = overruled(named_axes(attributes, ndim), axes, ndim)
+    return Contents([arranged(source, axes) for source in sources], placement(attributes, axes))
 
 
-def _placement(
-    attributes: dict[str, Any], own: dict[str, Any], axes: str | None
-) -> tuple[Lengths, Lengths]:
-    if "scale" in (transform := attributes.get("transform", {})):  # COSEM's, which has z first
-        units, shift = transform.get("units", "nm"), transform.get("translate")
-        return in_nm(transform["scale"], units, axes), in_nm(shift, units, axes, is_offset=True)
+def _in_c_order(dataset: Path) -> dict[str, Any]:
+    """A dataset's attributes, with those of its group of scales, as zarr would have them.
+
+    ilastik's `axistags` are in that order already, and COSEM's `transform` states its own.
+    """
+    own = _attributes(dataset)
+    group = _attributes(dataset.parent) if _is_dataset(dataset.parent / "s0") else {}
+    level = int(dataset.name[1:]) if re.fullmatch(r"s\d+", dataset.name) else 0
+    listed = [entry for scales in group.get("multiscales", ()) for entry in scales["datasets"]]
+    transforms = {entry.get("path"): entry.get("transform") for entry in listed}
+    transform = transforms.get(dataset.name) or (None if level else group.get("transform"))
+    attributes = group | {"transform": transform} | own
     size: Any = attributes.get("resolution", attributes.get("pixelResolution"))
-    units = attributes.get("units", attributes.get("unit", "nm"))
     if isinstance(size, dict):
-        units = size.get("unit", units)
-        size = size["dimensions"]
+        size, attributes["unit"] = size["dimensions"], size.get("unit", "nm")
+    if size is None and "pixelWidth" in attributes:  # ImageJ's
+        sides = [attributes.get(f"pixel{side}", 0) for side in ("Width", "Height", "Depth")]
+        size = sides[: len(own["dimensions"])]
+        attributes["unit"] = attributes.get("pixelUnit", attributes.get("unit", ""))
     if size is not None and "resolution" not in own:  # it is then that of the finest scale
-        size = np.multiply(size, own.get("downsamplingFactors", 1))
-    size, shift, units = (np.ravel(x)[::-1] for x in (size, attributes.get("offset", ()), units))
-    return in_nm(size, units, axes), in_nm(shift, units, axes, is_offset=True)
+        factors = own.get("downsamplingFactors") or dict(enumerate(group.get("scales", ()))).get(
+            level
+        )
+        size = np.multiply(size, factors or 1)
+    if size is not None:
+        attributes["resolution"] = np.ravel(size).tolist()
+    for key in (
+        "resolution",
+        "offset",
+        "voxel_size",
+        "unit",
+        "units",
+        "axes",
+        "axis_names",
+        "types",
+    ):
+        if isinstance(value := attributes.get(key), list) or (value and key == "axes"):
+            attributes[key] = value[::-1]
+    return attributes
 
 
 def _attributes(folder: Path) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.attributes import in_nm
 from napari_emseg.io.axes import letters_of
-from napari_emseg.io.stored import Lengths
+from napari_emseg.io.stored import Place
 
 _VERSION_FOR_ZARR = {2: "0.4", 3: "0.5"}
 
@@ -16,15 +16,10 @@ _VERSION_FOR_ZARR = {2: "0.4", 3: "0.5"}
 def axes_of(multiscale: dict[str, Any], ndim: int) -> str | None:
     """A letter for each axis. Spatial axes with other names are z, y, x in their order."""
     axes = _axes(multiscale)
-    spatial = [axis for axis in axes if axis.get("type") == "space"]
-    by_place = iter("zyx"[-len(spatial) :])
-    by_type = [next(by_place, "c") if axis in spatial else "c" for axis in axes]
-    return letters_of([axis.get("name") for axis in axes], ndim) or letters_of(by_type, ndim)
+    return letters_of([axis.get("name") for axis in axes], ndim, [a.get("type", "") for a in axes])
 
 
-def placement(
-    multiscale: dict[str, Any], dataset: dict[str, Any], axes: str | None
-) -> tuple[Lengths, Lengths]:
+def placement(multiscale: dict[str, Any], dataset: dict[str, Any], axes: str | None) -> Place:
     """The voxel size and offset of one scale."""
     units = [axis.get("unit") or "" for axis in _axes(multiscale)]
     scale, shift = np.ones(len(units)), np.zeros(len(units))
@@ -33,8 +28,8 @@ def placement(
             scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1)
             shift = shift + step.get("translation", 0)
     if not any(units) and (scale == 1).all():
-        return None, in_nm(shift, "nm", axes, is_offset=True)
-    return in_nm(scale, units, axes), in_nm(shift, units, axes, is_offset=True)
+        return Place(None, in_nm(shift, "nm", axes, is_offset=True))
+    return Place(in_nm(scale, units, axes), in_nm(shift, units, axes, is_offset=True))
 
 
 def image_attributes(

@@ -48,7 +48,7 @@ def open_member(path: Path, name: str | None, axes: str | None) -> Contents:
     with np.load(path, allow_pickle=False) as archive:
         numbers = [key for key in _PLACING if key in members and members[key][2].kind in "uif"]
         placed = placement({key: archive[key] for key in numbers}, axes)
-    return Contents([arranged(_Member(path, name, shape, dtype, shape), axes)], *placed)
+    return Contents([arranged(_Member(path, name, shape, dtype, shape), axes)], placed)
 
 
 def _members(path: Path) -> dict[str, tuple[Any, ...]]:

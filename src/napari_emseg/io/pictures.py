@@ -9,7 +9,7 @@ from PIL import Image, ImageMode
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.io.sources import Source, WholeSource
-from napari_emseg.io.stored import Contents, arranged
+from napari_emseg.io.stored import Contents, Place, arranged
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
 
@@ -20,17 +20,30 @@ class _Picture(WholeSource):
             return np.asarray(picture.convert("L") if _is_disguised_grey(picture) else picture)
 
 
+class _WidePng(WholeSource):
+    """Pillow gives 16-bit grey as int32 before its version 10.3, and cuts the rest to 8 bits."""
+
+    def open(self) -> np.ndarray:
+        import imagecodecs
+
+        pixels = np.atleast_3d(imagecodecs.png_decode(self.path.read_bytes()))
+        return pixels[..., :3] if len(self.shape) == 3 else pixels[..., 0]
+
+
 def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
     """A volume of one section."""
     return Contents([arranged(*describe_file(path)[:2])])
 
 
-def describe_file(path: Path) -> tuple[Source, str, None, None]:
+def describe_file(path: Path) -> tuple[Source, str, Place]:
     """The pixels and their axes. A picture has no voxel size or offset."""
     with _opened(path) as picture:
+        if colours := _colours_of_16_bits(path):
+            shape: tuple[int, ...] = (picture.height, picture.width, colours)[: 2 + (colours > 1)]
+            return _WidePng(path, None, shape, np.uint16, shape), "yxc"[: len(shape)], Place()
         mode = ImageMode.getmode("L" if _is_disguised_grey(picture) else picture.mode)
         shape = (picture.height, picture.width, len(mode.bands))[: 2 + (len(mode.bands) > 1)]
-    return _Picture(path, None, shape, mode.typestr, shape), "yxc"[: len(shape)], None, None
+    return _Picture(path, None, shape, mode.typestr, shape), "yxc"[: len(shape)], Place()
 
 
 @contextmanager
@@ -40,6 +53,15 @@ def _opened(path: Path) -> Iterator[Image.Image]:
             yield picture
     except Image.DecompressionBombError as error:
         raise InputError(f"{path} has too many pixels for its format; save it as TIFF") from error
+
+
+def _colours_of_16_bits(path: Path) -> int:
+    """1 or 3 for a PNG of 16 bits, and otherwise 0."""
+    with path.open("rb") as file:
+        header = file.read(26)
+    if not header.startswith(b"\x89PNG") or header[24] != 16:
+        return 0
+    return 3 if header[25] & 2 else 1
 
 
 def _is_disguised_grey(picture: Image.Image) -> bool:

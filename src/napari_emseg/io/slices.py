@@ -1,7 +1,6 @@
 """Folders with one image for each section."""
 
-import re
-from collections import Counter
+import math
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +15,9 @@ from napari_emseg.io import pictures, tiff
 from napari_emseg.io.atomic import already_there, replacing, require_writable
 from napari_emseg.io.damage import damage_named
 from napari_emseg.io.room import require_room
+from napari_emseg.io.slice_names import series_of
 from napari_emseg.io.sources import Source
-from napari_emseg.io.stored import Contents, Lengths, StoredArray, arranged
+from napari_emseg.io.stored import Contents, Place, StoredArray, arranged
 from napari_emseg.io.streaming import WRITING, Writing, sections_of
 
 
@@ -25,7 +25,7 @@ class _Slices(Source):
     """(z, y, x) or (channel, z, y, x), from files that are opened one at a time."""
 
     def open(self) -> list[Path]:
-        files = list_slices(self.path)
+        files = series_of(list_slices(self.path)).files
         self.require_unchanged((*self.shape[:-3], len(files), *self.shape[-2:]), self.dtype)
         return files
 
@@ -43,13 +43,12 @@ class _Slices(Source):
 
 
 def list_slices(folder: Path) -> list[Path]:
-    """The folder's images in numeric order, without hidden files and other clutter."""
-    files = [
+    """The folder's images, without hidden files and other clutter."""
+    return [
         file
         for file in folder.iterdir()
         if file.suffix.lower() in tiff.SUFFIXES + pictures.SUFFIXES and file.name[0] != "."
     ]
-    return sorted(files, key=_name_parts)
 
 
 def open_volume(folder: Path, _: str | None, axes: str | None) -> Contents:
@@ -57,11 +56,15 @@ def open_volume(folder: Path, _: str | None, axes: str | None) -> Contents:
     files = list_slices(folder)
     if not files:
         raise InputError(f"{folder} holds no TIFF or PNG slices; choose another folder")
-    _require_one_series(files)
-    grey = False
-    first, voxel_size, offset = _section(files[0], grey)
+    files, thickness, remark = series_of(files)
+    grey, remarks = False, [remark]
+    first, place = _section(files[0], grey)
     for file in files:
-        section = _section(file, grey)[0]
+        section, its_place = _section(file, grey)
+        if (found := section.source.coverage()) and found.stored < found.total:
+            remarks.append(f"has a slice, {file.name}, with parts left out, which read as blank")
+        if _pixels_differ(place, its_place):
+            remarks.append(f"has pixels of another size in {file.name} than in {files[0].name}")
         if section.ndim != first.ndim:  # grey, saved as RGB in only some of the files
             grey = True
             first, section = _section(files[0], grey)[0], _section(file, grey)[0]
@@ -70,11 +73,11 @@ def open_volume(folder: Path, _: str | None, axes: str | None) -> Contents:
                 f"{file} is {describe(section.shape)} {section.dtype} but {files[0].name} is "
                 f"{describe(first.shape)} {first.dtype}; make the slices alike"
             )
-    if voxel_size and len(files) > 1 and tiff.lacks_thickness(files[0]):
-        voxel_size = None  # so that the user is asked for it, and thick sections are not cubes
+    if thickness and place.voxel_size and math.isnan(place.voxel_size[0]):
+        place = place._replace(voxel_size=(thickness, *place.voxel_size[1:]))
     shape = (*first.shape[:-3], len(files), *first.shape[-2:])
     source = _Slices(folder, None, shape, first.dtype, first.chunks)
-    return Contents([arranged(source, "czyx"[-len(shape) :])], voxel_size, offset)
+    return Contents([arranged(source, "czyx"[-len(shape) :])], place, remarks=remarks[:3])
 
 
 def check_output(folder: Path, _: str | None, overwrite: bool) -> None:
@@ -105,43 +108,19 @@ def write(folder: Path, _: str | None, job: Writing) -> None:
             tiff.write_planes(file, placed, section.reshape(-1, *section.shape[-2:]))
 
 
-def _section(file: Path, grey: bool) -> tuple[StoredArray, Lengths, Lengths]:
+def _section(file: Path, grey: bool) -> tuple[StoredArray, Place]:
     """One slice, unread, with its voxel size and offset."""
     with damage_named(file):
         of_kind = tiff if file.suffix.lower() in tiff.SUFFIXES else pictures
-        source, axes, voxel_size, offset = of_kind.describe_file(file)
+        source, axes, place = of_kind.describe_file(file)
     require_image(source, source.name)
     section = StoredArray(source, axes, grey) if axes else arranged(source, None)
     if section.shape[-3] > 1:
         raise InputError(f"{file} is a stack, not a slice; name that file, not its folder")
-    return section, voxel_size, offset
+    return section, place
 
 
-def _name_parts(file: Path) -> list[str | int]:
-    """Text and numbers in turn, starting and ending with text."""
-    parts = re.split(r"(\d+)", file.stem.lower())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
-
-
-def _require_one_series(files: list[Path]) -> None:
-    """A stray image or a missing slice would shift every later section unnoticed."""
-    names = [_name_parts(file) for file in files]
-    if all(len(name) == 1 for name in names):
-        return
-    usual = Counter(tuple(name[::2]) for name in names).most_common(1)[0][0]
-    for file, name in zip(files, names, strict=True):
-        if tuple(name[::2]) != usual:
-            raise InputError(f"{file} is not named like the other slices; move it elsewhere")
-    varying = [i for i in range(1, len(names[0]), 2) if len({name[i] for name in names}) > 1]
-    if len(varying) > 1:
-        return  # time stamps, say, which have no even step
-    numbers = [name[varying[0]] if varying else 0 for name in names]
-    steps = np.diff(np.array(numbers, object))
-    least = min(filter(None, steps), default=0)
-    for before, after, step in zip(files, files[1:], steps, strict=False):
-        if step == 0:
-            raise InputError(f"{before} and {after.name} have the same number; remove one")
-        if step > least:
-            raise InputError(
-                f"slices are missing between {before} and {after.name}; add or renumber them"
-            )
+def _pixels_differ(one: Place, other: Place) -> bool:
+    """As when the magnification was changed partway."""
+    sizes = one.voxel_size, other.voxel_size
+    return bool(sizes[0] and sizes[1] and not np.allclose(sizes[0][1:], sizes[1][1:], rtol=0.01))

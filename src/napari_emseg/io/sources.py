@@ -4,13 +4,22 @@ import math
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
+
+
+class Coverage(NamedTuple):
+    """How many of an array's parts are in its file. Unless `exact`, that is from a sample."""
+
+    stored: int
+    total: int
+    exact: bool = True
+    parts: str = "chunks"
 
 
 class Source:
@@ -44,6 +53,15 @@ class Source:
     def open(self) -> Any:
         """Whatever `read` needs that is slow to make, such as an index of pages."""
         raise NotImplementedError
+
+    def coverage(self) -> Coverage | None:
+        """For formats that may leave parts out, and read them as blank."""
+        return None
+
+    def require_present(self) -> None:
+        """For stores, whose libraries would take one that is gone for a blank one."""
+        if not (self.path / (self.inner or "")).is_dir():
+            raise InputError(f"{self.name} is no longer there; put it back, or connect its drive")
 
     @property
     def opened(self) -> Any:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from napari_emseg.core.arrays import require_image
 from napari_emseg.core.blocks import Box, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray, samples_of
-from napari_emseg.core.volume import Volume
-from napari_emseg.io.axes import axes_from_shape, require_fitting
+from napari_emseg.core.volume import Volume, describe
+from napari_emseg.io.axes import axes_from_shape, require_fitting, with_time_as_depth
 from napari_emseg.io.damage import damage_named
-from napari_emseg.io.sources import Source
+from napari_emseg.io.sources import Coverage, Source
 
 Lengths = tuple[float, ...] | None
 _CHECKED_IN_FULL = 2**26
@@ -36,6 +37,7 @@ class StoredArray(LazyArray):
     def __init__(self, source: Source, axes: str, grey: bool = False) -> None:
         require_fitting(axes, source.shape, source.name)
         self.source, self.axes, self._grey = source, axes, grey
+        self._letters = axes = with_time_as_depth(axes, source.shape)
         others = [i for i, letter in enumerate(axes) if letter not in "zyx"]
         self._order = [*others, *(axes.index(letter) for letter in "zyx" if letter in axes)]
         self._channel = next((i for i in others if source.shape[i] > 1), None)
@@ -48,7 +50,7 @@ class StoredArray(LazyArray):
         sides = dict(zip("zyx", box[-3:], strict=True))
         stored = [
             sides.get(letter, slice(0, n))
-            for letter, n in zip(self.axes, self.source.shape, strict=True)
+            for letter, n in zip(self._letters, self.source.shape, strict=True)
         ]
         if self.ndim == 4 and self._channel is not None:
             stored[self._channel] = box[0]
@@ -60,7 +62,7 @@ class StoredArray(LazyArray):
         return np.ascontiguousarray(part if self.ndim == 4 else part[0], self.dtype)
 
     def _arranged(self, sizes: Sequence[int]) -> tuple[int, ...]:
-        named = dict(zip(self.axes, sizes, strict=True))
+        named = dict(zip(self._letters, sizes, strict=True))
         channels = () if self._channel is None or self._grey else (sizes[self._channel],)
         return (*channels, *(named.get(letter, 1) for letter in "zyx"))
 
@@ -76,6 +78,19 @@ def arranged(source: Source, axes: str | None) -> StoredArray:
     return StoredArray(source, axes, is_grey(axes))
 
 
+class Place(NamedTuple):
+    """Where a file says that its voxels lie, in nm.
+
+    Attributes:
+        voxel_size: Its z is NaN if the file gives only the size of a pixel.
+        note: Any guess that was made, in words that follow the file's name.
+    """
+
+    voxel_size: Lengths = None
+    offset: Lengths = None
+    note: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """What a format finds under one name.
@@ -83,19 +98,47 @@ class Contents:
     Attributes:
         levels: The volume, then any coarser copies of it.
         labels: Whether it holds ids, if the file says.
+        remarks: What else the user should know, in words that follow the file's name.
     """
 
     levels: Sequence[StoredArray]
-    voxel_size: Lengths = None
-    offset: Lengths = None
+    place: Place = Place()  # noqa: RUF009 (it is immutable)
     labels: bool | None = None
+    remarks: Sequence[str] = ()
 
     @property
     def volume(self) -> Volume:
         """The finest level, in its place."""
+        size = self.place.voxel_size
+        if size and math.isnan(size[0]) and self.levels[0].shape[-3] == 1:
+            size = (size[1], *size[1:])  # an image has no thickness of its own
         # Some programs write 0 for a size that is not set.
-        known = self.voxel_size and all(0 < size < math.inf for size in self.voxel_size)
-        return Volume(self.levels[0], self.voxel_size if known else None, self.offset or (0, 0, 0))
+        known = size and all(0 < length < math.inf for length in size)
+        return Volume(self.levels[0], size if known else None, self.place.offset or (0, 0, 0))
+
+    @cached_property
+    def coverage(self) -> Coverage | None:
+        """Of the finest level. Raises `InputError` for chunks that are there but out of reach."""
+        with damage_named(self.levels[0].source.path):
+            return self.levels[0].source.coverage()
+
+    @property
+    def notices(self) -> list[str]:
+        """Every guess and gap."""
+        said, size = [self.place.note, *self.remarks], self.place.voxel_size
+        if size and math.isnan(size[0]) and min(size[1:]) > 0 and not self.volume.voxel_size:
+            said.append(
+                f"has pixels of {describe(size[1:])} nm but gives no thickness, so its voxel size "
+                "is unknown; set it with --voxel-size"
+            )
+        if (found := self.coverage) and found.stored < found.total:
+            absent = f"{'' if found.exact else 'about '}{found.total - found.stored:,}"
+            lacks = f"lacks {absent} of its {found.total:,} {found.parts}, which read"
+            said.append(
+                f"{lacks if found.stored else 'has no voxels stored, so all of it reads'} as "
+                "blank; unless that is right, copy or write it again"
+            )
+        return [f"{self.levels[0].source.name} {words}" for words in said if words]
 
 
 def _is_grey(array: StoredArray) -> bool:

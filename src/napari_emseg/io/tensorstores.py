@@ -37,11 +37,16 @@ class TensorStore(Source):
         return store
 
     def read(self, box: Box) -> np.ndarray:
-        self.path.stat()  # a store that is gone would read as zeros
+        self.require_present()
         return self.opened[box].read().result()
 
     def _store(self) -> Any:
-        import tensorstore
+        return opened_store(self._spec)
 
-        store = tensorstore.open(self._spec, read=True).result()
-        return store[tensorstore.d[:].translate_to[0]].T
+
+def opened_store(spec: dict[str, Any], **options: Any) -> Any:
+    """tensorstore's array, with its axes reversed and counted from 0."""
+    import tensorstore
+
+    store = tensorstore.open(spec, read=True, **options).result()
+    return store[tensorstore.d[:].translate_to[0]].T

@@ -1,10 +1,9 @@
-"""TIFF stacks. Voxel size is read from OME and ImageJ metadata, and written as OME."""
+"""TIFF stacks. They are written as OME-TIFF."""
 
 import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -12,12 +11,13 @@ import tifffile
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.attributes import attributes_of
-from napari_emseg.io.axes import MOST_CHANNELS, lengths_in_nm, overruled
+from napari_emseg.io.axes import MOST_CHANNELS, overruled
 from napari_emseg.io.room import require_room
 from napari_emseg.io.sources import Source
-from napari_emseg.io.stored import Contents, Lengths, arranged
+from napari_emseg.io.stored import Contents, Place, arranged
 from napari_emseg.io.streaming import Writing, native_type, planes_of
 from napari_emseg.io.tiff_pages import opened, source_of, stack_of
+from napari_emseg.io.tiff_tags import placement
 
 SUFFIXES = (".tif", ".tiff", ".btf")
 _SOFTWARE = "napari-emseg"
@@ -26,23 +26,17 @@ _CLASSIC_TIFF_BYTES = 2**32 - 2**28  # the rest is room for tags, and for data t
 
 def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
     """The file's first series."""
-    source, named, voxel_size, offset = describe_file(path)
+    source, named, place = describe_file(path)
     axes = overruled(named, axes, len(source.shape))
-    return Contents([arranged(source, axes)], voxel_size, offset)
+    return Contents([arranged(source, axes)], place)
 
 
-def lacks_thickness(path: Path) -> bool:
-    """Whether this is a lone image of ImageJ's, whose voxel size has only a stand-in for z."""
-    with opened(path) as file:
-        return file.is_imagej and "spacing" not in (file.imagej_metadata or {})
-
-
-def describe_file(path: Path) -> tuple[Source, str | None, Lengths, Lengths]:
+def describe_file(path: Path) -> tuple[Source, str | None, Place]:
     """The voxels, their axes if the file tells them, the voxel size and the offset."""
     with opened(path) as file:
         stack = stack_of(file)
         axes = _axes(stack.axes, stack.shape, file.pages.first.software == _SOFTWARE)
-        return source_of(path, file, stack), axes, *_placement(file)
+        return source_of(path, file, stack), axes, placement(file)
 
 
 def write(path: Path, _: str | None, job: Writing) -> None:
@@ -100,33 +94,3 @@ def _axes(names: str, shape: tuple[int, ...], ours: bool) -> str | None:
     if letters.count("z") > 1 and names.endswith("SYX"):
         letters[-1] = "c"
     return "".join(letters) + plane if letters.count("z") <= 1 else None
-
-
-def _placement(file: tifffile.TiffFile) -> tuple[Lengths, Lengths]:
-    """The voxel size and the offset."""
-    if file.ome_metadata:
-        pixels = ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels")
-        plane = None if pixels is None else pixels.find("{*}Plane")
-        return _ome_lengths(pixels, "PhysicalSize", "µm"), _ome_lengths(plane, "Position", "")
-    if imagej := file.imagej_metadata:
-        across, down = file.pages.first.resolution
-        unit = str(imagej.get("unit", ""))
-        units = [str(imagej.get(f"{axis}unit", unit)) for axis in "zyx"]
-        # ImageJ leaves out a spacing of 1; a lone image is given the thickness of its pixels.
-        spacing = imagej.get("spacing", 1 if len(file.pages) > 1 else 1 / down)
-        sizes = [float(f"{size:.7g}") for size in (spacing, 1 / down, 1 / across)]
-        corner = [-imagej.get(f"{a}origin", 0) * size for a, size in zip("zyx", sizes, strict=True)]
-        return (
-            lengths_in_nm(list(zip(sizes, units, strict=True))),
-            lengths_in_nm(list(zip(corner, units, strict=True))),
-        )
-    ours = (file.shaped_metadata or [{}])[0]
-    size, offset = ([(float(n), "nm") for n in ours.get(k) or ()] for k in ("resolution", "offset"))
-    return lengths_in_nm(size), lengths_in_nm(offset)
-
-
-def _ome_lengths(element: ElementTree.Element | None, prefix: str, unit: str) -> Lengths:
-    if element is None:
-        return None
-    names = [prefix + axis for axis in "ZYX" if prefix + axis in element.attrib]
-    return lengths_in_nm([(float(element.attrib[n]), element.get(n + "Unit", unit)) for n in names])

@@ -16,7 +16,7 @@ from napari_emseg.core.blocks import Box, shape_of, shared_part
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import describe
-from napari_emseg.io.sources import FlatSource, Source, WholeSource
+from napari_emseg.io.sources import Coverage, FlatSource, Source, WholeSource
 
 _IDLE_AXES = {"YX": (0, 3), "YXS": (0,), "SYX": (3,)}
 """For each kind of page, the axes of a `_window` that it lacks."""
@@ -120,6 +120,12 @@ class _Pages(Source):
             stack = stack_of(file)
             self.require_unchanged(stack.shape, stack.series[0].dtype)
             return _pages_of(stack)
+
+    def coverage(self) -> Coverage | None:
+        parts = [
+            part for page in self.opened for part in zip(page.starts, page.lengths, strict=True)
+        ]
+        return Coverage(sum(map(all, parts)), len(parts), parts="strips or tiles")
 
     def read(self, box: Box) -> np.ndarray:
         self.require_same_file()

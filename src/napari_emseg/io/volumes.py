@@ -1,12 +1,13 @@
 """Reading and writing a volume by name: `FILE`, `FILE.h5:DATASET`, `FILE.zarr:PATH`, a folder."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.arrays import as_volume, require_image, require_loadable
-from napari_emseg.core.errors import InputError
+from napari_emseg.core.errors import InputError, InputWarning
 from napari_emseg.core.progress import Progress, Spread, one_by_one, unwatched
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.damage import damage_named
@@ -20,7 +21,7 @@ _DATASETS_OF_IDS = ("labels", "neurite", "centres", "fragments", "neurons")
 
 
 def read_volume(name: Name, *, axes: str | None = None, lazy: bool = False) -> Volume:
-    """Read TIFF, HDF5, zarr, N5, precomputed, MRC, NumPy, a picture, or a folder of slices.
+    """Read TIFF, HDF5, zarr, N5, precomputed, MRC, NRRD, NIfTI, NumPy, a picture, or slices.
 
     Args:
         name: A path. `FILE:NAME` chooses within a .h5, .zarr, .n5 or .npz.
@@ -31,11 +32,15 @@ def read_volume(name: Name, *, axes: str | None = None, lazy: bool = False) -> V
     Returns:
         A volume of (z, y, x), or (channel, z, y, x), with voxel size and offset in nm.
     """
-    volume = open_contents(name, axes).volume
-    if lazy:
-        return volume
-    require_loadable(volume.data, volume.data.source.name)
-    return dataclasses.replace(volume, data=np.asarray(volume.data))
+    contents = open_contents(name, axes)
+    volume, source = contents.volume, contents.levels[0].source
+    if not lazy:
+        require_loadable(volume.data, source.name)
+        if contents.coverage and not contents.coverage.stored:
+            raise InputError(f"{source.name} has no voxels stored; copy or write it again")
+    for notice in contents.notices:
+        warnings.warn(notice, InputWarning, stacklevel=2)
+    return volume if lazy else dataclasses.replace(volume, data=np.asarray(volume.data))
 
 
 def open_contents(name: Name, axes: str | None = None) -> Contents:
@@ -61,7 +66,7 @@ def write_volume(
     labels: bool | None = None,
     progress: Progress = unwatched,
 ) -> None:
-    """Write a `Volume` or an array, of any size, as HDF5, OME-Zarr, OME-TIFF, MRC or TIFF slices.
+    """Write a `Volume` or an array, of any size, as HDF5, OME-Zarr, TIFF, MRC, NRRD or NIfTI.
 
     The output appears whole or not at all, and the other volumes of an HDF5 file or a zarr store
     are kept.

@@ -1,5 +1,7 @@
 """Plain zarr arrays, and OME-Zarr images with their scales and labels."""
 
+import dataclasses
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,11 +11,11 @@ import zarr
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
-from napari_emseg.io import ngff
+from napari_emseg.io import absent_chunks, ngff
 from napari_emseg.io.attributes import named_axes, placement
 from napari_emseg.io.axes import letters_of, overruled
 from napari_emseg.io.names import only_volume
-from napari_emseg.io.sources import Source
+from napari_emseg.io.sources import Coverage, Source
 from napari_emseg.io.stored import Contents, arranged
 from napari_emseg.io.zarr_nodes import Node, is_zarr, node_at, volumes_under
 
@@ -39,8 +41,20 @@ class _Array(Source):
         return array
 
     def read(self, box: Box) -> np.ndarray:
-        (self.path / (self.inner or "")).stat()  # zarr would take a store that is gone for zeros
+        self.require_present()
         return self.opened[box]
+
+    def coverage(self) -> Coverage | None:
+        folder, array = self.path / (self.inner or ""), self.opened
+        key = array.metadata.encode_chunk_key
+        pattern = re.escape(key((0,) * array.ndim)).replace("0", r"\d+")
+        if not absent_chunks.require_findable(folder, re.compile(pattern).fullmatch):
+            return Coverage(0, 1)
+        return absent_chunks.coverage_of(
+            self.shape,
+            array.shards or array.chunks,
+            lambda at: absent_chunks.is_stored(folder / key(at)),
+        )
 
 
 def list_volumes(path: Path) -> list[str]:
@@ -59,7 +73,10 @@ def open_volume(path: Path, inner: str | None, axes: str | None) -> Contents:
         multiscale = node.ome["multiscales"][0]
         datasets, image = multiscale["datasets"], node
         paths = [Path(inner or "", dataset["path"]).as_posix() for dataset in datasets]
-        paths[1:] = [at for at in paths[1:] if is_zarr(path / at)]  # a copy may leave some out
+        # A copy may leave some out, or their chunks.
+        paths[1:] = [
+            at for at in paths[1:] if is_zarr(path / at) and absent_chunks.first_files(path / at)
+        ]
     elif scale := next(_as_a_scale(folder), None):
         image, multiscale, *datasets = scale
         paths = [inner or ""]
@@ -67,18 +84,28 @@ def open_volume(path: Path, inner: str | None, axes: str | None) -> Contents:
         return _plain(_Array(path, inner or ""), node, axes)
     sources = [_Array(path, at) for at in paths]
     ndim = len(sources[0].shape)
-    axes = overruled(ngff.axes_of(multiscale, ndim), axes, ndim)
+    # COSEM and funlib list the scales here, but place each by a transform or by its own attributes.
+    finest = node_at(path / paths[0])
+    attributes = {
+        "transform": datasets[0].get("transform"),
+        **(finest.attributes if finest else {}),
+    }
+    named = ngff.axes_of(multiscale, ndim) or named_axes(attributes, ndim)
+    axes = overruled(named, axes, ndim)
+    place = ngff.placement(multiscale, datasets[0], axes)
+    if place.voxel_size is None and (own := placement(attributes, axes)).voxel_size:
+        place = own
     levels = [arranged(source, axes) for source in sources]
     labels = "image-label" in image.ome or folder.parent.name == "labels"
     known = labels or {"mode": True, "mean": False}.get(str(multiscale.get("type")))
-    return Contents(levels, *ngff.placement(multiscale, datasets[0], axes), known)
+    return Contents(levels, place, known)
 
 
 def _plain(source: _Array, node: Node, axes: str | None) -> Contents:
     ndim = len(source.shape)
     names = (node.layout or {}).get("dimension_names") or ()
     axes = overruled(named_axes(node.attributes, ndim) or letters_of(names, ndim), axes, ndim)
-    return Contents([arranged(source, axes)], *placement(node.attributes, axes))
+    return Contents([arranged(source, axes)], placement(node.attributes, axes))
 
 
 def _as_a_scale(folder: Path) -> Iterator[tuple[Any, ...]]:
@@ -102,7 +129,14 @@ def _opened(folder: Path) -> Any:
             "to open; save it with blosc, gzip or zstd"
         )
     version: Any = node.version
-    return zarr.open_array(folder.resolve(), mode="r", zarr_format=version)
+    array: Any = zarr.open_array(folder.resolve(), mode="r", zarr_format=version)
+    if version == 2 and not node.layout.get("dimension_separator"):
+        # Older writers nested the chunks in folders without recording that they did.
+        nested = re.compile("/".join([r"\d+"] * array.ndim))
+        if any(map(nested.fullmatch, absent_chunks.first_files(folder))):
+            layout = dataclasses.replace(array.metadata, dimension_separator="/")
+            return zarr.Array(zarr.AsyncArray(layout, array.store_path))
+    return array
 
 
 def _codecs_in(layout: dict[str, Any]) -> Iterator[str]:

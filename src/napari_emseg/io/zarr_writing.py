@@ -143,7 +143,7 @@ def _halve(folder: Path, level: int, step: tuple[int, ...], labels: bool, box: B
 
 def _store(folder: Path, box: Box, part: np.ndarray) -> None:
     """Blank chunks are written too, so that one that is absent is known to be lost."""
-    found = zarr.open_array(folder, mode="r+")
+    found: Any = zarr.open_array(folder, mode="r+")
     config: Any = {"write_empty_chunks": True}
     zarr.Array(zarr.AsyncArray(found.metadata, found.store_path, config))[box] = part
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.arrays import as_volume, lazy_stack, load_labels, require_same_shape
+from napari_emseg.core.arrays import as_volume, lazy_labels, load_labels, require_same_shape
 from napari_emseg.core.blocks import Box, after_neighbours, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.measure.overlap import Overlap, counted_voxels
@@ -43,7 +43,7 @@ class Scores:
 
 def load_pair(segmentation: Any, truth: Any, lazy: bool = False) -> tuple[Any, Any]:
     """Both as (z, y, x) label arrays. If `lazy`, their voxels are left unread and unchecked."""
-    read = lazy_stack if lazy else load_labels
+    read = lazy_labels if lazy else load_labels
     labels = read(as_volume(segmentation, "the segmentation").data, "the segmentation")
     true_labels = read(as_volume(truth, "the truth").data, "the truth")
     require_same_shape(labels.shape, "the segmentation", true_labels.shape, "the truth")

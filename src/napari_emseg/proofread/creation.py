@@ -13,6 +13,7 @@ from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.arrays import (
     RAW,
     checked_ids,
+    lazy_labels,
     lazy_stack,
     load,
     numbered,
@@ -59,7 +60,7 @@ class Source:
 
 def source_from_labels(labels: Any, progress: Progress) -> Source:
     """Each label becomes one fragment. The volume is only ever read a block at a time."""
-    labels = lazy_stack(labels, "the label volume")
+    labels = lazy_labels(labels, "the label volume")
 
     def block_of(box: Box) -> np.ndarray:
         return checked_ids(load(labels[box], "the label volume"), "the label volume")

@@ -15,7 +15,7 @@ from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.core.volume import Volume
 from napari_emseg.io import meshes, swc, tables
 from napari_emseg.io.atomic import replacing, require_new_file
-from napari_emseg.io.formats import WRITTEN_SUFFIXES
+from napari_emseg.io.formats import WRITTEN_SUFFIXES, suffix_of
 from napari_emseg.io.volumes import Name, split_name
 from napari_emseg.measure.shapes import mesh_of, skeleton_of
 from napari_emseg.pipeline.blockwise.scale import Scale
@@ -50,14 +50,15 @@ class Exporter:
     ) -> None:
         """Write what the name's suffix calls for."""
         path, _ = split_name(name)
-        suffix = path.suffix.lower()
+        suffix = suffix_of(path)
         if table not in TABLES:
             raise InputError(f"--table cannot be {table!r}; choose {' or '.join(TABLES)}")
         if table == "edits" and suffix != ".csv":
             raise InputError(f"the log of edits is a table, which {path} cannot hold; name a .csv")
         if suffix not in ("", *_SHAPES_AND_TABLES, *WRITTEN_SUFFIXES):
             raise InputError(
-                f"{path} cannot be written; name a .h5, .zarr, .tif, .mrc, .ply, .obj, .swc or .csv"
+                f"{path} cannot be written; "
+                "name a .h5, .zarr, .tif, .mrc, .nrrd, .nii.gz, .ply, .obj, .swc or .csv"
             )
         workers = spreading(scale or Scale(), self.project.resolve(), progress)
         if suffix not in _SHAPES_AND_TABLES:

@@ -4,6 +4,7 @@ from fnmatch import fnmatch
 import h5py
 import numpy as np
 import pytest
+import tifffile
 import zarr
 from helpers import cells
 from napari.components import ViewerModel
@@ -46,7 +47,7 @@ def test_the_manifest_offers_every_format():
         assert all(one.endswith(formats.WRITTEN_SUFFIXES) for one in writer.filename_extensions)
 
 
-@pytest.mark.parametrize("name", ["a.h5", "a.ome.tif", "a.ome.zarr", "a.mrc"])
+@pytest.mark.parametrize("name", ["a.h5", "a.ome.tif", "a.ome.zarr", "a.mrc", "a.nrrd", "a.nii.gz"])
 @pytest.mark.parametrize(("kind", "data"), [(Image, RAW), (Labels, IDS)])
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_saved_layer_opens_as_it_was(model, tmp_path, monkeypatch, name, kind, data, lazy):
@@ -125,3 +126,23 @@ def test_a_dock_segments_a_multiscale_layer_at_full_resolution(
     run(dock := open_dock("Segment"))
     assert layer.multiscale
     assert dock.neurons.layer.data.shape == crop.shape
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_coded_ids_open_as_labels_and_the_guess_is_shown(model, tmp_path, monkeypatch, lazy):
+    monkeypatch.setattr(layer_files, "_LOADED_BYTES", 0 if lazy else 2**29)
+    monkeypatch.setattr(layer_files, "show_warning", (shown := []).append)
+    colours = np.stack([IDS >> 16, IDS >> 8 & 255, IDS & 255], -1).astype(np.uint8)
+    tifffile.imwrite(tmp_path / "a.tif", colours, photometric="rgb")
+    small = (IDS // 70_000 * 40).astype(np.uint8)
+    write_volume(tmp_path / "b.h5", small.view(np.int8))
+    write_volume(tmp_path / "c.h5", RAW.view(np.int8))
+    expected = {"a.tif": (Labels, IDS), "b.h5": (Labels, small), "c.h5": (Image, RAW.view(np.int8))}
+    for name, (kind, data) in expected.items():
+        (layer,) = model.open(tmp_path / name, plugin=PLUGIN)
+        assert type(layer) is kind
+        assert np.array_equal(layer.data[...], data)
+    assert [words.split(",")[0] for words in shown] == [
+        "a is in colour",
+        "b data holds signed bytes",
+    ]

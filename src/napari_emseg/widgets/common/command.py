@@ -17,7 +17,7 @@ from napari_emseg.core.options import Options, flag_of
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.tables import write_csv
-from napari_emseg.io.volumes import read_volume, write_volume
+from napari_emseg.io.volumes import open_contents, write_volume
 from napari_emseg.model import model as models
 from napari_emseg.model.model import Model, contents_of, digest_of
 from napari_emseg.painting import file as stroke_files
@@ -123,7 +123,7 @@ def _holds(name: str, value: Any) -> bool:
         if isinstance(value, list):
             with Project.open(name, read_only=True) as project:
                 return list(project.constraints) == value
-        volume = read_volume(name, lazy=True)
+        volume = open_contents(name).volume
         stored, data = volume.data, value.data
         if volume.voxel_size and not value.voxel_size:  # another reader has dropped it
             return False

@@ -14,12 +14,13 @@ from numpy.typing import DTypeLike
 
 from napari_emseg.core.arrays import load, load_labels
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.label_codes import decoding_of
 from napari_emseg.core.lazy import LazyArray, samples_of
 from napari_emseg.core.volume import Volume
 from napari_emseg.io import slices
 from napari_emseg.io.damage import damage_named
-from napari_emseg.io.formats import HDF5, SLICES, Format, format_at, input_named
-from napari_emseg.io.kinds import looks_like_labels
+from napari_emseg.io.formats import HDF5, SLICES, TIFF, Format, format_at, input_named
+from napari_emseg.io.kinds import looks_like_coloured_labels, looks_like_labels
 from napari_emseg.io.volumes import write_volume
 from napari_emseg.model.model import SUFFIX as MODEL_SUFFIX
 from napari_emseg.painting.file import SUFFIX as STROKES_SUFFIX
@@ -44,7 +45,7 @@ from napari_emseg.widgets.files.file_view import FileView
 _LOADED_BYTES = 2**29
 """Up to this a volume is loaded, so that it can be painted and turned at once."""
 _WIDE_SECTION = 4096**2
-_CURES = {"--axes": "run emseg convert with {}"}
+_CURES = dict.fromkeys(["--axes", "--voxel-size"], "run emseg convert with {}")
 
 
 def layer_data(
@@ -119,7 +120,7 @@ def _use_model(name: str) -> list[tuple[None]]:
 def read_layers(name: str) -> list[LayerData]:
     """One layer for each volume of a file or store. One that fails does not hold back the rest."""
     kind, path, inner = input_named(name)
-    stem = path.name if kind is SLICES else path.stem.removesuffix(".ome")
+    stem = path.name if kind is SLICES else path.stem.removesuffix(".ome").removesuffix(".nii")
     with damage_named(path):
         inners = kind.list_volumes(path) if inner is None and kind.list_volumes else []
     titles: dict[str | None, str] = {one or None: f"{stem} {one}".strip() for one in inners}
@@ -145,8 +146,23 @@ def read_layers(name: str) -> list[LayerData]:
 def _read_layer(kind: Format, path: Path, inner: str | None, title: str) -> LayerData:
     with damage_named(path):
         contents = kind.open_volume(path, inner, None)
-    found: dict[str, Any] = {"labels": contents.labels, "coarser": contents.levels[1:]}
-    return layer_data(contents.volume, title, **found, metadata=read_from(path, inner))
+    volume, labels, coarser = contents.volume, contents.labels, contents.levels[1:]
+    notices = contents.notices
+    if labels is None and kind in (SLICES, TIFF) and looks_like_coloured_labels(volume.data, title):
+        labels = True
+    elif labels is None and volume.data.dtype == np.int8:
+        labels = looks_like_labels(volume.data, title) or None
+    ids, guess = decoding_of(volume.data) if labels else (volume.data, "")
+    if ids is not volume.data:
+        volume, coarser = dataclasses.replace(volume, data=ids), ()
+        notices += [f"{title} {guess}"] * bool(guess)
+    elif ids.dtype == np.int8:
+        labels = False  # it has negative values that are not ids, or is no labels at all
+    for notice in notices:
+        show_warning(with_own_cure(notice, _CURES))
+    return layer_data(
+        volume, title, labels=labels, coarser=coarser, metadata=read_from(path, inner)
+    )
 
 
 def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:

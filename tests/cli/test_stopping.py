@@ -1,0 +1,65 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+COMMAND = """
+import hashlib, os, signal, sys, threading, time, types
+from pathlib import Path
+from napari_emseg import cli
+from napari_emseg.cli import stopping
+from napari_emseg.io.atomic import replacing
+
+def terminate():
+    os.kill(os.getpid(), signal.SIGTERM)
+
+class Destructor:
+    def __del__(self):
+        terminate()
+        time.sleep(30)
+
+def in_a_destructor():
+    Destructor()
+    while True:
+        time.sleep(0.01)
+
+def as_another_error():
+    try:
+        Destructor.__del__(None)
+    except KeyboardInterrupt:
+        raise RuntimeError from None
+
+def always_caught():
+    stopping.GRACE_SECONDS = 0.5
+    threading.Timer(0.1, terminate).start()
+    while True:
+        try:
+            time.sleep(0.3)
+        except BaseException:
+            pass
+
+def in_a_long_call():
+    stopping.GRACE_SECONDS = 0.1
+    threading.Timer(0.1, terminate).start()
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+
+def convert(_):
+    with replacing(Path("out")) as draft:
+        draft.touch()
+        globals()[sys.argv[1]]()
+
+cli.commands = types.SimpleNamespace(convert=convert)
+sys.exit(cli.main(["convert", "in", "out"]))
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows ends a process at once")
+@pytest.mark.parametrize(
+    "how", ["in_a_destructor", "as_another_error", "always_caught", "in_a_long_call"]
+)
+def test_one_sigterm_stops_a_command_and_leaves_no_draft(tmp_path, how):
+    command = [sys.executable, "-c", COMMAND, how]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert (run.returncode, run.stderr) == (130, "emseg: interrupted\n")
+    assert not list(tmp_path.iterdir())
