@@ -24,7 +24,9 @@ def embedded(workers: int) -> Iterator[tuple[str, Callable[[], str]]]:
     settings = {"distributed.scheduler.worker-ttl": None}  # a kernel may hold the GIL for minutes
     where = {"host": _LOOPBACK, "dashboard_address": f"{_LOOPBACK}:0"}
     with ExitStack() as stack:
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="emseg-"))
+        # On Windows a dying worker may still hold the log open, which must not fail a finished run.
+        folder = tempfile.TemporaryDirectory(prefix="emseg-", ignore_cleanup_errors=True)
+        scratch = stack.enter_context(folder)
         stack.enter_context(dask.config.set({**settings, "temporary-directory": scratch}))
         cluster = distributed.LocalCluster(
             n_workers=0,
@@ -53,7 +55,10 @@ def _end(process: psutil.Popen) -> None:
     """Kill, since a worker would finish its block first. A block is kept whole or not at all."""
     with suppress(psutil.NoSuchProcess):
         process.suspend()  # or it would start new workers in their place
-        for member in (*process.children(recursive=True), process):
+        members = [*process.children(recursive=True), process]
+        for member in members:
             with suppress(psutil.NoSuchProcess):
                 member.kill()
+        if psutil.WINDOWS:  # there a killed process keeps its files open for a moment
+            psutil.wait_procs(members, timeout=5)
     process.wait()
