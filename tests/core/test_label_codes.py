@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from helpers import cells
+from helpers import cells, membranes, same_partition
 from PIL import Image
 
-from napari_emseg import InputError, InputWarning, Project, evaluate, read_volume
+from napari_emseg import InputError, InputWarning, Project, evaluate, read_volume, segment
 from napari_emseg.cli import main
 from napari_emseg.core.arrays import lazy_labels, load_labels
 
@@ -45,3 +45,21 @@ def test_a_folder_of_colours_is_scored_proofread_and_converted(tmp_path):
         assert np.array_equal(project.labels[...], IDS)
     assert main(["convert", str(folder), str(tmp_path / "a.h5"), "--kind", "labels"]) == 0
     assert np.array_equal(read_volume(tmp_path / "a.h5").data, IDS)
+
+
+@pytest.mark.filterwarnings("ignore::napari_emseg.InputWarning")
+def test_coded_fragments_give_the_same_neurons():
+    given = {"boundaries": membranes(IDS), "map_membranes": "high", "method": "mean"}
+    plain, *coded = (segment(BYTES, fragments=f, **given) for f in (IDS, COLOURS, BYTES.view("i1")))
+    assert plain.max() > 1
+    assert all(same_partition(plain, neurons) for neurons in coded)
+
+
+@pytest.mark.filterwarnings("ignore::napari_emseg.InputWarning")
+def test_slices_with_palettes_of_their_own_are_read_by_colour(tmp_path):
+    for z, section in enumerate(COLOURS):
+        palette, indices = np.unique(section.reshape(-1, 3), axis=0, return_inverse=True)
+        picture = Image.fromarray(np.uint8(indices + z).reshape(IDS.shape[1:]))
+        picture.putpalette(bytes(3 * z) + palette.tobytes())
+        picture.save(tmp_path / f"{z}.png")
+    assert np.array_equal(load_labels(read_volume(tmp_path).data, "the truth"), IDS)

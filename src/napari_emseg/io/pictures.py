@@ -1,6 +1,6 @@
 """PNG, JPEG and BMP: one section, which can only be decoded whole."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image, ImageMode
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.io.damage import damage_named
 from napari_emseg.io.sources import Source, WholeSource
 from napari_emseg.io.stored import Contents, Place, arranged
 
@@ -18,6 +19,12 @@ class _Picture(WholeSource):
     def open(self) -> np.ndarray:
         with _opened(self.path) as picture:
             return np.asarray(picture.convert("L") if _is_disguised_grey(picture) else picture)
+
+
+class _Colours(WholeSource):
+    def open(self) -> np.ndarray:
+        with _opened(self.path) as picture:
+            return np.asarray(picture.convert("RGB"))
 
 
 class _WidePng(WholeSource):
@@ -35,15 +42,33 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
     return Contents([arranged(*describe_file(path)[:2])])
 
 
-def describe_file(path: Path) -> tuple[Source, str, Place]:
+def describe_file(path: Path, as_rgb: bool = False) -> tuple[Source, str, Place]:
     """The pixels and their axes. A picture has no voxel size or offset."""
     with _opened(path) as picture:
+        shape: tuple[int, ...] = (picture.height, picture.width, 3)
+        if as_rgb:
+            return _Colours(path, None, shape, np.uint8, shape), "yxc", Place()
         if colours := _colours_of_16_bits(path):
-            shape: tuple[int, ...] = (picture.height, picture.width, colours)[: 2 + (colours > 1)]
+            shape = (picture.height, picture.width, colours)[: 2 + (colours > 1)]
             return _WidePng(path, None, shape, np.uint16, shape), "yxc"[: len(shape)], Place()
         mode = ImageMode.getmode("L" if _is_disguised_grey(picture) else picture.mode)
         shape = (picture.height, picture.width, len(mode.bands))[: 2 + (len(mode.bands) > 1)]
     return _Picture(path, None, shape, mode.typestr, shape), "yxc"[: len(shape)], Place()
+
+
+def palettes_differ(files: Sequence[Path]) -> bool:
+    """Whether an index means different colours in these pictures, and so cannot serve as an id."""
+    longest: list[int] = []
+    is_coloured = differ = False
+    for path in files:
+        with damage_named(path), _opened(path) as picture:
+            if picture.mode != "P" and not longest:
+                return False
+            palette = picture.getpalette() or []
+            is_coloured |= bool(palette) and not _is_disguised_grey(picture)
+        shorter, longest = sorted((palette, longest), key=len)
+        differ |= not palette or shorter != longest[: len(shorter)]
+    return is_coloured and differ
 
 
 @contextmanager

@@ -24,6 +24,8 @@ from napari_emseg.io.streaming import WRITING, Writing, sections_of
 class _Slices(Source):
     """(z, y, x) or (channel, z, y, x), from files that are opened one at a time."""
 
+    as_rgb = False
+
     def open(self) -> list[Path]:
         files = series_of(list_slices(self.path)).files
         self.require_unchanged((*self.shape[:-3], len(files), *self.shape[-2:]), self.dtype)
@@ -33,7 +35,7 @@ class _Slices(Source):
         files, out = self.opened[box[-3]], np.empty(shape_of(box), self.dtype)
 
         def fill(z: int) -> None:
-            section = _section(files[z], grey=len(box) == 3)[0]
+            section = _section(files[z], len(box) == 3, self.as_rgb)[0]
             shape = (*section.shape[:-3], self.shape[-3], *section.shape[-2:])
             self.require_unchanged(shape, section.dtype)
             out[..., z : z + 1, :, :] = section.read((*box[:-3], slice(0, 1), *box[-2:]))
@@ -57,17 +59,18 @@ def open_volume(folder: Path, _: str | None, axes: str | None) -> Contents:
     if not files:
         raise InputError(f"{folder} holds no TIFF or PNG slices; choose another folder")
     files, thickness, remark = series_of(files)
+    as_rgb = not any(map(_is_tiff, files)) and pictures.palettes_differ(files)
     grey, remarks = False, [remark]
-    first, place = _section(files[0], grey)
+    first, place = _section(files[0], grey, as_rgb)
     for file in files:
-        section, its_place = _section(file, grey)
+        section, its_place = _section(file, grey, as_rgb)
         if (found := section.source.coverage()) and found.stored < found.total:
             remarks.append(f"has a slice, {file.name}, with parts left out, which read as blank")
         if _pixels_differ(place, its_place):
             remarks.append(f"has pixels of another size in {file.name} than in {files[0].name}")
         if section.ndim != first.ndim:  # grey, saved as RGB in only some of the files
             grey = True
-            first, section = _section(files[0], grey)[0], _section(file, grey)[0]
+            first, section = _section(files[0], grey, as_rgb)[0], _section(file, grey, as_rgb)[0]
         if section.shape != first.shape or section.dtype != first.dtype:
             raise InputError(
                 f"{file} is {describe(section.shape)} {section.dtype} but {files[0].name} is "
@@ -77,6 +80,7 @@ def open_volume(folder: Path, _: str | None, axes: str | None) -> Contents:
         place = place._replace(voxel_size=(thickness, *place.voxel_size[1:]))
     shape = (*first.shape[:-3], len(files), *first.shape[-2:])
     source = _Slices(folder, None, shape, first.dtype, first.chunks)
+    source.as_rgb = as_rgb
     return Contents([arranged(source, "czyx"[-len(shape) :])], place, remarks=remarks[:3])
 
 
@@ -108,16 +112,20 @@ def write(folder: Path, _: str | None, job: Writing) -> None:
             tiff.write_planes(file, placed, section.reshape(-1, *section.shape[-2:]))
 
 
-def _section(file: Path, grey: bool) -> tuple[StoredArray, Place]:
+def _section(file: Path, grey: bool, as_rgb: bool) -> tuple[StoredArray, Place]:
     """One slice, unread, with its voxel size and offset."""
     with damage_named(file):
-        of_kind = tiff if file.suffix.lower() in tiff.SUFFIXES else pictures
-        source, axes, place = of_kind.describe_file(file)
+        found = tiff.describe_file(file) if _is_tiff(file) else pictures.describe_file(file, as_rgb)
+    source, axes, place = found
     require_image(source, source.name)
     section = StoredArray(source, axes, grey) if axes else arranged(source, None)
     if section.shape[-3] > 1:
         raise InputError(f"{file} is a stack, not a slice; name that file, not its folder")
     return section, place
+
+
+def _is_tiff(file: Path) -> bool:
+    return file.suffix.lower() in tiff.SUFFIXES
 
 
 def _pixels_differ(one: Place, other: Place) -> bool:

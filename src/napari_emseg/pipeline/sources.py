@@ -9,7 +9,14 @@ import numpy as np
 
 from napari_emseg.agglomerate.constraints import checked_constraints
 from napari_emseg.boundaries.given import BOUNDARIES, MITOCHONDRIA, as_channels
-from napari_emseg.core.arrays import RAW, as_volume, lazy_stack, require_image, require_same_shape
+from napari_emseg.core.arrays import (
+    RAW,
+    as_volume,
+    lazy_labels,
+    lazy_stack,
+    require_image,
+    require_same_shape,
+)
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.volume import Volume, checked_voxel_size
 
@@ -63,7 +70,7 @@ def placed(raw: object, voxel_size: Sequence[float] | None) -> Volume:
 def _stack(source: object, name: str) -> Array:
     data = as_volume(source, name).data
     require_image(data, name)
-    return lazy_stack(data, name)
+    return (lazy_labels if name == FRAGMENTS else lazy_stack)(data, name)
 
 
 def _matching(source: object, name: str, shape: tuple[int, ...]) -> Array | None:

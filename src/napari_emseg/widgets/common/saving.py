@@ -4,7 +4,14 @@ from qtpy.QtWidgets import QFileDialog, QWidget
 
 from napari_emseg.proofread.folder import SUFFIX
 
-VOLUME_KINDS = {".h5": "HDF5", ".tif": "OME-TIFF", ".zarr": "OME-Zarr", ".mrc": "MRC", ".nrrd": "NRRD", ".nii.gz": "NIfTI"}
+VOLUME_KINDS = {
+    ".h5": "HDF5",
+    ".tif": "OME-TIFF",
+    ".zarr": "OME-Zarr",
+    ".mrc": "MRC",
+    ".nrrd": "NRRD",
+    ".nii.gz": "NIfTI",
+}
 
 
 def ask_where_to_save(parent: QWidget, title: str, kinds: dict[str, str], stem: str) -> str | None:
