@@ -96,9 +96,9 @@ def test_restoration_is_a_step_of_a_model(raw, truth, tmp_path):
 
 
 def test_a_stored_model_keeps_its_tracker_and_restoration():
-    parts = contents_of(STORED)
-    assert (parts.restoration.restore, parts.restoration.restore_block) == ("yes", 8)
+    contents = contents_of(STORED)
+    assert (contents.restoration.restore, contents.restoration.restore_block) == ("yes", 8)
     assert evaluate(linked(None, model=STORED), NEURONS).vi < 0.05
-    damaged = Model(dataclasses.replace(parts, tracker={"stem.weight": np.zeros(3)}))
+    damaged = Model(dataclasses.replace(contents, tracker={"stem.weight": np.zeros(3)}))
     with pytest.raises(InputError, match="damaged"):
         linked(None, model=damaged)

@@ -176,9 +176,9 @@ def test_every_stage_can_be_cancelled(crop):
 
 @pytest.mark.parametrize(("preset", "views"), [("fast", 1), ("best", 8)])
 def test_a_preset_is_the_model_with_other_views(raw, preset, views):
-    parts, crop = contents_of(None), Volume(raw[:16, :24, :24], NM10)
-    stored = parts.boundaries._replace(settings=parts.boundaries.settings | {"views": views})
-    expected = predict(crop, model=Model(dataclasses.replace(parts, boundaries=stored)))
+    contents, crop = contents_of(None), Volume(raw[:16, :24, :24], NM10)
+    stored = contents.boundaries._replace(settings=contents.boundaries.settings | {"views": views})
+    expected = predict(crop, model=Model(dataclasses.replace(contents, boundaries=stored)))
     assert not np.array_equal(predict(crop), expected)
     assert np.array_equal(predict(crop, preset=preset), expected)
     assert np.allclose(predict(crop, preset=preset, block=(16, 16, 24)), expected, atol=0.005)

@@ -11,6 +11,7 @@ from scipy import ndimage, sparse
 from napari_emseg.core.arrays import values_at
 from napari_emseg.core.blocks import Box, bounding_box, corner_of, moved, shape_of
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.volume import describe
 
@@ -70,7 +71,10 @@ def cut_to_fit(
 
 
 def cuts_to_fit(
-    fragments: Any, membranes: Any, constraints: Sequence[Constraint], box_of: Callable[[int], Box]
+    fragments: Array,
+    membranes: Array,
+    constraints: Sequence[Constraint],
+    box_of: Callable[[int], Box],
 ) -> Iterator[tuple[Box, np.ndarray]]:
     """For each such fragment a box, and in it the pieces to cut off, numbered from 1.
 
@@ -95,7 +99,7 @@ def cuts_to_fit(
 
 
 def fragment_pairs(
-    fragments: Any, constraints: Sequence[Constraint]
+    fragments: Array, constraints: Sequence[Constraint]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of fragments to keep together, and those to keep apart. Id 0 binds nothing."""
     voxels, ends, same = _as_arrays(constraints)

@@ -1,7 +1,6 @@
 """How the error of a method changes with its threshold."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -23,7 +22,7 @@ def error_curve(
     forest: Forest | None,
     options: AgglomerationOptions,
     progress: Progress,
-    extra: Any = None,
+    extra: object = None,
 ) -> Iterator[tuple[float, float]]:
     """Split and merge VI at each of `THRESHOLDS`. Only exact replays are used."""
     assert options.method is not None

@@ -2,7 +2,6 @@
 
 import dataclasses
 from pkgutil import resolve_name
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def agglomerate(
     forest: Forest | None,
     options: AgglomerationOptions,
     progress: Progress,
-    extra: Any = None,
+    extra: object = None,
 ) -> MergeHistory:
     """Run `options.method` up to `options.threshold`; both must be set.
 

@@ -1,12 +1,13 @@
 """Maps of boundaries or mitochondria, and affinities, made elsewhere, in whatever convention."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from napari_emseg.core.affinities import affinities_from_map, settle
 from napari_emseg.core.arrays import RAW, load, load_stack, require_same_shape
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, notify
 
 BOUNDARIES, MITOCHONDRIA = "the boundary map", "the mitochondrion map"
@@ -94,7 +95,7 @@ def extremes_of(values: np.ndarray) -> np.ndarray:
     return np.array([(channel.min(), channel.max()) for channel in channels], float)
 
 
-def as_channels(data: Any, shape: tuple[int, ...]) -> np.ndarray:
+def as_channels(data: Array, shape: tuple[int, ...]) -> np.ndarray:
     """A map as (channel, z, y, x). The raw volume's shape tells which axis is which."""
     array = load(data, BOUNDARIES)
     if array.ndim == 4 and array.shape[1:] == shape:

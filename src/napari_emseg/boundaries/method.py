@@ -3,17 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from napari_emseg.boundaries.classes import Painted
 from napari_emseg.core.blocks import Box
+from napari_emseg.core.lazy import Array
+from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
 
 PREDICTING = "Finding membranes"
 NO_BORDER = "the labels show no border between neurons; label a larger volume"
+_Options = TypeVar("_Options", bound=Options)
 
 
 class Example(NamedTuple):
@@ -32,7 +35,7 @@ class Pretrained(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TrainingSetup:
+class TrainingSetup(Generic[_Options]):
     """How a method is to be trained.
 
     Attributes:
@@ -42,7 +45,7 @@ class TrainingSetup:
     """
 
     voxel_size: VoxelSize
-    options: Any
+    options: _Options
     seconds: float
     seed: int
     device: str
@@ -104,7 +107,7 @@ class BoundaryPredictor(Protocol):
         """Learn from the neurons of `training`."""
 
     def predict(
-        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+        self, image: Array, *, device: str, progress: Progress, box: Box | None = None
     ) -> np.ndarray:
         """Affinities, (3, z, y, x) float32, for a standardised image at the trained voxel size.
 
@@ -136,6 +139,6 @@ class ClassPredictor(BoundaryPredictor, Protocol):
         """Learn from the strokes on a standardised image."""
 
     def classify(
-        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+        self, image: Array, *, device: str, progress: Progress, box: Box | None = None
     ) -> np.ndarray:
         """Like `predict`, probabilities: (class, z, y, x) float32."""

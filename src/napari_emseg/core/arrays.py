@@ -5,16 +5,18 @@ from typing import Any
 
 import fastremap
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.label_codes import decoded_ids
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.volume import Volume, describe
 
 RAW = "the raw volume"
 
 
-def as_volume(source: Any, name: str) -> Volume:
+def as_volume(source: object, name: str) -> Volume:
     """`source` as a `Volume`, without reading it. HDF5 and zarr arrays bring their `resolution`."""
     if isinstance(source, Volume):
         return source
@@ -26,13 +28,13 @@ def as_volume(source: Any, name: str) -> Volume:
     return Volume(source, resolution if np.shape(resolution) == (3,) else None)
 
 
-def require_loadable(data: Any, name: str) -> None:
+def require_loadable(data: Array, name: str) -> None:
     """Raise `InputError` unless `data`, by its type and shape, is an image that fits in memory."""
     require_image(data, name)
     require_memory(data.shape, np.dtype(data.dtype).itemsize, f"reading {name} of")
 
 
-def load(data: Any, name: str, corner: Any = 0) -> np.ndarray:
+def load(data: Array, name: str, corner: ArrayLike = 0) -> np.ndarray:
     """The whole of `data` in memory: finite numbers, in this machine's byte order.
 
     Args:
@@ -52,7 +54,7 @@ def load(data: Any, name: str, corner: Any = 0) -> np.ndarray:
     return array
 
 
-def load_stack(data: Any, name: str) -> np.ndarray:
+def load_stack(data: Array, name: str) -> np.ndarray:
     """`data` as (z, y, x). An image is one section, and grey that was saved as RGB is grey."""
     array = load(data, name)
     if array.ndim > 2 and is_grey_rgb(array):
@@ -67,7 +69,7 @@ def load_stack(data: Any, name: str) -> np.ndarray:
     return array if array.ndim == 3 else array[None]
 
 
-def lazy_stack(data: Any, name: str) -> Any:
+def lazy_stack(data: Array, name: str) -> Array:
     """`data` as (z, y, x), left unread if it has that form already."""
     plain = len(data.shape) == 3 and data.shape[-1] > 4 and 0 not in data.shape
     return data if plain and np.dtype(data.dtype).kind in "buif" else load_stack(data, name)
@@ -80,12 +82,12 @@ def is_grey_rgb(array: np.ndarray) -> bool:
     return all(np.array_equal(array[..., 0], array[..., colour]) for colour in (1, 2))
 
 
-def load_labels(data: Any, name: str) -> np.ndarray:
+def load_labels(data: Array, name: str) -> np.ndarray:
     """`data` as a (z, y, x) array of unsigned ids, each with the value that it had."""
     return checked_ids(load_stack(decoded_ids(data, name), name), name)
 
 
-def lazy_labels(data: Any, name: str) -> Any:
+def lazy_labels(data: Array, name: str) -> Array:
     """`lazy_stack` for ids. What is read of it must still pass `checked_ids`."""
     return lazy_stack(decoded_ids(data, name), name)
 
@@ -118,7 +120,7 @@ def numbered(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ids, places.repeat(np.diff(starts, append=flat.size)).reshape(labels.shape)
 
 
-def values_at(volume: Any, voxels: np.ndarray) -> np.ndarray:
+def values_at(volume: Array, voxels: np.ndarray) -> np.ndarray:
     """The values at (n, 3) voxels. Of a lazy volume, nothing between them is read."""
     if isinstance(volume, np.ndarray):
         return volume[tuple(voxels.T)]

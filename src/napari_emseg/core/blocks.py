@@ -4,9 +4,9 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Box = tuple[slice, ...]
 
@@ -25,7 +25,7 @@ class Block:
 
 
 def blocks(
-    shape: Sequence[int], core: Sequence[int], halo: Sequence[int], corner: Any = None
+    shape: Sequence[int], core: Sequence[int], halo: Sequence[int], corner: ArrayLike | None = None
 ) -> list[Block]:
     """Tile `shape` in raster order. Halos stop at the volume's faces.
 

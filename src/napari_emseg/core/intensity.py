@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from napari_emseg.core.arrays import RAW, load
 from napari_emseg.core.blocks import Box
-from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.lazy import Array, LazyArray
 
 _SAMPLES = 2_000_000
 _STEPS_PER_DEVIATION = 64
@@ -33,7 +32,7 @@ class Standardised(LazyArray):
     through: its statistics are those of `sample`, or else of `middle_sample`.
     """
 
-    def __init__(self, raw: Any, sample: np.ndarray | None = None) -> None:
+    def __init__(self, raw: Array, sample: np.ndarray | None = None) -> None:
         super().__init__(raw.shape, np.float32)
         self._raw, self.inverted = raw, False
         if sample is None:
@@ -59,7 +58,7 @@ def thinned(raw: np.ndarray) -> np.ndarray:
     return raw[..., ::stride, ::stride]
 
 
-def middle_sample(stack: Any) -> np.ndarray:
+def middle_sample(stack: Array) -> np.ndarray:
     """The middles of a few sections, from the first to the last."""
     sections = np.unique(np.linspace(0, stack.shape[0] - 1, _SAMPLE_SECTIONS).astype(int))
     starts = (max(n - _SAMPLE_SIDE, 0) // 2 for n in stack.shape[1:])
@@ -77,7 +76,7 @@ def _scaled(raw: np.ndarray, mean: float, deviation: float) -> np.ndarray:
     return image
 
 
-def line_darkness(image: Any) -> float:
+def line_darkness(image: Array) -> float:
     """From 1 if a volume's thin lines are all dark, as membranes usually are, to -1 if bright.
 
     Brightness alone cannot tell, because dark cells and mitochondria may fill a volume. A line

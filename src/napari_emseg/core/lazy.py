@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_emseg.core.blocks import Box, corner_of, moved, shape_of
 
@@ -34,7 +35,7 @@ class WritableArray(Array, Protocol):
 class LazyArray:
     """Indexes like a NumPy array. A subclass says how to `read` a box."""
 
-    def __init__(self, shape: Sequence[int], dtype: Any) -> None:
+    def __init__(self, shape: Sequence[int], dtype: DTypeLike) -> None:
         self.shape, self.dtype = tuple(shape), np.dtype(dtype)
         self.ndim, self.size = len(shape), math.prod(shape)
 
@@ -45,7 +46,7 @@ class LazyArray:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -77,7 +78,7 @@ class Cropped(LazyArray):
         return self._data[moved(box, self._corner)]
 
 
-def samples_of(data: Any) -> Iterator[np.ndarray]:
+def samples_of(data: Array) -> Iterator[np.ndarray]:
     """The middles of up to three sections of any (z, y, x) array, with all its channels."""
     *channels, depth, height, width = data.shape
     middle = [

@@ -50,7 +50,7 @@ class Option:
             self._require_choice(name)
         return ",".join(name for name in self.choices or () if name in names) or "none"
 
-    def _require_choice(self, value: Any) -> None:
+    def _require_choice(self, value: object) -> None:
         if self.choices is not None and value not in self.choices:
             raise InputError(f"{self.flag} cannot be {value!r}; choose {', '.join(self.choices)}")
 
@@ -104,11 +104,11 @@ class Options:
         ]
 
     @classmethod
-    def pick(cls, values: Mapping[str, Any]) -> Self:
+    def pick(cls, values: Mapping[str, object]) -> Self:
         """These options from the `values` that name them; None leaves the default."""
         return cls().updated(values)
 
-    def updated(self, values: Mapping[str, Any]) -> Self:
+    def updated(self, values: Mapping[str, object]) -> Self:
         """A copy, changed by the `values` that name these options and are not None."""
         names = {field.name for field in dataclasses.fields(self)}
         changes = {k: v for k, v in values.items() if k in names and v is not None}
@@ -139,7 +139,7 @@ def _names_of(classes: Sequence[type[Options]]) -> set[str]:
     return {described.name for cls in classes for described in cls.describe()}
 
 
-def refuse_unknown(values: Mapping[str, Any], classes: Sequence[type[Options]]) -> None:
+def refuse_unknown(values: Mapping[str, object], classes: Sequence[type[Options]]) -> None:
     """Raise `TypeError`, as any function would, for a keyword that no class declares."""
     known = _names_of(classes)
     if unknown := sorted(values.keys() - known):

@@ -3,13 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.arrays import values_at
 from napari_emseg.core.blocks import box_at, corner_of, grown
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import describe
 from napari_emseg.measure.overlap import Overlap
@@ -35,8 +35,8 @@ class SynapseScores(Scores):
 
 def with_nri(
     scores: Scores,
-    labels: Any,
-    truth: Any,
+    labels: Array,
+    truth: Array,
     terminals: np.ndarray,
     voxel_size: Sequence[float],
     progress: Progress,
@@ -66,7 +66,7 @@ def with_nri(
     )
 
 
-def _objects_at(labels: Any, voxels: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
+def _objects_at(labels: Array, voxels: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
     """Terminals are marked at membranes, so one on a 0 goes to the nearest object within reach."""
     ids, margin = values_at(labels, voxels), [int(_REACH_NM / size) for size in voxel_size]
     for index in np.flatnonzero(ids == 0):

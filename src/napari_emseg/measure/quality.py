@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage, special
+
+from napari_emseg.core.lazy import Array
 
 _FLICKER_SIDE = 64
 _PATCH, _SMALLEST_PATCH = 96, 16
@@ -17,7 +19,7 @@ _SHAPES = np.arange(0.2, 10, 0.001)
 _RATIOS = special.gamma(2 / _SHAPES) ** 2 / special.gamma(1 / _SHAPES) / special.gamma(3 / _SHAPES)
 
 
-def flicker(stack: Any) -> float:
+def flicker(stack: Array) -> float:
     """The root mean square change, from section to section, of the means of 64² squares.
 
     It is a share of the deviation within sections, so that less contrast is no gain.

@@ -41,7 +41,7 @@ class Scores:
     boundary_error: float
 
 
-def load_pair(segmentation: Any, truth: Any, lazy: bool = False) -> tuple[Any, Any]:
+def load_pair(segmentation: object, truth: object, lazy: bool = False) -> tuple[Any, Any]:
     """Both as (z, y, x) label arrays. If `lazy`, their voxels are left unread and unchecked."""
     read = lazy_labels if lazy else load_labels
     labels = read(as_volume(segmentation, "the segmentation").data, "the segmentation")

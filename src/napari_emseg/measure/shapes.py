@@ -1,12 +1,13 @@
 """A neuron's surface and its skeleton, from a lazy mask. Points are (z, y, x) lengths."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from bioimage_cpp import mesh, skeleton
 from scipy import sparse
 
 from napari_emseg.core.blocks import Box, blocks, corner_of, moved, shape_of
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.pooling import pooled, step_within
 
 _MOST_VOXELS = 64_000_000
@@ -29,14 +30,14 @@ class Skeleton(NamedTuple):
     parents: np.ndarray
 
 
-def mesh_of(mask: Any, box: Box, voxel_size: np.ndarray, most: int = _MOST_VOXELS) -> Mesh:
+def mesh_of(mask: Array, box: Box, voxel_size: np.ndarray, most: int = _MOST_VOXELS) -> Mesh:
     """Marching cubes over the part of `mask` in `box`, coarsened to at most `most` voxels."""
     solid, origin, spacing = _gathered(mask, box, voxel_size, most)
     points, faces, _, _ = mesh.marching_cubes(solid, 0.5)
     return Mesh(origin + points * spacing, faces)
 
 
-def skeleton_of(mask: Any, box: Box, voxel_size: np.ndarray) -> Skeleton:
+def skeleton_of(mask: Array, box: Box, voxel_size: np.ndarray) -> Skeleton:
     """TEASAR (Sato et al. 2000) over the part of `mask` in `box`."""
     solid, origin, spacing = _gathered(mask, box, voxel_size, _MOST_VOXELS)
     points, edges, radii = skeleton.teasar(
@@ -56,7 +57,7 @@ def skeleton_of(mask: Any, box: Box, voxel_size: np.ndarray) -> Skeleton:
 
 
 def _gathered(
-    mask: Any, box: Box, voxel_size: np.ndarray, most: int
+    mask: Array, box: Box, voxel_size: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mask with an empty rim, where its first voxel lies, and its spacing.
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pkgutil import resolve_name
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.boundaries import methods as boundaries
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
-from napari_emseg.boundaries.method import Pretrained
+from napari_emseg.boundaries.method import BoundaryPredictor, ClassPredictor, Pretrained
 from napari_emseg.core.errors import InputError, damaged_model
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.volume import VoxelSize
@@ -53,8 +53,8 @@ class ModelContents:
         return {name: value for name, value in vars(self).items() if name != "predictor"}
 
     @cached_property
-    def predictor(self) -> Any:
-        """The `BoundaryPredictor`, which is a `ClassPredictor` if there are `classes`.
+    def predictor(self) -> BoundaryPredictor:
+        """What finds the boundaries.
 
         It is built on first use, so that other work needs no torch.
         """
@@ -72,6 +72,12 @@ class ModelContents:
         except (ValueError, TypeError, KeyError) as error:
             raise damaged_model(error) from error
         return predictor
+
+    @property
+    def class_predictor(self) -> ClassPredictor:
+        """The `predictor` of a model that has `classes`."""
+        assert self.classes
+        return cast(ClassPredictor, self.predictor)
 
     @property
     def network(self) -> Pretrained | None:

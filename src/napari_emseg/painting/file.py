@@ -15,6 +15,7 @@ import platformdirs
 
 from napari_emseg.core.errors import InputError, absent, one_line
 from napari_emseg.core.intensity import middle_sample
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.atomic import replacing
 from napari_emseg.io.damage import damage_named
@@ -31,7 +32,7 @@ CREATE TABLE squares (z INTEGER, y INTEGER, x INTEGER, paint BLOB NOT NULL, PRIM
 _BLANK = np.zeros((SIDE, SIDE), np.uint8)
 
 
-def usual_path(stack: Any) -> Path:
+def usual_path(stack: Array) -> Path:
     """Where the strokes on an image are kept. It is known by its content, whatever its name."""
     sample = middle_sample(stack).astype("<f8")
     digest = hashlib.sha256(repr(tuple(map(int, stack.shape))).encode() + sample.tobytes())

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -57,7 +57,8 @@ class LiveClassifier:
     def __init__(
         self, raw: Volume, method: str, start: Model, keywords: Mapping[str, object]
     ) -> None:
-        self._raw, self._method, self._start = raw, method, start
+        self._raw, self._start = raw, start
+        self._kind = cast(type[PixelClassifier], predictor_class(method))
         self._options, self._live = TrainOptions.read(method, keywords), LiveOptions.pick(keywords)
         self._lock = threading.Lock()  # a dropped worker may not have ended yet
         self._store: FeatureStore | None = None
@@ -96,9 +97,7 @@ class LiveClassifier:
             image.inverted = membranes_are_bright(image, run.membranes, progress)
             size = known_voxel_size(self._raw.voxel_size, progress)
             self._setup = training_setup(self._options, size, self._start, 0)
-            self._feature_set = predictor_class(self._method).feature_set_for(
-                len(image), self._setup
-            )
+            self._feature_set = self._kind.feature_set_for(len(image), self._setup)
             limit = self._live.cache * 10**6
             self._store = FeatureStore(self._feature_set.bank(run.device), image, limit)
             progress(Report("Getting ready", 0.0))
@@ -114,7 +113,8 @@ class LiveClassifier:
         except InputError as reason:
             self._learnt = LiveModel(strokes, painted, None, None, reason)
             return self._learnt
-        setup, kind = self._setup, predictor_class(self._method)
+        assert self._store is not None
+        setup, kind = self._setup, self._kind
         classifier = kind.learn_from(self._store, self._feature_set, painted, setup.seed, progress)
         model = class_model(classifier, painted, setup.voxel_size, self._options)
         self._learnt = LiveModel(strokes, painted, classifier, model, None)

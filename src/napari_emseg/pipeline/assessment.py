@@ -1,7 +1,6 @@
 """Everything that the Evaluate dock shows, worked out in one job."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,8 +26,8 @@ class Assessment:
 
 
 def assess(
-    segmentation: Any,
-    truth: Any,
+    segmentation: object,
+    truth: object,
     origin: Segmentation | None,
     progress: Progress,
     synapses: np.ndarray | None = None,
@@ -52,6 +51,6 @@ def assess(
         faults.append((fault, locate(fault, labels, true_labels)))
     if origin is None:
         return Assessment(scores, faults, None)
-    case = LabelledGraph(origin.graph, Overlap.of(origin.fragments, true_labels, counted))
+    case = LabelledGraph(origin.graph, Overlap.of(origin.fragments[...], true_labels, counted))
     curve = error_curve(case, origin.forest, origin.options, progress, origin.extra)
     return Assessment(scores, faults, np.array(list(curve)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.lazy import Array, LazyArray
 from napari_emseg.core.volume import describe
 from napari_emseg.io.axes import MOST_CHANNELS
 
@@ -14,8 +14,8 @@ from napari_emseg.io.axes import MOST_CHANNELS
 class Channel:
     """One colour of an array, left unread."""
 
-    def __init__(self, data: Any, axis: int | None, index: int) -> None:
-        self.data, self.axis, self._index = data, axis, index
+    def __init__(self, data: Array, axis: int | None, index: int) -> None:
+        self.data, self.axis, self._index, self.dtype = data, axis, index, data.dtype
         self.shape = tuple(n for at, n in enumerate(data.shape) if at != axis)
 
     def key(self, z: int | slice) -> tuple[Any, ...]:
@@ -26,7 +26,7 @@ class Channel:
         """Those of an array in which each section of each colour can be written by itself."""
         return self._with_colour([1, side, side], 1)
 
-    def __getitem__(self, z: int) -> Any:
+    def __getitem__(self, z: int) -> np.ndarray:
         return self.data[self.key(z)]
 
     def _with_colour(self, sides: list[Any], colour: int) -> tuple[Any, ...]:
@@ -38,7 +38,7 @@ class Channel:
 class ColoursFirst(LazyArray):
     """(z, y, x, colour) in the order that files keep."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Array) -> None:
         super().__init__((data.shape[3], *data.shape[:3]), data.dtype)
         self._data = data
 
@@ -46,7 +46,7 @@ class ColoursFirst(LazyArray):
         return np.moveaxis(np.asarray(self._data[(*box[1:], box[0])]), 3, 0)
 
 
-def channels_of(data: Any) -> list[Channel]:
+def channels_of(data: Array) -> list[Channel]:
     """Those of a (z, y, x) array, which may have colours on an axis before or after."""
     if len(data.shape) == 3:
         return [Channel(data, None, 0)]

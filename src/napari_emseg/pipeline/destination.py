@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress, Spread
 from napari_emseg.core.volume import Volume, describe
@@ -41,7 +42,7 @@ class Destination:
         _, path, inner = output_named(self.name, self.dataset)
         return work_folder_of(path, inner)
 
-    def deliver(self, volume: Volume, spread: Spread, progress: Progress) -> Any:
+    def deliver(self, volume: Volume, spread: Spread, progress: Progress) -> Array:
         """The voxels: in memory, or written and then left unread in their file."""
         if self.name is None:
             return np.asarray(volume.data)

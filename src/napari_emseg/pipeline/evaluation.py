@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_emseg.core.arrays import as_volume
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, notify, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
 from napari_emseg.io.synapses import read_terminals
@@ -64,7 +65,7 @@ def evaluate(
     return with_synapses(scores, labels, true_labels, synapses, place, progress)
 
 
-def placed_as(truth: Any, segmentation: Any) -> Volume:
+def placed_as(truth: object, segmentation: object) -> Volume:
     """The truth, unless only the segmentation knows its voxel size."""
     volumes = as_volume(truth, "the truth"), as_volume(segmentation, "the segmentation")
     return next((volume for volume in volumes if volume.voxel_size), volumes[0])
@@ -92,9 +93,9 @@ def terminals_in(
 
 def with_synapses(
     scores: Scores,
-    labels: Any,
-    truth: Any,
-    synapses: Any,
+    labels: Array,
+    truth: Array,
+    synapses: object,
     place: Volume,
     progress: Progress,
 ) -> SynapseScores:

@@ -49,7 +49,7 @@ def follow(
     return mask[0] if len(sources.raw.data.shape) == 2 else mask
 
 
-def checked_voxel(voxel: Any, shape: Sequence[int]) -> tuple[int, ...]:
+def checked_voxel(voxel: object, shape: Sequence[int]) -> tuple[int, ...]:
     """`voxel` as indices into `shape`, or an `InputError`."""
     place = np.asarray(voxel)
     if (

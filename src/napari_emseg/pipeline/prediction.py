@@ -4,12 +4,12 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from napari_emseg.boundaries.classes import boundary_channels, mitochondrion_channels
-from napari_emseg.boundaries.method import PREDICTING, Prediction
+from napari_emseg.boundaries.method import PREDICTING, BoundaryPredictor, Prediction
 from napari_emseg.boundaries.resample import Regridding, Resampled, resample_image, shape_for_model
 from napari_emseg.core.affinities import affinities_from_map, settle
 from napari_emseg.core.blocks import Box, shape_of, whole
@@ -20,7 +20,9 @@ from napari_emseg.core.progress import Progress, Report, silent
 from napari_emseg.core.volume import Volume, VoxelSize
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
-from napari_emseg.pipeline.options import PRESET_VIEWS, ChainOptions
+from napari_emseg.pipeline.options import PRESET_VIEWS, ChainOptions, PresetOptions
+
+_Predictor = TypeVar("_Predictor", bound=BoundaryPredictor)
 
 
 def predict_boundaries(
@@ -59,8 +61,8 @@ def predict_classes(
     for held in (back.needed, back.box):
         count = len(model.classes)
         require_memory(shape_of(held), 8 * count + 8, f"finding {count} classes in")
-    predictor, device = _set_up(model, options)
-    found = predictor.classify(seen, device=device, progress=progress, box=part)
+    predictor = _under(options.preset, model.class_predictor)
+    found = predictor.classify(seen, device=options.run.device, progress=progress, box=part)
     return found if seen is inputs.image else np.stack([back.image(channel) for channel in found])
 
 
@@ -85,16 +87,16 @@ def shape_seen(
 def taught_classes(model: ModelContents) -> list[str]:
     """Each class's name, or "" if none of it was painted."""
     return [
-        name * bool(was) for name, was in zip(model.classes, model.predictor.taught, strict=True)
+        name * bool(was)
+        for name, was in zip(model.classes, model.class_predictor.taught, strict=True)
     ]
 
 
-def _set_up(model: ModelContents, options: ChainOptions) -> tuple[Any, str]:
-    """The model's predictor under the preset, and its device."""
-    predictor, views = model.predictor, PRESET_VIEWS.get(options.preset.preset)
-    if views and hasattr(predictor, "views"):
-        predictor = dataclasses.replace(predictor, views=views)
-    return predictor, options.run.device
+def _under(preset: PresetOptions, predictor: _Predictor) -> _Predictor:
+    """The predictor, with the preset's count of mirror images if it looks at any."""
+    if (views := PRESET_VIEWS.get(preset.preset)) and hasattr(predictor, "views"):
+        return dataclasses.replace(predictor, views=views)  # type: ignore[type-var]
+    return predictor
 
 
 def _from_classes(
@@ -128,8 +130,8 @@ def _affinities(
     box: Box | None,
 ) -> np.ndarray:
     seen, back, part = _as_the_model_sees(inputs, model, progress, box)
-    predictor, device = _set_up(model, options)
-    predict = partial(predictor.predict, seen, device=device, box=part)
+    predictor = _under(options.preset, model.predictor)
+    predict = partial(predictor.predict, seen, device=options.run.device, box=part)
     if seen is inputs.image:
         return predict(progress=progress)
 

@@ -60,7 +60,7 @@ def restore(
     destination = Destination(output, overwrite, "restored")
     destination.check(data.shape, dtype.itemsize)
 
-    def deliver(result: Array, factor: float, spread: Spread) -> Any:
+    def deliver(result: Array, factor: float, spread: Spread) -> Array:
         if factor < _NOTICEABLE_SHRINKING:
             notify(progress, f"contrast is scaled by {factor:.2f} to fit {dtype} without clipping; "
                    "to keep it, use --output-type float32")  # fmt: skip
@@ -85,9 +85,9 @@ def restore(
         return deliver(*by_slabs.restored(work, staged, dtype, emisac, depth), work.spread)
 
 
-def quality_report(raw: Any, restored: Any, progress: Progress) -> str:
+def quality_report(raw: object, restored: Array, progress: Progress) -> str:
     """Flicker and NIQE before and after, in lines. Of colours, the first is measured."""
-    if restored.ndim < 3:
+    if len(restored.shape) < 3:
         return "One section has no flicker."
     progress(Report("Measuring the result", 0.0))
     key = channels_of(restored)[0].key(slice(None))

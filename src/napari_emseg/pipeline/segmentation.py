@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.agglomerate.scores import scores_within
 from napari_emseg.core.forest import Forest
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.core.volume import VoxelSize
@@ -31,25 +32,25 @@ class Segmentation:
     After a run by blocks the volumes are lazy, and only `PAIRWISE` methods can run again.
     """
 
-    fragments: Any
+    fragments: Array
     graph: RegionGraph
     forest: Forest | None
     options: AgglomerationOptions
     history: MergeHistory
-    membranes: Any
+    membranes: Array
     constraints: tuple[Constraint, ...]
     voxel_size: VoxelSize
     model: ModelContents
-    mitochondria: Any = None
+    mitochondria: Array | None = None
     global_energy: "GlobalEnergy | None" = None
     stack: Stack | None = None
 
     @property
-    def extra(self) -> Any:
+    def extra(self) -> "GlobalEnergy | Stack | None":
         """What its method needs beyond the graph."""
         return self.global_energy or self.stack
 
-    def rerun(self, progress: Progress, **changes: Any) -> "Segmentation":
+    def rerun(self, progress: Progress, **changes: object) -> "Segmentation":
         """The same fragments, agglomerated with other options."""
         options = self.options.updated(changes)
         history = agglomerate(self.graph, self.forest, options, progress, self.extra)
@@ -68,7 +69,8 @@ class Segmentation:
         table = self.history.table(len(self.history))
         return np.unique(table, return_inverse=True)[1].astype(np.uint32)
 
-    def labels(self) -> Any:
+    def labels(self) -> Array:
         """The volume of neuron ids, which is lazy if the fragments are."""
-        lazy = not isinstance(self.fragments, np.ndarray)
-        return Relabelled(self.fragments, self.table()) if lazy else self.table()[self.fragments]
+        if isinstance(self.fragments, np.ndarray):
+            return self.table()[self.fragments]
+        return Relabelled(self.fragments, self.table())

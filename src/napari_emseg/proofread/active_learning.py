@@ -64,8 +64,8 @@ class TeachingSession:
         model = None
         if forest is not start.forest:
             thresholds = {**start.model.thresholds, method: threshold}
-            parts = dataclasses.replace(start.model, method=method, thresholds=thresholds)
-            model = with_forest(parts, forest, learner.usable(np.vstack([together, apart])))
+            contents = dataclasses.replace(start.model, method=method, thresholds=thresholds)
+            model = with_forest(contents, forest, learner.usable(np.vstack([together, apart])))
         rows = learner.most_informative(forest, together, apart)
         passed = [[part[0] for part in question._parts] for question in skipped]
         rows = rows[~np.isin(rows, graph.rows_of(np.array(passed, np.int64).reshape(-1, 2)))]
@@ -73,11 +73,10 @@ class TeachingSession:
 
 
 def _question(segmentation: Segmentation, row: int) -> Question:
-    fragments, size, graph = segmentation.fragments, segmentation.voxel_size, segmentation.graph
-    volumes, pair = (
-        FragmentVolumes(fragments, segmentation.membranes, fragments, size),
-        graph.edges[row],
-    )
+    fragments, graph = segmentation.fragments[...], segmentation.graph
+    size = segmentation.voxel_size
+    volumes = FragmentVolumes(fragments, segmentation.membranes[...], fragments, size)
+    pair = graph.edges[row]
     centre = tuple(decision_points(volumes, np.arange(graph.node_count), pair[None])[0, 0].tolist())
     box = box_around(centre, size, fragments.shape)
     masks, corner = [fragments[box] == end for end in pair], corner_of(box)
@@ -85,13 +84,13 @@ def _question(segmentation: Segmentation, row: int) -> Question:
     first, second = segmentation.table()[pair]
     real = float(edge_scores(graph.only(np.array([row])), segmentation.forest)[0])
     return Question(
-        (a, b),
-        "split" if first == second else "merge",
-        real if first == second else 1 - real,
-        0.0,
-        centre,
-        clearest_axis(masks, centre - corner),
-        (pair[:1], pair[1:]),
-        -1,
-        (0, 0),  # of no project, so one that is given the answer goes by the points
+        points=(a, b),
+        kind="split" if first == second else "merge",
+        probability=real if first == second else 1 - real,
+        effect=0.0,
+        centre=centre,
+        axis=clearest_axis(masks, centre - corner),
+        _parts=(pair[:1], pair[1:]),
+        _contact=-1,
+        _revision=(0, 0),  # of no project, so one that is given the answer goes by the points
     )

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import DTypeLike
 from zarr.codecs import ZstdCodec
 
 from napari_emseg.core.blocks import Box, shape_of, shared_part
@@ -24,7 +25,7 @@ _CACHE_BYTES = 400_000_000
 Place = tuple[int, ...]
 
 
-def create_array(path: Path, shape: Sequence[int], dtype: Any) -> Any:
+def create_array(path: Path, shape: Sequence[int], dtype: DTypeLike) -> Any:
     """An empty array. Every chunk gets a file, so that a missing one is known to be damage."""
     chunks = tuple(min(n, side) for n, side in zip(shape, CHUNK, strict=True))
     return zarr.create_array(

@@ -20,6 +20,7 @@ from napari_emseg.core.arrays import (
     require_same_shape,
 )
 from napari_emseg.core.blocks import Block, Box, blocks, box_at, corner_of
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import core_count, in_threads
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
@@ -58,7 +59,7 @@ class Source:
     extras: tuple[tuple[str, np.ndarray], ...] = ()
 
 
-def source_from_labels(labels: Any, progress: Progress) -> Source:
+def source_from_labels(labels: Array, progress: Progress) -> Source:
     """Each label becomes one fragment. The volume is only ever read a block at a time."""
     labels = lazy_labels(labels, "the label volume")
 
@@ -81,7 +82,7 @@ def source_from_labels(labels: Any, progress: Progress) -> Source:
 
 
 def write_project(
-    path: Path, source: Source, raw: Any, placement: folder.Placement, progress: Progress
+    path: Path, source: Source, raw: Array | None, placement: folder.Placement, progress: Progress
 ) -> None:
     """Write the folder, which appears whole or not at all."""
     if raw is not None:
@@ -139,7 +140,7 @@ def _write_fragments(
     return sizes, boxes, joined(_over_blocks(write, source.shape, "Writing the project", progress))
 
 
-def _copy(path: Path, volume: Any, name: str, progress: Progress) -> None:
+def _copy(path: Path, volume: Array, name: str, progress: Progress) -> None:
     stored = create_array(path, volume.shape, volume.dtype)
 
     def write(block: Block) -> None:

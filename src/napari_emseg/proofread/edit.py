@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ class Patch(NamedTuple):
     fragment: int
 
     @classmethod
-    def of(cls, corner: Any, mask: np.ndarray, fragment: int) -> "Patch":
+    def of(cls, corner: Iterable[int], mask: np.ndarray, fragment: int) -> "Patch":
         """A patch from a boolean mask."""
         bits = zlib.compress(np.packbits(mask).tobytes(), 1)
         return cls(tuple(map(int, corner)), mask.shape, bits, fragment)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_emseg.core.lazy import Array
 from napari_emseg.proofread.contacts import Contacts
 
 _MOST_SURE_BY_SHAPE = 0.05
@@ -13,7 +14,7 @@ _MOST_SURE_BY_SHAPE = 0.05
 class Evidence(NamedTuple):
     """A uint8 boundary map, and a doubt for each of some pairs of fragments, sorted by key."""
 
-    membranes: np.ndarray
+    membranes: Array
     keys: np.ndarray
     doubts: np.ndarray
 

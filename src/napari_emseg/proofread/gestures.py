@@ -1,9 +1,9 @@
 """From what the user does to an `Edit`. Nothing here changes the state."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_emseg.core.blocks import Box, corner_of
 from napari_emseg.core.errors import InputError
@@ -15,7 +15,7 @@ from napari_emseg.proofread.voxel_edits import with_patches
 from napari_emseg.proofread.voxels import checked_voxels, fragments_at, voxel_within
 
 
-def require_unlocked(state: State, bodies: Any) -> None:
+def require_unlocked(state: State, bodies: ArrayLike) -> None:
     """Raise `InputError` if any of these is marked done."""
     for body in np.ravel(bodies).tolist():
         if state.notes.get(body, Note()).status == DONE:
@@ -24,7 +24,7 @@ def require_unlocked(state: State, bodies: Any) -> None:
             )
 
 
-def decision(state: State, a: Any, b: Any, *, same: bool) -> Edit:
+def decision(state: State, a: ArrayLike, b: ArrayLike, *, same: bool) -> Edit:
     """The user's word that two voxels do, or do not, lie in one neuron. It moves nothing."""
     voxels = np.concatenate([checked_voxels(state, a)[:1], checked_voxels(state, b)[:1]])
     fragments = fragments_at(state, voxels)
@@ -36,7 +36,7 @@ def decision(state: State, a: Any, b: Any, *, same: bool) -> Edit:
     )
 
 
-def merge(state: State, a: Any, b: Any) -> Edit | None:
+def merge(state: State, a: ArrayLike, b: ArrayLike) -> Edit | None:
     """Join two neurons under the larger one's id. None if they are one already."""
     edit = decision(state, a, b, same=True)
     bodies = state.body.rows[edit.decisions[0, 7:]].tolist()
@@ -55,7 +55,7 @@ def merge(state: State, a: Any, b: Any) -> Edit | None:
     )
 
 
-def detach(state: State, voxel: Any) -> Edit:
+def detach(state: State, voxel: ArrayLike) -> Edit:
     """Make the fragment under `voxel` a neuron of its own."""
     voxels = checked_voxels(state, voxel)[:1]
     (fragment,) = fragments_at(state, voxels)
@@ -69,7 +69,7 @@ def detach(state: State, voxel: Any) -> Edit:
     return parted(state, edit.but(action="detach"), body, np.array([fragment]))
 
 
-def split(state: State, first: Any, second: Any) -> Edit:
+def split(state: State, first: ArrayLike, second: ArrayLike) -> Edit:
     """Part one neuron between two sets of seeds."""
     groups = [np.unique(checked_voxels(state, seeds), axis=0) for seeds in (first, second)]
     seeds, sides = np.concatenate(groups), np.repeat([1, 2], [len(group) for group in groups])

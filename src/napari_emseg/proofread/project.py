@@ -155,10 +155,8 @@ class Project:
             return
         state, (a, b) = self._store.state, question.points
         first, second = state.body.rows[fragments_at(state, checked_voxels(state, [a, b]))]
-        edit, current = (
-            gestures.decision(state, a, b, same=bool(same)),
-            self._store.queue.is_current(question),
-        )
+        edit = gestures.decision(state, a, b, same=bool(same))
+        current = self._store.queue.is_current(question)
         if first != second:
             self._store.commit(gestures.merge(state, a, b) if same else edit)
         elif same:

@@ -41,11 +41,9 @@ class Ranks(NamedTuple):
 def rank_bodies(network: Network, rules: Rules, bodies: np.ndarray, ranks: Ranks) -> None:
     """Fill in `ranks` for `bodies`."""
     count = len(network.body_size)
-    sums, clearest, neighbours = (
-        np.zeros((count, 3)),
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-    )
+    sums = np.zeros((count, 3))
+    clearest = np.empty(count, np.int64)
+    neighbours = np.empty(count, np.int64)
     for body in bodies:
         ranks.value[body], ranks.contact[body] = 0, -1
         first = network.first_member[body]

@@ -134,15 +134,15 @@ class ReviewQueue:
             for near, far in zip(masks, far_masks, strict=True)
         )
         return Question(
-            (a, b),
-            "split" if first == second else "merge",
-            float(probability),
-            float(effect / state.network.body_size.sum()),
-            centre,
-            clearest_axis(masks, centre - corner),
-            parts,
-            contact,
-            (id(state), state.revision),
+            points=(a, b),
+            kind="split" if first == second else "merge",
+            probability=float(probability),
+            effect=float(effect / state.network.body_size.sum()),
+            centre=centre,
+            axis=clearest_axis(masks, centre - corner),
+            _parts=parts,
+            _contact=contact,
+            _revision=(id(state), state.revision),
         )
 
     def _seen_around(

@@ -3,12 +3,11 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.blocks import Box
-from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.lazy import Array, LazyArray
 from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.proofread.chunks import ChunkedVolume
 from napari_emseg.proofread.edit import Note
@@ -59,7 +58,7 @@ class Snapshot:
         """Every neuron that has voxels."""
         return iter(np.flatnonzero(self.sizes).tolist())
 
-    def mask_of(self, body: int) -> tuple[Any, Box]:
+    def mask_of(self, body: int) -> tuple[Array, Box]:
         """A lazy mask of one neuron, and a box that holds it."""
         start, end = self.boxes[body].reshape(2, 3).tolist()
         return Relabelled(self.fragments, self.body == body), tuple(map(slice, start, end))

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core.affinities import boundary_bytes
 from napari_emseg.core.arrays import RAW, lazy_stack, require_same_shape
 from napari_emseg.core.blocks import whole
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import build_graph, pair_keys
@@ -59,7 +59,7 @@ def start_from_segmentation(
 
 
 def start_from_labels(
-    path: Path, labels: Volume, raw: Volume | None, boundaries: Any, progress: Progress
+    path: Path, labels: Volume, raw: Volume | None, boundaries: object, progress: Progress
 ) -> None:
     """Write a project in which each label is one fragment and keeps its id."""
     if labels.voxel_size is None:
@@ -78,7 +78,7 @@ def start_from_labels(
 
 
 def _evidence(
-    source: Source, image: Any, boundaries: Any, labels: Volume, progress: Progress
+    source: Source, image: Array | None, boundaries: object, labels: Volume, progress: Progress
 ) -> Evidence:
     blank = np.broadcast_to(np.uint8(0), source.shape)
     size = labels.voxel_size or contents_of(None).voxel_size

@@ -1,10 +1,10 @@
 """From voxels to fragments, and back."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from bioimage_cpp import distance
+from numpy.typing import ArrayLike
 
 from napari_emseg.core.blocks import corner_of, grown
 from napari_emseg.core.errors import InputError
@@ -14,7 +14,7 @@ from napari_emseg.proofread.state import State
 Voxel = tuple[int, ...]
 
 
-def checked_voxels(state: State, voxels: Any) -> np.ndarray:
+def checked_voxels(state: State, voxels: ArrayLike) -> np.ndarray:
     """(n, 3) whole coordinates within the volume. An image's voxels may leave out z."""
     try:
         points = np.rint(np.array(voxels, float, ndmin=2))

@@ -3,11 +3,12 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numba import njit
 
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.restoration.options import EmisacOptions
 from napari_emseg.restoration.solver import solve
@@ -42,7 +43,7 @@ class Correction:
         return dataclasses.replace(self, of_section=kept)
 
     def applied(
-        self, stack: Any, stage: str, progress: Progress, sections: range | None = None
+        self, stack: Array, stage: str, progress: Progress, sections: range | None = None
     ) -> Corrected:
         """Each section as float64, corrected where it shows tissue, and that mask."""
         rows, columns = (_places_among_blocks(n, self.block) for n in stack.shape[1:])

@@ -1,12 +1,13 @@
 """The one pass over a stack that gathers all that EMISAC's objective depends on."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 from napari_emseg.core.arrays import load
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
 
 STAGE = "Comparing sections"
@@ -29,7 +30,7 @@ class Sums(NamedTuple):
     span: float
 
 
-def read_section(stack: Any, z: int) -> tuple[np.ndarray, np.ndarray]:
+def read_section(stack: Array, z: int) -> tuple[np.ndarray, np.ndarray]:
     """A section as float64, and where it shows tissue. A section of one value shows none.
 
     Padding has the section's lowest or highest value, in a straight run from an edge.
@@ -55,7 +56,7 @@ class Slab(NamedTuple):
     origin: np.ndarray
 
 
-def slab_sums(stack: Any, block: int, own: range, progress: Progress) -> Slab:
+def slab_sums(stack: Array, block: int, own: range, progress: Progress) -> Slab:
     """The sections in `own`, each paired with the next that is not blank, which may lie beyond."""
     depth, height, width = stack.shape
     pairs = np.zeros((6, len(own) - (own.stop == depth), -(-height // block), -(-width // block)))

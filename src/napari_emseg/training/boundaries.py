@@ -3,9 +3,8 @@
 import os
 from collections.abc import Set
 from pkgutil import resolve_name
-from typing import Any
 
-from napari_emseg.boundaries.method import TrainingSetup
+from napari_emseg.boundaries.method import ClassPredictor, TrainingSetup
 from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize
@@ -40,8 +39,8 @@ def chosen_method(given: Set[str], named: str | None, keeps_boundaries: bool) ->
     return method
 
 
-def predictor_class(method: str) -> Any:
-    """The class of a boundary method."""
+def predictor_class(method: str) -> type[ClassPredictor]:
+    """The class of a boundary method. Unless it `learns_classes`, it is a `BoundaryPredictor`."""
     return resolve_name(METHODS[method].predictor)
 
 

@@ -93,16 +93,16 @@ class Descent:
         """The merges so far. They are exact for the thresholds that would have stopped by now."""
         kept, absorbed, scores = np.array(self._merges).reshape(-1, 3).T
         return EnergyHistory(
-            self._by_size,
-            kept.astype(np.int64),
-            absorbed.astype(np.int64),
-            scores,
-            np.zeros(len(self), np.int64),
-            0.0,
-            max(self.next_action()[1], self._highest, scores.max(initial=0)),
-            np.array(self._energies),
-            self._taken_at.copy(),
-            self.queue.last_changes / UNIT,
+            by_size=self._by_size,
+            kept=kept.astype(np.int64),
+            absorbed=absorbed.astype(np.int64),
+            scores=scores,
+            delayed=np.zeros(len(self), np.int64),
+            exact_from=0.0,
+            exact_below=max(self.next_action()[1], self._highest, scores.max(initial=0)),
+            energies=np.array(self._energies),
+            taken_at=self._taken_at.copy(),
+            changes=self.queue.last_changes / UNIT,
         )
 
     def _join(self, kept: int, absorbed: int) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy.typing import ArrayLike
 
 from napari_emseg.agglomerate.celis.descriptors import extract, probe_of
 from napari_emseg.agglomerate.celis.options import KINDS, Kind
@@ -83,7 +84,7 @@ def lay_field(
     stride: np.ndarray,
     phase: np.ndarray,
     progress: Progress,
-    corner: Any = (0, 0, 0),
+    corner: Sequence[int] = (0, 0, 0),
 ) -> Field:
     """Put a centre in each box of `stride` voxels, at the share `phase` of each side.
 
@@ -125,15 +126,15 @@ def lay_field(
     node_starts, slot_starts, centre_starts = starts
     return Field(
         Regions(
-            node_starts,
-            slot_starts,
-            centre_starts,
-            actions,
-            ends,
-            _starts(counts),
-            middles,
-            seen,
-            masks,
+            node_starts=node_starts,
+            slot_starts=slot_starts,
+            centre_starts=centre_starts,
+            actions=actions,
+            ends=ends,
+            seen_starts=_starts(counts),
+            middles=middles,
+            seen=seen,
+            masks=masks,
         ),
         places,
         levels,
@@ -144,7 +145,7 @@ def lay_field(
     )
 
 
-def _starts(counts: Any) -> np.ndarray:
+def _starts(counts: ArrayLike) -> np.ndarray:
     return np.r_[0, np.cumsum(counts, dtype=np.int64)]
 
 

@@ -1,8 +1,8 @@
 """The energy of every way to merge one volume's fragments."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -101,7 +101,7 @@ class GlobalEnergy:
         device: str,
         progress: Progress,
         features: ImageFeatures | None = None,
-        corner: Any = (0, 0, 0),
+        corner: Sequence[int] = (0, 0, 0),
     ) -> Self:
         """The actions are the edges of `graph`. `corner` places volumes that are one block."""
         features = features or ImageFeatures(
@@ -162,7 +162,7 @@ class DescriptorLayout(NamedTuple):
     features: ImageFeatures
     cell: float
     stride: int
-    corner: Any = (0, 0, 0)
+    corner: Sequence[int] = (0, 0, 0)
 
     def term(
         self,

@@ -37,10 +37,8 @@ def expert_states(case: LabelledGraph) -> list[State]:
     by_membrane = correct_merges(graph, true_neurons(graph, case.overlap))
     for history, shares in ((oracle(graph, case.overlap), _ORACLE), (by_membrane, _BY_MEMBRANE)):
         for table in (history.table(int(share * len(history))) for share in shares):
-            bodies, merged = (
-                Bodies(case.overlap.merged(table), graph.node_count),
-                graph.contracted(table),
-            )
+            bodies = Bodies(case.overlap.merged(table), graph.node_count)
+            merged = graph.contracted(table)
             # The last entry serves the edges within a body, whose row is -1.
             errors = np.array([*(bodies.change(a, b) for a, b in merged.edges.tolist()), 0])
             rows = merged.rows_of(table[graph.edges])
@@ -168,10 +166,8 @@ class _View:
         at = (first[:, None] + (shares * counts[:, None]).astype(np.int64))[seen]
         slots = np.searchsorted(self._ends, at, side="right") - 1
         rows[seen] = self._by_slot[self._firsts[slots] + at - self._ends[slots]]
-        bits, centres = (
-            self._bits[np.stack([self._before[rows], rows], axis=2)],
-            self._centres[rows],
-        )
+        bits = self._bits[np.stack([self._before[rows], rows], axis=2)]
+        centres = self._centres[rows]
         return DescriptorSamples(
             bits, term.field.levels[centres], term.hidden[centres], counts * term.worth
         )

@@ -1,12 +1,13 @@
 """What a bank of voxel features offers, and the form that its features take."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numba import njit
 
 from napari_emseg.core.blocks import Box
+from napari_emseg.core.lazy import Array
 
 UNIT = 2048
 """Features are int16, with this many steps to one deviation of the image.
@@ -26,11 +27,11 @@ class Bank(Protocol):
     def block(self) -> tuple[int, ...]:
         """The shape of the boxes in which a whole volume is best worked through."""
 
-    def __call__(self, image: Any, box: Box) -> np.ndarray:
+    def __call__(self, image: Array, box: Box) -> np.ndarray:
         """(`count`, z, y, x) int16 for `box`. Only the box and a halo are read."""
 
 
-def read_mirrored(image: Any, box: Box, halo: Sequence[int]) -> np.ndarray:
+def read_mirrored(image: Array, box: Box, halo: Sequence[int]) -> np.ndarray:
     """`box` with a `halo`, as float32. Beyond its faces, the image is mirrored."""
     places = []
     for side, margin, size in zip(box, halo, image.shape, strict=True):

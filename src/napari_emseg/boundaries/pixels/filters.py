@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from napari_emseg.boundaries.pixels.gaussian import (
     smooth,
 )
 from napari_emseg.core.blocks import Box, shape_of
+from napari_emseg.core.lazy import Array
 
 # Stored models depend on every number here. Other numbers need a bank of another name.
 _SCALES = {2: (1.0, 1.6, 2.5, 4.0, 6.5, 10.0, 16.0), 3: (0.7, 1.2, 2.0, 3.5, 6.0)}
@@ -45,7 +45,7 @@ class FilterBank:
         textures = sum(map(len, self._textures.values()))
         self.count = len(self._scales) * (4 + axes) + tensors * axes + textures * (axes + 1)
 
-    def __call__(self, image: Any, box: Box) -> np.ndarray:
+    def __call__(self, image: Array, box: Box) -> np.ndarray:
         shape = np.array(shape_of(box))
         halo = np.max([self._reach(scale) + self._margin(scale) for scale in self._scales], axis=0)
         patch = read_mirrored(image, box, halo + (self._per_axis > 0))

@@ -1,7 +1,5 @@
 """A trained affinity network as a bank of further features."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch.nn import functional
@@ -10,6 +8,7 @@ from napari_emseg.boundaries.convnet.inference import for_inference
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.pixels.bank import Bank, read_mirrored, store
 from napari_emseg.core.blocks import Box, shape_of
+from napari_emseg.core.lazy import Array
 
 _HALO = 16  # a third of the network's reach; what lies beyond changes its result very little
 _SUMMARIES = 8
@@ -26,7 +25,7 @@ class WithNetwork:
         self.block = (max(bank.block[0], 8 if network.reach[0] else 1), *bank.block[1:])
 
     @torch.inference_mode()
-    def __call__(self, image: Any, box: Box) -> np.ndarray:
+    def __call__(self, image: Array, box: Box) -> np.ndarray:
         network = self._network
         # On the network's own grid, a voxel's features hardly depend on the box.
         aligned = tuple(

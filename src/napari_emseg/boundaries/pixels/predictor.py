@@ -12,11 +12,13 @@ from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Example, Train
 from napari_emseg.boundaries.pixels.boosting import boost
 from napari_emseg.boundaries.pixels.examples import chosen_voxels, varied
 from napari_emseg.boundaries.pixels.feature_set import FeatureSet
+from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.boundaries.pixels.store import FeatureStore
 from napari_emseg.boundaries.pixels.trees import Trees, checked_trees
 from napari_emseg.core.affinities import affinities_from_map
 from napari_emseg.core.blocks import Box, blocks, corner_of, grown, moved, relative, shape_of, whole
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads_reporting
 from napari_emseg.core.volume import VoxelSize
@@ -44,7 +46,7 @@ class PixelClassifier:
         return self.feature_set.flat
 
     @classmethod
-    def feature_set_for(cls, depth: int, setup: TrainingSetup) -> FeatureSet:
+    def feature_set_for(cls, depth: int, setup: TrainingSetup[PixelOptions]) -> FeatureSet:
         """The features to learn from in a stack of `depth` sections."""
         return FeatureSet.chosen(cls.method, depth, setup.voxel_size, setup.options, setup.start)
 
@@ -53,7 +55,7 @@ class PixelClassifier:
         cls,
         training: Sequence[Example],
         held_out: Sequence[Example],
-        setup: TrainingSetup,
+        setup: TrainingSetup[PixelOptions],
         progress: Progress,
     ) -> Self:
         feature_set = cls.feature_set_for(min(len(example.image) for example in training), setup)
@@ -75,7 +77,11 @@ class PixelClassifier:
 
     @classmethod
     def learn_classes(
-        cls, image: np.ndarray, painted: Painted, setup: TrainingSetup, progress: Progress
+        cls,
+        image: np.ndarray,
+        painted: Painted,
+        setup: TrainingSetup[PixelOptions],
+        progress: Progress,
     ) -> Self:
         feature_set = cls.feature_set_for(len(image), setup)
         store = FeatureStore(feature_set.bank(setup.device), image, _TRAINING_CACHE)
@@ -98,10 +104,8 @@ class PixelClassifier:
         features, classes = varied(
             store.at(voxels, progress), classes, voxels, store.image.shape, rng
         )
-        weights, count = (
-            1 / np.bincount(classes)[classes],
-            feature_set.options.trees or _PAINTED_TREES,
-        )
+        weights = 1 / np.bincount(classes)[classes]
+        count = feature_set.options.trees or _PAINTED_TREES
         trees = boost(features, classes, weights, count, rng, progress, _PAINTED_ENSEMBLES)
         names = np.array(painted.names)[taught].tolist()
         trees.leaves[0] += share_logits(trees.probabilities(tissue), names)
@@ -114,7 +118,7 @@ class PixelClassifier:
         return result
 
     def classify(
-        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+        self, image: Array, *, device: str, progress: Progress, box: Box | None = None
     ) -> np.ndarray:
         bank, wanted = self.feature_set.bank(device), box or whole(image.shape)
         result = np.empty((len(self.taught), *shape_of(wanted)), np.float32)
@@ -128,7 +132,7 @@ class PixelClassifier:
         return result
 
     def predict(
-        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+        self, image: Array, *, device: str, progress: Progress, box: Box | None = None
     ) -> np.ndarray:
         box = box or whole(image.shape)
         outer = grown(box, 1, image.shape)

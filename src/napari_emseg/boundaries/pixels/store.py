@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_emseg.boundaries.pixels.bank import Bank
 from napari_emseg.core.blocks import Box, corner_of
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import core_count, in_threads, in_threads_reporting
 
@@ -50,7 +51,7 @@ class FeatureStore:
     so that scrolling away from the strokes does not slow the next one. For one thread at a time.
     """
 
-    def __init__(self, bank: Bank, image: Any, limit: int) -> None:
+    def __init__(self, bank: Bank, image: Array, limit: int) -> None:
         self.bank, self.image, self.limit = bank, image, limit
         self._tiles: OrderedDict[Tile, np.ndarray] = OrderedDict()
         self._lattices: dict[Tile, np.ndarray] = {}

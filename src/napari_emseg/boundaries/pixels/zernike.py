@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from scipy import fft, special
 
 from napari_emseg.boundaries.pixels.bank import fixed, read_mirrored
 from napari_emseg.core.blocks import Box, shape_of
+from napari_emseg.core.lazy import Array
 
 _STRONG = 0.5
 _GAIN = 4.0  # most harmonics are faint, and fixed point would lose them
@@ -55,7 +55,7 @@ class ZernikeBank:
         self._angular = np.ascontiguousarray(harmonics(bands)[:, 1])
         self.count = len(self._angular) + 2 * int(np.count_nonzero(self._angular))
 
-    def __call__(self, image: Any, box: Box) -> np.ndarray:
+    def __call__(self, image: Array, box: Box) -> np.ndarray:
         patch = read_mirrored(image, box, (0, self._radius, self._radius))
         depth, height, width = shape_of(box)
         features = np.empty((depth, self.count, height * width), np.int16)

@@ -78,11 +78,9 @@ def block_distances(
             array = context.make_array(signature.args[argument])(context, builder, values[argument])
             return builder.extract_value(array.shape, 1)
 
-        bytes_, sums, entries = (
-            ir.VectorType(_I8, 8 * count),
-            ir.VectorType(_I64, count),
-            row_length(0),
-        )
+        bytes_ = ir.VectorType(_I8, 8 * count)
+        sums = ir.VectorType(_I64, count)
+        entries = row_length(0)
         numbers = [builder.add(values[1], _I64(i)) for i in range(ROWS)]
         firsts = range(0, centres, count)
         totals = [

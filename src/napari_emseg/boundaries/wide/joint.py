@@ -39,10 +39,8 @@ def joint_classes(
     padded = np.pad(labels, [(side // 2,) * 2 for side in sides], "symmetric")
     cuts, voxels = ~joined_edges(padded), len(greys.points)
     points = np.vstack([greys.points, edges[in_eights(edges, sides)]])
-    field, weight = (
-        Field(np.concatenate([greys.planes, cuts * np.uint8(_FIRST_WEIGHT)]), points),
-        _FIRST_WEIGHT,
-    )
+    field = Field(np.concatenate([greys.planes, cuts * np.uint8(_FIRST_WEIGHT)]), points)
+    weight = _FIRST_WEIGHT
     unknown = ndimage.maximum_filter(padded == UNKNOWN, sides)
     known = np.flatnonzero(
         ~unknown[
@@ -54,10 +52,8 @@ def joint_classes(
     firsts = random_patches(field.patches(known[some_of(len(known), orbits, rng)]), orbits, rng)
 
     def classify(corners: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
-        centres, part = (
-            symmetry.turned(firsts, points),
-            as_part(progress, STAGE, number, _ROUNDS + 1),
-        )
+        centres = symmetry.turned(firsts, points)
+        part = as_part(progress, STAGE, number, _ROUNDS + 1)
         found = nearest_centres(field.patches(corners), centres, symmetry.count, device, part)[0]
         return corners[found < len(centres)], found[found < len(centres)]
 

@@ -88,10 +88,8 @@ def improve(
             False,
         )
     turned_offsets = patches.offsets[symmetry.moves(field.points)]
-    improved, counts = (
-        random_patches(patches, len(firsts), rng),
-        np.bincount(orbits, minlength=len(firsts)),
-    )
+    improved = random_patches(patches, len(firsts), rng)
+    counts = np.bincount(orbits, minlength=len(firsts))
     members = np.split(np.argsort(orbits, kind="stable"), np.cumsum(counts)[:-1])
 
     def update(orbit: int) -> None:

@@ -159,10 +159,8 @@ def _present(
     spans = np.empty((len(corners) * len(offsets), 2), np.int32)
     for i, corner in enumerate(corners):
         for place, offset in enumerate(offsets):
-            feature, row = (
-                np.int64(channels[corner + offset]) * len(offsets) + place,
-                i * len(offsets) + place,
-            )
+            feature = np.int64(channels[corner + offset]) * len(offsets) + place
+            row = i * len(offsets) + place
             spans[row, 0], spans[row, 1] = starts[feature], starts[feature + 1]
     listed, at = np.empty((spans[:, 1] - spans[:, 0]).sum(), np.uint32), 0
     bounds = np.zeros(len(corners) + 1, np.int64)

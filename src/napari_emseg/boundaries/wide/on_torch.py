@@ -22,11 +22,9 @@ def nearest_centres(
         torch.from_numpy(np.ascontiguousarray(a)).to(choose_device(device))
         for a in (*patches, centres)
     )
-    parts, table, found = (
-        starts.split(max(_DISTANCES_AT_ONCE // len(centres), 1)),
-        table.float(),
-        [],
-    )
+    parts = starts.split(max(_DISTANCES_AT_ONCE // len(centres), 1))
+    table = table.float()
+    found = []
     for index, part in enumerate(parts):
         progress(Report(STAGE, index / len(parts)))
         distances = torch.cdist(source[part[:, None] + offsets].float(), table, p=1)

@@ -79,10 +79,8 @@ class Pooling:
         slots = behind * len(biases) + classes
         # Where both fit in 32 bits, twice as many pairs stay in the cache.
         kind: type[np.signedinteger] = np.int32 if width * len(biases) < 2**15 else np.int64
-        entries, rows = (
-            slots.astype(kind) << 16 | weights & 0xFFFF,
-            np.ascontiguousarray(starts[::width]),
-        )
+        entries = slots.astype(kind) << 16 | weights & 0xFFFF
+        rows = np.ascontiguousarray(starts[::width])
         padded = selection.symmetry.mirrored_out(primary, selection.primary, selection.reach)
         pooled = np.empty(primary.shape, np.uint16)
 
@@ -152,10 +150,8 @@ def _pool_section(
     depth, classes = len(slab), len(biases)
     height, rim = slab.shape[1] - len(pooled) + 1, slab.shape[2] - pooled.shape[1]
     # The scores of the corners in reach slide along a buffer, and move back when it runs out.
-    scores, spans = (
-        np.zeros((4 * rim + 2) * classes, np.int32),
-        np.empty((depth * height, 2), np.uint64),
-    )
+    scores = np.zeros((4 * rim + 2) * classes, np.int32)
+    spans = np.empty((depth * height, 2), np.uint64)
     for y in range(len(pooled)):
         scores[:], at = 0, 0
         for x in range(slab.shape[2]):

@@ -14,12 +14,14 @@ from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Budget, Exampl
 from napari_emseg.boundaries.wide.dictionary import Centres, learn_centres
 from napari_emseg.boundaries.wide.joint import joint_classes
 from napari_emseg.boundaries.wide.multiclass import Examples, learn_pooling
+from napari_emseg.boundaries.wide.options import WideOptions
 from napari_emseg.boundaries.wide.pooling import Pooling
 from napari_emseg.boundaries.wide.regression import Labelled, Tying, fit
 from napari_emseg.boundaries.wide.reweighting import edge_weights
 from napari_emseg.boundaries.wide.symmetry import Symmetry
 from napari_emseg.core.blocks import Box, grown, relative, whole
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize, thick_sections
@@ -45,7 +47,7 @@ class Wide:
         cls,
         training: Sequence[Example],
         held_out: Sequence[Example],
-        setup: TrainingSetup,
+        setup: TrainingSetup[WideOptions],
         progress: Progress,
     ) -> Self:
         """The dictionary and the pooling layer learn from the first of `training` alone."""
@@ -81,7 +83,7 @@ class Wide:
         )
 
     def predict(
-        self, image: Any, *, device: str, progress: Progress, box: Box | None = None
+        self, image: Array, *, device: str, progress: Progress, box: Box | None = None
     ) -> np.ndarray:
         box = box or whole(image.shape)
         reach = np.add(self.centres.sides, self.tying.window) // 2 + 1
@@ -121,7 +123,7 @@ class Wide:
         return cls(centres, pooling, tying, weights)
 
 
-def _planned(setup: TrainingSetup) -> Tying:
+def _planned(setup: TrainingSetup[WideOptions]) -> Tying:
     """The layout of the weights, or an `InputError` now if they would not fit in memory."""
     options, given = setup.options, setup.dictionary
     symmetry = given.symmetry if given else Symmetry.of(setup.voxel_size)
@@ -143,14 +145,22 @@ def _learn_pooling(
     primary: np.ndarray,
     centres: Centres,
     tying: Tying,
-    setup: TrainingSetup,
+    setup: TrainingSetup[WideOptions],
     rng: np.random.Generator,
     progress: Progress,
 ) -> Pooling:
     symmetry, orbits = centres.symmetry, tying.orbits[1]
     count, labels = min(_EXAMPLES_PER_ORBIT * orbits, _MOST_EXAMPLES), mark_unknown(example.labels)
     joint = joint_classes(
-        example.image, labels, centres.sides, symmetry, orbits, count, rng, setup.device, progress
+        example.image,
+        labels,
+        centres.sides,
+        symmetry,
+        orbits=orbits,
+        count=count,
+        rng=rng,
+        device=setup.device,
+        progress=progress,
     )
     reach = tuple(side // 2 for side in symmetry.sides(_POOLING_WIDTH, setup.voxel_size))
     examples = Examples(primary, len(centres.firsts), symmetry, reach, *joint)

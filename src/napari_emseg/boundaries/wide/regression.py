@@ -164,10 +164,8 @@ def fit(
     def after_step(free: np.ndarray, loss: float) -> bool:
         nonlocal step, done
         step += 1
-        done, curve = (
-            budget.spent(step, time.monotonic() - start),
-            LearningCurve(step, loss, of_all_data=True),
-        )
+        done = budget.spent(step, time.monotonic() - start)
+        curve = LearningCurve(step, loss, of_all_data=True)
         if held_out and step % _CHECK_EVERY == 0:
             curve = validate(free, curve)
         try:

@@ -10,11 +10,9 @@ def rivals(graph: RegionGraph) -> np.ndarray:
     their openness, its neighbours, how much stronger this membrane is than the weakest other
     and than the usual one, and how compact the region is.
     """
-    sizes, area, means = (
-        graph.region_statistics[:, 0],
-        graph.edge_statistics[:, 0],
-        graph.edge_means(),
-    )
+    sizes = graph.region_statistics[:, 0]
+    area = graph.edge_statistics[:, 0]
+    means = graph.edge_means()
     ends = np.where((np.diff(sizes[graph.edges]) < 0), graph.edges[:, ::-1], graph.edges)
 
     def total(values: np.ndarray) -> np.ndarray:

@@ -35,10 +35,8 @@ def follow_from(stack: Stack, fragment: int) -> Iterator[tuple[int, np.ndarray]]
 
     Whatever is newly reached is extended both ways, so it may turn back and branch.
     """
-    tracker, section = (
-        Tracker(stack.tracker, stack.device),
-        lru_cache(_SECTIONS_HELD)(stack.section),
-    )
+    tracker = Tracker(stack.tracker, stack.device)
+    section = lru_cache(_SECTIONS_HELD)(stack.section)
     taken = np.zeros(stack.graph.node_count, bool)
     taken[stack.seed_of[fragment]] = True
     waiting = deque([int(stack.places[0, fragment])])

@@ -45,10 +45,8 @@ class Solution(NamedTuple):
 
 def solve(program: Program, seconds: float, gap: float = GOOD_ENOUGH_GAP) -> Solution:
     """The best choice that HiGHS finds within the time."""
-    count, rewards = (
-        len(program.segment_rewards),
-        np.r_[program.segment_rewards, program.link_rewards],
-    )
+    count = len(program.segment_rewards)
+    rewards = np.r_[program.segment_rewards, program.link_rewards]
     if not count:
         return Solution(np.zeros(0, bool), np.zeros(0, bool), 0.0)
     covers = sparse.hstack(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import DTypeLike
 from zarr.codecs import ZstdCodec
 
 from napari_emseg.core.blocks import Box
@@ -19,7 +20,9 @@ _LONGEST_CHUNK, _SHORTEST_CHUNK = 64, 16
 class WorkArray(LazyArray):
     """A zarr array that tasks fill at once, each its own chunks. It keeps those that it finds."""
 
-    def __init__(self, path: Path, shape: Sequence[int], dtype: Any, chunks: Sequence[int]) -> None:
+    def __init__(
+        self, path: Path, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]
+    ) -> None:
         super().__init__(shape, np.dtype(dtype).newbyteorder("="))
         self.chunks, self._path = tuple(map(min, chunks, shape)), path
         # The description is written afresh: zarr runs whichever codecs it names.

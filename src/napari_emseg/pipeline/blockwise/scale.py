@@ -4,7 +4,6 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -73,12 +72,12 @@ class Scale:
         return tuple(map(min, sides, shape))
 
 
-def halo_for(voxel_size: VoxelSize, nm: Any = SHAPE_HALO_NM) -> tuple[int, ...]:
+def halo_for(voxel_size: VoxelSize, nm: float | Sequence[float] = SHAPE_HALO_NM) -> tuple[int, ...]:
     """How many voxels beyond a block a step gets to look."""
     return tuple(
         np.rint(np.divide(nm, voxel_size)).clip(_LEAST_HALO, _MOST_HALO).astype(int).tolist()
     )
 
 
-def _whole(value: Any, least: int) -> bool:
+def _whole(value: object, least: int) -> bool:
     return isinstance(value, numbers.Integral) and int(value) >= least

@@ -1,11 +1,11 @@
 """The counts that every score follows from, by blocks."""
 
 from functools import partial
-from typing import Any
 
 from napari_emseg.core.arrays import checked_ids, load
 from napari_emseg.core.blocks import Block, blocks, corner_of
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import NOTHING_TO_SCORE, Scores, boundary_counts, ratio, scores_of
@@ -16,7 +16,7 @@ _HALO = (1, 1, 1)
 
 
 def scores_by_blocks(
-    labels: Any, truth: Any, keep_borders: bool, scale: Scale, progress: Progress
+    labels: Array, truth: Array, keep_borders: bool, scale: Scale, progress: Progress
 ) -> Scores:
     """Exactly those of the whole (z, y, x) volumes."""
     todo = blocks(truth.shape, scale.sides(truth.shape, _HALO, BLOCK_VOXELS), _HALO)
@@ -30,7 +30,9 @@ def scores_by_blocks(
     return scores_of(overlap, ratio(sum(wrong), sum(pairs), 0))
 
 
-def _count(labels: Any, truth: Any, keep_borders: bool, block: Block) -> tuple[Overlap, int, int]:
+def _count(
+    labels: Array, truth: Array, keep_borders: bool, block: Block
+) -> tuple[Overlap, int, int]:
     ours, theirs = (
         checked_ids(load(data[block.outer], name, corner_of(block.outer)), name)
         for data, name in ((labels, "the segmentation"), (truth, "the truth"))

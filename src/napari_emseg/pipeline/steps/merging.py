@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.agglomerate.constraints import groups_of
@@ -101,7 +100,7 @@ class _Energy(NamedTuple):
         volumes: FragmentVolumes,
         graph: RegionGraph,
         progress: Progress,
-        corner: ArrayLike = (0, 0, 0),
+        corner: Sequence[int] = (0, 0, 0),
     ) -> "GlobalEnergy":
         from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy  # needs torch
 
@@ -176,7 +175,7 @@ class _Celis:
         together = graph.edges[np.equal(*self.start[ids][graph.edges.T])]
         apart = np.searchsorted(ids, self.apart[np.isin(self.apart, ids).all(axis=1)])
         graph = dataclasses.replace(graph, together=together, apart=apart)
-        global_energy = self.energy.of(local, graph, progress, corner_of(box))
+        global_energy = self.energy.of(local, graph, progress, corner_of(box).tolist())
         history = agglomerate(graph, None, self.merging, progress, global_energy)
         merged = graph.edges[np.equal(*history.table(len(history))[graph.edges.T])]
         return *Links.certain(ids[merged]), np.array(False)

@@ -108,10 +108,8 @@ def _by_blocks(
         _Questions(pairs[own], sizes[own], points[own], {n: f[own] for n, f in features.items()})
         for own in np.split(order, np.cumsum(np.bincount(home))[:-1])
     ]
-    found, log_odds = (
-        run.work.once("opinions", tasks.opinions, questions, STAGE),
-        np.empty(len(home)),
-    )
+    found = run.work.once("opinions", tasks.opinions, questions, STAGE)
+    log_odds = np.empty(len(home))
     log_odds[order] = np.concatenate([opinions for (opinions,) in found])
     return doubts.answered(graph, log_odds)
 

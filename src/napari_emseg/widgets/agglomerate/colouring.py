@@ -55,7 +55,7 @@ class MergeProbabilityToggle(QCheckBox):
     def _show(self, raw: Layer, result: Segmentation, probabilities: np.ndarray) -> None:
         if raw not in self._dock.viewer.layers:
             return
-        fragments = result.fragments[0] if raw.ndim == 2 else result.fragments
+        fragments = result.fragments[0 if raw.ndim == 2 else ...]
         view = ContactView(fragments, result.graph, np.maximum(probabilities, _LEAST))
         colours = Colormap(
             ["transparent", "magenta", "white", "lime"], controls=[0, _LEAST, 0.5, 1], name=_ROLE

@@ -46,7 +46,8 @@ class Comparison(QObject):
                 show_derived(viewer, raw, f"under {method}", raw.data, Image, **look)
             )
             yield
-            self._layers.append(show_fragments_as_neurons(viewer, raw, method, result.fragments))
+            fragments = np.asarray(result.fragments)
+            self._layers.append(show_fragments_as_neurons(viewer, raw, method, fragments))
             self.sides.append(Neurons(self._layers[-1], result))
             self.sides[-1].changed.connect(self.changed)
             yield

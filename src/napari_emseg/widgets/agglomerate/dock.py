@@ -52,10 +52,8 @@ class AgglomerateDock(MergingDock):
         for widget in (self.hint, self.player, self.movie_button, *comparing):
             form.addRow(widget)
         self.colouring = MergeProbabilityToggle(self)
-        self.teaching, self.training = (
-            TeachingPage(self),
-            TrainingPage(self, EdgeOptions, _TRAINING),
-        )
+        self.teaching = TeachingPage(self)
+        self.training = TrainingPage(self, EdgeOptions, _TRAINING)
         self.tabs = Tabs(
             {"Replay": replay, "Teach": self.teaching, "Learn from neurons": self.training}
         )

@@ -71,7 +71,7 @@ class EnergyCurve(QWidget):
 
         def work(_: object) -> Bodies:
             labels = matching_ids(volume, "the truth", fragments.shape)
-            overlap = Overlap.of(fragments, labels, scored_voxels(labels))
+            overlap = Overlap.of(fragments[...], labels, scored_voxels(labels))
             return Bodies(overlap, result.graph.node_count)
 
         self.runner.start(work, self._begin_errors)
@@ -92,7 +92,7 @@ class EnergyCurve(QWidget):
     def _draw_errors(self) -> None:
         if self._bodies is None or self._drawn is None:
             return
-        # All records in one landscape are beginnings of one descent.
+        # All records under one global energy are beginnings of one descent.
         record, last = self._drawn
         for step in range(len(self.errors) - 1, last):
             self._bodies.merge(int(record.kept[step]), int(record.absorbed[step]))

@@ -87,10 +87,8 @@ class TrainingPage(QWidget):
         dock, layer = self._dock, self._dock.boundaries.layer
         # Boundaries of our own are found again, so that the new model can find them too.
         foreign = layer if layer is not None and not role_of(layer) else None
-        request, labels = (
-            dock.request(foreign, dock.fragments.layer),
-            volume_of(self.labels.required),
-        )
+        request = dock.request(foreign, dock.fragments.layer)
+        labels = volume_of(self.labels.required)
         name = f"Merging trained on {dock.raw.required.name} ({len(dock.registry.models)})"
         options = declared_by(TRAIN_OPTIONS, request.options | self.options.values())
         options |= {"fragments": request.fragments}

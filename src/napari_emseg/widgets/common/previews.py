@@ -82,7 +82,7 @@ class ChainPreview:
     def finish(self, segmentation: Segmentation, command: Command | None = None) -> None:
         """Hand the neurons layer over to the sliders. If it was deleted meanwhile, it returns."""
         if not self.owns_neurons():
-            self._show_fragments(segmentation.fragments)
+            self._show_fragments(np.asarray(segmentation.fragments))
         self._unfinished = []
         assert self._neurons is not None
         Neurons(self._neurons, segmentation, command)  # the layer keeps it

@@ -185,10 +185,8 @@ class ProofreadDock(Dock):
 
     def _export(self, table: str = "neurons") -> None:
         assert self.panel is not None
-        session, kinds = (
-            self.panel.session,
-            _EXPORTS if table == "neurons" else {".csv": "Edit log"},
-        )
+        session = self.panel.session
+        kinds = _EXPORTS if table == "neurons" else {".csv": "Edit log"}
         as_mesh = self.panel.mesh.on and session.neuron and table == "neurons"
         alone = [session.neuron] if as_mesh or session.view.alone else None
         if as_mesh:

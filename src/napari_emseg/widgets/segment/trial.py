@@ -45,7 +45,7 @@ class TrialRun:
             notify(progress, f"only the middle {describe(shape_of(self.box))} voxels are tried")
         part = lazy_stack(request.raw.data, RAW)[self.box]
         raw = dataclasses.replace(request.raw, data=np.asarray(part))
-        return dataclasses.replace(request, raw=raw, constraints=[]).segment(progress).labels()
+        return dataclasses.replace(request, raw=raw, constraints=[]).segment(progress).labels()[...]
 
     def show(self, labels: np.ndarray) -> None:
         """Lay the result over the place that it is of."""
