@@ -142,7 +142,7 @@ def train(arguments: Namespace) -> None:
         keywords["classes"] = _read(arguments.classes, arguments)
     if arguments.class_names is not None:
         keywords["class_names"] = arguments.class_names.split(",")
-    raw = _read(arguments.raw, arguments)
+    raw = read_volume(arguments.raw, axes=arguments.axes, lazy=True)  # labels may cover a part
     with terminal_progress() as progress:
         model = napari_emseg.train(
             raw,
@@ -226,8 +226,26 @@ def _given_steps(arguments: Namespace) -> dict[str, Any]:
             steps[step] = _read(name, arguments)
     if name := getattr(arguments, "constraints", None):
         with napari_emseg.Project.open(name, read_only=True) as project:
-            steps["constraints"] = project.constraints
+            steps["constraints"] = _decisions_of(project, arguments)
     return steps
+
+
+def _decisions_of(project: Any, arguments: Namespace) -> list[Any]:
+    """Those that lie in the raw volume, in its voxels. The project may be of another crop."""
+    from napari_emseg.core.placement import Extent, lined_up, moved_voxel
+    from napari_emseg.proofread.project import store_of
+
+    own = Volume(project.labels, *store_of(project).placement)
+    raw = read_volume(arguments.raw, axes=arguments.axes, lazy=True)
+    if tuple(own.offset) == tuple(raw.offset):
+        return project.constraints
+    with terminal_progress() as progress:
+        extents = (own, own.data.shape, "the project"), (raw, raw.data.shape[-3:], "the raw volume")
+        shared = lined_up(Extent(*extents[0]), Extent(*extents[1]), progress)
+    moved = (
+        (moved_voxel(a, shared), moved_voxel(b, shared), same) for a, b, same in project.constraints
+    )
+    return [(a, b, same) for a, b, same in moved if a and b]
 
 
 def _output(arguments: Namespace) -> dict[str, Any]:

@@ -17,15 +17,19 @@ RAW = "the raw volume"
 
 
 def as_volume(source: object, name: str) -> Volume:
-    """`source` as a `Volume`, without reading it. HDF5 and zarr arrays bring their `resolution`."""
+    """`source` as a `Volume`, without reading it. HDF5 and zarr arrays bring their place."""
     if isinstance(source, Volume):
         return source
     if not (hasattr(source, "shape") and hasattr(source, "dtype")):
         raise InputError(
             f"{name} must be an array, not a {type(source).__name__}; open files with read_volume"
         )
-    resolution = getattr(source, "attrs", {}).get("resolution", ())
-    return Volume(source, resolution if np.shape(resolution) == (3,) else None)
+    resolution, offset = (getattr(source, "attrs", {}).get(k, ()) for k in ("resolution", "offset"))
+    if np.shape(resolution) != (3,):
+        return Volume(source)
+    if np.shape(offset) != (3,) or np.asarray(offset).dtype.kind not in "uif":
+        return Volume(source, resolution)
+    return Volume(source, resolution, tuple(map(float, offset)))
 
 
 def require_loadable(data: Array, name: str) -> None:
@@ -132,7 +136,7 @@ def require_same_shape(shape: Sequence[int], name: str, other: Sequence[int], of
     if tuple(shape) != tuple(other):
         raise InputError(
             f"shapes differ: {name} {describe(shape)}, {of} {describe(other)}; "
-            "give volumes of the same voxels, with axes z, y, x"
+            "give volumes of the same voxels, with axes z, y, x, or offsets that line them up"
         )
 
 

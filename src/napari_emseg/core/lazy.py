@@ -72,10 +72,10 @@ class Cropped(LazyArray):
 
     def __init__(self, data: Array, box: Box) -> None:
         super().__init__(shape_of(box), data.dtype)
-        self._data, self._corner = data, corner_of(box)
+        self.data, self._corner = data, corner_of(box)
 
     def read(self, box: Box) -> np.ndarray:
-        return self._data[moved(box, self._corner)]
+        return self.data[moved(box, self._corner)]
 
 
 def samples_of(data: Array) -> Iterator[np.ndarray]:

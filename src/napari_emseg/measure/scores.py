@@ -5,11 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.arrays import as_volume, lazy_labels, load_labels, require_same_shape
+from napari_emseg.core.arrays import (
+    as_volume,
+    checked_ids,
+    lazy_labels,
+    load,
+)
 from napari_emseg.core.blocks import Box, after_neighbours, whole
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.label_habits import (
+    outside_notice,
+    sampled_pairs,
+    section_ids,
+    without_outside,
+)
+from napari_emseg.core.placement import Extent, SharedBox, lined_up, part_of
+from napari_emseg.core.progress import Progress, notify
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 
+SEGMENTATION, TRUTH = "the segmentation", "the truth"
 NOTHING_TO_SCORE = (
     "the truth has no voxel to score: each is 0 or on a border; "
     "give a volume of neuron ids, or use --keep-borders"
@@ -41,13 +55,28 @@ class Scores:
     boundary_error: float
 
 
-def load_pair(segmentation: object, truth: object, lazy: bool = False) -> tuple[Any, Any]:
-    """Both as (z, y, x) label arrays. If `lazy`, their voxels are left unread and unchecked."""
-    read = lazy_labels if lazy else load_labels
-    labels = read(as_volume(segmentation, "the segmentation").data, "the segmentation")
-    true_labels = read(as_volume(truth, "the truth").data, "the truth")
-    require_same_shape(labels.shape, "the segmentation", true_labels.shape, "the truth")
-    return labels, true_labels
+def load_pair(
+    segmentation: object, truth: object, progress: Progress, lazy: bool = False
+) -> tuple[Any, Any, SharedBox]:
+    """Both as (z, y, x) labels within the box that they share, and that box.
+
+    If `lazy`, their voxels are left unread and unchecked.
+    """
+    extents, stacks = [], []
+    for source, name in ((segmentation, SEGMENTATION), (truth, TRUTH)):
+        stacks.append(lazy_labels(as_volume(source, name).data, name))
+        extents.append(Extent(source, stacks[-1].shape, name))
+    shared = lined_up(extents[0], extents[1], progress)
+    labels, true_labels = map(part_of, stacks, shared)
+    if not lazy:
+        labels = checked_ids(load(labels, SEGMENTATION), SEGMENTATION)
+        true_labels, outside = without_outside(checked_ids(load(true_labels, TRUTH), TRUTH))
+        if outside:
+            notify(progress, outside_notice(TRUTH, outside))
+    if section_ids(sampled_pairs(true_labels, TRUTH)).unrelated:
+        notify(progress, "the ids of the truth do not carry over from section to section, so a "
+               "neuron that spans sections counts as an error; score them one by one")  # fmt: skip
+    return labels, true_labels, shared
 
 
 def scored_voxels(truth: np.ndarray, keep_borders: bool = False) -> np.ndarray:

@@ -9,7 +9,11 @@ from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.pipeline.steps.boundaries import Maps, boundary_maps
-from napari_emseg.pipeline.steps.fragments import cut_for_constraints, fragments_of
+from napari_emseg.pipeline.steps.fragments import (
+    cut_for_constraints,
+    fragments_of,
+    with_given_lines,
+)
 from napari_emseg.pipeline.steps.graph import FragmentGraph, region_graph
 from napari_emseg.pipeline.steps.merging import merged, unmerged
 from napari_emseg.pipeline.steps.rescoring import rescored
@@ -32,9 +36,9 @@ def run_chain(
         found = found.without_affinities() if run.in_memory else found  # they are the largest
         found = rescored(run, found, model, options.merging.sure)
     result = unmerged(run, found, model, options)
-    if not merge:
-        return result
-    return merged(run, found, result, options)
+    if merge:
+        result = merged(run, found, result, options)
+    return dataclasses.replace(result, fragments=with_given_lines(run, result.fragments))
 
 
 def fragments_and_graph(

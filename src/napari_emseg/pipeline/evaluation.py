@@ -7,14 +7,25 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.core.arrays import as_volume
+from napari_emseg.core.blocks import corner_of
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.label_habits import WithoutOutside
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.placement import SharedBox, placed_like
 from napari_emseg.core.progress import Progress, notify, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
 from napari_emseg.io.synapses import read_terminals
 from napari_emseg.measure.nri import SynapseScores, with_nri
 from napari_emseg.measure.overlap import Overlap
-from napari_emseg.measure.scores import Scores, boundary_error, load_pair, scored_voxels, scores_of
+from napari_emseg.measure.scores import (
+    SEGMENTATION,
+    TRUTH,
+    Scores,
+    boundary_error,
+    load_pair,
+    scored_voxels,
+    scores_of,
+)
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.scoring import scores_by_blocks
 from napari_emseg.pipeline.options import SynapseOptions
@@ -34,23 +45,27 @@ def evaluate(
     block: Sequence[int] | None = None,
     progress: Progress | None = None,
 ) -> Scores:
-    """Score a label volume against the true one, of the same shape.
+    """Score a label volume against the true one, in the voxels that they share by their offsets.
 
-    Voxels where the truth is 0 are left out. In the segmentation, 0 is an id like any other.
+    Voxels where the truth is 0, or one of the four highest 64-bit ids, are left out. In the
+    segmentation, 0 is an id like any other.
 
     Args:
         keep_borders: Also count voxels that touch another true id in their own section.
             They lie in membranes, so by default only `boundary_error` looks at them.
-        synapses: The (z, y, x) voxels of pre- and postsynaptic terminals, or a file of them. The
-            result then also has `nri`, `nri_precision` and `nri_recall`.
+        synapses: The truth's (z, y, x) voxels at pre- and postsynaptic terminals, or a file of
+            them. The result then also has `nri`, `nri_precision` and `nri_recall`.
         synapse_y: "up", for a file in which y counts from the last row.
         workers, scheduler, block: As in `segment`. The scores are the same by blocks.
         progress: Called with each `Report`.
     """
     progress, place = progress or unwatched, placed_as(truth, segmentation)
     scale = Scale(workers, scheduler, block)
-    by_blocks = scale.by_blocks(place.data.shape, _BYTES_PER_VOXEL)
-    labels, true_labels = load_pair(segmentation, truth, lazy=by_blocks)
+    shapes = (
+        as_volume(v, name).data.shape for v, name in ((segmentation, SEGMENTATION), (truth, TRUTH))
+    )
+    by_blocks = all(scale.by_blocks(shape, _BYTES_PER_VOXEL) for shape in shapes)
+    labels, true_labels, shared = load_pair(segmentation, truth, progress, lazy=by_blocks)
     if isinstance(synapses, str | os.PathLike):
         synapses = terminals_in(
             synapses, place, SynapseOptions.pick({"synapse_y": synapse_y}), progress
@@ -62,13 +77,12 @@ def evaluate(
         scores = scores_of(overlap, boundary_error(labels, true_labels))
     if synapses is None:
         return scores
-    return with_synapses(scores, labels, true_labels, synapses, place, progress)
+    return with_synapses(scores, labels, true_labels, synapses, place, shared, progress)
 
 
 def placed_as(truth: object, segmentation: object) -> Volume:
-    """The truth, unless only the segmentation knows its voxel size."""
-    volumes = as_volume(truth, "the truth"), as_volume(segmentation, "the segmentation")
-    return next((volume for volume in volumes if volume.voxel_size), volumes[0])
+    """The truth, with the segmentation's place if it has none of its own."""
+    return placed_like(as_volume(truth, TRUTH), as_volume(segmentation, SEGMENTATION))
 
 
 def terminals_in(
@@ -97,9 +111,10 @@ def with_synapses(
     truth: Array,
     synapses: object,
     place: Volume,
+    shared: SharedBox,
     progress: Progress,
 ) -> SynapseScores:
-    """`scores` with the NRI of terminals, which are checked here."""
+    """`scores` with the NRI of terminals, which are checked here, in the `shared` box."""
     try:
         voxels = np.asarray(synapses, float)
         usable = voxels.ndim > 1 and voxels.shape[-1] == 3 and np.isfinite(voxels).all()
@@ -108,4 +123,5 @@ def with_synapses(
     if not usable:
         raise InputError("the synapses are not rows of z, y, x; give such voxels, or a file")
     size = place.voxel_size or ASSUMED_VOXEL_SIZE
-    return with_nri(scores, labels, truth, voxels.reshape(-1, 3), size, progress)
+    voxels = voxels.reshape(-1, 3) - corner_of(shared.in_second)
+    return with_nri(scores, labels, WithoutOutside(truth), voxels, size, progress)

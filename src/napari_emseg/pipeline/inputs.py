@@ -39,6 +39,8 @@ class Inputs:
     fragments: Array | None = None
     constraints: tuple[Constraint, ...] = ()
     mitochondria: Array | None = None
+    lines: bool = False
+    """Whether the fragments have lines of 0 between them."""
 
 
 def checked_inputs(
@@ -47,7 +49,9 @@ def checked_inputs(
     """`Inputs` in memory, or `InputError` if the chain would not fit there."""
     require_memory(sources.raw.data.shape, BYTES_PER_VOXEL, "working on")
     progress(Report(CHECKING, 0.0))
-    return prepared(Work.without_folder(progress), sources.checked(), options, fallback_size)
+    return prepared(
+        Work.without_folder(progress), sources.checked(progress), options, fallback_size
+    )
 
 
 def prepared(
@@ -57,8 +61,9 @@ def prepared(
     restoring, fragments, mitochondria = options.restoration.restore == "yes", None, None
     raw = sources.raw.data
     image, sample = _standardised(work, raw, RAW, section_chunks(raw) if restoring else None)
+    lines = False
     if sources.fragments is not None:
-        fragments = given_fragments(work, sources.fragments)
+        fragments, lines = given_fragments(work, sources.fragments)
     if sources.mitochondria is not None:
         mitochondria = given_mitochondria(work, sources.mitochondria)
     if restoring:
@@ -75,6 +80,7 @@ def prepared(
         fragments=fragments,
         constraints=tuple(sources.constraints or ()),
         mitochondria=mitochondria,
+        lines=lines,
     )
 
 

@@ -88,7 +88,7 @@ class Job:
         if not self.by_blocks:
             yield self.in_memory(progress)
             return
-        sources = self.sources.checked()
+        sources = self.sources.checked(progress)
         size = known_voxel_size(sources.raw.voxel_size, progress, self.model.voxel_size)
         sources = dataclasses.replace(sources, raw=placed(sources.raw, size))
         sides, halo = self._blocks(sources, size, progress)

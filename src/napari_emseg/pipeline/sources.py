@@ -15,9 +15,11 @@ from napari_emseg.core.arrays import (
     lazy_labels,
     lazy_stack,
     require_image,
-    require_same_shape,
 )
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.placement import Extent, Overruled, laid_over, lined_up, part_of
+from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume, checked_voxel_size
 
 FRAGMENTS = "the fragment volume"
@@ -34,20 +36,31 @@ class Sources:
     mitochondria: Any = None
     constraints: Sequence[Any] | None = None
 
-    def checked(self) -> Self:
-        """As far as shapes and types tell. Each becomes (z, y, x), unread if it is that already."""
+    def checked(self, progress: Progress = unwatched) -> Self:
+        """As far as shapes and types tell. Each is laid over the raw volume, and seldom read."""
         image = _stack(self.raw, RAW)
         shape = tuple(image.shape)
+        raw = Extent(self.raw, shape, RAW)
         return dataclasses.replace(
             self,
             raw=dataclasses.replace(self.raw, data=image),
             constraints=checked_constraints(
                 () if self.constraints is None else self.constraints, shape
             ),
-            fragments=_matching(self.fragments, FRAGMENTS, shape),
-            boundaries=_boundary_map(self.boundaries, shape),
-            mitochondria=_matching(self.mitochondria, MITOCHONDRIA, shape),
+            fragments=_matching(self.fragments, FRAGMENTS, raw, progress),
+            boundaries=_boundary_map(self.boundaries, raw, progress),
+            mitochondria=_matching(self.mitochondria, MITOCHONDRIA, raw, progress),
         )
+
+    def within(self, box: Box) -> Self:
+        """A box of the checked sources, which must have no constraints."""
+        volumes = {
+            field.name: part_of(data, box)
+            for field in dataclasses.fields(self)
+            if hasattr(data := getattr(self, field.name), "shape")
+        }
+        raw = dataclasses.replace(self.raw, data=part_of(self.raw.data, box))
+        return dataclasses.replace(self, raw=raw, **volumes)  # type: ignore[arg-type]
 
     def described(self) -> dict[str, object]:
         """The checked sources, for a run's manifest."""
@@ -64,7 +77,8 @@ def placed(raw: object, voxel_size: Sequence[float] | None) -> Volume:
     volume = as_volume(raw, RAW)
     if voxel_size is None:
         return volume
-    return dataclasses.replace(volume, voxel_size=checked_voxel_size(voxel_size))
+    stated = volume.stated if isinstance(volume, Overruled) else volume.voxel_size
+    return Overruled(volume.data, checked_voxel_size(voxel_size), volume.offset, stated)
 
 
 def _stack(source: object, name: str) -> Array:
@@ -73,20 +87,34 @@ def _stack(source: object, name: str) -> Array:
     return (lazy_labels if name == FRAGMENTS else lazy_stack)(data, name)
 
 
-def _matching(source: object, name: str, shape: tuple[int, ...]) -> Array | None:
+def _matching(source: object, name: str, raw: Extent, progress: Progress) -> Array | None:
     if source is None:
         return None
     data = _stack(source, name)
-    require_same_shape(data.shape, name, shape, RAW)
-    return data
+    return laid_over(data, lined_up(Extent(source, data.shape, name), raw, progress), raw.shape)
 
 
-def _boundary_map(source: object, shape: tuple[int, ...]) -> Array | None:
+def _boundary_map(source: object, raw: Extent, progress: Progress) -> Array | None:
     """It may keep its channels, in front."""
     if source is None:
         return None
     data = as_volume(source, BOUNDARIES).data
     require_image(data, BOUNDARIES)
+    shape = tuple(raw.shape)
     if len(data.shape) == 3 and shape[0] > 1:
-        return _matching(data, BOUNDARIES, shape)
-    return data if tuple(data.shape[1:]) == shape else as_channels(data, shape)
+        data = lazy_stack(data, BOUNDARIES)
+    elif tuple(data.shape[1:]) != shape:
+        placed_apart = (
+            tuple(as_volume(source, BOUNDARIES).offset) != as_volume(raw.source, RAW).offset
+        )
+        own = _voxels_of_map(data.shape, shape) if placed_apart else shape
+        data = data if tuple(data.shape[1:]) == own else as_channels(data, own)
+    shared = lined_up(Extent(source, data.shape[-3:], BOUNDARIES), raw, progress)
+    return laid_over(data, shared, shape)
+
+
+def _voxels_of_map(sides: Sequence[int], raw: tuple[int, ...]) -> tuple[int, ...]:
+    """The (z, y, x) among a map's sides. Its channels are the shorter of the first and last."""
+    if len(sides) == 4:
+        return tuple(sides[1:] if sides[0] <= sides[3] else sides[:3])
+    return (1, *sides[-2:]) if len(sides) < 4 else raw

@@ -1,6 +1,5 @@
 """`Project`: the calls that the Proofread dock makes, and that scripts can make too."""
 
-import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,8 +12,9 @@ from napari_emseg.core.arrays import RAW, as_volume
 from napari_emseg.core.blocks import corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
+from napari_emseg.core.placement import placed_like
 from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.core.volume import VoxelSize, checked_voxel_size
+from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.proofread import folder, gestures
 from napari_emseg.proofread.edit import STATUSES
@@ -53,19 +53,18 @@ class Project:
         Args:
             labels: A (z, y, x) array or `Volume` of ids, with 0 for none. It may be lazy.
             raw: The EM image, to show. Without `boundaries`, the bundled model finds them in it.
+                The project keeps the part that lies under `labels`, by their offsets.
             boundaries: A boundary map or affinities, which sharpen the questions and the splits.
             voxel_size: (z, y, x) in nm. By default, that of `labels` or `raw`.
             overwrite: Replace a project that is there already.
         """
+        from napari_emseg.pipeline.sources import placed
         from napari_emseg.proofread.starting import start_from_labels  # slow, and `open` needs none
 
         path, labels = Path(path).expanduser(), as_volume(labels, "the label volume")
         if raw is not None:
-            raw = as_volume(raw, RAW)
-            if labels.voxel_size is None:
-                labels = dataclasses.replace(raw, data=labels.data)
-        if voxel_size is not None:
-            labels = dataclasses.replace(labels, voxel_size=checked_voxel_size(voxel_size))
+            labels = placed_like(labels, as_volume(raw, RAW))
+        labels = placed(labels, voxel_size)
         folder.require_room(path, overwrite)
         start_from_labels(path, labels, raw, boundaries, progress or unwatched)
         return cls.open(path)

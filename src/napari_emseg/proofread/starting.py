@@ -8,9 +8,10 @@ import numpy as np
 
 from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core.affinities import boundary_bytes
-from napari_emseg.core.arrays import RAW, lazy_stack, require_same_shape
+from napari_emseg.core.arrays import RAW, as_volume, lazy_stack
 from napari_emseg.core.blocks import whole
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.placement import Extent, laid_over, lined_up
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import build_graph, pair_keys
@@ -20,7 +21,7 @@ from napari_emseg.pipeline.destination import work_folder_of
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.prediction import predict_boundaries
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.sources import Sources, placed
 from napari_emseg.proofread.creation import Source, source_from_labels, write_project
 from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.folder import Placement
@@ -59,15 +60,18 @@ def start_from_segmentation(
 
 
 def start_from_labels(
-    path: Path, labels: Volume, raw: Volume | None, boundaries: object, progress: Progress
+    path: Path, labels: Volume, raw: object, boundaries: object, progress: Progress
 ) -> None:
     """Write a project in which each label is one fragment and keeps its id."""
     if labels.voxel_size is None:
         notify(progress, "no voxel size is known, so exported lengths will be in voxels")
     source = source_from_labels(labels.data, progress)
-    image = None if raw is None else lazy_stack(raw.data, RAW)
-    if image is not None:
-        require_same_shape(image.shape, RAW, source.shape, "the label volume")
+    image = None
+    if raw is not None:
+        stack = lazy_stack(as_volume(raw, RAW).data, RAW)
+        under = Extent(labels, source.shape, "the label volume")
+        shared = lined_up(Extent(raw, stack.shape, RAW), under, progress)
+        image = laid_over(stack, shared, source.shape)
     predictable = image is not None and math.prod(source.shape) <= _MOST_VOXELS_TO_PREDICT
     if boundaries is not None or predictable:
         evidence = _evidence(source, image, boundaries, labels, progress)
@@ -82,7 +86,8 @@ def _evidence(
 ) -> Evidence:
     blank = np.broadcast_to(np.uint8(0), source.shape)
     size = labels.voxel_size or contents_of(None).voxel_size
-    sources = Sources(Volume(blank if image is None else image, size), boundaries=boundaries)
+    raw = dataclasses.replace(labels, data=blank if image is None else image)
+    sources = Sources(placed(raw, size), boundaries=boundaries)
     job = Job.of(sources, None, {}, merging=False)
     # The classifier also reads the image. Without one, the map's own mean is all there is.
     forest = None if image is None else job.model.forest

@@ -19,23 +19,23 @@ _METHOD = "standard"
 _THRESHOLDS = {"mean": 0.65, "standard": 0.65, "delayed": 0.35}
 # Sections that are classified one by one leave gaps in a membrane, so merging must stop sooner.
 _ZERNIKE_THRESHOLDS = {"mean": 0.4, "standard": 0.35, "delayed": 0.25, "context": 0.25}
-_NAME = "the class volume"
+CLASSES = "the class volume"
 
 
 def painted_voxels(classes: object, names: Sequence[str] | None, shape: Sequence[int]) -> Painted:
     """The painted voxels of a volume of classes, checked against the raw volume's `shape`."""
-    ids = load_labels(as_volume(classes, _NAME).data, _NAME)
-    require_same_shape(ids.shape, _NAME, shape, RAW)
+    ids = load_labels(as_volume(classes, CLASSES).data, CLASSES)
+    require_same_shape(ids.shape, CLASSES, shape, RAW)
     highest = int(ids.max())
     if highest > MOST_CLASSES:
         raise InputError(
-            f"{_NAME} holds ids up to {highest}; number the classes 1 to {MOST_CLASSES}, "
+            f"{CLASSES} holds ids up to {highest}; number the classes 1 to {MOST_CLASSES}, "
             "with 0 for unpainted, or give neurons as LABELS"
         )
     names = usual_names(highest) if names is None else checked_names(names)
     if len(names) < highest:
         raise InputError(
-            f"{_NAME} holds class {highest}, and only {len(names)} are named; "
+            f"{CLASSES} holds class {highest}, and only {len(names)} are named; "
             "give --class-names one name for each"
         )
     voxels = np.flatnonzero(ids)

@@ -15,10 +15,11 @@ from napari_emseg.agglomerate.second_training import EdgeTrainingSetup, require_
 from napari_emseg.agglomerate.tuning import Tuned, tune
 from napari_emseg.boundaries.method import Example, TrainingSetup
 from napari_emseg.core.affinities import settle
-from napari_emseg.core.arrays import dense_ids
+from napari_emseg.core.arrays import RAW, dense_ids
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import refuse_unknown
+from napari_emseg.core.placement import Extent
 from napari_emseg.core.progress import Progress, as_part, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, describe, thick_sections
 from napari_emseg.fragments.options import FragmentOptions
@@ -34,11 +35,12 @@ from napari_emseg.pipeline.steps.boundaries import Maps
 from napari_emseg.pipeline.steps.given import matching_ids
 from napari_emseg.training.answers import taught_by_answers
 from napari_emseg.training.boundaries import chosen_method, predictor_class, training_setup
-from napari_emseg.training.classes import class_model, painted_voxels
+from napari_emseg.training.classes import CLASSES, class_model, painted_voxels
 from napari_emseg.training.dictionary import Dictionary, centres_for
 from napari_emseg.training.energy import require_room_to_learn, with_energies
 from napari_emseg.training.linkers import Labelled, with_linkers
 from napari_emseg.training.options import TRAIN_OPTIONS, TrainingOptions, TrainOptions
+from napari_emseg.training.truth import LABELS, labelled_part, through_sections
 
 DEFAULT_METHOD = "standard"
 _HELD_OUT_SHARE = 0.25
@@ -71,8 +73,8 @@ def train(
 
     Args:
         raw: As for `segment`.
-        labels: An id for each neuron, in the shape of `raw`. Thin runs of 0 are membrane, and
-            wide ones are unlabelled.
+        labels: An id for each neuron, in the shape of `raw`, or placed in it by an offset. Thin
+            runs of 0 are membrane, and wide ones are unlabelled.
         classes: Instead of `labels`, a class from 1 for each painted voxel, and 0 elsewhere.
         class_names: By default membrane, cytoplasm, mitochondrion, synapse, class 5 and so on.
         constraints: Instead of `labels`, answers such as those of `Project.constraints`.
@@ -101,6 +103,10 @@ def train(
     sources = Sources(
         placed(raw, voxel_size), boundaries=boundaries, fragments=fragments, constraints=constraints
     )
+    if labels is not None:
+        sources, labels = labelled_part(sources, labels, LABELS, progress)
+    elif classes is not None:
+        sources, classes = labelled_part(sources, classes, CLASSES, progress)
     inputs = checked_inputs(
         sources, chosen, kept.voxel_size if kept else ASSUMED_VOXEL_SIZE, progress
     )
@@ -114,7 +120,8 @@ def train(
         painted = painted_voxels(classes, class_names, inputs.image.shape)
         learnt = predictor_class(method).learn_classes(inputs.image[...], painted, setup, progress)
         return class_model(learnt, painted, inputs.voxel_size, chosen)
-    truth = matching_ids(labels, "the label volume", inputs.image.shape)
+    truth = matching_ids(labels, LABELS, Extent(inputs.image, inputs.image.shape, RAW), progress)
+    truth = through_sections(truth, progress)
     if truth.max() < 2:
         raise InputError("the label volume has one id only; give each neuron an id of its own")
     contents = _from_neurons(Labelled(inputs, truth), kept, setup, chosen, progress)
@@ -225,6 +232,7 @@ def _part_in(box: Box, inputs: Inputs, affinities: np.ndarray, truth: np.ndarray
         inputs.voxel_size,
         np.ascontiguousarray(affinities[(slice(None), *box)]),
         None if inputs.fragments is None else dense_ids(inputs.fragments[box]),
+        lines=inputs.lines,
     )
     return Labelled(part, truth[box])
 

@@ -5,10 +5,19 @@ from functools import partial
 from napari_emseg.core.arrays import checked_ids, load
 from napari_emseg.core.blocks import Block, blocks, corner_of
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.label_habits import outside_notice, without_outside
 from napari_emseg.core.lazy import Array
-from napari_emseg.core.progress import Progress
+from napari_emseg.core.progress import Progress, notify
 from napari_emseg.measure.overlap import Overlap, counted_voxels
-from napari_emseg.measure.scores import NOTHING_TO_SCORE, Scores, boundary_counts, ratio, scores_of
+from napari_emseg.measure.scores import (
+    NOTHING_TO_SCORE,
+    SEGMENTATION,
+    TRUTH,
+    Scores,
+    boundary_counts,
+    ratio,
+    scores_of,
+)
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale
 from napari_emseg.pipeline.blockwise.spreading import readable_by_workers, spreading
 
@@ -24,7 +33,9 @@ def scores_by_blocks(
         scale = Scale()  # sending the voxels would cost more than counting them
     with spreading(scale, None, progress) as spread:
         found = spread(partial(_count, labels, truth, keep_borders), todo, "Comparing labels")
-    overlaps, wrong, pairs = zip(*found, strict=True)
+    overlaps, wrong, pairs, outside = zip(*found, strict=True)
+    if any(outside):
+        notify(progress, outside_notice(TRUTH, sum(outside)))
     if not len((overlap := Overlap.joined(overlaps)).voxels):
         raise InputError(NOTHING_TO_SCORE)
     return scores_of(overlap, ratio(sum(wrong), sum(pairs), 0))
@@ -32,10 +43,13 @@ def scores_by_blocks(
 
 def _count(
     labels: Array, truth: Array, keep_borders: bool, block: Block
-) -> tuple[Overlap, int, int]:
+) -> tuple[Overlap, int, int, int]:
     ours, theirs = (
         checked_ids(load(data[block.outer], name, corner_of(block.outer)), name)
-        for data, name in ((labels, "the segmentation"), (truth, "the truth"))
+        for data, name in ((labels, SEGMENTATION), (truth, TRUTH))
     )
-    core, counted = block.core_in_outer, counted_voxels(theirs, keep_borders=keep_borders)
-    return Overlap.of(ours[core], theirs[core], counted[core]), *boundary_counts(ours, theirs, core)
+    core = block.core_in_outer
+    outside, theirs = without_outside(theirs[core])[1], without_outside(theirs)[0]
+    counted = counted_voxels(theirs, keep_borders=keep_borders)
+    overlap = Overlap.of(ours[core], theirs[core], counted[core])
+    return overlap, *boundary_counts(ours, theirs, core), outside

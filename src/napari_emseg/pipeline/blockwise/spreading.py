@@ -10,6 +10,8 @@ from typing import Any
 import zarr
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Cropped
+from napari_emseg.core.placement import Padded
 from napari_emseg.core.progress import Progress, Report, Spread, silent
 from napari_emseg.io.stored import StoredArray
 from napari_emseg.pipeline.blockwise.scale import Scale
@@ -71,6 +73,8 @@ def task_progress() -> Progress:
 
 def readable_by_workers(data: object) -> bool:
     """Whether an array lies in a file, which another process can open for itself."""
+    if isinstance(data, Cropped | Padded):
+        return readable_by_workers(data.data)
     if isinstance(data, zarr.Array):
         return isinstance(data.store, zarr.storage.LocalStore) and data.store.root.is_absolute()
     return isinstance(data, StoredArray)

@@ -15,6 +15,7 @@ from napari_emseg.core.blocks import Block, Box, blocks, box_at, covering, scale
 from napari_emseg.core.lazy import Array, Cropped, LazyArray, WritableArray
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
+from napari_emseg.fragments.foreign import Flooded, WithLines
 from napari_emseg.fragments.make import STAGE, make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.stack import cut_into_sections
@@ -86,11 +87,20 @@ class Stitched(LazyArray):
 def fragments_of(run: Run, maps: Maps, options: FragmentOptions, by_section: bool) -> Array:
     """The given fragments, or those of a watershed. With `by_section`, none is in two sections."""
     given, watershed = run.inputs.fragments, _Watershed(run.inputs.voxel_size, options, by_section)
+    if given is not None and run.inputs.lines:
+        given = run.work.held(Flooded(given, maps.membranes, FRAGMENTS))
     if not run.in_memory:
-        return _stitched(run, maps, watershed)
+        return _stitched(run, given, maps, watershed)
     if given is None:
         return watershed.cut(maps.affinities, run.work.progress)
     return cut_into_sections(given[...]) if by_section else given
+
+
+def with_given_lines(run: Run, fragments: Array) -> Array:
+    """The fragments to show and to deliver, in which the user's lines of 0 are 0 again."""
+    if run.inputs.fragments is None or not run.inputs.lines:
+        return fragments
+    return run.work.held(WithLines(fragments, run.inputs.fragments))
 
 
 def cut_for_constraints(
@@ -113,8 +123,8 @@ class _Watershed(NamedTuple):
         return cut_into_sections(fragments) if by_section else fragments
 
 
-def _stitched(run: Run, maps: Maps, watershed: _Watershed) -> Stitched:
-    work, given = run.work, run.inputs.fragments
+def _stitched(run: Run, given: Array | None, maps: Maps, watershed: _Watershed) -> Stitched:
+    work = run.work
     pieces = work.array("pieces", run.shape, np.uint32, work.chunks)
     grid = tuple(-(-n // side) for n, side in zip(run.shape, run.sides, strict=True))
     if given is not None:

@@ -13,30 +13,56 @@ from napari_emseg.core.arrays import (
     checked_ids,
     dense_ids,
     load_labels,
-    require_same_shape,
 )
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import sample_stride
+from napari_emseg.core.label_habits import (
+    outside_notice,
+    sampled_pairs,
+    section_ids,
+    without_outside,
+)
 from napari_emseg.core.lazy import Array, LazyArray
+from napari_emseg.core.placement import Extent, Padded, laid_over, lined_up, part_of
+from napari_emseg.core.progress import Progress, notify
+from napari_emseg.fragments.foreign import Mended, have_lines
 from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
 from napari_emseg.pipeline.blockwise.work import Work
 from napari_emseg.pipeline.options import MapOptions
 from napari_emseg.pipeline.sources import FRAGMENTS
 
 
-def given_fragments(work: Work, data: Array) -> Array:
-    """Their ids. By blocks they are made dense later, as the blocks are joined."""
-    if work.in_memory:
-        return matching_ids(data, FRAGMENTS, data.shape)
-    staged = stage(work, data, FRAGMENTS, _has_ids)
-    if not any(staged.found):
+def given_fragments(work: Work, data: Array) -> tuple[Array, bool]:
+    """Their ids, and whether there are lines of 0 between them.
+
+    By blocks they are made dense later, as the blocks are joined.
+    """
+    array, _, found = stage(work, data, FRAGMENTS, _survey_ids)
+    labelled, outside = np.sum(found, axis=0)
+    if not labelled:
         raise _no_objects(FRAGMENTS)
-    return staged.array
+    covered = part_of(array, data.box) if isinstance(data, Padded) else array
+    samples = list(sampled_pairs(covered, FRAGMENTS))
+    by_section, lines = section_ids(samples).reused, have_lines(samples)
+    if outside:
+        notify(work.progress, outside_notice(FRAGMENTS, outside))
+    if by_section:
+        notify(work.progress, f"the ids of {FRAGMENTS} start again in each section, so each "
+               "section's are taken for fragments of their own")  # fmt: skip
+    if lines:
+        notify(work.progress, f"{FRAGMENTS} has lines of 0 between its fragments, so those on "
+               "either side count as touching, and the lines stay 0")  # fmt: skip
+    ids = Mended(array, FRAGMENTS, by_section) if outside or by_section else array
+    if work.in_memory:
+        ids = dense_ids(checked_ids(ids[...], FRAGMENTS))
+    return ids, lines
 
 
 def given_affinities(work: Work, data: Array, greys: np.ndarray, options: MapOptions) -> Array:
     """Those of a map. `greys` is the image's sample, against which its convention is guessed."""
+    if isinstance(data, Padded):
+        raise InputError(f"{BOUNDARIES} covers only part of {RAW}; crop that to the same voxels")
     survey = partial(_survey_map, sample_stride(data.shape[-3:]))
     array, boxes, found = stage(work, data, BOUNDARIES, survey)
     samples, extremes = zip(*found, strict=True)
@@ -54,12 +80,15 @@ def given_mitochondria(work: Work, data: Array) -> Array:
     return work.held(_Bytes(array, full))
 
 
-def matching_ids(source: object, name: str, shape: Sequence[int]) -> np.ndarray:
-    """A label volume of the raw volume's `shape`, with dense uint32 ids."""
+def matching_ids(source: object, name: str, raw: Extent, progress: Progress) -> np.ndarray:
+    """True labels in the voxels of `raw`, with dense uint32 ids and 0 where they say nothing."""
     labels = load_labels(as_volume(source, name).data, name)
-    require_same_shape(labels.shape, name, shape, RAW)
+    shared = lined_up(Extent(source, labels.shape, name), raw, progress)
+    labels, outside = without_outside(laid_over(labels, shared, raw.shape)[...])
     if not labels.any():
         raise _no_objects(name)
+    if outside:
+        notify(progress, outside_notice(name, outside))
     return dense_ids(labels)
 
 
@@ -71,8 +100,9 @@ def _overall(extremes: Sequence[np.ndarray]) -> np.ndarray:
     return np.column_stack([np.min(extremes, axis=0)[:, 0], np.max(extremes, axis=0)[:, 1]])
 
 
-def _has_ids(values: np.ndarray, box: Box) -> bool:
-    return bool(checked_ids(values, FRAGMENTS).any())
+def _survey_ids(values: np.ndarray, box: Box) -> tuple[bool, int]:
+    ids, outside = without_outside(checked_ids(values, FRAGMENTS))
+    return bool(ids.any()), outside
 
 
 def _survey_map(stride: int, values: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:

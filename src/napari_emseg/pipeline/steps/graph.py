@@ -19,7 +19,7 @@ from napari_emseg.graph.region_graph import RegionGraph, build_graph, summed_gra
 from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.blockwise.work import Arrays
 from napari_emseg.pipeline.steps.boundaries import Maps
-from napari_emseg.pipeline.steps.fragments import Stitched
+from napari_emseg.pipeline.steps.fragments import Stitched, with_given_lines
 
 _STAGE = "Measuring contacts"
 GRAPH_CURE = "crop the volume, or make fewer fragments with --seed-smoothing"
@@ -103,7 +103,7 @@ def region_graph(run: Run, fragments: Array, maps: Maps) -> FragmentGraph:
     if isinstance(fragments, Stitched):
         graph, shares = _summed(run, volumes, fragments.count)
     else:
-        run.work.progress(Report(_STAGE, 0.0, preview=fragments))
+        run.work.progress(Report(_STAGE, 0.0, preview=with_given_lines(run, fragments)))
         graph, shares = volumes.graph_of(fragments[...], whole(run.shape), whole(run.shape)), []
     if volumes.mitochondria is not None:
         source = "the painted class" if given is None else "the given map"

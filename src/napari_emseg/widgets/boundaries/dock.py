@@ -28,7 +28,6 @@ from napari_emseg.widgets.boundaries.paint_panel import PaintPanel
 from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.choices import as_truth
 from napari_emseg.widgets.common.controls import Action, Tabs, form_on
-from napari_emseg.widgets.common.layers import volume_of
 from napari_emseg.widgets.common.plots import TrainingPreview
 from napari_emseg.widgets.common.previews import ChainPreview
 
@@ -130,7 +129,7 @@ class BoundariesDock(ChainDock):
 
     def _train(self) -> None:
         self._learn(
-            "Trained", labels=volume_of(self.labels.required), dictionary=self._dictionary()
+            "Trained", labels=self.volume(self.labels.required), dictionary=self._dictionary()
         )
 
     def _dictionary(self) -> Dictionary | None:

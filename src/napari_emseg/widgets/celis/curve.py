@@ -8,6 +8,9 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_emseg.agglomerate.celis.expert import Bodies
 from napari_emseg.agglomerate.celis.history import EnergyHistory
+from napari_emseg.core.arrays import RAW
+from napari_emseg.core.placement import Extent
+from napari_emseg.core.progress import silent
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import scored_voxels
 from napari_emseg.pipeline.segmentation import Segmentation
@@ -57,7 +60,7 @@ class EnergyCurve(QWidget):
             mark.setValue(step)
         self._draw_errors()
 
-    def score(self, result: Segmentation | None, truth: Layer | None) -> None:
+    def score(self, result: Segmentation | None, truth: Layer | None, raw: Layer | None) -> None:
         """Have the VI of the merges on `result`'s fragments follow, against the layer `truth`."""
         scored = (result and result.global_energy, None if truth is None else truth.data)
         if all(new is old for new, old in zip(scored, self._scored, strict=True)):
@@ -65,12 +68,13 @@ class EnergyCurve(QWidget):
         self._scored, self._bodies, self.errors = scored, None, []
         self.runner.cancel()
         self.plots[1].hide()
-        if result is None or truth is None:
+        if result is None or truth is None or raw is None:
             return
         volume, fragments = volume_of(truth), result.fragments
+        under = Extent(volume_of(raw), fragments.shape, RAW)
 
         def work(_: object) -> Bodies:
-            labels = matching_ids(volume, "the truth", fragments.shape)
+            labels = matching_ids(volume, "the truth", under, silent)
             overlap = Overlap.of(fragments[...], labels, scored_voxels(labels))
             return Bodies(overlap, result.graph.node_count)
 

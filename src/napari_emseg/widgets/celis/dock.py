@@ -101,7 +101,7 @@ class CelisDock(MergingDock):
         state, live = self.merge_state, self._live is not None
         ended = state is not None and not live and state.step == state.last
         self.step_button.setEnabled(self.missing((self.raw, NO_RAW)) is None and not ended)
-        self.curve.score(state and state.result, self.truth.layer)
+        self.curve.score(state and state.result, self.truth.layer, self.raw.layer)
         self.inspector.follow(state)
         self.threshold.follow(self.neurons if state and not live else None)
         for widget in (self.curve, self.inspector):
@@ -128,7 +128,7 @@ class CelisDock(MergingDock):
         super().on_close()
         self._reset()
         self.inspector.follow(None)
-        self.curve.score(None, None)
+        self.curve.score(None, None, None)
 
     def _run(self, merges: float = math.inf) -> None:
         if self._live is None:

@@ -181,15 +181,27 @@ class ChainDock(Dock):
         if boundaries is not None and role_of(boundaries):
             options |= {"map_membranes": "low", "map_channel": None}  # our own affinities
         return Request(
-            raw=volume_of(self.raw.required),
-            boundaries=volume_of(boundaries) if boundaries else None,
-            fragments=volume_of(fragments) if fragments else None,
+            raw=self.volume(self.raw.required),
+            boundaries=self.volume(boundaries) if boundaries else None,
+            fragments=self.volume(fragments) if fragments else None,
             typed_voxel_size=self.voxel_size.text().strip(),
             own_model=self.own_model,
             options=options,
             constraints=self.constraints(),
-            mitochondria=volume_of(mitochondria) if mitochondria else None,
+            mitochondria=self.volume(mitochondria) if mitochondria else None,
         )
+
+    def volume(self, layer: Layer) -> Volume:
+        """A layer's volume. One with no scale is shifted in voxels, which a typed size makes nm."""
+        volume = volume_of(layer)
+        if volume.voxel_size is not None or not any(volume.offset):
+            return volume
+        try:
+            size = parse_voxel_size(self.voxel_size.text())
+        except InputError:  # there is none, or the job will say what is wrong with it
+            return volume
+        offset = tuple(voxels * nm for voxels, nm in zip(volume.offset, size, strict=True))
+        return dataclasses.replace(volume, offset=offset)
 
     def project_view(self) -> ProjectView | None:
         """The project that lies over the chosen raw layer, if there is one."""

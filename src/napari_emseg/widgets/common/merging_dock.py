@@ -16,7 +16,7 @@ from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.choices import LayerChoice, as_boundaries, as_fragments, as_truth
 from napari_emseg.widgets.common.controls import Action, form_on
-from napari_emseg.widgets.common.layers import role_of, source_of, volume_of
+from napari_emseg.widgets.common.layers import role_of, source_of
 from napari_emseg.widgets.common.option_fields import OptionFields
 from napari_emseg.widgets.common.plots import TrainingPreview
 from napari_emseg.widgets.common.result_buttons import ResultButtons
@@ -88,7 +88,7 @@ class TrainingPage(QWidget):
         # Boundaries of our own are found again, so that the new model can find them too.
         foreign = layer if layer is not None and not role_of(layer) else None
         request = dock.request(foreign, dock.fragments.layer)
-        labels = volume_of(self.labels.required)
+        labels = dock.volume(self.labels.required)
         name = f"Merging trained on {dock.raw.required.name} ({len(dock.registry.models)})"
         options = declared_by(TRAIN_OPTIONS, request.options | self.options.values())
         options |= {"fragments": request.fragments}

@@ -1,0 +1,108 @@
+"""What other tools mean by their ids: "outside", and ids that hold for one section only."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_emseg.core.arrays import checked_ids, load, numbered
+from napari_emseg.core.blocks import Box, corner_of
+from napari_emseg.core.lazy import Array, LazyArray
+
+FIRST_RESERVED = 2**64 - 4
+"""CREMI, BigCAT and Paintera keep the four highest ids for voxels that have no label."""
+_SAMPLED_PAIRS, _SAMPLE_SIDE = 8, 1024
+_FEWEST_PROFILES = 8
+
+
+def without_outside(ids: np.ndarray) -> tuple[np.ndarray, int]:
+    """Unsigned `ids` with 0 for the reserved ones, and how many voxels had those."""
+    if ids.dtype.itemsize < 8 or not ids.size or ids.max() < FIRST_RESERVED:
+        return ids, 0
+    outside = ids >= FIRST_RESERVED
+    return np.where(outside, 0, ids), int(np.count_nonzero(outside))
+
+
+class WithoutOutside(LazyArray):
+    """`without_outside` of a volume that may be lazy."""
+
+    def __init__(self, ids: Array) -> None:
+        super().__init__(ids.shape, ids.dtype)
+        self._ids = ids
+
+    def read(self, box: Box) -> np.ndarray:
+        return without_outside(self._ids[box])[0]
+
+
+def outside_notice(name: str, voxels: int) -> str:
+    """What to say when `without_outside` found some."""
+    return (
+        f"{name} has one of the four highest 64-bit ids in {voxels:,} voxels, "
+        "which is taken to mean unlabelled"
+    )
+
+
+def sampled_pairs(labels: Array, name: str) -> Iterator[np.ndarray]:
+    """The middles of a few evenly spread pairs of neighbouring sections, or of the only one."""
+    depth, *plane = labels.shape
+    middle = [slice(max(n - _SAMPLE_SIDE, 0) // 2, min((n + _SAMPLE_SIDE) // 2, n)) for n in plane]
+    for z in np.unique(np.linspace(0, max(depth - 2, 0), _SAMPLED_PAIRS).astype(int)).tolist():
+        box = (slice(z, min(z + 2, depth)), *middle)
+        yield without_outside(checked_ids(load(labels[box], name, corner_of(box)), name))[0]
+
+
+class Successors(NamedTuple):
+    """For each profile that meets any in the next section, the one that covers the most of it.
+
+    Attributes:
+        share: That overlap, as a share of the profile's labelled voxels in both sections.
+    """
+
+    ids: np.ndarray
+    following: np.ndarray
+    share: np.ndarray
+
+
+def successors(section: np.ndarray, following: np.ndarray) -> Successors:
+    """From one (y, x) section to another."""
+    both = (section != 0) & (following != 0)
+    if not both.any():
+        return Successors(section[both], following[both], np.zeros(0))
+    (ids, rows), (next_ids, columns) = numbered(section[both]), numbered(following[both])
+    pairs, counts = np.unique(rows.astype(np.int64) * len(next_ids) + columns, return_counts=True)
+    row, column = np.divmod(pairs, len(next_ids))
+    order = np.lexsort((-counts, row))
+    best = order[np.unique(row[order], return_index=True)[1]]
+    share = counts[best] / np.bincount(row, counts)[row[best]]
+    return Successors(ids[row[best]], next_ids[column[best]], share)
+
+
+class SectionIds(NamedTuple):
+    """How ids carry over between sections.
+
+    Attributes:
+        unrelated: Profiles go on in the next section, but mostly under another id.
+        reused: And the same ids turn up there, on other profiles.
+    """
+
+    unrelated: bool
+    reused: bool
+
+
+def section_ids(pairs: Iterable[np.ndarray]) -> SectionIds:
+    """Judged from (2, y, x) pairs of neighbouring sections."""
+    kept, again, counted_from_one, counts = [], [], True, set()
+    for pair in (pair for pair in pairs if len(pair) == 2):
+        ids, following, share = successors(*pair)
+        clear, present = share > 0.5, numbered(pair[1])[0]
+        kept += (ids == following)[clear].tolist()
+        again += np.isin(ids[clear], present).tolist()
+        counted_from_one &= bool(present[-1] == len(present) - 1)
+        counts.add(len(present))
+    if len(kept) < _FEWEST_PROFILES:
+        return SectionIds(False, False)
+    # Numbered in raster order, many profiles get their predecessor's id by chance.
+    least = 0.4 if not counted_from_one else 0.95 if len(counts) > 1 else 0.75
+    unrelated = np.mean(kept) < least
+    reused = sum(again) >= _FEWEST_PROFILES and sum(kept) < least * sum(again)
+    return SectionIds(bool(unrelated), bool(unrelated and reused))

@@ -1,0 +1,50 @@
+"""The labels to learn from: where they lie in the raw volume, and what their ids mean."""
+
+import numpy as np
+
+from napari_emseg.agglomerate.constraints import groups_of
+from napari_emseg.core.arrays import RAW, as_volume, dense_ids, lazy_labels, require_image
+from napari_emseg.core.label_habits import section_ids, successors
+from napari_emseg.core.lazy import Array
+from napari_emseg.core.placement import Extent, lined_up, part_of
+from napari_emseg.core.progress import Progress, notify
+from napari_emseg.linking.stack import cut_into_sections
+from napari_emseg.pipeline.sources import Sources
+
+LABELS = "the label volume"
+_MOST_PAIRS = 32
+
+
+def labelled_part(
+    sources: Sources, labels: object, name: str, progress: Progress
+) -> tuple[Sources, Array]:
+    """The sources and the labels, both cut to the voxels that they share. No more is read."""
+    data = as_volume(labels, name).data
+    require_image(data, name)
+    sources, ids = sources.checked(progress), lazy_labels(data, name)
+    raw = Extent(sources.raw, sources.raw.data.shape, RAW)
+    shared = lined_up(Extent(labels, ids.shape, name), raw, progress)
+    return sources.within(shared.in_second), part_of(ids, shared.in_first)
+
+
+def through_sections(truth: np.ndarray, progress: Progress) -> np.ndarray:
+    """Dense `truth`, with its profiles joined by overlap if each section has ids of its own."""
+    labelled = truth.max(axis=(1, 2)) > 0
+    firsts = np.flatnonzero(labelled[:-1] & labelled[1:])
+    sampled = firsts[:: len(firsts) // _MOST_PAIRS + 1]
+    if not section_ids(truth[z : z + 2] for z in sampled).unrelated:
+        return truth
+    profiles = cut_into_sections(truth)
+    links = np.concatenate([_links(profiles[z], profiles[z + 1]) for z in firsts])
+    joined = dense_ids(groups_of(int(profiles.max()) + 1, links).astype(np.uint32)[profiles])
+    notify(progress, f"the ids of {LABELS} do not carry over from section to section, so its "
+           f"{profiles.max():,} profiles were joined by overlap "
+           f"into {joined.max():,} neurons")  # fmt: skip
+    return joined
+
+
+def _links(section: np.ndarray, following: np.ndarray) -> np.ndarray:
+    """Pairs that are each other's best match. Any looser rule soon joins two neurons by a tip."""
+    onward, back = successors(section, following), successors(following, section)
+    mutual = back.following[np.searchsorted(back.ids, onward.following)] == onward.ids
+    return np.column_stack([onward.ids, onward.following])[mutual].astype(np.int64)
