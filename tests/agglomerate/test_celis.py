@@ -92,7 +92,8 @@ class World:
             bits = self.descriptors(name, term.field.places, taken)
             inputs = network_inputs(bits, np.arange(len(bits)), term.field.levels, term.hidden)
             total += (
-                term.worth * logits(term.weights, torch.from_numpy(inputs)).sigmoid().double().sum()
+                term.worth
+                * logits(term.weights.run(dict), torch.from_numpy(inputs)).sigmoid().double().sum()
             )
         return float(total)
 
@@ -271,7 +272,7 @@ def test_a_sampled_merge_has_the_centres_that_make_up_its_change(monkeypatch):
     for own, *features in zip(bits, levels, hidden, strict=True):
         inputs = network_inputs(own.reshape(-1, 8), np.arange(len(own)).repeat(2), *features)
         found.append(
-            logits(term.weights, torch.from_numpy(inputs))
+            logits(term.weights.run(dict), torch.from_numpy(inputs))
             .sigmoid()
             .view(-1, 2)
             .diff()

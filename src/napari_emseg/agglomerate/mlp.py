@@ -1,10 +1,13 @@
 """Training Bogovic's classifier: one layer of 200 rectified units, with dropout."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch.nn import functional
 
-from napari_emseg.core.device import choose_device
+from napari_emseg.boundaries.devices import choose_device
+from napari_emseg.core.device import run_on
 from napari_emseg.core.progress import Progress, Report
 
 _STAGE = "Training the edge network"
@@ -23,7 +26,19 @@ def train_network(
     progress: Progress,
 ) -> dict[str, np.ndarray]:
     """The weights of both layers, which need no scaling once dropout is off."""
-    rng, device, width = np.random.default_rng(seed), choose_device(device_name), features.shape[1]
+    train = partial(_trained, features, is_real, weights, seed, progress)
+    return run_on(choose_device(device_name), train, progress)
+
+
+def _trained(
+    features: np.ndarray,
+    is_real: np.ndarray,
+    weights: np.ndarray,
+    seed: int,
+    progress: Progress,
+    device: torch.device,
+) -> dict[str, np.ndarray]:
+    rng, width = np.random.default_rng(seed), features.shape[1]
 
     def tensor(values: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(values.astype(np.float32, copy=False)).to(device)

@@ -12,6 +12,7 @@ import numpy as np
 
 import napari_emseg
 from napari_emseg.cli.convert import convert as convert
+from napari_emseg.cli.doctor import doctor as doctor
 from napari_emseg.cli.terminal import terminal_progress
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory

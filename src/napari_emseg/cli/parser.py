@@ -127,6 +127,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_given_steps(follow)
     _add_options(follow, FOLLOW_OPTIONS, from_model=True)
 
+    command("doctor", "Print versions, devices and their speed, and check each GPU.", axes=False)
+
     evaluate = command("evaluate", "Score a segmentation against the truth.")
     evaluate.add_argument("segmentation", metavar="SEG", help="The labels to score.")
     evaluate.add_argument("truth", metavar="TRUTH", help="The true labels; 0 is left out.")

@@ -2,10 +2,12 @@ import copy
 
 import numpy as np
 import pytest
+import torch
 from helpers import NM10, CountingArray, quiet, same_partition
 from qtpy.QtCore import Qt
 
 from napari_emseg import read_volume, segment
+from napari_emseg.boundaries import devices
 from napari_emseg.core import memory
 from napari_emseg.widgets.common import saving
 from napari_emseg.widgets.common.camera import go_to
@@ -128,3 +130,17 @@ def test_a_large_volume_goes_by_blocks_into_the_proofread_dock(
     assert open_dock("Proofread").panel.session.layer is viewer.layers[1]
     assert len(np.unique(viewer.layers[1].data[8])) > 1
     assert [path.name for path in tmp_path.iterdir()] == ["large.emseg"]
+
+
+@pytest.mark.filterwarnings("ignore::napari_emseg.InputWarning")
+def test_it_names_the_device_and_says_why_a_gpu_was_passed_over(
+    raw_layer, open_dock, run, monkeypatch
+):
+    gpu = torch.device("meta")
+    monkeypatch.setattr(devices, "present_gpus", lambda: [gpu])
+    monkeypatch.setattr(devices, "_verdicts", {gpu: devices.Verdict(False, False, "is too old")})
+    dock = open_dock("Segment")
+    assert not dock.device.text()
+    run(dock)
+    assert dock.device.text() == "Device: the CPU"
+    assert "is too old, so the CPU is used" in dock.notices.text()

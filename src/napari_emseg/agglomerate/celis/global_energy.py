@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,7 +20,8 @@ from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.agglomerate.celis.field import STAGE, Field, in_voxels, lay_field
 from napari_emseg.agglomerate.celis.networks import ImageFeatures, logits, on_device
 from napari_emseg.agglomerate.celis.options import KINDS
-from napari_emseg.core.device import choose_device
+from napari_emseg.boundaries.devices import choose_device
+from napari_emseg.core.device import OnDevice
 from napari_emseg.core.progress import Progress, as_part
 from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph
@@ -35,25 +37,30 @@ class Term:
     """One type of descriptor over the volume, with its image features and its network.
 
     Attributes:
+        weights: None for a term that only gives examples to learn from.
         worth: The cells that a centre stands for. Energies are in cells, whatever the stride.
     """
 
     field: Field
     hidden: np.ndarray
-    weights: Mapping[str, torch.Tensor]
+    weights: OnDevice[dict[str, torch.Tensor]] | None
     worth: int
 
-    @torch.inference_mode()
     def energies(self, rows: Rows) -> np.ndarray:
         """From 0 to `UNIT`."""
-        found, device = np.empty(len(rows.bits), np.float32), self.weights["output"].device
+        assert self.weights is not None
+        return self.weights.run(partial(self._energies, rows))
+
+    @torch.inference_mode()
+    def _energies(self, rows: Rows, weights: Mapping[str, torch.Tensor]) -> np.ndarray:
+        found, device = np.empty(len(rows.bits), np.float32), weights["output"].device
         for first in range(0, len(found), _BATCH):
             some = slice(first, first + _BATCH)
             inputs = network_inputs(
                 rows.bits[some], rows.centres[some], self.field.levels, self.hidden
             )
             found[some] = (
-                logits(self.weights, torch.from_numpy(inputs).to(device)).sigmoid_().cpu().numpy()
+                logits(weights, torch.from_numpy(inputs).to(device)).sigmoid_().cpu().numpy()
             )
         return np.rint(found * UNIT).astype(np.int32)
 
@@ -110,7 +117,7 @@ class GlobalEnergy:
         terms = []
         for index, (name, arrays) in enumerate(energies.kinds.items()):
             part = as_part(progress, STAGE, index, len(energies.kinds))
-            weights = on_device(arrays, choose_device(device))
+            weights = OnDevice(choose_device(device), partial(on_device, arrays))
             layout = DescriptorLayout(volumes, graph, features, energies.cell, stride, corner)
             terms.append(layout.term(name, arrays["pairs"], weights, _MIDDLE, part))
         return cls(tuple(terms), volumes.image.shape)
@@ -168,7 +175,7 @@ class DescriptorLayout(NamedTuple):
         self,
         name: str,
         pairs: np.ndarray,
-        weights: Mapping[str, torch.Tensor],
+        weights: OnDevice[dict[str, torch.Tensor]] | None,
         phase: np.ndarray,
         progress: Progress,
     ) -> Term:

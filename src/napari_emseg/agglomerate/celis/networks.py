@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_emseg.boundaries.convnet.inference import for_inference
+from napari_emseg.boundaries.convnet.inference import held_for_inference
+from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.transfer import blank_network, loaded
 from napari_emseg.boundaries.method import Pretrained
 from napari_emseg.boundaries.resample import resample_image, shape_for_model
@@ -21,7 +22,6 @@ _TILE_VOXELS, _HALO = 200**3, 16
 class ImageFeatures:
     """The affinity network's last hidden layer, over a standardised image."""
 
-    @torch.inference_mode()
     def __init__(
         self,
         image: np.ndarray,
@@ -34,19 +34,35 @@ class ImageFeatures:
             network = loaded(blank_network(stored.voxel_size, stored.width), stored.arrays)
         except ValueError as error:
             raise damaged_model(error) from error
-        (network, dtype), step = for_inference(network, device), np.array(network.levels[0].step)
+        step = np.array(network.levels[0].step)
         shape = shape_for_model(image.shape, voxel_size, stored.voxel_size, progress)
         self._scale = np.divide(shape, image.shape) / step
         image = resample_image(image, shape)
         self._hidden = np.empty((*-(-np.array(shape) // step), stored.width), np.float16)
+        held_for_inference(network, device).run_in_tiles(
+            lambda ready, share: self._fill(*ready, image, share, progress), progress
+        )
+
+    @torch.inference_mode()
+    def _fill(
+        self,
+        network: AffinityNet,
+        dtype: torch.dtype,
+        device: torch.device,
+        image: np.ndarray,
+        share: float,
+        progress: Progress,
+    ) -> None:
         halo = [min(reach, _HALO) for reach in network.reach]
-        tiles = blocks_within(shape, _TILE_VOXELS, halo, network.grid)
+        tiles = blocks_within(image.shape, int(share * _TILE_VOXELS), halo, network.grid)
         for index, tile in enumerate(tiles):
             progress(Report(_STAGE, index / len(tiles)))
             hidden = network.hidden(
                 torch.from_numpy(image[tile.outer])[None, None].to(device, dtype)
             )
-            core, within = (covering(box, step.tolist()) for box in (tile.core, tile.core_in_outer))
+            core, within = (
+                covering(box, network.levels[0].step) for box in (tile.core, tile.core_in_outer)
+            )
             self._hidden[core] = hidden[0].permute(1, 2, 3, 0)[within].log1p().half().cpu().numpy()
 
     def at(self, places: np.ndarray) -> np.ndarray:

@@ -27,8 +27,9 @@ from napari_emseg.agglomerate.curves import best_threshold, error_curve
 from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.boundaries.convnet.augment import random_symmetry
+from napari_emseg.boundaries.devices import choose_device
 from napari_emseg.boundaries.method import LearningCurve, Pretrained
-from napari_emseg.core.device import choose_device
+from napari_emseg.core.device import run_on
 from napari_emseg.core.errors import InputError, StopTraining
 from napari_emseg.core.options import names_in
 from napari_emseg.core.progress import Progress, Report
@@ -78,14 +79,17 @@ def train_energies(
             "the labels do not show both fragments to merge and fragments to keep apart; "
             "label a larger volume"
         )
-    trainer = _Trainer(setup)
-    with contextlib.suppress(StopTraining):
-        trainer.fit(seen, unseen, progress)
-    kinds = {
-        name: {n: w.detach().half().cpu().numpy() for n, w in weights.items()} | {"pairs": pairs}
-        for (name, pairs), weights in zip(trainer.pairs.items(), trainer.weights, strict=True)
-    }
-    return EnergyModel(kinds, cell, setup.network)
+
+    def trained(device: torch.device) -> dict[str, dict[str, np.ndarray]]:
+        trainer = _Trainer(setup, device)
+        with contextlib.suppress(StopTraining):
+            trainer.fit(seen, unseen, progress)
+        return {
+            name: {n: w.detach().half().cpu().numpy() for n, w in own.items()} | {"pairs": pairs}
+            for (name, pairs), own in zip(trainer.pairs.items(), trainer.weights, strict=True)
+        }
+
+    return EnergyModel(run_on(choose_device(setup.device), trained, progress), cell, setup.network)
 
 
 def validated(
@@ -120,9 +124,9 @@ def _training_case(
 
 
 class _Trainer:
-    def __init__(self, setup: EnergyTrainingSetup) -> None:
+    def __init__(self, setup: EnergyTrainingSetup, device: torch.device) -> None:
         self._setup, self._rng = setup, np.random.default_rng(setup.seed)
-        self._device = choose_device(setup.device)
+        self._device = device
         names = names_in(setup.options.descriptors)
         self.pairs = {name: drawn_pairs(KINDS[name], self._rng) for name in names}
         self.weights = [self._first_weights() for _ in names]
@@ -167,7 +171,7 @@ class _Trainer:
             # Turning the pairs is turning the volume, and costs nothing.
             turn = random_symmetry(thick_sections(layout.volumes.voxel_size), rng)
             terms = [
-                layout.term(name, pairs @ turn, {}, rng.random(3), progress)
+                layout.term(name, pairs @ turn, None, rng.random(3), progress)
                 for name, pairs in self.pairs.items()
             ]
             for share in (np.arange(_STATES_PER_CASE) + rng.random()) / _STATES_PER_CASE:

@@ -13,7 +13,6 @@ from napari_emseg.boundaries.convnet.fit import deep_enough, descend, reduced_pr
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.transfer import adapted, with_classes
 from napari_emseg.boundaries.method import Budget, TrainingSetup
-from napari_emseg.core.device import choose_device
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import flattened
 
@@ -28,10 +27,15 @@ _TISSUE_BATCHES = 6
 
 
 def fine_tune(
-    image: np.ndarray, painted: Painted, flat: bool, setup: TrainingSetup, progress: Progress
+    image: np.ndarray,
+    painted: Painted,
+    flat: bool,
+    setup: TrainingSetup,
+    device: torch.device,
+    progress: Progress,
 ) -> AffinityNet:
     """The starting network, retrained around the strokes. A `flat` one is 2D."""
-    device, rng = choose_device(setup.device), np.random.default_rng(setup.seed)
+    rng = np.random.default_rng(setup.seed)
     counts, size = painted.counts(), flattened(setup.voxel_size) if flat else setup.voxel_size
     inside = ~np.isin(np.arange(len(counts)), boundary_channels(painted.names))
     network = with_classes(adapted(setup.start, size), size, inside).to(device)

@@ -5,6 +5,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -101,9 +102,11 @@ def descend(
             validate(curve)
 
 
-def reduced_precision(device: torch.device) -> torch.autocast:
+def reduced_precision(device: torch.device) -> AbstractContextManager[object]:
     """A context that computes in bfloat16, if `device` has it."""
-    return torch.autocast(device.type, torch.bfloat16, enabled=fast_dtype(device) == torch.bfloat16)
+    if fast_dtype(device) != torch.bfloat16:
+        return nullcontext()  # even when disabled, autocast checks the device, and may warn
+    return torch.autocast(device.type, torch.bfloat16)
 
 
 def deep_enough(shape: Sequence[int], network: AffinityNet) -> tuple[int, ...]:

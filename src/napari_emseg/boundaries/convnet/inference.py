@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from napari_emseg.boundaries.convnet import winograd
 from napari_emseg.boundaries.convnet.gradients import convolved
 from napari_emseg.boundaries.convnet.network import AffinityNet, Residual
-from napari_emseg.core.device import fast_dtype
+from napari_emseg.core.device import OnDevice, fast_dtype
 
 
 def for_inference(network: AffinityNet, device: torch.device) -> tuple[AffinityNet, torch.dtype]:
@@ -29,6 +29,13 @@ def for_inference(network: AffinityNet, device: torch.device) -> tuple[AffinityN
                 assert isinstance(stage, Residual)
                 stages[index] = _Residual(stage)
     return network, dtype
+
+
+def held_for_inference(
+    network: AffinityNet, device: torch.device
+) -> OnDevice[tuple[AffinityNet, torch.dtype, torch.device]]:
+    """The same with the device that it is on, for work that comes in many calls."""
+    return OnDevice(device, lambda where: (*for_inference(network, where), where))
 
 
 class _Convolution(nn.Module):

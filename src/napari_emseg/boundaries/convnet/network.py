@@ -97,8 +97,14 @@ class AffinityNet(nn.Module):
 
     def padded(self, x: Tensor) -> Tensor:
         """`x`, with its last voxels repeated up to a multiple of `grid`."""
-        z, y, x_ = (-n % grid for n, grid in zip(x.shape[2:], self.grid, strict=True))
-        return functional.pad(x, (0, x_, 0, y, 0, z), "replicate") if z or y or x_ else x
+        extra = [-n % grid for n, grid in zip(x.shape[2:], self.grid, strict=True)]
+        if any(extra) and x.device.type == "cpu":
+            return functional.pad(x, (0, extra[2], 0, extra[1], 0, extra[0]), "replicate")
+        # On MPS, torch 2.13's `pad` corrupts a tensor of five axes whose planes reach 256².
+        for axis, count in enumerate(extra, 2):
+            if count:
+                x = torch.cat([x, *[x.narrow(axis, x.shape[axis] - 1, 1)] * count], axis)
+        return x
 
     def forward(self, x: Tensor, outputs: int | None = None) -> Tensor:
         """Only the first `outputs` channels are computed."""

@@ -1,5 +1,6 @@
 """`convnet` as a boundary method."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -14,9 +15,10 @@ from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.convnet.tiles import predict_in_tiles
 from napari_emseg.boundaries.convnet.transfer import adapted, blank_network, loaded
+from napari_emseg.boundaries.devices import choose_device
 from napari_emseg.boundaries.method import Budget, Example, TrainingSetup
 from napari_emseg.core.blocks import Box
-from napari_emseg.core.device import choose_device
+from napari_emseg.core.device import run_on
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize, best_seen_flat, flattened, thick_sections
 
@@ -45,18 +47,27 @@ class Convnet:
         # A few dozen sections teach little about depth, so a head start pays there.
         if thick_sections(size) and options.width == setup.start.width:
             network = adapted(setup.start, size)
-        network.to(choose_device(setup.device))
-        budget, rng = Budget(setup.seconds, options.steps), np.random.default_rng(setup.seed)
-        fit(network, training, held_out, size, budget, rng, progress)
-        return cls(_as_stored(network), options.views, np.ones(0, bool))
+
+        def fitted(device: torch.device) -> AffinityNet:
+            budget, rng = Budget(setup.seconds, options.steps), np.random.default_rng(setup.seed)
+            own = copy.deepcopy(network).to(device)
+            fit(own, training, held_out, size, budget, rng, progress)
+            return _as_stored(own)
+
+        trained = run_on(choose_device(setup.device), fitted, progress)
+        return cls(trained, options.views, np.ones(0, bool))
 
     @classmethod
     def learn_classes(
         cls, image: np.ndarray, painted: Painted, setup: TrainingSetup, progress: Progress
     ) -> Self:
         flat = best_seen_flat(len(image), setup.voxel_size)
-        network = fine_tune(image, painted, flat, setup, progress)
-        return cls(_as_stored(network), setup.options.views, painted.counts() > 0, flat)
+
+        def tuned(device: torch.device) -> AffinityNet:
+            return _as_stored(fine_tune(image, painted, flat, setup, device, progress))
+
+        network = run_on(choose_device(setup.device), tuned, progress)
+        return cls(network, setup.options.views, painted.counts() > 0, flat)
 
     def predict(
         self, image: Any, *, device: str, progress: Progress, box: Box | None = None

@@ -25,6 +25,7 @@ from napari_emseg.core.blocks import (
     shared_part,
     whole,
 )
+from napari_emseg.core.device import OnDevice
 from napari_emseg.core.progress import Progress, Report
 
 # The first level's activations over a tile's core: in float32, a little over 256³ isotropic voxels.
@@ -33,7 +34,6 @@ _TILE_BYTES = 300_000_000
 _MIRRORS = [(), (0, 1, 2), (1, 2), (0,), (0, 1), (2,), (0, 2), (1,)]
 
 
-@torch.inference_mode()
 def predict_in_tiles(
     network: AffinityNet,
     image: Any,
@@ -51,10 +51,29 @@ def predict_in_tiles(
     Args:
         box: The part of `image` to predict; by default all.
     """
+
+    def attempt(where: torch.device, share: float) -> np.ndarray:
+        return tiles_on(network, image, views, where, progress, box, tile_voxels, share)
+
+    return OnDevice(device, lambda where: where).run_in_tiles(attempt, progress)
+
+
+@torch.inference_mode()
+def tiles_on(
+    network: AffinityNet,
+    image: Any,
+    views: int,
+    device: torch.device,
+    progress: Progress,
+    box: Box | None = None,
+    tile_voxels: int | None = None,
+    share: float = 1.0,
+) -> np.ndarray:
+    """`predict_in_tiles` on this very device, in tiles of a `share` of the usual size."""
     shown, box = box is None and not network.classes, box or whole(image.shape)
     network, dtype = for_inference(network, device)
     per_voxel = max(network.width, 32) * dtype.itemsize / math.prod(network.levels[0].step)
-    tile_voxels = tile_voxels or int(_TILE_BYTES / per_voxel)
+    tile_voxels = int(share * min(tile_voxels or _TILE_BYTES / per_voxel, _voxels(box, network)))
     tiles = [t.core for t in blocks_within(shape_of(box), tile_voxels, (0, 0, 0), network.grid)]
     result = np.ones((network.classes or 3, *shape_of(box)), np.float32)
     preview = Prediction(result, complete=False) if shown else None
@@ -68,8 +87,8 @@ def predict_in_tiles(
         summed = torch.zeros(summed.shape) if preview else summed.zero_()
         for view, mirror in enumerate(_MIRRORS[:views]):
 
-            def report(share: float, before: int = index * views + view) -> None:
-                progress(Report(PREDICTING, (before + share) / (len(tiles) * views)))
+            def report(done: float, before: int = index * views + view) -> None:
+                progress(Report(PREDICTING, (before + done) / (len(tiles) * views)))
 
             within = relative(core, outer)
             for channel, slab, logits in _mirrored_logits(network, part, within, mirror, report):
@@ -80,6 +99,11 @@ def predict_in_tiles(
         result[(slice(None), *tile)] = found.numpy()
         progress(Report(PREDICTING, (index + 1) / len(tiles), preview=preview))
     return result
+
+
+def _voxels(box: Box, network: AffinityNet) -> int:
+    """Those of a box as one tile, so that a smaller share does cut a small volume."""
+    return math.prod(shape_of(scaled(covering(whole(shape_of(box)), network.grid), network.grid)))
 
 
 def _mirrored_logits(

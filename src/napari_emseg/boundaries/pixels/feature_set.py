@@ -51,9 +51,9 @@ class FeatureSet:
             if self.network is None:
                 return bank
         from napari_emseg.boundaries.convnet.transfer import adapted
+        from napari_emseg.boundaries.devices import choose_device
         from napari_emseg.boundaries.pixels.network import WithNetwork
         from napari_emseg.boundaries.pixels.zernike import ZernikeBank
-        from napari_emseg.core.device import choose_device
 
         if self.method == "zernike":
             bank = ZernikeBank(self._radius(), self.options.bands, choose_device(device))

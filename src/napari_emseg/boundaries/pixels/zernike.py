@@ -10,6 +10,7 @@ from scipy import fft, special
 
 from napari_emseg.boundaries.pixels.bank import fixed, read_mirrored
 from napari_emseg.core.blocks import Box, shape_of
+from napari_emseg.core.device import OnDevice
 from napari_emseg.core.lazy import Array
 
 _STRONG = 0.5
@@ -51,7 +52,11 @@ class ZernikeBank:
     block = (1, 256, 256)
 
     def __init__(self, radius: int, bands: int, device: torch.device) -> None:
-        self._radius, self._bands, self._device = radius, bands, device
+        self._radius, self._bands, self._device = (
+            radius,
+            bands,
+            OnDevice(device, lambda where: where),
+        )
         self._angular = np.ascontiguousarray(harmonics(bands)[:, 1])
         self.count = len(self._angular) + 2 * int(np.count_nonzero(self._angular))
 
@@ -66,9 +71,12 @@ class ZernikeBank:
 
     def spectrum(self, section: np.ndarray) -> np.ndarray:
         """The transform of every disk that fits in `section`, (harmonic, y, x) complex64."""
+        return self._device.run(lambda device: self._spectrum_on(device, section))
+
+    def _spectrum_on(self, device: torch.device, section: np.ndarray) -> np.ndarray:
         size = tuple(fft.next_fast_len(n, real=True) for n in section.shape)
-        kernels = _kernel_spectra(self._radius, self._bands, size, self._device)
-        transformed = torch.fft.fft2(torch.from_numpy(section).to(self._device), size)
+        kernels = _kernel_spectra(self._radius, self._bands, size, device)
+        transformed = torch.fft.fft2(torch.from_numpy(section).to(device), size)
         height, width = (n - 2 * self._radius for n in section.shape)
         result = torch.empty((len(kernels), height, width), dtype=torch.complex64)
         for batch, part in zip(kernels.split(_BATCH), result.split(_BATCH), strict=True):

@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 from numba.cpython.unsafe.numbers import trailing_zeros
 
+from napari_emseg.boundaries.devices import plain_cpu
 from napari_emseg.boundaries.wide.differences import (
     LANES,
     ROWS,
@@ -14,7 +15,6 @@ from napari_emseg.boundaries.wide.differences import (
     pair_distance,
 )
 from napari_emseg.boundaries.wide.patches import STAGE, Patches
-from napari_emseg.core.device import plain_cpu
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads_reporting
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from napari_emseg.boundaries.devices import plain_cpu
 from napari_emseg.boundaries.method import Budget, LearningCurve
 from napari_emseg.boundaries.wide.convolution import SparseConvolution
 from napari_emseg.boundaries.wide.lbfgs import minimise
 from napari_emseg.boundaries.wide.options import WideOptions
 from napari_emseg.boundaries.wide.symmetry import Symmetry, edge_points
-from napari_emseg.core.device import plain_cpu
 from napari_emseg.core.errors import StopTraining
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import in_threads

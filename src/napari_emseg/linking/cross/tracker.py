@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from napari_emseg.boundaries.convnet.inference import for_inference
+from napari_emseg.boundaries.convnet.inference import held_for_inference
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.transfer import loaded
+from napari_emseg.boundaries.devices import choose_device
 from napari_emseg.core.blocks import Box, blocks_within
-from napari_emseg.core.device import choose_device
 from napari_emseg.core.errors import damaged_model
 from napari_emseg.linking.cross.codes import LETTERS, NONE, decode, random_words
 from napari_emseg.linking.stack import Section
@@ -85,8 +85,8 @@ class Tracker:
     """A trained network on its device."""
 
     def __init__(self, arrays: Mapping[str, np.ndarray], device: str) -> None:
-        self._device = choose_device(device)
-        self._network, self._dtype = for_inference(stored_network(arrays), self._device)
+        network = stored_network(arrays)
+        self._network = held_for_inference(network, choose_device(device))
 
     def carry_all(
         self, objects: np.ndarray, maps: np.ndarray, rng: np.random.Generator
@@ -100,16 +100,30 @@ class Tracker:
         letters = np.where(mask[box], 0, LETTERS)[None]
         return self.classify(letters, maps[(slice(None), *box)])[1][0] == 0
 
-    @torch.inference_mode()
     def classify(self, letters: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One pass for each image of `letters`: the likeliest letter, and the likeliest class."""
-        network, found = self._network, np.empty((2, *letters.shape), np.uint8)
-        for tile in blocks_within(letters.shape, _TILE_PIXELS, network.reach, network.grid):
-            part = network_input(letters[tile.outer], maps[:, None, *tile.outer[1:]])
-            logits = network(part.to(self._device, self._dtype))[0].permute(1, 2, 3, 0)
-            scores = logits[tile.core_in_outer].float().cpu().numpy()
-            found[0][tile.core], found[1][tile.core] = (
-                scores[..., :LETTERS].argmax(-1),
-                scores.argmax(-1),
-            )
+        found = self._network.run_in_tiles(
+            lambda ready, share: _classes(*ready, letters, maps, share)
+        )
         return found[0], found[1]
+
+
+@torch.inference_mode()
+def _classes(
+    network: AffinityNet,
+    dtype: torch.dtype,
+    device: torch.device,
+    letters: np.ndarray,
+    maps: np.ndarray,
+    share: float,
+) -> np.ndarray:
+    found = np.empty((2, *letters.shape), np.uint8)
+    for tile in blocks_within(
+        letters.shape, int(share * _TILE_PIXELS), network.reach, network.grid
+    ):
+        part = network_input(letters[tile.outer], maps[:, None, *tile.outer[1:]])
+        logits = network(part.to(device, dtype))[0].permute(1, 2, 3, 0)
+        scores = logits[tile.core_in_outer].float().cpu().numpy()
+        found[0][tile.core] = scores[..., :LETTERS].argmax(-1)
+        found[1][tile.core] = scores.argmax(-1)
+    return found

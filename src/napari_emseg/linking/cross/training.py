@@ -1,6 +1,7 @@
 """Teaching the tracker, from the product's own seeds and the true neurons."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,10 @@ import torch
 from torch.nn import functional
 
 from napari_emseg.boundaries.convnet.fit import descend, reduced_precision
+from napari_emseg.boundaries.devices import choose_device
 from napari_emseg.boundaries.labels import UNKNOWN, mark_unknown
 from napari_emseg.boundaries.method import Budget
-from napari_emseg.core.device import choose_device
+from napari_emseg.core.device import run_on
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.linking.cross.codes import BLANK, LETTERS, NEW, NONE
@@ -64,10 +66,22 @@ def train_tracker(
     """The weights after so many `steps`, from those of `start` or from nothing."""
     if not examples:
         raise InputError("3c learns from neighbouring sections; label at least two in a row")
+    train = partial(_trained, examples, start, steps, seed, progress)
+    return run_on(choose_device(device), train, progress)
+
+
+def _trained(
+    examples: Sequence[TrackerExample],
+    start: Mapping[str, np.ndarray] | None,
+    steps: int,
+    seed: int,
+    progress: Progress,
+    where: torch.device,
+) -> dict[str, np.ndarray]:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         network = new_network() if start is None else stored_network(start)
-    rng, where = np.random.default_rng(seed), choose_device(device)
+    rng = np.random.default_rng(seed)
     network.to(where)
 
     def next_loss() -> torch.Tensor:

@@ -16,7 +16,9 @@ from typing import Any, NamedTuple
 import distributed
 from threadpoolctl import threadpool_limits
 
+from napari_emseg.core.device_log import DeviceUse, log_mark, log_use, uses_since
 from napari_emseg.core.errors import InputError, one_line
+from napari_emseg.core.gpu_share import become_worker
 from napari_emseg.core.progress import Progress, Report, Spread
 from napari_emseg.core.threads import core_count, limit_cores
 from napari_emseg.pipeline.blockwise.embedded import embedded
@@ -79,7 +81,9 @@ class _Cluster:
                     task = _Task(packed, item, self.terms)
                     running[self.client.submit(_perform, task, pure=False)] = index
                 for future in _finished(running):
-                    results[running.pop(future)] = future.result()
+                    results[running.pop(future)], devices = future.result()
+                    for use in devices:
+                        log_use(use)
                     future.release()
         except distributed.KilledWorker as error:
             raise InputError(
@@ -114,14 +118,17 @@ class _Task:
     terms: _Terms
 
 
-def _perform(task: _Task) -> Any:
+def _perform(task: _Task) -> tuple[Any, list[DeviceUse]]:
+    """Its result, and the devices that it used."""
     release, shared, threads = task.terms
     if (own := version("napari-emseg")) != release:
         raise InputError(f"a worker has napari-emseg {own}, not {release}; install the same on all")
     if shared is not None and not shared.is_dir():
         raise InputError(f"a worker cannot see {shared}; put the output on a disk that all share")
     _use_cores(threads)
-    return _unpacked(task.function)(task.item)
+    become_worker()
+    mark = log_mark()
+    return _unpacked(task.function)(task.item), uses_since(mark)
 
 
 @lru_cache(1)

@@ -20,6 +20,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from napari_emseg.core.device_log import described, log_mark, uses_since
 from napari_emseg.core.errors import Cancelled, InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import Volume
@@ -66,7 +67,9 @@ class Dock(QWidget):
         self.runner = Runner(self)
         self.bar = QProgressBar(maximum=_BAR_STEPS)
         self.cancel_button = Action("Cancel", "Give up this run.", self.cancel)
-        self.status, self.notices = Message(), Message()
+        self.status, self.notices, self.device = Message(), Message(), Message()
+        self.device.setToolTip("Where the last run's networks computed. “Compute on” chooses it.")
+        self._device_mark = log_mark()
         self._progress_row = row(self.bar, self.cancel_button)
         self.copy_button = CopyButton(self.viewer, self._copy_command)
         self._choices: list[LayerChoice] = []
@@ -132,6 +135,8 @@ class Dock(QWidget):
         """
         self.cancel()
         self.notices.setText("")
+        self.device.setText("")
+        self._device_mark = log_mark()
         self.bar.setValue(0)
         self._preview = preview
         warm_up = warm_up_for(self.viewer)
@@ -141,6 +146,7 @@ class Dock(QWidget):
             return work(progress)
 
         def finish(result: Result) -> None:
+            self.show_notice(Report("", 1.0))
             if command is not None:
                 self.copy_button.offer(command)
             on_result(result)
@@ -204,9 +210,11 @@ class Dock(QWidget):
                 self.show_error(error)
 
     def show_notice(self, report: Report) -> None:
-        """Add a report's notice, if it has one, to those shown."""
-        if report.notice:
-            notices = [*self.notices.text().splitlines(), self._worded(report.notice)]
+        """Add a report's notice, if it has one, to those shown, and say what is computing."""
+        if uses := uses_since(self._device_mark):
+            self.device.setText(f"Device: {described(uses)}")
+        if new := [self._worded(n) for n in (report.notice, *(u.notice for u in uses)) if n]:
+            notices = [*self.notices.text().splitlines(), *new]
             self.notices.setText("\n".join(dict.fromkeys(notices)))
 
     def sizeHint(self) -> QSize:
@@ -286,7 +294,7 @@ class Dock(QWidget):
         self.more.describe("More options", "Settings that seldom need changing.")
         column = QVBoxLayout(content)
         column.setContentsMargins(6, 6, 6, 6)
-        state = self._progress_row, self.status, self.notices
+        state = self._progress_row, self.status, self.device, self.notices
         for widget in (inputs, *state, results, self.copy_button, self.more):
             column.addWidget(widget)
         column.addStretch()
