@@ -19,7 +19,7 @@ TILE = (13, 261, 267)
 """Off the network's grid along each axis, and with planes above 256², where MPS has gone wrong."""
 _CROP = (24, 32, 32)
 # Several times what bfloat16 costs.
-_MOST_AT_WORST, _MOST_ON_AVERAGE, _MOST_OF_GRADIENT = 0.1, 0.01, 0.25
+_MOST_AT_WORST, _MOST_ON_AVERAGE, _MOST_OF_GRADIENT = 0.05, 0.005, 0.1
 
 
 class Differences(NamedTuple):
