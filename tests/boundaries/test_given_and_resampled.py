@@ -102,3 +102,24 @@ def test_a_coarse_edge_is_cut_by_any_fine_edge_along_it(factor):
         # The cut lies at cut / factor coarse voxels; edge i spans i - 0.5 to i + 0.5.
         assert coarse[int(cut / factor + 0.5)] <= 0.5
         assert coarse.sum() == pytest.approx(5)
+
+
+@pytest.mark.parametrize("top", [1, 10, 100, 1000, 4095])
+def test_the_range_is_judged_from_the_bulk_and_stated(top):
+    data, reports = P / P.max() * top, []
+    data[4, 4, 4], data[5, 5, 5] = 40 * top, -top
+    found = convert(data, "high", progress=reports.append)
+    assert np.abs(found - convert(P / P.max())).mean() < 0.01
+    assert "clipped" in reports[0].notice
+
+
+def test_two_classes_are_a_map_and_more_are_refused():
+    assert np.array_equal(convert(1 + (P > 0.5)), convert(P > 0.5))
+    with pytest.raises(InputError, match="as classes would"):
+        convert(np.rint(1 + 3 * P))
+
+
+def test_a_stated_top_overrules_the_guess():
+    options = MapOptions(map_membranes="high", map_top=200)
+    found = given_affinities(Work.without_folder(quiet), 100 * P, IMAGE, options)
+    assert np.abs(found - convert(P / 2, "high")).max() < 0.005

@@ -128,7 +128,7 @@ def test_bad_input_and_cancelling():
 
     with pytest.raises(Cancelled):
         restore(FLICKERING, progress=cancel)
-    with pytest.raises(InputError, match="section 0 holds NaN"):
+    with pytest.raises(InputError, match=r"holds NaN.* first at \(0, "):
         restore(np.where(FLICKERING > 150, np.nan, FLICKERING))
     with pytest.raises(InputError, match="at most 4 colours"):
         restore(np.zeros((5, 5, 9, 9)))

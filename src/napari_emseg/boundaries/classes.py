@@ -26,6 +26,11 @@ class Painted(NamedTuple):
         """The voxels of each class."""
         return np.bincount(self.classes, minlength=len(self.names))
 
+    def within(self, tissue: np.ndarray) -> "Painted":
+        """Without the voxels outside a (z, y, x) mask."""
+        kept = tissue.ravel()[self.voxels]
+        return Painted(self.voxels[kept], self.classes[kept], self.names)
+
     def require_two_classes(self) -> None:
         """Raise `InputError` unless there is something to tell apart."""
         found = [name for name, count in zip(self.names, self.counts(), strict=True) if count]

@@ -13,11 +13,31 @@ from napari_emseg.core.progress import Progress, notify
 BOUNDARIES, MITOCHONDRIA = "the boundary map", "the mitochondrion map"
 
 
+_USUAL_TOPS = (1, 255, 65535)
+_TOPS = sorted((*_USUAL_TOPS, 100, 1000, 1023, 4095, 10_000, 16_383, 32_767))
+_STRAY_SHARE, _OVERSHOOT, _MOST_CLASSES = 0.001, 0.2, 8
+
+
+class Stated(NamedTuple):
+    """What the user says of a map.
+
+    Attributes:
+        membranes: Whether they are "high" or "low" in it, or "auto" to guess.
+        channel: The one to use, if there are several.
+        top: The value that means 1.
+    """
+
+    membranes: str
+    channel: int | None
+    top: float | None
+
+
 class Convention(NamedTuple):
-    """How to read a boundary map: its `channels`, the value that means 1, and which way up."""
+    """How to read a boundary map: its `channels`, the values that mean 0 and 1, and its sense."""
 
     channels: slice
-    full: int
+    zero: float
+    full: float
     membranes_high: bool
 
     @classmethod
@@ -26,27 +46,25 @@ class Convention(NamedTuple):
         sample: np.ndarray,
         extremes: np.ndarray,
         image: np.ndarray,
-        membranes: str,
-        channel: int | None,
+        stated: Stated,
         progress: Progress,
     ) -> Self:
         """The convention of one map, two complementary maps, or three channels of affinities.
 
         Args:
-            sample: (channel, z, y, x), some or all voxels of the map.
+            sample: (channel, voxel), some or all of the map's voxels within the tissue.
             extremes: (channel, 2), the lowest and highest values of the whole.
             image: The same voxels of the standardised raw volume, with dark membranes.
-            membranes: Whether they are "high" or "low" in the map, or "auto" to guess.
-            channel: The channel to use as the map, if there are several.
         """
+        membranes, channel, top = stated
         if channel is not None and channel >= len(sample):
             raise InputError(
                 f"{BOUNDARIES} has no channel {channel}; give --map-channel 0 to {len(sample) - 1}"
             )
         channels = slice(None) if channel is None else slice(channel, channel + 1)
-        full = _full_value(extremes[channels], BOUNDARIES)
-        values = _unit_range(sample[channels], full)
-        are_classes = len(values) > 1 and np.allclose(values[:, ::2, ::4, ::4].sum(0), 1, atol=0.02)
+        zero, full = (0, top) if top else _range_of(sample[channels], extremes[channels])
+        values = _unit_range(sample[channels], full, zero)
+        are_classes = len(values) > 1 and np.mean(np.abs(values.sum(0) - 1) <= 0.02) > 0.99
         if are_classes and len(values) == 2:
             channels, values = slice(1), values[:1]
         elif are_classes or len(values) not in (1, 3):
@@ -54,19 +72,28 @@ class Convention(NamedTuple):
                 f"{BOUNDARIES} has {len(values)} channels that are not z, y, x affinities; "
                 "name the membranes' one with --map-channel"
             )
+        span = f"from {zero:g} to {full:g}"
         if membranes == "auto":
             membranes = "high" if _membranes_are_high(values.mean(axis=0), image) else "low"
             kind = "affinities" if len(values) == 3 else "a map"
             notify(
                 progress,
-                f"took the boundaries as {kind} with {membranes} values on membranes; "
+                f"took the boundaries as {kind} {span}, with {membranes} values on membranes; "
                 f"if that is wrong, use --map-membranes {'low' if membranes == 'high' else 'high'}",
             )
-        return cls(channels, full, membranes == "high")
+        low, high = extremes[channels].min(), extremes[channels].max()
+        clipped = low < zero - 0.01 * full or high > 1.01 * full
+        if not top and (clipped or full not in _USUAL_TOPS):
+            others = (
+                f", and clipped its few values beyond, which reach {high if high > full else low:g}"
+            )
+            notify(progress, f"took {BOUNDARIES} to run {span}{others * bool(clipped)}; "
+                   "if that is wrong, use --map-top")  # fmt: skip
+        return cls(channels, zero, full, membranes == "high")
 
     def affinities(self, values: np.ndarray) -> np.ndarray:
         """Those of any (channel, z, y, x) part of the map."""
-        values = _unit_range(values[self.channels], self.full)
+        values = _unit_range(values[self.channels], self.full, self.zero)
         if len(values) == 3:
             return settle(1 - values if self.membranes_high else values)
         return settle(affinities_from_map(values[0] if self.membranes_high else 1 - values[0]))
@@ -112,17 +139,41 @@ def as_channels(data: Array, shape: tuple[int, ...]) -> np.ndarray:
     return stack[None]
 
 
+def _range_of(sample: np.ndarray, extremes: np.ndarray) -> tuple[float, float]:
+    """The values that mean 0 and 1, judged from the bulk, so that a few strays change nothing."""
+    some = sample[:, :: sample.shape[1] // 300_000 * 2 + 1].astype(np.float64)
+    low, high = np.quantile(some, [_STRAY_SHARE, 1 - _STRAY_SHARE], method="nearest").tolist()
+    if low == high:  # then the strays are all that it says
+        low, high = float(extremes.min()), float(extremes.max())
+    if 1 < high <= _MOST_CLASSES and low < high and np.array_equal(some, np.rint(some)):
+        if len(levels := np.unique(some.clip(low, high))) == 2:
+            return low, high
+        raise InputError(
+            f"{BOUNDARIES} holds {len(levels)} whole numbers, as classes would; "
+            "give a map of membranes alone, or its highest value with --map-top"
+        )
+    slack = {top: 1 + (_OVERSHOOT if top in _USUAL_TOPS else 0.01) for top in _TOPS}
+    full = next((float(top) for top in _TOPS if high <= top * slack[top]), high)
+    if full not in _USUAL_TOPS and high < full / 2:
+        full = high
+    if low < -_OVERSHOOT * full:
+        raise InputError(f"{BOUNDARIES} runs from {low:g} to {high:g}; scale it to run from 0 to 1")
+    return 0, full
+
+
 def _full_value(extremes: np.ndarray, name: str) -> int:
     low, high = float(extremes.min()), float(extremes.max())
-    full = next((top for top in (1, 255, 65535) if high <= top * 1.01), None)
+    full = next((top for top in _USUAL_TOPS if high <= top * 1.01), None)
     if full is None or low < -0.01 * full:
         raise InputError(f"{name} runs from {low:g} to {high:g}; scale it to 0 to 1, 255 or 65535")
     return full
 
 
-def _unit_range(values: np.ndarray, full: int) -> np.ndarray:
+def _unit_range(values: np.ndarray, full: float, zero: float = 0) -> np.ndarray:
     scaled = values.astype(np.float32, order="C")
-    scaled /= full
+    if zero:
+        scaled -= zero
+    scaled /= full - zero
     return np.clip(scaled, 0, 1, out=scaled)
 
 

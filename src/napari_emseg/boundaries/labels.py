@@ -16,12 +16,17 @@ def mark_unknown(labels: np.ndarray) -> np.ndarray:
     return np.where(wide, UNKNOWN, labels.view(np.int32))
 
 
+def unknown_outside(labels: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+    """uint32 `labels`, which `mark_unknown` will call `UNKNOWN` wherever there is no `tissue`."""
+    return np.where(tissue, labels.view(np.int32), UNKNOWN).view(np.uint32)
+
+
 def membranes_of(labels: np.ndarray, in_plane: bool) -> tuple[np.ndarray, np.ndarray]:
     """Where there is membrane, and where that is known. Touching neurons each give up a voxel."""
-    membrane = labels == 0
+    membrane, signed = labels == 0, mark_unknown(labels)
     for axis in range(int(in_plane), 3):
-        ids, marks = np.moveaxis(labels, axis, 0), np.moveaxis(membrane, axis, 0)
+        ids, marks = np.moveaxis(signed, axis, 0), np.moveaxis(membrane, axis, 0)
         touching = (ids[1:] != ids[:-1]) & (ids[1:] > 0) & (ids[:-1] > 0)
         marks[1:] |= touching
         marks[:-1] |= touching
-    return membrane, mark_unknown(labels) != UNKNOWN
+    return membrane, signed != UNKNOWN

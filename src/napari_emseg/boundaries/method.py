@@ -20,7 +20,10 @@ _Options = TypeVar("_Options", bound=Options)
 
 
 class Example(NamedTuple):
-    """A standardised float32 image with dense uint32 neuron labels; 0 is no neuron."""
+    """A standardised float32 image with dense uint32 neuron labels; 0 is no neuron.
+
+    Read the labels through `mark_unknown`, which also knows what is not tissue.
+    """
 
     image: np.ndarray
     labels: np.ndarray

@@ -99,6 +99,7 @@ def restore(arguments: Namespace) -> None:
     from napari_emseg.pipeline.sources import placed
 
     keywords = _options(arguments, RESTORE_OPTIONS) | _output(arguments) | _scale(arguments)
+    keywords |= _given_steps(arguments)
     raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
     if arguments.measure:  # read now, as the output may replace it
         require_memory(raw.data.shape, 2 * raw.data.dtype.itemsize + 4, "measuring flicker in")
@@ -222,7 +223,7 @@ def _options(arguments: Namespace, classes: Sequence[type[Options]]) -> dict[str
 
 def _given_steps(arguments: Namespace) -> dict[str, Any]:
     steps: dict[str, Any] = {}
-    for step in ("boundaries", "fragments", "mitochondria"):
+    for step in ("mask", "boundaries", "fragments", "mitochondria"):
         if name := getattr(arguments, step, None):
             steps[step] = _read(name, arguments)
     if name := getattr(arguments, "constraints", None):

@@ -109,6 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict = command("predict", "Predict affinities, (3, z, y, x), or classes, (class, z, y, x).")
     _add_raw(predict, "OUT", _VOLUME_OUTPUT)
     _add_model(predict)
+    _add_mask(predict)
     _add_scale(predict)
     _add_options(predict, PREDICT_OPTIONS, from_model=True)
 
@@ -117,6 +118,7 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument(
         "--measure", action="store_true", help="Also print flicker and NIQE, before and after."
     )
+    _add_mask(restore)
     _add_scale(restore)
     _add_options(restore, RESTORE_OPTIONS)
 
@@ -204,7 +206,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", metavar="M", help="A model file. By default, the bundled one.")
 
 
+def _add_mask(parser: _Group) -> None:
+    parser.add_argument(
+        "--mask", metavar="V", help="0 is not tissue, and is left out. By default, it is found."
+    )
+
+
 def _add_given_steps(parser: _Group) -> None:
+    _add_mask(parser)
     parser.add_argument("--boundaries", metavar="V", help="Use this boundary map or affinities.")
     parser.add_argument("--fragments", metavar="V", help="Use this over-segmentation.")
 

@@ -33,6 +33,13 @@ def affinities_from_map(boundaries: np.ndarray) -> np.ndarray:
     return affinities
 
 
+def cut_outside(affinities: np.ndarray, tissue: np.ndarray) -> None:
+    """Set every edge with an end outside the (z, y, x) `tissue` to 0, in place."""
+    affinities *= tissue
+    for axis in range(3):
+        np.moveaxis(affinities[axis], axis, 0)[1:] *= np.moveaxis(tissue, axis, 0)[:-1]
+
+
 def boundary_map(affinities: np.ndarray, *, in_plane: bool = False) -> np.ndarray:
     """(z, y, x), high on membranes: 1 minus the mean over a voxel's 6 (or 4 in-plane) edges."""
     axes = (1, 2) if in_plane else (0, 1, 2)

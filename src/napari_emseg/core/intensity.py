@@ -15,7 +15,7 @@ _STEPS_PER_DEVIATION = 64
 _LIMIT = 6
 _LINE_SIGMA = 1.5
 _SAMPLE_SECTIONS = 6
-_SAMPLE_SIDE = 320
+SAMPLE_SIDE = 320
 
 
 def standardise(raw: np.ndarray) -> np.ndarray:
@@ -28,15 +28,11 @@ def standardise(raw: np.ndarray) -> np.ndarray:
 
 
 class Standardised(LazyArray):
-    """`standardise` for just the part that is read. A stack that is not in memory is not read
-    through: its statistics are those of `sample`, or else of `middle_sample`.
-    """
+    """`standardise` for just the part that is read, with the statistics of `sample`."""
 
-    def __init__(self, raw: Array, sample: np.ndarray | None = None) -> None:
+    def __init__(self, raw: Array, sample: np.ndarray) -> None:
         super().__init__(raw.shape, np.float32)
         self._raw, self.inverted = raw, False
-        if sample is None:
-            sample = thinned(load(raw if type(raw) is np.ndarray else middle_sample(raw), RAW))
         self._mean, self._deviation = _tissue_statistics(sample)
 
     def read(self, box: Box) -> np.ndarray:
@@ -58,11 +54,14 @@ def thinned(raw: np.ndarray) -> np.ndarray:
     return raw[..., ::stride, ::stride]
 
 
-def middle_sample(stack: Array) -> np.ndarray:
-    """The middles of a few sections, from the first to the last."""
-    sections = np.unique(np.linspace(0, stack.shape[0] - 1, _SAMPLE_SECTIONS).astype(int))
-    starts = (max(n - _SAMPLE_SIDE, 0) // 2 for n in stack.shape[1:])
-    window = [slice(start, start + _SAMPLE_SIDE) for start in starts]
+def middle_sample(
+    stack: Array, among: np.ndarray | None = None, window: Box | None = None
+) -> np.ndarray:
+    """The middles, or a (y, x) `window`, of a few sections from the first to the last `among`."""
+    among = np.arange(stack.shape[0]) if among is None else among
+    sections = among[np.unique(np.linspace(0, len(among) - 1, _SAMPLE_SECTIONS).astype(int))]
+    starts = (max(n - SAMPLE_SIDE, 0) // 2 for n in stack.shape[1:])
+    window = window or tuple(slice(start, start + SAMPLE_SIDE) for start in starts)
     return np.stack([np.asarray(stack[(z, *window)]) for z in sections.tolist()])
 
 
@@ -76,11 +75,14 @@ def _scaled(raw: np.ndarray, mean: float, deviation: float) -> np.ndarray:
     return image
 
 
-def line_darkness(image: Array) -> float:
+def line_darkness(image: Array, tissue: np.ndarray | None = None) -> float:
     """From 1 if a volume's thin lines are all dark, as membranes usually are, to -1 if bright.
 
     Brightness alone cannot tell, because dark cells and mitochondria may fill a volume. A line
     is where the image curves strongly one way, little the other, and has no slope.
+
+    Args:
+        tissue: A mask, if `image` is a `middle_sample` already. Its rim does not count.
     """
     sample = middle_sample(image)
     yy, xx, xy, y, x = (
@@ -89,6 +91,8 @@ def line_darkness(image: Array) -> float:
     )
     curvature, spread = (yy + xx) / 2, np.hypot((yy - xx) / 2, xy)
     lines = np.maximum(_LINE_SIGMA * np.minimum(np.abs(curvature), spread) - np.hypot(y, x), 0) ** 2
+    if tissue is not None:
+        lines *= ndimage.minimum_filter(tissue, 2 * round(3 * _LINE_SIGMA) + 1, axes=(1, 2))
     return float((np.sign(curvature) * lines).sum() / max(lines.sum(), 1e-12))
 
 

@@ -78,6 +78,17 @@ class Cropped(LazyArray):
         return self.data[moved(box, self._corner)]
 
 
+class Masked(LazyArray):
+    """Another array, perhaps with channels, that is 0 where a (z, y, x) `mask` is False."""
+
+    def __init__(self, data: Array, mask: Array) -> None:
+        super().__init__(data.shape, data.dtype)
+        self._data, self._mask, self.chunks = data, mask, getattr(data, "chunks", None)
+
+    def read(self, box: Box) -> np.ndarray:
+        return self._data[box] * self._mask[box[-3:]]
+
+
 def samples_of(data: Array) -> Iterator[np.ndarray]:
     """The middles of up to three sections of any (z, y, x) array, with all its channels."""
     *channels, depth, height, width = data.shape

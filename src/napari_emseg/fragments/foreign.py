@@ -49,14 +49,19 @@ class Flooded(LazyArray):
     A split down the middle of a line would miss the ridge by a voxel, and weaken every boundary.
     """
 
-    def __init__(self, given: Array, membranes: Array, name: str) -> None:
+    def __init__(
+        self, given: Array, membranes: Array, name: str, tissue: Array | None = None
+    ) -> None:
         super().__init__(given.shape, np.uint32 if given.dtype == np.uint32 else np.uint64)
         self._given, self._membranes, self._name = given, membranes, name
+        self._tissue = tissue
 
     def read(self, box: Box) -> np.ndarray:
         outer = grown(box, _WIDEST_LINE, self.shape)
         ids = checked_ids(self._given[outer], self._name).astype(self.dtype, copy=False)
         holes = ndimage.maximum_filter(ndimage.minimum_filter(ids == 0, _LEAST_HOLE), _LEAST_HOLE)
+        if self._tissue is not None:
+            holes |= ~self._tissue[outer]
         heights = self._membranes[outer].astype(np.float32)
         return segmentation.watershed(heights, ids, mask=~holes)[relative(box, outer)]
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from bioimage_cpp import segmentation
 
 from napari_emseg.core.affinities import boundary_map
 from napari_emseg.core.progress import Progress, Report
@@ -65,3 +66,8 @@ def make_fragments(
             fragments[z] = section + used
             used += int(section.max())
     return fragments
+
+
+def within_tissue(fragments: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+    """Dense ids again, with 0 outside the `tissue`. Parts that touched only there are parted."""
+    return segmentation.label(fragments * tissue, connectivity=1).astype(np.uint32)

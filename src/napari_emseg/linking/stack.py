@@ -53,6 +53,7 @@ class Stack:
     Attributes:
         maps: (2, z, y, x), those of each `Section`.
         found: The links of each method that has run. They hold for every threshold.
+        on_tissue: In a damaged stack, the fragments as the user sees them.
     """
 
     fragments: np.ndarray
@@ -64,6 +65,7 @@ class Stack:
     tracker: Mapping[str, np.ndarray]
     device: str
     found: dict[str, Links] = field(default_factory=dict)
+    on_tissue: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -82,6 +84,11 @@ class Stack:
             smooth = ndimage.uniform_filter(both, (1, *steps))[:, :: steps[0], :: steps[1]]
             maps.append(np.rint(255 * smooth.clip(0, 1)).astype(np.uint8))
         return cls(fragments, graph, np.stack(maps, 1), voxel_size, **vars(setup))
+
+    @property
+    def shown(self) -> np.ndarray:
+        """The fragments as they lie over the raw volume."""
+        return self.fragments if self.on_tissue is None else self.on_tissue
 
     @cached_property
     def places(self) -> np.ndarray:

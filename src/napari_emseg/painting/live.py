@@ -12,16 +12,15 @@ from napari_emseg.boundaries.method import PREDICTING
 from napari_emseg.boundaries.pixels.boosting import boost
 from napari_emseg.boundaries.pixels.predictor import PixelClassifier
 from napari_emseg.boundaries.pixels.store import FeatureStore, Tile
-from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.intensity import Standardised
 from napari_emseg.core.progress import Progress, Report, unwatched
 from napari_emseg.core.volume import Volume
 from napari_emseg.model.model import Model
 from napari_emseg.painting.advice import elsewhere, most_doubtful
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
-from napari_emseg.pipeline.inputs import known_voxel_size, membranes_are_bright
+from napari_emseg.pipeline.inputs import known_voxel_size, lazy_image
+from napari_emseg.pipeline.sources import Sources
 from napari_emseg.training.boundaries import predictor_class, training_setup
 from napari_emseg.training.classes import class_model
 from napari_emseg.training.options import TrainOptions
@@ -55,9 +54,14 @@ class LiveClassifier:
     """
 
     def __init__(
-        self, raw: Volume, method: str, start: Model, keywords: Mapping[str, object]
+        self,
+        raw: Volume,
+        method: str,
+        start: Model,
+        keywords: Mapping[str, object],
+        mask: Volume | None = None,
     ) -> None:
-        self._raw, self._start = raw, start
+        self._raw, self._mask, self._start = raw, mask, start
         self._kind = cast(type[PixelClassifier], predictor_class(method))
         self._options, self._live = TrainOptions.read(method, keywords), LiveOptions.pick(keywords)
         self._lock = threading.Lock()  # a dropped worker may not have ended yet
@@ -92,12 +96,10 @@ class LiveClassifier:
 
     def _prepared(self, progress: Progress) -> FeatureStore:
         if self._store is None:
-            image = Standardised(lazy_stack(self._raw.data, RAW))
-            run = self._options.run
-            image.inverted = membranes_are_bright(image, run.membranes, progress)
-            size = known_voxel_size(self._raw.voxel_size, progress)
+            run, size = self._options.run, known_voxel_size(self._raw.voxel_size, progress)
+            image = lazy_image(Sources(self._raw, mask=self._mask), run, size, progress)
             self._setup = training_setup(self._options, size, self._start, 0)
-            self._feature_set = self._kind.feature_set_for(len(image), self._setup)
+            self._feature_set = self._kind.feature_set_for(image.shape[0], self._setup)
             limit = self._live.cache * 10**6
             self._store = FeatureStore(self._feature_set.bank(run.device), image, limit)
             progress(Report("Getting ready", 0.0))

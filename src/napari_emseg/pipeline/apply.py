@@ -21,6 +21,7 @@ def segment(
     raw: Any,
     *,
     model: Model | str | os.PathLike[str] | None = None,
+    mask: Any = None,
     boundaries: Any = None,
     fragments: Any = None,
     mitochondria: Any = None,
@@ -39,6 +40,8 @@ def segment(
     Args:
         raw: A (z, y, x) array or `Volume` of any numeric type, or one (y, x) section.
         model: A `Model` or its file. By default, the bundled one.
+        mask: 0 where there is no tissue, which then stays 0; one section stands for all. By
+            default, padding, seams, data bars and lost sections are found.
         boundaries: A boundary map or (3, z, y, x) affinities, to use instead of the model's.
         fragments: An over-segmentation, to use instead of a watershed. Its 0 stays 0.
         mitochondria: Their probability or a mask, for `context` to use instead of the model's.
@@ -61,6 +64,7 @@ def segment(
     refuse_unknown(options, SEGMENT_OPTIONS)
     sources = Sources(
         placed(raw, voxel_size),
+        mask=mask,
         boundaries=boundaries,
         fragments=fragments,
         mitochondria=mitochondria,
@@ -75,6 +79,7 @@ def predict(
     raw: Any,
     *,
     model: Model | str | os.PathLike[str] | None = None,
+    mask: Any = None,
     voxel_size: Sequence[float] | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -93,7 +98,8 @@ def predict(
     """
     refuse_unknown(options, PREDICT_OPTIONS)
     volume, progress = placed(raw, voxel_size), progress or unwatched
-    job = Job.of(Sources(volume), model, options, Scale(workers, scheduler, block), merging=False)
+    scale = Scale(workers, scheduler, block)
+    job = Job.of(Sources(volume, mask=mask), model, options, scale, merging=False)
     classes = job.model.classes
     destination = Destination(output, overwrite, "probabilities" if classes else "affinities")
     destination.check(volume.data.shape, 4 * (len(classes) or 3))

@@ -12,6 +12,7 @@ from napari_emseg.pipeline.steps.boundaries import Maps, boundary_maps
 from napari_emseg.pipeline.steps.fragments import (
     cut_for_constraints,
     fragments_of,
+    unseen_fragments,
     with_given_lines,
 )
 from napari_emseg.pipeline.steps.graph import FragmentGraph, region_graph
@@ -38,7 +39,8 @@ def run_chain(
     result = unmerged(run, found, model, options)
     if merge:
         result = merged(run, found, result, options)
-    return dataclasses.replace(result, fragments=with_given_lines(run, result.fragments))
+    result = dataclasses.replace(result, fragments=with_given_lines(run, result.fragments))
+    return _on_tissue(run, result)
 
 
 def fragments_and_graph(
@@ -46,5 +48,25 @@ def fragments_and_graph(
 ) -> FragmentGraph:
     """The given fragments or new ones, and their graph. Training takes these steps too."""
     fragments = fragments_of(run, maps, options, by_section)
-    fragments = cut_for_constraints(fragments, maps.membranes, run.inputs.constraints)
+    fragments = cut_for_constraints(fragments, maps.membranes, run.inputs.moved_constraints)
     return region_graph(run, fragments, maps)
+
+
+def _on_tissue(run: Run, result: Segmentation) -> Segmentation:
+    """With its volumes as the raw volume lies, and no fragment outside the tissue."""
+    if (damage := run.inputs.damage) is None:
+        return result
+    fragments, organelles, stack = (
+        damage.on_tissue(result.fragments),
+        result.mitochondria,
+        result.stack,
+    )
+    return dataclasses.replace(
+        result,
+        fragments=fragments,
+        membranes=damage.in_place(result.membranes),
+        mitochondria=None if organelles is None else damage.on_tissue(organelles),
+        stack=stack and dataclasses.replace(stack, on_tissue=fragments[...]),
+        damage=damage,
+        unseen=unseen_fragments(run, fragments, result.graph.node_count),
+    )

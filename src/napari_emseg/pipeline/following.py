@@ -25,6 +25,7 @@ def follow(
     voxel: Sequence[int],
     *,
     model: Model | str | os.PathLike[str] | None = None,
+    mask: Any = None,
     boundaries: Any = None,
     fragments: Any = None,
     voxel_size: Sequence[float] | None = None,
@@ -39,14 +40,16 @@ def follow(
         A boolean mask, in the shape of `raw`.
     """
     refuse_unknown(options, FOLLOW_OPTIONS)
-    sources = Sources(placed(raw, voxel_size), boundaries=boundaries, fragments=fragments)
+    sources = Sources(
+        placed(raw, voxel_size), mask=mask, boundaries=boundaries, fragments=fragments
+    )
     job, progress = Job.of(sources, model, options | {"method": "3c"}), progress or unwatched
     run = job.in_memory(progress)
-    start = checked_voxel(voxel, run.shape)
+    start = checked_voxel(voxel, (run.inputs.damage.mask if run.inputs.damage else run).shape)
     stack = run_chain(run, job.model, job.options, merge=False).stack
     assert stack is not None
-    mask = followed(stack, start, progress)[stack.fragments]
-    return mask[0] if len(sources.raw.data.shape) == 2 else mask
+    neurite = followed(stack, start, progress)[stack.shown]
+    return neurite[0] if len(sources.raw.data.shape) == 2 else neurite
 
 
 def checked_voxel(voxel: object, shape: Sequence[int]) -> tuple[int, ...]:
@@ -67,7 +70,7 @@ def followed(stack: Stack, voxel: tuple[int, ...], progress: Progress) -> np.nda
     """The neurite's fragments, as a mask. Each preview is a section and the mask so far."""
     from napari_emseg.linking.cross.following import follow_from  # needs torch
 
-    if not (fragment := int(stack.fragments[voxel])):
+    if not (fragment := int(stack.shown[voxel])):
         raise InputError(f"no fragment lies at {voxel}; choose a voxel inside a neurite")
     visited = set()
     for z, mask in follow_from(stack, fragment):

@@ -78,7 +78,8 @@ class Job:
 
     def in_memory(self, progress: Progress) -> Run:
         """The run as one block, whatever the scale, or `InputError` if it does not fit."""
-        inputs = checked_inputs(self.sources, self.options, self.model.voxel_size, progress)
+        size = self.model.voxel_size
+        inputs = checked_inputs(self.sources, self.options, size, progress, align=self.merging)
         self._require_room_to_merge(inputs.image.shape, inputs.voxel_size)
         return Run.whole(inputs, progress)
 
@@ -102,7 +103,8 @@ class Job:
         disk = _DISK_BYTES_PER_VOXEL * math.prod(sources.raw.data.shape)
         with working(folder, manifest, disk, self.scale, progress) as work:
             work = dataclasses.replace(work, chunks=chunks_dividing(sides))
-            yield Run(prepared(work, sources, self.options, size), work, sides, halo)
+            inputs = prepared(work, sources, self.options, size, align=self.merging)
+            yield Run(inputs, work, sides, halo)
 
     def segment_in_memory(self, progress: Progress, *, merge: bool = True) -> Segmentation:
         """A result that can be agglomerated again, as the docks need."""

@@ -18,6 +18,11 @@ class RunOptions(Options):
     membranes: str = option(
         "auto", "How membranes look in the raw volume.", choices=("auto", "dark", "bright")
     )
+    damage: str = option(
+        "find",
+        "Find padding, seams, and lost or slipped sections; or take the stack as it is.",
+        choices=("find", "ignore"),
+    )
     device: str = option("auto", "Where the network runs.", choices=("auto", "cpu", "cuda", "mps"))
 
 
@@ -44,6 +49,9 @@ class MapOptions(Options):
     )
     map_channel: int | None = option(
         None, "The channel of given boundaries to use, counted from 0.", limits=(0, 1000)
+    )
+    map_top: float | None = option(
+        None, "The value that means 1 in given boundaries.", limits=(0.001, 2**32)
     )
 
 

@@ -11,15 +11,18 @@ import numpy as np
 from napari_emseg.core.arrays import RAW, as_volume, load
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.options import refuse_unknown
+from napari_emseg.core.placement import Extent
 from napari_emseg.core.progress import Progress, Report, Spread, notify, one_by_one, unwatched
 from napari_emseg.measure.quality import flicker, niqe_of_planes
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.staging import stage
 from napari_emseg.pipeline.blockwise.work import Work, as_flags, working
-from napari_emseg.pipeline.channels import ColoursFirst, channels_of
+from napari_emseg.pipeline.channels import ColoursFirst, FirstColour, channels_of
 from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.options import RESTORE_OPTIONS, OutputOptions
+from napari_emseg.pipeline.sources import MASK, checked_mask
 from napari_emseg.pipeline.steps import restoring as by_slabs
+from napari_emseg.pipeline.steps.damage import tissue_of
 from napari_emseg.restoration.options import EmisacOptions
 
 _NOTICEABLE_SHRINKING = 0.95
@@ -28,6 +31,7 @@ _NOTICEABLE_SHRINKING = 0.95
 def restore(
     raw: Any,
     *,
+    mask: Any = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -41,13 +45,14 @@ def restore(
     Args:
         raw: A (z, y, x) array or `Volume`, which is read a section at a time. Up to four colours
             may stand on an axis before or after those, and z may be time.
+        mask: As in `segment`. What is not tissue has no part in the correction.
         output, overwrite, workers, scheduler, block: As in `segment`. A block is its z whole
             sections.
         progress: Called with each `Report`. It may raise `Cancelled`.
         **options: Those of `emseg restore`, such as `restore_block=16`.
 
     Returns:
-        An array of the shape and type of `raw`. Padding and blank sections are as they were.
+        An array of the shape and type of `raw`. What is not tissue is as it was.
         With an `output`, it is what `read_volume` gives of that.
     """
     refuse_unknown(options, RESTORE_OPTIONS)
@@ -72,17 +77,26 @@ def restore(
         return deliver(load(data, RAW).copy(), 1, one_by_one(progress))
     channels = channels_of(data)
     by_slabs.require_room_to_restore(channels[0].shape, emisac)
+    given = checked_mask(mask, Extent(raw, channels[0].shape, RAW), progress)
+
+    def corrected(work: Work, stack: Array, depth: int | None = None) -> Array:
+        tissue = tissue_of(work, FirstColour(stack), given, guess=True)
+        found = by_slabs.restored(
+            work, stack, dtype, emisac, depth, tissue.mask if tissue else None
+        )
+        return deliver(*found, work.spread)
+
     solver = by_slabs.SOLVER_BYTES_PER_SQUARE / emisac.restore_block**2
-    if not scale.by_blocks(data.shape, dtype.itemsize + solver):
-        work = Work.without_folder(progress)
-        return deliver(*by_slabs.restored(work, data, dtype, emisac), work.spread)
+    if not scale.by_blocks(data.shape, dtype.itemsize + solver + 2):
+        return corrected(Work.without_folder(progress), data)
     depth = by_slabs.slab_depth(channels[0].shape, scale)
     flags = as_flags({**dataclasses.asdict(emisac), "output_type": dtype.name, "block": depth})
     job = {"command": "restore", RAW: [list(data.shape), np.dtype(data.dtype).name], **flags}
+    job |= {MASK: given is not None}
     disk = 2 * math.prod(data.shape) * dtype.itemsize
     with working(destination.work_folder, job, disk, scale, progress) as work:
         staged = stage(work, data, RAW, chunks=by_slabs.section_chunks(data)).array
-        return deliver(*by_slabs.restored(work, staged, dtype, emisac, depth), work.spread)
+        return corrected(work, staged, depth)
 
 
 def quality_report(raw: object, restored: Array, progress: Progress) -> str:

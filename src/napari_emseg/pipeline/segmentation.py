@@ -20,6 +20,7 @@ from napari_emseg.core.volume import VoxelSize
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.linking.stack import Stack
 from napari_emseg.model.contents import ModelContents
+from napari_emseg.pipeline.damage import Damage
 
 if TYPE_CHECKING:
     from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
@@ -30,6 +31,9 @@ class Segmentation:
     """Fragments and their history, with all that is needed to agglomerate them again.
 
     After a run by blocks the volumes are lazy, and only `PAIRWISE` methods can run again.
+
+    Attributes:
+        unseen: Whether each fragment lies only in a gap in the tissue, and so has no voxel.
     """
 
     fragments: Array
@@ -44,6 +48,8 @@ class Segmentation:
     mitochondria: Array | None = None
     global_energy: "GlobalEnergy | None" = None
     stack: Stack | None = None
+    damage: Damage | None = None
+    unseen: np.ndarray | None = None
 
     @property
     def extra(self) -> "GlobalEnergy | Stack | None":
@@ -66,8 +72,12 @@ class Segmentation:
 
     def table(self) -> np.ndarray:
         """Each fragment's uint32 neuron id, from 1 without gaps, after every merge."""
-        table = self.history.table(len(self.history))
+        table = self.seen(self.history.table(len(self.history)))
         return np.unique(table, return_inverse=True)[1].astype(np.uint32)
+
+    def seen(self, table: np.ndarray) -> np.ndarray:
+        """`table`, with 0 for the neurons that have no voxel."""
+        return table if self.unseen is None else table * np.isin(table, table[~self.unseen])
 
     def labels(self) -> Array:
         """The volume of neuron ids, which is lazy if the fragments are."""

@@ -14,15 +14,16 @@ from napari_emseg.core.arrays import (
     as_volume,
     lazy_labels,
     lazy_stack,
+    load,
     require_image,
 )
 from napari_emseg.core.blocks import Box
-from napari_emseg.core.lazy import Array
+from napari_emseg.core.lazy import Array, LazyArray
 from napari_emseg.core.placement import Extent, Overruled, laid_over, lined_up, part_of
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume, checked_voxel_size
 
-FRAGMENTS = "the fragment volume"
+FRAGMENTS, MASK = "the fragment volume", "the mask"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Sources:
 
     raw: Volume
     _: KW_ONLY
+    mask: Any = None
     boundaries: Any = None
     fragments: Any = None
     mitochondria: Any = None
@@ -47,6 +49,7 @@ class Sources:
             constraints=checked_constraints(
                 () if self.constraints is None else self.constraints, shape
             ),
+            mask=checked_mask(self.mask, raw, progress),
             fragments=_matching(self.fragments, FRAGMENTS, raw, progress),
             boundaries=_boundary_map(self.boundaries, raw, progress),
             mitochondria=_matching(self.mitochondria, MITOCHONDRIA, raw, progress),
@@ -64,7 +67,7 @@ class Sources:
 
     def described(self) -> dict[str, object]:
         """The checked sources, for a run's manifest."""
-        volumes = {RAW: self.raw.data, BOUNDARIES: self.boundaries}
+        volumes = {RAW: self.raw.data, MASK: self.mask, BOUNDARIES: self.boundaries}
         volumes |= {FRAGMENTS: self.fragments, MITOCHONDRIA: self.mitochondria}
         return {"voxel size": self.raw.voxel_size, "--constraints": self.constraints} | {
             name: None if data is None else [list(data.shape), np.dtype(data.dtype).name]
@@ -79,6 +82,25 @@ def placed(raw: object, voxel_size: Sequence[float] | None) -> Volume:
         return volume
     stated = volume.stated if isinstance(volume, Overruled) else volume.voxel_size
     return Overruled(volume.data, checked_voxel_size(voxel_size), volume.offset, stated)
+
+
+def checked_mask(source: object, raw: Extent, progress: Progress) -> Array | None:
+    """A mask, laid over the `raw` volume. That of one section holds for all."""
+    if source is None:
+        return None
+    data = _stack(source, MASK)
+    if tuple(data.shape) == (1, *raw.shape[1:]):
+        return _Repeated(load(data, MASK)[0], raw.shape[0])
+    return _matching(source, MASK, raw, progress)
+
+
+class _Repeated(LazyArray):
+    def __init__(self, section: np.ndarray, depth: int) -> None:
+        super().__init__((depth, *section.shape), section.dtype)
+        self._section = section
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.broadcast_to(self._section, self.shape)[box].copy()
 
 
 def _stack(source: object, name: str) -> Array:

@@ -33,13 +33,16 @@ class Sums(NamedTuple):
 def read_section(stack: Array, z: int) -> tuple[np.ndarray, np.ndarray]:
     """A section as float64, and where it shows tissue. A section of one value shows none.
 
-    Padding has the section's lowest or highest value, in a straight run from an edge.
+    What the stack masks is none. Nor is a straight run of the lowest or highest value from an edge.
     """
-    section = load(stack[z], f"section {z}").astype(np.float64, order="C")
+    values = stack[z]
+    section = load(values, f"section {z}").astype(np.float64, order="C")
     low, high = section.min(), section.max()
     tissue = np.full(section.shape, low < high)
     if low < high:
         _clear_padding(section, low, high, tissue)
+    if np.ma.is_masked(values):
+        tissue &= ~np.ma.getmaskarray(values)
     return section, tissue
 
 

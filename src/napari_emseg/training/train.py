@@ -13,6 +13,7 @@ from napari_emseg.agglomerate.methods import LINKERS
 from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
 from napari_emseg.agglomerate.second_training import EdgeTrainingSetup, require_room
 from napari_emseg.agglomerate.tuning import Tuned, tune
+from napari_emseg.boundaries.labels import unknown_outside
 from napari_emseg.boundaries.method import Example, TrainingSetup
 from napari_emseg.core.affinities import settle
 from napari_emseg.core.arrays import RAW, dense_ids
@@ -58,6 +59,7 @@ def train(
     constraints: Sequence[Any] | None = None,
     model: Model | str | os.PathLike[str] | None = None,
     dictionary: Dictionary | str | os.PathLike[str] | None = None,
+    mask: Any = None,
     boundaries: Any = None,
     fragments: Any = None,
     voxel_size: Sequence[float] | None = None,
@@ -82,6 +84,7 @@ def train(
             from, instead of the bundled one. Otherwise, with `labels`, its boundaries are kept
             and only merging is learnt.
         dictionary: A `Dictionary` or its file, for `wide` to use instead of learning its own.
+        mask: As for `segment`. Nothing is learnt where there is no tissue.
         boundaries: With these, no network is trained, and the model will need such a map.
         fragments: An over-segmentation to learn on, instead of a watershed.
         voxel_size: (z, y, x) in nm. By default that of `raw`, and failing that 10 nm.
@@ -101,7 +104,11 @@ def train(
     chosen = TrainOptions.read(method, options, **own)
     require_room(chosen.edges)
     sources = Sources(
-        placed(raw, voxel_size), boundaries=boundaries, fragments=fragments, constraints=constraints
+        placed(raw, voxel_size),
+        mask=mask,
+        boundaries=boundaries,
+        fragments=fragments,
+        constraints=constraints,
     )
     if labels is not None:
         sources, labels = labelled_part(sources, labels, LABELS, progress)
@@ -118,10 +125,15 @@ def train(
         setup = dataclasses.replace(setup, dictionary=centres_for(dictionary, inputs.voxel_size))
     if classes is not None:
         painted = painted_voxels(classes, class_names, inputs.image.shape)
+        if inputs.damage is not None:
+            painted = painted.within(inputs.damage.mask[...])
+            painted.require_two_classes()
         learnt = predictor_class(method).learn_classes(inputs.image[...], painted, setup, progress)
         return class_model(learnt, painted, inputs.voxel_size, chosen)
     truth = matching_ids(labels, LABELS, Extent(inputs.image, inputs.image.shape, RAW), progress)
     truth = through_sections(truth, progress)
+    if inputs.damage is not None:
+        truth = dense_ids(truth * inputs.damage.mask[...])
     if truth.max() < 2:
         raise InputError("the label volume has one id only; give each neuron an id of its own")
     contents = _from_neurons(Labelled(inputs, truth), kept, setup, chosen, progress)
@@ -150,8 +162,9 @@ def _from_neurons(
     elif inputs.affinities is not None:
         affinities = inputs.affinities[...]
     else:
+        taught = unknown_outside(truth, inputs.damage.mask[...]) if inputs.damage else truth
         examples, held_out = (
-            [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, truth)))]
+            [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, taught)))]
             for box in boxes
         )
         kind = predictor_class(options.boundary_method)
@@ -233,6 +246,7 @@ def _part_in(box: Box, inputs: Inputs, affinities: np.ndarray, truth: np.ndarray
         np.ascontiguousarray(affinities[(slice(None), *box)]),
         None if inputs.fragments is None else dense_ids(inputs.fragments[box]),
         lines=inputs.lines,
+        tissue=None if inputs.tissue is None else inputs.tissue[box],
     )
     return Labelled(part, truth[box])
 

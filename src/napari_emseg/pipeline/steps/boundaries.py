@@ -1,19 +1,22 @@
 """Boundaries and classes. A block is read with all that the model can see around it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from napari_emseg.boundaries.classes import mitochondrion_channels
 from napari_emseg.boundaries.method import PREDICTING, Prediction
-from napari_emseg.core.affinities import boundary_bytes
+from napari_emseg.core.affinities import boundary_bytes, cut_outside
 from napari_emseg.core.blocks import Box, grown, relative
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.progress import Progress, Report
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.blockwise.run import Output, Run
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.work import Arrays
+from napari_emseg.pipeline.damage import Damage
 from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries, predict_classes, taught_classes
@@ -68,9 +71,26 @@ class _Tasks:
         return [found.affinities[..., z, y, x]]
 
     def classes(self, core: Box) -> Arrays:
-        return [predict_classes(self.inputs, self.model, self.options, task_progress(), core)]
+        found = predict_classes(self.inputs, self.model, self.options, task_progress(), core)
+        return [found if self.inputs.tissue is None else found * self.inputs.tissue[core]]
 
     def _around(self, core: Box) -> tuple[Prediction, Box]:
         box = grown(core, 1, self.inputs.image.shape)  # for the edges that leave the core
-        found = predict_boundaries(self.inputs, self.model, self.options, task_progress(), box)
+        inputs, progress = self.inputs, task_progress()
+        if inputs.damage is not None and inputs.damage.has_slips:
+            progress = partial(_report_in_place, inputs.damage, progress)
+        found = predict_boundaries(inputs, self.model, self.options, progress, box)
+        if inputs.tissue is not None:
+            cut_outside(found.affinities, inputs.tissue[box])
         return found, relative(core, box)
+
+
+def _report_in_place(damage: Damage, progress: Progress, report: Report) -> None:
+    """A preview must lie over the raw volume, and moving it is worth the time only once."""
+    found, preview = report.preview, None
+    if isinstance(found, Prediction) and found.complete:
+        organelles = (
+            None if found.mitochondria is None else damage.in_place(found.mitochondria)[...]
+        )
+        preview = Prediction(damage.in_place(found.affinities)[...], True, organelles)
+    progress(replace(report, preview=preview))

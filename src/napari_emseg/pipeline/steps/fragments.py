@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import fastremap
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import Constraint, cut_to_fit, cuts_to_fit, groups_of
@@ -16,7 +17,7 @@ from napari_emseg.core.lazy import Array, Cropped, LazyArray, WritableArray
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.foreign import Flooded, WithLines
-from napari_emseg.fragments.make import STAGE, make_fragments
+from napari_emseg.fragments.make import STAGE, make_fragments, within_tissue
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.stack import cut_into_sections
 from napari_emseg.measure.overlap import Overlap
@@ -28,7 +29,7 @@ from napari_emseg.pipeline.blockwise.work import Arrays, load_arrays, save_array
 from napari_emseg.pipeline.sources import FRAGMENTS
 from napari_emseg.pipeline.steps.boundaries import Maps
 
-_JOINING = "Joining fragments across blocks"
+_JOINING, _LISTING = "Joining fragments across blocks", "Listing the fragments"
 
 
 class Stitched(LazyArray):
@@ -88,11 +89,11 @@ def fragments_of(run: Run, maps: Maps, options: FragmentOptions, by_section: boo
     """The given fragments, or those of a watershed. With `by_section`, none is in two sections."""
     given, watershed = run.inputs.fragments, _Watershed(run.inputs.voxel_size, options, by_section)
     if given is not None and run.inputs.lines:
-        given = run.work.held(Flooded(given, maps.membranes, FRAGMENTS))
+        given = run.work.held(Flooded(given, maps.membranes, FRAGMENTS, run.inputs.tissue))
     if not run.in_memory:
         return _stitched(run, given, maps, watershed)
     if given is None:
-        return watershed.cut(maps.affinities, run.work.progress)
+        return watershed.cut(maps.affinities, run.inputs.tissue, run.work.progress)
     return cut_into_sections(given[...]) if by_section else given
 
 
@@ -101,6 +102,19 @@ def with_given_lines(run: Run, fragments: Array) -> Array:
     if run.inputs.fragments is None or not run.inputs.lines:
         return fragments
     return run.work.held(WithLines(fragments, run.inputs.fragments))
+
+
+def unseen_fragments(run: Run, fragments: Array, count: int) -> np.ndarray:
+    """Whether each of the `count` ids has no voxel among `fragments`, in the raw volume's frame."""
+    cores = [block.core for block in blocks(fragments.shape, run.sides, (0, 0, 0))]
+    unseen = np.ones(count, bool)
+    for (ids,) in run.work.once("seen", partial(_ids_in, fragments), cores, _LISTING):
+        unseen[ids] = False
+    return unseen
+
+
+def _ids_in(fragments: Array, box: Box) -> Arrays:
+    return [fastremap.unique(fragments[box])]
 
 
 def cut_for_constraints(
@@ -117,9 +131,11 @@ class _Watershed(NamedTuple):
     options: FragmentOptions
     by_section: bool
 
-    def cut(self, affinities: Array, progress: Progress) -> np.ndarray:
+    def cut(self, affinities: Array, tissue: Array | None, progress: Progress) -> np.ndarray:
         size, options, by_section = self
         fragments = make_fragments(affinities, size, options, progress, by_section)
+        if tissue is not None:
+            fragments = within_tissue(fragments, tissue[...])
         return cut_into_sections(fragments) if by_section else fragments
 
 
@@ -129,12 +145,12 @@ def _stitched(run: Run, given: Array | None, maps: Maps, watershed: _Watershed) 
     grid = tuple(-(-n // side) for n, side in zip(run.shape, run.sides, strict=True))
     if given is not None:
         task = partial(_number_given, given, pieces, watershed.by_section)
-        keys = [key for (key,) in work.once("pieces", task, run.blocks, "Listing the fragments")]
+        keys = [key for (key,) in work.once("pieces", task, run.blocks, _LISTING)]
         starts = np.cumsum([0, *map(len, keys)])
         table = np.unique(np.concatenate(keys), axis=0, return_inverse=True)[1].ravel()
     else:
         files = [work.path("faces") / "all" / f"{i}.npz" for i in range(len(run.blocks))]
-        cut = partial(_cut, maps.affinities, pieces, watershed)
+        cut = partial(_cut, maps.affinities, run.inputs.tissue, pieces, watershed)
         todo = blocks(run.shape, run.sides, halo_for(watershed.voxel_size, WATERSHED_HALO_NM))
         counts = work.once("pieces", cut, list(zip(todo, files, strict=True)), STAGE)
         starts = np.cumsum([0, *(int(count) for (count,) in counts)])
@@ -162,11 +178,18 @@ def _number_given(given: Array, pieces: WritableArray, by_section: bool, block: 
 
 
 def _cut(
-    affinities: Array, pieces: WritableArray, watershed: _Watershed, item: tuple[Block, Path]
+    affinities: Array,
+    tissue: Array | None,
+    pieces: WritableArray,
+    watershed: _Watershed,
+    item: tuple[Block, Path],
 ) -> Arrays:
     """Also keeps how the block sees the two planes that meet at each of its faces."""
     block, file = item
-    fragments = watershed.cut(Cropped(affinities, (slice(0, 3), *block.outer)), task_progress())
+    own = None if tissue is None else tissue[block.outer]
+    fragments = watershed.cut(
+        Cropped(affinities, (slice(0, 3), *block.outer)), own, task_progress()
+    )
     core = block.core_in_outer
     ids, pieces[block.core] = numbered(fragments[core])
     number = np.zeros(int(fragments.max()) + 1, np.uint32)

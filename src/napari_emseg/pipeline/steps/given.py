@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from napari_emseg.boundaries import given
-from napari_emseg.boundaries.given import BOUNDARIES, MITOCHONDRIA, Convention
+from napari_emseg.boundaries.given import BOUNDARIES, MITOCHONDRIA, Convention, Stated
 from napari_emseg.core.arrays import (
     RAW,
     as_volume,
@@ -29,6 +29,7 @@ from napari_emseg.core.progress import Progress, notify
 from napari_emseg.fragments.foreign import Mended, have_lines
 from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
 from napari_emseg.pipeline.blockwise.work import Work
+from napari_emseg.pipeline.damage import Damage
 from napari_emseg.pipeline.options import MapOptions
 from napari_emseg.pipeline.sources import FRAGMENTS
 
@@ -59,16 +60,31 @@ def given_fragments(work: Work, data: Array) -> tuple[Array, bool]:
     return ids, lines
 
 
-def given_affinities(work: Work, data: Array, greys: np.ndarray, options: MapOptions) -> Array:
-    """Those of a map. `greys` is the image's sample, against which its convention is guessed."""
+def given_affinities(
+    work: Work,
+    data: Array,
+    greys: np.ndarray,
+    options: MapOptions,
+    tissue: np.ndarray | None = None,
+    damage: Damage | None = None,
+) -> Array:
+    """Those of a map. Its convention is guessed against the image's sample, `greys`, where that
+    shows `tissue`.
+    """
     if isinstance(data, Padded):
         raise InputError(f"{BOUNDARIES} covers only part of {RAW}; crop that to the same voxels")
     survey = partial(_survey_map, sample_stride(data.shape[-3:]))
     array, boxes, found = stage(work, data, BOUNDARIES, survey)
     samples, extremes = zip(*found, strict=True)
     sample = joined_sample(array, boxes, samples).reshape(-1, *greys.shape)
-    stated = options.map_membranes, options.map_channel
-    convention = Convention.guess(sample, _overall(extremes), greys, *stated, work.progress)
+    if tissue is None or not tissue.any():
+        sample, greys = sample.reshape(len(sample), -1), greys.ravel()
+    else:
+        sample, greys = sample[:, tissue], greys[tissue]
+    stated = Stated(options.map_membranes, options.map_channel, options.map_top)
+    convention = Convention.guess(sample, _overall(extremes), greys, stated, work.progress)
+    if damage is not None:
+        array = damage.mended(array, blend=True)
     return work.held(_Affinities(array, convention))
 
 

@@ -103,12 +103,14 @@ def region_graph(run: Run, fragments: Array, maps: Maps) -> FragmentGraph:
     if isinstance(fragments, Stitched):
         graph, shares = _summed(run, volumes, fragments.count)
     else:
-        run.work.progress(Report(_STAGE, 0.0, preview=with_given_lines(run, fragments)))
+        shown = with_given_lines(run, fragments)
+        shown = inputs.damage.on_tissue(shown) if inputs.damage else shown
+        run.work.progress(Report(_STAGE, 0.0, preview=shown))
         graph, shares = volumes.graph_of(fragments[...], whole(run.shape), whole(run.shape)), []
     if volumes.mitochondria is not None:
         source = "the painted class" if given is None else "the given map"
         graph = dataclasses.replace(graph, mitochondria_from=source)
-    together, apart = fragment_pairs(fragments, inputs.constraints)
+    together, apart = fragment_pairs(fragments, inputs.moved_constraints)
     return FragmentGraph(
         dataclasses.replace(graph, together=together, apart=apart), volumes, shares
     )

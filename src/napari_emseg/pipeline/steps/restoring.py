@@ -44,14 +44,19 @@ def slab_depth(shape: Sequence[int], scale: Scale) -> int:
 
 
 def restored(
-    work: Work, data: Array, dtype: np.dtype, options: EmisacOptions, depth: int | None = None
+    work: Work,
+    data: Array,
+    dtype: np.dtype,
+    options: EmisacOptions,
+    depth: int | None = None,
+    mask: Array | None = None,
 ) -> tuple[Array, float]:
-    """Correct each colour by itself, in slabs of this `depth`.
+    """Correct each colour by itself, in slabs of this `depth`, and only within any `mask`.
 
     Returns:
         The result, and the factor by which the contrast of middle greys had to shrink to fit.
     """
-    channels, slabs = channels_of(data), []
+    channels, slabs = channels_of(data, mask), []
     output = work.array("restored", data.shape, dtype, section_chunks(data))
     count = channels[0].shape[0]
     depth = count if work.in_memory else depth or slab_depth(channels[0].shape, Scale())

@@ -164,7 +164,9 @@ class BoundariesDock(ChainDock):
 
         def work(progress: Progress) -> Model:
             size = request.voxel_size
-            return napari_emseg.train(request.raw, voxel_size=size, progress=progress, **options)
+            return napari_emseg.train(
+                request.raw, mask=request.mask, voxel_size=size, progress=progress, **options
+            )
 
         def use(model: Model) -> None:
             self.registry.add(name, model)

@@ -180,10 +180,10 @@ class PaintPanel(QWidget):
         request, start = self._dock.request(), self._dock.registry.latest_network
         size = request.voxel_size or request.raw.voxel_size
         options = {name: request.options[name] for name in _LIVE_OPTIONS}
-        settings = (size, self.features.currentText(), options, start)
+        settings = (size, self.features.currentText(), options, start, self._dock.mask_choice.layer)
         if self._live is None or self._live[0] != settings:
             raw = Volume(request.raw.data, tuple(size) if size else None)
-            self._live = settings, LiveClassifier(raw, settings[1], start, options)
+            self._live = settings, LiveClassifier(raw, settings[1], start, options, request.mask)
         return self._live[1]
 
     def _register(self, model: Model | None) -> None:

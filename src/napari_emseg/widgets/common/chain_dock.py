@@ -21,7 +21,8 @@ from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.pipeline.sources import Sources, placed
-from napari_emseg.widgets.common.choices import as_raw
+from napari_emseg.widgets.common import masks
+from napari_emseg.widgets.common.choices import as_mask, as_raw
 from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.controls import Message
 from napari_emseg.widgets.common.dock import Dock
@@ -39,6 +40,7 @@ class Request:
     """The dock's state at the click. A worker reads this, and never a widget or a layer."""
 
     raw: Volume
+    mask: Volume | None
     boundaries: Volume | None
     fragments: Volume | None
     typed_voxel_size: str
@@ -63,7 +65,7 @@ class Request:
             size = self.voxel_size or self.raw.voxel_size
         except InputError:  # the job will say so, and its command is then never offered
             size = None
-        command = Command(name, output).given(raw=self.raw, voxel_size=size)
+        command = Command(name, output).given(raw=self.raw, voxel_size=size, mask=self.mask)
         return command.with_options(
             self.options, classes, self.model.fragments, self.model.restoration
         )
@@ -72,6 +74,7 @@ class Request:
         """Read the options, as `segment` does its keywords."""
         sources = Sources(
             placed(self.raw, self.voxel_size),
+            mask=self.mask,
             boundaries=self.boundaries,
             fragments=self.fragments,
             mitochondria=self.mitochondria,
@@ -81,6 +84,8 @@ class Request:
 
     def segment(self, progress: Progress) -> Segmentation:
         """Run the chain."""
+        if self.mask is not None:
+            notify(progress, "leaving out what is 0 in the layer that --mask names")
         if self.constraints:
             notify(progress, f"obeying your decisions, {len(self.constraints):,} so far")
         return self.job().segment_in_memory(progress)
@@ -100,6 +105,9 @@ class ChainDock(Dock):
         self.voxel_size = QLineEdit()
         self.voxel_size.setToolTip("z, y, x in nm. Leave it empty to use the layer's scale.")
         self.folded.addRow("Voxel size", self.voxel_size)
+        self.mask_choice = self.add_layer_choice(
+            "Mask", as_mask, masks.TOOLTIP, masks.NONE, self.folded
+        )
 
     def add_options(
         self,
@@ -179,11 +187,13 @@ class ChainDock(Dock):
         """The request for the chosen raw layer, with these further layers or None."""
         options = self.options.values()
         if boundaries is not None and role_of(boundaries):
-            options |= {"map_membranes": "low", "map_channel": None}  # our own affinities
+            options |= {"map_membranes": "low", "map_channel": None, "map_top": None}  # ours
+        mask = masks.chosen(self.mask_choice.layer, self.raw.required)
         return Request(
             raw=self.volume(self.raw.required),
             boundaries=self.volume(boundaries) if boundaries else None,
             fragments=self.volume(fragments) if fragments else None,
+            mask=self.volume(mask) if mask else None,
             typed_voxel_size=self.voxel_size.text().strip(),
             own_model=self.own_model,
             options=options,

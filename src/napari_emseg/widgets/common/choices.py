@@ -7,6 +7,7 @@ from napari import Viewer
 from napari.layers import Image, Labels, Layer, Points
 from qtpy.QtCore import Signal
 
+from napari_emseg.widgets.common import masks
 from napari_emseg.widgets.common.controls import Choice
 from napari_emseg.widgets.common.layers import role_of
 
@@ -22,6 +23,7 @@ _NOT_NEURONS = (
     "question",
     "neurite",
     "trial",
+    masks.ROLE,
 )
 
 
@@ -55,6 +57,15 @@ def as_mitochondria(layer: Layer) -> int | None:
     return 2 if role_of(layer) else int(_named(layer, "mito"))
 
 
+def as_mask(layer: Layer) -> int | None:
+    """Labels from elsewhere, and best those named for tissue; or our mask, once it is corrected."""
+    if not isinstance(layer, Labels) or role_of(layer) not in (None, masks.ROLE):
+        return None
+    if role_of(layer):
+        return 2 * bool(layer.metadata.get(masks.CORRECTED))
+    return int(_named(layer, "^mask$|tissue.?mask"))
+
+
 def as_fragments(layer: Layer) -> int | None:
     """Labels from elsewhere. Ours are cut afresh, so that the watershed's options take effect."""
     if not isinstance(layer, Labels) or role_of(layer):
@@ -68,7 +79,7 @@ def as_truth(layer: Layer) -> int | None:
         return None
     if _named(layer, r"truth|\bgt\b"):
         return 3
-    return 0 if as_fragments(layer) else 1 + _named(layer, "label")
+    return 0 if as_fragments(layer) or as_mask(layer) else 1 + _named(layer, "label")
 
 
 def as_segmentation(layer: Layer) -> int | None:

@@ -91,7 +91,7 @@ class TrainingPage(QWidget):
         labels = dock.volume(self.labels.required)
         name = f"Merging trained on {dock.raw.required.name} ({len(dock.registry.models)})"
         options = declared_by(TRAIN_OPTIONS, request.options | self.options.values())
-        options |= {"fragments": request.fragments}
+        options |= {"fragments": request.fragments, "mask": request.mask}
         options |= {"boundaries": request.boundaries} if foreign else {"model": dock.registry.model}
 
         def work(progress: Progress) -> Model:

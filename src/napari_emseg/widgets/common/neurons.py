@@ -77,7 +77,7 @@ class Neurons(QObject):
     @property
     def count(self) -> int:
         """How many neurons are shown."""
-        table = self._view.table
+        table = self.segmentation.seen(self._view.table)
         return int(np.count_nonzero(table == np.arange(len(table)))) - 1
 
     def set_threshold(self, threshold: float) -> None:

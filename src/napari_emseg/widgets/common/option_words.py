@@ -3,9 +3,11 @@
 LABELS = {
     "preset": "Speed",
     "membranes": "Membranes look",
+    "damage": "Damage",
     "device": "Compute on",
     "map_membranes": "Map's membranes",
     "map_channel": "Map's channel",
+    "map_top": "Map's top value",
     "seed": "Random seed",
     "synapse_y": "Synapses' y runs",
     "restore": "Remove flicker",

@@ -13,6 +13,7 @@ from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.camera import go_to_section
 from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.layers import find_derived, remove_layers, show_derived
+from napari_emseg.widgets.common.masks import show_mask
 from napari_emseg.widgets.common.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.common.views import BoundaryView, NeuronView
 
@@ -84,6 +85,7 @@ class ChainPreview:
         if not self.owns_neurons():
             self._show_fragments(np.asarray(segmentation.fragments))
         self._unfinished = []
+        show_mask(self._viewer, self._raw, segmentation.damage)
         assert self._neurons is not None
         Neurons(self._neurons, segmentation, command)  # the layer keeps it
 

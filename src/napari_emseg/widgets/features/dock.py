@@ -49,6 +49,7 @@ class FeaturesDock(ChainDock):
         self.results.addRow(row(self.open_button, self.save_button))
         self.plot.hide()
         self.show_dictionary()
+        self.folded.setRowVisible(self.mask_choice, False)  # a dictionary takes no mask
         self.follow_layers()
 
     def refresh(self) -> None:
@@ -92,7 +93,7 @@ class FeaturesDock(ChainDock):
             ),
             use,
             _RoundWatcher(self),
-            request.command("dictionary", f"my{SUFFIX}", DICTIONARY_OPTIONS),
+            request.command("dictionary", f"my{SUFFIX}", DICTIONARY_OPTIONS).given(mask=None),
         )
 
     def _use(self, dictionary: Dictionary) -> None:
@@ -107,7 +108,7 @@ class FeaturesDock(ChainDock):
         if raw is None or dictionary is None:
             return
         request = self.request()
-        options = {name: request.options[name] for name in ("membranes", "device")}
+        options = {name: request.options[name] for name in ("membranes", "damage", "device")}
 
         def show(ids: np.ndarray) -> None:
             if raw not in self.viewer.layers:

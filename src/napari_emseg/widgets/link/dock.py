@@ -95,7 +95,8 @@ class LinkDock(MergingDock):
             self.status.setText("That is outside the volume.")
             return
         request = dataclasses.replace(self.request(*layers), constraints=[])
-        sources = [layer and layer.data for layer in (raw, *layers)] + [request.model]
+        sources = [layer and layer.data for layer in (raw, self.mask_choice.layer, *layers)]
+        sources.append(request.model)
         known, preview = self._stack_for(sources, request), _NeuritePreview(self.viewer, raw)
 
         def work(progress: Progress) -> np.ndarray:
@@ -145,7 +146,7 @@ class _NeuritePreview:
             self.stack = preview
         elif self.stack is not None and self._raw in self._viewer.layers:
             section, mask = preview
-            fragments = self.stack.fragments[0 if self._raw.ndim == 2 else ...]
+            fragments = self.stack.shown[0 if self._raw.ndim == 2 else ...]
             view = NeuronView(fragments, mask.astype(np.uint32))
             look = {"opacity": 0.6, "colormap": {None: "transparent", 1: "yellow"}}
             show_derived(self._viewer, self._raw, "neurite", view, Labels, **look)

@@ -13,9 +13,9 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.io.volumes import write_volume
 from napari_emseg.pipeline.options import RESTORE_OPTIONS
 from napari_emseg.pipeline.restoring import quality_report, restore
-from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common import masks, saving
 from napari_emseg.widgets.common.chain_dock import NO_RAW
-from napari_emseg.widgets.common.choices import as_original
+from napari_emseg.widgets.common.choices import as_mask, as_original
 from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.controls import Action, Message, Text, form_on
 from napari_emseg.widgets.common.dock import Dock
@@ -34,6 +34,9 @@ class RestoreDock(Dock):
         self.raw = self.add_layer_choice("Raw EM", as_original, "A stack, or a time-lapse.")
         shown = ["restore_block", "restore_smoothness"]
         self.options = OptionFields(RESTORE_OPTIONS, self.inputs, self.folded, shown)
+        self.mask_choice = self.add_layer_choice(
+            "Mask", as_mask, masks.TOOLTIP, masks.NONE, self.folded
+        )
         self.run_button = Action("Restore", "Even out brightness and contrast.", self._restore)
         self.inputs.addRow(self.run_button)
         self.views, self.figures = _SideViews(), Message()
@@ -64,10 +67,11 @@ class RestoreDock(Dock):
     def _restore(self) -> None:
         layer, options = self.raw.required, self.options.values()
         assert isinstance(layer, Image)
-        raw = volume_of(layer)
+        chosen = masks.chosen(self.mask_choice.layer, layer)
+        raw, mask = volume_of(layer), volume_of(chosen) if chosen else None
 
         def work(progress: Progress) -> tuple[np.ndarray, str]:
-            restored = restore(raw, progress=progress, **options)
+            restored = restore(raw, mask=mask, progress=progress, **options)
             return restored, quality_report(raw, restored, progress)
 
         def show(result: tuple[np.ndarray, str]) -> None:
@@ -77,7 +81,7 @@ class RestoreDock(Dock):
             self.figures.setText(result[1])
             self.refresh()
 
-        command = Command("restore", "restored.h5", {"raw": raw})
+        command = Command("restore", "restored.h5", {"raw": raw}).given(mask=mask)
         if layer.rgb:  # files keep colours first
             command = command.given(raw=dataclasses.replace(raw, data=np.moveaxis(raw.data, -1, 0)))
         self.start(work, show, command=command.with_options(options, RESTORE_OPTIONS))

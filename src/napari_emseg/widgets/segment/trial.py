@@ -11,7 +11,8 @@ from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.blocks import Box, corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify
-from napari_emseg.core.volume import describe
+from napari_emseg.core.volume import Volume, describe
+from napari_emseg.pipeline.sources import Sources
 from napari_emseg.widgets.common.camera import box_in_view
 from napari_emseg.widgets.common.chain_dock import Request
 from napari_emseg.widgets.common.layers import show_derived, volume_of
@@ -45,7 +46,10 @@ class TrialRun:
             notify(progress, f"only the middle {describe(shape_of(self.box))} voxels are tried")
         part = lazy_stack(request.raw.data, RAW)[self.box]
         raw = dataclasses.replace(request.raw, data=np.asarray(part))
-        return dataclasses.replace(request, raw=raw, constraints=[]).segment(progress).labels()[...]
+        whole = Sources(request.raw, mask=request.mask).checked(progress).mask
+        mask = None if whole is None else Volume(np.asarray(whole[self.box]))
+        request = dataclasses.replace(request, raw=raw, mask=mask, constraints=[])
+        return request.segment(progress).labels()[...]
 
     def show(self, labels: np.ndarray) -> None:
         """Lay the result over the place that it is of."""

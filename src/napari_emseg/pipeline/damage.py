@@ -1,0 +1,109 @@
+"""What is wrong with a stack, and the way from its voxels to those that the chain works on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from napari_emseg.core.lazy import Array, Masked
+from napari_emseg.core.volume import VoxelSize
+from napari_emseg.restoration.gaps import MOST_LOST_SECTIONS, Bridged, Filled, Gaps
+from napari_emseg.restoration.slips import Moved
+
+_WIDEST_SEAM_NM, _MOST_SEAM_PIXELS = 60, 16
+_MOST_RANGES_NAMED = 12
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Damage:
+    """The chain works on aligned sections, in a frame that is wide enough to hold them all.
+
+    Attributes:
+        mask: True on tissue, in the raw volume's shape.
+        guessed: Whether the mask was found, and not given. Only lost sections of a given one are
+            crossed.
+        lost: Whether each section has no tissue.
+        displaced: (section, 2), how far each has slipped along y and x.
+    """
+
+    mask: Array
+    guessed: bool
+    lost: np.ndarray
+    displaced: np.ndarray
+    voxel_size: VoxelSize
+
+    @property
+    def has_slips(self) -> bool:
+        """If not, the chain's frame is the raw volume's."""
+        return bool(self.displaced.any())
+
+    def bridged(self) -> Array:
+        """Where fragments may lie, in the chain's frame: in tissue, and in its short gaps."""
+        return Bridged(self._gaps)
+
+    def mended(self, volume: Array, *, blend: bool) -> Array:
+        """`volume` in the chain's frame, with short gaps `Filled`, and 0 in the other ones."""
+        return Filled(self._aligned(volume), self._gaps, blend=blend)
+
+    def mended_image(self, image: Array) -> Array:
+        """`mended`, and with no step at the tissue's rim."""
+        return Filled(self._aligned(image), self._gaps, blend=True, extend=True)
+
+    def in_place(self, volume: Array) -> Array:
+        """A volume of the chain, back in the raw volume's frame."""
+        if not self.has_slips:
+            return volume
+        return _like(volume, Moved(volume, -self._corners, self.mask.shape[1:]))
+
+    def on_tissue(self, volume: Array) -> Array:
+        """`in_place`, with 0 where there is no tissue."""
+        return _like(volume, Masked(self.in_place(volume), self.mask))
+
+    def moved_voxel(self, voxel: Iterable[int]) -> tuple[int, int, int]:
+        """A voxel of the raw volume, in the chain's frame."""
+        z, y, x = voxel
+        return z, y + int(self._corners[z, 0]), x + int(self._corners[z, 1])
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        return self.displaced.max(axis=0) - self.displaced
+
+    @cached_property
+    def _gaps(self) -> Gaps:
+        seam = [
+            min(round(_WIDEST_SEAM_NM / nm), _MOST_SEAM_PIXELS) * self.guessed
+            for nm in self.voxel_size[1:]
+        ]
+        longest, sections = (MOST_LOST_SECTIONS, *seam), self.lost | self.guessed
+        return Gaps(self._aligned(self.mask), longest, sections, self.voxel_size)
+
+    def _aligned(self, volume: Array) -> Array:
+        if not self.has_slips:
+            return volume
+        return Moved(volume, self._corners, (self._corners.max(0) + volume.shape[-2:]).tolist())
+
+
+def runs_of(chosen: np.ndarray) -> list[range]:
+    """The runs of True."""
+    ends = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).tolist()
+    return list(map(range, ends[::2], ends[1::2]))
+
+
+def named_sections(runs: list[range]) -> str:
+    """Such as "sections 3, 7 to 9 and 12". They count from 0, as napari's slider does."""
+    names = []
+    for run in runs:
+        names += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else list(map(str, run))
+    if len(names) > _MOST_RANGES_NAMED:
+        names[_MOST_RANGES_NAMED - 1 :] = [f"others up to {runs[-1][-1]}"]
+    return f"section{'s' * (sum(map(len, runs)) > 1)} {listed(names)}"
+
+
+def listed(names: list[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _like(original: Array, lazy: Array) -> Array:
+    return lazy[...] if isinstance(original, np.ndarray) else lazy

@@ -1,0 +1,250 @@
+"""Finding what is not tissue, and sections that have slipped.
+
+Sections are searched in tiles that depend on their shape alone, so blocks change nothing.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_emseg.core.arrays import RAW, load
+from napari_emseg.core.blocks import Block, Box, blocks, corner_of
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.intensity import sample_stride, thinned
+from napari_emseg.core.lazy import Array, LazyArray, WritableArray
+from napari_emseg.core.progress import Progress, Report, notify
+from napari_emseg.core.threads import in_threads
+from napari_emseg.core.volume import VoxelSize
+from napari_emseg.pipeline.blockwise.spreading import task_progress
+from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
+from napari_emseg.pipeline.blockwise.work import Arrays, Work
+from napari_emseg.pipeline.damage import Damage, listed, named_sections, runs_of
+from napari_emseg.pipeline.sources import MASK
+from napari_emseg.restoration import slips
+from napari_emseg.restoration.gaps import MOST_LOST_SECTIONS
+from napari_emseg.restoration.tissue import (
+    Defect,
+    is_drawing,
+    only_noise,
+    texture_of,
+    tissue_in,
+)
+
+STAGE, _COMPARING = "Finding the tissue", "Looking for slipped sections"
+_TILE, _HALO, _DEPTH = 1024, 128, 32
+_MASK_CHUNKS = (16, 256, 256)
+_LEAST_SLIP_IN_SECTIONS = 1.3
+"""Well-aligned thick sections still jitter by about their own thickness."""
+_NAMES = {
+    Defect.PADDING: "padding",
+    Defect.SEAM: "a seam",
+    Defect.DATA_BAR: "a data bar",
+    Defect.BLANK_PATCH: "a blank patch",
+}
+
+
+class Tissue(NamedTuple):
+    """A mask that is True on tissue.
+
+    Attributes:
+        sample: The mask at the voxels that `thinned` takes.
+        areas: The pixels of tissue in each section.
+    """
+
+    mask: Array
+    sample: np.ndarray
+    areas: np.ndarray
+    guessed: bool
+
+    def window(self, side: int) -> Box:
+        """The (y, x) square that holds the most tissue; of nearly equal ones, the most central."""
+        plane, stride = self.mask.shape[1:], sample_stride(self.mask.shape)
+        sides = np.minimum(side, plane)
+        cover = ndimage.uniform_filter(self.sample.mean(0), sides // stride + 1, mode="constant")
+        middles = np.argwhere(cover >= 0.9 * cover.max()) * stride
+        middle = middles[np.abs(middles - np.divide(plane, 2)).sum(axis=1).argmin()]
+        start = np.clip(middle - sides // 2, 0, plane - sides)
+        return tuple(map(slice, start.tolist(), (start + sides).tolist()))
+
+
+def tissue_of(work: Work, raw: Array, given: Array | None, guess: bool) -> Tissue | None:
+    """The `given` mask, or else a `guess`. None if all is tissue."""
+    if given is not None:
+        return _given(work, given)
+    return _guessed(work, raw) if guess else None
+
+
+def damage_of(
+    work: Work, raw: Array, tissue: Tissue | None, size: VoxelSize, align: bool
+) -> Damage | None:
+    """None if the stack is whole. Slips count only if it is to `align` them."""
+    known = tissue or _everywhere(raw.shape)
+    displaced = np.zeros((raw.shape[0], 2), int)
+    if align:
+        displaced = _displacements(work, raw, known, size)
+    if tissue is None and not displaced.any():
+        return None
+    lost = known.areas == 0
+    damage = Damage(
+        mask=known.mask, guessed=known.guessed, lost=lost, displaced=displaced, voxel_size=size
+    )
+    _tell_of_slips(displaced, lost, work.progress)
+    return damage
+
+
+def tell_of_gaps(tissue: Tissue, progress: Progress) -> None:
+    """Say which lost sections neurons are carried across, and which not."""
+    inner = [r for r in runs_of(tissue.areas == 0) if r.start and r.stop < len(tissue.areas)]
+    if short := [run for run in inner if len(run) <= MOST_LOST_SECTIONS]:
+        notify(progress, f"neurons are carried across lost {named_sections(short)}")
+    if long := [run for run in inner if len(run) > MOST_LOST_SECTIONS]:
+        notify(progress, f"neurons end at lost {named_sections(long)}, as they are carried across "
+               f"{MOST_LOST_SECTIONS} at most; join them when you proofread")  # fmt: skip
+
+
+class _Mask(LazyArray):
+    """Where `marks` are not 0, or with `inverted` where they are, but for the `lost` sections."""
+
+    def __init__(self, marks: Array, lost: np.ndarray, *, inverted: bool) -> None:
+        super().__init__(marks.shape, bool)
+        self._marks, self._lost, self._inverted = marks, lost, inverted
+
+    def read(self, box: Box) -> np.ndarray:
+        mask = self._marks[box] == 0 if self._inverted else self._marks[box] != 0
+        mask[self._lost[box[0]]] = False
+        return mask
+
+
+def _everywhere(shape: Sequence[int]) -> Tissue:
+    blank = np.broadcast_to(False, shape)
+    mask = _Mask(_Zeros(shape, bool), np.zeros(shape[0], bool), inverted=True)
+    return Tissue(mask, ~thinned(blank), np.full(shape[0], math.prod(shape[1:])), True)
+
+
+class _Zeros(LazyArray):
+    def read(self, box: Box) -> np.ndarray:
+        return np.zeros([side.stop - side.start for side in box], self.dtype)
+
+
+def _given(work: Work, data: Array) -> Tissue | None:
+    marks, boxes, found = stage(work, data, MASK, partial(_survey, sample_stride(data.shape)))
+    samples, counts = zip(*found, strict=True)
+    areas = _by_section(boxes, counts, data.shape[0])
+    if not areas.any():
+        raise InputError(
+            f"{MASK} is 0 everywhere; give one that is 0 only where there is no tissue"
+        )
+    if areas.sum() == math.prod(data.shape):
+        return None
+    mask = work.held(_Mask(marks, areas == 0, inverted=False))
+    return Tissue(mask, joined_sample(mask, boxes, samples), areas, False)
+
+
+def _survey(stride: int, values: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    return sample_within(stride, values, box) != 0, np.count_nonzero(values, axis=(1, 2))
+
+
+def _guessed(work: Work, raw: Array) -> Tissue | None:
+    shape, sides = raw.shape, (_DEPTH, _TILE, _TILE)
+    tiles = blocks(shape, sides, (0, _HALO, _HALO))
+    marks = work.array("not-tissue", shape, bool, _MASK_CHUNKS)
+    found = work.once("tissue", partial(_search, raw, marks), tiles, STAGE)
+    samples, counts, textures, kinds = zip(*found, strict=True)
+    cores = [tile.core for tile in tiles]
+    areas, texture = (_by_section(cores, parts, shape[0]) for parts in (counts, textures))
+    lost = (areas == 0) | only_noise(texture)
+    areas[lost] = 0
+    if areas.sum() in (0, math.prod(shape)) or is_drawing(texture):
+        return None
+    mask = work.held(_Mask(marks, lost, inverted=True))
+    sample = joined_sample(mask, cores, samples) & ~lost[:, None, None]
+    _tell_of_mask(_by_section(cores, kinds, shape[0]) > 0, areas, shape, work.progress)
+    return Tissue(mask, sample, areas, True)
+
+
+def _search(raw: Array, marks: WritableArray, tile: Block) -> Arrays:
+    """A tile's sample of the mask; and for each section its area, `Texture` and defects."""
+    task_progress()(Report(STAGE, tile.core[0].start / raw.shape[0]))
+    values, core = load(raw[tile.outer], RAW, corner_of(tile.outer)), tile.core_in_outer
+    masks, defects = zip(*in_threads(tissue_in, values), strict=True)
+    tissue = np.stack(masks)[core]
+    marks[tile.core] = ~tissue
+    return (
+        sample_within(sample_stride(raw.shape), tissue, tile.core),
+        np.array([np.count_nonzero(section) for section in tissue]),
+        np.array(list(map(texture_of, values[core], tissue)), float),
+        np.array([[kind in found for kind in _NAMES] for found in defects], int),
+    )
+
+
+def _by_section(boxes: Sequence[Box], parts: Sequence[np.ndarray], depth: int) -> np.ndarray:
+    sums = np.zeros((depth, *parts[0].shape[1:]), parts[0].dtype)
+    for box, part in zip(boxes, parts, strict=True):
+        sums[box[0]] += part
+    return sums
+
+
+def _displacements(work: Work, raw: Array, tissue: Tissue, size: VoxelSize) -> np.ndarray:
+    """Only pairs that are unusually unlike are searched for a slip, as that takes longer."""
+    kept, window = np.flatnonzero(tissue.areas), tissue.window(slips.WINDOW)
+    pairs = np.column_stack([kept[:-1], kept[1:]])
+    pairs = pairs[pairs[:, 1] - pairs[:, 0] <= MOST_LOST_SECTIONS + 1]
+    if not len(pairs):
+        return np.zeros((raw.shape[0], 2), int)
+    compared = _Pairs(raw, tissue.mask, window)
+    batches = np.array_split(pairs, -(-len(pairs) // _DEPTH))
+    likenesses = work.once("likeness", compared.likenesses, batches, _COMPARING)
+    suspects = pairs[slips.suspects(np.concatenate([part for (part,) in likenesses]))]
+    found = work.once("slips", compared.slip, list(suspects), _COMPARING)
+    plain = {
+        int(z): slip
+        for (before, z), (slip,) in zip(suspects, found, strict=True)
+        if np.hypot(*(slip * size[1:])) >= _LEAST_SLIP_IN_SECTIONS * size[0] * (z - before)
+    }
+    return slips.displacements(raw.shape[0], plain)
+
+
+class _Pairs(NamedTuple):
+    raw: Array
+    mask: Array
+    window: Box
+
+    def likenesses(self, pairs: np.ndarray) -> Arrays:
+        first = int(pairs[0, 0])
+        box = (slice(first, int(pairs[-1, 1]) + 1), *self.window)
+        values, tissue = self.raw[box], self.mask[box]
+        own = (slice(a - first, b - first + 1, b - a) for a, b in pairs.tolist())
+        return [np.array([slips.likeness(values[pair], tissue[pair]) for pair in own])]
+
+    def slip(self, pair: np.ndarray) -> Arrays:
+        before, z = pair.tolist()
+        task_progress()(Report(_COMPARING, z / self.raw.shape[0]))
+        box = (slice(before, z + 1, z - before), *self.window)
+        return [slips.slip_between(self.raw[box], self.mask[box])]
+
+
+def _tell_of_mask(
+    kinds: np.ndarray, areas: np.ndarray, shape: Sequence[int], progress: Progress
+) -> None:
+    lost, kinds = areas == 0, kinds.copy()
+    kinds[:, 0] |= ~kinds.any(axis=1) & (areas < math.prod(shape[1:]))  # whole tiles of padding
+    where = {"no tissue": lost} | dict(zip(_NAMES.values(), kinds.T & ~lost, strict=True))
+    found = [f"{name} in {named_sections(runs_of(at))}" for name, at in where.items() if at.any()]
+    share = 100 * (1 - areas.sum() / math.prod(shape))
+    amount = f"{share:.0f}" if share >= 1 else "under 1"
+    notify(progress, f"found {listed(found)}, so {amount}% of the volume is left out; "
+           "if that is wrong, use --mask")  # fmt: skip
+
+
+def _tell_of_slips(displaced: np.ndarray, lost: np.ndarray, progress: Progress) -> None:
+    slipped = displaced.any(axis=1) & ~lost
+    if slipped.any():
+        most = np.hypot(*displaced[slipped].T)
+        by = f"{'up to ' * bool(np.ptp(most))}{most.max():.0f} pixels"
+        notify(progress, f"{named_sections(runs_of(slipped))} slipped sideways by {by}, "
+               "and neurons are carried across that; "
+               "if that is wrong, use --damage ignore")  # fmt: skip

@@ -1,0 +1,211 @@
+"""What in one section is not tissue: regions of one value, and any writing on them.
+
+Tissue is noisy, so it is flat only where it saturates. It nears that value gradually, whereas
+padding and seams begin with a step.
+"""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy import ndimage
+
+_LEAST_AT_EDGE, _LEAST_WITHIN, _LEAST_LINE, _LARGEST_LETTER = 32, 200, 12, 300
+"""Areas, in pixels."""
+_SHARP, _FEWEST_GREYS, _WIDEST_SEAM, _FEWEST_LETTERS = 0.65, 12, 24, 3
+_FAR, _ROWS_MEASURED, _LONGEST_SPUR = 8, 32, 2
+_NOISE_MARGIN, _NOTABLY_WIDER = 6, 1.03
+_AROUND = np.ones((3, 3), bool)
+
+
+class Defect(enum.IntFlag):
+    """The kinds of what is not tissue."""
+
+    PADDING = enum.auto()
+    SEAM = enum.auto()
+    DATA_BAR = enum.auto()
+    BLANK_PATCH = enum.auto()
+
+
+class Texture(NamedTuple):
+    """Sums over pixels of tissue and those below them, which add up over the parts of a section.
+
+    Attributes:
+        equal: How many of the `pairs` have one value.
+        near, far: Squared differences to the next row, and to one several rows on.
+    """
+
+    pairs: float
+    equal: float
+    near: float
+    far: float
+
+
+def tissue_in(section: np.ndarray) -> tuple[np.ndarray, Defect]:
+    """Where a (y, x) image shows tissue, and what else it shows."""
+    section = np.ascontiguousarray(section, np.float64)
+    blank = _blank(section)
+    if (evened := _with_even_padding(section)) is not None:
+        wider = blank | _blank(evened)
+        blank = wider if wider.sum() > _NOTABLY_WIDER * blank.sum() else blank
+    if blank.all() or not blank.any():
+        return ~blank, Defect(0)
+    letters = _letters(section, blank)
+    return ~(blank | (letters > 0)), _kinds(blank, letters)
+
+
+def texture_of(section: np.ndarray, tissue: np.ndarray) -> Texture:
+    """Measured down the columns, as a scanning beam smears its noise along the rows."""
+    rows = np.arange(0, len(section) - _FAR, len(section) // _ROWS_MEASURED + 1)
+    valid = tissue[rows] & tissue[rows + 1] & tissue[rows + _FAR]
+    own = section[rows][valid].astype(np.float64)
+    near, far = (section[rows + step][valid] - own for step in (1, _FAR))
+    return Texture(len(own), int(np.count_nonzero(near == 0)), near @ near, far @ far)
+
+
+def is_drawing(textures: np.ndarray) -> bool:
+    """Whether a stack, by each section's `Texture`, has no noise to tell its tissue by."""
+    total = Texture(*textures.sum(axis=0))
+    return total.equal >= total.pairs / 2
+
+
+def only_noise(textures: np.ndarray) -> np.ndarray:
+    """The sections in which far pixels differ no more than near ones, unlike in the others."""
+    pairs, _, near, far = textures.T
+    measured = (pairs >= 500) & (near > 0)
+    if not measured.any():
+        return measured
+    structure = far / np.where(measured, near, 1) - 1
+    usual = np.quantile(structure[measured], 0.75)
+    return measured & (usual > 0.5) & (structure < min(usual / 6, 0.25))
+
+
+def _blank(section: np.ndarray) -> np.ndarray:
+    regions, table = _flat_regions(section)
+    if not len(table):
+        return np.zeros(section.shape, bool)
+    rest = section[regions <= 0]
+    rest = rest[:: len(rest) // 5000 + 1]
+    if len(np.unique(rest)) < _FEWEST_GREYS:
+        return np.ones(section.shape, bool)
+    blank = np.r_[False, _not_saturated(section, rest, table)][regions.clip(0)]
+    return _without_spurs(blank) if blank.any() else blank
+
+
+def _with_even_padding(section: np.ndarray) -> np.ndarray | None:
+    """If the edge has a noisy grey well beyond those of the middle, a copy without that noise."""
+    middle = section[tuple(slice(n // 4, n - n // 4, n // 96 + 1) for n in section.shape)]
+    edge = np.concatenate([section[0], section[-1], section[:, 0], section[:, -1]])
+    greys = np.sort(middle, axis=None)
+    for sign, limit in ((-1, greys[len(greys) // 100]), (1, greys[-1 - len(greys) // 100])):
+        beyond = edge[sign * edge > sign * limit]
+        if len(beyond) >= max(len(edge) / 8, _LEAST_AT_EDGE):
+            value = np.median(beyond)
+            if abs(value - limit) > _NOISE_MARGIN * np.median(np.abs(beyond - value)):
+                return np.where(sign * section > sign * (value + limit) / 2, value, section)
+    return None
+
+
+def _not_saturated(section: np.ndarray, rest: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Which regions begin with a step, or lie along the edge in a value that tissue lacks.
+
+    The second kind is padding whose step has been blurred by interpolation or compression.
+    """
+    values, areas, at_edge, steps = table.T
+    chosen = np.zeros(len(table), bool)
+    for value in np.unique(values[steps > 0.25 * rest.std()]):
+        chosen |= (values == value) & (steps > _SHARP * np.abs(rest - value).mean())
+    for value in np.unique(values[at_edge >= min(section.shape) / 2]):
+        outer = (values == value) & (at_edge > 0)
+        area = areas[outer].sum()
+        elsewhere = np.count_nonzero(section == value) - area
+        apart = np.abs(np.median(rest) - value) > rest.std()
+        if apart and elsewhere < min(area / 10, (section.size - area) / 100):
+            chosen |= outer
+    return chosen
+
+
+def _without_spurs(blank: np.ndarray) -> np.ndarray:
+    """Give back the pixels of tissue that happen to have the value of a region beside them."""
+    squares = np.pad(blank[1:, 1:] & blank[1:, :-1] & blank[:-1, 1:] & blank[:-1, :-1], 1)
+    thick = squares[1:, 1:] | squares[1:, :-1] | squares[:-1, 1:] | squares[:-1, :-1]
+    lines = ndimage.label(blank & ~thick, _AROUND)[0]
+    return thick | ((lines > 0) & (np.bincount(lines.ravel()) > _LONGEST_SPUR)[lines])
+
+
+def _letters(section: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    """An id for each island that is too small or too even to be tissue."""
+    islands, count = ndimage.label(~blank)
+    areas = np.bincount(islands.ravel())
+    even = np.bincount(islands[:, 1:][section[:, 1:] == section[:, :-1]], minlength=count + 1)
+    drawn = (areas <= _LARGEST_LETTER) | (even > areas / 2)
+    drawn[1 + areas[1:].argmax() if count else 0] = False
+    return islands * drawn[islands]
+
+
+def _kinds(blank: np.ndarray, letters: np.ndarray) -> Defect:
+    parts, count = ndimage.label(blank | (letters > 0), _AROUND)
+    framed, kinds = np.pad(parts, 1, "edge"), Defect(0)
+    beside = framed[2:, 1:-1], framed[:-2, 1:-1], framed[1:-1, 2:], framed[1:-1, :-2]
+    edges = np.concatenate([parts[0], parts[-1], parts[:, 0], parts[:, -1]])
+    rims = np.concatenate([parts[other == 0] for other in beside])
+    written = parts[letters > 0][np.unique(letters[letters > 0], return_index=True)[1]]
+    counts = (np.bincount(ids, minlength=count + 1)[1:] for ids in (parts.ravel(), edges, rims))
+    for number, (area, at_edge, rim) in enumerate(zip(*counts, strict=True), 1):
+        if np.count_nonzero(written == number) >= _FEWEST_LETTERS and rim < at_edge:
+            kinds |= Defect.DATA_BAR
+        elif at_edge > rim / 4:
+            kinds |= Defect.PADDING
+        elif 2 * area / rim <= min(_WIDEST_SEAM, rim / 12):
+            kinds |= Defect.SEAM
+        else:
+            kinds |= Defect.BLANK_PATCH
+    return kinds
+
+
+@njit(nogil=True, cache=True)
+def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The large connected regions of one value, numbered from 1.
+
+    Returns:
+        Their numbers, with 0 or less elsewhere; and for each a row of its value, its area, its
+        pixels on the section's edge, and the mean step to the pixels around it.
+    """
+    height, width = section.shape
+    regions, queue = np.zeros((height, width), np.int32), np.empty(section.size, np.int32)
+    table, count = np.empty((section.size // _LEAST_AT_EDGE + 1, 4)), 0
+    for row in range(height):
+        below = min(row + 1, height - 1)
+        for column in range(width):
+            value, left, right = (
+                section[row, column],
+                max(column - 1, 0),
+                min(column + 1, width - 1),
+            )
+            alike = (section[row, right] == value) | (section[below, column] == value)
+            alike |= (section[below, left] == value) | (section[below, right] == value)
+            if not alike or regions[row, column]:
+                continue
+            regions[row, column], queue[0] = -1, row * width + column
+            done, area, at_edge, rim, steps = 0, 1, 0, 0, 0.0
+            while done < area:
+                y, x = divmod(queue[done], width)
+                done += 1
+                at_edge += y == 0 or x == 0 or y == height - 1 or x == width - 1
+                for i in range(max(y - 1, 0), min(y + 2, height)):
+                    for j in range(max(x - 1, 0), min(x + 2, width)):
+                        if section[i, j] != value:
+                            rim, steps = rim + 1, steps + abs(section[i, j] - value)
+                        elif not regions[i, j]:
+                            regions[i, j], queue[area] = -1, i * width + j
+                            area += 1
+            if area >= (_LEAST_AT_EDGE if at_edge >= _LEAST_LINE else _LEAST_WITHIN) or (
+                at_edge >= 2 and area >= min(height, width) >= _LEAST_AT_EDGE
+            ):
+                table[count, 0], table[count, 1] = value, area
+                table[count, 2], table[count, 3] = at_edge, steps / max(rim, 1)
+                count += 1
+                for index in range(area):
+                    regions[queue[index] // width, queue[index] % width] = count
+    return regions, table[:count]
