@@ -132,5 +132,6 @@ def _extend(
                         for steps in range(1, min(reach[axis], room) + 1):
                             if steps * voxel_size[axis] >= nearest:
                                 break
-                            if inside[other := voxel + sign * steps * strides[axis]]:
+                            other = voxel + sign * steps * strides[axis]
+                            if inside[other]:
                                 flat[voxel], nearest = flat[other], steps * voxel_size[axis]

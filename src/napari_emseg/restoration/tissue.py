@@ -128,7 +128,8 @@ def _not_saturated(section: np.ndarray, rest: np.ndarray, table: np.ndarray) -> 
 
 def _without_spurs(blank: np.ndarray) -> np.ndarray:
     """Give back the pixels of tissue that happen to have the value of a region beside them."""
-    squares = np.pad(blank[1:, 1:] & blank[1:, :-1] & blank[:-1, 1:] & blank[:-1, :-1], 1)
+    framed = np.pad(blank, 1, "edge")
+    squares = framed[1:, 1:] & framed[1:, :-1] & framed[:-1, 1:] & framed[:-1, :-1]
     thick = squares[1:, 1:] | squares[1:, :-1] | squares[:-1, 1:] | squares[:-1, :-1]
     lines = ndimage.label(blank & ~thick, _AROUND)[0]
     return thick | ((lines > 0) & (np.bincount(lines.ravel()) > _LONGEST_SPUR)[lines])
