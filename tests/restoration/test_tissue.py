@@ -3,7 +3,7 @@ import pytest
 from PIL import Image, ImageDraw
 
 from napari_emseg.restoration.gaps import Bridged, Filled, Gaps
-from napari_emseg.restoration.slips import Moved, displacements, slip_between
+from napari_emseg.restoration.slips import Moved, beyond_jitter, displacements, slip_between
 from napari_emseg.restoration.tissue import Defect, tissue_in
 
 Y, X = np.indices((96, 96))
@@ -86,3 +86,11 @@ def test_a_section_that_slips_and_nearly_returns_moves_alone():
     found = displacements(6, {2: np.array([10, 0]), 3: np.array([-9, 1])})
     assert found.tolist() == [[0, 0], [0, 0], [10, 0], [0, 0], [0, 0], [0, 0]]
     assert displacements(4, {1: np.array([5, 5])})[:, 0].tolist() == [-5, 0, 0, 0]
+
+
+def test_the_jitter_of_thick_sections_is_no_slip_unless_it_is_undone():
+    slips = {2: (9, 0), 7: (0, 9), 8: (1, -9), 15: (14, 0)}
+    slips = {z: np.array(slip) for z, slip in slips.items()}
+    previous = {z: z - 1 for z in slips}
+    assert list(beyond_jitter(slips, previous, (30, 6, 6))) == [7, 8, 15]
+    assert list(beyond_jitter(slips, previous, (10, 10, 10))) == [2, 7, 8, 15]

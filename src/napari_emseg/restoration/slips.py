@@ -1,5 +1,6 @@
 """Sections that have slipped sideways, found by cross-correlation with the section before."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import fft, ndimage
 
 from napari_emseg.core.blocks import Box, shared_part, whole
 from napari_emseg.core.lazy import Array, LazyArray
+from napari_emseg.core.volume import VoxelSize
 
 WINDOW = 512
 """The side of the part of each section that is compared."""
@@ -14,6 +16,7 @@ _SCREENED_SIDE, _SHORTEST_SIDE = 96, 32
 _LEAST_SLIP, _LEAST_GAIN, _LEAST_DEVIATIONS = 3, 1.5, 5.0
 _BACKGROUND = 31
 _LONGEST_RUN = 3
+_JITTER_IN_SECTIONS, _MOST_JITTER_NM, _SHARE_IF_UNDONE = 2.3, 80, 0.65
 
 
 def likeness(sections: np.ndarray, tissue: np.ndarray) -> float:
@@ -57,13 +60,38 @@ def slip_between(sections: np.ndarray, tissue: np.ndarray) -> np.ndarray:
     return slip * (scores.max() > needed and np.hypot(*slip) >= _LEAST_SLIP)
 
 
+def beyond_jitter(
+    slips: dict[int, np.ndarray], previous: dict[int, int], size: VoxelSize
+) -> dict[int, np.ndarray]:
+    """Well-aligned sections still jitter by twice their thickness, but seldom far and back again.
+
+    Args:
+        slips: By section, how far it lies from the `previous` one that has tissue.
+    """
+    jitter = min(_JITTER_IN_SECTIONS * size[0], _MOST_JITTER_NM)
+    far = {
+        z: np.hypot(*(slip * size[1:])) / (jitter * (z - previous[z]) ** 0.5)
+        for z, slip in slips.items()
+    }
+    paired: set[int] = set()
+    for first, second in itertools.pairwise(sorted(slips)):
+        undone = second - first <= _LONGEST_RUN and _undoes(slips[first], slips[second])
+        if undone and first not in paired and max(far[first], far[second]) >= _SHARE_IF_UNDONE:
+            paired |= {first, second}
+    return {z: slip for z, slip in slips.items() if far[z] >= 1 or z in paired}
+
+
+def _undoes(first: np.ndarray, second: np.ndarray) -> bool:
+    """Tissue drifts by itself too, so the way back seldom measures just the same."""
+    return bool(np.hypot(*(first + second)) <= max(2, np.hypot(*first) / 3, np.hypot(*second) / 3))
+
+
 def displacements(depth: int, slips: dict[int, np.ndarray]) -> np.ndarray:
     """(section, 2): how far each lies from where most do, given the slips that lead into some."""
     found, start, before = np.zeros((depth, 2), int), -depth, np.zeros(2, int)
     for z, slip in sorted(slips.items()):
         now = found[z] + slip
-        # Tissue drifts by itself too, so the way back seldom measures just the same.
-        if z - start <= _LONGEST_RUN and np.hypot(*(now - before)) <= max(3, np.hypot(*slip) / 3):
+        if z - start <= _LONGEST_RUN and _undoes(found[z] - before, slip):
             now = before
         start, before = z, found[z].copy()
         found[z:] = now

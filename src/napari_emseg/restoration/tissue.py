@@ -13,7 +13,9 @@ from scipy import ndimage
 
 _LEAST_AT_EDGE, _LEAST_WITHIN, _LEAST_LINE, _LARGEST_LETTER = 32, 200, 12, 300
 """Areas, in pixels."""
-_SHARP, _FEWEST_GREYS, _WIDEST_SEAM, _FEWEST_LETTERS = 0.65, 12, 24, 3
+_SHARP, _SURELY_SHARP = 0.65, 0.85
+"""The step at a region's rim, as a share of that to any pixel of the tissue."""
+_FEWEST_GREYS, _WIDEST_SEAM, _FEWEST_LETTERS = 12, 24, 3
 _FAR, _ROWS_MEASURED, _LONGEST_SPUR = 8, 32, 2
 _NOISE_MARGIN, _NOTABLY_WIDER = 6, 1.03
 _AROUND = np.ones((3, 3), bool)
@@ -47,7 +49,7 @@ def tissue_in(section: np.ndarray) -> tuple[np.ndarray, Defect]:
     section = np.ascontiguousarray(section, np.float64)
     blank = _blank(section)
     if (evened := _with_even_padding(section)) is not None:
-        wider = blank | _blank(evened)
+        wider = blank | _blank(evened, only_at_edge=True)
         blank = wider if wider.sum() > _NOTABLY_WIDER * blank.sum() else blank
     if blank.all() or not blank.any():
         return ~blank, Defect(0)
@@ -81,7 +83,7 @@ def only_noise(textures: np.ndarray) -> np.ndarray:
     return measured & (usual > 0.5) & (structure < min(usual / 6, 0.25))
 
 
-def _blank(section: np.ndarray) -> np.ndarray:
+def _blank(section: np.ndarray, only_at_edge: bool = False) -> np.ndarray:
     regions, table = _flat_regions(section)
     if not len(table):
         return np.zeros(section.shape, bool)
@@ -89,7 +91,10 @@ def _blank(section: np.ndarray) -> np.ndarray:
     rest = rest[:: len(rest) // 5000 + 1]
     if len(np.unique(rest)) < _FEWEST_GREYS:
         return np.ones(section.shape, bool)
-    blank = np.r_[False, _not_saturated(section, rest, table)][regions.clip(0)]
+    chosen = _not_saturated(section, rest, table)
+    if only_at_edge:
+        chosen &= table[:, 2] >= min(section.shape) / 2
+    blank = np.r_[False, chosen][regions.clip(0)]
     return _without_spurs(blank) if blank.any() else blank
 
 
@@ -102,7 +107,8 @@ def _with_even_padding(section: np.ndarray) -> np.ndarray | None:
         beyond = edge[sign * edge > sign * limit]
         if len(beyond) >= max(len(edge) / 8, _LEAST_AT_EDGE):
             value = np.median(beyond)
-            if abs(value - limit) > _NOISE_MARGIN * np.median(np.abs(beyond - value)):
+            noise = np.median(np.abs(beyond - value))
+            if _NOISE_MARGIN * noise < min(abs(value - limit), greys.std() / 2):
                 return np.where(sign * section > sign * (value + limit) / 2, value, section)
     return None
 
@@ -115,7 +121,10 @@ def _not_saturated(section: np.ndarray, rest: np.ndarray, table: np.ndarray) -> 
     values, areas, at_edge, steps = table.T
     chosen = np.zeros(len(table), bool)
     for value in np.unique(values[steps > 0.25 * rest.std()]):
-        chosen |= (values == value) & (steps > _SHARP * np.abs(rest - value).mean())
+        # Where much tissue saturates, some of it has a sharp rim by chance.
+        doubtful = (np.mean(rest == value) > 0.005) & (at_edge < min(section.shape) / 2)
+        sharp = np.where(doubtful, _SURELY_SHARP, _SHARP) * np.abs(rest - value).mean()
+        chosen |= (values == value) & (steps > sharp)
     for value in np.unique(values[at_edge >= min(section.shape) / 2]):
         outer = (values == value) & (at_edge > 0)
         area = areas[outer].sum()

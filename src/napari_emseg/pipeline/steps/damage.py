@@ -37,8 +37,6 @@ from napari_emseg.restoration.tissue import (
 STAGE, _COMPARING = "Finding the tissue", "Looking for slipped sections"
 _TILE, _HALO, _DEPTH = 1024, 128, 32
 _MASK_CHUNKS = (16, 256, 256)
-_LEAST_SLIP_IN_SECTIONS = 1.3
-"""Well-aligned thick sections still jitter by about their own thickness."""
 _NAMES = {
     Defect.PADDING: "padding",
     Defect.SEAM: "a seam",
@@ -200,11 +198,8 @@ def _displacements(work: Work, raw: Array, tissue: Tissue, size: VoxelSize) -> n
     likenesses = work.once("likeness", compared.likenesses, batches, _COMPARING)
     suspects = pairs[slips.suspects(np.concatenate([part for (part,) in likenesses]))]
     found = work.once("slips", compared.slip, list(suspects), _COMPARING)
-    plain = {
-        int(z): slip
-        for (before, z), (slip,) in zip(suspects, found, strict=True)
-        if np.hypot(*(slip * size[1:])) >= _LEAST_SLIP_IN_SECTIONS * size[0] * (z - before)
-    }
+    measured = {int(z): slip for (_, z), (slip,) in zip(suspects, found, strict=True)}
+    plain = slips.beyond_jitter(measured, dict(pairs[:, ::-1].tolist()), size)
     return slips.displacements(raw.shape[0], plain)
 
 
