@@ -122,7 +122,8 @@ def _not_saturated(section: np.ndarray, rest: np.ndarray, table: np.ndarray) -> 
     chosen = np.zeros(len(table), bool)
     for value in np.unique(values[steps > 0.25 * rest.std()]):
         # Where much tissue saturates, some of it has a sharp rim by chance.
-        doubtful = (np.mean(rest == value) > 0.005) & (at_edge < min(section.shape) / 2)
+        saturates = np.mean(rest == value) > 0.005 and value in (rest.min(), rest.max())
+        doubtful = saturates & (at_edge < min(section.shape) / 2)
         sharp = np.where(doubtful, _SURELY_SHARP, _SHARP) * np.abs(rest - value).mean()
         chosen |= (values == value) & (steps > sharp)
     for value in np.unique(values[at_edge >= min(section.shape) / 2]):
