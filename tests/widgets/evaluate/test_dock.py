@@ -36,3 +36,20 @@ def test_evaluate_takes_plain_labels(viewer, truth_layer, open_dock, run):
     run(dock)
     assert dock.lists["merge"].count() > 0
     assert "Lowest VI" not in dock.scores.text()
+
+
+def test_layers_are_lined_up_as_they_lie(viewer, raw, truth, open_dock, run):
+    """With no scale, a layer is shifted in voxels, whatever voxel size is typed."""
+    viewer.add_image(raw)
+    inner = np.s_[4:20, 10:60, 20:70]
+    viewer.add_labels(truth[inner], name="fragments", translate=(4, 10, 20))
+    viewer.add_labels(truth[2:, 5:], name="truth", translate=(2, 5, 0))
+    merging = open_dock("Agglomerate")
+    merging.voxel_size.setText("10,10,10")
+    run(merging)
+    assert "from (4, 10, 20) of the raw volume" in merging.notices.text()
+    dock = open_dock("Evaluate")
+    dock.segmentation.pick(viewer.layers["fragments"])
+    run(dock)
+    assert "VI 0.000" in dock.scores.text()
+    assert "lined up by their offsets" in dock.notices.text()

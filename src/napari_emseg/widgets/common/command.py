@@ -127,6 +127,8 @@ def _holds(name: str, value: Any) -> bool:
         stored, data = volume.data, value.data
         if volume.voxel_size and not value.voxel_size:  # another reader has dropped it
             return False
+        if not np.allclose(volume.offset, value.offset):  # the layer has been moved
+            return False
         if tuple(stored.shape) not in (tuple(data.shape), (1, *data.shape)):
             return False
         if isinstance(data, np.ndarray) or len(data.shape) < 3:
