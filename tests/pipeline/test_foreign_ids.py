@@ -161,6 +161,17 @@ def test_fragments_of_a_part_leave_the_rest_0(scale):
     assert evaluate(labels[INNER], TRUTH[INNER]).vi < 0.02
 
 
+@SCALES
+@pytest.mark.parametrize("boundaries", [MAP[INNER], MAP[INNER][None]])
+def test_a_map_of_a_part_leaves_the_rest_0(boundaries, scale):
+    labels, notes = segment(boundaries=at(boundaries, AT), **scale)
+    assert "covers only part" in notes
+    assert labels[INNER].all()
+    assert np.count_nonzero(labels) == labels[INNER].size
+    alone, _ = segment(at(RAW[INNER]), MAP[INNER])
+    assert evaluate(labels[INNER], alone).vi < 0.1
+
+
 def test_training_reads_only_the_labelled_part_of_a_huge_volume():
     raw = CountingArray((10_000,) * 3, RAW)
     ids = TRUTH * 7000
@@ -168,7 +179,9 @@ def test_training_reads_only_the_labelled_part_of_a_huge_volume():
     place = tuple(10.0 * n for n in SHAPE)
     options = {"fragments": at(FRAGMENTS, place), "boundaries": at(MAP, place), "method": "mean"}
     with pytest.warns(napari_emseg.InputWarning, match="colour"):
-        model = napari_emseg.train(at(raw), at(colours, place), progress=quiet, **options)
+        model = napari_emseg.train(
+            at(raw), at(colours, place), edge_features="none", progress=quiet, **options
+        )
     assert "14 neurons in 16 x 48 x 56 voxels" in model.card
     assert raw.voxels_read == RAW.size
 

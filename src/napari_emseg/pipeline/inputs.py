@@ -18,6 +18,7 @@ from napari_emseg.core.intensity import (
 )
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_memory
+from napari_emseg.core.placement import Padded
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify, silent
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, describe
 from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
@@ -25,7 +26,13 @@ from napari_emseg.pipeline.blockwise.work import Work
 from napari_emseg.pipeline.damage import Damage
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
 from napari_emseg.pipeline.sources import Sources
-from napari_emseg.pipeline.steps.damage import Tissue, damage_of, tell_of_gaps, tissue_of
+from napari_emseg.pipeline.steps.damage import (
+    Tissue,
+    damage_of,
+    tell_of_gaps,
+    tissue_of,
+    tissue_under_map,
+)
 from napari_emseg.pipeline.steps.given import given_affinities, given_fragments, given_mitochondria
 from napari_emseg.pipeline.steps.restoring import restored, section_chunks
 
@@ -103,6 +110,8 @@ def prepared(
         mitochondria = given_mitochondria(work, sources.mitochondria)
     search = options.run.damage == "find"
     tissue = tissue_of(work, raw, sources.mask, search)
+    if isinstance(sources.boundaries, Padded):
+        tissue = tissue_under_map(work, tissue, raw.shape, sources.boundaries.box)
     image = Standardised(raw, _tissue_sample(sample, tissue))
     if restoring:
         mask = tissue.mask if tissue else None

@@ -12,10 +12,11 @@ import numpy as np
 from scipy import ndimage
 
 from napari_emseg.core.arrays import RAW, load
-from napari_emseg.core.blocks import Block, Box, blocks, corner_of
+from napari_emseg.core.blocks import Block, Box, blocks, corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import sample_stride, thinned
 from napari_emseg.core.lazy import Array, LazyArray, WritableArray
+from napari_emseg.core.placement import Padded, part_of
 from napari_emseg.core.progress import Progress, Report, notify
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import VoxelSize
@@ -74,6 +75,22 @@ def tissue_of(work: Work, raw: Array, given: Array | None, guess: bool) -> Tissu
     if given is not None:
         return _given(work, given)
     return _guessed(work, raw) if guess else None
+
+
+def tissue_under_map(work: Work, tissue: Tissue | None, shape: Sequence[int], box: Box) -> Tissue:
+    """The part of it within the `box` that a given boundary map covers."""
+    mask, sample, areas, guessed = tissue or _everywhere(shape)
+    stride = sample_stride(shape)
+    covered = (box[0], *(slice(-(-s.start // stride), -(-s.stop // stride)) for s in box[1:]))
+    sample = Padded(sample[covered], covered, sample.shape)[...]
+    most = np.zeros_like(areas)
+    most[box[0]] = math.prod(shape_of(box[1:]))
+    if not np.minimum(areas, most).any():
+        raise InputError("the boundary map covers no tissue; correct its offset, or use --mask")
+    notify(work.progress, "the boundary map covers only part of the raw volume, and the rest is "
+           "left out")  # fmt: skip
+    mask = work.held(Padded(part_of(mask, box), box, shape))
+    return Tissue(mask, sample, np.minimum(areas, most), guessed)
 
 
 def damage_of(

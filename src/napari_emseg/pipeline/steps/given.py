@@ -8,7 +8,6 @@ import numpy as np
 from napari_emseg.boundaries import given
 from napari_emseg.boundaries.given import BOUNDARIES, MITOCHONDRIA, Convention, Stated
 from napari_emseg.core.arrays import (
-    RAW,
     as_volume,
     checked_ids,
     dense_ids,
@@ -71,8 +70,6 @@ def given_affinities(
     """Those of a map. Its convention is guessed against the image's sample, `greys`, where that
     shows `tissue`.
     """
-    if isinstance(data, Padded):
-        raise InputError(f"{BOUNDARIES} covers only part of {RAW}; crop that to the same voxels")
     survey = partial(_survey_map, sample_stride(data.shape[-3:]))
     array, boxes, found = stage(work, data, BOUNDARIES, survey)
     samples, extremes = zip(*found, strict=True)
