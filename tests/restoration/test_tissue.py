@@ -14,6 +14,7 @@ SHAPES = {
     "round field": (np.hypot(Y - 48, X - 48) > 52, Defect.PADDING),
     "seam": (X == 40, Defect.SEAM),
     "slanting seam": (np.abs(X - 20 - Y / 2) < 1.5, Defect.SEAM),
+    "seam into a frame": ((Y < 9) | (X == 40), Defect.PADDING | Defect.SEAM),
     "hole": (np.hypot(Y - 48, X - 40) < 14, Defect.BLANK_PATCH),
 }
 

@@ -11,7 +11,7 @@ from napari_emseg.core.volume import VoxelSize
 from napari_emseg.restoration.gaps import MOST_LOST_SECTIONS, Bridged, Filled, Gaps
 from napari_emseg.restoration.slips import Moved
 
-_WIDEST_SEAM_NM, _MOST_SEAM_PIXELS = 60, 16
+WIDEST_SEAM_NM, _MOST_SEAM_PIXELS = 60, 16
 _MOST_RANGES_NAMED = 12
 
 
@@ -72,7 +72,7 @@ class Damage:
     @cached_property
     def _gaps(self) -> Gaps:
         seam = [
-            min(round(_WIDEST_SEAM_NM / nm), _MOST_SEAM_PIXELS) * self.guessed
+            min(round(WIDEST_SEAM_NM / nm), _MOST_SEAM_PIXELS) * self.guessed
             for nm in self.voxel_size[1:]
         ]
         longest, sections = (MOST_LOST_SECTIONS, *seam), self.lost | self.guessed

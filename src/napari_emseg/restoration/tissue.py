@@ -172,7 +172,9 @@ def _kinds(blank: np.ndarray, letters: np.ndarray) -> Defect:
             kinds |= Defect.SEAM
         else:
             kinds |= Defect.BLANK_PATCH
-    return kinds
+    # A seam that runs into padding is one part with it, but still divides the tissue.
+    pieces = np.bincount(ndimage.label(parts == 0)[0].ravel())[1:]
+    return kinds | Defect.SEAM if np.sum(pieces > pieces.sum() / 50) > 1 else kinds
 
 
 @njit(nogil=True, cache=True)
@@ -187,16 +189,10 @@ def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     regions, queue = np.zeros((height, width), np.int32), np.empty(section.size, np.int32)
     table, count = np.empty((section.size // _LEAST_AT_EDGE + 1, 4)), 0
     for row in range(height):
-        below = min(row + 1, height - 1)
-        for column in range(width):
-            value, left, right = (
-                section[row, column],
-                max(column - 1, 0),
-                min(column + 1, width - 1),
-            )
-            alike = (section[row, right] == value) | (section[below, column] == value)
-            alike |= (section[below, left] == value) | (section[below, right] == value)
-            if not alike or regions[row, column]:
+        # Any region that is large enough passes through a fourth row or a fourth column.
+        for column in range(0, width, 4 if row % 4 else 1):
+            value = section[row, column]
+            if regions[row, column] or _alike(section, row, column) < 2:
                 continue
             regions[row, column], queue[0] = -1, row * width + column
             done, area, at_edge, rim, steps = 0, 1, 0, 0, 0.0
@@ -220,3 +216,15 @@ def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 for index in range(area):
                     regions[queue[index] // width, queue[index] % width] = count
     return regions, table[:count]
+
+
+@njit(nogil=True, cache=True, inline="always")
+def _alike(section: np.ndarray, y: int, x: int) -> int:
+    """How many of a pixel's neighbours have its value. On the edge, all are taken to."""
+    if not (0 < y < section.shape[0] - 1 and 0 < x < section.shape[1] - 1):
+        return 8
+    count = -1
+    for down in range(3):
+        for across in range(3):
+            count += section[y + down - 1, x + across - 1] == section[y, x]
+    return count

@@ -23,7 +23,7 @@ from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
 from napari_emseg.pipeline.blockwise.work import Arrays, Work
-from napari_emseg.pipeline.damage import Damage, listed, named_sections, runs_of
+from napari_emseg.pipeline.damage import WIDEST_SEAM_NM, Damage, listed, named_sections, runs_of
 from napari_emseg.pipeline.sources import MASK
 from napari_emseg.restoration import slips
 from napari_emseg.restoration.gaps import MOST_LOST_SECTIONS
@@ -58,6 +58,7 @@ class Tissue(NamedTuple):
     sample: np.ndarray
     areas: np.ndarray
     guessed: bool
+    has_seams: bool = False
 
     def window(self, side: int) -> Box:
         """The (y, x) square that holds the most tissue; of nearly equal ones, the most central."""
@@ -112,7 +113,10 @@ def damage_of(
 
 
 def tell_of_gaps(tissue: Tissue, progress: Progress) -> None:
-    """Say which lost sections neurons are carried across, and which not."""
+    """Say what neurons are carried across, and what not."""
+    if tissue.has_seams:
+        notify(progress, f"neurons are carried across seams of up to {WIDEST_SEAM_NM} nm; "
+               "to end them there, use --mask")  # fmt: skip
     inner = [r for r in runs_of(tissue.areas == 0) if r.start and r.stop < len(tissue.areas)]
     if short := [run for run in inner if len(run) <= MOST_LOST_SECTIONS]:
         notify(progress, f"neurons are carried across lost {named_sections(short)}")
@@ -177,8 +181,9 @@ def _guessed(work: Work, raw: Array) -> Tissue | None:
         return None
     mask = work.held(_Mask(marks, lost, inverted=True))
     sample = joined_sample(mask, cores, samples) & ~lost[:, None, None]
-    _tell_of_mask(_by_section(cores, kinds, shape[0]) > 0, areas, shape, work.progress)
-    return Tissue(mask, sample, areas, True)
+    defects = _by_section(cores, kinds, shape[0]) > 0
+    _tell_of_mask(defects, areas, shape, work.progress)
+    return Tissue(mask, sample, areas, True, defects[:, list(_NAMES).index(Defect.SEAM)].any())
 
 
 def _search(raw: Array, marks: WritableArray, tile: Block) -> Arrays:
