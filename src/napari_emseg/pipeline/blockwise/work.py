@@ -73,6 +73,15 @@ class Work:
         """A lazy volume that later steps will read often. In memory, it is computed now."""
         return volume[...] if self.in_memory else volume
 
+    def each(
+        self, function: Callable[[_Item], Arrays], items: Sequence[_Item], stage: str
+    ) -> list[Arrays]:
+        """Like `once`, for quick checks of the input, which are no reason to keep the folder."""
+        if not self.in_memory:
+            return self.spread(function, items, stage) if items else []
+        with tasks_report_to(self.progress):
+            return [function(item) for item in items]
+
     def once(
         self, name: str, function: Callable[[_Item], Arrays], items: Sequence[_Item], stage: str
     ) -> list[Arrays]:
@@ -81,8 +90,7 @@ class Work:
         In memory, a task's own stages, notices and previews are those of the run.
         """
         if self.in_memory:
-            with tasks_report_to(self.progress):
-                return [function(item) for item in items]
+            return self.each(function, items, stage)
         files = [self.path(_DONE) / name / f"{index}.npz" for index in range(len(items))]
         todo = [(file, item) for file, item in zip(files, items, strict=True) if not file.exists()]
         if todo:

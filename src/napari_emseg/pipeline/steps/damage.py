@@ -17,7 +17,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import sample_stride, thinned
 from napari_emseg.core.lazy import Array, LazyArray, WritableArray
 from napari_emseg.core.placement import Padded, part_of
-from napari_emseg.core.progress import Progress, Report, notify
+from napari_emseg.core.progress import CHECKING, Progress, Report, notify
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.blockwise.spreading import task_progress
@@ -35,7 +35,7 @@ from napari_emseg.restoration.tissue import (
     tissue_in,
 )
 
-STAGE, _COMPARING = "Finding the tissue", "Looking for slipped sections"
+_SEARCHING, _COMPARING = "Finding the tissue", "Looking for slipped sections"
 _TILE, _HALO, _DEPTH = 1024, 128, 32
 _MASK_CHUNKS = (16, 256, 256)
 _NAMES = {
@@ -171,7 +171,7 @@ def _guessed(work: Work, raw: Array) -> Tissue | None:
     shape, sides = raw.shape, (_DEPTH, _TILE, _TILE)
     tiles = blocks(shape, sides, (0, _HALO, _HALO))
     marks = work.array("not-tissue", shape, bool, _MASK_CHUNKS)
-    found = work.once("tissue", partial(_search, raw, marks), tiles, STAGE)
+    found = work.each(partial(_search, raw, marks), tiles, _SEARCHING)
     samples, counts, textures, kinds = zip(*found, strict=True)
     cores = [tile.core for tile in tiles]
     areas, texture = (_by_section(cores, parts, shape[0]) for parts in (counts, textures))
@@ -188,7 +188,7 @@ def _guessed(work: Work, raw: Array) -> Tissue | None:
 
 def _search(raw: Array, marks: WritableArray, tile: Block) -> Arrays:
     """A tile's sample of the mask; and for each section its area, `Texture` and defects."""
-    task_progress()(Report(STAGE, tile.core[0].start / raw.shape[0]))
+    task_progress()(Report(CHECKING, tile.core[0].start / raw.shape[0]))
     values, core = load(raw[tile.outer], RAW, corner_of(tile.outer)), tile.core_in_outer
     masks, defects = zip(*in_threads(tissue_in, values), strict=True)
     tissue = np.stack(masks)[core]
@@ -217,9 +217,9 @@ def _displacements(work: Work, raw: Array, tissue: Tissue, size: VoxelSize) -> n
         return np.zeros((raw.shape[0], 2), int)
     compared = _Pairs(raw, tissue.mask, window)
     batches = np.array_split(pairs, -(-len(pairs) // _DEPTH))
-    likenesses = work.once("likeness", compared.likenesses, batches, _COMPARING)
+    likenesses = work.each(compared.likenesses, batches, _COMPARING)
     suspects = pairs[slips.suspects(np.concatenate([part for (part,) in likenesses]))]
-    found = work.once("slips", compared.slip, list(suspects), _COMPARING)
+    found = work.each(compared.slip, list(suspects), _COMPARING)
     measured = {int(z): slip for (_, z), (slip,) in zip(suspects, found, strict=True)}
     plain = slips.beyond_jitter(measured, dict(pairs[:, ::-1].tolist()), size)
     return slips.displacements(raw.shape[0], plain)
@@ -239,7 +239,7 @@ class _Pairs(NamedTuple):
 
     def slip(self, pair: np.ndarray) -> Arrays:
         before, z = pair.tolist()
-        task_progress()(Report(_COMPARING, z / self.raw.shape[0]))
+        task_progress()(Report(CHECKING, z / self.raw.shape[0]))
         box = (slice(before, z + 1, z - before), *self.window)
         return [slips.slip_between(self.raw[box], self.mask[box])]
 
