@@ -80,7 +80,7 @@ def tissue_of(work: Work, raw: Array, given: Array | None, guess: bool) -> Tissu
 
 def tissue_under_map(work: Work, tissue: Tissue | None, shape: Sequence[int], box: Box) -> Tissue:
     """The part of it within the `box` that a given boundary map covers."""
-    mask, sample, areas, guessed = tissue or _everywhere(shape)
+    mask, sample, areas, guessed, has_seams = tissue or _everywhere(shape)
     stride = sample_stride(shape)
     covered = (box[0], *(slice(-(-s.start // stride), -(-s.stop // stride)) for s in box[1:]))
     sample = Padded(sample[covered], covered, sample.shape)[...]
@@ -91,7 +91,7 @@ def tissue_under_map(work: Work, tissue: Tissue | None, shape: Sequence[int], bo
     notify(work.progress, "the boundary map covers only part of the raw volume, and the rest is "
            "left out")  # fmt: skip
     mask = work.held(Padded(part_of(mask, box), box, shape))
-    return Tissue(mask, sample, np.minimum(areas, most), guessed)
+    return Tissue(mask, sample, np.minimum(areas, most), guessed, has_seams)
 
 
 def damage_of(
@@ -183,7 +183,9 @@ def _guessed(work: Work, raw: Array) -> Tissue | None:
     sample = joined_sample(mask, cores, samples) & ~lost[:, None, None]
     defects = _by_section(cores, kinds, shape[0]) > 0
     _tell_of_mask(defects, areas, shape, work.progress)
-    return Tissue(mask, sample, areas, True, defects[:, list(_NAMES).index(Defect.SEAM)].any())
+    return Tissue(
+        mask, sample, areas, True, bool(defects[:, list(_NAMES).index(Defect.SEAM)].any())
+    )
 
 
 def _search(raw: Array, marks: WritableArray, tile: Block) -> Arrays:
