@@ -47,7 +47,7 @@ def report(title, file, model=None, given=(), methods=METHODS, preset="usual"):
         read(file, n) if n in given else None for n in ("boundaries", "fragments")
     )
     sources = Sources(read(file, "raw"), boundaries=boundaries, fragments=fragments)
-    job = Job.of(sources, model, {"preset": preset})
+    job = Job.of(sources, model, {"preset": preset}).fitted(quiet)
     inputs = job.in_memory(quiet).inputs
     found = predict_boundaries(inputs, job.model, job.options, quiet)
     run = Run.whole(replace(inputs, affinities=found.affinities), quiet)
@@ -67,7 +67,7 @@ def bundled():
         report("bundled", file)
         for preset in ("fast", "best"):
             report(f"bundled, {preset}", file, methods={"default": {}}, preset=preset)
-    report("bundled, resampled", "cortex-test", methods={"default": {}})
+    report("bundled", "cortex-test")
 
 
 def degraded():

@@ -27,7 +27,7 @@ from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries
 from napari_emseg.pipeline.sources import Sources
-from napari_emseg.training.train import labelled_graph
+from napari_emseg.training.neurons import labelled_graph
 
 EDGES, TIMED_EDGES, SEEDS = 3000, 160, 3
 POOLINGS = ("midpoint", "static", "dynamic-object", "dynamic-boundary")

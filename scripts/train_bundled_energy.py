@@ -1,14 +1,14 @@
 """Give the bundled model a new shape energy, for `celis`. All else in it stays as it is.
 
-Usage: train_bundled_energy.py WORK, with the folder of train_bundled_judge.py.
+Usage: train_bundled_energy.py WORK, with the folder of train_bundled_second_classifier.py.
 """
 
 import dataclasses
 import sys
 from pathlib import Path
 
-from train_bundled_judge import folds_in
-from train_bundled_model import CARD, foreign_cases
+from train_bundled_model import foreign_cases
+from train_bundled_second_classifier import folds_in
 
 from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.celis.training import EnergyTrainingSetup, train_energies
@@ -21,17 +21,16 @@ ROUNDS = 32
 
 
 def main(work):
-    work, parts = Path(work), contents_of(None)
+    work, contents = Path(work), contents_of(BUNDLED)
     work.mkdir(parents=True, exist_ok=True)
     cases = [case for fold in (*folds_in(work), foreign_cases()) for case in fold]
     options, stride = EnergyOptions(energy_rounds=ROUNDS), AgglomerationOptions().celis_stride
     energies = train_energies(
-        cases, [], EnergyTrainingSetup(options, parts.network, stride, 0, "auto"), unwatched
+        cases, [], EnergyTrainingSetup(options, contents.network, stride, 0, "auto"), unwatched
     )
-    thresholds = {**parts.thresholds, "celis": METHODS["celis"].usual_threshold}
-    card = CARD.read_text(encoding="utf-8")
-    parts = dataclasses.replace(parts, energies=energies, thresholds=thresholds, card=card)
-    Model(parts).save(BUNDLED, overwrite=True)
+    thresholds = {**contents.thresholds, "celis": METHODS["celis"].usual_threshold}
+    contents = dataclasses.replace(contents, energies=energies, thresholds=thresholds)
+    Model(contents).save(BUNDLED, overwrite=True)
 
 
 if __name__ == "__main__":

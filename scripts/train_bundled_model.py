@@ -1,6 +1,6 @@
 """Train the network and the forest that ship in the package.
 
-Run train_bundled_judge.py and train_bundled_energy.py after it.
+Run train_bundled_second_classifier.py and train_bundled_energy.py after it.
 docs/model-card.md describes the result.
 
 Usage: train_bundled_model.py WORK [NETWORK ...]
@@ -29,18 +29,24 @@ from napari_emseg.core.intensity import standardise
 from napari_emseg.core.progress import unwatched
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.model.contents import ModelContents, StoredPredictor
-from napari_emseg.model.model import BUNDLED, Model
+from napari_emseg.model.model import BUNDLED, Model, contents_of
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.sources import Sources, placed
 from napari_emseg.training.boundaries import training_setup
+from napari_emseg.training.neurons import DEFAULT_METHOD, labelled_graph
 from napari_emseg.training.options import TrainOptions
-from napari_emseg.training.train import DEFAULT_METHOD, labelled_graph
 
 ROOT = Path(__file__).resolve().parents[1]
-CARD = ROOT / "docs" / "model-card.md"
+CARD = """\
+The model that ships with napari-emseg. Its docs have the whole model card.
+
+The fly network learnt from FIB-SEM of Drosophila, imaged and labelled by the FlyEM project at
+HHMI's Janelia Research Campus: github.com/janelia-flyem/neuroproof_examples (Creative Commons
+Attribution) and github.com/janelia-flyem/gala (BSD 3-clause, copyright 2012 HHMI). HHMI does not
+endorse this software.
+"""
 DATA = Path(os.environ.get("EMSEG_DATA", ROOT.parent / "shared" / "data"))
-# Only these two have terms that allow weights learnt from them to be passed on.
 VOLUMES = ["medulla-train", "fib-small-train"]
 VOXEL_SIZE = (10.0, 10.0, 10.0)
 STEPS = {"whole": 11_000, "half0": 2_400, "half1": 2_400}
@@ -77,9 +83,8 @@ def network(name, examples, work):
                 [Example(*(half(array, index) for array in example)) for example in examples]
                 for index in (1 - unseen, unseen)
             )
-        setup = training_setup(
-            TrainOptions.read("convnet", {"steps": STEPS[name]}), VOXEL_SIZE, None, 0
-        )
+        options = TrainOptions.read("convnet", {"steps": STEPS[name]})
+        setup = training_setup(options, len(training[0].image), VOXEL_SIZE, contents_of(BUNDLED), 0)
         trained = Convnet.train(training, held_out, setup, show)
         save_file(trained.state()[1], path)
     return Convnet.from_state({}, load_file(path), VOXEL_SIZE)
@@ -145,16 +150,16 @@ def main(work, *names):
     setup = EdgeTrainingSetup(EdgeOptions(edge_features="none"), 0.5, 0, "auto")
     tuned = tune(held_out_folds(examples, work), foreign_cases(), (None, None), setup, unwatched)
     print("thresholds", tuned.thresholds, "held-out VI", tuned.errors)
-    parts = ModelContents(
+    contents = ModelContents(
         voxel_size=VOXEL_SIZE,
         boundaries=StoredPredictor("convnet", *network("whole", examples, work).state()),
         fragments=FragmentOptions(),
         forest=tuned.forest,
         method=DEFAULT_METHOD,
         thresholds=tuned.thresholds,
-        card=CARD.read_text(encoding="utf-8"),
+        card=CARD,
     )
-    Model(parts).save(BUNDLED, overwrite=True)
+    Model(contents).save(BUNDLED, overwrite=True)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ The training volumes have cubic voxels. Averaging neighbouring slices makes thic
 import dataclasses
 
 import numpy as np
-from train_bundled_model import CARD, VOLUMES, read
+from train_bundled_model import VOLUMES, read
 
 import napari_emseg
 from napari_emseg.core.intensity import standardise
@@ -29,23 +29,24 @@ def thick_stacks():
             if min(raw.shape[1:]) < 100:
                 continue
             raw = raw[: count * thickness].reshape(count, thickness, *raw.shape[1:]).mean(axis=1)
-            affinities = napari_emseg.predict(raw, voxel_size=size, progress=lambda report: None)
+            affinities = napari_emseg.predict(
+                raw, voxel_size=size, network="fly", progress=lambda report: None
+            )
             middles = truth[thickness // 2 :: thickness][:count]
             yield Labelled(Inputs(standardise(raw), size, affinities), middles)
 
 
 def main():
-    parts = contents_of(None)
+    contents = contents_of(BUNDLED)
     examples = [
         example
         for labelled in thick_stacks()
         for example in tracker_examples(
-            labelled.stack(parts, ChainOptions(), unwatched), labelled.truth
+            labelled.stack(contents, ChainOptions(), unwatched), labelled.truth
         )
     ]
     tracker = train_tracker(examples, None, STEPS, 0, "auto", unwatched)
-    card = CARD.read_text(encoding="utf-8")
-    Model(dataclasses.replace(parts, tracker=tracker, card=card)).save(BUNDLED, overwrite=True)
+    Model(dataclasses.replace(contents, tracker=tracker)).save(BUNDLED, overwrite=True)
 
 
 if __name__ == "__main__":

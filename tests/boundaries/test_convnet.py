@@ -15,6 +15,7 @@ from napari_emseg.boundaries.labels import UNKNOWN, mark_unknown
 from napari_emseg.boundaries.method import Example
 from napari_emseg.core.blocks import shared_part, whole
 from napari_emseg.core.errors import StopTraining
+from napari_emseg.model.model import BUNDLED, contents_of
 from napari_emseg.training.boundaries import training_setup
 from napari_emseg.training.options import TrainOptions
 
@@ -30,7 +31,7 @@ def drawn(shape, seed):
 def train(steps, voxel_size=NM10, seed=0, progress=quiet, held_out=None):
     examples, held_out = [drawn((16, 32, 32), 0)], [held_out or drawn((16, 32, 32), 1)]
     options = TrainOptions.read("convnet", {"width": 8, "steps": steps, "seed": seed})
-    setup = training_setup(options, voxel_size, None, 0)
+    setup = training_setup(options, 16, voxel_size, contents_of(BUNDLED), 0)
     return Convnet.train(examples, held_out, setup, progress)
 
 
@@ -155,7 +156,9 @@ def test_stopping_keeps_the_best_state_not_the_last():
 
 def test_thick_sections_start_from_the_bundled_network():
     example = drawn((6, 32, 32), 0)
-    setup = training_setup(TrainOptions.read("convnet", {"steps": 1}), THICK, None, 0)
+    setup = training_setup(
+        TrainOptions.read("convnet", {"steps": 1}), 16, THICK, contents_of(BUNDLED), 0
+    )
     trained = Convnet.train([example], [], setup, quiet).network.head.weight.detach()
     start = adapted(setup.start, THICK).head.weight.detach()
     assert 0 < (trained - start).norm() < 0.05 * start.norm()

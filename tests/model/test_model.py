@@ -10,8 +10,13 @@ from helpers import NM10, ROOT, quiet
 from safetensors import numpy as safetensors
 
 from napari_emseg import InputError, Model, evaluate, segment
+from napari_emseg.boundaries.classes import guided as blended
+from napari_emseg.core.intensity import standardise
 from napari_emseg.model.archive import VERSION, read_archive
-from napari_emseg.model.model import BUNDLED, contents_of
+from napari_emseg.model.model import BUNDLED, GENERAL, contents_of
+from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.prediction import predict_boundaries
 
 DATA = ROOT / "tests" / "data"
 
@@ -40,10 +45,25 @@ def test_a_model_of_every_released_format_opens_and_still_segments(version, raw,
 
 
 def test_the_bundled_model_is_small_plain_and_described():
-    assert BUNDLED.stat().st_size <= 5_000_000
-    with zipfile.ZipFile(BUNDLED) as file:
-        assert file.namelist() == ["model.json", "arrays.safetensors", "card.md"]
-    assert Model.bundled().card == (ROOT / "docs" / "model-card.md").read_text(encoding="utf-8")
+    assert BUNDLED.stat().st_size + GENERAL.stat().st_size <= 15_000_000
+    for path in (BUNDLED, GENERAL):
+        with zipfile.ZipFile(path) as file:
+            assert file.namelist() == ["model.json", "arrays.safetensors", "card.md"]
+    assert "FlyEM" in Model.bundled().card
+    assert "SNEMI3D" in Model.bundled().card
+
+
+def test_format_3_keeps_a_second_network_its_range_and_a_guide(raw):
+    general = contents_of(DATA / "format-3.emseg-model").general
+    assert general.working_size((40, 4, 4)) == (12, 8, 8)
+    assert general.network.voxel_size == NM10 != general.voxel_size
+    guided = contents_of(DATA / "format-3-guided.emseg-model")
+    inputs = Inputs(standardise(raw[:8]), NM10)
+    alone, network, both = (
+        predict_boundaries(inputs, model, ChainOptions(), quiet).affinities
+        for model in (dataclasses.replace(guided, guide=None), guided.guide, guided)
+    )
+    np.testing.assert_allclose(both, blended(alone, network, False), atol=0.1)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +75,9 @@ def test_the_bundled_model_is_small_plain_and_described():
         ({"manifest": lambda m: m.update(thresholds={"delayed": 7})}, "damaged"),
         ({"manifest": lambda m: m.pop("fragments")}, "damaged"),
         ({"manifest": lambda m: m["boundaries"]["settings"].update(width=10**6)}, "damaged"),
+        ({"manifest": lambda m: m.update(voxel_range=[[1, 1, 1]])}, "damaged"),
+        ({"manifest": lambda m: m.update(general=m | {"general": {"a": 1}})}, "damaged"),
+        ({"manifest": lambda m: m["boundaries"]["settings"].update(layout=[0, 1])}, "damaged"),
         ({"arrays": lambda a: a.pop("boundaries/head.bias")}, "damaged"),
         ({"arrays": lambda a: a.update({"edges/left": a["edges/left"] + 10**6})}, "damaged"),
         ({"arrays": lambda a: a.update({"boundaries/head.bias": np.full(48, np.nan)})}, "damaged"),
@@ -79,11 +102,13 @@ def test_saving_replaces_nothing_unasked_and_loses_nothing(tmp_path):
     with pytest.raises(InputError, match="exists already"):
         Model.bundled().save(tmp_path / "m")
     Model.bundled().save(tmp_path / "m", overwrite=True)
-    saved, original = read_archive(tmp_path / "m"), read_archive(BUNDLED)
-    assert saved.card == original.card
-    assert safetensors.save(saved.arrays) == safetensors.save(original.arrays)
+    saved, fly, general = map(read_archive, (tmp_path / "m", BUNDLED, GENERAL))
+    assert saved.card == Model.bundled().card
+    arrays = fly.arrays | {f"general/{name}": array for name, array in general.arrays.items()}
+    assert safetensors.save(saved.arrays) == safetensors.save(arrays)
+    assert saved.manifest.pop("general").items() <= general.manifest.items()
     defaults = {"fragments": dataclasses.asdict(contents_of(None).fragments), "version": VERSION}
-    assert saved.manifest == original.manifest | defaults
+    assert saved.manifest == fly.manifest | defaults
 
 
 @pytest.mark.parametrize("packing", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])

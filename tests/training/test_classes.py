@@ -9,6 +9,7 @@ from helpers import NM10, ROOT, membranes, painted_on, quiet
 
 import napari_emseg
 from napari_emseg import Cancelled, InputError, Model
+from napari_emseg.boundaries.classes import guided
 from napari_emseg.cli import main
 from napari_emseg.pipeline.apply import segment_fully
 
@@ -201,3 +202,10 @@ def test_the_commands_train_predict_and_segment_with_classes(raw, strokes, tmp_p
     assert main(["train", image, "-o", made + "2"]) == 2
     assert main(["train", image, "-o", made + "2", "absent.h5"]) == 2
     assert "absent.h5 does not exist" in capsys.readouterr().err
+
+
+def test_the_guide_has_the_larger_say_but_a_sure_painted_membrane_stands():
+    painted, network = np.float32([[[0, 0, 0.5, 1]] * 2, [[1, 0.9, 0.9, 0]] * 2])
+    along_z, in_plane = guided(painted, network.copy(), by_section=True)
+    assert np.array_equal(along_z, network[0])
+    np.testing.assert_allclose(in_plane, [1, 0, 0.78, 0.3], atol=1e-5)

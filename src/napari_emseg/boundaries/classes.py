@@ -13,6 +13,7 @@ MOST_CLASSES = 30
 _LONGEST_NAME = 60
 _RAREST, _RAREST_MEMBRANE = 0.005, 0.08
 _SHARE_POWER = 0.7
+_PAINTED_SAY, _SURE_MEMBRANE, _TRACE = 0.3, 0.8, 0.1
 
 
 class Painted(NamedTuple):
@@ -77,6 +78,20 @@ def boundary_channels(names: Sequence[str]) -> list[int]:
 def _membrane_channels(names: Sequence[str]) -> list[int]:
     named = [k for k, name in enumerate(names) if re.search("membran|boundar", name.casefold())]
     return [k for k in named if k not in mitochondrion_channels(names)]
+
+
+def guided(painted: np.ndarray, network: np.ndarray, by_section: bool) -> np.ndarray:
+    """Affinities from those of painted classes and a network's, which it overwrites.
+
+    A few strokes miss thin membranes and take organelles for thick ones, so the network has the
+    larger say. But where it sees any trace of a membrane that the strokes are sure of, that stands.
+    Classes that are found `by_section` tell nothing of the step from one section to the next.
+    """
+    for own, blend in zip(painted[int(by_section) :], network[int(by_section) :], strict=True):
+        own = 1 - (1 - own) * np.minimum((1 - blend) / _TRACE, 1)
+        blend += _PAINTED_SAY * (own - blend)
+        np.minimum(blend, own / (1 - _SURE_MEMBRANE), out=blend)
+    return network
 
 
 def share_logits(probabilities: np.ndarray, names: Sequence[str]) -> np.ndarray:

@@ -10,10 +10,21 @@ from scipy import ndimage
 from napari_emseg.core.blocks import Box, grown, shape_of, whole
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.progress import Progress, notify
-from napari_emseg.core.volume import describe
+from napari_emseg.core.volume import VoxelSize, describe
 
 NEAR_ENOUGH = 1.15
 _TOO_FAR = 6.0
+
+
+class VoxelRange(NamedTuple):
+    """The voxel sizes that a network knows, where that is more than one."""
+
+    finest: VoxelSize
+    coarsest: VoxelSize
+
+    def nearest(self, size: Sequence[float]) -> VoxelSize:
+        """The size within the range that is nearest to `size`."""
+        return tuple(np.clip(size, self.finest, self.coarsest).tolist())
 
 
 def shape_for_model(
@@ -33,9 +44,7 @@ def shape_for_model(
         )
         return tuple(shape)
     if max(misfits) > NEAR_ENOUGH:
-        notify(
-            progress, f"{difference}, so the volume is resampled; a model trained on it does better"
-        )
+        notify(progress, f"{difference}, so the volume is resampled")
     return tuple(
         max(round(n * zoom), 1) if misfit > NEAR_ENOUGH else n
         for n, zoom, misfit in zip(shape, zooms, misfits, strict=True)

@@ -77,6 +77,12 @@ def corner_of(box: Box) -> np.ndarray:
     return np.array([side.start for side in box])
 
 
+def middle_box(shape: Sequence[int], sides: ArrayLike) -> Box:
+    """The box of these `sides`, or of less if the volume is smaller, around its centre."""
+    kept = np.minimum(sides, shape).astype(int).tolist()
+    return tuple(slice((n - s) // 2, (n + s) // 2) for n, s in zip(shape, kept, strict=True))
+
+
 def grown(box: Box, margin: int | Sequence[int], shape: Sequence[int]) -> Box:
     """`box` with a margin, as far as `shape` allows."""
     margins = np.broadcast_to(margin, len(box)).tolist()

@@ -16,6 +16,7 @@ _LIMIT = 6
 _LINE_SIGMA = 1.5
 _SAMPLE_SECTIONS = 6
 SAMPLE_SIDE = 320
+_SHADING_PIXELS = 41
 
 
 def standardise(raw: np.ndarray) -> np.ndarray:
@@ -94,6 +95,25 @@ def line_darkness(image: Array, tissue: np.ndarray | None = None) -> float:
     if tissue is not None:
         lines *= ndimage.minimum_filter(tissue, 2 * round(3 * _LINE_SIGMA) + 1, axes=(1, 2))
     return float((np.sign(curvature) * lines).sum() / max(lines.sum(), 1e-12))
+
+
+def section_step(stack: np.ndarray) -> float:
+    """How many pixels aside a section differs from itself as much as it does from the next.
+
+    It is 1 for cubic voxels, and for an image with no structure to tell by.
+    """
+    flat = stack.astype(np.float32)
+    flat -= ndimage.uniform_filter(flat, (0, _SHADING_PIXELS, _SHADING_PIXELS))
+    flat /= np.maximum(flat.std(axis=(1, 2), keepdims=True), 1e-6)
+    # An upper quartile, so that a lost or a slipped section decides nothing.
+    between = np.quantile((flat[1:] * flat[:-1]).mean(axis=(1, 2)), 0.75)
+    shifts = np.arange(1, min(min(flat.shape[1:]) // 2, _SHADING_PIXELS // 2))
+    within = np.minimum.accumulate(
+        [np.median((flat[..., n:] * flat[..., :-n]).mean(axis=(1, 2))) for n in shifts]
+    )
+    if len(within) < 2 or within[1] < 0.1:
+        return 1.0
+    return float(np.interp(-between, -within, shifts))
 
 
 def _tissue_statistics(sample: np.ndarray) -> tuple[float, float]:

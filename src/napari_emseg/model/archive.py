@@ -22,7 +22,7 @@ class Format(NamedTuple):
     version: int
 
 
-VERSION = 2  # version 1 is the same, with fewer optional parts
+VERSION = 3  # earlier versions are the same, with fewer optional parts
 MODEL = Format("napari-emseg model", VERSION)
 
 

@@ -16,6 +16,7 @@ from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.boundaries import methods as boundaries
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.method import BoundaryPredictor, ClassPredictor, Pretrained
+from napari_emseg.boundaries.resample import VoxelRange
 from napari_emseg.core.errors import InputError, damaged_model
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.volume import VoxelSize
@@ -33,7 +34,13 @@ class StoredPredictor(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelContents:
-    """All that a `Model` holds. It is not public."""
+    """All that a `Model` holds. It is not public.
+
+    Attributes:
+        voxel_range: Volumes within it are not resampled. Without it, only `voxel_size` is known.
+        general: A second model, for the tissue that this one's network does not know.
+        guide: For painted classes, a network whose affinities are blended with theirs.
+    """
 
     voxel_size: VoxelSize
     boundaries: StoredPredictor | None
@@ -47,6 +54,9 @@ class ModelContents:
     energies: EnergyModel | None = None
     tracker: Mapping[str, np.ndarray] | None = None
     restoration: RestoreOptions = dataclasses.field(default_factory=RestoreOptions)
+    voxel_range: VoxelRange | None = None
+    general: "ModelContents | None" = None
+    guide: "ModelContents | None" = None
 
     def __getstate__(self) -> dict[str, object]:
         """A worker builds its own predictor."""
@@ -84,8 +94,24 @@ class ModelContents:
         """The affinity network, if that is what finds the boundaries."""
         if self.boundaries is None or self.boundaries.method != "convnet" or self.classes:
             return None
-        width = self.boundaries.settings.get("width", ConvnetOptions().width)
-        return Pretrained(self.voxel_size, width, self.boundaries.arrays)
+        _, settings, arrays = self.boundaries
+        layout = tuple(settings.get("layout", self.voxel_size))
+        return Pretrained(layout, settings.get("width", ConvnetOptions().width), arrays)
+
+    def with_network(self, *, general: bool) -> "ModelContents":
+        """One of its two models alone, or itself if it has only one."""
+        return self if self.general is None else self._networks[general]
+
+    @cached_property
+    def _networks(self) -> tuple["ModelContents", "ModelContents"]:
+        """They are kept, so that each builds its predictor only once."""
+        assert self.general is not None
+        shared = {"energies": self.energies, "tracker": self.tracker, "card": self.card}
+        return dataclasses.replace(self, general=None), dataclasses.replace(self.general, **shared)  # type: ignore[arg-type]
+
+    def working_size(self, size: VoxelSize) -> VoxelSize:
+        """The voxel size at which it sees a volume of this `size`."""
+        return self.voxel_range.nearest(size) if self.voxel_range else self.voxel_size
 
     def agglomeration(self, chosen: AgglomerationOptions) -> AgglomerationOptions:
         """`chosen`, with the model's own method and threshold where it has none."""

@@ -1,5 +1,6 @@
 """What training learns, and segmenting needs."""
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -19,7 +20,8 @@ from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.packing import packed, unpacked
 
 SUFFIX = ".emseg-model"
-BUNDLED = Path(__file__).parent / f"bundled{SUFFIX}"
+BUNDLED, GENERAL = (Path(__file__).parent / f"{name}{SUFFIX}" for name in ("bundled", "general"))
+"""The bundled model's halves lie in two files, so that either can be trained anew alone."""
 
 
 class Model:
@@ -56,8 +58,13 @@ class Model:
     @staticmethod
     @cache
     def bundled() -> "Model":
-        """The model that ships with the package, for fly FIB-SEM at 10 nm."""
-        return Model.load(BUNDLED)
+        """The model that ships with the package.
+
+        It has one network for fly FIB-SEM and a general one, and chooses for each volume.
+        """
+        fly, general = contents_of(BUNDLED), contents_of(GENERAL)
+        card = f"{fly.card}\n{general.card}"
+        return Model(dataclasses.replace(fly, general=general, card=card))
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Model":

@@ -12,6 +12,7 @@ from napari_emseg.agglomerate.celis.options import KINDS
 from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.boundaries import methods as boundaries
 from napari_emseg.boundaries.classes import checked_names
+from napari_emseg.boundaries.resample import VoxelRange
 from napari_emseg.core.arrays import arrays_under
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.forest import checked_forest
@@ -22,6 +23,8 @@ from napari_emseg.graph.local.groups import GROUPS
 from napari_emseg.model.archive import Archive
 from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.restoration.options import RestoreOptions
+
+_INNER_MODELS = ("general", "guide")
 
 
 def packed(contents: ModelContents) -> Archive:
@@ -51,6 +54,12 @@ def packed(contents: ModelContents) -> Archive:
     if contents.restoration != RestoreOptions():
         manifest["restoration"] = dataclasses.asdict(contents.restoration)
     arrays |= {f"tracker/{name}": array for name, array in (contents.tracker or {}).items()}
+    if contents.voxel_range is not None:
+        manifest["voxel_range"] = contents.voxel_range
+    for name in _INNER_MODELS:
+        if (inner := getattr(contents, name)) is not None:
+            manifest[name], learnt, _ = packed(inner)
+            arrays |= {f"{name}/{key}": array for key, array in learnt.items()}
     return Archive(manifest, arrays, contents.card)
 
 
@@ -87,6 +96,9 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
         fragments = FragmentOptions(**manifest["fragments"])
         restoration = RestoreOptions(**manifest.get("restoration", {}))
         classes = checked_names(manifest.get("classes", ()))
+        sizes = [checked_voxel_size(size) for size in manifest.get("voxel_range", ())]
+        if stored and "layout" in stored.settings:
+            checked_voxel_size(stored.settings["layout"])
     except InputError as error:  # here it is the file that is at fault, not a flag
         raise ValueError(str(error).partition(";")[0]) from error
     contents = ModelContents(
@@ -101,6 +113,9 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
         classes=classes,
         tracker=arrays_under("tracker/", arrays) or None,
         restoration=restoration,
+        voxel_range=VoxelRange(*sizes) if sizes else None,
+        general=_inner_model(archive, "general", path),
+        guide=_inner_model(archive, "guide", path),
     )
     if not (entry := manifest.get("celis")):
         return contents
@@ -108,3 +123,14 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
         known(name, KINDS)
     energies = EnergyModel.from_state(entry, arrays_under("celis/", arrays), contents.network)
     return dataclasses.replace(contents, energies=energies)
+
+
+def _inner_model(archive: Archive, name: str, path: Path) -> ModelContents | None:
+    if not (manifest := archive.manifest.get(name)):
+        return None
+    if any(key in manifest for key in _INNER_MODELS):
+        raise ValueError(f"its {name} model holds further models")
+    inner = unpacked(Archive(manifest, arrays_under(f"{name}/", archive.arrays), ""), path)
+    if inner.network is None:
+        raise ValueError(f"its {name} model has no network")
+    return inner

@@ -12,13 +12,15 @@ from napari_emseg.boundaries.method import PREDICTING
 from napari_emseg.boundaries.pixels.boosting import boost
 from napari_emseg.boundaries.pixels.predictor import PixelClassifier
 from napari_emseg.boundaries.pixels.store import FeatureStore, Tile
+from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report, unwatched
 from napari_emseg.core.volume import Volume
-from napari_emseg.model.model import Model
+from napari_emseg.model.model import Model, contents_of
 from napari_emseg.painting.advice import elsewhere, most_doubtful
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
+from napari_emseg.pipeline.choice import guessed_size
 from napari_emseg.pipeline.inputs import known_voxel_size, lazy_image
 from napari_emseg.pipeline.sources import Sources
 from napari_emseg.training.boundaries import predictor_class, training_setup
@@ -96,10 +98,14 @@ class LiveClassifier:
 
     def _prepared(self, progress: Progress) -> FeatureStore:
         if self._store is None:
-            run, size = self._options.run, known_voxel_size(self._raw.voxel_size, progress)
+            run, stack = self._options.run, lazy_stack(self._raw.data, RAW)
+            size = self._raw.voxel_size or known_voxel_size(
+                None, progress, guessed_size(stack, contents_of(None))
+            )
             image = lazy_image(Sources(self._raw, mask=self._mask), run, size, progress)
-            self._setup = training_setup(self._options, size, self._start, 0)
-            self._feature_set = self._kind.feature_set_for(image.shape[0], self._setup)
+            depth, start = image.shape[0], contents_of(self._start)
+            self._setup = training_setup(self._options, depth, size, start, 0)
+            self._feature_set = self._kind.feature_set_for(depth, self._setup)
             limit = self._live.cache * 10**6
             self._store = FeatureStore(self._feature_set.bank(run.device), image, limit)
             progress(Report("Getting ready", 0.0))

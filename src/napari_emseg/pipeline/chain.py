@@ -9,6 +9,7 @@ from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.pipeline.steps.boundaries import Maps, boundary_maps
+from napari_emseg.pipeline.steps.checking import doubt_about
 from napari_emseg.pipeline.steps.fragments import (
     cut_for_constraints,
     fragments_of,
@@ -39,6 +40,8 @@ def run_chain(
     result = unmerged(run, found, model, options)
     if merge:
         result = merged(run, found, result, options)
+        if doubt := doubt_about(result, run.inputs, options):
+            doubt.tell(run.work.progress)
     result = dataclasses.replace(result, fragments=with_given_lines(run, result.fragments))
     return _on_tissue(run, result)
 

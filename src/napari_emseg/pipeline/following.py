@@ -43,7 +43,8 @@ def follow(
     sources = Sources(
         placed(raw, voxel_size), mask=mask, boundaries=boundaries, fragments=fragments
     )
-    job, progress = Job.of(sources, model, options | {"method": "3c"}), progress or unwatched
+    progress = progress or unwatched
+    job = Job.of(sources, model, options | {"method": "3c"}).fitted(progress)
     run = job.in_memory(progress)
     start = checked_voxel(voxel, (run.inputs.damage.mask if run.inputs.damage else run).shape)
     stack = run_chain(run, job.model, job.options, merge=False).stack

@@ -15,7 +15,7 @@ from napari_emseg.agglomerate.celis.field import require_room
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_bytes, require_memory
-from napari_emseg.core.progress import Progress
+from napari_emseg.core.progress import Progress, silent
 from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import Model, contents_of, digest_of, energies_of
@@ -30,6 +30,7 @@ from napari_emseg.pipeline.blockwise.scale import (
 )
 from napari_emseg.pipeline.blockwise.work import as_flags, working
 from napari_emseg.pipeline.chain import run_chain
+from napari_emseg.pipeline.choice import choose, likely_choice
 from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, checked_inputs, known_voxel_size, prepared
 from napari_emseg.pipeline.options import ChainOptions
@@ -53,6 +54,7 @@ class Job:
     options: ChainOptions
     scale: Scale
     merging: bool
+    assumed_size: VoxelSize
 
     @classmethod
     def of(
@@ -64,21 +66,35 @@ class Job:
         *,
         merging: bool = True,
     ) -> Self:
-        """Every run gets its model here, whose own options hold where `keywords` name none."""
+        """The model's own options hold where `keywords` name none. It must be `fitted` to run."""
         contents = contents_of(model)
         own = ChainOptions(fragments=contents.fragments, restoration=contents.restoration)
-        return cls(sources, contents, own.updated(keywords), scale or Scale(), merging)
+        options = own.updated(keywords)
+        return cls(sources, contents, options, scale or Scale(), merging, contents.voxel_size)
+
+    def fitted(self, progress: Progress) -> Self:
+        """With the network that suits the volume, where the model has two."""
+        if self.model.general is None:
+            return self
+        raw, predicting = self.sources.checked(silent).raw, self.sources.boundaries is None
+        model, size = choose(
+            self.model, raw.data, raw.voxel_size, self.options.run, progress, predicting=predicting
+        )
+        return dataclasses.replace(self, model=model, assumed_size=size)
 
     @property
     def by_blocks(self) -> bool:
         """Whether that was asked for, or the whole would not fit."""
-        raw = self.sources.raw
-        per_voxel = bytes_per_voxel(raw, self.model) + _SHAPE_BYTES_PER_VOXEL * self._uses_shapes
+        raw = placed(self.sources.raw, self.sources.raw.voxel_size or self.assumed_size)
+        depth, size = (1, 1, 1, *(raw.data.shape or ()))[-3], raw.voxel_size or self.assumed_size
+        model = likely_choice(self.model, depth, size, self.options.run)
+        per_voxel = bytes_per_voxel(raw, model) + _SHAPE_BYTES_PER_VOXEL * self._uses_shapes
         return self.scale.by_blocks(raw.data.shape, per_voxel)
 
     def in_memory(self, progress: Progress) -> Run:
         """The run as one block, whatever the scale, or `InputError` if it does not fit."""
-        size = self.model.voxel_size
+        assert self.model.general is None
+        size = self.assumed_size
         inputs = checked_inputs(self.sources, self.options, size, progress, align=self.merging)
         self._require_room_to_merge(inputs.image.shape, inputs.voxel_size)
         return Run.whole(inputs, progress)
@@ -89,8 +105,9 @@ class Job:
         if not self.by_blocks:
             yield self.in_memory(progress)
             return
+        assert self.model.general is None
         sources = self.sources.checked(progress)
-        size = known_voxel_size(sources.raw.voxel_size, progress, self.model.voxel_size)
+        size = known_voxel_size(sources.raw.voxel_size, progress, self.assumed_size)
         sources = dataclasses.replace(sources, raw=placed(sources.raw, size))
         sides, halo = self._blocks(sources, size, progress)
         manifest = {
@@ -108,13 +125,15 @@ class Job:
 
     def segment_in_memory(self, progress: Progress, *, merge: bool = True) -> Segmentation:
         """A result that can be agglomerated again, as the docks need."""
-        return run_chain(self.in_memory(progress), self.model, self.options, merge=merge)
+        job = self.fitted(progress)
+        return run_chain(job.in_memory(progress), job.model, job.options, merge=merge)
 
     def segment_to(self, destination: Destination, progress: Progress) -> tuple[Array, int]:
         """The labels, and how many neurons they hold."""
         destination.check(self.sources.raw.data.shape, 4)
-        with self.started(destination.work_folder, progress) as run:
-            result = run_chain(run, self.model, self.options)
+        job = self.fitted(progress)
+        with job.started(destination.work_folder, progress) as run:
+            result = run_chain(run, job.model, job.options)
             labels = dataclasses.replace(self.sources.raw, data=result.labels())
             return destination.deliver(labels, run.work.spread, progress), int(result.table().max())
 

@@ -23,6 +23,12 @@ class RunOptions(Options):
         "Find padding, seams, and lost or slipped sections; or take the stack as it is.",
         choices=("find", "ignore"),
     )
+    network: str = option(
+        "auto",
+        "Which bundled network to use: the one for fly FIB-SEM, or the general one, for thick or "
+        "single sections and other tissue.",
+        choices=("auto", "fly", "general"),
+    )
     device: str = option("auto", "Where the network runs.", choices=("auto", "cpu", "cuda", "mps"))
 
 

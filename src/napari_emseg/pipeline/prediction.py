@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from napari_emseg.boundaries.classes import boundary_channels, mitochondrion_channels
+from napari_emseg.boundaries.classes import boundary_channels, guided, mitochondrion_channels
 from napari_emseg.boundaries.method import PREDICTING, BoundaryPredictor, Prediction
 from napari_emseg.boundaries.resample import Regridding, Resampled, resample_image, shape_for_model
 from napari_emseg.core.affinities import affinities_from_map, settle
@@ -16,7 +16,7 @@ from napari_emseg.core.blocks import Box, shape_of, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_memory
-from napari_emseg.core.progress import Progress, Report, silent
+from napari_emseg.core.progress import Progress, Report, as_part, silent
 from napari_emseg.core.volume import Volume, VoxelSize
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
@@ -69,16 +69,17 @@ def predict_classes(
 def bytes_per_voxel(raw: Volume, model: ModelContents) -> float:
     """What the chain needs on the whole volume, with any resampling and classes."""
     shape, size = (1, 1, 1, *(raw.data.shape or ()))[-3:], raw.voxel_size or model.voxel_size
-    seen = shape_for_model(shape, size, model.voxel_size, silent)
+    seen = shape_for_model(shape, size, model.working_size(size), silent)
     zoom = max(math.prod(seen) / max(math.prod(shape), 1), 1)
-    return max(BYTES_PER_VOXEL, zoom * max(BYTES_PER_VOXEL / 2, 8 * len(model.classes) + 8))
+    own = max(BYTES_PER_VOXEL, zoom * max(BYTES_PER_VOXEL / 2, 8 * len(model.classes) + 8))
+    return max(own, bytes_per_voxel(raw, model.guide)) if model.guide else own
 
 
 def shape_seen(
     shape: Sequence[int], size: VoxelSize, model: ModelContents, progress: Progress
 ) -> tuple[int, ...]:
     """A volume's shape at the model's voxel size."""
-    known = model.voxel_size
+    known = model.working_size(size)
     if model.predictor.by_section:
         known = (size[0], *known[1:])
     return shape_for_model(shape, size, known, progress)
@@ -115,11 +116,13 @@ def _from_classes(
         )
     found = predict_classes(inputs, model, options, progress, box)
     affinities = affinities_from_map(np.minimum(found[walls].sum(axis=0), 1))
-    if not organelles:
-        return Prediction(affinities, True)
-    return Prediction(
-        affinities, True, np.rint(255 * found[organelles].sum(axis=0)).astype(np.uint8)
-    )
+    share = np.rint(255 * found[organelles].sum(axis=0)).astype(np.uint8) if organelles else None
+    del found
+    if model.guide is not None:
+        part = as_part(progress, PREDICTING, 0, 1)  # with neither its tiles nor its notices
+        network = _affinities(inputs, model.guide, options, part, box)
+        affinities = guided(affinities, network, model.predictor.by_section)
+    return Prediction(affinities, True, share)
 
 
 def _affinities(

@@ -31,6 +31,7 @@ _MOST_VOXELS_TO_PREDICT = 64_000_000
 
 def segment_into_project(path: Path, job: Job, progress: Progress) -> int:
     """Run `job`, and write its result as a project. Returns the number of neurons."""
+    job = job.fitted(progress)
     with job.started(work_folder_of(path), progress) as run:
         result = run_chain(run, job.model, job.options)
         table = result.table()
@@ -88,7 +89,7 @@ def _evidence(
     size = labels.voxel_size or contents_of(None).voxel_size
     raw = dataclasses.replace(labels, data=blank if image is None else image)
     sources = Sources(placed(raw, size), boundaries=boundaries)
-    job = Job.of(sources, None, {}, merging=False)
+    job = Job.of(sources, None, {}, merging=False).fitted(progress)
     # The classifier also reads the image. Without one, the map's own mean is all there is.
     forest = None if image is None else job.model.forest
     inputs = job.in_memory(progress).inputs

@@ -1,6 +1,5 @@
 """From the arguments of `train` to a boundary method, and what it is to be told."""
 
-import os
 from collections.abc import Set
 from pkgutil import resolve_name
 
@@ -8,7 +7,8 @@ from napari_emseg.boundaries.method import ClassPredictor, TrainingSetup
 from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize
-from napari_emseg.model.model import Model, contents_of
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.pipeline.choice import likely_choice
 from napari_emseg.training.options import TrainOptions
 
 ONE_SOURCE = (
@@ -45,13 +45,10 @@ def predictor_class(method: str) -> type[ClassPredictor]:
 
 
 def training_setup(
-    options: TrainOptions,
-    voxel_size: VoxelSize,
-    model: Model | str | os.PathLike[str] | None,
-    seconds: float,
+    options: TrainOptions, depth: int, voxel_size: VoxelSize, model: ModelContents, seconds: float
 ) -> TrainingSetup:
     """What a boundary method needs to know of the arguments of `train`."""
-    start = contents_of(model).network
+    start = likely_choice(model, depth, voxel_size, options.run).network
     if start is None:
         raise InputError(
             "the model to start from is no convnet that was trained on neurons; "

@@ -1,6 +1,8 @@
 """From painted classes to a model."""
 
+import dataclasses
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -14,11 +16,12 @@ from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.training.options import TrainOptions
 
-# Strokes name no neurons, so nothing can be tuned on them. These did best with simulated ones.
-_METHOD = "standard"
-_THRESHOLDS = {"mean": 0.65, "standard": 0.65, "delayed": 0.35}
-# Sections that are classified one by one leave gaps in a membrane, so merging must stop sooner.
-_ZERNIKE_THRESHOLDS = {"mean": 0.4, "standard": 0.35, "delayed": 0.25, "context": 0.25}
+UNTESTED = (
+    "strokes name no neurons, so the new model may segment worse than the bundled one; "
+    "look at the results of both"
+)
+# Nothing can be tuned on strokes. With no guide, a membrane has gaps, so merging must stop sooner.
+_UNGUIDED_THRESHOLDS = {"mean": 0.4, "standard": 0.45, "delayed": 0.35, "context": 0.35}
 CLASSES = "the class volume"
 
 
@@ -52,7 +55,8 @@ def class_model(
 ) -> Model:
     """An ordinary model around `predictor`, with the bundled model's edge classifier."""
     method, merging = options.boundary_method, options.merging
-    merge_by = merging.method or _METHOD
+    general = contents_of(None).with_network(general=True)
+    merge_by, guided = merging.method or general.method, options.training.guide == "network"
     usual = {merge_by: METHODS[merge_by].usual_threshold}
     chosen = {} if merging.threshold is None else {merge_by: merging.threshold}
     rows = "".join(
@@ -65,11 +69,19 @@ def class_model(
         classes=painted.names,
         fragments=options.fragments,
         restoration=options.restoration,
-        forest=contents_of(None).forest,
+        forest=general.forest,
+        guide=_network_alone(general) if guided else None,
         method=merge_by,
-        thresholds=usual | (_ZERNIKE_THRESHOLDS if method == "zernike" else _THRESHOLDS) | chosen,
+        thresholds=usual | dict(general.thresholds if guided else _UNGUIDED_THRESHOLDS) | chosen,
         card=f"Trained with {method} on painted classes, in voxels of {describe(voxel_size)} nm.\n"
-        "The edge classifier is the bundled model's, and the thresholds are not tuned.\n\n"
+        + "Its membranes are blended with those of the bundled general network.\n" * guided
+        + "The edge classifier is the bundled model's, and the thresholds are not tuned.\n\n"
         f"| id | class | painted voxels |\n|---|---|---|\n{rows}",
     )
     return Model(contents)
+
+
+@cache
+def _network_alone(model: ModelContents) -> ModelContents:
+    """It is kept, so that the models of one stroke after another share one predictor."""
+    return dataclasses.replace(model, forest=None, energies=None, tracker=None, card="")

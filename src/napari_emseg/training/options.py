@@ -29,6 +29,16 @@ class TrainingOptions(SeedOptions):
         "What finds the membranes. By default convnet for neurons, and filters for classes.",
         choices=tuple(METHODS),
     )
+    labels_are: str = option(
+        "auto",
+        "Whether an id names a neuron in 3D, or only a cell's profile in one section.",
+        choices=("auto", "neurons", "profiles"),
+    )
+    guide: str = option(
+        "network",
+        "For painted classes: blend their membranes with the bundled network's, or use them alone.",
+        choices=("network", "none"),
+    )
     minutes: float = option(
         10.0, "About how long convnet, or at most wide, trains for.", limits=(0.01, 10_000)
     )

@@ -54,7 +54,7 @@ def test_the_graph_and_the_second_scores_are_those_of_the_whole(raw, truth, wall
     given = {"boundaries": walls, "fragments": fragments, "mitochondria": truth % 3}
     results = []
     for scale in (Scale(), Scale(block=BLOCK)):
-        job = Job.of(Sources(placed(raw, NM10), **given), None, {"sure": 0}, scale)
+        job = Job.of(Sources(placed(raw, NM10), **given), None, {"sure": 0}, scale).fitted(quiet)
         with job.started(None, quiet) as run:
             result = run_chain(run, job.model, job.options)
             results.append(

@@ -24,12 +24,12 @@ def random_crop(
     thick = thick_sections(voxel_size)
     # Half of the crops are not interpolated, so that the network also sees noise as it is.
     warp = rng.random() < 0.5
-    offsets = _warped_grid(shape, thick, rng) if warp else _turned_grid(shape, thick, rng)
+    offsets = warped_grid(shape, thick, rng) if warp else _turned_grid(shape, thick, rng)
     if centre is None:
         # Centres may lie near a face, beyond which the volume is mirrored: faces get their share.
         margin = np.minimum(np.array(image.shape) // 2, min(shape) // 4)
         centre = rng.integers(margin, np.maximum(image.shape - margin, margin + 1))
-    crop, crop_labels = _sample(image, labels, offsets + torch.from_numpy(centre).float())
+    crop, crop_labels = sample_at(image, labels, offsets + torch.from_numpy(centre).float())
     return torch.from_numpy(degrade(crop.numpy(), thick, rng)), crop_labels
 
 
@@ -66,7 +66,8 @@ def _thicken_sections(image: np.ndarray, rng: np.random.Generator) -> np.ndarray
     return spread[0, 0, : len(image)].numpy()
 
 
-def _grid(shape: Sequence[int]) -> Tensor:
+def voxel_grid(shape: Sequence[int]) -> Tensor:
+    """(z, y, x, 3): each voxel's place, counted from the middle one."""
     axes = [torch.arange(n, dtype=torch.float32) - n // 2 for n in shape]
     return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
 
@@ -78,10 +79,11 @@ def random_symmetry(thick: bool, rng: np.random.Generator) -> np.ndarray:
 
 
 def _turned_grid(shape: Sequence[int], thick: bool, rng: np.random.Generator) -> Tensor:
-    return _grid(shape) @ torch.from_numpy(random_symmetry(thick, rng)).float()
+    return voxel_grid(shape) @ torch.from_numpy(random_symmetry(thick, rng)).float()
 
 
-def _warped_grid(shape: Sequence[int], thick: bool, rng: np.random.Generator) -> Tensor:
+def warped_grid(shape: Sequence[int], thick: bool, rng: np.random.Generator) -> Tensor:
+    """`voxel_grid`, turned, scaled and bent at random. Thick sections stay in their planes."""
     """Any rotation, with a stretch and an elastic field. Thick sections stay in their planes."""
     free = np.array([not thick, True, True])
     if thick:
@@ -94,10 +96,10 @@ def _warped_grid(shape: Sequence[int], thick: bool, rng: np.random.Generator) ->
     field = functional.interpolate(
         knots[None].permute(0, 4, 1, 2, 3), tuple(shape), mode="trilinear", align_corners=True
     )
-    return _grid(shape) @ torch.from_numpy(matrix).float() + field[0].permute(1, 2, 3, 0)
+    return voxel_grid(shape) @ torch.from_numpy(matrix).float() + field[0].permute(1, 2, 3, 0)
 
 
-def _sample(image: np.ndarray, labels: np.ndarray, points: Tensor) -> tuple[Tensor, Tensor]:
+def sample_at(image: np.ndarray, labels: np.ndarray, points: Tensor) -> tuple[Tensor, Tensor]:
     """The image, interpolated, and the nearest labels at (z, y, x) `points`."""
     last = torch.tensor(image.shape).sub(1).clamp(min=1)
     grid = (points * (2 / last) - 1).flip(-1)[None]

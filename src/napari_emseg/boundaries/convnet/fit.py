@@ -78,7 +78,7 @@ def descend(
     """Follow the gradient of `next_loss` until the budget is spent, with `validate` looking on."""
     dtype = fast_dtype(next(network.parameters()).device)
     network.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
-    optimiser = _optimiser(network, haste)
+    optimiser = Muon.of(network, haste)
     start, next_check = time.monotonic(), 0.0
     try:
         for step in itertools.count(1):
@@ -115,15 +115,6 @@ def deep_enough(shape: Sequence[int], network: AffinityNet) -> tuple[int, ...]:
     On the CPU, torch 2.13 gets bfloat16 weight gradients wrong for inputs just 2 deep.
     """
     return max(shape[0], 3 * network.grid[0]), *shape[1:]
-
-
-def _optimiser(network: AffinityNet, haste: float) -> Muon:
-    inner: list[torch.nn.Parameter] = []
-    others: list[torch.nn.Parameter] = []
-    for name, parameter in network.named_parameters():
-        is_inner = parameter.ndim == 5 and not name.startswith("head")
-        (inner if is_inner else others).append(parameter)
-    return Muon(inner, others, haste)
 
 
 def _crop_shape(shapes: Sequence[Sequence[int]], voxel_size: Sequence[float]) -> list[int]:

@@ -19,6 +19,16 @@ class Muon:
         self._momenta = [torch.zeros_like(kernel) for kernel in inner]
         self._adam = torch.optim.Adam(others, betas=(0.9, 0.99))
 
+    @classmethod
+    def of(cls, network: nn.Module, haste: float = 1) -> "Muon":
+        """For all of a network. Its head is no inner kernel."""
+        inner: list[nn.Parameter] = []
+        others: list[nn.Parameter] = []
+        for name, parameter in network.named_parameters():
+            is_inner = parameter.ndim == 5 and not name.startswith("head")
+            (inner if is_inner else others).append(parameter)
+        return cls(inner, others, haste)
+
     @torch.no_grad()
     def step(self, rate: float, dtype: torch.dtype) -> None:
         """Apply the gradients at learning rate `rate`, and clear them."""

@@ -13,6 +13,7 @@ from napari_emseg.boundaries.convnet.fine_tuning import fine_tune
 from napari_emseg.boundaries.convnet.fit import fit
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
+from napari_emseg.boundaries.convnet.profile_tuning import tune_on_profiles
 from napari_emseg.boundaries.convnet.tiles import predict_in_tiles
 from napari_emseg.boundaries.convnet.transfer import adapted, blank_network, loaded
 from napari_emseg.boundaries.devices import choose_device
@@ -31,6 +32,7 @@ class Convnet:
     views: int
     taught: np.ndarray
     by_section: bool = False
+    layout: VoxelSize | None = None  # the voxel size that shaped its layers, if not the model's
 
     @classmethod
     def train(
@@ -69,6 +71,18 @@ class Convnet:
         network = run_on(choose_device(setup.device), tuned, progress)
         return cls(network, setup.options.views, painted.counts() > 0, flat)
 
+    @classmethod
+    def learn_profiles(
+        cls, slabs: Sequence[Example], setup: TrainingSetup, progress: Progress
+    ) -> Self:
+        """Fine-tune the starting network; see `tune_on_profiles`."""
+
+        def tuned(device: torch.device) -> AffinityNet:
+            return _as_stored(tune_on_profiles(slabs, setup, device, progress))
+
+        network = run_on(choose_device(setup.device), tuned, progress)
+        return cls(network, setup.options.views, np.ones(0, bool), layout=setup.start.voxel_size)
+
     def predict(
         self, image: Any, *, device: str, progress: Progress, box: Box | None = None
     ) -> np.ndarray:
@@ -83,7 +97,8 @@ class Convnet:
         classes = (
             {"taught": self.taught.tolist(), "flat": self.by_section} if len(self.taught) else {}
         )
-        return {"width": self.network.width, "views": self.views, **classes}, arrays
+        layout = {"layout": list(self.layout)} if self.layout else {}
+        return {"width": self.network.width, "views": self.views, **classes, **layout}, arrays
 
     @classmethod
     def from_state(
@@ -91,9 +106,10 @@ class Convnet:
     ) -> Self:
         options, flat = ConvnetOptions.pick(settings), bool(settings.get("flat"))
         taught = np.array(settings.get("taught", []), bool)[:MOST_CLASSES]
-        size = flattened(voxel_size) if flat else voxel_size
+        layout = tuple(map(float, settings.get("layout", ()))) or None
+        size = flattened(voxel_size) if flat else layout or voxel_size
         network = loaded(blank_network(size, options.width, len(taught)), arrays)
-        return cls(network, options.views, taught, flat)
+        return cls(network, options.views, taught, flat, layout)
 
 
 def _as_stored(network: AffinityNet) -> AffinityNet:

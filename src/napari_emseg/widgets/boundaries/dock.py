@@ -1,5 +1,6 @@
-"""The Boundaries dock: find membranes with a model, or train one on strokes or on neurons."""
+"""The Boundaries dock: find membranes with a model, or train one on strokes, outlines or labels."""
 
+import dataclasses
 from collections.abc import Container
 from typing import Any
 
@@ -15,6 +16,7 @@ from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, declared_by
 from napari_emseg.core.progress import Progress
+from napari_emseg.core.volume import Volume
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.options import TrackerOptions
 from napari_emseg.model.model import SUFFIX, Model
@@ -24,6 +26,7 @@ from napari_emseg.pipeline.options import LINK_OPTIONS, PREDICT_OPTIONS, MapOpti
 from napari_emseg.pipeline.prediction import predict_boundaries
 from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.training.options import TRAIN_OPTIONS
+from napari_emseg.widgets.boundaries.outline_panel import OutlinePanel
 from napari_emseg.widgets.boundaries.paint_panel import PaintPanel
 from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.choices import as_truth
@@ -62,7 +65,14 @@ class BoundariesDock(ChainDock):
         self.use_dictionary.toggled.connect(self.refresh)
         form.addRow(self.use_dictionary)
         form.addRow(self.train_button)
-        self.tabs = Tabs({"Paint classes": self.painting, "Learn from neurons": from_neurons})
+        self.outlining = OutlinePanel(self, self._tune_on_outlines)
+        self.tabs = Tabs(
+            {
+                "Paint classes": self.painting,
+                "Learn from neurons": from_neurons,
+                "Outline cells": self.outlining,
+            }
+        )
         self.stop_button = Action(
             "Stop", "End training now, and keep the best model so far.", self._stop
         )
@@ -89,6 +99,7 @@ class BoundariesDock(ChainDock):
         if not self.runner.busy:
             self.stop_button.hide()
         self.painting.refresh()
+        self.outlining.refresh()
         self._offer_the_methods_options()
 
     def offer_training(self, labels: Layer, hint: str) -> None:
@@ -96,6 +107,15 @@ class BoundariesDock(ChainDock):
         self.labels.pick(labels)
         self.tabs.bar.setCurrentIndex(1)
         self.status.setText(hint)
+
+    def offer_outlining(self, raw: Layer | None) -> None:
+        """Start to outline cells in `raw`."""
+        self.raw.pick(raw)
+        self.tabs.bar.setCurrentIndex(2)
+        self.outlining.guess_button.click()
+
+    def run_again(self) -> None:
+        self.status.setText(f"Every dock now uses this model: {self.registry.name}.")
 
     @property
     def demo_button(self) -> Action:
@@ -110,13 +130,14 @@ class BoundariesDock(ChainDock):
 
     def on_close(self) -> None:
         super().on_close()
+        self.outlining.use("")
         self.painting.stop()
 
     def _predict(self) -> None:
         request = self.request()
 
         def work(progress: Progress) -> Prediction:
-            job = request.job(merging=False)
+            job = request.job(merging=False).fitted(progress)
             inputs = job.in_memory(progress).inputs
             return predict_boundaries(inputs, job.model, job.options, progress)
 
@@ -143,6 +164,8 @@ class BoundariesDock(ChainDock):
         every: set[type[Options]] = {LiveOptions, *(m.options for m in METHODS.values())}
         if self.tabs.bar.currentIndex() == 0:
             wanted = {LiveOptions, *(m.options for m in METHODS.values() if m.learns_classes)}
+        elif self.tabs.bar.currentIndex() == 2:
+            wanted = {METHODS["convnet"].options}
         for cls in every:
             self.options.offer(cls, cls in wanted)
         if self._dictionary() is not None:
@@ -156,6 +179,10 @@ class BoundariesDock(ChainDock):
             model=self.registry.latest_network,
             boundary_method="convnet",
         )
+
+    def _tune_on_outlines(self, outlines: Volume) -> None:
+        labels = dataclasses.replace(outlines, data=outlines.data.copy())
+        self._learn("Fine-tuned", labels=labels, labels_are="profiles", boundary_method="convnet")
 
     def _learn(self, how: str, **sources: Any) -> None:
         request = self.request()

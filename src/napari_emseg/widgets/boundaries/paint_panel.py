@@ -31,7 +31,7 @@ from napari_emseg.widgets.common.messages import for_the_window
 from napari_emseg.widgets.common.model_registry import ModelRegistry
 
 _TWO_CLASSES = "paint two classes first"
-_LIVE_OPTIONS = ["seed"] + [
+_LIVE_OPTIONS = ["seed", "guide"] + [
     option.name for cls in (PixelOptions, RunOptions, LiveOptions) for option in cls.describe()
 ]
 

@@ -17,6 +17,7 @@ from napari_emseg.core.volume import Volume, describe, parse_voxel_size
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.doubts import Doubt, Step
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.pipeline.segmentation import Segmentation
@@ -26,6 +27,7 @@ from napari_emseg.widgets.common.choices import as_mask, as_raw
 from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.controls import Message
 from napari_emseg.widgets.common.dock import Dock
+from napari_emseg.widgets.common.docking import raised_dock
 from napari_emseg.widgets.common.layers import find_derived, role_of, volume_of
 from napari_emseg.widgets.common.neurons import Neurons, neurons_of
 from napari_emseg.widgets.common.option_fields import OptionFields
@@ -149,6 +151,26 @@ class ChainDock(Dock):
     def own_model(self) -> Model | None:
         """The model in use, unless it is the bundled one."""
         return None if self.registry.model is Model.bundled() else self.registry.model
+
+    def take_step(self, doubt: Doubt) -> None:
+        if doubt.step is Step.CHOOSE_IMAGE:
+            self.raw.showPopup()
+        elif doubt.step is Step.OUTLINE_CELLS:
+            raised_dock(self.viewer, "Boundaries").offer_outlining(self.raw.layer)
+        elif doubt.step is Step.SET_THRESHOLD and self.neurons is not None:
+            self.neurons.set_threshold(doubt.threshold or 0)
+        else:
+            if doubt.step is Step.USE_BUNDLED:
+                self.registry.use(0)
+            elif doubt.step is Step.USE_GENERAL:
+                self.options.show({"network": "general"})
+            else:
+                self.options.show({"threshold": doubt.threshold})
+            self.run_again()
+
+    def run_again(self) -> None:
+        """Press the main button, now that the model or an option has changed."""
+        self.run_button.click()
 
     def as_shown(self, command: Command) -> Command:
         neurons = self.neurons

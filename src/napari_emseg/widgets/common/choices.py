@@ -24,6 +24,8 @@ _NOT_NEURONS = (
     "neurite",
     "trial",
     masks.ROLE,
+    "guess",
+    "outlines",
 )
 
 

@@ -25,12 +25,14 @@ from napari_emseg.core.errors import Cancelled, InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import Volume
 from napari_emseg.model.model import Model
+from napari_emseg.pipeline.doubts import Doubt
 from napari_emseg.widgets.common import saving
 from napari_emseg.widgets.common.choices import LayerChoice, Rank
 from napari_emseg.widgets.common.command import Command
 from napari_emseg.widgets.common.controls import Action, Fold, Message, form_on, row
 from napari_emseg.widgets.common.copy_button import CopyButton
 from napari_emseg.widgets.common.docking import join_the_tabs
+from napari_emseg.widgets.common.doubt_banner import DoubtBanner
 from napari_emseg.widgets.common.jobs import Result, Runner
 from napari_emseg.widgets.common.layers import file_of, volume_of
 from napari_emseg.widgets.common.messages import for_the_window, with_own_cure
@@ -70,6 +72,7 @@ class Dock(QWidget):
         self.status, self.notices, self.device = Message(), Message(), Message()
         self.device.setToolTip("Where the last run's networks computed. “Compute on” chooses it.")
         self._device_mark = log_mark()
+        self.doubt = DoubtBanner(self.take_step)
         self._progress_row = row(self.bar, self.cancel_button)
         self.copy_button = CopyButton(self.viewer, self._copy_command)
         self._choices: list[LayerChoice] = []
@@ -135,6 +138,7 @@ class Dock(QWidget):
         """
         self.cancel()
         self.notices.setText("")
+        self.doubt.hide()
         self.device.setText("")
         self._device_mark = log_mark()
         self.bar.setValue(0)
@@ -213,9 +217,16 @@ class Dock(QWidget):
         """Add a report's notice, if it has one, to those shown, and say what is computing."""
         if uses := uses_since(self._device_mark):
             self.device.setText(f"Device: {described(uses)}")
-        if new := [self._worded(n) for n in (report.notice, *(u.notice for u in uses)) if n]:
+        notice = report.notice
+        if isinstance(report.preview, Doubt):
+            self.doubt.warn(report.preview, self._worded(notice))
+            notice = ""
+        if new := [self._worded(n) for n in (notice, *(u.notice for u in uses)) if n]:
             notices = [*self.notices.text().splitlines(), *new]
             self.notices.setText("\n".join(dict.fromkeys(notices)))
+
+    def take_step(self, doubt: Doubt) -> None:
+        """Do what a doubtful result calls for. Only a dock that runs the chain has any."""
 
     def sizeHint(self) -> QSize:
         return QSize(400, 420)
@@ -268,6 +279,7 @@ class Dock(QWidget):
         if not self.runner.busy:
             self.status.setText("")
             self.notices.setText("")
+            self.doubt.hide()
 
     def _listen(self, listening: bool) -> None:
         events = self.viewer.layers.events
@@ -285,6 +297,7 @@ class Dock(QWidget):
     def _end_badly(self, error: Exception) -> None:
         if self._preview is not None:
             self._preview.discard()
+        self.doubt.hide()
         self.show_error(error)
 
     def _lay_out(self) -> None:
@@ -294,7 +307,7 @@ class Dock(QWidget):
         self.more.describe("More options", "Settings that seldom need changing.")
         column = QVBoxLayout(content)
         column.setContentsMargins(6, 6, 6, 6)
-        state = self._progress_row, self.status, self.device, self.notices
+        state = self._progress_row, self.doubt, self.status, self.device, self.notices
         for widget in (inputs, *state, results, self.copy_button, self.more):
             column.addWidget(widget)
         column.addStretch()
@@ -310,7 +323,8 @@ class Dock(QWidget):
 
     def _show_busy(self) -> None:
         self._progress_row.setVisible(self.runner.busy)
-        self.copy_button.setEnabled(not self.runner.busy)
+        for widget in (self.copy_button, self.doubt.button):
+            widget.setEnabled(not self.runner.busy)
         self.status.setText("")
         self.refresh()
 
@@ -318,5 +332,5 @@ class Dock(QWidget):
         self.show_notice(report)
         self.status.setText(f"{report.stage}…")
         self.bar.setValue(round(report.fraction * _BAR_STEPS))
-        if report.preview is not None and self._preview is not None:
+        if report.preview is not None and not report.notice and self._preview is not None:
             self._preview.show(report.preview)

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
-from napari_emseg.model.model import BUNDLED, SUFFIX, Model, contents_of
+from napari_emseg.model.model import SUFFIX, Model, contents_of
 from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.widgets.common.controls import Choice
 
@@ -28,11 +28,10 @@ class ModelRegistry(QObject):
 
     def __init__(self) -> None:
         super().__init__()
-        self.models = [("Bundled: fly, 10 nm", Model.bundled())]
+        self.models = [("Bundled", Model.bundled())]
         self.index = 0
         self.dictionary: Dictionary | None = None
         self.files: MutableMapping[Model, str] = weakref.WeakKeyDictionary()
-        self.files[Model.bundled()] = str(BUNDLED)
         self._answers: MutableMapping[Layer, tuple[object, list[Constraint]]] = (
             weakref.WeakKeyDictionary()
         )

@@ -27,6 +27,8 @@ _WORKINGS = (
     "energy change",
     "neurite",
     "trial",
+    "guess",
+    "outlines",
 )
 _BOUNDARY_LOOK: dict[str, Any] = {
     "colormap": "magenta",

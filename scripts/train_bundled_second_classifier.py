@@ -1,6 +1,6 @@
 """Give the bundled model a new second edge classifier. Its network and forest stay as they are.
 
-Usage: train_bundled_judge.py WORK
+Usage: train_bundled_second_classifier.py WORK
 
 The network's predictions are kept in the folder WORK.
 """
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
-from train_bundled_model import CARD, VOLUMES, VOXEL_SIZE, case_of, foreign_cases, half, read
+from train_bundled_model import VOLUMES, VOXEL_SIZE, case_of, foreign_cases, half, read
 
 from napari_emseg.agglomerate.classifier import learn_forest
 from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
@@ -23,7 +23,7 @@ from napari_emseg.core.intensity import standardise
 from napari_emseg.core.progress import unwatched
 from napari_emseg.model.model import BUNDLED, Model, contents_of
 from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.training.train import DEFAULT_METHOD
+from napari_emseg.training.neurons import DEFAULT_METHOD
 
 VARIANTS = 4
 
@@ -40,7 +40,7 @@ def cases_of(volume, variant, work):
     if variant:
         image = worn(image, np.random.default_rng(variant))
     if not path.exists():
-        predictor = contents_of(None).predictor
+        predictor = contents_of(BUNDLED).predictor
         np.save(path, settle(predictor.predict(image, device="auto", progress=unwatched)))
     affinities, halves = np.load(path), []
     for index in range(2):
@@ -57,23 +57,22 @@ def folds_in(work):
 
 
 def main(work):
-    work, parts = Path(work), contents_of(None)
+    work, contents = Path(work), contents_of(BUNDLED)
     work.mkdir(parents=True, exist_ok=True)
     setup = EdgeTrainingSetup(EdgeOptions(), AgglomerationOptions().sure, 0, "auto")
     folds, extra = folds_in(work), foreign_cases()
     # The model's own forest knows this tissue, and would doubt other edges than it does in use.
     forests = [learn_forest([*other, *extra], "stages", 0, unwatched) for other in folds[::-1]]
-    tuned = tune_with(folds, extra, [*forests, parts.forest], None, setup, unwatched)
+    tuned = tune_with(folds, extra, [*forests, contents.forest], None, setup, unwatched)
     print("thresholds", tuned.thresholds, "held-out VI", tuned.errors)
     # Those that it has were tuned on networks that had not seen the tissue, so they stay.
-    thresholds = tuned.thresholds | dict(parts.thresholds)
-    card = CARD.read_text(encoding="utf-8")
+    thresholds = tuned.thresholds | dict(contents.thresholds)
     changes = {
         "second_classifier": tuned.second_classifier,
         "method": DEFAULT_METHOD,
         "thresholds": thresholds,
     }
-    Model(dataclasses.replace(parts, card=card, **changes)).save(BUNDLED, overwrite=True)
+    Model(dataclasses.replace(contents, **changes)).save(BUNDLED, overwrite=True)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,171 @@
+"""Training crops of thick sections, cut from any volume and made to look like other microscopes'.
+
+Images are standardised, and crops are (z, y, x) tensors whose pixels are about `PIXEL` nm wide.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+from torch.nn import functional
+
+from napari_emseg.boundaries.convnet.augment import random_symmetry, sample_at, voxel_grid
+
+PIXEL = 8.0
+_ZOOM = 0.33  # natural logarithm: pixels of 5.7 to 11 nm
+
+
+class Source(NamedTuple):
+    """A volume, and its int32 labels with 0 on membranes and -1 where nothing is known."""
+
+    image: np.ndarray
+    labels: np.ndarray
+    voxel_size: tuple[float, float, float]
+
+
+def cut(source, shape, rng):
+    """A crop's image and labels. An isotropic volume is sectioned in any direction."""
+    size, extent = np.array(source.voxel_size), np.array(source.image.shape)
+    # A coarser volume is not enlarged further, as nearly all of its crops would then be blurred.
+    pixel = max(PIXEL, size[1]) * np.exp(rng.uniform(-_ZOOM, _ZOOM) + rng.uniform(-0.1, 0.1, 2))
+    if size[0] == size[1]:
+        step = rng.uniform(1.5, 5.5)
+        turn = Rotation.from_quat(rng.normal(size=4)).as_matrix()
+        if rng.random() < 0.4:
+            turn = random_symmetry(False, rng)
+        # TEM looks through the whole section, and SEM at its surface.
+        depths = np.linspace(-0.35, 0.35, 3) * step if rng.random() < 0.5 else [0]
+    else:
+        step, depths = (2 if size[0] <= 30 and rng.random() < 0.25 else 1), [0]
+        angle = Rotation.from_rotvec([rng.uniform(0, 2 * np.pi), 0, 0]).as_matrix()
+        turn = random_symmetry(True, rng) @ angle
+    offsets = (voxel_grid(shape) + _misalignment(shape, rng)) * torch.tensor(
+        [step, *(pixel / size[1:])], dtype=torch.float32
+    )
+    margin = np.minimum(extent // 3, [step * shape[0] // 2, 30, 30]).astype(int)
+    turn, centre = torch.from_numpy(turn).float(), rng.integers(margin, extent - margin)
+    points = offsets @ turn + torch.from_numpy(centre).float()
+    layers = [sample_at(source.image, source.labels, points + at * turn[0]) for at in depths]
+    return sum(image for image, _ in layers) / len(layers), layers[len(layers) // 2][1]
+
+
+def _misalignment(shape, rng):
+    """Each voxel's shift within its section: a warp of the whole, jitter, and sometimes a slip."""
+    knots = rng.normal(0, 2, (1, 2, 4, 4)) + np.zeros((shape[0], 1, 1, 1))
+    if rng.random() < 0.5:
+        knots += rng.normal(0, rng.uniform(0, 2.5), (shape[0], 2, 1, 1))
+        knots += rng.normal(0, rng.uniform(0, 1.5), knots.shape)
+    if rng.random() < 0.15:
+        z = rng.integers(shape[0])
+        knots[z : z + 1 if rng.random() < 0.5 else None] += rng.normal(0, 7, (2, 1, 1))
+    field = functional.interpolate(
+        torch.from_numpy(knots).float(), tuple(shape[1:]), mode="bilinear", align_corners=True
+    )
+    return functional.pad(field.permute(0, 2, 3, 1), (1, 0))
+
+
+def restyled(image, labels, other, rng):
+    """`image` with another stain, resolution and noise. `other` is a crop of another source."""
+    if rng.random() < 0.25:
+        image = _with_spectrum_of(image, other, rng.uniform(0.3, 1))
+    if rng.random() < 0.3:  # some cells take more stain than others
+        shades = torch.from_numpy(rng.normal(0, rng.uniform(0.1, 0.5), 4099)).float()
+        image = image + blurred(shades[labels.long() % 4099] * (labels > 0), 1.0)
+    if rng.random() < 0.3:  # thicker or thinner membranes
+        sign = -1 if rng.random() < 0.7 else 1
+        spread = sign * functional.max_pool2d(sign * blurred(image, 0.5), 3, 1, 1)
+        image = image.lerp(spread - spread.mean() + image.mean(), rng.uniform(0.3, 0.9))
+    if rng.random() < 0.35:
+        image = image - _organelles(image.shape, rng)
+    if rng.random() < 0.25:  # membranes that fade here and there
+        fading = (_field(image.shape, 10, rng) - 0.8).clamp(0, 0.8)
+        smooth = blurred(image, 3.0)
+        image = image.lerp(smooth + 0.3 + image - blurred(image, 0.8), fading)
+    if (focus := rng.random()) < 0.2:  # pixels of up to 25 nm
+        sides = [round(n / rng.uniform(1.3, 3.2)) for n in image.shape[1:2]] * 2
+        coarse = functional.interpolate(image[None], sides, mode="bilinear", antialias=True)
+        coarse = coarse + rng.uniform(0, 0.4) * _noise(coarse.shape, rng)
+        image = functional.interpolate(coarse, image.shape[1:], mode="bilinear")[0]
+    elif focus < 0.3:
+        image = blurred(image, rng.uniform(0.4, 1.4))
+    elif focus < 0.65:
+        image = image + rng.uniform(0.3, 1.5) * (image - blurred(image, rng.uniform(0.8, 3)))
+    if rng.random() < 0.6:
+        grain = blurred(_noise(image.shape, rng), rng.uniform(0.2, 1.2))
+        image = image + rng.uniform(0, 0.75) ** 1.5 * grain / grain.std()
+    image = (image - image.mean() * 0.5) / image.std().clamp(min=0.3) ** 0.5
+    bend, squeeze = rng.uniform(-0.35, 0.35), rng.uniform(0, 0.7) * (rng.random() < 0.3)
+    image = image + bend * ((1 + image**2).sqrt() - 1.35)
+    image = image.lerp(1.5 * torch.tanh(image), squeeze)
+    if rng.random() < 0.3:
+        image = image + rng.uniform(0, 0.5) * _field(image.shape, 40, rng)
+    return image * float(np.exp(rng.uniform(-0.3, 0.25))) + rng.normal(0, 0.25)
+
+
+def damaged(image, rng):
+    """`image` with flicker, and perhaps with a faint, blurred, folded or lost section."""
+    if rng.random() < 0.6:
+        gain, shift = torch.from_numpy(rng.normal(0, rng.uniform(0, 0.25), (2, len(image), 1, 1)))
+        image = (image * (1 + gain) + shift).float()
+    if len(image) == 1:
+        return image
+    z, kind = rng.integers(len(image)), rng.random()
+    if kind < 0.06:
+        image[z] = image[z] * rng.uniform(0.2, 0.5) + rng.normal(0, 0.6)
+    elif kind < 0.12:
+        image[z] = blurred(image[z : z + 1], rng.uniform(1.5, 4))[0]
+    elif kind < 0.16:
+        angle, places = rng.uniform(0, np.pi), voxel_grid(image.shape)[z]
+        across = places[..., 1] * np.cos(angle) + places[..., 2] * np.sin(angle)
+        fold = torch.sigmoid(rng.uniform(2, 9) - (across - rng.normal(0, 20)).abs())
+        image[z] = image[z].lerp(torch.tensor(rng.uniform(-4, -2)), fold)
+    elif kind < 0.21:
+        image[z] = rng.uniform(-4, 3) + rng.uniform(0, 0.2) * _noise(image.shape[1:], rng)
+    return image
+
+
+def blurred(image, sigma):
+    """Each section of `image`, smoothed by a Gaussian."""
+
+    def matrix(side):
+        places = torch.arange(side)
+        weights = torch.exp(-((places[:, None] - places) ** 2 / (2 * sigma**2)).clamp(max=30))
+        return weights / weights.sum(1, keepdim=True)
+
+    return matrix(image.shape[1]) @ image @ matrix(image.shape[2]).T
+
+
+def _with_spectrum_of(image, other, share):
+    """Scale each spatial frequency toward its strength in `other`. Membranes stay in place."""
+    mine, theirs = torch.fft.rfft2(image - image.mean()), torch.fft.rfft2(other - other.mean())
+    side = image.shape[1]
+    rings = torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))
+    rings = (4 * (rings * side).sqrt()).long()
+    have, want = (
+        torch.bincount(rings.ravel(), spectrum.abs().square().mean(0).ravel()) + 1e-3
+        for spectrum in (mine, theirs)
+    )
+    gain = (want / have).pow(share / 2).clamp(0.3, 3)
+    return torch.fft.irfft2(mine * gain[rings], image.shape[1:]) + image.mean()
+
+
+def _organelles(shape, rng):
+    """Clouds of dark dots or rings, as microtubules and vesicles make."""
+    density = rng.uniform(0.002, 0.02) * (_field(shape, 25, rng) > rng.uniform(-1, 0.7))
+    centres = (torch.from_numpy(rng.random(shape, np.float32)) < density).float()
+    sigma = rng.uniform(0.8, 2.2)
+    marks = blurred(centres, sigma) * (2 * np.pi * sigma**2)
+    if rng.random() < 0.5:
+        marks = 1.8 * (marks - blurred(centres, sigma / 2) * (np.pi * sigma**2 / 2))
+    return rng.uniform(0.6, 2.2) * marks.clamp(max=1.1)
+
+
+def _noise(shape, rng):
+    return torch.from_numpy(rng.standard_normal(tuple(shape), np.float32))
+
+
+def _field(shape, spacing, rng):
+    """Noise that is smooth over `spacing` pixels, and new in each section."""
+    knots = _noise((1, shape[0], *(n // spacing + 2 for n in shape[1:])), rng)
+    return functional.interpolate(knots, tuple(shape[1:]), mode="bilinear")[0] * 1.4

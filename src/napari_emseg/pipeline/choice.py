@@ -1,0 +1,115 @@
+"""Which of a model's networks suits a volume, and how thick its sections look."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from napari_emseg.boundaries.resample import resample_image, shape_for_model
+from napari_emseg.core.affinities import boundary_map
+from napari_emseg.core.arrays import RAW, load
+from napari_emseg.core.blocks import middle_box
+from napari_emseg.core.intensity import line_darkness, section_step, standardise
+from napari_emseg.core.lazy import Array
+from napari_emseg.core.progress import Progress, Report, notify, silent
+from napari_emseg.core.volume import VoxelSize, best_seen_flat, thick_sections
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.pipeline.options import RunOptions
+
+_USUAL_SECTION_NM, _FINEST_GUESS_NM = 40.0, 4.0
+_THICK_FROM_PIXELS = 2.5
+_TRIAL_NM, _TRIAL_STRIDE = (160, 960, 960), 4
+_CLEAR, _MOST_MISSED = 0.55, 0.1
+
+
+class Choice(NamedTuple):
+    """A model with one network, and the voxel size to assume if the volume states none."""
+
+    model: ModelContents
+    assumed_size: VoxelSize
+
+
+def choose(
+    model: ModelContents,
+    raw: Array,
+    size: VoxelSize | None,
+    options: RunOptions,
+    progress: Progress,
+    *,
+    predicting: bool = True,
+) -> Choice:
+    """The choice for a (z, y, x) volume, of which only the middle is read.
+
+    Args:
+        predicting: If not, only the edge classifier will be used, and no network is tried.
+    """
+    if model.general is None:
+        return Choice(model, model.voxel_size)
+    size = size or guessed_size(raw, model)
+    reason = _known_reason(raw.shape[0], size)
+    if options.network == "auto" and predicting:
+        if not reason and missed_share(model, raw, size, options, progress) > _MOST_MISSED:
+            reason = "the network for fly FIB-SEM misses membranes in this tissue"
+        if reason:
+            notify(progress, f"{reason}, so the general network is used; choose with --network")
+    general = options.network == "general" or (options.network == "auto" and bool(reason))
+    return Choice(model.with_network(general=general), size)
+
+
+def likely_choice(
+    model: ModelContents, depth: int, size: VoxelSize, options: RunOptions
+) -> ModelContents:
+    """What `choose` gives, as far as that can be told without reading a voxel."""
+    general = options.network == "auto" and bool(_known_reason(depth, size))
+    return model.with_network(general=general or options.network == "general")
+
+
+def guessed_size(raw: Array, model: ModelContents) -> VoxelSize:
+    """The model's own voxel size, unless sections differ far more than neighbouring pixels do."""
+    if model.general is None:
+        return model.voxel_size
+    if raw.shape[0] == 1:
+        return model.general.voxel_size
+    step = section_step(_middle(raw, (8, 256, 256)))
+    if step < _THICK_FROM_PIXELS:
+        return model.voxel_size
+    pixel = max(round(_USUAL_SECTION_NM / step), _FINEST_GUESS_NM)
+    return _USUAL_SECTION_NM, float(pixel), float(pixel)
+
+
+def _known_reason(depth: int, size: VoxelSize) -> str:
+    if depth == 1:
+        return "this is a single section"
+    if thick_sections(size):
+        return "the sections are thick"
+    return "the sections are few" * best_seen_flat(depth, size)
+
+
+def missed_share(
+    model: ModelContents, raw: Array, size: VoxelSize, options: RunOptions, progress: Progress
+) -> float:
+    """The share of the general network's membranes that the first network misses, in a trial.
+
+    A network is as sure of itself on strange tissue as on its own, so only another can judge it.
+    """
+    progress(Report("Loading the model", 0.0))
+    image = standardise(_middle(raw, np.ceil(np.divide(_TRIAL_NM, np.maximum(size, 3)))))
+    if options.membranes == "bright" or (options.membranes == "auto" and line_darkness(image) < 0):
+        image = -image
+    fly, general = (model.with_network(general=general) for general in (False, True))
+    image = resample_image(image, shape_for_model(image.shape, size, fly.voxel_size, silent))
+    maps = []
+    for one, part in ((fly, image), (general, image[::_TRIAL_STRIDE].copy())):
+        predictor = dataclasses.replace(one.predictor, views=1)  # type: ignore[type-var]
+        found = predictor.predict(part, device=options.device, progress=silent)
+        maps.append(boundary_map(found, in_plane=True))
+    # The two may draw one membrane a pixel apart.
+    own, clear = ndimage.maximum_filter(maps[0][::_TRIAL_STRIDE], (1, 3, 3)), maps[1] > _CLEAR
+    shares = [np.mean(a[b] < 0.5) for a, b in zip(own, clear, strict=True) if b.mean() > 0.01]
+    return float(np.median(shares or [0]))  # so that a lost section decides nothing
+
+
+def _middle(raw: Array, sides: ArrayLike) -> np.ndarray:
+    return load(raw[middle_box(raw.shape, sides)], RAW)

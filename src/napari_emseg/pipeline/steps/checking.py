@@ -1,0 +1,163 @@
+"""Whether a result is plainly wrong, judged with no truth from its graph and a sample of raw EM."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.run import agglomerate
+from napari_emseg.core.blocks import Box, middle_box
+from napari_emseg.core.intensity import line_darkness, middle_sample
+from napari_emseg.core.lazy import Array
+from napari_emseg.core.progress import silent
+from napari_emseg.fragments.make import make_fragments
+from napari_emseg.graph.region_graph import RegionGraph, build_graph
+from napari_emseg.graph.statistics import BINS, BOUNDARY, sum_column
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import contents_of
+from napari_emseg.pipeline.doubts import Doubt, Step
+from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.pipeline.segmentation import Segmentation
+
+_CLEAR, _OPEN = 0.6, 0.2  # mean boundary values of a contact
+_MOST_CLEAR_INSIDE, _LEAST_CLEAR_DENSITY = 0.15, 0.006
+_MOST_OPEN_BETWEEN, _MOST_UNSURE = 0.25, 0.6
+_FILLS, _PARTED = 0.8, 0.45
+_FEWEST_FRAGMENTS = 30
+_SAMPLE_NM = (240, 1600, 1600)
+_OUTLINE = "outline a few dozen cells, and train a model on them"
+
+
+class Signs(NamedTuple):
+    """What the graph shows of some neurons.
+
+    Attributes:
+        largest: The largest neuron's share of the volume.
+        clear_inside: The share of the clear membrane's area that lies inside neurons.
+        clear_density: That area for each unit of volume. Organelles alone give little.
+        open_between: The share of the area between neurons that shows no membrane at all.
+    """
+
+    largest: float
+    clear_inside: float
+    clear_density: float
+    open_between: float
+
+    @classmethod
+    def of(cls, graph: RegionGraph, table: np.ndarray) -> Self:
+        """For the neurons of `table`."""
+        volumes = np.bincount(table[1:], graph.region_statistics[1:, 0], 1)
+        areas, means = graph.edge_statistics[:, 0], graph.edge_means()
+        inside, clear = np.equal(*table[graph.edges.T]), means > _CLEAR
+        enclosed, total = areas[inside & clear].sum(), max(volumes.sum(), 1e-9)
+        return cls(
+            volumes.max() / total,
+            enclosed / max(areas[clear].sum(), 1e-9),
+            enclosed / total,
+            areas[~inside & (means < _OPEN)].sum() / max(areas[~inside].sum(), 1e-9),
+        )
+
+    @property
+    def overmerged(self) -> bool:
+        """Whether much clear membrane lies inside neurons."""
+        return self.clear_inside > _MOST_CLEAR_INSIDE and self.clear_density > _LEAST_CLEAR_DENSITY
+
+
+def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> Doubt | None:
+    """The first reason to think `result` plainly wrong, if there is one."""
+    graph, predicted = result.graph, inputs.affinities is None
+    signs = Signs.of(graph, result.history.table(len(result.history)))
+    if predicted and (reason := unlike_tissue(inputs.image, signs.largest > _FILLS)):
+        cure = "check that it is the right volume"
+        return Doubt(
+            f"the image does not look like tissue in EM, as {reason}", cure, Step.CHOOSE_IMAGE
+        )
+    if predicted and (share := unsure_share(graph)) > _MOST_UNSURE:
+        return _another_model(f"the model is unsure of {share:.0%} of the volume", result.model)
+    own = result.model.agglomeration(AgglomerationOptions(method=result.options.method))
+    threshold, usual = result.options.threshold or 0, own.threshold or 0
+    if graph.node_count > _FEWEST_FRAGMENTS and signs.overmerged:
+        cause = f"{signs.clear_inside:.0%} of the clear membrane lies inside neurons"
+        if (lower := _lower_threshold(result, min(threshold - 0.1, usual))) is None:
+            return _another_model(cause, result.model)
+        return Doubt(cause, f"lower --threshold to {lower:g}", Step.SET_THRESHOLD, lower)
+    if signs.open_between > _MOST_OPEN_BETWEEN and threshold < usual:
+        cause = f"{signs.open_between:.0%} of the border between neurons shows no membrane"
+        return Doubt(cause, f"raise --threshold to {usual:g}", Step.SET_THRESHOLD, usual)
+    if predicted and signs.largest > _FILLS and _general_network_parts(result, inputs, options):
+        cause = f"one neuron fills {signs.largest:.0%} of a volume that shows many cells"
+        return _another_model(cause, result.model)
+    return None
+
+
+def unsure_share(graph: RegionGraph) -> float:
+    """How much of the volume has boundary values between 0.2 and 0.8."""
+    first = sum_column(BOUNDARY) + 2
+    bins = graph.region_statistics[1:, first : first + BINS].sum(axis=0)
+    return float(bins[round(0.2 * BINS) : round(0.8 * BINS)].sum() / max(bins.sum(), 1e-9))
+
+
+def unlike_tissue(image: Array, one_neuron: bool) -> str:
+    """Why the standardised `image` is no EM of tissue, or "".
+
+    Only the image can tell `one_neuron` that is a cell body from one that is a photograph.
+    """
+    sample = middle_sample(image)
+    if min(sample.shape[1:]) < 16:
+        return ""
+    if np.ptp(sample) == 0:
+        return "it is blank"
+    near, far = (sample[..., n:] - sample[..., :-n] for n in (1, 2))
+    step = np.square(near).mean()
+    if step > 1.8 * sample.var():
+        return "it is noise"
+    # A perfectly smooth image changes four times as much, squared, over twice the distance.
+    if np.square(far).mean() > 3.6 * step and line_darkness(sample) < 0.2:
+        return "it has neither grain nor membranes"
+    # EM has grain everywhere, and a picture has a few sharp edges between flat areas.
+    if one_neuron and np.square(np.square(near)).mean() > 8 * step**2:
+        return "it is flat but for a few edges"
+    return ""
+
+
+def _lower_threshold(result: Segmentation, highest: float) -> float | None:
+    """The highest that leaves well under the limit of clear membrane inside neurons."""
+    for threshold in np.arange(highest, 0.14, -0.05).round(2):
+        signs = Signs.of(result.graph, result.history.table_at(threshold))
+        if signs.clear_inside < _MOST_CLEAR_INSIDE / 3:
+            return float(threshold)
+    return None
+
+
+def _another_model(cause: str, model: ModelContents) -> Doubt:
+    bundled = contents_of(None)
+    if model is bundled.with_network(general=True):
+        return Doubt(cause, _OUTLINE, Step.OUTLINE_CELLS)
+    if model is bundled.with_network(general=False):
+        return Doubt(cause, "set --network to general", Step.USE_GENERAL)
+    return Doubt(cause, "use the bundled model, or train on more labels", Step.USE_BUNDLED)
+
+
+def _general_network_parts(result: Segmentation, inputs: Inputs, options: ChainOptions) -> bool:
+    """Whether it finds many cells in the volume's middle, where `result` has one.
+
+    A model that sees no membranes makes the same graph of neuropil as of a cell body.
+    """
+    general, size = contents_of(None).with_network(general=True), inputs.voxel_size
+    if result.model is general:
+        return False
+    box: Box = middle_box(inputs.image.shape, np.ceil(np.divide(_SAMPLE_NM, np.maximum(size, 4))))
+    if np.bincount(result.table()[result.fragments[box]].ravel()).max() < _FILLS * np.prod(
+        [side.stop - side.start for side in box]
+    ):
+        return False
+    image = np.ascontiguousarray(inputs.image[box])
+    affinities = predict_boundaries(Inputs(image, size), general, options, silent).affinities
+    fragments = make_fragments(affinities, size, general.fragments, silent)
+    graph = build_graph(fragments, affinities, image, size)
+    history = agglomerate(
+        graph, general.forest, general.agglomeration(AgglomerationOptions()), silent
+    )
+    return Signs.of(graph, history.table(len(history))).largest < _PARTED

@@ -1,0 +1,54 @@
+"""A new model beside the bundled one, on labels that the new one did not learn from."""
+
+import dataclasses
+
+import numpy as np
+
+from napari_emseg.core.progress import Progress, as_part, silent
+from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.measure.scores import split_and_merge
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import contents_of
+from napari_emseg.pipeline.blockwise.run import Run
+from napari_emseg.pipeline.chain import run_chain
+from napari_emseg.pipeline.choice import choose
+from napari_emseg.pipeline.doubts import Doubt, Step
+from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.options import ChainOptions, RunOptions
+
+STAGE = "Comparing with the bundled model"
+
+
+def suited_to(
+    inputs: Inputs, model: ModelContents, options: RunOptions, progress: Progress
+) -> ModelContents:
+    """`model`, with the network that `segment` would use."""
+    dark, predicting = dataclasses.replace(options, membranes="dark"), inputs.affinities is None
+    return choose(model, inputs.image, inputs.voxel_size, dark, progress, predicting=predicting)[0]
+
+
+def bundled_for(inputs: Inputs, options: RunOptions) -> ModelContents:
+    """The same, of the bundled model."""
+    return suited_to(inputs, contents_of(None), options, silent)
+
+
+def neurons_by(
+    model: ModelContents, inputs: Inputs, options: RunOptions, progress: Progress
+) -> np.ndarray:
+    """What `model` finds with its own settings."""
+    run = Run.whole(inputs, as_part(progress, STAGE, 0, 1))
+    return run_chain(run, model, ChainOptions(run=options, fragments=model.fragments)).labels()[...]
+
+
+def error_of(neurons: np.ndarray, truth: np.ndarray) -> float:
+    """VI, in bits."""
+    return float(sum(split_and_merge(Overlap.of(neurons, truth, counted_voxels(truth)))))
+
+
+def worse_than_bundled(own: str, bundled: str) -> Doubt:
+    """From the two models' scores, in words."""
+    return Doubt(
+        f"on held-out labels the new model has {own}, and the bundled one {bundled}",
+        "use the bundled model, or train for longer on more labels",
+        Step.USE_BUNDLED,
+    )

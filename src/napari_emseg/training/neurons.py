@@ -1,0 +1,191 @@
+"""From neurons that are labelled in 3D to a model."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_emseg.agglomerate.examples import LabelledGraph
+from napari_emseg.agglomerate.methods import LINKERS
+from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
+from napari_emseg.agglomerate.second_training import EdgeTrainingSetup
+from napari_emseg.agglomerate.tuning import Tuned, tune
+from napari_emseg.boundaries.labels import unknown_outside
+from napari_emseg.boundaries.method import Example, TrainingSetup
+from napari_emseg.core.affinities import settle
+from napari_emseg.core.arrays import dense_ids
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
+from napari_emseg.core.progress import Progress, as_part
+from napari_emseg.core.volume import describe, thick_sections
+from napari_emseg.fragments.options import FragmentOptions
+from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.model.contents import ModelContents, StoredPredictor
+from napari_emseg.pipeline.blockwise.run import Run
+from napari_emseg.pipeline.chain import fragments_and_graph
+from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.pipeline.steps.boundaries import Maps
+from napari_emseg.training.boundaries import predictor_class
+from napari_emseg.training.comparison import bundled_for, error_of, neurons_by, worse_than_bundled
+from napari_emseg.training.energy import require_room_to_learn, with_energies
+from napari_emseg.training.linkers import Labelled, with_linkers
+from napari_emseg.training.options import TrainOptions
+
+DEFAULT_METHOD = "standard"
+_HELD_OUT_SHARE = 0.25
+_SHORTEST_SIDE_TO_CUT = 16
+_CLEARLY_WORSE_BITS = 0.05
+_KEPT = ("voxel_size", "voxel_range", "boundaries", "classes", "guide", "energies", "tracker")
+
+
+def from_neurons(
+    labelled: Labelled,
+    kept: ModelContents | None,
+    setup: TrainingSetup,
+    options: TrainOptions,
+    progress: Progress,
+) -> ModelContents:
+    """Learn boundaries, unless they are given or `kept`, and then merging."""
+    (inputs, truth), merging, device = labelled, options.merging, options.run.device
+    if merging.method == "celis":
+        require_room_to_learn(inputs, options)
+    # Edge classifiers are cross-validated on halves. What is trained just once gets more.
+    stored, learns = None, kept is None and inputs.affinities is None
+    share = 1 - _HELD_OUT_SHARE if learns or merging.method in ("celis", "3c") else 0.5
+    boxes = _cut(truth, inputs.voxel_size, share)
+    if kept:
+        affinities = predict_boundaries(inputs, kept, options, progress).affinities
+    elif inputs.affinities is not None:
+        affinities = inputs.affinities[...]
+    else:
+        taught = unknown_outside(truth, inputs.damage.mask[...]) if inputs.damage else truth
+        examples, held_out = (
+            [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, taught)))]
+            for box in boxes
+        )
+        kind = predictor_class(options.boundary_method)
+        predictor = kind.train(examples, held_out, setup, progress)
+        affinities = settle(predictor.predict(inputs.image, device=device, progress=progress))
+        stored = StoredPredictor(options.boundary_method, *predictor.state())
+    seen, unseen = [_part_in(box, inputs, affinities, truth) for box in boxes]
+    del affinities
+    first, second = (
+        _cases_in(part, options.fragments, as_part(progress, "Making examples", i, 2))
+        for i, part in enumerate((seen, unseen))
+    )
+    # The network knows the first part by heart, so thresholds must not be tuned there.
+    folds, extra = ([first, second], []) if stored is None else ([second], first)
+    bundled = bundled_for(inputs, options.run)
+    edge_setup = EdgeTrainingSetup(options.edges, merging.sure, options.training.seed, device)
+    tuned = tune(folds, extra, (bundled.forest, bundled.second_classifier), edge_setup, progress)
+    method = merging.method or (DEFAULT_METHOD if tuned.forest is not None else "mean")
+    if AGGLOMERATION_METHODS[method].learned and tuned.forest is None:
+        raise InputError(
+            "the labels do not show both fragments to merge and fragments to keep apart; "
+            "label a larger volume, or use --method mean"
+        )
+    chosen = {} if merging.threshold is None else {method: merging.threshold}
+    contents = ModelContents(
+        voxel_size=inputs.voxel_size,
+        boundaries=stored,
+        fragments=options.fragments,
+        forest=tuned.forest,
+        second_classifier=tuned.second_classifier,
+        method=method,
+        thresholds=tuned.thresholds | chosen,
+        card=_errors_table(tuned),
+        restoration=options.restoration,
+    )
+    if kept:
+        contents = dataclasses.replace(contents, **{name: getattr(kept, name) for name in _KEPT})
+    if (error := tuned.errors.get(method, min(tuned.errors.values(), default=None))) is not None:
+        parts = [(boxes[1], second), *[(boxes[0], first)] * (stored is None)]
+        tried = [box for box, cases in parts if cases]
+        row = _compared(error, bundled, labelled, tried, options, progress)
+        contents = dataclasses.replace(contents, card=contents.card + row)
+    if method == "celis":
+        contents = with_energies(contents, first, second, options, progress)
+    if method in LINKERS or thick_sections(inputs.voxel_size):
+        contents = with_linkers(contents, seen, unseen, options, progress)
+    return contents
+
+
+def _compared(
+    error: float,
+    bundled: ModelContents,
+    labelled: Labelled,
+    boxes: Sequence[Box],
+    options: TrainOptions,
+    progress: Progress,
+) -> str:
+    """The card's row for the bundled model, in the `boxes` on which the new one has `error`."""
+    parts = [
+        _part_in(box, labelled.inputs, labelled.inputs.affinities, labelled.truth) for box in boxes
+    ]
+    other = np.mean(
+        [
+            error_of(neurons_by(bundled, inputs, options.run, progress), truth)
+            for inputs, truth in parts
+        ]
+    )
+    if error > other + _CLEARLY_WORSE_BITS:
+        worse_than_bundled(f"a VI of {error:.2f}", f"{other:.2f}").tell(progress)
+    return f"| the bundled model | {bundled.thresholds[bundled.method]:.2f} | {other:.3f} |\n"
+
+
+def labelled_graph(
+    inputs: Inputs,
+    affinities: np.ndarray,
+    truth: np.ndarray,
+    options: FragmentOptions,
+    progress: Progress,
+) -> LabelledGraph:
+    """Fragments, their graph, and how they overlap the truth."""
+    found = fragments_and_graph(Run.whole(inputs, progress), Maps.of(affinities), options)
+    overlap = Overlap.of(found.whole.fragments, truth, counted_voxels(truth))
+    return LabelledGraph(found.graph, overlap, found.whole)
+
+
+def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[Box, Box]:
+    """Two boxes, the first with `share` of the labelled voxels, cut across the longest side."""
+    counts = [np.count_nonzero(truth, axis=tuple({0, 1, 2} - {axis})) for axis in range(3)]
+    spans = np.array([np.count_nonzero(count) for count in counts])
+    if spans.max() < _SHORTEST_SIDE_TO_CUT:
+        raise InputError(
+            f"the labels span only {describe(spans.tolist())} voxels; label a larger volume"
+        )
+    axis = int(np.argmax(spans * voxel_size * (spans >= _SHORTEST_SIDE_TO_CUT)))
+    labelled = np.flatnonzero(counts[axis])
+    at = np.searchsorted(np.cumsum(counts[axis]), share * counts[axis].sum())
+    at = int(np.clip(at, labelled[2], labelled[-2]))
+    before = (slice(None),) * axis
+    return (*before, slice(at)), (*before, slice(at, None))
+
+
+def _part_in(box: Box, inputs: Inputs, affinities: Array | None, truth: np.ndarray) -> Labelled:
+    """All within `box`, with the affinities as given ones."""
+    part = Inputs(
+        np.ascontiguousarray(inputs.image[box]),
+        inputs.voxel_size,
+        None if affinities is None else np.ascontiguousarray(affinities[(slice(None), *box)]),
+        None if inputs.fragments is None else dense_ids(inputs.fragments[box]),
+        lines=inputs.lines,
+        tissue=None if inputs.tissue is None else inputs.tissue[box],
+    )
+    return Labelled(part, truth[box])
+
+
+def _cases_in(part: Labelled, options: FragmentOptions, progress: Progress) -> list[LabelledGraph]:
+    """The part's case, or none if it has nothing to score."""
+    assert part.inputs.affinities is not None
+    case = labelled_graph(part.inputs, part.inputs.affinities[...], part.truth, options, progress)
+    return [case] if len(case.overlap.voxels) else []
+
+
+def _errors_table(tuned: Tuned) -> str:
+    return "| method | tuned threshold | held-out VI |\n|---|---|---|\n" + "".join(
+        f"| {name} | {tuned.thresholds[name]:.2f} | {error:.3f} |\n"
+        for name, error in tuned.errors.items()
+    )

@@ -1,0 +1,67 @@
+import numpy as np
+from napari.utils._test_utils import read_only_mouse_event
+from napari.utils.interactions import (
+    mouse_move_callbacks,
+    mouse_press_callbacks,
+    mouse_release_callbacks,
+)
+
+from napari_emseg.model.model import contents_of
+from napari_emseg.pipeline.doubts import Doubt, Step
+
+
+def drag(viewer, layer, *voxels):
+    steps = [(mouse_press_callbacks, "mouse_press", voxels[0])]
+    steps += [(mouse_move_callbacks, "mouse_move", voxel) for voxel in voxels[1:]]
+    for send, kind, voxel in [*steps, (mouse_release_callbacks, "mouse_release", voxels[-1])]:
+        where = {"position": layer.data_to_world(voxel), "pos": 10 * np.array(voxel[1:])}
+        send(viewer, read_only_mouse_event(type=kind, button=1, **where))
+
+
+def test_from_a_guess_to_a_model(viewer, raw_layer, open_dock, run, click, wait):
+    open_dock("Segment").take_step(Doubt("", "", Step.OUTLINE_CELLS))
+    dock = open_dock("Boundaries")
+    wait(lambda: "em outlines" in viewer.layers and not dock.runner.busy)
+    panel, guess, kept = dock.outlining, viewer.layers["em guess"], viewer.layers["em outlines"]
+    (z,) = np.flatnonzero(guess.data.any(axis=(1, 2)))
+    largest = np.argsort(np.bincount(guess.data[z].ravel()))[::-1][:4]
+    voxels = [(z, *np.argwhere(guess.data[z] == cell)[0]) for cell in largest]
+    for voxel in voxels:
+        drag(viewer, kept, voxel)
+    assert np.array_equal(kept.data[z] > 0, np.isin(guess.data[z], largest))
+    kept.undo()
+    drag(viewer, kept, voxels[3], (z, 50, 50), (z, 0, 50))  # a drag only pans
+    assert len(np.unique(kept.data)) == 4
+
+    click(panel.tools["Cut"])
+    y = int(np.median(np.nonzero(guess.data[z] == largest[0])[0]))
+    drag(viewer, kept, (z, y, -5), (z, y, 500))
+    assert len(np.unique(kept.data)) > 4
+    click(panel.tools["Merge"])
+    x = int(np.median(np.flatnonzero(kept.data[z, y - 1] * kept.data[z, y + 1])))
+    for row in (y - 1, y + 1):
+        drag(viewer, kept, (z, row, x))
+    assert kept.data[z, y - 1, x] == kept.data[z, y + 1, x] > 0
+
+    dock.options.show({"steps": 1})
+    run(dock, panel.train_button)
+    assert "Fine-tuned" in contents_of(dock.registry.model).card
+    dock.tabs.bar.setCurrentIndex(0)
+    assert panel._on_press not in viewer.mouse_drag_callbacks
+
+
+def test_a_doubtful_result_offers_its_cure(viewer, raw_layer, open_dock, run, click):
+    dock = open_dock("Agglomerate")
+    dock.options.show({"method": "mean"})
+    run(dock)
+    assert dock.doubt.isHidden()
+    request = dock.request()
+    request.options["threshold"] = 1.0
+    dock.request = lambda *_: request
+    run(dock)
+    assert dock.doubt.isVisible()
+    assert dock.doubt.text.text().startswith("Doubtful result: ")
+    blobs = dock.neurons.count
+    click(dock.doubt.button)
+    assert dock.doubt.isHidden()
+    assert dock.neurons.count > blobs + 5
