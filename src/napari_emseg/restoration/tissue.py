@@ -16,7 +16,7 @@ _LEAST_AT_EDGE, _LEAST_WITHIN, _LEAST_LINE, _LARGEST_LETTER = 32, 200, 12, 300
 _SHARP, _SURELY_SHARP = 0.65, 0.85
 """The step at a region's rim, as a share of that to any pixel of the tissue."""
 _FEWEST_GREYS, _WIDEST_SEAM, _FEWEST_LETTERS = 12, 24, 3
-_FAR, _ROWS_MEASURED, _LONGEST_SPUR = 8, 32, 2
+_FAR, _ROWS_MEASURED, _LONGEST_SPUR, _GRID = 8, 32, 2, 12
 _NOISE_MARGIN, _NOTABLY_WIDER = 6, 1.03
 _AROUND = np.ones((3, 3), bool)
 
@@ -46,7 +46,7 @@ class Texture(NamedTuple):
 
 def tissue_in(section: np.ndarray) -> tuple[np.ndarray, Defect]:
     """Where a (y, x) image shows tissue, and what else it shows."""
-    section = np.ascontiguousarray(section, np.float64)
+    section = np.ascontiguousarray(section, np.uint8 if section.dtype == np.uint8 else np.float64)
     blank = _blank(section)
     if (evened := _with_even_padding(section)) is not None:
         wider = blank | _blank(evened, only_at_edge=True)
@@ -88,7 +88,7 @@ def _blank(section: np.ndarray, only_at_edge: bool = False) -> np.ndarray:
     if not len(table):
         return np.zeros(section.shape, bool)
     rest = section[regions <= 0]
-    rest = rest[:: len(rest) // 5000 + 1]
+    rest = rest[:: len(rest) // 5000 + 1].astype(np.float64)
     if len(np.unique(rest)) < _FEWEST_GREYS:
         return np.ones(section.shape, bool)
     chosen = _not_saturated(section, rest, table)
@@ -102,14 +102,14 @@ def _with_even_padding(section: np.ndarray) -> np.ndarray | None:
     """If the edge has a noisy grey well beyond those of the middle, a copy without that noise."""
     middle = section[tuple(slice(n // 4, n - n // 4, n // 96 + 1) for n in section.shape)]
     edge = np.concatenate([section[0], section[-1], section[:, 0], section[:, -1]])
-    greys = np.sort(middle, axis=None)
+    greys, edge = np.sort(middle.astype(np.float64), axis=None), edge.astype(np.float64)
     for sign, limit in ((-1, greys[len(greys) // 100]), (1, greys[-1 - len(greys) // 100])):
         beyond = edge[sign * edge > sign * limit]
         if len(beyond) >= max(len(edge) / 8, _LEAST_AT_EDGE):
             value = np.median(beyond)
             noise = np.median(np.abs(beyond - value))
             if _NOISE_MARGIN * noise < min(abs(value - limit), greys.std() / 2):
-                return np.where(sign * section > sign * (value + limit) / 2, value, section)
+                return np.where(float(sign) * section > sign * (value + limit) / 2, value, section)
     return None
 
 
@@ -189,8 +189,10 @@ def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     regions, queue = np.zeros((height, width), np.int32), np.empty(section.size, np.int32)
     table, count = np.empty((section.size // _LEAST_AT_EDGE + 1, 4)), 0
     for row in range(height):
-        # Any region that is large enough passes through a fourth row or a fourth column.
-        for column in range(0, width, 4 if row % 4 else 1):
+        # Any region that is large enough meets the section's edge, or crosses a line of this grid.
+        step = _GRID if row % _GRID and row < height - 1 else 1
+        for start in range(0, width + step - 1, step):
+            column = min(start, width - 1)
             value = section[row, column]
             if regions[row, column] or _alike(section, row, column) < 2:
                 continue
@@ -203,7 +205,7 @@ def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 for i in range(max(y - 1, 0), min(y + 2, height)):
                     for j in range(max(x - 1, 0), min(x + 2, width)):
                         if section[i, j] != value:
-                            rim, steps = rim + 1, steps + abs(section[i, j] - value)
+                            rim, steps = rim + 1, steps + abs(float(section[i, j]) - float(value))
                         elif not regions[i, j]:
                             regions[i, j], queue[area] = -1, i * width + j
                             area += 1
