@@ -80,6 +80,12 @@ def test_whole_stacks_drawings_and_constant_images_get_no_mask(raw, truth):
         assert inputs_of(stack).damage is None
 
 
+def test_tissue_in_a_corner_of_wide_padding_is_no_cause_for_doubt(raw):
+    labels, notes = run(np.pad(raw[:6, :48, :48], ((0, 0), (0, 0), (0, 380))))
+    assert not labels[..., 48:].any()
+    assert "doubtful" not in notes
+
+
 def test_three_lost_sections_part_the_neurons_and_say_so(raw, truth):
     labels, notes = run(raw[BOX] * (abs(Z - 6) > 1), **map_of(truth[BOX]))
     assert "neurons end at lost sections 5 to 7" in notes

@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_emseg.core.lazy import Array, Masked
-from napari_emseg.core.volume import VoxelSize
+from napari_emseg.core.blocks import Box, bounding_box, whole
+from napari_emseg.core.intensity import middle_sample
+from napari_emseg.core.lazy import Array, Cropped, Masked
+from napari_emseg.core.volume import VoxelSize, thick_sections
 from napari_emseg.restoration.gaps import MOST_LOST_SECTIONS, Bridged, Filled, Gaps
 from napari_emseg.restoration.slips import Moved
 
@@ -25,12 +27,14 @@ class Damage:
             crossed.
         lost: Whether each section has no tissue.
         displaced: (section, 2), how far each has slipped along y and x.
+        window: A (y, x) box that holds much tissue.
     """
 
     mask: Array
     guessed: bool
     lost: np.ndarray
     displaced: np.ndarray
+    window: Box
     voxel_size: VoxelSize
 
     @property
@@ -47,8 +51,12 @@ class Damage:
         return Filled(self._aligned(volume), self._gaps, blend=blend)
 
     def mended_image(self, image: Array) -> Array:
-        """`mended`, and with no step at the tissue's rim."""
-        return Filled(self._aligned(image), self._gaps, blend=True, extend=True)
+        """`mended`, and with no step at the tissue's rim.
+
+        Thick sections differ so much that a blend of two would show every membrane twice.
+        """
+        blend = not thick_sections(self.voxel_size)
+        return Filled(self._aligned(image), self._gaps, blend=blend, extend=True)
 
     def in_place(self, volume: Array) -> Array:
         """A volume of the chain, back in the raw volume's frame."""
@@ -59,6 +67,13 @@ class Damage:
     def on_tissue(self, volume: Array) -> Array:
         """`in_place`, with 0 where there is no tissue."""
         return _like(volume, Masked(self.in_place(volume), self.mask))
+
+    def sample_of(self, image: Array) -> np.ndarray:
+        """Like `middle_sample` of the chain's `image`, but where the tissue is."""
+        among = np.flatnonzero(~self.lost)
+        stacks = self.in_place(Cropped(image, whole(image.shape))), self.mask
+        sample, tissue = (middle_sample(stack, among, self.window) for stack in stacks)
+        return sample[bounding_box(tissue)] if tissue.any() else sample
 
     def moved_voxel(self, voxel: Iterable[int]) -> tuple[int, int, int]:
         """A voxel of the raw volume, in the chain's frame."""

@@ -5,6 +5,7 @@ padding and seams begin with a step.
 """
 
 import enum
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -103,13 +104,16 @@ def _with_even_padding(section: np.ndarray) -> np.ndarray | None:
     middle = section[tuple(slice(n // 4, n - n // 4, n // 96 + 1) for n in section.shape)]
     edge = np.concatenate([section[0], section[-1], section[:, 0], section[:, -1]])
     greys, edge = np.sort(middle.astype(np.float64), axis=None), edge.astype(np.float64)
-    for sign, limit in ((-1, greys[len(greys) // 100]), (1, greys[-1 - len(greys) // 100])):
+    for sign, rank in itertools.product((-1, 1), (100, 10)):
+        limit = greys[::-sign][len(greys) // rank]
         beyond = edge[sign * edge > sign * limit]
-        if len(beyond) >= max(len(edge) / 8, _LEAST_AT_EDGE):
+        if len(beyond) >= max(len(edge) / (8 if rank == 100 else 3), _LEAST_AT_EDGE):
             value = np.median(beyond)
-            noise = np.median(np.abs(beyond - value))
-            if _NOISE_MARGIN * noise < min(abs(value - limit), greys.std() / 2):
-                return np.where(float(sign) * section > sign * (value + limit) / 2, value, section)
+            spread, gap = _NOISE_MARGIN * np.median(np.abs(beyond - value)), abs(value - limit)
+            # If some tissue has that grey too, no more than the noise may be taken away.
+            reach = gap / 2 if rank == 100 else spread
+            if reach and spread < min(gap, greys.std() / 2):
+                return np.where(sign * (section - value) > -reach, value, section)
     return None
 
 

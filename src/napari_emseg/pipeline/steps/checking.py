@@ -69,7 +69,8 @@ def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> 
     """The first reason to think `result` plainly wrong, if there is one."""
     graph, predicted = result.graph, inputs.affinities is None
     signs = Signs.of(graph, result.history.table(len(result.history)))
-    if predicted and (reason := unlike_tissue(inputs.image, signs.largest > _FILLS)):
+    image = inputs.damage.sample_of(inputs.image) if inputs.damage else inputs.image
+    if predicted and (reason := unlike_tissue(image, signs.largest > _FILLS)):
         cure = "check that it is the right volume"
         return Doubt(
             f"the image does not look like tissue in EM, as {reason}", cure, Step.CHOOSE_IMAGE

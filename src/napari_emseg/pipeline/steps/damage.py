@@ -14,7 +14,7 @@ from scipy import ndimage
 from napari_emseg.core.arrays import RAW, load
 from napari_emseg.core.blocks import Block, Box, blocks, corner_of, shape_of
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.intensity import sample_stride, thinned
+from napari_emseg.core.intensity import SAMPLE_SIDE, sample_stride, thinned
 from napari_emseg.core.lazy import Array, LazyArray, WritableArray
 from napari_emseg.core.placement import Padded, part_of
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify
@@ -106,7 +106,12 @@ def damage_of(
         return None
     lost = known.areas == 0
     damage = Damage(
-        mask=known.mask, guessed=known.guessed, lost=lost, displaced=displaced, voxel_size=size
+        mask=known.mask,
+        guessed=known.guessed,
+        lost=lost,
+        displaced=displaced,
+        window=known.window(SAMPLE_SIDE),
+        voxel_size=size,
     )
     _tell_of_slips(displaced, lost, work.progress)
     return damage
