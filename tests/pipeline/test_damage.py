@@ -5,8 +5,10 @@ from scipy import ndimage
 
 import napari_emseg as emseg
 from napari_emseg.boundaries.labels import membranes_of, unknown_outside
+from napari_emseg.model.model import contents_of
+from napari_emseg.pipeline.choice import guessed_size, missed_share
 from napari_emseg.pipeline.inputs import checked_inputs
-from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.options import ChainOptions, RunOptions
 from napari_emseg.pipeline.sources import Sources
 
 BOX = np.s_[:14, :64, :72]
@@ -84,6 +86,13 @@ def test_tissue_in_a_corner_of_wide_padding_is_no_cause_for_doubt(raw):
     labels, notes = run(np.pad(raw[:6, :48, :48], ((0, 0), (0, 0), (0, 380))))
     assert not labels[..., 48:].any()
     assert "doubtful" not in notes
+
+
+def test_damage_sways_neither_the_choice_of_network_nor_the_guess_at_thickness(raw):
+    stack, model = np.where(FRAME | (Z == 7) | (Z == 8), 255, raw[BOX]), contents_of(None)
+    whole, damaged = (missed_share(model, x, NM10, RunOptions(), quiet) for x in (raw[BOX], stack))
+    assert damaged < whole + 0.05
+    assert guessed_size(stack, model) == NM10
 
 
 def test_three_lost_sections_part_the_neurons_and_say_so(raw, truth):

@@ -11,12 +11,14 @@ from napari_emseg.boundaries.resample import resample_image, shape_for_model
 from napari_emseg.core.affinities import boundary_map
 from napari_emseg.core.arrays import RAW, load
 from napari_emseg.core.blocks import middle_box
-from napari_emseg.core.intensity import line_darkness, section_step, standardise
+from napari_emseg.core.intensity import section_step
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report, notify, silent
-from napari_emseg.core.volume import VoxelSize, best_seen_flat, thick_sections
+from napari_emseg.core.volume import Volume, VoxelSize, best_seen_flat, thick_sections
 from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.options import ChainOptions, RunOptions
+from napari_emseg.pipeline.sources import Sources
 
 _USUAL_SECTION_NM, _FINEST_GUESS_NM = 40.0, 4.0
 _THICK_FROM_PIXELS = 2.5
@@ -39,6 +41,7 @@ def choose(
     progress: Progress,
     *,
     predicting: bool = True,
+    mask: Array | None = None,
 ) -> Choice:
     """The choice for a (z, y, x) volume, of which only the middle is read.
 
@@ -50,7 +53,7 @@ def choose(
     size = size or guessed_size(raw, model)
     reason = _known_reason(raw.shape[0], size)
     if options.network == "auto" and predicting:
-        if not reason and missed_share(model, raw, size, options, progress) > _MOST_MISSED:
+        if not reason and missed_share(model, raw, size, options, progress, mask) > _MOST_MISSED:
             reason = "the network for fly FIB-SEM misses membranes in this tissue"
         if reason:
             notify(progress, f"{reason}, so the general network is used; choose with --network")
@@ -72,7 +75,9 @@ def guessed_size(raw: Array, model: ModelContents) -> VoxelSize:
         return model.voxel_size
     if raw.shape[0] == 1:
         return model.general.voxel_size
-    step = section_step(_middle(raw, (8, 256, 256)))
+    part = Volume(_middle(raw, (8, 256, 256)), model.voxel_size)
+    inputs = checked_inputs(Sources(part), ChainOptions(), model.voxel_size, silent)
+    step = section_step(inputs.image[...] if inputs.damage else part.data)
     if step < _THICK_FROM_PIXELS:
         return model.voxel_size
     pixel = max(round(_USUAL_SECTION_NM / step), _FINEST_GUESS_NM)
@@ -88,25 +93,37 @@ def _known_reason(depth: int, size: VoxelSize) -> str:
 
 
 def missed_share(
-    model: ModelContents, raw: Array, size: VoxelSize, options: RunOptions, progress: Progress
+    model: ModelContents,
+    raw: Array,
+    size: VoxelSize,
+    options: RunOptions,
+    progress: Progress,
+    mask: Array | None = None,
 ) -> float:
     """The share of the general network's membranes that the first network misses, in a trial.
 
     A network is as sure of itself on strange tissue as on its own, so only another can judge it.
     """
     progress(Report("Loading the model", 0.0))
-    image = standardise(_middle(raw, np.ceil(np.divide(_TRIAL_NM, np.maximum(size, 3)))))
-    if options.membranes == "bright" or (options.membranes == "auto" and line_darkness(image) < 0):
-        image = -image
+    sides = np.ceil(np.divide(_TRIAL_NM, np.maximum(size, 3)))
+    within = None if mask is None else _middle(mask, sides)
+    if within is not None and not within.any():
+        return 0.0
+    part = Sources(Volume(_middle(raw, sides), size), mask=within)
+    inputs = checked_inputs(part, ChainOptions(run=options), size, silent, align=True)
+    image = inputs.image[...]  # mended, or damage would count against the 3D network alone
     fly, general = (model.with_network(general=general) for general in (False, True))
     image = resample_image(image, shape_for_model(image.shape, size, fly.voxel_size, silent))
     maps = []
-    for one, part in ((fly, image), (general, image[::_TRIAL_STRIDE].copy())):
+    for one, seen in ((fly, image), (general, image[::_TRIAL_STRIDE].copy())):
         predictor = dataclasses.replace(one.predictor, views=1)  # type: ignore[type-var]
-        found = predictor.predict(part, device=options.device, progress=silent)
+        found = predictor.predict(seen, device=options.device, progress=silent)
         maps.append(boundary_map(found, in_plane=True))
     # The two may draw one membrane a pixel apart.
     own, clear = ndimage.maximum_filter(maps[0][::_TRIAL_STRIDE], (1, 3, 3)), maps[1] > _CLEAR
+    if inputs.damage is not None:
+        tissue = inputs.damage.aligned(inputs.damage.mask)[...].astype(np.float32)
+        clear &= resample_image(tissue, image.shape)[::_TRIAL_STRIDE] > 0.99
     shares = [np.mean(a[b] < 0.5) for a, b in zip(own, clear, strict=True) if b.mean() > 0.01]
     return float(np.median(shares or [0]))  # so that a lost section decides nothing
 

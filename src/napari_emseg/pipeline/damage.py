@@ -48,7 +48,7 @@ class Damage:
 
     def mended(self, volume: Array, *, blend: bool) -> Array:
         """`volume` in the chain's frame, with short gaps `Filled`, and 0 in the other ones."""
-        return Filled(self._aligned(volume), self._gaps, blend=blend)
+        return Filled(self.aligned(volume), self._gaps, blend=blend)
 
     def mended_image(self, image: Array) -> Array:
         """`mended`, and with no step at the tissue's rim.
@@ -56,7 +56,7 @@ class Damage:
         Thick sections differ so much that a blend of two would show every membrane twice.
         """
         blend = not thick_sections(self.voxel_size)
-        return Filled(self._aligned(image), self._gaps, blend=blend, extend=True)
+        return Filled(self.aligned(image), self._gaps, blend=blend, extend=True)
 
     def in_place(self, volume: Array) -> Array:
         """A volume of the chain, back in the raw volume's frame."""
@@ -91,9 +91,10 @@ class Damage:
             for nm in self.voxel_size[1:]
         ]
         longest, sections = (MOST_LOST_SECTIONS, *seam), self.lost | self.guessed
-        return Gaps(self._aligned(self.mask), longest, sections, self.voxel_size)
+        return Gaps(self.aligned(self.mask), longest, sections, self.voxel_size)
 
-    def _aligned(self, volume: Array) -> Array:
+    def aligned(self, volume: Array) -> Array:
+        """`volume` in the chain's frame, and otherwise as it is."""
         if not self.has_slips:
             return volume
         return Moved(volume, self._corners, (self._corners.max(0) + volume.shape[-2:]).tolist())

@@ -76,9 +76,16 @@ class Job:
         """With the network that suits the volume, where the model has two."""
         if self.model.general is None:
             return self
-        raw, predicting = self.sources.checked(silent).raw, self.sources.boundaries is None
+        sources = self.sources.checked(silent)
+        raw, predicting = sources.raw, sources.boundaries is None
         model, size = choose(
-            self.model, raw.data, raw.voxel_size, self.options.run, progress, predicting=predicting
+            self.model,
+            raw.data,
+            raw.voxel_size,
+            self.options.run,
+            progress,
+            predicting=predicting,
+            mask=sources.mask,
         )
         return dataclasses.replace(self, model=model, assumed_size=size)
 
