@@ -1,6 +1,6 @@
 """Click through the tutorials in a real window, and save their pictures. Usage: [FOLDER]
 
-The last three need the real volumes.
+The later ones need the real volumes.
 """
 
 import os
@@ -161,4 +161,16 @@ celis.go(celis.merge_state.last // 3)
 celis.inspector.heat.setChecked(True)
 wait(lambda: not celis.inspector.heat_runner.busy)
 save("celis")
+
+open_real("cortex-train", "raw")
+viewer.layers[0].data = viewer.layers[0].data[:12, :400, :400]
+viewer.fit_to_view()
+press(segment, segment.run_button)
+save("cortex")
+boundaries.tabs.bar.setCurrentIndex(2)
+press(boundaries, boundaries.outlining.guess_button)
+guess = viewer.layers["raw guess"].data
+for cell in np.argsort(np.bincount(guess.ravel()))[-30:-1:2]:
+    boundaries.outlining.act([tuple(np.argwhere(guess == cell)[0])])
+save("outlines")
 viewer.close()

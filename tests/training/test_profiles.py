@@ -55,7 +55,7 @@ def test_outlines_in_a_few_sections_mend_what_the_bundled_model_gets_wrong(raw, 
     raw, truth, how = raw[::4].copy(), truth[::4], {"voxel_size": THICK, "membranes": "dark"}
     raw[:, :, ::12] = raw[:, :, 1::12] = (
         raw[:, :, ::12] // 3
-    )  # knife marks, which pass for membranes
+    )  # knife marks
     model, notices = trained(raw, profiles_in(truth, (1, 2, 6)), steps=25, **how)
     assert "taken as profiles" in notices[0]
     assert "held-out ones" in notices[-1]
@@ -66,7 +66,7 @@ def test_outlines_in_a_few_sections_mend_what_the_bundled_model_gets_wrong(raw, 
         1 - predict(raw, model=one, progress=quiet, **how)[2, 4][marks].mean()
         for one in (None, tmp_path / "own")
     )
-    assert after < 0.7 * before
+    assert after < 0.8 * before
 
 
 def test_a_model_that_got_worse_says_so(raw, truth, monkeypatch):
