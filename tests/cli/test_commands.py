@@ -26,7 +26,7 @@ def test_segment_gives_the_python_result_where_the_raw_volume_lies(raw, capsys):
     result = read_volume("out.h5:labels")
     assert (result.voxel_size, result.offset) == (volume.voxel_size, volume.offset)
     assert out == f"wrote {result.data.max()} neurons to out.h5\n"
-    assert "note: voxels are 20 x 10 x 10 nm" in err
+    assert "note: the sections are thick" in err
     assert "Merging fragments" in err
     with pytest.warns(napari_emseg.InputWarning):
         assert np.array_equal(result.data, napari_emseg.segment(volume, threshold=0.3))

@@ -24,7 +24,7 @@ def test_from_a_guess_to_a_model(viewer, raw_layer, open_dock, run, click, wait)
     wait(lambda: "em outlines" in viewer.layers and not dock.runner.busy)
     panel, guess, kept = dock.outlining, viewer.layers["em guess"], viewer.layers["em outlines"]
     (z,) = np.flatnonzero(guess.data.any(axis=(1, 2)))
-    largest = np.argsort(np.bincount(guess.data[z].ravel()))[::-1][:4]
+    largest = 1 + np.argsort(np.bincount(guess.data[z].ravel())[1:])[::-1][:4]
     voxels = [(z, *np.argwhere(guess.data[z] == cell)[0]) for cell in largest]
     for voxel in voxels:
         drag(viewer, kept, voxel)

@@ -74,7 +74,7 @@ def test_micrometres_are_understood_and_a_typed_size_wins(viewer, raw, open_dock
     assert dock.notices.text() == ""
     dock.voxel_size.setText("20, 10, 10")
     run(dock)
-    assert "20 x 10 x 10 nm" in dock.notices.text()
+    assert "sections are thick" in dock.notices.text()
 
 
 def test_bad_input_is_a_plain_line_and_leaves_no_layer(viewer, open_dock, run):

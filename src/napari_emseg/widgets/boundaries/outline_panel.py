@@ -161,7 +161,6 @@ class OutlinePanel(QWidget):
         if self._tool and (self._tool == "Cut" or not dragged):
             try:
                 self.act(path)
-                self._dock.status.setText("")
             except InputError as error:
                 self._dock.show_error(error)
 
@@ -187,7 +186,7 @@ class OutlinePanel(QWidget):
         y, x = np.nonzero(new.kept != old.kept)
         if len(y):
             kept.data_setitem((np.full_like(y, z), y, x)[-kept.ndim :], new.kept[y, x])
-        self.hint.setText(f"{TOOLS[self._tool]}\n{_count(new.kept)} kept in this section.")
+        self._dock.status.setText(f"{_count(new.kept)} kept in this section.")
 
     def _ring(self, voxels: list[tuple[int, ...]], size: int) -> None:
         """Show a half-made merge or cut."""
