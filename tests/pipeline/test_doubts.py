@@ -63,6 +63,10 @@ def test_an_image_that_is_no_tissue(image):
     assert doubt_of(image).step is Step.CHOOSE_IMAGE
 
 
+def test_the_wrong_contrast(raw):
+    assert doubt_of(raw[::4], (40, 10, 10), membranes="bright")
+
+
 def test_the_inside_of_one_cell_is_no_blob():
     path, box = real_data("cortex-train-2.h5"), np.s_[1:6, :, :]
     raw, truth = (read_volume(f"{path}:{name}").data[box] for name in ("raw", "labels"))

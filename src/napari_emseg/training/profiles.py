@@ -27,7 +27,7 @@ _CONTEXT_NM, _FEWEST_CONTEXT_SECTIONS, _MARGIN_NM = 200, 3, 300
 _HELD_OUT_SHARE = 0.2
 _FEWEST_CELLS, _FEWEST_TO_COMPARE = 3, 15
 _SMALLEST_CELL = 9
-_CLEARLY_WORSE = 0.02
+_LEAST_DIFFERENCE = 0.02
 
 
 class Outlines(NamedTuple):
@@ -167,7 +167,11 @@ def _compared(
         f"the new model's cells overlap {len(overlaps[0]):,} held-out ones by {own:.0%}, "
         f"and the bundled model's by {bundled:.0%}"
     )
-    if own < bundled - _CLEARLY_WORSE:
+    # One or two cells can carry the whole difference.
+    gains = np.subtract(*overlaps)
+    clear = abs(own - bundled) > max(2 * gains.std() / math.sqrt(len(gains)), _LEAST_DIFFERENCE)
+    line += ", which so few cells cannot tell apart" * (not clear)
+    if clear and own < bundled:
         worse_than_bundled(f"an overlap of {own:.0%}", f"{bundled:.0%}").tell(progress)
     else:
         notify(progress, line)

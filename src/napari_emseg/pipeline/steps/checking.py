@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
-from napari_emseg.core.blocks import Box, middle_box
+from napari_emseg.core.blocks import middle_box
 from napari_emseg.core.intensity import line_darkness, middle_sample
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import silent
@@ -24,7 +24,7 @@ from napari_emseg.pipeline.segmentation import Segmentation
 _CLEAR, _OPEN = 0.6, 0.2  # mean boundary values of a contact
 _MOST_CLEAR_INSIDE, _LEAST_CLEAR_DENSITY = 0.15, 0.006
 _MOST_OPEN_BETWEEN, _MOST_UNSURE = 0.25, 0.6
-_FILLS, _PARTED = 0.8, 0.45
+_FILLS, _PARTED = 0.7, 0.45
 _FEWEST_FRAGMENTS = 30
 _SAMPLE_NM = (240, 1600, 1600)
 _OUTLINE = "outline a few dozen cells, and train a model on them"
@@ -87,9 +87,13 @@ def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> 
     if signs.open_between > _MOST_OPEN_BETWEEN and threshold < usual:
         cause = f"{signs.open_between:.0%} of the border between neurons shows no membrane"
         return Doubt(cause, f"raise --threshold to {usual:g}", Step.SET_THRESHOLD, usual)
-    if predicted and signs.largest > _FILLS and _general_network_parts(result, inputs, options):
+    if predicted and signs.largest > _FILLS:
         cause = f"one neuron fills {signs.largest:.0%} of a volume that shows many cells"
-        return _another_model(cause, result.model)
+        if _many_cells(result, inputs, options, 1):
+            return _another_model(cause, result.model)
+        if _many_cells(result, inputs, options, -1):
+            cure = f"change --membranes, or {_OUTLINE}"
+            return Doubt(f"{cause} once its contrast is inverted", cure, Step.OUTLINE_CELLS)
     return None
 
 
@@ -141,24 +145,23 @@ def _another_model(cause: str, model: ModelContents) -> Doubt:
     return Doubt(cause, "use the bundled model, or train on more labels", Step.USE_BUNDLED)
 
 
-def _general_network_parts(result: Segmentation, inputs: Inputs, options: ChainOptions) -> bool:
-    """Whether it finds many cells in the volume's middle, where `result` has one.
+def _many_cells(result: Segmentation, inputs: Inputs, options: ChainOptions, sign: int) -> bool:
+    """Whether the general network finds many cells in the volume's middle, where `result` has one.
 
-    A model that sees no membranes makes the same graph of neuropil as of a cell body.
+    A model that sees no membranes makes the same graph of neuropil as of a cell body. With a `sign`
+    of -1, the contrast is inverted.
     """
     general, size = contents_of(None).with_network(general=True), inputs.voxel_size
-    if result.model is general:
+    box = middle_box(inputs.image.shape, np.ceil(np.divide(_SAMPLE_NM, np.maximum(size, 4))))
+    neurons = result.table()[result.fragments[box]]
+    if (sign > 0 and result.model is general) or np.bincount(
+        neurons.ravel()
+    ).max() < _FILLS * neurons.size:
         return False
-    box: Box = middle_box(inputs.image.shape, np.ceil(np.divide(_SAMPLE_NM, np.maximum(size, 4))))
-    if np.bincount(result.table()[result.fragments[box]].ravel()).max() < _FILLS * np.prod(
-        [side.stop - side.start for side in box]
-    ):
-        return False
-    image = np.ascontiguousarray(inputs.image[box])
+    image = sign * np.ascontiguousarray(inputs.image[box])
     affinities = predict_boundaries(Inputs(image, size), general, options, silent).affinities
     fragments = make_fragments(affinities, size, general.fragments, silent)
     graph = build_graph(fragments, affinities, image, size)
-    history = agglomerate(
-        graph, general.forest, general.agglomeration(AgglomerationOptions()), silent
-    )
+    merging = general.agglomeration(AgglomerationOptions())
+    history = agglomerate(graph, general.forest, merging, silent)
     return Signs.of(graph, history.table(len(history))).largest < _PARTED
