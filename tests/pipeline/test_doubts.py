@@ -63,6 +63,13 @@ def test_an_image_that_is_no_tissue(image):
     assert doubt_of(image).step is Step.CHOOSE_IMAGE
 
 
+def test_a_given_map_that_draws_organelles_is_no_fault():
+    path = real_data("fib-small-train.h5")
+    raw, boundaries = (read_volume(f"{path}:{name}").data for name in ("raw", "boundaries"))
+    assert doubt_of(raw, boundaries=boundaries) is None
+    assert doubt_of(raw, boundaries=boundaries, method="mean", threshold=1)
+
+
 def test_the_wrong_contrast(raw):
     assert doubt_of(raw[::4], (40, 10, 10), membranes="bright")
 

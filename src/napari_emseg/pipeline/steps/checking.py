@@ -23,6 +23,7 @@ from napari_emseg.pipeline.segmentation import Segmentation
 
 _CLEAR, _OPEN = 0.6, 0.2  # mean boundary values of a contact
 _MOST_CLEAR_INSIDE, _LEAST_CLEAR_DENSITY = 0.15, 0.006
+_MOST_GIVEN_INSIDE = 0.4  # other tools' maps draw the membranes of organelles too
 _MOST_OPEN_BETWEEN, _MOST_UNSURE = 0.25, 0.6
 _FILLS, _PARTED = 0.7, 0.45
 _FEWEST_FRAGMENTS = 30
@@ -59,11 +60,6 @@ class Signs(NamedTuple):
             areas[~inside & (means < _OPEN)].sum() / max(areas[~inside].sum(), 1e-9),
         )
 
-    @property
-    def overmerged(self) -> bool:
-        """Whether much clear membrane lies inside neurons."""
-        return self.clear_inside > _MOST_CLEAR_INSIDE and self.clear_density > _LEAST_CLEAR_DENSITY
-
 
 def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> Doubt | None:
     """The first reason to think `result` plainly wrong, if there is one."""
@@ -79,9 +75,11 @@ def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> 
         return _another_model(f"the model is unsure of {share:.0%} of the volume", result.model)
     own = result.model.agglomeration(AgglomerationOptions(method=result.options.method))
     threshold, usual = result.options.threshold or 0, own.threshold or 0
-    if graph.node_count > _FEWEST_FRAGMENTS and signs.overmerged:
+    limit = _MOST_CLEAR_INSIDE if predicted else _MOST_GIVEN_INSIDE
+    enough = graph.node_count > _FEWEST_FRAGMENTS and signs.clear_density > _LEAST_CLEAR_DENSITY
+    if enough and signs.clear_inside > limit:
         cause = f"{signs.clear_inside:.0%} of the clear membrane lies inside neurons"
-        if (lower := _lower_threshold(result, min(threshold - 0.1, usual))) is None:
+        if (lower := _lower_threshold(result, min(threshold - 0.1, usual), limit)) is None:
             return _another_model(cause, result.model)
         return Doubt(cause, f"lower --threshold to {lower:g}", Step.SET_THRESHOLD, lower)
     if signs.open_between > _MOST_OPEN_BETWEEN and threshold < usual:
@@ -127,11 +125,11 @@ def unlike_tissue(image: Array, one_neuron: bool) -> str:
     return ""
 
 
-def _lower_threshold(result: Segmentation, highest: float) -> float | None:
+def _lower_threshold(result: Segmentation, highest: float, limit: float) -> float | None:
     """The highest that leaves well under the limit of clear membrane inside neurons."""
     for threshold in np.arange(highest, 0.14, -0.05).round(2):
         signs = Signs.of(result.graph, result.history.table_at(threshold))
-        if signs.clear_inside < _MOST_CLEAR_INSIDE / 3:
+        if signs.clear_inside < limit / 3:
             return float(threshold)
     return None
 
