@@ -1,97 +1,123 @@
-"""A simulated proofreader, who answers from the truth at each question's two points.
+"""A simulated proofreader, who answers 100 questions from the truth at their two points.
 
 Usage: review.py [PLOT.png]
 """
 
+import dataclasses
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from common import quiet, read
+from scipy import ndimage
 
 from napari_emseg import Project
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.review import ReviewQueue
+from napari_emseg.proofread.review import fragments_in
 from napari_emseg.proofread.starting import start_from_segmentation
 
 ANSWERS = 100
+CROPS = {
+    "medulla-test": np.s_[:],
+    "cortex-test": np.s_[:],
+    "cortex-train-3": np.s_[:, :512, 512:],  # which no bundled weight has seen
+}
 
 
-class RandomQueue(ReviewQueue):
-    """Any question that is still open, with no preference."""
+def simulate(project, truth, slips=0.0, seed=0):
+    """Answer, with a share of `slips`, and undo it all. Where the truth is 0, skip.
 
-    def __init__(self, state, seed):
-        super().__init__(state)
-        self._rng = np.random.default_rng(seed)
+    Returns:
+        The split and the merge VI before the first question and after each; and for each question
+        its probability (NaN if skipped), whether it found an error, and whether
+        its parts' bulks answer otherwise.
+    """
+    state, rng = store_of(project).state, np.random.default_rng(seed)
+    overlap = Overlap.of(state.fragments[...], truth, counted_voxels(truth))
 
-    def next(self):
-        rules, state = self.rules(), self._state
-        bodies = np.sort(state.body.rows[state.ends.rows]).astype(np.int64)
-        keys = bodies[:, 0] << 32 | bodies[:, 1]
-        askable = bodies[:, 0] == bodies[:, 1]
-        askable[np.unique(keys, return_index=True)[1]] = True  # two neurons are one question
-        askable &= ~rules.closed & ~np.isin(keys, rules.apart)
-        asked = (self.about(c, rules, 0, 0) for c in self._rng.permutation(np.flatnonzero(askable)))
-        return next(filter(None, asked), None)
+    def bulk(part):
+        rows = np.isin(overlap.segments, part)
+        return np.bincount(overlap.neurons[rows].astype(int), overlap.voxels[rows], 1).argmax()
 
-
-def simulate(project, queue, overlap, truth):
-    """VI before the first answer, and after each. Every answer is undone afterwards."""
-    store_of(project).queue, curve, answered = queue, [], 0
-    for _ in range(ANSWERS + 1):
-        curve.append(sum(split_and_merge(overlap.merged(store_of(project).state.body.rows))))
-        if len(curve) <= ANSWERS and (question := project.next_question()):
-            a, b = (truth[point] for point in question.points)
-            project.answer(question, same=bool(a == b) if a and b else None)
-            answered += bool(a and b)
-    for _ in range(answered):
-        project.undo()
-    return np.array(curve)
+    curve, asked = [split_and_merge(overlap.merged(state.body.rows))], []
+    while len(asked) < ANSWERS and (question := project.next_question()):
+        a, b = (truth[point] for point in question.points)
+        first, second = map(bulk, fragments_in(question))
+        error = bool(a and b) and (a == b) == (question.kind == "merge")
+        differ = a and b and (a == b) != (first == second)
+        asked.append((question.probability if a and b else np.nan, error, differ))
+        project.answer(question, bool(a == b) != (rng.random() < slips) if a and b else None)
+        curve.append(split_and_merge(overlap.merged(state.body.rows)))
+    while project.undo():
+        pass
+    return np.array(curve), np.array(asked, float)
 
 
-def curves(segmentation, raw, truth):
-    """The floor, and each ordering's curve."""
-    overlap = Overlap.of(segmentation.fragments, truth, counted_voxels(truth))
-    best = overlap.best_neurons(segmentation.graph.node_count)[0]
-    with tempfile.TemporaryDirectory() as folder:
-        start_from_segmentation(Path(folder, "p"), segmentation, segmentation.table(), raw, quiet)
-        with Project.open(Path(folder, "p")) as project:
-            state = store_of(project).state
-            found = {
-                name: simulate(project, ReviewQueue(state, power), overlap, truth)
-                for name, power in (("probability times effect", 1.0), ("probability alone", 0.0))
-            }
-            runs = [
-                simulate(project, RandomQueue(state, seed), overlap, truth) for seed in range(3)
-            ]
-    return sum(split_and_merge(overlap.merged(best))), found | {"at random": np.mean(runs, axis=0)}
+def report(name, path, truth, seeds=3):
+    """Print the figures for one project. Returns its VI after each true answer."""
+    with Project.open(path) as project:
+        estimate = project.tally().remaining
+        curve, asked = simulate(project, truth)
+    vi = curve.sum(axis=1)
+    saved, largest = vi[0] - vi[-1], -np.diff(vi).min()
+    print(
+        f"{name}: VI {vi[0]:.3f} to {vi[-1]:.3f}, {saved / vi[0]:.0%} less, or "
+        f"{(saved - largest) / vi[0]:.0%} without the largest answer; highest rise "
+        f"{vi.max() - vi[0]:.3f}; merge VI {curve[0, 1]:.3f} to {curve[-1, 1]:.3f}\n"
+        f"  errors: {asked[:50, 1].sum():.0f} in the first 50; {asked[:, 1].sum():.0f} in all, "
+        f"with {np.nansum(asked[:, 0]):.0f} foretold; {np.isnan(asked[:, 0]).sum()} skipped; "
+        f"points and parts differ in {asked[:, 2].sum():.0f}"
+        f"; {estimate:.3f} bits were estimated to remain"
+    )
+    for seed in range(seeds):
+        with Project.open(path) as project:
+            print(f"  one in ten wrong: {simulate(project, truth, 0.1, seed)[0][-1].sum():.3f}")
+    return vi, asked
 
 
-def plot(path, floor, found):
+def calibration(asked):
+    for low, high in ((0, 0.1), (0.1, 0.25), (0.25, 0.5), (0.5, 1)):
+        if len(rows := asked[(low < asked[:, 0]) & (asked[:, 0] <= high)]):
+            said, found = rows[:, :2].mean(axis=0)
+            print(f"{len(rows)} questions said {said:.0%}, and {found:.0%} were errors")
+
+
+def start_from_ffn(path):
+    """The flood-filling network's labels, each gap filled from the nearest. Returns the truth."""
+    raw, labels, truth = (read("medulla-test", name) for name in ("raw", "peers/ffn", "labels"))
+    labels = np.asarray(labels.data)
+    nearest = ndimage.distance_transform_edt(labels == 0, None, False, True)
+    Project.create(path, labels[tuple(nearest)], raw=raw, progress=quiet).close()
+    return np.asarray(truth.data)
+
+
+def plot(path, curves):
     from matplotlib.figure import Figure
 
     figure = Figure((6, 3.4), layout="constrained")
     axes = figure.subplots()
-    for name, curve in found.items():
-        axes.plot(curve, label=name)
-    axes.axhline(floor, color="grey", linestyle="--", label="floor of these fragments")
-    axes.set(xlabel="answers", ylabel="VI (bits)", xlim=(0, ANSWERS))
-    axes.legend(frameon=False, loc="center right")
+    for name, curve in curves.items():
+        axes.plot(curve / curve[0], label=name)
+    axes.set(xlabel="questions", ylabel="VI, as a share of its start", xlim=(0, ANSWERS))
+    axes.legend(frameon=False)
     figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":
-    raw, fragments, truth = (read("medulla-test", name) for name in ("raw", "fragments", "labels"))
-    result = segment_fully(raw, model=None, fragments=fragments, voxel_size=None, progress=quiet)
-    floor, found = curves(result, raw, truth.data)
-    for name, curve in found.items():
-        closed = (curve[0] - curve[-1]) / (curve[0] - floor)
-        print(
-            f"{name}: VI {curve[0]:.3f} to {curve[-1]:.3f}, {closed:.0%} of the gap to {floor:.3f}"
-        )
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, part in CROPS.items():
+            raw, truth = read(name, "raw"), np.asarray(read(name, "labels").data[part])
+            raw = dataclasses.replace(raw, data=np.asarray(raw.data[part]))
+            result = segment_fully(raw, model=None, voxel_size=None, progress=quiet)
+            start_from_segmentation(Path(folder, name), result, result.table(), raw, quiet)
+            found[name] = report(name, Path(folder, name), truth)
+        path = Path(folder, "ffn")
+        found["flood-filling network"] = report("ffn", path, start_from_ffn(path))
+    calibration(np.vstack([asked for _, asked in found.values()]))
     if len(sys.argv) > 1:
-        plot(sys.argv[1], floor, found)
+        plot(sys.argv[1], {name: curve for name, (curve, _) in found.items()})

@@ -214,10 +214,24 @@ def test_a_project_of_every_released_format_opens_whole(tmp_path, version):
         assert ("done", "réviewed") in store_of(project).state.notes.values()
         assert (project.voxel_size, len(project.constraints)) == ((20, 10, 10), 5)
         assert store_of(project).raw[...].std() > 0
+        assert len(store_of(project).state.true_ends.rows) == project.tally().answers == version - 1
         assert project.redo()
         for expected in states[::-1]:
             assert np.array_equal(project.labels, expected)
             project.undo()
+
+
+def test_an_older_project_is_marked_as_newer_by_its_first_answer(tmp_path):
+    with zipfile.ZipFile(ROOT / "tests" / "data" / "format-1.emseg.zip") as file:
+        file.extractall(tmp_path)
+    manifest = tmp_path / "project.emseg" / folder.MANIFEST
+    with Project.open(manifest.parent) as project:
+        question = project.next_question()
+        assert json.loads(manifest.read_text())["version"] == 1
+        project.answer(question, same=True)
+    assert json.loads(manifest.read_text())["version"] == 2
+    with Project.open(manifest.parent) as project:
+        assert project.tally().answers == 1
 
 
 if __name__ == "__main__":

@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 from helpers import NM10, cells, membranes, quiet
 
-from napari_emseg import InputError, evaluate, segment
+from napari_emseg import InputError, Project, evaluate, segment
+from napari_emseg.pipeline import job
+from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.proofread.detector import MERGE, Corrections
+from napari_emseg.proofread.project import store_of
+from napari_emseg.proofread.review import fragments_in
 
 
 def ids_of(project, question):
@@ -49,6 +54,49 @@ def test_a_question_can_be_answered_after_other_edits(make, slabs):
     project.merge(*question.points)
     project.answer(question, same=False)
     assert len(ids_of(project, question)) == 2
+
+
+def test_answers_are_counted_and_teach_until_they_are_undone(make):
+    project = make(cells((10, 40, 40), 30, 0))
+    start, first = project.tally(), project.next_question()
+    assert start[:2] == (0, 0)
+    state = store_of(project).state
+    for _ in range(10):
+        project.answer(project.next_question(), same=False)
+    assert Corrections.of(state, []).kind[MERGE] < 0
+    assert project.tally().remaining < start.remaining
+    project.answer(project.next_question(), same=True)
+    project.close()
+    with Project.open(store_of(project).path) as project:
+        assert project.tally()[:2] == (11, 1)
+        while project.undo():
+            pass
+        assert project.tally()[:2] == (0, 0)
+        assert project.next_question().probability == pytest.approx(first.probability)
+
+
+@pytest.mark.parametrize("by_blocks", [False, True])
+def test_a_false_merge_in_plain_labels_is_found_and_cleaved(make, monkeypatch, by_blocks):
+    if by_blocks:
+        monkeypatch.setattr(job, "Scale", lambda: Scale(block=(16, 16, 32)))
+    truth = np.broadcast_to(np.repeat([1, 2, 3], 20), (16, 30, 60)).astype(np.uint32)
+    labels = np.array([0, 2**40, 2**40, 9], np.uint64)[truth]
+    labels[:, :2] = 0
+    project = make(labels, boundaries=membranes(truth))
+    assert np.array_equal(project.labels, labels)
+    question = project.next_question()
+    assert (question.kind, {truth[point] for point in question.points}) == ("split", {1, 2})
+    project.answer(question, same=False)
+    assert evaluate(project.labels, truth * (labels > 0)).vi < 0.05
+
+
+def test_no_cut_is_asked_about_twice(make, raw, truth):
+    project, cuts = make(truth // 4 + 1, raw=raw), []
+    for _ in range(30):
+        question = project.next_question()
+        cuts.append(frozenset(part.tobytes() for part in fragments_in(question)))
+        project.answer(question, same=None)
+    assert len(set(cuts)) == 30
 
 
 def test_answers_from_the_truth_mend_a_real_looking_result(make, raw, truth):

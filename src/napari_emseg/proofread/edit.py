@@ -70,6 +70,8 @@ class Edit:
         moves: (fragment, body before, body after).
         decisions: (same, z, y, x, z, y, x, fragment, fragment).
         settled: (contact) that the user has confirmed to lie within a neuron.
+        answers: (kind, the detector's log odds, whether it was an error, fragment, fragment).
+        true_ends: (z, y, x) where the user has said that a neuron really ends.
         notes: (body, before, after).
     """
 
@@ -87,6 +89,8 @@ class Edit:
     moves: np.ndarray = _rows(3)
     decisions: np.ndarray = _rows(9)
     settled: np.ndarray = _rows(1)
+    answers: np.ndarray = _rows(5, np.float64)
+    true_ends: np.ndarray = _rows(3)
 
     def but(self, **changes: Any) -> "Edit":
         """A copy with some fields changed."""

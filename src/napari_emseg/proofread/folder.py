@@ -13,12 +13,12 @@ from safetensors import numpy as safetensors
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import VoxelSize, checked_voxel_size
-from napari_emseg.io.atomic import already_there, require_writable
+from napari_emseg.io.atomic import already_there, replacing, require_writable
 from napari_emseg.io.versions import require_known_version
 from napari_emseg.proofread.chunks import ChunkedVolume
 
 SUFFIX = ".emseg"
-FORMAT, VERSION = "napari-emseg project", 1
+FORMAT, VERSION = "napari-emseg project", 2
 MANIFEST, BASE, JOURNAL, LOCK = "project.json", "base.safetensors", "journal.sqlite", "writer.lock"
 FRAGMENTS, RAW, MEMBRANES = "fragments.zarr", "raw.zarr", "boundaries.zarr"
 
@@ -86,6 +86,15 @@ def write_base(path: Path, placement: Placement, base: Mapping[str, np.ndarray])
     manifest = {"format": FORMAT, "version": VERSION, **placement._asdict()}
     manifest["volumes"] = [name for name in (FRAGMENTS, RAW, MEMBRANES) if (path / name).exists()]
     (path / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
+
+
+def raise_version(path: Path) -> None:
+    """Mark the project as of this format, before its journal gets what older ones lack."""
+    manifest = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
+    if manifest["version"] < VERSION:
+        with replacing(path / MANIFEST) as draft:
+            text = json.dumps(manifest | {"version": VERSION}, indent=2)
+            draft.write_text(text, encoding="utf-8")
 
 
 def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str, np.ndarray]]:

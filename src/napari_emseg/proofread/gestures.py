@@ -142,6 +142,15 @@ def annotate(state: State, body: int, status: str | None, text: str | None) -> E
     return None if after == before else edit
 
 
+def true_end(state: State, voxel: ArrayLike) -> Edit:
+    """The user's word that a neuron really ends here."""
+    voxels = checked_voxels(state, voxel)[:1]
+    neurons = _ids(state, state.body.rows[fragments_at(state, voxels)])
+    return Edit(
+        action="mark true end", neurons=neurons, voxel=tuple(voxels[0].tolist()), true_ends=voxels
+    )
+
+
 def _moves(fragments: np.ndarray, before: int, after: int) -> np.ndarray:
     return np.column_stack([fragments, np.tile([before, after], (len(fragments), 1))]).astype(
         np.int64

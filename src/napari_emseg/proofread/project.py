@@ -18,9 +18,9 @@ from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.proofread import folder, gestures
 from napari_emseg.proofread.edit import STATUSES
-from napari_emseg.proofread.review import Question
+from napari_emseg.proofread.review import Question, Tally
 from napari_emseg.proofread.store import ProjectStore
-from napari_emseg.proofread.voxels import checked_voxels, fragments_at
+from napari_emseg.proofread.voxels import Voxel, checked_voxels, fragments_at
 
 _Path = str | os.PathLike[str]
 _MOST_NOTE_CHARACTERS = 10_000
@@ -141,9 +141,9 @@ class Project:
         """Make the last undone edit again. Returns whether there was one."""
         return self._store.step("redo") is not None
 
-    def next_question(self) -> Question | None:
-        """The question most worth answering, or None when there is none."""
-        return self._store.queue.next()
+    def next_question(self, neuron: int | None = None) -> Question | None:
+        """The question most worth answering, of all or about one neuron. None if there is none."""
+        return self._store.queue.next(None if neuron is None else self._store.body_of(neuron))
 
     def answer(self, question: Question, same: bool | None) -> None:
         """Say whether the two parts are one neuron, which merges or splits them. None skips."""
@@ -153,21 +153,46 @@ class Project:
             self._store.queue.skip(question)
             return
         state, (a, b) = self._store.state, question.points
-        first, second = state.body.rows[fragments_at(state, checked_voxels(state, [a, b]))]
+        fragments = fragments_at(state, checked_voxels(state, [a, b]))
+        first, second = state.body.rows[fragments]
         edit = gestures.decision(state, a, b, same=bool(same))
         current = self._store.queue.is_current(question)
         if first != second:
-            self._store.commit(gestures.merge(state, a, b) if same else edit)
+            edit = (same and gestures.merge(state, a, b)) or edit
         elif same:
-            self._store.commit(
-                edit.but(settled=np.array([[question._contact]])) if current else edit
-            )
+            settled = sorted(set(question._across) - state.settled) if current else []
+            edit = edit.but(settled=np.array(settled, np.int64).reshape(-1, 1))
         elif current:  # then the parts are just those that were shown
-            self._store.commit(
-                gestures.parted(state, edit.but(action="split"), first, question._parts[1])
-            )
+            edit = gestures.parted(state, edit.but(action="split"), first, question._parts[1])
         else:
-            self.split([a], [b])
+            edit = gestures.split(state, [a], [b])
+        if (first == second) == (question.kind == "split"):
+            row = [first == second, question._odds, (first == second) != bool(same), *fragments]
+            edit = edit.but(answers=np.array([row], np.float64))
+        self._store.commit(edit)
+
+    def ends(self, neuron: int) -> list[Voxel]:
+        """A voxel at each open end: a tip that is not on the volume's face, nor a true end."""
+        return self._store.tracer(neuron).open_ends()
+
+    def continuations(self, end: Sequence[int]) -> list[Question]:
+        """Up to three questions about the neurons that touch an end, the likeliest first."""
+        voxels = checked_voxels(self._store.state, end)[:1]
+        fragments_at(self._store.state, voxels)
+        return self._store.queue.continuations(tuple(voxels[0].tolist()))
+
+    def mark_end(self, end: Sequence[int]) -> None:
+        """Say that the neuron truly ends at this voxel, so that `ends` leaves it out."""
+        self._store.commit(gestures.true_end(self._store.state, end))
+
+    def path(self, a: Sequence[int], b: Sequence[int]) -> list[Voxel]:
+        """The voxels from `a` to `b` along the skeleton of the neuron that holds both."""
+        tracer, ends = self._store.tracer_between(a, b)
+        return tracer.path(*ends)
+
+    def tally(self) -> Tally:
+        """The `answers` given, the errors `mended`, and the VI thought to be `remaining`."""
+        return self._store.queue.tally()
 
     def export(
         self,

@@ -1,204 +1,147 @@
-"""Kernels that find each neuron's most valuable question: probability times effect on VI."""
+"""Which candidates are open, what each is worth, and each neuron's best."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+from scipy.special import expit
 
-from napari_emseg.core.disjoint import find_root
-from napari_emseg.proofread.contacts import GAP
-from napari_emseg.proofread.state import Network
+from napari_emseg.graph.region_graph import pair_keys
+from napari_emseg.proofread.candidates import Links, Pairs, Survey, pairs_of, survey_bodies
+from napari_emseg.proofread.detector import MERGE, SPLIT, Corrections, log_odds_of_error
+from napari_emseg.proofread.signs import faces_reached, signs_of_false_merges, signs_of_false_splits
+from napari_emseg.proofread.state import State
 
-# The odds of a false split grow by these where neither, one or both neurites end at the contact.
-_ODDS_FOR_LOOSE_ENDS = (1.0, 2.0, 4.0)
-# Two ends that meet over this share of their cross-section look like one neurite, cut across.
-_WIDE_CONTACT, _ODDS_FOR_A_CLEAN_CUT = 0.4, 40.0
-_LEAST_PROBABILITY = 0.002
+# Below 1, a likely error goes before a long shot that would save as much on average.
+EFFECT_POWER = 0.4
+_BODIES_AT_ONCE = 4000
 
 
 class Rules(NamedTuple):
-    """What is not to be asked, and how to weigh the rest."""
+    """What is not to be asked."""
 
     locked: np.ndarray  # by body
-    apart: np.ndarray  # sorted keys of pairs of bodies
+    apart: np.ndarray  # keys of pairs of bodies
     closed: np.ndarray  # by contact: confirmed or skipped
     tied: np.ndarray  # (body, fragment, fragment) that the user has said are one, sorted
-    spacing: np.ndarray
-    shape: np.ndarray
-    effect_power: float
 
 
-class Ranks(NamedTuple):
-    """For each body, its best question. A contact of -1 is none."""
-
-    value: np.ndarray
-    probability: np.ndarray
-    effect: np.ndarray  # in bits times voxels
-    contact: np.ndarray
-
-
-@njit(nogil=True, cache=True)
-def rank_bodies(network: Network, rules: Rules, bodies: np.ndarray, ranks: Ranks) -> None:
-    """Fill in `ranks` for `bodies`."""
-    count = len(network.body_size)
-    sums = np.zeros((count, 3))
-    clearest = np.empty(count, np.int64)
-    neighbours = np.empty(count, np.int64)
-    for body in bodies:
-        ranks.value[body], ranks.contact[body] = 0, -1
-        first = network.first_member[body]
-        if first < 0 or rules.locked[body]:
-            continue
-        _rank_merges(network, rules, body, ranks, sums, clearest, neighbours)
-        if network.next_member[first] >= 0:
-            _rank_splits(network, rules, body, ranks)
+CANDIDATE = np.dtype(
+    [
+        ("kind", np.int8),
+        ("body", np.int32),
+        ("other", np.int32),
+        ("contact", np.int32),
+        ("odds", np.float32),  # the log odds of an error, before any answer
+        ("effect", np.float32),  # in bits times voxels; 0 where there is no candidate
+    ]
+)
 
 
-@njit(nogil=True, cache=True, inline="always")
-def _offer(
-    ranks: Ranks, power: float, body: int, contact: int, probability: float, a: float, b: float
-) -> None:
-    """Keep this question if it is the body's best. Parts of sizes a and b cost this much VI."""
-    effect = a * np.log2(1 + b / a) + b * np.log2(1 + a / b)
-    value = probability * effect**power
-    if value > ranks.value[body]:
-        ranks.value[body], ranks.contact[body] = value, contact
-        ranks.probability[body], ranks.effect[body] = probability, effect
+def probability_of(candidates: np.ndarray, corrections: Corrections) -> np.ndarray:
+    """That each is wrong as it is, given the answers so far."""
+    shift = corrections.body[candidates["body"]] + corrections.body[candidates["other"]]
+    return expit(candidates["odds"] + corrections.kind[candidates["kind"]] + shift)
 
 
-@njit(nogil=True, cache=True)
-def _rank_merges(
-    network: Network,
-    rules: Rules,
-    body: int,
-    ranks: Ranks,
-    sums: np.ndarray,
-    clearest: np.ndarray,
-    neighbours: np.ndarray,
-) -> None:
-    found, fragment = 0, network.first_member[body]
-    while fragment >= 0:
-        half = network.first_half[fragment]
-        while half >= 0:
-            contact = half // 2
-            other, area = network.body[network.ends[contact, 1 - half % 2]], network.area[contact]
-            half = network.next_half[contact, half % 2]
-            if other == body or area <= 0:
-                continue
-            if sums[other, 0] == 0:
-                neighbours[found] = other
-                found += 1
-            evidence = area * max(1 - network.doubt[contact], _LEAST_PROBABILITY)
-            sums[other, 0] += area
-            sums[other, 1] += evidence
-            if evidence > sums[other, 2]:
-                sums[other, 2], clearest[other] = evidence, contact
-        fragment = network.next_member[fragment]
-    for index in range(found):
-        other = neighbours[index]
-        contact, same = clearest[other], sums[other, 1] / sums[other, 0]
-        width = sums[other, 0] * rules.spacing.prod() / rules.spacing.max()
-        sums[other, 0] = sums[other, 1] = sums[other, 2] = 0
-        key = min(body, other) << 32 | max(body, other)
-        at = np.searchsorted(rules.apart, key)
-        if rules.locked[other] or (at < len(rules.apart) and rules.apart[at] == key):
-            continue
-        mine = _loose_end(network, rules, body, contact)
-        theirs = _loose_end(network, rules, other, contact)
-        raised = same * _ODDS_FOR_LOOSE_ENDS[int(mine > 0) + int(theirs > 0)]
-        if min(mine, theirs) > 0 and width > _WIDE_CONTACT * max(mine, theirs):
-            raised = same * _ODDS_FOR_A_CLEAN_CUT
-        a, b = network.body_size[body], network.body_size[other]
-        _offer(ranks, rules.effect_power, body, contact, raised / (raised + 1 - same), a, b)
+def value_of(candidates: np.ndarray, corrections: Corrections) -> np.ndarray:
+    """What the queue is ordered by."""
+    interest = corrections.interest[candidates["body"]] * corrections.interest[candidates["other"]]
+    return probability_of(candidates, corrections) * candidates["effect"] ** EFFECT_POWER * interest
 
 
-@njit(nogil=True, cache=True, inline="always")
-def _loose_end(network: Network, rules: Rules, body: int, contact: int) -> float:
-    """The cross-section of a long body that stops at this contact, in mid-volume; else 0."""
-    box, spacing, axis, length = network.body_box, rules.spacing, 0, 0.0
-    for candidate in range(3):
-        extent = (box[body, 3 + candidate] - box[body, candidate]) * spacing[candidate]
-        if extent > length:
-            axis, length = candidate, extent
-    girth = np.sqrt(network.body_size[body] * spacing[0] * spacing[1] * spacing[2] / length)
-    start, end, at = box[body, axis], box[body, 3 + axis], network.point[contact, axis]
-    near = girth / spacing[axis] / 2
-    at_start = start > 1 and start - GAP - 1 <= at <= start + near
-    at_end = end < rules.shape[axis] - 1 and end - near <= at <= end + GAP
-    return girth**2 if length > 1.5 * girth and (at_start or at_end) else 0.0
+class Ranking:
+    """Keeps each neuron's best candidate of each kind, and follows the edits.
 
-
-@njit(nogil=True, cache=True)
-def _rank_splits(network: Network, rules: Rules, body: int, ranks: Ranks) -> None:
-    members, order, parent, link = spanning_forest(network, rules, body)
-    below, whole = network.size[members].astype(np.float64), np.zeros(len(members))
-    for node in order[::-1]:
-        if parent[node] >= 0:
-            below[parent[node]] += below[node]
-    for node in order:
-        whole[node] = below[node] if parent[node] < 0 else whole[parent[node]]
-        if link[node] >= 0 and not rules.closed[link[node]]:
-            doubt = max(network.doubt[link[node]], _LEAST_PROBABILITY)
-            a, b = below[node], whole[node] - below[node]
-            _offer(ranks, rules.effect_power, body, link[node], doubt, a, b)
-
-
-@njit(nogil=True, cache=True)
-def spanning_forest(
-    network: Network, rules: Rules, body: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The surest contacts that hold a body together.
-
-    No contact across the cut that a link defines is surer than the link itself, so its doubt
-    is the doubt that the two parts belong together.
-
-    Returns:
-        The fragments, sorted; their places with parents first; each one's parent, or -1; and the
-        contact that links it to its parent, which is -1 where the user's word does.
+    An entry may overstate a question whose other neuron has changed, so the top entries are
+    always worked out afresh before one is asked.
     """
-    listed, contacts, fragment = [], [], network.first_member[body]
-    while fragment >= 0:
-        listed.append(np.int64(fragment))
-        half = network.first_half[fragment]
-        while half >= 0:
-            contact = np.int64(half // 2)
-            inner = half % 2 == 0 and network.body[network.ends[contact, 1]] == body
-            if inner and network.area[contact] > 0:
-                contacts.append(contact)
-            half = network.next_half[contact, half % 2]
-        fragment = network.next_member[fragment]
-    members, inside = np.array(listed[::-1]), np.array(contacts)
-    low, high = np.searchsorted(rules.tied[:, 0], body), np.searchsorted(rules.tied[:, 0], body + 1)
-    inside = inside[np.argsort(network.doubt[inside] + 0.01 / np.sqrt(network.area[inside]))]
-    count = len(members)
-    root, first = np.arange(count), np.full(count, -1)
-    halves, used = np.empty((2 * count, 3), np.int64), 0  # next half, far end, contact
-    for index in range(low - high, len(inside)):
-        if index < 0:
-            contact, x, y = np.int64(-1), rules.tied[high + index, 1], rules.tied[high + index, 2]
-        else:
-            contact = inside[index]
-            x, y = network.ends[contact, 0], network.ends[contact, 1]
-        a, b = np.searchsorted(members, x), np.searchsorted(members, y)
-        if find_root(root, a) != find_root(root, b):
-            root[find_root(root, a)] = find_root(root, b)
-            for near, far in ((a, b), (b, a)):
-                halves[used, 0], halves[used, 1], halves[used, 2] = first[near], far, contact
-                first[near] = used
-                used += 1
-    order, parent, link = np.empty(count, np.int64), np.full(count, -1), np.full(count, -1)
-    head = tail = 0
-    for start in range(count):
-        if root[start] == start:
-            order[tail] = start
-            tail += 1
-        while head < tail:
-            node, step = order[head], first[order[head]]
-            head += 1
-            while step >= 0:
-                child = halves[step, 1]
-                if child != parent[node]:
-                    order[tail], parent[child], link[child] = child, node, halves[step, 2]
-                    tail += 1
-                step = halves[step, 0]
-    return members, order, parent, link
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.best = np.zeros((0, 2), CANDIDATE)
+        self.survey = Survey(np.zeros(0), np.zeros(0), np.zeros(0))
+        self._on_faces = np.zeros(0, np.int64)
+
+    def catch_up(self, rules: Rules, corrections: Corrections) -> None:
+        """Rank again the neurons that are new, or that edits have touched."""
+        state = self._state
+        known, count, fragments = len(self.best), len(state.ids.rows), len(state.body.rows)
+        if count != known:
+            self.best = np.concatenate([self.best, np.zeros((count, 2), CANDIDATE)])[:count]
+            self.best[self.best["other"] >= count] = 0
+        if (len(self.survey.loose), known) != (fragments, count):
+            lengths = zip(self.survey, (fragments, count, count), strict=True)
+            self.survey = Survey(*(np.r_[column, np.zeros(n)][:n] for column, n in lengths))
+        # Only the fragments that edits made can have changed.
+        stay = min(len(self._on_faces), state.first_fragments)
+        reached = faces_reached(state.box.rows[stay:], state.fragments.shape)
+        self._on_faces = np.r_[self._on_faces[:stay], reached @ (1 << np.arange(6))]
+        touched = np.array([body for body in state.touched if body < min(known, count)], np.int64)
+        state.touched.clear()
+        bodies = np.r_[touched, known:count]
+        batches = np.array_split(bodies, len(bodies) // _BODIES_AT_ONCE + 1)
+        # Every neuron is surveyed before any pair is judged.
+        for batch in batches:
+            self._keep_best(batch, SPLIT, self.splits(batch, rules), corrections)
+        for batch in batches:
+            self._keep_best(batch, MERGE, self.merges(batch, rules), corrections)
+
+    def top(self, rules: Rules, corrections: Corrections) -> np.ndarray | None:
+        """The most valuable candidate, as an array of one."""
+        values, fresh = value_of(self.best, corrections), np.zeros(len(self.best), bool)
+        while True:
+            body, kind = divmod(int(values.argmax()), 2)
+            if values[body, kind] <= 0:
+                return None
+            if kind == SPLIT or fresh[body]:
+                return self.best[body, kind : kind + 1].copy()
+            near = np.flatnonzero((values[:, MERGE] > 0.9 * values[body, kind]) & ~fresh)
+            near = near[np.argsort(-values[near, MERGE])[:32]]
+            self._keep_best(near, MERGE, self.merges(near, rules), corrections)
+            values[near], fresh[near] = value_of(self.best[near], corrections), True
+
+    def links(self, bodies: np.ndarray, rules: Rules) -> Links:
+        """Survey these neurons, and list the links that hold them together."""
+        return survey_bodies(self._state.network, rules.tied, self._on_faces, bodies, self.survey)
+
+    def pairs(self, bodies: np.ndarray) -> Pairs:
+        """Each of these neurons with each of its neighbours."""
+        return pairs_of(self._state.network, self.survey.loose, bodies)
+
+    def splits(self, bodies: np.ndarray, rules: Rules) -> np.ndarray:
+        """The open candidates for parting these neurons."""
+        links = self.links(bodies, rules)
+        signs = signs_of_false_merges(self._state, self.survey, links)
+        odds = log_odds_of_error("false merge", signs)
+        found = _candidates(SPLIT, links.body, links.body, links.contact, odds, links.sizes.T)
+        return found[~rules.closed[links.contact] & ~rules.locked[links.body]]
+
+    def merges(self, bodies: np.ndarray, rules: Rules) -> np.ndarray:
+        """The open candidates for joining these neurons to others."""
+        state, pairs = self._state, self.pairs(bodies)
+        regression = "false split, by shape" if state.membranes is None else "false split"
+        odds = log_odds_of_error(regression, signs_of_false_splits(state, self.survey, pairs))
+        both = np.array([pairs.body, pairs.other])
+        found = _candidates(MERGE, *pairs[:3], odds, state.network.body_size[both])
+        return found[~rules.locked[both].any(axis=0) & ~np.isin(pair_keys(both.T), rules.apart)]
+
+    def _keep_best(
+        self, bodies: np.ndarray, kind: int, found: np.ndarray, corrections: Corrections
+    ) -> None:
+        self.best[bodies, kind] = 0
+        found = found[np.lexsort((-value_of(found, corrections), found["body"]))]
+        found = found[np.diff(found["body"], prepend=-1) != 0]
+        self.best[found["body"], kind] = found
+
+
+def effect_of(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The VI, in bits times voxels, that parts of these sizes cost if wrongly apart or joined."""
+    return a * np.log2(1 + b / a) + b * np.log2(1 + a / b)
+
+
+def _candidates(kind: int, *columns: np.ndarray) -> np.ndarray:
+    *given, sizes = columns
+    found = np.zeros(len(given[0]), CANDIDATE)
+    found["kind"], found["effect"] = kind, effect_of(*sizes)
+    found["body"], found["other"], found["contact"], found["odds"] = given
+    return found

@@ -2,19 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from napari_emseg.core.blocks import Box, box_at, corner_of, grown
 from napari_emseg.graph.region_graph import pair_keys
-from napari_emseg.proofread.ranking import Ranks, Rules, rank_bodies, spanning_forest
+from napari_emseg.proofread.detector import MERGE, Corrections
+from napari_emseg.proofread.edit import Edit
+from napari_emseg.proofread.graph_cut import smaller_side
+from napari_emseg.proofread.ranking import Ranking, Rules, effect_of, probability_of, value_of
+from napari_emseg.proofread.spanning import looseness, spanning_forest
 from napari_emseg.proofread.state import State
-from napari_emseg.proofread.voxels import Voxel, deepest
+from napari_emseg.proofread.tracing import ahead_of
+from napari_emseg.proofread.voxels import Voxel, voxel_within
 
 _REACH_NM = 200.0
 _MOST_REACH = 20
-_LARGE_PART_SAMPLES = 500
+_CONTINUATIONS = 3
+_SURE = 0.8  # a fragment is part of the bulk if held with less than this share of a link's doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +28,7 @@ class Question:
     """Do these two parts belong to one neuron?
 
     Attributes:
-        points: A (z, y, x) voxel well inside each part, near where they meet.
+        points: A (z, y, x) voxel well inside each part, in a fragment that surely belongs to it.
         kind: "merge" if they are two neurons now, and "split" if they are one.
         probability: The estimate that they are wrong as they are.
         effect: The VI, in bits, that mending them would then save.
@@ -39,6 +45,8 @@ class Question:
     _parts: tuple[np.ndarray, np.ndarray] = field(repr=False)
     _contact: int = field(repr=False)
     _revision: tuple[int, int] = field(repr=False)
+    _odds: float = field(default=0.0, repr=False)
+    _across: tuple[int, ...] = field(default=(), repr=False)  # the contacts that a split would cut
 
 
 def fragments_in(question: Question) -> tuple[np.ndarray, np.ndarray]:
@@ -46,40 +54,75 @@ def fragments_in(question: Question) -> tuple[np.ndarray, np.ndarray]:
     return question._parts
 
 
-class ReviewQueue:
-    """Keeps each neuron's best question, and ranks again only the neurons that edits touch.
+class Tally(NamedTuple):
+    """How far a review has come.
 
-    A neuron's entry may overstate a question whose other neuron has changed, so the top entry is
-    always worked out afresh before it is asked.
-
-    Args:
-        effect_power: 1 ranks by probability times effect, and 0 by probability alone.
+    Attributes:
+        answers: The answers in force.
+        mended: Those that found an error.
+        remaining: The VI, in bits, that each neuron's best open questions are expected to save.
     """
 
-    def __init__(self, state: State, effect_power: float = 1.0) -> None:
-        self._state, self._effect_power = state, effect_power
+    answers: int
+    mended: int
+    remaining: float
+
+
+class ReviewQueue:
+    """Turns the best candidates into questions, and remembers which were skipped."""
+
+    def __init__(self, state: State) -> None:
+        self._state, self.ranking = state, Ranking(state)
         self._skipped_pairs: list[np.ndarray] = []
         self._skipped_contacts: set[int] = set()
-        self._ranks = Ranks(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, np.int64))
-        self._catch_up(self.rules())
+        self._skips: list[np.ndarray] = []
+        self.caught_up()
 
-    def next(self) -> Question | None:
-        """The most valuable open question."""
-        rules = self.rules()
-        self._catch_up(rules)
-        ranks = self._ranks
-        while ranks.contact[body := int(ranks.value.argmax())] >= 0:
-            expected = ranks.value[body]
-            rank_bodies(self._state.network, rules, np.array([body]), ranks)
-            if ranks.value[body] < expected:
-                continue
-            contact = int(ranks.contact[body])
-            question = self.about(contact, rules, ranks.probability[body], ranks.effect[body])
-            if question is not None:
+    def next(self, body: int | None = None) -> Question | None:
+        """The most valuable open question, of all or about one body."""
+        while True:
+            rules, corrections = self.caught_up()
+            if body is None:
+                best = self.ranking.top(rules, corrections)
+            else:
+                one = np.array([body])
+                found = np.r_[self.ranking.splits(one, rules), self.ranking.merges(one, rules)]
+                best = found[[value_of(found, corrections).argmax()]] if len(found) else None
+            if best is None:
+                return None
+            if (question := self.about(best, rules, corrections)) is not None:
                 return question
-            self._pass_over(contact)  # a stroke or a cut has moved the parts from that place
-            rules = self.rules()
-        return None
+            self._pass_over(int(best["contact"][0]))  # a stroke has moved the parts from there
+
+    def continuations(self, end: Voxel) -> list[Question]:
+        """Questions about the neurons that lie at an end, the likeliest first."""
+        state, (rules, corrections) = self._state, self.caught_up()
+        body = state.body.rows[state.fragments[end]]
+        box = box_around(end, state.voxel_size, state.fragments.shape)
+        fragments = state.fragments.read(box)
+        nearby, bodies = np.unique(fragments), state.body.rows[fragments]
+        ahead = ahead_of(bodies, end - corner_of(box), state.voxel_size, len(state.ids.rows))
+        contacts = state.contacts_of(nearby[state.body.rows[nearby] == body])
+        ends = state.ends.rows[contacts]
+        contacts = contacts[np.isin(ends, nearby).all(axis=1) & (state.area.rows[contacts] > 0)]
+        away = np.linalg.norm((state.point.rows[contacts] - end) * state.voxel_size, axis=1)
+        contacts = contacts[np.argsort(away)]
+        others = state.body.rows[state.ends.rows[contacts]].sum(axis=1) - body
+        found = self.ranking.merges(np.array([body], np.int64), rules)
+        found = found[np.isin(found["other"], others)]
+        merit = probability_of(found, corrections) * (ahead[found["other"]] + 0.01) ** 3
+        found = found[np.argsort(-merit)[:_CONTINUATIONS]]
+        found["contact"] = [contacts[np.argmax(others == other)] for other in found["other"]]
+        return [asked for one in found[:, None] if (asked := self.about(one, rules, corrections))]
+
+    def tally(self) -> Tally:
+        """The answers so far, and the error that is estimated to remain."""
+        state, corrections = self._state, self.caught_up()[1]
+        best = self.ranking.best[self.ranking.best["effect"] > 0]
+        best = best[np.unique(_keys_of(best), return_index=True)[1]]
+        expected = probability_of(best, corrections) @ best["effect"]
+        remaining = float(expected / max(state.network.body_size.sum(), 1))
+        return Tally(len(state.answers.rows), int(state.answers.rows[:, 2].sum()), remaining)
 
     def is_current(self, question: Question) -> bool:
         """Whether nothing has changed since `question` was asked."""
@@ -89,9 +132,90 @@ class ReviewQueue:
         """Ask no more of this until the project is opened again."""
         if self.is_current(question):
             self._pass_over(question._contact)
+            self._skipped_contacts.update(question._across)
+            self._skips.append(self._state.ends.rows[question._contact].copy())
 
-    def rules(self) -> Rules:
-        """What the user's decisions and skips rule out at present."""
+    def caught_up(self) -> tuple[Rules, Corrections]:
+        """What is ruled out, and what the answers have taught, with the ranking up to date."""
+        rules, corrections = self._rules(), Corrections.of(self._state, self._skips)
+        self.ranking.catch_up(rules, corrections)
+        return rules, corrections
+
+    def about(
+        self, candidate: np.ndarray, rules: Rules, corrections: Corrections
+    ) -> Question | None:
+        """The question for an array of one candidate, or None if its parts cannot be seen."""
+        state, (kind, body, other, contact, odds, _) = self._state, candidate[0].tolist()
+        if kind == MERGE:
+            parts, across = (state.members(body), state.members(other)), [contact]
+            loose = self.ranking.survey.loose
+        else:
+            parts, across, loose = self._best_cut(contact, body, rules)
+            if rules.closed[across].all():  # another link has led to this very cut
+                return None
+        centre = tuple(state.point.rows[across[0]].tolist())
+        box = box_around(centre, state.voxel_size, state.fragments.shape)
+        nearby = state.fragments.read(box)
+        masks = [np.isin(nearby, part, kind="table") for part in parts]
+        if not all(mask.any() for mask in masks):
+            return None
+        a, b = (self._point_in(part, loose, centre) for part in parts)
+        sizes = (state.size.rows[part].sum() for part in parts)
+        return Question(
+            points=(a, b),
+            kind="merge" if kind == MERGE else "split",
+            probability=float(probability_of(candidate, corrections)[0]),
+            effect=float(effect_of(*sizes) / state.network.body_size.sum()),
+            centre=centre,
+            axis=clearest_axis(masks, centre - corner_of(box)),
+            _parts=parts,
+            _contact=contact,
+            _revision=(id(state), state.revision),
+            _odds=odds,
+            _across=() if kind == MERGE else (contact, *across),
+        )
+
+    def _point_in(self, part: np.ndarray, loose: np.ndarray, centre: Voxel) -> Voxel:
+        """A voxel that stands for the bulk of `part`, as near to `centre` as one can."""
+        state = self._state
+        sizes, boxes = state.size.rows[part], state.box.rows[part]
+        gaps = np.maximum(np.maximum(boxes[:, :3] - centre, centre - boxes[:, 3:]), 0)
+        away = np.linalg.norm(gaps * state.voxel_size, axis=1) / _REACH_NM
+        # Small and loosely held fragments are those that belong to another neuron.
+        fragment = part[np.argmax(sizes * (1 - 0.99 * loose[part]) ** 8 / (1 + away))]
+        return voxel_within(state, int(fragment))
+
+    def _best_cut(
+        self, contact: int, body: int, rules: Rules
+    ) -> tuple[tuple[np.ndarray, np.ndarray], list[int], np.ndarray]:
+        """The minimum cut between the bulks on either side of a link.
+
+        Returns:
+            The larger and the smaller part; the contacts between them, the best to show first;
+            and each fragment's looseness.
+        """
+        state = self._state
+        tree, doubt = spanning_forest(state.network, rules.tied, body), state.doubt.rows
+        beyond, sizes = tree.link == contact, state.size.rows[tree.members].astype(float)
+        piece = np.arange(len(beyond))
+        for node in tree.order[tree.parent[tree.order] >= 0].tolist():
+            beyond[node] |= beyond[tree.parent[node]]
+            piece[node] = piece[tree.parent[node]]
+        linked = piece == piece[beyond.argmax()]
+        held = np.where(beyond, *(looseness(tree, doubt, sizes * s) for s in (beyond, ~beyond)))
+        tied = np.isin(tree.members, rules.tied[:, 1:])  # what the user joined is never cut
+        seeds = linked & ((held <= _SURE * doubt[contact]) | tied)
+        nothing = Edit(action="split", neurons=())
+        smaller = smaller_side(state, nothing, body, tree.members[seeds], 1 + beyond[seeds])
+        loose = np.ones(len(state.body.rows))
+        loose[tree.members[seeds]] = held[seeds]
+        across = tree.inside[np.isin(state.ends.rows[tree.inside], smaller).sum(axis=1) == 1]
+        merit = state.area.rows[across] * (1.01 - doubt[across])
+        merit *= (1.01 - loose[state.ends.rows[across]]).prod(axis=1)
+        parts = np.setdiff1d(tree.members[linked], smaller), np.sort(smaller)
+        return parts, across[np.argsort(-merit)].tolist(), loose
+
+    def _rules(self) -> Rules:
         state = self._state
         body, decisions = state.body.rows, state.standing_decisions()
         together, apart = (decisions[decisions[:, 0] == same, 7:] for same in (1, 0))
@@ -99,100 +223,27 @@ class ReviewQueue:
         tied = np.column_stack([body[together[:, 0]], together]).astype(np.int64)
         closed = np.zeros(len(state.area.rows), bool)
         closed[[c for c in state.settled | self._skipped_contacts if c < len(closed)]] = True
-        return Rules(
-            state.locked(),
-            np.sort(pair_keys(body[np.vstack([apart, *skipped])])),
-            closed,
-            tied[np.argsort(tied[:, 0], kind="stable")],
-            np.array(state.voxel_size, float),
-            np.array(state.fragments.shape),
-            self._effect_power,
-        )
-
-    def about(
-        self, contact: int, rules: Rules, probability: float, effect: float
-    ) -> Question | None:
-        """The question about a contact, or None if its two parts cannot be seen there."""
-        state = self._state
-        first, second = state.body.rows[state.ends.rows[contact]].tolist()
-        if first != second:
-            parts = state.members(first), state.members(second)
-        elif (sides := self._sides_of(contact, first, rules)) is not None:
-            parts = sides
-        else:
-            return None
-        centre = tuple(state.point.rows[contact].tolist())
-        corner, masks = self._seen_around(centre, parts, 1)
-        if not all(mask.any() for mask in masks):
-            return None
-        # Fragments leak near a doubtful contact, so a large part's point is sought further in.
-        far_corner, far_masks = self._seen_around(centre, parts, 2)
-        a, b = (
-            tuple((far_corner + 2 * deepest(far, state.voxel_size)).tolist())
-            if np.count_nonzero(far) > _LARGE_PART_SAMPLES
-            else tuple((corner + deepest(near, state.voxel_size)).tolist())
-            for near, far in zip(masks, far_masks, strict=True)
-        )
-        return Question(
-            points=(a, b),
-            kind="split" if first == second else "merge",
-            probability=float(probability),
-            effect=float(effect / state.network.body_size.sum()),
-            centre=centre,
-            axis=clearest_axis(masks, centre - corner),
-            _parts=parts,
-            _contact=contact,
-            _revision=(id(state), state.revision),
-        )
-
-    def _seen_around(
-        self, centre: Voxel, parts: tuple[np.ndarray, np.ndarray], step: int
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The corner of a window on every `step`-th voxel, and each part's mask in it."""
-        fragments = self._state.fragments
-        box = box_around(centre, self._state.voxel_size, fragments.shape, step)
-        nearby = fragments.read(box)[::step, ::step, ::step]
-        return corner_of(box), [np.isin(nearby, part, kind="table") for part in parts]
-
-    def _sides_of(
-        self, contact: int, body: int, rules: Rules
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The larger and the smaller part that this contact links, if it is a link."""
-        members, order, parent, link = spanning_forest(self._state.network, rules, body)
-        beyond = link == contact
-        if not beyond.any():
-            return None
-        for node in order[parent[order] >= 0].tolist():
-            beyond[node] |= beyond[parent[node]]
-        sizes = self._state.size.rows
-        larger, smaller = sorted((members[beyond], members[~beyond]), key=lambda p: -sizes[p].sum())
-        return larger, smaller
+        apart = pair_keys(body[np.vstack([apart, *skipped])])
+        return Rules(state.locked(), apart, closed, tied[np.argsort(tied[:, 0], kind="stable")])
 
     def _pass_over(self, contact: int) -> None:
         ends = self._state.ends.rows[contact]
-        first, second = self._state.body.rows[ends]
+        first, second = self._state.body.rows[ends].tolist()
+        self._state.touched.update((first, second))
         if first == second:
             self._skipped_contacts.add(contact)
         else:
             self._skipped_pairs.append(ends.copy())
 
-    def _catch_up(self, rules: Rules) -> None:
-        state = self._state
-        known, count = len(self._ranks.value), len(state.ids.rows)
-        if count != known:
-            more = (0, max(count - known, 0))
-            self._ranks = Ranks(*(np.pad(column[:count], more) for column in self._ranks))
-        touched = np.array([body for body in state.touched if body < min(known, count)], np.int64)
-        rank_bodies(state.network, rules, np.r_[touched, known:count], self._ranks)
-        state.touched.clear()
+
+def _keys_of(candidates: np.ndarray) -> np.ndarray:
+    return pair_keys(np.column_stack([candidates["body"], candidates["other"]]))
 
 
-def box_around(
-    centre: Voxel, voxel_size: Sequence[float], shape: Sequence[int], times: int = 1
-) -> Box:
-    """The surroundings of a contact that a question is about, or so many `times` as wide."""
+def box_around(centre: Voxel, voxel_size: Sequence[float], shape: Sequence[int]) -> Box:
+    """The surroundings of a contact that a question is about."""
     reach = np.clip(_REACH_NM / np.array(voxel_size), 3, _MOST_REACH).astype(int)
-    return grown(box_at(centre), (times * reach).tolist(), shape)
+    return grown(box_at(centre), reach.tolist(), shape)
 
 
 def clearest_axis(masks: list[np.ndarray], centre: np.ndarray) -> int:

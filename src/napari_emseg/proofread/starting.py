@@ -1,32 +1,25 @@
 """The two ways into a project: our own segmentation, or labels from any tool."""
 
 import dataclasses
-import math
 from pathlib import Path
 
 import numpy as np
 
-from napari_emseg.agglomerate.scores import edge_scores
-from napari_emseg.core.affinities import boundary_bytes
 from napari_emseg.core.arrays import RAW, as_volume, lazy_stack
-from napari_emseg.core.blocks import whole
-from napari_emseg.core.lazy import Array
 from napari_emseg.core.placement import Extent, laid_over, lined_up
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume
-from napari_emseg.graph.region_graph import build_graph, pair_keys
+from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.destination import work_folder_of
 from napari_emseg.pipeline.job import Job
-from napari_emseg.pipeline.prediction import predict_boundaries
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.pipeline.sources import Sources, placed
 from napari_emseg.proofread.creation import Source, source_from_labels, write_project
+from napari_emseg.proofread.cutting import cut_along_membranes
 from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.folder import Placement
-
-_MOST_VOXELS_TO_PREDICT = 64_000_000
 
 
 def segment_into_project(path: Path, job: Job, progress: Progress) -> int:
@@ -63,7 +56,7 @@ def start_from_segmentation(
 def start_from_labels(
     path: Path, labels: Volume, raw: object, boundaries: object, progress: Progress
 ) -> None:
-    """Write a project in which each label is one fragment and keeps its id."""
+    """Write a project in which each label keeps its id, and is cut along any known membranes."""
     if labels.voxel_size is None:
         notify(progress, "no voxel size is known, so exported lengths will be in voxels")
     source = source_from_labels(labels.data, progress)
@@ -73,27 +66,14 @@ def start_from_labels(
         under = Extent(labels, source.shape, "the label volume")
         shared = lined_up(Extent(raw, stack.shape, RAW), under, progress)
         image = laid_over(stack, shared, source.shape)
-    predictable = image is not None and math.prod(source.shape) <= _MOST_VOXELS_TO_PREDICT
-    if boundaries is not None or predictable:
-        evidence = _evidence(source, image, boundaries, labels, progress)
-        source = dataclasses.replace(source, evidence=evidence)
-    elif image is not None:
-        notify(progress, "the volume is too large to find membranes in, so questions go by shape")
-    write_project(path, source, image, Placement(labels.voxel_size, labels.offset), progress)
-
-
-def _evidence(
-    source: Source, image: Array | None, boundaries: object, labels: Volume, progress: Progress
-) -> Evidence:
-    blank = np.broadcast_to(np.uint8(0), source.shape)
+    placement = Placement(labels.voxel_size, labels.offset)
+    if image is None and boundaries is None:
+        write_project(path, source, None, placement, progress)
+        return
     size = labels.voxel_size or contents_of(None).voxel_size
-    raw = dataclasses.replace(labels, data=blank if image is None else image)
-    sources = Sources(placed(raw, size), boundaries=boundaries)
-    job = Job.of(sources, None, {}, merging=False).fitted(progress)
-    # The classifier also reads the image. Without one, the map's own mean is all there is.
-    forest = None if image is None else job.model.forest
-    inputs = job.in_memory(progress).inputs
-    affinities = predict_boundaries(inputs, job.model, job.options, progress).affinities
-    fragments = source.read(whole(source.shape))
-    graph = build_graph(fragments, affinities, inputs.image[...], inputs.voxel_size)
-    return Evidence(boundary_bytes(affinities), pair_keys(graph.edges), edge_scores(graph, forest))
+    blank = np.broadcast_to(np.uint8(0), source.shape)
+    seen = placed(dataclasses.replace(labels, data=blank if image is None else image), size)
+    job = Job.of(Sources(seen, boundaries=boundaries), None, {}, merging=False).fitted(progress)
+    with job.started(work_folder_of(path), progress) as run:
+        source = cut_along_membranes(source, run, job, with_image=image is not None)
+        write_project(path, source, image, placement, progress)

@@ -84,6 +84,9 @@ class State:
         for table in (self.ends, self.area, self.doubt, self.point, self._next_half):
             table.reserve(_SPARE_ROWS)  # now, so that the first cut does not wait for the copy
         _link(self.ends.rows, self._first_half.rows, self._next_half.rows, 0)
+        self.first_fragments = len(self.body.rows)
+        self.answers = GrowingArray(np.zeros((0, 5)))
+        self.true_ends = GrowingArray(np.zeros((0, 3), np.int64))
         self.settled: set[int] = set()
         self.notes: dict[int, Note] = {}
         self.touched: set[int] = set()
@@ -98,6 +101,8 @@ class State:
             (edit.moves[:, 1:], bodies),
             (edit.new_fragments[:, 0], bodies),
             (edit.new_contacts[:, :2], fragments),
+            (edit.answers[:, 0], 2),
+            (edit.answers[:, 3:], fragments),
         ):
             if indices.size and not 0 <= indices.min() <= indices.max() < count:
                 raise ValueError("an edit in its journal does not fit its tables")
@@ -109,6 +114,8 @@ class State:
             self._add_voxel_changes(edit)
         self.body.rows[edit.moves[:, 0]] = edit.moves[:, 2]
         self.decisions.push(edit.decisions)
+        self.answers.push(edit.answers)
+        self.true_ends.push(edit.true_ends)
         self.settled.update(edit.settled[:, 0].tolist())
         self.notes.update({body: after for body, _, after in edit.notes})
         self._touch(edit)
@@ -119,6 +126,8 @@ class State:
         self.notes.update({body: before for body, before, _ in edit.notes})
         self.settled.difference_update(edit.settled[:, 0].tolist())
         self.decisions.pop(len(edit.decisions))
+        self.answers.pop(len(edit.answers))
+        self.true_ends.pop(len(edit.true_ends))
         self.body.rows[edit.moves[:, 0]] = edit.moves[:, 1]
         if edit.patches:
             self._remove_voxel_changes(edit)

@@ -15,6 +15,8 @@ from napari_emseg.proofread.journal import Journal
 from napari_emseg.proofread.review import ReviewQueue
 from napari_emseg.proofread.snapshot import LiveLabels, Snapshot
 from napari_emseg.proofread.state import State
+from napari_emseg.proofread.tracing import Tracer
+from napari_emseg.proofread.voxels import checked_voxels, fragments_at
 
 
 class ProjectStore:
@@ -67,6 +69,9 @@ class ProjectStore:
         """Write `edit` to the journal, and only then apply it."""
         self._require_writer()
         if edit is not None:
+            if len(edit.answers) or len(edit.true_ends):
+                with damage_named(self.path):
+                    folder.raise_version(self.path)
             self.journal.append(edit)
             self.state.apply(edit)
             self.state.regroup()
@@ -89,6 +94,23 @@ class ProjectStore:
             raise InputError("neurons is not a list of ids; give at least one, or None for all")
         chosen = None if neurons is None else [self.body_of(neuron) for neuron in neurons]
         return Exporter(self.path, Snapshot.of(self.state), self.placement, chosen)
+
+    def tracer(self, neuron: object) -> Tracer:
+        """One for this neuron as it is now."""
+        state = self.state
+        true_ends = state.true_ends.rows.copy()
+        return Tracer(Snapshot.of(state), self.body_of(neuron), state.voxel_size, true_ends)
+
+    def tracer_between(self, a: Sequence[int], b: Sequence[int]) -> tuple[Tracer, np.ndarray]:
+        """One for the neuron that holds both voxels, and those, checked."""
+        state = self.state
+        voxels = np.vstack([checked_voxels(state, voxel)[:1] for voxel in (a, b)])
+        first, second = state.ids.rows[state.body.rows[fragments_at(state, voxels)]].tolist()
+        if first != second:
+            raise InputError(
+                f"the voxels lie in neurons {first} and {second}; pick both in the same neuron"
+            )
+        return self.tracer(first), voxels
 
     def body_of(self, neuron: object) -> int:
         """The state's row for a neuron's id."""

@@ -205,6 +205,28 @@ def test_each_question_is_centred_coloured_and_answered_by_a_key(user, viewer):
     assert asked == [True, False]
 
 
+def test_one_neuron_at_a_time(viewer, start, wait):
+    labels = np.ones((9, 40, 44), np.uint8)
+    labels[3:6, 19:22, :24], labels[3:6, 19:22, 24:] = 7, 8
+    viewer.add_labels(labels, scale=(10, 10, 10), units=("nm",) * 3)
+    user = start()
+    user.click(A)
+    user.click(B)
+    user.press("Path")
+    wait(lambda: "tracing" in viewer.layers)
+    assert viewer.layers["tracing"].data[[0, -1]].tolist() == [list(A), list(B)]
+    user.press("Its errors")
+    assert user.project.labels[user.panel.question.points[0]] == 7
+    user.press("Next end")
+    wait(lambda: user.panel.question is not None)
+    assert user.project.labels[user.panel.question.points[1]] == 8
+    user.press("No")
+    assert "Answers 1, mended 0" in user.panel.tally.text()
+    user.press("True end")
+    wait(lambda: "no open ends" in user.panel.message.text())
+    assert user.project.ends(7) == []
+
+
 def test_enter_in_a_text_field_is_not_a_split(user, viewer):
     user.press("Split")
     user.click((4, 6, 34))

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -95,6 +95,39 @@ def fragments_of(run: Run, maps: Maps, options: FragmentOptions, by_section: boo
     if given is None:
         return watershed.cut(maps.affinities, run.inputs.tissue, run.work.progress)
     return cut_into_sections(given[...]) if by_section else given
+
+
+def numbered_by_blocks(
+    run: Run, cut: Callable[[Box], Arrays], stage: str
+) -> tuple[Array, np.ndarray]:
+    """Fragments that end at the blocks' faces, and a value for each.
+
+    Args:
+        cut: Gives a box's dense pieces, and a value for each of them and for 0.
+    """
+    work, cores = run.work, [block.core for block in run.blocks]
+    if run.in_memory:
+        whole, values = work.once("pieces", cut, cores, stage)[0]
+        return whole, values
+    pieces = work.array("pieces", run.shape, np.uint32, work.chunks)
+    found = [own for (own,) in work.once("pieces", partial(_store, cut, pieces), cores, stage)]
+    starts = np.cumsum([0, *map(len, found)])[:-1]
+    real = np.ones(sum(map(len, found)), bool)
+    real[starts] = False
+    grid = tuple(-(-n // side) for n, side in zip(run.shape, run.sides, strict=True))
+    fragments = Stitched(
+        pieces,
+        run.sides,
+        WorkTable(work.path("starts.npy"), starts.reshape(grid)),
+        WorkTable(work.path("fragments.npy"), (np.cumsum(real) * real).astype(np.uint32)),
+        int(real.sum()) + 1,
+    )
+    return fragments, np.r_[found[0][:1], np.concatenate(found)[real]]
+
+
+def _store(cut: Callable[[Box], Arrays], pieces: WritableArray, core: Box) -> Arrays:
+    pieces[core], values = cut(core)
+    return [values]
 
 
 def with_given_lines(run: Run, fragments: Array) -> Array:

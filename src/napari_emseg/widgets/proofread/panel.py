@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Literal
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QKeySequence, QShortcut
@@ -28,6 +29,7 @@ from napari_emseg.widgets.proofread.mesh import LiveMesh
 from napari_emseg.widgets.proofread.mouse import TOOLS, MouseTools
 from napari_emseg.widgets.proofread.session import ProofreadSession
 from napari_emseg.widgets.proofread.table import NeuronTable
+from napari_emseg.widgets.proofread.tracing import Tracing
 
 KEYS = {
     **dict(zip(TOOLS, "VMDSBE", strict=True)),
@@ -39,6 +41,10 @@ KEYS = {
     "Clear": "Esc",
     "Review": "R",
     **ANSWER_KEYS,
+    "Its errors": "O",
+    "Next end": "J",
+    "True end": "X",
+    "Path": "P",
     "Alone": "A",
     "3D": "G",
     "Note": "W",
@@ -48,6 +54,11 @@ KEYS = {
 }
 _OTHER_KEYS = {"Apply": ["Return"], "Redo": ["Ctrl+Shift+Z"]}
 _LARGEST_BRUSH = 50
+_NO_MORE = {
+    "all": "There are no more questions.",
+    "neuron": "There are no more questions about this neuron.",
+    "end": "Nothing is left to try at this end. X if it is a true end, J for the next.",
+}
 _ANSWERS = {
     "confirm same": "your answer that they are one neuron",
     "confirm different": "your answer that they are two neurons",
@@ -62,6 +73,8 @@ class ToolPanel(QWidget):
         self.session, self.mouse, self.mesh = session, MouseTools(session), LiveMesh(session)
         self.table, self.message, self.asking = NeuronTable(session), Text(), Text()
         self.question: Question | None = None
+        self.tracing, self.tally = Tracing(session), Text()
+        self._scope: Literal["all", "neuron", "end"] = "all"
         self._resting = False
         self.buttons: dict[str, QPushButton] = {}
         self._column = QVBoxLayout(self)
@@ -78,13 +91,21 @@ class ToolPanel(QWidget):
         )
         self._column.addWidget(self.message)
         self._add_actions(
-            ("Review", "Go to the likeliest large error.", self._ask),
+            ("Review", "Go to the likeliest large error.", partial(self._ask, "all")),
             ("Yes", "The two parts are one neuron.", partial(self._answer, True)),
             ("No", "They are different neurons.", partial(self._answer, False)),
             ("Skip", "Leave it for another day.", partial(self._answer, None)),
             columns=4,
         )
         self._column.addWidget(self.asking)
+        self._column.addWidget(self.tally)
+        self._add_actions(
+            ("Its errors", "Review only the selected neuron.", partial(self._ask, "neuron")),
+            ("Next end", "Go to the selected neuron's next open end.", self._next_end),
+            ("True end", "The neuron really ends here.", self._true_end),
+            ("Path", "Show the way between the last two places clicked.", self.tracing.show_path),
+            columns=2,
+        )
         self._add_actions(
             ("Alone", "Show only the selected neuron.", self._toggle_alone),
             ("3D", "Show the selected neuron as a mesh.", self._toggle_mesh),
@@ -107,6 +128,7 @@ class ToolPanel(QWidget):
         session.edited.connect(self._after_edit)
         session.selected.connect(self._refresh)
         self.mouse.changed.connect(self._refresh)
+        self.tracing.arrived.connect(self._at_end)
         self.mouse.use("Select")
         self._order = session.viewer.dims.order
         QApplication.instance().focusChanged.connect(self._arm_keys)
@@ -114,6 +136,7 @@ class ToolPanel(QWidget):
     def release(self) -> None:
         """Give the viewer back, and close the project."""
         self.mesh.close()
+        self.tracing.clear()
         self.mouse.close()
         self._leave_review()
         self._turn_back()
@@ -168,6 +191,7 @@ class ToolPanel(QWidget):
         for title in ("Yes", "No", "Skip"):
             self.buttons[title].setEnabled(self.question is not None)
         self.buttons["Apply"].setEnabled(all(self.mouse.seeds))
+        self.buttons["True end"].setEnabled(self.tracing.end is not None)
         if self.question is None:
             self.asking.setText("Review takes you to the errors that matter most.")
 
@@ -181,6 +205,7 @@ class ToolPanel(QWidget):
         self._use("Select")
         self.mesh.switch(False)
         self._turn_back()
+        self.tracing.clear()
         self.session.select(None)
 
     def _resize(self, by: int) -> None:
@@ -231,8 +256,30 @@ class ToolPanel(QWidget):
             self._show_question()
         else:
             self.session.highlight(None)
+            self.tally.setText("")
 
-    def _ask(self) -> None:
+    def _next_end(self) -> None:
+        self._selected()
+        self._use("Select")
+        self.mesh.switch(False)
+        self.tracing.next_end()
+
+    def _at_end(self) -> None:
+        self._scope = "end"
+        self._run(self._show_question)
+
+    def _true_end(self) -> None:
+        assert self.tracing.end is not None
+        self._leave_review()
+        self.session.project.mark_end(self.tracing.end)
+        self.session.after_edit()
+        self._next_end()
+
+    def _ask(self, scope: Literal["all", "neuron"]) -> None:
+        if scope == "neuron":
+            self._selected()
+        self._scope = scope
+        self.tracing.clear()
         self.mesh.switch(False)
         self.session.viewer.dims.ndisplay = 2
         self.mouse.use("Select")
@@ -247,13 +294,29 @@ class ToolPanel(QWidget):
             ("Merged.", "Kept apart.") if question.kind == "merge" else ("Kept joined.", "Split.")
         )
         self.session.say("Skipped." if same is None else yes if same else no)
+        if same and self._scope == "end":  # the neuron goes on, so this is an end no more
+            self._leave_review()
+            self.tracing.clear()
         self.session.after_edit()
+
+    def _next_question(self) -> Question | None:
+        project, neuron, end = self.session.project, self.session.neuron, self.tracing.end
+        if self._scope == "all":
+            return project.next_question()
+        if self._scope == "neuron":
+            return project.next_question(neuron) if neuron else None
+        return next(iter(project.continuations(end)), None) if end is not None else None
+
+    def _show_tally(self) -> None:
+        answers, mended, remaining = self.session.project.tally()
+        self.tally.setText(f"Answers {answers}, mended {mended}, about {remaining:.2f} bits left")
 
     def _show_question(self) -> None:
         session = self.session
-        if (question := session.project.next_question()) is None:
+        self._show_tally()
+        if (question := self._next_question()) is None:
             self._leave_review()
-            session.say("There are no more questions.")
+            session.say(_NO_MORE[self._scope])
             return
         self.question = question
         turn_to(session.viewer, question.axis)

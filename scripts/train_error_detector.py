@@ -1,0 +1,123 @@
+"""Fits the review queue's error detector to mistakes that the bundled model really makes.
+
+The networks have seen most of the training volumes, where they hardly err. So the mistakes come
+from a crop that they have not seen, from the other network, and from images with added noise.
+
+Usage: train_error_detector.py, with EMSEG_DATA naming the folder of real volumes.
+"""
+
+import dataclasses
+import json
+import os
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from sklearn.linear_model import LogisticRegression
+
+from napari_emseg import Project, read_volume
+from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.pipeline.apply import segment_fully
+from napari_emseg.proofread import signs
+from napari_emseg.proofread.project import store_of
+from napari_emseg.proofread.ranking import effect_of
+from napari_emseg.proofread.spanning import spanning_forest
+from napari_emseg.proofread.starting import start_from_segmentation
+
+OUTPUT = Path(signs.__file__).with_name("detector.json")
+CORNER, ALL = np.s_[:, 512:, 512:], np.s_[:]
+# The file, its part, the noise in standard deviations of the image, and the network.
+VOLUMES = (
+    ("cortex-train-3", CORNER, 0, "auto"),
+    ("cortex-train-2", CORNER, 0.6, "auto"),
+    ("medulla-train", ALL, 0, "general"),
+    ("medulla-train", ALL, 0.6, "fly"),
+    ("fib-small-train", ALL, 0, "general"),
+)
+
+
+def quiet(report):
+    pass
+
+
+def segmented(file, part, noise, network):
+    name = Path(os.environ["EMSEG_DATA"], f"{file}.h5")
+    raw, truth = read_volume(f"{name}:raw"), np.asarray(read_volume(f"{name}:labels").data[part])
+    image = np.asarray(raw.data[part])
+    image = image + np.random.default_rng(0).normal(0, noise * image.std(), image.shape)
+    raw = dataclasses.replace(raw, data=image.clip(0, 255).astype(np.uint8))
+    result = segment_fully(raw, model=None, voxel_size=None, progress=quiet, network=network)
+    return result, raw, truth
+
+
+def examples(project, truth):
+    """For false splits and then false merges: the signs, whether each is one, and its weight."""
+    store = store_of(project)
+    state, ranking, rules = store.state, store.queue.ranking, store.queue.caught_up()[0]
+    bodies = np.arange(len(state.ids.rows))
+    overlap = Overlap.of(state.fragments[...], truth, counted_voxels(truth))
+    neurons = np.unique(overlap.neurons, return_inverse=True)[1] + 1  # 0 stands for unlabelled
+    shape = len(state.body.rows), neurons.max() + 1
+    shares = sparse.coo_array((overlap.voxels, (overlap.segments, neurons)), shape).toarray()
+    shares[:, 0] = (state.size.rows - shares.sum(axis=1)) / 4
+    of_bodies = np.zeros((len(bodies), shape[1]))
+    np.add.at(of_bodies, state.body.rows, shares)
+    links, pairs, sides = ranking.links(bodies, rules), ranking.pairs(bodies), []
+    for body in np.unique(links.body):
+        tree = spanning_forest(state.network, rules.tied, body)
+        below = shares[tree.members]
+        for node in tree.order[::-1][tree.parent[tree.order[::-1]] >= 0]:
+            below[tree.parent[node]] += below[node]
+        below = below[tree.link >= 0]
+        sides.append([below, of_bodies[body] - below])
+    both = np.array([pairs.body, pairs.other])
+
+    def labelled(found, parts, sizes, apart):
+        """An error is one by the parts' bulks, whose mending also lowers the VI."""
+        bulks, counts = parts.argmax(axis=2), parts[..., 1:] + 1e-9
+        joining = 2 * effect_of(*counts).sum(axis=1) - effect_of(*counts.sum(axis=2))
+        wrong = bulks.all(axis=0) & ((bulks[0] == bulks[1]) == apart) & ((joining > 0) == apart)
+        # Large candidates are the ones that get asked, so the fit must be true for those.
+        return found, wrong, np.sqrt(effect_of(*sizes) / state.size.rows.sum())
+
+    found = signs.signs_of_false_splits(state, ranking.survey, pairs)
+    yield labelled(found, of_bodies[both], state.network.body_size[both], True)
+    if sides:
+        found = signs.signs_of_false_merges(state, ranking.survey, links)
+        yield labelled(found, np.concatenate(sides, axis=1), links.sizes.T, False)
+
+
+def gathered(results):
+    """Each regression's examples, from each result as it is, and as if merged too much."""
+    found = defaultdict(list)
+    for result, raw, truth in results:
+        further = result.rerun(quiet, threshold=min(result.options.threshold + 0.15, 0.9))
+        with tempfile.TemporaryDirectory() as folder:
+            for name, one in (("default", result), ("further", further)):
+                start_from_segmentation(Path(folder, name), one, one.table(), raw, quiet)
+                with Project.open(Path(folder, name)) as project:
+                    splits, merges = examples(project, truth)
+                found["false split"].append(splits)
+                found["false merge"].append(merges)
+            plain = Path(folder, "plain")
+            with Project.create(plain, result.labels(), voxel_size=raw.voxel_size) as project:
+                found["false split, by shape"].extend(examples(project, truth))
+    return found
+
+
+def fitted(sets):
+    tables, wrong, weights = zip(*sets, strict=True)
+    rows = np.vstack([np.column_stack(list(table.values())) for table in tables])
+    weights, spread = np.concatenate(weights), rows.std(axis=0) + 1e-9
+    regression = LogisticRegression(C=0.1, max_iter=1000)
+    regression.fit(rows / spread, np.concatenate(wrong), weights / weights.mean())
+    values = np.r_[regression.intercept_, regression.coef_[0] / spread].round(4).tolist()
+    return dict(zip(["intercept", *tables[0]], values, strict=True))
+
+
+if __name__ == "__main__":
+    found = gathered(segmented(*volume) for volume in VOLUMES)
+    weights = {name: fitted(sets) for name, sets in found.items()}
+    OUTPUT.write_text(json.dumps(weights, indent=2) + "\n", encoding="utf-8")

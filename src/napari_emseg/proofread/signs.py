@@ -1,0 +1,99 @@
+"""The signs of an error that the detector reads. All come from tables, and none from voxels."""
+
+import numpy as np
+
+from napari_emseg.proofread.candidates import LEAST_PROBABILITY, Links, Pairs, Survey
+from napari_emseg.proofread.contacts import GAP
+from napari_emseg.proofread.state import State
+
+Signs = dict[str, np.ndarray]
+
+_TYPICAL_NM3 = 1e7
+_WIDE_CONTACT = 0.4  # of a cross-section: two ends that meet so look like one neurite, cut across
+
+
+def faces_reached(boxes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(boxes, 6): whether each reaches each face of the volume."""
+    return np.hstack([boxes[:, :3] <= 1, boxes[:, 3:] >= np.subtract(shape, 1)])
+
+
+def signs_of_false_splits(state: State, survey: Survey, pairs: Pairs) -> Signs:
+    """For each pair, the signs that the two are one neuron."""
+    network, spacing = state.network, np.array(state.voxel_size)
+    first = network.body_size[pairs.body] <= network.body_size[pairs.other]
+    both = np.where(first, [pairs.body, pairs.other], [pairs.other, pairs.body])
+    volumes, boxes = network.body_size[both] * spacing.prod(), network.body_box[both]
+    area = pairs.area * spacing.prod() / spacing.max()
+    small, large = np.log(volumes / _TYPICAL_NM3)
+    faces = [faces_reached(box, state.fragments.shape).sum(axis=1) for box in boxes]
+    point = network.point[pairs.contact]
+    ends = np.array([_end_at(state, *one, point) for one in zip(boxes, volumes, strict=True)])
+    shared = boxes[..., 3:].min(axis=0) - boxes[..., :3].max(axis=0)
+    extent = (boxes[..., 3:] - boxes[..., :3]).min(axis=0)
+    same = -_log_odds(pairs.doubt)
+    return {
+        "classifier": same,
+        "classifier, by size": same * small / 4,
+        "smaller size": small,
+        "larger size": large,
+        "width": np.log(area / volumes[0] ** (2 / 3)),
+        "share of the surface": np.sqrt(pairs.area / np.maximum(survey.surface[both[0]], 1)),
+        "lead of the smaller's best rival": -_log_odds(survey.likeliest[both[0]]) - same,
+        "lead of the larger's best rival": -_log_odds(survey.likeliest[both[1]]) - same,
+        "smaller is an orphan": faces[0] == 0,
+        "smaller leaves by one face": faces[0] == 1,
+        "larger leaves by one face at most": faces[1] <= 1,
+        "open ends": (ends > 0).sum(axis=0),
+        "ends face each other": (ends.min(axis=0) > 0) & (area > _WIDE_CONTACT * ends.max(axis=0)),
+        "side by side": np.clip(shared / extent, 0, 1).min(axis=1),
+        "smaller's thickness": _thickness(state, survey, both[0]),
+        "larger's thickness": _thickness(state, survey, both[1]),
+        "loosely held": survey.loose[network.ends[pairs.contact]].max(axis=1),
+    }
+
+
+def signs_of_false_merges(state: State, survey: Survey, links: Links) -> Signs:
+    """For each link, the signs that it joins two neurons."""
+    spacing = np.array(state.voxel_size)
+    volumes = np.sort(links.sizes, axis=1).T * spacing.prod()
+    area = links.area * spacing.prod() / spacing.max()
+    small, large = np.log(volumes / _TYPICAL_NM3)
+    faces = np.take_along_axis(links.faces, np.argsort(links.sizes, axis=1), axis=1).T
+    doubt = _log_odds(state.doubt.rows[links.contact])
+    return {
+        "classifier": doubt,
+        "classifier, by size": doubt * small / 4,
+        "membrane across the cut": _log_odds(links.doubt),
+        "smaller size": small,
+        "larger size": large,
+        "width of the bridge": np.log(area / volumes[0] ** (2 / 3)),
+        "link's share of the cut": state.area.rows[links.contact] / links.area,
+        "thickness": _thickness(state, survey, links.body),
+        "smaller would be an orphan": faces[0] == 0,
+        "both would leave by two faces": faces.min(axis=0) >= 2,
+    }
+
+
+def _thickness(state: State, survey: Survey, bodies: np.ndarray) -> np.ndarray:
+    """The log of volume over surface, which is low for sheets, such as glia."""
+    nm = state.network.body_size[bodies] * max(state.voxel_size) / (survey.surface[bodies] + 1)
+    return np.log(np.clip(nm, 5, 200) / 30)
+
+
+def _log_odds(probability: np.ndarray) -> np.ndarray:
+    probability = np.clip(probability, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
+    return np.log(probability / (1 - probability))
+
+
+def _end_at(state: State, boxes: np.ndarray, volumes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The cross-section of each long body that stops at its point, in mid-volume; else 0."""
+    spacing, rows = np.array(state.voxel_size), np.arange(len(boxes))
+    lengths = (boxes[:, 3:] - boxes[:, :3]) * spacing
+    axis = lengths.argmax(axis=1)
+    start, end, at = boxes[rows, axis], boxes[rows, 3 + axis], points[rows, axis]
+    girth = np.sqrt(volumes / lengths[rows, axis])
+    near = girth / spacing[axis] / 2
+    at_start = (start > 1) & (start - GAP - 1 <= at) & (at <= start + near)
+    last = np.take(state.fragments.shape, axis) - 1
+    at_end = (end < last) & (end - near <= at) & (at <= end + GAP)
+    return girth**2 * ((lengths[rows, axis] > 1.5 * girth) & (at_start | at_end))

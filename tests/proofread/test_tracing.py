@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+from napari_emseg import InputError
+
+
+@pytest.fixture
+def bent(make):
+    """Neuron 7 enters at x = 0, turns back, and stops at x = 20, where neuron 8 goes on."""
+    labels = np.full((15, 50, 70), 1, np.uint8)
+    labels[5:10, 8:13, :60] = labels[5:10, 8:41, 55:60] = labels[5:10, 36:41, 20:60] = 7
+    labels[5:10, 36:41, :20] = 8
+    return make(labels)
+
+
+def test_an_end_is_open_until_it_is_continued_or_marked(bent):
+    (end,) = bent.ends(7)
+    assert bent.labels[end] == 7
+    assert end[1] >= 36
+    assert end[2] <= 22
+    bent.mark_end(end)
+    assert (bent.ends(7), len(bent.ends(8))) == ([], 1)
+    bent.undo()
+    assert bent.ends(7) == [end]
+    first, second = bent.continuations(end)
+    assert [bent.labels[question.points[1]] for question in (first, second)] == [8, 1]
+    bent.answer(first, same=True)
+    assert bent.ends(7) == []
+
+
+def test_a_path_goes_round_the_bend_and_stays_inside(bent):
+    a, b = (7, 10, 25), (7, 38, 25)
+    path = bent.path(a, b)
+    assert (path[0], path[-1]) == (a, b)
+    assert {bent.labels[voxel] for voxel in path} == {7}
+    assert np.abs(np.diff(path, axis=0)).max() <= 2
+    assert bent.path(a, a) == [a]
+    with pytest.raises(InputError, match="neurons 7 and 8"):
+        bent.path(a, (7, 38, 5))
+
+
+def test_a_path_leaps_a_gap(bent):
+    bent.paint(np.argwhere(np.ones((5, 3, 5))) + np.array([5, 22, 55]), 0)
+    path = bent.path((7, 10, 25), (7, 38, 25))
+    assert {bent.labels[voxel] for voxel in path} == {7}
+    assert 4 <= np.abs(np.diff(path, axis=0)).max() <= 6
+
+
+def test_questions_about_one_neuron(make, slabs):
+    project, others = make(slabs), []
+    while question := project.next_question(neuron=5):
+        others.append({int(project.labels[point]) for point in question.points})
+        project.answer(question, same=False)
+    assert sorted(map(sorted, others)) == [[3, 5], [5, 255]]
+    assert project.next_question() is not None
+    for call in (project.next_question, project.ends):
+        with pytest.raises(InputError, match="no neuron with the id 4"):
+            call(4)
