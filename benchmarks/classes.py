@@ -43,7 +43,9 @@ def pixels(methods=None):
     for kind, painted in vnc_paint().items():
         papers = {"zernike, the paper's disk": METHODS["zernike"] | {"disk": 480}}
         for name, options in (methods or METHODS | papers).items():
-            model = napari_emseg.train(raw, classes=painted, progress=quiet, **options)
+            model = napari_emseg.train(
+                raw, classes=painted, progress=quiet, network="fly", **options
+            )
             report_f1(f"{kind}, {name}", classes_of(model, test))
         if methods is None:
             report_f1(f"{kind}, recipe", SectionClassifier(raw.data, painted).classify(test.data))

@@ -47,7 +47,7 @@ def model(name):
     path = WORK / f"{name}.emseg-model"
     if not path.exists():
         volumes = (read("cortex-train", dataset) for dataset in ("raw", "labels"))
-        trained = napari_emseg.train(*volumes, progress=quiet, **TRAININGS[name])
+        trained = napari_emseg.train(*volumes, progress=quiet, network="fly", **TRAININGS[name])
         trained.save(path)
         print(trained.card, flush=True)
     return napari_emseg.Model.load(path)
