@@ -103,7 +103,7 @@ def predict(
     classes = job.model.classes
     destination = Destination(output, overwrite, "probabilities" if classes else "affinities")
     destination.check(volume.data.shape, 4 * (len(classes) or 3))
-    job = job.fitted(progress)
+    job = job.fitted(progress, destination.work_folder)
     with job.started(destination.work_folder, progress) as run:
         found = dataclasses.replace(volume, data=predicted(run, job.model, job.options))
         return destination.deliver(found, run.work.spread, progress)

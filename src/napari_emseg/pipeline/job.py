@@ -28,7 +28,7 @@ from napari_emseg.pipeline.blockwise.scale import (
     Scale,
     halo_for,
 )
-from napari_emseg.pipeline.blockwise.work import as_flags, working
+from napari_emseg.pipeline.blockwise.work import as_flags, require_disk, working
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.choice import choose, likely_choice
 from napari_emseg.pipeline.destination import Destination
@@ -72,12 +72,17 @@ class Job:
         options = own.updated(keywords)
         return cls(sources, contents, options, scale or Scale(), merging, contents.voxel_size)
 
-    def fitted(self, progress: Progress) -> Self:
-        """With the network that suits the volume, where the model has two."""
+    def fitted(self, progress: Progress, folder: Path | None = None) -> Self:
+        """With the network that suits the volume, where the model has two.
+
+        That reads a sample, so a job that has no room for its work `folder` is refused first.
+        """
         if self.model.general is None:
             return self
         sources = self.sources.checked(silent)
         raw, predicting = sources.raw, sources.boundaries is None
+        if folder is not None and not folder.exists() and self.by_blocks:
+            require_disk(folder, _DISK_BYTES_PER_VOXEL * math.prod(raw.data.shape))
         model, size = choose(
             self.model,
             raw.data,
@@ -138,7 +143,7 @@ class Job:
     def segment_to(self, destination: Destination, progress: Progress) -> tuple[Array, int]:
         """The labels, and how many neurons they hold."""
         destination.check(self.sources.raw.data.shape, 4)
-        job = self.fitted(progress)
+        job = self.fitted(progress, destination.work_folder)
         with job.started(destination.work_folder, progress) as run:
             result = run_chain(run, job.model, job.options)
             labels = dataclasses.replace(self.sources.raw, data=result.labels())

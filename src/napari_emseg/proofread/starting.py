@@ -24,7 +24,7 @@ from napari_emseg.proofread.folder import Placement
 
 def segment_into_project(path: Path, job: Job, progress: Progress) -> int:
     """Run `job`, and write its result as a project. Returns the number of neurons."""
-    job = job.fitted(progress)
+    job = job.fitted(progress, work_folder_of(path))
     with job.started(work_folder_of(path), progress) as run:
         result = run_chain(run, job.model, job.options)
         table = result.table()

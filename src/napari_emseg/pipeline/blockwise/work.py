@@ -209,13 +209,19 @@ def _clear(folder: Path) -> None:
         shutil.rmtree(inner, ignore_errors=True)
 
 
-def _start_afresh(folder: Path, job: Mapping[str, object], disk_bytes: float) -> None:
-    _clear(folder)
-    if disk_bytes > (free := shutil.disk_usage(folder).free):
+def require_disk(folder: Path, disk_bytes: float) -> None:
+    """Raise `InputError` unless the work `folder`, which need not exist yet, can take so much."""
+    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    if disk_bytes > (free := shutil.disk_usage(nearest).free):
         raise InputError(
             f"working by blocks needs about {disk_bytes / 1e9:,.1f} GB in {folder.parent}, which "
             f"has {free / 1e9:,.1f} GB free; put the output on a larger disk, or crop the volume"
         )
+
+
+def _start_afresh(folder: Path, job: Mapping[str, object], disk_bytes: float) -> None:
+    _clear(folder)
+    require_disk(folder, disk_bytes)
     (folder / _MANIFEST).write_text(json.dumps(job, indent=1))
 
 

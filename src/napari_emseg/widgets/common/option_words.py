@@ -4,7 +4,7 @@ LABELS = {
     "preset": "Speed",
     "membranes": "Membranes look",
     "damage": "Damage",
-    "network": "Bundled network",
+    "network": "Network",
     "device": "Compute on",
     "map_membranes": "Map's membranes",
     "map_channel": "Map's channel",
