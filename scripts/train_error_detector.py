@@ -27,6 +27,7 @@ from napari_emseg.proofread.spanning import spanning_forest
 from napari_emseg.proofread.starting import start_from_segmentation
 
 OUTPUT = Path(signs.__file__).with_name("detector.json")
+CUTS = 60
 CORNER, ALL = np.s_[:, 512:, 512:], np.s_[:]
 # The file, its part, the noise in standard deviations of the image, and the network.
 VOLUMES = (
@@ -89,6 +90,20 @@ def examples(project, truth):
         yield labelled(found, np.concatenate(sides, axis=1), links.sizes.T, False)
 
 
+def cut_false_merges(project, truth, cuts):
+    """Make the largest cuts that a proofreader would, whatever the present detector thinks."""
+    store = store_of(project)
+    for _ in range(cuts):
+        rules, corrections = store.queue.caught_up()
+        found = store.queue.ranking.splits(np.arange(len(store.state.ids.rows)), rules)
+        worth = store.state.doubt.rows[found["contact"]] ** 2 * np.sqrt(found["effect"])
+        for row in np.argsort(-worth):
+            if question := store.queue.about(found[row : row + 1], rules, corrections):
+                a, b = (truth[point] for point in question.points)
+                project.answer(question, bool(a == b) if a and b else None)
+                break
+
+
 def gathered(results):
     """Each regression's examples, from each result as it is, and as if merged too much."""
     found = defaultdict(list)
@@ -98,9 +113,14 @@ def gathered(results):
             for name, one in (("default", result), ("further", further)):
                 start_from_segmentation(Path(folder, name), one, one.table(), raw, quiet)
                 with Project.open(Path(folder, name)) as project:
-                    splits, merges = examples(project, truth)
-                found["false split"].append(splits)
-                found["false merge"].append(merges)
+                    for cuts in (
+                        0,
+                        CUTS,
+                    ):  # the pieces that answers cut off are a case of their own
+                        cut_false_merges(project, truth, cuts)
+                        splits, merges = examples(project, truth)
+                        found["false split"].append(splits)
+                        found["false merge"].append(merges)
             plain = Path(folder, "plain")
             with Project.create(plain, result.labels(), voxel_size=raw.voxel_size) as project:
                 found["false split, by shape"].extend(examples(project, truth))
@@ -110,7 +130,7 @@ def gathered(results):
 def fitted(sets):
     tables, wrong, weights = zip(*sets, strict=True)
     rows = np.vstack([np.column_stack(list(table.values())) for table in tables])
-    weights, spread = np.concatenate(weights), rows.std(axis=0) + 1e-9
+    weights, spread = np.concatenate(weights), rows.std(axis=0).clip(0.3)  # rare signs stay modest
     regression = LogisticRegression(C=0.1, max_iter=1000)
     regression.fit(rows / spread, np.concatenate(wrong), weights / weights.mean())
     values = np.r_[regression.intercept_, regression.coef_[0] / spread].round(4).tolist()

@@ -90,6 +90,18 @@ def test_a_false_merge_in_plain_labels_is_found_and_cleaved(make, monkeypatch, b
     assert evaluate(project.labels, truth * (labels > 0)).vi < 0.05
 
 
+@pytest.mark.parametrize("box", [np.s_[0], np.s_[:2, :3, :3], np.s_[:6, :30, :30]])
+@pytest.mark.parametrize("fill", [None, 0, 5])
+def test_cutting_keeps_any_labels_as_they_are(make, raw, truth, box, fill):
+    labels = truth[box] if fill is None else np.full_like(truth[box], fill)
+    project = make(labels, raw=raw[box])
+    assert np.array_equal(project.labels[...].squeeze(), labels.squeeze())
+    assert project.tally().remaining >= 0
+    if question := project.next_question():
+        project.answer(question, same=False)
+        assert len(ids_of(project, question)) == 2
+
+
 def test_no_cut_is_asked_about_twice(make, raw, truth):
     project, cuts = make(truth // 4 + 1, raw=raw), []
     for _ in range(30):

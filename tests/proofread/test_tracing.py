@@ -24,6 +24,7 @@ def test_an_end_is_open_until_it_is_continued_or_marked(bent):
     assert bent.ends(7) == [end]
     first, second = bent.continuations(end)
     assert [bent.labels[question.points[1]] for question in (first, second)] == [8, 1]
+    assert first.centre == end
     bent.answer(first, same=True)
     assert bent.ends(7) == []
 

@@ -27,6 +27,8 @@ class Pairs(NamedTuple):
     contact: np.ndarray  # the one to show
     area: np.ndarray
     doubt: np.ndarray  # the mean over that area
+    own_doubt: np.ndarray  # the mean of the contacts' own
+    least_doubt: np.ndarray  # the own doubt of the one to show
 
 
 class Links(NamedTuple):
@@ -43,7 +45,7 @@ class Links(NamedTuple):
 @njit(nogil=True, cache=True)
 def pairs_of(network: Network, loose: np.ndarray, bodies: np.ndarray) -> Pairs:
     """Each of `bodies` with each of its neighbours."""
-    sums, shown = np.zeros((len(network.body_size), 3)), np.empty(len(network.body_size), np.int64)
+    sums, shown = np.zeros((len(network.body_size), 4)), np.empty(len(network.body_size), np.int64)
     rows, neighbours = [], np.empty(len(network.body_size), np.int64)
     for body in bodies:
         found, fragment = 0, network.first_member[body]
@@ -62,17 +64,27 @@ def pairs_of(network: Network, loose: np.ndarray, bodies: np.ndarray) -> Pairs:
                 sums[other, 1] += area * network.doubt[contact]
                 # A contact stands for two neurons only if its fragments surely belong to them.
                 held = max((1 - loose[fragment]) * (1 - loose[far]), LEAST_PROBABILITY) ** 4
-                merit = area * max(1 - network.doubt[contact], LEAST_PROBABILITY) * held
+                own = _own_doubt(network, contact)
+                sums[other, 3] += area * own
+                merit = np.sqrt(area) * max(1 - own, LEAST_PROBABILITY) ** 2 * held
                 if merit > sums[other, 2]:
                     sums[other, 2], shown[other] = merit, contact
             fragment = network.next_member[fragment]
         for other in neighbours[:found]:
-            rows.append((np.int64(body), other, shown[other], sums[other, 0], sums[other, 1]))
+            total, whole, _, alone = sums[other]
+            rows.append((np.int64(body), other, shown[other], total, whole, alone))
             sums[other] = 0
-    ids, values = np.empty((3, len(rows)), np.int64), np.empty((2, len(rows)))
+    ids, values = np.empty((3, len(rows)), np.int64), np.empty((4, len(rows)))
     for at, row in enumerate(rows):
-        ids[0, at], ids[1, at], ids[2, at], values[0, at], values[1, at] = row
-    return Pairs(ids[0], ids[1], ids[2], values[0], values[1] / values[0])
+        ids[0, at], ids[1, at], ids[2, at], values[0, at], values[1, at], values[2, at] = row
+        values[3, at] = _own_doubt(network, row[2])
+    means = values[1:3] / values[0]
+    return Pairs(ids[0], ids[1], ids[2], values[0], means[0], means[1], values[3])
+
+
+@njit(nogil=True, cache=True, inline="always")
+def _own_doubt(network: Network, contact: int) -> float:
+    return (network.own_doubt if contact < len(network.own_doubt) else network.doubt)[contact]
 
 
 @njit(nogil=True, cache=True)

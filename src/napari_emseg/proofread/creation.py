@@ -97,13 +97,15 @@ def write_project(
         if source.evidence is not None:
             _copy(draft / folder.MEMBRANES, source.evidence.membranes, "the boundaries", progress)
         ids, body = np.unique(source.ids, return_inverse=True)
+        doubts, own_doubts = doubts_of(contacts, sizes, voxel_size, source.evidence)
         base = {
             "ids": ids,
             "body": body,
             "size": sizes,
             "box": boxes,
             **contacts._asdict(),
-            "doubt": doubts_of(contacts, sizes, voxel_size, source.evidence),
+            "doubt": doubts,
+            "own_doubt": own_doubts,
             "decisions": _decisions(source),
             **dict(source.extras),
         }

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from bioimage_cpp import segmentation
 
-from napari_emseg.agglomerate.scores import scores_within
+from napari_emseg.agglomerate.scores import edge_scores, scores_within
 from napari_emseg.core.arrays import numbered
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import Array, Cropped
@@ -40,8 +40,8 @@ def cut_along_membranes(source: Source, run: Run, job: Job, *, with_image: bool)
     forest = job.model.forest if with_image else None
     if with_image:
         found = rescored(run, found, job.model, job.options.merging.sure)
-    doubts = scores_within(found.graph, forest, labels)
-    evidence = Evidence(maps.membranes, pair_keys(found.graph.edges), doubts)
+    doubts = scores_within(found.graph, forest, labels), edge_scores(found.graph, forest)
+    evidence = Evidence(maps.membranes, pair_keys(found.graph.edges), *doubts)
     return dataclasses.replace(
         source, read=fragments.__getitem__, ids=source.ids[labels], evidence=evidence
     )

@@ -31,6 +31,7 @@ _BASE = {
     "ends": ("int32", "contacts", (2,)),
     "area": ("int32", "contacts", ()),
     "doubt": ("float32", "contacts", ()),
+    "own_doubt": ("float32", "contacts", ()),
     "point": ("int32", "contacts", (3,)),
     "decisions": ("int64", "decisions", (9,)),
 }
@@ -108,6 +109,8 @@ def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str
         name: np.require(a, requirements="W")
         for name, a in safetensors.load_file(path / BASE).items()
     }
+    if "own_doubt" not in base:  # it was made as format 1
+        base["own_doubt"] = base["doubt"].copy()
     _require_sound(base)
     return placement, {name: ChunkedVolume(path / name) for name in names}, base
 

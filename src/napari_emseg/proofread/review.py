@@ -1,7 +1,7 @@
 """The review queue: which question is worth the user's time next, and how to show it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class Question:
         kind: "merge" if they are two neurons now, and "split" if they are one.
         probability: The estimate that they are wrong as they are.
         effect: The VI, in bits, that mending them would then save.
-        centre: A voxel of their contact.
+        centre: A voxel of their contact; for a continuation, the open end.
         axis: The axis across which a section through `centre` shows both parts best.
     """
 
@@ -113,7 +113,13 @@ class ReviewQueue:
         merit = probability_of(found, corrections) * (ahead[found["other"]] + 0.01) ** 3
         found = found[np.argsort(-merit)[:_CONTINUATIONS]]
         found["contact"] = [contacts[np.argmax(others == other)] for other in found["other"]]
-        return [asked for one in found[:, None] if (asked := self.about(one, rules, corrections))]
+        questions = []
+        for one in found[:, None]:
+            if question := self.about(one, rules, corrections):
+                masks = [bodies == body, bodies == one["other"][0]]
+                axis = clearest_axis(masks, end - corner_of(box))
+                questions.append(replace(question, centre=end, axis=axis))
+        return questions
 
     def tally(self) -> Tally:
         """The answers so far, and the error that is estimated to remain."""

@@ -34,6 +34,8 @@ def signs_of_false_splits(state: State, survey: Survey, pairs: Pairs) -> Signs:
     return {
         "classifier": same,
         "classifier, by size": same * small / 4,
+        "classifier on the fragments": -_log_odds(pairs.own_doubt),
+        "classifier on the best contact": -_log_odds(pairs.least_doubt),
         "smaller size": small,
         "larger size": large,
         "width": np.log(area / volumes[0] ** (2 / 3)),

@@ -1,10 +1,12 @@
 """The two ways into a project: our own segmentation, or labels from any tool."""
 
 import dataclasses
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
+from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core.arrays import RAW, as_volume, lazy_stack
 from napari_emseg.core.placement import Extent, laid_over, lined_up
 from napari_emseg.core.progress import Progress, notify
@@ -42,7 +44,10 @@ def start_from_segmentation(
         fragments.__getitem__,
         table.astype(np.uint64),
         Evidence(
-            segmentation.membranes, pair_keys(segmentation.graph.edges), segmentation.doubts(table)
+            segmentation.membranes,
+            pair_keys(segmentation.graph.edges),
+            segmentation.doubts(table),
+            edge_scores(segmentation.graph, segmentation.forest),
         ),
         segmentation.constraints,
         tuple(
@@ -74,6 +79,10 @@ def start_from_labels(
     blank = np.broadcast_to(np.uint8(0), source.shape)
     seen = placed(dataclasses.replace(labels, data=blank if image is None else image), size)
     job = Job.of(Sources(seen, boundaries=boundaries), None, {}, merging=False).fitted(progress)
-    with job.started(work_folder_of(path), progress) as run:
+    # No later run may resume this one, as nothing would tell it that the labels are other ones.
+    with (
+        tempfile.TemporaryDirectory(prefix=f".{path.name}-", dir=path.parent) as scratch,
+        job.started(Path(scratch, "work"), progress) as run,
+    ):
         source = cut_along_membranes(source, run, job, with_image=image is not None)
         write_project(path, source, image, placement, progress)

@@ -46,9 +46,10 @@ class Network(NamedTuple):
     size: np.ndarray
     first_half: np.ndarray
     next_member: np.ndarray
-    ends: np.ndarray  # by contact, as are the next four
+    ends: np.ndarray  # by contact, as are the next five
     area: np.ndarray
     doubt: np.ndarray  # the probability that the two fragments are different neurons
+    own_doubt: np.ndarray  # the same, judged without their neurons; edits' contacts have none
     point: np.ndarray
     next_half: np.ndarray
     first_member: np.ndarray  # by body, as are the next two
@@ -84,6 +85,7 @@ class State:
         for table in (self.ends, self.area, self.doubt, self.point, self._next_half):
             table.reserve(_SPARE_ROWS)  # now, so that the first cut does not wait for the copy
         _link(self.ends.rows, self._first_half.rows, self._next_half.rows, 0)
+        self._own_doubt = base["own_doubt"]
         self.first_fragments = len(self.body.rows)
         self.answers = GrowingArray(np.zeros((0, 5)))
         self.true_ends = GrowingArray(np.zeros((0, 3), np.int64))
@@ -147,6 +149,7 @@ class State:
             ends=self.ends.rows,
             area=self.area.rows,
             doubt=self.doubt.rows,
+            own_doubt=self._own_doubt,
             point=self.point.rows,
             next_half=self._next_half.rows,
             first_member=first,
