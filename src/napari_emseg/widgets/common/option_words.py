@@ -62,7 +62,7 @@ LABELS = {
     "energy_rounds": "Rounds",
     "heights": "Outlines a section",
     "top_height": "Coarsest outline",
-    "dams": "Membrane measured by",
+    "dams": "Measure membrane",
     "fusion_window": "Sections at once",
     "time_limit": "Seconds for those",
     "seed_height": "One profile below",
