@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_emseg.core.arrays import RAW, load
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Box, middle_box
 from napari_emseg.core.lazy import Array, LazyArray
 
 _SAMPLES = 2_000_000
@@ -61,8 +61,7 @@ def middle_sample(
     """The middles, or a (y, x) `window`, of a few sections from the first to the last `among`."""
     among = np.arange(stack.shape[0]) if among is None else among
     sections = among[np.unique(np.linspace(0, len(among) - 1, _SAMPLE_SECTIONS).astype(int))]
-    starts = (max(n - SAMPLE_SIDE, 0) // 2 for n in stack.shape[1:])
-    window = window or tuple(slice(start, start + SAMPLE_SIDE) for start in starts)
+    window = window or middle_box(stack.shape[1:], SAMPLE_SIDE)
     return np.stack([np.asarray(stack[(z, *window)]) for z in sections.tolist()])
 
 

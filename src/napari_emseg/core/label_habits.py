@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_emseg.core.arrays import checked_ids, load, numbered
-from napari_emseg.core.blocks import Box, corner_of
+from napari_emseg.core.blocks import Box, corner_of, middle_box
 from napari_emseg.core.lazy import Array, LazyArray
 
 FIRST_RESERVED = 2**64 - 4
@@ -45,7 +45,7 @@ def outside_notice(name: str, voxels: int) -> str:
 def sampled_pairs(labels: Array, name: str) -> Iterator[np.ndarray]:
     """The middles of a few evenly spread pairs of neighbouring sections, or of the only one."""
     depth, *plane = labels.shape
-    middle = [slice(max(n - _SAMPLE_SIDE, 0) // 2, min((n + _SAMPLE_SIDE) // 2, n)) for n in plane]
+    middle = middle_box(plane, _SAMPLE_SIDE)
     for z in np.unique(np.linspace(0, max(depth - 2, 0), _SAMPLED_PAIRS).astype(int)).tolist():
         box = (slice(z, min(z + 2, depth)), *middle)
         yield without_outside(checked_ids(load(labels[box], name, corner_of(box)), name))[0]

@@ -32,7 +32,7 @@ def require_room(
         growth: The bytes written for each byte of `data`, before any packing.
         copied: The bytes of an existing file that is copied first.
     """
-    folder = next(up for up in (path.resolve(), *path.resolve().parents) if up.is_dir())
+    folder = nearest_folder(path)
     disk = shutil.disk_usage(folder)
     plain = math.prod(data.shape) * np.dtype(data.dtype).itemsize * growth
     if plain + copied <= disk.free or not disk.total:  # some mounted stores report no size
@@ -49,6 +49,11 @@ def require_room(
         f"{path} may need room for up to {_amount(plain + copied)}, and {there}; "
         f"judged by samples, it will pack into about {_amount(likely + copied)}",
     )
+
+
+def nearest_folder(path: Path) -> Path:
+    """The folder on whose disk `path` lies, or will."""
+    return next(up for up in (path.resolve(), *path.resolve().parents) if up.is_dir())
 
 
 def _packed_share(data: Any) -> float:

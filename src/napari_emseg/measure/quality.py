@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import ndimage, special
 
+from napari_emseg.core.blocks import middle_box
 from napari_emseg.core.lazy import Array
 
 _FLICKER_SIDE = 64
@@ -88,7 +89,7 @@ def niqe_of_planes(original: np.ndarray, restored: np.ndarray) -> dict[str, tupl
 
 def _sampled(stack: np.ndarray, axis: int) -> np.ndarray:
     planes = np.moveaxis(stack, axis, 0)
-    middle = (slice(max(n - _MOST_SIDE, 0) // 2, (n + _MOST_SIDE) // 2) for n in planes.shape[1:])
+    middle = middle_box(planes.shape[1:], _MOST_SIDE)
     return planes[(slice(None, None, -(-len(planes) // _MOST_PLANES)), *middle)].astype(np.float64)
 
 

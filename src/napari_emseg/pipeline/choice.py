@@ -57,16 +57,14 @@ def choose(
             reason = "the network for fly FIB-SEM misses membranes in this tissue"
         if reason:
             notify(progress, f"{reason}, so the general network is used; choose with --network")
-    general = options.network == "general" or (options.network == "auto" and bool(reason))
-    return Choice(model.with_network(general=general), size)
+    return Choice(_half_of(model, options, reason), size)
 
 
 def likely_choice(
     model: ModelContents, depth: int, size: VoxelSize, options: RunOptions
 ) -> ModelContents:
     """What `choose` gives, as far as that can be told without reading a voxel."""
-    general = options.network == "auto" and bool(_known_reason(depth, size))
-    return model.with_network(general=general or options.network == "general")
+    return _half_of(model, options, _known_reason(depth, size))
 
 
 def guessed_size(raw: Array, model: ModelContents) -> VoxelSize:
@@ -82,6 +80,12 @@ def guessed_size(raw: Array, model: ModelContents) -> VoxelSize:
         return model.voxel_size
     pixel = max(round(_USUAL_SECTION_NM / step), _FINEST_GUESS_NM)
     return _USUAL_SECTION_NM, float(pixel), float(pixel)
+
+
+def _half_of(model: ModelContents, options: RunOptions, reason: str) -> ModelContents:
+    """The one that the user named, or else the general one if there is a `reason` for it."""
+    general = bool(reason) if options.network == "auto" else options.network == "general"
+    return model.with_network(general=general)
 
 
 def _known_reason(depth: int, size: VoxelSize) -> str:

@@ -97,8 +97,9 @@ class Job:
     @property
     def by_blocks(self) -> bool:
         """Whether that was asked for, or the whole would not fit."""
-        raw = placed(self.sources.raw, self.sources.raw.voxel_size or self.assumed_size)
-        depth, size = (1, 1, 1, *(raw.data.shape or ()))[-3], raw.voxel_size or self.assumed_size
+        size = self.sources.raw.voxel_size or self.assumed_size
+        raw = placed(self.sources.raw, size)
+        depth = (1, 1, 1, *(raw.data.shape or ()))[-3]
         model = likely_choice(self.model, depth, size, self.options.run)
         per_voxel = bytes_per_voxel(raw, model) + _SHAPE_BYTES_PER_VOXEL * self._uses_shapes
         return self.scale.by_blocks(raw.data.shape, per_voxel)

@@ -21,7 +21,7 @@ def taught_by_answers(
     """`model`, after its forest has learnt the constraints of `inputs`."""
     if not inputs.constraints:
         raise InputError("there are no answers to learn from; answer some questions first")
-    merging = model.agglomeration(options.merging)
+    chosen = options.kept_by(model)
     run = Run.whole(inputs, progress)
     graph = fragments_and_graph(run, boundary_maps(run, model, options), options.fragments).graph
     learner = ActiveLearner(graph, model.forest)
@@ -33,14 +33,6 @@ def taught_by_answers(
     if used < total:
         notify(progress, f"{total - used} of {total} answers lie at no contact, and teach nothing")
     forest = learner.forest(graph.together, graph.apart, options.training.seed)
-    thresholds = {**model.thresholds, str(merging.method): float(merging.threshold or 0)}
-    chosen = dataclasses.replace(
-        model,
-        fragments=options.fragments,
-        method=str(merging.method),
-        thresholds=thresholds,
-        restoration=options.restoration,
-    )
     return with_forest(chosen, forest, used)
 
 

@@ -1,8 +1,8 @@
 """Options of training, and which sets of options each call takes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.options import EdgeOptions
@@ -11,6 +11,9 @@ from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, option
 from napari_emseg.linking.options import TrackerOptions
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, ChainOptions, PresetOptions, RunOptions
+
+if TYPE_CHECKING:
+    from napari_emseg.model.contents import ModelContents
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +62,17 @@ class TrainOptions(ChainOptions):
         """For a boundary `method`. A model's `own` groups hold where `keywords` name nothing."""
         start = cls(boundaries=METHODS[method].options(), **own)
         return start.updated({**keywords, "boundary_method": method})
+
+    def kept_by(self, model: "ModelContents") -> "ModelContents":
+        """`model`, with these as its own way to restore, cut and merge."""
+        merging = model.agglomeration(self.merging)
+        return replace(
+            model,
+            fragments=self.fragments,
+            restoration=self.restoration,
+            method=str(merging.method),
+            thresholds={**model.thresholds, str(merging.method): float(merging.threshold or 0)},
+        )
 
     @property
     def boundary_method(self) -> str:

@@ -69,16 +69,11 @@ def from_profiles(
         raise InputError(f"only {count} cells are outlined; outline a few dozen")
     slabs = list(_slabs(inputs, sections, start.working_size(inputs.voxel_size)))
     network = Convnet.learn_profiles(slabs, setup, progress)
-    merging = start.agglomeration(options.merging)
     model = dataclasses.replace(
-        start,
+        options.kept_by(start),
         voxel_size=inputs.voxel_size,
         voxel_range=start.voxel_range or VoxelRange(start.voxel_size, start.voxel_size),
         boundaries=StoredPredictor("convnet", *network.state()),
-        fragments=options.fragments,
-        restoration=options.restoration,
-        method=str(merging.method),
-        thresholds={**start.thresholds, str(merging.method): float(merging.threshold or 0)},
         energies=None,
         tracker=None,
     )

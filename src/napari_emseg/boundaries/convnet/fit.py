@@ -16,6 +16,7 @@ from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.targets import affinity_loss, affinity_targets
 from napari_emseg.boundaries.labels import mark_unknown
 from napari_emseg.boundaries.method import Budget, Example, LearningCurve
+from napari_emseg.core.blocks import middle_box
 from napari_emseg.core.device import fast_dtype
 from napari_emseg.core.errors import InputError, StopTraining
 from napari_emseg.core.progress import Progress, Report
@@ -167,4 +168,4 @@ def _middle(shape: Sequence[int]) -> tuple[slice, ...]:
     while math.prod(sides) > _CHECKED_VOXELS:
         longest = int(np.argmax(sides))
         sides[longest] = sides[longest] * 7 // 8
-    return tuple(slice((n - s) // 2, (n + s) // 2) for n, s in zip(shape, sides, strict=True))
+    return middle_box(shape, sides)

@@ -22,6 +22,7 @@ from napari_emseg.core.lazy import Array, WritableArray
 from napari_emseg.core.options import flag_of
 from napari_emseg.core.progress import Progress, Spread, notify, one_by_one, unwatched
 from napari_emseg.io.damage import damage_named
+from napari_emseg.io.room import nearest_folder
 from napari_emseg.pipeline.blockwise.arrays import WorkArray, could_not_write
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.spreading import spreading, tasks_report_to
@@ -211,8 +212,7 @@ def _clear(folder: Path) -> None:
 
 def require_disk(folder: Path, disk_bytes: float) -> None:
     """Raise `InputError` unless the work `folder`, which need not exist yet, can take so much."""
-    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
-    if disk_bytes > (free := shutil.disk_usage(nearest).free):
+    if disk_bytes > (free := shutil.disk_usage(nearest_folder(folder)).free):
         raise InputError(
             f"working by blocks needs about {disk_bytes / 1e9:,.1f} GB in {folder.parent}, which "
             f"has {free / 1e9:,.1f} GB free; put the output on a larger disk, or crop the volume"

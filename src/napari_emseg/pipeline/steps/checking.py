@@ -8,8 +8,8 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.blocks import middle_box
 from napari_emseg.core.intensity import line_darkness, middle_sample
-from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import silent
+from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.make import make_fragments
 from napari_emseg.graph.region_graph import RegionGraph, build_graph
 from napari_emseg.graph.statistics import BINS, BOUNDARY, sum_column
@@ -65,8 +65,7 @@ def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> 
     """The first reason to think `result` plainly wrong, if there is one."""
     graph, predicted = result.graph, inputs.affinities is None
     signs = Signs.of(graph, result.history.table(len(result.history)))
-    image = inputs.damage.sample_of(inputs.image) if inputs.damage else inputs.image
-    if predicted and (reason := unlike_tissue(image, signs.largest > _FILLS)):
+    if predicted and (reason := unlike_tissue(inputs, signs.largest > _FILLS)):
         cure = "check that it is the right volume"
         return Doubt(
             f"the image does not look like tissue in EM, as {reason}", cure, Step.CHOOSE_IMAGE
@@ -86,12 +85,7 @@ def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> 
         cause = f"{signs.open_between:.0%} of the border between neurons shows no membrane"
         return Doubt(cause, f"raise --threshold to {usual:g}", Step.SET_THRESHOLD, usual)
     if predicted and signs.largest > _FILLS:
-        cause = f"one neuron fills {signs.largest:.0%} of a volume that shows many cells"
-        if _many_cells(result, inputs, options, 1):
-            return _another_model(cause, result.model)
-        if _many_cells(result, inputs, options, -1):
-            cure = f"change --membranes, or {_OUTLINE}"
-            return Doubt(f"{cause} once its contrast is inverted", cure, Step.OUTLINE_CELLS)
+        return _doubt_about_blob(result, inputs, options, signs.largest)
     return None
 
 
@@ -102,11 +96,12 @@ def unsure_share(graph: RegionGraph) -> float:
     return float(bins[round(0.2 * BINS) : round(0.8 * BINS)].sum() / max(bins.sum(), 1e-9))
 
 
-def unlike_tissue(image: Array, one_neuron: bool) -> str:
-    """Why the standardised `image` is no EM of tissue, or "".
+def unlike_tissue(inputs: Inputs, one_neuron: bool) -> str:
+    """Why the image is no EM of tissue, or "".
 
     Only the image can tell `one_neuron` that is a cell body from one that is a photograph.
     """
+    image = inputs.damage.sample_of(inputs.image) if inputs.damage else inputs.image
     sample = middle_sample(image)
     if min(sample.shape[1:]) < 16:
         return ""
@@ -143,23 +138,33 @@ def _another_model(cause: str, model: ModelContents) -> Doubt:
     return Doubt(cause, "use the bundled model, or train on more labels", Step.USE_BUNDLED)
 
 
-def _many_cells(result: Segmentation, inputs: Inputs, options: ChainOptions, sign: int) -> bool:
-    """Whether the general network finds many cells in the volume's middle, where `result` has one.
+def _doubt_about_blob(
+    result: Segmentation, inputs: Inputs, options: ChainOptions, share: float
+) -> Doubt | None:
+    """A second opinion on the volume's middle, if one neuron fills that too.
 
-    A model that sees no membranes makes the same graph of neuropil as of a cell body. With a `sign`
-    of -1, the contrast is inverted.
+    A model that sees no membranes makes the same graph of neuropil as of a cell body.
     """
     general, size = contents_of(None).with_network(general=True), inputs.voxel_size
     box = middle_box(inputs.image.shape, np.ceil(np.divide(_SAMPLE_NM, np.maximum(size, 4))))
     neurons = result.table()[result.fragments[box]]
-    if (sign > 0 and result.model is general) or np.bincount(
-        neurons.ravel()
-    ).max() < _FILLS * neurons.size:
-        return False
-    image = sign * np.ascontiguousarray(inputs.image[box])
-    affinities = predict_boundaries(Inputs(image, size), general, options, silent).affinities
-    fragments = make_fragments(affinities, size, general.fragments, silent)
+    if np.bincount(neurons.ravel()).max() < _FILLS * neurons.size:
+        return None
+    image = np.ascontiguousarray(inputs.image[box])
+    cause = f"one neuron fills {share:.0%} of a volume that shows many cells"
+    if result.model is not general and _finds_many_cells(general, image, size, options):
+        return _another_model(cause, result.model)
+    if _finds_many_cells(general, -image, size, options):
+        cure = f"change --membranes, or {_OUTLINE}"
+        return Doubt(f"{cause} once its contrast is inverted", cure, Step.OUTLINE_CELLS)
+    return None
+
+
+def _finds_many_cells(
+    model: ModelContents, image: np.ndarray, size: VoxelSize, options: ChainOptions
+) -> bool:
+    affinities = predict_boundaries(Inputs(image, size), model, options, silent).affinities
+    fragments = make_fragments(affinities, size, model.fragments, silent)
     graph = build_graph(fragments, affinities, image, size)
-    merging = general.agglomeration(AgglomerationOptions())
-    history = agglomerate(graph, general.forest, merging, silent)
+    history = agglomerate(graph, model.forest, model.agglomeration(AgglomerationOptions()), silent)
     return Signs.of(graph, history.table(len(history))).largest < _PARTED

@@ -15,7 +15,6 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, as_part
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.volumes import write_volume
 from napari_emseg.painting.outlines import Section, whole_cells
 from napari_emseg.widgets.common import saving
 from napari_emseg.widgets.common.camera import box_in_view
@@ -201,12 +200,7 @@ class OutlinePanel(QWidget):
     def _save(self) -> None:
         dock, volume = self._dock, volume_of(self._layers[1])
         if path := saving.ask_where_to_save(dock, "Save outlines", saving.VOLUME_KINDS, "outlines"):
-            dock.start(
-                lambda progress: write_volume(
-                    path, volume, overwrite=True, dataset="outlines", progress=progress
-                ),
-                lambda _: dock.status.setText(f"Saved {path}"),
-            )
+            dock.save_volume(path, volume, "outlines")
 
 
 def _count(kept: np.ndarray) -> str:

@@ -24,6 +24,7 @@ from napari_emseg.core.device_log import described, log_mark, uses_since
 from napari_emseg.core.errors import Cancelled, InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import Volume
+from napari_emseg.io.volumes import write_volume
 from napari_emseg.model.model import Model
 from napari_emseg.pipeline.doubts import Doubt
 from napari_emseg.widgets.common import saving
@@ -212,6 +213,15 @@ class Dock(QWidget):
                 self.status.setText(f"Saved {path}")
             except InputError as error:
                 self.show_error(error)
+
+    def save_volume(self, path: str, volume: Volume, dataset: str) -> None:
+        """Write in the background, and say so. Other datasets of the file are kept."""
+        self.start(
+            lambda progress: write_volume(
+                path, volume, overwrite=True, dataset=dataset, progress=progress
+            ),
+            lambda _: self.status.setText(f"Saved {path}"),
+        )
 
     def show_notice(self, report: Report) -> None:
         """Add a report's notice, if it has one, to those shown, and say what is computing."""

@@ -2,7 +2,6 @@
 
 from qtpy.QtWidgets import QWidget
 
-from napari_emseg.io.volumes import write_volume
 from napari_emseg.widgets.common import saving
 from napari_emseg.widgets.common.chain_dock import ChainDock
 from napari_emseg.widgets.common.controls import Action, form_on, row
@@ -42,11 +41,5 @@ class ResultButtons(QWidget):
         if not neurons.exact:
             dock.status.setText(STILL_A_PREVIEW)
             return
-        volume = volume_of(neurons.layer)
         # Under its own name, so that saving into a data file never replaces its true `labels`.
-        dock.start(
-            lambda progress: write_volume(
-                path, volume, overwrite=True, dataset="neurons", progress=progress
-            ),
-            lambda _: dock.status.setText(f"Saved {path}"),
-        )
+        dock.save_volume(path, volume_of(neurons.layer), "neurons")
