@@ -12,9 +12,9 @@ from intervals import difference, interval
 
 import napari_emseg
 from napari_emseg.agglomerate.celis.changes import RULES
+from napari_emseg.agglomerate.celis.descent import MergeQueue
 from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
 from napari_emseg.agglomerate.celis.history import EnergyHistory
-from napari_emseg.agglomerate.celis.merge_queue import MergeQueue
 from napari_emseg.agglomerate.celis.method import begin
 from napari_emseg.agglomerate.curves import THRESHOLDS
 from napari_emseg.agglomerate.options import AgglomerationOptions

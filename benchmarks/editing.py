@@ -12,10 +12,10 @@ from common import quiet, read
 
 from napari_emseg import Project
 from napari_emseg.pipeline.apply import segment_fully
-from napari_emseg.proofread.creation import Source, write_project
-from napari_emseg.proofread.folder import Placement
+from napari_emseg.proofread.creation.starting import start_from_segmentation
+from napari_emseg.proofread.creation.writing import Source, write_project
 from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.starting import start_from_segmentation
+from napari_emseg.proofread.storage.folder import Placement
 
 ROUNDS = 40
 TILE, TILES = 256, 4

@@ -6,7 +6,7 @@ import numpy as np
 from crops import TISSUES, Tissue, boxes_of, case_in, cases_of, rescored, volumes_of
 
 from napari_emseg.agglomerate.celis.options import EnergyOptions
-from napari_emseg.agglomerate.celis.training_set import EnergyTrainingSetup
+from napari_emseg.agglomerate.celis.training import EnergyTrainingSetup
 from napari_emseg.agglomerate.options import AgglomerationOptions
 
 # The general forest has learnt from the last two quarters of this, and not from the first two.

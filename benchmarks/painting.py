@@ -11,7 +11,7 @@ from qtpy.QtTest import QTest
 from strokes import class_strokes, strokes_from
 
 from napari_emseg import Volume
-from napari_emseg.widgets.common.layers import remove_layers
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 from napari_emseg.widgets.files.layer_files import layer_data
 
 

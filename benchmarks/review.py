@@ -16,9 +16,9 @@ from napari_emseg import Project
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.pipeline.apply import segment_fully
+from napari_emseg.proofread.creation.starting import start_from_segmentation
 from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.review import fragments_in
-from napari_emseg.proofread.starting import start_from_segmentation
+from napari_emseg.proofread.review.queue import fragments_in
 
 ANSWERS = 100
 CROPS = {

@@ -40,11 +40,11 @@ from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
 from napari_emseg.pipeline.blockwise.work import working
 from napari_emseg.pipeline.steps.checking import Signs
 from napari_emseg.pipeline.steps.rescoring import StoredDoubts
-from napari_emseg.proofread.chunks import ChunkedVolume, create_array
-from napari_emseg.proofread.creation import Source, write_tables
+from napari_emseg.proofread.creation.writing import Source, write_tables
 from napari_emseg.proofread.evidence import Evidence
-from napari_emseg.proofread.first_ranking import keep_first_ranking
-from napari_emseg.proofread.folder import FRAGMENTS, MEMBRANES, Placement
+from napari_emseg.proofread.review.first_ranking import keep_first_ranking
+from napari_emseg.proofread.storage.chunks import ChunkedVolume, create_array
+from napari_emseg.proofread.storage.folder import FRAGMENTS, MEMBRANES, Placement
 from napari_emseg.proofread.store import starting_state
 
 WORKERS = 2

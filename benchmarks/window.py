@@ -16,7 +16,7 @@ from qtpy.QtCore import QEventLoop, Qt, QTimer
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
-from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.demo.window import open_docks
 from napari_emseg.widgets.files.layer_files import layer_data
 

@@ -24,8 +24,8 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
 from napari_emseg.proofread.voxels import voxel_of
-from napari_emseg.widgets.common.docking import raised_dock
-from napari_emseg.widgets.common.questions import Glance
+from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.drawing.questions import Glance
 from napari_emseg.widgets.proofread.session import CLOSE_UP
 from napari_emseg.widgets.proofread.views import canvas_of
 

@@ -12,15 +12,15 @@ import numpy as np
 from qtpy.QtGui import QGuiApplication
 from scipy import ndimage
 
-from napari_emseg.io.movies import write_movie
+from napari_emseg.io.films import write_movie
 from napari_emseg.measure.colouring import all_different, palette
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.sources import Sources
-from napari_emseg.widgets.common.colours import TableColours
+from napari_emseg.widgets.common.layers.colours import TableColours
 from napari_emseg.widgets.figures.merges import MergeRun, colours_along
 from napari_emseg.widgets.figures.page import Page
 from napari_emseg.widgets.figures.rendering import Framing, Surfaces, render, turned
-from napari_emseg.widgets.figures.surfaces import meshes_of
+from napari_emseg.widgets.figures.subjects import meshes_of
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from common import quiet, read

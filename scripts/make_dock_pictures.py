@@ -16,8 +16,8 @@ from napari.layers import Layer
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.docking import raised_dock
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.demo.window import open_docks
 from napari_emseg.widgets.figures import dock as figures
 from napari_emseg.widgets.files.layer_files import layer_data

@@ -21,8 +21,8 @@ from qtpy.QtGui import QKeySequence
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QDockWidget
 
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.docking import raised_dock
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.files.layer_files import layer_data
 from napari_emseg.widgets.proofread.actions import KEYS
 

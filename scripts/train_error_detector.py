@@ -20,13 +20,14 @@ from sklearn.linear_model import LogisticRegression
 from napari_emseg import Project, read_volume
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.pipeline.apply import segment_fully
-from napari_emseg.proofread import detector, leaks, signs
+from napari_emseg.proofread.creation import leaks
+from napari_emseg.proofread.creation.starting import source_of, start_from_segmentation
 from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.ranking import effect_of
-from napari_emseg.proofread.spanning import spanning_forest
-from napari_emseg.proofread.starting import source_of, start_from_segmentation
+from napari_emseg.proofread.review import detector
+from napari_emseg.proofread.review.ranking import effect_of
+from napari_emseg.proofread.review.spanning import spanning_forest
 
-OUTPUT = Path(signs.__file__).with_name("detector.json")
+OUTPUT = Path(detector.__file__).with_name("detector.json")
 CUTS = 60
 CORNER, ALL = np.s_[:, 512:, 512:], np.s_[:]
 # The file, its part, the noise in standard deviations of the image, and the network.
@@ -83,10 +84,10 @@ def examples(project, truth):
         # Large candidates are the ones that get asked, so the fit must be true for those.
         return found, wrong, np.sqrt(effect_of(*sizes) / state.size.rows.sum())
 
-    found = signs.signs_of_false_splits(state, ranking.survey, pairs)
+    found = detector.signs_of_false_splits(state, ranking.survey, pairs)
     yield labelled(found, of_bodies[both], state.network.body_size[both], True)
     if sides:
-        found = signs.signs_of_false_merges(state, ranking.survey, links)
+        found = detector.signs_of_false_merges(state, ranking.survey, links)
         yield labelled(found, np.concatenate(sides, axis=1), links.sizes.T, False)
 
 

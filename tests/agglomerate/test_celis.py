@@ -8,13 +8,12 @@ from helpers import NM10, cells, quiet, random_volumes, same_partition
 from scipy import sparse
 
 from napari_emseg.agglomerate.celis.changes import components_after
-from napari_emseg.agglomerate.celis.descent import Descent
+from napari_emseg.agglomerate.celis.descent import Descent, MergeQueue
 from napari_emseg.agglomerate.celis.descriptors import BITS, drawn_pairs, network_inputs
 from napari_emseg.agglomerate.celis.energies import EnergyModel, layer_shapes
 from napari_emseg.agglomerate.celis.expert import Bodies, oracle
 from napari_emseg.agglomerate.celis.global_energy import UNIT, GlobalEnergy
 from napari_emseg.agglomerate.celis.history import score_of
-from napari_emseg.agglomerate.celis.merge_queue import MergeQueue
 from napari_emseg.agglomerate.celis.networks import logits
 from napari_emseg.agglomerate.celis.options import KINDS
 from napari_emseg.agglomerate.celis.sampling import State, examples_in, priority_sample

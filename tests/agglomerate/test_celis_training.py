@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from helpers import NM10, cells, quiet, random_volumes, same_partition, turn
 
-from napari_emseg.agglomerate.celis import training, training_set
+from napari_emseg.agglomerate.celis import training
 from napari_emseg.agglomerate.celis.descriptors import COLUMNS
 from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
 from napari_emseg.agglomerate.celis.options import EnergyOptions
-from napari_emseg.agglomerate.celis.training_set import EnergyTrainingSetup, TrainingSet
+from napari_emseg.agglomerate.celis.training import EnergyTrainingSetup, TrainingSet
 from napari_emseg.agglomerate.examples import LabelledGraph
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
@@ -73,9 +73,9 @@ def test_an_example_of_a_turn_is_one_of_the_turned_volume(monkeypatch):
     matrix = np.array([[0, -1, 0], [0, 0, 1], [1, 0, 0]])
     fragments, _, image = random_volumes(0, (6, 8, 10), 6)
     arrays, laid = (fragments, image, cells(image.shape, 3, 1)), []
-    monkeypatch.setattr(training_set, "examples_in", lambda terms, *_: laid.extend(terms))
+    monkeypatch.setattr(training, "examples_in", lambda terms, *_: laid.extend(terms))
     for own, symmetry in ((arrays, matrix), ([turn(a, matrix) for a in arrays], np.eye(3))):
-        monkeypatch.setattr(training_set, "random_symmetry", lambda *_, own=symmetry: own)
+        monkeypatch.setattr(training, "random_symmetry", lambda *_, own=symmetry: own)
         case = case_of(own[0], np.ones((3, *own[0].shape), np.float32), *own[1:])
         TrainingSet([case], setup_of(1, descriptors="pair-9")).draw(10, quiet)
     same_centres = turn(np.arange(image.size).reshape(image.shape), matrix).ravel()

@@ -7,12 +7,11 @@ from scipy import ndimage
 from sklearn.ensemble import RandomForestClassifier
 
 from napari_emseg.boundaries.classes import boundary_channels, share_logits
-from napari_emseg.boundaries.pixels import gaussian
+from napari_emseg.boundaries.pixels import filters
 from napari_emseg.boundaries.pixels.bank import UNIT, read_mirrored
-from napari_emseg.boundaries.pixels.boosting import boost
 from napari_emseg.boundaries.pixels.filters import FilterBank
 from napari_emseg.boundaries.pixels.store import FeatureStore, Tile, tiles_over
-from napari_emseg.boundaries.pixels.trees import checked_trees
+from napari_emseg.boundaries.pixels.trees import boost, checked_trees
 
 
 def noise(shape, seed=0):
@@ -27,11 +26,11 @@ def whole(image):
 @pytest.mark.parametrize("sigmas", [(0.7, 0.7, 0.7), (0, 4, 4), (1.1, 2.5, 6)])
 def test_smoothing_equals_scipys_even_where_the_halo_is_wider_than_the_image(sigmas):
     image = noise((5, 20, 13))
-    patch = read_mirrored(image, whole(image), [gaussian.radius(s) + 1 for s in sigmas])
+    patch = read_mirrored(image, whole(image), [filters.radius(s) + 1 for s in sigmas])
     expected = ndimage.gaussian_filter(image, sigmas, truncate=3)
-    np.testing.assert_allclose(gaussian.smooth(patch, sigmas, image.shape), expected, atol=1e-5)
+    np.testing.assert_allclose(filters.smooth(patch, sigmas, image.shape), expected, atol=1e-5)
     with pytest.raises(ValueError, match="halo"):
-        gaussian.smooth(image, sigmas, image.shape)
+        filters.smooth(image, sigmas, image.shape)
 
 
 @pytest.mark.parametrize("size", [2, 3])
@@ -40,15 +39,15 @@ def test_eigenvalues_equal_lapacks(size):
     matrices += matrices.transpose(0, 2, 1)
     matrices[:3] = [np.zeros((size, size)), np.eye(size), np.ones((size, size))]
     pairs = itertools.combinations_with_replacement(range(size), 2)
-    found = gaussian.eigenvalues([matrices[:, a, b].copy() for a, b in pairs])
+    found = filters.eigenvalues([matrices[:, a, b].copy() for a, b in pairs])
     np.testing.assert_allclose(found.T, np.linalg.eigvalsh(matrices)[:, ::-1], atol=5e-3)
 
 
 def test_differences_are_exact_on_a_quadratic():
     z, y, x = np.indices((3, 3, 3), np.float32) - 1
     image = z * z + 3 * z * y - 2 * x * x + 5 * y * x + 7 * x
-    assert [h.item() for h in gaussian.hessian(image, (1, 1, 1))] == [2, 3, 0, 0, 5, -4]
-    assert [g.item() for g in gaussian.gradient(image, (1, 1, 2))] == [0, 0, 14]
+    assert [h.item() for h in filters.hessian(image, (1, 1, 1))] == [2, 3, 0, 0, 5, -4]
+    assert [g.item() for g in filters.gradient(image, (1, 1, 2))] == [0, 0, 14]
 
 
 @pytest.mark.parametrize("flat", [True, False])

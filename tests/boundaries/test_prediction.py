@@ -11,7 +11,7 @@ import torch
 from helpers import NM10, ROOT, quiet
 
 from napari_emseg.boundaries import gpu_drivers
-from napari_emseg.boundaries.convnet import gradients, inference, narrowing, on_cpu, tiles, vectors
+from napari_emseg.boundaries.convnet import gradients, inference, on_cpu, on_torch, tiles, vectors
 from napari_emseg.boundaries.convnet.learning import as_stored
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.on_torch import tiles_on
@@ -56,7 +56,7 @@ def with_torch(network, image, views, progress, box=None, share=1.0):
 def predict(request, monkeypatch):
     monkeypatch.setattr(inference, "fast_dtype", lambda device: torch.float32)
     monkeypatch.setattr(gradients, "_FEWEST_CELLS", np.inf)
-    monkeypatch.setattr(narrowing, "_SLAB_BYTES", 1)
+    monkeypatch.setattr(on_torch, "_SLAB_BYTES", 1)
     monkeypatch.setattr(on_cpu, "_PLANES", 3)
     return request.param
 

@@ -11,7 +11,7 @@ from helpers import cells
 
 from napari_emseg import Volume, read_volume, write_volume
 from napari_emseg.cli import main
-from napari_emseg.io import streaming
+from napari_emseg.io.volumes import streaming
 
 PLACE = (40, 4.6, 4), (80, -9.2, 12)
 IDS = cells((3, 70, 66), 6, 0).astype(np.uint16) * 100

@@ -7,10 +7,9 @@ from scipy import ndimage, sparse
 from napari_emseg import evaluate
 from napari_emseg.core.affinities import affinities_from_map, settle
 from napari_emseg.fragments.affinity import affinity_watershed
-from napari_emseg.fragments.flood import flood
 from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.fragments.seeded import _neighbourhood_maximum
+from napari_emseg.fragments.seeded import _neighbourhood_maximum, flood
 
 CELLS = cells((24, 48, 48), 8, 0)
 AFFINITIES = settle(affinities_from_map(ndimage.gaussian_filter(membranes(CELLS), 0.6)))

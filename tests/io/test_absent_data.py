@@ -16,7 +16,7 @@ from helpers import by_tensorstore
 
 from napari_emseg import InputError, InputWarning, read_volume, write_volume
 from napari_emseg.cli import main
-from napari_emseg.io.absent_chunks import files_under
+from napari_emseg.io.volumes.absent_chunks import files_under
 
 pytestmark = pytest.mark.filterwarnings("error::napari_emseg.InputWarning")
 STACK = np.random.default_rng(0).integers(1, 256, (6, 20, 30), np.uint8)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from napari_emseg import read_volume, write_volume
-from napari_emseg.io.atomic import replacing
+from napari_emseg.io.files.atomic import replacing
 
 WRITER = """
 import pathlib, sys

@@ -14,7 +14,7 @@ import zarr
 
 from napari_emseg import InputError, read_volume, write_volume
 from napari_emseg.core.threads import in_threads
-from napari_emseg.io import stored
+from napari_emseg.io.volumes import stored
 
 STACK = np.random.default_rng(0).integers(0, 2**16, (7, 40, 50), np.uint16)
 BOXES = [np.s_[...], np.s_[3], np.s_[1:6, 15:33, 17:49], np.s_[::-2, 39, [4, 2]], np.s_[2:2]]

@@ -9,7 +9,7 @@ from helpers import quiet
 
 from napari_emseg import InputError
 from napari_emseg.core.errors import Cancelled
-from napari_emseg.io.movies import write_movie
+from napari_emseg.io.films import write_movie
 
 FRAMES = np.full((3, 33, 51, 3), 255, np.uint8)
 FRAMES[:, 8:] = np.array([[200, 30, 30], [30, 200, 30], [30, 30, 200]])[:, None, None]

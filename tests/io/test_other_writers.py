@@ -12,8 +12,8 @@ import zarr
 from helpers import by_tensorstore, cells
 
 from napari_emseg import InputError, read_volume, write_volume
-from napari_emseg.io.kinds import looks_like_labels
-from napari_emseg.io.volumes import open_contents
+from napari_emseg.io.volumes.access import open_contents
+from napari_emseg.io.volumes.kinds import looks_like_labels
 
 STACK = np.random.default_rng(0).integers(0, 256, (6, 20, 30), np.uint8)
 PLACE = (40, 5, 4), (80, 10, 12)
@@ -107,7 +107,7 @@ def test_precomputed_counts_its_offset_in_voxels(tmp_path, monkeypatch):
     ids = STACK.T[..., None].astype("u8")
     by_tensorstore(tmp_path, "neuroglancer_precomputed", ids, [3, 2, 2, 0], scale_metadata=scale)
     assert found(tmp_path) == PLACE
-    monkeypatch.setattr("napari_emseg.io.tensorstores.find_spec", lambda name: None)
+    monkeypatch.setattr("napari_emseg.io.volumes.tensorstores.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"napari-emseg\[tensorstore\]"):
         read_volume(tmp_path)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_emseg import InputError
-from napari_emseg.io.synapses import read_terminals
+from napari_emseg.io.tables.synapses import read_terminals
 
 POINTS = [[1, 20.5, 1200], [2, 4.125, 6]]
 PLAIN = "z,y,x\n1,20.5,1200\n2,4.125,6\n"

@@ -9,7 +9,7 @@ import tensorstore
 
 from napari_emseg import InputError, InputWarning, Volume, read_volume, write_volume
 from napari_emseg.core.lazy import LazyArray
-from napari_emseg.io import streaming
+from napari_emseg.io.volumes import streaming
 
 
 def scale_of(path, index):

@@ -9,7 +9,7 @@ import tifffile
 from helpers import real_data
 
 from napari_emseg import InputError, read_volume
-from napari_emseg.io.volumes import split_name
+from napari_emseg.io.volumes.access import split_name
 
 STACK = np.random.default_rng(0).integers(0, 256, (12, 40, 50), np.uint8)
 

@@ -15,8 +15,8 @@ import pytest
 import zarr
 
 from napari_emseg import InputError, InputWarning, read_volume, write_volume
-from napari_emseg.io.atomic import replacing
-from napari_emseg.io.sqlite import connect, uri_of
+from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.sqlite import connect, uri_of
 
 NOISE = np.random.default_rng(0).integers(0, 256, (8, 100, 100), np.uint8)
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits and modes")

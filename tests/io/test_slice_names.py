@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from napari_emseg import InputError
-from napari_emseg.io.slice_names import series_of
+from napari_emseg.io.volumes.formats.slice_names import series_of
 
 PATTERNS = {
     "plain": lambda i: f"{i}",

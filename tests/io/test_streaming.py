@@ -7,8 +7,9 @@ import pytest
 from napari_emseg import Cancelled, Volume, read_volume, write_volume
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.progress import unwatched
-from napari_emseg.io import hdf5, pyramid, streaming, zarr_writing
-from napari_emseg.io.volumes import store_volume
+from napari_emseg.io.volumes import pyramid, streaming
+from napari_emseg.io.volumes.access import store_volume
+from napari_emseg.io.volumes.formats import hdf5, zarr_writing
 
 NAMES = ["a.h5", "a.zarr", "a.tif", "a.mrc", "slices"]
 VALUES = np.random.default_rng(0).integers(0, 999, (2, 19, 30, 41), np.uint16)

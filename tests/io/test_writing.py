@@ -6,7 +6,7 @@ import pytest
 import tifffile
 
 from napari_emseg import InputError, Volume, read_volume, write_volume
-from napari_emseg.io import tiff
+from napari_emseg.io.volumes.formats import tiff
 
 NAMES = ["my é.h5", "my é.h5:group/x", "my é.tif", "my é.zarr", "my é.zarr:group/x", "my slices é"]
 LABELS = np.arange(60, dtype=np.uint32).reshape(3, 4, 5) * 70_000

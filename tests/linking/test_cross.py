@@ -15,7 +15,7 @@ from napari_emseg.linking.cross.codes import (
     decode,
     random_words,
 )
-from napari_emseg.linking.cross.streaming import link_stream
+from napari_emseg.linking.cross.method import link_stream
 from napari_emseg.linking.cross.tracker import Step, Tracker
 from napari_emseg.linking.links import Links
 from napari_emseg.linking.options import CrossOptions

@@ -7,7 +7,7 @@ import pytest
 from helpers import cells, quiet, real_data
 
 from napari_emseg import InputError, InputWarning, Volume, evaluate
-from napari_emseg.io.synapses import read_terminals
+from napari_emseg.io.tables.synapses import read_terminals
 
 POINTS = np.array([[1, 20, 3], [2, 5, 6], [3, 8, 1200], [0, 11.5, 12]])
 

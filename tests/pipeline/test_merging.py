@@ -16,7 +16,7 @@ from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.sources import Sources
-from napari_emseg.proofread.active_learning import TeachingSession
+from napari_emseg.proofread.review.active_learning import TeachingSession
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
 WITH_SECOND = ROOT / "tests" / "data" / "format-2-judge.emseg-model"

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from napari_emseg import InputError, Project
-from napari_emseg.proofread import chunks
 from napari_emseg.proofread.contacts import find_contacts, joined
 from napari_emseg.proofread.project import store_of
+from napari_emseg.proofread.storage import chunks
 
 SHAPE = (6, 11, 12)
 VOXEL_SIZE = (20, 10, 10)

@@ -9,10 +9,11 @@ from helpers import cells, membranes, same_partition
 
 from napari_emseg import InputError, Project
 from napari_emseg.cli import main
-from napari_emseg.proofread import authors, chunks, places
-from napari_emseg.proofread.conflicts import open_conflicts
 from napari_emseg.proofread.contacts import find_contacts, joined
+from napari_emseg.proofread.edits import authors
 from napari_emseg.proofread.project import store_of
+from napari_emseg.proofread.review.conflicts import open_conflicts
+from napari_emseg.proofread.storage import chunks, places
 
 A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 

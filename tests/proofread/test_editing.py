@@ -6,10 +6,10 @@ from helpers import NM10, cells, membranes, quiet
 from napari_emseg import InputError, Project
 from napari_emseg.core.volume import Volume
 from napari_emseg.pipeline.apply import segment_fully
+from napari_emseg.proofread.creation.starting import start_from_segmentation
+from napari_emseg.proofread.export.training_labels import training_labels
 from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.snapshot import Snapshot
-from napari_emseg.proofread.starting import start_from_segmentation
-from napari_emseg.proofread.training_labels import training_labels
 
 A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 

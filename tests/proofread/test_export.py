@@ -10,8 +10,8 @@ from helpers import SAMPLE
 
 from napari_emseg import Cancelled, InputError, Project, Volume, read_volume, segment
 from napari_emseg.cli import main
-from napari_emseg.io import glb
-from napari_emseg.proofread import export_shapes
+from napari_emseg.io.shapes import glb
+from napari_emseg.proofread.export import shapes as export_shapes
 
 SIZE, OFFSET = (40, 4, 5), (400, -80, 1000)
 BAR, NOTE = 2**53 + 1, '<b>"é"</b> #done\n1 0 0 0 0 1 -1'

@@ -14,9 +14,9 @@ import pytest
 from helpers import ROOT, cells, quiet
 
 from napari_emseg import InputError, Project
-from napari_emseg.proofread import chunks, folder
-from napari_emseg.proofread.journal import Journal
 from napari_emseg.proofread.project import store_of
+from napari_emseg.proofread.storage import chunks, folder
+from napari_emseg.proofread.storage.journal import Journal
 
 A, B, C = ((4, 6, x) for x in (5, 15, 25))
 

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from napari_emseg import InputError
-from napari_emseg.proofread.places import (
+from napari_emseg.proofread.storage.places import (
     DAMAGED_FILE,
     FILE,
     Bookmark,

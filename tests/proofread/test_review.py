@@ -7,13 +7,13 @@ from napari_emseg import InputError, Project, Volume, evaluate, segment
 from napari_emseg.pipeline import job
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.proofread import leaks
-from napari_emseg.proofread.basins import basins_within
-from napari_emseg.proofread.detector import MERGE, Corrections
+from napari_emseg.proofread.creation import leaks
+from napari_emseg.proofread.creation.leaks import basins_within
+from napari_emseg.proofread.creation.starting import start_from_segmentation
 from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.ranking import Ranking
-from napari_emseg.proofread.review import fragments_in
-from napari_emseg.proofread.starting import start_from_segmentation
+from napari_emseg.proofread.review.detector import MERGE, Corrections
+from napari_emseg.proofread.review.queue import fragments_in
+from napari_emseg.proofread.review.ranking import Ranking
 
 
 def ids_of(project, question):
@@ -207,7 +207,7 @@ def test_a_large_project_opens_with_the_ranking_that_it_kept(make, monkeypatch):
 
     labels, surveyed, splits = cells((8, 30, 30), 40, 0), [], Ranking.splits
     usual = three_answers(make(labels))
-    monkeypatch.setattr("napari_emseg.proofread.creation.FEWEST_FRAGMENTS", 10)
+    monkeypatch.setattr("napari_emseg.proofread.creation.writing.FEWEST_FRAGMENTS", 10)
     project = make(labels)
     assert three_answers(project) == usual
     monkeypatch.setattr(Ranking, "splits", lambda *a: surveyed.append(len(a[1])) or splits(*a))

@@ -3,7 +3,7 @@ import pytest
 
 from napari_emseg import InputError
 from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.tracing import weakest_link
+from napari_emseg.proofread.review.tracing import weakest_link
 
 
 @pytest.fixture

@@ -5,8 +5,7 @@ from skimage.measure import label
 
 from napari_emseg import InputError, Model, Volume, predict, train
 from napari_emseg.boundaries.convnet import profile_tuning
-from napari_emseg.boundaries.labels import UNKNOWN
-from napari_emseg.boundaries.profiles import looks_like_profiles, outlined
+from napari_emseg.boundaries.labels import UNKNOWN, looks_like_profiles, outlined
 from napari_emseg.training.profiles import best_overlaps
 
 THICK = (40, 10, 10)

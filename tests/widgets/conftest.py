@@ -10,8 +10,8 @@ from numba.core import event
 from qtpy.QtCore import Qt
 
 from napari_emseg import Volume, write_volume
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.docking import raised_dock
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.dock.docking import raised_dock
 
 PATIENCE_S = 120
 

@@ -33,18 +33,19 @@ def checked_constraints(given: Any, shape: Sequence[int]) -> tuple[Constraint, .
         voxels, ends, same = _as_arrays(constraints)
     except (TypeError, ValueError):
         raise InputError(
-            "a constraint is ((z, y, x), (z, y, x), same); give a list of them"
+            "a constraint is ((z, y, x), (z, y, x), same)", "give a list of them"
         ) from None
     if np.any((voxels < 0) | (voxels >= shape)):
         raise InputError(
-            f"a constraint lies outside the {describe(shape)} voxels; use those of this volume"
+            f"a constraint lies outside the {describe(shape)} voxels", "use those of this volume"
         )
     group = groups_of(len(voxels), ends[same])
     for a, b in ends[~same]:
         if group[a] == group[b]:
             raise InputError(
                 f"the constraints both join and part {tuple(voxels[a].tolist())} and "
-                f"{tuple(voxels[b].tolist())}; remove one of them"
+                f"{tuple(voxels[b].tolist())}",
+                "remove one of them",
             )
     return constraints
 

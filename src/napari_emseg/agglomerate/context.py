@@ -9,16 +9,17 @@ from napari_emseg.agglomerate.history import MergeHistory, SetAside
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.policies import delayed
 from napari_emseg.core.forest import Forest
-from napari_emseg.core.progress import Progress, notify
+from napari_emseg.core.messages import Message, Setting
+from napari_emseg.core.progress import Progress, pass_on
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.graph.statistics import BINS, INTENSITY, MITOCHONDRION, sum_column
 
 _DARK_BINS = 12  # more than 0.75 deviations under the image's mean
 _DARK_SHARE = 0.85  # with less, thin neurites pass for mitochondria
 _LEAST_VOLUME, _MOST_VOLUME = 500, 100_000
-_FALLBACK = (
-    "mitochondria were guessed as dark fragments of their size; to do better, paint them as a "
-    "class, or give --mitochondria"
+_FALLBACK = Message(
+    "mitochondria were guessed as dark fragments of their size",
+    ("to do better, paint them as a class, or give ", Setting("mitochondria")),
 )
 
 
@@ -27,7 +28,7 @@ def context(
 ) -> MergeHistory:
     """`delayed` among the cytoplasm, after which each mitochondrion joins what surrounds it."""
     source = graph.mitochondria_from
-    notify(progress, f"mitochondria came from {source}" if source else _FALLBACK)
+    pass_on(progress, Message(f"mitochondria came from {source}") if source else _FALLBACK)
     organelle = mitochondrion_shares(graph) > options.mitochondrion_level
     first = delayed(graph.only(~organelle[graph.edges].any(axis=1)), forest, options, progress)
     table = np.arange(graph.node_count)

@@ -30,7 +30,7 @@ def error_curve(
     for i, threshold in enumerate(THRESHOLDS.tolist()):
         if history is None or not history.is_exact_at(threshold):
             run = options.updated({"threshold": 1.0 if replayable else threshold})
-            part = as_part(progress, "Trying thresholds", i, len(THRESHOLDS))
+            part = as_part(progress, "Trying thresholds", i, len(THRESHOLDS), notices=False)
             history = agglomerate(case.graph, forest, run, part, extra)
         yield split_and_merge(case.overlap.merged(history.table_at(threshold)))
 

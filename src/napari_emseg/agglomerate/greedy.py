@@ -4,13 +4,21 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from napari_emseg.agglomerate.heap import Heap, discard, empty_heap, put
+from napari_emseg.agglomerate.edge_tables import (
+    Heap,
+    Pairs,
+    discard,
+    empty_heap,
+    empty_pairs,
+    enter,
+    put,
+    take,
+)
 from napari_emseg.agglomerate.history import MergeHistory, SetAside
-from napari_emseg.agglomerate.pairs import Pairs, empty_pairs, enter, take
 from napari_emseg.agglomerate.scores import combined_score
 from napari_emseg.core.forest import NO_FOREST, Forest, forest_vote
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.graph.features import FEATURES, describe_regions, edge_features
 from napari_emseg.graph.region_graph import RegionGraph, pair_keys
@@ -217,7 +225,7 @@ def _merged(
     return history
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _link_edges(regions: _Regions) -> None:
     for half in range(len(regions.next_half)):
         node = regions.ends[half // 2, half % 2]
@@ -226,7 +234,7 @@ def _link_edges(regions: _Regions) -> None:
             enter(regions.pairs, half // 2)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _advance(
     regions: _Regions,
     scorer: _Scorer,
@@ -289,7 +297,7 @@ def _advance(
     return False
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _approves(oracle: MergeOracle, scorer: _Scorer, edge: int, a: int, b: int) -> bool:
     first, second = oracle.neurons[a], oracle.neurons[b]
     if first and second and oracle.filled[0] < len(oracle.proposals):
@@ -300,7 +308,7 @@ def _approves(oracle: MergeOracle, scorer: _Scorer, edge: int, a: int, b: int) -
     return first == second != 0
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _score(regions: _Regions, scorer: _Scorer, edge: int) -> float:
     edges, nodes, summaries, forbidden, features, forest = scorer
     a, b, frozen = regions.ends[edge, 0], regions.ends[edge, 1], regions.frozen
@@ -312,14 +320,14 @@ def _score(regions: _Regions, scorer: _Scorer, edge: int) -> float:
     return combined_score(forest_vote(forest, features), edges, edge)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _queue(regions: _Regions, heap: Heap, run: _Run, edge: int, score: float) -> None:
     put(heap, edge, score)
     for side in range(2):
         run.queued_for[edge, side] = run.version[regions.ends[edge, side]]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _queue_all(
     regions: _Regions, scorer: _Scorer, heap: Heap, run: _Run, edges: np.ndarray
 ) -> None:
@@ -327,7 +335,7 @@ def _queue_all(
         _queue(regions, heap, run, edge, _score(regions, scorer, edge))
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _changed_at(run: _Run, edge: int) -> int:
     """The count of merges at which one of its regions first changed, since it was queued."""
     return min(run.merged_at[run.queued_for[edge, 0]], run.merged_at[run.queued_for[edge, 1]])
@@ -341,13 +349,13 @@ def _waiting_edges(regions: _Regions, run: _Run, round_start: int) -> tuple[np.n
     return edges[since != _UNMERGED], since[since != _UNMERGED]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _remove(regions: _Regions, heap: Heap, edge: int) -> None:
     discard(heap, edge)
     regions.gone[edge] = True
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _join(regions: _Regions, scorer: _Scorer, heap: Heap, kept: int, absorbed: int) -> int:
     """Hand the absorbed region's statistics and edges to the kept one, and count those edges."""
     ends, first_half, next_half, pairs, gone, _, frozen = regions
@@ -386,7 +394,7 @@ def _join(regions: _Regions, scorer: _Scorer, heap: Heap, kept: int, absorbed: i
     return count
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _rescore_first(regions: _Regions, scorer: _Scorer, heap: Heap, kept: int, count: int) -> None:
     half = regions.first_half[kept]
     for _ in range(count):
@@ -394,7 +402,7 @@ def _rescore_first(regions: _Regions, scorer: _Scorer, heap: Heap, kept: int, co
         half = regions.next_half[half]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _edges_of(regions: _Regions, node: int) -> list[int]:
     """A region's edges. Those that are gone are unlinked on the way."""
     first_half, next_half, edges = regions.first_half, regions.next_half, []
@@ -408,6 +416,6 @@ def _edges_of(regions: _Regions, node: int) -> list[int]:
     return edges
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _edges_of_all(regions: _Regions, nodes: np.ndarray) -> np.ndarray:
     return np.array([edge for node in nodes for edge in _edges_of(regions, node)], np.int64)

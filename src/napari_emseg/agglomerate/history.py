@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_emseg.core.progress import Preview
+
 
 class SetAside(NamedTuple):
     """The edges that waited for a new round, and then came back within the threshold.
@@ -42,7 +44,7 @@ class SetAside(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class MergeHistory:
+class MergeHistory(Preview):
     """Step i merges region `absorbed[i]` into `kept[i]`. A region has the id of one fragment.
 
     Attributes:

@@ -27,39 +27,59 @@ class AgglomerationOptions(Options):
         "A score this near to 0 or 1 is trusted. Other edges get the model's costly features: "
         "at 0 all do, and at 0.5 none.",
         limits=(0, 0.5),
+        caption="Trust scores within",
+        only_with=("method", ("standard", "delayed", "context", "multicut", "celis")),
     )
     updates: str = option(
         "lazy",
         "For delayed: score a changed boundary when it next comes up, or after every merge.",
         choices=("lazy", "eager"),
+        caption="Scoring again",
+        only_with=("method", ("delayed", "context", "celis")),
     )
     mitochondrion_level: float = option(
-        0.5, "For context: a fragment with a higher mean probability is one.", limits=(0, 1)
+        0.5,
+        "For context: a fragment with a higher mean probability is one.",
+        limits=(0, 1),
+        caption="Mitochondrion above",
+        only_with=("method", ("context",)),
     )
     overlap: float = option(
         0.3,
         "For context: the least share of a mitochondrion's surface that must touch a neuron.",
         limits=(0, 1),
+        caption="Least contact",
+        only_with=("method", ("context",)),
     )
     veto: float | None = option(
         None,
         "For fusion and 3c: no link joins two bodies whose whole contact has a higher mean "
         "boundary value. By default the model's threshold for mean; the papers have 1.",
         limits=(0, 1),
+        caption="Never link above",
+        only_with=("method", ("fusion", "3c")),
     )
     celis_start: str | None = option(
         None,
         "For celis: the result to go on from. By default the model's choice, usually standard.",
         choices=("fragments", *PAIRWISE),
+        caption="Start from",
+        only_with=("method", ("celis",)),
     )
     celis_start_threshold: float | None = option(
         None,
         "For celis: that method's threshold, whose merges are never undone. By default its own, "
         "or 0.2 if you name the start.",
         limits=(0, 1),
+        caption="Starting threshold",
+        only_with=("method", ("celis",)),
     )
     celis_stride: int = option(
-        4, "For celis: voxels between the smallest descriptors. The paper has 1.", limits=(1, 8)
+        4,
+        "For celis: voxels between the smallest descriptors. The paper has 1.",
+        limits=(1, 8),
+        caption="Shape spacing",
+        only_with=("method", ("celis",)),
     )
 
 
@@ -72,24 +92,31 @@ class EdgeOptions(Options):
         "What the second edge classifier sees. With none, the forest decides alone.",
         choices=tuple(GROUPS),
         several=True,
+        caption="Clues",
     )
     edge_classifier: str = option(
         "mlp",
         "The second edge classifier: a dropout network, or boosted trees.",
         choices=("mlp", "boosting"),
+        caption="Classifier",
     )
     augment: str = option(
         "swap,isometry,jitter",
         "How copies of the second classifier's examples are varied.",
         choices=AUGMENTATIONS,
         several=True,
+        caption="Vary examples by",
     )
     copies: int = option(
-        1, "Varied copies of each of the second classifier's examples.", limits=(0, 100)
+        1,
+        "Varied copies of each of the second classifier's examples.",
+        limits=(0, 100),
+        caption="Varied copies",
     )
     edge_training: str = option(
         "stages",
         "The forest's examples: the fragments' edges (flat); also those of coarser true graphs "
         "(stages); or those that merging proposes, in its last round (lash) or all (gala).",
         choices=("stages", "flat", "lash", "gala"),
+        caption="Examples",
     )

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.core.forest import Forest, forest_votes
+from napari_emseg.core.kernels import kernel
 from napari_emseg.graph.features import graph_features
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.graph.statistics import RESCORED_AREA, RESCORED_LOG_ODDS
@@ -13,14 +13,14 @@ from napari_emseg.graph.statistics import RESCORED_AREA, RESCORED_LOG_ODDS
 _SUREST = 0.999
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def log_odds(probability: float) -> float:
     """Finite even for 0 and 1."""
     probability = min(max(probability, 1 - _SUREST), _SUREST)
     return math.log(probability / (1 - probability))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def combined_score(vote: float, edge_statistics: np.ndarray, edge: int) -> float:
     """The mean of the two classifiers' log odds, each by its share of the contact."""
     area, say = edge_statistics[edge, 0], edge_statistics[edge, RESCORED_AREA]

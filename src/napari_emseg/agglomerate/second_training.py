@@ -20,6 +20,7 @@ from napari_emseg.agglomerate.second_classifier import SecondClassifier, sure_bo
 from napari_emseg.agglomerate.voters import train_voter
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.memory import require_bytes
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import names_in
 from napari_emseg.core.progress import Progress, as_part
 from napari_emseg.graph.local.describer import Describer, Edges
@@ -50,7 +51,8 @@ def require_room(options: EdgeOptions) -> None:
     """Raise `InputError` now if the examples might not fit in memory."""
     width = sum(GROUPS[name].width for name in names_in(options.edge_features))
     needed = 20 * width * 4 * _MOST_EDGES * (1 + _copies(options))
-    require_bytes(needed, "this many edge examples", "lower --copies, or drop some --edge-features")
+    cure = "lower ", Setting("copies"), ", or drop some ", Setting("edge_features")
+    require_bytes(needed, "this many edge examples", cure)
 
 
 def labelled_edges(

@@ -53,9 +53,9 @@ def tune(
             vote beside the new ones, unless the new forest alone does clearly better.
     """
     if not any(folds):
-        raise InputError("too few voxels are labelled to tune on; label a larger volume")
+        raise InputError("too few voxels are labelled to tune on", "label a larger volume")
     progress(Report(STAGE, 0.0))
-    first, rest = (as_part(progress, STAGE, index, 2) for index in range(2))
+    first, rest = (as_part(progress, STAGE, index, 2, notices=False) for index in range(2))
     # The last of each list leaves no fold out, and is the one to keep.
     way, groups = setup.options.edge_training, _to_learn_from([*folds, extra], setup)
     forests = [learn_forest(cases, way, setup.seed, first) for cases in _without_each(groups)]
@@ -80,7 +80,7 @@ def tune_with(
     progress: Progress,
 ) -> Tuned:
     """The rest of `tune`, given a forest for each fold and then the one to keep."""
-    first, rest = (as_part(progress, STAGE, index, 2) for index in range(2))
+    first, rest = (as_part(progress, STAGE, index, 2, notices=False) for index in range(2))
     groups = _to_learn_from([*folds, extra], setup)
     classifiers = _second_classifiers(groups, forests, prior, setup, first)
     rescored = [
@@ -150,10 +150,12 @@ def _second_classifiers(
     ]
     describer = Describer.learn(features, [some.edges for group in asked for some in group], rng)
     examples = [
-        described(describer, group, setup, as_part(progress, STAGE, index, len(asked) + 1))
+        described(
+            describer, group, setup, as_part(progress, STAGE, index, len(asked) + 1, notices=False)
+        )
         for index, group in enumerate(asked)
     ]
-    last = as_part(progress, STAGE, len(asked), len(asked) + 1)
+    last = as_part(progress, STAGE, len(asked), len(asked) + 1, notices=False)
     classifiers = [
         train_second_classifier(describer, some, setup, last) for some in _without_each(examples)
     ]
@@ -179,7 +181,12 @@ def _validated(
     options = setup.merging.updated({"method": method})
     curves = [
         np.sum(
-            list(error_curve(case, forest, options, as_part(progress, STAGE, i, len(trials)))), 1
+            list(
+                error_curve(
+                    case, forest, options, as_part(progress, STAGE, i, len(trials), notices=False)
+                )
+            ),
+            1,
         )
         for i, (case, forest) in enumerate(trials)
         if forest is not None or not METHODS[method].learned

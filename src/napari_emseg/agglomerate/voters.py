@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_emseg.agglomerate.examples import EdgeExamples
-from napari_emseg.boundaries.pixels.boosting import boost
-from napari_emseg.boundaries.pixels.trees import Trees, checked_trees
+from napari_emseg.boundaries.pixels.trees import Trees, boost, checked_trees
 from napari_emseg.core.progress import Progress
 
 _TREES, _ENSEMBLES = 320, 8

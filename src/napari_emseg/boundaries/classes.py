@@ -37,7 +37,9 @@ class Painted(NamedTuple):
         found = [name for name, count in zip(self.names, self.counts(), strict=True) if count]
         if len(found) < 2:
             state = f"only {found[0]} is painted" if found else "nothing is painted"
-            raise InputError(f"{state}; paint at least two classes, such as membrane and cytoplasm")
+            raise InputError(
+                f"{state}", "paint at least two classes, such as membrane and cytoplasm"
+            )
 
 
 def usual_names(count: int) -> tuple[str, ...]:
@@ -49,17 +51,18 @@ def usual_names(count: int) -> tuple[str, ...]:
 def checked_names(names: Sequence[str]) -> tuple[str, ...]:
     """`names` without outer spaces, or an `InputError`."""
     if isinstance(names, str) or not all(isinstance(name, str) for name in names):
-        raise InputError("the class names are not a list of words; give one name for each class")
+        raise InputError("the class names are not a list of words", "give one name for each class")
     names = tuple(" ".join(name.split()) for name in names)
     if len(names) > MOST_CLASSES:
-        raise InputError(f"there are {len(names)} classes; use at most {MOST_CLASSES}")
+        raise InputError(f"there are {len(names)} classes", f"use at most {MOST_CLASSES}")
     for index, name in enumerate(names):
         if not 0 < len(name) <= _LONGEST_NAME:
             raise InputError(
-                f"the name of class {index + 1} has {len(name)} letters; use 1 to {_LONGEST_NAME}"
+                f"the name of class {index + 1} has {len(name)} letters",
+                f"use 1 to {_LONGEST_NAME}",
             )
         if name.casefold() in map(str.casefold, names[:index]):
-            raise InputError(f"two classes are named {name}; give each a name of its own")
+            raise InputError(f"two classes are named {name}", "give each a name of its own")
     return names
 
 

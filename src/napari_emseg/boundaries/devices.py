@@ -16,6 +16,7 @@ from napari_emseg.core.device import CPU, alone_on, is_out_of_memory, name_of, r
 from napari_emseg.core.device_log import DeviceUse, log_use
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.gpu_share import device_folder, gpu_turn
+from napari_emseg.core.messages import Message, Setting
 
 _AGAIN = "emseg doctor checks it again"
 
@@ -45,17 +46,18 @@ def choose_device(name: str) -> torch.device:
     """The device for `auto`, `cpu`, `cuda` or `mps`."""
     gpus = [] if name == "cpu" else [gpu for gpu in present_gpus() if name in ("auto", gpu.type)]
     if not gpus and name not in ("auto", "cpu"):
-        raise InputError(f"torch finds no {name} device here; use --device cpu")
-    device, notice = next((gpu for gpu in gpus if verdict_on(gpu).agrees), CPU), ""
+        raise InputError(f"torch finds no {name} device here", ("use ", Setting("device", "cpu")))
+    device, notice = next((gpu for gpu in gpus if verdict_on(gpu).agrees), CPU), None
     if gpus and device == CPU:
         verdict = verdict_on(gpus[0])
         cause = f"{name_of(gpus[0])} {verdict.finding}"
         if name == "auto":
-            notice = f"{cause}, so the CPU is used; {_AGAIN}"
+            notice = Message(f"{cause}, so the CPU is used", _AGAIN)
         elif verdict.runs:
-            device, notice = gpus[0], f"{cause}, so the result may be wrong; use --device cpu"
+            cure = "use ", Setting("device", "cpu")
+            device, notice = gpus[0], Message(f"{cause}, so the result may be wrong", cure)
         else:
-            raise InputError(f"{cause}; use --device cpu, or run emseg doctor")
+            raise InputError(cause, ("use ", Setting("device", "cpu"), ", or run emseg doctor"))
     log_use(DeviceUse(name_of(device), notice))
     return device
 

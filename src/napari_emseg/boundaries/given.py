@@ -8,6 +8,7 @@ from napari_emseg.core.affinities import affinities_from_map, settle
 from napari_emseg.core.arrays import RAW, load, load_stack, require_same_shape
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, notify
 
 BOUNDARIES, MITOCHONDRIA = "the boundary map", "the mitochondrion map"
@@ -59,7 +60,8 @@ class Convention(NamedTuple):
         membranes, channel, top = stated
         if channel is not None and channel >= len(sample):
             raise InputError(
-                f"{BOUNDARIES} has no channel {channel}; give --map-channel 0 to {len(sample) - 1}"
+                f"{BOUNDARIES} has no channel {channel}",
+                ("give ", Setting("map_channel"), f" 0 to {len(sample) - 1}"),
             )
         channels = slice(None) if channel is None else slice(channel, channel + 1)
         zero, full = (0, top) if top else _range_of(sample[channels], extremes[channels])
@@ -69,8 +71,8 @@ class Convention(NamedTuple):
             channels, values = slice(1), values[:1]
         elif are_classes or len(values) not in (1, 3):
             raise InputError(
-                f"{BOUNDARIES} has {len(values)} channels that are not z, y, x affinities; "
-                "name the membranes' one with --map-channel"
+                f"{BOUNDARIES} has {len(values)} channels that are not z, y, x affinities",
+                ("name the membranes' one with ", Setting("map_channel")),
             )
         span = f"from {zero:g} to {full:g}"
         if membranes == "auto":
@@ -78,8 +80,11 @@ class Convention(NamedTuple):
             kind = "affinities" if len(values) == 3 else "a map"
             notify(
                 progress,
-                f"took the boundaries as {kind} {span}, with {membranes} values on membranes; "
-                f"if that is wrong, use --map-membranes {'low' if membranes == 'high' else 'high'}",
+                f"took the boundaries as {kind} {span}, with {membranes} values on membranes",
+                (
+                    "if that is wrong, use ",
+                    Setting("map_membranes", "low" if membranes == "high" else "high"),
+                ),
             )
         low, high = extremes[channels].min(), extremes[channels].max()
         clipped = low < zero - 0.01 * full or high > 1.01 * full
@@ -87,8 +92,11 @@ class Convention(NamedTuple):
             others = (
                 f", and clipped its few values beyond, which reach {high if high > full else low:g}"
             )
-            notify(progress, f"took {BOUNDARIES} to run {span}{others * bool(clipped)}; "
-                   "if that is wrong, use --map-top")  # fmt: skip
+            notify(
+                progress,
+                f"took {BOUNDARIES} to run {span}{others * bool(clipped)}",
+                ("if that is wrong, use ", Setting("map_top")),
+            )
         return cls(channels, zero, full, membranes == "high")
 
     def affinities(self, values: np.ndarray) -> np.ndarray:
@@ -149,15 +157,17 @@ def _range_of(sample: np.ndarray, extremes: np.ndarray) -> tuple[float, float]:
         if len(levels := np.unique(some.clip(low, high))) == 2:
             return low, high
         raise InputError(
-            f"{BOUNDARIES} holds {len(levels)} whole numbers, as classes would; "
-            "give a map of membranes alone, or its highest value with --map-top"
+            f"{BOUNDARIES} holds {len(levels)} whole numbers, as classes would",
+            ("give a map of membranes alone, or its highest value with ", Setting("map_top")),
         )
     slack = {top: 1 + (_OVERSHOOT if top in _USUAL_TOPS else 0.01) for top in _TOPS}
     full = next((float(top) for top in _TOPS if high <= top * slack[top]), high)
     if full not in _USUAL_TOPS and high < full / 2:
         full = high
     if low < -_OVERSHOOT * full:
-        raise InputError(f"{BOUNDARIES} runs from {low:g} to {high:g}; scale it to run from 0 to 1")
+        raise InputError(
+            f"{BOUNDARIES} runs from {low:g} to {high:g}", "scale it to run from 0 to 1"
+        )
     return 0, full
 
 
@@ -165,7 +175,9 @@ def _full_value(extremes: np.ndarray, name: str) -> int:
     low, high = float(extremes.min()), float(extremes.max())
     full = next((top for top in _USUAL_TOPS if high <= top * 1.01), None)
     if full is None or low < -0.01 * full:
-        raise InputError(f"{name} runs from {low:g} to {high:g}; scale it to 0 to 1, 255 or 65535")
+        raise InputError(
+            f"{name} runs from {low:g} to {high:g}", "scale it to 0 to 1, 255 or 65535"
+        )
     return full
 
 

@@ -11,11 +11,11 @@ from napari_emseg.boundaries.classes import Painted
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.options import Options
-from napari_emseg.core.progress import Progress
+from napari_emseg.core.progress import Preview, Progress
 from napari_emseg.core.volume import VoxelSize
 
 PREDICTING = "Finding membranes"
-NO_BORDER = "the labels show no border between neurons; label a larger volume"
+NO_BORDER = "the labels show no border between neurons", "label a larger volume"
 _Options = TypeVar("_Options", bound=Options)
 
 
@@ -74,7 +74,8 @@ class Budget:
         )
 
 
-class LearningCurve(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class LearningCurve(Preview):
     """The preview of a training step. `picture` is a held-out section and its boundary map."""
 
     step: int
@@ -84,7 +85,8 @@ class LearningCurve(NamedTuple):
     of_all_data: bool = False
 
 
-class Prediction(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Prediction(Preview):
     """The preview of a prediction. Until it is `complete`, the parts yet to come are all 1."""
 
     affinities: np.ndarray

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from napari_emseg.core.blocks import Box, grown, shape_of, whole
 from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import VoxelSize, describe
 
@@ -40,7 +41,8 @@ def shape_for_model(
     if max(misfits) > _TOO_FAR:
         notify(
             progress,
-            f"{difference}, too far apart to resample; check --voxel-size, or train a model",
+            f"{difference}, too far apart to resample",
+            ("check ", Setting("voxel_size"), ", or train a model"),
         )
         return tuple(shape)
     if max(misfits) > NEAR_ENOUGH:

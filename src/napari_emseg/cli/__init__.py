@@ -1,6 +1,7 @@
 """The `emseg` command. Results go to standard output, and all else to standard error."""
 
 import gc
+import os
 import sys
 import threading
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from collections.abc import Sequence
 from napari_emseg.cli.parser import build_parser
 from napari_emseg.cli.stopping import INTERRUPTED, certain_stop
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import as_flag
 
 _BAD_INPUT, _LOADING_SECONDS = 2, 4
 
@@ -23,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             with warnings_as_notes(has_voxel_size=bool(getattr(parsed, "voxel_size", None))):
                 getattr(commands, parsed.command)(parsed)
     except InputError as error:
-        return _fail(str(error), _BAD_INPUT)
+        return _fail(error.message.worded(as_flag), _BAD_INPUT)
     except MemoryError:
         return _fail("out of memory; close other programs, or crop the volume", _BAD_INPUT)
     except KeyboardInterrupt:
@@ -36,6 +38,8 @@ def run() -> int:
     # The libraries' many objects are no garbage, and looking through them takes a tenth of a
     # short run. So the collector rests while they load, and at the exit.
     gc.disable()
+    # Huge pages make torch's network a sixth faster on Linux. It reads this once, as it starts.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     later = threading.Timer(_LOADING_SECONDS, gc.enable)
     later.daemon = True
     later.start()

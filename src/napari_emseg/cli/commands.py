@@ -18,9 +18,9 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.atomic import require_new_file
-from napari_emseg.io.formats import PROJECT_SUFFIX
-from napari_emseg.io.volumes import check_output, read_volume, write_volume
+from napari_emseg.io.files.atomic import require_new_file
+from napari_emseg.io.volumes.access import check_output, read_volume, write_volume
+from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.pipeline.options import (
     FOLLOW_OPTIONS,
     PREDICT_OPTIONS,
@@ -56,7 +56,7 @@ def segment(arguments: Namespace) -> None:
     path, scale = Path(arguments.output).expanduser(), Scale(**_scale(arguments))
     destination = Destination(arguments.output, arguments.overwrite, "labels")
     if as_project := path.suffix.lower() == PROJECT_SUFFIX:
-        from napari_emseg.proofread.folder import require_room
+        from napari_emseg.proofread.storage.folder import require_room
 
         require_room(path, arguments.overwrite)
     else:
@@ -66,7 +66,7 @@ def segment(arguments: Namespace) -> None:
     job = Job.of(Sources(raw, **steps), arguments.model, options, scale)
     with terminal_progress() as progress:
         if as_project:
-            from napari_emseg.proofread.starting import segment_into_project
+            from napari_emseg.proofread.creation.starting import segment_into_project
 
             count = segment_into_project(path, job, progress)
         else:
@@ -145,7 +145,7 @@ def train(arguments: Namespace) -> None:
     require_new_file(Path(arguments.output).expanduser(), arguments.overwrite)
     keywords = _keywords(arguments, TRAIN_OPTIONS)
     if sum(map(bool, (arguments.labels, arguments.classes, arguments.constraints))) != 1:
-        raise InputError(ONE_SOURCE)
+        raise InputError(*ONE_SOURCE)
     if arguments.labels:
         keywords["labels"] = _read(arguments.labels, arguments)
     elif Path(arguments.classes or "").suffix.lower() == ".emseg-strokes":
@@ -207,11 +207,11 @@ def demo(arguments: Namespace) -> None:
     screenshot = Path(arguments.screenshot).expanduser() if arguments.screenshot else None
     if screenshot is not None:
         if screenshot.suffix.lower() != ".png":
-            raise InputError(f"{screenshot} is not a PNG's name; end it in .png")
+            raise InputError(f"{screenshot} is not a PNG's name", "end it in .png")
         require_new_file(screenshot, overwrite=True)
     volume = _read(arguments.volume, arguments) if arguments.volume else None
     if find_spec("napari") is None:
-        raise InputError('the demo needs napari; run pip install "napari[pyqt6]"')
+        raise InputError("the demo needs napari", 'run pip install "napari[pyqt6]"')
     from napari_emseg.widgets.demo.window import run_demo
 
     run_demo(volume, arguments.volume, screenshot)

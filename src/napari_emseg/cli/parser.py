@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting, as_flag
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import parse_voxel_size
 from napari_emseg.pipeline.options import (
@@ -42,7 +43,7 @@ class _Parser(argparse.ArgumentParser):
         return arguments
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}; see {self.prog} --help")
+        raise InputError(f"{message}", (f"see {self.prog} ", Setting("help")))
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -284,7 +285,7 @@ def _voxel_size(text: str) -> tuple[float, ...]:
     try:
         return parse_voxel_size(text)
     except InputError as error:  # argparse would put its own words in place of a ValueError's
-        raise argparse.ArgumentTypeError(str(error)) from None
+        raise argparse.ArgumentTypeError(error.message.worded(as_flag)) from None
 
 
 def _voxel(text: str) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from napari_emseg.io.atomic import abandon_drafts
+from napari_emseg.io.files.atomic import abandon_drafts
 
 INTERRUPTED = 130
 GRACE_SECONDS = 10.0

@@ -13,6 +13,7 @@ from rich.console import Console
 
 from napari_emseg.core.compiling import COMPILING, is_compiling
 from napari_emseg.core.errors import InputWarning
+from napari_emseg.core.messages import Kind, Message, as_flag
 from napari_emseg.core.progress import CHECKING, Progress, Report
 
 _POLL_SECONDS, _QUIET_SECONDS = 0.2, 2.0
@@ -42,8 +43,8 @@ def terminal_progress() -> Iterator[Progress]:
         def show(report: Report) -> None:
             nonlocal stage
             stage, quarter = report.stage, int(report.fraction * 4)
-            if report.notice:
-                log(f"note: {report.notice}")
+            if report.message:
+                log(f"note: {report.message.worded(as_flag)}")
             elif not bar.disable:
                 bar.update(task, description=stage, completed=report.fraction)
             # Bad input is found while checking, and its one line should stand alone.
@@ -74,13 +75,15 @@ def warnings_as_notes(has_voxel_size: bool) -> Iterator[None]:
     Args:
         has_voxel_size: The user has given one, and needs no word on the file's.
     """
-    usual = warnings.showwarning
+    usual, shown = warnings.showwarning, set[Message]()
 
     def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-        if not issubclass(category, InputWarning):
+        if not isinstance(message, InputWarning):
             usual(message, category, *where, **more)
-        elif not (has_voxel_size and str(message).endswith("--voxel-size")):
-            print(f"note: {message}", file=sys.stderr)
+        elif message.message not in shown:
+            shown.add(message.message)
+            if not (has_voxel_size and message.message.kind is Kind.VOXEL_SIZE):
+                print(f"note: {message.message.worded(as_flag)}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("default", category=InputWarning)

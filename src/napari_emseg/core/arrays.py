@@ -22,7 +22,7 @@ def as_volume(source: object, name: str) -> Volume:
         return source
     if not (hasattr(source, "shape") and hasattr(source, "dtype")):
         raise InputError(
-            f"{name} must be an array, not a {type(source).__name__}; open files with read_volume"
+            f"{name} must be an array, not a {type(source).__name__}", "open files with read_volume"
         )
     resolution, offset = (getattr(source, "attrs", {}).get(k, ()) for k in ("resolution", "offset"))
     if np.shape(resolution) != (3,):
@@ -52,8 +52,8 @@ def load(data: Array, name: str, corner: ArrayLike = 0) -> np.ndarray:
         bad = ~np.isfinite(array)
         first = tuple(np.add(np.unravel_index(bad.argmax(), bad.shape), corner).tolist())
         raise InputError(
-            f"{name} holds NaN or infinity in {bad.sum():,} voxels, the first at {first}; "
-            "replace them with numbers"
+            f"{name} holds NaN or infinity in {bad.sum():,} voxels, the first at {first}",
+            "replace them with numbers",
         )
     return array
 
@@ -67,8 +67,8 @@ def load_stack(data: Array, name: str) -> np.ndarray:
         array = array[0] if array.shape[0] == 1 else array[..., 0]
     if array.ndim > 3:
         raise InputError(
-            f"{name} has shape {describe(array.shape)}, so several channels or times; "
-            "give one grey stack, with axes z, y, x"
+            f"{name} has shape {describe(array.shape)}, so several channels or times",
+            "give one grey stack, with axes z, y, x",
         )
     return array if array.ndim == 3 else array[None]
 
@@ -99,9 +99,9 @@ def lazy_labels(data: Array, name: str) -> Array:
 def checked_ids(array: np.ndarray, name: str) -> np.ndarray:
     """A loaded array as unsigned ids."""
     if array.dtype.kind == "f" and (array.max() >= 2**64 or np.any(array != np.floor(array))):
-        raise InputError(f"{name} holds values that are not ids; give a volume of whole numbers")
+        raise InputError(f"{name} holds values that are not ids", "give a volume of whole numbers")
     if array.dtype.kind in "if" and array.min() < 0:
-        raise InputError(f"{name} holds negative ids; use 0 for none, and positive ids otherwise")
+        raise InputError(f"{name} holds negative ids", "use 0 for none, and positive ids otherwise")
     if array.dtype.kind == "f":
         return array.astype(np.uint64, order="C")
     return np.ascontiguousarray(array).view(f"u{array.dtype.itemsize}")
@@ -135,8 +135,8 @@ def require_same_shape(shape: Sequence[int], name: str, other: Sequence[int], of
     """Raise `InputError` unless two volumes cover the same voxels."""
     if tuple(shape) != tuple(other):
         raise InputError(
-            f"shapes differ: {name} {describe(shape)}, {of} {describe(other)}; "
-            "give volumes of the same voxels, with axes z, y, x, or offsets that line them up"
+            f"shapes differ: {name} {describe(shape)}, {of} {describe(other)}",
+            "give volumes of the same voxels, with axes z, y, x, or offsets that line them up",
         )
 
 
@@ -149,6 +149,6 @@ def require_image(data: Any, name: str) -> None:
     """Raise `InputError` unless `data`, by its type and shape, is an image or a stack of them."""
     dtype = np.dtype(data.dtype)
     if dtype.kind not in "buif":
-        raise InputError(f"{name} holds {dtype} values; give a volume of real numbers")
+        raise InputError(f"{name} holds {dtype} values", "give a volume of real numbers")
     if len(data.shape or ()) < 2 or 0 in data.shape:
-        raise InputError(f"{name} has shape {data.shape}; give an image or a stack of them")
+        raise InputError(f"{name} has shape {data.shape}", "give an image or a stack of them")

@@ -11,6 +11,7 @@ from typing import Generic, TypeVar
 import torch
 
 from napari_emseg.core.device_log import CPU_NAME, DeviceUse, log_use
+from napari_emseg.core.messages import Message
 from napari_emseg.core.progress import Progress, Report, silent
 
 CPU = torch.device("cpu")
@@ -105,7 +106,7 @@ class OnDevice(Generic[_State]):
             else:
                 self._device, self._share = CPU, 1.0
                 notice = f"{name_of(device)} ran out of memory, so the CPU takes over"
-                log_use(DeviceUse(name_of(CPU), notice))
+                log_use(DeviceUse(name_of(CPU), Message(notice)))
 
 
 def run_on(

@@ -1,11 +1,11 @@
 """Which devices have computed, and why not others. Reading this does not load torch."""
 
 import threading
-import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from napari_emseg.core.errors import InputWarning
+from napari_emseg.core.errors import warn
+from napari_emseg.core.messages import Message
 
 CPU_NAME = "the CPU"
 
@@ -14,7 +14,7 @@ class DeviceUse(NamedTuple):
     """A device's name for users, and any notice of why it was this one."""
 
     name: str
-    notice: str = ""
+    message: Message | None = None
 
 
 _lock = threading.Lock()
@@ -27,8 +27,8 @@ def log_use(use: DeviceUse) -> None:
     global _count
     with _lock:
         _last_seen[use] = _count = _count + 1
-    if use.notice:
-        warnings.warn(use.notice, InputWarning, stacklevel=1)
+    if use.message:
+        warn(use.message)
 
 
 def log_mark() -> int:

@@ -1,10 +1,11 @@
 """Disjoint sets, for kernels."""
 
 import numpy as np
-from numba import njit
+
+from napari_emseg.core.kernels import kernel
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def find_root(parent: np.ndarray, node: int) -> int:
     """The set that `node` is in. Paths are halved on the way."""
     while parent[node] != node:

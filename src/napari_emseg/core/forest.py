@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+
+from napari_emseg.core.kernels import kernel
 
 _LANES = 8
 
@@ -86,7 +87,7 @@ def checked_forest(arrays: Mapping[str, np.ndarray], feature_count: int) -> Fore
     return forest
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def forest_vote(forest: Forest, features: np.ndarray) -> float:
     """The mean leaf value for one float32 row of features."""
     roots, feature, threshold, left, value = forest
@@ -108,7 +109,7 @@ def forest_vote(forest: Forest, features: np.ndarray) -> float:
     return total / len(roots)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def forest_votes(forest: Forest, rows: np.ndarray) -> np.ndarray:
     """`forest_vote` for each row."""
     votes = np.empty(len(rows))

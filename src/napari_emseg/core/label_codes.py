@@ -1,13 +1,13 @@
 """Ids that were saved in another form: as colours, or as bytes that are read with a sign."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.blocks import Box
-from napari_emseg.core.errors import InputWarning
+from napari_emseg.core.errors import warn
 from napari_emseg.core.lazy import LazyArray, samples_of
+from napari_emseg.core.messages import Message
 
 
 class ColourIds(LazyArray):
@@ -50,7 +50,7 @@ def decoded_ids(data: Any, name: str) -> Any:
     """`data` itself, or if its ids are coded an unread view of them, with a warning."""
     ids, guess = decoding_of(data)
     if guess:
-        warnings.warn(f"{name} {guess}", InputWarning, stacklevel=3)
+        warn(Message(f"{name} {guess}"))
     return ids
 
 

@@ -112,3 +112,15 @@ def _bounded(part: Any, size: int) -> tuple[slice, Any]:
     index = index.astype(np.intp, casting="same_kind") % size
     low, high = (int(index.min()), int(index.max())) if index.size else (0, -1)
     return slice(low, high + 1), index - low
+
+
+class Relabelled(LazyArray):
+    """Fragments through a fixed table."""
+
+    def __init__(self, fragments: Array, table: Any) -> None:
+        super().__init__(fragments.shape, table.dtype)
+        self._fragments, self._table = fragments, table
+        self.chunks = getattr(fragments, "chunks", None)
+
+    def read(self, box: Box) -> np.ndarray:
+        return self._table[self._fragments[box]]

@@ -9,6 +9,7 @@ from pathlib import Path
 import psutil
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Text
 from napari_emseg.core.volume import describe
 
 MOST_VOXELS = 2**31 - 1
@@ -50,16 +51,18 @@ def require_memory(shape: Sequence[int], bytes_per_voxel: float, job: str) -> No
     if voxels * bytes_per_voxel > there or voxels > MOST_VOXELS:
         fits = min(there / bytes_per_voxel, MOST_VOXELS)
         raise InputError(
-            f"{job} {describe(shape)} voxels needs about {voxels * bytes_per_voxel / 1e9:,.1f} GB "
-            f"of memory and this machine has {there / 1e9:,.1f} GB; "
-            f"crop the volume to under {fits / 1e6:,.0f} million voxels"
+            f"{job} {describe(shape)} voxels needs about "
+            f"{voxels * bytes_per_voxel / 1e9:,.1f} GB of memory and this machine has "
+            f"{there / 1e9:,.1f} GB",
+            f"crop the volume to under {fits / 1e6:,.0f} million voxels",
         )
 
 
-def require_bytes(needed: float, what: str, cure: str) -> None:
+def require_bytes(needed: float, what: str, cure: Text) -> None:
     """Raise `InputError` unless this machine has the memory."""
     if needed > (there := total_memory()):
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory and this machine has "
-            f"{there / 1e9:,.1f} GB; {cure}"
+            f"{there / 1e9:,.1f} GB",
+            cure,
         )

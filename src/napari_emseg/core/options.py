@@ -11,6 +11,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting, as_flag
+
+_captions: dict[str, str] = {}
 
 
 @dataclass(frozen=True)
@@ -24,11 +27,13 @@ class Option:
     limits: tuple[float, float] | None
     choices: Sequence[str] | None
     several: bool
+    caption: str
+    only_with: tuple[str, Sequence[str]] | None
 
     @property
     def flag(self) -> str:
         """The option's name on the command line."""
-        return flag_of(self.name)
+        return as_flag(Setting(self.name))
 
     def checked(self, value: Any) -> Any:
         """`value` as this option's type, or an `InputError`."""
@@ -39,10 +44,14 @@ class Option:
         self._require_choice(value)
         accepted = {int: numbers.Integral, float: numbers.Real}.get(self.kind, self.kind)
         if not isinstance(value, accepted):
-            raise InputError(f"{self.flag} takes {self.kind.__name__} values, not {value!r}")
+            raise InputError(
+                (Setting(self.name), f" takes {self.kind.__name__} values, not {value!r}")
+            )
         if self.limits and not self.limits[0] <= self.kind(value) <= self.limits[1]:
             low, high = self.limits
-            raise InputError(f"{self.flag} is {value}; give a value from {low:g} to {high:g}")
+            raise InputError(
+                (Setting(self.name), f" is {value}"), f"give a value from {low:g} to {high:g}"
+            )
         return self.kind(value)
 
     def _checked_list(self, names: Sequence[str]) -> str:
@@ -52,12 +61,14 @@ class Option:
 
     def _require_choice(self, value: object) -> None:
         if self.choices is not None and value not in self.choices:
-            raise InputError(f"{self.flag} cannot be {value!r}; choose {', '.join(self.choices)}")
+            raise InputError(
+                (Setting(self.name), f" cannot be {value!r}"), f"choose {', '.join(self.choices)}"
+            )
 
 
-def flag_of(name: str) -> str:
-    """A keyword as the command line spells it."""
-    return "--" + name.replace("_", "-")
+def caption_of(name: str) -> str:
+    """What the window calls an option. One with no caption goes by its own name."""
+    return _captions.get(name) or name.replace("_", " ").capitalize()
 
 
 def names_in(listed: str) -> tuple[str, ...]:
@@ -72,9 +83,23 @@ def option(
     limits: tuple[float, float] | None = None,
     choices: Sequence[str] | None = None,
     several: bool = False,
+    caption: str = "",
+    only_with: tuple[str, Sequence[str]] | None = None,
 ) -> Any:
-    """Declare a field of an `Options` class. `several` choices are joined by commas, or "none"."""
-    metadata = {"help": help, "limits": limits, "choices": choices, "several": several}
+    """Declare a field of an `Options` class.
+
+    Args:
+        several: Any number of the choices may be given, joined by commas, or "none".
+        caption: What the window calls it, if its name will not do.
+        only_with: Another option, and those of its values under which this one has an effect.
+    """
+    metadata: dict[str, Any] = {
+        "help": help,
+        "limits": limits,
+        "choices": choices,
+        "several": several,
+    }
+    metadata |= {"caption": caption, "only_with": only_with}
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -84,6 +109,11 @@ class Options:
 
     kept_in_model: ClassVar[bool] = False
     """Whether a model stores these, so that its values are the defaults when it is applied."""
+
+    def __init_subclass__(cls) -> None:
+        for name, field in vars(cls).items():
+            if isinstance(field, dataclasses.Field) and field.metadata["caption"]:
+                _captions[name] = field.metadata["caption"]
 
     def __post_init__(self) -> None:
         for described in self.describe():

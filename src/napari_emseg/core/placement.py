@@ -59,7 +59,7 @@ def lined_up(first: Extent, second: Extent, progress: Progress) -> SharedBox:
     one_grid = all(np.allclose(own or size, size, rtol=_SAME_SIZE, atol=0) for own in sizes)
     exact = np.subtract(a.offset, b.offset) / size
     if not np.isfinite(exact).all():
-        raise InputError(f"the offset of {first.name} or {second.name} is no number; correct it")
+        raise InputError(f"the offset of {first.name} or {second.name} is no number", "correct it")
     shift = [round(voxels) for voxels in exact.tolist()]
     shared = SharedBox(*shared_part(moved(whole(first.shape), shift), whole(second.shape)))
     apart = 0 in shape_of(shared.in_first)
@@ -72,12 +72,12 @@ def lined_up(first: Extent, second: Extent, progress: Progress) -> SharedBox:
     if not one_grid:
         found = " and ".join(describe(own or size) for own in sizes)
         raise InputError(
-            f"{pair} have voxels of {found} nm, so their offsets cannot line them up; "
-            "resample one to the other's voxel size"
+            f"{pair} have voxels of {found} nm, so their offsets cannot line them up",
+            "resample one to the other's voxel size",
         )
     if apart:
         raise InputError(
-            f"{pair} share no voxel, as their offsets are {places} nm; correct the offsets"
+            f"{pair} share no voxel, as their offsets are {places} nm", "correct the offsets"
         )
     rounded = np.abs(exact - shift).max() > _WHOLE_VOXEL
     if rounded or shared != alike:

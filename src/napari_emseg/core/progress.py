@@ -1,13 +1,17 @@
 """How a long job reports, shows early results, and is cancelled."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from napari_emseg.core.errors import InputWarning
+from napari_emseg.core.errors import warn
+from napari_emseg.core.messages import Kind, Message, Text
 
 CHECKING = "Checking the input"
+
+
+class Preview:
+    """The base of the early results that a job may report. Each stage has its own."""
 
 
 @dataclass(frozen=True)
@@ -17,14 +21,19 @@ class Report:
     Attributes:
         stage: What the job is doing, in the user's words.
         fraction: How much of that stage is done, from 0 to 1.
-        notice: If not empty, a guess or conversion that the user should know of.
-        preview: An early result for the docks to show. Its type is the stage's own.
+        message: The `notice`, as data.
+        preview: An early result for the docks to show.
     """
 
     stage: str
     fraction: float
-    notice: str = ""
-    preview: object = None
+    message: Message | None = None
+    preview: Preview | None = None
+
+    @property
+    def notice(self) -> str:
+        """If not empty, a guess or conversion that the user should know of."""
+        return "" if self.message is None else str(self.message)
 
 
 Progress = Callable[[Report], None]
@@ -33,22 +42,36 @@ Progress = Callable[[Report], None]
 
 def unwatched(report: Report) -> None:
     """The `progress` of a caller who gave none: notices become warnings."""
-    if report.notice:
-        warnings.warn(report.notice, InputWarning, stacklevel=2)
+    if report.message:
+        warn(report.message)
 
 
 def silent(report: Report) -> None:
     """The `progress` of work whose notices have been given already."""
 
 
-def notify(progress: Progress, notice: str) -> None:
+def notify(progress: Progress, cause: Text, cure: Text = "", kind: Kind = Kind.NOTE) -> None:
     """Tell the user of a guess or a conversion."""
-    progress(Report(CHECKING, 1.0, notice))
+    pass_on(progress, Message(cause, cure, kind))
 
 
-def as_part(progress: Progress, stage: str, index: int, count: int) -> Progress:
-    """Report a whole sub-job as part `index` of the `count` equal parts of `stage`."""
-    return lambda report: progress(Report(stage, (index + report.fraction) / count))
+def pass_on(progress: Progress, *messages: Message) -> None:
+    """The same, for messages that are made already."""
+    for message in messages:
+        progress(Report(CHECKING, 1.0, message))
+
+
+def as_part(
+    progress: Progress, stage: str, index: int, count: int, *, notices: bool = True
+) -> Progress:
+    """Report a whole sub-job as part `index` of the `count` equal parts of `stage`.
+
+    Args:
+        notices: False for a trial or a repeat, whose notices do not concern the user's result.
+    """
+    return lambda report: progress(
+        Report(stage, (index + report.fraction) / count, report.message if notices else None)
+    )
 
 
 Spread = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]

@@ -40,7 +40,7 @@ def checked_voxel_size(sizes: Any) -> VoxelSize:
     except (TypeError, ValueError):
         checked = ()
     if len(checked) != 3 or not all(math.isfinite(size) and size > 0 for size in checked):
-        raise InputError(f"the voxel size {sizes} is unusable; give three positive nm, z,y,x")
+        raise InputError(f"the voxel size {sizes} is unusable", "give three positive nm, z,y,x")
     return checked
 
 
@@ -51,7 +51,7 @@ def parse_voxel_size(text: str) -> VoxelSize:
         return checked_voxel_size(numbers)
     except InputError:
         raise InputError(
-            f"the voxel size {text!r} is unusable; give z,y,x in nm, such as 40,4.6,4.6"
+            f"the voxel size {text!r} is unusable", "give z,y,x in nm, such as 40,4.6,4.6"
         ) from None
 
 

@@ -1,9 +1,9 @@
 """The affinity watershed of Zlateski and Seung (2015), with its four thresholds."""
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.core.disjoint import find_root
+from napari_emseg.core.kernels import kernel
 
 
 def affinity_watershed(
@@ -32,17 +32,17 @@ def affinity_watershed(
 
 
 # A voxel's links are six bits: bit `axis` points to the previous voxel, `3 + axis` to the next.
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _neighbour(voxel: int, direction: int, strides: np.ndarray) -> int:
     return voxel - strides[direction] if direction < 3 else voxel + strides[direction - 3]
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _back(direction: int) -> int:
     return 1 << (direction + 3) % 6
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _steepest_links(affinities: np.ndarray, low: float, high: float) -> np.ndarray:
     depth, height, width = affinities.shape[1:]
     links, around = np.zeros((depth, height, width), np.uint8), np.empty(6, np.float32)
@@ -62,7 +62,7 @@ def _steepest_links(affinities: np.ndarray, low: float, high: float) -> np.ndarr
     return links.ravel()
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _divide_plateaus(links: np.ndarray, strides: np.ndarray) -> None:
     """Leave each voxel of a plateau that has an exit with one link, towards the nearest exit."""
     queue, queued = np.empty(len(links), np.int32), np.zeros(len(links), np.bool_)
@@ -89,7 +89,7 @@ def _divide_plateaus(links: np.ndarray, strides: np.ndarray) -> None:
         at += 1
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _find_basins(links: np.ndarray, strides: np.ndarray) -> np.ndarray:
     parent = np.arange(len(links), dtype=np.int32)
     for voxel in range(len(links)):
@@ -123,7 +123,7 @@ def _contacts(
     return np.concatenate(pairs), np.concatenate(strengths)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _merge_small(pairs: np.ndarray, sizes: np.ndarray, smallest: int) -> np.ndarray:
     """Single linkage along `pairs`, wherever one side is small. Returns basin to fragment id."""
     parent = np.arange(len(sizes))

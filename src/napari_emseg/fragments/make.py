@@ -11,9 +11,8 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import thick_sections
 from napari_emseg.fragments.affinity import affinity_watershed
-from napari_emseg.fragments.flood import flood
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.fragments.seeded import seeded_watershed, without_small
+from napari_emseg.fragments.seeded import flood, seeded_watershed, without_small
 
 STAGE = "Cutting fragments"
 _SECTIONS_PER_REPORT = 8

@@ -6,8 +6,8 @@ same features from either end.
 """
 
 import numpy as np
-from numba import njit
 
+from napari_emseg.core.kernels import kernel
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.graph.statistics import SUMMARY, summarise
 
@@ -25,14 +25,14 @@ def graph_features(graph: RegionGraph) -> np.ndarray:
     return out
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _fill(ends: np.ndarray, edges: np.ndarray, regions: np.ndarray, out: np.ndarray) -> None:
     summaries = describe_regions(regions)
     for edge in range(len(ends)):
         edge_features(edges, edge, regions, summaries, ends[edge, 0], ends[edge, 1], out[edge])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def describe_regions(statistics: np.ndarray) -> np.ndarray:
     """Each region's summary. Kept up to date, it spares every edge from working it out again."""
     summaries = np.zeros((len(statistics), SUMMARY), np.float32)
@@ -42,7 +42,7 @@ def describe_regions(statistics: np.ndarray) -> np.ndarray:
     return summaries
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def edge_features(
     edge_statistics: np.ndarray,
     edge: int,

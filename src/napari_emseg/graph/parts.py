@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numba import njit
 
+from napari_emseg.core.kernels import kernel
 from napari_emseg.graph.region_graph import (
     RegionGraph,
     distinct,
@@ -79,7 +79,7 @@ def add_rows(sums: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
     _add(sums, places, np.require(rows, np.float64, ["C", "W", "E"]))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _add(sums: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
     for row, place in enumerate(places):
         if place >= 0:

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.kernels import kernel
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.threads import in_threads
 from napari_emseg.graph.statistics import (
     BOUNDARY,
@@ -101,8 +102,8 @@ def require_countable(contacts: int, most: int, holder: str) -> None:
     """Raise `InputError` rather than let a 32-bit index wrap around."""
     if contacts > most:
         raise InputError(
-            f"the fragments have {contacts:,} contacts, and {holder} holds at most {most:,}; "
-            "crop the volume, or make fewer fragments with --seed-smoothing"
+            f"the fragments have {contacts:,} contacts, and {holder} holds at most {most:,}",
+            ("crop the volume, or make fewer fragments with ", Setting("seed_smoothing")),
         )
 
 
@@ -192,7 +193,7 @@ def _summed_rows(index: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
     return sparse.csc_array(ones, shape=(count, len(index))) @ rows
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _scan_regions(
     fragments: np.ndarray,
     affinities: np.ndarray,
@@ -211,7 +212,7 @@ def _scan_regions(
                 add_sample(rows, node, INTENSITY, 0.5 + image[z, y, x] * (1 / _INTENSITY_SPAN), 1.0)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _scan_contacts(
     fragments: np.ndarray,
     affinities: np.ndarray,

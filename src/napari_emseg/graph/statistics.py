@@ -5,7 +5,8 @@ weighted sum, the sum of squares, and a histogram of values in [0, 1]. Two more 
 """
 
 import numpy as np
-from numba import njit
+
+from napari_emseg.core.kernels import kernel
 
 BOUNDARY, INTENSITY = 0, 1
 CHANNELS = 2
@@ -21,13 +22,13 @@ SUMMARY_NAMES = ("mean", "deviation", "quartile 1", "quartile 2", "quartile 3", 
 SUMMARY = CHANNELS * len(SUMMARY_NAMES)
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def sum_column(channel: int) -> int:
     """Where a channel's part of a row starts."""
     return 1 + channel * _PER_CHANNEL
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def add_sample(table: np.ndarray, row: int, channel: int, value: float, weight: float) -> None:
     """Count one value in a channel. The caller adds `weight` to column 0, once for all channels."""
     start = sum_column(channel)
@@ -36,13 +37,13 @@ def add_sample(table: np.ndarray, row: int, channel: int, value: float, weight: 
     table[row, start + 2 + min(max(int(value * BINS), 0), BINS - 1)] += weight
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def mean(table: np.ndarray, row: int, channel: int) -> float:
     """The mean of one channel of a row."""
     return table[row, sum_column(channel)] / table[row, 0]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def summarise(table: np.ndarray, row: int, out: np.ndarray) -> None:
     """Write a row's `SUMMARY` values, channel by channel. Quartiles interpolate within bins."""
     weight = table[row, 0]

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.disjoint import find_root
-from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.progress import Preview, Progress, Report
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.graph.statistics import BOUNDARY, sum_column
 
@@ -34,7 +35,8 @@ class Links(NamedTuple):
         return cls(np.concatenate(pairs), np.concatenate([[], *(part.scores for part in parts)]))
 
 
-class Linked(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Linked(Preview):
     """The preview of a linker, which has settled all up to `section`."""
 
     history: MergeHistory

@@ -9,26 +9,47 @@ from napari_emseg.core.options import Options, option
 class FusionOptions(Options):
     """How fusion enumerates segments, and solves for the best of them."""
 
-    heights: int = option(5, "For fusion: how many watersheds each section gets.", limits=(1, 64))
+    heights: int = option(
+        5,
+        "For fusion: how many watersheds each section gets.",
+        limits=(1, 64),
+        caption="Outlines a section",
+        only_with=("method", ("fusion",)),
+    )
     top_height: float = option(
-        0.5, "For fusion: the height of the coarsest watershed.", limits=(0, 1)
+        0.5,
+        "For fusion: the height of the coarsest watershed.",
+        limits=(0, 1),
+        caption="Coarsest outline",
+        only_with=("method", ("fusion",)),
     )
     dams: str = option(
         "mean",
         "For fusion: the height of the membrane between two basins is its mean, or as in the "
         "paper its lowest point.",
         choices=("mean", "lowest"),
+        caption="Measure membrane",
+        only_with=("method", ("fusion",)),
     )
     branching: str = option(
         "yes",
         "For fusion: a segment may go on as several. The paper has no.",
         choices=("yes", "no"),
+        only_with=("method", ("fusion",)),
     )
     fusion_window: int = option(
-        8, "For fusion: how many sections are solved together.", limits=(3, 10_000)
+        8,
+        "For fusion: how many sections are solved together.",
+        limits=(3, 10_000),
+        caption="Sections at once",
+        only_with=("method", ("fusion",)),
     )
     time_limit: float = option(
-        20.0, "For fusion: the most seconds to spend on one window.", limits=(0.01, 10**5)
+        20.0,
+        "For fusion: the most seconds to spend on one window.",
+        limits=(0.01, 10**5),
+        caption="Seconds for those",
+        only_with=("method", ("fusion",)),
     )
 
     @property
@@ -45,19 +66,32 @@ class CrossOptions(Options):
         0.2,
         "For 3c: fragments of a section with less membrane between are one seed.",
         limits=(0, 1),
+        caption="One profile below",
+        only_with=("method", ("3c",)),
     )
     look_ahead: int = option(
-        4, "For 3c: sections that are linked before an earlier one is settled.", limits=(0, 100)
+        4,
+        "For 3c: sections that are linked before an earlier one is settled.",
+        limits=(0, 100),
+        caption="Sections ahead",
+        only_with=("method", ("3c",)),
     )
     amalgamations: int = option(
-        3, "For 3c: the most rounds of amalgamation. 0 leaves MultiMask alone.", limits=(0, 100)
+        3,
+        "For 3c: the most rounds of amalgamation. 0 leaves MultiMask alone.",
+        limits=(0, 100),
+        caption="Joining rounds",
+        only_with=("method", ("3c",)),
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrackerOptions(Options):
-    """How the network of 3c is trained, with --method 3c."""
+    """How the network of 3c is trained, when that is the method."""
 
     tracker_steps: int = option(
-        600, "Steps of fine-tuning the bundled one. 0 leaves it as it is.", limits=(0, 10**7)
+        600,
+        "Steps of fine-tuning the bundled one. 0 leaves it as it is.",
+        limits=(0, 10**7),
+        caption="Training steps",
     )

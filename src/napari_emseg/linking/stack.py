@@ -12,7 +12,7 @@ from napari_emseg.agglomerate.greedy import Policy, merge_greedily
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.core.affinities import boundary_map
 from napari_emseg.core.arrays import numbered
-from napari_emseg.core.progress import unwatched
+from napari_emseg.core.progress import Preview, unwatched
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.linking.links import Links
@@ -47,7 +47,7 @@ class LinkingSetup:
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class Stack(Preview):
     """Fragments that each lie in one section.
 
     Attributes:

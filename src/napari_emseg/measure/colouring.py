@@ -8,7 +8,8 @@ import functools
 import itertools
 
 import numpy as np
-from numba import njit
+
+from napari_emseg.core.kernels import kernel
 
 _COLOURS = 255
 _MAIN = 16
@@ -130,7 +131,7 @@ def _palette() -> tuple[np.ndarray, np.ndarray]:
     return colours, np.minimum(differences[np.ix_(chosen, chosen)], _CLEAR).astype(np.float32)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _neighbours(turn: np.ndarray, count: int, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     start = np.zeros(count + 2, np.int64)
     for pair in range(len(pairs)):
@@ -149,7 +150,7 @@ def _neighbours(turn: np.ndarray, count: int, pairs: np.ndarray) -> tuple[np.nda
     return start, neighbours
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _choose(
     colours: np.ndarray,
     rows: np.ndarray,

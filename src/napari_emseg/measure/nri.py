@@ -49,7 +49,8 @@ def with_nri(
     if len(voxels) < 2:
         raise InputError(
             f"of {len(places):,} synaptic terminals, fewer than two lie on true neurons in the "
-            f"{describe(truth.shape)} voxels; check their axes and units"
+            f"{describe(truth.shape)} voxels",
+            "check their axes and units",
         )
     if lost := len(places) - len(voxels):
         notify(progress, f"NRI leaves out {lost:,} of {len(places):,} terminals, which lie "

@@ -19,14 +19,15 @@ from napari_emseg.core.label_habits import (
     section_ids,
     without_outside,
 )
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Extent, SharedBox, lined_up, part_of
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 
 SEGMENTATION, TRUTH = "the segmentation", "the truth"
 NOTHING_TO_SCORE = (
-    "the truth has no voxel to score: each is 0 or on a border; "
-    "give a volume of neuron ids, or use --keep-borders"
+    "the truth has no voxel to score: each is 0 or on a border",
+    ("give a volume of neuron ids, or use ", Setting("keep_borders", True)),
 )
 
 
@@ -74,8 +75,12 @@ def load_pair(
         if outside:
             notify(progress, outside_notice(TRUTH, outside))
     if section_ids(sampled_pairs(true_labels, TRUTH)).unrelated:
-        notify(progress, "the ids of the truth do not carry over from section to section, so a "
-               "neuron that spans sections counts as an error; score them one by one")  # fmt: skip
+        notify(
+            progress,
+            "the ids of the truth do not carry over from section to section, so a neuron that "
+            "spans sections counts as an error",
+            "score them one by one",
+        )
     return labels, true_labels, shared
 
 
@@ -83,7 +88,7 @@ def scored_voxels(truth: np.ndarray, keep_borders: bool = False) -> np.ndarray:
     """`counted_voxels`, or an `InputError` if there are none."""
     counted = counted_voxels(truth, keep_borders=keep_borders)
     if not counted.any():
-        raise InputError(NOTHING_TO_SCORE)
+        raise InputError(*NOTHING_TO_SCORE)
     return counted
 
 

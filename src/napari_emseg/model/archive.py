@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from safetensors import numpy as safetensors
 
-from napari_emseg.io.atomic import replacing
-from napari_emseg.io.versions import require_known_version
+from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.soundness import require_known_version
 
 _MOST_BYTES, _MOST_TEXT_BYTES = 10**9, 10**7
 _MANIFEST, _ARRAYS, _CARD = "model.json", "arrays.safetensors", "card.md"

@@ -19,6 +19,7 @@ from napari_emseg.boundaries.method import BoundaryPredictor, ClassPredictor, Pr
 from napari_emseg.boundaries.resample import VoxelRange
 from napari_emseg.core.errors import InputError, damaged_model
 from napari_emseg.core.forest import Forest
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.restoration.options import RestoreOptions
@@ -70,8 +71,8 @@ class ModelContents:
         """
         if self.boundaries is None:
             raise InputError(
-                "this model was trained on given boundaries and cannot find its own; "
-                "give --boundaries, or use another model"
+                "this model was trained on given boundaries and cannot find its own",
+                ("give ", Setting("boundaries"), ", or use another model"),
             )
         method, settings, arrays = self.boundaries
         kind = resolve_name(boundaries.METHODS[method].predictor)
@@ -117,12 +118,13 @@ class ModelContents:
     def agglomeration(self, chosen: AgglomerationOptions) -> AgglomerationOptions:
         """`chosen`, with the model's own method and threshold where it has none."""
         method = chosen.method or self.method
-        first, flag = method, "--method"
+        first, option = method, "method"
         if agglomeration.METHODS[method].shapes and chosen.celis_start not in (None, "fragments"):
-            first, flag = str(chosen.celis_start), "--celis-start"
+            first, option = str(chosen.celis_start), "celis_start"
         if agglomeration.METHODS[first].learned and self.forest is None:
             raise InputError(
-                f"this model has no edge classifier, which {first} needs; use {flag} mean"
+                f"this model has no edge classifier, which {first} needs",
+                ("use ", Setting(option, "mean")),
             )
         tuned = {name: m.usual_threshold for name, m in agglomeration.METHODS.items()}
         tuned |= self.thresholds

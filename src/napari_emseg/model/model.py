@@ -13,8 +13,8 @@ import numpy as np
 from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.core.errors import absent
 from napari_emseg.core.volume import VoxelSize
-from napari_emseg.io.atomic import require_new_file
-from napari_emseg.io.damage import damage_named
+from napari_emseg.io.files.atomic import require_new_file
+from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.model.archive import read_archive, write_archive
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.packing import packed, unpacked

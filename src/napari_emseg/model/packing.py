@@ -16,6 +16,7 @@ from napari_emseg.boundaries.resample import VoxelRange
 from napari_emseg.core.arrays import arrays_under
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.forest import checked_forest
+from napari_emseg.core.messages import Message
 from napari_emseg.core.volume import checked_voxel_size
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.features import FEATURE_SET, FEATURES
@@ -70,7 +71,7 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
     def known(name: str, names: Any) -> str:
         if name not in names:
             raise InputError(
-                f"{path} uses {name!r}, which this release lacks; upgrade napari-emseg"
+                f"{path} uses {name!r}, which this release lacks", "upgrade napari-emseg"
             )
         return name
 
@@ -100,7 +101,7 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
         if stored and "layout" in stored.settings:
             checked_voxel_size(stored.settings["layout"])
     except InputError as error:  # here it is the file that is at fault, not a flag
-        raise ValueError(str(error).partition(";")[0]) from error
+        raise ValueError(Message(error.message.cause)) from error
     contents = ModelContents(
         voxel_size=voxel_size,
         boundaries=stored,

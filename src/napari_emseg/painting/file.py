@@ -16,11 +16,11 @@ import platformdirs
 from napari_emseg.core.errors import InputError, absent, one_line
 from napari_emseg.core.intensity import middle_sample
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.messages import Message
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.atomic import replacing
-from napari_emseg.io.damage import damage_named
-from napari_emseg.io.sqlite import connect
-from napari_emseg.io.versions import require_known_version
+from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.soundness import damage_named, require_known_version
+from napari_emseg.io.files.sqlite import connect
 from napari_emseg.painting.strokes import SIDE, Corner, PaintClass, Strokes
 
 SUFFIX = ".emseg-strokes"
@@ -60,7 +60,7 @@ class StrokeFile:
             try:
                 opened = cls(path, _volume(manifest, rows))
             except InputError as error:  # here it is the file that is at fault
-                raise ValueError(str(error).partition(";")[0]) from error
+                raise ValueError(Message(error.message.cause)) from error
         opened._saved = opened.strokes.snapshot()
         return opened
 
@@ -128,7 +128,8 @@ class StrokeFile:
         except (OSError, sqlite3.Error, zlib.error) as error:
             raise InputError(
                 f"the strokes are not saved, as {path or self.path} could not be written "
-                f"({one_line(error)}); free some space, or save a copy elsewhere"
+                f"({one_line(error)})",
+                "free some space, or save a copy elsewhere",
             ) from error
 
 

@@ -3,18 +3,19 @@
 import threading
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from napari_emseg.boundaries.classes import Painted
 from napari_emseg.boundaries.method import PREDICTING
-from napari_emseg.boundaries.pixels.boosting import boost
 from napari_emseg.boundaries.pixels.predictor import PixelClassifier
 from napari_emseg.boundaries.pixels.store import FeatureStore, Tile
+from napari_emseg.boundaries.pixels.trees import boost
 from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.progress import Progress, Report, unwatched
+from napari_emseg.core.progress import Preview, Progress, Report, unwatched
 from napari_emseg.core.volume import Volume
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.painting.advice import elsewhere, most_doubtful
@@ -41,7 +42,8 @@ class LiveModel(NamedTuple):
     reason: InputError | None
 
 
-class TilePredictions(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class TilePredictions(Preview):
     """For each tile, (2, z, y, x) uint8: the likeliest class from 1, and the doubt up to 255."""
 
     learnt: LiveModel

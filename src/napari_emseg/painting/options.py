@@ -10,5 +10,8 @@ class LiveOptions(Options):
     """What the live preview may use."""
 
     cache: int = option(
-        1000, "The most MB of features to keep for views already seen.", limits=(10, 100_000)
+        1000,
+        "The most MB of features to keep for views already seen.",
+        limits=(10, 100_000),
+        caption="Memory, MB",
     )

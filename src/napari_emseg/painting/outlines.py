@@ -29,9 +29,9 @@ class Section(NamedTuple):
         """With two touching cells kept as one."""
         a, b = self._cell(first), self._cell(second)
         if a[second]:
-            raise InputError("both clicks are in one cell; click two cells that touch")
+            raise InputError("both clicks are in one cell", "click two cells that touch")
         if not (ndimage.binary_dilation(a) & b).any():
-            raise InputError("those cells do not touch; merge neighbours, one pair at a time")
+            raise InputError("those cells do not touch", "merge neighbours, one pair at a time")
         new = self._unused()
         return Section(np.where(a | b, new, self.guess), np.where(a | b, new, self.kept))
 
@@ -51,7 +51,7 @@ class Section(NamedTuple):
                 kept[cell] = guess[cell] * (kept[cell] > 0)
                 new += count
         if new == self._unused():
-            raise InputError("the line parts no cell; draw it from edge to edge")
+            raise InputError("the line parts no cell", "draw it from edge to edge")
         return Section(guess, kept)
 
     def _cells(self) -> np.ndarray:
@@ -61,7 +61,7 @@ class Section(NamedTuple):
 
     def _cell(self, pixel: Pixel) -> np.ndarray:
         if not (cells := self._cells())[pixel]:
-            raise InputError("no cell is guessed there; guess this view first, or use the brush")
+            raise InputError("no cell is guessed there", "guess this view first, or use the brush")
         return cells == cells[pixel]
 
     def _unused(self) -> int:

@@ -58,13 +58,15 @@ class Strokes(LazyArray):
         names = checked_names([name for name, _ in classes])
         colours = [colour for _, colour in classes]
         if not all(re.fullmatch("#[0-9a-fA-F]{6}", colour) for colour in colours):
-            raise InputError("a class has no usable colour; give it as #rrggbb")
+            raise InputError("a class has no usable colour", "give it as #rrggbb")
         self.classes = tuple(map(PaintClass, names, colours))
 
     def add_classes(self, count: int) -> None:
         """Add classes until there are `count`."""
         if count > MOST_CLASSES:
-            raise InputError(f"there can be {MOST_CLASSES} classes at most; paint with one of them")
+            raise InputError(
+                f"there can be {MOST_CLASSES} classes at most", "paint with one of them"
+            )
         for index in range(len(self.classes), count):
             taken = {name.casefold() for name in self.names}
             name = next(n for n in usual_names(2 * MOST_CLASSES)[index:] if n not in taken)

@@ -8,7 +8,7 @@ from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array, LazyArray
 from napari_emseg.core.volume import describe
-from napari_emseg.io.axes import MOST_CHANNELS
+from napari_emseg.io.volumes.axes import MOST_CHANNELS
 
 
 class Channel:
@@ -66,7 +66,7 @@ def channels_of(data: Array, mask: Array | None = None) -> list[Channel]:
     axes = [axis for axis in (3, 0) if len(data.shape) == 4 and data.shape[axis] <= MOST_CHANNELS]
     if not axes:
         raise InputError(
-            f"the raw volume has shape {describe(data.shape)}; give z, y, x, "
-            f"with at most {MOST_CHANNELS} colours before or after"
+            f"the raw volume has shape {describe(data.shape)}",
+            f"give z, y, x, with at most {MOST_CHANNELS} colours before or after",
         )
     return [Channel(data, axes[0], index, mask) for index in range(data.shape[axes[0]])]

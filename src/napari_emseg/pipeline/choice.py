@@ -13,6 +13,7 @@ from napari_emseg.core.arrays import RAW, load
 from napari_emseg.core.blocks import middle_box
 from napari_emseg.core.intensity import section_step
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, Report, notify, silent
 from napari_emseg.core.volume import Volume, VoxelSize, best_seen_flat, thick_sections
 from napari_emseg.model.contents import ModelContents
@@ -56,7 +57,11 @@ def choose(
         if not reason and missed_share(model, raw, size, options, progress, mask) > _MOST_MISSED:
             reason = "the network for fly FIB-SEM misses membranes in this tissue"
         if reason:
-            notify(progress, f"{reason}, so the general network is used; choose with --network")
+            notify(
+                progress,
+                f"{reason}, so the general network is used",
+                ("choose with ", Setting("network")),
+            )
     return Choice(_half_of(model, options, reason), size)
 
 

@@ -12,8 +12,8 @@ from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress, Spread
 from napari_emseg.core.volume import Volume, describe
-from napari_emseg.io.formats import output_named
-from napari_emseg.io.volumes import Name, check_output, read_volume, store_volume
+from napari_emseg.io.volumes.access import Name, check_output, read_volume, store_volume
+from napari_emseg.io.volumes.registry import output_named
 
 WORK_SUFFIX = ".emseg-work"
 

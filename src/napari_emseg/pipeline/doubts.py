@@ -1,11 +1,10 @@
 """A result that is plainly wrong: why, and what to do next."""
 
+from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
 
-from napari_emseg.core.progress import CHECKING, Progress, Report
-
-DOUBTFUL = "doubtful result:"
+from napari_emseg.core.messages import Kind, Message, Text
+from napari_emseg.core.progress import CHECKING, Preview, Progress, Report
 
 
 class Step(Enum):
@@ -18,14 +17,15 @@ class Step(Enum):
     CHOOSE_IMAGE = auto()
 
 
-class Doubt(NamedTuple):
+@dataclass(frozen=True)
+class Doubt(Preview):
     """The `cure` says in words what the `step` does. Only one step has a `threshold`."""
 
     cause: str
-    cure: str
+    cure: Text
     step: Step
     threshold: float | None = None
 
     def tell(self, progress: Progress) -> None:
         """As a notice, whose preview is the doubt itself."""
-        progress(Report(CHECKING, 1.0, f"{DOUBTFUL} {self.cause}; {self.cure}", self))
+        progress(Report(CHECKING, 1.0, Message(self.cause, self.cure, Kind.DOUBTFUL_RESULT), self))

@@ -11,10 +11,11 @@ from napari_emseg.core.blocks import corner_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.label_habits import WithoutOutside
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import SharedBox, placed_like
 from napari_emseg.core.progress import Progress, notify, unwatched
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
-from napari_emseg.io.synapses import Terminals, read_terminals
+from napari_emseg.io.tables.synapses import Terminals, read_terminals
 from napari_emseg.measure.nri import SynapseScores, with_nri
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import (
@@ -100,15 +101,18 @@ def in_voxels(
     if in_nm:
         if place.voxel_size is None:
             raise InputError(
-                f"{name} gives places in nm, and the labels have no voxel size; "
-                "save them with one, or give the synapses in voxels"
+                f"{name} gives places in nm, and the labels have no voxel size",
+                "save them with one, or give the synapses in voxels",
             )
         points = (points - place.offset) / place.voxel_size
     if options.synapse_y == "up":
         points[:, 1] = place.data.shape[-2] - 1 - points[:, 1]
     elif from_raveler:
-        notify(progress, f"{name} is from Raveler, which may count y from the last row; "
-               "if it does, use --synapse-y up")  # fmt: skip
+        notify(
+            progress,
+            f"{name} is from Raveler, which may count y from the last row",
+            ("if it does, use ", Setting("synapse_y", "up")),
+        )
     return points
 
 
@@ -128,7 +132,7 @@ def with_synapses(
     except (TypeError, ValueError):
         usable = False
     if not usable:
-        raise InputError("the synapses are not rows of z, y, x; give such voxels, or a file")
+        raise InputError("the synapses are not rows of z, y, x", "give such voxels, or a file")
     size = place.voxel_size or ASSUMED_VOXEL_SIZE
     voxels = voxels.reshape(-1, 3) - corner_of(shared.in_second)
     return with_nri(scores, labels, WithoutOutside(truth), voxels, size, progress)

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import refuse_unknown
-from napari_emseg.core.progress import Progress, Report, unwatched
+from napari_emseg.core.progress import Preview, Progress, Report, unwatched
 from napari_emseg.core.volume import describe
 from napari_emseg.linking.stack import Stack
 from napari_emseg.model.model import Model
@@ -18,6 +19,14 @@ from napari_emseg.pipeline.options import FOLLOW_OPTIONS
 from napari_emseg.pipeline.sources import Sources, placed
 
 STAGE = "Following the neurite"
+
+
+@dataclass(frozen=True, eq=False)
+class Followed(Preview):
+    """The neurite so far, as a `mask` over the fragments, and the `section` of its tip."""
+
+    section: int
+    mask: np.ndarray
 
 
 def follow(
@@ -62,7 +71,7 @@ def checked_voxel(voxel: object, shape: Sequence[int]) -> tuple[int, ...]:
         or np.any((place < 0) | (place >= shape))
     ):
         raise InputError(
-            f"{voxel} is not among the {describe(shape)} voxels; give whole z, y, x within them"
+            f"{voxel} is not among the {describe(shape)} voxels", "give whole z, y, x within them"
         )
     return tuple(place.tolist())
 
@@ -72,9 +81,9 @@ def followed(stack: Stack, voxel: tuple[int, ...], progress: Progress) -> np.nda
     from napari_emseg.linking.cross.following import follow_from  # needs torch
 
     if not (fragment := int(stack.shown[voxel])):
-        raise InputError(f"no fragment lies at {voxel}; choose a voxel inside a neurite")
+        raise InputError(f"no fragment lies at {voxel}", "choose a voxel inside a neurite")
     visited = set()
     for z, mask in follow_from(stack, fragment):
         visited.add(z)
-        progress(Report(STAGE, len(visited) / len(stack.fragments), preview=(z, mask)))
+        progress(Report(STAGE, len(visited) / len(stack.fragments), preview=Followed(z, mask)))
     return mask

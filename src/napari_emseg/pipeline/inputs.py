@@ -18,6 +18,7 @@ from napari_emseg.core.intensity import (
 )
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_memory
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Padded
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify, silent
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, describe
@@ -177,8 +178,11 @@ def membranes_are_bright(
             middle_sample(stack, full, tissue.window(SAMPLE_SIDE)) for stack in (image, tissue.mask)
         )
     if bright := line_darkness(image, mask) < 0:
-        notify(progress, "membranes look bright, so contrast is inverted; if they are dark, "
-               "use --membranes dark")  # fmt: skip
+        notify(
+            progress,
+            "membranes look bright, so contrast is inverted",
+            ("if they are dark, use ", Setting("membranes", "dark")),
+        )
     return bright
 
 
@@ -187,8 +191,11 @@ def known_voxel_size(
 ) -> VoxelSize:
     """`size`, or `fallback` with a notice."""
     if size is None:
-        notify(progress, f"no voxel size is known, so {describe(fallback)} nm is assumed; "
-               "set it with --voxel-size")  # fmt: skip
+        notify(
+            progress,
+            f"no voxel size is known, so {describe(fallback)} nm is assumed",
+            ("set it with ", Setting("voxel_size")),
+        )
     return size or fallback
 
 

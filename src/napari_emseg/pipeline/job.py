@@ -190,7 +190,7 @@ class Job:
         halo = halo_for(size, OUTLINE_HALO_NM if self._method == "fusion" else SHAPE_HALO_NM)
         sides = self.scale.sides(shape, halo, voxels)
         outer = np.minimum(np.add(sides, np.multiply(2, halo)), shape).tolist()
-        require_memory(outer, BYTES_PER_VOXEL, "working on a --block, with its halo, of")
+        require_memory(outer, BYTES_PER_VOXEL, "working on a block, with its halo, of")
         if self.options.restoration.restore == "yes":
             require_room_to_restore(shape, self.options.restoration)
         self._require_room_to_merge(outer, size)

@@ -16,20 +16,30 @@ class RunOptions(Options):
     """How the raw volume is read, and where it is worked on."""
 
     membranes: str = option(
-        "auto", "How membranes look in the raw volume.", choices=("auto", "dark", "bright")
+        "auto",
+        "How membranes look in the raw volume.",
+        choices=("auto", "dark", "bright"),
+        caption="Membranes look",
     )
     damage: str = option(
         "find",
         "Find padding, seams, and lost or slipped sections; or take the stack as it is.",
         choices=("find", "ignore"),
+        caption="Damage",
     )
     network: str = option(
         "auto",
         "Which bundled network to use: the one for fly FIB-SEM, or the general one, for thick or "
         "single sections and other tissue.",
         choices=("auto", "fly", "general"),
+        caption="Network",
     )
-    device: str = option("auto", "Where the network runs.", choices=("auto", "cpu", "cuda", "mps"))
+    device: str = option(
+        "auto",
+        "Where the network runs.",
+        choices=("auto", "cpu", "cuda", "mps"),
+        caption="Compute on",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +51,7 @@ class PresetOptions(Options):
         "How many mirror images the network looks at: as the model says (usual), one (fast), or "
         "all eight (best). It changes nothing for a model with no network.",
         choices=("usual", *PRESET_VIEWS),
+        caption="Speed",
     )
 
 
@@ -52,12 +63,19 @@ class MapOptions(Options):
         "auto",
         "The values that given boundaries have on membranes.",
         choices=("auto", "high", "low"),
+        caption="Map's membranes",
     )
     map_channel: int | None = option(
-        None, "The channel of given boundaries to use, counted from 0.", limits=(0, 1000)
+        None,
+        "The channel of given boundaries to use, counted from 0.",
+        limits=(0, 1000),
+        caption="Map's channel",
     )
     map_top: float | None = option(
-        None, "The value that means 1 in given boundaries.", limits=(0.001, 2**32)
+        None,
+        "The value that means 1 in given boundaries.",
+        limits=(0.001, 2**32),
+        caption="Map's top value",
     )
 
 
@@ -69,6 +87,7 @@ class OutputOptions(Options):
         "same",
         "That of the input, with the extreme greys squeezed if they would clip; or float32.",
         choices=("same", "float32"),
+        caption="Store as",
     )
 
 
@@ -80,6 +99,7 @@ class SynapseOptions(Options):
         "down",
         "Whether y counts down from the first row, or up from the last, as in Raveler.",
         choices=("down", "up"),
+        caption="Synapses' y runs",
     )
 
 

@@ -111,15 +111,17 @@ def _from_classes(
     walls, organelles = boundary_channels(taught), mitochondrion_channels(taught)
     if not walls:
         raise InputError(
-            "this model was shown no class named membrane, so it cannot part neurons; "
-            "paint one and train again, or use another model"
+            "this model was shown no class named membrane, so it cannot part neurons",
+            "paint one and train again, or use another model",
         )
     found = predict_classes(inputs, model, options, progress, box)
     affinities = affinities_from_map(np.minimum(found[walls].sum(axis=0), 1))
     share = np.rint(255 * found[organelles].sum(axis=0)).astype(np.uint8) if organelles else None
     del found
     if model.guide is not None:
-        part = as_part(progress, PREDICTING, 0, 1)  # with neither its tiles nor its notices
+        part = as_part(
+            progress, PREDICTING, 0, 1, notices=False
+        )  # with neither its tiles nor its notices
         network = _affinities(inputs, model.guide, options, part, box)
         affinities = guided(affinities, network, model.predictor.by_section)
     return Prediction(affinities, True, share)

@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_emseg.core.arrays import RAW, as_volume, load
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.placement import Extent
 from napari_emseg.core.progress import Progress, Report, Spread, notify, one_by_one, unwatched
@@ -67,8 +68,11 @@ def restore(
 
     def deliver(result: Array, factor: float, spread: Spread) -> Array:
         if factor < _NOTICEABLE_SHRINKING:
-            notify(progress, f"contrast is scaled by {factor:.2f} to fit {dtype} without clipping; "
-                   "to keep it, use --output-type float32")  # fmt: skip
+            notify(
+                progress,
+                f"contrast is scaled by {factor:.2f} to fit {dtype} without clipping",
+                ("to keep it, use ", Setting("output_type", "float32")),
+            )
         if output is not None and flickers and channels_of(data)[0].axis == 3:
             result = ColoursFirst(result)
         return destination.deliver(dataclasses.replace(volume, data=result), spread, progress)

@@ -12,9 +12,8 @@ from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.forest import Forest
-from napari_emseg.core.lazy import Array
+from napari_emseg.core.lazy import Array, Relabelled
 from napari_emseg.core.progress import Progress
-from napari_emseg.core.relabelled import Relabelled
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.graph.parts import BRIEF
 from napari_emseg.graph.region_graph import RegionGraph

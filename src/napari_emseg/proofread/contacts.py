@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.typed import Dict
 from numpy.typing import ArrayLike
 
+from napari_emseg.core.kernels import kernel
 from napari_emseg.graph.region_graph import pair_keys
 
 GAP = 6
@@ -58,7 +59,7 @@ def joined(parts: Sequence[Contacts]) -> Contacts:
     return Contacts(ends[order[first]], total.astype(np.int32), point[order[first]])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _scan(
     fragments: np.ndarray, skip: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -93,7 +94,7 @@ def _scan(
     return keys, sums, point
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _scan_row(
     fragments: np.ndarray,
     z: int,
@@ -130,7 +131,7 @@ def _scan_row(
     return count
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def measure_fragments(
     fragments: np.ndarray, corner: np.ndarray, sizes: np.ndarray, boxes: np.ndarray
 ) -> None:

@@ -13,15 +13,17 @@ from napari_emseg.core.arrays import RAW, as_volume
 from napari_emseg.core.blocks import corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import placed_like
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume, VoxelSize
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.proofread import answering, folder, gestures, synapse_input
-from napari_emseg.proofread.authors import checked_author, default_author
-from napari_emseg.proofread.edit import STATUSES
-from napari_emseg.proofread.ranking import BY_CONNECTIONS, RANKINGS
-from napari_emseg.proofread.review import Question, Tally
+from napari_emseg.proofread.edits import gestures, synapse_input
+from napari_emseg.proofread.edits.authors import checked_author, default_author
+from napari_emseg.proofread.edits.edit import STATUSES
+from napari_emseg.proofread.review.queue import Question, Tally
+from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
+from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.store import ProjectStore
 from napari_emseg.proofread.synapses import Partner, partners_of
 from napari_emseg.proofread.voxels import Voxel, checked_voxels, fragments_at
@@ -63,7 +65,7 @@ class Project:
             overwrite: Replace a project that is there already.
         """
         from napari_emseg.pipeline.sources import placed
-        from napari_emseg.proofread.starting import start_from_labels  # slow, and `open` needs none
+        from napari_emseg.proofread.creation.starting import start_from_labels
 
         path, labels = Path(path).expanduser(), as_volume(labels, "the label volume")
         if raw is not None:
@@ -148,10 +150,10 @@ class Project:
     def rank_by(self, measure: str) -> None:
         if measure not in RANKINGS:
             raise InputError(
-                f"the queue cannot rank by {measure!r}; choose {' or '.join(RANKINGS)}"
+                f"the queue cannot rank by {measure!r}", f"choose {' or '.join(RANKINGS)}"
             )
         if measure == BY_CONNECTIONS and not len(self._store.state.synapses.rows):
-            raise InputError("the project has no synapses to rank by; add some first")
+            raise InputError("the project has no synapses to rank by", "add some first")
         self._store.queue.rank_by(measure)
 
     @property
@@ -219,7 +221,7 @@ class Project:
     def mark(self, neuron: int, *, status: str | None = None, note: str | None = None) -> None:
         """Set a neuron's note, or its status: "to do", "unsure", or "done", which locks it."""
         if status not in (None, *STATUSES):
-            raise InputError(f"a status cannot be {status!r}; choose {', '.join(STATUSES)}")
+            raise InputError(f"a status cannot be {status!r}", f"choose {', '.join(STATUSES)}")
         if note is not None and not (isinstance(note, str) and len(note) <= _MOST_NOTE_CHARACTERS):
             raise InputError(f"a note is text of at most {_MOST_NOTE_CHARACTERS:,} characters")
         self._store.commit(
@@ -241,12 +243,12 @@ class Project:
     def answer(self, question: Question, same: bool | None) -> None:
         """Say whether the two parts are one neuron, which merges or splits them. None skips."""
         if not isinstance(question, Question):
-            raise InputError("there is no question to answer; get one from next_question")
+            raise InputError("there is no question to answer", "get one from next_question")
         if same is None:
             self._store.queue.skip(question)
             return
         current = self._store.queue.is_current(question)
-        self._store.commit(answering.edit_for(self._store.state, question, bool(same), current))
+        self._store.commit(gestures.edit_for(self._store.state, question, bool(same), current))
 
     def ends(self, neuron: int) -> list[Voxel]:
         """A voxel at each open end: a tip that is not on the volume's face, nor a true end."""
@@ -300,7 +302,8 @@ class Project:
         if synapses is not None or synapse_y is not None:
             if table != "connections":
                 raise InputError(
-                    "synapses are for the table of connections; add --table connections"
+                    "synapses are for the table of connections",
+                    ("add ", Setting("table", "connections")),
                 )
             rows = self._synapse_rows(synapses, synapse_y, progress)
             exporter = dataclasses.replace(exporter, synapses=rows[:, 6:])

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_emseg.core.blocks import Box
-from napari_emseg.core.lazy import Array, LazyArray
-from napari_emseg.core.relabelled import Relabelled
-from napari_emseg.proofread.chunks import ChunkedVolume
-from napari_emseg.proofread.edit import Note
+from napari_emseg.core.lazy import Array, LazyArray, Relabelled
+from napari_emseg.proofread.edits.edit import Note
 from napari_emseg.proofread.state import State
+from napari_emseg.proofread.storage.chunks import ChunkedVolume
 
 
 def id_type(ids: np.ndarray) -> type:

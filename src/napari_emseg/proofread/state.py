@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.core.blocks import Box
-from napari_emseg.proofread.chunks import ChunkedVolume
+from napari_emseg.core.kernels import kernel
 from napari_emseg.proofread.contacts import empty_boxes
-from napari_emseg.proofread.edit import DONE, Conflict, Edit, Note, Patch
+from napari_emseg.proofread.edits.edit import DONE, Conflict, Edit, Note, Patch
+from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.proofread.synapses import Synapses
 
 
@@ -263,7 +263,7 @@ class State:
                 fragments[tuple(covered.T)] = self.fragments.at(voxels[tuple(covered.T)])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _link(ends: np.ndarray, first_half: np.ndarray, next_half: np.ndarray, start: int) -> None:
     for contact in range(start, len(ends)):
         for side in range(2):
@@ -271,7 +271,7 @@ def _link(ends: np.ndarray, first_half: np.ndarray, next_half: np.ndarray, start
             next_half[contact, side], first_half[node] = first_half[node], 2 * contact + side
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _walk(first_half: np.ndarray, next_half: np.ndarray, fragments: np.ndarray) -> np.ndarray:
     found = []
     for fragment in fragments:
@@ -282,7 +282,7 @@ def _walk(first_half: np.ndarray, next_half: np.ndarray, fragments: np.ndarray) 
     return np.array(found)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _group(
     body: np.ndarray,
     size: np.ndarray,

@@ -7,18 +7,18 @@ import numpy as np
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
-from napari_emseg.io.damage import damage_named
-from napari_emseg.proofread import folder
-from napari_emseg.proofread.authors import default_author, signed
-from napari_emseg.proofread.chunks import ChunkedVolume
-from napari_emseg.proofread.edit import Edit
-from napari_emseg.proofread.export import Exporter
-from napari_emseg.proofread.first_ranking import first_ranking
-from napari_emseg.proofread.journal import Journal
-from napari_emseg.proofread.review import ReviewQueue
+from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.proofread.edits.authors import default_author, signed
+from napari_emseg.proofread.edits.edit import Edit
+from napari_emseg.proofread.export.exporter import Exporter
+from napari_emseg.proofread.review.first_ranking import first_ranking
+from napari_emseg.proofread.review.queue import ReviewQueue
+from napari_emseg.proofread.review.tracing import Tracer
 from napari_emseg.proofread.snapshot import LiveLabels, Snapshot
 from napari_emseg.proofread.state import State
-from napari_emseg.proofread.tracing import Tracer
+from napari_emseg.proofread.storage import folder
+from napari_emseg.proofread.storage.chunks import ChunkedVolume
+from napari_emseg.proofread.storage.journal import Journal
 from napari_emseg.proofread.voxels import checked_voxels, fragments_at
 
 
@@ -103,7 +103,7 @@ class ProjectStore:
     def exporter(self, neurons: Sequence[int] | None) -> Exporter:
         """One for these neurons, or all, as they are now."""
         if neurons is not None and not (isinstance(neurons, Sized) and len(neurons)):
-            raise InputError("neurons is not a list of ids; give at least one, or None for all")
+            raise InputError("neurons is not a list of ids", "give at least one, or None for all")
         chosen = None if neurons is None else [self.body_of(neuron) for neuron in neurons]
         contacts = self.state.ends.rows[self.state.area.rows > 0]
         snapshot, synapses = Snapshot.of(self.state), self.state.synapses.fragments
@@ -122,7 +122,7 @@ class ProjectStore:
         first, second = state.ids.rows[state.body.rows[fragments_at(state, voxels)]].tolist()
         if first != second:
             raise InputError(
-                f"the voxels lie in neurons {first} and {second}; pick both in the same neuron"
+                f"the voxels lie in neurons {first} and {second}", "pick both in the same neuron"
             )
         return self.tracer(first), voxels
 
@@ -132,8 +132,8 @@ class ProjectStore:
             for body in np.flatnonzero(self.state.ids.rows == np.uint64(neuron)).tolist():
                 if self.state.network.body_size[body]:
                     return body
-        raise InputError(f"there is no neuron with the id {neuron}; look it up in the labels")
+        raise InputError(f"there is no neuron with the id {neuron}", "look it up in the labels")
 
     def _require_writer(self) -> None:
         if not self.writable:
-            raise InputError(f"{self.path} is closed, or open read-only; open it again to edit")
+            raise InputError(f"{self.path} is closed, or open read-only", "open it again to edit")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_emseg.proofread.edit import Patch
+from napari_emseg.proofread.edits.edit import Patch
 
 
 class Partner(NamedTuple):

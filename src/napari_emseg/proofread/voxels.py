@@ -24,12 +24,13 @@ def checked_voxels(state: State, voxels: ArrayLike) -> np.ndarray:
     if points.shape[1:] == (2,) and shape[0] == 1:
         points = np.insert(points, 0, 0, axis=1)
     if points.shape[1:] != (3,) or not len(points):
-        raise InputError("a voxel is three numbers, (z, y, x); give at least one")
+        raise InputError("a voxel is three numbers, (z, y, x)", "give at least one")
     outside = ~np.all((points >= 0) & (points < shape), axis=1)
     if outside.any():
         raise InputError(
             f"the voxel ({', '.join(f'{n:g}' for n in points[outside][0])}) is outside the "
-            f"volume of {describe(shape)}; give (z, y, x) within it"
+            f"volume of {describe(shape)}",
+            "give (z, y, x) within it",
         )
     return points.astype(np.int64)
 
@@ -39,7 +40,7 @@ def fragments_at(state: State, voxels: np.ndarray) -> np.ndarray:
     fragments = np.array([state.fragments[tuple(voxel)] for voxel in voxels], np.int64)
     if not fragments.all():
         voxel = tuple(voxels[fragments.argmin()].tolist())
-        raise InputError(f"there is no neuron at {voxel}; pick a voxel inside one")
+        raise InputError(f"there is no neuron at {voxel}", "pick a voxel inside one")
     return fragments
 
 

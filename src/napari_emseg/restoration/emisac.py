@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numba import njit
 
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.restoration.options import EmisacOptions
@@ -106,7 +106,7 @@ def _places_among_blocks(length: int, block: int) -> np.ndarray:
     return np.interp(np.arange(length), centres, np.arange(len(centres)))
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _correct(
     section: np.ndarray,
     tissue: np.ndarray,

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.core.blocks import Box, grown, relative
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.lazy import Array, LazyArray
 from napari_emseg.core.volume import VoxelSize
 
@@ -79,7 +79,7 @@ class Filled(LazyArray):
         return np.ascontiguousarray(values[..., z, y, x])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _gap_ends(
     tissue: np.ndarray, longest: np.ndarray, sections: np.ndarray, voxel_size: np.ndarray
 ) -> np.ndarray:
@@ -113,7 +113,7 @@ def _gap_ends(
     return rows
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _extend(
     values: np.ndarray, tissue: np.ndarray, reach: np.ndarray, voxel_size: np.ndarray
 ) -> None:

@@ -10,12 +10,18 @@ class EmisacOptions(Options):
     """How finely brightness and contrast are corrected."""
 
     restore_block: int = option(
-        16, "The side, in pixels, of the squares that share a gain and an offset.", limits=(2, 4096)
+        16,
+        "The side, in pixels, of the squares that share a gain and an offset.",
+        limits=(2, 4096),
+        caption="Patch, pixels",
+        only_with=("restore", ("yes",)),
     )
     restore_smoothness: float = option(
         0.4,
         "Higher makes the correction more even within a section, and keeps more of the original.",
         limits=(0.01, 10**6),
+        caption="Evenness",
+        only_with=("restore", ("yes",)),
     )
 
 
@@ -26,5 +32,8 @@ class RestoreOptions(EmisacOptions):
     kept_in_model = True
 
     restore: str = option(
-        "no", "Even out the flicker between sections before anything else.", choices=("no", "yes")
+        "no",
+        "Even out the flicker between sections before anything else.",
+        choices=("no", "yes"),
+        caption="Remove flicker",
     )

@@ -7,9 +7,9 @@ their part of the Hessian is nearly a Laplacian, so their step is taken in its c
 import math
 
 import numpy as np
-from numba import njit
 from scipy import fft
 
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import core_count
 
@@ -67,7 +67,7 @@ def _step_sizes(
     return 0.5 / curvature, (0.5 / eigenvalues).astype(np.float32)
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _half_gradient(pairs: np.ndarray, gamma: float, at: np.ndarray, slope: np.ndarray) -> None:
     _, depth, rows, columns = at.shape
     for kind in range(2):

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.core.arrays import load
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
 
@@ -105,7 +105,7 @@ def joined_sums(slabs: Sequence[Slab]) -> Sums:
     return Sums(sections, np.ascontiguousarray(pairs), mean, span)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _clear_padding(section: np.ndarray, low: float, high: float, tissue: np.ndarray) -> None:
     for y in range(section.shape[0]):
         _clear_run(section[y], low, high, tissue[y])
@@ -115,7 +115,7 @@ def _clear_padding(section: np.ndarray, low: float, high: float, tissue: np.ndar
         _clear_run(section[::-1, x], low, high, tissue[::-1, x])
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _clear_run(line: np.ndarray, low: float, high: float, tissue: np.ndarray) -> None:
     if line[0] == low or line[0] == high:
         length = 1
@@ -125,7 +125,7 @@ def _clear_run(line: np.ndarray, low: float, high: float, tissue: np.ndarray) ->
             tissue[:length] = False
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _moments(section: np.ndarray, tissue: np.ndarray) -> np.ndarray:
     count = total = squares = 0.0
     for y in range(section.shape[0]):
@@ -135,7 +135,7 @@ def _moments(section: np.ndarray, tissue: np.ndarray) -> np.ndarray:
     return np.array([count, total, squares])
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _add_pair(
     first: np.ndarray,
     in_first: np.ndarray,

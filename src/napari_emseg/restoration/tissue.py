@@ -9,8 +9,9 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
+
+from napari_emseg.core.kernels import kernel
 
 _LEAST_AT_EDGE, _LEAST_WITHIN, _LEAST_LINE, _LARGEST_LETTER = 32, 200, 12, 300
 """Areas, in pixels."""
@@ -181,7 +182,7 @@ def _kinds(blank: np.ndarray, letters: np.ndarray) -> Defect:
     return kinds | Defect.SEAM if np.sum(pieces > pieces.sum() / 50) > 1 else kinds
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The large connected regions of one value, numbered from 1.
 
@@ -224,7 +225,7 @@ def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return regions, table[:count]
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _alike(section: np.ndarray, y: int, x: int) -> int:
     """How many of a pixel's neighbours have its value. On the edge, all are taken to."""
     if not (0 < y < section.shape[0] - 1 and 0 < x < section.shape[1] - 1):

@@ -6,7 +6,7 @@ import pooch
 
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.volumes import read_volume
+from napari_emseg.io.volumes.access import read_volume
 
 CREDIT = "Drosophila FIB-SEM, imaged and labelled by FlyEM, HHMI Janelia (janelia-flyem/gala)"
 SOURCE = (
@@ -29,8 +29,8 @@ def fly_sample() -> tuple[Volume, Volume]:
             path = pooch.retrieve(SOURCE + name, f"sha256:{digest}", name, cache)
         except (OSError, ValueError) as error:
             raise InputError(
-                f"could not download {name} ({one_line(error)}); "
-                "check the connection, or open the synthetic sample"
+                f"could not download {name} ({one_line(error)})",
+                "check the connection, or open the synthetic sample",
             ) from error
         volumes.append(Volume(read_volume(path).data, _VOXEL_SIZE))
     return volumes[0], volumes[1]

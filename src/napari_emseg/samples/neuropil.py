@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.volumes import read_volume
+from napari_emseg.io.volumes.access import read_volume
 
 PACKAGED = Path(__file__).with_suffix(".h5")
 VOXEL_SIZE = (10.0, 10.0, 10.0)

@@ -20,7 +20,7 @@ def taught_by_answers(
 ) -> Model:
     """`model`, after its forest has learnt the constraints of `inputs`."""
     if not inputs.constraints:
-        raise InputError("there are no answers to learn from; answer some questions first")
+        raise InputError("there are no answers to learn from", "answer some questions first")
     chosen = options.kept_by(model)
     run = Run.whole(inputs, progress)
     graph = fragments_and_graph(run, boundary_maps(run, model, options), options.fragments).graph
@@ -28,7 +28,7 @@ def taught_by_answers(
     used, total = sum(map(learner.usable, (graph.together, graph.apart))), len(inputs.constraints)
     if not used:
         raise InputError(
-            "no answer is about two fragments that touch; use the fragments that were answered on"
+            "no answer is about two fragments that touch", "use the fragments that were answered on"
         )
     if used < total:
         notify(progress, f"{total - used} of {total} answers lie at no contact, and teach nothing")

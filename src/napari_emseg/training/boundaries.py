@@ -6,13 +6,15 @@ from pkgutil import resolve_name
 from napari_emseg.boundaries.method import ClassPredictor, TrainingSetup
 from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.pipeline.choice import likely_choice
 from napari_emseg.training.options import TrainOptions
 
 ONE_SOURCE = (
-    "there must be one thing to learn from; give either LABELS or --classes or --constraints"
+    "there must be one thing to learn from",
+    ("give either labels or ", Setting("classes"), " or ", Setting("constraints")),
 )
 
 
@@ -21,21 +23,33 @@ def chosen_method(given: Set[str], named: str | None, keeps_boundaries: bool) ->
     painted = "classes" in given
     method = named or ("wide" if "dictionary" in given else "filters" if painted else "convnet")
     if len(given & {"labels", "classes", "constraints"}) != 1:
-        raise InputError(ONE_SOURCE)
+        raise InputError(*ONE_SOURCE)
     if "constraints" in given and (named or "dictionary" in given):
-        raise InputError("answers teach only merging; drop --boundary-method and --dictionary")
+        raise InputError(
+            "answers teach only merging",
+            ("drop ", Setting("boundary_method"), " and ", Setting("dictionary")),
+        )
     if painted and given & {"boundaries", "fragments"}:
-        raise InputError("classes are learnt from raw EM alone; drop --boundaries and --fragments")
+        raise InputError(
+            "classes are learnt from raw EM alone",
+            ("drop ", Setting("boundaries"), " and ", Setting("fragments")),
+        )
     if painted and not METHODS[method].learns_classes:
-        raise InputError(f"{method} learns from neurons only; give LABELS, or another method")
+        raise InputError(f"{method} learns from neurons only", "give LABELS, or another method")
     if not painted and "class_names" in given:
-        raise InputError("there are class names but no classes; give --classes, or drop the names")
+        raise InputError(
+            "there are class names but no classes",
+            ("give ", Setting("classes"), ", or drop the names"),
+        )
     if keeps_boundaries and (named or given & {"boundaries", "dictionary"}):
         raise InputError(
-            "with LABELS, a model keeps its own boundaries; drop --model, or the other source"
+            "with LABELS, a model keeps its own boundaries",
+            ("drop ", Setting("model"), ", or the other source"),
         )
     if "dictionary" in given and (method != "wide" or "boundaries" in given):
-        raise InputError("only wide uses a dictionary; train with it, or drop --dictionary")
+        raise InputError(
+            "only wide uses a dictionary", ("train with it, or drop ", Setting("dictionary"))
+        )
     return method
 
 
@@ -51,8 +65,8 @@ def training_setup(
     start = likely_choice(model, depth, voxel_size, options.run).network
     if start is None:
         raise InputError(
-            "the model to start from is no convnet that was trained on neurons; "
-            "choose one that is, or the bundled one"
+            "the model to start from is no convnet that was trained on neurons",
+            "choose one that is, or the bundled one",
         )
     return TrainingSetup(
         voxel_size=voxel_size,

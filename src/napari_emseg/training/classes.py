@@ -11,14 +11,15 @@ from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, checked_names
 from napari_emseg.boundaries.method import ClassPredictor
 from napari_emseg.core.arrays import RAW, as_volume, load_labels, require_same_shape
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.training.options import TrainOptions
 
 UNTESTED = (
-    "strokes name no neurons, so the new model may segment worse than the bundled one; "
-    "look at the results of both"
+    "strokes name no neurons, so the new model may segment worse than the bundled one",
+    "look at the results of both",
 )
 # Nothing can be tuned on strokes. With no guide, a membrane has gaps, so merging must stop sooner.
 _UNGUIDED_THRESHOLDS = {"mean": 0.4, "standard": 0.45, "delayed": 0.35, "context": 0.35}
@@ -32,14 +33,15 @@ def painted_voxels(classes: object, names: Sequence[str] | None, shape: Sequence
     highest = int(ids.max())
     if highest > MOST_CLASSES:
         raise InputError(
-            f"{CLASSES} holds ids up to {highest}; number the classes 1 to {MOST_CLASSES}, "
-            "with 0 for unpainted, or give neurons as LABELS"
+            f"{CLASSES} holds ids up to {highest}",
+            f"number the classes 1 to {MOST_CLASSES}, with 0 for unpainted, or give neurons as "
+            "LABELS",
         )
     names = usual_names(highest) if names is None else checked_names(names)
     if len(names) < highest:
         raise InputError(
-            f"{CLASSES} holds class {highest}, and only {len(names)} are named; "
-            "give --class-names one name for each"
+            f"{CLASSES} holds class {highest}, and only {len(names)} are named",
+            ("give ", Setting("class_names"), " one name for each"),
         )
     voxels = np.flatnonzero(ids)
     painted = Painted(voxels, ids.ravel()[voxels].astype(np.uint8) - 1, names)

@@ -36,7 +36,7 @@ def neurons_by(
     model: ModelContents, inputs: Inputs, options: RunOptions, progress: Progress
 ) -> np.ndarray:
     """What `model` finds with its own settings."""
-    run = Run.whole(inputs, as_part(progress, STAGE, 0, 1))
+    run = Run.whole(inputs, as_part(progress, STAGE, 0, 1, notices=False))
     return run_chain(run, model, ChainOptions(run=options, fragments=model.fragments)).labels()[...]
 
 

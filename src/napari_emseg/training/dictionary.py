@@ -11,6 +11,7 @@ from napari_emseg.boundaries.resample import NEAR_ENOUGH
 from napari_emseg.boundaries.wide.dictionary import Centres, learn_centres
 from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.errors import InputError, absent
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import (
@@ -20,8 +21,8 @@ from napari_emseg.core.volume import (
     checked_voxel_size,
     describe,
 )
-from napari_emseg.io.atomic import require_new_file
-from napari_emseg.io.damage import damage_named
+from napari_emseg.io.files.atomic import require_new_file
+from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.model.archive import Archive, Format, read_archive, write_archive
 from napari_emseg.pipeline.inputs import checked_inputs
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
@@ -133,6 +134,7 @@ def centres_for(dictionary: Dictionary | str | os.PathLike[str], voxel_size: Vox
     if np.abs(np.log(np.divide(voxel_size, dictionary.voxel_size))).max() > np.log(NEAR_ENOUGH):
         raise InputError(
             f"voxels are {describe(voxel_size)} nm and the dictionary's "
-            f"{describe(dictionary.voxel_size)} nm; check --voxel-size, or learn another dictionary"
+            f"{describe(dictionary.voxel_size)} nm",
+            ("check ", Setting("voxel_size"), ", or learn another dictionary"),
         )
     return inside_of(dictionary)

@@ -34,11 +34,12 @@ def with_energies(
 ) -> ModelContents:
     """`model` with an energy learnt from `seen`, and the VI of celis on `unseen` in its card."""
     from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy  # these need torch
-    from napari_emseg.agglomerate.celis.training import train_energies
-    from napari_emseg.agglomerate.celis.training_set import EnergyTrainingSetup
+    from napari_emseg.agglomerate.celis.training import EnergyTrainingSetup, train_energies
 
     if not seen:
-        raise InputError("too few voxels are labelled to learn shapes from; label a larger volume")
+        raise InputError(
+            "too few voxels are labelled to learn shapes from", "label a larger volume"
+        )
     # The forest has learnt from `unseen`, so by default the energy is tried there without it.
     chosen = options.merging.celis_start
     merging = model.agglomeration(options.merging.updated({"celis_start": chosen or "fragments"}))

@@ -47,7 +47,10 @@ def with_linkers(
     progress: Progress,
 ) -> ModelContents:
     """`model` with thresholds tuned on `unseen`; for 3c, after fine-tuning on `seen`."""
-    quietly, steps = as_part(progress, _STAGE, 0, 10**6), options.tracker.tracker_steps
+    quietly, steps = (
+        as_part(progress, _STAGE, 0, 10**6, notices=False),
+        options.tracker.tracker_steps,
+    )
     if model.method == "3c" and steps:
         from napari_emseg.linking.cross.training import (  # needs torch
             tracker_examples,
@@ -64,7 +67,7 @@ def with_linkers(
     )
     thresholds, rows = {}, ""
     for index, method in enumerate(LINKERS):
-        part = as_part(progress, _STAGE, index, len(LINKERS))
+        part = as_part(progress, _STAGE, index, len(LINKERS), notices=False)
         curve = error_curve(
             case, None, model.agglomeration(AgglomerationOptions(method=method)), part, stack
         )

@@ -17,7 +17,8 @@ from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array
-from napari_emseg.core.progress import Progress, as_part, notify
+from napari_emseg.core.messages import Message, Setting, as_flag
+from napari_emseg.core.progress import Progress, as_part, pass_on
 from napari_emseg.core.volume import describe, thick_sections
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.measure.overlap import Overlap, counted_voxels
@@ -38,12 +39,12 @@ _HELD_OUT_SHARE = 0.25
 _SHORTEST_SIDE_TO_CUT = 16
 _CLEARLY_WORSE_BITS = 0.05
 _KEPT = ("voxel_size", "voxel_range", "boundaries", "classes", "guide", "energies", "tracker")
-_FOR_CONTEXT = (
+_FOR_CONTEXT = Message(
     "the edge classifiers take the borders of mitochondria for membrane, so they suit only context"
 )
-_NO_MITOCHONDRIA = (
-    "no mitochondria are known, so context takes the classifiers and threshold of delayed; to "
-    "train for it, give --mitochondria, or a --model in which they are painted"
+_NO_MITOCHONDRIA = Message(
+    "no mitochondria are known, so context takes the classifiers and threshold of delayed",
+    ("to train for it, give ", Setting("mitochondria"), ", or a model in which they are painted"),
 )
 
 
@@ -83,7 +84,9 @@ def from_neurons(
     seen, unseen = [_part_in(box, inputs, affinities, truth) for box in boxes]
     del affinities
     first, second = (
-        _cases_in(part, options.fragments, as_part(progress, "Making examples", i, 2))
+        _cases_in(
+            part, options.fragments, as_part(progress, "Making examples", i, 2, notices=False)
+        )
         for i, part in enumerate((seen, unseen))
     )
     # The network knows the first part by heart, so thresholds must not be tuned there.
@@ -95,8 +98,8 @@ def from_neurons(
     method = merging.method or (DEFAULT_METHOD if tuned.forest is not None else "mean")
     if AGGLOMERATION_METHODS[method].learned and tuned.forest is None:
         raise InputError(
-            "the labels do not show both fragments to merge and fragments to keep apart; "
-            "label a larger volume, or use --method mean"
+            "the labels do not show both fragments to merge and fragments to keep apart",
+            ("label a larger volume, or use ", Setting("method", "mean")),
         )
     chosen = {} if merging.threshold is None else {method: merging.threshold}
     contents = ModelContents(
@@ -119,8 +122,10 @@ def from_neurons(
         contents = dataclasses.replace(contents, card=contents.card + row)
     if method == "context":
         note = _NO_MITOCHONDRIA if inputs.mitochondria is None else _FOR_CONTEXT
-        notify(progress, note)
-        contents = dataclasses.replace(contents, card=f"Note: {note}.\n\n{contents.card}")
+        pass_on(progress, note)
+        contents = dataclasses.replace(
+            contents, card=f"Note: {note.worded(as_flag)}.\n\n{contents.card}"
+        )
     if method == "celis":
         contents = with_energies(contents, first, second, options, progress)
     if method in LINKERS or thick_sections(inputs.voxel_size):
@@ -170,7 +175,7 @@ def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[
     spans = np.array([np.count_nonzero(count) for count in counts])
     if spans.max() < _SHORTEST_SIDE_TO_CUT:
         raise InputError(
-            f"the labels span only {describe(spans.tolist())} voxels; label a larger volume"
+            f"the labels span only {describe(spans.tolist())} voxels", "label a larger volume"
         )
     axis = int(np.argmax(spans * voxel_size * (spans >= _SHORTEST_SIDE_TO_CUT)))
     labelled = np.flatnonzero(counts[axis])

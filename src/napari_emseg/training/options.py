@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 class SeedOptions(Options):
     """Randomness."""
 
-    seed: int = option(0, "The seed of every random choice.", limits=(0, 2**31 - 1))
+    seed: int = option(
+        0, "The seed of every random choice.", limits=(0, 2**31 - 1), caption="Random seed"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,16 +33,19 @@ class TrainingOptions(SeedOptions):
         None,
         "What finds the membranes. By default convnet for neurons, and filters for classes.",
         choices=tuple(METHODS),
+        caption="Method",
     )
     labels_are: str = option(
         "auto",
         "Whether an id names a neuron in 3D, or only a cell's profile in one section.",
         choices=("auto", "neurons", "profiles"),
+        caption="Labels are",
     )
     guide: str = option(
         "network",
         "For painted classes: blend their membranes with the bundled network's, or use them alone.",
         choices=("network", "none"),
+        caption="Guide strokes by",
     )
     minutes: float = option(
         10.0, "About how long convnet, or at most wide, trains for.", limits=(0.01, 10_000)

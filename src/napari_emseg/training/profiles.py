@@ -9,9 +9,8 @@ import numpy as np
 from scipy import ndimage
 from skimage.measure import label
 
-from napari_emseg.boundaries.labels import UNKNOWN
+from napari_emseg.boundaries.labels import UNKNOWN, labelled_sections, outlined
 from napari_emseg.boundaries.method import Example, TrainingSetup
-from napari_emseg.boundaries.profiles import labelled_sections, outlined
 from napari_emseg.boundaries.resample import VoxelRange, resample_image, shape_for_model
 from napari_emseg.core.blocks import Box, grown
 from napari_emseg.core.errors import InputError
@@ -66,7 +65,7 @@ def from_profiles(
     sections = _outlines(labels)
     count = sum(len(section.held_out) - 1 for section in sections)
     if count < _FEWEST_CELLS:
-        raise InputError(f"only {count} cells are outlined; outline a few dozen")
+        raise InputError(f"only {count} cells are outlined", "outline a few dozen")
     slabs = list(_slabs(inputs, sections, start.working_size(inputs.voxel_size)))
     network = Convnet.learn_profiles(slabs, setup, progress)
     model = dataclasses.replace(
@@ -154,8 +153,12 @@ def _compared(
                 neurons = neurons_by(one, Inputs(image, inputs.voxel_size), options.run, progress)
                 found += best_overlaps(neurons[at], cells[window])
     if not overlaps[0]:
-        notify(progress, "too few cells are outlined to hold any out, so the new model may be "
-               "worse than the bundled one; outline a few dozen")  # fmt: skip
+        notify(
+            progress,
+            "too few cells are outlined to hold any out, so the new model may be worse than the "
+            "bundled one",
+            "outline a few dozen",
+        )
         return ""
     own, bundled = map(np.mean, overlaps)
     line = (

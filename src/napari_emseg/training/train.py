@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.agglomerate.second_training import require_room
-from napari_emseg.boundaries.profiles import looks_like_profiles
+from napari_emseg.boundaries.labels import looks_like_profiles
 from napari_emseg.core.arrays import RAW, dense_ids
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_memory
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.placement import Extent
 from napari_emseg.core.progress import Progress, notify, silent, unwatched
@@ -117,7 +118,9 @@ def train(
     tunable = method == "convnet" and not keeps and not named & {"boundaries", "fragments"}
     profiles = truth is not None and _are_profiles(truth, training, tunable, progress)
     if mitochondria is not None and (truth is None or profiles):
-        raise InputError("mitochondria help only with neurons labelled in 3D; drop --mitochondria")
+        raise InputError(
+            "mitochondria help only with neurons labelled in 3D", ("drop ", Setting("mitochondria"))
+        )
     if truth is not None and profiles:
         sources, truth = around_profiles(sources.checked(progress), truth, size)
     inputs = checked_inputs(sources, chosen, size, progress)
@@ -136,13 +139,13 @@ def train(
             painted = painted.within(inputs.damage.mask[...])
             painted.require_two_classes()
         learnt = predictor_class(method).learn_classes(inputs.image[...], painted, setup, progress)
-        notify(progress, UNTESTED)
+        notify(progress, *UNTESTED)
         return class_model(learnt, painted, inputs.voxel_size, chosen)
     truth = truth if profiles else through_sections(truth, progress)
     if inputs.damage is not None:
         truth = dense_ids(truth * inputs.damage.mask[...])
     if truth.max() < 2:
-        raise InputError("the label volume has one id only; give each neuron an id of its own")
+        raise InputError("the label volume has one id only", "give each neuron an id of its own")
     if profiles:
         return Model(from_profiles(inputs, truth, start, setup, chosen, progress))
     kept = start if keeps else None
@@ -163,13 +166,23 @@ def _are_profiles(
     """What the user said of the labels, or else a guess. Only a `tunable` run can use profiles."""
     if options.labels_are == "profiles" and not tunable:
         raise InputError(
-            "profiles teach only convnet, from raw EM; "
-            "drop --boundary-method, --boundaries and --fragments"
+            "profiles teach only convnet, from raw EM",
+            (
+                "drop ",
+                Setting("boundary_method"),
+                ", ",
+                Setting("boundaries"),
+                " and ",
+                Setting("fragments"),
+            ),
         )
     if options.labels_are != "auto" or not tunable or not looks_like_profiles(truth):
         return options.labels_are == "profiles"
-    notify(progress, "few labels go on from one section to the next, so they are taken as "
-           "profiles; if they are neurons in 3D, use --labels-are neurons")  # fmt: skip
+    notify(
+        progress,
+        "few labels go on from one section to the next, so they are taken as profiles",
+        ("if they are neurons in 3D, use ", Setting("labels_are", "neurons")),
+    )
     return True
 
 

@@ -10,14 +10,19 @@ from sklearn.linear_model import LogisticRegression
 from napari_emseg.boundaries.labels import UNKNOWN
 from napari_emseg.boundaries.method import Budget
 from napari_emseg.boundaries.wide import on_torch
-from napari_emseg.boundaries.wide.convolution import SparseConvolution
 from napari_emseg.boundaries.wide.fitting import fit
 from napari_emseg.boundaries.wide.joint import joint_classes
 from napari_emseg.boundaries.wide.lbfgs import minimise, penalised
 from napari_emseg.boundaries.wide.multiclass import Examples, Likelihood, learn_pooling, select
 from napari_emseg.boundaries.wide.options import WideOptions
 from napari_emseg.boundaries.wide.pooling import Pooling, Selection
-from napari_emseg.boundaries.wide.regression import STAGE, Labelled, Tying, log_loss
+from napari_emseg.boundaries.wide.regression import (
+    STAGE,
+    Labelled,
+    SparseConvolution,
+    Tying,
+    log_loss,
+)
 from napari_emseg.boundaries.wide.reweighting import cores, edge_weights, parted
 from napari_emseg.boundaries.wide.symmetry import Symmetry
 

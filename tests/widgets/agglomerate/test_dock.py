@@ -4,8 +4,8 @@ from helpers import NM10, cells, membranes, quiet, same_partition
 from napari_emseg import segment
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.measure.colouring import touching_pairs
+from napari_emseg.widgets.agglomerate.comparison import differences
 from napari_emseg.widgets.agglomerate.delayed_edges import RETURNED, WAITING
-from napari_emseg.widgets.agglomerate.differences import differences
 
 
 def assert_apart(layer):

@@ -5,8 +5,8 @@ from helpers import NM10, cells, membranes, quiet, same_partition
 from napari_emseg import Model, segment
 from napari_emseg.agglomerate.scores import scores_within
 from napari_emseg.model.model import contents_of
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.layers import remove_layers
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 NEURONS = cells((12, 36, 48), 8, 0)
 FRAGMENTS = NEURONS * 100 + cells(NEURONS.shape, 8, 1)

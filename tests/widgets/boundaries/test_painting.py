@@ -9,8 +9,8 @@ from napari_emseg import Model
 from napari_emseg.boundaries.pixels.store import Tile
 from napari_emseg.painting.file import StrokeFile, usual_path
 from napari_emseg.widgets.boundaries.paint_layers import tiles_in_view
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.layers import remove_layers, role_of
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.layers.volumes import remove_layers, role_of
 
 Z = 12
 

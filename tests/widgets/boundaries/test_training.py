@@ -2,7 +2,7 @@ import numpy as np
 from helpers import NM10
 
 from napari_emseg import Model
-from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.controls import saving
 
 
 def test_training_shows_its_loss_and_stop_keeps_a_model(

@@ -7,7 +7,7 @@ from qtpy.QtCore import QPointF, Qt
 
 from napari_emseg import evaluate, segment
 from napari_emseg.model.model import contents_of
-from napari_emseg.widgets.common.layers import remove_layers
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 NEURONS = cells((12, 36, 48), 8, 0)
 FRAGMENTS = NEURONS * 100 + cells(NEURONS.shape, 8, 1)

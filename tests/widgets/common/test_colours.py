@@ -3,7 +3,7 @@ import trimesh
 
 from napari_emseg import Project
 from napari_emseg.measure.colouring import touching_pairs
-from napari_emseg.widgets.common.colours import (
+from napari_emseg.widgets.common.layers.colours import (
     ProjectColours,
     SectionColours,
     colours_of_labels,

@@ -9,7 +9,7 @@ from qtpy.QtWidgets import (
 
 from napari_emseg import Model, read_volume
 from napari_emseg.cli import main
-from napari_emseg.widgets.common.command import Command
+from napari_emseg.widgets.common.dock.command import Command
 
 
 @pytest.fixture

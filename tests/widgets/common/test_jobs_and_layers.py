@@ -11,9 +11,9 @@ from napari.layers import Labels
 from qtpy.QtWidgets import QScrollArea
 
 from napari_emseg import Report
-from napari_emseg.widgets.common.docking import raised_dock
-from napari_emseg.widgets.common.footer import Footer
-from napari_emseg.widgets.common.layers import role_of, show_derived
+from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.dock.footer import Footer
+from napari_emseg.widgets.common.layers.volumes import role_of, show_derived
 from napari_emseg.widgets.demo.window import DOCKS
 from napari_emseg.widgets.segment.dock import SegmentDock
 

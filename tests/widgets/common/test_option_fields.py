@@ -7,17 +7,17 @@ from qtpy.QtWidgets import (
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.pipeline.options import RESTORE_OPTIONS, SEGMENT_OPTIONS, SynapseOptions
 from napari_emseg.training.options import TRAIN_OPTIONS
-from napari_emseg.widgets.common.option_words import LABELS, ONLY_WITH
 
 
-def test_the_windows_words_are_for_options_that_exist():
+def test_an_option_depends_only_on_choices_that_exist():
     declared = {
         option.name: option
         for cls in (*TRAIN_OPTIONS, *SEGMENT_OPTIONS, *RESTORE_OPTIONS, LiveOptions, SynapseOptions)
         for option in cls.describe()
     }
-    assert LABELS.keys() | ONLY_WITH.keys() <= declared.keys()
-    assert all(set(values) <= set(declared[other].choices) for other, values in ONLY_WITH.values())
+    conditions = [option.only_with for option in declared.values() if option.only_with]
+    assert len(conditions) > 20
+    assert all(set(values) <= set(declared[other].choices) for other, values in conditions)
 
 
 def test_only_the_options_of_the_chosen_method_are_shown(open_dock):

@@ -15,7 +15,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_emseg import read_volume, segment
-from napari_emseg.widgets.common.docking import opened_dock
+from napari_emseg.widgets.common.dock.docking import opened_dock
 from napari_emseg.widgets.demo.tour import STOPS
 from napari_emseg.widgets.demo.window import DOCKS, add_tour, open_docks
 

@@ -5,8 +5,8 @@ from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg import Dictionary
 from napari_emseg.model.model import contents_of
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.layers import remove_layers
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 CROP = np.s_[:20, :48, :56]
 

@@ -4,8 +4,8 @@ import pytest
 from helpers import NM10, cells, membranes
 
 from napari_emseg import Project
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.docking import opened_dock
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.dock.docking import opened_dock
 from napari_emseg.widgets.figures import dock as figures
 from napari_emseg.widgets.figures.merges import run_of_project
 from napari_emseg.widgets.figures.subjects import view_of

@@ -8,8 +8,7 @@ from napari_emseg.widgets.figures.merges import MergeRun, colours_along
 from napari_emseg.widgets.figures.page import Drawing, Page, length_in_words
 from napari_emseg.widgets.figures.rendering import Framing, Surfaces, render, turned
 from napari_emseg.widgets.figures.sections import Greys, Overlay, Section, Window
-from napari_emseg.widgets.figures.subjects import ids_in_text
-from napari_emseg.widgets.figures.surfaces import meshes_of
+from napari_emseg.widgets.figures.subjects import ids_in_text, meshes_of
 
 HUGE = 2**60
 FROM_ABOVE = np.array([[0.0, 1, 0], [0, 0, 1], [-1, 0, 0]])

@@ -12,9 +12,10 @@ from napari.layers import Image, Labels, Layer
 from npe2 import PluginManager, PluginManifest
 
 from napari_emseg import InputError, Volume, read_volume, write_volume
-from napari_emseg.io import formats, pictures
-from napari_emseg.io.stored import StoredArray
-from napari_emseg.widgets.common.layers import volume_of
+from napari_emseg.io.volumes import registry
+from napari_emseg.io.volumes.formats import pictures
+from napari_emseg.io.volumes.stored import StoredArray
+from napari_emseg.widgets.common.layers.volumes import volume_of
 from napari_emseg.widgets.files import layer_files
 
 PLUGIN = "napari-emseg"
@@ -40,11 +41,11 @@ def boxes_read(monkeypatch):
 
 def test_the_manifest_offers_every_format():
     offered = PluginManifest.from_distribution(PLUGIN).contributions
-    suffixes = {suffix for kind in formats.FORMATS for suffix in kind.suffixes}
+    suffixes = {suffix for kind in registry.FORMATS for suffix in kind.suffixes}
     for suffix in suffixes - {*pictures.SUFFIXES}:
         assert any(fnmatch(f"a{suffix}", one) for one in offered.readers[0].filename_patterns)
     for writer in offered.writers:
-        assert all(one.endswith(formats.WRITTEN_SUFFIXES) for one in writer.filename_extensions)
+        assert all(one.endswith(registry.WRITTEN_SUFFIXES) for one in writer.filename_extensions)
 
 
 @pytest.mark.parametrize("name", ["a.h5", "a.ome.tif", "a.ome.zarr", "a.mrc", "a.nrrd", "a.nii.gz"])

@@ -6,7 +6,7 @@ from napari.utils.interactions import mouse_press_callbacks, mouse_release_callb
 
 from napari_emseg import segment
 from napari_emseg.model.model import contents_of
-from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.controls import saving
 
 NEURONS, WALLS = serial_sections()
 PLACE = {"scale": (30, 12, 12), "translate": (300, 24, 0), "units": ("nm",) * 3}

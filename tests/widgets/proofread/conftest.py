@@ -3,7 +3,7 @@ import pytest
 from qtpy.QtTest import QTest
 from widgets.proofread.user import User
 
-from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.controls import saving
 
 
 @pytest.fixture

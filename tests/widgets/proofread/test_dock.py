@@ -13,8 +13,8 @@ from widgets.proofread.user import LEFT, NOTHING, SHIFT, A, B, C, User
 from napari_emseg import Project, read_volume
 from napari_emseg.cli import main
 from napari_emseg.proofread.project import store_of
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.docking import raised_dock
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.proofread.actions import KEYS
 
 

@@ -6,9 +6,9 @@ from qtpy.QtTest import QTest
 from widgets.proofread.user import LEFT, SHIFT, A, B, C, User
 
 from napari_emseg import InputError, Project
-from napari_emseg.proofread.folder import Placement
-from napari_emseg.proofread.places import Bookmark, read_places
-from napari_emseg.widgets.common import saving
+from napari_emseg.proofread.storage.folder import Placement
+from napari_emseg.proofread.storage.places import Bookmark, read_places
+from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.proofread.coordinates import ids_in, point_in
 
 PLACED = Placement((40, 4, 4), (80, 8, -12))

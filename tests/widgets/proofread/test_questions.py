@@ -5,7 +5,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from widgets.proofread.user import LEFT, A, B, C
 
-from napari_emseg.widgets.common.questions import Glance
+from napari_emseg.widgets.common.drawing.questions import Glance
 
 
 def test_a_question_is_shown_in_full_and_takes_one_answer(user, viewer, wait):

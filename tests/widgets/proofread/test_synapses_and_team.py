@@ -12,9 +12,9 @@ from qtpy.QtWidgets import QApplication
 from widgets.proofread.user import LEFT, NOTHING, SHIFT, A, B, C, User
 
 from napari_emseg import InputError, Project
+from napari_emseg.proofread.edits.synapse_input import Located
 from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.synapse_input import Located
-from napari_emseg.widgets.common import saving
+from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.proofread import synapse_import
 from napari_emseg.widgets.proofread.marks import POST, PRE, Marks, draw_marks
 

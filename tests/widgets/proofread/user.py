@@ -6,7 +6,7 @@ from qtpy.QtGui import QKeyEvent, QKeySequence
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
-from napari_emseg.widgets.common.questions import Glance
+from napari_emseg.widgets.common.drawing.questions import Glance
 from napari_emseg.widgets.proofread.actions import KEYS
 
 LEFT, RIGHT = Qt.MouseButton.LeftButton, Qt.MouseButton.RightButton

@@ -3,8 +3,8 @@ import pytest
 from helpers import flickering
 
 from napari_emseg import read_volume, restore
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.layers import remove_layers
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 PLACE = {"scale": (30, 12, 12), "translate": (300, 24, 0), "units": ("nm",) * 3}
 

@@ -9,8 +9,8 @@ from qtpy.QtCore import Qt
 from napari_emseg import read_volume, segment
 from napari_emseg.boundaries import devices
 from napari_emseg.core import memory
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.camera import go_to
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.layers.camera import go_to
 from napari_emseg.widgets.segment import first_look
 
 CROP = np.s_[:24, :64, :72]

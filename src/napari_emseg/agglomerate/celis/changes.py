@@ -7,11 +7,11 @@ leader, stands for.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.agglomerate.celis.descriptors import WORDS, across
 from napari_emseg.agglomerate.celis.field import Regions
 from napari_emseg.core.disjoint import find_root
+from napari_emseg.core.kernels import kernel
 
 RULES = ("connectivity region", "visibility", "zone", "graph", "descriptor")
 
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     slots: np.ndarray
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def components_after(regions: Regions, taken: np.ndarray) -> Components:
     """When the actions in the mask `taken` are done. `changed` fills in the leaders."""
     root = np.empty(regions.node_starts[-1], np.int32)
@@ -50,7 +50,7 @@ def components_after(regions: Regions, taken: np.ndarray) -> Components:
     return Components(root, np.full(len(regions.actions), -1, np.int64))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def changed(
     regions: Regions,
     components: Components,
@@ -144,7 +144,7 @@ def changed(
     return Rows(bits[:count], centres[:count], slots[:count])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _elect(
     ends: np.ndarray, root: np.ndarray, leader: np.ndarray, span: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -8,10 +8,11 @@ few operations on machine words, without another look at the voxels.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
 from napari_emseg.agglomerate.celis.options import Kind
+from napari_emseg.core.kernels import kernel
 
 BITS, WORDS = 512, 8
 _LEVEL_OF = np.digitize(np.arange(256), [12, 32, 64, 104, 152, 200, 236]).astype(np.uint8)
@@ -62,7 +63,7 @@ def probe_of(pairs: np.ndarray, shape: tuple[int, ...]) -> Probe:
     )
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def extract(
     fragments: np.ndarray,
     membranes: np.ndarray,
@@ -118,13 +119,13 @@ def extract(
     return counts, seen[:filled].copy(), masks[:filled].copy(), levels
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def across(masks: np.ndarray, a: int, b: int, w: int) -> np.uint64:
     """One word of the pairs with a point in each of two fragments, or components."""
     return (masks[a, 0, w] & masks[b, 1, w]) | (masks[a, 1, w] & masks[b, 0, w])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def network_inputs(
     bits: np.ndarray, centres: np.ndarray, levels: np.ndarray, hidden: np.ndarray
 ) -> np.ndarray:

@@ -9,14 +9,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
 from napari_emseg.agglomerate.celis.descriptors import extract, probe_of
 from napari_emseg.agglomerate.celis.options import KINDS, Kind
 from napari_emseg.core.blocks import Block, blocks
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.memory import require_bytes
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads_reporting
 from napari_emseg.graph.local.points import FragmentVolumes
@@ -149,7 +150,7 @@ def _starts(counts: ArrayLike) -> np.ndarray:
     return np.r_[0, np.cumsum(counts, dtype=np.int64)]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _contents(
     fragments: np.ndarray, box: np.ndarray, keys: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -195,11 +196,12 @@ def require_room(
     zoom = cell / np.array(voxel_size)
     if zoom.max() > _MOST_ZOOM:
         raise InputError(
-            f"celis was trained on voxels of {cell:g} nm, and these are far finer; "
-            "check --voxel-size, or train a model"
+            f"celis was trained on voxels of {cell:g} nm, and these are far finer",
+            ("check ", Setting("voxel_size"), ", or train a model"),
         )
     needed = sum(
         np.prod(np.ceil(shape / in_voxels(kind.stride(stride), zoom))) * (1500 + 12 * kind.side**2)
         for kind in (KINDS[name] for name in names)
     )
-    require_bytes(needed, "celis on this volume", "raise --celis-stride, or crop the volume")
+    cure = "raise ", Setting("celis_stride"), ", or crop the volume"
+    require_bytes(needed, "celis on this volume", cure)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import Options, names_in, option
 
 
@@ -39,7 +40,11 @@ class EnergyOptions(Options):
     """How the energy of celis is learnt, which is done only for that method."""
 
     descriptors: str = option(
-        ",".join(KINDS), "The types of shape descriptor.", choices=tuple(KINDS), several=True
+        ",".join(KINDS),
+        "The types of shape descriptor.",
+        choices=tuple(KINDS),
+        several=True,
+        caption="Shape descriptors",
     )
     energy_inputs: str = option(
         "bits,tallies,features",
@@ -49,23 +54,34 @@ class EnergyOptions(Options):
         several=True,
     )
     energy_width: int = option(
-        64, "Units in each hidden layer. The paper has 512 or 1,024.", limits=(4, 1024)
+        64,
+        "Units in each hidden layer. The paper has 512 or 1,024.",
+        limits=(4, 1024),
+        caption="Network width",
     )
     energy_training: str = option(
         "global",
         "What is fitted: a merge's whole change in energy, or each local energy by itself.",
         choices=("global", "local"),
+        caption="Training",
     )
     energy_loss: str = option(
-        "log", "The loss: logarithmic, or signed linear.", choices=("log", "linear")
+        "log", "The loss: logarithmic, or signed linear.", choices=("log", "linear"), caption="Loss"
     )
     energy_rounds: int = option(
-        24, "Rounds of training, each on newly drawn examples.", limits=(1, 10_000)
+        24,
+        "Rounds of training, each on newly drawn examples.",
+        limits=(1, 10_000),
+        caption="Rounds",
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not names_in(self.descriptors):
-            raise InputError("the energy needs a descriptor; choose some --descriptors")
+            raise InputError(
+                "the energy needs a descriptor", ("choose some ", Setting("descriptors"))
+            )
         if not {"bits", "tallies"} & set(names_in(self.energy_inputs)):
-            raise InputError("the energy would not see merges; add bits to --energy-inputs")
+            raise InputError(
+                "the energy would not see merges", ("add bits to ", Setting("energy_inputs"))
+            )

@@ -1,4 +1,4 @@
-"""Learning the local energies, by the paper's local or global procedure."""
+"""Learning the local energies, by the paper's local or global procedure, from labelled graphs."""
 
 import contextlib
 import itertools
@@ -9,20 +9,31 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from napari_emseg.agglomerate.celis.descriptors import COLUMNS
-from napari_emseg.agglomerate.celis.energies import EnergyModel, layer_shapes
+from napari_emseg.agglomerate.celis.descriptors import COLUMNS, drawn_pairs
+from napari_emseg.agglomerate.celis.energies import EnergyModel, cell_of, layer_shapes
+from napari_emseg.agglomerate.celis.global_energy import DescriptorLayout
 from napari_emseg.agglomerate.celis.history import ODDS_SCALE
-from napari_emseg.agglomerate.celis.networks import logits, on_device
-from napari_emseg.agglomerate.celis.sampling import CENTRES, DescriptorSamples, Examples
-from napari_emseg.agglomerate.celis.training_set import EnergyTrainingSetup, TrainingSet
+from napari_emseg.agglomerate.celis.networks import ImageFeatures, logits, on_device
+from napari_emseg.agglomerate.celis.options import KINDS, EnergyOptions
+from napari_emseg.agglomerate.celis.sampling import (
+    CENTRES,
+    DescriptorSamples,
+    Examples,
+    examples_in,
+    expert_states,
+)
 from napari_emseg.agglomerate.examples import LabelledGraph
+from napari_emseg.boundaries.convnet.augment import random_symmetry
 from napari_emseg.boundaries.devices import choose_device
-from napari_emseg.boundaries.method import LearningCurve
+from napari_emseg.boundaries.method import LearningCurve, Pretrained
+from napari_emseg.boundaries.resample import VoxelRange
 from napari_emseg.core.device import run_on
 from napari_emseg.core.errors import InputError, StopTraining
 from napari_emseg.core.options import names_in
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.volume import thick_sections
 
+_STATES_PER_DRAW = 4
 STAGE = "Learning the shape energy"
 MERGES, _BATCH = 4000, 48
 _CAUTION = 8  # a false merge has many chances to be made, and is never undone
@@ -30,6 +41,63 @@ _ANCHOR = 0.1  # of the local loss: differences alone would leave each place at 
 _RATE, _DECAY = 5e-3, 0.1
 _STEPS_PER_REPORT = 10
 _Weights = dict[str, torch.Tensor]
+
+
+class EnergyTrainingSetup(NamedTuple):
+    """How to train. `network` and `voxel_range` are as in `EnergyModel`."""
+
+    options: EnergyOptions
+    network: Pretrained
+    stride: int
+    seed: int
+    device: str
+    voxel_range: VoxelRange | None = None
+
+
+class TrainingSet:
+    """The states of the expert in some `cases`, and the `pairs` of each type of descriptor.
+
+    Sets with one seed have the same pairs.
+    """
+
+    def __init__(self, cases: Sequence[LabelledGraph], setup: EnergyTrainingSetup) -> None:
+        assert cases[0].volumes is not None
+        self._setup, self._rng = setup, np.random.default_rng(setup.seed)
+        self.cell = cell_of(cases[0].volumes.voxel_size)
+        names = names_in(setup.options.descriptors)
+        self.pairs = {name: drawn_pairs(KINDS[name], self._rng) for name in names}
+        self._cases = [(case, expert_states(case, self._rng)) for case in cases]
+        self._order = itertools.cycle(self._rng.permutation(len(cases)))
+
+    @property
+    def has_both_kinds(self) -> bool:
+        """Whether there are both true and false merges to learn from."""
+        errors = np.concatenate([states[0].errors for _, states in self._cases])
+        return bool((errors < 0).any() and (errors > 0).any())
+
+    def draw(self, size: int, progress: Progress) -> Examples:
+        """Up to `size` merges, from a few states of the next case."""
+        setup, rng = self._setup, self._rng
+        (graph, _, volumes), states = self._cases[next(self._order)]
+        assert volumes is not None
+        # The pairs and the image turn together, so that a bit keeps its place in the image.
+        turn = random_symmetry(thick_sections(volumes.voxel_size), rng)
+        features = ImageFeatures(
+            volumes.image,
+            volumes.voxel_size,
+            setup.network,
+            choose_device(setup.device),
+            progress,
+            setup.voxel_range,
+            turn,
+        )
+        layout = DescriptorLayout(volumes, graph, features, self.cell, setup.stride)
+        terms = [
+            layout.term(name, pairs @ turn, None, rng.random(3), progress)
+            for name, pairs in self.pairs.items()
+        ]
+        shares = (np.arange(_STATES_PER_DRAW) + rng.random()) / _STATES_PER_DRAW
+        return examples_in(terms, [states[int(s * len(states))] for s in shares], size, rng)
 
 
 class Learnt(NamedTuple):
@@ -53,8 +121,8 @@ def train_energies(
     seen, rounds = TrainingSet(training, setup), setup.options.energy_rounds
     if not seen.has_both_kinds:
         raise InputError(
-            "the labels do not show both fragments to merge and fragments to keep apart; "
-            "label a larger volume"
+            "the labels do not show both fragments to merge and fragments to keep apart",
+            "label a larger volume",
         )
     unseen = TrainingSet(held_out, setup) if held_out else None
     late = rounds - rounds // 3 if unseen else rounds

@@ -19,6 +19,7 @@ from napari_emseg.boundaries.method import Budget, Example, LearningCurve
 from napari_emseg.core.blocks import middle_box
 from napari_emseg.core.device import fast_dtype
 from napari_emseg.core.errors import InputError, StopTraining
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import thick_sections
 
@@ -85,7 +86,10 @@ def descend(
         for step in itertools.count(1):
             loss = next_loss()
             if not loss.isfinite():
-                raise InputError("training has diverged; try another --seed, or check the labels")
+                raise InputError(
+                    "training has diverged",
+                    ("try another ", Setting("seed"), ", or check the labels"),
+                )
             loss.backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
             done = budget.spent(step, time.monotonic() - start)

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from napari_emseg.boundaries.convnet import winograd
 from napari_emseg.boundaries.convnet.vectors import COLUMNS, LANES, both_sides, copy_lanes, product
 from napari_emseg.boundaries.convnet.winograd import PLACES, SPAN, TILE, transform_tiles
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.threads import core_count, in_threads
 
 _ROWS, _TILES_AT_ONCE = 4, 64
@@ -90,7 +90,7 @@ def _weight_gradient(x: np.ndarray, slope: np.ndarray, taps: int) -> np.ndarray:
     return panels.reshape(outputs, inputs, taps, 3, 3)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _add_products(x: np.ndarray, slope: np.ndarray, low: int, high: int, sums: np.ndarray) -> None:
     """Add the gradient of the transformed weights, from the outputs in sections `low` to `high`."""
     depth, height, width, inputs = x.shape

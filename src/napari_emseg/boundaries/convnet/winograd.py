@@ -7,7 +7,6 @@ are summed in the transformed domain. Arrays are (z, y, x, channel) float32, pad
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.boundaries.convnet.vectors import (
     COLUMNS,
@@ -21,6 +20,7 @@ from napari_emseg.boundaries.convnet.vectors import (
     product,
 )
 from napari_emseg.core.blocks import Box, whole
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.threads import core_count, in_threads
 
 TILE, SPAN = 4, 6
@@ -47,9 +47,9 @@ _spread_input, _gather_output, _multiply = both_sides(_INPUT), both_sides(OUTPUT
 _NOTHING = np.zeros(0, np.float32)
 
 
-def suits(outputs: int, inputs: int, *kernel: int) -> bool:
+def suits(outputs: int, inputs: int, *sides: int) -> bool:
     """Whether `convolve` takes weights of this shape."""
-    return outputs % COLUMNS == inputs % LANES == 0 and kernel in ((3, 3, 3), (1, 3, 3))
+    return outputs % COLUMNS == inputs % LANES == 0 and sides in ((3, 3, 3), (1, 3, 3))
 
 
 def transformed(
@@ -106,7 +106,7 @@ def convolve(
         in_threads(some, [cuts[at : at + size + 1] for at in range(0, parts, size)])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def transform_tiles(
     x: np.ndarray,
     z: int,
@@ -145,7 +145,7 @@ def transform_tiles(
             _spread_input(target, into + c, SPAN * stride, stride, source, start + c, down, right)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _convolve(
     x: np.ndarray,
     weights: np.ndarray,

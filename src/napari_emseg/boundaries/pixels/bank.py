@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.core.blocks import Box
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.lazy import Array
 
 UNIT = 2048
@@ -44,14 +44,14 @@ def read_mirrored(image: Array, box: Box, halo: Sequence[int]) -> np.ndarray:
     return np.ascontiguousarray(part, np.float32)
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def fixed(value: float) -> np.int16:
     """A feature's value in fixed point."""
     scaled = np.float32(value) * np.float32(UNIT)
     return np.int16(min(max(scaled, np.float32(-32767)), np.float32(32767)))
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def store(values: np.ndarray, feature: np.ndarray) -> None:
     """Write contiguous `values` into one `feature` of the same size."""
     source, target = values.reshape(-1), feature.reshape(-1)

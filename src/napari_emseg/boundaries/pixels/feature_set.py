@@ -13,6 +13,7 @@ from napari_emseg.boundaries.pixels.filters import FilterBank
 from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.core.arrays import arrays_under
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize, best_seen_flat, checked_voxel_size, flattened
 
 _LARGEST_RADIUS = 128
@@ -90,7 +91,7 @@ class FeatureSet:
         radius = max(round(self.options.disk / 2 / pixel), 2 * self.options.bands // 3 + 1)
         if radius > _LARGEST_RADIUS:
             raise InputError(
-                f"the disk would be {2 * radius} pixels wide; "
-                f"set --disk to at most {int(2 * _LARGEST_RADIUS * pixel)}"
+                f"the disk would be {2 * radius} pixels wide",
+                ("set ", Setting("disk"), f" to at most {int(2 * _LARGEST_RADIUS * pixel)}"),
             )
         return radius

@@ -23,8 +23,14 @@ class PixelOptions(Options):
         None,
         "The most voxels to learn from. auto is 10,000 for classes, and 200,000 for neurons.",
         limits=(100, 2_000_000),
+        caption="Voxels to learn from",
     )
     disk: float = option(
-        240.0, "zernike: the disk's diameter in nm. The paper's is 480.", limits=(10, 5000)
+        240.0,
+        "zernike: the disk's diameter in nm. The paper's is 480.",
+        limits=(10, 5000),
+        caption="Disk, nm",
     )
-    bands: int = option(18, "zernike: the radial bands to keep.", limits=(2, 30))
+    bands: int = option(
+        18, "zernike: the radial bands to keep.", limits=(2, 30), caption="Radial bands"
+    )

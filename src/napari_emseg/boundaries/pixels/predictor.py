@@ -9,12 +9,10 @@ import numpy as np
 from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, share_logits
 from napari_emseg.boundaries.labels import membranes_of
 from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Example, TrainingSetup
-from napari_emseg.boundaries.pixels.boosting import boost
-from napari_emseg.boundaries.pixels.examples import chosen_voxels, varied
 from napari_emseg.boundaries.pixels.feature_set import FeatureSet
 from napari_emseg.boundaries.pixels.options import PixelOptions
-from napari_emseg.boundaries.pixels.store import FeatureStore
-from napari_emseg.boundaries.pixels.trees import Trees, checked_trees
+from napari_emseg.boundaries.pixels.store import FeatureStore, scrambled
+from napari_emseg.boundaries.pixels.trees import Trees, boost, checked_trees
 from napari_emseg.core.affinities import affinities_from_map
 from napari_emseg.core.blocks import Box, blocks, corner_of, grown, moved, relative, shape_of, whole
 from napari_emseg.core.errors import InputError
@@ -26,6 +24,10 @@ from napari_emseg.core.volume import VoxelSize
 _PAINTED_TREES, _PAINTED_EXAMPLES, _PAINTED_ENSEMBLES = 200, 10_000, 4
 _DENSE_TREES, _DENSE_EXAMPLES = 600, 200_000
 _TRAINING_CACHE = 500_000_000
+_FEWEST = 6000
+_PLACE = (1, 16, 16)
+_MOST_SWAPPED = 0.45
+_PLACES_TO_HALVE = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ class PixelClassifier:
             found.append(~membrane.ravel()[voxels])
         classes = np.concatenate(found).astype(np.uint8)
         if len(np.unique(classes)) < 2:
-            raise InputError(NO_BORDER)
+            raise InputError(*NO_BORDER)
         count = setup.options.trees or _DENSE_TREES
         trees = boost(np.hstack(features), classes, np.ones(len(classes)), count, rng, progress)
         return cls(feature_set, trees, np.ones(2, bool))
@@ -166,3 +168,39 @@ class Zernike(PixelClassifier):
     """On adapted Zernike features."""
 
     method = "zernike"
+
+
+def chosen_voxels(painted: Painted, most: int, seed: int) -> np.ndarray:
+    """Sorted indices into `painted`, with at most an equal share of `most` from each class.
+
+    They are chosen by a fixed rank, so one more stroke changes few of them.
+    """
+    taught, ranks, chosen = np.flatnonzero(painted.counts()), scrambled(painted.voxels, seed), []
+    each = max(most // len(taught), 1)
+    for members in (np.flatnonzero(painted.classes == k) for k in taught):
+        chosen.append(members[np.argpartition(ranks[members], min(each, len(members) - 1))[:each]])
+    return np.sort(np.concatenate(chosen))
+
+
+def varied(
+    features: np.ndarray,
+    classes: np.ndarray,
+    voxels: np.ndarray,
+    shape: Sequence[int],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The examples, repeated if they are few, with some values swapped for other examples' own.
+
+    The voxels of one stroke are near copies, and almost any feature tells a few strokes apart.
+    When none can be relied on, the trees have to weigh them all. The more places are painted,
+    the less is swapped.
+    """
+    places = np.transpose(np.unravel_index(voxels, shape)) // _PLACE
+    count = len(np.unique(np.ravel_multi_index(places.T, shape)))
+    share = _MOST_SWAPPED / (1 + count / _PLACES_TO_HALVE)
+    sizes = np.bincount(classes)
+    repeats = np.maximum(_FEWEST // (len(sizes) * sizes), 1)[classes]
+    features, classes = features.repeat(repeats, axis=1), classes.repeat(repeats)
+    swapped = rng.integers(256, size=features.shape, dtype=np.uint8) < round(256 * share)
+    np.copyto(features, features[:, rng.permutation(len(classes))], where=swapped)
+    return features, classes

@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from numba import njit
 from scipy import fft, special
 
 from napari_emseg.boundaries.pixels.bank import fixed, read_mirrored
 from napari_emseg.core.blocks import Box, shape_of
 from napari_emseg.core.device import OnDevice
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.lazy import Array
 
 _STRONG = 0.5
@@ -94,7 +94,7 @@ def _kernel_spectra(
     return torch.fft.fft2(torch.from_numpy(scaled).to(device), size).conj_physical()
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _normalise(parts: np.ndarray, angular: np.ndarray, features: np.ndarray) -> None:
     """Turn each pixel's spectrum to its own reference direction.
 
@@ -135,7 +135,7 @@ def _normalise(parts: np.ndarray, angular: np.ndarray, features: np.ndarray) -> 
             row += 3 if m else 1
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _references(power: np.ndarray, angular: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each pixel, the first strong harmonic that turns, and the strongest that turns once."""
     strongest, once = np.zeros(_RUN, np.float32), np.zeros(_RUN, np.float32)
@@ -156,7 +156,7 @@ def _references(power: np.ndarray, angular: np.ndarray) -> tuple[np.ndarray, np.
     return first, guide
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", inline="always")
+@kernel(fastmath=True, error_model="numpy", inline="always")
 def _direction(parts: np.ndarray, at: int, first: int, turns: int, guide: int) -> float:
     """The angle at which the harmonic `first` is real and positive.
 

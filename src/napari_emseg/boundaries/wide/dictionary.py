@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from napari_emseg.boundaries.wide.nearest import nearest_centres
 from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.boundaries.wide.patches import STAGE
 from napari_emseg.boundaries.wide.symmetry import Symmetry, voxel_points
-from napari_emseg.core.progress import Progress, Report, as_part
+from napari_emseg.core.progress import Preview, Progress, Report, as_part
 
 LEARNING = "Learning the dictionary"
 GREYS_PER_DEVIATION = 40
@@ -71,7 +71,8 @@ class Centres:
         return cls(firsts, symmetry)
 
 
-class KMeansPreview(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class KMeansPreview(Preview):
     """The preview of a round of k-means. `distance` is for one voxel, in deviations."""
 
     round: int

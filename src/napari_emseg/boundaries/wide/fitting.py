@@ -1,5 +1,6 @@
 """Fitting the classifier by L-BFGS, with early stopping, and the search for its penalties."""
 
+import dataclasses
 import itertools
 import math
 import time
@@ -14,6 +15,7 @@ from napari_emseg.boundaries.wide.lbfgs import minimise
 from napari_emseg.boundaries.wide.options import WideOptions
 from napari_emseg.boundaries.wide.regression import STAGE, Labelled, Tying, log_loss
 from napari_emseg.core.errors import StopTraining
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, Report, notify
 
 _CHECK_EVERY = 5
@@ -54,7 +56,8 @@ def fit(
     if fitter.best is None:
         return fitter.free
     if searches:
-        notify(progress, f"the search chose --l1 {fitter.best.l1:g} and --l2 {fitter.best.l2:g}")
+        chosen = [Setting(name, float(f"{getattr(fitter.best, name):g}")) for name in ("l1", "l2")]
+        notify(progress, ("the search chose ", chosen[0], " and ", chosen[1]))
     return fitter.best.free
 
 
@@ -100,7 +103,7 @@ class _Fitter:
             if self._held_out and step % _CHECK_EVERY == 0:
                 checked, picture = self._check(free, l1, l2)
                 checks.append(checked)
-                curve = curve._replace(held_out_loss=checked, picture=picture)
+                curve = dataclasses.replace(curve, held_out_loss=checked, picture=picture)
             try:
                 self._progress(Report(STAGE, self._done, preview=curve))
             except StopTraining:

@@ -12,6 +12,7 @@ from napari_emseg.boundaries.wide.nearest import nearest_centres
 from napari_emseg.boundaries.wide.reweighting import joined_edges
 from napari_emseg.boundaries.wide.symmetry import Symmetry, edge_points
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, as_part
 
 STAGE = "Clustering image and labels"
@@ -48,7 +49,9 @@ def joint_classes(
         ]
     )
     if not len(known):
-        raise InputError("no whole patch is labelled; label a thicker block, or use --pooled 0")
+        raise InputError(
+            "no whole patch is labelled", ("label a thicker block, or use ", Setting("pooled", 0))
+        )
     firsts = random_patches(field.patches(known[some_of(len(known), orbits, rng)]), orbits, rng)
 
     def classify(corners: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.boundaries.wide.nearest import nearest_centres
 from napari_emseg.boundaries.wide.patches import Patches
 from napari_emseg.boundaries.wide.symmetry import Symmetry
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads
 
@@ -103,7 +103,7 @@ def improve(
     return Round(improved, float(distances.mean()))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _medians(
     source: np.ndarray,
     offsets: np.ndarray,

@@ -3,11 +3,11 @@
 import itertools
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.boundaries.wide.lbfgs import minimise
 from napari_emseg.boundaries.wide.pooling import UNIT, Pooling, Selection, window_places
 from napari_emseg.boundaries.wide.symmetry import Symmetry
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import in_threads, in_threads_reporting
 
@@ -132,7 +132,7 @@ def learn_pooling(examples: Examples, orbits: int, selected: int, progress: Prog
     return Pooling(selection, weights.reshape(likelihood.shape))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _count(
     channels: np.ndarray,
     starts: np.ndarray,
@@ -147,7 +147,7 @@ def _count(
     return counts
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _present(
     channels: np.ndarray,
     corners: np.ndarray,
@@ -172,7 +172,7 @@ def _present(
     return listed, bounds
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _add_weights(
     scores: np.ndarray, weights: np.ndarray, rows: np.ndarray, pairs: np.ndarray, bounds: np.ndarray
 ) -> None:
@@ -182,7 +182,7 @@ def _add_weights(
             own[listed[2 * k]] += weights[np.uint64(rows[listed[2 * k]] + listed[2 * k + 1])]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _add_slopes(
     slopes: np.ndarray,
     gradient: np.ndarray,

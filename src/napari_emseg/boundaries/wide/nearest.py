@@ -1,7 +1,6 @@
 """The nearest centre to each patch by L1 distance: exactly, and mostly without measuring it."""
 
 import numpy as np
-from numba import njit
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from napari_emseg.boundaries.gpu_drivers import plain_cpu
@@ -15,6 +14,7 @@ from napari_emseg.boundaries.wide.differences import (
     pair_distance,
 )
 from napari_emseg.boundaries.wide.patches import STAGE, Patches
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads_reporting
 
@@ -65,7 +65,7 @@ def nearest_centres(
     return channels, distances
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _coarsen(row: np.ndarray, means: np.ndarray) -> np.int64:
     """Fill in the rounded mean of each eight entries, and return what the rounding lost in all."""
     words, lost = row.view(np.uint64), np.int64(0)
@@ -78,7 +78,7 @@ def _coarsen(row: np.ndarray, means: np.ndarray) -> np.int64:
     return lost
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _search(
     source: np.ndarray,
     offsets: np.ndarray,
@@ -117,7 +117,7 @@ def _search(
             )
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _best(
     row: np.ndarray,
     centres: np.ndarray,

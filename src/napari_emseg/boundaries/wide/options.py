@@ -13,15 +13,20 @@ class DictionaryOptions(Options):
         3072,
         "Centres, rounded up to whole sets of turned copies. The paper has 19,968.",
         limits=(1, 40_000),
+        caption="Dictionary size",
     )
     patch: int = option(
-        8, "A patch's width in voxels, made even. Thick sections get flatter ones.", limits=(2, 12)
+        8,
+        "A patch's width in voxels, made even. Thick sections get flatter ones.",
+        limits=(2, 12),
+        caption="Patch, voxels",
     )
     rounds: int = option(20, "Rounds of k-means.", limits=(1, 1000))
     samples: int | None = option(
         None,
         "Patches drawn afresh for each round, up to all there are. auto is 2,000 a set of centres.",
         limits=(100, 2**31 - 1),
+        caption="Patches a round",
     )
 
 
@@ -33,15 +38,25 @@ class WideOptions(DictionaryOptions):
         768,
         "Classes of the pooling layer; 0 leaves it out. The paper has 9,984.",
         limits=(0, 12_000),
+        caption="Pooled features",
     )
     selected: int = option(
-        2000, "Features that a pooling class depends on. The paper has 10,000.", limits=(1, 20_000)
+        2000,
+        "Features that a pooling class depends on. The paper has 10,000.",
+        limits=(1, 20_000),
+        caption="Inputs of each",
     )
     window: int = option(
-        8, "The classifier's window in voxels, made even. The paper has 16.", limits=(2, 16)
+        8,
+        "The classifier's window in voxels, made even. The paper has 16.",
+        limits=(2, 16),
+        caption="Window, voxels",
     )
     margin: int = option(
-        2, "Voxels beside a boundary whose edges have no weight in training.", limits=(0, 2)
+        2,
+        "Voxels beside a boundary whose edges have no weight in training.",
+        limits=(0, 2),
+        caption="Margin, voxels",
     )
     membrane_faces: int = option(
         1,
@@ -55,11 +70,18 @@ class WideOptions(DictionaryOptions):
     )
     penalties: str = option(
         "given",
-        "Use --l1 and --l2 as given, or search around them on held-out labels, as the paper does.",
+        "Use the penalties as given, or search around them on held-out labels, as the paper does.",
         choices=("given", "search"),
     )
-    l1: float = option(0.1, "The L1 penalty, in edges' worth of loss.", limits=(0, 10_000))
-    l2: float = option(1000.0, "The L2 penalty, in edges' worth of loss.", limits=(0, 1_000_000))
+    l1: float = option(
+        0.1, "The L1 penalty, in edges' worth of loss.", limits=(0, 10_000), caption="L1 penalty"
+    )
+    l2: float = option(
+        1000.0,
+        "The L2 penalty, in edges' worth of loss.",
+        limits=(0, 1_000_000),
+        caption="L2 penalty",
+    )
     iterations: int | None = option(
         None,
         "Iterations of L-BFGS, in place of the clock, so that a seed repeats its result.",

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.boundaries.wide.symmetry import Symmetry, grid
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.simd import prefetch
 from napari_emseg.core.threads import in_threads_reporting
@@ -125,7 +125,7 @@ class Pooling:
         return cls(Selection(symmetry, primary, reach, features), weights)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _sorted_by(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     starts, order = np.zeros(count + 2, np.int32), np.empty(len(keys), np.int32)
     for key in keys:
@@ -138,7 +138,7 @@ def _sorted_by(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return order, starts[:-1]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _pool_section(
     slab: np.ndarray,
     rows: np.ndarray,
@@ -176,7 +176,7 @@ def _pool_section(
                 scores[rim * classes :], at = 0, 0
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _likeliest(scores: np.ndarray, biases: np.ndarray, size: int) -> int:
     top, first = np.int32(-(2**31)), np.int32(len(biases))
     for k in range(len(biases)):

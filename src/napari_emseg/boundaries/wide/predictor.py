@@ -24,6 +24,7 @@ from napari_emseg.core.blocks import Box, grown, relative, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_bytes
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize, thick_sections
 
@@ -75,7 +76,7 @@ class Wide:
         ]
         seen, unseen = volumes[: len(training)], volumes[len(training) :]
         if not (any(v.weights.min() < 0 for v in seen) and any(v.weights.max() > 0 for v in seen)):
-            raise InputError(NO_BORDER)
+            raise InputError(*NO_BORDER)
         seconds = max(setup.seconds - (time.monotonic() - started), 1e-3)
         budget = Budget(seconds, options.iterations, fewest_steps=_FEWEST_ITERATIONS)
         free = fit(tying, seen, unseen, options, budget, progress)
@@ -145,7 +146,8 @@ def _planned(setup: TrainingSetup[WideOptions]) -> Tying:
         + 700 * tying.size
         + 40 * options.pooled * options.selected
     )
-    require_bytes(needed, "a model this wide", "lower --centres, --window or --pooled")
+    cure = "lower ", Setting("centres"), ", ", Setting("window"), " or ", Setting("pooled")
+    require_bytes(needed, "a model this wide", cure)
     return tying
 
 

@@ -1,10 +1,10 @@
 """Which edges are boundaries, and the static weight of each in training."""
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
 
 from napari_emseg.boundaries.labels import UNKNOWN
+from napari_emseg.core.kernels import kernel
 
 # The 3 x 3 x 3 neighbourhood as 27 bits, in raster order.
 _PLACES = np.indices((3, 3, 3)).reshape(3, -1)
@@ -72,7 +72,7 @@ def _previous(volume: np.ndarray, axis: int) -> np.ndarray:
     return volume.take(np.maximum(np.arange(volume.shape[axis]) - 1, 0), axis)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _peel(left: np.ndarray, before: np.ndarray, seen: int) -> None:
     for z in range(1, left.shape[0] - 1):
         for y in range(1, left.shape[1] - 1):
@@ -85,7 +85,7 @@ def _peel(left: np.ndarray, before: np.ndarray, seen: int) -> None:
                         left[z, y, x] = 0
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _neighbours(labels: np.ndarray, z: int, y: int, x: int) -> np.int64:
     same = np.int64(0)
     for place in range(27):
@@ -94,7 +94,7 @@ def _neighbours(labels: np.ndarray, z: int, y: int, x: int) -> np.int64:
     return same
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _is_simple(same: int, other: int) -> bool:
     """Whether the neuron, joined by faces, and the rest, joined anyhow, are each one piece."""
     faces = same & _FACES
@@ -103,7 +103,7 @@ def _is_simple(same: int, other: int) -> bool:
     return not faces & ~_flood(faces, same & _NEAR, False) and _flood(other, other, True) == other
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _flood(seeds: int, allowed: int, diagonally: bool) -> int:
     """What the lowest bit of `seeds` is connected to."""
     reached, before = seeds & -seeds, 0

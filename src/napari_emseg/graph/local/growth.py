@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from bioimage_cpp import distance
-from numba import njit
 
+from napari_emseg.core.kernels import kernel
 from napari_emseg.graph.local.windows import FIRST, OUTSIDE, RADIUS, SECOND, SIDE, Windows
 
 _LEVELS, _THRESHOLDS = 256, 9
@@ -79,7 +79,7 @@ def angles(windows: Windows) -> np.ndarray:
     return np.hstack([column.reshape(len(windows), -1) for column in columns])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _flood(levels: np.ndarray, owner: np.ndarray, reached: np.ndarray, meeting: np.ndarray) -> None:
     counts = np.zeros((4, _LEVELS), np.int32)
     for cell in range(len(owner)):
@@ -120,7 +120,7 @@ def _flood(levels: np.ndarray, owner: np.ndarray, reached: np.ndarray, meeting: 
             cell = following[np.uint64(cell)]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _add_moments(
     parts: np.ndarray, levels: np.ndarray, bins: int, first: int, sums: np.ndarray
 ) -> None:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from napari_emseg.core.blocks import Block, corner_of, whole
+from napari_emseg.core.kernels import kernel
 from napari_emseg.core.threads import in_threads
 from napari_emseg.graph.region_graph import pair_keys
 
@@ -84,7 +84,7 @@ def _scanned(
     return np.array(in_threads(scan, range(_SLABS)))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _scan(
     fragments: np.ndarray,
     membranes: np.ndarray,

@@ -3,9 +3,9 @@
 import itertools
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
 
+from napari_emseg.core.kernels import kernel
 from napari_emseg.graph.local.shape import surfaces
 from napari_emseg.graph.local.summaries import summarised
 from napari_emseg.graph.local.windows import FIRST, OUTSIDE, SECOND, SIDE, Windows
@@ -68,7 +68,7 @@ def shape_diameter(windows: Windows) -> np.ndarray:
     return found.reshape(len(windows), -1)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _along(z: int, y: int, x: int, direction: np.ndarray, length: int) -> tuple[int, int, int]:
     """The cell that far along a ray, with z = -1 if it is beyond the window."""
     z += round(length * direction[0])
@@ -77,7 +77,7 @@ def _along(z: int, y: int, x: int, direction: np.ndarray, length: int) -> tuple[
     return (z if min(z, y, x) >= 0 and max(z, y, x) < SIDE else -1), y, x
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _cast(
     parts: np.ndarray, levels: np.ndarray, own: int, directions: np.ndarray, found: np.ndarray
 ) -> None:
@@ -109,7 +109,7 @@ def _cast(
         found[-1] = max(found[-1], deep)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _chords(
     mask: np.ndarray,
     cells: np.ndarray,

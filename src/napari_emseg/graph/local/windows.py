@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from numba import njit
 
+from napari_emseg.core.kernels import kernel
 from napari_emseg.graph.local.points import FragmentVolumes
 
 RADIUS = 16
@@ -102,7 +102,7 @@ def middle(array: np.ndarray, radius: int, step: int = 1) -> np.ndarray:
     return array[..., span, span, span]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _gather(
     fragments: np.ndarray,
     membranes: np.ndarray,

@@ -65,7 +65,7 @@ def train_tracker(
 ) -> dict[str, np.ndarray]:
     """The weights after so many `steps`, from those of `start` or from nothing."""
     if not examples:
-        raise InputError("3c learns from neighbouring sections; label at least two in a row")
+        raise InputError("3c learns from neighbouring sections", "label at least two in a row")
     train = partial(_trained, examples, start, steps, seed, progress)
     return run_on(choose_device(device), train, progress)
 

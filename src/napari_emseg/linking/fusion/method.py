@@ -7,6 +7,7 @@ import numpy as np
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.forest import Forest
+from napari_emseg.core.messages import Kind, Message
 from napari_emseg.core.progress import Progress, Report, unwatched
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.linking.fusion.candidates import enumerate_candidates
@@ -57,9 +58,9 @@ def _windows(stack: Stack, progress: Progress) -> Iterator[tuple[int, Links]]:
     nearness = f"is within {gap:.2%} of the optimum" if gap < np.inf else "had to choose greedily"
     notice = f"fusion {nearness}, with up to {variables:,} variables at once"
     if gap > GOOD_ENOUGH_GAP:
-        progress(Report(STAGE, 1.0, f"{notice}; {MORE_TIME}"))
+        progress(Report(STAGE, 1.0, Message(notice, MORE_TIME, Kind.OUT_OF_TIME)))
     elif progress is not unwatched:  # good news is no warning
-        progress(Report(STAGE, 1.0, notice))
+        progress(Report(STAGE, 1.0, Message(notice)))
 
 
 def _with_branches(ends: np.ndarray, doubts: np.ndarray, taken: np.ndarray) -> np.ndarray:

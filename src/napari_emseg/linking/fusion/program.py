@@ -6,7 +6,9 @@ import numpy as np
 import scipy  # which loads `optimize` only when it is used
 from scipy import sparse
 
-MORE_TIME = "to do better, raise --time-limit"
+from napari_emseg.core.messages import Setting
+
+MORE_TIME = "to do better, raise ", Setting("time_limit")
 GOOD_ENOUGH_GAP = 1e-4
 
 

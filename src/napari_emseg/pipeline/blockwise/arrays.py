@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.lazy import LazyArray, WritableArray
-from napari_emseg.io.damage import damage_named
+from napari_emseg.io.files.soundness import damage_named
 
 _LONGEST_CHUNK, _SHORTEST_CHUNK = 64, 16
 
@@ -97,5 +97,5 @@ def chunks_dividing(block: Sequence[int]) -> tuple[int, ...]:
 def could_not_write(path: Path, error: OSError) -> InputError:
     """The error for a full disk."""
     return InputError(
-        f"could not write {path} ({one_line(error)}); free some space, and run this again"
+        f"could not write {path} ({one_line(error)})", "free some space, and run this again"
     )

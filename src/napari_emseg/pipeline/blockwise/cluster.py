@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 from napari_emseg.core.device_log import DeviceUse, log_mark, log_use, uses_since
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.gpu_share import become_worker
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, Report, Spread
 from napari_emseg.core.threads import core_count, limit_cores
 from napari_emseg.pipeline.blockwise.embedded import embedded
@@ -45,8 +46,8 @@ def on_cluster(scale: Scale, shared: Path | None, progress: Progress) -> Iterato
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(
-                f"no scheduler answers at {address} ({one_line(error)}); "
-                "check the address, or use --workers"
+                f"no scheduler answers at {address} ({one_line(error)})",
+                ("check the address, or use ", Setting("workers")),
             ) from error
         stack.callback(client.close)
         terms = _Terms(version("napari-emseg"), shared, threads)
@@ -77,7 +78,10 @@ class _Cluster:
             while len(results) < len(items):
                 threads = sum(self.client.nthreads().values())
                 if trouble := self.trouble():
-                    raise InputError(f"the workers have stopped ({trouble}); try without --workers")
+                    raise InputError(
+                        f"the workers have stopped ({trouble})",
+                        ("try without ", Setting("workers")),
+                    )
                 self.progress(Report(stage if threads else WAITING, len(results) / len(items)))
                 room = max(_TASKS_PER_THREAD * threads - len(running), 0)
                 for index, item in itertools.islice(waiting, room):
@@ -90,12 +94,12 @@ class _Cluster:
                     future.release()
         except distributed.KilledWorker as error:
             raise InputError(
-                "a block ended every worker that took it, probably for lack of memory; "
-                "use fewer --workers, or a smaller --block"
+                "a block ended every worker that took it, probably for lack of memory",
+                ("use fewer ", Setting("workers"), ", or a smaller ", Setting("block")),
             ) from error
         except (distributed.comm.CommClosedError, distributed.CancelledError) as error:
             raise InputError(
-                f"the cluster was lost ({one_line(error)}); run this again to go on from here"
+                f"the cluster was lost ({one_line(error)})", "run this again to go on from here"
             ) from error
         finally:
             for future in running:
@@ -125,9 +129,11 @@ def _perform(task: _Task) -> tuple[Any, list[DeviceUse]]:
     """Its result, and the devices that it used."""
     release, shared, threads = task.terms
     if (own := version("napari-emseg")) != release:
-        raise InputError(f"a worker has napari-emseg {own}, not {release}; install the same on all")
+        raise InputError(
+            f"a worker has napari-emseg {own}, not {release}", "install the same on all"
+        )
     if shared is not None and not shared.is_dir():
-        raise InputError(f"a worker cannot see {shared}; put the output on a disk that all share")
+        raise InputError(f"a worker cannot see {shared}", "put the output on a disk that all share")
     _use_cores(threads)
     become_worker()
     mark = log_mark()

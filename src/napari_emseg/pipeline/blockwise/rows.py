@@ -12,7 +12,7 @@ import numpy as np
 from napari_emseg.agglomerate.second_classifier import enter_opinions
 from napari_emseg.graph.parts import add_rows
 from napari_emseg.graph.statistics import ROW
-from napari_emseg.io.damage import damage_named
+from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
 from napari_emseg.pipeline.blockwise.work import written_whole
 

@@ -10,6 +10,7 @@ import numpy as np
 from napari_emseg.core.blocks import core_within
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import fits_comfortably
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize
 
 BLOCK_VOXELS = 256**3
@@ -33,18 +34,26 @@ class Scale:
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.scheduler is not None:
-            raise InputError("--workers starts a cluster and --scheduler names one; give only one")
+            raise InputError(
+                (Setting("workers"), " starts a cluster and ", Setting("scheduler"), " names one"),
+                "give only one",
+            )
         if self.workers is not None and not (
             _whole(self.workers, 1) and self.workers <= MOST_WORKERS
         ):
-            raise InputError(f"--workers is {self.workers!r}; give 1 to {MOST_WORKERS}")
+            raise InputError(
+                (Setting("workers"), f" is {self.workers!r}"), f"give 1 to {MOST_WORKERS}"
+            )
         if self.scheduler is not None and not (isinstance(self.scheduler, str) and self.scheduler):
-            raise InputError("--scheduler is no address; give one such as tcp://127.0.0.1:8786")
+            raise InputError(
+                (Setting("scheduler"), " is no address"), "give one such as tcp://127.0.0.1:8786"
+            )
         if self.block is not None:
             sides = tuple(self.block) if hasattr(self.block, "__len__") else ()
             if len(sides) != 3 or not all(_whole(side, SHORTEST_SIDE) for side in sides):
                 raise InputError(
-                    f"--block is {self.block!r}; give z,y,x in voxels, each {SHORTEST_SIDE} or more"
+                    (Setting("block"), f" is {self.block!r}"),
+                    f"give z,y,x in voxels, each {SHORTEST_SIDE} or more",
                 )
             object.__setattr__(self, "block", tuple(map(int, sides)))
 

@@ -37,7 +37,7 @@ def scores_by_blocks(
     if any(outside):
         notify(progress, outside_notice(TRUTH, sum(outside)))
     if not len((overlap := Overlap.joined(overlaps)).voxels):
-        raise InputError(NOTHING_TO_SCORE)
+        raise InputError(*NOTHING_TO_SCORE)
     return scores_of(overlap, ratio(sum(wrong), sum(pairs), 0))
 
 

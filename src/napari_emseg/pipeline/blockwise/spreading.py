@@ -9,9 +9,10 @@ from typing import Any
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Cropped
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Padded
 from napari_emseg.core.progress import Progress, Report, Spread, silent
-from napari_emseg.io.stored import StoredArray
+from napari_emseg.io.volumes.stored import StoredArray
 from napari_emseg.pipeline.blockwise.scale import Scale
 
 _in_task: ContextVar[Progress] = ContextVar("progress of a task", default=silent)
@@ -24,7 +25,10 @@ def spreading(scale: Scale, shared: Path | None, progress: Progress) -> Iterator
         yield here(progress)
         return
     if find_spec("distributed") is None:
-        raise InputError('--workers and --scheduler need dask; run pip install "distributed"')
+        raise InputError(
+            (Setting("workers"), " and ", Setting("scheduler"), " need dask"),
+            'run pip install "distributed"',
+        )
     from napari_emseg.pipeline.blockwise.cluster import on_cluster
 
     with on_cluster(scale, shared, progress) as spread:

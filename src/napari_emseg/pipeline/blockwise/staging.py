@@ -14,7 +14,7 @@ from napari_emseg.core.arrays import load
 from napari_emseg.core.blocks import Box, corner_of, whole
 from napari_emseg.core.intensity import sample_stride
 from napari_emseg.core.lazy import Array
-from napari_emseg.io.streaming import boxes_of
+from napari_emseg.io.volumes.streaming import boxes_of
 from napari_emseg.pipeline.blockwise.arrays import WorkArray
 from napari_emseg.pipeline.blockwise.spreading import here, readable_by_workers
 from napari_emseg.pipeline.blockwise.work import Work, changed, load_arrays, save_arrays

@@ -19,10 +19,10 @@ from numpy.typing import DTypeLike
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array, WritableArray
-from napari_emseg.core.options import flag_of
+from napari_emseg.core.messages import Setting, as_flag
 from napari_emseg.core.progress import Progress, Spread, notify, one_by_one, unwatched
-from napari_emseg.io.damage import damage_named
-from napari_emseg.io.room import nearest_folder
+from napari_emseg.io.files.room import nearest_folder
+from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.pipeline.blockwise.arrays import WorkArray, could_not_write
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.spreading import spreading, tasks_report_to
@@ -141,14 +141,14 @@ def working(
 
 def as_flags(options: Mapping[str, object]) -> dict[str, object]:
     """Options under the names that a message would call them."""
-    return {flag_of(name): value for name, value in options.items()}
+    return {as_flag(Setting(name)): value for name, value in options.items()}
 
 
 def changed(what: str, folder: Path) -> InputError:
     """The refusal to resume."""
     return InputError(
-        f"{what} is not as in the interrupted run, which cannot be resumed; "
-        f"run it as before, or delete {folder} to start again"
+        f"{what} is not as in the interrupted run, which cannot be resumed",
+        f"run it as before, or delete {folder} to start again",
     )
 
 
@@ -188,13 +188,13 @@ def _perform(function: Callable[[_Item], Arrays], task: tuple[Path, _Item]) -> N
 @contextmanager
 def _owned(folder: Path) -> Iterator[None]:
     if folder.is_file() or (folder.exists() and any(folder.iterdir()) and not _is_ours(folder)):
-        raise InputError(f"{folder} is in the way; move it, or choose another output")
+        raise InputError(f"{folder} is in the way", "move it, or choose another output")
     lock = filelock.FileLock(folder / _LOCK)
     try:
         folder.mkdir(exist_ok=True)
         lock.acquire(blocking=False)
     except filelock.Timeout:
-        raise InputError(f"another run is working in {folder}; wait for it, or end it") from None
+        raise InputError(f"another run is working in {folder}", "wait for it, or end it") from None
     except OSError as error:
         raise could_not_write(folder, error) from error
     keep = False
@@ -231,8 +231,9 @@ def require_disk(folder: Path, disk_bytes: float) -> None:
     """Raise `InputError` unless the work `folder`, which need not exist yet, can take so much."""
     if disk_bytes > (free := shutil.disk_usage(nearest_folder(folder)).free):
         raise InputError(
-            f"working by blocks needs about {disk_bytes / 1e9:,.1f} GB in {folder.parent}, which "
-            f"has {free / 1e9:,.1f} GB free; put the output on a larger disk, or crop the volume"
+            f"working by blocks needs about {disk_bytes / 1e9:,.1f} GB in "
+            f"{folder.parent}, which has {free / 1e9:,.1f} GB free",
+            "put the output on a larger disk, or crop the volume",
         )
 
 

@@ -8,6 +8,7 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.blocks import middle_box
 from napari_emseg.core.intensity import line_darkness, middle_sample
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import silent
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.make import make_fragments
@@ -80,10 +81,14 @@ def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> 
         cause = f"{signs.clear_inside:.0%} of the clear membrane lies inside neurons"
         if (lower := _lower_threshold(result, min(threshold - 0.1, usual), limit)) is None:
             return _another_model(cause, result.model)
-        return Doubt(cause, f"lower --threshold to {lower:g}", Step.SET_THRESHOLD, lower)
+        return Doubt(
+            cause, ("lower ", Setting("threshold"), f" to {lower:g}"), Step.SET_THRESHOLD, lower
+        )
     if signs.open_between > _MOST_OPEN_BETWEEN and threshold < usual:
         cause = f"{signs.open_between:.0%} of the border between neurons shows no membrane"
-        return Doubt(cause, f"raise --threshold to {usual:g}", Step.SET_THRESHOLD, usual)
+        return Doubt(
+            cause, ("raise ", Setting("threshold"), f" to {usual:g}"), Step.SET_THRESHOLD, usual
+        )
     if predicted and signs.largest > _FILLS:
         return _doubt_about_blob(result, inputs, options, signs.largest)
     return None
@@ -135,7 +140,7 @@ def _another_model(cause: str, model: ModelContents) -> Doubt:
     if model is bundled.with_network(general=True):
         return Doubt(cause, _OUTLINE, Step.OUTLINE_CELLS)
     if model is bundled.with_network(general=False):
-        return Doubt(cause, "set --network to general", Step.USE_GENERAL)
+        return Doubt(cause, ("set ", Setting("network"), " to general"), Step.USE_GENERAL)
     return Doubt(cause, "use the bundled model, or train on more labels", Step.USE_BUNDLED)
 
 
@@ -156,7 +161,7 @@ def _doubt_about_blob(
     if result.model is not general and _finds_many_cells(general, image, size, options):
         return _another_model(cause, result.model)
     if _finds_many_cells(general, -image, size, options):
-        cure = f"change --membranes, or {_OUTLINE}"
+        cure = ("change ", Setting("membranes"), f", or {_OUTLINE}")
         return Doubt(f"{cause} once its contrast is inverted", cure, Step.OUTLINE_CELLS)
     return None
 

@@ -16,6 +16,7 @@ from napari_emseg.core.blocks import Block, Box, blocks, corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import SAMPLE_SIDE, sample_stride, thinned
 from napari_emseg.core.lazy import Array, LazyArray, WritableArray
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Padded, part_of
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify
 from napari_emseg.core.threads import in_threads
@@ -87,7 +88,9 @@ def tissue_under_map(work: Work, tissue: Tissue | None, shape: Sequence[int], bo
     most = np.zeros_like(areas)
     most[box[0]] = math.prod(shape_of(box[1:]))
     if not np.minimum(areas, most).any():
-        raise InputError("the boundary map covers no tissue; correct its offset, or use --mask")
+        raise InputError(
+            "the boundary map covers no tissue", ("correct its offset, or use ", Setting("mask"))
+        )
     notify(work.progress, "the boundary map covers only part of the raw volume, and the rest is "
            "left out")  # fmt: skip
     mask = work.held(Padded(part_of(mask, box), box, shape))
@@ -120,14 +123,21 @@ def damage_of(
 def tell_of_gaps(tissue: Tissue, progress: Progress) -> None:
     """Say what neurons are carried across, and what not."""
     if tissue.has_seams:
-        notify(progress, f"neurons are carried across seams of up to {WIDEST_SEAM_NM} nm; "
-               "to end them there, use --mask")  # fmt: skip
+        notify(
+            progress,
+            f"neurons are carried across seams of up to {WIDEST_SEAM_NM} nm",
+            ("to end them there, use ", Setting("mask")),
+        )
     inner = [r for r in runs_of(tissue.areas == 0) if r.start and r.stop < len(tissue.areas)]
     if short := [run for run in inner if len(run) <= MOST_LOST_SECTIONS]:
         notify(progress, f"neurons are carried across lost {named_sections(short)}")
     if long := [run for run in inner if len(run) > MOST_LOST_SECTIONS]:
-        notify(progress, f"neurons end at lost {named_sections(long)}, as they are carried across "
-               f"{MOST_LOST_SECTIONS} at most; join them when you proofread")  # fmt: skip
+        notify(
+            progress,
+            f"neurons end at lost {named_sections(long)}, as they are carried across "
+            f"{MOST_LOST_SECTIONS} at most",
+            "join them when you proofread",
+        )
 
 
 class _Mask(LazyArray):
@@ -160,7 +170,7 @@ def _given(work: Work, data: Array) -> Tissue | None:
     areas = _by_section(boxes, counts, data.shape[0])
     if not areas.any():
         raise InputError(
-            f"{MASK} is 0 everywhere; give one that is 0 only where there is no tissue"
+            f"{MASK} is 0 everywhere", "give one that is 0 only where there is no tissue"
         )
     if areas.sum() == math.prod(data.shape):
         return None
@@ -260,8 +270,11 @@ def _tell_of_mask(
     found = [f"{name} in {named_sections(runs_of(at))}" for name, at in where.items() if at.any()]
     share = 100 * (1 - areas.sum() / math.prod(shape))
     amount = f"{share:.0f}" if share >= 1 else "under 1"
-    notify(progress, f"found {listed(found)}, so {amount}% of the volume is left out; "
-           "if that is wrong, use --mask")  # fmt: skip
+    notify(
+        progress,
+        f"found {listed(found)}, so {amount}% of the volume is left out",
+        ("if that is wrong, use ", Setting("mask")),
+    )
 
 
 def _tell_of_slips(displaced: np.ndarray, lost: np.ndarray, progress: Progress) -> None:
@@ -269,6 +282,9 @@ def _tell_of_slips(displaced: np.ndarray, lost: np.ndarray, progress: Progress) 
     if slipped.any():
         most = np.hypot(*displaced[slipped].T)
         by = f"{'up to ' * bool(np.ptp(most))}{most.max():.0f} pixels"
-        notify(progress, f"{named_sections(runs_of(slipped))} slipped sideways by {by}, "
-               "and neurons are carried across that; "
-               "if that is wrong, use --damage ignore")  # fmt: skip
+        notify(
+            progress,
+            f"{named_sections(runs_of(slipped))} slipped sideways by {by}, and neurons are "
+            "carried across that",
+            ("if that is wrong, use ", Setting("damage", "ignore")),
+        )

@@ -106,7 +106,7 @@ def matching_ids(source: object, name: str, raw: Extent, progress: Progress) -> 
 
 
 def _no_objects(name: str) -> InputError:
-    return InputError(f"{name} is 0 everywhere; give a volume with an id for each object")
+    return InputError(f"{name} is 0 everywhere", "give a volume with an id for each object")
 
 
 def _overall(extremes: Sequence[np.ndarray]) -> np.ndarray:

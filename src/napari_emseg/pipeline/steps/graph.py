@@ -14,7 +14,8 @@ from napari_emseg.core.arrays import numbered
 from napari_emseg.core.blocks import Box, after_neighbours, corner_of, relative, whole
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_bytes
-from napari_emseg.core.progress import Report
+from napari_emseg.core.messages import Setting
+from napari_emseg.core.progress import Preview, Report
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph, build_graph
@@ -25,9 +26,16 @@ from napari_emseg.pipeline.steps.boundaries import Maps
 from napari_emseg.pipeline.steps.fragments import Stitched, with_given_lines
 
 _STAGE = "Measuring contacts"
-_CURE = "crop the volume, or make fewer fragments with --seed-smoothing"
+_CURE = "crop the volume, or make fewer fragments with ", Setting("seed_smoothing")
 _BRIEF_BYTES, _WHOLE_BYTES = 1_200, 12_000
 """For each fragment and its six edges, at the peak of agglomeration: by levels, and otherwise."""
+
+
+@dataclass(frozen=True, eq=False)
+class FragmentPreview(Preview):
+    """The fragments as the user sees them, before any are merged."""
+
+    fragments: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -113,7 +121,7 @@ def region_graph(
     else:
         shown = with_given_lines(run, fragments)
         shown = inputs.damage.on_tissue(shown) if inputs.damage else shown
-        run.work.progress(Report(_STAGE, 0.0, preview=shown))
+        run.work.progress(Report(_STAGE, 0.0, preview=FragmentPreview(np.asarray(shown))))
         graph, stored = volumes.graph_of(fragments[...], whole(run.shape), whole(run.shape)), None
     if volumes.mitochondria is not None:
         source = "the painted class" if given is None else "the given map"
@@ -127,7 +135,7 @@ def require_room_for_graph(fragments: float, what: str, method: str | None) -> N
     """Raise `InputError` unless this process could hold what `method` needs of the graph."""
     require_bytes(fragments * _BRIEF_BYTES, f"the graph of {what}", _CURE)
     if method is not None and method not in BY_LEVELS:
-        cure = f"use a --method that merges by levels ({', '.join(BY_LEVELS)}), or crop the volume"
+        cure = f"use a method that merges by levels ({', '.join(BY_LEVELS)}), or crop the volume"
         require_bytes(fragments * _WHOLE_BYTES, f"{method}, on the whole graph of {what},", cure)
 
 

@@ -21,6 +21,7 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate, start_of_celis
 from napari_emseg.core.arrays import numbered
 from napari_emseg.core.blocks import Box, corner_of, whole
+from napari_emseg.core.messages import Kind
 from napari_emseg.core.progress import Progress, Report, notify
 from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.parts import BRIEF
@@ -144,7 +145,7 @@ class _Linker:
         cut_short, progress = [], task_progress()
 
         def listen(report: Report) -> None:
-            cut_short.append(report.notice.endswith(MORE_TIME))
+            cut_short.append(report.message is not None and report.message.kind is Kind.OUT_OF_TIME)
             progress(report)
 
         agglomerate(graph, None, self.merging, listen, stack)
@@ -226,7 +227,7 @@ def _merge_pairs(
     results = run.work.once("merges", method, boxes, _STAGE)
     found = [Links(pairs, scores) for pairs, scores, _ in results]
     if late := sum(bool(cut_short) for *_, cut_short in results):
-        notify(run.work.progress, f"fusion ran out of time in {late:,} blocks; {MORE_TIME}")
+        notify(run.work.progress, f"fusion ran out of time in {late:,} blocks", MORE_TIME)
     pairs, scores = Links.joined(found)
     blocks = np.arange(len(found)).repeat([len(links.pairs) for links in found])
     volumes, areas = zip(*(part.statistics(BRIEF) for part in stored.parts), strict=True)

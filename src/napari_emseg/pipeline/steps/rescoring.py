@@ -14,7 +14,7 @@ from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.core.arrays import numbered
 from napari_emseg.core.blocks import Block, Box, after_neighbours, corner_of, grown, shape_of
 from napari_emseg.core.forest import Forest
-from napari_emseg.core.relabelled import Relabelled
+from napari_emseg.core.lazy import Relabelled
 from napari_emseg.graph.local.describer import STAGE, Excerpt, graph_columns
 from napari_emseg.graph.local.groups import GROUPS
 from napari_emseg.graph.local.points import FragmentVolumes, best_faces, contact_sums

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_emseg.core.lazy import Array, WritableArray
 from napari_emseg.core.memory import require_bytes
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import describe
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale
 from napari_emseg.pipeline.blockwise.spreading import task_progress
@@ -27,7 +28,9 @@ _Slab = tuple[int, range, Correction]
 def require_room_to_restore(shape: Sequence[int], options: EmisacOptions) -> None:
     """Raise `InputError` unless the solver, and a section at a time, fit in memory."""
     needed = math.prod(shape) * SOLVER_BYTES_PER_SQUARE / options.restore_block**2
-    require_bytes(needed, f"restoring {describe(shape)} voxels", "raise --restore-block")
+    require_bytes(
+        needed, f"restoring {describe(shape)} voxels", ("raise ", Setting("restore_block"))
+    )
     needed = math.prod(shape[1:]) * _SECTION_BYTES_PER_PIXEL
     require_bytes(needed, f"restoring sections of {describe(shape[1:])}", "crop them")
 

@@ -9,18 +9,18 @@ import numpy as np
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report, notify, reported
-from napari_emseg.io.atomic import replacing
-from napari_emseg.proofread import folder
-from napari_emseg.proofread.authors import signed
+from napari_emseg.io.files.atomic import replacing
 from napari_emseg.proofread.combining.copies import Copies
 from napari_emseg.proofread.combining.history import conflicts_of, records, table_edits
 from napari_emseg.proofread.combining.naming import Shares, entries_of
 from napari_emseg.proofread.combining.neurons import neurons_of
 from napari_emseg.proofread.combining.overlay import overlay_of
 from napari_emseg.proofread.combining.parts import Parts
-from napari_emseg.proofread.edit import COMBINE, Edit
-from napari_emseg.proofread.journal import Journal
-from napari_emseg.proofread.places import join_bookmarks
+from napari_emseg.proofread.edits.authors import signed
+from napari_emseg.proofread.edits.edit import COMBINE, Edit
+from napari_emseg.proofread.storage import folder
+from napari_emseg.proofread.storage.journal import Journal
+from napari_emseg.proofread.storage.places import join_bookmarks
 from napari_emseg.proofread.store import starting_state
 
 _MOST_LISTED = 10
@@ -31,10 +31,10 @@ def combine(
 ) -> None:
     """Write the project `path`, which appears whole or not at all."""
     if len(sources) < 2:
-        raise InputError("there is nothing to combine; name at least two copies of a project")
+        raise InputError("there is nothing to combine", "name at least two copies of a project")
     if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
         raise InputError(
-            f"{path} is one of the copies, which are never changed; name a new project"
+            f"{path} is one of the copies, which are never changed", "name a new project"
         )
     folder.require_room(path, overwrite)
     progress(Report("Reading the copies", 0.0))

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.io.damage import damage_named
-from napari_emseg.proofread import folder
-from napari_emseg.proofread.conflicts import open_conflicts
-from napari_emseg.proofread.edit import DONE, Conflict, Note
-from napari_emseg.proofread.journal import Journal
+from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.proofread.edits.edit import DONE, Conflict, Note
+from napari_emseg.proofread.review.conflicts import open_conflicts
+from napari_emseg.proofread.storage import folder
+from napari_emseg.proofread.storage.journal import Journal
 from napari_emseg.proofread.store import starting_state
 from napari_emseg.proofread.voxels import Voxel
 
@@ -119,7 +119,8 @@ class Copies(list[Copy]):
             if (other.start, other.placement) != (copies[0].start, copies[0].placement):
                 raise InputError(
                     f"{copies[0].path} and {other.path} are not copies of one project, as they "
-                    "start from different neurons; combine only copies of the same folder"
+                    "start from different neurons",
+                    "combine only copies of the same folder",
                 )
         super().__init__(sorted(copies, key=lambda c: [(k, k in c.in_force) for k in c.edits]))
         self.edits = {key: edit for copy in self for key, edit in copy.edits.items()}

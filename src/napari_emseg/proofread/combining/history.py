@@ -9,10 +9,10 @@ import numpy as np
 from napari_emseg.proofread.combining.copies import TABLES, Copies, Decision, Entry
 from napari_emseg.proofread.combining.overlay import Overlay
 from napari_emseg.proofread.combining.parts import Dispute
-from napari_emseg.proofread.edit import Conflict, Edit, Note
+from napari_emseg.proofread.edits.edit import Conflict, Edit, Note
+from napari_emseg.proofread.edits.voxel_edits import DRAWN_DOUBT
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.synapses import Synapses, is_among
-from napari_emseg.proofread.voxel_edits import DRAWN_DOUBT
 from napari_emseg.proofread.voxels import voxel_within
 
 

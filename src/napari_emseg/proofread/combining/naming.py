@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_emseg.proofread.combining.copies import Copies, Entry
 from napari_emseg.proofread.combining.parts import Parts
-from napari_emseg.proofread.edit import DONE, UNSURE
+from napari_emseg.proofread.edits.edit import DONE, UNSURE
 
 
 class Shares:

@@ -10,7 +10,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from napari_emseg.proofread.combining.copies import Copies, Decision
 from napari_emseg.proofread.combining.overlay import Overlay
 from napari_emseg.proofread.combining.parts import Dispute, Parts, divided, joined, members_by
-from napari_emseg.proofread.edit import COMBINE
+from napari_emseg.proofread.edits.edit import COMBINE
 from napari_emseg.proofread.voxels import Voxel
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from napari_emseg.core.blocks import Box, bounding_box, corner_of, shape_of, shared_part
 from napari_emseg.core.progress import Progress, reported
-from napari_emseg.proofread.chunks import Place
 from napari_emseg.proofread.combining.copies import TABLES, Copies
-from napari_emseg.proofread.edit import Edit, Patch
+from napari_emseg.proofread.edits.edit import Edit, Patch
+from napari_emseg.proofread.edits.voxel_edits import with_patches
 from napari_emseg.proofread.state import State
-from napari_emseg.proofread.voxel_edits import with_patches
+from napari_emseg.proofread.storage.chunks import Place
 
 UNKNOWN = -1
 _STROKES = ("paint", "erase", "")  # the last is one that an earlier combination has kept

@@ -8,10 +8,10 @@ from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox
 
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.widgets.common.chain_dock import ChainDock
-from napari_emseg.widgets.common.jobs import Runner
-from napari_emseg.widgets.common.layers import find_derived, show_derived
-from napari_emseg.widgets.common.views import ContactView
+from napari_emseg.widgets.common.chain.chain_dock import ChainDock
+from napari_emseg.widgets.common.dock.jobs import Runner
+from napari_emseg.widgets.common.layers.views import ContactView
+from napari_emseg.widgets.common.layers.volumes import find_derived, show_derived
 
 _ROLE = "merge probability"
 _LEAST = 0.01  # as 0 means no contact

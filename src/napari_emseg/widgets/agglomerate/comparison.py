@@ -1,21 +1,53 @@
-"""Two results side by side, in napari's grid."""
+"""Two results side by side in napari's grid, and where they disagree."""
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from napari import Viewer
 from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
+from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.widgets.agglomerate.differences import Difference, differences
-from napari_emseg.widgets.common.camera import go_to
-from napari_emseg.widgets.common.layers import mark, remove_layers, show_derived
-from napari_emseg.widgets.common.neurons import Neurons, show_fragments_as_neurons
+from napari_emseg.widgets.common.chain.neurons import Neurons, show_fragments_as_neurons
+from napari_emseg.widgets.common.layers.camera import go_to
+from napari_emseg.widgets.common.layers.volumes import mark, remove_layers, show_derived
 
 _MOST_LISTED, _SPAN = 200, 160
 _RAW_LOOK = ("colormap", "contrast_limits", "gamma", "multiscale", "rgb")
+
+
+class Difference(NamedTuple):
+    """A piece that one side makes part of a neuron, and the other side does not.
+
+    Attributes:
+        side: The one that joins them, 0 or 1.
+        neuron: Its id on that side.
+        volume: The piece's, in the graph's units.
+        edge: The row of their largest contact.
+    """
+
+    side: int
+    neuron: int
+    volume: float
+    edge: int
+
+
+def differences(graph: RegionGraph, tables: np.ndarray, most: int) -> list[Difference]:
+    """The `most` largest, given a row for each side from fragment to neuron."""
+    piece = np.unique(tables[0].astype(np.int64) << 32 | tables[1], return_inverse=True)[1]
+    volumes = np.bincount(piece, graph.region_statistics[:, 0])
+    joined = tables[:, graph.edges[:, 0]] == tables[:, graph.edges[:, 1]]
+    edges = np.flatnonzero(joined[0] != joined[1])
+    ends, sides = piece[graph.edges[edges]], joined[1, edges].astype(int)
+    smaller = ends[np.arange(len(ends)), volumes[ends].argmin(axis=1)]
+    order = np.lexsort((-graph.edge_statistics[edges, 0], -volumes[smaller]))
+    first = order[np.sort(np.unique((2 * smaller + sides)[order], return_index=True)[1])][:most]
+    neurons = tables[sides, graph.edges[edges, 0]]
+    columns = (column[first].tolist() for column in (sides, neurons, volumes[smaller], edges))
+    return list(map(Difference, *columns))
 
 
 class Comparison(QObject):

@@ -6,12 +6,12 @@ from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_emseg.graph.region_graph import pair_keys
-from napari_emseg.widgets.common.chain_dock import ChainDock
-from napari_emseg.widgets.common.contacts import ContactVisitor
-from napari_emseg.widgets.common.controls import Action, Key, form_on, row
-from napari_emseg.widgets.common.layers import find_derived, show_derived
-from napari_emseg.widgets.common.neurons import Neurons
-from napari_emseg.widgets.common.views import ContactView
+from napari_emseg.widgets.common.chain.chain_dock import ChainDock
+from napari_emseg.widgets.common.chain.contacts import ContactVisitor
+from napari_emseg.widgets.common.chain.neurons import Neurons
+from napari_emseg.widgets.common.controls.basic import Action, Key, form_on, row
+from napari_emseg.widgets.common.layers.views import ContactView
+from napari_emseg.widgets.common.layers.volumes import find_derived, show_derived
 
 ROLE = "delayed edges"
 WAITING, RETURNED = 1, 2

@@ -13,19 +13,17 @@ from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.agglomerate.colouring import MergeProbabilityToggle
-from napari_emseg.widgets.agglomerate.comparison import Comparison
+from napari_emseg.widgets.agglomerate.comparison import Comparison, Difference
 from napari_emseg.widgets.agglomerate.delayed_edges import DelayedEdges
-from napari_emseg.widgets.agglomerate.differences import Difference
 from napari_emseg.widgets.agglomerate.teaching import TeachingPage
-from napari_emseg.widgets.common.chain_dock import NO_RAW
-from napari_emseg.widgets.common.choices import as_mitochondria
-from napari_emseg.widgets.common.contacts import contact_voxels
-from napari_emseg.widgets.common.controls import Action, Message, Tabs, form_on
-from napari_emseg.widgets.common.docking import raised_dock
-from napari_emseg.widgets.common.latest_merge import LatestMerge
-from napari_emseg.widgets.common.merging_dock import MergingDock, TrainingPage
-from napari_emseg.widgets.common.own_layers import LayerRoles
-from napari_emseg.widgets.common.sliders import MergePlayer, ThresholdSlider
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW
+from napari_emseg.widgets.common.chain.contacts import LatestMerge, contact_voxels
+from napari_emseg.widgets.common.chain.merging_dock import MergingDock, TrainingPage
+from napari_emseg.widgets.common.chain.result_controls import MergePlayer, ThresholdSlider
+from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, Tabs, form_on
+from napari_emseg.widgets.common.controls.choices import as_mitochondria
+from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 
 _TRAINING = ("edge_features", "edge_classifier", "edge_training")
 _GRAPH_UNIT_NM = 10
@@ -54,7 +52,7 @@ class AgglomerateDock(MergingDock):
             self._compare,
         )
         self.end_button = Action("End the comparison", "Back to one view.", self._end_comparison)
-        self.comparison_summary = Message()
+        self.comparison_summary = MessageLabel()
         self.differences = QListWidget()
         self.differences.setToolTip("The pieces on which they differ. Click one to go there.")
         self.differences.setFixedHeight(130)
@@ -66,7 +64,7 @@ class AgglomerateDock(MergingDock):
         replay = QWidget()
         form = form_on(replay)
         comparing = self.compare_button, self.end_button, self.comparison_summary, self.differences
-        self.hint = Message()
+        self.hint = MessageLabel()
         for widget in (
             self.hint,
             self.player,

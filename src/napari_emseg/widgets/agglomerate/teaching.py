@@ -10,14 +10,14 @@ from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.active_learning import LearningRound, TeachingSession
-from napari_emseg.proofread.review import Question, fragments_in
-from napari_emseg.widgets.common.camera import go_to, turn_to
-from napari_emseg.widgets.common.chain_dock import ChainDock
-from napari_emseg.widgets.common.controls import Action, Text, form_on, row
-from napari_emseg.widgets.common.layers import find_derived, show_derived
-from napari_emseg.widgets.common.questions import ANSWER_KEYS, Glance, two_parts_look
-from napari_emseg.widgets.common.views import NeuronView
+from napari_emseg.proofread.review.active_learning import LearningRound, TeachingSession
+from napari_emseg.proofread.review.queue import Question, fragments_in
+from napari_emseg.widgets.common.chain.chain_dock import ChainDock
+from napari_emseg.widgets.common.controls.basic import Action, Text, form_on, row
+from napari_emseg.widgets.common.drawing.questions import ANSWER_KEYS, Glance, two_parts_look
+from napari_emseg.widgets.common.layers.camera import go_to, turn_to
+from napari_emseg.widgets.common.layers.views import NeuronView
+from napari_emseg.widgets.common.layers.volumes import find_derived, show_derived
 
 _ROLE = "question"
 _FADED = 0.15

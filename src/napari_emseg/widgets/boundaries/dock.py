@@ -28,12 +28,12 @@ from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets.boundaries.outline_panel import OutlinePanel
 from napari_emseg.widgets.boundaries.paint_panel import PaintPanel
-from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.common.choices import as_truth
-from napari_emseg.widgets.common.controls import Action, Tabs, column, form_on
-from napari_emseg.widgets.common.own_layers import LayerRoles
-from napari_emseg.widgets.common.plots import TrainingPreview
-from napari_emseg.widgets.common.previews import ChainPreview
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.common.chain.previews import ChainPreview
+from napari_emseg.widgets.common.controls.basic import Action, Tabs, column, form_on
+from napari_emseg.widgets.common.controls.choices import as_truth
+from napari_emseg.widgets.common.controls.plots import TrainingPreview
+from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 
 
 class BoundariesDock(ChainDock):

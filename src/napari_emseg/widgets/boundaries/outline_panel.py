@@ -16,13 +16,13 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, as_part
 from napari_emseg.core.volume import Volume
 from napari_emseg.painting.outlines import Section, whole_cells
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.camera import box_in_view
-from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.common.colours import SectionColours
-from napari_emseg.widgets.common.controls import Action, Message, column, form_on, row
-from napari_emseg.widgets.common.layers import find_derived, mark, show_derived, volume_of
-from napari_emseg.widgets.common.voxel_picker import CLICK_PIXELS
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, column, form_on, row
+from napari_emseg.widgets.common.controls.voxel_picker import CLICK_PIXELS
+from napari_emseg.widgets.common.layers.camera import box_in_view
+from napari_emseg.widgets.common.layers.colours import SectionColours
+from napari_emseg.widgets.common.layers.volumes import find_derived, mark, show_derived, volume_of
 
 TOOLS = {
     "Keep": "Click each cell whose outline is right. A second click drops it again.",
@@ -47,7 +47,7 @@ class OutlinePanel(QWidget):
         for name, button in self.tools.items():
             button.setToolTip(TOOLS[name])
             button.clicked.connect(lambda on, name=name: self.use(name * on))
-        self.hint = Message()
+        self.hint = MessageLabel()
         self.train_button = Action(
             "Train on the kept cells",
             "A few dozen cells in two or three sections are enough.",
@@ -113,7 +113,7 @@ class OutlinePanel(QWidget):
             part = np.asarray(lazy_stack(request.raw.data, RAW)[slab])
             volume = dataclasses.replace(request.raw, data=part)
             trial = dataclasses.replace(request, raw=volume, constraints=[])
-            neurons = trial.segment(as_part(progress, "Guessing", 0, 1)).labels()
+            neurons = trial.segment(as_part(progress, "Guessing", 0, 1, notices=False)).labels()
             return whole_cells(neurons[box[0].start - slab[0].start], box[1:], shape[1:])
 
         dock.start(work, lambda cells: self._show_guess(raw, shape, box, cells))
@@ -121,7 +121,7 @@ class OutlinePanel(QWidget):
     def _section_in_view(self, raw: Layer, shape: tuple[int, ...]) -> Box:
         box = box_in_view(self._dock.viewer, raw, shape) if raw.ndim < 4 else None
         if box is None or not self._shows_sections:
-            raise InputError("no x-y section of the raw layer is on screen; show one in 2D")
+            raise InputError("no x-y section of the raw layer is on screen", "show one in 2D")
         return moved(middle_box(shape_of(box), _WIDEST), corner_of(box))
 
     @property
@@ -179,7 +179,7 @@ class OutlinePanel(QWidget):
         shape, (z, *pixel) = (1, *kept.data.shape)[-3:], path[0]
         inside = all(0 <= at < n for at, n in zip(path[0], shape, strict=True))
         if not (self._shows_sections and (inside or (self._tool == "Cut" and 0 <= z < shape[0]))):
-            raise InputError("that is outside the x-y sections; click a cell in one of them")
+            raise InputError("that is outside the x-y sections", "click a cell in one of them")
         old = Section(*(layer.data.reshape(shape)[z] for layer in (guess, kept)))
         if self._tool == "Merge" and (first is None or first[0] != z):
             self._first = path[0]

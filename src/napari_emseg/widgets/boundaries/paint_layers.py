@@ -20,9 +20,9 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.strokes import PaintClass, Strokes
-from napari_emseg.widgets.common.camera import box_in_view
-from napari_emseg.widgets.common.layers import LayerData, placement_of, tagged
-from napari_emseg.widgets.common.views import View
+from napari_emseg.widgets.common.layers.camera import box_in_view
+from napari_emseg.widgets.common.layers.views import View
+from napari_emseg.widgets.common.layers.volumes import LayerData, placement_of, tagged
 
 _SETTLE_MS = 15
 _KEPT_TILES = 500

@@ -24,11 +24,18 @@ from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.widgets.boundaries.class_list import ClassList
 from napari_emseg.widgets.boundaries.paint_layers import StrokeView
 from napari_emseg.widgets.boundaries.paint_session import MOST_TILES, PaintSession
-from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.common.controls import Action, Choice, Message, column, form_on, row
-from napari_emseg.widgets.common.layers import remove_layers, source_of, volume_of
-from napari_emseg.widgets.common.messages import for_the_window
-from napari_emseg.widgets.common.model_registry import ModelRegistry
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.common.controls.basic import (
+    Action,
+    Choice,
+    MessageLabel,
+    column,
+    form_on,
+    row,
+)
+from napari_emseg.widgets.common.controls.messages import for_the_window
+from napari_emseg.widgets.common.dock.model_registry import ModelRegistry
+from napari_emseg.widgets.common.layers.volumes import remove_layers, source_of, volume_of
 
 _TWO_CLASSES = "paint two classes first"
 _LIVE_OPTIONS = ["seed", "guide"] + [
@@ -75,7 +82,7 @@ class PaintPanel(QWidget):
         )
         self.shown["prediction"].setToolTip("The classes that your strokes suggest so far.")
         self.shown["uncertainty"].setToolTip("Glows where more paint would teach the most.")
-        self.state, self.kept_in = Message(), Message()
+        self.state, self.kept_in = MessageLabel(), MessageLabel()
         self.open_button = Action(
             "Open strokes…", "Go on painting in a file, which is then changed.", self._ask_for_file
         )
@@ -251,11 +258,11 @@ class PaintPanel(QWidget):
 
 def _state_of(session: PaintSession, registry: ModelRegistry) -> str:
     if problem := session.saver.error or session.problem:
-        return for_the_window(str(problem) or type(problem).__name__)
+        return for_the_window(problem)
     if session.runner.busy or session.learnt is None:
         return "Updating…"
     if session.learnt.reason is not None:
-        return for_the_window(str(session.learnt.reason))
+        return for_the_window(session.learnt.reason)
     if session.viewer.dims.ndisplay == 3:
         return "The prediction follows in 2D views only."
     if len(session.tiles()) > MOST_TILES:

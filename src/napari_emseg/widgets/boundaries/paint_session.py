@@ -19,10 +19,10 @@ from napari_emseg.widgets.boundaries.paint_layers import (
     colormap_of,
     tiles_in_view,
 )
-from napari_emseg.widgets.common.camera import go_to
-from napari_emseg.widgets.common.jobs import Result, Runner
-from napari_emseg.widgets.common.layers import find_derived, mark, show_derived
-from napari_emseg.widgets.common.warm_up import warm_up_for
+from napari_emseg.widgets.common.dock.jobs import Result, Runner
+from napari_emseg.widgets.common.dock.warm_up import warm_up_for
+from napari_emseg.widgets.common.layers.camera import go_to
+from napari_emseg.widgets.common.layers.volumes import find_derived, mark, show_derived
 
 MOST_TILES = 36
 _VIEW_SETTLE_MS = 60

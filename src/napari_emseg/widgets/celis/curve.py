@@ -16,10 +16,10 @@ from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import scored_voxels
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.pipeline.steps.given import matching_ids
-from napari_emseg.widgets.common.controls import BLUE, GREY, ORANGE, Text, column, form_on
-from napari_emseg.widgets.common.jobs import Runner
-from napari_emseg.widgets.common.layers import volume_of
-from napari_emseg.widgets.common.plots import new_plot
+from napari_emseg.widgets.common.controls.basic import BLUE, GREY, ORANGE, Text, column, form_on
+from napari_emseg.widgets.common.controls.plots import new_plot
+from napari_emseg.widgets.common.dock.jobs import Runner
+from napari_emseg.widgets.common.layers.volumes import volume_of
 
 _ASPECT, _HEIGHTS, _AXIS_WIDTH = 0.66, (220, 520), 44
 

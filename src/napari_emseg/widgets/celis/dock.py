@@ -14,17 +14,24 @@ from napari_emseg.pipeline.options import LINK_OPTIONS, SEGMENT_OPTIONS
 from napari_emseg.widgets.celis.curve import EnergyCurve
 from napari_emseg.widgets.celis.inspector import EFFECT, HEAT, EnergyInspector, MergeState
 from napari_emseg.widgets.celis.run import PausableDescent
-from napari_emseg.widgets.common import latest_merge
-from napari_emseg.widgets.common.chain_dock import NO_RAW, Request
-from napari_emseg.widgets.common.choices import as_truth
-from napari_emseg.widgets.common.command import Command
-from napari_emseg.widgets.common.controls import Action, Message, Tabs, column, form_on, row
-from napari_emseg.widgets.common.latest_merge import LatestMerge
-from napari_emseg.widgets.common.merging_dock import MergingDock, TrainingPage
-from napari_emseg.widgets.common.neurons import Neurons
-from napari_emseg.widgets.common.own_layers import LayerRoles
-from napari_emseg.widgets.common.previews import ChainPreview
-from napari_emseg.widgets.common.sliders import MergePlayer, ThresholdSlider
+from napari_emseg.widgets.common.chain import contacts
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, Request
+from napari_emseg.widgets.common.chain.contacts import LatestMerge
+from napari_emseg.widgets.common.chain.merging_dock import MergingDock, TrainingPage
+from napari_emseg.widgets.common.chain.neurons import Neurons
+from napari_emseg.widgets.common.chain.previews import ChainPreview
+from napari_emseg.widgets.common.chain.result_controls import MergePlayer, ThresholdSlider
+from napari_emseg.widgets.common.controls.basic import (
+    Action,
+    MessageLabel,
+    Tabs,
+    column,
+    form_on,
+    row,
+)
+from napari_emseg.widgets.common.controls.choices import as_truth
+from napari_emseg.widgets.common.dock.command import Command
+from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 
 _OF_OTHER_METHODS = ("method", "threshold", "updates", "mitochondrion_level", "overlap", "veto")
 
@@ -47,12 +54,16 @@ class CelisDock(MergingDock):
         self.reset_button = Action("Reset", "Give up the paused run.", self._reset)
         self.inputs.addRow(self.run_button)
         self._transport = row(self.pause_button, self.step_button, self.reset_button)
-        self.latest = LatestMerge(self, latest_merge.CELIS_ROLE)
+        self.latest = LatestMerge(self, contacts.CELIS_ROLE)
         self.player = MergePlayer(self.latest)
         for widget in (self.player.slider_row, self.player.summary):
             widget.hide()  # the curve stands in for both
         self.inputs.addRow(column(self._transport, self.player, self.latest))
-        self.curve, self.summary, self.inspector = EnergyCurve(), Message(), EnergyInspector(self)
+        self.curve, self.summary, self.inspector = (
+            EnergyCurve(),
+            MessageLabel(),
+            EnergyInspector(self),
+        )
         self.threshold, page = ThresholdSlider(), QWidget()
         form = form_on(page)
         for widget in (
@@ -102,7 +113,7 @@ class CelisDock(MergingDock):
         self.draw()
 
     def layer_roles(self) -> LayerRoles:
-        return super().layer_roles()._replace(own=(HEAT, EFFECT, latest_merge.CELIS_ROLE))
+        return super().layer_roles()._replace(own=(HEAT, EFFECT, contacts.CELIS_ROLE))
 
     def draw(self) -> None:
         """Bring the curve and the inspector up to date with the state."""
@@ -161,7 +172,7 @@ class CelisDock(MergingDock):
 
     def _set_pace(self) -> None:
         if self._live is not None:
-            self._live.run.seconds_a_merge = latest_merge.SLOW_SECONDS * self.latest.isChecked()
+            self._live.run.seconds_a_merge = contacts.SLOW_SECONDS * self.latest.isChecked()
 
     def _run(self, merges: float = math.inf) -> None:
         if self._live is None:

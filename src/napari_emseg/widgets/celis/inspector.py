@@ -10,13 +10,13 @@ from scipy import ndimage
 
 from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.widgets.common.chain_dock import ChainDock
-from napari_emseg.widgets.common.controls import BLUE, ORANGE, Message, form_on, row
-from napari_emseg.widgets.common.jobs import Runner
-from napari_emseg.widgets.common.layers import find_derived, show_derived
-from napari_emseg.widgets.common.plots import ColourBar
-from napari_emseg.widgets.common.views import CoarseView
-from napari_emseg.widgets.common.voxel_picker import VoxelPicker
+from napari_emseg.widgets.common.chain.chain_dock import ChainDock
+from napari_emseg.widgets.common.controls.basic import BLUE, ORANGE, MessageLabel, form_on, row
+from napari_emseg.widgets.common.controls.plots import ColourBar
+from napari_emseg.widgets.common.controls.voxel_picker import VoxelPicker
+from napari_emseg.widgets.common.dock.jobs import Runner
+from napari_emseg.widgets.common.layers.views import CoarseView
+from napari_emseg.widgets.common.layers.volumes import find_derived, show_derived
 
 if TYPE_CHECKING:
     from napari_emseg.agglomerate.celis.global_energy import Coarse
@@ -53,7 +53,7 @@ class EnergyInspector(QWidget):
         self.heat.setToolTip("A heat map: bright where shapes and image fit together least.")
         tooltip = "Click two neighbours, to see what merging them would do."
         self.pick = VoxelPicker("Try a merge", tooltip, dock.viewer, dock.raw)
-        self.text, self.legend = Message(), ColourBar(_GLOW)
+        self.text, self.legend = MessageLabel(), ColourBar(_GLOW)
         self.legend.hide()
         self._limits: tuple[object, float, float] = (None, 0, 0)
         self._outlined: tuple[Labels, int, float] | None = None

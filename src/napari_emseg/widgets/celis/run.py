@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.core.progress import Progress
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.widgets.common.chain_dock import Request
+from napari_emseg.widgets.common.chain.chain_dock import Request
 
 if TYPE_CHECKING:
     from napari_emseg.agglomerate.celis.descent import Descent

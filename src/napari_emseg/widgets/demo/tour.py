@@ -7,10 +7,10 @@ from napari import Viewer
 from napari.layers import Layer
 from qtpy.QtWidgets import QHBoxLayout, QWidget
 
-from napari_emseg.widgets.common.controls import Action, Text
-from napari_emseg.widgets.common.dock import Dock
-from napari_emseg.widgets.common.docking import opened_dock, raised_dock
-from napari_emseg.widgets.common.layers import remove_layers, source_of
+from napari_emseg.widgets.common.controls.basic import Action, Text
+from napari_emseg.widgets.common.dock.base import Dock
+from napari_emseg.widgets.common.dock.docking import opened_dock, raised_dock
+from napari_emseg.widgets.common.layers.volumes import remove_layers, source_of
 
 
 class Stop(NamedTuple):

@@ -11,11 +11,12 @@ from qtpy.QtCore import QEventLoop, Qt, QTimer
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.atomic import replacing
-from napari_emseg.io.volumes import split_name
-from napari_emseg.widgets.common.docking import raised_dock
-from napari_emseg.widgets.common.layers import read_from
+from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.volumes.access import split_name
+from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.layers.volumes import read_from
 from napari_emseg.widgets.demo.tour import Tour
 from napari_emseg.widgets.files.layer_files import layer_data, synthetic_sample
 
@@ -39,7 +40,9 @@ def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & {
         name for name, value in os.environ.items() if value
     }:
-        raise InputError("there is no display; use scripts/demo, or xvfb-run with --screenshot")
+        raise InputError(
+            "there is no display", ("use scripts/demo, or xvfb-run with ", Setting("screenshot"))
+        )
     layers = (
         synthetic_sample()
         if volume is None

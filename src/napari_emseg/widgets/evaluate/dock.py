@@ -14,16 +14,16 @@ from napari_emseg.measure.nri import SynapseScores
 from napari_emseg.pipeline.assessment import Assessment, assess
 from napari_emseg.pipeline.evaluation import terminals_in
 from napari_emseg.pipeline.options import SynapseOptions
-from napari_emseg.widgets.common.camera import go_to
-from napari_emseg.widgets.common.choices import as_segmentation, as_synapses, as_truth
-from napari_emseg.widgets.common.command import Command
-from napari_emseg.widgets.common.controls import BLUE, ORANGE, Action, Message
-from napari_emseg.widgets.common.dock import Dock
-from napari_emseg.widgets.common.layers import mark, volume_of
-from napari_emseg.widgets.common.neurons import STILL_A_PREVIEW, neurons_of
-from napari_emseg.widgets.common.option_fields import OptionFields
-from napari_emseg.widgets.common.own_layers import LayerRoles
-from napari_emseg.widgets.common.plots import new_plot
+from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, neurons_of
+from napari_emseg.widgets.common.controls.basic import BLUE, ORANGE, Action, MessageLabel
+from napari_emseg.widgets.common.controls.choices import as_segmentation, as_synapses, as_truth
+from napari_emseg.widgets.common.controls.option_fields import OptionFields
+from napari_emseg.widgets.common.controls.plots import new_plot
+from napari_emseg.widgets.common.dock.base import Dock
+from napari_emseg.widgets.common.dock.command import Command
+from napari_emseg.widgets.common.layers.camera import go_to
+from napari_emseg.widgets.common.layers.own_layers import LayerRoles
+from napari_emseg.widgets.common.layers.volumes import mark, volume_of
 
 _INDEX = Qt.ItemDataRole.UserRole
 _SYNAPSE_FILES = "Synapses (*.csv *.tsv *.txt *.json *.h5 *.hdf *.hdf5)"
@@ -51,7 +51,7 @@ class EvaluateDock(Dock):
         self.more.describe("Synapses from a file", "To score connections, as the NRI does.")
         self.run_button = Action("Evaluate", "Score the neurons as they are shown.", self._evaluate)
         self.inputs.addRow(self.run_button)
-        self.scores = Message()
+        self.scores = MessageLabel()
         self.scores.setToolTip("VI is in bits, and 0 is perfect. Splits and merges add up to it.")
         self.plot = new_plot("merge VI", "split VI")
         self.plot.setToolTip("One blue point for each threshold; orange is what was scored.")

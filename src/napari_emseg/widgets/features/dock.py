@@ -12,12 +12,17 @@ from napari_emseg.boundaries.wide.dictionary import Centres, KMeansPreview
 from napari_emseg.core.errors import InputError
 from napari_emseg.training.dictionary import SUFFIX, Dictionary, inside_of, summary_of
 from napari_emseg.training.options import DICTIONARY_OPTIONS
-from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.common.controls import BLUE, Action, Message, row
-from napari_emseg.widgets.common.layers import find_derived, remove_layers, role_of, show_derived
-from napari_emseg.widgets.common.own_layers import LayerRoles
-from napari_emseg.widgets.common.plots import new_plot
-from napari_emseg.widgets.common.views import NeuronView
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.common.controls.basic import BLUE, Action, MessageLabel, row
+from napari_emseg.widgets.common.controls.plots import new_plot
+from napari_emseg.widgets.common.layers.own_layers import LayerRoles
+from napari_emseg.widgets.common.layers.views import NeuronView
+from napari_emseg.widgets.common.layers.volumes import (
+    find_derived,
+    remove_layers,
+    role_of,
+    show_derived,
+)
 from napari_emseg.widgets.features.mosaic import LIT, Mosaic
 
 _ASSIGNMENT, _OCCURRENCES = "centres", "occurrences"
@@ -31,7 +36,7 @@ class FeaturesDock(ChainDock):
         self.add_options(DICTIONARY_OPTIONS, shown=["centres"])
         self.run_button = Action("Learn a dictionary", "Cluster the image's patches.", self._learn)
         self.inputs.addRow(self.run_button)
-        self.summary = Message()
+        self.summary = MessageLabel()
         self.mosaic = Mosaic(170, "Each patch's middle plane. Click one to see where it occurs.")
         self.copies = Mosaic(60, "The patch turned every way. Click one to see that one alone.")
         self.mosaic.picked.connect(self._pick_orbit)

@@ -16,24 +16,24 @@ from qtpy.QtWidgets import QCheckBox, QLabel, QLineEdit, QSpinBox
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress, Report, notify
-from napari_emseg.io.atomic import require_writable
-from napari_emseg.io.movies import FRAMES_A_SECOND, require_encoder, write_movie
+from napari_emseg.io.files.atomic import require_writable
+from napari_emseg.io.films import FRAMES_A_SECOND, require_encoder, write_movie
 from napari_emseg.measure.colouring import all_different
 from napari_emseg.measure.shapes import Mesh
 from napari_emseg.proofread.snapshot import Snapshot
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.choices import as_raw, as_segmentation
-from napari_emseg.widgets.common.controls import Action, Choice, WheelGuard, row
-from napari_emseg.widgets.common.dock import Dock
-from napari_emseg.widgets.common.layers import source_of
-from napari_emseg.widgets.common.neurons import STILL_A_PREVIEW, neurons_of
-from napari_emseg.widgets.common.project_view import ProjectView
-from napari_emseg.widgets.common.voxel_picker import VoxelPicker
+from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, neurons_of
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.controls.basic import Action, Choice, WheelGuard, row
+from napari_emseg.widgets.common.controls.choices import as_raw, as_segmentation
+from napari_emseg.widgets.common.controls.voxel_picker import VoxelPicker
+from napari_emseg.widgets.common.dock.base import Dock
+from napari_emseg.widgets.common.layers.project_view import ProjectView
+from napari_emseg.widgets.common.layers.volumes import source_of
 from napari_emseg.widgets.figures import films, merges, subjects
 from napari_emseg.widgets.figures.page import GROUNDS, Page
 from napari_emseg.widgets.figures.rendering import Surfaces, turned
 from napari_emseg.widgets.figures.sections import spacing_of
-from napari_emseg.widgets.figures.surfaces import MOST_NEURONS, meshes_of
+from napari_emseg.widgets.figures.subjects import MOST_NEURONS, meshes_of
 
 SECTION, IN_3D = "Picture of the section", "Picture of neurons in 3D"
 TURNTABLE, FLY_THROUGH, MERGES = "Film: turntable", "Film: fly-through", "Film: run of merges"
@@ -247,10 +247,10 @@ class FiguresDock(Dock):
     def _page(self, in_nm: bool) -> Page:
         width, height = self.columns.value(), self.rows.value()
         if 0 < height < _SIDES[0]:
-            raise InputError(f"that height is too small; give at least {_SIDES[0]} pixels")
+            raise InputError("that height is too small", f"give at least {_SIDES[0]} pixels")
         if self.kind.currentText() in _FILMS and max(width, height) > _WIDEST_FILM:
             raise InputError(
-                f"players cannot show so large a film; give up to {_WIDEST_FILM} pixels"
+                "players cannot show so large a film", f"give up to {_WIDEST_FILM} pixels"
             )
         require_bytes(_BYTES_A_PIXEL * width * (height or width), "that size", "give fewer pixels")
         return Page(

@@ -12,7 +12,7 @@ from PIL import Image
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
-from napari_emseg.io.atomic import replacing
+from napari_emseg.io.files.atomic import replacing
 from napari_emseg.measure.colouring import palette
 from napari_emseg.widgets.figures.merges import MergeRun, colours_along
 from napari_emseg.widgets.figures.page import Drawing, Page
@@ -81,7 +81,7 @@ def merging(
 ) -> Film:
     """The section in `window` goes from fragments to neurons."""
     if not (last := len(run.pairs)):
-        raise InputError("nothing has been merged in that layer; merge more, or choose another")
+        raise InputError("nothing has been merged in that layer", "merge more, or choose another")
     page = dataclasses.replace(page, counted=True)
     cut, steps = Section(window, page.room(window.extent), greys), np.linspace(0, last, frames)
     steps = np.rint(steps).astype(int)
@@ -112,7 +112,7 @@ def turntable(page: Page, surfaces: Surfaces, view: np.ndarray, frames: int) -> 
 def require_picture_name(path: Path) -> None:
     """Raise `InputError` unless `write_picture` knows its kind."""
     if path.suffix.lower() not in PICTURE_FORMATS:
-        raise InputError(f"{path.name} is no kind of picture; end its name with .png or .tif")
+        raise InputError(f"{path.name} is no kind of picture", "end its name with .png or .tif")
 
 
 def write_picture(path: Path, picture: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.measure import colouring
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.state import State
-from napari_emseg.widgets.common.neurons import Neurons
+from napari_emseg.widgets.common.chain.neurons import Neurons
 
 
 class MergeRun(NamedTuple):

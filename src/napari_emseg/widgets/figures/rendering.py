@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from PIL import Image
 from scipy import ndimage
 
+from napari_emseg.core.kernels import kernel
 from napari_emseg.measure.shapes import Mesh, normals_of
 from napari_emseg.widgets.figures.page import Drawing
 
@@ -99,7 +99,7 @@ def _light(depth: np.ndarray) -> np.ndarray:
     return 1 - _SHADOW * np.clip(behind / (_SHADOW_DEPTH * side), 0, 1)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _project(
     points: np.ndarray,
     normals: np.ndarray,
@@ -131,7 +131,7 @@ def _project(
     return places, shades
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _fill(
     places: np.ndarray, shades: np.ndarray, faces: np.ndarray, image: np.ndarray, depth: np.ndarray
 ) -> None:

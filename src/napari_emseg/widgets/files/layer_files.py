@@ -13,41 +13,44 @@ from napari.utils.notifications import show_info, show_warning
 from numpy.typing import DTypeLike
 
 from napari_emseg.core.arrays import load, load_labels
+from napari_emseg.core.blocks import Box, covering, grown, relative, scaled, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.label_codes import decoding_of
 from napari_emseg.core.lazy import LazyArray, samples_of
+from napari_emseg.core.memory import require_memory
+from napari_emseg.core.messages import Message, as_flag
 from napari_emseg.core.volume import Volume
-from napari_emseg.io import slices
-from napari_emseg.io.damage import damage_named
-from napari_emseg.io.formats import HDF5, SLICES, TIFF, Format, format_at, input_named
-from napari_emseg.io.kinds import looks_like_coloured_labels, looks_like_labels
-from napari_emseg.io.volumes import write_volume
+from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.io.volumes.access import write_volume
+from napari_emseg.io.volumes.formats import slices
+from napari_emseg.io.volumes.kinds import looks_like_coloured_labels, looks_like_labels
+from napari_emseg.io.volumes.registry import HDF5, SLICES, TIFF, Format, format_at, input_named
+from napari_emseg.io.volumes.streaming import chunks_of
 from napari_emseg.model.model import SUFFIX as MODEL_SUFFIX
 from napari_emseg.painting.file import SUFFIX as STROKES_SUFFIX
 from napari_emseg.painting.file import StrokeFile
-from napari_emseg.proofread.folder import is_project
+from napari_emseg.proofread.storage.folder import is_project
 from napari_emseg.samples.download import CREDIT, fly_sample
 from napari_emseg.samples.neuropil import PACKAGED, packaged_neuropil
 from napari_emseg.widgets.boundaries.paint_layers import stroke_layer
-from napari_emseg.widgets.common.colours import colours_of_labels
-from napari_emseg.widgets.common.layers import (
+from napari_emseg.widgets.common.dock.model_registry import ModelRegistry
+from napari_emseg.widgets.common.layers.colours import colours_of_labels
+from napari_emseg.widgets.common.layers.project_view import open_project, project_layers
+from napari_emseg.widgets.common.layers.views import View
+from napari_emseg.widgets.common.layers.volumes import (
     LayerData,
     placement_of,
     read_from,
     role_of,
     volume_of,
 )
-from napari_emseg.widgets.common.messages import with_own_cure
-from napari_emseg.widgets.common.model_registry import ModelRegistry
-from napari_emseg.widgets.common.project_view import open_project, project_layers
-from napari_emseg.widgets.files.file_view import FileView
 
 _LOADED_BYTES = 2**29
 """Up to this a volume is loaded, so that it can be painted and turned at once."""
 _COLOURED_VOXELS = 2**25
 """Finding which labels touch would hold up the opening of more by over a second."""
 _WIDE_SECTION = 4096**2
-_CURES = dict.fromkeys(["--axes", "--voxel-size"], "run emseg convert with {}")
+_KEPT_BYTES = 2**28
 
 
 def layer_data(
@@ -116,7 +119,7 @@ def get_reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:
 
 def _use_model(name: str) -> list[tuple[None]]:
     if (viewer := napari.current_viewer()) is None:
-        raise InputError("a model is no layer; open it with Model.load")
+        raise InputError("a model is no layer", "open it with Model.load")
     ModelRegistry.of(viewer).open(name)
     show_info("The docks now use this model.")
     return [(None,)]  # napari's sign that all went well, with no layer to add
@@ -136,7 +139,7 @@ def read_layers(name: str) -> list[LayerData]:
         try:
             layers.append(_read_layer(kind, path, one, title))
         except InputError as error:
-            faults.append(with_own_cure(str(error), _CURES))
+            faults.append(_for_convert(error.message))
     if not layers:
         raise InputError(faults[0])
     for fault in faults:
@@ -146,6 +149,14 @@ def read_layers(name: str) -> list[LayerData]:
     for _, keywords, _ in layers[1:]:
         keywords["visible"] = False
     return layers
+
+
+def _for_convert(message: Message) -> str:
+    """napari's reader takes no options, so a cure that needs one goes through the command."""
+    if message.options:
+        choices = " or ".join(map(as_flag, message.options))
+        message = dataclasses.replace(message, cure=f"run emseg convert with {choices}")
+    return message.worded(as_flag)
 
 
 def _read_layer(kind: Format, path: Path, inner: str | None, title: str) -> LayerData:
@@ -160,11 +171,11 @@ def _read_layer(kind: Format, path: Path, inner: str | None, title: str) -> Laye
     ids, guess = decoding_of(volume.data) if labels else (volume.data, "")
     if ids is not volume.data:
         volume, coarser = dataclasses.replace(volume, data=ids), ()
-        notices += [f"{title} {guess}"] * bool(guess)
+        notices += [Message(f"{title} {guess}")] * bool(guess)
     elif ids.dtype == np.int8:
         labels = False  # it has negative values that are not ids, or is no labels at all
     for notice in notices:
-        show_warning(with_own_cure(notice, _CURES))
+        show_warning(_for_convert(notice))
     return layer_data(
         volume, title, labels=labels, coarser=coarser, metadata=read_from(path, inner)
     )
@@ -213,3 +224,47 @@ def _sample(name: str, raw: Volume, truth: Volume, credit: str) -> list[LayerDat
         layer_data(raw, name, labels=False, metadata={"credit": credit}),
         layer_data(truth, f"{name} truth", labels=True, metadata={"credit": credit}, visible=False),
     ]
+
+
+class FileView(View):
+    """A lazy array as `dtype`. The chunks last decoded are kept, for the next sections in them."""
+
+    def __init__(self, stored: LazyArray, dtype: DTypeLike) -> None:
+        super().__init__(stored.shape, dtype)
+        self._stored, self._kept = stored, _Kept(stored)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self._kept[key].astype(self.dtype, copy=False)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        raise InputError(
+            "this layer is read from its file and cannot be painted",
+            "to edit it, start a project in the Proofread dock",
+        )
+
+    def __deepcopy__(self, memo: object) -> Any:
+        return FileView(self._stored, self.dtype)
+
+    def snapshot(self) -> LazyArray:
+        return self._stored
+
+
+class _Kept(LazyArray):
+    def __init__(self, stored: LazyArray) -> None:
+        super().__init__(stored.shape, stored.dtype)
+        self._stored, self._chunks = stored, chunks_of(stored)
+        self._last: tuple[Box, np.ndarray] | None = None
+
+    def read(self, box: Box) -> np.ndarray:
+        last = self._last  # napari may slice on another thread
+        if last is None or not _holds(last[0], box):
+            whole = grown(scaled(covering(box, self._chunks), self._chunks), 0, self.shape)
+            if math.prod(shape_of(whole)) * self.dtype.itemsize > _KEPT_BYTES:
+                require_memory(shape_of(box), self.dtype.itemsize, "showing")  # as in 3D
+                return self._stored.read(box)
+            last = self._last = whole, self._stored.read(whole)
+        return last[1][relative(box, last[0])].copy()
+
+
+def _holds(outer: Box, inner: Box) -> bool:
+    return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))

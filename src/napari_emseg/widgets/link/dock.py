@@ -16,15 +16,15 @@ from napari_emseg.linking.options import CrossOptions, FusionOptions, TrackerOpt
 from napari_emseg.linking.stack import Stack
 from napari_emseg.pipeline.following import checked_voxel, followed
 from napari_emseg.pipeline.options import FOLLOW_OPTIONS, LINK_OPTIONS
-from napari_emseg.widgets.common.camera import go_to_section
-from napari_emseg.widgets.common.chain_dock import NO_RAW, Request
-from napari_emseg.widgets.common.controls import Action, Choice, Tabs, form_on
-from napari_emseg.widgets.common.layers import find_derived, remove_layers, show_derived
-from napari_emseg.widgets.common.merging_dock import MergingDock, TrainingPage
-from napari_emseg.widgets.common.own_layers import LayerRoles
-from napari_emseg.widgets.common.sliders import ThresholdSlider
-from napari_emseg.widgets.common.views import NeuronView
-from napari_emseg.widgets.common.voxel_picker import VoxelPicker
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, Request
+from napari_emseg.widgets.common.chain.merging_dock import MergingDock, TrainingPage
+from napari_emseg.widgets.common.chain.result_controls import ThresholdSlider
+from napari_emseg.widgets.common.controls.basic import Action, Choice, Tabs, form_on
+from napari_emseg.widgets.common.controls.voxel_picker import VoxelPicker
+from napari_emseg.widgets.common.layers.camera import go_to_section
+from napari_emseg.widgets.common.layers.own_layers import LayerRoles
+from napari_emseg.widgets.common.layers.views import NeuronView
+from napari_emseg.widgets.common.layers.volumes import find_derived, remove_layers, show_derived
 
 _OPTIONS_OF = {"fusion": FusionOptions, "3c": CrossOptions}
 
@@ -149,7 +149,7 @@ class _NeuritePreview:
         if isinstance(preview, Stack):
             self.stack = preview
         elif self.stack is not None and self._raw in self._viewer.layers:
-            section, mask = preview
+            section, mask = preview.section, preview.mask
             fragments = self.stack.shown[0 if self._raw.ndim == 2 else ...]
             view = NeuronView(fragments, mask.astype(np.uint8))
             look = {"opacity": 0.6, "colormap": {None: "transparent", 1: "yellow"}}

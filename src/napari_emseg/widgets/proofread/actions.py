@@ -18,8 +18,8 @@ from qtpy.QtWidgets import (
 )
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.widgets.common.messages import for_the_window
-from napari_emseg.widgets.common.questions import ANSWER_KEYS
+from napari_emseg.widgets.common.controls.messages import for_the_window
+from napari_emseg.widgets.common.drawing.questions import ANSWER_KEYS
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
 KEYS = {
@@ -146,7 +146,7 @@ class Actions(QObject):
                     self._held = act
                     QApplication.instance().installEventFilter(self)
         except InputError as error:
-            self._session.say(for_the_window(str(error)))
+            self._session.say(for_the_window(error))
         self.refresh()
 
     def refresh(self) -> None:

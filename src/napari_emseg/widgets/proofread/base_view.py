@@ -5,7 +5,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import QWidget
 
-from napari_emseg.widgets.common.voxel_picker import CLICK_PIXELS
+from napari_emseg.widgets.common.controls.voxel_picker import CLICK_PIXELS
 from napari_emseg.widgets.proofread.mouse import MouseTools
 from napari_emseg.widgets.proofread.session import ProofreadSession
 

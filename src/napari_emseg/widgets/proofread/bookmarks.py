@@ -3,8 +3,14 @@
 from qtpy.QtCore import QModelIndex
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.places import Bookmark, LastView, Places, read_places, write_places
-from napari_emseg.widgets.common.messages import for_the_window
+from napari_emseg.proofread.storage.places import (
+    Bookmark,
+    LastView,
+    Places,
+    read_places,
+    write_places,
+)
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.proofread.coordinates import spelt_out
 from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.rows import Rows, Table
@@ -38,7 +44,7 @@ class BookmarkRows(Rows):
         try:
             self._write(Places(tuple(bookmarks), self.places.view))
         except InputError as error:
-            self._session.say(for_the_window(f"the note was not kept, as {error}"))
+            self._session.say(f"The note was not kept. {for_the_window(error)}")
             return False
         self.dataChanged.emit(index, index)
         return True

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.folder import Placement
+from napari_emseg.proofread.storage.folder import Placement
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _GAP = r"[\s,;()\[\]{}\"']"
@@ -39,10 +39,10 @@ def point_in(text: str, placement: Placement) -> np.ndarray:
     found = re.findall(item, rest)
     names = "".join(name for name, _ in found) or (order[1] if order else "zyx")
     if len(found) != 3 or sorted(names) != list("xyz") or re.sub(f"{item}|{_GAP}", "", rest):
-        raise InputError(f"that is neither a neuron nor a place; {_FORMS}")
+        raise InputError("that is neither a neuron nor a place", f"{_FORMS}")
     point = np.array([float(found[names.index(axis)][1]) for axis in "zyx"])
     if not in_nm:
         return point
     if placement.voxel_size is None:
-        raise InputError("this project has no voxel size; give the place in voxels")
+        raise InputError("this project has no voxel size", "give the place in voxels")
     return (point - placement.offset) / placement.voxel_size

@@ -13,25 +13,30 @@ from napari.layers import Labels, Layer
 from qtpy.QtWidgets import QDialog
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Message
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.atomic import replacing
-from napari_emseg.proofread import folder
-from napari_emseg.proofread.places import SHAPES
+from napari_emseg.io.files.atomic import replacing
+from napari_emseg.proofread.creation.starting import start_from_segmentation
+from napari_emseg.proofread.edits.synapse_input import Located, synapse_rows
+from napari_emseg.proofread.export.training_labels import training_labels
 from napari_emseg.proofread.project import Project
 from napari_emseg.proofread.snapshot import Snapshot
-from napari_emseg.proofread.starting import start_from_segmentation
-from napari_emseg.proofread.synapse_input import Located, synapse_rows
-from napari_emseg.proofread.training_labels import training_labels
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.choices import as_boundaries, as_raw, as_segmentation
-from napari_emseg.widgets.common.command import Command
-from napari_emseg.widgets.common.controls import Action, Message
-from napari_emseg.widgets.common.dock import Dock
-from napari_emseg.widgets.common.docking import raised_dock
-from napari_emseg.widgets.common.layers import placement_of, role_of, source_of, volume_of
-from napari_emseg.widgets.common.neurons import STILL_A_PREVIEW, neurons_of
-from napari_emseg.widgets.common.project_view import ProjectView, open_project, project_layers
+from napari_emseg.proofread.storage import folder
+from napari_emseg.proofread.storage.places import SHAPES
+from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, neurons_of
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.controls.basic import Action, MessageLabel
+from napari_emseg.widgets.common.controls.choices import as_boundaries, as_raw, as_segmentation
+from napari_emseg.widgets.common.dock.base import Dock
+from napari_emseg.widgets.common.dock.command import Command
+from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.layers.project_view import (
+    ProjectView,
+    open_project,
+    project_layers,
+)
+from napari_emseg.widgets.common.layers.volumes import placement_of, role_of, source_of, volume_of
 from napari_emseg.widgets.proofread import synapse_import
 from napari_emseg.widgets.proofread.actions import Act
 from napari_emseg.widgets.proofread.panel import ToolPanel
@@ -80,7 +85,7 @@ def _ask(dialog: QDialog, then: Callable[[], None]) -> None:
 class ProofreadDock(Dock):
     """Shows the choices for a new project until one is open, and then the tools."""
 
-    cures: ClassVar = {"--map-membranes": f"if that is wrong, {_WITHOUT_THE_MAP}"}
+    cures: ClassVar = {"map_membranes": f"if that is wrong, {_WITHOUT_THE_MAP}"}
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
@@ -90,7 +95,7 @@ class ProofreadDock(Dock):
         self._author: str | None = None  # one that was typed in, which holds for the next project
         self.covered.connect(self._rest)
         self.uncovered.connect(self._wake)
-        self.title = Message()
+        self.title = MessageLabel()
         # The panel stands first and takes all spare height, so that no message moves its buttons.
         self._column = self.more.parentWidget().layout()
         self._column.insertWidget(0, self.title)
@@ -284,7 +289,7 @@ class ProofreadDock(Dock):
             self.show_project(project)
             if session and session.state.revision != revision:
                 late = f"your edits during the combining are only in {session.store.path.name}"
-                self.show_notice(Report("", 1.0, late))
+                self.show_notice(Report("", 1.0, Message(late)))
 
         self.start(lambda p: Project.combine(name, copies, author=author, progress=p), show)
 
@@ -304,7 +309,7 @@ class ProofreadDock(Dock):
             elif not (source := synapse_import.ask_for_synapse_file(self)):
                 return
         except InputError as error:
-            session.say(self._worded(str(error)))
+            session.say(self._worded(error))
             return
         fragments = Volume(copy.copy(session.state.fragments), *session.store.placement)
         revision, y = session.state.revision, y_runs if points is None else None
@@ -333,7 +338,7 @@ class ProofreadDock(Dock):
         assert self.panel is not None
         shapes = self.panel.views.shapes
         if not shapes.meshes.shapes:
-            raise InputError("3D shows nothing; select a neuron, and press G")
+            raise InputError("3D shows nothing", "select a neuron, and press G")
 
         def write(name: str) -> None:
             with replacing(Path(name)) as draft:
@@ -353,7 +358,7 @@ class ProofreadDock(Dock):
         assert self.panel is not None
         session = self.panel.session
         if table == "connections" and not session.has_synapses:
-            raise InputError("the project has no synapses; import or add some first")
+            raise InputError("the project has no synapses", "import or add some first")
         kinds = _EXPORTS if table == "neurons" else {".csv": _TABLES[table]}
         as_mesh = self.panel.views.layout == SHAPES and session.view.shown and table == "neurons"
         only_one = session.view.alone and table == "neurons"

@@ -6,7 +6,7 @@ from qtpy.QtWidgets import QLineEdit
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.voxels import checked_voxels, voxel_of
-from napari_emseg.widgets.common.messages import for_the_window
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.proofread.coordinates import ids_in, point_in, spelt_out
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
@@ -51,7 +51,7 @@ class GoToField(QLineEdit):
                 self._go(self.text())
                 self.left.emit()
             except InputError as error:
-                self._session.say(for_the_window(str(error)))
+                self._session.say(for_the_window(error))
         elif event.key() == Qt.Key.Key_Escape:
             self.left.emit()
         else:

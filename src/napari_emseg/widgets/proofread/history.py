@@ -6,7 +6,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtGui import QShowEvent
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.journal import LogEntry
+from napari_emseg.proofread.storage.journal import LogEntry
 from napari_emseg.widgets.proofread.coordinates import spelt_out
 from napari_emseg.widgets.proofread.rows import Rows, Table
 from napari_emseg.widgets.proofread.session import ProofreadSession

@@ -1,6 +1,7 @@
 """The surfaces that 3D shows, made in the background, and again only for what an edit changes."""
 
 import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,12 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.core.blocks import Box, relative, shape_of
 from napari_emseg.core.lazy import LazyArray
-from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.progress import Preview, Progress, Report
 from napari_emseg.measure.colouring import palette
 from napari_emseg.measure.shapes import mesh_of, normals_of
-from napari_emseg.proofread.chunks import ChunkedVolume
-from napari_emseg.widgets.common.jobs import Runner
-from napari_emseg.widgets.common.questions import FIRST, SECOND
+from napari_emseg.proofread.storage.chunks import ChunkedVolume
+from napari_emseg.widgets.common.dock.jobs import Runner
+from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
 from napari_emseg.widgets.proofread.sections import rgb_of
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
@@ -61,6 +62,12 @@ class Shape(NamedTuple):
     surface: Surface
     rgb: np.ndarray
     body: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Meshed(Preview):
+    key: bytes
+    surface: Surface
 
 
 class _Wanted(NamedTuple):
@@ -141,7 +148,7 @@ class Meshes(QObject):
             def work(progress: Progress) -> None:
                 for key, mask in masks.items():
                     progress(Report("Meshing", 0.0))  # where a dropped job ends
-                    progress(Report("Meshing", 0.0, preview=(key, surface_of(mask, size))))
+                    progress(Report("Meshing", 0.0, preview=_Meshed(key, surface_of(mask, size))))
 
             self.runner.start(work, lambda _: self._show())
         self._show()
@@ -171,8 +178,8 @@ class Meshes(QObject):
         return palette()[[next(spare) if row in own[:at] else row for at, row in enumerate(own)]]
 
     def _add(self, report: Report) -> None:
-        if isinstance(report.preview, tuple):
-            key, self._made[key] = report.preview
+        if isinstance(report.preview, _Meshed):
+            self._made[report.preview.key] = report.preview.surface
             self._show()
 
     def _show(self) -> None:

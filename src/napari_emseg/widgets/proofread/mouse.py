@@ -8,11 +8,11 @@ import numpy as np
 from qtpy.QtCore import QObject, Signal
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread import gestures
-from napari_emseg.proofread.edit import Edit
-from napari_emseg.proofread.overruling import overruled_by
+from napari_emseg.proofread.edits import gestures
+from napari_emseg.proofread.edits.edit import Edit
+from napari_emseg.proofread.edits.gestures import overruled_by
 from napari_emseg.proofread.voxels import Voxel, voxel_of
-from napari_emseg.widgets.common.questions import FIRST, SECOND
+from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
 from napari_emseg.widgets.proofread.coordinates import spelt_out
 from napari_emseg.widgets.proofread.marks import PRE, Marks
 from napari_emseg.widgets.proofread.session import ProofreadSession
@@ -141,7 +141,7 @@ class MouseTools(QObject):
             revision = session.state.revision
             session.project.paint(voxels, 0 if erasing else session.neuron or None)
             if revision == session.state.revision:
-                raise InputError("the stroke changes nothing; neurons that are done are locked")
+                raise InputError("the stroke changes nothing", "neurons that are done are locked")
             session.after_edit()
             session.say("Erased." if erasing else "Painted.")
             if not erasing and not session.neuron:  # the next stroke goes on with the new neuron
@@ -156,7 +156,7 @@ class MouseTools(QObject):
 
     def _require_visible(self) -> None:
         if self.tool != "Select" and not self._session.layer.visible:
-            raise InputError("the neurons are hidden; show their layer first")
+            raise InputError("the neurons are hidden", "show their layer first")
 
     def _click(self, voxel: Voxel, shifted: bool) -> None:
         session = self._session
@@ -193,7 +193,7 @@ class MouseTools(QObject):
             session.say("Now click the postsynaptic site.")
             return
         if voxel == first:
-            raise InputError("that is the presynaptic site again; click across the cleft")
+            raise InputError("that is the presynaptic site again", "click across the cleft")
         revision, bodies = session.state.revision, [session.body_at(at) for at in (first, voxel)]
         session.project.add_synapses([(first, voxel)], progress=lambda _: None)
         if revision == session.state.revision:
@@ -231,7 +231,7 @@ class MouseTools(QObject):
         session, state = self._session, self._session.state
         seeds = _by_colour(placed)
         if len({session.body_at(seed) for seed, _ in placed}) > 1:
-            raise InputError("that seed is in another neuron; place them all in the one to split")
+            raise InputError("that seed is in another neuron", "place them all in the one to split")
         if placed and session.body != session.body_at(placed[0][0]):
             session.select(placed[0][0])
         edit = gestures.split(state, *seeds) if all(seeds) else None

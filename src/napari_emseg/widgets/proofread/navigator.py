@@ -7,9 +7,9 @@ from napari import Viewer
 from napari.layers import Layer
 from qtpy.QtCore import QObject, Signal
 
-from napari_emseg.proofread.places import Place
+from napari_emseg.proofread.storage.places import Place
 from napari_emseg.proofread.voxels import Voxel
-from napari_emseg.widgets.common.camera import turn_to
+from napari_emseg.widgets.common.layers.camera import turn_to
 
 _MOST_PLACES = 200
 _MARGIN = 0.9  # the share of a view in which the crosshair may move before the view follows

@@ -9,11 +9,11 @@ from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QTabWidget, QVBoxLayout, QWidget
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.edit import STATUSES
-from napari_emseg.proofread.places import FOUR, SHAPES, LastView
-from napari_emseg.proofread.ranking import BY_CONNECTIONS, BY_VOLUME
-from napari_emseg.widgets.common.controls import Text
-from napari_emseg.widgets.common.messages import for_the_window
+from napari_emseg.proofread.edits.edit import STATUSES
+from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, BY_VOLUME
+from napari_emseg.proofread.storage.places import FOUR, SHAPES, LastView
+from napari_emseg.widgets.common.controls.basic import Text
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.proofread.actions import Act, Actions
 from napari_emseg.widgets.proofread.bookmarks import BookmarkTable
 from napari_emseg.widgets.proofread.go_to import GoToField

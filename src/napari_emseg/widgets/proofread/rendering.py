@@ -5,8 +5,9 @@ thread. These kernels touch only the pixels on screen, and leave the depth at ea
 """
 
 import numpy as np
-from numba import njit
 from qtpy.QtGui import QImage
+
+from napari_emseg.core.kernels import kernel
 
 _AMBIENT = 0.3
 
@@ -31,7 +32,7 @@ def load_kernels() -> None:
     draw_mesh(points, points, points.astype(np.int32), np.eye(3, 4), np.zeros(3), 0, *buffers)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def draw_section(
     grey: np.ndarray,
     codes: np.ndarray,
@@ -71,7 +72,7 @@ def draw_section(
     return pixels
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def draw_mesh(
     points: np.ndarray,
     normals: np.ndarray,

@@ -4,10 +4,10 @@ from typing import Literal
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_emseg.proofread.conflicts import open_conflicts
-from napari_emseg.proofread.review import Question, fragments_in
+from napari_emseg.proofread.review.conflicts import open_conflicts
+from napari_emseg.proofread.review.queue import Question, fragments_in
 from napari_emseg.proofread.voxels import Voxel
-from napari_emseg.widgets.common.questions import Glance
+from napari_emseg.widgets.common.drawing.questions import Glance
 from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.session import CLOSE_UP, ProofreadSession
 

@@ -9,7 +9,7 @@ from qtpy.QtGui import QColor
 
 from napari_emseg.core.blocks import Box, shape_of
 from napari_emseg.measure.colouring import palette
-from napari_emseg.widgets.common.questions import FIRST, SECOND
+from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
 from napari_emseg.widgets.proofread.rendering import draw_section, packed
 from napari_emseg.widgets.proofread.session import ProofreadSession
 

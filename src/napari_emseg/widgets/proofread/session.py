@@ -10,11 +10,11 @@ from napari.layers import Labels
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.chunks import ChunkedVolume
-from napari_emseg.proofread.edit import Edit
+from napari_emseg.proofread.edits.edit import Edit
+from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.proofread.voxels import Voxel, voxel_of
-from napari_emseg.widgets.common.layers import remove_layers
-from napari_emseg.widgets.common.project_view import ProjectView
+from napari_emseg.widgets.common.layers.project_view import ProjectView
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.navigator import Navigator
 
@@ -149,7 +149,7 @@ class ProofreadSession(QObject):
         """Keep the neurons at just these voxels in 3D."""
         by_body = {body: voxel for voxel in voxels if (body := self.body_at(voxel))}
         if len(by_body) > MOST_PINNED:
-            raise InputError(f"3D holds at most {MOST_PINNED} pinned neurons; unpin some first")
+            raise InputError(f"3D holds at most {MOST_PINNED} pinned neurons", "unpin some first")
         self.pins, self.pinned = list(by_body.values()), list(by_body)
         self.subject_changed.emit()
         self.selected.emit()

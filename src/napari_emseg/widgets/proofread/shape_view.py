@@ -8,7 +8,7 @@ from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QWhee
 from qtpy.QtWidgets import QWidget
 from scipy.spatial.transform import Rotation
 
-from napari_emseg.proofread.tracing import nearest_voxel
+from napari_emseg.proofread.review.tracing import nearest_voxel
 from napari_emseg.proofread.voxels import Voxel
 from napari_emseg.widgets.proofread.base_view import LEFT, WHEEL_STEP, WHEEL_ZOOM, BaseView, shifted
 from napari_emseg.widgets.proofread.marks import AXIS_COLOURS, draw_cross, draw_marks, draw_text

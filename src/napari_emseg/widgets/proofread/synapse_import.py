@@ -6,9 +6,9 @@ from napari.layers import Layer
 from qtpy.QtWidgets import QDialog, QDialogButtonBox, QFileDialog, QFormLayout, QWidget
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.widgets.common.choices import LayerChoice, as_synapses
-from napari_emseg.widgets.common.controls import Choice, Text
-from napari_emseg.widgets.common.option_words import label_of
+from napari_emseg.core.options import caption_of
+from napari_emseg.widgets.common.controls.basic import Choice, Text
+from napari_emseg.widgets.common.controls.choices import LayerChoice, as_synapses
 
 _FILES = "Synapses (*.csv *.tsv *.txt *.json *.h5 *.hdf *.hdf5)"
 _OF_A_FILE = (
@@ -37,7 +37,7 @@ class ImportDialog(QDialog):
         self.buttons.rejected.connect(self.reject)
         form = QFormLayout(self)
         form.addRow("From", self.source)
-        form.addRow(label_of("synapse_y"), self.y_runs)
+        form.addRow(caption_of("synapse_y"), self.y_runs)
         form.addRow(self.explanation)
         form.addRow(self.buttons)
         self.source.chosen.connect(self._explain)
@@ -59,11 +59,11 @@ def pairs_in(points: Layer, neurons: Layer) -> np.ndarray:
     count, ndim = len(points.data), points.ndim
     if not count or count % 2:
         raise InputError(
-            f"the layer “{points.name}” has {count:,} points, which do not make pairs; give each "
-            "synapse a presynaptic point, and then a postsynaptic one"
+            f"the layer “{points.name}” has {count:,} points, which do not make pairs",
+            "give each synapse a presynaptic point, and then a postsynaptic one",
         )
     if ndim < 3 and neurons.data.shape[0] > 1:
-        raise InputError(f"the points of “{points.name}” lie in no section; give them z, y and x")
+        raise InputError(f"the points of “{points.name}” lie in no section", "give them z, y and x")
     to_ours = [
         (1 * theirs).m_as(ours) if theirs.is_compatible_with(ours) else 1.0
         for theirs, ours in zip(points.units, neurons.units[-ndim:], strict=True)

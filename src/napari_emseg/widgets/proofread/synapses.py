@@ -5,7 +5,7 @@ from qtpy.QtCore import QModelIndex, Qt, Signal
 from qtpy.QtGui import QColor, QGuiApplication, QHideEvent, QShowEvent
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.ranking import BY_CONNECTIONS, BY_VOLUME
+from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, BY_VOLUME
 from napari_emseg.proofread.synapses import Partner
 from napari_emseg.proofread.voxels import Voxel
 from napari_emseg.widgets.proofread.marks import POST, PRE, Marks
@@ -108,7 +108,7 @@ class PartnerTable(Table):
         """Delete the chosen synapse."""
         session = self._session
         if (found := self._index_of(self.chosen)) is None:
-            raise InputError("no synapse is ringed; click one, or a partner in the table")
+            raise InputError("no synapse is ringed", "click one, or a partner in the table")
         between = self._between(found)
         session.project.delete_synapses(self.chosen)
         session.after_edit()

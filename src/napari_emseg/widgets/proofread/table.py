@@ -5,7 +5,7 @@ from qtpy.QtCore import QModelIndex, Qt, QTimer
 from qtpy.QtGui import QColor, QGuiApplication
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.edit import Note
+from napari_emseg.proofread.edits.edit import Note
 from napari_emseg.proofread.voxels import voxel_of
 from napari_emseg.widgets.proofread.rows import Rows, Table
 from napari_emseg.widgets.proofread.session import ProofreadSession

@@ -7,10 +7,10 @@ from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import QDialog, QLineEdit, QListWidget, QVBoxLayout, QWidget
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread import folder
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.controls import Action, Text, row
-from napari_emseg.widgets.common.messages import for_the_window
+from napari_emseg.proofread.storage import folder
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.controls.basic import Action, Text, row
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
 _ABOUT_COMBINING = (
@@ -48,7 +48,7 @@ class AuthorField(QLineEdit):
                 session.say(f"Your edits from here on are by {project.author}.")
                 self.renamed.emit(project.author)
             except InputError as error:
-                session.say(for_the_window(str(error)))
+                session.say(for_the_window(error))
             self.setText(project.author)
 
 
@@ -94,7 +94,7 @@ class CombineDialog(QDialog):
             try:
                 folder.require_room(Path(self.output), overwrite=False)
             except InputError as error:  # said here, so that the list need not be made again
-                self.message.setText(f"{str(error).rpartition('; ')[0]}; choose another name.")
+                self.message.setText(for_the_window(error, {"overwrite": "choose another name"}))
                 return
             self.accept()
 

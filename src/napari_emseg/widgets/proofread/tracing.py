@@ -8,10 +8,10 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
-from napari_emseg.proofread.tracing import weakest_link
+from napari_emseg.proofread.review.tracing import weakest_link
 from napari_emseg.proofread.voxels import Voxel
-from napari_emseg.widgets.common.jobs import Runner
-from napari_emseg.widgets.common.questions import Glance
+from napari_emseg.widgets.common.dock.jobs import Runner
+from napari_emseg.widgets.common.drawing.questions import Glance
 from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.session import CLOSE_UP, ProofreadSession
 

@@ -6,8 +6,8 @@ from napari.utils.events import Event
 from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QApplication, QGridLayout, QWidget
 
-from napari_emseg.proofread.places import FOUR, ONE, SHAPES
-from napari_emseg.widgets.common.jobs import Runner
+from napari_emseg.proofread.storage.places import FOUR, ONE, SHAPES
+from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.proofread.mouse import MouseTools
 from napari_emseg.widgets.proofread.plane_view import MOST_SPAN, CanvasView, PlaneView
 from napari_emseg.widgets.proofread.rendering import load_kernels

@@ -10,18 +10,19 @@ from qtpy.QtWidgets import QLabel, QSlider, QWidget
 
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.volumes import write_volume
+from napari_emseg.io.volumes.access import write_volume
 from napari_emseg.pipeline.options import RESTORE_OPTIONS
 from napari_emseg.pipeline.restoring import quality_report, restore
-from napari_emseg.widgets.common import masks, saving
-from napari_emseg.widgets.common.chain_dock import NO_RAW
-from napari_emseg.widgets.common.choices import as_mask, as_original
-from napari_emseg.widgets.common.command import Command
-from napari_emseg.widgets.common.controls import Action, Message, Text, form_on
-from napari_emseg.widgets.common.dock import Dock
-from napari_emseg.widgets.common.layers import find_derived, show_derived, volume_of
-from napari_emseg.widgets.common.option_fields import OptionFields
-from napari_emseg.widgets.common.plots import pixmap_of
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, Text, form_on
+from napari_emseg.widgets.common.controls.choices import as_mask, as_original
+from napari_emseg.widgets.common.controls.option_fields import OptionFields
+from napari_emseg.widgets.common.controls.plots import pixmap_of
+from napari_emseg.widgets.common.dock.base import Dock
+from napari_emseg.widgets.common.dock.command import Command
+from napari_emseg.widgets.common.layers import masks
+from napari_emseg.widgets.common.layers.volumes import find_derived, show_derived, volume_of
 
 _VIEW_HEIGHT = 130
 
@@ -39,7 +40,7 @@ class RestoreDock(Dock):
         )
         self.run_button = Action("Restore", "Even out brightness and contrast.", self._restore)
         self.inputs.addRow(self.run_button)
-        self.views, self.figures = _SideViews(), Message()
+        self.views, self.figures = _SideViews(), MessageLabel()
         self.figures.setToolTip("Lower is better. NIQE says how unlike the sections a plane looks.")
         self.save_button = Action("Save restored…", "Write the restored stack.", self._save)
         for widget in (self.views, self.figures, self.save_button):

@@ -13,16 +13,15 @@ from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
 from napari_emseg.pipeline.sources import Sources
-from napari_emseg.proofread.folder import require_room
+from napari_emseg.proofread.creation.starting import segment_into_project
 from napari_emseg.proofread.project import Project
-from napari_emseg.proofread.starting import segment_into_project
-from napari_emseg.widgets.common import saving
-from napari_emseg.widgets.common.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.common.controls import Action, Message, row
-from napari_emseg.widgets.common.docking import raised_dock
-from napari_emseg.widgets.common.layers import find_derived, remove_layers, volume_of
-from napari_emseg.widgets.common.result_buttons import ResultButtons
-from napari_emseg.widgets.common.sliders import ThresholdSlider
+from napari_emseg.proofread.storage.folder import require_room
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.common.chain.result_controls import ResultButtons, ThresholdSlider
+from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, row
+from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.layers.volumes import find_derived, remove_layers, volume_of
 from napari_emseg.widgets.segment.first_look import FirstLook
 from napari_emseg.widgets.segment.trial import TrialRun
 
@@ -50,7 +49,7 @@ class SegmentDock(ChainDock):
         )
         self.run_button = Action("Segment", "Find the neurons in the raw layer.", self._run)
         self.inputs.addRow(row(self.try_button, self.run_button))
-        self.by_blocks = Message()
+        self.by_blocks = MessageLabel()
         self.inputs.addRow(self.by_blocks)
         self.threshold, self.result_buttons = ThresholdSlider(), ResultButtons(self)
         self.results.addRow(self.threshold)

@@ -2,27 +2,29 @@
 
 import math
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from napari import Viewer
 from napari.layers import Layer
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.progress import Progress, Report, as_part
+from napari_emseg.core.progress import Preview, Progress, Report, as_part
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.widgets.common.chain_dock import Request
-from napari_emseg.widgets.common.colours import NeuronColours
-from napari_emseg.widgets.common.command import Command
-from napari_emseg.widgets.common.layers import remove_layers
-from napari_emseg.widgets.common.previews import ChainPreview
+from napari_emseg.pipeline.steps.graph import FragmentPreview
+from napari_emseg.widgets.common.chain.chain_dock import Request
+from napari_emseg.widgets.common.chain.previews import ChainPreview
+from napari_emseg.widgets.common.dock.command import Command
+from napari_emseg.widgets.common.layers.colours import NeuronColours
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 from napari_emseg.widgets.segment.trial import TrialRun
 
 _STAGE = "Looking at the section on screen"
 _VOXELS, _CONTEXT_NM, _WORTH_IT_FROM = 1_000_000, 160, 6_000_000
 
 
-class _Found(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Found(Preview):
     labels: np.ndarray
     colours: NeuronColours
 
@@ -42,17 +44,17 @@ class FirstLook(ChainPreview):
         """`Request.segment`, whose first preview is the trial."""
         if self._trial is not None:
             with suppress(InputError):  # a part may be blank, though the whole is sound
-                found = self._trial.segment(as_part(progress, _STAGE, 0, 1))
+                found = self._trial.segment(as_part(progress, _STAGE, 0, 1, notices=False))
                 progress(Report(_STAGE, 1.0, preview=_Found(*found)))
         return self._request.segment(progress)
 
     def show(self, preview: object) -> None:
         if isinstance(preview, _Found):
             assert self._trial is not None
-            self._shown = [self._trial.show(preview, "first look")]
+            self._shown = [self._trial.show((preview.labels, preview.colours), "first look")]
             return
         super().show(preview)
-        if isinstance(preview, np.ndarray):
+        if isinstance(preview, FragmentPreview):
             self._remove()
 
     def finish(self, segmentation: Segmentation, command: Command | None = None) -> None:

@@ -13,11 +13,11 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.pipeline.sources import Sources
-from napari_emseg.widgets.common.camera import box_in_view
-from napari_emseg.widgets.common.chain_dock import Request
-from napari_emseg.widgets.common.colours import NeuronColours, colours_of_labels
-from napari_emseg.widgets.common.layers import volume_of
-from napari_emseg.widgets.common.neurons import show_neurons
+from napari_emseg.widgets.common.chain.chain_dock import Request
+from napari_emseg.widgets.common.chain.neurons import show_neurons
+from napari_emseg.widgets.common.layers.camera import box_in_view
+from napari_emseg.widgets.common.layers.colours import NeuronColours, colours_of_labels
+from napari_emseg.widgets.common.layers.volumes import volume_of
 
 _CONTEXT_NM, _FEWEST_SECTIONS, _MOST_SECTIONS = 320, 8, 32
 _MOST_VOXELS = 6_000_000
@@ -37,7 +37,7 @@ class TrialRun:
         self._viewer, self._raw, self._request = viewer, raw, request
         shape = (1, *volume_of(raw).data.shape[: raw.ndim])[-3:]
         if raw.ndim > 3 or (seen := box_in_view(viewer, raw, shape)) is None:
-            raise InputError("no section of the raw layer is on screen; show one in the 2D view")
+            raise InputError("no section of the raw layer is on screen", "show one in the 2D view")
         size = request.voxel_size or request.raw.voxel_size or request.model.voxel_size
         least = [min(max(round(context_nm / nm), _FEWEST_SECTIONS), _MOST_SECTIONS) for nm in size]
         sides = np.minimum(np.maximum(shape_of(seen), least), shape)

@@ -1,0 +1,35 @@
+from .core.errors import Cancelled, InputError, InputWarning
+from .core.progress import Report
+from .core.volume import Volume
+from .io.volumes.access import read_volume, write_volume
+from .measure.scores import Scores
+from .model.model import Model
+from .pipeline.apply import predict, segment
+from .pipeline.evaluation import evaluate
+from .pipeline.following import follow
+from .pipeline.restoring import restore
+from .proofread.project import Project
+from .proofread.review.queue import Question
+from .training.dictionary import Dictionary
+from .training.train import train
+
+__all__ = [
+    "Cancelled",
+    "Dictionary",
+    "InputError",
+    "InputWarning",
+    "Model",
+    "Project",
+    "Question",
+    "Report",
+    "Scores",
+    "Volume",
+    "evaluate",
+    "follow",
+    "predict",
+    "read_volume",
+    "restore",
+    "segment",
+    "train",
+    "write_volume",
+]

@@ -1,0 +1,141 @@
+"""Writing so that a failure leaves neither a partial file nor a damaged old one."""
+
+import itertools
+import os
+import shutil
+import sys
+import threading
+import uuid
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
+
+import filelock
+
+from napari_emseg.core.errors import InputError, one_line
+from napari_emseg.core.messages import Setting
+
+_DRAFT, _OLD, _LOCK = "partial", "old", "lock"
+_scratch_folders: set[Path] = set()
+_swapping = threading.RLock()
+
+
+def require_writable(path: Path) -> None:
+    """Raise `InputError` if `path` plainly cannot be written, before any work is spent on it."""
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise InputError(
+            f"the folder {folder} does not exist", "create it, or choose another output"
+        )
+    if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise InputError(f"{path} may not be written", "choose another output")
+
+
+def require_new_file(path: Path, overwrite: bool) -> None:
+    """Raise `InputError` unless a file may be put at `path`."""
+    require_writable(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder", "name a file")
+    if path.exists() and not overwrite:
+        raise already_there(path)
+
+
+def already_there(what: object) -> InputError:
+    """The error for an output that would replace something."""
+    return InputError(
+        f"{what} exists already", ("choose another name, or use ", Setting("overwrite", True))
+    )
+
+
+@contextmanager
+def replacing(
+    path: Path, around_swap: Callable[[], AbstractContextManager[None]] = nullcontext
+) -> Iterator[Path]:
+    """Yield a path at which to write a file or folder. On success it becomes `path`."""
+    target = path.resolve()
+    try:
+        with scratch_beside(target) as scratch:
+            draft = scratch / _DRAFT
+            yield draft
+            _flush(draft)
+            if target.exists():
+                shutil.copymode(target, draft)
+            with around_swap(), _swapping:
+                _swap(draft, target, scratch / _OLD)
+    except OSError as error:
+        raise InputError(
+            f"could not write {path} ({one_line(error)})",
+            "free some space, or choose another output",
+        ) from error
+
+
+@contextmanager
+def scratch_beside(target: Path) -> Iterator[Path]:
+    """A hidden folder. If this process is killed, the next one that writes `target` removes it."""
+    prefix = f".emseg-{zlib.crc32(os.fsencode(target.name)):08x}-"
+    for left in target.parent.glob(f"{prefix}*"):
+        _remove_if_abandoned(left, target)
+    # Not from tempfile: on Windows, what is made in its folders stays its owner's alone.
+    scratch = target.with_name(prefix + uuid.uuid4().hex[:8])
+    lock = filelock.FileLock(scratch / _LOCK, thread_local=False)
+    _scratch_folders.add(scratch)
+    try:
+        scratch.mkdir()
+        with suppress(OSError, NotImplementedError):  # some network drives have no locks
+            lock.acquire(timeout=1)
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        lock.release()
+        shutil.rmtree(scratch, ignore_errors=True)  # Windows keeps a file while it is locked
+        _scratch_folders.discard(scratch)
+
+
+def _remove_if_abandoned(scratch: Path, target: Path) -> None:
+    """The system frees a lock when its process ends, however that happens."""
+    # Where locks belong to a process, as on NFS, this one's own would seem free.
+    if scratch in _scratch_folders or scratch.is_symlink():
+        return
+    with suppress(OSError, NotImplementedError):  # which a lock that is held raises too
+        if not (scratch / _LOCK).exists():
+            return
+        with filelock.FileLock(scratch / _LOCK, timeout=0):
+            if (scratch / _OLD).exists() and (scratch / _DRAFT).exists() and not target.exists():
+                (scratch / _OLD).replace(target)  # it was killed in the midst of a swap
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def abandon_drafts() -> None:
+    """For a process that is about to be ended: remove its drafts, and let none be put in place."""
+    if _swapping.acquire(timeout=5):  # in the midst of a swap, the old output is among them
+        for scratch in list(_scratch_folders):
+            with suppress(OSError):  # moved first, as other threads may still be adding files
+                scratch = scratch.rename(scratch.with_name(f"{scratch.name}-abandoned"))
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _flush(draft: Path) -> None:
+    file = None
+    for file in filter(Path.is_file, itertools.chain([draft], draft.rglob("*"))):
+        with file.open("rb+") as written:
+            os.fsync(written.fileno())
+    if sys.platform == "darwin" and file is not None:
+        import fcntl
+
+        # There, fsync stops at the drive's cache. This empties it, for all files at once.
+        with suppress(OSError), file.open("rb+") as written:
+            fcntl.fcntl(written, fcntl.F_FULLFSYNC)
+
+
+def _swap(draft: Path, target: Path, aside: Path) -> None:
+    if not target.is_dir():
+        draft.replace(target)
+        return
+    try:
+        target.replace(aside)  # a folder cannot replace another in one step
+        draft.replace(target)
+    except BaseException:
+        if not target.exists():
+            aside.replace(target)
+        raise

@@ -1,0 +1,155 @@
+"""Neuroglancer's precomputed volumes, in a local folder."""
+
+import bz2
+import gzip
+import itertools
+import json
+import lzma
+import math
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.threads import in_threads
+from napari_emseg.core.volume import describe
+from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.io.volumes import absent_chunks
+from napari_emseg.io.volumes.attributes import place_of
+from napari_emseg.io.volumes.formats.zarr_metadata import read_json
+from napari_emseg.io.volumes.sources import Coverage
+from napari_emseg.io.volumes.stored import Contents, arranged
+from napari_emseg.io.volumes.tensorstores import TensorStore, opened_store
+
+_DRIVER = "neuroglancer_precomputed"
+_MOST_LISTED = 2**18
+_ENCODINGS = ("raw", "jpeg", "png", "compressed_segmentation")
+_STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_SUFFIXES = ("", *_STREAMS, ".br", ".zstd")
+_CHUNK_NAME = re.compile(rf"(-?\d+--?\d+_?){{3}}({'|'.join(map(re.escape, _SUFFIXES))})")
+
+
+class _Shards(TensorStore):
+    def __init__(self, path: Path, info: dict[str, Any], index: int) -> None:
+        self._scale = info["scales"][index]
+        super().__init__(path, self._scale["key"], "", driver=_DRIVER, scale_index=index)
+
+    def coverage(self) -> Coverage | None:
+        import tensorstore
+
+        folder = self.path / self._scale["key"]
+        if not absent_chunks.require_findable(folder, lambda name: name.endswith(".shard")):
+            return Coverage(0, 1)
+        sides = zip(self._scale["size"], self._scale["chunk_sizes"][0], strict=True)
+        if (total := math.prod(-(-n // side) for n, side in sides)) > _MOST_LISTED:
+            return None
+        spec = {"driver": "neuroglancer_uint64_sharded", "metadata": self._scale["sharding"]}
+        shards = tensorstore.KvStore.open(spec | {"base": {"driver": "file", "path": f"{folder}/"}})
+        return Coverage(len(shards.result().list().result()), total)
+
+
+class _Chunks(TensorStore):
+    """A file for each chunk. CloudVolume zips them, and tensorstore would take those for absent."""
+
+    def __init__(self, path: Path, info: dict[str, Any], index: int) -> None:
+        scale = info["scales"][index]
+        super().__init__(path, scale["key"], "", driver=_DRIVER, scale_index=index)
+        self._info = json.dumps(info | {"scales": [scale | {"key": "s"}]})
+        self._folder, self._sides = self.path / scale["key"], scale["chunk_sizes"][0][::-1]
+        self._start = scale.get("voxel_offset", [0, 0, 0])[::-1]
+
+    def read(self, box: Box) -> np.ndarray:
+        import tensorstore
+
+        self.require_present()
+        memory = tensorstore.KvStore.open({"driver": "memory"}).result()
+        memory["info"] = self._info
+
+        def fetch(place: tuple[int, ...]) -> None:
+            if file := self._file_at(place):
+                with damage_named(file):
+                    memory[f"s/{self._name_at(place)}"] = self._unzipped(file)
+
+        spans = zip(box[1:], self._sides, strict=True)
+        in_threads(
+            fetch, itertools.product(*(range(s.start // n, -(-s.stop // n)) for s, n in spans))
+        )
+        return opened_store({"driver": _DRIVER}, kvstore=memory)[box].read().result()
+
+    def coverage(self) -> Coverage | None:
+        if not absent_chunks.require_findable(self._folder, _CHUNK_NAME.fullmatch):
+            return Coverage(0, 1)
+        found = absent_chunks.coverage_of(self.shape[1:], self._sides, self._has)
+        if not found.stored:
+            raise InputError(
+                f"the chunks in {self._folder} are not those that its info describes",
+                "correct its size, voxel_offset and chunk_sizes",
+            )
+        return found
+
+    def _has(self, place: Sequence[int]) -> bool:
+        return self._file_at(place) is not None
+
+    def _name_at(self, place: Sequence[int]) -> str:
+        axes = zip(place, self._sides, self._start, self.shape[1:], strict=True)
+        spans = [f"{low + i * side}-{low + min((i + 1) * side, n)}" for i, side, low, n in axes]
+        return "_".join(reversed(spans))
+
+    def _file_at(self, place: Sequence[int]) -> Path | None:
+        name = self._name_at(place)
+        return next(
+            filter(absent_chunks.is_stored, (self._folder / (name + s) for s in _SUFFIXES)), None
+        )
+
+    def _unzipped(self, file: Path) -> bytes:
+        # No encoding makes a chunk this large.
+        most = 4 * math.prod((self.shape[0], *self._sides)) * self.dtype.itemsize + 2**16
+        if file.suffix in (".br", ".zstd"):
+            import imagecodecs
+
+            decode = imagecodecs.brotli_decode if file.suffix == ".br" else imagecodecs.zstd_decode
+            return bytes(decode(file.read_bytes(), out=most))
+        if file.suffix:
+            with _STREAMS[file.suffix](file) as stream:
+                return stream.read(most)
+        # A copy from a bucket keeps the zipped bytes under the plain name.
+        if (plain := file.read_bytes()).startswith(b"\x1f\x8b\x08"):
+            with suppress(Exception), gzip.open(file) as stream:  # or voxels start so by chance
+                return stream.read(most)
+        return plain
+
+
+def is_precomputed(folder: Path) -> bool:
+    """Whether `folder` has the `info` of a volume."""
+    info = folder / "info"
+    return info.is_file() and b'"scales"' in info.read_bytes()
+
+
+def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
+    """Every scale that is there, finest first. A download often has only some of those listed."""
+    info = read_json(path / "info")
+    listed = sorted(enumerate(info["scales"]), key=lambda pair: np.prod(pair[1]["resolution"]))
+    scales = [(index, scale) for index, scale in listed if (path / scale["key"]).is_dir()]
+    scales = [pair for pair in scales if absent_chunks.first_files(path / pair[1]["key"])] or scales
+    if not scales:
+        raise InputError(f"{path} has none of the scales that its info lists", "copy it again")
+    finest, notes = scales[0][1], []
+    if finest["encoding"] not in _ENCODINGS:
+        raise InputError(
+            f"{path} is encoded with {finest['encoding']}, which cannot be read",
+            f"save it as one of {', '.join(_ENCODINGS)}",
+        )
+    if finest is not listed[0][1]:
+        notes.append(
+            f"lacks its finest scale, so that of {describe(finest['resolution'][::-1])} nm was read"
+        )
+    sources = [(_Shards if s.get("sharding") else _Chunks)(path, info, i) for i, s in scales]
+    size = np.array(finest["resolution"], float)
+    place = place_of(size, size * finest.get("voxel_offset", 0), "nm", "xyz")
+    levels = [arranged(source, "czyx") for source in sources]
+    return Contents(levels, place, info.get("type") == "segmentation", notes)

@@ -1,0 +1,1 @@
+"""Tables: those of points and synapses that users bring, and the CSV that we write."""

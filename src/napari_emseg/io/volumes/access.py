@@ -1,0 +1,116 @@
+"""Reading and writing a volume by name: `FILE`, `FILE.h5:DATASET`, `FILE.zarr:PATH`, a folder."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.arrays import as_volume, require_image, require_loadable
+from napari_emseg.core.errors import InputError, warn
+from napari_emseg.core.progress import Progress, Spread, one_by_one, unwatched
+from napari_emseg.core.volume import Volume
+from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.io.volumes.registry import Name as Name
+from napari_emseg.io.volumes.registry import input_named, output_named
+from napari_emseg.io.volumes.registry import split_name as split_name
+from napari_emseg.io.volumes.stored import Contents
+from napari_emseg.io.volumes.streaming import Writing
+
+_DATASETS_OF_IDS = ("labels", "neurite", "centres", "fragments", "neurons")
+
+
+def read_volume(name: Name, *, axes: str | None = None, lazy: bool = False) -> Volume:
+    """Read TIFF, HDF5, zarr, N5, precomputed, MRC, NRRD, NIfTI, NumPy, a picture, or slices.
+
+    Args:
+        name: A path. `FILE:NAME` chooses within a .h5, .zarr, .n5 or .npz.
+        axes: The stored order, such as "zyxc", for a file that does not name its axes. It
+            applies only if the file has that many.
+        lazy: Give a read-only array that reads only the part that is indexed, not a NumPy one.
+
+    Returns:
+        A volume of (z, y, x), or (channel, z, y, x), with voxel size and offset in nm.
+    """
+    contents = open_contents(name, axes)
+    volume, source = contents.volume, contents.levels[0].source
+    if not lazy:
+        require_loadable(volume.data, source.name)
+        if contents.coverage and not contents.coverage.stored:
+            raise InputError(f"{source.name} has no voxels stored", "copy or write it again")
+    for notice in contents.notices:
+        warn(notice)
+    return volume if lazy else dataclasses.replace(volume, data=np.asarray(volume.data))
+
+
+def open_contents(name: Name, axes: str | None = None) -> Contents:
+    """A volume, unread, with its coarser scales and what the file says of its kind."""
+    kind, path, inner = input_named(name)
+    with damage_named(path):
+        return kind.open_volume(path, inner, axes)
+
+
+def check_output(name: Name, *, overwrite: bool, dataset: str) -> None:
+    """Raise `InputError` now if `write_volume` would refuse `name` later."""
+    kind, path, inner = output_named(name, dataset)
+    with damage_named(path):
+        kind.check_output(path, inner, overwrite)
+
+
+def write_volume(
+    name: Name,
+    volume: Any,
+    *,
+    overwrite: bool = False,
+    dataset: str = "data",
+    labels: bool | None = None,
+    progress: Progress = unwatched,
+) -> None:
+    """Write a `Volume` or any array as HDF5, OME-Zarr, TIFF, MRC, NRRD, NIfTI or precomputed.
+
+    The output appears whole or not at all, and the other volumes of an HDF5 file or a zarr store
+    are kept.
+
+    Args:
+        overwrite: Replace the file, dataset or slices if they exist.
+        dataset: The HDF5 dataset, if `name` gives none.
+        labels: Whether the values are ids, which a pyramid must not average. By default, guessed.
+    """
+    store_volume(
+        name,
+        volume,
+        overwrite=overwrite,
+        dataset=dataset,
+        labels=labels,
+        spread=one_by_one(progress),
+        progress=progress,
+    )
+
+
+def store_volume(
+    name: Name,
+    volume: Any,
+    *,
+    overwrite: bool,
+    dataset: str,
+    labels: bool | None,
+    spread: Spread,
+    progress: Progress,
+) -> None:
+    """`write_volume`, where the chunks of a zarr output are written by tasks given to `spread`."""
+    check_output(name, overwrite=overwrite, dataset=dataset)
+    kind, path, inner = output_named(name, dataset)
+    assert kind.write is not None
+    if labels is None and dataset in _DATASETS_OF_IDS:
+        labels = True
+    kind.write(path, inner, Writing(_as_stack(volume), labels, spread, progress))
+
+
+def _as_stack(source: Any) -> Volume:
+    volume = as_volume(source, "the volume")
+    require_image(volume.data, "the volume")
+    if (ndim := len(volume.data.shape)) > 4:
+        raise InputError(f"the volume has {ndim} axes", "give at most channel, z, y, x")
+    if ndim > 2:
+        return volume
+    require_loadable(volume.data, "the volume")
+    return dataclasses.replace(volume, data=np.asarray(volume.data)[None])

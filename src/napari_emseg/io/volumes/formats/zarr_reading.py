@@ -1,0 +1,151 @@
+"""Plain zarr arrays, and OME-Zarr images with their scales and labels."""
+
+import dataclasses
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
+from napari_emseg.io.volumes import absent_chunks
+from napari_emseg.io.volumes.attributes import named_axes, placement
+from napari_emseg.io.volumes.axes import letters_of, overruled
+from napari_emseg.io.volumes.formats import zarr_metadata
+from napari_emseg.io.volumes.formats.zarr_metadata import Node, is_zarr, node_at, volumes_under
+from napari_emseg.io.volumes.sources import Coverage, Source, only_volume
+from napari_emseg.io.volumes.stored import Contents, arranged
+
+# zarr runs whichever codecs a file names, and one that it knows of unpickles.
+_HARMLESS_CODECS = {
+    *("bytes", "transpose", "sharding_indexed", "astype", "packbits", "shuffle"),
+    *("blosc", "bz2", "gzip", "lz4", "lzma", "pcodec", "zfpy", "zlib", "zstd"),
+    *("bitround", "delta", "fixedscaleoffset", "quantize"),
+    *("adler32", "crc32", "crc32c", "fletcher32", "jenkins_lookup3"),
+}
+_NAMING = ("name", "id")
+
+
+class _Array(Source):
+    def __init__(self, path: Path, inner: str) -> None:
+        array = _opened(path / inner)
+        super().__init__(path, inner, array.shape, array.dtype, array.chunks)
+        self._opened = array
+
+    def open(self) -> Any:
+        array = _opened(self.path / (self.inner or ""))
+        self.require_unchanged(array.shape, array.dtype)
+        return array
+
+    def read(self, box: Box) -> np.ndarray:
+        self.require_present()
+        return self.opened[box]
+
+    def coverage(self) -> Coverage | None:
+        folder, array = self.path / (self.inner or ""), self.opened
+        key = array.metadata.encode_chunk_key
+        pattern = re.escape(key((0,) * array.ndim)).replace("0", r"\d+")
+        if not absent_chunks.require_findable(folder, re.compile(pattern).fullmatch):
+            return Coverage(0, 1)
+        return absent_chunks.coverage_of(
+            self.shape,
+            array.shards or array.chunks,
+            lambda at: absent_chunks.is_stored(folder / key(at)),
+        )
+
+
+def list_volumes(path: Path) -> list[str]:
+    """The paths of a store's arrays and images. The root's is empty."""
+    return ["/".join(found.relative_to(path).parts) for found in volumes_under(path)]
+
+
+def open_volume(path: Path, inner: str | None, axes: str | None) -> Contents:
+    """The array or image at `inner`, or at the root, or else the store's only one."""
+    node = node_at(path / (inner or ""))
+    if node is None or not node.is_volume:
+        inner = only_volume(path, inner, list_volumes(path))
+        return open_volume(path, inner, axes)
+    folder = (path / (inner or "")).resolve()
+    if node.layout is None:
+        multiscale = node.ome["multiscales"][0]
+        datasets, image = multiscale["datasets"], node
+        paths = [Path(inner or "", dataset["path"]).as_posix() for dataset in datasets]
+        # A copy may leave some out, or their chunks.
+        paths[1:] = [
+            at for at in paths[1:] if is_zarr(path / at) and absent_chunks.first_files(path / at)
+        ]
+    elif scale := next(_as_a_scale(folder), None):
+        image, multiscale, *datasets = scale
+        paths = [inner or ""]
+    else:
+        return _plain(_Array(path, inner or ""), node, axes)
+    sources = [_Array(path, at) for at in paths]
+    ndim = len(sources[0].shape)
+    # COSEM and funlib list the scales here, but place each by a transform or by its own attributes.
+    finest = node_at(path / paths[0])
+    attributes = {
+        "transform": datasets[0].get("transform"),
+        **(finest.attributes if finest else {}),
+    }
+    named = zarr_metadata.axes_of(multiscale, ndim) or named_axes(attributes, ndim)
+    axes = overruled(named, axes, ndim)
+    place = zarr_metadata.placement(multiscale, datasets[0], axes)
+    if place.voxel_size is None and (own := placement(attributes, axes)).voxel_size:
+        place = own
+    levels = [arranged(source, axes) for source in sources]
+    labels = "image-label" in image.ome or folder.parent.name == "labels"
+    known = labels or {"mode": True, "mean": False}.get(str(multiscale.get("type")))
+    return Contents(levels, place, known)
+
+
+def _plain(source: _Array, node: Node, axes: str | None) -> Contents:
+    ndim = len(source.shape)
+    names = (node.layout or {}).get("dimension_names") or ()
+    axes = overruled(named_axes(node.attributes, ndim) or letters_of(names, ndim), axes, ndim)
+    return Contents([arranged(source, axes)], placement(node.attributes, axes))
+
+
+def _as_a_scale(folder: Path) -> Iterator[tuple[Any, ...]]:
+    """The image, multiscale and dataset that list the array in `folder`, if any does."""
+    for parent in folder.parents:
+        if (node := node_at(parent)) is None:
+            return
+        for multiscale in node.ome.get("multiscales", ()):
+            for dataset in multiscale["datasets"]:
+                if parent / dataset["path"] == folder:
+                    yield node, multiscale, dataset
+
+
+def _opened(folder: Path) -> Any:
+    node = node_at(folder)
+    if node is None or node.layout is None:
+        raise InputError(f"the array {folder} is missing", "copy the store again")
+    if strange := set(_codecs_in(node.layout)) - _HARMLESS_CODECS:
+        raise InputError(
+            f"{folder} is packed with {', '.join(sorted(strange))}, which is not known to be safe "
+            "to open",
+            "save it with blosc, gzip or zstd",
+        )
+    version: Any = node.version
+    array: Any = zarr.open_array(folder.resolve(), mode="r", zarr_format=version)
+    if version == 2 and not node.layout.get("dimension_separator"):
+        # Older writers nested the chunks in folders without recording that they did.
+        nested = re.compile("/".join([r"\d+"] * array.ndim))
+        if any(map(nested.fullmatch, absent_chunks.first_files(folder))):
+            layout = dataclasses.replace(array.metadata, dimension_separator="/")
+            return zarr.Array(zarr.AsyncArray(layout, array.store_path))
+    return array
+
+
+def _codecs_in(layout: dict[str, Any]) -> Iterator[str]:
+    """The names of an array's codecs, with those inside its shards."""
+    for key in ("compressor", "filters", "codecs", "index_codecs"):
+        listed = layout.get(key) or []
+        for codec in listed if isinstance(listed, list) else [listed]:
+            codec = codec if isinstance(codec, dict) else {"name": codec}
+            for named in (codec, codec.get("configuration") or {}):
+                yield from (str(named[k]).removeprefix("numcodecs.") for k in _NAMING if k in named)
+            yield from _codecs_in(codec.get("configuration") or {})

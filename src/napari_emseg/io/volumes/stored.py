@@ -1,0 +1,162 @@
+"""A volume that stays in its file until a part of it is asked for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_emseg.core.arrays import require_image
+from napari_emseg.core.blocks import Box, shape_of
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import LazyArray, samples_of
+from napari_emseg.core.messages import Kind, Message, Setting
+from napari_emseg.core.volume import Volume, describe
+from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.io.volumes.axes import axes_from_shape, require_fitting, with_time_as_depth
+from napari_emseg.io.volumes.sources import Coverage, Source
+
+Lengths = tuple[float, ...] | None
+_CHECKED_IN_FULL = 2**26
+
+
+class StoredArray(LazyArray):
+    """A source as (z, y, x) or (channel, z, y, x), in this machine's byte order.
+
+    It may be read from any thread, and pickles small, to be read in another process.
+
+    Args:
+        axes: A letter for each stored axis: z, y, x, and any other for channels.
+        grey: The channels are the equal colours of grey, and only one is given.
+
+    Attributes:
+        chunks: The parts that are decoded whole, or None if any box costs only its own size.
+    """
+
+    def __init__(self, source: Source, axes: str, grey: bool = False) -> None:
+        require_fitting(axes, source.shape, source.name)
+        self.source, self.axes, self._grey = source, axes, grey
+        self._letters = axes = with_time_as_depth(axes, source.shape)
+        others = [i for i, letter in enumerate(axes) if letter not in "zyx"]
+        self._order = [*others, *(axes.index(letter) for letter in "zyx" if letter in axes)]
+        self._channel = next((i for i in others if source.shape[i] > 1), None)
+        super().__init__(self._arranged(source.shape), source.dtype.newbyteorder("="))
+        self.chunks = None if source.chunks is None else self._arranged(source.chunks)
+
+    def read(self, box: Box) -> np.ndarray:
+        if 0 in shape_of(box):
+            return np.empty(shape_of(box), self.dtype)
+        sides = dict(zip("zyx", box[-3:], strict=True))
+        stored = [
+            sides.get(letter, slice(0, n))
+            for letter, n in zip(self._letters, self.source.shape, strict=True)
+        ]
+        if self.ndim == 4 and self._channel is not None:
+            stored[self._channel] = box[0]
+        with damage_named(self.source.path):
+            part = self.source.read(tuple(stored))
+            part = part.transpose(self._order).reshape(-1, *shape_of(box[-3:]))
+        if self._grey and not _colours_equal(part):
+            raise InputError(f"{self.source.name} is grey but for some colour", "save it as grey")
+        return np.ascontiguousarray(part if self.ndim == 4 else part[0], self.dtype)
+
+    def _arranged(self, sizes: Sequence[int]) -> tuple[int, ...]:
+        named = dict(zip(self._letters, sizes, strict=True))
+        channels = () if self._channel is None or self._grey else (sizes[self._channel],)
+        return (*channels, *(named.get(letter, 1) for letter in "zyx"))
+
+
+def arranged(source: Source, axes: str | None) -> StoredArray:
+    """`source` under `axes`, or if None under those that its shape suggests. Grey RGB is grey."""
+    require_image(source, source.name)
+
+    def is_grey(axes: str) -> bool:
+        return _is_grey(StoredArray(source, axes))
+
+    axes = axes or axes_from_shape(source.shape, is_grey, source.name)
+    return StoredArray(source, axes, is_grey(axes))
+
+
+def size_note(cause: str, cure: str) -> Message:
+    """What is unsure of a file's voxel size. The `cure` leads up to the option."""
+    return Message(cause, (f"{cure} ", Setting("voxel_size")), Kind.VOXEL_SIZE)
+
+
+class Place(NamedTuple):
+    """Where a file says that its voxels lie, in nm.
+
+    Attributes:
+        voxel_size: Its z is NaN if the file gives only the size of a pixel.
+        notes: Any guess that was made, in words that follow the file's name.
+    """
+
+    voxel_size: Lengths = None
+    offset: Lengths = None
+    notes: tuple[Message, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What a format finds under one name.
+
+    Attributes:
+        levels: The volume, then any coarser copies of it.
+        labels: Whether it holds ids, if the file says.
+        remarks: What else the user should know, in words that follow the file's name.
+    """
+
+    levels: Sequence[StoredArray]
+    place: Place = Place()  # noqa: RUF009 (it is immutable)
+    labels: bool | None = None
+    remarks: Sequence[str] = ()
+
+    @property
+    def volume(self) -> Volume:
+        """The finest level, in its place."""
+        size = self.place.voxel_size
+        if size and math.isnan(size[0]) and self.levels[0].shape[-3] == 1:
+            size = (size[1], *size[1:])  # an image has no thickness of its own
+        # Some programs write 0 for a size that is not set.
+        known = size and all(0 < length < math.inf for length in size)
+        return Volume(self.levels[0], size if known else None, self.place.offset or (0, 0, 0))
+
+    @cached_property
+    def coverage(self) -> Coverage | None:
+        """Of the finest level. Raises `InputError` for chunks that are there but out of reach."""
+        with damage_named(self.levels[0].source.path):
+            return self.levels[0].source.coverage()
+
+    @property
+    def notices(self) -> list[Message]:
+        """Every guess and gap."""
+        said, size = [*self.place.notes, *map(Message, self.remarks)], self.place.voxel_size
+        if size and math.isnan(size[0]) and min(size[1:]) > 0 and not self.volume.voxel_size:
+            pixels = f"has pixels of {describe(size[1:])} nm but gives no thickness"
+            said.append(size_note(f"{pixels}, so its voxel size is unknown", "set it with"))
+        if (found := self.coverage) and found.stored < found.total:
+            absent = f"{'' if found.exact else 'about '}{found.total - found.stored:,}"
+            lacks = f"lacks {absent} of its {found.total:,} {found.parts}, which read"
+            lacks = lacks if found.stored else "has no voxels stored, so all of it reads"
+            said.append(
+                Message(f"{lacks} as blank", "unless that is right, copy or write it again")
+            )
+        return [message.about(self.levels[0].source.name) for message in said]
+
+
+def _is_grey(array: StoredArray) -> bool:
+    if array.ndim == 3 or array.shape[0] not in (3, 4) or min(array.shape[-2:]) <= 4:
+        return False
+    varies = False
+    for sample in samples_of(array):
+        if not _colours_equal(sample):
+            return False
+        varies |= bool(sample[0].min() < sample[0].max())
+    if array.size <= _CHECKED_IN_FULL:
+        return _colours_equal(array[...])
+    return varies  # blank samples prove nothing; every later read checks its own voxels
+
+
+def _colours_equal(part: Any) -> bool:
+    return all(np.array_equal(part[0], colour) for colour in part[1:3])

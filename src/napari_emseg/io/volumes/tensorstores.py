@@ -1,0 +1,55 @@
+"""Arrays in local folders that tensorstore reads. It is an extra."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
+from napari_emseg.io.volumes.sources import Source
+
+
+class TensorStore(Source):
+    """One array, with its axes reversed: these formats list x first, and store it innermost.
+
+    Args:
+        inner: The folder of its chunks, within `path`.
+        root: The folder of its metadata, within `path`.
+        spec: tensorstore's driver, and that driver's options.
+    """
+
+    def __init__(self, path: Path, inner: str, root: str, **spec: Any) -> None:
+        require_tensorstore(path)
+        self._spec = spec | {"kvstore": {"driver": "file", "path": f"{path.resolve() / root}/"}}
+        store = self._store()
+        chunks = store.chunk_layout.read_chunk.shape
+        super().__init__(path, inner, store.shape, store.dtype.numpy_dtype, chunks)
+        self._opened = store
+
+    def open(self) -> Any:
+        store = self._store()
+        self.require_unchanged(store.shape, store.dtype.numpy_dtype)
+        return store
+
+    def read(self, box: Box) -> np.ndarray:
+        self.require_present()
+        return self.opened[box].read().result()
+
+    def _store(self) -> Any:
+        return opened_store(self._spec)
+
+
+def require_tensorstore(path: Path) -> None:
+    """Raise `InputError` unless it is installed."""
+    if find_spec("tensorstore") is None:
+        raise InputError(f"{path} needs tensorstore", 'run pip install "napari-emseg[tensorstore]"')
+
+
+def opened_store(spec: dict[str, Any], **options: Any) -> Any:
+    """tensorstore's array, with its axes reversed and counted from 0."""
+    import tensorstore
+
+    store = tensorstore.open(spec, read=True, **options).result()
+    return store[tensorstore.d[:].translate_to[0]].T

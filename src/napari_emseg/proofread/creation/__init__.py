@@ -1,0 +1,1 @@
+"""Starting a project, from our own segmentation or from any tool's labels."""

@@ -1,0 +1,92 @@
+"""The two ways into a project: our own segmentation, or labels from any tool."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from napari_emseg.core.arrays import RAW, as_volume, lazy_stack
+from napari_emseg.core.placement import Extent, laid_over, lined_up
+from napari_emseg.core.progress import Progress, notify
+from napari_emseg.core.volume import Volume
+from napari_emseg.graph.region_graph import pair_keys
+from napari_emseg.io.files.atomic import scratch_beside
+from napari_emseg.model.model import contents_of
+from napari_emseg.pipeline.chain import run_chain
+from napari_emseg.pipeline.destination import work_folder_of
+from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.proofread.creation.cutting import cut_along_membranes
+from napari_emseg.proofread.creation.leaks import with_leaks_cut
+from napari_emseg.proofread.creation.writing import Source, source_from_labels, write_project
+from napari_emseg.proofread.evidence import Evidence
+from napari_emseg.proofread.storage.folder import Placement
+
+
+def segment_into_project(path: Path, job: Job, progress: Progress) -> int:
+    """Run `job`, and write its result as a project. Returns the number of neurons."""
+    job = job.fitted(progress, work_folder_of(path))
+    with job.started(work_folder_of(path), progress) as run:
+        result = run_chain(run, job.model, job.options)
+        table = result.table()
+        start_from_segmentation(path, result, table, job.sources.raw, progress)
+    return int(table.max())
+
+
+def start_from_segmentation(
+    path: Path, segmentation: Segmentation, table: np.ndarray, raw: Volume, progress: Progress
+) -> None:
+    """Write a project whose neurons are the fragments sent through `table`."""
+    source = with_leaks_cut(source_of(segmentation, table), segmentation.voxel_size, progress)
+    write_project(path, source, raw.data, Placement(raw.voxel_size, raw.offset), progress)
+
+
+def source_of(segmentation: Segmentation, table: np.ndarray) -> Source:
+    """Its fragments as they are, with the classifiers' doubts."""
+    fragments, history = segmentation.fragments, segmentation.history
+    return Source(
+        fragments.shape,
+        fragments.__getitem__,
+        table.astype(np.uint64),
+        Evidence(
+            segmentation.membranes,
+            pair_keys(segmentation.graph.edges),
+            *segmentation.both_doubts(table),
+        ),
+        segmentation.constraints,
+        tuple(
+            (f"history/{name}", np.ascontiguousarray(getattr(history, name)))
+            for name in ("kept", "absorbed", "scores")
+        ),
+    )
+
+
+def start_from_labels(
+    path: Path, labels: Volume, raw: object, boundaries: object, progress: Progress
+) -> None:
+    """Write a project in which each label keeps its id, and is cut along any known membranes."""
+    if labels.voxel_size is None:
+        notify(progress, "no voxel size is known, so exported lengths will be in voxels")
+    source = source_from_labels(labels.data, progress)
+    image = None
+    if raw is not None:
+        stack = lazy_stack(as_volume(raw, RAW).data, RAW)
+        under = Extent(labels, source.shape, "the label volume")
+        shared = lined_up(Extent(raw, stack.shape, RAW), under, progress)
+        image = laid_over(stack, shared, source.shape)
+    placement = Placement(labels.voxel_size, labels.offset)
+    if image is None and boundaries is None:
+        write_project(path, source, None, placement, progress)
+        return
+    size = labels.voxel_size or contents_of(None).voxel_size
+    blank = np.broadcast_to(np.uint8(0), source.shape)
+    seen = placed(dataclasses.replace(labels, data=blank if image is None else image), size)
+    job = Job.of(Sources(seen, boundaries=boundaries), None, {}, merging=False).fitted(progress)
+    # No later run may resume this one, as nothing would tell it that the labels are other ones.
+    with (
+        scratch_beside(path.resolve()) as scratch,
+        job.started(scratch / "work", progress) as run,
+    ):
+        source = cut_along_membranes(source, run, job, with_image=image is not None)
+        write_project(path, source, image, placement, progress)

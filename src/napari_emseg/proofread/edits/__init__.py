@@ -1,0 +1,1 @@
+"""Edits: what one holds, and how each of the user's gestures becomes one."""

@@ -1,0 +1,218 @@
+"""From what the user does to an `Edit`. Nothing here changes the state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_emseg.core.blocks import Box, corner_of
+from napari_emseg.core.errors import InputError
+from napari_emseg.proofread.edits.cuts import cut_fragment, smaller_side
+from napari_emseg.proofread.edits.edit import DONE, TO_DO, UNSURE, Edit, Note
+from napari_emseg.proofread.edits.voxel_edits import with_patches
+from napari_emseg.proofread.review.queue import Question
+from napari_emseg.proofread.state import State
+from napari_emseg.proofread.voxels import checked_voxels, fragments_at, voxel_within
+
+
+def require_unlocked(state: State, bodies: ArrayLike) -> None:
+    """Raise `InputError` if any of these is marked done."""
+    for body in np.ravel(bodies).tolist():
+        if state.notes.get(body, Note()).status == DONE:
+            raise InputError(
+                f"neuron {state.ids.rows[body]} is marked done, and so locked",
+                "mark it to do first",
+            )
+
+
+def decision(state: State, a: ArrayLike, b: ArrayLike, *, same: bool) -> Edit:
+    """The user's word that two voxels do, or do not, lie in one neuron. It moves nothing."""
+    voxels = np.concatenate([checked_voxels(state, a)[:1], checked_voxels(state, b)[:1]])
+    fragments = fragments_at(state, voxels)
+    return Edit(
+        action="confirm same" if same else "confirm different",
+        neurons=_ids(state, state.body.rows[fragments]),
+        voxel=tuple(voxels[0].tolist()),
+        decisions=np.array([[same, *voxels.flat, *fragments]], np.int64),
+    )
+
+
+def merge(state: State, a: ArrayLike, b: ArrayLike) -> Edit | None:
+    """Join two neurons under the larger one's id. None if they are one already."""
+    edit = decision(state, a, b, same=True)
+    bodies = state.body.rows[edit.decisions[0, 7:]].tolist()
+    kept, absorbed = sorted(bodies, key=lambda body: -state.network.body_size[body])
+    if kept == absorbed:
+        return None
+    require_unlocked(state, bodies)
+    mine, theirs = (state.notes.get(body, Note()) for body in (kept, absorbed))
+    status = UNSURE if UNSURE in (mine.status, theirs.status) else TO_DO
+    both = Note(status, "; ".join(filter(None, dict.fromkeys((mine.text, theirs.text)))))
+    return edit.but(
+        action="merge",
+        neurons=_ids(state, [kept, absorbed]),
+        moves=_moves(state.members(absorbed), absorbed, kept),
+        notes=((kept, mine, both), (absorbed, theirs, Note())) if theirs != Note() else (),
+    )
+
+
+def detach(state: State, voxel: ArrayLike) -> Edit:
+    """Make the fragment under `voxel` a neuron of its own."""
+    voxels = checked_voxels(state, voxel)[:1]
+    (fragment,) = fragments_at(state, voxels)
+    body = state.body.rows[fragment]
+    require_unlocked(state, body)
+    others = np.setdiff1d(state.members(body), fragment)
+    if not len(others):
+        raise InputError(f"neuron {state.ids.rows[body]} is one fragment", "split it with seeds")
+    largest = int(others[state.size.rows[others].argmax()])
+    edit = decision(state, voxels, voxel_within(state, largest), same=False)
+    return parted(state, edit.but(action="detach"), body, np.array([fragment]))
+
+
+def split(state: State, first: ArrayLike, second: ArrayLike) -> Edit:
+    """Part one neuron between two sets of seeds."""
+    groups = [np.unique(checked_voxels(state, seeds), axis=0) for seeds in (first, second)]
+    seeds, sides = np.concatenate(groups), np.repeat([1, 2], [len(group) for group in groups])
+    if len(np.unique(seeds, axis=0)) < len(seeds):
+        raise InputError("one voxel has seeds of both colours", "move one of them")
+    fragments = fragments_at(state, seeds)
+    body, *others = np.unique(state.body.rows[fragments]).tolist()
+    if others:
+        raise InputError("the seeds lie in different neurons", "place them all in the one to split")
+    require_unlocked(state, body)
+    edit = Edit(action="split", neurons=(), voxel=tuple(seeds[0].tolist()))
+    pieces: list[tuple[Box, np.ndarray, int]] = []
+    for shared in np.intersect1d(fragments[sides == 1], fragments[sides == 2]):
+        within = np.flatnonzero(fragments == shared)
+        box, mask = cut_fragment(state, shared, seeds[within], sides[within])
+        on_piece = mask[tuple((seeds[within] - corner_of(box)).T)]
+        fragments[within[on_piece]] = len(state.body.rows) + len(pieces)
+        pieces.append((box, mask, body))
+    if pieces:
+        edit = with_patches(state, edit, pieces, inherit=True)
+    # Every seed is tied to the first of its colour, and those two are kept apart.
+    heads = np.where(sides == 1, 0, len(groups[0]))
+    heads[len(groups[0])] = 0
+    rows = [
+        [sides[i] == sides[head], *seeds[head], *seeds[i], fragments[head], fragments[i]]
+        for i, head in enumerate(heads)
+        if i
+    ]
+    edit = edit.but(decisions=np.array(rows, np.int64))
+    return parted(state, edit, body, smaller_side(state, edit, body, fragments, sides))
+
+
+def parted(state: State, edit: Edit, body: int, leaving: np.ndarray) -> Edit:
+    """`edit`, with the fragments `leaving` moved from `body` to a new neuron."""
+    require_unlocked(state, body)
+    new_id = _unused_id(state)
+    return edit.but(
+        neurons=(*_ids(state, [body]), new_id),
+        new_bodies=np.array([[new_id]], np.uint64),
+        moves=_moves(leaving, body, len(state.ids.rows)),
+    )
+
+
+def paint(state: State, box: Box, mask: np.ndarray, body: int | None) -> Edit | None:
+    """Give the voxels of `mask` to `body`: 0 erases, and None is a new neuron.
+
+    Neurons that are done are painted around. Returns None if nothing would change.
+    """
+    edit = Edit(action="paint" if body != 0 else "erase", neurons=())
+    if body is None:
+        new_id, body = _unused_id(state), len(state.ids.rows)
+        edit = edit.but(neurons=(new_id,), new_bodies=np.array([[new_id]], np.uint64))
+    else:
+        require_unlocked(state, body)
+        edit = edit.but(neurons=_ids(state, [body]) if body else ())
+    under = state.body.rows[state.fragments.read(box)]
+    mask = mask & (under != body) & ~state.locked()[under]
+    if not mask.any():
+        return None
+    voxel = corner_of(box) + np.unravel_index(mask.argmax(), mask.shape)
+    return with_patches(state, edit.but(voxel=tuple(voxel.tolist())), [(box, mask, body)], False)
+
+
+def erase(state: State, body: int) -> Edit:
+    """Rub out a whole neuron."""
+    require_unlocked(state, body)
+    box = state.box_of(state.members(body))
+    edit = paint(state, box, state.body.rows[state.fragments.read(box)] == body, 0)
+    assert edit is not None
+    return edit
+
+
+def annotate(state: State, body: int, status: str | None, text: str | None) -> Edit | None:
+    """Change a neuron's status or note. None if nothing would change."""
+    before = state.notes.get(body, Note())
+    after = Note(status or before.status, before.text if text is None else text)
+    action = f"mark {after.status}" if after.status != before.status else "note"
+    edit = Edit(action=action, neurons=_ids(state, [body]), notes=((body, before, after),))
+    return None if after == before else edit
+
+
+def true_end(state: State, voxel: ArrayLike) -> Edit:
+    """The user's word that a neuron really ends here."""
+    voxels = checked_voxels(state, voxel)[:1]
+    neurons = _ids(state, state.body.rows[fragments_at(state, voxels)])
+    return Edit(
+        action="mark true end", neurons=neurons, voxel=tuple(voxels[0].tolist()), true_ends=voxels
+    )
+
+
+def _moves(fragments: np.ndarray, before: int, after: int) -> np.ndarray:
+    return np.column_stack([fragments, np.tile([before, after], (len(fragments), 1))]).astype(
+        np.int64
+    )
+
+
+def _ids(state: State, bodies: Sequence[int] | np.ndarray) -> tuple[int, ...]:
+    return tuple(dict.fromkeys(state.ids.rows[bodies].tolist()))
+
+
+def _unused_id(state: State) -> int:
+    ids = state.ids.rows
+    if (largest := int(ids.max())) < 2**64 - 1:
+        return largest + 1
+    return int(np.setdiff1d(np.arange(len(ids) + 1, dtype=np.uint64), ids)[0])
+
+
+def edit_for(state: State, question: Question, same: bool, current: bool) -> Edit:
+    """The merge, split or confirmation. `current`: nothing has changed since it was asked."""
+    (a, b), conflict = question.points, question._conflict
+    fragments = fragments_at(state, checked_voxels(state, [a, b]))
+    first, second = state.body.rows[fragments]
+    edit = decision(state, a, b, same=same)
+    if first != second and same:
+        edit = merge(state, a, b) or edit
+    elif first != second:
+        if current and conflict and conflict.erased:
+            edit = erase(state, first)
+    elif same:
+        settled = sorted(set(question._across) - state.settled) if current else []
+        edit = edit.but(settled=np.array(settled, np.int64).reshape(-1, 1))
+    elif current:  # then the parts are just those that were shown
+        edit = parted(state, edit.but(action="split"), first, question._parts[1])
+    else:
+        edit = split(state, [a], [b])
+    # The detector learns only from its own questions.
+    if (first == second) == (question.kind == "split") and conflict is None:
+        row = [first == second, question._odds, (first == second) != same, *fragments]
+        edit = edit.but(answers=np.array([row], np.float64))
+    return edit
+
+
+def overruled_by(state: State, edit: Edit) -> np.ndarray:
+    """The standing decisions, as in `Edit.decisions`, that `edit` would end. The latest is last."""
+    decisions = state.standing_decisions()
+    fragments, voxels = decisions[:, 7:].copy(), decisions[:, 1:7].reshape(-1, 2, 3)
+    for patch in edit.patches:
+        within = voxels - patch.corner
+        covered = np.all((within >= 0) & (within < patch.shape), axis=2)
+        covered[covered] = patch.mask()[tuple(within[covered].T)]
+        fragments[covered] = patch.fragment
+    body = np.r_[state.body.rows, edit.new_fragments[:, 0]]
+    body[edit.moves[:, 0]] = edit.moves[:, 2]
+    first, second = body[fragments.T]
+    return decisions[(first == second) != (decisions[:, 0] == 1)]

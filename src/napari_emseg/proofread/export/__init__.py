@@ -1,0 +1,1 @@
+"""Writing a project's neurons, shapes and tables for other programs."""

@@ -1,0 +1,111 @@
+"""The meshes and skeletons of an export, in files of their own or in a folder for neuroglancer."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_emseg.core.progress import Spread
+from napari_emseg.io.neuroglancer import precomputed_segments
+from napari_emseg.io.neuroglancer.precomputed_writing import voxel_offset
+from napari_emseg.io.shapes import glb, meshes, swc
+from napari_emseg.io.volumes.streaming import Writing
+from napari_emseg.measure.shapes import mesh_of, skeleton_of
+from napari_emseg.proofread.edits.edit import Note
+from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.proofread.storage.folder import Placement
+
+_STAGES: dict[Any, str] = {mesh_of: "Making meshes", skeleton_of: "Tracing skeletons"}
+_SHAPES_AT_ONCE = 256
+_VOXELS_AT_ONCE = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """Writes those of some `bodies`. Tasks make them, and only a few are ever in memory."""
+
+    snapshot: Snapshot
+    placement: Placement
+    bodies: Sequence[int]
+
+    @property
+    def voxel(self) -> np.ndarray:
+        """A voxel's sides, which are 1 where the project does not know them."""
+        return np.array(self.placement.voxel_size or (1, 1, 1), float)
+
+    def write_ply(self, path: Path, spread: Spread) -> None:
+        """All meshes in one file."""
+        meshes.write_ply(path, self._each(mesh_of, spread))
+
+    def write_obj(self, path: Path, spread: Spread) -> None:
+        """All meshes in one file."""
+        meshes.write_obj(path, self._each(mesh_of, spread))
+
+    def write_glb(self, path: Path, spread: Spread, colours: np.ndarray) -> None:
+        """All meshes in one file. `colours` has an RGB row for every body of the project."""
+        objects = (
+            glb.Object(
+                f"neuron_{n}", mesh, colours[body].tolist(), {"id": str(n), **self._said(body)}
+            )
+            for body, (n, mesh) in zip(self.bodies, self._each(mesh_of, spread), strict=True)
+        )
+        glb.write(path, objects)
+
+    def write_swc(self, path: Path, spread: Spread) -> None:
+        """All skeletons in one file."""
+        swc.write(path, self._each(skeleton_of, spread))
+
+    def write_swc_zip(self, path: Path, spread: Spread) -> None:
+        """A file for each skeleton."""
+        units = {"units": "nm"} if self.placement.voxel_size else {}
+        each = zip(self._each(skeleton_of, spread), self.bodies, strict=True)
+        swc.write_zip(path, ((*found, units | self._said(body)) for found, body in each))
+
+    def add_to_precomputed(self, root: Path, labels: Writing) -> None:
+        """Meshes, skeletons and properties, to go with the labels that are in `root`."""
+        # Neuroglancer's voxel i reaches from i to i + 1, where ours has its middle at i.
+        offset = (voxel_offset(labels.volume) + 0.5) * self.voxel
+        shifted = replace(self, placement=self.placement._replace(offset=tuple(offset)), bodies=())
+        precomputed_segments.start_shapes(root)
+        task = partial(shifted._into_precomputed, root)
+        labels.spread(task, self.bodies, "Making meshes and skeletons")
+        notes = [self.snapshot.notes.get(body, Note()) for body in self.bodies]
+        numbers = {"voxels": self.snapshot.sizes[list(self.bodies)]}
+        if self.placement.voxel_size:
+            numbers["volume_um3"] = numbers["voxels"] * np.prod(self.placement.voxel_size) / 1e9
+        precomputed_segments.write_properties(
+            root,
+            self.snapshot.ids[list(self.bodies)].tolist(),
+            notes=[note.text for note in notes],
+            statuses=[note.status for note in notes],
+            numbers=numbers,
+        )
+
+    def _into_precomputed(self, root: Path, body: int) -> None:
+        neuron = int(self.snapshot.ids[body])
+        precomputed_segments.write_mesh(root, neuron, self._shape(mesh_of, body))
+        precomputed_segments.write_skeleton(root, neuron, self._shape(skeleton_of, body))
+
+    def _said(self, body: int) -> dict[str, str]:
+        status, note = self.snapshot.notes.get(body, Note())
+        return {"status": status, "note": note}
+
+    def _each(self, shape_of: Callable[..., Any], spread: Spread) -> Iterator[tuple[int, Any]]:
+        """(id, shape), made a batch at a time."""
+        first, count = 0, len(self.bodies)
+        while first < count:
+            some = list(self.bodies[first : first + _SHAPES_AT_ONCE])
+            # Huge neurons are coarsened, so a few fit at once, which keeps workers busy.
+            voxels = np.minimum(self.snapshot.sizes[some], _VOXELS_AT_ONCE // 8).cumsum()
+            some = some[: np.searchsorted(voxels, _VOXELS_AT_ONCE, "right")]
+            of_many = f" from {first + 1:,} of {count:,}" * (len(some) < count)
+            shapes = spread(partial(self._shape, shape_of), some, _STAGES[shape_of] + of_many)
+            yield from zip(self.snapshot.ids[some].tolist(), shapes, strict=True)
+            first += len(some)
+
+    def _shape(self, shape_of: Callable[..., Any], body: int) -> Any:
+        shape = shape_of(*self.snapshot.mask_of(body), self.voxel)
+        return shape._replace(points=shape.points + self.placement.offset)

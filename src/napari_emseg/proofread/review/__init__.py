@@ -1,0 +1,1 @@
+"""The review queue, tracing, and active learning: which question to put to the user next."""

@@ -1,0 +1,154 @@
+"""A project's volumes: zarr arrays that never change, with patches laid over the fragments."""
+
+import itertools
+import json
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import DTypeLike
+from zarr.codecs import ZstdCodec
+
+from napari_emseg.core.blocks import Box, shape_of, shared_part
+from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.threads import in_threads
+from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.proofread.edits.edit import Patch
+
+CHUNK = (32, 128, 128)
+_CACHE_BYTES = 400_000_000
+
+Place = tuple[int, ...]
+
+
+def create_array(path: Path, shape: Sequence[int], dtype: DTypeLike) -> Any:
+    """An empty array. Every chunk gets a file, so that a missing one is known to be damage."""
+    chunks = tuple(min(n, side) for n, side in zip(shape, CHUNK, strict=True))
+    return zarr.create_array(
+        path,
+        shape=tuple(shape),
+        chunks=chunks,
+        dtype=np.dtype(dtype).newbyteorder("="),
+        compressors=[ZstdCodec(level=1, checksum=True)],
+        config={"write_empty_chunks": True},
+    )
+
+
+class _Cache:
+    """The chunks used last, each with the patches that it was last seen under."""
+
+    def __init__(self) -> None:
+        self._chunks: OrderedDict[Place, tuple[tuple[Patch, ...], np.ndarray]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Cache, ()  # a worker starts its own
+
+    def get(self, place: Place) -> tuple[tuple[Patch, ...], np.ndarray] | None:
+        with self._lock:
+            if place in self._chunks:
+                self._chunks.move_to_end(place)
+            return self._chunks.get(place)
+
+    def put(self, place: Place, patches: tuple[Patch, ...], chunk: np.ndarray, most: int) -> None:
+        with self._lock:
+            self._chunks[place] = patches, chunk
+            while len(self._chunks) > most:
+                self._chunks.popitem(last=False)
+
+
+class ChunkedVolume(LazyArray):
+    """Reads only the chunks that are asked for, and remembers the latest."""
+
+    def __init__(self, path: Path) -> None:
+        with damage_named(path):
+            # zarr runs whichever codecs a file names, and one that it knows of unpickles.
+            codecs = json.loads((path / "zarr.json").read_bytes())["codecs"]
+            if [codec["name"] for codec in codecs] != ["bytes", "zstd"]:
+                raise ValueError("it is not compressed as projects are")
+            self._array = zarr.open_array(path.resolve(), mode="r", zarr_format=3)
+        super().__init__(self._array.shape, self._array.dtype)
+        self._path, self._cache = path.resolve(), _Cache()
+        self.chunks = self._array.chunks
+        self._most = _CACHE_BYTES // (int(np.prod(self.chunks)) * self.dtype.itemsize)
+        self._patches: dict[Place, tuple[Patch, ...]] = {}
+
+    def __copy__(self) -> "ChunkedVolume":
+        """A copy that later patches do not reach. It shares the cache."""
+        twin = object.__new__(ChunkedVolume)
+        vars(twin).update(vars(self), _patches=dict(self._patches))
+        return twin
+
+    def push(self, patch: Patch) -> None:
+        """Lay a patch over the volume."""
+        for place in self.places(patch.box):
+            self._patches[place] = (*self._patches.get(place, ()), patch)
+
+    def pop(self, patch: Patch) -> None:
+        """Take the last patch off again."""
+        for place in self.places(patch.box):
+            self._patches[place] = self._patches[place][:-1]
+
+    def places(self, box: Box) -> Iterator[Place]:
+        """The chunks that `box` touches."""
+        spans = (
+            range(side.start // n, -(-side.stop // n))
+            for side, n in zip(box, self.chunks, strict=True)
+        )
+        return itertools.product(*spans)
+
+    def box_of(self, place: Place) -> Box:
+        """The voxels of one chunk."""
+        return tuple(
+            slice(at * n, min((at + 1) * n, size))
+            for at, n, size in zip(place, self.chunks, self.shape, strict=True)
+        )
+
+    def read(self, box: Box) -> np.ndarray:
+        out = np.empty(shape_of(box), self.dtype)
+
+        def fill(place: Place) -> None:
+            in_chunk, in_box = shared_part(self.box_of(place), box)
+            out[in_box] = self._patched(place)[in_chunk]
+
+        places = list(self.places(box))
+        if sum(self._cache.get(place) is None for place in places) > 2:
+            in_threads(fill, places)
+        else:
+            for place in places:
+                fill(place)
+        return out
+
+    def at(self, voxels: np.ndarray) -> np.ndarray:
+        """The values at (n, 3) voxels, for which each chunk is read once."""
+        places, within = np.divmod(voxels, self.chunks)
+        order, values = np.lexsort(places.T), np.empty(len(voxels), np.int64)
+        starts = np.flatnonzero(np.diff(places[order], axis=0, prepend=-1).any(axis=1))
+        for rows in np.split(order, starts)[1:]:
+            values[rows] = self._patched(tuple(places[rows[0]].tolist()))[tuple(within[rows].T)]
+        return values
+
+    def _patched(self, place: Place) -> np.ndarray:
+        wanted, box = self._patches.get(place, ()), self.box_of(place)
+        cached = self._cache.get(place)
+        if cached is not None and cached[0] == wanted:
+            return cached[1]
+        if cached is not None and cached[0] == wanted[: len(cached[0])]:
+            missing, chunk = wanted[len(cached[0]) :], cached[1].copy()
+        else:
+            missing, chunk = wanted, self._stored(place)
+        for patch in missing:
+            in_chunk, in_patch = shared_part(box, patch.box)
+            chunk[in_chunk][patch.mask()[in_patch]] = patch.fragment
+        self._cache.put(place, wanted, chunk, self._most)
+        return chunk
+
+    def _stored(self, place: Place) -> np.ndarray:
+        file = self._path.joinpath("c", *map(str, place))
+        with damage_named(file):
+            file.stat()  # zarr would take a missing chunk for zeros
+            return np.asarray(self._array[self.box_of(place)])

@@ -1,0 +1,172 @@
+"""A project on disk. It refers to nothing outside its folder, so it can be moved or copied."""
+
+import gc
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors import numpy as safetensors
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import VoxelSize, checked_voxel_size
+from napari_emseg.io.files.atomic import already_there, replacing, require_writable
+from napari_emseg.io.files.soundness import require_known_version
+from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
+from napari_emseg.proofread.state import ROOM, SPARE_ROWS
+from napari_emseg.proofread.storage.chunks import ChunkedVolume
+
+SUFFIX = PROJECT_SUFFIX
+FORMAT, VERSION = "napari-emseg project", 3
+MANIFEST, BASE, JOURNAL, LOCK = "project.json", "base.safetensors", "journal.sqlite", "writer.lock"
+RANKING = "ranking.safetensors"
+FRAGMENTS, RAW, MEMBRANES = "fragments.zarr", "raw.zarr", "boundaries.zarr"
+_ROWS_AT_ONCE = 2**16
+
+# Each array's type, what its rows are counted by, and its further axis.
+_BASE = {
+    "ids": ("uint64", "bodies", ()),
+    "body": ("int32", "fragments", ()),
+    "size": ("int64", "fragments", ()),
+    "box": ("int32", "fragments", (6,)),
+    "ends": ("int32", "contacts", (2,)),
+    "area": ("int32", "contacts", ()),
+    "doubt": ("float32", "contacts", ()),
+    "own_doubt": ("float32", "contacts", ()),
+    "point": ("int32", "contacts", (3,)),
+    "decisions": ("int64", "decisions", (9,)),
+}
+
+
+class Placement(NamedTuple):
+    """Where the volume lies, in nm."""
+
+    voxel_size: VoxelSize | None
+    offset: tuple[float, ...]
+
+
+def is_project(path: Path) -> bool:
+    """Whether `path` is a project's folder."""
+    return (path / MANIFEST).is_file()
+
+
+def require_project(path: Path) -> None:
+    """Raise `InputError` unless it is."""
+    if not is_project(path):
+        raise InputError(f"{path} is not a project", f"name its {SUFFIX} folder")
+
+
+def require_room(path: Path, overwrite: bool) -> None:
+    """Raise `InputError` unless a project may be created at `path`."""
+    require_writable(path)
+    if is_project(path.resolve().parent):
+        raise InputError(
+            f"{path} would lie inside another project", "choose a place beside that one"
+        )
+    if is_project(path):
+        if not overwrite:
+            raise already_there(path)
+        take_lock(path).release()
+    elif path.is_file() or (path.exists() and any(path.iterdir())):
+        raise InputError(f"{path} exists and is not a project", "choose another name")
+
+
+def take_lock(path: Path) -> filelock.BaseFileLock:
+    """The right to write. The system takes it back when its process ends, however that happens."""
+    lock = filelock.FileLock(path / LOCK, thread_local=False)
+    try:
+        with suppress(filelock.Timeout):
+            lock.acquire(blocking=False)
+        if not lock.is_locked:
+            gc.collect()  # the holder may be garbage, such as the project of a deleted layer
+            lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"{path} is open for writing in another window or program", "close it there first"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{path} may not be written", "copy it to a folder of your own") from error
+    return lock
+
+
+def write_base(path: Path, placement: Placement, base: Mapping[str, np.ndarray]) -> None:
+    """Write what a project starts from. Arrays beyond the state's own are kept as they are."""
+    typed = {name: np.ascontiguousarray(base[name], kind[0]) for name, kind in _BASE.items()}
+    save_tables(path / BASE, {**base, **typed})
+    manifest = {"format": FORMAT, "version": VERSION, **placement._asdict()}
+    manifest["volumes"] = [name for name in (FRAGMENTS, RAW, MEMBRANES) if (path / name).exists()]
+    (path / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
+
+
+def save_tables(file: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write contiguous arrays, with no copy of them in memory."""
+    file.touch()
+    mode = file.stat().st_mode  # safetensors would let only its owner read it
+    try:
+        safetensors.save_file(dict(arrays), file)
+    except SafetensorError as error:
+        raise OSError(error) from error
+    file.chmod(mode)
+
+
+def raise_version(path: Path) -> None:
+    """Mark the project as of this format, before its journal gets what older ones lack.
+
+    That is the whole migration: one file is replaced in one step, and nothing is rewritten.
+    """
+    manifest = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
+    if manifest["version"] < VERSION:
+        with replacing(path / MANIFEST) as draft:
+            text = json.dumps(manifest | {"version": VERSION}, indent=2)
+            draft.write_text(text, encoding="utf-8")
+
+
+def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str, np.ndarray]]:
+    """The placement, the volumes by name, and the arrays. Damage raises whatever it raises."""
+    manifest: dict[str, Any] = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
+    require_known_version(path, manifest, FORMAT, VERSION)
+    size = manifest["voxel_size"]
+    placement = Placement(size and checked_voxel_size(size), tuple(map(float, manifest["offset"])))
+    names = [name for name in (FRAGMENTS, RAW, MEMBRANES) if name in manifest["volumes"]]
+    with safe_open(path / BASE, "np") as file:
+        stored = set(file.keys()) & {*_BASE, "first_basin"}
+        base = {}
+        for name in stored:
+            base[name], base[ROOM + name] = _with_room(file, name)
+    if "own_doubt" not in base:  # it was made as format 1
+        base["own_doubt"] = base["doubt"].copy()
+    _require_sound(base)
+    return placement, {name: ChunkedVolume(path / name) for name in names}, base
+
+
+def _with_room(file: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """An array, and a longer one that starts with it, so that no edit need wait for a copy."""
+    stored = file.get_slice(name)
+    count, *width = stored.get_shape()
+    if not count:
+        return (np.array(file.get_tensor(name)),) * 2
+    room = np.empty((count + min(count, SPARE_ROWS), *width), stored[:1].dtype)
+    for first in range(0, count, _ROWS_AT_ONCE):
+        last = min(first + _ROWS_AT_ONCE, count)
+        room[first:last] = stored[first:last]
+    return room[:count], room
+
+
+def _require_sound(base: Mapping[str, np.ndarray]) -> None:
+    """The kernels check no index, so this must."""
+    counts: dict[str, int] = {}
+    for name, (dtype, counted_by, width) in _BASE.items():
+        rows = counts.setdefault(counted_by, len(base[name]))
+        if (base[name].dtype, base[name].shape) != (dtype, (rows, *width)):
+            raise ValueError(f"its {name} array has the wrong form")
+    for indices, count in (
+        (base["body"], counts["bodies"]),
+        (base["ends"], counts["fragments"]),
+        (base["decisions"][:, 7:], counts["fragments"]),
+    ):
+        if indices.size and not 0 <= indices.min() <= indices.max() < count:
+            raise ValueError("its tables do not fit each other")

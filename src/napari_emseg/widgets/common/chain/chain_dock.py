@@ -1,0 +1,260 @@
+"""What the docks that start from a raw layer share."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from napari import Viewer
+from napari.layers import Layer
+from qtpy.QtWidgets import QFormLayout, QLineEdit
+
+from napari_emseg.agglomerate.constraints import Constraint
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting
+from napari_emseg.core.options import Options
+from napari_emseg.core.progress import Progress, notify
+from napari_emseg.core.volume import Volume, describe, parse_voxel_size
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import Model, contents_of
+from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.doubts import Doubt, Step
+from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.widgets.common.chain.neurons import Neurons, neurons_of
+from napari_emseg.widgets.common.chain.previews import ChainPreview
+from napari_emseg.widgets.common.controls.basic import MessageLabel
+from napari_emseg.widgets.common.controls.choices import as_mask, as_raw
+from napari_emseg.widgets.common.controls.option_fields import OptionFields
+from napari_emseg.widgets.common.dock.base import Dock
+from napari_emseg.widgets.common.dock.command import Command
+from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.layers import masks
+from napari_emseg.widgets.common.layers.own_layers import LayerRoles
+from napari_emseg.widgets.common.layers.project_view import ProjectView
+from napari_emseg.widgets.common.layers.volumes import find_derived, role_of, volume_of
+
+NO_RAW = "open an EM image first"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Request:
+    """The dock's state at the click. A worker reads this, and never a widget or a layer."""
+
+    raw: Volume
+    mask: Volume | None
+    boundaries: Volume | None
+    fragments: Volume | None
+    typed_voxel_size: str
+    own_model: Model | None
+    options: dict[str, Any]
+    constraints: list[Constraint]
+    mitochondria: Volume | None
+
+    @property
+    def model(self) -> ModelContents:
+        """The one whose options the dock started from."""
+        return contents_of(self.own_model)
+
+    @property
+    def voxel_size(self) -> Sequence[float] | None:
+        """What the user typed to overrule the layer's scale."""
+        return parse_voxel_size(self.typed_voxel_size) if self.typed_voxel_size else None
+
+    def command(self, name: str, output: str, classes: list[type[Options]]) -> Command:
+        """The start of a command that reads the raw volume, with the options of `classes`."""
+        try:
+            size = self.voxel_size or self.raw.voxel_size
+        except InputError:  # the job will say so, and its command is then never offered
+            size = None
+        command = Command(name, output).given(raw=self.raw, voxel_size=size, mask=self.mask)
+        return command.with_options(
+            self.options, classes, self.model.fragments, self.model.restoration
+        )
+
+    def job(self, scale: Scale | None = None, *, merging: bool = True) -> Job:
+        """Read the options, as `segment` does its keywords."""
+        sources = Sources(
+            placed(self.raw, self.voxel_size),
+            mask=self.mask,
+            boundaries=self.boundaries,
+            fragments=self.fragments,
+            mitochondria=self.mitochondria,
+            constraints=self.constraints,
+        )
+        return Job.of(sources, self.own_model, self.options, scale, merging=merging)
+
+    def segment(self, progress: Progress) -> Segmentation:
+        """Run the chain."""
+        if self.mask is not None:
+            notify(
+                progress, ("leaving out what is 0 in the layer that ", Setting("mask"), " names")
+            )
+        if self.constraints:
+            notify(progress, f"obeying your decisions, {len(self.constraints):,} so far")
+        return self.job().segment_in_memory(progress)
+
+
+class ChainDock(Dock):
+    """A dock with a raw layer, a model and options."""
+
+    def __init__(self, viewer: Viewer, with_model: bool = True) -> None:
+        super().__init__(viewer)
+        self.raw = self.add_layer_choice("Raw EM", as_raw, "The electron-microscopy stack.")
+        self.model_note = MessageLabel()
+        if with_model:
+            self.model = self.add_model_choice()
+            self.inputs.addRow(self.model_note)
+            self.registry.changed.connect(self._note_a_foreign_model)
+        self.voxel_size = QLineEdit()
+        self.voxel_size.setToolTip("z, y, x in nm. Leave it empty to use the layer's scale.")
+        self.folded.addRow("Voxel size", self.voxel_size)
+        self.mask_choice = self.add_layer_choice(
+            "Mask", as_mask, masks.TOOLTIP, masks.NONE, self.folded
+        )
+
+    def layer_roles(self) -> LayerRoles:
+        return LayerRoles(needed=("neurons",), covered=("proofread",), raw=self.raw.layer)
+
+    def add_options(
+        self,
+        classes: Sequence[type[Options]],
+        shown: Sequence[str] = (),
+        without: Sequence[str] = (),
+        form: QFormLayout | None = None,
+    ) -> None:
+        """Add the fields of `classes`, which from then on start at each chosen model's values."""
+        main = self.inputs if form is None else form
+        self.options = OptionFields(classes, main, self.folded, shown, without)
+        self.registry.changed.connect(self._follow_model)
+        self._follow_model()
+
+    @property
+    def neurons(self) -> Neurons | None:
+        """The finished result for the chosen raw layer."""
+        return neurons_of(find_derived(self.viewer, self.raw.layer, "neurons"))
+
+    def segment(self, *layers: Layer | None) -> None:
+        """Run the chain from the raw layer and those of `request`, showing early results."""
+        preview = ChainPreview(self.viewer, self.raw.required)
+        request = self.request(*layers)
+        command = self.segment_command(request)
+        self.start(request.segment, partial(preview.finish, command=command), preview, command)
+
+    def segment_command(self, request: Request, project: str | None = None) -> Command:
+        """The command for `request.segment`, or for segmenting into a `project` of this name."""
+        command = request.command("segment", project or "neurons.h5", SEGMENT_OPTIONS)
+        return dataclasses.replace(command, follows_neurons=project is None).given(
+            model=self.own_model,
+            boundaries=request.boundaries,
+            fragments=request.fragments,
+            mitochondria=request.mitochondria,
+            constraints=request.constraints or None,
+        )
+
+    @property
+    def own_model(self) -> Model | None:
+        """The model in use, unless it is the bundled one."""
+        return None if self.registry.model is Model.bundled() else self.registry.model
+
+    def take_step(self, doubt: Doubt) -> None:
+        if doubt.step is Step.CHOOSE_IMAGE:
+            self.raw.showPopup()
+        elif doubt.step is Step.OUTLINE_CELLS:
+            raised_dock(self.viewer, "Boundaries").offer_outlining(self.raw.layer)
+        elif doubt.step is Step.SET_THRESHOLD and self.neurons is not None:
+            self.neurons.set_threshold(doubt.threshold or 0)
+        else:
+            if doubt.step is Step.USE_BUNDLED:
+                self.registry.use(0)
+            elif doubt.step is Step.USE_GENERAL:
+                self.options.show({"network": "general"})
+            else:
+                self.options.show({"threshold": doubt.threshold})
+            self.run_again()
+
+    def run_again(self) -> None:
+        """Press the main button, now that the model or an option has changed."""
+        self.run_button.click()
+
+    def as_shown(self, command: Command) -> Command:
+        neurons = self.neurons
+        if neurons is None or not command.follows_neurons:
+            return command
+        if neurons.command is None:
+            raise InputError("these neurons have changed since", "run this again, and then copy it")
+        if neurons.steps < neurons.last_step:
+            raise InputError(
+                "a command cannot stop partway", "go to the last merge, and copy it then"
+            )
+        return neurons.command.given(threshold=neurons.threshold)
+
+    def file_for(self, argument: object) -> str | None:
+        if not isinstance(argument, list):  # only constraints are, and they come from a project
+            return super().file_for(argument)
+        view = self.raw.layer and self.project_view()
+        return str(view.store.path.resolve()) if view else None
+
+    def refresh(self) -> None:
+        size = self.raw.layer and volume_of(self.raw.required).voxel_size
+        self.voxel_size.setPlaceholderText(f"{describe(size)} nm" if size else "z, y, x in nm")
+        self._note_a_foreign_model()
+
+    def _note_a_foreign_model(self) -> None:
+        if self.model_note.parent() is not None:
+            foreign = self.registry.painted_elsewhere(self.raw.layer)
+            self.model_note.setText("This model was painted on another image." * foreign)
+
+    def request(
+        self,
+        boundaries: Layer | None = None,
+        fragments: Layer | None = None,
+        mitochondria: Layer | None = None,
+    ) -> Request:
+        """The request for the chosen raw layer, with these further layers or None."""
+        options = self.options.values()
+        if boundaries is not None and role_of(boundaries):
+            options |= {"map_membranes": "low", "map_channel": None, "map_top": None}  # ours
+        mask = masks.chosen(self.mask_choice.layer, self.raw.required)
+        return Request(
+            raw=self.volume(self.raw.required),
+            boundaries=self.volume(boundaries) if boundaries else None,
+            fragments=self.volume(fragments) if fragments else None,
+            mask=self.volume(mask) if mask else None,
+            typed_voxel_size=self.voxel_size.text().strip(),
+            own_model=self.own_model,
+            options=options,
+            constraints=self.constraints(),
+            mitochondria=self.volume(mitochondria) if mitochondria else None,
+        )
+
+    def volume(self, layer: Layer) -> Volume:
+        """A layer's volume. One with no scale is shifted in voxels, which a typed size makes nm."""
+        volume = volume_of(layer)
+        if volume.voxel_size is not None or not any(volume.offset):
+            return volume
+        try:
+            size = parse_voxel_size(self.voxel_size.text())
+        except InputError:  # there is none, or the job will say what is wrong with it
+            return volume
+        offset = tuple(voxels * nm for voxels, nm in zip(volume.offset, size, strict=True))
+        return dataclasses.replace(volume, offset=offset)
+
+    def project_view(self) -> ProjectView | None:
+        """The project that lies over the chosen raw layer, if there is one."""
+        raw, views = volume_of(self.raw.required).data, (layer.data for layer in self.viewer.layers)
+        return next((v for v in views if isinstance(v, ProjectView) and v.lies_over(raw)), None)
+
+    def constraints(self) -> list[Constraint]:
+        """That project's decisions, or else the answers given in the Agglomerate dock."""
+        view = self.project_view()
+        return list(
+            view.project.constraints if view else self.registry.answers_on(self.raw.required)
+        )
+
+    def _follow_model(self) -> None:
+        model = contents_of(self.registry.model)
+        stored = dataclasses.asdict(model.fragments) | dataclasses.asdict(model.restoration)
+        self.options.show({"method": model.method, **stored})

@@ -1,0 +1,168 @@
+"""Small controls that every dock uses, so that they all look and behave alike."""
+
+from collections.abc import Callable
+
+from qtpy.QtCore import QEvent, QObject, QPoint, Qt
+from qtpy.QtGui import QColor, QIcon, QPainter, QPixmap, QPolygon
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFormLayout,
+    QHBoxLayout,
+    QLabel,
+    QPushButton,
+    QSizePolicy,
+    QTabBar,
+    QVBoxLayout,
+    QWidget,
+)
+from superqt import QCollapsible
+
+# These read on both a dark and a light ground.
+BLUE, ORANGE, GREY = "#3d9be9", "#e8832a", "#8a8f98"
+
+
+class Text(QLabel):
+    """A wrapping label. It never reads its text as HTML, since names come from users."""
+
+    def __init__(self, text: str = "") -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setWordWrap(True)
+        self.setMinimumWidth(1)  # a long path must not widen the dock
+        self.setText(text)
+
+
+class MessageLabel(Text):
+    """Text that takes no room while it is empty."""
+
+    def setText(self, text: str) -> None:
+        super().setText(text)
+        self.setHidden(not text)
+
+
+class Key(QLabel):
+    """What each colour stands for. The names are our own, and so may be set as HTML."""
+
+    def __init__(self, colours: dict[str, str]) -> None:
+        entries = (f'<font color="{colour}">■</font> {name}' for name, colour in colours.items())
+        super().__init__(" &nbsp; ".join(entries))
+        self.setMinimumWidth(1)
+
+
+class Choice(QComboBox):
+    """A combo box that a long entry does not widen."""
+
+    def __init__(self, tooltip: str) -> None:
+        super().__init__()
+        self.setToolTip(tooltip)
+        self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        self.setMinimumContentsLength(8)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        WheelGuard(self)
+
+
+class WheelGuard(QObject):
+    """The wheel scrolls the dock past a field, and changes only one that has been clicked."""
+
+    def __init__(self, field: QWidget) -> None:
+        super().__init__(field)
+        field.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        field.installEventFilter(self)
+
+    def eventFilter(self, field: QWidget, event: QEvent) -> bool:
+        if passing := event.type() == QEvent.Type.Wheel and not field.hasFocus():
+            event.ignore()
+        return passing
+
+
+class Fold(QCollapsible):
+    """A heading that unfolds `content`."""
+
+    def __init__(self, content: QWidget) -> None:
+        down, right = _arrow((2, 6), (30, 6), (16, 28)), _arrow((6, 2), (6, 30), (28, 16))
+        super().__init__(expandedIcon=down, collapsedIcon=right)
+        self.layout().setContentsMargins(0, 0, 0, 0)
+        self.addWidget(content)
+
+    def describe(self, title: str, tooltip: str) -> None:
+        """Say what is inside."""
+        self.setText(title)
+        self.toggleButton().setToolTip(tooltip)
+
+
+def _arrow(*corners: tuple[int, int]) -> QIcon:
+    picture = QPixmap(32, 32)
+    picture.fill(Qt.GlobalColor.transparent)
+    with QPainter(picture) as painter:
+        painter.setPen(Qt.PenStyle.NoPen)
+        painter.setBrush(QColor(GREY))
+        painter.drawPolygon(QPolygon([QPoint(*corner) for corner in corners]))
+    return QIcon(picture)
+
+
+class Action(QPushButton):
+    """A button that, while disabled, says what is missing."""
+
+    def __init__(self, title: str, tooltip: str, on_click: Callable[[], None]) -> None:
+        super().__init__(title)
+        self._title = title
+        self.setToolTip(tooltip)
+        self.clicked.connect(lambda: on_click())
+
+    def set_missing(self, missing: str | None) -> None:
+        """Enable the button, or disable it with the reason on its face."""
+        self.setEnabled(missing is None)
+        reason = f" ({missing})" if self._title.endswith(("?", "…")) else f": {missing}"
+        self.setText(self._title + reason * bool(missing))
+
+
+class Tabs(QWidget):
+    """Pages under a row of tabs. Unlike Qt's own, it is only as tall as the page in front."""
+
+    def __init__(self, pages: dict[str, QWidget]) -> None:
+        super().__init__()
+        self.bar, self._pages = QTabBar(drawBase=False), list(pages.values())
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 6, 0, 0)
+        for widget in (self.bar, *self._pages):
+            layout.addWidget(widget)
+        self.bar.currentChanged.connect(self._show_page)
+        for title in pages:
+            self.bar.addTab(title)
+
+    def _show_page(self, index: int) -> None:
+        for at, page in enumerate(self._pages):
+            page.setHidden(at != index)
+
+
+def row(*widgets: QWidget) -> QWidget:
+    """Widgets side by side."""
+    holder = QWidget()
+    layout = QHBoxLayout(holder)
+    layout.setContentsMargins(0, 0, 0, 0)
+    # Buttons share the row equally, so that one whose text changes does not move the rest.
+    equal = all(isinstance(widget, QPushButton) for widget in widgets)
+    for widget in widgets:
+        layout.addWidget(widget, int(equal))
+    return holder
+
+
+def column(*widgets: QWidget) -> QWidget:
+    """Widgets one under another."""
+    holder = QWidget()
+    layout = QVBoxLayout(holder)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for widget in widgets:
+        layout.addWidget(widget)
+    return holder
+
+
+def form_on(widget: QWidget) -> QFormLayout:
+    """The layout of labelled rows that all docks share."""
+    form = QFormLayout(widget)
+    form.setContentsMargins(0, 0, 0, 0)
+    form.setVerticalSpacing(4)
+    form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    return form

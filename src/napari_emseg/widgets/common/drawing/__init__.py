@@ -1,0 +1,1 @@
+"""Pixels without OpenGL: sections, surfaces, and the look of a question."""

@@ -1,0 +1,1 @@
+"""Our volumes and projects as napari's layers."""

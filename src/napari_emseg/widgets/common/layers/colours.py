@@ -1,0 +1,232 @@
+"""Neurons' colours on screen. Two that touch never share one, and each keeps its own if it can.
+
+    colours = ProjectColours(project)
+    layer.colormap = colours.colormap()   # once for each layer; it follows `colours` from then on
+    recoloured = colours.update()         # after an edit, and before `layer.refresh()`
+    colours.rgb(neuron)                   # for a mesh, or a table
+
+`TableColours` does the same for a segmentation, and `colours_of_labels` for a plain array.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import fastremap
+import numpy as np
+from napari.layers import Labels
+from napari.utils import CyclicLabelColormap
+from numpy.typing import ArrayLike, DTypeLike
+from pydantic import PrivateAttr
+
+from napari_emseg.core.kernels import kernel
+from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.measure import colouring
+from napari_emseg.proofread.project import Project, store_of
+
+_SPARE_IDS, _MOST_SMALL_IDS = 255, 2**24
+
+
+class NeuronColours:
+    """A colour for each id. An id that it does not know takes one by its value."""
+
+    def __init__(self, ids: np.ndarray, colours: np.ndarray) -> None:
+        self._colours = colours
+        self._set_ids(ids)
+
+    def colormap(self, dtype: DTypeLike = np.uint64) -> CyclicLabelColormap:
+        """For one Labels layer. With ids of 32 or 64 bits, it follows any later change."""
+        rgba = np.c_[colouring.palette(), np.arange(len(colouring.palette())) > 0]
+        if np.dtype(dtype).itemsize <= 2:  # napari sends these to the screen as they are
+            count = min(max(int(self._sorted_ids[-1]), _SPARE_IDS) + 1, 2**16)
+            return CyclicLabelColormap(colors=rgba[self.indices(np.arange(count))], name="neurons")
+        colormap = NeuronColormap(colors=rgba, name="neurons")
+        colormap._source = self
+        return colormap
+
+    def rgb(self, ids: ArrayLike) -> np.ndarray:
+        """Red, green and blue from 0 to 1, along a new last axis."""
+        return colouring.palette()[self.indices(ids)]
+
+    def indices(self, ids: ArrayLike) -> np.ndarray:
+        """Each id's row in the palette."""
+        flat = np.asarray(ids, None if isinstance(ids, np.ndarray) else np.uint64).ravel()
+        flat = flat if flat.dtype == np.uint32 else flat.astype(np.uint64, copy=False)
+        found = np.empty(len(flat), np.uint8)
+        _look_up(flat, self._sorted_ids, self._rows, self._colours, found)
+        return found.reshape(np.shape(ids))
+
+    def observe(self, section: np.ndarray) -> None:
+        """These ids are about to be drawn."""
+
+    def __deepcopy__(self, memo: object) -> "NeuronColours":
+        """The colours as they are now, for a worker or a duplicated layer."""
+        frozen = object.__new__(NeuronColours)
+        frozen._sorted_ids, frozen._rows = self._sorted_ids, self._rows  # replaced, never changed
+        frozen._colours = self._colours.copy()
+        return frozen
+
+    def _set_ids(self, ids: np.ndarray) -> None:
+        self._rows = np.argsort(ids, kind="stable")  # which is quick, as they are nearly in order
+        self._sorted_ids = ids[self._rows].astype(np.uint64)
+
+
+class SectionColours(NeuronColours):
+    """For small ids whose contacts are not known, or keep changing. It parts those on screen."""
+
+    def __init__(self) -> None:
+        super().__init__(np.arange(1), np.zeros(1, np.uint8))
+
+    def observe(self, section: np.ndarray) -> None:
+        if section.max(initial=0) > _MOST_SMALL_IDS:
+            return
+        sizes = np.bincount(section.ravel(), minlength=len(self._colours))
+        if len(sizes) > len(self._colours):
+            self._colours = np.pad(self._colours, (0, len(sizes) - len(self._colours)))
+            self._set_ids(np.arange(len(sizes)))
+        pairs = colouring.touching_pairs(section)
+        colouring.recolour(self._colours, colouring.clashing(self._colours, pairs, sizes), pairs)
+
+
+class TableColours(NeuronColours):
+    """For fragments seen through a table, in which a neuron's id is that of one of its fragments.
+
+    Args:
+        table: Each fragment's neuron.
+    """
+
+    def __init__(self, graph: RegionGraph, table: np.ndarray) -> None:
+        super().__init__(np.arange(len(table)), np.zeros(len(table), np.uint8))
+        self._edges, self._table = graph.edges, table
+        self._sizes = graph.region_statistics[:, 0]
+        self.update(table)
+
+    def match(self, other: "TableColours") -> None:
+        """Take the colours of another table of the same fragments, as far as they fit."""
+        table, self._table, self._colours = self._table, other._table, other._colours.copy()
+        self.update(table)
+        # A piece that only this table parts must stand out from the neuron that it left.
+        rows = np.flatnonzero((table == np.arange(len(table))) & (other._table != table))
+        rivals = table[other._table[rows]]
+        parted = rivals != rows
+        colouring.set_off(self._colours, rows[parted], rivals[parted], table[self._edges])
+
+    def update(self, table: np.ndarray) -> None:
+        """Follow a new table. A merged neuron takes the colour of its largest part."""
+        colouring.inherit(self._colours, self._table, table, self._sizes)
+        self._table, pairs = table, table[self._edges]
+        sizes = np.bincount(table, self._sizes, len(table))
+        colouring.recolour(self._colours, colouring.clashing(self._colours, pairs, sizes), pairs)
+
+
+class ProjectColours(NeuronColours):
+    """For a project. An update reads the contacts of just what the edits have changed."""
+
+    def __init__(self, project: Project) -> None:
+        self._state = state = store_of(project).state
+        self._body, self._size = state.body.rows.copy(), state.size.rows.copy()
+        self._ids = state.ids.rows.copy()
+        pairs = self._pairs(slice(None))
+        super().__init__(self._ids, colouring.colour_apart(pairs, state.network.body_size))
+
+    def update(self) -> list[int]:
+        """Follow any edits, undos and redos. Returns the ids that were given a new colour."""
+        state = self._state
+        body, size = state.body.rows, state.size.rows
+        if not np.array_equal(state.ids.rows, self._ids):
+            self._ids = state.ids.rows.copy()
+            self._set_ids(self._ids)
+            added = np.zeros(max(len(self._ids) - len(self._colours), 0), np.uint8)
+            self._colours = np.r_[self._colours, added][: len(self._ids)]
+        changed, both = np.ones(len(body), bool), slice(min(len(body), len(self._body)))
+        changed[both] = (body[both] != self._body[both]) | (size[both] != self._size[both])
+        self._body, self._size = body.copy(), size.copy()
+        rows = colouring.clashing(self._colours, self._around(changed), state.network.body_size)
+        if len(rows):
+            needy = np.zeros(len(self._ids), bool)
+            needy[rows] = True
+            colouring.recolour(self._colours, rows, self._around(needy[body]))
+        return self._ids[rows].tolist()
+
+    def _around(self, chosen: np.ndarray) -> np.ndarray:
+        fragments = np.flatnonzero(chosen[1:]) + 1
+        return self._pairs(self._state.contacts_of(fragments) if len(fragments) else slice(0))
+
+    def _pairs(self, contacts: np.ndarray | slice) -> np.ndarray:
+        state = self._state
+        return state.body.rows[state.ends.rows[contacts][state.area.rows[contacts] > 0]]
+
+
+def colours_of_labels(labels: np.ndarray) -> NeuronColours:
+    """For an array of ids. It reads every voxel, so call it in a worker."""
+    ids, sizes = fastremap.unique(labels, return_counts=True)
+    if not len(ids) or ids[0] != 0:
+        ids, sizes = np.insert(ids, 0, 0), np.insert(sizes, 0, 0)
+    dense = int(ids[-1]) < 2**31
+    pairs = colouring.touching_pairs(labels if dense else np.searchsorted(ids, labels))
+    rows = np.searchsorted(ids, pairs.astype(ids.dtype)) if dense else pairs
+    return NeuronColours(ids, colouring.colour_apart(rows, sizes))
+
+
+def frozen_colours(layer: Labels) -> Callable[[np.ndarray], np.ndarray]:
+    """The RGB that any Labels layer now gives to ids, even while it shows one label alone."""
+    if isinstance(layer.colormap, NeuronColormap):
+        return copy.deepcopy(layer.colormap._source).rgb
+    colormap, dtype = layer.colormap.model_copy(update={"use_selection": False}), layer.dtype
+    return lambda ids: colormap.map(np.asarray(ids, dtype))[..., :3]
+
+
+def rgb_in(layer: Labels, ids: ArrayLike) -> np.ndarray:
+    """The same for these ids, at once."""
+    return frozen_colours(layer)(np.asarray(ids, np.uint64))
+
+
+class NeuronColormap(CyclicLabelColormap):
+    """Looks colours up for just the voxels on screen.
+
+    napari's `DirectLabelColormap` holds a Python object for each id, and rebuilds them all at any
+    change. So this overrides the one private method through which napari sends ids to the screen.
+    """
+
+    _source: NeuronColours = PrivateAttr()
+
+    def map(self, values: Any) -> np.ndarray:
+        """The RGBA of each id."""
+        return self.colors[self._indices(values)]
+
+    def model_dump(self, **options: Any) -> dict[str, Any]:
+        """napari builds its shader from this. Ids are selected here, before they become colours."""
+        return super().model_dump(**options) | {"use_selection": False}
+
+    def _data_to_texture(self, values: Any) -> Any:
+        if np.ndim(values) == 2:
+            self._source.observe(values)
+        return self._indices(values)
+
+    def _indices(self, values: Any) -> Any:
+        indices = self._source.indices(values)
+        if self.use_selection:
+            indices = indices * (np.asarray(values) == self.selection)
+        return indices[()]
+
+
+@kernel()
+def _look_up(
+    values: np.ndarray, ids: np.ndarray, rows: np.ndarray, colours: np.ndarray, found: np.ndarray
+) -> None:
+    last, colour = np.uint64(0), 0
+    for index in range(len(values)):
+        value = np.uint64(values[index])
+        if value != last:
+            last = value
+            if value < np.uint64(len(ids)) and ids[value] == value:
+                low = int(np.int64(value))
+            else:
+                low, high = 0, len(ids) - 1
+                while low < high:
+                    middle = (low + high) // 2
+                    low, high = (middle + 1, high) if ids[middle] < value else (low, middle)
+            colour = colours[rows[low]] if ids[low] == value else 0
+            if colour == 0 and value != 0:
+                colour = 1 + int(np.int64(value % np.uint64(17)))
+        found[index] = colour

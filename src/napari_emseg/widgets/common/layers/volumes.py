@@ -1,0 +1,140 @@
+"""Between napari's layers and our volumes."""
+
+import weakref
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from napari import Viewer
+from napari.layers import Image, Labels, Layer, Points
+
+from napari_emseg.core.volume import Volume
+from napari_emseg.widgets.common.layers.views import View
+
+LayerData = tuple[Any, dict[str, Any], str]
+"""A layer as napari's readers give it: its data, its keywords and its kind."""
+_ROLE, _SOURCE, _FILE = "emseg role", "emseg source", "emseg file"
+_PLACEMENT = ("scale", "translate", "units")
+_Kind = TypeVar("_Kind", Image, Labels)
+
+
+def volume_of(layer: Layer) -> Volume:
+    """A layer's data at full resolution, with its voxel size and offset in nm.
+
+    A scale without units is taken as nm, unless it is napari's default of 1.
+    """
+    data = layer.data[0] if layer.multiscale else layer.data
+    if isinstance(data, View):
+        data = data.snapshot()
+    units = layer.units[-3:]
+    has_units = all(unit.is_compatible_with("nm") for unit in units)
+    nm = np.array([(1 * unit).m_as("nm") if has_units else 1.0 for unit in units])
+    size, offset = (
+        [float(f"{length:.9g}") for length in lengths[-3:] * nm]
+        for lengths in (np.abs(layer.scale), layer.translate)
+    )
+    if len(size) == 2:
+        size, offset = [size[0], *size], [0.0, *offset]
+    known = has_units or size != [1, 1, 1]
+    return Volume(data, tuple(size) if known else None, tuple(offset))
+
+
+def placement_of(volume: Volume) -> dict[str, Any]:
+    """The keywords that put a new layer where `volume` lies."""
+    extra = len(volume.data.shape) - 3
+    placement: dict[str, Any] = {"translate": (0,) * extra + tuple(volume.offset)}
+    if volume.voxel_size is not None:
+        placement |= {"scale": (1,) * extra + volume.voxel_size, "units": ("nm",) * (3 + extra)}
+    return placement
+
+
+def tagged(role: str) -> dict[str, Any]:
+    """The metadata of a layer that we make as `role`."""
+    return {_ROLE: role}
+
+
+def read_from(path: Path, inner: str | None = None) -> dict[str, Any]:
+    """The metadata of a layer that we read from a file."""
+    return {_FILE: f"{path.resolve()}:{inner}" if inner else str(path.resolve())}
+
+
+def file_of(layer: Layer) -> str | None:
+    """The name of the volume that `layer` was read from, by any reader. It may have changed."""
+    return layer.metadata.get(_FILE) or (
+        layer.source.path and str(Path(layer.source.path).resolve())
+    )
+
+
+def role_of(layer: Layer) -> str | None:
+    """What one of our steps made `layer` as, or None if it came from elsewhere."""
+    return layer.metadata.get(_ROLE)
+
+
+def source_of(layer: Layer) -> Layer | None:
+    """The raw layer that `layer` was made from, if that still exists."""
+    return layer.metadata.get(_SOURCE, lambda: None)()
+
+
+def find_derived(viewer: Viewer, source: Layer | None, role: str) -> Layer | None:
+    """The layer that was made from `source` as `role`, whatever it is called by now."""
+    found = [x for x in viewer.layers if role_of(x) == role and source_of(x) is source]
+    return found[-1] if found and source is not None else None
+
+
+def show_derived(
+    viewer: Viewer, source: Layer, role: str, data: Any, kind: type[_Kind], **appearance: Any
+) -> _Kind:
+    """Show `data` over `source`, in the layer that had this role before or a new one.
+
+    It cannot be painted, as a new run would replace the work.
+    """
+    layer = find_derived(viewer, source, role)
+    ndim = source.ndim if data is source.data else data.ndim
+    axes = slice(-ndim, None)
+    placement = {name: getattr(source, name)[axes] for name in _PLACEMENT}
+    if source.ndim == ndim:
+        placement |= {name: getattr(source, name) for name in ("rotate", "shear", "affine")}
+    if not isinstance(layer, kind):
+        metadata = {_ROLE: role, _SOURCE: weakref.ref(source)}
+        name = f"{source.name} {role}"
+        layer = kind(data, name=name, metadata=metadata, **placement, **appearance)
+        viewer.add_layer(layer)
+    else:
+        layer.data = data
+        for name in _PLACEMENT:
+            if tuple(getattr(layer, name)) != tuple(placement[name]):
+                setattr(layer, name, placement[name])
+        if not layer.visible:  # setting it redraws
+            layer.visible = True
+    layer.editable = False
+    return layer
+
+
+def remove_layers(viewer: Viewer, layers: Iterable[Layer | None]) -> None:
+    """Remove those of `layers` that are still there."""
+    for layer in layers:
+        if layer is not None and layer in viewer.layers:
+            # napari 0.9 flushes GL commands as it removes a layer, and crashes with no context.
+            viewer.window._qt_viewer.canvas.native.makeCurrent()
+            viewer.layers.remove(layer)
+
+
+def mark(
+    viewer: Viewer, layer: Layer, voxel: tuple[int, ...], name: str = "error", role: str = "marker"
+) -> Layer:
+    """Ring a voxel of `layer`. Each layer has one ring of each role, which moves."""
+    point, ring = [voxel[-layer.ndim :]], find_derived(viewer, layer, role)
+    if ring is None:
+        ring = Points(
+            point,
+            name=name,
+            metadata={_ROLE: role, _SOURCE: weakref.ref(layer)},
+            size=24,
+            face_color="transparent",
+            border_color="yellow",
+            **{name: getattr(layer, name) for name in _PLACEMENT},
+        )
+        viewer.add_layer(ring)
+    ring.data, ring.visible, ring.editable = point, True, False
+    return ring
