@@ -58,7 +58,7 @@ def test_a_half_and_half_map_goes_by_the_dark_voxels():
 
 def test_class_probabilities_need_their_channel():
     classes = np.stack([(1 - P) / 2, P, (1 - P) / 2])
-    with pytest.raises(InputError, match="--map-channel"):
+    with pytest.raises(InputError, match="`map_channel`"):
         convert(classes)
     assert np.array_equal(convert(classes, channel=1), convert(P))
 

@@ -9,7 +9,7 @@ import hashlib, os, signal, sys, threading, time, types
 from pathlib import Path
 from napari_emseg import cli
 from napari_emseg.cli import stopping
-from napari_emseg.io.atomic import replacing
+from napari_emseg.io.files.atomic import replacing
 
 def terminate():
     os.kill(os.getpid(), signal.SIGTERM)

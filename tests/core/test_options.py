@@ -11,13 +11,13 @@ from napari_emseg.training.options import TRAIN_OPTIONS
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ({"threshold": 1.5}, "--threshold is 1.5; give a value from 0 to 1"),
-        ({"threshold": float("nan")}, "--threshold is nan"),
+        ({"threshold": 1.5}, "`threshold` is 1.5; give a value from 0 to 1"),
+        ({"threshold": float("nan")}, "`threshold` is nan"),
         ({"threshold": "half"}, "takes float values"),
         ({"method": "best"}, "choose mean, standard, delayed"),
     ],
 )
-def test_bad_values_name_the_flag(values, message):
+def test_bad_values_name_the_option(values, message):
     with pytest.raises(InputError, match=message):
         AgglomerationOptions(**values)
 

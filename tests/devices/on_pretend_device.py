@@ -105,7 +105,7 @@ def test_out_of_memory_means_smaller_tiles_and_then_the_cpu(raw, gpu):
     image, mark = np.tile(raw[:8, :16], (1, 1, 8)), device_log.log_mark()
     gpu.most_bytes = 0.7 * image.size * 32 * 4 / 8
     assert as_on_the_cpu(image, within=1e-4)
-    assert not any(use.notice for use in device_log.uses_since(mark))
+    assert not any(use.message for use in device_log.uses_since(mark))
     gpu.most_bytes = 0
     with pytest.warns(InputWarning, match="ran out of memory"):
         assert as_on_the_cpu(image, within=1e-9)

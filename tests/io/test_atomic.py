@@ -9,7 +9,7 @@ from napari_emseg.io.files.atomic import replacing
 
 WRITER = """
 import pathlib, sys
-from napari_emseg.io.atomic import replacing
+from napari_emseg.io.files.atomic import replacing
 
 def wait():
     print(flush=True)

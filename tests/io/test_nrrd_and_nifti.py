@@ -72,7 +72,7 @@ def test_nifti_as_itk_writes_it(tmp_path):
     affine[:3, 3] = -12e-6, -10e-6, 80e-6
     assert found(nifti(tmp_path / "a.nii.gz", STACK.T, affine, "mm")) == PLACE
     assert found(nifti(tmp_path / "a.nii", STACK.T, np.diag([-1, -1, 1, 1]), "mm"))[0] is None
-    with pytest.warns(InputWarning, match="mirrored .* pixels of 4 mm"):
+    with pytest.warns(InputWarning, match="mirrored"), pytest.warns(match="pixels of 4 mm"):
         found(nifti(tmp_path / "a.nii", STACK.T, np.diag([-4, 5, 40, 1]), "mm"))
 
 

@@ -160,7 +160,7 @@ def test_plain_shapes(tmp_path, stored, shape):
 
 def test_an_ambiguous_shape_lists_the_choices(tmp_path):
     path = hdf5(tmp_path / "a.h5", np.resize(STACK, (40, 50, 3)))
-    with pytest.raises(InputError, match="--axes zyx or --axes yxc"):
+    with pytest.raises(InputError, match="`axes='zyx'` or `axes='yxc'`"):
         read_volume(path)
     assert read_volume(path, axes="yxz").data.shape == (3, 40, 50)
 

@@ -114,7 +114,7 @@ def test_running_out_of_time_is_reported(monkeypatch):
         return lambda *a, **k: optimize.OptimizeResult(milp(*a, **k) | {"status": 1} | changes)
 
     monkeypatch.setattr(optimize, "milp", ended(mip_gap=0.25))
-    with pytest.warns(InputWarning, match="within 25.00% .* raise --time-limit"):
+    with pytest.warns(InputWarning, match="within 25.00% .* raise `time_limit`"):
         fused(walls, None)
     monkeypatch.setattr(optimize, "milp", ended(x=None))
     with pytest.warns(InputWarning, match="greedily"):

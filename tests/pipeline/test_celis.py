@@ -125,13 +125,13 @@ def test_an_unsound_energy(tmp_path, name, spoil):
 
 
 def test_what_cannot_work_is_refused_at_once(raw, truth):
-    with pytest.raises(InputError, match="raise --celis-stride"):
+    with pytest.raises(InputError, match="raise `celis_stride`"):
         segment(np.tile(raw, (4, 4, 4)), method="celis", celis_stride=1, **COMMON)
     with pytest.raises(InputError, match="far finer"):
         segment(raw, method="celis", voxel_size=(1, 1, 1), progress=quiet)
-    with pytest.raises(InputError, match="choose some --descriptors"):
+    with pytest.raises(InputError, match="choose some `descriptors`"):
         train(raw, truth, descriptors="none", **QUICK, **COMMON)
-    with pytest.raises(InputError, match="add bits to --energy-inputs"):
+    with pytest.raises(InputError, match="add bits to `energy_inputs`"):
         train(raw, truth, energy_inputs="features", **QUICK, **COMMON)
-    with pytest.raises(InputError, match="use --celis-start mean"):
+    with pytest.raises(InputError, match="use `celis_start='mean'`"):
         segment(raw, model=STORED, celis_start="standard", **COMMON)

@@ -31,7 +31,7 @@ def cortex():
 )
 def test_the_general_network_is_chosen_and_named(raw, part, size, reason):
     found, notices = notices_of(predict, raw[part], voxel_size=size)
-    assert notices == [f"{reason}, so the general network is used; choose with --network"]
+    assert notices == [f"{reason}, so the general network is used; choose with `network`"]
     for network, same in (("general", True), ("fly", False)):
         forced = predict(raw[part], voxel_size=size, network=network, progress=quiet)
         assert np.array_equal(found, forced) == same

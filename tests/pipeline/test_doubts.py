@@ -7,6 +7,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_emseg import InputWarning, Model, evaluate, read_volume, segment
+from napari_emseg.core.messages import Setting
 from napari_emseg.model.model import BUNDLED, contents_of
 from napari_emseg.pipeline.doubts import Step
 
@@ -46,7 +47,7 @@ def test_a_blob_is_told_the_threshold_that_mends_it(raw, truth, scale):
 
 def test_dust_is_told_to_raise_the_threshold(raw):
     doubt = doubt_of(raw[::4], (40, 10, 10), method="mean", threshold=0)
-    assert doubt.cure.startswith("raise --threshold")
+    assert doubt.cure[:2] == ("raise ", Setting("threshold"))
 
 
 @pytest.mark.parametrize(("bias", "cause"), [(0, "unsure"), (5, "one neuron fills 100%")])

@@ -89,7 +89,7 @@ def test_an_unsound_second_classifier(tmp_path, name, spoil):
     [
         ({"edge_features": "rays,shapes"}, "cannot be 'shapes'; choose statistics"),
         ({"edge_features": 3}, "cannot be 3"),
-        ({"edge_features": "end-to-end,end-to-end-coarse", "copies": 100}, "lower --copies"),
+        ({"edge_features": "end-to-end,end-to-end-coarse", "copies": 100}, "lower `copies`"),
         ({"constraints": []}, "one thing to learn from"),
     ],
 )

@@ -65,7 +65,7 @@ def test_the_same_stack_stored_another_way(crop, expected, stored):
 
 
 def test_bright_membranes_are_noticed_and_the_guess_can_be_overruled(crop, expected):
-    with pytest.warns(InputWarning, match="--membranes dark"):
+    with pytest.warns(InputWarning, match="`membranes='dark'`"):
         assert np.array_equal(segment(255 - crop, progress=None), expected)
     assert not same_partition(segment(255 - crop, membranes="dark"), expected)
 

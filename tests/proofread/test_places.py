@@ -40,7 +40,7 @@ def test_the_stored_form(tmp_path):
 )
 def test_a_damaged_file_is_named_and_kept(tmp_path, text):
     (tmp_path / FILE).write_text(text)
-    assert "damaged" in read_places(tmp_path, SHAPE).notice
+    assert "damaged" in str(read_places(tmp_path, SHAPE).notice)
     write_places(tmp_path, SHAPE, Places(MARKS))
     assert read_places(tmp_path, SHAPE) == Places(MARKS)
     assert (tmp_path / DAMAGED_FILE).read_text() == text
@@ -48,7 +48,7 @@ def test_a_damaged_file_is_named_and_kept(tmp_path, text):
 
 def test_a_later_file_is_left_alone(tmp_path):
     (tmp_path / FILE).write_text(later := VERSION_1.replace('"version": 1', '"version": 2'))
-    assert "upgrade" in read_places(tmp_path, SHAPE).notice
+    assert "upgrade" in str(read_places(tmp_path, SHAPE).notice)
     with pytest.raises(InputError, match="upgrade"):
         write_places(tmp_path, SHAPE, Places())
     assert (tmp_path / FILE).read_text() == later

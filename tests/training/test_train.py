@@ -58,13 +58,13 @@ def test_given_mitochondria_reach_the_training_for_context(monkeypatch):
     with pytest.raises(Cancelled):
         train(image, neurons, method="context", mitochondria=organelles, **given, **COMMON)
     assert np.mean(np.concatenate(shares) > 0.5) == pytest.approx(0.2, abs=0.1)
-    with pytest.raises(InputError, match="drop --mitochondria"):
+    with pytest.raises(InputError, match="drop `mitochondria`"):
         train(image, classes=neurons % 2 + 1, mitochondria=organelles, **COMMON)
 
 
 def test_a_model_without_a_network_asks_for_boundaries(from_given, raw):
     assert from_given.method == "standard"
-    with pytest.raises(InputError, match="give --boundaries"):
+    with pytest.raises(InputError, match="give `boundaries`"):
         segment(raw, model=from_given, **COMMON)
 
 
@@ -75,7 +75,7 @@ def test_with_nothing_to_merge_the_model_falls_back_to_the_mean():
     assert (model.method, model.threshold) == ("mean", 0.25)
     with pytest.raises(InputError, match="no edge classifier"):
         segment(-membranes(neurons), model=model, method="delayed", **given)
-    with pytest.raises(InputError, match="use --method mean"):
+    with pytest.raises(InputError, match="use `method='mean'`"):
         train(-membranes(neurons), neurons, method="delayed", **given)
 
 

@@ -173,7 +173,7 @@ def test_bad_input_is_named(raw, truth, dictionary, tmp_path):
         ({"labels": truth, "dictionary": DATA / "format-1.emseg-model"}, "not a napari-emseg dict"),
         (
             {"labels": truth, "boundary_method": "wide", "voxel_size": (10, 11.4, 13), **huge},
-            "lower --centres",
+            "lower `centres`",
         ),
     ):
         with pytest.raises(InputError, match=message):

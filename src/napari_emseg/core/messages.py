@@ -32,7 +32,7 @@ class Kind(Enum):
 
 def as_keyword(setting: Setting) -> str:
     """As a Python call spells it."""
-    return f"{setting.name}={'' if setting.value is None else repr(setting.value)}"
+    return f"`{setting.name}{'' if setting.value is None else f'={setting.value!r}'}`"
 
 
 def as_flag(setting: Setting) -> str:

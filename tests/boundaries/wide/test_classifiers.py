@@ -134,7 +134,7 @@ def test_the_search_takes_the_penalties_that_suit_the_held_out_edges(related, l2
     seen, unseen = ([Labelled(convolution, signs[i], None)] for i in (0, int(not related)))
     options, reports = WideOptions(penalties="search", l1=0.01, l2=100), []
     free = fit(tying, seen, unseen, options, Budget(1, 9), reports.append)
-    assert reports[-1].notice.endswith(f"--l2 {l2}")
+    assert reports[-1].message.options[-1] == ("l2", l2)
     assert np.all(np.diff([r.fraction for r in reports if r.stage == STAGE]) >= 0)
     given = fit(tying, seen, unseen, options.updated({"penalties": "given"}), Budget(1, 9), quiet)
     assert log_loss(tying, unseen, free, quiet)[0] < log_loss(tying, unseen, given, quiet)[0]

@@ -216,7 +216,7 @@ def test_default_blocks_are_large_but_bounded(shape, size):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"workers": 0}, "--workers is 0"),
+        ({"workers": 0}, "`workers` is 0"),
         ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "only one"),
         ({"block": (8, 8)}, "give z,y,x"),
         ({"block": 64}, "give z,y,x"),

@@ -8,7 +8,7 @@ def test_each_front_words_an_option_its_own_way_and_leaves_the_users_text_alone(
     error = InputError("no GPU for {a} --axes.h5", ("use ", Setting("device", "cpu")))
     assert for_the_window(error) == "No GPU for {a} --axes.h5; use “Compute on” cpu."
     assert error.message.worded(as_flag) == "no GPU for {a} --axes.h5; use --device cpu"
-    assert str(error) == "no GPU for {a} --axes.h5; use device='cpu'"
+    assert str(error) == "no GPU for {a} --axes.h5; use `device='cpu'`"
 
 
 def test_only_a_cure_that_names_a_missing_option_is_replaced():
