@@ -28,12 +28,14 @@ def checked_constraints(given: Any, shape: Sequence[int]) -> tuple[Constraint, .
     """`given` as constraints that lie within `shape`, and do not contradict each other."""
     try:
         constraints = tuple(
-            Constraint(tuple(map(int, a)), tuple(map(int, b)), bool(same)) for a, b, same in given
+            Constraint(tuple(map(int, a)), tuple(map(int, b)), _yes_or_no(same))
+            for a, b, same in given
         )
         voxels, ends, same = _as_arrays(constraints)
     except (TypeError, ValueError):
         raise InputError(
-            "a constraint is ((z, y, x), (z, y, x), same)", "give a list of them"
+            "a constraint is ((z, y, x), (z, y, x), same), where same is True or False",
+            "give a list of them",
         ) from None
     if np.any((voxels < 0) | (voxels >= shape)):
         raise InputError(
@@ -48,6 +50,12 @@ def checked_constraints(given: Any, shape: Sequence[int]) -> tuple[Constraint, .
                 "remove one of them",
             )
     return constraints
+
+
+def _yes_or_no(same: object) -> bool:
+    if not isinstance(same, bool | np.bool_):
+        raise TypeError(same)
+    return bool(same)
 
 
 def groups_of(count: int, pairs: np.ndarray) -> np.ndarray:

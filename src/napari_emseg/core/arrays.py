@@ -29,7 +29,7 @@ def as_volume(source: object, name: str) -> Volume:
         return Volume(source)
     if np.shape(offset) != (3,) or np.asarray(offset).dtype.kind not in "uif":
         return Volume(source, resolution)
-    return Volume(source, resolution, tuple(map(float, offset)))
+    return Volume(source, resolution, offset)
 
 
 def require_loadable(data: Array, name: str) -> None:

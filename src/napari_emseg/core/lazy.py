@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from numbers import Number
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike
 
 from napari_emseg.core.blocks import Box, corner_of, moved, shape_of
+from napari_emseg.core.memory import require_memory
 
 _SAMPLE_SIDE = 256
 
@@ -32,7 +35,34 @@ class WritableArray(Array, Protocol):
     def __setitem__(self, key: Any, values: np.ndarray, /) -> None: ...
 
 
-class LazyArray:
+class WholeOperators(NDArrayOperatorsMixin):
+    """`==`, `+` and the like read the whole array and give NumPy's result. `+=` is a TypeError."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    __hash__ = object.__hash__
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        written = inputs[:1] if method == "at" else options.get("out", ())
+        if any(isinstance(array, WholeOperators) for array in written):
+            raise TypeError("this array is read-only; take a copy with [...]")
+        require_memory(self.shape, self.dtype.itemsize + 1, "computing with all")
+        arrays = (np.asarray(x) if isinstance(x, WholeOperators) else x for x in inputs)
+        return getattr(ufunc, method)(*arrays, **options)
+
+    # Libraries compare what they hold with None or with a name, which must not read the voxels.
+    def __eq__(self, other: object) -> Any:
+        return super().__eq__(other) if _is_numeric(other) else NotImplemented
+
+    def __ne__(self, other: object) -> Any:
+        return super().__ne__(other) if _is_numeric(other) else NotImplemented
+
+
+def _is_numeric(value: object) -> bool:
+    return isinstance(value, Number | list | tuple) or hasattr(value, "dtype")
+
+
+class LazyArray(WholeOperators):
     """Indexes like a NumPy array. A subclass says how to `read` a box."""
 
     def __init__(self, shape: Sequence[int], dtype: DTypeLike) -> None:
@@ -76,6 +106,17 @@ class Cropped(LazyArray):
 
     def read(self, box: Box) -> np.ndarray:
         return self.data[moved(box, self._corner)]
+
+
+class TensorStoreArray(LazyArray):
+    """A user's tensorstore array, counted from 0 and with a NumPy type."""
+
+    def __init__(self, store: Any) -> None:
+        super().__init__(store.shape, store.dtype.numpy_dtype)
+        self._store, self._corner = store, store.origin
+
+    def read(self, box: Box) -> np.ndarray:
+        return self._store[moved(box, self._corner)].read().result()
 
 
 class Masked(LazyArray):

@@ -88,6 +88,12 @@ def lined_up(first: Extent, second: Extent, progress: Progress) -> SharedBox:
     return shared
 
 
+def with_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:
+    """`volume`, with a size that overrules its own."""
+    stated = volume.stated if isinstance(volume, Overruled) else volume.voxel_size
+    return Overruled(volume.data, voxel_size, volume.offset, stated)
+
+
 def placed_like(volume: Volume, other: Volume) -> Volume:
     """`volume`, with the voxel size of `other` if it has none, and then perhaps its offset too."""
     if volume.voxel_size is not None or other.voxel_size is None:

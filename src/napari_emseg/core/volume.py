@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Setting
 
 VoxelSize = tuple[float, ...]
 
 ASSUMED_VOXEL_SIZE = (10.0, 10.0, 10.0)
 """For work that needs a size, when neither the volume nor a model has one."""
+_FINEST_NM, _FINEST_SECTION_NM, _HIGHEST_RATIO = 0.1, 0.5, 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,7 @@ class Volume:
     """An array whose last axes are z, y, x, with at most one channel axis before them.
 
     Attributes:
-        data: A NumPy, zarr, dask or HDF5 array.
+        data: A NumPy, zarr, dask, HDF5 or tensorstore array.
         voxel_size: (z, y, x) in nm, or None if it is not known.
         offset: Where the first voxel lies, (z, y, x) in nm.
     """
@@ -31,28 +33,70 @@ class Volume:
     def __post_init__(self) -> None:
         if self.voxel_size is not None:
             object.__setattr__(self, "voxel_size", checked_voxel_size(self.voxel_size))
+        object.__setattr__(self, "offset", _checked_offset(self.offset))
+        if type(self.data).__module__ == "tensorstore":
+            from napari_emseg.core.lazy import TensorStoreArray
+
+            object.__setattr__(self, "data", TensorStoreArray(self.data))
+
+
+def _checked_offset(lengths: Any) -> tuple[float, ...]:
+    if len(checked := _floats(lengths)) != 3:
+        raise InputError(f"the offset {lengths} is unusable", "give three lengths in nm, z,y,x")
+    return checked
+
+
+def _floats(numbers: Any) -> tuple[float, ...]:
+    try:
+        return () if isinstance(numbers, str) else tuple(map(float, numbers))
+    except (TypeError, ValueError):
+        return ()
 
 
 def checked_voxel_size(sizes: Any) -> VoxelSize:
-    """Three positive floats, or an `InputError`."""
-    try:
-        checked = tuple(float(size) for size in sizes)
-    except (TypeError, ValueError):
-        checked = ()
+    """Three positive floats, or an `InputError`. A file may state any such size."""
+    checked = _floats(sizes)
     if len(checked) != 3 or not all(math.isfinite(size) and size > 0 for size in checked):
         raise InputError(f"the voxel size {sizes} is unusable", "give three positive nm, z,y,x")
     return checked
 
 
+def plausible_voxel_size(sizes: Any, *, any_order: bool = False) -> VoxelSize:
+    """A size that a user gives, or that steers a model: z, y, x in nm, as a microscope has them.
+
+    Args:
+        any_order: The stack may have been resliced, so that its sections lie along x.
+    """
+    size = z, y, x = checked_voxel_size(sizes)
+    said, again = f"the voxel size {describe(size)}", ("set ", Setting("voxel_size"), " ")
+    if 1 in size and max(size) <= _HIGHEST_RATIO:
+        raise InputError(
+            f"{said} looks like a ratio, not like nm",
+            (*again, "in nm, such as 30,6,6 (for a side that truly is 1 nm, give 1.001)"),
+        )
+    if min(size) < _FINEST_NM or max(size) < _FINEST_SECTION_NM:
+        raise InputError(
+            f"{said} is too small for nm, and may be in \u00b5m",
+            (*again, "in nm, such as 30,6,6 for 0.03,0.006,0.006 \u00b5m"),
+        )
+    if not any_order and x >= 1.5 * max(z, y) and max(z, y) <= 1.3 * min(z, y):
+        raise InputError(
+            f"{said} nm seems to be in the order x,y,z",
+            (*again, f"as z,y,x: {x:g},{y:g},{z:g} (or turn a resliced stack's sections to z)"),
+        )
+    return size
+
+
 def parse_voxel_size(text: str) -> VoxelSize:
-    """A typed voxel size, such as "40,4,4" or "40 x 4 x 4 nm"."""
+    """A typed voxel size, such as "40,4,4" or "40 x 4 x 4 nm". It must be plausible."""
     numbers = re.split(r"[\s,;x\u00d7]+", text.strip().lower().removesuffix("nm").strip("()[] "))
     try:
-        return checked_voxel_size(numbers)
+        size = checked_voxel_size(numbers)
     except InputError:
         raise InputError(
             f"the voxel size {text!r} is unusable", "give z,y,x in nm, such as 40,4.6,4.6"
         ) from None
+    return plausible_voxel_size(size)
 
 
 def thick_sections(voxel_size: Sequence[float]) -> bool:

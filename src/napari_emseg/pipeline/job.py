@@ -15,6 +15,7 @@ from napari_emseg.agglomerate.celis.field import require_room
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_memory
+from napari_emseg.core.placement import with_voxel_size
 from napari_emseg.core.progress import Progress, silent
 from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.model.contents import ModelContents
@@ -37,7 +38,7 @@ from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, checked_inputs, known_
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import bytes_per_voxel, shape_seen
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.sources import Sources
 from napari_emseg.pipeline.steps.graph import require_room_for_graph
 from napari_emseg.pipeline.steps.restoring import require_room_to_restore
 
@@ -101,7 +102,7 @@ class Job:
     def by_blocks(self) -> bool:
         """Whether that was asked for, or the whole would not fit."""
         size = self.sources.raw.voxel_size or self.assumed_size
-        raw = placed(self.sources.raw, size)
+        raw = with_voxel_size(self.sources.raw, size)
         depth = (1, 1, 1, *(raw.data.shape or ()))[-3]
         model = likely_choice(self.model, depth, size, self.options.run)
         per_voxel = bytes_per_voxel(raw, model) + _SHAPE_BYTES_PER_VOXEL * self._uses_shapes
@@ -124,7 +125,7 @@ class Job:
         assert self.model.general is None
         sources = self.sources.checked(progress)
         size = known_voxel_size(sources.raw.voxel_size, progress, self.assumed_size)
-        sources = dataclasses.replace(sources, raw=placed(sources.raw, size))
+        sources = dataclasses.replace(sources, raw=with_voxel_size(sources.raw, size))
         sides, halo = self._blocks(sources, size, progress)
         manifest = {
             "command": "segment" if self.merging else "predict",

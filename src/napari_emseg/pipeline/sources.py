@@ -19,9 +19,9 @@ from napari_emseg.core.arrays import (
 )
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import Array, LazyArray
-from napari_emseg.core.placement import Extent, Overruled, laid_over, lined_up, part_of
+from napari_emseg.core.placement import Extent, laid_over, lined_up, part_of, with_voxel_size
 from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.core.volume import Volume, checked_voxel_size
+from napari_emseg.core.volume import Volume, plausible_voxel_size
 
 FRAGMENTS, MASK = "the fragment volume", "the mask"
 
@@ -75,13 +75,20 @@ class Sources:
         }
 
 
-def placed(raw: object, voxel_size: Sequence[float] | None) -> Volume:
-    """The raw volume, with the voxel size that overrules its own."""
+def placed(raw: object, voxel_size: Sequence[float] | None, *, any_order: bool = False) -> Volume:
+    """A user's volume, with the voxel size that overrules its own. Either must be plausible.
+
+    Args:
+        any_order: No model will run, so its own size may be that of a resliced stack.
+    """
     volume = as_volume(raw, RAW)
-    if voxel_size is None:
-        return volume
-    stated = volume.stated if isinstance(volume, Overruled) else volume.voxel_size
-    return Overruled(volume.data, checked_voxel_size(voxel_size), volume.offset, stated)
+    if voxel_size is not None:
+        return with_voxel_size(volume, plausible_voxel_size(voxel_size))
+    if volume.voxel_size == (1, 1, 1):  # what many programs write when they know none
+        return with_voxel_size(volume, None)
+    if volume.voxel_size is not None:
+        plausible_voxel_size(volume.voxel_size, any_order=any_order)
+    return volume
 
 
 def checked_mask(source: object, raw: Extent, progress: Progress) -> Array | None:
