@@ -78,7 +78,7 @@ def test_only_a_folder_of_one_volume_is_replaced(tmp_path):
     write_volume(path, Volume(3 * ids, (5, 5, 5)), overwrite=True)
     assert {entry.name for entry in path.iterdir()} == {"info", "5_5_5"}
     (path / "notes.txt").write_text("mine")
-    with pytest.raises(InputError, match="no part of a volume"):
+    with pytest.raises(InputError, match="no part of an earlier"):
         write_volume(path, ids, overwrite=True)
     assert np.array_equal(read_volume(path).data, 3 * ids)
 

@@ -73,7 +73,7 @@ def test_other_datasets_are_kept_and_no_group_is_replaced(tmp_path):
 
 def test_a_folder_with_other_files_is_never_replaced(tmp_path):
     (tmp_path / "thesis.tex").write_text("years of work")
-    with pytest.raises(InputError, match="other than slices"):
+    with pytest.raises(InputError, match="no part of an earlier"):
         write_volume(tmp_path, LABELS, overwrite=True)
 
 

@@ -169,6 +169,14 @@ def _names_of(classes: Sequence[type[Options]]) -> set[str]:
     return {described.name for cls in classes for described in cls.describe()}
 
 
+def require_boolean(**values: object) -> None:
+    """Raise `InputError` unless each keyword is True or False, as "no" would count as True."""
+    for name, value in values.items():
+        # NumPy's are told by their type's name, as this module imports nothing heavy.
+        if type(value).__name__ != "bool":
+            raise InputError(f"{name} cannot be {value!r}", "give True or False")
+
+
 def refuse_unknown(values: Mapping[str, object], classes: Sequence[type[Options]]) -> None:
     """Raise `TypeError`, as any function would, for a keyword that no class declares."""
     known = _names_of(classes)

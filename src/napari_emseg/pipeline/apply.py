@@ -50,7 +50,7 @@ def segment(
         voxel_size: (z, y, x) in nm. By default that of `raw`, and failing that the model's.
         output: A name for `write_volume`, to write the result to. A run by blocks that was
             interrupted then resumes, if it is called again.
-        overwrite: Replace `output` if it exists.
+        overwrite: Replace `output` if it exists. An input is never replaced.
         workers: Run by blocks, on this many processes of this machine.
         scheduler: Run by blocks, on the dask cluster at this address.
         block: Run by blocks of (z, y, x) voxels. Too large a job goes by blocks in any case.
@@ -71,7 +71,9 @@ def segment(
         constraints=constraints,
     )
     job = Job.of(sources, model, options, Scale(workers, scheduler, block))
-    labels, _ = job.segment_to(Destination(output, overwrite, "labels"), progress or unwatched)
+    inputs = raw, model, mask, boundaries, fragments, mitochondria
+    destination = Destination(output, overwrite, "labels", inputs)
+    labels, _ = job.segment_to(destination, progress or unwatched)
     return labels[0] if len(sources.raw.data.shape) == 2 else labels
 
 
@@ -101,7 +103,8 @@ def predict(
     scale = Scale(workers, scheduler, block)
     job = Job.of(Sources(volume, mask=mask), model, options, scale, merging=False)
     classes = job.model.classes
-    destination = Destination(output, overwrite, "probabilities" if classes else "affinities")
+    dataset = "probabilities" if classes else "affinities"
+    destination = Destination(output, overwrite, dataset, (raw, model, mask))
     destination.check(volume.data.shape, 4 * (len(classes) or 3))
     job = job.fitted(progress, destination.work_folder)
     with job.started(destination.work_folder, progress) as run:

@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_bytes
+from napari_emseg.core.options import require_boolean
 from napari_emseg.core.progress import Progress, Spread
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.volumes.access import Name, check_output, read_volume, store_volume
@@ -20,16 +21,18 @@ WORK_SUFFIX = ".emseg-work"
 
 @dataclass(frozen=True)
 class Destination:
-    """The arguments of `write_volume`, with no `name` for a result in memory."""
+    """The arguments of `store_volume`, with no `name` for a result in memory."""
 
     name: Name | None
     overwrite: bool
     dataset: str
+    inputs: object = ()
 
     def check(self, shape: Sequence[int] | None, bytes_per_voxel: int) -> None:
         """Raise `InputError` now if a result of this size could not be delivered."""
+        require_boolean(overwrite=self.overwrite)
         if self.name is not None:
-            check_output(self.name, overwrite=self.overwrite, dataset=self.dataset)
+            check_output(self.name, **self._chosen)
         elif shape:
             what, cure = f"a result of {describe(shape)} voxels", "name an output, or crop it"
             require_bytes(np.prod(shape, dtype=float) * bytes_per_voxel, what, cure)
@@ -46,11 +49,16 @@ class Destination:
         """The voxels: in memory, or written and then left unread in their file."""
         if self.name is None:
             return np.asarray(volume.data)
-        chosen: dict[str, Any] = {"overwrite": self.overwrite, "dataset": self.dataset}
         labels = self.dataset == "labels"
-        store_volume(self.name, volume, **chosen, labels=labels, spread=spread, progress=progress)
+        store_volume(
+            self.name, volume, **self._chosen, labels=labels, spread=spread, progress=progress
+        )
         _, path, inner = output_named(self.name, self.dataset)
         return read_volume(f"{path}:{inner}" if inner else os.fspath(path), lazy=True).data
+
+    @property
+    def _chosen(self) -> dict[str, Any]:
+        return {"overwrite": self.overwrite, "dataset": self.dataset, "inputs": self.inputs}
 
 
 def work_folder_of(output: Path, inner: str | None = None) -> Path:

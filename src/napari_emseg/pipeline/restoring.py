@@ -63,7 +63,7 @@ def restore(
     flickers = len(data.shape) >= 3 and 0 not in data.shape and dtype.kind in "uif"
     if OutputOptions.pick(options).output_type == "float32":
         dtype = np.dtype(np.float32)
-    destination = Destination(output, overwrite, "restored")
+    destination = Destination(output, overwrite, "restored", (raw, mask))
     destination.check(data.shape, dtype.itemsize)
 
     def deliver(result: Array, factor: float, spread: Spread) -> Array:

@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import threading
+import time
 import uuid
 import zlib
 from collections.abc import Callable, Iterator
@@ -19,6 +20,17 @@ from napari_emseg.core.messages import Setting
 _DRAFT, _OLD, _LOCK = "partial", "old", "lock"
 _scratch_folders: set[Path] = set()
 _swapping = threading.RLock()
+_LONGEST_TURN_SECONDS, _POLL_SECONDS = 30, 0.01
+
+
+def _forget_parent() -> None:
+    global _swapping
+    _scratch_folders.clear()
+    _swapping = threading.RLock()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_forget_parent)
 
 
 def require_writable(path: Path) -> None:
@@ -53,16 +65,19 @@ def replacing(
     path: Path, around_swap: Callable[[], AbstractContextManager[None]] = nullcontext
 ) -> Iterator[Path]:
     """Yield a path at which to write a file or folder. On success it becomes `path`."""
-    target = path.resolve()
+    with drafting(path) as draft:
+        yield draft
+        flush(draft)
+        with around_swap():
+            put_in_place(draft, path.resolve(), draft.parent)
+
+
+@contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """Yield a hidden path beside `path`. What is not put in place is removed."""
     try:
-        with scratch_beside(target) as scratch:
-            draft = scratch / _DRAFT
-            yield draft
-            _flush(draft)
-            if target.exists():
-                shutil.copymode(target, draft)
-            with around_swap(), _swapping:
-                _swap(draft, target, scratch / _OLD)
+        with scratch_beside(path.resolve()) as scratch:
+            yield scratch / _DRAFT
     except OSError as error:
         raise InputError(
             f"could not write {path} ({one_line(error)})",
@@ -70,10 +85,51 @@ def replacing(
         ) from error
 
 
+def put_in_place(draft: Path, target: Path, scratch: Path) -> None:
+    """Make `draft` the `target`. A folder that it replaces is left in `scratch`."""
+    if target.exists():
+        shutil.copymode(target, draft)
+    with _swapping:
+        _swap(draft, target, scratch / _OLD)
+
+
+@contextmanager
+def taking_turns(path: Path) -> Iterator[None]:
+    """For the moment of a swap, keep out all other threads and processes that write `path`.
+
+    The lock is a folder, as making one is atomic even on drives that have no locks.
+    """
+    target = path.resolve()
+    turn = target.with_name(f"{_prefix_of(target)}turn")
+    holder, since = None, time.monotonic()
+    while True:
+        try:
+            turn.mkdir()
+            break
+        except FileExistsError:
+            with suppress(FileNotFoundError):
+                if holder != (holder := turn.stat().st_mtime_ns):
+                    since = time.monotonic()
+                elif time.monotonic() > since + _LONGEST_TURN_SECONDS:  # its holder was killed
+                    turn.rmdir()
+            time.sleep(_POLL_SECONDS)
+        except PermissionError:  # a store of one's own, in another's folder
+            break
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            turn.rmdir()
+
+
+def _prefix_of(target: Path) -> str:
+    return f".emseg-{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
 @contextmanager
 def scratch_beside(target: Path) -> Iterator[Path]:
     """A hidden folder. If this process is killed, the next one that writes `target` removes it."""
-    prefix = f".emseg-{zlib.crc32(os.fsencode(target.name)):08x}-"
+    prefix = _prefix_of(target)
     for left in target.parent.glob(f"{prefix}*"):
         _remove_if_abandoned(left, target)
     # Not from tempfile: on Windows, what is made in its folders stays its owner's alone.
@@ -86,10 +142,11 @@ def scratch_beside(target: Path) -> Iterator[Path]:
             lock.acquire(timeout=1)
         yield scratch
     finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        lock.release()
-        shutil.rmtree(scratch, ignore_errors=True)  # Windows keeps a file while it is locked
-        _scratch_folders.discard(scratch)
+        if scratch in _scratch_folders:  # in a forked child it is the parent's
+            shutil.rmtree(scratch, ignore_errors=True)
+            lock.release()
+            shutil.rmtree(scratch, ignore_errors=True)  # Windows keeps a file while it is locked
+            _scratch_folders.discard(scratch)
 
 
 def _remove_if_abandoned(scratch: Path, target: Path) -> None:
@@ -115,7 +172,8 @@ def abandon_drafts() -> None:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _flush(draft: Path) -> None:
+def flush(draft: Path) -> None:
+    """Have a file, or all files of a folder, on the disk itself."""
     file = None
     for file in filter(Path.is_file, itertools.chain([draft], draft.rglob("*"))):
         with file.open("rb+") as written:

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -15,14 +16,13 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe, thick_sections
-from napari_emseg.io.files.atomic import already_there, replacing, require_writable
+from napari_emseg.io.files.output import Output, require_only_ours
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.neuroglancer import compressed_segmentation
 from napari_emseg.io.volumes import streaming
 from napari_emseg.io.volumes.kinds import looks_like_labels
 from napari_emseg.io.volumes.pyramid import growth_of, halved, halvings
 from napari_emseg.io.volumes.streaming import WRITING, Writing, boxes_of, read_box
-from napari_emseg.io.volumes.tensorstores import require_tensorstore
 
 SUFFIX = ".precomputed"
 SEGMENT_FOLDERS = ("mesh", "skeletons", "segment_properties")
@@ -30,30 +30,26 @@ SEGMENT_FOLDERS = ("mesh", "skeletons", "segment_properties")
 
 _IMAGE_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "float32")
 _WHOLE_VOXEL = 1e-3
+_OF_A_PART = re.compile(r"info|[-\d_:]+(\.index|\.gz)?|[\da-f]+\.shard")
 
 
-def check_output(path: Path, _: str | None, overwrite: bool) -> None:
-    """Raise `InputError` unless `write` may go ahead, and its result can be read back."""
-    require_tensorstore(path)
-    require_replaceable(path, overwrite)
+def holds(output: Output) -> bool:
+    """Only a folder that holds one precomputed volume, and nothing else, is ever replaced."""
+    listed = _listed_in(output.path)
+    return require_only_ours(
+        output.path, lambda file: file.parts[0] in listed and bool(_OF_A_PART.fullmatch(file.name))
+    )
 
 
 def require_replaceable(path: Path, overwrite: bool) -> None:
-    """Only a folder that holds one precomputed volume, and nothing else, is ever replaced."""
-    require_writable(path)
-    if path.is_file():
-        raise InputError(f"{path} is a file, and precomputed is a folder", "choose another name")
-    found = {entry.name for entry in path.glob("*")} - {".DS_Store", "Thumbs.db"}
-    if found - _listed_in(path):
-        raise InputError(f"{path} holds files that are no part of a volume", "choose a new folder")
-    if found and not overwrite:
-        raise already_there(path)
+    """Raise `InputError` unless a precomputed volume may be put at `path`."""
+    Output(path, overwrite, holds=holds).check()
 
 
-def write(path: Path, _: str | None, job: Writing) -> None:
+def write(output: Output, job: Writing) -> None:
     """An image or labels, with nothing but their scales."""
-    with replacing(path) as draft:
-        write_scales(path, draft, job, {})
+    with output.writing() as draft:
+        write_scales(output.path, draft, job, {})
 
 
 def write_scales(path: Path, draft: Path, job: Writing, more_info: dict[str, str]) -> None:

@@ -7,8 +7,11 @@ import numpy as np
 
 from napari_emseg.core.arrays import as_volume, require_image, require_loadable
 from napari_emseg.core.errors import InputError, warn
+from napari_emseg.core.options import require_boolean
 from napari_emseg.core.progress import Progress, Spread, one_by_one, unwatched
 from napari_emseg.core.volume import Volume
+from napari_emseg.io.files.origins import loaded, origins_of
+from napari_emseg.io.files.output import Output
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.volumes.registry import Name as Name
 from napari_emseg.io.volumes.registry import input_named, output_named
@@ -31,6 +34,7 @@ def read_volume(name: Name, *, axes: str | None = None, lazy: bool = False) -> V
     Returns:
         A volume of (z, y, x), or (channel, z, y, x), with voxel size and offset in nm.
     """
+    require_boolean(lazy=lazy)
     contents = open_contents(name, axes)
     volume, source = contents.volume, contents.levels[0].source
     if not lazy:
@@ -39,7 +43,7 @@ def read_volume(name: Name, *, axes: str | None = None, lazy: bool = False) -> V
             raise InputError(f"{source.name} has no voxels stored", "copy or write it again")
     for notice in contents.notices:
         warn(notice)
-    return volume if lazy else dataclasses.replace(volume, data=np.asarray(volume.data))
+    return volume if lazy else dataclasses.replace(volume, data=loaded(volume.data))
 
 
 def open_contents(name: Name, axes: str | None = None) -> Contents:
@@ -49,11 +53,10 @@ def open_contents(name: Name, axes: str | None = None) -> Contents:
         return kind.open_volume(path, inner, axes)
 
 
-def check_output(name: Name, *, overwrite: bool, dataset: str) -> None:
-    """Raise `InputError` now if `write_volume` would refuse `name` later."""
+def check_output(name: Name, *, overwrite: bool, dataset: str, inputs: object = ()) -> None:
+    """Raise `InputError` now if `store_volume` would refuse `name` later."""
     kind, path, inner = output_named(name, dataset)
-    with damage_named(path):
-        kind.check_output(path, inner, overwrite)
+    Output(path, overwrite, inputs, inner=inner, holds=kind.holds).check()
 
 
 def write_volume(
@@ -71,17 +74,18 @@ def write_volume(
     are kept.
 
     Args:
-        overwrite: Replace the file, dataset or slices if they exist.
+        overwrite: Replace the file or dataset if it exists, or a folder that this call wrote.
         dataset: The HDF5 dataset, if `name` gives none.
         labels: Whether the values are ids, which a pyramid must not average. By default, guessed.
     """
+    if labels is not None:
+        require_boolean(labels=labels)
     store_volume(
         name,
         volume,
         overwrite=overwrite,
         dataset=dataset,
         labels=labels,
-        spread=one_by_one(progress),
         progress=progress,
     )
 
@@ -92,17 +96,21 @@ def store_volume(
     *,
     overwrite: bool,
     dataset: str,
-    labels: bool | None,
-    spread: Spread,
-    progress: Progress,
+    labels: bool | None = None,
+    spread: Spread | None = None,
+    progress: Progress = unwatched,
+    inputs: object = (),
 ) -> None:
-    """`write_volume`, where the chunks of a zarr output are written by tasks given to `spread`."""
-    check_output(name, overwrite=overwrite, dataset=dataset)
+    """`write_volume` of what was made from `inputs`. `spread` runs the tasks that write chunks."""
     kind, path, inner = output_named(name, dataset)
     assert kind.write is not None
+    # An array that was read, and perhaps changed, may be saved where it came from.
+    inputs = inputs, [*origins_of(volume, in_memory=False)]
+    output = Output(path, overwrite, inputs, inner=inner, holds=kind.holds)
+    output.check()
     if labels is None and dataset in _DATASETS_OF_IDS:
         labels = True
-    kind.write(path, inner, Writing(_as_stack(volume), labels, spread, progress))
+    kind.write(output, Writing(_as_stack(volume), labels, spread or one_by_one(progress), progress))
 
 
 def _as_stack(source: Any) -> Volume:

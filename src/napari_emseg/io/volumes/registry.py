@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_emseg.core.errors import InputError, absent
-from napari_emseg.io.files.atomic import require_new_file
+from napari_emseg.io.files.output import Output, holds_a_file
 from napari_emseg.io.neuroglancer import precomputed, precomputed_writing
 from napari_emseg.io.volumes.formats import hdf5, n5, npy, pictures, slices, tiff
 from napari_emseg.io.volumes.formats.zarr_metadata import is_zarr
@@ -20,27 +20,23 @@ PROJECT_SUFFIX = ".emseg"
 Name = str | os.PathLike[str]
 
 
-def _check_file(path: Path, _: str | None, overwrite: bool) -> None:
-    require_new_file(path, overwrite)
-
-
 @dataclass(frozen=True)
 class Format:
-    """How one format is read and written. The functions take a path and a name within it.
+    """How one format is read and written. Its readers take a path and a name within it.
 
     Attributes:
         open_volume: Also takes the user's axes.
         list_volumes: For a format that holds several, their names.
         recognises: For a format that is a folder, whether a folder of any name is of it.
-        check_output: Also takes whether the output may be replaced.
+        holds: As in `Output`.
     """
 
     suffixes: tuple[str, ...]
     open_volume: Callable[[Path, str | None, str | None], Contents]
     list_volumes: Callable[[Path], list[str]] | None = None
     recognises: Callable[[Path], bool] | None = None
-    write: Callable[[Path, str | None, Writing], None] | None = None
-    check_output: Callable[[Path, str | None, bool], None] = _check_file
+    write: Callable[[Output, Writing], None] | None = None
+    holds: Callable[[Output], bool] = holds_a_file
 
 
 def _on_use(module: str, function: str) -> Callable[..., Any]:
@@ -55,7 +51,7 @@ HDF5 = Format(
     hdf5.open_volume,
     hdf5.list_volumes,
     write=hdf5.write,
-    check_output=hdf5.check_output,
+    holds=hdf5.holds,
 )
 ZARR = Format(
     (".zarr",),
@@ -63,15 +59,15 @@ ZARR = Format(
     _on_use("zarr_reading", "list_volumes"),
     is_zarr,
     _on_use("zarr_writing", "write"),
-    _on_use("zarr_writing", "check_output"),
+    _on_use("zarr_writing", "holds"),
 )
-SLICES = Format((), slices.open_volume, write=slices.write, check_output=slices.check_output)
+SLICES = Format((), slices.open_volume, write=slices.write, holds=slices.holds)
 PRECOMPUTED = Format(
     (),  # others give such folders any name, so a suffix counts only for an output
     precomputed.open_volume,
     recognises=precomputed.is_precomputed,
     write=precomputed_writing.write,
-    check_output=precomputed_writing.check_output,
+    holds=precomputed_writing.holds,
 )
 TIFF = Format(tiff.SUFFIXES, tiff.open_volume, write=tiff.write)
 FORMATS = (

@@ -11,6 +11,7 @@ import numpy as np
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
+from napari_emseg.io.files.origins import Origin
 
 
 class Coverage(NamedTuple):
@@ -53,6 +54,11 @@ class Source:
     def open(self) -> Any:
         """Whatever `read` needs that is slow to make, such as an index of pages."""
         raise NotImplementedError
+
+    @property
+    def origins(self) -> list[Origin]:
+        """Wherever its voxels are kept."""
+        return [Origin(self.path, self.inner)]
 
     def coverage(self) -> Coverage | None:
         """For formats that may leave parts out, and read them as blank."""

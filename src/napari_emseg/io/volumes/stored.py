@@ -131,7 +131,10 @@ class Contents:
     @property
     def notices(self) -> list[Message]:
         """Every guess and gap."""
-        said, size = [*self.place.notes, *map(Message, self.remarks)], self.place.voxel_size
+        said, size = (
+            [*self.place.notes, *map(Message, filter(None, self.remarks))],
+            self.place.voxel_size,
+        )
         if size and math.isnan(size[0]) and min(size[1:]) > 0 and not self.volume.voxel_size:
             pixels = f"has pixels of {describe(size[1:])} nm but gives no thickness"
             said.append(size_note(f"{pixels}, so its voxel size is unknown", "set it with"))

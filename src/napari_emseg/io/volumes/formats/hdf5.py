@@ -20,7 +20,9 @@ from napari_emseg.core.arrays import require_image
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import reported
-from napari_emseg.io.files.atomic import already_there, replacing, require_new_file
+from napari_emseg.io.files.atomic import drafting, flush, put_in_place
+from napari_emseg.io.files.origins import Origin
+from napari_emseg.io.files.output import Output, holds_a_file
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.volumes.attributes import attributes_of, named_axes, placement
 from napari_emseg.io.volumes.axes import letters_of, overruled
@@ -46,6 +48,11 @@ class _Dataset(Source):
     def __init__(self, path: Path, name: str, stored: h5py.Dataset) -> None:
         super().__init__(path, name, stored.shape, stored.dtype, stored.chunks)
         self._others = required_files(stored)
+        self._itself = Origin(Path(stored.file.filename).resolve(), _behind_links(stored))
+
+    @property
+    def origins(self) -> list[Origin]:
+        return [*super().origins, self._itself, *map(Origin, self._others)]
 
     def coverage(self) -> Coverage | None:
         with h5py.File(self.path) as file:
@@ -70,6 +77,10 @@ class _Bodies(Source):
     def __init__(self, supervoxels: _Dataset, path: Path, table: h5py.Dataset) -> None:
         super().__init__(path, None, supervoxels.shape, table.dtype, supervoxels.chunks)
         self._supervoxels = supervoxels
+
+    @property
+    def origins(self) -> list[Origin]:
+        return [*self._supervoxels.origins, Origin(self.path, _BODIES)]
 
     def coverage(self) -> Coverage | None:
         return self._supervoxels.coverage()
@@ -123,34 +134,33 @@ def open_volume(path: Path, dataset: str | None, axes: str | None) -> Contents:
     return Contents([arranged(source, axes)], placement(attributes, axes), as_bodies or None)
 
 
-def check_output(path: Path, dataset: str | None, overwrite: bool) -> None:
-    """Raise `InputError` unless `write` may go ahead."""
-    require_new_file(path, overwrite=True)
-    parts = (dataset or "").strip("/").split("/")
+def holds(output: Output) -> bool:
+    """Only one dataset is ever replaced, and only if it is a volume."""
+    path, dataset = output.path, output.inner or ""
+    parts = dataset.strip("/").split("/")
     if not all(parts):
         raise InputError(f"{dataset!r} cannot name a dataset of {path}", "choose another name")
-    if not path.exists():
-        return
+    if not holds_a_file(output):
+        return False
     if not h5py.is_hdf5(path):
         raise InputError(
             f"{path} exists and is no HDF5 file", "remove it, or choose another output"
         )
     with h5py.File(path) as file:
         parents = [file.get("/".join(parts[:n])) for n in range(1, len(parts))]
-        if isinstance(file.get(dataset), h5py.Group) or h5py.Dataset in map(type, parents):
+        found = file.get(dataset)
+        if h5py.Dataset in map(type, parents) or not (found is None or _is_volume(file, dataset)):
             raise InputError(f"{path} has no room for a dataset {dataset!r}", "choose another name")
-        if dataset in file and not overwrite:
-            raise already_there(f"{path}:{dataset}")
+        return dataset in file
 
 
-def write(path: Path, dataset: str | None, job: Writing) -> None:
+def write(output: Output, job: Writing) -> None:
     """Add or replace one dataset. The work is done on a copy, so the others are never at risk."""
-    volume, data = job.volume, job.volume.data
+    path, dataset, volume, data = output.path, output.inner, job.volume, job.volume.data
     chunks = output_chunks(data, _CHUNK)
     require_room(path, data, job.progress, copied=path.stat().st_size if path.exists() else 0)
-    with replacing(path) as draft:
-        if path.exists():
-            shutil.copyfile(path, draft)
+    with drafting(path) as draft:
+        version = _copy(path, draft)
         with hdf5_output(draft) as (file, raise_failure):
             if dataset in file:
                 del file[dataset]
@@ -161,6 +171,35 @@ def write(path: Path, dataset: str | None, job: Writing) -> None:
             for box in reported(boxes_of(data, chunks), WRITING, job.progress):
                 stored[box] = read_box(data, box)
                 raise_failure()
+        while True:
+            flush(draft)
+            with output.checked_again():
+                if _version_of(path) == version:
+                    return put_in_place(draft, path.resolve(), draft.parent)
+            # Another writer came first, so the dataset moves to a copy of the file as it is now.
+            earlier = draft.replace(draft.with_name("earlier"))
+            version = _copy(path, draft)
+            with h5py.File(earlier) as ours, hdf5_output(draft) as (file, _):
+                if dataset in file:
+                    del file[dataset]
+                ours.copy(dataset, file, dataset)
+
+
+def _copy(path: Path, draft: Path) -> object:
+    """Copy the file if there is one, and give its version from before the copy."""
+    if version := _version_of(path):
+        shutil.copyfile(path, draft)
+    return version
+
+
+def _version_of(path: Path) -> object:
+    status = path.stat() if path.exists() else None
+    return status and (status.st_ino, status.st_size, status.st_mtime_ns)
+
+
+def _behind_links(stored: h5py.Dataset) -> str:
+    """The name under which its voxels lie, where it was opened through soft links."""
+    return h5py.h5r.get_name(stored.ref, stored.file.id).decode(errors="surrogateescape")
 
 
 def _require_filters(stored: h5py.Dataset, name: str) -> None:
@@ -184,14 +223,16 @@ def _is_neuroproof(file: h5py.File) -> bool:
 def _volumes_in(file: h5py.File) -> list[str]:
     names: list[str] = []
     file.visit(names.append)
-    return [
-        name
-        for name in names
-        if isinstance(item := file[name], h5py.Dataset)
+    return [name for name in names if _is_volume(file, name)]
+
+
+def _is_volume(file: h5py.File, name: str) -> bool:
+    return (
+        isinstance(item := file[name], h5py.Dataset)
         and item.ndim >= 2
         and item.dtype.kind in "buif"
-        and not _is_table(file, name)
-    ]
+        and not _is_table(file, name.strip("/"))
+    )
 
 
 def _is_table(file: h5py.File, name: str) -> bool:

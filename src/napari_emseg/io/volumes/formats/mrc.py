@@ -12,7 +12,7 @@ from mrcfile import utils
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import reported
-from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.output import Output
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.volumes.axes import lengths_in_nm, overruled
 from napari_emseg.io.volumes.sources import FlatSource
@@ -44,14 +44,14 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
     return Contents([array], _placement(header, stored, flags))
 
 
-def write(path: Path, _: str | None, job: Writing) -> None:
+def write(output: Output, job: Writing) -> None:
     """Write in the narrowest mode that loses no id, or refuse."""
     volume, shape, own = job.volume, job.volume.data.shape, native_type(job.volume.data)
-    check = partial(require_room, path, volume.data, job.progress, packed=False)
+    check = partial(require_room, output.path, volume.data, job.progress, packed=False)
     check(growth=min(2 / own.itemsize, 1))  # choosing the mode may take a pass over the volume
-    dtype = _mode_for(path, job)
+    dtype = _mode_for(output.path, job)
     check(growth=dtype.itemsize / own.itemsize)
-    with replacing(path) as draft:
+    with output.writing() as draft:
         with mrcfile.new_mmap(draft, shape, utils.mode_from_dtype(dtype)) as file:
             start = file.header.nbytes
         extremes, moments = [], []

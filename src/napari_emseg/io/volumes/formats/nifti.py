@@ -8,7 +8,7 @@ import nibabel
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.output import Output
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.volumes.attributes import place_of
 from napari_emseg.io.volumes.axes import overruled
@@ -55,12 +55,13 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
     return Contents([arranged(source, axes)], place, header["intent_code"] == _LABEL_INTENT or None)
 
 
-def write(path: Path, _: str | None, job: Writing) -> None:
+def write(output: Output, job: Writing) -> None:
     """In µm, the least of NIfTI's units. Channels go along the fifth axis, as its standard asks."""
-    volume, dtype, packed = job.volume, native_type(job.volume.data), path.suffix.lower() == ".gz"
+    volume, dtype = job.volume, native_type(job.volume.data)
+    packed = output.path.suffix.lower() == ".gz"
     dtype = np.dtype({"bool": "u1", "float16": "f4"}.get(dtype.name, dtype))
     growth = dtype.itemsize / native_type(volume.data).itemsize
-    require_room(path, volume.data, job.progress, growth=growth, packed=packed)
+    require_room(output.path, volume.data, job.progress, growth=growth, packed=packed)
     shape = tuple(volume.data.shape[::-1])
     header = (
         nibabel.Nifti2Header if max(shape) > _LONGEST_NIFTI_1_SIDE else nibabel.Nifti1Header
@@ -75,7 +76,7 @@ def write(path: Path, _: str | None, job: Writing) -> None:
     header.set_xyzt_units("micron" if volume.voxel_size else "unknown")
     header.set_intent("vector" if len(shape) == 4 else "label" if job.labels else "none")
     with (
-        replacing(path) as draft,
+        output.writing() as draft,
         gzip.open(draft, "wb", 1) if packed else draft.open("wb") as file,
     ):
         header.write_to(file)

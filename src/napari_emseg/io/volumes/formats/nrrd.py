@@ -10,7 +10,7 @@ import nrrd
 import numpy as np
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.output import Output
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.volumes.attributes import place_of
 from napari_emseg.io.volumes.axes import letters_of, overruled
@@ -54,11 +54,11 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
     return Contents([array], place, "Segment0_ID" in header or None)  # as 3D Slicer marks labels
 
 
-def write(path: Path, _: str | None, job: Writing) -> None:
+def write(output: Output, job: Writing) -> None:
     """With gzip. pynrrd's own writer would need the whole volume in memory."""
     volume, dtype = job.volume, native_type(job.volume.data)
     dtype, shape = np.dtype(_TYPES.get(dtype.name, dtype)), volume.data.shape
-    require_room(path, volume.data, job.progress)
+    require_room(output.path, volume.data, job.progress)
     channels = len(shape) - 3
     steps = nrrd.format_matrix(np.diag((volume.voxel_size or (1.0, 1.0, 1.0))[::-1]))
     fields = {
@@ -74,7 +74,7 @@ def write(path: Path, _: str | None, job: Writing) -> None:
         **({"space units": '"nm" "nm" "nm"'} if volume.voxel_size else {}),
     }
     lines = ["NRRD0005", *(f"{key}: {value}" for key, value in fields.items()), "", ""]
-    with replacing(path) as draft, draft.open("wb") as file:
+    with output.writing() as draft, draft.open("wb") as file:
         file.write("\n".join(lines).encode())
         with gzip.GzipFile("", "wb", 1, file, 0) as packed:
             for plane in planes_of(volume.data, draft.parent, job.progress):

@@ -1,6 +1,7 @@
 """Folders with one image for each section."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,8 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import reported
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import Volume, describe
-from napari_emseg.io.files.atomic import already_there, replacing, require_writable
+from napari_emseg.io.files.origins import Origin
+from napari_emseg.io.files.output import Output, require_only_ours
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.volumes.formats import pictures, tiff
@@ -25,6 +27,11 @@ class _Slices(Source):
     """(z, y, x) or (channel, z, y, x), from files that are opened one at a time."""
 
     as_rgb = False
+
+    @property
+    def origins(self) -> list[Origin]:
+        links = filter(Path.is_symlink, list_slices(self.path) if self.path.is_dir() else ())
+        return [*super().origins, *map(Origin, links)]
 
     def open(self) -> list[Path]:
         files = series_of(list_slices(self.path)).files
@@ -85,23 +92,22 @@ def open_volume(folder: Path, _: str | None, axes: str | None) -> Contents:
     return Contents([arranged(source, "czyx"[-len(shape) :])], place, remarks=remarks[:3])
 
 
-def check_output(folder: Path, _: str | None, overwrite: bool) -> None:
-    """Raise `InputError` unless `write` may go ahead. Only a folder of slices is ever replaced."""
-    require_writable(folder)
-    if folder.is_file():
-        raise InputError(f"{folder} is a file", "end the output's name in .h5 or .tif")
-    if folder.is_dir() and (contents := list(folder.iterdir())):
-        if len(contents) > len(list_slices(folder)):
-            raise InputError(f"{folder} holds files other than slices", "choose a new folder")
-        if not overwrite:
-            raise already_there(folder)
+def holds(output: Output) -> bool:
+    """Only slices that `write` made are ever replaced."""
+    if output.path.is_file():
+        raise InputError(f"{output} is a file", "end the output's name in .h5 or .tif")
+
+    def is_ours(file: Path) -> bool:
+        return bool(re.fullmatch(r"\d{4,}\.tif", str(file))) and tiff.is_ours(output.path / file)
+
+    return require_only_ours(output.path, is_ours)
 
 
-def write(folder: Path, _: str | None, job: Writing) -> None:
+def write(output: Output, job: Writing) -> None:
     """One TIFF for each section, each with the voxel size."""
     volume, depth = job.volume, job.volume.data.shape[-3]
-    require_room(folder, volume.data, job.progress)
-    with replacing(folder) as draft:
+    require_room(output.path, volume.data, job.progress)
+    with output.writing() as draft:
         draft.mkdir()
         numbers = reported(range(depth), WRITING, job.progress)
         for z, section in zip(numbers, sections_of(volume.data, draft.parent), strict=True):

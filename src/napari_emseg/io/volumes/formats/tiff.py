@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.output import Output
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.volumes.attributes import attributes_of, in_nm
 from napari_emseg.io.volumes.axes import MOST_CHANNELS, overruled
@@ -45,11 +45,18 @@ def describe_file(path: Path) -> tuple[Source, str | None, Place]:
         return source_of(path, file, stack), axes, placement(file)
 
 
-def write(path: Path, _: str | None, job: Writing) -> None:
+def write(output: Output, job: Writing) -> None:
     """One page for each section of each channel."""
-    require_room(path, job.volume.data, job.progress)
-    with replacing(path) as draft:
+    require_room(output.path, job.volume.data, job.progress)
+    with output.writing() as draft:
         write_planes(draft, job.volume, planes_of(job.volume.data, draft.parent, job.progress))
+
+
+def is_ours(path: Path) -> bool:
+    """Whether this program wrote it."""
+    with suppress(Exception), tifffile.TiffFile(path) as file:
+        return file.pages.first.software == _SOFTWARE
+    return False
 
 
 def write_planes(path: Path, volume: Volume, planes: Iterable[np.ndarray]) -> None:

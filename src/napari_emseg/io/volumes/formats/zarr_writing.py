@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,7 +17,8 @@ from zarr.codecs import ZstdCodec
 
 from napari_emseg.core.blocks import Box, scaled
 from napari_emseg.core.errors import InputError
-from napari_emseg.io.files.atomic import already_there, replacing, require_writable
+from napari_emseg.io.files.atomic import drafting, flush, put_in_place, replacing
+from napari_emseg.io.files.output import Output, contents_of, require_only_ours, require_writable
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.volumes import streaming
 from napari_emseg.io.volumes.attributes import attributes_of
@@ -29,13 +31,17 @@ from napari_emseg.io.volumes.streaming import WRITING, Writing, boxes_of, output
 _CHUNK = (32, 128, 128)
 _LABELS = "labels"
 _KEY = "consolidated_metadata"
+_OF_AN_IMAGE = re.compile(
+    r"(\d+/)?(zarr\.json|\.z(array|attrs|group|metadata)|(c[/.])?\d+([/.]\d+)*)"
+)
 
 
-def check_output(path: Path, inner: str | None, overwrite: bool) -> None:
-    """Raise `InputError` unless `write` may go ahead. Only one volume is ever replaced."""
+def holds(output: Output) -> bool:
+    """Only one volume is ever replaced, and only if nothing else lies in its folder."""
+    path, inner = output.path, output.inner
     if any(part.startswith(".") for part in Path(inner or "").parts):
         raise InputError(f"{inner!r} cannot be a path within {path}", "choose another name")
-    target, name = path / (inner or ""), f"{path}:{inner}" if inner else path
+    target = path / (inner or "")
     if path.exists() and not (is_zarr(path) or _is_empty(path)):
         raise InputError(
             f"{path} exists and is no zarr store", "remove it, or choose another output"
@@ -46,18 +52,18 @@ def check_output(path: Path, inner: str | None, overwrite: bool) -> None:
             raise InputError(f"{path} has no room for a volume {inner!r}", "choose another name")
     require_writable(_first_new(path, target))
     if not target.exists() or _is_empty(target):
-        return
+        return False
     if not is_zarr(target) or any(found != target for found in volumes_under(target)):
         raise InputError(
-            f"{name} holds other volumes",
+            f"{output} holds other volumes",
             f"write {path.name}:NAME to add one, or choose a new store",
         )
-    if not overwrite:
-        raise already_there(name)
+    return require_only_ours(target, lambda file: bool(_OF_AN_IMAGE.fullmatch(file.as_posix())))
 
 
-def write(path: Path, inner: str | None, job: Writing) -> None:
+def write(output: Output, job: Writing) -> None:
     """Write version 0.5, or 0.4 within a store of zarr 2. The rest of a store is kept."""
+    path, inner = output.path, output.inner
     target, root = path / (inner or ""), node_at(path)
     version: Any = root.version if root and inner else 3
     new = _first_new(path, target)
@@ -75,18 +81,19 @@ def write(path: Path, inner: str | None, job: Writing) -> None:
     steps = halvings(job.volume.data.shape, job.volume.voxel_size or (1, 1, 1), count)
     require_room(path, job.volume.data, job.progress, growth=growth_of(steps))
 
-    @contextmanager
-    def keeping_the_store_true() -> Iterator[None]:
-        with reconsolidating(new):
-            yield
-            if scales:
-                _list_among_labels(target, version)
-
-    with replacing(new, keeping_the_store_true) as draft:
+    with drafting(new) as draft:
         image = draft / target.relative_to(new)
         for parent in _groups_above(draft, image):
             zarr.create_group(parent, zarr_format=version)
         _write_image(image, target.name.split(".")[0], job, labels, version, steps)
+        flush(draft)
+        with output.checked_again():
+            # Another writer may have made the store, or groups of it, meanwhile.
+            absent = _first_new(path, target)
+            with reconsolidating(absent):
+                put_in_place(draft / absent.relative_to(new), absent.resolve(), draft.parent)
+                if scales:
+                    _list_among_labels(target, version)
 
 
 def _write_image(
@@ -179,7 +186,7 @@ def _first_new(root: Path, target: Path) -> Path:
 
 
 def _is_empty(path: Path) -> bool:
-    return path.is_dir() and not any(path.iterdir())
+    return path.is_dir() and not contents_of(path)
 
 
 def _is_a_scale(image: Path, target: Path) -> bool:
