@@ -5,10 +5,28 @@ import sqlite3
 from pathlib import Path, PurePath
 from urllib.parse import quote
 
+_NO_LOCKS = (sqlite3.SQLITE_IOERR_LOCK, sqlite3.SQLITE_IOERR_RDLOCK)
+
+
+def create(path: Path) -> sqlite3.Connection:
+    """Make an empty database. Left to itself, SQLite would let only its owner write to it."""
+    path.touch(exist_ok=False)
+    return connect(path)
+
 
 def connect(path: Path) -> sqlite3.Connection:
     """Open a database that exists. It may be used from another thread, by one at a time."""
-    database = sqlite3.connect(uri_of(path.resolve()), uri=True, check_same_thread=False)
+    uri = uri_of(path.resolve())
+    try:
+        return _connect(uri)
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode not in _NO_LOCKS:
+            raise
+        return _connect(f"{uri}&vfs=unix-dotfile")  # which locks by making a folder
+
+
+def _connect(uri: str) -> sqlite3.Connection:
+    database = sqlite3.connect(uri, uri=True, check_same_thread=False)
     try:
         # The rollback journal, not WAL, which is unsafe on the network drives that labs use.
         database.execute("PRAGMA synchronous = EXTRA")
