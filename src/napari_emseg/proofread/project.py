@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from psygnal import SignalInstance
 
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.arrays import RAW, as_volume
@@ -16,17 +17,18 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import placed_like
 from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.core.volume import Volume, VoxelSize
+from napari_emseg.core.volume import Volume, VoxelSize, checked_voxel_size
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.proofread.edits import gestures, synapse_input
 from napari_emseg.proofread.edits.authors import checked_author, default_author
+from napari_emseg.proofread.edits.change import Change
 from napari_emseg.proofread.edits.edit import STATUSES
 from napari_emseg.proofread.review.queue import Question, Tally
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
 from napari_emseg.proofread.storage import folder
-from napari_emseg.proofread.store import ProjectStore
+from napari_emseg.proofread.store import ProjectStore, is_id
 from napari_emseg.proofread.synapses import Partner, partners_of
-from napari_emseg.proofread.voxels import Voxel, checked_voxels, fragments_at
+from napari_emseg.proofread.voxels import Voxel, checked_voxel, checked_voxels, fragments_at
 
 _Path = str | os.PathLike[str]
 _MOST_NOTE_CHARACTERS = 10_000
@@ -36,7 +38,8 @@ class Project:
     """A segmentation that is being proofread. Get one from `Project.create` or `Project.open`.
 
     Every edit is on disk before its call returns, so there is nothing to save. Voxels are
-    (z, y, x) indices. A call that is refused raises `InputError` and changes nothing.
+    (z, y, x) indices. A call that is refused raises `InputError` and changes nothing. An edit
+    returns a `Change`, or None if there was nothing to change.
     """
 
     def __init__(self, path: Path, read_only: bool) -> None:
@@ -78,7 +81,7 @@ class Project:
     @classmethod
     def open(cls, path: _Path, *, read_only: bool = False) -> Self:
         """Open a project. Only one may be open for writing at a time, until it is closed."""
-        return cls(Path(path).expanduser(), read_only)
+        return cls(Path(path).expanduser(), _yes_or_no(read_only, "read_only"))
 
     @classmethod
     def combine(
@@ -123,8 +126,17 @@ class Project:
 
     @property
     def voxel_size(self) -> VoxelSize | None:
-        """(z, y, x) in nm, if it is known."""
+        """(z, y, x) in nm, or None if it is not known. Set it to give or to correct it."""
         return self._store.placement.voxel_size
+
+    @voxel_size.setter
+    def voxel_size(self, size: Sequence[float]) -> None:
+        self._store.resize(checked_voxel_size(size))
+
+    @property
+    def changed(self) -> SignalInstance:
+        """A psygnal signal that emits a `Change` after each edit, undo, redo or new voxel size."""
+        return self._store.changed
 
     @property
     def constraints(self) -> list[Constraint]:
@@ -168,7 +180,7 @@ class Project:
 
     def add_synapses(
         self, synapses: Any, *, synapse_y: str | None = None, progress: Progress | None = None
-    ) -> None:
+    ) -> Change | None:
         """Add (n, 2, 3) pairs of a pre- and a postsynaptic voxel, or those of a file, as one edit.
 
         Args:
@@ -176,11 +188,11 @@ class Project:
         """
         progress = progress or unwatched
         rows = self._synapse_rows(synapses, synapse_y, progress)
-        self._store.commit(synapse_input.addition(self._store.state, rows, progress))
+        return self._store.commit(synapse_input.addition(self._store.state, rows, progress))
 
-    def delete_synapses(self, synapses: Any) -> None:
+    def delete_synapses(self, synapses: Any) -> Change | None:
         """Delete some of `synapses`, as one edit."""
-        self._store.commit(synapse_input.removal(self._store.state, synapses))
+        return self._store.commit(synapse_input.removal(self._store.state, synapses))
 
     def partners(self, neuron: int) -> list[Partner]:
         """Each `neuron` that this one has `inputs` from or `outputs` to, the strongest first."""
@@ -195,19 +207,19 @@ class Project:
         fragments = Volume(self._store.state.fragments, *self._store.placement)
         return synapse_input.synapse_rows(synapses, fragments, synapse_y, progress)
 
-    def merge(self, a: Sequence[int], b: Sequence[int]) -> None:
+    def merge(self, a: Sequence[int], b: Sequence[int]) -> Change | None:
         """Join the neurons at two voxels. The larger keeps its id."""
-        self._store.commit(gestures.merge(self._store.state, a, b))
+        return self._store.commit(gestures.merge(self._store.state, a, b))
 
-    def split(self, a: Sequence[Sequence[int]], b: Sequence[Sequence[int]]) -> None:
+    def split(self, a: Sequence[Sequence[int]], b: Sequence[Sequence[int]]) -> Change | None:
         """Part one neuron between two lists of seed voxels. The smaller part gets a new id."""
-        self._store.commit(gestures.split(self._store.state, a, b))
+        return self._store.commit(gestures.split(self._store.state, a, b))
 
-    def detach(self, voxel: Sequence[int]) -> None:
+    def detach(self, voxel: Sequence[int]) -> Change | None:
         """Make the fragment at a voxel a neuron of its own."""
-        self._store.commit(gestures.detach(self._store.state, voxel))
+        return self._store.commit(gestures.detach(self._store.state, voxel))
 
-    def paint(self, voxels: Sequence[Sequence[int]], neuron: int | None) -> None:
+    def paint(self, voxels: Sequence[Sequence[int]], neuron: int | None) -> Change | None:
         """Give (n, 3) voxels to the neuron with this id. 0 erases them; None makes a new neuron."""
         points = checked_voxels(self._store.state, voxels)
         box = tuple(map(slice, points.min(0).tolist(), (points.max(0) + 1).tolist()))
@@ -215,16 +227,19 @@ class Project:
         require_memory(shape, 20, "one stroke across")
         mask = np.zeros(shape, bool)
         mask[tuple((points - corner_of(box)).T)] = True
-        body = neuron if neuron in (0, None) else self._store.body_of(neuron)
-        self._store.commit(gestures.paint(self._store.state, box, mask, body))
+        plain = neuron is None or (is_id(neuron) and neuron == 0)
+        body = neuron if plain else self._store.body_of(neuron)
+        return self._store.commit(gestures.paint(self._store.state, box, mask, body))
 
-    def mark(self, neuron: int, *, status: str | None = None, note: str | None = None) -> None:
+    def mark(
+        self, neuron: int, *, status: str | None = None, note: str | None = None
+    ) -> Change | None:
         """Set a neuron's note, or its status: "to do", "unsure", or "done", which locks it."""
-        if status not in (None, *STATUSES):
+        if status is not None and not (isinstance(status, str) and status in STATUSES):
             raise InputError(f"a status cannot be {status!r}", f"choose {', '.join(STATUSES)}")
         if note is not None and not (isinstance(note, str) and len(note) <= _MOST_NOTE_CHARACTERS):
             raise InputError(f"a note is text of at most {_MOST_NOTE_CHARACTERS:,} characters")
-        self._store.commit(
+        return self._store.commit(
             gestures.annotate(self._store.state, self._store.body_of(neuron), status, note)
         )
 
@@ -240,15 +255,17 @@ class Project:
         """The question most worth answering, of all or about one neuron. None if there is none."""
         return self._store.queue.next(None if neuron is None else self._store.body_of(neuron))
 
-    def answer(self, question: Question, same: bool | None) -> None:
+    def answer(self, question: Question, same: bool | None) -> Change | None:
         """Say whether the two parts are one neuron, which merges or splits them. None skips."""
         if not isinstance(question, Question):
             raise InputError("there is no question to answer", "get one from next_question")
+        if not self._store.queue.may_answer(question):
+            raise InputError("the question is another project's", "get one from next_question")
         if same is None:
             self._store.queue.skip(question)
-            return
-        current = self._store.queue.is_current(question)
-        self._store.commit(gestures.edit_for(self._store.state, question, bool(same), current))
+            return None
+        same, current = _yes_or_no(same, "same"), self._store.queue.is_current(question)
+        return self._store.commit(gestures.edit_for(self._store.state, question, same, current))
 
     def ends(self, neuron: int) -> list[Voxel]:
         """A voxel at each open end: a tip that is not on the volume's face, nor a true end."""
@@ -256,13 +273,13 @@ class Project:
 
     def continuations(self, end: Sequence[int]) -> list[Question]:
         """Up to three questions about the neurons that touch an end, the likeliest first."""
-        voxels = checked_voxels(self._store.state, end)[:1]
+        voxels = checked_voxel(self._store.state, end)
         fragments_at(self._store.state, voxels)
         return self._store.queue.continuations(tuple(voxels[0].tolist()))
 
-    def mark_end(self, end: Sequence[int]) -> None:
+    def mark_end(self, end: Sequence[int]) -> Change | None:
         """Say that the neuron truly ends at this voxel, so that `ends` leaves it out."""
-        self._store.commit(gestures.true_end(self._store.state, end))
+        return self._store.commit(gestures.true_end(self._store.state, end))
 
     def path(self, a: Sequence[int], b: Sequence[int]) -> list[Voxel]:
         """The voxels from `a` to `b` along the skeleton of the neuron that holds both."""
@@ -308,6 +325,13 @@ class Project:
             rows = self._synapse_rows(synapses, synapse_y, progress)
             exporter = dataclasses.replace(exporter, synapses=rows[:, 6:])
         exporter.write(name, table, overwrite, progress, scale)
+
+
+def _yes_or_no(value: Any, name: str) -> bool:
+    """To Python, "no" and [False] are true."""
+    if np.ndim(value) or isinstance(value, str) or value not in (0, 1):
+        raise InputError(f"{name} cannot be {value!r}", "give True or False")
+    return bool(value)
 
 
 def store_of(project: Project) -> ProjectStore:

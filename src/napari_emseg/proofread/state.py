@@ -1,13 +1,14 @@
 """A project in memory: fragments, the table to their neurons, and their contacts."""
 
+import uuid
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.kernels import kernel
-from napari_emseg.proofread.contacts import empty_boxes
+from napari_emseg.proofread.contacts import empty_boxes, face_weights
 from napari_emseg.proofread.edits.edit import DONE, Conflict, Edit, Note, Patch
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.proofread.synapses import Synapses
@@ -67,6 +68,11 @@ class State:
     """Changed only by `apply` and `revert`. Call `regroup` before reading it again.
 
     Fragment 0 and body 0 are "none". A fragment's box may be larger than the fragment.
+
+    Attributes:
+        voxel_size: The project's, or else an assumed one.
+        counted_size: The size that it started with. The contacts' areas go on being counted by
+            its `face_weights`, since every edit holds differences of them.
     """
 
     def __init__(
@@ -77,6 +83,7 @@ class State:
         base: Mapping[str, np.ndarray],
     ) -> None:
         self.fragments, self.membranes, self.voxel_size = fragments, membranes, tuple(voxel_size)
+        self.counted_size = self.voxel_size
 
         def growing(*names: str) -> list[GrowingArray]:
             return [GrowingArray(base[name], base.get(ROOM + name)) for name in names]
@@ -104,22 +111,62 @@ class State:
         self.touched: set[int] = set()
         """The bodies that have changed since the review queue last looked."""
         self.revision = 0
+        self.token = uuid.uuid4().int
+        """Tells this state from every other, as `id` cannot once one has been freed."""
+
+    @property
+    def area_unit(self) -> float:
+        """The nm² in one unit of a contact's area. After a new size, a mean over the axes."""
+        now, counted = (face_weights(size).sum() for size in (self.voxel_size, self.counted_size))
+        return float(np.prod(self.voxel_size) / max(self.voxel_size) * (now / counted))
 
     def require_sound(self, edit: Edit) -> None:
-        """Raise `ValueError` if a stored edit would send a kernel out of its arrays."""
+        """Raise `ValueError` unless a stored edit can follow this state. Kernels check no index."""
         bodies = len(self.ids.rows) + len(edit.new_bodies)
         fragments = len(self.body.rows) + len(edit.new_fragments)
-        for indices, count in (
+        contacts, shape = len(self.ends.rows), np.array(self.fragments.shape)
+        synapses = np.vstack([edit.new_synapses, edit.old_synapses])
+        patches = [(*patch.corner, *np.add(patch.corner, patch.shape)) for patch in edit.patches]
+        places = (
+            *(edit.decisions[:, 1:7], edit.new_contacts[:, 3:], edit.true_ends, synapses[:, :6]),
+            *(edit.voxel, [conflict.points for conflict in edit.conflicts]),
+        )
+        limits: list[tuple[Any, Any]] = [
+            (edit.moves[:, 0], fragments),
             (edit.moves[:, 1:], bodies),
             (edit.new_fragments[:, 0], bodies),
+            ([body for body, _, _ in edit.notes], bodies),
+            ([patch.fragment for patch in edit.patches], fragments),
+            (edit.size_changes[:, 0], fragments),
+            (edit.area_changes[:, 0], contacts),
             (edit.new_contacts[:, :2], fragments),
-            (edit.answers[:, 0], 2),
+            (edit.settled, contacts),
+            (edit.decisions[:, 0], 2),
+            (edit.decisions[:, 7:], fragments),
+            (edit.answers[:, [0, 2]], 2),
             (edit.answers[:, 3:], fragments),
-            (edit.new_synapses[:, 6:], fragments),
-            (edit.old_synapses[:, 6:], fragments),
+            (synapses[:, 6:], fragments),
+            *((np.reshape(voxels, (-1, 3)), shape) for voxels in places),
+            *(
+                (np.reshape(box, (-1, 3)), shape + 1)
+                for box in (edit.new_fragments[:, 1:], patches)
+            ),
+        ]
+        in_range = all(
+            np.all(np.greater_equal(values, 0) & np.less(values, limit))
+            for values, limit in limits
+            if len(values)
+        )
+        known = edit.moves[edit.moves[:, 0] < len(self.body.rows)]
+        if not (
+            in_range
+            and np.array_equal(self.body.rows[known[:, 0]], known[:, 1])
+            and edit.size_changes[:, 1].sum() == 0
+            and len(edit.new_doubts) == len(edit.new_contacts)
+            and (edit.patches or fragments == len(self.body.rows))
+            and np.isfinite(edit.answers).all()
         ):
-            if indices.size and not 0 <= indices.min() <= indices.max() < count:
-                raise ValueError("an edit in its journal does not fit its tables")
+            raise ValueError("an edit does not fit the project's tables")
 
     def apply(self, edit: Edit) -> None:
         """Make an edit."""
@@ -208,12 +255,15 @@ class State:
         a, b = self.body.rows[self.decisions.rows[:, 7:].T]
         return (a != 0) & (b != 0) & ((a == b) == (self.decisions.rows[:, 0] == 1))
 
+    def bodies_in(self, edit: Edit) -> list[int]:
+        """Those that an applied edit concerns."""
+        synapses = np.vstack([edit.new_synapses, edit.old_synapses])
+        fragments = edit.size_changes[:, 0], edit.decisions[:, 7:].ravel(), synapses[:, 6:].ravel()
+        bodies = np.r_[self.body.rows[np.concatenate(fragments)], edit.moves[:, 1:].ravel()]
+        return [*np.unique(bodies).tolist(), *(body for body, _, _ in edit.notes)]
+
     def _touch(self, edit: Edit) -> None:
-        fragments = [*edit.size_changes[:, 0], *edit.decisions[:, 7:].flat]
-        self.touched.update(self.body.rows[fragments].tolist(), edit.moves[:, 1:].ravel().tolist())
-        for synapses in (edit.new_synapses, edit.old_synapses):
-            self.touched.update(self.body.rows[synapses[:, 6:]].ravel().tolist())
-        self.touched.update(body for body, _, _ in edit.notes)
+        self.touched.update(self.bodies_in(edit))
         self.revision += 1
 
     def _add_voxel_changes(self, edit: Edit) -> None:

@@ -1,14 +1,18 @@
 """An open project's files and state: what `Project` and the docks both work on."""
 
+import os
 from collections.abc import Sequence, Sized
 from pathlib import Path
+from typing import Literal, TypeGuard
 
 import numpy as np
+from psygnal import SignalInstance
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.proofread.edits.authors import default_author, signed
+from napari_emseg.proofread.edits.change import Change, Event
 from napari_emseg.proofread.edits.edit import Edit
 from napari_emseg.proofread.export.exporter import Exporter
 from napari_emseg.proofread.review.first_ranking import first_ranking
@@ -19,7 +23,7 @@ from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.proofread.storage.journal import Journal
-from napari_emseg.proofread.voxels import checked_voxels, fragments_at
+from napari_emseg.proofread.voxels import checked_voxel, fragments_at
 
 
 def starting_state(path: Path) -> tuple[folder.Placement, ChunkedVolume | None, State]:
@@ -27,7 +31,22 @@ def starting_state(path: Path) -> tuple[folder.Placement, ChunkedVolume | None, 
     placement, volumes, base = folder.read_base(path)
     size = placement.voxel_size or ASSUMED_VOXEL_SIZE
     state = State(volumes[folder.FRAGMENTS], volumes.get(folder.MEMBRANES), size, base)
+    state.counted_size = folder.counted_size(path)
     return placement, volumes.get(folder.RAW), state
+
+
+def replay(path: Path, journal: Journal, state: State) -> None:
+    """Bring the starting `state` of the project in `path` up to date."""
+    with damage_named(path / folder.JOURNAL):
+        for edit in journal.done():
+            state.require_sound(edit)
+            state.apply(edit)
+    state.regroup()
+
+
+def is_id(value: object) -> TypeGuard[int]:
+    """Whether it is one whole number. To Python, True is that too."""
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 class ProjectStore:
@@ -39,12 +58,14 @@ class ProjectStore:
         raw: The project's own copy of the image, if it has one.
         state: The fragments, neurons and contacts as they are now.
         author: The name that new edits bear.
+        changed: Emits a `Change`, once that is on disk and in the state.
     """
 
     def __init__(self, path: Path, read_only: bool) -> None:
         folder.require_project(path)
         self.path, self._lock = path, None if read_only else folder.take_lock(path)
         self.author, self._migrated = default_author(), False
+        self.changed, self._process = SignalInstance((Change,), name="changed"), os.getpid()
         try:
             with damage_named(path):
                 self._load()
@@ -56,49 +77,70 @@ class ProjectStore:
         self.placement, self.raw, self.state = starting_state(self.path)
         ranking = first_ranking(self.path, self.state)
         self.journal = Journal(self.path / folder.JOURNAL)
-        for edit in self.journal.done():
-            self.state.require_sound(edit)
-            self.state.apply(edit)
-        self.state.regroup()
+        replay(self.path, self.journal, self.state)
         self.labels, self.queue = LiveLabels(self.state), ReviewQueue(self.state, ranking)
 
     @property
     def writable(self) -> bool:
-        """Whether it was opened for writing, and has not been closed."""
-        return self._lock is not None
+        """Whether this very process opened it for writing, and has not closed it."""
+        return self._lock is not None and self._process == os.getpid()
 
     def close(self) -> None:
-        """Give up the journal and the lock."""
+        """Give up the journal and the lock. Those that a forked child has are its parent's."""
+        if self._process != os.getpid():
+            return
         if hasattr(self, "journal"):
             self.journal.close()
         if self._lock is not None:
             self._lock.release()
             self._lock = None
 
-    def commit(self, edit: Edit | None) -> None:
+    def commit(self, edit: Edit | None) -> Change | None:
         """Write `edit` to the journal, and only then apply it."""
         self._require_writer()
-        if edit is not None:
-            if not self._migrated:
-                with damage_named(self.path):
-                    folder.raise_version(self.path)
-                self._migrated = True
-            edit = signed(edit, self.author)
-            self.journal.append(edit)
-            self.state.apply(edit)
-            self.state.regroup()
+        if edit is None:
+            return None
+        self._migrate()
+        edit = signed(edit, self.author)
+        self.journal.append(edit)
+        return self._follow("do", edit)
 
-    def step(self, event: str) -> Edit | None:
-        """Make an "undo" or a "redo". Returns the edit concerned, if there was one."""
+    def step(self, event: Literal["undo", "redo"]) -> Change | None:
+        """Make an undo or a redo, if there is one to make."""
         self._require_writer()
-        if (edit := self.journal.step(event)) is not None:
-            if event == "undo":
-                self.state.revert(edit)
-            else:
+        if (edit := self.journal.next_to(event)) is None:
+            return None
+        if event == "redo":
+            with damage_named(self.path / folder.JOURNAL):
                 self.state.require_sound(edit)
-                self.state.apply(edit)
-            self.state.regroup()
-        return edit
+        self._migrate()
+        self.journal.step(event)
+        return self._follow(event, edit)
+
+    def resize(self, voxel_size: VoxelSize) -> None:
+        """Give the project a voxel size. That is no edit, and undo leaves it."""
+        self._require_writer()
+        if voxel_size != self.placement.voxel_size:
+            placement = self.placement.resized(voxel_size)
+            folder.write_placement(self.path, placement)
+            self.placement, self.state.voxel_size = placement, voxel_size
+            self.queue.rank_afresh()
+            self.changed.emit(Change("voxel size"))
+
+    def _migrate(self) -> None:
+        if not self._migrated:
+            folder.raise_version(self.path)
+            self._migrated = True
+
+    def _follow(self, event: Event, edit: Edit) -> Change:
+        if event != "undo":
+            self.state.apply(edit)
+        change = Change.of(event, edit, self.state)
+        if event == "undo":
+            self.state.revert(edit)
+        self.state.regroup()
+        self.changed.emit(change)
+        return change
 
     def exporter(self, neurons: Sequence[int] | None) -> Exporter:
         """One for these neurons, or all, as they are now."""
@@ -118,7 +160,7 @@ class ProjectStore:
     def tracer_between(self, a: Sequence[int], b: Sequence[int]) -> tuple[Tracer, np.ndarray]:
         """One for the neuron that holds both voxels, and those, checked."""
         state = self.state
-        voxels = np.vstack([checked_voxels(state, voxel)[:1] for voxel in (a, b)])
+        voxels = np.vstack([checked_voxel(state, voxel) for voxel in (a, b)])
         first, second = state.ids.rows[state.body.rows[fragments_at(state, voxels)]].tolist()
         if first != second:
             raise InputError(
@@ -128,12 +170,16 @@ class ProjectStore:
 
     def body_of(self, neuron: object) -> int:
         """The state's row for a neuron's id."""
-        if isinstance(neuron, int | np.integer) and 0 < int(neuron) < 2**64:
+        if is_id(neuron) and 0 < int(neuron) < 2**64:
             for body in np.flatnonzero(self.state.ids.rows == np.uint64(neuron)).tolist():
                 if self.state.network.body_size[body]:
                     return body
         raise InputError(f"there is no neuron with the id {neuron}", "look it up in the labels")
 
     def _require_writer(self) -> None:
+        if self._process != os.getpid():
+            raise InputError(
+                f"{self.path} was opened by the parent of this process", "make the edits there"
+            )
         if not self.writable:
             raise InputError(f"{self.path} is closed, or open read-only", "open it again to edit")

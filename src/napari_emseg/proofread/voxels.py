@@ -17,7 +17,9 @@ Voxel = tuple[int, ...]
 def checked_voxels(state: State, voxels: ArrayLike) -> np.ndarray:
     """(n, 3) whole coordinates within the volume. An image's voxels may leave out z."""
     try:
-        points = np.rint(np.array(voxels, float, ndmin=2))
+        given = np.array(voxels, ndmin=2)
+        # A mask or a text would pass for numbers.
+        points = np.rint(given.astype(float)) if given.dtype.kind not in "bSU" else np.zeros((0, 0))
     except (TypeError, ValueError):
         points = np.zeros((0, 0))
     shape = state.fragments.shape
@@ -33,6 +35,16 @@ def checked_voxels(state: State, voxels: ArrayLike) -> np.ndarray:
             "give (z, y, x) within it",
         )
     return points.astype(np.int64)
+
+
+def checked_voxel(state: State, voxel: ArrayLike) -> np.ndarray:
+    """The same for a single one, as (1, 3)."""
+    voxels = checked_voxels(state, voxel)
+    if len(voxels) > 1:
+        raise InputError(
+            f"{len(voxels):,} voxels were given in place of one", "make a call for each of them"
+        )
+    return voxels
 
 
 def fragments_at(state: State, voxels: np.ndarray) -> np.ndarray:

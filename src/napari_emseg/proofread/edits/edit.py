@@ -2,8 +2,9 @@
 
 import dataclasses
 import json
+import math
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -40,6 +41,12 @@ class Patch(NamedTuple):
         """The boolean mask."""
         packed = np.frombuffer(zlib.decompress(self.bits), np.uint8)
         return np.unpackbits(packed, count=int(np.prod(self.shape))).view(bool).reshape(self.shape)
+
+    def is_whole(self) -> bool:
+        """Whether its bits are as many as its shape needs. zlib checks them as it unpacks."""
+        count = -(-math.prod(self.shape) // 8)
+        unpacking = zlib.decompressobj()
+        return len(unpacking.decompress(self.bits, count + 1)) == count and unpacking.eof
 
     def covered(self, pairs: np.ndarray) -> np.ndarray:
         """(row, side) of each of the (n, 2, 3) voxels that the mask covers."""
@@ -86,6 +93,9 @@ class Edit:
 
     New bodies, fragments, contacts and decisions go on the end of the state's arrays. Undo is
     strictly last in, first out, so reverting them is only to shorten those arrays again.
+
+    A new field needs a default, which older records then get. If it is no array, it also needs
+    a line in `_HEADER`.
 
     Attributes:
         action, neurons, voxel: What the edit log says: the gesture, the ids, and where.
@@ -135,17 +145,8 @@ class Edit:
 
     def encoded(self) -> tuple[str, bytes]:
         """JSON and safetensors, for the journal."""
-        header = {
-            "action": self.action,
-            "neurons": self.neurons,
-            "voxel": self.voxel,
-            "key": self.key,
-            "author": self.author,
-            "time": self.time,
-            "notes": self.notes,
-            "conflicts": self.conflicts,
-            "patches": [(patch.corner, patch.shape, patch.fragment) for patch in self.patches],
-        }
+        header = {name: getattr(self, name) for name in _HEADER}
+        header["patches"] = [(patch.corner, patch.shape, patch.fragment) for patch in self.patches]
         arrays = {
             name: np.ascontiguousarray(value)
             for name, value in vars(self).items()
@@ -157,24 +158,65 @@ class Edit:
 
     @classmethod
     def decoded(cls, text: str, blob: bytes) -> "Edit":
-        """The inverse of `encoded`."""
+        """The inverse of `encoded`. It raises unless every field has its proper form."""
         header, arrays = json.loads(text), safetensors.load(blob)
         patches = tuple(
-            Patch(tuple(corner), tuple(shape), arrays.pop(f"patch {index}").tobytes(), fragment)
-            for index, (corner, shape, fragment) in enumerate(header["patches"])
+            Patch(
+                _voxel(corner), _voxel(shape), arrays.pop(f"patch {at}").tobytes(), _int(fragment)
+            )
+            for at, (corner, shape, fragment) in enumerate(header.pop("patches"))
         )
-        return cls(
-            action=header["action"],
-            neurons=tuple(header["neurons"]),
-            voxel=tuple(header["voxel"]),
-            notes=tuple((body, Note(*old), Note(*new)) for body, old, new in header["notes"]),
-            patches=patches,
-            conflicts=tuple(
-                Conflict((tuple(a), tuple(b)), *rest)
-                for (a, b), *rest in header.get("conflicts", ())
-            ),
-            key=str(header.get("key", "")),
-            author=str(header.get("author", "")),
-            time=str(header.get("time", "")),
-            **arrays,
-        )
+        for name, rows in arrays.items():
+            empty = getattr(_EMPTY, name)
+            if (rows.dtype, rows.shape[1:]) != (empty.dtype, empty.shape[1:]):
+                raise ValueError(f"an edit's {name} have the wrong form")
+        if not all(patch.is_whole() for patch in patches):
+            raise ValueError("an edit's voxels are cut short")
+        fields = {name: _HEADER[name](value) for name, value in header.items()}
+        return cls(patches=patches, **fields, **arrays)
+
+
+def _typed(kind: type) -> Callable[[Any], Any]:
+    def checked(value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise ValueError(f"an edit has {value!r} in place of {kind.__name__}")
+        return value
+
+    return checked
+
+
+def _each(read: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
+    return lambda values: tuple(map(read, values))
+
+
+def _voxel(numbers: Any) -> tuple[int, ...]:
+    z, y, x = map(_int, numbers)
+    return z, y, x
+
+
+def _note_change(change: Any) -> tuple[int, Note, Note]:
+    body, *notes = change
+    before, after = (Note(*map(_text, note)) for note in notes)
+    if not {before.status, after.status} <= {*STATUSES}:
+        raise ValueError("an edit has an unknown status")
+    return _int(body), before, after
+
+
+def _conflict(fields: Any) -> Conflict:
+    (a, b), *rest = fields
+    return Conflict((_voxel(a), _voxel(b)), *rest)
+
+
+_EMPTY = Edit(action="", neurons=())
+_int, _text = _typed(int), _typed(str)
+# The fields that are stored as JSON, each with what reads and checks it.
+_HEADER: dict[str, Callable[[Any], Any]] = {
+    "action": _text,
+    "neurons": _each(_int),
+    "voxel": lambda numbers: _voxel(numbers) if numbers else (),
+    "key": _text,
+    "author": _text,
+    "time": _text,
+    "notes": _each(_note_change),
+    "conflicts": _each(_conflict),
+}

@@ -12,7 +12,7 @@ from napari_emseg.proofread.edits.edit import DONE, TO_DO, UNSURE, Edit, Note
 from napari_emseg.proofread.edits.voxel_edits import with_patches
 from napari_emseg.proofread.review.queue import Question
 from napari_emseg.proofread.state import State
-from napari_emseg.proofread.voxels import checked_voxels, fragments_at, voxel_within
+from napari_emseg.proofread.voxels import checked_voxel, checked_voxels, fragments_at, voxel_within
 
 
 def require_unlocked(state: State, bodies: ArrayLike) -> None:
@@ -27,7 +27,7 @@ def require_unlocked(state: State, bodies: ArrayLike) -> None:
 
 def decision(state: State, a: ArrayLike, b: ArrayLike, *, same: bool) -> Edit:
     """The user's word that two voxels do, or do not, lie in one neuron. It moves nothing."""
-    voxels = np.concatenate([checked_voxels(state, a)[:1], checked_voxels(state, b)[:1]])
+    voxels = np.concatenate([checked_voxel(state, a), checked_voxel(state, b)])
     fragments = fragments_at(state, voxels)
     return Edit(
         action="confirm same" if same else "confirm different",
@@ -58,7 +58,7 @@ def merge(state: State, a: ArrayLike, b: ArrayLike) -> Edit | None:
 
 def detach(state: State, voxel: ArrayLike) -> Edit:
     """Make the fragment under `voxel` a neuron of its own."""
-    voxels = checked_voxels(state, voxel)[:1]
+    voxels = checked_voxel(state, voxel)
     (fragment,) = fragments_at(state, voxels)
     body = state.body.rows[fragment]
     require_unlocked(state, body)
@@ -106,7 +106,7 @@ def split(state: State, first: ArrayLike, second: ArrayLike) -> Edit:
 def parted(state: State, edit: Edit, body: int, leaving: np.ndarray) -> Edit:
     """`edit`, with the fragments `leaving` moved from `body` to a new neuron."""
     require_unlocked(state, body)
-    new_id = _unused_id(state)
+    new_id = unused_id(state)
     return edit.but(
         neurons=(*_ids(state, [body]), new_id),
         new_bodies=np.array([[new_id]], np.uint64),
@@ -121,7 +121,7 @@ def paint(state: State, box: Box, mask: np.ndarray, body: int | None) -> Edit | 
     """
     edit = Edit(action="paint" if body != 0 else "erase", neurons=())
     if body is None:
-        new_id, body = _unused_id(state), len(state.ids.rows)
+        new_id, body = unused_id(state), len(state.ids.rows)
         edit = edit.but(neurons=(new_id,), new_bodies=np.array([[new_id]], np.uint64))
     else:
         require_unlocked(state, body)
@@ -154,7 +154,7 @@ def annotate(state: State, body: int, status: str | None, text: str | None) -> E
 
 def true_end(state: State, voxel: ArrayLike) -> Edit:
     """The user's word that a neuron really ends here."""
-    voxels = checked_voxels(state, voxel)[:1]
+    voxels = checked_voxel(state, voxel)
     neurons = _ids(state, state.body.rows[fragments_at(state, voxels)])
     return Edit(
         action="mark true end", neurons=neurons, voxel=tuple(voxels[0].tolist()), true_ends=voxels
@@ -171,7 +171,8 @@ def _ids(state: State, bodies: Sequence[int] | np.ndarray) -> tuple[int, ...]:
     return tuple(dict.fromkeys(state.ids.rows[bodies].tolist()))
 
 
-def _unused_id(state: State) -> int:
+def unused_id(state: State) -> int:
+    """An id for a new neuron."""
     ids = state.ids.rows
     if (largest := int(ids.max())) < 2**64 - 1:
         return largest + 1

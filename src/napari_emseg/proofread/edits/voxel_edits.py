@@ -44,7 +44,7 @@ def with_patches(
         parents[patch.fragment] = lost[0]
         part[mask] = patch.fragment
     old, new = in_threads(
-        lambda volume: find_contacts(volume, corner_of(around), (0, 0, 0), state.voxel_size),
+        lambda volume: find_contacts(volume, corner_of(around), (0, 0, 0), state.counted_size),
         (before, after),
     )
     edit = edit.but(

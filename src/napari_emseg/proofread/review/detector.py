@@ -33,7 +33,7 @@ def signs_of_false_splits(state: State, survey: Survey, pairs: Pairs) -> Signs:
     first = network.body_size[pairs.body] <= network.body_size[pairs.other]
     both = np.where(first, [pairs.body, pairs.other], [pairs.other, pairs.body])
     volumes, boxes = network.body_size[both] * spacing.prod(), network.body_box[both]
-    area = pairs.area * spacing.prod() / spacing.max()
+    area = pairs.area * state.area_unit
     small, large = np.log(volumes / _TYPICAL_NM3)
     faces = [faces_reached(box, state.fragments.shape).sum(axis=1) for box in boxes]
     point = network.point[pairs.contact]
@@ -68,7 +68,7 @@ def signs_of_false_merges(state: State, survey: Survey, links: Links) -> Signs:
     """For each link, the signs that it joins two neurons."""
     spacing = np.array(state.voxel_size)
     volumes = np.sort(links.sizes, axis=1).T * spacing.prod()
-    area = links.area * spacing.prod() / spacing.max()
+    area = links.area * state.area_unit
     small, large = np.log(volumes / _TYPICAL_NM3)
     faces = np.take_along_axis(links.faces, np.argsort(links.sizes, axis=1), axis=1).T
     doubt = log_odds(state.doubt.rows[links.contact])
@@ -92,7 +92,8 @@ def signs_of_false_merges(state: State, survey: Survey, links: Links) -> Signs:
 
 def _thickness(state: State, survey: Survey, bodies: np.ndarray) -> np.ndarray:
     """The log of volume over surface, which is low for sheets, such as glia."""
-    nm = state.network.body_size[bodies] * max(state.voxel_size) / (survey.surface[bodies] + 1)
+    volumes = state.network.body_size[bodies] * np.prod(state.voxel_size)
+    nm = volumes / ((survey.surface[bodies] + 1) * state.area_unit)
     return np.log(np.clip(nm, 5, 200) / 30)
 
 

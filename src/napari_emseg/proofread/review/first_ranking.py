@@ -34,6 +34,8 @@ def keep_first_ranking(path: Path, state: State) -> None:
 def first_ranking(path: Path, state: State) -> Ranking:
     """The one that was kept, or else an empty one. `state` has no edit yet."""
     ranking = Ranking(state, BY_VOLUME)
+    if state.voxel_size != state.counted_size:
+        return ranking
     with (
         suppress(OSError, ValueError, TypeError, SafetensorError),
         safe_open(path / folder.RANKING, "np") as file,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -57,6 +58,7 @@ class Question:
     _odds: float = field(default=0.0, repr=False)
     _across: tuple[int, ...] = field(default=(), repr=False)  # the contacts that a split would cut
     _conflict: Conflict | None = field(default=None, repr=False)
+    _source: Path | None = field(default=None, repr=False)  # the fragments of its project, if any
     remark: str = ""
 
 
@@ -117,6 +119,10 @@ class ReviewQueue:
             self.ranking = Ranking(self._state, measure)
             self.caught_up()
 
+    def rank_afresh(self) -> None:
+        """For a change that concerns every neuron."""
+        self.ranking = Ranking(self._state, self.ranking.by)
+
     def continuations(self, end: Voxel) -> list[Question]:
         """Questions about the neurons that lie at an end, the likeliest first."""
         state, (rules, corrections) = self._state, self.caught_up()
@@ -153,9 +159,13 @@ class ReviewQueue:
         remaining = float(expected / max(self.ranking.body_weights.sum(), 1))
         return Tally(len(state.answers.rows), int(state.answers.rows[:, 2].sum()), remaining)
 
+    def may_answer(self, question: Question) -> bool:
+        """Whether it was not asked by another project."""
+        return question._source in (None, self._state.fragments.path)
+
     def is_current(self, question: Question) -> bool:
         """Whether nothing has changed since `question` was asked."""
-        return question._revision == (id(self._state), self._state.revision)
+        return question._revision == (self._state.token, self._state.revision)
 
     def skip(self, question: Question) -> None:
         """Ask no more of this until the project is opened again."""
@@ -202,7 +212,8 @@ class ReviewQueue:
             axis=clearest_axis(masks, centre - corner_of(box)),
             _parts=parts,
             _contact=contact,
-            _revision=(id(state), state.revision),
+            _revision=(state.token, state.revision),
+            _source=state.fragments.path,
             _odds=odds,
             _across=() if kind == MERGE else (contact, *across),
         )
@@ -227,7 +238,8 @@ class ReviewQueue:
             axis=clearest_axis([nearby == body for body in bodies], centre - corner_of(box)),
             _parts=parts,
             _contact=-1,
-            _revision=(id(state), state.revision),
+            _revision=(state.token, state.revision),
+            _source=state.fragments.path,
             _conflict=conflict,
             remark=conflict.remark,
         )

@@ -72,7 +72,7 @@ class ChunkedVolume(LazyArray):
                 raise ValueError("it is not compressed as projects are")
             self._array = zarr.open_array(path.resolve(), mode="r", zarr_format=3)
         super().__init__(self._array.shape, self._array.dtype)
-        self._path, self._cache = path.resolve(), _Cache()
+        self.path, self._cache = path.resolve(), _Cache()
         self.chunks = self._array.chunks
         self._most = _CACHE_BYTES // (int(np.prod(self.chunks)) * self.dtype.itemsize)
         self._patches: dict[Place, tuple[Patch, ...]] = {}
@@ -148,7 +148,7 @@ class ChunkedVolume(LazyArray):
         return chunk
 
     def _stored(self, place: Place) -> np.ndarray:
-        file = self._path.joinpath("c", *map(str, place))
+        file = self.path.joinpath("c", *map(str, place))
         with damage_named(file):
             file.stat()  # zarr would take a missing chunk for zeros
             return np.asarray(self._array[self.box_of(place)])

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import shutil
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -13,18 +14,19 @@ from safetensors import SafetensorError, safe_open
 from safetensors import numpy as safetensors
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.volume import VoxelSize, checked_voxel_size
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size
 from napari_emseg.io.files.atomic import already_there, replacing, require_writable
-from napari_emseg.io.files.soundness import require_known_version
+from napari_emseg.io.files.soundness import damage_named, require_known_version
 from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.proofread.state import ROOM, SPARE_ROWS
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
 
 SUFFIX = PROJECT_SUFFIX
-FORMAT, VERSION = "napari-emseg project", 3
+FORMAT, VERSION = "napari-emseg project", 4
 MANIFEST, BASE, JOURNAL, LOCK = "project.json", "base.safetensors", "journal.sqlite", "writer.lock"
 RANKING = "ranking.safetensors"
 FRAGMENTS, RAW, MEMBRANES = "fragments.zarr", "raw.zarr", "boundaries.zarr"
+_COUNTED = "first_voxel_size"
 _ROWS_AT_ONCE = 2**16
 
 # Each array's type, what its rows are counted by, and its further axis.
@@ -43,10 +45,19 @@ _BASE = {
 
 
 class Placement(NamedTuple):
-    """Where the volume lies, in nm."""
+    """Where the volume lies, in nm. With no voxel size, the offset counts voxels."""
 
     voxel_size: VoxelSize | None
     offset: tuple[float, ...]
+
+    def resized(self, voxel_size: VoxelSize) -> "Placement":
+        """With another size. The first voxel keeps its index in the whole dataset."""
+        growth = np.divide(voxel_size, self.voxel_size or 1)
+        return Placement(voxel_size, tuple((growth * self.offset).tolist()))
+
+    def stored(self) -> dict[str, Any]:
+        """For the manifest."""
+        return {"voxel_size": self.voxel_size, "offset": list(map(float, self.offset))}
 
 
 def is_project(path: Path) -> bool:
@@ -97,7 +108,7 @@ def write_base(path: Path, placement: Placement, base: Mapping[str, np.ndarray])
     """Write what a project starts from. Arrays beyond the state's own are kept as they are."""
     typed = {name: np.ascontiguousarray(base[name], kind[0]) for name, kind in _BASE.items()}
     save_tables(path / BASE, {**base, **typed})
-    manifest = {"format": FORMAT, "version": VERSION, **placement._asdict()}
+    manifest = {"format": FORMAT, "version": VERSION, **placement.stored()}
     manifest["volumes"] = [name for name in (FRAGMENTS, RAW, MEMBRANES) if (path / name).exists()]
     (path / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
 
@@ -114,21 +125,42 @@ def save_tables(file: Path, arrays: Mapping[str, np.ndarray]) -> None:
 
 
 def raise_version(path: Path) -> None:
-    """Mark the project as of this format, before its journal gets what older ones lack.
-
-    That is the whole migration: one file is replaced in one step, and nothing is rewritten.
-    """
-    manifest = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
+    """Mark the project as of this format, before its journal gets what older ones lack."""
+    manifest = _read_manifest(path)
     if manifest["version"] < VERSION:
-        with replacing(path / MANIFEST) as draft:
-            text = json.dumps(manifest | {"version": VERSION}, indent=2)
-            draft.write_text(text, encoding="utf-8")
+        with suppress(OSError):  # older releases let only its owner write to the journal
+            shutil.copymode(path / MANIFEST, path / JOURNAL)
+        _replace_manifest(path, manifest)
+
+
+def write_placement(path: Path, placement: Placement) -> None:
+    """Give a project another voxel size and offset."""
+    raise_version(path)
+    manifest = _read_manifest(path)
+    _replace_manifest(path, {_COUNTED: manifest["voxel_size"]} | manifest | placement.stored())
+
+
+def counted_size(path: Path) -> VoxelSize:
+    """The voxel size that the project started with, or else the assumed one."""
+    manifest = _read_manifest(path)
+    return checked_voxel_size(manifest.get(_COUNTED, manifest["voxel_size"]) or ASSUMED_VOXEL_SIZE)
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
+    with damage_named(path / MANIFEST):
+        manifest = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
+        require_known_version(path, manifest, FORMAT, VERSION)
+    return dict(manifest)
+
+
+def _replace_manifest(path: Path, manifest: dict[str, Any]) -> None:
+    with replacing(path / MANIFEST) as draft:
+        draft.write_text(json.dumps(manifest | {"version": VERSION}, indent=2), encoding="utf-8")
 
 
 def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str, np.ndarray]]:
     """The placement, the volumes by name, and the arrays. Damage raises whatever it raises."""
-    manifest: dict[str, Any] = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
-    require_known_version(path, manifest, FORMAT, VERSION)
+    manifest = _read_manifest(path)
     size = manifest["voxel_size"]
     placement = Placement(size and checked_voxel_size(size), tuple(map(float, manifest["offset"])))
     names = [name for name in (FRAGMENTS, RAW, MEMBRANES) if name in manifest["volumes"]]
