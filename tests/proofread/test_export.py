@@ -4,14 +4,16 @@ import zipfile
 
 import DracoPy
 import numpy as np
+import pandas as pd
 import pytest
 import trimesh
-from helpers import SAMPLE
+from helpers import SAMPLE, quiet
 
 from napari_emseg import Cancelled, InputError, Project, Volume, read_volume, segment
 from napari_emseg.cli import main
 from napari_emseg.io.shapes import glb
 from napari_emseg.proofread.export import shapes as export_shapes
+from napari_emseg.proofread.project import store_of
 
 SIZE, OFFSET = (40, 4, 5), (400, -80, 1000)
 BAR, NOTE = 2**53 + 1, '<b>"é"</b> #done\n1 0 0 0 0 1 -1'
@@ -48,10 +50,12 @@ def test_70_000_objects(make, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["ply", "obj", "glb"])
-def test_meshes_are_closed_outward_and_in_nm(project, tmp_path, suffix):
+def test_meshes_are_closed_outward_and_to_scale(project, tmp_path, suffix):
     project.export(tmp_path / f"all.{suffix}")
     project.export(tmp_path / f"bar.{suffix}", neurons=[2**53 + 1])
     everything, bar = (trimesh.load_mesh(tmp_path / f"{name}.{suffix}") for name in ("all", "bar"))
+    if suffix == "glb":  # in metres
+        everything, bar = everything.apply_scale(1e9), bar.apply_scale(1e9)
     np.testing.assert_allclose(bar.bounds, BAR_FACES)
     assert everything.is_watertight
     assert everything.volume == pytest.approx(np.count_nonzero(project.labels) * 800, rel=0.06)
@@ -74,7 +78,7 @@ def test_skeletons_are_trees_inside_their_neurons(project, tmp_path):
 def test_a_skeleton_for_each_neuron(project, tmp_path, monkeypatch):
     monkeypatch.setattr(export_shapes, "_SHAPES_AT_ONCE", 1)
     project.mark(BAR, status="done", note=NOTE)
-    project.export(tmp_path / "a.swc.zip")
+    project.export(tmp_path / "a.swc.zip", notes=True)
     with zipfile.ZipFile(tmp_path / "a.swc.zip") as archive:
         assert archive.namelist() == ["7.swc", f"{BAR}.swc"]
         lines = archive.read(f"{BAR}.swc").decode("ascii").splitlines()
@@ -91,7 +95,7 @@ def test_glb_has_names_notes_and_colours(project, tmp_path):
 
     project.mark(BAR, note=NOTE)
     project.export(tmp_path / "all.glb")
-    project.export(tmp_path / "bar.glb", neurons=[BAR])
+    project.export(tmp_path / "bar.glb", neurons=[BAR], notes=True)
     colours = colours_in("all.glb")
     assert colours["neuron_7"] != colours[f"neuron_{BAR}"]
     assert colours_in("bar.glb") == {f"neuron_{BAR}": colours[f"neuron_{BAR}"]}
@@ -119,7 +123,7 @@ def test_a_glb_past_its_limit_is_refused(project, tmp_path, monkeypatch):
 def test_neuroglancer_gets_shapes_that_lie_on_the_labels_and_properties(project, tmp_path):
     root = tmp_path / "a.precomputed"
     project.mark(BAR, status="done", note=NOTE)
-    project.export(root)
+    project.export(root, notes=True)
     info = json.loads((root / "info").read_text())
     assert not any(":" in file.name for file in root.rglob("*"))  # Windows could not copy it
 
@@ -182,7 +186,7 @@ def test_the_table_and_the_log(project, tmp_path):
     project.export(tmp_path / "e.csv", table="edits")
     block, bar = rows_of(tmp_path / "n.csv")
     assert list(block.values()) == ["7", "735", "588000", "unsure", '\'=HYPERLINK("x"), é\nline']
-    assert (bar["neuron"], bar["voxels"], bar["status"]) == ("9007199254740993", "990", "to do")
+    assert (bar["neuron"], bar["voxels"], bar["status"]) == (f"\t{BAR}", "990", "to do")
     log = rows_of(tmp_path / "e.csv")
     assert [f"{row['event']} {row['action']}" for row in log] == [
         "do paint",
@@ -191,6 +195,51 @@ def test_the_table_and_the_log(project, tmp_path):
         "undo merge",
     ]
     assert [log[2][f"{axis}_nm"] for axis in "xyz"] == ["1015", "-56", "560"]
+
+
+def bytes_of(path):
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            return b"".join(map(archive.read, archive.namelist()))
+    return b"".join(file.read_bytes() for file in (path, *path.rglob("*")) if file.is_file())
+
+
+@pytest.mark.parametrize("suffix", ["glb", "obj", "ply", "swc", "swc.zip", "precomputed"])
+def test_files_to_publish_hold_no_note_and_claim_no_unit_that_is_unknown(tmp_path, suffix):
+    with Project.create(tmp_path / "p.emseg", np.ones((3, 4, 5), np.uint8), progress=quiet) as bare:
+        bare.mark(1, note="between us")
+        bare.export(tmp_path / f"a.{suffix}", progress=quiet)
+        for table in ("neurons", "edits"):
+            bare.export(tmp_path / f"{table}.csv", table=table, progress=quiet)
+            assert "nm" not in "".join(rows_of(tmp_path / f"{table}.csv")[0])
+    content = bytes_of(tmp_path / f"a.{suffix}")
+    assert not any(word in content for word in (b"between us", b"nm", b"um3", b"1e-09"))
+
+
+def test_long_ids_are_text_to_a_spreadsheet_and_exact_to_pandas(make, tmp_path):
+    ids = [7, 10**15 - 1, 10**15 + 1, 2**63 + 5]
+    project = make(np.array([[ids]], np.uint64))
+    project.add_synapses([((0, 0, 3), (0, 0, 2))])
+    project.mark(ids[3], status="done")
+    for table in ("neurons", "connections", "edits"):
+        project.export(tmp_path / f"{table}.csv", table=table)
+    assert [row["neuron"].isdigit() for row in rows_of(tmp_path / "neurons.csv")] == [1, 1, 0, 0]
+    assert pd.read_csv(tmp_path / "neurons.csv")["neuron"].tolist() == ids
+    assert pd.read_csv(tmp_path / "connections.csv")["bodyId_pre"].tolist() == ids[3:]
+    assert rows_of(tmp_path / "edits.csv")[-1]["neurons"] == f"\t{ids[3]}"
+
+
+@pytest.mark.parametrize("name", ["a.glb", "a.csv", "a.h5", "a.precomputed", "fragments.zarr"])
+def test_no_export_lands_in_its_project(project, name):
+    with pytest.raises(InputError, match="the input"):
+        project.export(store_of(project).path / name, overwrite=True)
+
+
+def test_a_file_that_appears_meanwhile_is_kept(project, tmp_path):
+    path = tmp_path / "a.glb"
+    with pytest.raises(InputError, match="exists already"):
+        project.export(path, progress=lambda _: path.write_text("theirs"))
+    assert path.read_text() == "theirs"
 
 
 @pytest.mark.parametrize("name", ["a.obj", "a.glb", "a.swc.zip", "a.precomputed"])

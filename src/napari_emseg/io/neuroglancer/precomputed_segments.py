@@ -68,14 +68,13 @@ def write_properties(
     root: Path,
     neurons: Sequence[int],
     *,
-    notes: Sequence[str],
+    notes: Sequence[str] | None,
     statuses: Sequence[str],
     numbers: dict[str, np.ndarray],
 ) -> None:
     """The note is a neuron's label, which is shown and searched, and the status is its tag."""
     tags = sorted(set(statuses))
     properties: list[dict[str, Any]] = [
-        {"id": "note", "type": "label", "values": notes},
         {
             "id": "status",
             "type": "tags",
@@ -83,6 +82,8 @@ def write_properties(
             "values": [[tags.index(status)] for status in statuses],
         },
     ]
+    if notes is not None:
+        properties.insert(0, {"id": "note", "type": "label", "values": notes})
     for name, values in numbers.items():
         whole = values.dtype.kind in "iu" and values.max(initial=0) < 2**32
         kind = {"type": "number", "data_type": "uint32" if whole else "float32"}

@@ -27,15 +27,18 @@ class Object(NamedTuple):
     extras: dict[str, str]
 
 
-def write(path: Path, objects: Iterable[Object]) -> None:
-    """Points are written as x, y, z, in their own unit."""
+def write(path: Path, objects: Iterable[Object], metres: float) -> None:
+    """Points are written as x, y, z. glTF counts in metres, and `metres` is the points' unit.
+
+    That goes into each object's scale, since viewers weld points that are 1e-8 apart.
+    """
     lists: dict[str, list[Any]] = {
         name: [] for name in ("nodes", "meshes", "materials", "accessors", "bufferViews")
     }
     # The description comes first, so the arrays wait on disk, not in memory.
     with tempfile.TemporaryFile(dir=path.parent) as arrays:
         for one in objects:
-            _add(one, lists, arrays)
+            _add(one, metres, lists, arrays)
             _require_within_limit(arrays.tell())
         length = arrays.tell()
         scene: dict[str, Any] = {"asset": {"version": "2.0", "generator": "napari-emseg"}}
@@ -54,7 +57,7 @@ def write(path: Path, objects: Iterable[Object]) -> None:
                 shutil.copyfileobj(arrays, file)
 
 
-def _add(one: Object, lists: dict[str, list[Any]], arrays: BinaryIO) -> None:
+def _add(one: Object, metres: float, lists: dict[str, list[Any]], arrays: BinaryIO) -> None:
     number = len(lists["nodes"])
     points, corners = one.mesh[0][:, ::-1].astype("<f4"), one.mesh[1].astype("<u4").ravel()
     bounds = {"min": points.min(0).tolist(), "max": points.max(0).tolist()}
@@ -72,7 +75,8 @@ def _add(one: Object, lists: dict[str, list[Any]], arrays: BinaryIO) -> None:
     lists["materials"].append({"name": one.name, "pbrMetallicRoughness": matt})
     faces = {"attributes": {"POSITION": 2 * number}, "indices": 2 * number + 1, "material": number}
     lists["meshes"].append({"name": one.name, "primitives": [faces]})
-    lists["nodes"].append({"name": one.name, "mesh": number, "extras": one.extras})
+    node = {"name": one.name, "mesh": number, "scale": [metres] * 3, "extras": one.extras}
+    lists["nodes"].append(node)
 
 
 def _linear(srgb: float) -> float:

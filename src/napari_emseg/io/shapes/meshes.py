@@ -13,10 +13,10 @@ _VERTEX = np.dtype([("xyz", "<f8", 3), ("object", "<u4")])
 _FACE = np.dtype([("corners", "u1"), ("vertices", "<u4", 3)])
 
 
-def write_obj(path: Path, meshes: Meshes) -> None:
+def write_obj(path: Path, meshes: Meshes, unit: str) -> None:
     """One named object for each neuron."""
     with path.open("w", encoding="ascii") as file:
-        file.write("# x, y, z in nm\n")
+        file.write(f"# x, y, z in {unit}\n")
         written = 1
         for neuron, (points, faces) in meshes:
             file.write(f"o neuron_{neuron}\n")
@@ -28,7 +28,7 @@ def write_obj(path: Path, meshes: Meshes) -> None:
             written += len(points)
 
 
-def write_ply(path: Path, meshes: Meshes) -> None:
+def write_ply(path: Path, meshes: Meshes, unit: str) -> None:
     """Binary PLY. It has no 64-bit integers, so comments give the id of each `object` number."""
     comments, vertex_count, face_count = [], 0, 0
     # The header counts what follows, so the rest waits on disk, not in memory.
@@ -47,7 +47,7 @@ def write_ply(path: Path, meshes: Meshes) -> None:
         header = [
             "ply",
             "format binary_little_endian 1.0",
-            "comment x, y, z in nm",
+            f"comment x, y, z in {unit}",
             *comments,
             f"element vertex {vertex_count}",
             *(f"property double {axis}" for axis in "xyz"),

@@ -14,9 +14,9 @@ Skeleton = tuple[np.ndarray, ...]
 _UNDEFINED_TYPE = 0
 
 
-def write(path: Path, skeletons: Iterable[tuple[int, Skeleton]]) -> None:
+def write(path: Path, skeletons: Iterable[tuple[int, Skeleton]], unit: str) -> None:
     """All neurons, given with their ids, in one file. The header lists each one's nodes."""
-    header, lines = ["# node type x y z radius parent, in nm"], list[str]()
+    header, lines = [f"# node type x y z radius parent, in {unit}"], list[str]()
     for neuron, skeleton in skeletons:
         first = len(lines) + 1
         lines += _nodes(skeleton, first)

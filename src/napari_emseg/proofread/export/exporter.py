@@ -1,19 +1,18 @@
 """Writing a project's neurons for other programs, in physical units."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Relabelled
 from napari_emseg.core.messages import Setting
+from napari_emseg.core.options import require_boolean
 from napari_emseg.core.progress import Progress, Spread, notify
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.files.atomic import replacing, require_new_file
+from napari_emseg.io.files.output import Output
 from napari_emseg.io.neuroglancer import precomputed_segments, precomputed_writing
 from napari_emseg.io.tables import writing
 from napari_emseg.io.volumes.access import Name, split_name
@@ -23,15 +22,12 @@ from napari_emseg.measure import colouring
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.spreading import spreading
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.proofread.edits.edit import Note
+from napari_emseg.proofread.export import tables
 from napari_emseg.proofread.export.shapes import Shapes
 from napari_emseg.proofread.snapshot import Snapshot, id_type
 from napari_emseg.proofread.storage import folder
-from napari_emseg.proofread.storage.journal import Journal
-from napari_emseg.proofread.synapses import connections_of
 
 _SWC_ZIP = ".swc.zip"
-_Rows = Iterator[Sequence[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +38,7 @@ class Exporter:
         chosen: The bodies to write, or None for all.
         contacts: (n, 2) fragments that touch, whose neurons are given different colours.
         synapses: (n, 2) fragments before and after each synapse.
+        inputs: What else it is made from, such as a file of synapses, which must not be replaced.
     """
 
     project: Path
@@ -50,6 +47,7 @@ class Exporter:
     chosen: Sequence[int] | None
     contacts: np.ndarray
     synapses: np.ndarray
+    inputs: object = ()
 
     def write(
         self,
@@ -58,11 +56,15 @@ class Exporter:
         overwrite: bool,
         progress: Progress,
         scale: Scale | None = None,
+        *,
+        notes: bool = False,
     ) -> None:
-        """Write what the name's suffix calls for."""
-        path, _ = split_name(name)
+        """Write what the name's suffix calls for. Only with `notes` do shapes carry those."""
+        require_boolean(notes=notes)
+        path, inputs = split_name(name)[0], (self.project, self.inputs)
         suffix = _SWC_ZIP if path.name.lower().endswith(_SWC_ZIP) else suffix_of(path)
-        all_tables, shape_files = self._tables(), self._shape_files()
+        shapes = Shapes(self.snapshot, self.placement, self._bodies(), notes)
+        all_tables, shape_files = self._tables(shapes), self._shape_files(shapes)
         if not (isinstance(table, str) and table in all_tables):
             raise InputError(
                 (Setting("table"), f" cannot be {table!r}"), f"choose {' or '.join(all_tables)}"
@@ -76,24 +78,25 @@ class Exporter:
             )
         workers = spreading(scale or Scale(), self.project.resolve(), progress)
         if suffix in ("", *WRITTEN_SUFFIXES):
-            destination = Destination(name, overwrite, "labels")
+            destination = Destination(name, overwrite, "labels", inputs)
             destination.check(None, 0)
             with workers as spread:
                 destination.deliver(self._labels(), spread, progress)
             return
         if suffix == precomputed_writing.SUFFIX:
-            precomputed_writing.require_replaceable(path, overwrite)
+            output = Output(path, overwrite, inputs, holds=precomputed_writing.holds)
         elif suffix == ".csv" or suffix in shape_files:
-            require_new_file(path, overwrite)
+            output = Output(path, overwrite, inputs)
         else:
             raise InputError(
                 f"{path} cannot be written",
                 "name a .h5, .zarr, .tif, .mrc, .nrrd, .nii.gz, .precomputed, "
                 f"{', '.join(shape_files)} or .csv",
             )
-        if self.placement.voxel_size is None:
-            notify(progress, "the project has no voxel size, so lengths are in voxels, not nm")
-        with replacing(path) as draft:
+        output.check()
+        if self.placement.voxel_size is None and table != "connections":
+            notify(progress, "the project has no voxel size, so lengths are in voxels")
+        with output.writing() as draft:
             if suffix == ".csv":
                 writing.write_csv(draft, all_tables[table]())
                 return
@@ -104,18 +107,17 @@ class Exporter:
                     labels = Writing(self._labels(), True, spread, progress)
                     folders = precomputed_segments.FOLDERS
                     precomputed_writing.write_scales(path, draft, labels, folders)
-                    self._shapes().add_to_precomputed(draft, labels)
+                    shapes.add_to_precomputed(draft, labels)
 
-    def _tables(self) -> dict[str, Callable[[], _Rows]]:
+    def _tables(self, shapes: Shapes) -> dict[str, Callable[[], tables.Rows]]:
         """What a .csv can hold, with its header first."""
         return {
-            "neurons": self._neuron_rows,
-            "edits": self._edit_rows,
-            "connections": self._connection_rows,
+            "neurons": lambda: tables.neuron_rows(shapes),
+            "edits": lambda: tables.edit_rows(self.project, shapes),
+            "connections": lambda: tables.connection_rows(self.synapses, shapes),
         }
 
-    def _shape_files(self) -> dict[str, Callable[[Path, Spread], None]]:
-        shapes = self._shapes()
+    def _shape_files(self, shapes: Shapes) -> dict[str, Callable[[Path, Spread], None]]:
         return {
             ".glb": lambda path, spread: shapes.write_glb(path, spread, self._colours()),
             ".ply": shapes.write_ply,
@@ -127,9 +129,6 @@ class Exporter:
     def _bodies(self) -> list[int]:
         return list(self.snapshot.bodies() if self.chosen is None else dict.fromkeys(self.chosen))
 
-    def _shapes(self) -> Shapes:
-        return Shapes(self.snapshot, self.placement, self._bodies())
-
     def _colours(self) -> np.ndarray:
         """Those that the window starts with. They do not depend on which neurons are chosen."""
         pairs = self.snapshot.body[self.contacts]
@@ -140,27 +139,3 @@ class Exporter:
         ids: np.ndarray = np.zeros(len(snapshot.ids), id_type(snapshot.ids))
         ids[bodies] = snapshot.ids[bodies]
         return Volume(Relabelled(snapshot.fragments, ids[snapshot.body]), *self.placement)
-
-    def _neuron_rows(self) -> _Rows:
-        snapshot, voxel = self.snapshot, self._shapes().voxel.prod()
-        yield "neuron", "voxels", "volume_nm3", "status", "note"
-        for body in self._bodies():
-            size = int(snapshot.sizes[body])
-            yield int(snapshot.ids[body]), size, size * voxel, *snapshot.notes.get(body, Note())
-
-    def _edit_rows(self) -> _Rows:
-        size = self._shapes().voxel
-        yield "time", "event", "edit", "action", "neurons", "x_nm", "y_nm", "z_nm", "author"
-        with closing(Journal(self.project / folder.JOURNAL)) as journal:
-            for *told, neurons, voxel, author in journal.log():
-                place = (size * voxel + self.placement.offset)[::-1] if voxel else ("",) * 3
-                yield *told, " ".join(map(str, neurons)), *place, author
-
-    def _connection_rows(self) -> _Rows:
-        """In neuPrint's columns. With chosen neurons, those connections that have one of them."""
-        bodies = self.snapshot.body[self.synapses]
-        bodies = bodies[np.isin(bodies, self._bodies()).any(axis=1)]
-        yield "bodyId_pre", "bodyId_post", "weight"
-        pairs, weights = connections_of(self.snapshot.ids[bodies])
-        for (pre, post), weight in zip(pairs.tolist(), weights.tolist(), strict=True):
-            yield pre, post, weight

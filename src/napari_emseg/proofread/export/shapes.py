@@ -19,17 +19,27 @@ from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.storage.folder import Placement
 
 _STAGES: dict[Any, str] = {mesh_of: "Making meshes", skeleton_of: "Tracing skeletons"}
+_METRES_PER_NM = 1e-9
 _SHAPES_AT_ONCE = 256
 _VOXELS_AT_ONCE = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """Writes those of some `bodies`. Tasks make them, and only a few are ever in memory."""
+    """Writes those of some `bodies`. Tasks make them, and only a few are ever in memory.
+
+    The files are for publishing and notes are private, so those go in only `with_notes`.
+    """
 
     snapshot: Snapshot
     placement: Placement
     bodies: Sequence[int]
+    with_notes: bool = False
+
+    @property
+    def unit(self) -> str:
+        """That of the points."""
+        return "nm" if self.placement.voxel_size else "voxels"
 
     @property
     def voxel(self) -> np.ndarray:
@@ -38,11 +48,11 @@ class Shapes:
 
     def write_ply(self, path: Path, spread: Spread) -> None:
         """All meshes in one file."""
-        meshes.write_ply(path, self._each(mesh_of, spread))
+        meshes.write_ply(path, self._each(mesh_of, spread), self.unit)
 
     def write_obj(self, path: Path, spread: Spread) -> None:
         """All meshes in one file."""
-        meshes.write_obj(path, self._each(mesh_of, spread))
+        meshes.write_obj(path, self._each(mesh_of, spread), self.unit)
 
     def write_glb(self, path: Path, spread: Spread, colours: np.ndarray) -> None:
         """All meshes in one file. `colours` has an RGB row for every body of the project."""
@@ -52,11 +62,11 @@ class Shapes:
             )
             for body, (n, mesh) in zip(self.bodies, self._each(mesh_of, spread), strict=True)
         )
-        glb.write(path, objects)
+        glb.write(path, objects, _METRES_PER_NM if self.placement.voxel_size else 1)
 
     def write_swc(self, path: Path, spread: Spread) -> None:
         """All skeletons in one file."""
-        swc.write(path, self._each(skeleton_of, spread))
+        swc.write(path, self._each(skeleton_of, spread), self.unit)
 
     def write_swc_zip(self, path: Path, spread: Spread) -> None:
         """A file for each skeleton."""
@@ -79,7 +89,7 @@ class Shapes:
         precomputed_segments.write_properties(
             root,
             self.snapshot.ids[list(self.bodies)].tolist(),
-            notes=[note.text for note in notes],
+            notes=[note.text for note in notes] if self.with_notes else None,
             statuses=[note.status for note in notes],
             numbers=numbers,
         )
@@ -91,7 +101,7 @@ class Shapes:
 
     def _said(self, body: int) -> dict[str, str]:
         status, note = self.snapshot.notes.get(body, Note())
-        return {"status": status, "note": note}
+        return {"status": status} | ({"note": note} if self.with_notes else {})
 
     def _each(self, shape_of: Callable[..., Any], spread: Spread) -> Iterator[tuple[int, Any]]:
         """(id, shape), made a batch at a time."""
