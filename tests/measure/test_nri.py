@@ -68,7 +68,7 @@ def test_every_format_gives_the_same_score(tmp_path):
     np.savetxt(tmp_path / "a.csv", voxels[:, ::-1], "%d", ",", header="x,y,z", comments="")
     in_um = (voxels * size + offset) / 1000
     np.savetxt(tmp_path / "b.csv", in_um, "%g", ",", header="z (um),y (um),x (um)", comments="")
-    for name, places in (("c.json", voxels), ("up.json", voxels * (1, -1, 1) + (0, 19, 0))):
+    for name, places in (("down.json", voxels), ("c.json", voxels * (1, -1, 1) + (0, 19, 0))):
         sites = [{"location": place[::-1]} for place in places.tolist()]
         data = [{"T-bar": sites[i], "partners": sites[i + 1 : i + 3]} for i in range(0, 30, 3)]
         (tmp_path / name).write_text(json.dumps({"data": data}))
@@ -79,8 +79,8 @@ def test_every_format_gives_the_same_score(tmp_path):
     expected = evaluate(labels, truth, synapses=voxels)
     assert 0 < expected.nri < 1
     for name in ("a.csv", "b.csv", "c.json", "d.hdf"):
-        assert evaluate(labels, truth, synapses=tmp_path / name) == expected
-    assert evaluate(labels, truth, synapses=tmp_path / "up.json", synapse_y="up") == expected
+        assert evaluate(labels, truth, synapses=tmp_path / name, progress=quiet) == expected
+    assert evaluate(labels, truth, synapses=tmp_path / "down.json", synapse_y="down") == expected
     with pytest.raises(InputError, match="no voxel size"):
         evaluate(labels, truth.data, synapses=tmp_path / "d.hdf", progress=quiet)
 
@@ -89,7 +89,7 @@ def test_neuroproofs_own_file():
     terminals = read_terminals(real_data("formats/neuroproof-synapses.json"))
     assert terminals.points.shape == (6, 3)
     assert terminals.points[0].tolist() == [36, 118, 45]
-    assert terminals.from_raveler
+    assert terminals.y_runs == "up"
 
 
 @pytest.mark.parametrize(

@@ -69,11 +69,8 @@ def test_each_kind_of_file_gives_the_same_pairs(make, slabs, tmp_path):
     (tmp_path / "a.csv").write_text(
         "post_x,post_y,post_z,x_pre,y_pre,z_pre\n15,6,4,5,6,4\n25,6,4,5,6,4\n,,,35,6,4\n"
     )
-    partners = [{"location": B[::-1]}, {"location": C[::-1]}]
-    data = [
-        {"T-bar": {"location": D[::-1]}},
-        {"T-bar": {"location": A[::-1]}, "partners": partners},
-    ]
+    a, b, c, d = ({"location": (x, slabs.shape[1] - 1 - y, z)} for z, y, x in (A, B, C, D))
+    data = [{"T-bar": d}, {"T-bar": a, "partners": [b, c]}]
     (tmp_path / "a.json").write_text(json.dumps({"data": data}))
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["annotations/locations"] = np.multiply([C, D, A, B], 10.0) + np.array([100, 0, 50])
@@ -82,8 +79,9 @@ def test_each_kind_of_file_gives_the_same_pairs(make, slabs, tmp_path):
             [[2**60, 7], [2**60, 5]], np.uint64
         )
     for name in ("a.csv", "a.json", "a.h5"):
-        with pytest.warns(UserWarning, match="1 sites in .* have no partner"):
+        with pytest.warns(UserWarning, match="1 sites in .* have no partner|offset") as told:
             project.add_synapses(tmp_path / name)
+        assert "no partner" in str(told[-1].message)
         assert project.synapses.tolist() == np.array([(A, B), (A, C)]).tolist()
         project.undo()
     arguments = ["export", str(store_of(project).path), "-o", str(tmp_path / "c.csv")]
@@ -100,7 +98,7 @@ def test_what_is_guessed_or_left_out_is_told_and_bad_input_changes_nothing(make,
     notices = []
     for _ in range(2):
         project.add_synapses(path, progress=lambda report: notices.append(report.notice))
-    for words in ("first trio", "outside", "count once", "on no neuron", "already"):
+    for words in ("first point", "outside", "count once", "on no neuron", "already"):
         assert words in " ".join(notices)
     path.write_text("z,y,x\n4,6,5\n4,6,15\n")
     for bad, message in (

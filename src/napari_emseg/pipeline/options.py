@@ -95,11 +95,19 @@ class OutputOptions(Options):
 class SynapseOptions(Options):
     """How a file of synapses is read."""
 
-    synapse_y: str = option(
-        "down",
-        "Whether y counts down from the first row, or up from the last, as in Raveler.",
+    synapse_y: str | None = option(
+        None,
+        "Whether y counts down from the first row, or up from the last. By default it is up only "
+        "in NeuroProof's JSON.",
         choices=("down", "up"),
         caption="Synapses' y runs",
+    )
+    synapse_origin: str | None = option(
+        None,
+        "For labels with an offset: whether the file counts from the origin of the whole dataset, "
+        "or from the volume's first voxel. By default it is the one that fits.",
+        choices=("dataset", "volume"),
+        caption="Synapses count from",
     )
 
 

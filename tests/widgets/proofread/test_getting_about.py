@@ -9,9 +9,9 @@ from napari_emseg import InputError, Project
 from napari_emseg.proofread.storage.folder import Placement
 from napari_emseg.proofread.storage.places import Bookmark, read_places
 from napari_emseg.widgets.common.controls import saving
-from napari_emseg.widgets.proofread.coordinates import ids_in, point_in
+from napari_emseg.widgets.proofread.coordinates import ids_in, spelt_out, voxel_in
 
-PLACED = Placement((40, 4, 4), (80, 8, -12))
+PLACED, SHAPE = Placement((40, 4, 4), (80, 8, -12)), (5, 6, 7)
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,21 @@ PLACED = Placement((40, 4, 4), (80, 8, -12))
     ],
 )
 def test_a_place_in_any_usual_form(text):
-    assert (ids_in(text), point_in(text, PLACED).tolist()) == ([], [1, 2, 3])
+    assert (ids_in(text), voxel_in(text, PLACED, SHAPE)) == ([], (1, 2, 3))
+
+
+def test_places_count_from_the_origin_of_the_dataset():
+    far = Placement((40, 4, 4), (4000, 800, 1200))
+    assert spelt_out((1, 2, 3), far) == "z 101, y 202, x 303"
+    for text in ("101 202 303", "xyz 303.9, 202.5, 101.5", "1 2 3"):
+        assert voxel_in(text, far, SHAPE) == (1, 2, 3)
+    for voxel in np.ndindex(SHAPE):
+        assert voxel_in(spelt_out(voxel, PLACED), PLACED, SHAPE) == voxel
+    assert voxel_in("3 4 0 local", PLACED, SHAPE) == (3, 4, 0)
+    with pytest.raises(InputError, match="offset is z 2, y 2, x -3"):
+        voxel_in("3 4 0", PLACED, SHAPE)
+    with pytest.raises(InputError, match="outside the volume"):
+        voxel_in("1e99 4 0", PLACED, SHAPE)
 
 
 def test_what_is_no_place_is_refused():
@@ -38,9 +52,9 @@ def test_what_is_no_place_is_refused():
     ):
         assert not ids_in(text)
         with pytest.raises(InputError, match="neither a neuron nor a place"):
-            point_in(text, PLACED)
+            voxel_in(text, PLACED, SHAPE)
     with pytest.raises(InputError, match="no voxel size"):
-        point_in("1 2 3 nm", Placement(None, (0, 0, 0)))
+        voxel_in("1 2 3 nm", Placement(None, (0, 0, 0)), SHAPE)
     assert (ids_in(f" {2**63 + 5} "), ids_in("#3, #5 #7")) == ([2**63 + 5], [3, 5, 7])
 
 

@@ -1,8 +1,8 @@
-"""Synapses and their terminals, from a table, NeuroProof's JSON, or CREMI's HDF5."""
+"""Synapses and their terminals, from a table, NeuroProof's or neuroglancer's JSON, or CREMI."""
 
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -10,27 +10,38 @@ import numpy as np
 from napari_emseg.core.errors import InputError, absent
 from napari_emseg.core.messages import Message
 from napari_emseg.io.files.soundness import damage_named
-from napari_emseg.io.tables.point_tables import read_points
+from napari_emseg.io.tables.origins import DATASET, VOLUME
+from napari_emseg.io.tables.point_columns import POST, PRE
 from napari_emseg.io.volumes.access import Name
+from napari_emseg.io.volumes.axes import lengths_in_nm
 from napari_emseg.io.volumes.formats import hdf5
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
-_BEFORE = {"pre", "presyn", "presynaptic", "tbar", "bar", "source", "src", "from"}
-_AFTER = {"post", "postsyn", "postsynaptic", "psd", "partner", "target", "dst", "to"}
+_TABLES, _COMPRESSED = (".csv", ".tsv", ".tab", ".txt"), (".gz", ".bz2", ".xz")
+_OTHER_TABLES = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers", ".parquet", ".feather", ".pkl")
 _NO_PAIRS = np.zeros((0, 2), np.int64)
+
+FILE_FILTER = f"Synapses (*{' *'.join((*_TABLES, *_COMPRESSED, '.json', *hdf5.SUFFIXES))})"
+"""For a file dialog."""
 
 
 class Terminals(NamedTuple):
-    """(n, 3) z, y, x: voxels of the volume, or if `in_nm` places in the tissue."""
+    """The sites in a file, and how its program counts.
+
+    Attributes:
+        points: (n, 3) z, y, x, in voxels or `in_nm`.
+        origin: `DATASET` or `VOLUME`, if the file's form tells.
+        notices: Of what is left out.
+    """
 
     points: np.ndarray
     in_nm: bool
-    from_raveler: bool = False
+    origin: str | None = None
+    y_runs: str = "down"
+    notices: tuple[Message, ...] = ()
 
 
 class SynapseFile(NamedTuple):
-    """`pairs` has the rows of `terminals` before and after each synapse."""
+    """`pairs` has the rows of `terminals` before and after each synapse, and `notices` of those."""
 
     terminals: Terminals
     pairs: np.ndarray
@@ -62,15 +73,16 @@ def _read(name: Name) -> SynapseFile:
     if not path.is_file():
         raise absent(path)
     suffix = path.suffix.lower()
+    unpacked = Path(path.stem).suffix.lower() if suffix in _COMPRESSED else suffix
     with damage_named(path):
-        if suffix in TABLE_SUFFIXES:
+        if unpacked in _TABLES:
             found = _from_table(path)
         elif suffix == ".json":
-            found = _from_neuroproof(path)
+            found = _from_json(path)
         elif suffix in hdf5.SUFFIXES:
             found = _from_cremi(path)
-        elif suffix in _WORKBOOKS:
-            raise InputError(f"{path} is a workbook", "give CSV, which Save As can write")
+        elif suffix in _OTHER_TABLES:
+            raise InputError(f"{path} is no table of plain text", "give CSV, as Save As writes it")
         else:
             raise InputError(f"{path} is no kind of synapse file", "give CSV, JSON or HDF5")
         points = found.terminals.points
@@ -82,35 +94,73 @@ def _read(name: Name) -> SynapseFile:
 
 
 def _from_table(path: Path) -> SynapseFile:
-    points, kinds, in_nm = read_points(path)
-    present = ~np.isnan(points).all(axis=2)
+    from napari_emseg.io.tables.point_tables import read_points  # pandas is slow to load
+
+    points, header, left_out = read_points(path)
+    present, sides = ~np.isnan(points).all(axis=2), [site.side for site in header.sites]
     rows = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
-    before, after = (
-        [at for at, kind in enumerate(kinds) if w & {*kind}] for w in (_BEFORE, _AFTER)
-    )
+    before, after = ([at for at, found in enumerate(sides) if found == s] for s in (PRE, POST))
     notices: tuple[Message, ...] = ()
-    if len(kinds) == 2 and not (before and after):
+    if len(sides) == 2 and sides.count(None) > 0:
         first = before[0] if before else 1 - after[0] if after else 0
         before, after = [first], [1 - first]
-        which = f"in {path}, the {'second' if first else 'first'} trio of columns"
+        which = f"in {path}, the {'second' if first else 'first'} point of each row"
         cure = "name them pre_z, post_z and so on to be sure"
         notices = (Message(f"{which} is taken to be presynaptic", cure),)
     pairs = _NO_PAIRS
-    if len(before) == 1 and after and before[0] not in after:
+    if len(before) == 1 and after:
         pairs = np.vstack([rows[:, [before[0], at]] for at in after])
-    return SynapseFile(Terminals(points[present], in_nm), pairs[(pairs >= 0).all(axis=1)], notices)
+    in_nm = header.sites[0].nm[0] is not None
+    terminals = Terminals(points[present], in_nm, header.origin, notices=left_out)
+    return SynapseFile(terminals, pairs[(pairs >= 0).all(axis=1)], notices)
 
 
-def _from_neuroproof(path: Path) -> SynapseFile:
+def _from_json(path: Path) -> SynapseFile:
     content = json.loads(path.read_bytes())
-    if not isinstance(content, dict) or "data" not in content:
-        raise InputError(f'{path} has no "data" of T-bars', "give NeuroProof's JSON, or a CSV")
+    if isinstance(content, dict) and "data" in content:
+        return _from_neuroproof(content)
+    if isinstance(content, dict) and "layers" in content:
+        return _from_neuroglancer(content, path)
+    raise InputError(
+        f'{path} has neither "data" of T-bars nor "layers" of annotations',
+        "give NeuroProof's JSON, neuroglancer's state, or a CSV",
+    )
+
+
+def _from_neuroglancer(state: dict[str, Any], path: Path) -> SynapseFile:
+    """A viewer's state. A line is a synapse, and a point is a site without a partner."""
+    layers = [layer for layer in state["layers"] if layer.get("annotations")]
+    if len(layers) != 1:
+        raise InputError(
+            f"{path} has annotations in {len(layers)} layers", "keep one, with the synapses"
+        )
+    source, marks = layers[0].get("source"), layers[0]["annotations"]
+    own = source.get("transform", {}) if isinstance(source, dict) else {}
+    if "matrix" in own:
+        raise InputError(f"the annotations in {path} are transformed", "give them as a CSV")
+    axes = own.get("inputDimensions") or own.get("outputDimensions") or state.get("dimensions")
+    axes = axes or dict.fromkeys("xyz", (1, ""))
+    size = lengths_in_nm([axes[axis] for axis in "zyx"])
+    ends = [mark[end] for mark in marks if mark["type"] == "line" for end in ("pointA", "pointB")]
+    lone = [mark["point"] for mark in marks if mark["type"] == "point"]
+    points = np.reshape(ends + lone, (-1, len(axes)))[:, [[*axes].index(axis) for axis in "zyx"]]
+    shapes = len(marks) - len(ends) // 2 - len(lone)
+    left_out = (Message(f"{shapes:,} boxes and other shapes in {path} are left out"),) * bool(
+        shapes
+    )
+    return SynapseFile(
+        Terminals(points * (size or 1.0), size is not None, DATASET, notices=left_out),
+        np.arange(len(ends)).reshape(-1, 2),
+        (Message(f"in {path}, the first point of each line is taken to be presynaptic"),),
+    )
+
+
+def _from_neuroproof(content: dict[str, Any]) -> SynapseFile:
     sites = [site for one in content["data"] for site in (one["T-bar"], *one.get("partners", ()))]
     points = np.array([site["location"][::-1] for site in sites], float)
     counts = np.array([1 + len(one.get("partners", ())) for one in content["data"]], np.int64)
     pairs = np.column_stack([np.repeat(np.cumsum(counts) - counts, counts), np.arange(len(sites))])
-    from_raveler = content.get("metadata", {}).get("software") == "Raveler"
-    return SynapseFile(Terminals(points, False, from_raveler), pairs[pairs[:, 0] != pairs[:, 1]])
+    return SynapseFile(Terminals(points, False, VOLUME, "up"), pairs[pairs[:, 0] != pairs[:, 1]])
 
 
 def _from_cremi(path: Path) -> SynapseFile:
@@ -121,12 +171,14 @@ def _from_cremi(path: Path) -> SynapseFile:
             )
         group = file["annotations"]
         points = np.asarray(group["locations"], float).reshape(-1, 3)
-        sites, pairs = np.ones(len(points), bool), _NO_PAIRS
+        sites, pairs, lost = np.ones(len(points), bool), _NO_PAIRS, 0
         if "types" in group:
             sites = np.array(["synaptic_site" in kind for kind in group["types"].asstr()], bool)
         if "ids" in group and "presynaptic_site/partners" in group:
             row_of = {key: row for row, key in enumerate(group["ids"][...][sites].tolist())}
             partners = np.reshape(group["presynaptic_site/partners"], (-1, 2)).tolist()
             listed = [[row_of[a], row_of[b]] for a, b in partners if a in row_of and b in row_of]
-            pairs = np.array(listed, np.int64).reshape(-1, 2)
-        return SynapseFile(Terminals(points[sites] + group.attrs.get("offset", 0), True), pairs)
+            pairs, lost = np.array(listed, np.int64).reshape(-1, 2), len(partners) - len(listed)
+        terminals = Terminals(points[sites] + group.attrs.get("offset", 0), True)
+    notice = Message(f"{lost:,} pairs in {path} name a site that it lacks, and are left out")
+    return SynapseFile(terminals, pairs, (notice,) * bool(lost))

@@ -9,9 +9,10 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, notify, pass_on, reported
 from napari_emseg.core.volume import Volume, describe
+from napari_emseg.io.tables.origins import voxels_holding
 from napari_emseg.io.tables.synapses import read_synapses
-from napari_emseg.pipeline.evaluation import in_voxels
 from napari_emseg.pipeline.options import SynapseOptions
+from napari_emseg.pipeline.terminals import in_voxels
 from napari_emseg.proofread.edits.edit import Edit
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
@@ -26,16 +27,18 @@ class Located(NamedTuple):
 
 
 def synapse_rows(
-    synapses: object, fragments: Volume, synapse_y: str | None, progress: Progress
+    synapses: object, fragments: Volume, options: SynapseOptions | str | None, progress: Progress
 ) -> np.ndarray:
     """Rows as `Synapses` has them, from a file or (n, 2, 3) voxels. What is left out is told."""
+    if not isinstance(options, SynapseOptions):
+        options = SynapseOptions(synapse_y=options)
     if isinstance(synapses, str | os.PathLike):
-        options, found = SynapseOptions.pick({"synapse_y": synapse_y}), read_synapses(synapses)
-        pass_on(progress, *found.notices)
+        found = read_synapses(synapses)
         synapses = in_voxels(found.terminals, synapses, fragments, options, progress)[found.pairs]
-    elif synapse_y is not None:
+        pass_on(progress, *found.notices)
+    elif given := [name for name, value in vars(options).items() if value is not None]:
         raise InputError(
-            (Setting("synapse_y"), " is for a file of synapses"), "give one, or leave it out"
+            (Setting(given[0]), " is for a file of synapses"), "give one, or leave it out"
         )
     return _within(checked_pairs(synapses), fragments.data, progress)
 
@@ -43,14 +46,14 @@ def synapse_rows(
 def checked_pairs(synapses: object) -> np.ndarray:
     """(n, 2, 3) whole numbers, as floats."""
     try:
-        pairs = np.rint(np.array(synapses, float, ndmin=3))
+        pairs = np.array(synapses, float, ndmin=3)
     except (TypeError, ValueError):
         pairs = np.zeros(0)
     if pairs.shape[1:] != (2, 3) or not len(pairs) or not np.isfinite(pairs).all():
         raise InputError(
             "a synapse is two voxels, (z, y, x) before and after it", "give at least one such pair"
         )
-    return pairs
+    return voxels_holding(pairs)
 
 
 def addition(state: State, rows: np.ndarray, progress: Progress) -> Edit | None:

@@ -5,9 +5,9 @@ from qtpy.QtGui import QFocusEvent, QKeyEvent
 from qtpy.QtWidgets import QLineEdit
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.voxels import checked_voxels, voxel_of
+from napari_emseg.proofread.voxels import voxel_of
 from napari_emseg.widgets.common.controls.messages import for_the_window
-from napari_emseg.widgets.proofread.coordinates import ids_in, point_in, spelt_out
+from napari_emseg.widgets.proofread.coordinates import ids_in, spelt_out, voxel_in
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
 
@@ -25,7 +25,8 @@ class GoToField(QLineEdit):
         self.setToolTip(
             "The crosshair. Type or paste here, and press Enter:\n"
             "a neuron's id, or several as #3 #5;\n"
-            "a voxel as z, y, x, or as xyz 3, 2, 1; add nm for a position in the tissue."
+            "a voxel as z, y, x, or as xyz 3, 2, 1; add nm for a position in the tissue.\n"
+            "Voxels count from the dataset's origin; add local to count from this volume's corner."
         )
         session.navigator.moved.connect(self._show_crosshair)
         self._show_crosshair()
@@ -64,10 +65,10 @@ class GoToField(QLineEdit):
                 session.pin([*session.pins, *(voxel_of(session.state, body) for body in bodies)])
             session.visit(bodies[0])
         else:
-            (voxel,) = checked_voxels(session.state, point_in(text, session.store.placement))
+            voxel = voxel_in(text, session.store.placement, session.state.fragments.shape)
             session.go_to(voxel)
-            session.say(f"Went to {spelt_out(voxel)}.")
+            session.say(f"Went to {spelt_out(voxel, session.store.placement)}.")
 
     def _show_crosshair(self) -> None:
         if not self.hasFocus():
-            self.setText(spelt_out(self._session.navigator.voxel))
+            self.setText(spelt_out(self._session.navigator.voxel, self._session.store.placement))

@@ -6,14 +6,15 @@ from napari.layers import Layer
 from qtpy.QtWidgets import QDialog, QDialogButtonBox, QFileDialog, QFormLayout, QWidget
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.options import caption_of
-from napari_emseg.widgets.common.controls.basic import Choice, Text
+from napari_emseg.io.tables.synapses import FILE_FILTER
+from napari_emseg.pipeline.options import SynapseOptions
+from napari_emseg.widgets.common.controls.basic import Text
 from napari_emseg.widgets.common.controls.choices import LayerChoice, as_synapses
+from napari_emseg.widgets.common.controls.option_fields import OptionFields
 
-_FILES = "Synapses (*.csv *.tsv *.txt *.json *.h5 *.hdf *.hdf5)"
 _OF_A_FILE = (
     "A table with a row for each synapse, under pre_z, pre_y, pre_x, post_z, post_y and post_x; "
-    "or NeuroProof's JSON; or CREMI's HDF5."
+    "or a file from CAVE, neuPrint, neuroglancer, NeuroProof or CREMI."
 )
 _OF_A_LAYER = (
     "The points pair up in their order: the first is presynaptic, the second is its postsynaptic "
@@ -22,13 +23,11 @@ _OF_A_LAYER = (
 
 
 class ImportDialog(QDialog):
-    """Chooses a Points layer, or a file and the way that its y runs."""
+    """Chooses a Points layer, or a file and the way that it counts."""
 
     def __init__(self, viewer: Viewer, parent: QWidget) -> None:
         super().__init__(parent, windowTitle="Import synapses")
         self.source = LayerChoice(viewer, as_synapses, "A Points layer, or a file.", "A file…")
-        self.y_runs = Choice("Raveler counts y up from the last row.")
-        self.y_runs.addItems(["down", "up"])
         self.explanation = Text()
         self.explanation.setMinimumSize(360, 4 * self.fontMetrics().lineSpacing())
         standard = QDialogButtonBox.StandardButton
@@ -37,21 +36,33 @@ class ImportDialog(QDialog):
         self.buttons.rejected.connect(self.reject)
         form = QFormLayout(self)
         form.addRow("From", self.source)
-        form.addRow(caption_of("synapse_y"), self.y_runs)
+        self.reading = OptionFields([SynapseOptions], form, form)
         form.addRow(self.explanation)
         form.addRow(self.buttons)
         self.source.chosen.connect(self._explain)
         self.source.follow()
         self._explain()
 
+    def options(self) -> SynapseOptions:
+        """How the file is to be read."""
+        return SynapseOptions.pick(self.reading.values() if self.source.layer is None else {})
+
+    @property
+    def y_runs(self) -> "ImportDialog":
+        return self
+
+    def currentText(self) -> SynapseOptions:
+        return self.options()
+
     def _explain(self) -> None:
-        self.y_runs.setEnabled(self.source.layer is None)
+        for field in self.reading.fields.values():
+            field.enabled = self.source.layer is None
         self.explanation.setText(_OF_A_FILE if self.source.layer is None else _OF_A_LAYER)
 
 
 def ask_for_synapse_file(parent: QWidget) -> str:
     """One that exists, or ""."""
-    return QFileDialog.getOpenFileName(parent, "Import synapses", "", _FILES)[0]
+    return QFileDialog.getOpenFileName(parent, "Import synapses", "", FILE_FILTER)[0]
 
 
 def pairs_in(points: Layer, neurons: Layer) -> np.ndarray:

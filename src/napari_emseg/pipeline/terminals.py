@@ -1,0 +1,84 @@
+"""Synaptic terminals as voxels of a volume, for scoring it and for a project."""
+
+import os
+
+import numpy as np
+
+from napari_emseg.core.blocks import corner_of
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.label_habits import WithoutOutside
+from napari_emseg.core.lazy import Array
+from napari_emseg.core.messages import Setting
+from napari_emseg.core.placement import SharedBox
+from napari_emseg.core.progress import Progress, notify, pass_on
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
+from napari_emseg.io.tables.origins import DATASET, VOLUME, first_voxel, origin_of, voxels_holding
+from napari_emseg.io.tables.synapses import Terminals, read_terminals
+from napari_emseg.measure.nri import SynapseScores, with_nri
+from napari_emseg.measure.scores import Scores
+from napari_emseg.pipeline.options import SynapseOptions
+
+
+def terminals_in(
+    name: str | os.PathLike[str], place: Volume, options: SynapseOptions, progress: Progress
+) -> np.ndarray:
+    """A file's terminals, as voxels of the volume `place`."""
+    return in_voxels(read_terminals(name), name, place, options, progress)
+
+
+def in_voxels(
+    terminals: Terminals, name: object, place: Volume, options: SynapseOptions, progress: Progress
+) -> np.ndarray:
+    """The terminals of the file `name`, as voxels of the volume `place`."""
+    pass_on(progress, *terminals.notices)
+    points, shape = terminals.points, (1, *place.data.shape)[-3:]
+    if terminals.in_nm:
+        if place.voxel_size is None:
+            raise InputError(
+                f"{name} gives places in nm, and the labels have no voxel size",
+                "give them one, or give the synapses in voxels",
+            )
+        offset = 0 if options.synapse_origin == VOLUME else np.array(place.offset)
+        points = (points - offset) / place.voxel_size
+    voxels = voxels_holding(points, from_corners=terminals.origin == DATASET)
+    first = first_voxel(place.voxel_size, place.offset)
+    if first.any() and not terminals.in_nm:
+        origin = options.synapse_origin or origin_of(voxels, first, shape, terminals.origin)
+        start = f"the labels' offset is z, y, x = {', '.join(f'{n:.0f}' for n in first)} voxels"
+        if origin is None:
+            raise InputError(
+                f"{start}, and the voxels in {name} could count from there or from 0",
+                (
+                    *("use ", Setting("synapse_origin", VOLUME), " if they count from the labels' "
+                      "first voxel, or else ", Setting("synapse_origin", DATASET)),
+                ),
+            )  # fmt: skip
+        if not options.synapse_origin and origin != terminals.origin:
+            whence = "there" if origin == VOLUME else "the dataset's origin"
+            notify(progress, f"{start}, and those in {name} are taken to count from {whence}")
+        voxels -= first * (origin == DATASET)
+    if (options.synapse_y or terminals.y_runs) == "up":
+        voxels[:, 1] = shape[1] - 1 - voxels[:, 1]
+    return voxels
+
+
+def with_synapses(
+    scores: Scores,
+    labels: Array,
+    truth: Array,
+    synapses: object,
+    place: Volume,
+    shared: SharedBox,
+    progress: Progress,
+) -> SynapseScores:
+    """`scores` with the NRI of terminals, which are checked here, in the `shared` box."""
+    try:
+        voxels = np.asarray(synapses, float)
+        usable = voxels.ndim > 1 and voxels.shape[-1] == 3 and np.isfinite(voxels).all()
+    except (TypeError, ValueError):
+        usable = False
+    if not usable:
+        raise InputError("the synapses are not rows of z, y, x", "give such voxels, or a file")
+    size = place.voxel_size or ASSUMED_VOXEL_SIZE
+    voxels = voxels_holding(voxels.reshape(-1, 3)) - corner_of(shared.in_second)
+    return with_nri(scores, labels, WithoutOutside(truth), voxels, size, progress)
