@@ -128,7 +128,7 @@ def test_what_cannot_work_is_refused_at_once(raw, truth):
     with pytest.raises(InputError, match="raise `celis_stride`"):
         segment(np.tile(raw, (4, 4, 4)), method="celis", celis_stride=1, **COMMON)
     with pytest.raises(InputError, match="far finer"):
-        segment(raw, method="celis", voxel_size=(1, 1, 1), progress=quiet)
+        segment(raw, method="celis", voxel_size=(1.1, 1.1, 1.1), progress=quiet)
     with pytest.raises(InputError, match="choose some `descriptors`"):
         train(raw, truth, descriptors="none", **QUICK, **COMMON)
     with pytest.raises(InputError, match="add bits to `energy_inputs`"):

@@ -6,6 +6,7 @@ from skimage.measure import label
 from napari_emseg import InputError, Model, Volume, predict, train
 from napari_emseg.boundaries.convnet import profile_tuning
 from napari_emseg.boundaries.labels import UNKNOWN, looks_like_profiles, outlined
+from napari_emseg.core.messages import Kind
 from napari_emseg.training.profiles import best_overlaps
 
 THICK = (40, 10, 10)
@@ -77,6 +78,27 @@ def test_so_does_one_from_neurons(raw, truth):
     model, notices = trained(raw[:16], truth[:16], **how)
     assert notices[-1].startswith("doubtful result: on held-out labels the new model has a VI")
     assert "| the bundled model |" in model.card
+
+
+@pytest.mark.parametrize("labels_are", ["neurons", "profiles"])
+def test_a_new_model_is_compared_with_the_one_in_use(raw, truth, monkeypatch, labels_are):
+    monkeypatch.setattr(profile_tuning, "_PEAK_RATE", 3.0)
+    how = {"steps": 2, "voxel_size": NM10, "labels_are": labels_are}
+    if labels_are == "neurons":
+        raw, truth, how = raw[:16], truth[:16], how | {"width": 8, "edge_features": "none"}
+    else:
+        truth = profiles_in(truth, (8, 20))
+
+    def beside(in_use):
+        reports = []
+        model = train(raw, truth, compare_with=in_use, progress=reports.append, **how)
+        return model, {report.message.kind for report in reports if report.message}
+
+    poor, kinds = beside(Model.bundled())
+    assert Kind.WORSE_MODEL in kinds
+    kinds = beside(poor)[1]
+    assert Kind.DOUBTFUL_RESULT in kinds
+    assert Kind.WORSE_MODEL not in kinds
 
 
 def test_only_the_sections_near_the_outlines_are_read_and_fine_pixels_are_resampled(raw):

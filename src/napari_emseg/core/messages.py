@@ -27,6 +27,8 @@ class Kind(Enum):
     VOXEL_SIZE = auto()
     """The size that a file gives is absent or unsure, which no longer matters once one is given."""
     DOUBTFUL_RESULT = auto()
+    WORSE_MODEL = auto()
+    """A new model measured clearly worse than the one in use."""
     OUT_OF_TIME = auto()
 
 

@@ -91,7 +91,7 @@ def lined_up(first: Extent, second: Extent, progress: Progress) -> SharedBox:
 def with_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:
     """`volume`, with a size that overrules its own."""
     stated = volume.stated if isinstance(volume, Overruled) else volume.voxel_size
-    return Overruled(volume.data, voxel_size, volume.offset, stated)
+    return Overruled(volume.data, voxel_size, volume.offset, volume.orientation, stated)
 
 
 def placed_like(volume: Volume, other: Volume) -> Volume:
@@ -100,7 +100,7 @@ def placed_like(volume: Volume, other: Volume) -> Volume:
         return volume
     same_voxels = (1, *volume.data.shape)[-3:] == (1, *other.data.shape)[-3:]
     offset = other.offset if same_voxels and not any(volume.offset) else volume.offset
-    return Volume(volume.data, other.voxel_size, offset)
+    return Volume(volume.data, other.voxel_size, offset, volume.orientation)
 
 
 def moved_voxel(voxel: Sequence[int], shared: SharedBox) -> tuple[int, ...] | None:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting
@@ -16,6 +16,19 @@ ASSUMED_VOXEL_SIZE = (10.0, 10.0, 10.0)
 _FINEST_NM, _FINEST_SECTION_NM, _HIGHEST_RATIO = 0.1, 0.5, 25
 
 
+class Orientation(NamedTuple):
+    """How a NIfTI or NRRD file lays its voxels in space, kept so that a result lies on them."""
+
+    steps: tuple[tuple[float, ...], ...]
+    """For z, y and x, the way from one voxel to the next."""
+    origin: tuple[float, ...]
+    unit: str
+    space: str
+    """As NRRD names it, such as "left-posterior-superior"; "" if the file does not."""
+    read_as: tuple[VoxelSize | None, tuple[float, ...]]
+    """The voxel size and the offset that these stand for."""
+
+
 @dataclass(frozen=True, eq=False)
 class Volume:
     """An array whose last axes are z, y, x, with at most one channel axis before them.
@@ -24,11 +37,13 @@ class Volume:
         data: A NumPy, zarr, dask, HDF5 or tensorstore array.
         voxel_size: (z, y, x) in nm, or None if it is not known.
         offset: Where the first voxel lies, (z, y, x) in nm.
+        orientation: That of its NIfTI or NRRD file, which such outputs keep.
     """
 
     data: Any
     voxel_size: VoxelSize | None = None
     offset: tuple[float, ...] = (0.0, 0.0, 0.0)
+    orientation: Orientation | None = None
 
     def __post_init__(self) -> None:
         if self.voxel_size is not None:

@@ -1,10 +1,11 @@
-"""A new model beside the bundled one, on labels that the new one did not learn from."""
+"""A new model beside others, on labels that it did not learn from."""
 
 import dataclasses
 
 import numpy as np
 
-from napari_emseg.core.progress import Progress, as_part, silent
+from napari_emseg.core.messages import Kind
+from napari_emseg.core.progress import Progress, as_part, notify, silent
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.model.contents import ModelContents
@@ -16,7 +17,7 @@ from napari_emseg.pipeline.doubts import Doubt, Step
 from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
 
-STAGE = "Comparing with the bundled model"
+STAGE = "Comparing with other models"
 
 
 def suited_to(
@@ -32,6 +33,15 @@ def bundled_for(inputs: Inputs, options: RunOptions) -> ModelContents:
     return suited_to(inputs, contents_of(None), options, silent)
 
 
+def rival_for(
+    inputs: Inputs, in_use: ModelContents | None, options: RunOptions
+) -> ModelContents | None:
+    """The same, of the model in use, if there is one and it can segment `inputs`."""
+    if in_use is None or (in_use.boundaries is None and inputs.affinities is None):
+        return None
+    return suited_to(inputs, in_use, options, silent)
+
+
 def neurons_by(
     model: ModelContents, inputs: Inputs, options: RunOptions, progress: Progress
 ) -> np.ndarray:
@@ -43,6 +53,12 @@ def neurons_by(
 def error_of(neurons: np.ndarray, truth: np.ndarray) -> float:
     """VI, in bits."""
     return float(sum(split_and_merge(Overlap.of(neurons, truth, counted_voxels(truth)))))
+
+
+def tell_worse_than_in_use(own: str, in_use: str, progress: Progress) -> None:
+    """From the two models' scores, in words."""
+    cause = f"on held-out labels the new model has {own}, and the one in use {in_use}"
+    notify(progress, cause, kind=Kind.WORSE_MODEL)
 
 
 def worse_than_bundled(own: str, bundled: str) -> Doubt:

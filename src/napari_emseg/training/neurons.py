@@ -23,13 +23,21 @@ from napari_emseg.core.volume import describe, thick_sections
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.model.contents import ModelContents, StoredPredictor
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.chain import fragments_and_graph
 from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.prediction import predict_boundaries
 from napari_emseg.pipeline.steps.boundaries import Maps
 from napari_emseg.training.boundaries import predictor_class
-from napari_emseg.training.comparison import bundled_for, error_of, neurons_by, worse_than_bundled
+from napari_emseg.training.comparison import (
+    bundled_for,
+    error_of,
+    neurons_by,
+    rival_for,
+    tell_worse_than_in_use,
+    worse_than_bundled,
+)
 from napari_emseg.training.energy import require_room_to_learn, with_energies
 from napari_emseg.training.linkers import Labelled, with_linkers
 from napari_emseg.training.options import TrainOptions
@@ -54,6 +62,7 @@ def from_neurons(
     setup: TrainingSetup,
     options: TrainOptions,
     progress: Progress,
+    in_use: ModelContents | None = None,
 ) -> ModelContents:
     """Learn boundaries, unless they are given or `kept`, and then merging."""
     (inputs, truth), merging, device = labelled, options.merging, options.run.device
@@ -118,7 +127,7 @@ def from_neurons(
     if (error := tuned.errors.get(method, min(tuned.errors.values(), default=None))) is not None:
         parts = [(boxes[1], second), *[(boxes[0], first)] * (stored is None)]
         tried = [box for box, cases in parts if cases]
-        row = _compared(error, bundled, labelled, tried, options, progress)
+        row = _compared(error, bundled, in_use, labelled, tried, options, progress)
         contents = dataclasses.replace(contents, card=contents.card + row)
     if method == "context":
         note = _NO_MITOCHONDRIA if inputs.mitochondria is None else _FOR_CONTEXT
@@ -136,6 +145,7 @@ def from_neurons(
 def _compared(
     error: float,
     bundled: ModelContents,
+    in_use: ModelContents | None,
     labelled: Labelled,
     boxes: Sequence[Box],
     options: TrainOptions,
@@ -145,12 +155,16 @@ def _compared(
     parts = [
         _part_in(box, labelled.inputs, labelled.inputs.affinities, labelled.truth) for box in boxes
     ]
-    other = np.mean(
-        [
-            error_of(neurons_by(bundled, inputs, options.run, progress), truth)
-            for inputs, truth in parts
-        ]
-    )
+
+    def error_by(model: ModelContents) -> float:
+        found = ((neurons_by(model, part.inputs, options.run, progress), part) for part in parts)
+        return float(np.mean([error_of(neurons, part.truth) for neurons, part in found]))
+
+    other = error_by(bundled)
+    if rival := rival_for(labelled.inputs, in_use, options.run):
+        theirs = other if in_use is contents_of(None) else error_by(rival)
+        if error > theirs + _CLEARLY_WORSE_BITS:
+            tell_worse_than_in_use(f"a VI of {error:.2f}", f"{theirs:.2f}", progress)
     if error > other + _CLEARLY_WORSE_BITS:
         worse_than_bundled(f"a VI of {error:.2f}", f"{other:.2f}").tell(progress)
     return f"| the bundled model | {bundled.thresholds[bundled.method]:.2f} | {other:.3f} |\n"

@@ -17,9 +17,16 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify, silent
 from napari_emseg.core.volume import Volume, VoxelSize, describe, thick_sections
 from napari_emseg.model.contents import ModelContents, StoredPredictor
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.sources import Sources
-from napari_emseg.training.comparison import bundled_for, neurons_by, worse_than_bundled
+from napari_emseg.training.comparison import (
+    bundled_for,
+    neurons_by,
+    rival_for,
+    tell_worse_than_in_use,
+    worse_than_bundled,
+)
 from napari_emseg.training.options import TrainOptions
 
 _CONTEXT_NM, _FEWEST_CONTEXT_SECTIONS, _MARGIN_NM = 200, 3, 300
@@ -58,6 +65,7 @@ def from_profiles(
     setup: TrainingSetup,
     options: TrainOptions,
     progress: Progress,
+    in_use: ModelContents | None = None,
 ) -> ModelContents:
     """`start`, with its network fine-tuned. Profiles teach nothing of merging, so that stays."""
     from napari_emseg.boundaries.convnet.predictor import Convnet  # slow to import
@@ -82,7 +90,7 @@ def from_profiles(
         "The edge classifier and the thresholds are those of the model that it started from.\n"
     )
     return dataclasses.replace(
-        model, card=card + _compared(model, inputs, sections, options, progress)
+        model, card=card + _compared(model, in_use, inputs, sections, options, progress)
     )
 
 
@@ -136,14 +144,18 @@ def _slabs(inputs: Inputs, sections: list[Outlines], working: VoxelSize) -> Iter
 
 def _compared(
     model: ModelContents,
+    in_use: ModelContents | None,
     inputs: Inputs,
     sections: list[Outlines],
     options: TrainOptions,
     progress: Progress,
 ) -> str:
     """How well the held-out cells are found, as a line for the card and as a notice."""
-    overlaps: tuple[list[float], list[float]] = [], []
-    models = model, bundled_for(inputs, options.run)
+    models = [model, bundled_for(inputs, options.run)]
+    rival = rival_for(inputs, in_use, options.run)
+    if rival and in_use is not contents_of(None):
+        models.append(rival)
+    overlaps: list[list[float]] = [[] for _ in models]
     for z, cells, held_out in sections:
         if held_out.any():
             cells = cells * held_out[cells]
@@ -160,20 +172,26 @@ def _compared(
             "outline a few dozen",
         )
         return ""
-    own, bundled = map(np.mean, overlaps)
+    own, bundled, last = (np.mean(overlaps[index]) for index in (0, 1, -1))
+    if rival and own < last and _differ_clearly(overlaps[0], overlaps[-1]):
+        tell_worse_than_in_use(f"an overlap of {own:.0%}", f"{last:.0%}", progress)
     line = (
         f"the new model's cells overlap {len(overlaps[0]):,} held-out ones by {own:.0%}, "
         f"and the bundled model's by {bundled:.0%}"
     )
-    # One or two cells can carry the whole difference.
-    gains = np.subtract(*overlaps)
-    clear = abs(own - bundled) > max(2 * gains.std() / math.sqrt(len(gains)), _LEAST_DIFFERENCE)
+    clear = _differ_clearly(*overlaps[:2])
     line += ", which so few cells cannot tell apart" * (not clear)
     if clear and own < bundled:
         worse_than_bundled(f"an overlap of {own:.0%}", f"{bundled:.0%}").tell(progress)
     else:
         notify(progress, line)
     return f"{line.capitalize()}.\n"
+
+
+def _differ_clearly(own: list[float], other: list[float]) -> bool:
+    """One or two cells can carry the whole difference."""
+    gains = np.subtract(own, other)
+    return abs(gains.mean()) > max(2 * gains.std() / math.sqrt(len(gains)), _LEAST_DIFFERENCE)
 
 
 def best_overlaps(neurons: np.ndarray, cells: np.ndarray) -> list[float]:

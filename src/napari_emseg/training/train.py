@@ -47,6 +47,7 @@ def train(
     class_names: Sequence[str] | None = None,
     constraints: Sequence[Any] | None = None,
     model: Model | str | os.PathLike[str] | None = None,
+    compare_with: Model | str | os.PathLike[str] | None = None,
     dictionary: Dictionary | str | os.PathLike[str] | None = None,
     mask: Any = None,
     boundaries: Any = None,
@@ -75,6 +76,8 @@ def train(
         model: The model to fine-tune on `classes`, to teach `constraints`, or to take features
             from, instead of the bundled one. Otherwise, with `labels`, its boundaries are kept
             and only merging is learnt, unless `labels_are="profiles"`.
+        compare_with: The model in use. It is scored on the held-out `labels` too, and a notice
+            says if the new one is clearly worse.
         dictionary: A `Dictionary` or its file, for `wide` to use instead of learning its own.
         mask: As for `segment`. Nothing is learnt where there is no tissue.
         boundaries: With these, no network is trained, and the model will need such a map.
@@ -96,7 +99,7 @@ def train(
     keeps &= training.labels_are != "profiles"
     method = chosen_method(named, training.boundary_method, keeps)
     keeps |= constraints is not None
-    start = contents_of(model)
+    start, in_use = contents_of(model), None if compare_with is None else contents_of(compare_with)
     own = {"fragments": start.fragments, "restoration": start.restoration} if keeps else {}
     chosen = TrainOptions.read(method, options, **own)
     require_room(chosen.edges)
@@ -147,9 +150,9 @@ def train(
     if truth.max() < 2:
         raise InputError("the label volume has one id only", "give each neuron an id of its own")
     if profiles:
-        return Model(from_profiles(inputs, truth, start, setup, chosen, progress))
+        return Model(from_profiles(inputs, truth, start, setup, chosen, progress, in_use))
     kept = start if keeps else None
-    contents = from_neurons(Labelled(inputs, truth), kept, setup, chosen, progress)
+    contents = from_neurons(Labelled(inputs, truth), kept, setup, chosen, progress, in_use)
     source = "kept" if keeps else method if boundaries is None else "given by the user"
     summary = _summary(inputs, truth, source, training.seed, time.monotonic() - started)
     return Model(dataclasses.replace(contents, card=summary + contents.card))
