@@ -11,8 +11,9 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import Scores, boundary_error, load_pair, scored_voxels, scores_of
 from napari_emseg.measure.worst import Fault, locate, worst_faults
-from napari_emseg.pipeline.evaluation import placed_as, with_synapses
+from napari_emseg.pipeline.evaluation import placed_as
 from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.pipeline.terminals import with_synapses
 
 _FAULTS_OF_EACH_KIND = 10
 
