@@ -107,9 +107,6 @@ def test_precomputed_counts_its_offset_in_voxels(tmp_path, monkeypatch):
     ids = STACK.T[..., None].astype("u8")
     by_tensorstore(tmp_path, "neuroglancer_precomputed", ids, [3, 2, 2, 0], scale_metadata=scale)
     assert found(tmp_path) == PLACE
-    monkeypatch.setattr("napari_emseg.io.volumes.tensorstores.find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"napari-emseg\[tensorstore\]"):
-        read_volume(tmp_path)
 
 
 def test_an_mrc_map_with_permuted_axes_and_starts(tmp_path):

@@ -1,6 +1,7 @@
 """The `emseg` command. Results go to standard output, and all else to standard error."""
 
 import gc
+import io
 import os
 import sys
 import threading
@@ -16,6 +17,8 @@ _BAD_INPUT, _LOADING_SECONDS = 2, 4
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with certain_stop():
             parsed = build_parser().parse_args(arguments)

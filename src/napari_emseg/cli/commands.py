@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib.util import find_spec
@@ -18,8 +19,9 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.files.atomic import require_new_file
-from napari_emseg.io.volumes.access import check_output, read_volume, write_volume
+from napari_emseg.io.files.origins import loaded
+from napari_emseg.io.files.output import Output
+from napari_emseg.io.volumes.access import as_input, check_output, read_volume, store_volume
 from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.pipeline.options import (
     FOLLOW_OPTIONS,
@@ -30,6 +32,10 @@ from napari_emseg.pipeline.options import (
 )
 from napari_emseg.training.options import DICTIONARY_OPTIONS, TRAIN_OPTIONS
 
+_GIVEN_STEPS = ("mask", "boundaries", "fragments", "mitochondria")
+_VOLUME_INPUTS = ("raw", "volume", "labels", "classes", *_GIVEN_STEPS)
+_OTHER_INPUTS = ("model", "dictionary", "constraints")
+_STROKES_SUFFIX = ".emseg-strokes"
 _SCORE_NAMES = {
     "vi": "VI (bits)",
     "split": "  split",
@@ -54,15 +60,22 @@ def segment(arguments: Namespace) -> None:
     from napari_emseg.pipeline.sources import Sources, placed
 
     path, scale = Path(arguments.output).expanduser(), Scale(**_scale(arguments))
-    destination = Destination(arguments.output, arguments.overwrite, "labels")
-    if as_project := path.suffix.lower() == PROJECT_SUFFIX:
+    options, as_project = (
+        _options(arguments, SEGMENT_OPTIONS),
+        path.suffix.lower() == PROJECT_SUFFIX,
+    )
+    inputs = _inputs(arguments)
+    destination = Destination(arguments.output, arguments.overwrite, "labels", inputs)
+    if as_project:
         from napari_emseg.proofread.storage.folder import require_room
 
+        inputs.pop("constraints", None)  # a project may be segmented again by its own decisions
+        Output(path, inputs=inputs, holds=lambda _: False).check()
         require_room(path, arguments.overwrite)
     else:
         destination.check(None, 0)
-    options, steps = _options(arguments, SEGMENT_OPTIONS), _given_steps(arguments)
-    raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
+    steps = _given_steps(arguments)
+    raw = inputs["volume"] = placed(_read(arguments.raw, arguments), arguments.voxel_size)
     job = Job.of(Sources(raw, **steps), arguments.model, options, scale)
     with terminal_progress() as progress:
         if as_project:
@@ -114,9 +127,9 @@ def restore(arguments: Namespace) -> None:
     keywords = _options(arguments, RESTORE_OPTIONS) | _output(arguments) | _scale(arguments)
     keywords |= _given_steps(arguments)
     raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
-    if arguments.measure:  # read now, as the output may replace it
+    if arguments.measure:
         require_memory(raw.data.shape, 2 * raw.data.dtype.itemsize + 4, "measuring flicker in")
-        raw = dataclasses.replace(raw, data=raw.data[...])
+        raw = dataclasses.replace(raw, data=loaded(raw.data))
     with terminal_progress() as progress:
         restored = napari_emseg.restore(raw, progress=progress, **keywords)
         lines = [quality_report(raw, restored, progress)] if arguments.measure else []
@@ -125,30 +138,30 @@ def restore(arguments: Namespace) -> None:
 
 def follow(arguments: Namespace) -> None:
     """`emseg follow`."""
-    writing = {"overwrite": arguments.overwrite, "dataset": "neurite"}
+    writing = {"overwrite": arguments.overwrite, "dataset": "neurite", "inputs": _inputs(arguments)}
     check_output(arguments.output, **writing)
     keywords, raw = _keywords(arguments, FOLLOW_OPTIONS), _read(arguments.raw, arguments)
     with terminal_progress() as progress:
         mask = napari_emseg.follow(
             raw, arguments.voxel, model=arguments.model, progress=progress, **keywords
         )
-    placed = Volume(mask.view(np.uint8), arguments.voxel_size or raw.voxel_size, raw.offset)
-    write_volume(arguments.output, placed, **writing)
+    store_volume(arguments.output, _lying_on(raw, mask.view(np.uint8), arguments), **writing)
     sections = mask.any(axis=(1, 2)).sum()
     print(f"wrote a neurite in {sections:,} sections to {arguments.output}")
 
 
 def train(arguments: Namespace) -> None:
     """`emseg train`."""
+    from napari_emseg.model.archive import MODEL
     from napari_emseg.training.boundaries import ONE_SOURCE
 
-    require_new_file(Path(arguments.output).expanduser(), arguments.overwrite)
     keywords = _keywords(arguments, TRAIN_OPTIONS)
     if sum(map(bool, (arguments.labels, arguments.classes, arguments.constraints))) != 1:
         raise InputError(*ONE_SOURCE)
+    MODEL.output(arguments.output, arguments.overwrite, _inputs(arguments)).check()
     if arguments.labels:
         keywords["labels"] = _read(arguments.labels, arguments)
-    elif Path(arguments.classes or "").suffix.lower() == ".emseg-strokes":
+    elif Path(arguments.classes or "").suffix.lower() == _STROKES_SUFFIX:
         from napari_emseg.painting.file import StrokeFile
 
         strokes = StrokeFile.open(Path(arguments.classes).expanduser()).strokes
@@ -172,8 +185,11 @@ def train(arguments: Namespace) -> None:
 
 def dictionary(arguments: Namespace) -> None:
     """`emseg dictionary`."""
-    require_new_file(Path(arguments.output).expanduser(), arguments.overwrite)
-    writing = {"overwrite": arguments.overwrite, "dataset": "centres"}
+    from napari_emseg.training.dictionary import FORMAT
+
+    inputs = _inputs(arguments)
+    FORMAT.output(arguments.output, arguments.overwrite, inputs).check()
+    writing = {"overwrite": arguments.overwrite, "dataset": "centres", "inputs": inputs}
     if arguments.assignment:
         check_output(arguments.assignment, **writing)
     keywords, raw = _keywords(arguments, DICTIONARY_OPTIONS), _read(arguments.raw, arguments)
@@ -182,8 +198,7 @@ def dictionary(arguments: Namespace) -> None:
         learnt.save(arguments.output, overwrite=arguments.overwrite)
         if arguments.assignment:
             ids = learnt.assign(raw, progress=progress, **_keywords(arguments, [RunOptions]))
-            placed = Volume(ids, arguments.voxel_size or raw.voxel_size, raw.offset)
-            write_volume(arguments.assignment, placed, **writing)
+            store_volume(arguments.assignment, _lying_on(raw, ids, arguments), **writing)
     print(f"wrote {len(learnt.centres):,} centres to {arguments.output}")
 
 
@@ -208,10 +223,12 @@ def demo(arguments: Namespace) -> None:
     if screenshot is not None:
         if screenshot.suffix.lower() != ".png":
             raise InputError(f"{screenshot} is not a PNG's name", "end it in .png")
-        require_new_file(screenshot, overwrite=True)
+        Output(screenshot, overwrite=True, inputs=_inputs(arguments)).check()
     volume = _read(arguments.volume, arguments) if arguments.volume else None
     if find_spec("napari") is None:
         raise InputError("the demo needs napari", 'run pip install "napari[pyqt6]"')
+    if sys.platform == "win32":  # PyQt brings an older C++ runtime, after which torch cannot load
+        import torch  # noqa: F401
     from napari_emseg.widgets.demo.window import run_demo
 
     run_demo(volume, arguments.volume, screenshot)
@@ -236,7 +253,7 @@ def _options(arguments: Namespace, classes: Sequence[type[Options]]) -> dict[str
 
 def _given_steps(arguments: Namespace) -> dict[str, Any]:
     steps: dict[str, Any] = {}
-    for step in ("mask", "boundaries", "fragments", "mitochondria"):
+    for step in _GIVEN_STEPS:
         if name := getattr(arguments, step, None):
             steps[step] = _read(name, arguments)
     if name := getattr(arguments, "constraints", None):
@@ -261,6 +278,20 @@ def _decisions_of(project: Any, arguments: Namespace) -> list[Any]:
         (moved_voxel(a, shared), moved_voxel(b, shared), same) for a, b, same in project.constraints
     )
     return [(a, b, same) for a, b, same in moved if a and b]
+
+
+def _inputs(arguments: Namespace) -> dict[str, object]:
+    """All that a command reads, by its argument's name."""
+    given = {key: name for key, name in vars(arguments).items() if name}
+    inputs: dict[str, object] = {key: given[key] for key in _OTHER_INPUTS if key in given}
+    for key in filter(given.get, _VOLUME_INPUTS):
+        is_strokes = given[key].lower().endswith(_STROKES_SUFFIX)
+        inputs[key] = given[key] if is_strokes else as_input(given[key], arguments.axes)
+    return inputs
+
+
+def _lying_on(raw: Volume, data: Any, arguments: Namespace) -> Volume:
+    return dataclasses.replace(raw, data=data, voxel_size=arguments.voxel_size or raw.voxel_size)
 
 
 def _output(arguments: Namespace) -> dict[str, Any]:

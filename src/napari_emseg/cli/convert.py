@@ -21,8 +21,8 @@ _DATASET = "data"
 def convert(arguments: Namespace) -> None:
     """Copy a volume into another format, a part at a time."""
     name, output = arguments.input, arguments.output
-    check_output(output, overwrite=arguments.overwrite, dataset=_DATASET)
     contents = open_contents(name, arguments.axes)
+    check_output(output, overwrite=arguments.overwrite, dataset=_DATASET, inputs=contents.levels)
     volume, stored = contents.volume, contents.levels[0]
     if arguments.axes and arguments.axes.lower() != stored.axes:
         # With one input, axes that do not apply to it are a mistake.

@@ -1,4 +1,4 @@
-"""Making certain that Ctrl-C, or the SIGTERM with which a cluster ends a job, stops a command.
+"""Making certain that Ctrl-C, a closed terminal, or a cluster's SIGTERM stops a command.
 
 The signal becomes a `KeyboardInterrupt`, so that drafts are removed on the way out. But Python
 drops an exception that is raised in a destructor, a library may catch it, and none is raised
@@ -25,10 +25,12 @@ _REPEAT_SECONDS = 0.2
 
 @contextmanager
 def certain_stop() -> Iterator[None]:
-    """Within this, either signal raises `KeyboardInterrupt`, or else soon ends the process."""
+    """Within this, each signal raises `KeyboardInterrupt`, or else soon ends the process."""
     numbers = [signal.SIGTERM]
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # a background job ignores it
         numbers.append(signal.SIGINT)
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:  # no nohup
+        numbers.append(signal.SIGHUP)
     asked, done = threading.Event(), threading.Event()
     report_unraisable = sys.unraisablehook
 

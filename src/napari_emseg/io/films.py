@@ -16,7 +16,7 @@ from PIL import Image
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress, reported
-from napari_emseg.io.files.atomic import replacing, require_writable
+from napari_emseg.io.files.output import Output
 
 FRAMES_A_SECOND = {".mp4": 25, ".gif": 12.5}
 """A GIF counts in hundredths of a second, and stores nearly every frame whole."""
@@ -35,7 +35,7 @@ def require_encoder(path: Path) -> None:
     """Raise `InputError` unless a film can be written at `path`."""
     if path.suffix.lower() not in FRAMES_A_SECOND:
         raise InputError(f"{path.name} is no kind of film", "end its name with .mp4 or .gif")
-    require_writable(path)
+    Output(path, overwrite=True).check()
     if path.suffix.lower() == ".mp4":
         _ffmpeg()
 
@@ -45,6 +45,8 @@ def write_movie(
 ) -> None:
     """(y, x, 3) uint8 frames of one size, which may be drawn as they are asked for.
 
+    A film of that name is replaced.
+
     Args:
         pause: The seconds for which the first and the last frame stay.
     """
@@ -52,7 +54,7 @@ def write_movie(
     suffix = path.suffix.lower()
     repeats = np.ones(len(frames), int)
     repeats[[0, -1]] = max(round(pause * FRAMES_A_SECOND[suffix]), 1)
-    with replacing(path) as draft:
+    with Output(path, overwrite=True).writing() as draft:
         (_write_gif if suffix == ".gif" else _write_mp4)(draft, frames, repeats, progress)
 
 

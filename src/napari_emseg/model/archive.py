@@ -1,14 +1,17 @@
 """The container of models and dictionaries: a zip of JSON, safetensors and text, never run."""
 
 import json
+import os
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from safetensors import numpy as safetensors
 
-from napari_emseg.io.files.atomic import replacing
+from napari_emseg.core.errors import InputError
+from napari_emseg.io.files.output import Output, holds_a_file
 from napari_emseg.io.files.soundness import require_known_version
 
 _MOST_BYTES, _MOST_TEXT_BYTES = 10**9, 10**7
@@ -20,6 +23,22 @@ class Format(NamedTuple):
 
     name: str
     version: int
+
+    def output(self, path: str | os.PathLike[str], overwrite: bool, inputs: object = ()) -> Output:
+        """A file of this kind. It never takes the place of a file of another."""
+        return Output(Path(path), overwrite, inputs, holds=self._holds)
+
+    def _holds(self, output: Output) -> bool:
+        path = output.path
+        if not holds_a_file(output):
+            return False
+        # By its name too, so that one that is damaged can be replaced.
+        if not path.stat().st_size or path.suffix == f".emseg-{self.name.split()[-1]}":
+            return True
+        with suppress(Exception), zipfile.ZipFile(path) as file:
+            if json.loads(_unpacked(file, _MANIFEST, _MOST_TEXT_BYTES))["format"] == self.name:
+                return True
+        raise InputError(f"{path} exists and is no {self.name}", "choose another name")
 
 
 VERSION = 3  # earlier versions are the same, with fewer optional parts
@@ -34,7 +53,9 @@ class Archive(NamedTuple):
     card: str
 
 
-def write_archive(path: Path, archive: Archive, kind: Format = MODEL) -> None:
+def write_archive(
+    path: Path, archive: Archive, kind: Format = MODEL, overwrite: bool = False
+) -> None:
     """Write atomically. Equal contents give equal bytes, as no member carries a date."""
     members = {
         _MANIFEST: json.dumps(
@@ -43,7 +64,7 @@ def write_archive(path: Path, archive: Archive, kind: Format = MODEL) -> None:
         _ARRAYS: safetensors.save(archive.arrays),
         _CARD: archive.card,
     }
-    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as file:
+    with kind.output(path, overwrite).writing() as draft, zipfile.ZipFile(draft, "w") as file:
         for name, content in members.items():
             file.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)  # type: ignore[arg-type]
 

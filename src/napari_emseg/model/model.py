@@ -13,7 +13,6 @@ import numpy as np
 from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.core.errors import absent
 from napari_emseg.core.volume import VoxelSize
-from napari_emseg.io.files.atomic import require_new_file
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.model.archive import read_archive, write_archive
 from napari_emseg.model.contents import ModelContents
@@ -77,9 +76,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a model file, by custom named `*.emseg-model`."""
-        path = Path(path).expanduser()
-        require_new_file(path, overwrite)
-        write_archive(path, packed(self._contents))
+        write_archive(Path(path), packed(self._contents), overwrite=overwrite)
 
 
 def contents_of(model: Model | str | os.PathLike[str] | None) -> ModelContents:

@@ -21,7 +21,6 @@ from napari_emseg.core.volume import (
     checked_voxel_size,
     describe,
 )
-from napari_emseg.io.files.atomic import require_new_file
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.model.archive import Archive, Format, read_archive, write_archive
 from napari_emseg.pipeline.inputs import checked_inputs
@@ -98,11 +97,9 @@ class Dictionary:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a dictionary file, by custom named `*.emseg-dictionary`."""
-        path = Path(path).expanduser()
-        require_new_file(path, overwrite)
         settings, arrays = self._centres.state()
         archive = Archive(settings | {"voxel_size": self.voxel_size}, arrays, summary_of(self))
-        write_archive(path, archive, FORMAT)
+        write_archive(Path(path), archive, FORMAT, overwrite)
 
 
 def _image(

@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import itertools
 import json
 import lzma
 import math
@@ -26,7 +25,9 @@ from napari_emseg.io.volumes.sources import Coverage
 from napari_emseg.io.volumes.stored import Contents, arranged
 from napari_emseg.io.volumes.tensorstores import TensorStore, opened_store
 
-_DRIVER = "neuroglancer_precomputed"
+DRIVER = "neuroglancer_precomputed"
+OURS = {"written_by": "napari-emseg"}
+"""In the `info` of a volume that has all its chunks, even the blank ones."""
 _MOST_LISTED = 2**18
 _ENCODINGS = ("raw", "jpeg", "png", "compressed_segmentation")
 _STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -37,7 +38,7 @@ _CHUNK_NAME = re.compile(rf"(-?\d+--?\d+_?){{3}}({'|'.join(map(re.escape, _SUFFI
 class _Shards(TensorStore):
     def __init__(self, path: Path, info: dict[str, Any], index: int) -> None:
         self._scale = info["scales"][index]
-        super().__init__(path, self._scale["key"], "", driver=_DRIVER, scale_index=index)
+        super().__init__(path, self._scale["key"], "", driver=DRIVER, scale_index=index)
 
     def coverage(self) -> Coverage | None:
         import tensorstore
@@ -58,10 +59,11 @@ class _Chunks(TensorStore):
 
     def __init__(self, path: Path, info: dict[str, Any], index: int) -> None:
         scale = info["scales"][index]
-        super().__init__(path, scale["key"], "", driver=_DRIVER, scale_index=index)
+        super().__init__(path, scale["key"], "", driver=DRIVER, scale_index=index)
         self._info = json.dumps(info | {"scales": [scale | {"key": "s"}]})
         self._folder, self._sides = self.path / scale["key"], scale["chunk_sizes"][0][::-1]
         self._start = scale.get("voxel_offset", [0, 0, 0])[::-1]
+        self._ours = OURS.items() <= info.items()
 
     def read(self, box: Box) -> np.ndarray:
         import tensorstore
@@ -75,15 +77,12 @@ class _Chunks(TensorStore):
                 with damage_named(file):
                     memory[f"s/{self._name_at(place)}"] = self._unzipped(file)
 
-        spans = zip(box[1:], self._sides, strict=True)
-        in_threads(
-            fetch, itertools.product(*(range(s.start // n, -(-s.stop // n)) for s, n in spans))
-        )
-        return opened_store({"driver": _DRIVER}, kvstore=memory)[box].read().result()
+        in_threads(fetch, absent_chunks.chunks_under(box[1:], self._sides))
+        return opened_store({"driver": DRIVER}, kvstore=memory)[box].read().result()
 
     def coverage(self) -> Coverage | None:
         if not absent_chunks.require_findable(self._folder, _CHUNK_NAME.fullmatch):
-            return Coverage(0, 1)
+            return Coverage(self._has((0, 0, 0)), 1)
         found = absent_chunks.coverage_of(self.shape[1:], self._sides, self._has)
         if not found.stored:
             raise InputError(
@@ -101,10 +100,12 @@ class _Chunks(TensorStore):
         return "_".join(reversed(spans))
 
     def _file_at(self, place: Sequence[int]) -> Path | None:
+        """Raises `InputError` for a chunk that is known to be lost."""
         name = self._name_at(place)
-        return next(
-            filter(absent_chunks.is_stored, (self._folder / (name + s) for s in _SUFFIXES)), None
-        )
+        files = (self._folder / (name + suffix) for suffix in _SUFFIXES)
+        if (file := next(filter(absent_chunks.is_stored, files), None)) is None and self._ours:
+            raise absent_chunks.lost(self._folder / name)
+        return file
 
     def _unzipped(self, file: Path) -> bytes:
         # No encoding makes a chunk this large.

@@ -1,27 +1,26 @@
-"""Writing a precomputed volume with its scales. The chunks are written by tasks."""
+"""Writing a precomputed volume with its scales. The chunks are written by tasks, in tensorstore."""
 
-import itertools
 import json
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box, blocks, corner_of, moved, shape_of, shared_part
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe, thick_sections
 from napari_emseg.io.files.output import Output, require_only_ours
 from napari_emseg.io.files.room import require_room
-from napari_emseg.io.neuroglancer import compressed_segmentation
+from napari_emseg.io.neuroglancer.precomputed import DRIVER, OURS
 from napari_emseg.io.volumes import streaming
 from napari_emseg.io.volumes.kinds import looks_like_labels
-from napari_emseg.io.volumes.pyramid import growth_of, halved, halvings
+from napari_emseg.io.volumes.pyramid import growth_of, halvings
 from napari_emseg.io.volumes.streaming import WRITING, Writing, boxes_of, read_box
 
 SUFFIX = ".precomputed"
@@ -64,16 +63,9 @@ def write_scales(path: Path, draft: Path, job: Writing, more_info: dict[str, str
     if np.abs(job.volume.offset / size - start).max() > _WHOLE_VOXEL:
         notify(job.progress, "precomputed counts its offset in whole voxels, so that of "
                f"{describe(job.volume.offset)} nm became {describe(start * size)}")  # fmt: skip
-    scales = [_Scale(draft, data.shape, dtype, size, start, labels)]
-    scales[0].folder.mkdir(parents=True)
-    job.spread(partial(_copy, data, scales[0]), boxes_of(data, scales[0].chunks), WRITING)
-    for level, step in enumerate(steps, 1):
-        coarse = scales[-1].coarser(step)
-        coarse.folder.mkdir()
-        boxes = boxes_of(coarse, coarse.chunks, streaming.BOX_BYTES // 8)
-        stage = f"Writing level {level} of {len(steps)} of the pyramid"
-        job.spread(partial(_halve, scales[-1], coarse, step), boxes, stage)
-        scales.append(coarse)
+    scales = [_Scale(draft, 0, data.shape, dtype, size, start, labels)]
+    for step in steps:
+        scales.append(scales[-1].coarser(step))
     info = {
         "@type": "neuroglancer_multiscale_volume",
         "type": "segmentation" if labels else "image",
@@ -81,7 +73,12 @@ def write_scales(path: Path, draft: Path, job: Writing, more_info: dict[str, str
         "num_channels": math.prod(data.shape[:-3]),
         "scales": [scale.info() for scale in scales],
     }
-    write_info(draft, info | more_info)
+    write_info(draft, info | OURS | more_info)
+    job.spread(partial(_copy, data, scales[0]), boxes_of(data, scales[0].chunks), WRITING)
+    for fine, coarse, step in zip(scales, scales[1:], steps, strict=False):
+        boxes = boxes_of(coarse, coarse.chunks, streaming.BOX_BYTES // 8)
+        stage = f"Writing level {coarse.level} of {len(steps)} of the pyramid"
+        job.spread(partial(_halve, fine, coarse, step), boxes, stage)
 
 
 def voxel_offset(volume: Volume) -> np.ndarray:
@@ -99,37 +96,35 @@ def write_info(folder: Path, info: dict[str, Any]) -> None:
         json.dump(info, file)
 
 
-class _Scale(LazyArray):
+@dataclass(frozen=True, eq=False)
+class _Scale:
     """One scale of a draft. `start` is the index of its first voxel."""
 
-    def __init__(
-        self,
-        root: Path,
-        shape: Sequence[int],
-        dtype: np.dtype,
-        size: np.ndarray,
-        start: np.ndarray,
-        labels: bool,
-    ) -> None:
-        super().__init__(shape, dtype)
-        self.voxel_size, self.start, self.labels = size, start, labels
-        self.folder = root / "_".join(f"{side:.10g}" for side in size[::-1])
-        sides = (16, 128, 128) if thick_sections(size.tolist()) else (64, 64, 64)
-        self.chunks = (*shape[:-3], *sides)
-        self._block = (8 if shape[-3] >= 8 else 1, 8, 8)
+    root: Path
+    level: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    voxel_size: np.ndarray
+    start: np.ndarray
+    labels: bool
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        sides = (16, 128, 128) if thick_sections(self.voxel_size.tolist()) else (64, 64, 64)
+        return (*self.shape[:-3], *sides)
 
     def coarser(self, step: Sequence[int]) -> "_Scale":
         """Its voxels are counted from 0 nm too, so after an odd start the first is half empty."""
         start, end = self.start // step, -(-(self.start + self.shape[-3:]) // step)
         shape = (*self.shape[:-3], *(end - start).tolist())
         size = self.voxel_size * step
-        return _Scale(self.folder.parent, shape, self.dtype, size, start, self.labels)
+        return _Scale(self.root, self.level + 1, shape, self.dtype, size, start, self.labels)
 
     def info(self) -> dict[str, Any]:
         """Its entry among the `scales`."""
         sides = self.voxel_size[::-1].tolist()
         entry = {
-            "key": self.folder.name,
+            "key": "_".join(f"{side:.10g}" for side in sides),
             "size": self.shape[:-4:-1],
             "resolution": [int(side) if side.is_integer() else side for side in sides],
             "voxel_offset": self.start[::-1].tolist(),
@@ -137,39 +132,30 @@ class _Scale(LazyArray):
             "encoding": "compressed_segmentation" if self.labels else "raw",
         }
         if self.labels:
-            entry["compressed_segmentation_block_size"] = self._block[::-1]
+            entry["compressed_segmentation_block_size"] = 8, 8, 8 if self.shape[-3] >= 8 else 1
         return entry
 
-    def store(self, box: Box, part: np.ndarray) -> None:
-        """Write whole chunks; blank ones too, so that one that is absent is known to be lost."""
-        for block in blocks(part.shape, self.chunks, (0,) * self.ndim):
-            chunk = part[block.core]
-            self._file_of(moved(block.core, corner_of(box))).write_bytes(
-                compressed_segmentation.encode(chunk, self._block)
-                if self.labels
-                else chunk.astype(self.dtype.newbyteorder("<")).tobytes()
-            )
+    def opened(self) -> Any:
+        """tensorstore's array, with the axes of `shape`, and counted from `start`."""
+        import tensorstore
 
-    def read(self, box: Box) -> np.ndarray:
-        part = np.empty(shape_of(box), self.dtype)
-        spans = (
-            [slice(at, min(at + side, n)) for at in range(s.start // side * side, s.stop, side)]
-            for s, side, n in zip(box, self.chunks, self.shape, strict=True)
-        )
-        for place in itertools.product(*spans):
-            stored, shape = self._file_of(place).read_bytes(), shape_of(place)
-            chunk = (
-                compressed_segmentation.decode(stored, shape, self.dtype, self._block)
-                if self.labels
-                else np.frombuffer(stored, self.dtype.newbyteorder("<")).reshape(shape)
-            )
-            in_chunk, in_box = shared_part(place, box)
-            part[in_box] = chunk[in_chunk]
-        return part
+        spec = {
+            "driver": DRIVER,
+            "kvstore": {"driver": "file", "path": f"{self.root}/"},
+            "scale_index": self.level,
+            "store_data_equal_to_fill_value": True,  # so that an absent chunk is known to be lost
+            # A draft is flushed as a whole, and each chunk has one writer.
+            "context": {"file_io_sync": False, "file_io_locking": {"mode": "non_atomic"}},
+        }
+        store = tensorstore.open(spec).result().T
+        return store if len(self.shape) == 4 else store[0]
 
-    def _file_of(self, chunk: Box) -> Path:
-        spans = moved(chunk[-3:], self.start)[::-1]
-        return self.folder / "_".join(f"{span.start}-{span.stop}" for span in spans)
+    def store(self, box: Box, part: Any) -> None:
+        """Write whole chunks."""
+        try:
+            self.opened().translate_to[0][box].write(part).result()
+        except ValueError as error:  # as tensorstore reports a full disk
+            raise OSError(error) from error
 
 
 def _copy(data: Any, scale: _Scale, box: Box) -> None:
@@ -186,13 +172,11 @@ def _copy(data: Any, scale: _Scale, box: Box) -> None:
 
 
 def _halve(fine: _Scale, coarse: _Scale, step: Sequence[int], box: Box) -> None:
-    low = (corner_of(box[-3:]) + coarse.start) * step - fine.start
-    high = np.minimum(low + np.multiply(shape_of(box[-3:]), step), fine.shape[-3:])
-    part = fine.read((*box[:-3], *map(slice, np.maximum(low, 0).tolist(), high.tolist())))
-    if low.min() < 0:
-        before = [(0, 0)] * (part.ndim - 3) + [(int(at < 0), 0) for at in low]
-        part = np.pad(part, before, mode="edge")
-    coarse.store(box, halved(part, step, coarse.labels))
+    import tensorstore
+
+    factors = [1] * (len(fine.shape) - 3) + list(step)
+    halved = tensorstore.downsample(fine.opened(), factors, "mode" if fine.labels else "mean")
+    coarse.store(box, halved.translate_to[0][box].read().result())
 
 
 def _stored_type(dtype: np.dtype, labels: bool, progress: Progress) -> np.dtype:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from napari_emseg.core.blocks import Box, covering
 from napari_emseg.core.errors import InputError
 from napari_emseg.io.volumes.sources import Coverage
 
@@ -61,6 +62,16 @@ def coverage_of(
     if total <= MOST_SOUGHT:
         return Coverage(found, total)
     return Coverage(max(found * total // len(places), 1), total, exact=False)
+
+
+def chunks_under(box: Box, chunks: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """The places, in the grid of chunks, of those that `box` touches."""
+    return itertools.product(*(range(span.start, span.stop) for span in covering(box, chunks)))
+
+
+def lost(file: Path) -> InputError:
+    """The error for a chunk that is absent from our own output, which has the blank ones too."""
+    return InputError(f"the chunk {file} is lost", "copy or write the volume again")
 
 
 def is_stored(file: Path) -> bool:

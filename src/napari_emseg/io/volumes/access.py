@@ -53,6 +53,11 @@ def open_contents(name: Name, axes: str | None = None) -> Contents:
         return kind.open_volume(path, inner, axes)
 
 
+def as_input(name: Name, axes: str | None = None) -> object:
+    """A volume's name as an input of an `Output`. Of a file of several, only that volume counts."""
+    return open_contents(name, axes).levels if input_named(name)[0].list_volumes else name
+
+
 def check_output(name: Name, *, overwrite: bool, dataset: str, inputs: object = ()) -> None:
     """Raise `InputError` now if `store_volume` would refuse `name` later."""
     kind, path, inner = output_named(name, dataset)

@@ -3,21 +3,19 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from functools import cache
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import describe
 
 MOST_CHANNELS = 4
-_NM_PER_UNIT = {
-    **dict.fromkeys(["pm", "picometer"], 1e-3),
-    **dict.fromkeys(["å", "a", "angstrom", "ångström"], 0.1),
-    **dict.fromkeys(["nm", "nanometer"], 1.0),
-    **dict.fromkeys(["um", "\u03bcm", "â\u03bcm", "micron", "micrometer"], 1e3),
-    **dict.fromkeys(["mm", "millimeter"], 1e6),
-    **dict.fromkeys(["cm", "centimeter"], 1e7),
-    **dict.fromkeys(["m", "meter"], 1e9),
+_USUAL_UNITS = {
+    r"nm|nanometer": 1.0,
+    r"um|â?\u03bcm|micron|micrometer": 1e3,
+    r"[aå](ngstr[oö]m)?": 0.1,
 }
+"""These spare nearly every command the quarter of a second that pint takes to start."""
 _TIME = ("t", "time", "frame")
 
 
@@ -26,7 +24,20 @@ def nm_per(unit: str) -> float | None:
     # ImageJ escapes what is not ASCII, and Unicode has two signs each for micro and ångström.
     name = re.sub(r"\\+u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), unit)
     name = unicodedata.normalize("NFKC", name).strip().lower().replace("metre", "meter")
-    return _NM_PER_UNIT.get(name.removesuffix("s") if len(name) > 3 else name)
+    name = name.removesuffix("s") if len(name) > 3 else name
+    for pattern, length in _USUAL_UNITS.items():
+        if re.fullmatch(pattern, name):
+            return length
+    # Only metric ones: to pint a "px" is a length, and a file in inches tells of its printing.
+    return _by_pint(name) if re.fullmatch(r"[fpcdk]?m|mm|[a-z]*meter", name) else None
+
+
+@cache
+def _by_pint(name: str) -> float | None:
+    import pint
+
+    units = pint.get_application_registry()
+    return float(f"{units.Quantity(1, name).m_as('nm'):.9g}") if name in units else None
 
 
 def lengths_in_nm(lengths: Sequence[tuple[float, str]]) -> tuple[float, ...] | None:

@@ -31,7 +31,10 @@ def growth_of(steps: Sequence[Sequence[int]]) -> float:
 
 
 def halved(part: np.ndarray, step: Sequence[int], labels: bool) -> np.ndarray:
-    """`part`, coarser by `step` along its last three axes. An odd last voxel stands alone."""
+    """`part`, coarser by `step` along its last three axes. An odd last voxel stands alone.
+
+    Not by tensorstore, which aborts a forked process whose parent has used it, as in a `Pool`.
+    """
     spare = [(0, -n % by) for n, by in zip(part.shape[-3:], step, strict=True)]
     if np.any(spare):
         part = np.pad(part, [(0, 0)] * (part.ndim - 3) + spare, mode="edge")

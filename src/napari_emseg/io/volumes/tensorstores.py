@@ -1,13 +1,11 @@
-"""Arrays in local folders that tensorstore reads. It is an extra."""
+"""Arrays in local folders that tensorstore reads. It is imported only when one is opened."""
 
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.blocks import Box
-from napari_emseg.core.errors import InputError
 from napari_emseg.io.volumes.sources import Source
 
 
@@ -21,7 +19,6 @@ class TensorStore(Source):
     """
 
     def __init__(self, path: Path, inner: str, root: str, **spec: Any) -> None:
-        require_tensorstore(path)
         self._spec = spec | {"kvstore": {"driver": "file", "path": f"{path.resolve() / root}/"}}
         store = self._store()
         chunks = store.chunk_layout.read_chunk.shape
@@ -39,12 +36,6 @@ class TensorStore(Source):
 
     def _store(self) -> Any:
         return opened_store(self._spec)
-
-
-def require_tensorstore(path: Path) -> None:
-    """Raise `InputError` unless it is installed."""
-    if find_spec("tensorstore") is None:
-        raise InputError(f"{path} needs tensorstore", 'run pip install "napari-emseg[tensorstore]"')
 
 
 def opened_store(spec: dict[str, Any], **options: Any) -> Any:

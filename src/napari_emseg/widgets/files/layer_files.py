@@ -242,6 +242,11 @@ class FileView(View):
             "to edit it, start a project in the Proofread dock",
         )
 
+    @property
+    def origins(self) -> list[LazyArray]:
+        """What no output may replace."""
+        return [self._stored]
+
     def __deepcopy__(self, memo: object) -> Any:
         return FileView(self._stored, self.dtype)
 

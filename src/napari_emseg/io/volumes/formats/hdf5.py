@@ -1,4 +1,4 @@
-"""HDF5 datasets: plain, CREMI's, ilastik's, and NeuroProof's supervoxels with their bodies.
+"""HDF5 datasets: plain, CREMI's, ilastik's, BigDataViewer's, and NeuroProof's with their bodies.
 
 After a failed write, the HDF5 library cannot close its file, and crashes the process. So it is
 never told: the writes that fail are kept in memory until it has closed the file.
@@ -7,6 +7,7 @@ never told: the writes that fail are kept in memory until it has closed the file
 import io
 import math
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -46,7 +47,7 @@ class _Dataset(Source):
     """The file is open only during a read, so that nothing keeps it locked."""
 
     def __init__(self, path: Path, name: str, stored: h5py.Dataset) -> None:
-        super().__init__(path, name, stored.shape, stored.dtype, stored.chunks)
+        super().__init__(path, name, stored.shape, _type_of(stored), stored.chunks)
         self._others = required_files(stored)
         self._itself = Origin(Path(stored.file.filename).resolve(), _behind_links(stored))
 
@@ -63,9 +64,9 @@ class _Dataset(Source):
             raise lacking(self.name, gone)
         with h5py.File(self.path) as file:
             stored = file[self.inner]
-            self.require_unchanged(stored.shape, stored.dtype)
+            self.require_unchanged(stored.shape, _type_of(stored))
             try:
-                return stored[box]
+                return stored[box].view(self.dtype)
             except OSError:
                 _require_filters(stored, self.name)
                 raise
@@ -202,6 +203,16 @@ def _behind_links(stored: h5py.Dataset) -> str:
     return h5py.h5r.get_name(stored.ref, stored.file.id).decode(errors="surrogateescape")
 
 
+def _type_of(stored: h5py.Dataset) -> np.dtype:
+    """BigDataViewer keeps the bits of uint16 in int16, unless its setup names another type."""
+    cells = re.fullmatch(r"/t\d+/(s\d+)/\d+/cells", stored.name or "")
+    if not cells or stored.dtype.name != "int16":
+        return stored.dtype
+    setup = stored.file.get(cells[1])
+    named = np.ravel(setup.attrs.get("dataType", "") if setup else "").astype(str)
+    return stored.dtype if "int16" in named else np.dtype(stored.dtype.str.replace("i", "u"))
+
+
 def _require_filters(stored: h5py.Dataset, name: str) -> None:
     """HDF5 reports a codec that it lacks as it does a damaged chunk."""
     layout = stored.id.get_create_plist()
@@ -236,7 +247,9 @@ def _is_volume(file: h5py.File, name: str) -> bool:
 
 
 def _is_table(file: h5py.File, name: str) -> bool:
-    """Whether a dataset is one of the lists that CREMI and NeuroProof keep beside their volumes."""
+    """Whether a dataset is one of the lists that other programs keep beside their volumes."""
+    if re.fullmatch(r"s\d+/(resolutions|subdivisions)", name):  # BigDataViewer's
+        return True
     if name == _BODIES:
         return _is_neuroproof(file)
     return name.startswith("annotations/") and file[name].ndim == 2 and file[name].shape[1] <= 3

@@ -17,6 +17,7 @@ from napari_emseg.io.volumes.axes import letters_of
 from napari_emseg.io.volumes.stored import Place
 
 _VERSION_FOR_ZARR = {2: "0.4", 3: "0.5"}
+_OURS = {"description": "Each level is made from the one before, by napari-emseg."}
 
 
 class Node(NamedTuple):
@@ -123,11 +124,16 @@ def image_attributes(
         "axes": axes,
         "datasets": datasets,
         "type": "mode" if labels else "mean",
-        "metadata": {"description": "Each level is made from the one before, by napari-emseg."},
+        "metadata": _OURS,
     }
     # The specification allows only integers in a label image.
     label = {"image-label": version} if labels and np.dtype(volume.data.dtype).kind != "f" else {}
     return as_attributes({"multiscales": [multiscale], **label}, zarr_version)
+
+
+def is_ours(multiscale: dict[str, Any]) -> bool:
+    """Whether `image_attributes` made it."""
+    return multiscale.get("metadata") == _OURS
 
 
 def as_attributes(ome: dict[str, Any], zarr_version: int) -> dict[str, Any]:

@@ -30,10 +30,10 @@ _NAMING = ("name", "id")
 
 
 class _Array(Source):
-    def __init__(self, path: Path, inner: str) -> None:
+    def __init__(self, path: Path, inner: str, ours: bool = False) -> None:
         array = _opened(path / inner)
         super().__init__(path, inner, array.shape, array.dtype, array.chunks)
-        self._opened = array
+        self._opened, self._ours = array, ours
 
     def open(self) -> Any:
         array = _opened(self.path / (self.inner or ""))
@@ -42,6 +42,9 @@ class _Array(Source):
 
     def read(self, box: Box) -> np.ndarray:
         self.require_present()
+        if self._ours:
+            for place in absent_chunks.chunks_under(box, self.opened.shards or self.opened.chunks):
+                self._has(place)
         return self.opened[box]
 
     def coverage(self) -> Coverage | None:
@@ -49,12 +52,15 @@ class _Array(Source):
         key = array.metadata.encode_chunk_key
         pattern = re.escape(key((0,) * array.ndim)).replace("0", r"\d+")
         if not absent_chunks.require_findable(folder, re.compile(pattern).fullmatch):
-            return Coverage(0, 1)
-        return absent_chunks.coverage_of(
-            self.shape,
-            array.shards or array.chunks,
-            lambda at: absent_chunks.is_stored(folder / key(at)),
-        )
+            return Coverage(self._has((0,) * array.ndim), 1)
+        return absent_chunks.coverage_of(self.shape, array.shards or array.chunks, self._has)
+
+    def _has(self, place: tuple[int, ...]) -> bool:
+        """Raises `InputError` for a chunk that is known to be lost."""
+        file = self.path / (self.inner or "") / self.opened.metadata.encode_chunk_key(place)
+        if not (found := absent_chunks.is_stored(file)) and self._ours:
+            raise absent_chunks.lost(file)
+        return found
 
 
 def list_volumes(path: Path) -> list[str]:
@@ -82,7 +88,7 @@ def open_volume(path: Path, inner: str | None, axes: str | None) -> Contents:
         paths = [inner or ""]
     else:
         return _plain(_Array(path, inner or ""), node, axes)
-    sources = [_Array(path, at) for at in paths]
+    sources = [_Array(path, at, zarr_metadata.is_ours(multiscale)) for at in paths]
     ndim = len(sources[0].shape)
     # COSEM and funlib list the scales here, but place each by a transform or by its own attributes.
     finest = node_at(path / paths[0])
