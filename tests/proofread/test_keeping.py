@@ -1,3 +1,4 @@
+import errno
 import json
 import multiprocessing
 import os
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +51,59 @@ def test_a_second_writer_is_refused_and_a_reader_is_not(make, slabs):
         assert reader.labels[A] == reader.labels[B]
         with pytest.raises(InputError, match="read-only"):
             reader.undo()
+
+
+def beside_a_child(path):
+    with Project.open(path) as project:
+        if (child := os.fork()) == 0:
+            try:
+                with pytest.raises(InputError, match="parent"):
+                    project.merge(A, B)
+                project.close()
+                with pytest.raises(InputError, match="open for writing"):
+                    Project.open(path)
+                os._exit(0)
+            finally:
+                os._exit(1)
+        assert os.waitpid(child, 0)[1] == 0
+        assert project.merge(A, B)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_forked_child_neither_writes_nor_frees_the_lock(make, slabs):
+    (project := make(slabs)).close()
+    in_own_process("beside_a_child", store_of(project).path)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no flock")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_on_a_drive_without_locks_one_edits_and_whoever_is_overtaken_is_refused(
+    make, slabs, monkeypatch, code
+):
+    def flock(*_):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    first = make(slabs)
+    with Project.open(store_of(first).path) as second:
+        first.merge(A, B)
+        with pytest.raises(InputError, match="another program has edited"):
+            second.merge(B, C)
+    assert first.undo()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="modes and groups")
+def test_in_a_group_folder_the_group_can_write_everything(make, slabs, tmp_path):
+    tmp_path.chmod(0o2775)
+    before = os.umask(0o002)
+    try:
+        project = make(slabs, boundaries=(slabs == 0).astype(np.float32))
+        project.merge(A, B)
+        project.voxel_size = (30, 6, 6)
+    finally:
+        os.umask(before)
+    for entry in tmp_path.rglob("*"):
+        assert entry.stat().st_mode & 0o2060 == (0o2060 if entry.is_dir() else 0o060), entry
 
 
 def test_dropping_the_last_reference_frees_the_project(slabs, tmp_path):
@@ -109,7 +164,7 @@ def edit_until_killed(path, first, pipe):
         os.write(pipe, b".")
 
 
-def kill_repeatedly(path, twin_path, kills):
+def kill_repeatedly(path, twin_path, kills=200):
     rng, done = np.random.default_rng(0), 0
     with Project.open(twin_path) as twin:
         for step in range(5):  # loads the kernels, which the children then inherit
@@ -148,15 +203,18 @@ def test_200_kills_lose_no_confirmed_edit(make):
     for _ in range(2):
         with make(cells((6, 16, 16), 30, 0)) as project:
             paths.append(store_of(project).path)
-    # In a process of its own, since forking one that has run Qt or torch is unsafe.
+    assert int(in_own_process("kill_repeatedly", *paths)) > 200
+
+
+def in_own_process(function, *arguments):
+    """Forking one that has run Qt or torch is unsafe."""
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(str(ROOT / name) for name in ("src", "tests"))
     }
-    run = subprocess.run(
-        [sys.executable, __file__, *paths], env=environment, capture_output=True, text=True
-    )
+    command = [sys.executable, __file__, function, *arguments]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert int(run.stdout) > 200
+    return run.stdout
 
 
 def test_only_the_chunks_asked_for_are_read(make, monkeypatch):
@@ -196,6 +254,7 @@ def spoil_the_edits(path):
         (lambda p: (p / folder.JOURNAL).unlink(), "damaged"),
         (lambda p: (p / folder.BASE).write_bytes(b"x" * 99), "damaged"),
         (lambda p: (p / folder.FRAGMENTS / "c/0/0/0").unlink(), "damaged"),
+        (lambda p: (p / folder.FRAGMENTS / "c/0/0/0").write_bytes(b""), "damaged"),
         (spoil_the_edits, "damaged"),
         (name_another_codec, "not compressed as projects are"),
     ],
@@ -237,6 +296,55 @@ def test_a_project_of_every_released_format_opens_whole(tmp_path, version):
             project.undo()
 
 
+def contents_of(journal):
+    with closing(Journal(journal)) as opened:
+        edits = [(edit.encoded(), in_force) for edit, in_force in opened.everything()]
+        return edits, opened.log(), opened.next_to("redo") is None
+
+
+@pytest.mark.parametrize("version", range(1, folder.VERSION + 1))
+def test_after_a_change_any_cut_or_flipped_byte_is_harmless_or_refused(tmp_path, version):
+    with Project.open(path := unpacked(version, tmp_path)) as project:
+        assert project.undo()
+    assert version_of(path) == folder.VERSION
+    journal, rng, refused = path / folder.JOURNAL, np.random.default_rng(version), 0
+    wanted, sound = contents_of(journal), np.frombuffer(journal.read_bytes(), np.uint8)
+    spoilt = [sound[:-cut] for cut in (1, 30, 4096, len(sound))]
+    for at in rng.choice(np.flatnonzero(sound), 200):
+        spoilt.append(sound.copy())
+        spoilt[-1][at] ^= 1 << rng.integers(8)
+    for content in spoilt:
+        journal.write_bytes(content.tobytes())
+        try:
+            assert contents_of(journal) == wanted
+        except InputError as error:
+            refused += folder.JOURNAL in str(error)
+    assert refused > 100
+
+
+@pytest.mark.parametrize("version", range(1, folder.VERSION + 1))
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "DELETE FROM edits WHERE number = (SELECT max(number) FROM edits)",
+        "DELETE FROM log WHERE rowid = (SELECT max(rowid) FROM log)",
+        "UPDATE edits SET state = 'done' WHERE state = 'undone'",
+        "UPDATE edits SET state = 'dropped' WHERE number = 1",
+        "UPDATE edits SET header = replace(header, 'done', 'dune')",
+        "UPDATE edits SET arrays = substr(arrays, 1, length(arrays) - 8)",
+        "",
+    ],
+)
+def test_a_journal_that_is_not_as_it_was_written_is_refused(tmp_path, version, statement):
+    journal = unpacked(version, tmp_path) / folder.JOURNAL
+    with closing(sqlite3.connect(journal)) as database, database:
+        database.execute(statement)
+    if not statement:
+        os.truncate(journal, journal.stat().st_size - 1)
+    with pytest.raises(InputError, match=r"journal\.sqlite is damaged"):
+        Project.open(journal.parent)
+
+
 def test_a_combined_project_of_format_3_opens_with_its_conflict(tmp_path):
     with Project.open(unpacked(3, tmp_path).with_name("combined.emseg")) as project:
         assert "but A has them as two" in project.next_question().remark
@@ -262,7 +370,7 @@ def test_a_migration_that_is_killed_at_any_step_loses_nothing(tmp_path, monkeypa
     with Project.open(path) as project, monkeypatch.context() as patch:
         question = project.next_question()
         assert version_of(path) == 1
-        for owner, name in ((Path, "write_text"), (Path, "replace"), (Journal, "_log")):
+        for owner, name in ((Path, "write_text"), (Path, "replace"), (Journal, "_add_checksums")):
             patch.setattr(owner, name, copied_around(getattr(owner, name)))
         project.answer(question, same=True)
     assert [version_of(one) for one in left] == [1, 1, 1, *[folder.VERSION] * 3]
@@ -289,4 +397,4 @@ def test_copies_of_an_older_project_share_their_history(tmp_path):
 
 
 if __name__ == "__main__":
-    kill_repeatedly(*sys.argv[1:], kills=200)
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -17,15 +17,15 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import placed_like
 from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.core.volume import Volume, VoxelSize, checked_voxel_size
+from napari_emseg.core.volume import Volume, VoxelSize, plausible_voxel_size
 from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.proofread.edits import gestures, synapse_input
 from napari_emseg.proofread.edits.authors import checked_author, default_author
 from napari_emseg.proofread.edits.change import Change
 from napari_emseg.proofread.edits.edit import STATUSES
 from napari_emseg.proofread.review.queue import Question, Tally
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
-from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.store import ProjectStore, is_id
 from napari_emseg.proofread.synapses import Partner, partners_of
 from napari_emseg.proofread.voxels import Voxel, checked_voxel, checked_voxels, fragments_at
@@ -55,6 +55,7 @@ class Project:
         boundaries: Any = None,
         voxel_size: Sequence[float] | None = None,
         overwrite: bool = False,
+        work_from: _Path | None = None,
         progress: Progress | None = None,
     ) -> Self:
         """Make a project folder from any tool's labels, and open it. The sources are copied.
@@ -65,7 +66,10 @@ class Project:
                 The project keeps the part that lies under `labels`, by their offsets.
             boundaries: A boundary map or affinities, which sharpen the questions and the splits.
             voxel_size: (z, y, x) in nm. By default, that of `labels` or `raw`.
-            overwrite: Replace a project that is there already.
+            overwrite: Take the place of a project that is there already. If that holds any work,
+                it is kept as NAME-before-1.emseg, and is the default for `work_from`.
+            work_from: An earlier project of the same image. Its decisions, strokes, synapses,
+                notes, statuses, true ends and bookmarks are carried over by position.
         """
         from napari_emseg.pipeline.sources import placed
         from napari_emseg.proofread.creation.starting import start_from_labels
@@ -73,9 +77,17 @@ class Project:
         path, labels = Path(path).expanduser(), as_volume(labels, "the label volume")
         if raw is not None:
             labels = placed_like(labels, as_volume(raw, RAW))
-        labels = placed(labels, voxel_size)
-        folder.require_room(path, overwrite)
-        start_from_labels(path, labels, raw, boundaries, progress or unwatched)
+        labels = placed(labels, voxel_size, any_order=True)
+        earlier = None if work_from is None else Path(work_from)
+        start_from_labels(
+            path,
+            labels,
+            raw,
+            boundaries,
+            progress or unwatched,
+            overwrite=overwrite,
+            work_from=earlier,
+        )
         return cls.open(path)
 
     @classmethod
@@ -131,7 +143,7 @@ class Project:
 
     @voxel_size.setter
     def voxel_size(self, size: Sequence[float]) -> None:
-        self._store.resize(checked_voxel_size(size))
+        self._store.resize(plausible_voxel_size(size))
 
     @property
     def changed(self) -> SignalInstance:
@@ -179,15 +191,22 @@ class Project:
         return self._store.state.connected()
 
     def add_synapses(
-        self, synapses: Any, *, synapse_y: str | None = None, progress: Progress | None = None
+        self,
+        synapses: Any,
+        *,
+        synapse_y: str | None = None,
+        synapse_origin: str | None = None,
+        progress: Progress | None = None,
     ) -> Change | None:
         """Add (n, 2, 3) pairs of a pre- and a postsynaptic voxel, or those of a file, as one edit.
 
         Args:
-            synapse_y: "up", for a file in which y counts from the last row.
+            synapse_y: "up" or "down": whether a file's y counts from the last row or the first.
+            synapse_origin: "dataset" or "volume": whose first voxel a file's voxels count from.
         """
         progress = progress or unwatched
-        rows = self._synapse_rows(synapses, synapse_y, progress)
+        options = SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin)
+        rows = self._synapse_rows(synapses, options, progress)
         return self._store.commit(synapse_input.addition(self._store.state, rows, progress))
 
     def delete_synapses(self, synapses: Any) -> Change | None:
@@ -199,13 +218,15 @@ class Project:
         self._store.body_of(neuron)
         return partners_of(self._store.state.connected(), int(neuron))
 
-    def _synapse_rows(self, synapses: Any, synapse_y: str | None, progress: Progress) -> np.ndarray:
+    def _synapse_rows(
+        self, synapses: Any, options: SynapseOptions, progress: Progress
+    ) -> np.ndarray:
         if isinstance(synapses, synapse_input.Located):
             if synapses.revision == self._store.state.revision:
                 return synapses.rows
             synapses, progress = synapses.rows[:, :6].reshape(-1, 2, 3), lambda _: None
         fragments = Volume(self._store.state.fragments, *self._store.placement)
-        return synapse_input.synapse_rows(synapses, fragments, synapse_y, progress)
+        return synapse_input.synapse_rows(synapses, fragments, options, progress)
 
     def merge(self, a: Sequence[int], b: Sequence[int]) -> Change | None:
         """Join the neurons at two voxels. The larger keeps its id."""
@@ -298,6 +319,8 @@ class Project:
         table: str = "neurons",
         synapses: Any = None,
         synapse_y: str | None = None,
+        synapse_origin: str | None = None,
+        notes: bool = False,
         overwrite: bool = False,
         workers: int | None = None,
         scheduler: str | None = None,
@@ -311,20 +334,23 @@ class Project:
         Args:
             neurons: Only the neurons with these ids.
             table: What a .csv holds: "neurons", the log of "edits", or "connections".
-            synapses, synapse_y: For "connections", others than the project's; see `add_synapses`.
+            synapses, synapse_y, synapse_origin: For "connections", others than the project's, as
+                in `add_synapses`.
+            notes: Also put the private notes into .glb, .swc.zip and .precomputed.
             workers, scheduler: As in `segment`, for shapes and for labels in zarr or precomputed.
         """
         scale = Scale(workers, scheduler)
         exporter, progress = self._store.exporter(neurons), progress or unwatched
-        if synapses is not None or synapse_y is not None:
+        if any(given is not None for given in (synapses, synapse_y, synapse_origin)):
             if table != "connections":
                 raise InputError(
                     "synapses are for the table of connections",
                     ("add ", Setting("table", "connections")),
                 )
-            rows = self._synapse_rows(synapses, synapse_y, progress)
-            exporter = dataclasses.replace(exporter, synapses=rows[:, 6:])
-        exporter.write(name, table, overwrite, progress, scale)
+            options = SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin)
+            rows = self._synapse_rows(synapses, options, progress)
+            exporter = dataclasses.replace(exporter, synapses=rows[:, 6:], inputs=synapses)
+        exporter.write(name, table, overwrite, progress, scale, notes=notes)
 
 
 def _yes_or_no(value: Any, name: str) -> bool:

@@ -23,6 +23,7 @@ from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.proofread.storage.journal import Journal
+from napari_emseg.proofread.storage.lock import WriterLock
 from napari_emseg.proofread.voxels import checked_voxel, fragments_at
 
 
@@ -63,7 +64,7 @@ class ProjectStore:
 
     def __init__(self, path: Path, read_only: bool) -> None:
         folder.require_project(path)
-        self.path, self._lock = path, None if read_only else folder.take_lock(path)
+        self.path, self._lock = path, None if read_only else WriterLock(path)
         self.author, self._migrated = default_author(), False
         self.changed, self._process = SignalInstance((Change,), name="changed"), os.getpid()
         try:
@@ -83,7 +84,7 @@ class ProjectStore:
     @property
     def writable(self) -> bool:
         """Whether this very process opened it for writing, and has not closed it."""
-        return self._lock is not None and self._process == os.getpid()
+        return self._lock is not None and self._lock.held
 
     def close(self) -> None:
         """Give up the journal and the lock. Those that a forked child has are its parent's."""
@@ -93,7 +94,6 @@ class ProjectStore:
             self.journal.close()
         if self._lock is not None:
             self._lock.release()
-            self._lock = None
 
     def commit(self, edit: Edit | None) -> Change | None:
         """Write `edit` to the journal, and only then apply it."""

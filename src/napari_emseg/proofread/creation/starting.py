@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_emseg.core.arrays import RAW, as_volume, lazy_stack
-from napari_emseg.core.placement import Extent, laid_over, lined_up
-from napari_emseg.core.progress import Progress, notify
+from napari_emseg.core.placement import Extent, laid_over, lined_up, with_voxel_size
+from napari_emseg.core.progress import Progress, notify, silent
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.io.files.atomic import scratch_beside
@@ -16,30 +16,81 @@ from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.destination import work_folder_of
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.sources import Sources
+from napari_emseg.proofread.creation.carrying import EarlierWork
 from napari_emseg.proofread.creation.cutting import cut_along_membranes
 from napari_emseg.proofread.creation.leaks import with_leaks_cut
 from napari_emseg.proofread.creation.writing import Source, source_from_labels, write_project
 from napari_emseg.proofread.evidence import Evidence
-from napari_emseg.proofread.storage.folder import Placement
+from napari_emseg.proofread.storage.folder import Placement, require_room
 
 
-def segment_into_project(path: Path, job: Job, progress: Progress) -> int:
-    """Run `job`, and write its result as a project. Returns the number of neurons."""
+def segment_into_project(
+    path: Path,
+    job: Job,
+    progress: Progress,
+    *,
+    overwrite: bool = False,
+    work_from: Path | None = None,
+) -> int:
+    """Run `job`, and write its result as a project. Returns the number of neurons.
+
+    Args:
+        overwrite, work_from: As in `Project.create`.
+    """
+    require_room(path, overwrite)
+    raw = job.sources.checked(silent).raw
+    if earlier := EarlierWork.find(path, work_from, raw, raw.data, progress):
+        # Its decisions steer the merging, which is better than mending the result afterwards.
+        decisions = job.sources.constraints or earlier.decisions(on_strokes=False)
+        job = dataclasses.replace(
+            job, sources=dataclasses.replace(job.sources, constraints=decisions)
+        )
+        if raw.voxel_size is None:
+            sized = with_voxel_size(job.sources.raw, earlier.placement.voxel_size)
+            job = dataclasses.replace(job, sources=dataclasses.replace(job.sources, raw=sized))
     job = job.fitted(progress, work_folder_of(path))
     with job.started(work_folder_of(path), progress) as run:
         result = run_chain(run, job.model, job.options)
         table = result.table()
-        start_from_segmentation(path, result, table, job.sources.raw, progress)
+        _write_segmentation(path, result, table, raw, progress, overwrite, earlier)
     return int(table.max())
 
 
 def start_from_segmentation(
-    path: Path, segmentation: Segmentation, table: np.ndarray, raw: Volume, progress: Progress
+    path: Path,
+    segmentation: Segmentation,
+    table: np.ndarray,
+    raw: Volume,
+    progress: Progress,
+    *,
+    overwrite: bool = False,
+    work_from: Path | None = None,
 ) -> None:
     """Write a project whose neurons are the fragments sent through `table`."""
+    require_room(path, overwrite)
+    new = dataclasses.replace(raw, data=segmentation.fragments)
+    image = None if raw.data is None else lazy_stack(raw.data, RAW)
+    earlier = EarlierWork.find(path, work_from, new, image, progress)
+    _write_segmentation(path, segmentation, table, raw, progress, overwrite, earlier)
+
+
+def _write_segmentation(
+    path: Path,
+    segmentation: Segmentation,
+    table: np.ndarray,
+    raw: Volume,
+    progress: Progress,
+    overwrite: bool,
+    earlier: EarlierWork | None,
+) -> None:
     source = with_leaks_cut(source_of(segmentation, table), segmentation.voxel_size, progress)
-    write_project(path, source, raw.data, Placement(raw.voxel_size, raw.offset), progress)
+    write_project(path, source, raw.data, _placement(raw, earlier), progress, overwrite, earlier)
+
+
+def _placement(volume: Volume, earlier: EarlierWork | None) -> Placement:
+    placement = Placement(volume.voxel_size, volume.offset)
+    return earlier.placed(placement) if earlier else placement
 
 
 def source_of(segmentation: Segmentation, table: np.ndarray) -> Source:
@@ -63,11 +114,17 @@ def source_of(segmentation: Segmentation, table: np.ndarray) -> Source:
 
 
 def start_from_labels(
-    path: Path, labels: Volume, raw: object, boundaries: object, progress: Progress
+    path: Path,
+    labels: Volume,
+    raw: object,
+    boundaries: object,
+    progress: Progress,
+    *,
+    overwrite: bool = False,
+    work_from: Path | None = None,
 ) -> None:
     """Write a project in which each label keeps its id, and is cut along any known membranes."""
-    if labels.voxel_size is None:
-        notify(progress, "no voxel size is known, so exported lengths will be in voxels")
+    require_room(path, overwrite, (labels, raw, boundaries))
     source = source_from_labels(labels.data, progress)
     image = None
     if raw is not None:
@@ -75,13 +132,17 @@ def start_from_labels(
         under = Extent(labels, source.shape, "the label volume")
         shared = lined_up(Extent(raw, stack.shape, RAW), under, progress)
         image = laid_over(stack, shared, source.shape)
-    placement = Placement(labels.voxel_size, labels.offset)
-    if image is None and boundaries is None:
-        write_project(path, source, None, placement, progress)
-        return
-    size = labels.voxel_size or contents_of(None).voxel_size
     blank = np.broadcast_to(np.uint8(0), source.shape)
-    seen = placed(dataclasses.replace(labels, data=blank if image is None else image), size)
+    new = dataclasses.replace(labels, data=blank)
+    earlier = EarlierWork.find(path, work_from, new, image, progress)
+    placement = _placement(labels, earlier)
+    if placement.voxel_size is None:
+        notify(progress, "no voxel size is known, so exported lengths will be in voxels")
+    if image is None and boundaries is None:
+        write_project(path, source, None, placement, progress, overwrite, earlier)
+        return
+    size = placement.voxel_size or contents_of(None).voxel_size
+    seen = with_voxel_size(new if image is None else dataclasses.replace(labels, data=image), size)
     job = Job.of(Sources(seen, boundaries=boundaries), None, {}, merging=False).fitted(progress)
     # No later run may resume this one, as nothing would tell it that the labels are other ones.
     with (
@@ -89,4 +150,4 @@ def start_from_labels(
         job.started(scratch / "work", progress) as run,
     ):
         source = cut_along_membranes(source, run, job, with_image=image is not None)
-        write_project(path, source, image, placement, progress)
+        write_project(path, source, image, placement, progress, overwrite, earlier)

@@ -25,7 +25,6 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import core_count, in_threads
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
 from napari_emseg.graph.region_graph import require_countable
-from napari_emseg.io.files.atomic import replacing
 from napari_emseg.proofread.contacts import (
     HALO,
     Contacts,
@@ -34,6 +33,7 @@ from napari_emseg.proofread.contacts import (
     joined,
     measure_fragments,
 )
+from napari_emseg.proofread.creation.carrying import EarlierWork, carry_over
 from napari_emseg.proofread.evidence import Evidence, doubts_of
 from napari_emseg.proofread.review.first_ranking import FEWEST_FRAGMENTS, keep_first_ranking
 from napari_emseg.proofread.storage import folder
@@ -86,14 +86,19 @@ def source_from_labels(labels: Array, progress: Progress) -> Source:
 
 
 def write_project(
-    path: Path, source: Source, raw: Array | None, placement: folder.Placement, progress: Progress
+    path: Path,
+    source: Source,
+    raw: Array | None,
+    placement: folder.Placement,
+    progress: Progress,
+    overwrite: bool = False,
+    earlier: EarlierWork | None = None,
 ) -> None:
-    """Write the folder, which appears whole or not at all."""
+    """Write the folder, which appears whole or not at all, with any `earlier` work carried over."""
     if raw is not None:
         raw = lazy_stack(raw, RAW)
         require_same_shape(raw.shape, RAW, source.shape, "the label volume")
-    with replacing(path) as draft:
-        draft.mkdir()
+    with folder.new_project(path, overwrite, progress) as draft:
         voxel_size = placement.voxel_size or ASSUMED_VOXEL_SIZE
         sizes, boxes, contacts = _write_fragments(draft, source, voxel_size, progress)
         if raw is not None:
@@ -105,6 +110,8 @@ def write_project(
         if len(sizes) >= FEWEST_FRAGMENTS:
             progress(Report("Ranking the questions", 0.0))
             keep_first_ranking(draft, starting_state(draft)[2])
+        if earlier is not None:
+            carry_over(earlier, draft, progress)
 
 
 def write_tables(

@@ -106,7 +106,7 @@ def split(state: State, first: ArrayLike, second: ArrayLike) -> Edit:
 def parted(state: State, edit: Edit, body: int, leaving: np.ndarray) -> Edit:
     """`edit`, with the fragments `leaving` moved from `body` to a new neuron."""
     require_unlocked(state, body)
-    new_id = unused_id(state)
+    new_id = unused_ids(state, 1).item()
     return edit.but(
         neurons=(*_ids(state, [body]), new_id),
         new_bodies=np.array([[new_id]], np.uint64),
@@ -121,7 +121,7 @@ def paint(state: State, box: Box, mask: np.ndarray, body: int | None) -> Edit | 
     """
     edit = Edit(action="paint" if body != 0 else "erase", neurons=())
     if body is None:
-        new_id, body = unused_id(state), len(state.ids.rows)
+        new_id, body = unused_ids(state, 1).item(), len(state.ids.rows)
         edit = edit.but(neurons=(new_id,), new_bodies=np.array([[new_id]], np.uint64))
     else:
         require_unlocked(state, body)
@@ -171,12 +171,12 @@ def _ids(state: State, bodies: Sequence[int] | np.ndarray) -> tuple[int, ...]:
     return tuple(dict.fromkeys(state.ids.rows[bodies].tolist()))
 
 
-def unused_id(state: State) -> int:
-    """An id for a new neuron."""
+def unused_ids(state: State, count: int) -> np.ndarray:
+    """Ids for new neurons."""
     ids = state.ids.rows
-    if (largest := int(ids.max())) < 2**64 - 1:
-        return largest + 1
-    return int(np.setdiff1d(np.arange(len(ids) + 1, dtype=np.uint64), ids)[0])
+    if (largest := ids.max()) < 2**64 - count - 1:
+        return largest + np.arange(1, count + 1, dtype=np.uint64)
+    return np.setdiff1d(np.arange(len(ids) + count, dtype=np.uint64), ids)[:count]
 
 
 def edit_for(state: State, question: Question, same: bool, current: bool) -> Edit:

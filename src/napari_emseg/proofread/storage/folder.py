@@ -1,29 +1,33 @@
 """A project on disk. It refers to nothing outside its folder, so it can be moved or copied."""
 
-import gc
+import itertools
 import json
+import os
 import shutil
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
 import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors import numpy as safetensors
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size
-from napari_emseg.io.files.atomic import already_there, replacing, require_writable
+from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.output import Output, contents_of, require_only_ours
 from napari_emseg.io.files.soundness import damage_named, require_known_version
 from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.proofread.state import ROOM, SPARE_ROWS
+from napari_emseg.proofread.storage import lock, places
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
+from napari_emseg.proofread.storage.journal import Journal
 
 SUFFIX = PROJECT_SUFFIX
 FORMAT, VERSION = "napari-emseg project", 4
-MANIFEST, BASE, JOURNAL, LOCK = "project.json", "base.safetensors", "journal.sqlite", "writer.lock"
+MANIFEST, BASE, JOURNAL = "project.json", "base.safetensors", "journal.sqlite"
 RANKING = "ranking.safetensors"
 FRAGMENTS, RAW, MEMBRANES = "fragments.zarr", "raw.zarr", "boundaries.zarr"
 _COUNTED = "first_voxel_size"
@@ -71,37 +75,67 @@ def require_project(path: Path) -> None:
         raise InputError(f"{path} is not a project", f"name its {SUFFIX} folder")
 
 
-def require_room(path: Path, overwrite: bool) -> None:
+def require_room(path: Path, overwrite: bool, inputs: object = ()) -> None:
     """Raise `InputError` unless a project may be created at `path`."""
-    require_writable(path)
-    if is_project(path.resolve().parent):
-        raise InputError(
-            f"{path} would lie inside another project", "choose a place beside that one"
+    Output(path, overwrite, inputs, holds=_holds_a_project).check()
+
+
+@contextmanager
+def new_project(path: Path, overwrite: bool, progress: Progress) -> Iterator[Path]:
+    """Yield an empty folder, which on success becomes `path`.
+
+    A project there that holds any work is never discarded, but moved to a name beside it.
+    """
+    output, target, aside = Output(path, overwrite, holds=_holds_a_project), path.resolve(), None
+
+    @contextmanager
+    def making_way() -> Iterator[None]:
+        nonlocal aside
+        with output.checked_again():
+            if is_project(target) and holds_work(target):
+                names = (target.with_stem(f"{target.stem}-before-{n}") for n in itertools.count(1))
+                aside = target.rename(next(name for name in names if not os.path.lexists(name)))
+            yield
+
+    output.check()
+    with replacing(path, making_way) as draft:
+        draft.mkdir()
+        yield draft
+    if aside is not None:
+        notify(progress, f"the project that was at {path} is kept as {aside.name}")
+
+
+def holds_work(path: Path) -> bool:
+    """Whether a project has edits, decisions, bookmarks or a user's files, or perhaps has."""
+
+    def is_ours(file: Path) -> bool:
+        if file.parts[0] in (FRAGMENTS, RAW, MEMBRANES):
+            return file.parts[1:2] in (("zarr.json",), ("c",))
+        return str(file) in (MANIFEST, BASE, JOURNAL, RANKING, lock.FILE, places.FILE)
+
+    with suppress(InputError), damage_named(path), closing(Journal(path / JOURNAL)) as journal:
+        manifest = _read_manifest(path)
+        require_only_ours(path, is_ours)
+        with safe_open(path / BASE, "np") as file:
+            decisions = file.get_slice("decisions").get_shape()[0]
+        kept = places.read_places(path, ChunkedVolume(path / FRAGMENTS).shape)
+        return bool(
+            len(journal) or decisions or kept.bookmarks or kept.notice or _COUNTED in manifest
         )
-    if is_project(path):
-        if not overwrite:
-            raise already_there(path)
-        take_lock(path).release()
-    elif path.is_file() or (path.exists() and any(path.iterdir())):
-        raise InputError(f"{path} exists and is not a project", "choose another name")
+    return True
 
 
-def take_lock(path: Path) -> filelock.BaseFileLock:
-    """The right to write. The system takes it back when its process ends, however that happens."""
-    lock = filelock.FileLock(path / LOCK, thread_local=False)
-    try:
-        with suppress(filelock.Timeout):
-            lock.acquire(blocking=False)
-        if not lock.is_locked:
-            gc.collect()  # the holder may be garbage, such as the project of a deleted layer
-            lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(
-            f"{path} is open for writing in another window or program", "close it there first"
-        ) from None
-    except OSError as error:
-        raise InputError(f"{path} may not be written", "copy it to a folder of your own") from error
-    return lock
+def _holds_a_project(output: Output) -> bool:
+    path = output.path
+    if not is_project(path):
+        if path.is_file() or contents_of(path):
+            raise InputError(f"{path} exists and is not a project", "choose another name")
+        return False
+    if output.overwrite:
+        lock.WriterLock(path).release()
+    elif holds_work(path):
+        raise InputError(f"{path} exists already, and has been worked on", "choose another name")
+    return True
 
 
 def write_base(path: Path, placement: Placement, base: Mapping[str, np.ndarray]) -> None:
