@@ -1,19 +1,23 @@
+import contextlib
 import hashlib
 import itertools
+import os
+import re
 import shutil
 import uuid
 
 import numpy as np
 import pytest
-from helpers import cells, membranes, same_partition
+from helpers import cells, membranes, quiet, same_partition
 
 from napari_emseg import InputError, Project
 from napari_emseg.cli import main
+from napari_emseg.proofread.combining import history
 from napari_emseg.proofread.contacts import find_contacts, joined
 from napari_emseg.proofread.edits import authors
 from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.review.conflicts import open_conflicts
-from napari_emseg.proofread.storage import chunks, places
+from napari_emseg.proofread.storage import chunks, journal, places
 
 A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 
@@ -247,30 +251,92 @@ def test_the_command_refuses_what_cannot_be_combined(make, slabs, team, tmp_path
         start.author = " "
 
 
+def test_a_redo_after_the_copy_was_made_applies(make, slabs, team):
+    start = make(slabs)
+    start.merge(A, B)
+    start.undo()
+    ann, bo = team.pair(start)
+    ann.redo()
+    bo.merge(C, D)
+    both = team.combine(ann, bo)
+    assert (ids(both, A, B, C, D), conflicts(both)) == (ids(ann, A, B) + ids(bo, C, D), [])
+
+
+def test_what_two_have_done_stays_until_both_undo_it(make, slabs, team):
+    ann, bo = team.pair(make(slabs))
+    for project in (ann, bo):
+        project.add_synapses([(A, C)])
+        project.merge(A, B)
+        project.paint([D], 255)
+        project.mark(9, status="done", note="glia")
+    both = team.combine(ann, bo)
+    for project, expected in ((ann, summary(both)), (bo, summary(make(slabs)))):
+        while project.undo():
+            pass
+        both = team.combine(both, project)
+        assert summary(both) == expected
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_combination_knows_its_copies_even_if_it_does_not_name_them(make, slabs, team, named):
+    ann, bo = team.pair(make(slabs))
+    ann.merge(A, B)
+    ann.mark(9, note="old")
+    bo.add_synapses([(A, C)])
+    both = team.combine(ann, bo)
+    if not named:  # as in format 3
+        (store_of(both).path / history.ANCESTORS).unlink()
+    both.delete_synapses([(A, C)])
+    ann.undo()
+    ann.undo()
+    bo.merge(C, D)
+    result = team.combine(both, ann, bo)
+    assert summary(result) == (bo.labels[...].tolist(), {}, [], [])
+
+
+def test_two_combinations_find_their_base_though_neither_has_it_in_its_journal(make, slabs, team):
+    start = make(slabs)
+    start.merge(A, B)
+    ann, bo, cy, di = (team.copy(start) for _ in range(4))
+    ann.undo()
+    bo.mark(9, note="glia")
+    cy.merge(B, C)
+    di.mark_end(D)
+    result = team.combine(team.combine(ann, bo), team.combine(cy, di))
+    a, b, c, d = ids(result, A, B, C, D)
+    assert (len({a, b, d}), b, conflicts(result)) == (3, c, [])
+
+
 def edit_at_random(project, rng, count):
-    for kind in rng.integers(0, 10, count):
+    for kind in rng.integers(0, 16, count):
         labels = project.labels[...]
         a, b = (tuple(rng.integers(0, labels.shape).tolist()) for _ in range(2))
         mates = np.argwhere(labels == labels[a])
         stroke = (np.add(b, rng.integers(-1, 2, (12, 3)))).clip(0, np.subtract(labels.shape, 1))
-        try:
+        with contextlib.suppress(InputError):  # a locked neuron, or a voxel of none
             if kind < 2:
                 project.merge(a, b)
             elif kind < 4:
                 project.split([a], mates[rng.integers(len(mates))][None])
-            elif kind == 4:
-                project.paint(stroke, [int(labels[a]), 0, None][rng.integers(3)])
-            elif kind == 5:
+            elif kind < 6:
+                project.paint(stroke, [int(labels[a]), int(labels[a]), 0, None][rng.integers(4)])
+            elif kind < 8:
                 project.undo()
-            elif kind == 6:
-                status = ["done", "unsure", "to do"][rng.integers(3)]
-                project.mark(int(labels[a]), status=status, note=f"note {rng.integers(99)}")
-            elif kind == 7:
-                project.add_synapses([(a, b)], progress=lambda report: None)
+            elif kind == 8:
+                project.redo()
+            elif kind == 9:
+                status = ["done", "unsure", "to do", None][rng.integers(4)]
+                project.mark(int(labels[a]), status=status, note=f"<{rng.integers(10**6)}>")
+            elif kind == 10:
+                project.add_synapses([(a, b)], progress=quiet)
+            elif kind == 11:
+                project.delete_synapses(sorted(project.synapses.tolist())[:1])
+            elif kind == 12:
+                project.detach(a)
+            elif kind == 13:
+                project.mark_end(a)
             elif question := project.next_question():
                 project.answer(question, bool(rng.integers(2)))
-        except InputError:  # a locked neuron, or a voxel of none
-            pass
 
 
 def summary(project):
@@ -295,32 +361,153 @@ def assert_tables_are_true(project):
     assert np.array_equal(state.connected(), project.labels[...][tuple(project.synapses.T)].T)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_order_does_not_matter_and_no_decision_is_dropped(make, team, monkeypatch, seed):
+SEEDS = range(int(os.environ.get("EMSEG_SEEDS", 3)))
+
+
+@pytest.fixture(params=SEEDS)
+def rng(request, monkeypatch):
+    """Also gives the edits their keys, and each its own second."""
+    keys, seconds = np.random.default_rng([1, request.param]), itertools.count()
     monkeypatch.setattr(chunks, "CHUNK", (5, 8, 16))
-    rng, labels = np.random.default_rng(seed), cells((5, 12, 12), 10, seed)
-    monkeypatch.setattr(uuid, "uuid4", lambda: uuid.UUID(bytes=rng.bytes(16)))
-    monkeypatch.setattr(authors, "now", lambda: "2026-01-01T00:00:00+00:00")
-    start = make(
-        labels, **({"boundaries": membranes(cells(labels.shape, 25, 1))} if seed % 2 else {})
-    )
-    edit_at_random(start, rng, 5)
-    copies = [team.copy(start, name) for name in ("Ann", "Bo", "Cy")]
+    monkeypatch.setattr(uuid, "uuid4", lambda: uuid.UUID(bytes=keys.bytes(16)))
+    for module in (authors, journal):
+        monkeypatch.setattr(module, "now", lambda: f"2026-01-01T00:00:00.{next(seconds):06}+00:00")
+    return np.random.default_rng(request.param)
+
+
+@pytest.fixture
+def start(make, team, rng):
+    """A project with a past, which for some seeds holds a combination."""
+    labels = cells((5, 12, 12), 10, int(rng.integers(99)))
+    extra = {"boundaries": membranes(cells(labels.shape, 25, 1))} if rng.integers(2) else {}
+    start = make(labels, **extra)
+    edit_at_random(start, rng, 6)
+    if rng.integers(2):
+        start = team.combine(*edited_copies(team, start, rng, 2))
+        edit_at_random(start, rng, 4)
+    return start
+
+
+def edited_copies(team, project, rng, count):
+    copies = [team.copy(project, name) for name in ("Ann", "Bo", "Cy", "Di")[:count]]
     for copy in copies:
         edit_at_random(copy, rng, 8)
-    alone = team.combine(start, copies[0])
-    assert summary(alone) == summary(copies[0])
-    both, *others = (team.combine(*order) for order in [*itertools.permutations(copies)][::2])
-    assert [summary(other) for other in others] == [summary(both)] * 2
+    return copies
+
+
+def test_an_ancestor_changes_nothing_even_if_it_has_gone_its_own_way(start, team, rng):
+    ann, bo = edited_copies(team, start, rng, 2)
+    old = team.copy(ann)
+    edit_at_random(ann, rng, 8)
+    later = team.combine(ann, bo)
+    edit_at_random(later, rng, 6)
+    assert summary(team.combine(later, start, bo, old)) == summary(later)
+    old.add_synapses([((0, 0, 0), (0, 0, 0))], progress=quiet)
+    old.undo()
+    for project in (ann, later):
+        both = team.combine(old, project)
+        assert summary(both) == summary(project)
+        assert set(both.constraints) == set(project.constraints)
+        assert_tables_are_true(both)
+
+
+def test_a_copy_with_the_same_edits_changes_nothing(start, team, rng):
+    (ann, bo), seed = team.pair(start), rng.integers(99)
+    for project in (ann, bo):
+        edit_at_random(project, np.random.default_rng(seed), 14)
+    assert summary(team.combine(ann, bo)) == summary(ann)
+    bo.add_synapses([((0, 0, 0), (0, 0, 0))], progress=quiet)
+    edit_at_random(ann, rng, 6)
+    assert summary(team.combine(team.combine(ann, bo), team.combine(bo, ann))) == summary(
+        team.combine(ann, bo)
+    )
+
+
+def test_order_does_not_matter_and_nothing_is_lost_unasked(start, team, rng):
+    copies = edited_copies(team, start, rng, rng.integers(2, 5))
+    both = team.combine(*copies)
+    told = " ".join([*team.notices, *(text for _, text in notes(both).values())])
+    assert summary(team.combine(*(copies[i] for i in rng.permutation(len(copies))))) == summary(
+        both
+    )
     assert_tables_are_true(both)
-    assert summary(team.combine(copies[1], both)) == summary(both)
+
+    def expected(things):
+        """What all have kept, and what any has added."""
+        sets = [things(copy) for copy in copies]
+        return set.intersection(*sets) | (set.union(*sets) - things(start))
+
+    def synapses(project):
+        return set(map(tuple, project.synapses.reshape(-1, 6).tolist()))
+
+    def true_ends(project):
+        return set(map(tuple, store_of(project).state.true_ends.rows.tolist()))
+
+    def texts(project):
+        return set(re.findall(r"<\d+>", str(notes(project))))
+
+    assert (synapses(both), true_ends(both)) == (expected(synapses), expected(true_ends))
+    assert all(text in told for text in expected(texts))
     asked, result = set().union(*conflicts(both)), both.labels[...]
-    painted = np.zeros(labels.shape, bool)
-    for edit, _ in (one for copy in copies for one in store_of(copy).journal.everything()):
+    painted = np.array([repainted(start, copy) for copy in copies])
+    for a, b, same in expected(lambda project: set(project.constraints)):
+        if not (painted[:, *a].any() or painted[:, *b].any()) and (result[a] == result[b]) != same:
+            assert same
+            assert {result[a], result[b]} & asked
+    # Unless it is asked about, what all copies have together, or all apart by a cut, stays so.
+    firm, labels = ~painted.any(axis=0) & (result > 0), [copy.labels[...] for copy in copies]
+    kinds = np.unique([*(one[firm] for one in labels), result[firm]], axis=1)
+    assert np.unique(kinds[:-1], axis=1).shape[1] == kinds.shape[1]
+    for mine, own in zip(painted, labels, strict=True):
+        alone = mine & (painted.sum(axis=0) == 1) & ~np.isin(result, list(asked))
+        assert np.array_equal(result[alone] == 0, own[alone] == 0)
+
+
+def repainted(start, copy):
+    """The voxels of the strokes that only one of the two has."""
+    mask = np.zeros(start.labels.shape, bool)
+    before, now = ({e.key: e for e in store_of(p).journal.done()} for p in (start, copy))
+    for key in before.keys() ^ now.keys():
+        edit = (before | now)[key]
         for patch in edit.patches if edit.action in ("paint", "erase") else ():
-            painted[patch.box] |= patch.mask()
-    for copy in copies:
-        for a, b, same in set(copy.constraints) - set(start.constraints):
-            if not (painted[a] or painted[b]) and (result[a] == result[b]) != same:
-                assert same
-                assert {result[a], result[b]} <= asked
+            mask[patch.box] |= patch.mask()
+    return mask
+
+
+def test_copies_that_edit_different_neurons_give_what_one_person_would(make, team, rng):
+    """The reference is each copy's own half of the volume."""
+    half = cells((5, 12, 12), 8, int(rng.integers(99))).astype(np.uint32)
+    gap = np.zeros((5, 12, 2), np.uint32)
+    start = make(np.concatenate([half, gap, half + 100], axis=2))
+    ann, bo = team.pair(start)
+    left, right = Half(ann, 0), Half(bo, 14)
+    for _ in range(2):
+        for side in (left, right):
+            edit_at_random(side, rng, 10)
+        start = team.combine(start, team.combine(ann, bo))
+        expected = np.concatenate([left.labels, gap, right.labels], axis=2).astype(np.int64)
+        expected[:, :, 14:] *= 1000
+        assert same_partition(start.labels[...], expected)
+        assert not conflicts(start)
+        assert sorted(notes(start).values()) == sorted([*notes(ann).values(), *notes(bo).values()])
+
+
+class Half:
+    """A project that shows, and lets one edit, only the 12 columns from `x` on."""
+
+    def __init__(self, project, x):
+        self.project, self.x = project, x
+
+    @property
+    def labels(self):
+        return self.project.labels[:, :, self.x : self.x + 12]
+
+    def next_question(self):
+        return None
+
+    def __getattr__(self, name):
+        found = getattr(self.project, name)
+        if name not in ("merge", "split", "paint", "detach"):
+            return found
+        shift = (0, 0, self.x)
+        return lambda *given: found(*(np.add(g, shift) if np.ndim(g) else g for g in given))

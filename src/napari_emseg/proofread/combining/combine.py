@@ -1,23 +1,24 @@
 """`emseg combine`: from the copies' folders to a new one."""
 
+import hashlib
 import shutil
 from collections.abc import Sequence
 from contextlib import closing
+from functools import cache
 from pathlib import Path
-
-import numpy as np
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report, notify, reported
 from napari_emseg.io.files.atomic import replacing
-from napari_emseg.proofread.combining.copies import Copies
-from napari_emseg.proofread.combining.history import conflicts_of, records, table_edits
-from napari_emseg.proofread.combining.naming import Shares, entries_of
-from napari_emseg.proofread.combining.neurons import neurons_of
-from napari_emseg.proofread.combining.overlay import overlay_of
-from napari_emseg.proofread.combining.parts import Parts
+from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.proofread.combining.history import History, Plan, steps_in
+from napari_emseg.proofread.combining.merging import Outcome, merged
+from napari_emseg.proofread.combining.overlay import Overlay
+from napari_emseg.proofread.combining.records import records, table_edits
+from napari_emseg.proofread.combining.version import Version, version_of
 from napari_emseg.proofread.edits.authors import signed
 from napari_emseg.proofread.edits.edit import COMBINE, Edit
+from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.journal import Journal
 from napari_emseg.proofread.storage.places import join_bookmarks
@@ -38,38 +39,66 @@ def combine(
         )
     folder.require_room(path, overwrite)
     progress(Report("Reading the copies", 0.0))
-    copies = Copies(sources)
-    overlay = overlay_of(copies, starting_state(copies[0].path)[2], progress)
-    progress(Report("Comparing the neurons", 0.0))
-    state, parts = overlay.state, Parts(copies, overlay)
-    neuron, disputes = neurons_of(copies, overlay, parts)
-    last = signed(Edit(action=COMBINE, neurons=()), author)
-    last = last.but(conflicts=conflicts_of(copies, state, neuron, disputes, last.key))
-    raised = [one for one in last.conflicts if one.origin == last.key]
-    disputed = {int(neuron[state.fragments[at]]) for one in raised for at in one.points}
-    shares = Shares(copies, parts, neuron)
-    ids, renamed = shares.ids()
-    entries, unsure = entries_of(copies, shares, disputed, last.key)
-    for entry in entries.pop(0, ()):
-        notify(
-            progress,
-            f"a neuron was painted over whole, and its {entry.field} went with it: {entry.value}",
-        )
-    edits, body = table_edits(overlay, ids[neuron])
-    body_of = np.zeros(len(ids), np.int64)
-    body_of[neuron] = body
-    owned = {int(body_of[at]): found for at, found in entries.items()}
-    every_id = np.r_[state.ids.rows[:-1], edits[0].new_bodies[:, 0]]
-    history = [(edit, True) for edit in edits]
-    history += records(copies, state, body, every_id, owned, last)
-    _write(path, copies, history, progress)
-    _tell(copies, last, ids[[at for at in unsure if at]].tolist(), renamed, progress)
+    _require_copies(sources)
+    history, outcome = History(sources), Outcome()
+    sources = [source for _, source in sorted(zip(history.tips, sources, strict=True))]
+    result, edits = _merged(sources[0], history, outcome, progress)
+    last = signed(Edit(action=COMBINE, neurons=(), conflicts=tuple(result.conflicts)), author)
+    _write(path, sources, [*edits, (last, True)], history, progress)
+    _tell(history, result, outcome, progress)
+
+
+def _require_copies(sources: Sequence[Path]) -> None:
+    starts = []
+    for source in sources:
+        folder.require_project(source)
+        with damage_named(source), (source / folder.BASE).open("rb") as file:
+            starts.append((hashlib.file_digest(file, "sha256").digest(), starting_state(source)[0]))
+        if starts[-1] != starts[0]:
+            raise InputError(
+                f"{sources[0]} and {source} are not copies of one project, as they start from "
+                "different neurons",
+                "combine only copies of the same folder",
+            )
+
+
+def _merged(
+    source: Path, history: History, outcome: Outcome, progress: Progress
+) -> tuple[Version, list[tuple[Edit, bool]]]:
+    """The merge of all heads, and its journal."""
+
+    def start() -> State:
+        return starting_state(source)[2]
+
+    @cache
+    def version(plan: Plan, told: bool = False) -> Version:
+        progress(Report("Comparing the neurons", 0.0))
+        if isinstance(plan, str):
+            with damage_named(source):
+                return version_of(start(), history.in_force(plan), history.known([plan]), overlay)
+        first = version(plan[0]) if isinstance(plan[0], str) else version(plan[0], told)
+        others = version(plan[1]), version(plan[2])
+        return merged(first, *others, overlay, outcome if told else Outcome())
+
+    plan = history.plan(history.heads)
+    patches = (p for name in steps_in(plan) for e in history.in_force(name) for p in e.patches)
+    overlay = Overlay(start(), patches, progress)
+    result = version(plan) if isinstance(plan, str) else version(plan, True)
+    state, edits = start(), []
+    for edit in table_edits(state, result, [*map(version, history.heads)], overlay):
+        state.apply(edit)
+        edits.append((edit, True))
+    return result, [*edits, *records(state, result, [*history.known(history.heads).values()])]
 
 
 def _write(
-    path: Path, copies: Copies, history: list[tuple[Edit, bool]], progress: Progress
+    path: Path,
+    sources: Sequence[Path],
+    edits: list[tuple[Edit, bool]],
+    history: History,
+    progress: Progress,
 ) -> None:
-    source = copies[0].path
+    source = sources[0]
     volumes = [source / name for name in (folder.FRAGMENTS, folder.RAW, folder.MEMBRANES)]
     files = [source / folder.MANIFEST, source / folder.BASE]
     files += [file for volume in volumes for file in volume.rglob("*") if file.is_file()]
@@ -80,22 +109,25 @@ def _write(
         folder.raise_version(draft)
         Journal.create(draft / folder.JOURNAL)
         with closing(Journal(draft / folder.JOURNAL)) as journal:
-            journal.inherit(history)
-        shape = copies[0].state.fragments.shape
-        for notice in join_bookmarks([copy.path for copy in copies], draft, shape):
+            journal.inherit(edits)
+        history.write(draft)
+        for notice in join_bookmarks(sources, draft, starting_state(source)[2].fragments.shape):
             notify(progress, notice)
 
 
-def _tell(copies: Copies, last: Edit, unsure: list[int], renamed: int, progress: Progress) -> None:
+def _tell(history: History, result: Version, outcome: Outcome, progress: Progress) -> None:
     """Say all that did not simply apply."""
-    held = {key for copy in copies for key in copy.in_force}
-    undone = sum(not copies.still_held(key, key) for key in held)
+    for fact in outcome.orphans:
+        gone = f"a neuron was painted over whole, and its {fact.kind} went with it: {fact.value}"
+        notify(progress, gone)
+    held = {edit.key for tip in history.tips for edit in history.in_force(tip) if edit.action}
+    undone, unsure = len(held - result.in_force), sorted(outcome.unsure)
     listed = ", ".join(map(str, unsure[:_MOST_LISTED])) + " and more" * (len(unsure) > _MOST_LISTED)
     for count, notice in (
-        (len(last.conflicts), "conflicts between the copies, which the review queue asks first"),
+        (len(result.conflicts), "conflicts between the copies, which the review queue asks first"),
         (undone, "shared edits that one copy has undone, and so are undone in the result"),
         (len(unsure), f"neurons now marked unsure, as the copies disagree about them ({listed})"),
-        (renamed, "neurons with a new id, as the copies gave theirs to different neurons"),
+        (outcome.renamed, "neurons with a new id, as the copies gave theirs to different neurons"),
     ):
         if count:
             notify(progress, f"{notice}: {count:,}")

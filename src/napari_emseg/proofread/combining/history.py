@@ -1,137 +1,172 @@
-"""The combined project's journal: the tables, then every copy's edits, then what is left to ask."""
+"""The steps by which the copies came about, as one graph, and where any two of them parted."""
 
-import heapq
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+import hashlib
+import json
+import zipfile
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
+from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.proofread.edits.edit import COMBINE, Edit
+from napari_emseg.proofread.storage import folder
+from napari_emseg.proofread.storage.journal import Journal
 
-from napari_emseg.proofread.combining.copies import TABLES, Copies, Decision, Entry
-from napari_emseg.proofread.combining.overlay import Overlay
-from napari_emseg.proofread.combining.parts import Dispute
-from napari_emseg.proofread.edits.edit import Conflict, Edit, Note
-from napari_emseg.proofread.edits.voxel_edits import DRAWN_DOUBT
-from napari_emseg.proofread.state import State
-from napari_emseg.proofread.synapses import Synapses, is_among
-from napari_emseg.proofread.voxels import voxel_within
+ANCESTORS = "ancestors.zip"
+"""In a combined project, the steps of its copies. Only a later combination reads it."""
+START = ""
 
-
-def table_edits(overlay: Overlay, ids: np.ndarray) -> tuple[list[Edit], np.ndarray]:
-    """The edits that give each fragment the neuron with its id, and each fragment's body then."""
-    state = overlay.state
-    first, old = state.first_fragments, state.ids.rows[:-1]
-    new = np.setdiff1d(ids, old)
-    every = np.concatenate([old, new])
-    order = np.argsort(every)
-    body = order[np.searchsorted(every[order], ids)]
-    moves = np.column_stack([np.arange(first), state.body.rows[:first], body[:first]])
-    moves = moves[(moves[:, 1] != moves[:, 2]) & (moves[:, 2] > 0)].astype(np.int64)
-    edits, fragment = (
-        [Edit(action="", neurons=(), key=TABLES, new_bodies=new[:, None], moves=moves)],
-        first,
-    )
-    for edit in overlay.edits:
-        added, doubts = edit.new_fragments.copy(), edit.new_doubts
-        added[:, 0], fragment = body[fragment : fragment + len(added)], fragment + len(added)
-        if edit.key != TABLES:
-            doubts = DRAWN_DOUBT * np.not_equal(*body[edit.new_contacts[:, :2]].T)[:, None]
-        edits.append(edit.but(new_fragments=added, new_doubts=doubts.astype(np.float32)))
-    return edits, body
+Plan: TypeAlias = "str | tuple[Plan, Plan, Plan]"
+"""The name of a step, or two plans to merge and that of their base."""
 
 
-def records(
-    copies: Copies,
-    state: State,
-    body: np.ndarray,
-    ids: np.ndarray,
-    entries: dict[int, list[Entry]],
-    last: Edit,
-) -> Iterator[tuple[Edit, bool]]:
-    """Each edit of the copies, then `last`, as what it still says; and whether it is in force.
+class Step(NamedTuple):
+    """A "do", "undo" or "redo" of one edit, or a combination with its edits in force and undone."""
 
-    Args:
-        body: For each fragment.
-        ids, entries: For each body.
+    parents: Sequence[str]
+    event: str
+    time: str
+    edits: Sequence[Edit]
+    undone: Sequence[Edit] = ()
+
+
+class History:
+    """A step is named by a hash of all that led to it, so that copies agree on the names.
+
+    Attributes:
+        tips: The last step of each copy.
+        heads: Those that no other copy has gone on from, in an order of their own.
     """
-    decided, noted = defaultdict[str, dict[Decision, None]](dict), defaultdict(list)
-    for copy in copies:
-        for decision in copy.decisions:
-            if copies.still_held(decision.key, decision):
-                decided[decision.key][decision] = None
-    for owner, found in entries.items():
-        for entry in found:
-            noted[entry.key].append((owner, entry))
-    notes, synapses = defaultdict[int, Note](Note), Synapses()
-    lists = ([*copy.edits.values()] for copy in copies)
-    edits = {edit.key: edit for edit in heapq.merge(*lists, key=lambda e: (e.time, e.key))}
-    for key in (key for key in noted if key not in edits):
-        owner, entry = noted[key][0]
-        action = f"mark {entry.value}" if entry.field == "status" else "note"
-        edits[key] = last.but(key=key, action=action, neurons=(int(ids[owner]),))
-    for key, edit in {**edits, last.key: last}.items():
-        record = Edit(action=edit.action, neurons=edit.neurons, voxel=edit.voxel, key=key)
-        record = record.but(author=edit.author, time=edit.time)
-        in_force = copies.still_held(key, key)
-        if in_force:
-            changes = []
-            for owner, entry in noted[key]:
-                before = notes[owner]
-                notes[owner] = before._replace(**{entry.field: entry.value})
-                changes.append((owner, before, notes[owner]))
-            added, removed = _synapse_changes(state, synapses, edit)
-            fragments = edit.answers[:, 3:]
-            record = record.but(
-                notes=tuple(changes),
-                decisions=_decision_rows(state, body, [*decided[key]]),
-                # A copy's own fragments and contacts have other numbers here.
-                answers=np.c_[edit.answers[:, :3], fragments * (fragments < state.first_fragments)],
-                settled=edit.settled[edit.settled[:, 0] < state.first_contacts],
-                true_ends=edit.true_ends,
-                new_synapses=added,
-                old_synapses=removed,
-                conflicts=last.conflicts if edit is last else (),
+
+    def __init__(self, copies: Sequence[Path]) -> None:
+        self.steps = {START: Step((), COMBINE, "", ())}
+        self.tips = [self._read(path) for path in copies]
+        for name, step in self.steps.items():
+            if step.event == COMBINE and step.parents == [START]:
+                self.steps[name] = step._replace(parents=self._likely_parents(step))
+        self.heads = self._latest(self._up_to(self.tips))
+
+    def plan(self, heads: Sequence[str]) -> Plan:
+        """How to merge these. Where two share several latest steps, those merge into their base."""
+        plan: Plan = heads[0]
+        for at, head in enumerate(heads[1:], 1):
+            shared = self._up_to(heads[:at]) & self._up_to([head])
+            plan = plan, head, self.plan(self._latest(shared))
+        return plan
+
+    def in_force(self, name: str) -> list[Edit]:
+        """The edits that hold after a step, oldest first."""
+        line = [self.steps[name]]
+        while line[-1].event != COMBINE:
+            line.append(self.steps[line[-1].parents[0]])
+        edits: list[Edit] = []
+        for step in reversed(line):
+            if step.event == "undo":
+                edits.pop()
+            else:
+                edits += step.edits
+        return edits
+
+    def known(self, names: Iterable[str]) -> dict[str, Edit]:
+        """By key, the users' edits up to these steps, in force or not, oldest first."""
+        wanted, depth = self._up_to(names), {START: 0}
+        for name, step in self.steps.items():
+            depth[name] = 1 + max((depth.get(parent, 0) for parent in step.parents), default=0)
+        found: dict[str, Edit] = {}
+        for name in sorted(wanted, key=lambda name: (depth[name], name)):
+            for edit in (*self.steps[name].edits, *self.steps[name].undone):
+                if edit.action:
+                    found.setdefault(edit.key, edit)
+        return dict(sorted(found.items(), key=lambda item: item[1].time))
+
+    def write(self, path: Path) -> None:
+        """Keep it all in the combined project `path`."""
+        with zipfile.ZipFile(path / ANCESTORS, "w", zipfile.ZIP_DEFLATED) as archive:
+
+            @cache
+            def stored(edit: Edit) -> str:
+                header, arrays = edit.encoded()
+                content = header.encode() + b"\0" + arrays
+                if (name := _name(content)) not in archive.NameToInfo:
+                    archive.writestr(name, content)
+                return name
+
+            steps = {
+                name: [*step[:3], [*map(stored, step.edits)], [*map(stored, step.undone)]]
+                for name, step in self.steps.items()
+            }
+            archive.writestr("steps.json", json.dumps({"heads": self.heads, "steps": steps}))
+
+    def _read(self, path: Path) -> str:
+        parents = self._read_ancestors(path / ANCESTORS) if (path / ANCESTORS).exists() else [START]
+        with damage_named(path), closing(Journal(path / folder.JOURNAL)) as journal:
+            log, edits = journal.log(), journal.everything()
+            opening = max(
+                (n for n, (e, _) in enumerate(edits, 1) if e.action == COMBINE), default=0
             )
-        yield record, in_force
+            tip = START
+            if opening:
+                last = edits[opening - 1][0]
+                done, undone = ([e for e, on in edits[:opening] if on == o] for o in (True, False))
+                tip = last.key
+                self.steps.setdefault(tip, Step(parents, COMBINE, last.time, done, undone))
+            for entry in (entry for entry in log if entry.edit > opening):
+                step = Step([tip], entry.event, entry.time, [edits[entry.edit - 1][0]])
+                tip = _name(f"{tip} {step.event} {step.time} {step.edits[0].key}".encode())
+                self.steps.setdefault(tip, step)
+        return tip
+
+    def _read_ancestors(self, file: Path) -> list[str]:
+        with damage_named(file), zipfile.ZipFile(file) as archive:
+
+            @cache
+            def edit(name: str) -> Edit:
+                header, arrays = archive.read(name).split(b"\0", 1)
+                return Edit.decoded(header.decode(), arrays)
+
+            index = json.loads(archive.read("steps.json"))
+            for name, (parents, event, time, *both) in index["steps"].items():
+                if name not in self.steps:
+                    done, undone = ([*map(edit, names)] for names in both)
+                    self.steps[name] = Step(parents, event, time, done, undone)
+            return list(index["heads"])
+
+    def _likely_parents(self, combination: Step) -> list[str]:
+        """A combination of format 3 does not name its copies, but it lists all their edits."""
+        held = {edit.key for edit in combination.edits}
+        keys = held | {edit.key for edit in combination.undone}
+        # For each earlier step, what it has undone and the combination has not.
+        lacking, parents = {START: frozenset[str]()}, {START}
+        for name, step in self.steps.items():
+            if name == START or step is combination or (key := step.edits[-1].key) not in keys:
+                continue
+            before = START if step.event == COMBINE else step.parents[0]
+            if before in lacking and (
+                step.event in ("do", COMBINE) or step.time <= combination.time
+            ):
+                lacking[name] = lacking[before] - {key}
+                lacking[name] |= {key} & held if step.event == "undo" else set()
+                parents |= set() if lacking[name] else {name}
+        return self._latest(self._up_to(parents))
+
+    def _up_to(self, names: Iterable[str]) -> set[str]:
+        found, waiting = set(), list(names)
+        while waiting:
+            if (name := waiting.pop()) not in found:
+                found.add(name)
+                waiting += self.steps[name].parents
+        return found
+
+    def _latest(self, names: set[str]) -> list[str]:
+        return sorted(names - {parent for name in names for parent in self.steps[name].parents})
 
 
-def _synapse_changes(state: State, synapses: Synapses, edit: Edit) -> tuple[np.ndarray, np.ndarray]:
-    sites = edit.new_synapses[:, :6]
-    sites = sites[~is_among(sites, synapses.sites)] if len(sites) else sites
-    added = np.hstack([sites, state.fragments.at(sites.reshape(-1, 3)).reshape(-1, 2)])
-    removed = edit.old_synapses
-    removed = synapses.rows[synapses.among(removed[:, :6])] if len(removed) else removed
-    synapses.change(added, removed)
-    return added, removed
+def steps_in(plan: Plan) -> set[str]:
+    """All that a plan merges."""
+    return {plan} if isinstance(plan, str) else set().union(*map(steps_in, plan))
 
 
-def _decision_rows(state: State, body: np.ndarray, decisions: Sequence[Decision]) -> np.ndarray:
-    """Those that hold in the result."""
-    rows = []
-    for _, same, (a, b) in decisions:
-        fragments = [state.fragments[a], state.fragments[b]]
-        if all(fragments) and np.equal(*body[fragments]) == same:
-            rows.append([same, *a, *b, *fragments])
-    return np.array(rows, np.int64).reshape(-1, 9)
-
-
-def conflicts_of(
-    copies: Copies, state: State, neuron: np.ndarray, disputes: Sequence[Dispute], key: str
-) -> tuple[Conflict, ...]:
-    """One for each pair of neurons in dispute, with those still open from earlier combinations."""
-    found = [
-        conflict
-        for conflict in sorted({conflict for copy in copies for conflict in copy.conflicts})
-        if copies.still_held(conflict.origin, conflict)
-    ]
-    for index, (fragments, remark, points, group, erased) in enumerate(disputes):
-        if np.not_equal(*neuron[list(fragments)]):
-            if points is None or tuple(state.fragments[voxel] for voxel in points) != fragments:
-                points = voxel_within(state, fragments[0]), voxel_within(state, fragments[1])
-            remark = remark[0].upper() + remark[1:] if remark.startswith("one copy") else remark
-            found.append(Conflict(points, remark, f"{key} {group or index}", key, erased))
-    by_pair: dict[frozenset[int], Conflict] = {}
-    for conflict in found:
-        pair = frozenset(int(neuron[state.fragments[voxel]]) for voxel in conflict.points)
-        if len(pair - {0}) == 2:
-            by_pair.setdefault(pair, conflict)
-    return tuple(by_pair.values())
+def _name(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]

@@ -1,154 +1,239 @@
-"""Joining the parts into neurons, as far as no copy objects. When in doubt, they stay apart."""
+"""The three-way merge of the neurons: every cut applies, and every join that nobody opposes."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 
-from napari_emseg.proofread.combining.copies import Copies, Decision
 from napari_emseg.proofread.combining.overlay import Overlay
-from napari_emseg.proofread.combining.parts import Dispute, Parts, divided, joined, members_by
-from napari_emseg.proofread.edits.edit import COMBINE
+from napari_emseg.proofread.combining.version import DIFFERENT, SAME, STATUS, TABLES, Fact, Version
+from napari_emseg.proofread.edits.edit import DONE
 from napari_emseg.proofread.voxels import Voxel
 
 
 class Claim(NamedTuple):
-    """That two fragments are one neuron, or that they are two."""
+    """The word of one side, 0 or 1, on two pieces."""
 
-    fragments: tuple[int, int]
-    same: bool
+    pieces: tuple[int, int]
+    side: int
     author: str
     points: tuple[Voxel, Voxel] | None = None
 
 
-def neurons_of(copies: Copies, overlay: Overlay, parts: Parts) -> tuple[np.ndarray, list[Dispute]]:
-    """Each fragment's neuron, from 1, and what is left to ask."""
-    claims = [*_decided(copies, parts), *_implied(copies, overlay, parts)]
-    claims = [claim for claim in claims if np.not_equal(*parts.part[list(claim.fragments)])]
-    joins, disputes = _unopposed(copies, parts, claims)
-    neuron = joined(parts.part, joins)
-    for index, (fragment, targets, erased, remark) in enumerate(parts.contested):
-        known = [target for target in targets if target is not None]
-        if len(known) == len(targets) and len({*neuron[known].tolist()}) == 1:
-            joins.append((fragment, known[0]))
-        else:
-            disputes += [
-                Dispute((fragment, t), remark, None, f"stroke {index}", erased) for t in known
-            ]
-    neuron = joined(parts.part, joins)
-    disputes += [*parts.disputes, *_cuts_through_done(copies, parts, neuron)]
-    return neuron, [*disputes, *_between_cuts(parts, claims)]
+class Dispute(NamedTuple):
+    """Two pieces to ask about, unless they end up in one neuron. See `Conflict`."""
+
+    pieces: tuple[int, int]
+    remark: str
+    points: tuple[Voxel, Voxel] | None = None
+    grouped: bool = False  # one Yes settles all such about the first piece
+    erased: bool = False
 
 
-def _claim(
-    parts: Parts, index: int, decision: Decision, own: tuple[int, int], author: str
-) -> Claim | None:
-    a, b = (parts.standing_for(index, *one) for one in zip(decision.points, own, strict=True))
-    return Claim((a, b), decision.same, author, decision.points) if a and b else None
+class Neurons:
+    """Pieces that both sides have together form a *part*, and the sides' joins link the parts.
 
+    Attributes:
+        speaks: (2, pieces): whether a side has a say on a piece. It has none where only the other
+            has painted, erased, or undone a stroke.
+        neuron: Each piece's neuron, from 1, or 0.
+        disputes: What is left to ask.
+    """
 
-def _decided(copies: Copies, parts: Parts) -> Iterator[Claim]:
-    """The answers, merges and splits that count. To undo a shared split is to join its sides."""
-    seen = set()
-    for index, copy in enumerate(copies):
-        for decision, own in copy.decisions.items():
-            if decision in seen:
-                continue
-            seen.add(decision)
-            claim = _claim(parts, index, decision, own, copies.author_of(decision.key))
-            if claim and copies.still_held(decision.key, decision):
-                yield claim
-            elif claim and not decision.same:
-                undone = (
-                    c for c in copies if c.knows(decision.key) and decision.key not in c.in_force
-                )
-                if any(
-                    0 < c.body_at(decision.points[0]) == c.body_at(decision.points[1])
-                    for c in undone
-                ):
-                    yield claim._replace(same=True, author="one copy")
-
-
-def _implied(copies: Copies, overlay: Overlay, parts: Parts) -> Iterator[Claim]:
-    """The joins that no decision speaks for any more, as a later split took its voxel away."""
-    state = overlay.state
-    origin = _origins(copies, overlay)
-    for index, copy in enumerate(copies):
-        linked = DisjointSet()
-        for decision, own in copy.decisions.items():
-            if decision.same and (claim := _claim(parts, index, decision, own, "")):
-                _link(linked, *parts.part[list(claim.fragments)].tolist())
-        merges = [edit for edit in copy.applied if edit.action in ("merge", COMBINE)]
-        # A copy that knows of all these merges has the later word on them.
-        informed = [
-            at for at, other in enumerate(copies) if all(other.knows(e.key) for e in merges)
+    def __init__(
+        self, a: Version, b: Version, base: Version, facts: frozenset[Fact], overlay: Overlay
+    ) -> None:
+        self._sides, self._base, self._overlay = (a, b), base, overlay
+        self._ids, self.disputes = np.array([a.ids, b.ids]), list[Dispute]()
+        self._done = [
+            {
+                neuron: side.author_of(fact.key)
+                for fact, neuron in side.owners.items()
+                if fact[1:] == (STATUS, DONE) and fact in facts and fact not in other.facts
+            }
+            for side, other in ((a, b), (b, a))
         ]
-        for members in divided(parts.bodies[index], parts.part).values():
-            firm = members[~parts.loose[members]]
-            for same in members_by(origin[firm], origin[firm]).values():
-                for part in np.unique(parts.part[firm[same]]).tolist():
-                    _link(linked, part, int(parts.part[firm[same[0]]]))
-            contacts = state.contacts_of(members)
-            contacts = contacts[np.isin(state.ends.rows[contacts], members).all(axis=1)]
-            ends = state.ends.rows[contacts[np.argsort(-state.area.rows[contacts], kind="stable")]]
-            by_size = members[np.argsort(-parts.sizes[members], kind="stable")]
-            pairs = np.vstack([ends, np.column_stack([by_size, np.full_like(by_size, by_size[0])])])
-            for a, b in pairs[np.not_equal(*parts.part[pairs].T)].tolist():
-                if _link(linked, *parts.part[[a, b]].tolist()):
-                    both = parts.bodies[informed][:, [a, b]]
-                    if not (np.not_equal(*both.T) & (both > 0).all(axis=1)).any():
-                        yield Claim((a, b), True, (merges and merges[-1].author) or "one copy")
+        change = np.array([_repainted(side, base) for side in (a, b)])
+        self._firm = ~change.any(axis=0) & (base.ids != 0)
+        for side, done in enumerate(self._done):  # to mark a neuron done is to claim its voxels
+            locked = np.isin(self._ids[side], np.array([*done], np.uint64))
+            change[side, locked] = change[:, locked].max(axis=0)
+        self.speaks = change == change.max(axis=0)
+        self._find_parts()
+        decided = [
+            [*self._decided(side, facts, kind)] for kind in (SAME, DIFFERENT) for side in (0, 1)
+        ]
+        joins = [*self._joins(0, decided[0]), *self._joins(1, decided[1])]
+        joins = self._unopposed(joins, [claim for claim, _ in decided[2] + decided[3]])
+        self.neuron = _joined(self._part, joins)
+        self.disputes += self._cuts_through_done()
+        anchors = [claim.pieces for found in decided for claim, new in found if new]
+        self.disputes += self._between_cuts(np.array([*anchors, *joins], np.int64))
+
+    def _find_parts(self) -> None:
+        """A stroke is a part of its own, as is an overlap of strokes that disagree."""
+        said, both = self._ids * self.speaks, self.speaks.all(axis=0)
+        stroke, numbers = np.zeros(len(both), np.uint64), dict[frozenset[str], int]()
+        for side, version in enumerate(self._sides):
+            for piece, keys in version.strokes.items():
+                if not self.speaks[1 - side, piece]:
+                    stroke[piece] = numbers.setdefault(keys, len(numbers) + 1)
+        self._part = _numbered(*said, both, stroke) * said.any(axis=0)
+        contested = both & ~np.isin(self._part, self._part[self._firm]) & (self._part > 0)
+        self._own = said * ~contested
+        for pieces in _members(self._part, contested).values():
+            piece = self._overlay.largest(pieces)
+            names = sorted({one.author_of(*one.strokes.get(piece, ())) for one in self._sides})
+            erased = not said[:, piece].all()
+            remark = f"The copies of {' and '.join(names)} disagree about these painted voxels."
+            remark += " One erased them, as No will." * erased
+            for side in np.flatnonzero(said[:, piece]).tolist():
+                if mate := self._mate(side, pieces):
+                    self.disputes.append(Dispute((piece, mate), remark, None, True, erased))
+
+    def _mate(self, side: int, pieces: np.ndarray) -> int:
+        """The nearest piece, of the neuron that a side has these in, which is still that side's."""
+        mates = np.flatnonzero(self._own[side] == self._ids[side, pieces[0]])
+        return self._overlay.nearest(pieces, mates)
+
+    def _decided(
+        self, side: int, facts: frozenset[Fact], kind: str
+    ) -> Iterator[tuple[Claim, bool]]:
+        """A side's answers, merges or splits that still count, and whether each is new."""
+        version = self._sides[side]
+        found = sorted(fact for fact in version.facts if fact.kind == kind and fact in facts)
+        for fact, pieces in zip(found, self._overlay.at([f.value for f in found]), strict=True):
+            new = fact.key != TABLES and fact.key not in self._base.in_force
+            claim = Claim(tuple(pieces.tolist()), side, version.author_of(fact.key), fact.value)
+            if self._own[side, pieces].all():
+                yield claim, new
+            elif new:  # the other side has painted over its voxel
+                a, b = (int(p) if self._own[side, p] else self._mate(side, p[None]) for p in pieces)
+                if a and b:
+                    yield claim._replace(pieces=(a, b), points=None), new
+
+    def _joins(self, side: int, decided: list[tuple[Claim, bool]]) -> Iterator[Claim]:
+        """Links that make a side's neurons out of what it has kept of the base's.
+
+        Those are its new decisions. An undo or a stroke has none, and links at the widest contact.
+        """
+        own, state, version = self._own[side], self._overlay.state, self._sides[side]
+        firm, pieces = np.flatnonzero(self._firm), np.flatnonzero(own)
+        kept = _joined(self._part, self._to_largest(firm, _numbered(own, self._base.ids)))
+        linked = DisjointSet()
+
+        def link(pair: Iterable[int]) -> bool:
+            for node in (nodes := kept[list(pair)].tolist()):
+                linked.add(node)
+            return bool(linked.merge(*nodes))
+
+        for claim, new in sorted(decided, key=lambda one: not one[1]):
+            if link(claim.pieces) or new:
+                yield claim
+        ends, area = state.ends.rows, state.area.rows
+        inner = np.flatnonzero(np.equal(*own[ends].T) & (own[ends[:, 0]] != 0) & (area > 0))
+        inner = inner[np.argsort(-area[inner], kind="stable")]
+        pairs = np.vstack([ends[inner], self._to_largest(pieces, own)])
+        author = version.author_of(*(version.in_force - self._base.in_force))
+        for first, second in pairs[np.not_equal(*kept[pairs].T)].tolist():
+            if link((first, second)):
+                yield Claim((first, second), side, author)
+
+    def _to_largest(self, pieces: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """(n, 2): each of these, the largest first, with the largest of them that has its label."""
+        pieces = pieces[np.argsort(-self._overlay.sizes[pieces], kind="stable")]
+        _, first, which = np.unique(labels[pieces], return_index=True, return_inverse=True)
+        return np.column_stack([pieces, pieces[first[which]]])
+
+    def _unopposed(self, joins: list[Claim], objections: list[Claim]) -> list[tuple[int, int]]:
+        """The joins that can be made. The others become disputes."""
+        links = defaultdict[int, dict[int, list[Claim]]](dict)
+
+        def dispute(join: Claim, objection: str) -> None:
+            remark = f"{join.author} has these as one neuron, but {objection}."
+            self.disputes.append(Dispute(join.pieces, remark, join.points))
+
+        for join in joins:
+            a, b = self._part[list(join.pieces)].tolist()
+            theirs, done = self._ids[1 - join.side, list(join.pieces)], self._done[1 - join.side]
+            if theirs[0] != theirs[1] and (
+                names := [done[n] for n in theirs.tolist() if n in done]
+            ):
+                dispute(join, f"{names[0]} marked one of them done")
+            elif a != b:
+                links[b][a] = links[a][b] = [*links[a].get(b, ()), join]
+        for objection in objections:
+            # Any join on the way may be the wrong one, so all of them are asked about.
+            while way := _way(links, *self._part[list(objection.pieces)].tolist()):
+                what = "them" if len(way) == 1 else "the neurons that this would connect"
+                for a, b in way:
+                    for join in links[a].pop(b):
+                        dispute(join, f"{objection.author} has {what} as two")
+                    del links[b][a]
+        return [found[0].pieces for ends in links.values() for found in ends.values()]
+
+    def _cuts_through_done(self) -> Iterator[Dispute]:
+        for own, done in zip(self._own, self._done, strict=True):
+            for neuron, pieces in _members(own, np.isin(own, np.array([*done], np.uint64))).items():
+                remark = (
+                    f"{done[neuron]} marked this done as one neuron, but another copy splits it."
+                )
+                main, *others = dict.fromkeys(self._to_largest(pieces, self.neuron)[:, 1].tolist())
+                yield from (Dispute((piece, main), remark) for piece in others)
+
+    def _between_cuts(self, spoken_for: np.ndarray) -> Iterator[Dispute]:
+        """Two cuts at nearly one place leave a part between them that nobody has spoken for."""
+        firm, part = np.flatnonzero(self._firm), self._part
+        kept = [_numbered(own, self._base.ids) * self._firm for own in self._own]
+        left = ~np.isin(part, part[spoken_for])
+        for whole in kept:
+            pairs = self._to_largest(firm, whole)
+            left &= np.isin(whole, whole[pairs[np.not_equal(*self.neuron[pairs].T), 0]])
+        remark = "The copies cut at different places, and this lies between their cuts."
+        for pieces in _members(part, left).values():
+            piece = self._overlay.largest(pieces)
+            for whole in kept:
+                others = np.flatnonzero((whole == whole[piece]) & (part != part[piece]))
+                yield Dispute((piece, self._overlay.nearest(pieces, others)), remark, None, True)
 
 
-def _origins(copies: Copies, overlay: Overlay) -> np.ndarray:
-    """For each fragment, the id that it started with, or that it was painted to."""
-    state = overlay.state
-    origin = state.ids.rows[state.body.rows]
-    for fragment, edit in enumerate(
-        (e for e in overlay.edits if len(e.new_fragments)), state.first_fragments
-    ):
-        if edit.key in copies.edits:
-            origin[fragment] = (*copies.edits[edit.key].neurons, 0)[0]
-        else:
-            origin[fragment] = origin[edit.size_changes[0, 0]]
-    return origin
+def _repainted(side: Version, base: Version) -> np.ndarray:
+    """For each piece: 2 if a side has a new stroke on it, 1 if it has taken one back, or else 0."""
+    change, none = ((side.ids == 0) != (base.ids == 0)).astype(np.int8), frozenset[str]()
+    for piece in {*side.strokes, *base.strokes}:
+        now, before = side.strokes.get(piece, none), base.strokes.get(piece, none)
+        if now - before - base.in_force:
+            change[piece] = 2
+        elif before - now - side.in_force:
+            change[piece] = 1
+    return change
 
 
-def _link(linked: DisjointSet, a: int, b: int) -> bool:
-    linked.add(a)
-    linked.add(b)
-    return linked.merge(a, b)
+def _numbered(*columns: np.ndarray) -> np.ndarray:
+    """A number from 1 for each place, equal where all of the columns are."""
+    number = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        pairs = number << 32 | np.unique(column, return_inverse=True)[1]
+        number = np.unique(pairs, return_inverse=True)[1]
+    return number + 1
 
 
-def _unopposed(
-    copies: Copies, parts: Parts, claims: list[Claim]
-) -> tuple[list[tuple[int, int]], list[Dispute]]:
-    """The joins that can be made, and the disputes about the others."""
-    disputes, links = [], defaultdict[int, dict[int, list[Claim]]](dict)
+def _members(labels: np.ndarray, wanted: np.ndarray) -> dict[int, np.ndarray]:
+    """The places where `wanted` is true, by their label."""
+    places = np.flatnonzero(wanted)
+    places = places[np.argsort(labels[places], kind="stable")]
+    found, starts = np.unique(labels[places], return_index=True)
+    return dict(zip(found.tolist(), np.split(places, starts[1:]), strict=False))
 
-    def dispute(join: Claim, objection: str) -> None:
-        remark = f"{join.author} has these as one neuron, but {objection}."
-        disputes.append(Dispute(join.fragments, remark, join.points))
 
-    for join in (claim for claim in claims if claim.same):
-        apart = np.flatnonzero(np.not_equal(*parts.bodies[:, list(join.fragments)].T)).tolist()
-        if marks := [key for at in apart for f in join.fragments if (key := parts.done_in(at, f))]:
-            dispute(join, f"{copies.author_of(marks[0])} marked one of them done")
-        else:
-            a, b = parts.part[list(join.fragments)].tolist()
-            links[b][a] = links[a][b] = [*links[a].get(b, ()), join]
-    for objection in (claim for claim in claims if not claim.same):
-        # Any join on the way may be the wrong one, so all of them are asked about.
-        while way := _way(links, *parts.part[list(objection.fragments)].tolist()):
-            what = "them" if len(way) == 1 else "the neurons that this would connect"
-            for a, b in way:
-                for join in links[a].pop(b):
-                    dispute(join, f"{objection.author} has {what} as two")
-                del links[b][a]
-    joins = [found[0].fragments for ends in links.values() for found in ends.values()]
-    return joins, disputes
+def _joined(part: np.ndarray, joins: np.ndarray | list[tuple[int, int]]) -> np.ndarray:
+    """Each piece's part, once the parts of these pairs of pieces are one. 0 stays 0."""
+    a, b = part[np.array(joins, np.int64).reshape(-1, 2).T].astype(np.int32)
+    graph = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(part.max() + 1,) * 2)
+    return sparse.csgraph.connected_components(graph, directed=False)[1].astype(np.int64)[part]
 
 
 def _way(links: dict[int, dict[int, list[Claim]]], start: int, end: int) -> list[tuple[int, int]]:
@@ -163,30 +248,3 @@ def _way(links: dict[int, dict[int, list[Claim]]], start: int, end: int) -> list
         way.append((before[end], end))
         end = before[end]
     return way
-
-
-def _cuts_through_done(copies: Copies, parts: Parts, neuron: np.ndarray) -> Iterator[Dispute]:
-    for bodies, done in zip(parts.bodies, copies.done, strict=True):
-        for body, members in divided(bodies, neuron).items():
-            if body in done:
-                remark = f"{copies.author_of(done[body])} marked this done as one neuron, but "
-                bulk = np.bincount(neuron[members], parts.sizes[members]).argmax()
-                pieces = members_by(neuron[members], neuron[members])
-                main = parts.largest(members[pieces.pop(int(bulk))])
-                for piece in pieces.values():
-                    pair = parts.largest(members[piece]), main
-                    yield Dispute(pair, remark + "another copy splits it.")
-
-
-def _between_cuts(parts: Parts, claims: list[Claim]) -> Iterator[Dispute]:
-    """Two cuts at nearly one place leave a part between them that nobody has spoken for."""
-    spoken = parts.part[[fragment for claim in claims for fragment in claim.fragments]]
-    wholes = [divided(bodies, parts.part) for bodies in parts.bodies]
-    shared = (np.isin(bodies, list(own)) for bodies, own in zip(parts.bodies, wholes, strict=True))
-    left = np.setdiff1d(parts.part[np.all(list(shared), axis=0)], spoken)
-    for part, members in members_by(parts.part, left).items():
-        fragment = parts.largest(members[~parts.loose[members]])
-        for bodies, own in zip(parts.bodies, wholes, strict=True):
-            others = np.setdiff1d(own[int(bodies[fragment])], members)
-            remark = "The copies cut at different places, and this lies between their cuts."
-            yield Dispute((fragment, parts.nearest(members, others)), remark, None, f"cut {part}")

@@ -1,0 +1,169 @@
+"""The one rule of combining: what either side has changed since their base applies."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from napari_emseg.proofread.combining.neurons import Neurons
+from napari_emseg.proofread.combining.overlay import Overlay
+from napari_emseg.proofread.combining.version import DIFFERENT, SAME, STATUS, TEXT, Fact, Version
+from napari_emseg.proofread.edits.edit import DONE, TO_DO, UNSURE, Conflict
+
+
+@dataclass
+class Outcome:
+    """What did not simply apply: ids now unsure, ids given up, and notes of vanished neurons."""
+
+    unsure: set[int] = field(default_factory=set)
+    renamed: int = 0
+    orphans: list[Fact] = field(default_factory=list)
+
+
+def merged(a: Version, b: Version, base: Version, overlay: Overlay, outcome: Outcome) -> Version:
+    """The three-way merge of two versions. Where they disagree, it has a conflict."""
+    facts = (a.facts & b.facts) | _added(a, b, base) | _added(b, a, base)
+    result = Version(a.ids, {}, facts, {}, (), {**a.known, **b.known})
+    notes = {f for f in facts & {*a.owners, *b.owners} if result.in_force & {*f.key.split()}}
+    facts = facts.difference(a.owners, b.owners)
+    neurons = Neurons(a, b, base, facts | notes, overlay)
+    votes = _Votes((a, b, base), neurons, overlay.sizes)
+    names = votes.ids(overlay.state.ids.rows, outcome)
+    ids, strokes = names[neurons.neuron], defaultdict[int, frozenset[str]](frozenset)
+    for side, speaks in zip((a, b), neurons.speaks, strict=True):
+        for piece, keys in side.strokes.items():
+            if speaks[piece]:
+                strokes[piece] |= keys
+    strokes.update({piece: keys & result.in_force or keys for piece, keys in strokes.items()})
+    conflicts, disputed = _conflicts((a, b, base), neurons, ids, overlay)
+    held, owners = defaultdict(list), dict[Fact, int]()
+    for fact in sorted(notes):
+        held[int(names[votes.heir(fact)])].append(fact)
+    outcome.orphans += held.pop(0, ())
+    for neuron, found in held.items():
+        statuses, texts = ([f for f in found if f.kind == kind] for kind in (STATUS, TEXT))
+        statuses = [f for f in statuses if f.value != TO_DO or f not in base.facts] or statuses
+        values = {fact.value for fact in statuses}
+        # A neuron that is done is locked, and no answer could then change it.
+        if len(values) > 1 or (DONE in values and neuron in disputed):
+            marks = ", ".join(f"{result.author_of(f.key)} marked it {f.value}" for f in statuses)
+            statuses = [fact._replace(value=UNSURE) for fact in statuses]
+            texts.append(_as_one(statuses)._replace(kind=TEXT, value=marks))
+            outcome.unsure.add(neuron)
+        owners |= {_as_one(some): neuron for some in (statuses, texts) if some}
+    decisions = [fact for fact in facts if fact.kind in (SAME, DIFFERENT)]
+    ends = ids[overlay.at([fact.value for fact in decisions])].tolist()
+    overruled = {
+        fact
+        for fact, (first, second) in zip(decisions, ends, strict=True)
+        if not (first and second and (first == second) == (fact.kind == SAME))
+    }
+    facts = facts.difference(overruled).union(owners)
+    return replace(
+        result, ids=ids, strokes=strokes, facts=facts, owners=owners, conflicts=conflicts
+    )
+
+
+def _added(side: Version, other: Version, base: Version) -> frozenset[Fact]:
+    # The base lacks edits that both know only if they came by combinations of format 3.
+    new = side.facts - base.facts
+    return frozenset(f for f in new if f.key not in other.known or f.key in base.known)
+
+
+def _as_one(facts: Sequence[Fact]) -> Fact:
+    keys = dict.fromkeys(key for fact in facts for key in fact.key.split())
+    return Fact(" ".join(keys), facts[0].kind, "; ".join(dict.fromkeys(f.value for f in facts)))
+
+
+class _Votes:
+    """Voxels vote for a merged neuron to succeed one of a side. Those of the base vote against.
+
+    So a side that has not changed a neuron has no say in where its id or its note goes.
+    """
+
+    def __init__(self, versions: Sequence[Version], neurons: Neurons, sizes: np.ndarray) -> None:
+        self._versions, neuron = versions, neurons.neuron
+        self._ids, column = np.unique([one.ids for one in versions], return_inverse=True)
+        self._alive = np.flatnonzero(np.bincount(neuron, neuron > 0))
+        self._shape = neuron.max() + 1, len(self._ids)
+        signs = *neurons.speaks, -1 * neurons.speaks.all(axis=0)
+        self._votes = [
+            sparse.csc_array(
+                (sizes * sign * (neuron > 0) * (one.ids > 0), (neuron, at)), self._shape
+            )
+            for one, sign, at in zip(versions, signs, column.reshape(3, -1), strict=True)
+        ]
+
+    def ids(self, reserved: np.ndarray, outcome: Outcome) -> np.ndarray:
+        """Each neuron takes the id that it has most votes for, else its old one, else a new one."""
+        a, b, against = self._votes
+        ids, taken, outbid = [0] * self._shape[0], set(), dict[int, int]()
+        for neuron, offer in (*self._offers(a.minimum(b)), *self._offers(a + b + against)):
+            if not ids[neuron] and neuron not in outbid:
+                if offer in taken:  # fewer votes would give it some other neuron's id
+                    outbid[neuron] = offer
+                else:
+                    ids[neuron] = offer
+                    taken.add(offer)
+        for neuron, offer in self._offers(-against):
+            if not ids[neuron] and offer not in taken:
+                ids[neuron] = offer
+                taken.add(offer)
+        lost = np.array([*outbid.values()], np.uint64)
+        outcome.renamed += int(np.sum(~np.isin(lost, self._versions[2].ids)))
+        fresh = _unused(np.union1d(self._ids, reserved))
+        for neuron in self._alive.tolist():
+            ids[neuron] = ids[neuron] or next(fresh)
+        return np.array(ids, np.uint64)
+
+    def _offers(self, votes: sparse.sparray) -> Iterator[tuple[int, int]]:
+        votes = votes.tocoo()
+        order = np.lexsort((votes.row, votes.col, -votes.data))[: np.sum(votes.data > 0)]
+        return zip(votes.row[order].tolist(), self._ids[votes.col[order]].tolist(), strict=True)
+
+    def heir(self, fact: Fact) -> int:
+        """The neuron that gets a status or a note, or 0 if all of its own was painted over."""
+        shares = defaultdict[int, int](int)
+        for version, votes in zip(self._versions, self._votes, strict=True):
+            if fact in version.owners:
+                at = np.searchsorted(self._ids, np.uint64(version.owners[fact]))
+                rows = slice(votes.indptr[at], votes.indptr[at + 1])
+                for neuron, count in zip(votes.indices[rows], votes.data[rows], strict=True):
+                    if count:
+                        shares[int(neuron)] += int(count)
+        return max(shares, key=shares.__getitem__, default=0)
+
+
+def _unused(used: np.ndarray) -> Iterator[int]:
+    yield from range(int(used[-1]) + 1, 2**64)
+    taken = set(used.tolist())
+    yield from (number for number in range(1, 2**64) if number not in taken)
+
+
+def _conflicts(
+    versions: Sequence[Version], neurons: Neurons, ids: np.ndarray, overlay: Overlay
+) -> tuple[list[Conflict], Collection[int]]:
+    """Those that neither side has settled, then the new ones; and the ids that those concern."""
+
+    def pairs(conflicts: Sequence[Conflict]) -> list[frozenset[int]]:
+        return [*map(frozenset, ids[overlay.at([one.points for one in conflicts])].tolist())]
+
+    a, b, base = (pairs(version.conflicts) for version in versions)
+    kept = {*a} & {*b} | {*a, *b} - {*base}
+    found = [*zip(a, versions[0].conflicts, strict=True)]
+    found += [both for both in zip(b, versions[1].conflicts, strict=True) if both[0] not in {*a}]
+    settled = {conflict.group for pair, conflict in found if len(pair) == 1}
+    found = [(p, c) for p, c in found if p in kept and 0 not in p and c.group not in settled]
+    asked, disputed = {pair for pair, _ in found}, set[int]()
+    for pieces, remark, points, grouped, erased in neurons.disputes:
+        if len(pair := frozenset(ids[list(pieces)].tolist())) == 2:
+            disputed |= pair
+            if pair not in asked:
+                asked.add(pair)
+                points = points or (overlay.voxel_in(pieces[0]), overlay.voxel_in(pieces[1]))
+                remark = remark.replace("o", "O", 1) if remark.startswith("one copy") else remark
+                group = str(points[0] if grouped else points)
+                found.append((pair, Conflict(points, remark, group, "", erased)))
+    return [conflict for _, conflict in found], disputed

@@ -1,0 +1,108 @@
+"""A project at one step of its history, in terms that all of its copies share."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_emseg.proofread.combining.overlay import Overlay
+from napari_emseg.proofread.edits.edit import Conflict, Edit, Note
+from napari_emseg.proofread.review.conflicts import open_conflicts
+from napari_emseg.proofread.state import State
+
+TABLES = "tables"
+"""The key of what a project starts from, and of the edits that build a combination's tables."""
+SAME, DIFFERENT, SYNAPSE, IN_FORCE = "same", "different", "synapse", "in force"
+STATUS, TEXT = Note._fields
+_STROKES = ("paint", "erase", "")  # the last is one that an earlier combination has kept
+
+
+class Fact(NamedTuple):
+    """What the edit `key` says. So if two people say the same, one undo does not take both back.
+
+    What a combination has made of several edits has all their keys, with spaces between.
+    """
+
+    key: str
+    kind: str
+    value: Any = ()
+
+
+@dataclass(frozen=True)
+class Version:
+    """What holds at one step, or in a merge of several.
+
+    Attributes:
+        ids, fragments: Each piece's neuron, or 0; and its fragment, unless this is a merge.
+        strokes: For each piece that is painted or erased, the keys of the last strokes on it.
+        facts: The edits in force, and the decisions, synapses, statuses and notes that stand.
+        owners: The neuron of each status and note.
+        conflicts: Those that are open.
+        known: By key, every edit that it has ever held.
+    """
+
+    ids: np.ndarray
+    strokes: Mapping[int, frozenset[str]]
+    facts: frozenset[Fact]
+    owners: Mapping[Fact, int]
+    conflicts: Sequence[Conflict]
+    known: Mapping[str, Edit]
+    fragments: np.ndarray | None = None
+
+    @cached_property
+    def in_force(self) -> set[str]:
+        """The keys of its edits."""
+        return {fact.key for fact in self.facts if fact.kind == IN_FORCE}
+
+    def author_of(self, *keys: str) -> str:
+        """Names for a remark."""
+        names = {self.known[key].author for key in " ".join(keys).split() if key in self.known}
+        return " and ".join(sorted(names - {""})) or "one copy"
+
+
+def version_of(
+    state: State, edits: Sequence[Edit], known: Mapping[str, Edit], overlay: Overlay
+) -> Version:
+    """The result of `edits` on the starting `state`, which is used up."""
+    fragments, strokes = overlay.start.copy(), {}
+    deciders, synapses = [TABLES] * len(state.decisions.rows), defaultdict[tuple, set[str]](set)
+    notes: dict[tuple[int, str], Fact] = {}
+    for edit in edits:
+        state.require_sound(edit)
+        state.apply(edit)
+        for patch in edit.patches:
+            fragments[overlay.under(patch)] = patch.fragment
+            if edit.action in _STROKES and edit.key != TABLES:
+                strokes |= dict.fromkeys(overlay.under(patch), frozenset(edit.key.split()))
+        deciders += [edit.key] * len(edit.decisions)
+        added, removed = (
+            set(map(tuple, rows[:, :6].tolist())) for rows in (edit.new_synapses, edit.old_synapses)
+        )
+        for sites in removed - added:  # one in both was added by two copies
+            synapses.pop(sites, None)
+        for sites in added:
+            synapses[sites].add(edit.key)
+        for body, before, after in edit.notes:
+            for field, old, new in zip(Note._fields, before, after, strict=True):
+                if old != new:
+                    notes[body, field] = Fact(edit.key, field, new)
+    state.regroup()
+    owners = {
+        fact: int(state.ids.rows[body])
+        for (body, _), fact in notes.items()
+        if state.network.body_size[body] and fact.value
+    }
+    facts = {*owners, *(Fact(edit.key, IN_FORCE) for edit in edits if edit.action)}
+    facts.update(Fact(key, SYNAPSE, sites) for sites, keys in synapses.items() for key in keys)
+    rows, stand = state.decisions.rows.tolist(), state.decisions_stand()
+    facts.update(
+        Fact(key, SAME if row[0] else DIFFERENT, (tuple(row[1:4]), tuple(row[4:7])))
+        for key, row, standing in zip(deciders, rows, stand, strict=True)
+        if standing
+    )
+    ids = state.ids.rows[state.body.rows[fragments]] * (overlay.sizes > 0)
+    conflicts = [conflict for conflict, _ in open_conflicts(state)]
+    return Version(ids, strokes, frozenset(facts), owners, conflicts, known, fragments)
