@@ -10,7 +10,7 @@ from helpers import NM10, ROOT, SAMPLE, painted_on
 
 from napari_emseg import InputError, Model, Volume
 from napari_emseg.cli import main
-from napari_emseg.painting.file import StrokeFile, usual_path
+from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.strokes import Strokes
 
 SHAPE = (5, 150, 130)
@@ -133,10 +133,6 @@ def test_a_damaged_or_newer_file_is_named(file, statement, message):
         database.execute(statement)
     with pytest.raises(InputError, match=message):
         StrokeFile.open(file.path)
-
-
-def test_an_image_is_known_by_its_content(raw):
-    assert usual_path(raw) == usual_path(raw.astype(">u2")) != usual_path(raw[::-1])
 
 
 def test_the_released_format_1_opens_whole_and_trains(truth, tmp_path):

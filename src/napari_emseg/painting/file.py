@@ -1,151 +1,164 @@
-"""Strokes on disk: an SQLite file, to which each stroke adds only the squares that it touched."""
+"""Strokes and outlines on disk. Each change adds only the squares that it touched."""
 
-import hashlib
 import json
-import os
 import sqlite3
 import zlib
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import platformdirs
 
-from napari_emseg.core.errors import InputError, absent, one_line
-from napari_emseg.core.intensity import middle_sample
-from napari_emseg.core.lazy import Array
-from napari_emseg.core.messages import Message
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.files.atomic import replacing
-from napari_emseg.io.files.soundness import damage_named, require_known_version
-from napari_emseg.io.files.sqlite import connect
-from napari_emseg.painting.strokes import SIDE, Corner, PaintClass, Strokes
+from napari_emseg.io.files.output import Output
+from napari_emseg.painting.database import Layout, Manifest, holds_work, reading, writing
+from napari_emseg.painting.squares import SIDE, Corner, Squares
+from napari_emseg.painting.strokes import PaintClass, Strokes
 
 SUFFIX = ".emseg-strokes"
-FORMAT, VERSION = "napari-emseg strokes", 1
-_SCHEMA = """
-CREATE TABLE manifest (json TEXT NOT NULL);
-CREATE TABLE squares (z INTEGER, y INTEGER, x INTEGER, paint BLOB NOT NULL, PRIMARY KEY (z, y, x));
-"""
-_BLANK = np.zeros((SIDE, SIDE), np.uint8)
+_TABLE = "squares (z INTEGER, y INTEGER, x INTEGER, paint BLOB NOT NULL, PRIMARY KEY (z, y, x))"
 
 
-def usual_path(stack: Array) -> Path:
-    """Where the strokes on an image are kept. It is known by its content, whatever its name."""
-    sample = middle_sample(stack).astype("<f8")
-    digest = hashlib.sha256(repr(tuple(map(int, stack.shape))).encode() + sample.tobytes())
-    folder = os.environ.get("EMSEG_STROKES") or platformdirs.user_data_path("napari-emseg", False)
-    return Path(folder, digest.hexdigest()[:16] + SUFFIX)
+class SquareFile:
+    """A `Volume` of `Squares`, and the file that keeps it. `save` makes the file if need be."""
 
-
-class StrokeFile:
-    """A `Volume` of `Strokes`, and the file that keeps it. `save` makes the file if need be."""
+    layout: ClassVar[Layout]
 
     def __init__(self, path: Path, volume: Volume) -> None:
         self.path, self.volume = path, volume
-        self.strokes: Strokes = volume.data
-        self._saved = Strokes(self.strokes.shape)
+        self.labels: Squares = volume.data
+        self._saved = self.blank(self.labels.shape)
+        self._saved_fields = self._fields(self._saved)
+
+    @staticmethod
+    def blank(shape: Sequence[int]) -> Squares:
+        """What such a file holds before any work."""
+        raise NotImplementedError
 
     @classmethod
-    def open(cls, path: Path) -> "StrokeFile":
+    def open(cls, path: Path) -> Self:
         """Read the whole of a file."""
-        if not path.is_file():
-            raise absent(path)
-        with damage_named(path), closing(connect(path)) as database:
-            manifest = json.loads(database.execute("SELECT json FROM manifest").fetchone()[0])
-            require_known_version(path, manifest, FORMAT, VERSION)
-            rows = database.execute("SELECT z, y, x, paint FROM squares").fetchall()
-            try:
-                opened = cls(path, _volume(manifest, rows))
-            except InputError as error:  # here it is the file that is at fault
-                raise ValueError(Message(error.message.cause)) from error
-        opened._saved = opened.strokes.snapshot()
+        with reading(path, cls.layout) as (database, manifest):
+            labels = cls.blank(tuple(map(int, manifest["shape"])))
+            labels.squares = _squares(
+                database.execute("SELECT z, y, x, paint FROM squares"), labels
+            )
+            offset = tuple(map(float, manifest["offset"]))
+            opened = cls(path, Volume(labels, manifest["voxel_size"], offset))
+            opened._take_up(manifest)
+        opened._saved, opened._saved_fields = labels.snapshot(), opened._fields(labels)
         return opened
+
+    @classmethod
+    def resume(cls, path: Path, shape: Sequence[int], raw: Volume) -> Self:
+        """The file at `path`, or else a new one for labels of `shape` that lie where `raw` does."""
+        if holds_work(path):
+            return cls.open(path)
+        return cls(path, Volume(cls.blank(shape), raw.voxel_size, raw.offset))
+
+    def place(self, raw: Volume) -> None:
+        """Take the voxel size and offset of the image, which may have been given one since."""
+        if raw.voxel_size is not None:
+            self.volume = Volume(self.labels, raw.voxel_size, raw.offset)
 
     def save(self) -> None:
         """Write what has changed. After a failure, the next call writes that too."""
-        now = self.strokes.snapshot()
-        changed = now.changed_since(self._saved.squares)
-        if not changed and now.classes == self._saved.classes:
-            return
-        with self._write_errors_named():
-            if not self.path.exists():
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                self.save_copy(self.path)
-            else:
-                with closing(connect(self.path)) as database, database:
-                    database.execute("BEGIN IMMEDIATE")
-                    if now.classes != self._saved.classes:
-                        database.execute("UPDATE manifest SET json = ?", (self._manifest(),))
-                    for corner in changed:
-                        self._merge(database, corner)
-        self._saved = now
+        now, fields = self.labels.snapshot(), self._fields(self.labels)
+        if now.changed_since(self._saved.squares) or fields != self._saved_fields:
+            self._write(self.path, now)
+            self._saved, self._saved_fields = now, fields
 
-    def save_copy(self, path: Path) -> None:
-        """Write all of the strokes to `path`, in place of whatever is there."""
-        rows = [
-            (*at, zlib.compress(square.tobytes())) for at, square in self.strokes.squares.items()
-        ]
-        with (
-            self._write_errors_named(path),
-            replacing(path) as draft,
-            closing(sqlite3.connect(draft)) as database,
-            database,
-        ):
-            database.executescript(_SCHEMA)
-            database.execute("INSERT INTO manifest VALUES (?)", (self._manifest(),))
-            database.executemany("INSERT INTO squares VALUES (?, ?, ?, ?)", rows)
+    def save_copy(self, path: Path, inputs: object = ()) -> None:
+        """Write all of it to `path`, in place of any file there but the `inputs`."""
+        with Output(path, True, inputs).writing() as draft:
+            self._write(draft, self.labels)
 
-    def _merge(self, database: sqlite3.Connection, corner: Corner) -> None:
-        """Write only the voxels that changed, so that a second window's strokes survive."""
-        where = "WHERE z = ? AND y = ? AND x = ?"
-        row = database.execute(f"SELECT paint FROM squares {where}", corner).fetchone()
-        old, new = (strokes.squares.get(corner, _BLANK) for strokes in (self._saved, self.strokes))
-        square = np.where(old != new, new, _square(row[0]) if row else _BLANK)
-        database.execute(f"DELETE FROM squares {where}", corner)
-        if square.any():
-            paint = zlib.compress(square.tobytes())
-            database.execute("INSERT INTO squares VALUES (?, ?, ?, ?)", (*corner, paint))
+    def _write(self, path: Path, now: Squares) -> None:
+        fields = self._fields(now)
+        with writing(path, self.layout, fields) as (database, new):
+            if changed := {k: v for k, v in fields.items() if v != self._saved_fields[k]}:
+                stored = json.loads(database.execute("SELECT json FROM manifest").fetchone()[0])
+                database.execute("UPDATE manifest SET json = ?", (json.dumps(stored | changed),))
+            saved, blank = {} if new else self._saved.squares, np.zeros((SIDE, SIDE), now.dtype)
+            for at in now.changed_since(saved):
+                _merge(database, at, saved.get(at, blank), now.squares.get(at, blank))
 
-    def _manifest(self) -> str:
-        return json.dumps(
-            {
-                "format": FORMAT,
-                "version": VERSION,
-                "shape": list(map(int, self.strokes.shape)),
-                "voxel_size": self.volume.voxel_size,
-                "offset": self.volume.offset,
-                "classes": [entry._asdict() for entry in self.strokes.classes],
-            }
-        )
+    def _fields(self, labels: Any) -> Manifest:
+        return {
+            "shape": list(map(int, labels.shape)),
+            "voxel_size": self.volume.voxel_size,
+            "offset": self.volume.offset,
+        }
 
-    @contextmanager
-    def _write_errors_named(self, path: Path | None = None) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, sqlite3.Error, zlib.error) as error:
-            raise InputError(
-                f"the strokes are not saved, as {path or self.path} could not be written "
-                f"({one_line(error)})",
-                "free some space, or save a copy elsewhere",
-            ) from error
+    def _take_up(self, manifest: Manifest) -> None:
+        """Read the fields that a kind of file adds."""
 
 
-def _square(paint: bytes) -> np.ndarray:
-    unpacked = zlib.decompressobj().decompress(paint, SIDE * SIDE)
-    return np.frombuffer(unpacked, np.uint8).reshape(SIDE, SIDE)
+class StrokeFile(SquareFile):
+    """Painted classes, with their names and colours."""
+
+    layout = Layout("strokes", 1, _TABLE)
+
+    @staticmethod
+    def blank(shape: Sequence[int]) -> Strokes:
+        return Strokes(shape)
+
+    @property
+    def strokes(self) -> Strokes:
+        """Its labels."""
+        assert isinstance(self.labels, Strokes)
+        return self.labels
+
+    def _fields(self, labels: Strokes) -> Manifest:
+        return super()._fields(labels) | {"classes": [entry._asdict() for entry in labels.classes]}
+
+    def _take_up(self, manifest: Manifest) -> None:
+        self.strokes.set_classes([PaintClass(**entry) for entry in manifest["classes"]])
+        for square in self.strokes.squares.values():
+            self.strokes.add_classes(int(square.max()))
 
 
-def _volume(manifest: dict[str, Any], rows: list[Any]) -> Volume:
-    depth, height, width = shape = tuple(map(int, manifest["shape"]))
-    strokes = Strokes(shape)
-    strokes.set_classes([PaintClass(**entry) for entry in manifest["classes"]])
+class OutlineFile(SquareFile):
+    """Cells that are outlined in single sections. Each section has its own ids."""
+
+    layout = Layout("outlines", 1, _TABLE)
+
+    @staticmethod
+    def blank(shape: Sequence[int]) -> Squares:
+        return Squares(shape, np.uint32)
+
+    def catch_up(self, z: int) -> None:
+        """Take up what another window has added to a section, so that no new cell gets its ids."""
+        self.save()
+        if holds_work(self.path):
+            with reading(self.path, self.layout) as (database, _):
+                rows = database.execute("SELECT z, y, x, paint FROM squares WHERE z = ?", (z,))
+                self.labels.squares |= _squares(rows, self.labels)
+            self._saved = self.labels.snapshot()
+
+
+def _merge(database: sqlite3.Connection, corner: Corner, old: np.ndarray, new: np.ndarray) -> None:
+    """Write only the voxels that changed, so that a second window's work survives."""
+    where = "WHERE z = ? AND y = ? AND x = ?"
+    row = database.execute(f"SELECT paint FROM squares {where}", corner).fetchone()
+    square = np.where(old != new, new, _square(row[0], new.dtype) if row else 0)
+    database.execute(f"DELETE FROM squares {where}", corner)
+    if square.any():
+        paint = zlib.compress(square.astype(new.dtype.newbyteorder("<")).tobytes())
+        database.execute("INSERT INTO squares VALUES (?, ?, ?, ?)", (*corner, paint))
+
+
+def _square(paint: bytes, dtype: np.dtype) -> np.ndarray:
+    unpacked = zlib.decompressobj().decompress(paint, SIDE * SIDE * dtype.itemsize)
+    return np.frombuffer(unpacked, dtype.newbyteorder("<")).reshape(SIDE, SIDE)
+
+
+def _squares(rows: Iterable[Any], labels: Squares) -> dict[Corner, np.ndarray]:
+    depth, height, width = labels.shape
+    squares: dict[Corner, np.ndarray] = {}
     for z, y, x, paint in rows:
-        square = strokes.squares[z, y, x] = _square(paint)
+        square = squares[z, y, x] = _square(paint, labels.dtype)
         placed = z in range(depth) and y in range(0, height, SIDE) and x in range(0, width, SIDE)
         if not placed or square[height - y :].any() or square[:, width - x :].any():
             raise ValueError("it has paint outside its volume")
-        strokes.add_classes(int(square.max()))
-    return Volume(strokes, manifest["voxel_size"], tuple(map(float, manifest["offset"])))
+    return squares

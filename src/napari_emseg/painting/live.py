@@ -10,13 +10,17 @@ import numpy as np
 
 from napari_emseg.boundaries.classes import Painted
 from napari_emseg.boundaries.method import PREDICTING
+from napari_emseg.boundaries.pixels.bank import Bank
 from napari_emseg.boundaries.pixels.predictor import PixelClassifier
-from napari_emseg.boundaries.pixels.store import FeatureStore, Tile
+from napari_emseg.boundaries.pixels.store import FeatureStore, Tile, tiles_over
 from napari_emseg.boundaries.pixels.trees import boost
 from napari_emseg.core.arrays import RAW, lazy_stack
+from napari_emseg.core.blocks import Box, shape_of, shared_part
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array, LazyArray
 from napari_emseg.core.progress import Preview, Progress, Report, unwatched
-from napari_emseg.core.volume import Volume
+from napari_emseg.core.threads import in_threads
+from napari_emseg.core.volume import Volume, describe
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.painting.advice import elsewhere, most_doubtful
 from napari_emseg.painting.options import LiveOptions
@@ -30,6 +34,8 @@ from napari_emseg.training.options import TrainOptions
 
 _SECONDS_BETWEEN_PREVIEWS = 0.7
 _FETCHED_FIRST = 9
+_MOST_SAVED_VOXELS = 10**8
+"""napari saves on the window's thread, which stands still for as long as this many take."""
 
 
 class LiveModel(NamedTuple):
@@ -40,6 +46,36 @@ class LiveModel(NamedTuple):
     classifier: PixelClassifier | None
     model: Model | None
     reason: InputError | None
+    bank: Bank
+    image: Array
+
+
+class WholePrediction(LazyArray):
+    """One channel of `class_and_doubt` for every voxel, worked out as it is read."""
+
+    def __init__(self, shape: Sequence[int], learnt: LiveModel | None, channel: int) -> None:
+        super().__init__(shape, np.uint8)
+        self._learnt, self._channel = learnt, channel
+
+    def read(self, box: Box) -> np.ndarray:
+        learnt = self._learnt
+        if learnt is None or (classifier := learnt.classifier) is None:
+            raise InputError("no classes are predicted yet", "paint two classes first")
+        if self.size > _MOST_SAVED_VOXELS:
+            raise InputError(
+                f"only the classes on screen are predicted, and {describe(self.shape)} voxels are "
+                "too many to predict in the window",
+                "save the model in the Boundaries dock, and give it to emseg predict",
+            )
+        result = np.empty(shape_of(box), np.uint8)
+
+        def fill(tile: Tile) -> None:
+            found = classifier.probabilities(learnt.bank(learnt.image, tile.box(self.shape)))
+            in_box, in_tile = shared_part(box, tile.box(self.shape))
+            result[in_box] = class_and_doubt(found)[self._channel][in_tile]
+
+        in_threads(fill, tiles_over(box, 0))
+        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,17 +153,17 @@ class LiveClassifier:
     def _learn(self, strokes: Strokes, progress: Progress) -> LiveModel:
         if self._learnt is not None and strokes.same_as(self._learnt.strokes):
             return self._learnt
-        painted = strokes.painted()
+        assert self._store is not None
+        painted, seen = strokes.painted(), (self._store.bank, self._store.image)
         try:
             painted.require_two_classes()
         except InputError as reason:
-            self._learnt = LiveModel(strokes, painted, None, None, reason)
+            self._learnt = LiveModel(strokes, painted, None, None, reason, *seen)
             return self._learnt
-        assert self._store is not None
         setup, kind = self._setup, self._kind
         classifier = kind.learn_from(self._store, self._feature_set, painted, setup.seed, progress)
         model = class_model(classifier, painted, setup.voxel_size, self._options)
-        self._learnt = LiveModel(strokes, painted, classifier, model, None)
+        self._learnt = LiveModel(strokes, painted, classifier, model, None, *seen)
         return self._learnt
 
     def _predicted(

@@ -15,9 +15,9 @@ IMAGE, MAP = -membranes(NEURONS), 0.6 * membranes(FRAGMENTS)
 
 @pytest.fixture
 def dock(viewer, open_dock, run):
-    viewer.add_image(IMAGE, name="em", scale=NM10)
-    viewer.add_image(MAP, name="boundaries", scale=NM10, visible=False)
-    viewer.add_labels(FRAGMENTS, name="fragments", scale=NM10, visible=False)
+    viewer.add_image(IMAGE, name="em", scale=NM10, units=("nm",) * 3)
+    viewer.add_image(MAP, name="boundaries", scale=NM10, units=("nm",) * 3, visible=False)
+    viewer.add_labels(FRAGMENTS, name="fragments", scale=NM10, units=("nm",) * 3, visible=False)
     dock = open_dock("Agglomerate")
     run(dock)
     return dock
@@ -35,7 +35,7 @@ def answer(run):
 
 def test_context_and_multicut_equal_the_headless_call(dock, viewer, run, wait):
     mask = (FRAGMENTS % 7 == 0).astype(np.uint8)
-    viewer.add_labels(mask, name="mitochondria", scale=NM10)
+    viewer.add_labels(mask, name="mitochondria", scale=NM10, units=("nm",) * 3)
     given = {"boundaries": MAP, "fragments": FRAGMENTS, "mitochondria": mask, "progress": quiet}
     for method in ("multicut", "context"):
         dock.options.show({"method": method})
@@ -80,6 +80,10 @@ def test_answers_retrain_outlast_new_fragments_and_can_be_undone(dock, viewer, r
     run(dock, page.ask_button)
     remove_layers(viewer, list(viewer.layers))
     assert "agglomerate first" in page.ask_button.text()
+    viewer.add_image(IMAGE[::-1])
+    assert dock.constraints() == []
+    viewer.add_image(IMAGE.copy())
+    assert dock.constraints() == answers
 
 
 def test_answers_are_shared_with_the_review_queue_both_ways(
@@ -106,7 +110,7 @@ def test_answers_are_shared_with_the_review_queue_both_ways(
 def test_features_and_classifier_are_chosen_and_trained(dock, viewer, run):
     dock.tabs.bar.setCurrentIndex(2)
     assert "open labelled neurons" in dock.training.train_button.text()
-    viewer.add_labels(NEURONS, name="truth", scale=NM10)
+    viewer.add_labels(NEURONS, name="truth", scale=NM10, units=("nm",) * 3)
     dock.training.options.show({"edge_features": ["size", "image"], "edge_classifier": "mlp"})
     run(dock, dock.training.train_button)
     assert dock.registry.model is not Model.bundled()

@@ -1,4 +1,5 @@
 import numpy as np
+from helpers import NM10
 from napari.utils._test_utils import read_only_mouse_event
 from napari.utils.interactions import (
     mouse_move_callbacks,
@@ -7,7 +8,10 @@ from napari.utils.interactions import (
 )
 
 from napari_emseg.model.model import contents_of
+from napari_emseg.painting.file import OutlineFile
+from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.pipeline.doubts import Doubt, Step
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 
 def drag(viewer, layer, *voxels):
@@ -48,6 +52,34 @@ def test_from_a_guess_to_a_model(viewer, raw_layer, open_dock, run, click, wait)
     assert "Fine-tuned" in contents_of(dock.registry.model).card
     dock.tabs.bar.setCurrentIndex(0)
     assert panel._on_press not in viewer.mouse_drag_callbacks
+
+
+def test_outlines_come_back_with_their_image_alone(viewer, raw, raw_layer, open_dock, run, wait):
+    dock = open_dock("Boundaries")
+    dock.tabs.bar.setCurrentIndex(2)
+    run(dock, dock.outlining.guess_button)
+    guess, kept = viewer.layers["em guess"], viewer.layers["em outlines"]
+    drag(viewer, kept, tuple(np.argwhere(guess.data)[0]))
+    kept.paint((1, 9, 9), 70_000)
+    expected, path = np.asarray(kept.data), ImageFolder(raw).outlines
+    kept.paint((2, 9, 9), 5)
+    wait(lambda: path.exists() and OutlineFile.open(path).labels[2, 9, 9] == 5)
+    kept.undo()
+    wait(lambda: np.array_equal(OutlineFile.open(path).labels, expected))
+    assert len(np.unique(expected)) == 3
+    assert str(path.parent) in dock.outlining.kept_in.text()
+
+    raw_layer.data = raw[::-1]
+    assert not dock.outlining.ready
+    run(dock, dock.outlining.guess_button)
+    kept.undo()
+    assert not np.any(kept.data)
+
+    remove_layers(viewer, list(viewer.layers))
+    viewer.add_image(raw.copy(), name="again", scale=NM10, units=("nm",) * 3)
+    wait(lambda: dock.outlining.ready)
+    np.testing.assert_array_equal(viewer.layers["again outlines"].data, expected)
+    assert dock.outlining.train_button.isEnabled()
 
 
 def test_a_doubtful_result_offers_its_cure(viewer, raw_layer, open_dock, run, click):

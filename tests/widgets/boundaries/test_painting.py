@@ -1,16 +1,20 @@
 import numpy as np
 import pytest
+import tifffile
 from helpers import painted_on
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QLineEdit
 
-from napari_emseg import Model
+from napari_emseg import InputError, Model, predict, read_volume
 from napari_emseg.boundaries.pixels.store import Tile
-from napari_emseg.painting.file import StrokeFile, usual_path
+from napari_emseg.painting import live
+from napari_emseg.painting.file import StrokeFile
+from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.widgets.boundaries.paint_layers import tiles_in_view
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.layers.volumes import remove_layers, role_of
+from napari_emseg.widgets.files.layer_files import write_labels
 
 Z = 12
 
@@ -70,7 +74,7 @@ def test_each_stroke_and_undo_updates_the_view_the_model_and_the_file(dock, sess
     settle(dock)
     assert (
         on_screen(session.prediction)[32, 32]
-        == StrokeFile.open(usual_path(raw)).strokes[Z, 32, 32]
+        == StrokeFile.open(ImageFolder(raw).strokes).strokes[Z, 32, 32]
         == 3
     )
     assert dock.registry.model is not model
@@ -78,7 +82,7 @@ def test_each_stroke_and_undo_updates_the_view_the_model_and_the_file(dock, sess
     session.layer.undo()
     settle(dock)
     np.testing.assert_array_equal(on_screen(session.prediction), before)
-    assert StrokeFile.open(usual_path(raw)).strokes[Z, 32, 32] == 0
+    assert StrokeFile.open(ImageFolder(raw).strokes).strokes[Z, 32, 32] == 0
     session.layer.undo()
     settle(dock)
     assert not on_screen(session.prediction).any()
@@ -102,6 +106,31 @@ def test_the_prediction_follows_the_view_and_the_features(
     wait(lambda: "zernike" in dock.registry.model.card)
     viewer.dims.ndisplay = 3
     wait(lambda: "2D views only" in dock.painting.state.text())
+
+
+def test_every_way_of_saving_the_prediction_gives_all_sections(
+    dock, session, raw, tmp_path, monkeypatch
+):
+    layer = session.prediction
+    whole = np.asarray(layer.data)
+    np.testing.assert_array_equal(whole[Z], on_screen(layer))
+    likeliest = 1 + predict(raw, model=dock.registry.model, voxel_size=(10, 10, 10)).argmax(axis=0)
+    assert whole.all()
+    assert (whole == likeliest).mean() > 0.99
+    layer.save(str(tmp_path / "ours.h5"), plugin="napari-emseg")
+    layer.save(str(tmp_path / "theirs.tif"), plugin="napari")
+    np.testing.assert_array_equal(read_volume(tmp_path / "ours.h5").data, whole)
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "theirs.tif"), whole)
+    np.testing.assert_array_equal(layer.data[0], whole[0])
+    assert np.any(session.uncertainty.data[0])
+
+    monkeypatch.setattr(live, "_MOST_SAVED_VOXELS", raw.size - 1)
+    layer.refresh()  # drawing is never refused
+    with pytest.raises(InputError, match="emseg predict"):
+        np.asarray(layer.data)
+    with pytest.raises(InputError, match="emseg predict"):
+        write_labels(str(tmp_path / "large.h5"), *layer.as_layer_data_tuple()[:2])
+    assert not (tmp_path / "large.h5").exists()
 
 
 def test_only_the_tiles_on_screen_are_asked_for(viewer):
@@ -181,7 +210,7 @@ def test_strokes_are_still_saved_after_the_dock_closes_mid_job(
     dock.painting.features.setCurrentText("zernike")
     viewer.window.remove_dock_widget(dock)
     session.layer.paint((0, 5, 5), 4)
-    wait(lambda: StrokeFile.open(usual_path(raw)).strokes[0, 5, 5] == 4)
+    wait(lambda: StrokeFile.open(ImageFolder(raw).strokes).strokes[0, 5, 5] == 4)
     again = open_dock("Boundaries")
     again.painting.start_button.click()
     assert settle(again).layer is session.layer

@@ -1,8 +1,17 @@
+import dataclasses
+
 import numpy as np
+import pytest
 from helpers import NM10
 
+import napari_emseg
 from napari_emseg import Model
+from napari_emseg.core.messages import Kind
+from napari_emseg.core.progress import notify
+from napari_emseg.model.model import contents_of
+from napari_emseg.training.comparison import worse_than_bundled
 from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 
 def test_training_shows_its_loss_and_stop_keeps_a_model(
@@ -16,10 +25,74 @@ def test_training_shows_its_loss_and_stop_keeps_a_model(
     assert not dock.curves.picture.pixmap().isNull()
     click(dock.stop_button)
     wait(lambda: not dock.runner.busy)
-    assert other.model.currentText().startswith("Trained on em")
+    assert other.model.itemText(1).startswith("Trained on em")
+    dock.registry.use(1)  # so short a training may measure worse
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "m"))
     click(dock.save_button)
     assert Model.load(tmp_path / "m").card == other.registry.model.card != Model.bundled().card
+
+
+@pytest.fixture
+def trains(monkeypatch):
+    """Makes training end at once, after it has reported through `tell`."""
+
+    def set_up(tell=lambda progress, compare_with: None):
+        def train(*_, progress, compare_with, **__):
+            tell(progress, compare_with)
+            return Model(dataclasses.replace(contents_of(None), general=None, card="new"))
+
+        monkeypatch.setattr(napari_emseg, "train", train)
+
+    return set_up
+
+
+def test_a_model_that_measured_worse_is_only_offered(truth_layer, open_dock, run, trains):
+    def measure(progress, compare_with):
+        assert compare_with is Model.bundled()
+        notify(progress, "it has a VI of 2", kind=Kind.WORSE_MODEL)
+        worse_than_bundled("a VI of 2", "1").tell(progress)
+
+    trains(measure)
+    other, dock = open_dock("Segment"), open_dock("Boundaries")
+    run(dock, dock.train_button)
+    assert dock.registry.model is Model.bundled()
+    assert other.model.currentText() == "Bundled"
+    assert "go on using Bundled" in dock.status.text()
+    assert "a VI of 2" in dock.notices.text()
+    assert dock.doubt.isHidden()
+    assert "measured worse" in other.model.itemText(1)
+    other.model.activated.emit(1)
+    assert dock.registry.model.card == "new"
+
+
+def test_a_trained_model_is_offered_again_on_its_image_alone(
+    viewer, raw, truth_layer, open_dock, run, trains
+):
+    trains()
+    dock = open_dock("Boundaries")
+    run(dock, dock.train_button)
+    assert dock.registry.model.card == "new"
+    assert str(dock.registry.folder_of(dock.raw.layer).path) in dock.status.text()
+    del dock.registry.models[1:]  # as a new window has it
+    dock.registry.files.clear()
+    dock.registry.use(0)
+    remove_layers(viewer, list(viewer.layers))
+    viewer.add_image(raw[::-1])
+    assert dock.model.count() == 2
+    viewer.add_image(raw.copy(), name="again")
+    assert dock.model.itemText(1).endswith("on again")
+    assert "before is in the list" in dock.model_note.text()
+    dock.model.activated.emit(1)
+    assert (dock.registry.model.card, dock.model.count()) == ("new", 3)
+
+
+def test_a_model_that_cannot_be_kept_is_still_used(truth_layer, open_dock, run, trains, tmp_path):
+    trains()
+    (tmp_path / "strokes").touch()
+    dock = open_dock("Boundaries")
+    run(dock, dock.train_button)
+    assert dock.registry.model.card == "new"
+    assert "not kept" in dock.status.text()
 
 
 def test_training_on_one_class_is_a_message(viewer, raw_layer, open_dock, run):

@@ -73,6 +73,18 @@ def test_a_saved_dictionary_opens_and_the_boundaries_dock_trains_on_it(
     np.testing.assert_array_equal(used, Dictionary.load(path).centres)
 
 
+def test_a_dictionary_comes_back_with_its_image_alone(dock, viewer, raw, run, wait, qtbot):
+    run(dock)
+    learnt, dock.registry.dictionary = dock.registry.dictionary, None
+    remove_layers(viewer, list(viewer.layers))
+    viewer.add_image(raw[::-1])
+    qtbot.wait(20)
+    assert dock.registry.dictionary is None
+    viewer.add_image(raw.copy())
+    wait(lambda: dock.registry.dictionary is not None)
+    np.testing.assert_array_equal(dock.registry.dictionary.centres, learnt.centres)
+
+
 def test_cancelling_or_losing_the_image_leaves_no_half_result(dock, viewer, raw_layer, click, wait):
     dock.options.show({"rounds": 1000})
     click(dock.run_button)

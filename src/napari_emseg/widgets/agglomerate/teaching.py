@@ -34,7 +34,7 @@ def _with_key(title: str, tooltip: str, on_click: Callable[[], None], glance: Gl
 
 
 class TeachingPage(QWidget):
-    """Answers go to the project over the raw layer, or else stay with that layer."""
+    """Answers go to the project over the raw layer, or else to that image's folder."""
 
     def __init__(self, dock: ChainDock) -> None:
         super().__init__()
@@ -42,6 +42,7 @@ class TeachingPage(QWidget):
         self.question: Question | None = None
         self._session: TeachingSession | None = None
         self._skipped: list[Question] = []
+        self._unsaved: InputError | None = None
         self._before: tuple[Layer, Layer, float, tuple[int, ...]] | None = None
         self.ask_button = Action("Ask me", "Go to the pair that would teach most.", self._advance)
         self._glance = glance = Glance()
@@ -94,7 +95,7 @@ class TeachingPage(QWidget):
         dock, question = self._dock, self.question
         assert question is not None
         if (view := dock.project_view()) is None:
-            dock.registry.answers_on(dock.raw.required).append(Constraint(*question.points, same))
+            self._change_answers(lambda given: given.append(Constraint(*question.points, same)))
         else:
             try:
                 view.project.answer(question, same)
@@ -110,8 +111,18 @@ class TeachingPage(QWidget):
         self._advance()
 
     def _undo(self) -> None:
-        self._dock.registry.answers_on(self._dock.raw.required).pop()
+        self._change_answers(list.pop)
         self._advance()
+
+    def _change_answers(self, change: Callable[[list[Constraint]], object]) -> None:
+        """An answer that cannot be saved still counts, and is saved with the next."""
+        file = self._dock.registry.answer_file(self._dock.raw.required)
+        change(file.answers)
+        try:
+            file.save()
+            self._unsaved = None
+        except InputError as error:
+            self._unsaved = error
 
     def _advance(self) -> None:
         dock, neurons = self._dock, self._dock.neurons
@@ -128,6 +139,8 @@ class TeachingPage(QWidget):
         layer = dock.neurons.layer
         dock.neurons.hand_over(result)
         dock.registry.keep(session, f"Taught on {raw.name}", model)
+        if self._unsaved is not None:
+            dock.show_error(self._unsaved)
         if question is None:
             self.end()
             self.text.setText("There are no more questions.")
@@ -141,7 +154,11 @@ class TeachingPage(QWidget):
         viewer.dims.ndisplay = 2
         turn_to(viewer, question.axis)
         go_to(viewer, layer, question.centre, span=140)
-        where = "in the project" if dock.project_view() else "to be kept by starting a project"
+        where = "in the project"
+        if dock.project_view() is None:
+            where = (
+                "not saved" if self._unsaved else f"saved in {dock.registry.folder_of(raw).path}"
+            )
         self.text.setText(
             "Are blue and orange one neuron?\n"
             f"Answers so far: {len(result.constraints):,}, {where}."

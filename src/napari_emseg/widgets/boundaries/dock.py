@@ -1,7 +1,7 @@
 """The Boundaries dock: find membranes with a model, or train one on strokes, outlines or labels."""
 
-import dataclasses
 from collections.abc import Container
+from functools import partial
 from typing import Any
 
 from napari import Viewer
@@ -30,6 +30,7 @@ from napari_emseg.widgets.boundaries.outline_panel import OutlinePanel
 from napari_emseg.widgets.boundaries.paint_panel import PaintPanel
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.chain.previews import ChainPreview
+from napari_emseg.widgets.common.chain.training import start_training
 from napari_emseg.widgets.common.controls.basic import Action, Tabs, column, form_on
 from napari_emseg.widgets.common.controls.choices import as_truth
 from napari_emseg.widgets.common.controls.plots import TrainingPreview
@@ -81,7 +82,9 @@ class BoundariesDock(ChainDock):
         self.stop_button = Action(
             "Stop", "End training now, and keep the best model so far.", self._stop
         )
-        self.save_button = Action("Save model…", "Write the chosen model to a file.", self._save)
+        self.save_button = Action(
+            "Save model…", "A copy of the chosen model, to pass on.", self._save
+        )
         self.curves = TrainingPreview()
         self.inputs.addRow(self.tabs)
         for widget in (self.stop_button, self.curves, self.save_button):
@@ -200,24 +203,12 @@ class BoundariesDock(ChainDock):
         )
 
     def _tune_on_outlines(self, outlines: Volume) -> None:
-        labels = dataclasses.replace(outlines, data=outlines.data.copy())
-        self._learn("Fine-tuned", labels=labels, labels_are="profiles", boundary_method="convnet")
+        self._learn("Fine-tuned", labels=outlines, labels_are="profiles", boundary_method="convnet")
 
     def _learn(self, how: str, **sources: Any) -> None:
         request = self.request()
-        name = f"{how} on {self.raw.required.name} ({len(self.registry.models)})"
         options = declared_by(TRAIN_OPTIONS, request.options) | sources
-
-        def work(progress: Progress) -> Model:
-            size = request.voxel_size
-            return napari_emseg.train(
-                request.raw, mask=request.mask, voxel_size=size, progress=progress, **options
-            )
-
-        def use(model: Model) -> None:
-            self.registry.add(name, model)
-            self.status.setText("Trained. Every dock now uses this model; save it to keep it.")
-
+        train = partial(napari_emseg.train, request.raw, mask=request.mask, **options)
         self.curves.reset()
         self.curves.hide()
         self.stop_button.set_missing(None)
@@ -225,7 +216,7 @@ class BoundariesDock(ChainDock):
         if (strokes := sources.get("classes")) is not None:
             start = None if sources["model"] is Model.bundled() else sources["model"]
             command = command.given(classes=strokes.snapshot(), class_names=None, model=start)
-        self.start(work, use, _TrainingWatcher(self), command)
+        start_training(self, how, train, _TrainingWatcher(self), command)
 
     def _stop(self) -> None:
         self.stop_button.set_missing("finishing the model")

@@ -1,12 +1,16 @@
 """The controls for outlining cells, which are one tab of the Boundaries dock."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterator, MutableSet
+from contextlib import suppress
+from typing import TypeGuard
 
 import numpy as np
 from napari import Viewer
 from napari.layers import Labels, Layer, Points
 from napari.utils.events import Event
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QPushButton, QWidget
 
 from napari_emseg.core.arrays import RAW, lazy_stack
@@ -15,14 +19,17 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, as_part
 from napari_emseg.core.volume import Volume
+from napari_emseg.painting.file import OutlineFile
+from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.painting.outlines import Section, whole_cells
+from napari_emseg.widgets.boundaries.paint_layers import KeptView
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, column, form_on, row
 from napari_emseg.widgets.common.controls.voxel_picker import CLICK_PIXELS
 from napari_emseg.widgets.common.layers.camera import box_in_view
 from napari_emseg.widgets.common.layers.colours import SectionColours
-from napari_emseg.widgets.common.layers.volumes import find_derived, mark, show_derived, volume_of
+from napari_emseg.widgets.common.layers.volumes import find_derived, mark, show_derived
 
 TOOLS = {
     "Keep": "Click each cell whose outline is right. A second click drops it again.",
@@ -47,18 +54,22 @@ class OutlinePanel(QWidget):
         for name, button in self.tools.items():
             button.setToolTip(TOOLS[name])
             button.clicked.connect(lambda on, name=name: self.use(name * on))
-        self.hint = MessageLabel()
+        self.hint, self.kept_in = MessageLabel(), MessageLabel()
+        self._recalled: MutableSet[ImageFolder] = weakref.WeakSet()
+        self._soon = QTimer(self, singleShot=True)  # not while napari changes its list of layers
+        self._soon.timeout.connect(self._recall)
         self.train_button = Action(
             "Train on the kept cells",
             "A few dozen cells in two or three sections are enough.",
-            lambda: train(volume_of(self._layers[1])),
+            lambda: train(dock.volume(self._layers[1])),
         )
-        self.save_button = Action("Save outlines…", "To keep, or for emseg train.", self._save)
+        self.save_button = Action("Save outlines…", "A copy, as for emseg train.", self._save)
         form = form_on(self)
         for widget in (self.guess_button, row(*self.tools.values()), self.hint):
             form.addRow(widget)
         self.train_row = column(row(self.train_button, self.save_button))
         form.addRow(self.train_row)
+        form.addRow(self.kept_in)
         dock.covered.connect(lambda: self.use(""))
 
     def refresh(self) -> None:
@@ -71,6 +82,9 @@ class OutlinePanel(QWidget):
             button.setEnabled(ready)
         for action in (self.train_button, self.save_button):
             action.set_missing(dock.missing() if ready else "")
+        self.kept_in.setText(f"Outlines are saved in {self._file.path.parent}" if ready else "")
+        if not ready and not self.isHidden():
+            self._soon.start()
 
     def use(self, tool: str) -> None:
         """Take up one of `TOOLS`, or with "" give the mouse back to napari."""
@@ -93,14 +107,63 @@ class OutlinePanel(QWidget):
 
     @property
     def _layers(self) -> list[Labels]:
-        """The guess and the kept cells, as far as they exist."""
-        dock = self._dock
-        found = (find_derived(dock.viewer, dock.raw.layer, role) for role in ("guess", "outlines"))
-        return [layer for layer in found if isinstance(layer, Labels)]
+        """The guess and the kept cells of the raw layer's present data, or neither."""
+        viewer, raw = self._dock.viewer, self._dock.raw.layer
+        guess, kept = (find_derived(viewer, raw, role) for role in ("guess", "outlines"))
+        return [guess, kept] if isinstance(guess, Labels) and _is_on(kept, raw) else []
+
+    @property
+    def _file(self) -> OutlineFile:
+        file: OutlineFile = self._layers[1].data.file
+        return file
+
+    def _recall(self) -> None:
+        """Bring back the outlines that this image has. Once, so that they can be removed."""
+        dock, raw = self._dock, self._dock.raw.layer
+        if raw is None or self.ready or self.parent() is None:
+            return
+        if (folder := dock.registry.folder_of(raw)) not in self._recalled:
+            self._recalled.add(folder)
+            if folder.exists() and folder.outlines.exists() and self._add_layers(raw):
+                sections = sorted({corner[0] for corner in self._file.labels.squares})
+                where = ", ".join(map(str, sections))
+                dock.status.setText(f"Your outlines are back, in sections {where}." * bool(where))
+
+    def _add_layers(self, raw: Layer) -> bool:
+        """Show the guess and the kept cells, unless the file of those cannot be read."""
+        dock, viewer, folder = self._dock, self._dock.viewer, self._dock.registry.folder_of(raw)
+        self._recalled.add(folder)
+        file = None
+        try:
+            require_memory(folder.shape, _BYTES_PER_VOXEL, "outlining cells in")
+            if not _is_on(find_derived(viewer, raw, "outlines"), raw):
+                file = OutlineFile.resume(folder.outlines, folder.shape, dock.volume(raw))
+        except InputError as error:
+            dock.show_error(error)
+            return False
+        if not self.ready:
+            show_derived(
+                viewer, raw, "guess", np.zeros(folder.shape[-raw.ndim :], np.uint32), Labels
+            )
+        if file is not None:
+            view = KeptView(file, min(raw.ndim, 3), raw)
+            # Undo would write another image's cells into this one.
+            show_derived(viewer, raw, "outlines", view, Labels)._reset_history()
+        guess, kept = self._layers
+        guess.contour, guess.opacity, kept.opacity, kept.editable = 1, 1.0, 0.45, True
+        guess.visible = kept.visible = True
+        guess.colormap = SectionColours().colormap()
+        kept.colormap = SectionColours().colormap()
+        for role in ("neurons", "boundaries", "trial"):
+            if covering := find_derived(viewer, raw, role):
+                dock.own_layers.cover(covering)
+        dock.refresh()
+        return True
 
     def _guess(self) -> None:
         dock, raw = self._dock, self._dock.raw.required
-        shape = (1, *volume_of(raw).data.shape[: raw.ndim])[-3:]
+        folder = dock.registry.folder_of(raw)
+        shape = folder.shape
         try:
             require_memory(shape, _BYTES_PER_VOXEL, "outlining cells in")
             box = self._section_in_view(raw, shape)
@@ -116,7 +179,7 @@ class OutlinePanel(QWidget):
             neurons = trial.segment(as_part(progress, "Guessing", 0, 1, notices=False)).labels()
             return whole_cells(neurons[box[0].start - slab[0].start], box[1:], shape[1:])
 
-        dock.start(work, lambda cells: self._show_guess(raw, shape, box, cells))
+        dock.start(work, lambda cells: self._show_guess(folder, box, cells))
 
     def _section_in_view(self, raw: Layer, shape: tuple[int, ...]) -> Box:
         box = box_in_view(self._dock.viewer, raw, shape) if raw.ndim < 4 else None
@@ -129,26 +192,14 @@ class OutlinePanel(QWidget):
         dims = self._dock.viewer.dims
         return sorted(dims.displayed) == [dims.ndim - 2, dims.ndim - 1]
 
-    def _show_guess(self, raw: Layer, shape: tuple[int, ...], box: Box, cells: np.ndarray) -> None:
-        viewer = self._dock.viewer
-        if raw is not self._dock.raw.layer:
-            return
-        for role in ("guess", "outlines"):
-            old = find_derived(viewer, raw, role)
-            if old is None or old.data.shape != shape[-raw.ndim :]:
-                show_derived(viewer, raw, role, np.zeros(shape[-raw.ndim :], np.uint32), Labels)
-        guess, kept = self._layers
-        section = guess.data.reshape(shape)[box[0].start]
-        section[box[1:]] = np.where(cells > 0, cells + section.max(), section[box[1:]])
-        guess.contour, guess.opacity, kept.opacity, kept.editable = 1, 1.0, 0.45, True
-        guess.visible = kept.visible = True
-        guess.colormap = SectionColours().colormap()
-        kept.colormap = SectionColours().colormap()
-        for role in ("neurons", "boundaries", "trial"):
-            if covering := find_derived(viewer, raw, role):
-                self._dock.own_layers.cover(covering)
-        self.refresh()
-        self.use("Keep")
+    def _show_guess(self, folder: ImageFolder, box: Box, cells: np.ndarray) -> None:
+        raw = self._dock.raw.layer
+        if raw and self._dock.registry.folder_of(raw) is folder and self._add_layers(raw):
+            guess = self._layers[0]
+            section = guess.data.reshape(folder.shape)[box[0].start]
+            section[box[1:]] = np.where(cells > 0, cells + section.max(), section[box[1:]])
+            guess.refresh(extent=False)
+            self.use("Keep")
 
     def _on_press(self, viewer: Viewer, event: Event) -> Iterator[None]:
         layer = self._layers[1]
@@ -180,7 +231,10 @@ class OutlinePanel(QWidget):
         inside = all(0 <= at < n for at, n in zip(path[0], shape, strict=True))
         if not (self._shows_sections and (inside or (self._tool == "Cut" and 0 <= z < shape[0]))):
             raise InputError("that is outside the x-y sections", "click a cell in one of them")
-        old = Section(*(layer.data.reshape(shape)[z] for layer in (guess, kept)))
+        with suppress(InputError):  # the edit is made all the same, and its save reports the fault
+            self._file.catch_up(z)
+        kept.refresh(extent=False)
+        old = Section(guess.data.reshape(shape)[z], self._file.labels[z])
         if self._tool == "Merge" and (first is None or first[0] != z):
             self._first = path[0]
             self._ring(path, 8)
@@ -207,9 +261,14 @@ class OutlinePanel(QWidget):
             points.size = size
 
     def _save(self) -> None:
-        dock, volume = self._dock, volume_of(self._layers[1])
+        dock, volume = self._dock, self._dock.volume(self._layers[1])
         if path := saving.ask_where_to_save(dock, "Save outlines", saving.VOLUME_KINDS, "outlines"):
             dock.save_volume(path, volume, "outlines")
+
+
+def _is_on(kept: Layer | None, raw: Layer | None) -> TypeGuard[Labels]:
+    view = kept and kept.data
+    return raw is not None and isinstance(view, KeptView) and view.fits(raw)
 
 
 def _count(kept: np.ndarray) -> str:

@@ -1,4 +1,4 @@
-"""The three layers of painting: the strokes, the predicted classes, and the doubt."""
+"""The layers that are painted on, and those of the predicted classes and the doubt."""
 
 import weakref
 from collections import OrderedDict
@@ -18,58 +18,68 @@ from napari_emseg.boundaries.pixels.store import Tile, tiles_over
 from napari_emseg.core.blocks import Box, corner_of, shape_of, shared_part
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray
-from napari_emseg.painting.file import StrokeFile
-from napari_emseg.painting.strokes import PaintClass, Strokes
+from napari_emseg.painting.file import SquareFile, StrokeFile
+from napari_emseg.painting.live import LiveModel, WholePrediction
+from napari_emseg.painting.squares import Squares
+from napari_emseg.painting.strokes import PaintClass
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.layers.camera import box_in_view
 from napari_emseg.widgets.common.layers.views import View
-from napari_emseg.widgets.common.layers.volumes import LayerData, placement_of, tagged
+from napari_emseg.widgets.common.layers.volumes import LayerData, placement_of, tagged, volume_of
 
 _SETTLE_MS = 15
 _KEPT_TILES = 500
 
 
-class StrokeSaver(QObject):
-    """Saves the strokes once the brush is lifted, whether or not a dock is open."""
+class Saver(QObject):
+    """Saves once the brush is lifted, whether or not a dock is open.
+
+    Attributes:
+        watched: Whether a dock shows `error`. Otherwise napari does.
+    """
 
     settled = Signal()
 
-    def __init__(self, file: StrokeFile) -> None:
+    def __init__(self, file: SquareFile, raw: Layer | None) -> None:
         super().__init__()
-        self.file = file
+        self.file, self.watched = file, False
         self.error: InputError | None = None
+        self._raw = None if raw is None else weakref.ref(raw)
         self._timer = QTimer(self, singleShot=True, interval=_SETTLE_MS)
         self._timer.timeout.connect(self._settle)
         weakref.finalize(self, _save_last, file)
 
     def touch(self) -> None:
-        """The strokes or their classes have changed."""
+        """The labels or their classes have changed."""
         self._timer.start()
 
     def _settle(self) -> None:
         if QApplication.mouseButtons() != Qt.MouseButton.NoButton:
             self._timer.start()
             return
+        if self._raw is not None and (raw := self._raw()) is not None:
+            self.file.place(volume_of(raw))
         try:
             self.file.save()
             self.error = None
         except InputError as error:
             self.error = error
-            if not self.receivers(self.settled):
-                show_warning(str(error))
+            if not self.watched:
+                show_warning(for_the_window(error))
         self.settled.emit()
 
 
-def _save_last(file: StrokeFile) -> None:
+def _save_last(file: SquareFile) -> None:
     with suppress(InputError):  # reported when it first happened; no window is left to say more
         file.save()
 
 
-class StrokeView(View):
-    """Strokes as layer data. Every change passes through here; undo fires no event of napari's."""
+class KeptView(View):
+    """A file's labels as layer data. Every change passes here; undo fires no event of napari's."""
 
-    def __init__(self, file: StrokeFile, ndim: int, raw: Layer | None = None) -> None:
-        super().__init__(file.strokes.shape[-ndim:], np.uint8)
-        self.strokes, self.saver = file.strokes, StrokeSaver(file)
+    def __init__(self, file: SquareFile, ndim: int, raw: Layer | None = None) -> None:
+        super().__init__(file.labels.shape[-ndim:], file.labels.dtype)
+        self.file, self.saver = file, Saver(file, raw)
         self._image = None if raw is None else raw.data
 
     def fits(self, raw: Layer) -> bool:
@@ -77,14 +87,14 @@ class StrokeView(View):
         return self._image is None or self._image is raw.data
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return self.strokes[_in_stack(key, self.ndim)]
+        return self.file.labels[_in_stack(key, self.ndim)]
 
     def __setitem__(self, key: Any, values: Any) -> None:
-        self.strokes[_in_stack(key, self.ndim)] = values
+        self.file.labels[_in_stack(key, self.ndim)] = values
         self.saver.touch()
 
-    def snapshot(self) -> Strokes:
-        return self.strokes.snapshot()
+    def snapshot(self) -> Squares:
+        return self.file.labels.snapshot()
 
 
 class PredictedTiles(LazyArray):
@@ -111,19 +121,35 @@ class PredictedTiles(LazyArray):
 
 
 class PredictionView(View):
-    """`PredictedTiles` as layer data."""
+    """napari draws from the tiles at hand. A file, an array or a copy gets the whole prediction."""
 
     def __init__(self, shape: Sequence[int], channel: int, ndim: int) -> None:
         super().__init__(tuple(shape)[-ndim:], np.uint8)
         self.predicted = PredictedTiles(shape, channel)
+        self.learnt: LiveModel | None = None
 
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return self.predicted[_in_stack(key, self.ndim)]
+    def __getitem__(self, key: Any) -> Any:
+        in_stack = _in_stack(key, self.ndim)
+        if isinstance(key, tuple) and len(key) == self.ndim:  # as napari asks, to draw
+            return self.predicted[in_stack]
+        if isinstance(key, int):  # napari takes `[0]` only to look at its dtype
+            return _Unread(self.snapshot(), in_stack if self.ndim == 2 else (key,))
+        return self.snapshot()[in_stack]
 
-    def snapshot(self) -> PredictedTiles:
-        copy = PredictedTiles(self.predicted.shape, self.predicted.channel)
-        copy.add(self.predicted.tiles)
-        return copy
+    def snapshot(self) -> WholePrediction:
+        return WholePrediction(self.predicted.shape, self.learnt, self.predicted.channel)
+
+
+class _Unread(LazyArray):
+    """What leading indices pick from an array."""
+
+    def __init__(self, data: LazyArray, indices: tuple[int, ...]) -> None:
+        super().__init__(data.shape[len(indices) :], data.dtype)
+        data.bounds_of(indices)  # its IndexError ends a loop over the sections
+        self._data, self._indices = data, indices
+
+    def read(self, box: Box) -> np.ndarray:
+        return self._data[(*self._indices, *box)]
 
 
 def _in_stack(key: Any, ndim: int) -> Any:
@@ -141,7 +167,7 @@ def stroke_layer(file: StrokeFile) -> LayerData:
     """The layer data of a file that was dropped on napari."""
     look = {"name": file.path.stem, "opacity": 1, "colormap": colormap_of(file.strokes.classes)}
     return (
-        StrokeView(file, 3),
+        KeptView(file, 3),
         look | placement_of(file.volume) | {"metadata": tagged("strokes")},
         "labels",
     )

@@ -1,6 +1,5 @@
 """The controls for painting classes, which are one tab of the Boundaries dock."""
 
-import dataclasses
 import weakref
 from collections.abc import Callable, MutableMapping
 from pathlib import Path
@@ -16,13 +15,13 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
 from napari_emseg.model.model import Model
-from napari_emseg.painting.file import SUFFIX, StrokeFile, usual_path
+from napari_emseg.painting.file import SUFFIX, StrokeFile
 from napari_emseg.painting.live import LiveClassifier
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.widgets.boundaries.class_list import ClassList
-from napari_emseg.widgets.boundaries.paint_layers import StrokeView
+from napari_emseg.widgets.boundaries.paint_layers import KeptView
 from napari_emseg.widgets.boundaries.paint_session import MOST_TILES, PaintSession
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls.basic import (
@@ -106,7 +105,7 @@ class PaintPanel(QWidget):
         self.start_button.set_missing(dock.missing((dock.raw, NO_RAW)))
         self.open_button.set_missing("" if dock.runner.busy or dock.raw.layer is None else None)
         self.copy_button.set_missing(None if session else "")
-        self.kept_in.setText(f"Strokes are saved in {session.saver.file.path}" if session else "")
+        self.kept_in.setText(f"Strokes are saved in {session.file.path}" if session else "")
         if session is None:
             return
         counts = session.learnt.painted.counts().tolist() if session.learnt else []
@@ -133,15 +132,12 @@ class PaintPanel(QWidget):
     def open_file(self, path: Path | None) -> None:
         """Paint in the file at `path`, or in the raw layer's usual one."""
         layer = self._dock.raw.required
-        raw = volume_of(layer)
+        raw, folder = self._dock.volume(layer), self._dock.registry.folder_of(layer)
 
         def work(progress: Progress) -> StrokeFile:
-            stack = lazy_stack(raw.data, RAW)
-            chosen = path or usual_path(stack)
-            if path is None and not chosen.exists():
-                return StrokeFile(chosen, dataclasses.replace(raw, data=Strokes(stack.shape)))
-            file = StrokeFile.open(chosen)
-            require_same_shape(file.strokes.shape, "the strokes", stack.shape, RAW)
+            shape = lazy_stack(raw.data, RAW).shape
+            file = StrokeFile.open(path) if path else StrokeFile.resume(folder.strokes, shape, raw)
+            require_same_shape(file.strokes.shape, "the strokes", shape, RAW)
             return file
 
         def take_up(file: StrokeFile) -> None:
@@ -161,11 +157,15 @@ class PaintPanel(QWidget):
         raw, viewer = self._dock.raw.required, self._dock.viewer
         shape = (1, *volume_of(raw).data.shape[: raw.ndim])[-3:]
         for layer in reversed(viewer.layers):
-            view = layer.data
-            if isinstance(view, StrokeView) and view.strokes.shape == shape and view.fits(raw):
+            file = layer.data.file if isinstance(layer.data, KeptView) else None
+            if (
+                isinstance(file, StrokeFile)
+                and file.strokes.shape == shape
+                and layer.data.fits(raw)
+            ):
                 if source_of(layer) is not raw:
                     remove_layers(viewer, [layer])
-                self._set_up(raw, view.saver.file)
+                self._set_up(raw, file)
                 return
         last = self._files.get(raw)
         self.open_file(last if last and last.exists() else None)
@@ -185,7 +185,7 @@ class PaintPanel(QWidget):
 
     def _classifier(self) -> LiveClassifier:
         request, start = self._dock.request(), self._dock.registry.latest_network
-        size = request.voxel_size or request.raw.voxel_size
+        size = request.raw.voxel_size
         options = {name: request.options[name] for name in _LIVE_OPTIONS}
         settings = (size, self.features.currentText(), options, start, self._dock.mask_choice.layer)
         if self._live is None or self._live[0] != settings:
@@ -237,9 +237,9 @@ class PaintPanel(QWidget):
             self.open_file(Path(path))
 
     def _copy(self) -> None:
-        file, title = self._active.saver.file, "Save a copy of the strokes"
+        file, title = self._active.file, "Save a copy of the strokes"
         self._dock.save_with(
-            lambda path: file.save_copy(Path(path)), title, {SUFFIX: "Strokes"}, "my"
+            lambda path: file.save_copy(Path(path), file.path), title, {SUFFIX: "Strokes"}, "my"
         )
 
     def _lay_out(self) -> None:

@@ -14,13 +14,12 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.live import LiveClassifier, LiveModel, TilePredictions
 from napari_emseg.widgets.boundaries.paint_layers import (
+    KeptView,
     PredictionView,
-    StrokeView,
     colormap_of,
     tiles_in_view,
 )
 from napari_emseg.widgets.common.dock.jobs import Result, Runner
-from napari_emseg.widgets.common.dock.warm_up import warm_up_for
 from napari_emseg.widgets.common.layers.camera import go_to
 from napari_emseg.widgets.common.layers.volumes import find_derived, mark, show_derived
 
@@ -52,13 +51,12 @@ class PaintSession(QObject):
         super().__init__()
         self._cover = cover
         self.viewer, self.raw, self.raw_data, self._classifier = viewer, raw, raw.data, classifier
-        self.strokes = file.strokes
+        self.file, self.strokes = file, file.strokes
         self.learnt: LiveModel | None = None
         self.problem: Exception | None = None
         self.runner = Runner(self)
         self.runner.reported.connect(self._show_report)
         self.runner.failed.connect(self._fail)
-        self._warm_up = warm_up_for(viewer)
         self._timer = QTimer(self, singleShot=True, interval=_VIEW_SETTLE_MS)
         self._timer.timeout.connect(self.update)
         self._asked: tuple[Any, ...] = ()
@@ -70,11 +68,12 @@ class PaintSession(QObject):
             colormap="red", blending="additive", contrast_limits=(0, 255),
         )  # fmt: skip
         self.uncertainty.visible = False
-        view = StrokeView(file, ndim, raw)
+        view = KeptView(file, ndim, raw)
         self.layer = show_derived(viewer, raw, "strokes", view, Labels, opacity=1)
         self.layer.editable, self.layer.brush_size = True, _BRUSH
         self.layer._reset_history()  # undo would write another file's strokes into this one
         self.saver = view.saver
+        self.saver.watched = True
         self.saver.settled.connect(self._follow_strokes)
         self._coloured: tuple[str, ...] = ()
         self._colour()
@@ -151,6 +150,7 @@ class PaintSession(QObject):
         """Stop following. The layers stay, and the strokes go on being saved."""
         self._timer.stop()
         self.runner.cancel()
+        self.saver.watched = False
         self.saver.settled.disconnect(self._follow_strokes)
         for event, callback in self._connections:
             event.disconnect(callback)
@@ -158,12 +158,8 @@ class PaintSession(QObject):
     def _start(
         self, work: Callable[[Progress], Result], on_result: Callable[[Result], None]
     ) -> None:
-        def warmed(progress: Progress) -> Result:
-            self._warm_up()
-            return work(progress)
-
         self.problem = None
-        self.runner.start(warmed, on_result)
+        self.runner.start(work, on_result)
         self.changed.emit()
 
     def _go(self, voxel: tuple[int, ...]) -> None:
@@ -202,6 +198,7 @@ class PaintSession(QObject):
         anew, self.learnt = seen.learnt is not self.learnt, seen.learnt
         for view, layer in zip(self._views, (self.prediction, self.uncertainty), strict=True):
             if anew:
+                view.learnt = seen.learnt
                 view.predicted.tiles.clear()
             view.predicted.add(seen.tiles)
             layer.refresh(extent=False)

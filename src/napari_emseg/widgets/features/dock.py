@@ -1,18 +1,24 @@
 """The Features dock: learn a dictionary of patches, and see where each one occurs."""
 
+import weakref
+from collections.abc import MutableSet
 from pathlib import Path
 
 import numpy as np
 from napari import Viewer
 from napari.layers import Labels, Layer
 from napari.utils import DirectLabelColormap
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg.boundaries.wide.dictionary import Centres, KMeansPreview
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress
+from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.training.dictionary import SUFFIX, Dictionary, inside_of, summary_of
 from napari_emseg.training.options import DICTIONARY_OPTIONS
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
+from napari_emseg.widgets.common.chain.training import Kept, keep
 from napari_emseg.widgets.common.controls.basic import BLUE, Action, MessageLabel, row
 from napari_emseg.widgets.common.controls.plots import new_plot
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
@@ -36,7 +42,10 @@ class FeaturesDock(ChainDock):
         self.add_options(DICTIONARY_OPTIONS, shown=["centres"])
         self.run_button = Action("Learn a dictionary", "Cluster the image's patches.", self._learn)
         self.inputs.addRow(self.run_button)
-        self.summary = MessageLabel()
+        self.summary, self.kept_in = MessageLabel(), MessageLabel()
+        self._recalled: MutableSet[ImageFolder] = weakref.WeakSet()
+        self._soon = QTimer(self, singleShot=True)  # not while napari changes its list of layers
+        self._soon.timeout.connect(self._recall)
         self.mosaic = Mosaic(170, "Each patch's middle plane. Click one to see where it occurs.")
         self.copies = Mosaic(60, "The patch turned every way. Click one to see that one alone.")
         self.mosaic.picked.connect(self._pick_orbit)
@@ -53,6 +62,7 @@ class FeaturesDock(ChainDock):
         for widget in (self.summary, self.mosaic, self.copies, self.plot, self.assign_button):
             self.results.addRow(widget)
         self.results.addRow(row(self.open_button, self.save_button))
+        self.results.addRow(self.kept_in)
         self.plot.hide()
         self.show_dictionary()
         self.folded.setRowVisible(self.mask_choice, False)  # a dictionary takes no mask
@@ -68,6 +78,7 @@ class FeaturesDock(ChainDock):
         self.save_button.setVisible(have)
         for mosaic in (self.mosaic, self.copies):
             mosaic.setEnabled(missing is None)
+        self._soon.start()
 
     def layer_roles(self) -> LayerRoles:
         covered = ("neurons", "proofread", "boundaries", "mitochondria", "trial")
@@ -90,23 +101,36 @@ class FeaturesDock(ChainDock):
     def _assignment(self) -> Layer | None:
         return find_derived(self.viewer, self.raw.layer, _ASSIGNMENT)
 
-    def _learn(self) -> None:
-        request = self.request()
+    def _recall(self) -> None:
+        """Take up the latest dictionary of an image, when that is first chosen."""
+        if self.raw.layer is None or self.runner.busy:
+            return
+        if (folder := self.registry.folder_of(self.raw.layer)) not in self._recalled:
+            self._recalled.add(folder)
+            if kept := list(folder.kept(SUFFIX)):
+                self._open_file(kept[-1])
 
-        def use(dictionary: Dictionary) -> None:
-            self._use(dictionary)
+    def _learn(self) -> None:
+        request, folder = self.request(), self.registry.folder_of(self.raw.required)
+        self._recalled.add(folder)
+
+        def work(progress: Progress) -> tuple[Dictionary, Kept]:
+            dictionary = Dictionary.learn(request.raw, progress=progress, **request.options)
+            return dictionary, keep(folder, dictionary, "Learnt", SUFFIX)
+
+        def use(result: tuple[Dictionary, Kept]) -> None:
+            self._use(result[0], result[1].said)
             self._assign()
 
         self.start(
-            lambda progress: Dictionary.learn(
-                request.raw, voxel_size=request.voxel_size, progress=progress, **request.options
-            ),
+            work,
             use,
             _RoundWatcher(self),
             request.command("dictionary", f"my{SUFFIX}", DICTIONARY_OPTIONS).given(mask=None),
         )
 
-    def _use(self, dictionary: Dictionary) -> None:
+    def _use(self, dictionary: Dictionary, kept_in: str) -> None:
+        self.kept_in.setText(kept_in)
         stale = [x for x in self.viewer.layers if role_of(x) in (_ASSIGNMENT, _OCCURRENCES)]
         remove_layers(self.viewer, stale)
         self.registry.use_dictionary(dictionary)
@@ -138,9 +162,7 @@ class FeaturesDock(ChainDock):
                 self._light_up()
 
         self.start(
-            lambda progress: dictionary.assign(
-                request.raw, voxel_size=request.voxel_size, progress=progress, **options
-            ),
+            lambda progress: dictionary.assign(request.raw, progress=progress, **options),
             show,
         )
 
@@ -172,12 +194,15 @@ class FeaturesDock(ChainDock):
     def _open(self) -> None:
         kinds = f"Dictionaries (*{SUFFIX})"
         if path := QFileDialog.getOpenFileName(self, "Open a dictionary", "", kinds)[0]:
-            try:
-                self._use(Dictionary.load(path))
-                self.plot.hide()
-                self.status.setText(f"Opened {Path(path).name}")
-            except InputError as error:
-                self.show_error(error)
+            self._open_file(Path(path))
+
+    def _open_file(self, path: Path) -> None:
+        try:
+            self._use(Dictionary.load(path), f"It is kept in {path.parent}")
+            self.plot.hide()
+            self.status.setText(f"Opened {path.name}")
+        except InputError as error:
+            self.show_error(error)
 
     def _save(self) -> None:
         self.save_with(

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 
 from napari import Viewer
 from napari.layers import Layer
@@ -10,11 +11,11 @@ from qtpy.QtWidgets import QWidget
 import napari_emseg
 from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.core.options import Options, declared_by
-from napari_emseg.core.progress import Progress
-from napari_emseg.model.model import SUFFIX, Model
+from napari_emseg.model.model import SUFFIX
 from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.chain.result_controls import ResultButtons
+from napari_emseg.widgets.common.chain.training import start_training
 from napari_emseg.widgets.common.controls.basic import Action, form_on
 from napari_emseg.widgets.common.controls.choices import (
     LayerChoice,
@@ -100,27 +101,17 @@ class TrainingPage(QWidget):
         foreign = layer if layer is not None and not role_of(layer) else None
         request = dock.request(foreign, dock.fragments.layer)
         labels = dock.volume(self.labels.required)
-        name = f"Merging trained on {dock.raw.required.name} ({len(dock.registry.models)})"
         options = declared_by(TRAIN_OPTIONS, request.options | self.options.values())
         options |= {"fragments": request.fragments, "mask": request.mask}
         options |= {"boundaries": request.boundaries} if foreign else {"model": dock.registry.model}
-
-        def work(progress: Progress) -> Model:
-            size = request.voxel_size
-            return napari_emseg.train(
-                request.raw, labels, voxel_size=size, progress=progress, **options
-            )
-
-        def use(model: Model) -> None:
-            dock.registry.add(name, model)
-            dock.status.setText("Trained. Merge again to use it; Boundaries can save it.")
-
+        train = partial(napari_emseg.train, request.raw, labels, **options)
         self.losses.discard()
         command = dataclasses.replace(request, options=options).command(
             "train", f"my{SUFFIX}", TRAIN_OPTIONS
         )
         sources = {key: options.get(key) for key in ("boundaries", "fragments", "model")}
-        dock.start(work, use, self.losses, command.given(labels=labels, **sources))
+        command = command.given(labels=labels, **sources)
+        start_training(dock, "Merging trained", train, self.losses, command)
 
 
 class _Losses:

@@ -2,27 +2,44 @@
 
 import weakref
 from collections.abc import MutableMapping, MutableSet
+from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
 from napari import Viewer
 from napari.layers import Layer
-from qtpy.QtCore import QObject, Signal
+from napari.utils.notifications import show_warning
+from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
 from napari_emseg.model.model import SUFFIX, Model, contents_of
+from napari_emseg.painting.answers import AnswerFile
+from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.widgets.common.controls.basic import Choice
+from napari_emseg.widgets.common.controls.messages import for_the_window
+from napari_emseg.widgets.common.layers.volumes import volume_of
 
 MODEL_FILES = f"Models (*{SUFFIX})"
+
+
+@dataclass(eq=False)
+class _Work:
+    """What is kept for a raw layer, for as long as that holds this `data`."""
+
+    data: object
+    folder: ImageFolder
+    answers: AnswerFile | None = None
 
 
 class ModelRegistry(QObject):
     """The models of one window. A model that is trained or opened in one dock serves them all."""
 
     changed = Signal()
+    offered = Signal()
+    """A model has been added, and the one in use stays."""
     dictionary_changed = Signal()
     _of_window: ClassVar[MutableMapping[Viewer, "ModelRegistry"]] = weakref.WeakKeyDictionary()
 
@@ -32,9 +49,7 @@ class ModelRegistry(QObject):
         self.index = 0
         self.dictionary: Dictionary | None = None
         self.files: MutableMapping[Model, str] = weakref.WeakKeyDictionary()
-        self._answers: MutableMapping[Layer, tuple[object, list[Constraint]]] = (
-            weakref.WeakKeyDictionary()
-        )
+        self._work: MutableMapping[Layer, _Work] = weakref.WeakKeyDictionary()
         self._kept: MutableMapping[object, Model] = weakref.WeakKeyDictionary()
         self._painted: MutableSet[Model] = weakref.WeakSet()
 
@@ -50,16 +65,19 @@ class ModelRegistry(QObject):
         """The model in use."""
         return self.models[self.index][1]
 
-    def add(self, name: str, model: Model) -> None:
-        """Add `model`, and use it."""
+    def add(self, name: str, model: Model, path: Path | None = None, use: bool = True) -> None:
+        """Offer `model`, which may lie in a file at `path`, and unless told otherwise use it."""
+        if path is not None:
+            self.files[model] = str(path)
         self.models.append((name, model))
-        self.use(len(self.models) - 1)
+        if use:
+            self.use(len(self.models) - 1)
+        else:
+            self.offered.emit()
 
-    def open(self, path: str) -> None:
+    def open(self, path: str | Path, name: str = "") -> None:
         """Add the model in a file, and use it."""
-        model = Model.load(path)
-        self.files[model] = path
-        self.add(Path(path).stem, model)
+        self.add(name or Path(path).stem, Model.load(path), Path(path))
 
     @property
     def name(self) -> str:
@@ -99,11 +117,38 @@ class ModelRegistry(QObject):
         """Whether the model in use comes from strokes on another layer than `raw`."""
         return raw is not None and self.model in self._painted and self.owner is not raw
 
+    def folder_of(self, raw: Layer) -> ImageFolder:
+        """Where the work on a raw layer's present data is kept."""
+        if raw not in self._work or self._work[raw].data is not raw.data:
+            image = volume_of(raw).data
+            shape = (1, *image.shape[: raw.ndim])[-3:]
+            self._work[raw] = _Work(raw.data, ImageFolder(image, shape))
+        return self._work[raw].folder
+
+    def earlier_models(self, raw: Layer | None) -> dict[Path, str]:
+        """The files and names of those that were trained on this image, and are not yet open."""
+        if raw is None:
+            return {}
+        kept, opened = self.folder_of(raw).kept(SUFFIX), set(self.files.values())
+        return {
+            path: f"{name}, on {raw.name}" for path, name in kept.items() if str(path) not in opened
+        }
+
+    def answer_file(self, raw: Layer) -> AnswerFile:
+        """That of a raw layer's present data."""
+        folder, work = self.folder_of(raw), self._work[raw]
+        if work.answers is None:
+            work.answers = AnswerFile(folder.answers, folder.shape)
+            try:
+                work.answers.read()
+            except InputError as error:
+                show_warning(f"Your earlier answers are left out. {for_the_window(error)}")
+        return work.answers
+
     def answers_on(self, raw: Layer) -> list[Constraint]:
         """The constraints that were given on a raw layer's present data, outside any project."""
-        if raw not in self._answers or self._answers[raw][0] is not raw.data:
-            self._answers[raw] = (raw.data, [])
-        return self._answers[raw][1]
+        none = not self.folder_of(raw).exists() and self._work[raw].answers is None
+        return [] if none else list(self.answer_file(raw).answers)
 
     def use_dictionary(self, dictionary: Dictionary) -> None:
         """Make `dictionary` the window's."""
@@ -125,23 +170,47 @@ class ModelChoice(Choice):
     def __init__(self, registry: ModelRegistry) -> None:
         super().__init__("What finds the membranes and judges the merges.")
         self._registry = registry
+        self._earlier: dict[Path, str] = {}
         registry.changed.connect(self._follow)
+        registry.offered.connect(self._follow)
         self.activated.connect(self._activate)
         self._follow()
 
+    def follow_raw(self, raw: Layer | None) -> str:
+        """Offer the models that are kept for this image too. Returns a note to show, or ""."""
+        registry = self._registry
+        if (earlier := registry.earlier_models(raw)) != self._earlier:
+            self._earlier = earlier
+            self._follow()
+        if registry.painted_elsewhere(raw):
+            return "This model was painted on another image."
+        unused = bool(earlier) and registry.model is Model.bundled()
+        return "What you trained on this image before is in the list." * unused
+
     def _follow(self) -> None:
+        registry = self._registry
         self.clear()
-        self.addItems([name for name, _ in self._registry.models] + ["Open a model file…"])
-        self.setCurrentIndex(self._registry.index)
+        for name, model in registry.models:
+            self._add(name, registry.files.get(model))
+        for path, name in self._earlier.items():
+            if str(path) not in registry.files.values():
+                self._add(name, str(path))
+        self.addItem("Open a model file…")
+        self.setCurrentIndex(registry.index)
+
+    def _add(self, name: str, path: str | None) -> None:
+        self.addItem(name, path)
+        self.setItemData(self.count() - 1, path, Qt.ItemDataRole.ToolTipRole)
 
     def _activate(self, index: int) -> None:
         self.touched.emit()
         if index < len(self._registry.models):
             self._registry.use(index)
             return
+        kept, name = self.itemData(index), self.itemText(index)
         self._follow()
-        if path := QFileDialog.getOpenFileName(self, "Open a model", "", MODEL_FILES)[0]:
+        if path := kept or QFileDialog.getOpenFileName(self, "Open a model", "", MODEL_FILES)[0]:
             try:
-                self._registry.open(path)
+                self._registry.open(path, name if kept else "")
             except InputError as error:
                 self.failed.emit(error)
