@@ -3,7 +3,6 @@
 import itertools
 import json
 import os
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -163,7 +162,7 @@ def raise_version(path: Path) -> None:
     manifest = _read_manifest(path)
     if manifest["version"] < VERSION:
         with suppress(OSError):  # older releases let only its owner write to the journal
-            shutil.copymode(path / MANIFEST, path / JOURNAL)
+            (path / JOURNAL).chmod((path / JOURNAL).stat().st_mode | (path / BASE).stat().st_mode)
         _replace_manifest(path, manifest)
 
 
