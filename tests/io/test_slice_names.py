@@ -17,6 +17,12 @@ PATTERNS = {
     "decimal comma": lambda i: f"z{i / 4}um".replace(".", ","),
     "rounded": lambda i: f"z{i / 30:.3f}",
     "negative": lambda i: f"z={i - 5}",
+    "all negative": lambda i: f"z_{i - 20}",
+    "negative fractions": lambda i: f"z={i / 20 - 0.9:.2f}um",
+    "bare negative": lambda i: f"{i - 14}",
+    "true minus": lambda i: f"z{i - 5}".replace("-", "\u2212"),
+    "padded after a hyphen": lambda i: f"z-{i:03}",
+    "depth and counter": lambda i: f"z{i - 20}_s{i}",
     "stamped": lambda i: f"20240131_23{50 + i // 2}{i * 7 % 60:02}_{i:03}",
     "time alone": lambda i: f"2024-01-{20 + (18 + i) // 24}_{(18 + i) % 24:02}-15-{i % 7:02}",
     "two counters": lambda i: f"{i:04}_section{i + 700}",
@@ -56,6 +62,14 @@ def test_the_order_is_found_and_a_gap_is_refused(pattern):
 def test_tiles_channels_repeats_and_doubtful_orders_are_refused(names):
     with pytest.raises(InputError, match=r"one series|same number"):
         series_of(files(names))
+
+
+@pytest.mark.parametrize(
+    "name", ["z-{}", "z-{:03}", "a_-{}", "stack_depth-{}", "cut-0.{}um", "z-{}0nm"]
+)
+def test_a_hyphen_that_may_be_a_minus_sign_is_refused(name):
+    with pytest.raises(InputError, match="could be a minus sign"):
+        series_of(files(map(name.format, range(1, 9))))
 
 
 def test_depths_give_the_thickness_unless_they_jump():

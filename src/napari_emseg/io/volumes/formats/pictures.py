@@ -6,13 +6,18 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageMode
+from PIL.BmpImagePlugin import BmpImageFile
+from PIL.JpegImagePlugin import JpegImageFile
+from PIL.PngImagePlugin import PngImageFile
 
-from napari_emseg.core.errors import InputError
+from napari_emseg.core.memory import require_memory
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.volumes.sources import Source, WholeSource
 from napari_emseg.io.volumes.stored import Contents, Place, arranged
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
+_DECODERS = {b"\x89P": PngImageFile, b"\xff\xd8": JpegImageFile, b"BM": BmpImageFile}
+_COPIES = 3  # Pillow's, the bytes that it hands over, and ours
 
 
 class _Picture(WholeSource):
@@ -73,11 +78,13 @@ def palettes_differ(files: Sequence[Path]) -> bool:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Image.Image]:
-    try:
-        with Image.open(path) as picture:
-            yield picture
-    except Image.DecompressionBombError as error:
-        raise InputError(f"{path} has too many pixels for its format", "save it as TIFF") from error
+    """`Image.open` has one limit for the process, too low for a section. Ours is memory."""
+    with path.open("rb") as file:
+        decoder = _DECODERS.get(file.read(2), Image.open)
+    with decoder(path) as picture:
+        pixel = len(picture.getbands()) * (2 if _colours_of_16_bits(path) else 1)
+        require_memory(picture.size[::-1], _COPIES * pixel, f"decoding {path} of")
+        yield picture
 
 
 def _colours_of_16_bits(path: Path) -> int:

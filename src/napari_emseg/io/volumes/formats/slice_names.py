@@ -22,11 +22,16 @@ _READINGS = [
     for number in (_WHOLE, _DECIMAL, f"{_DAY}?{_CLOCK}|{_DECIMAL}")
 ]
 """`2.10` may be two numbers or one, and `12-30-05` three or one. Each way is tried."""
+_DEPTH = r"(?<![^\W\d_])(?:z|depth|pos|position)"
 _NEVER_SHARED = {
     *("t", "tile", "g", "grid", "r", "row", "c", "col", "ch", "channel"),
     *("s", "sec", "section", "slice"),
 }
 """Words before a number that, in one series, is the same in all names or differs in each."""
+
+
+class _UnsureSign(InputError):
+    """No other reading of the names can settle this."""
 
 
 class Series(NamedTuple):
@@ -44,6 +49,7 @@ class _Field(NamedTuple):
     after: str
     values: dict[Path, Fraction]
     is_whole: bool
+    may_be_negative: bool
 
     def steps(self, files: Sequence[Path]) -> list[Fraction]:
         return [self.values[b] - self.values[a] for a, b in pairwise(files)]
@@ -65,9 +71,12 @@ def series_of(files: Sequence[Path]) -> Series:
     if not any(re.search(_WHOLE, file.stem) for file in files):
         return Series(sorted(files, key=lambda file: file.stem.lower()))
     found, faults = [], []
-    for reading in _READINGS:
+    is_fraction = any(re.search(rf"(?:=|{_DEPTH}[\W_]?)-\d+[.,]\d", _stem(file)) for file in files)
+    for reading in _READINGS[is_fraction:]:
         try:
             found.append(_series(files, _fields(files, reading)))
+        except _UnsureSign:
+            raise
         except InputError as error:
             faults.append(error)
     if not found:
@@ -79,23 +88,40 @@ def series_of(files: Sequence[Path]) -> Series:
 
 def _fields(files: list[Path], reading: re.Pattern[str]) -> list[_Field]:
     """The numbers that vary."""
-    texts = {file: tuple(reading.sub("/", file.stem.lower()).split("/")) for file in files}
+    texts = {file: tuple(reading.sub("/", _stem(file)).split("/")) for file in files}
     usual = Counter(texts.values()).most_common(1)[0][0]
     for file in files:
         if texts[file] != usual:
             raise InputError(f"{file} is not named like the other slices", "move it elsewhere")
     fields = []
-    columns = zip(*(reading.finditer(file.stem.lower()) for file in files), strict=True)
+    columns = zip(*(reading.finditer(_stem(file)) for file in files), strict=True)
     for (before, after), matches in zip(pairwise(usual), columns, strict=True):
-        # A hyphen that every name has only parts two words.
-        signed = before.endswith("=") or not all(match["minus"] for match in matches)
+        signed = _is_signed(before, matches)
         values = [_value(match) * (-1 if signed and match["minus"] else 1) for match in matches]
         if len(set(values)) > 1:
             whole = all(m[0].lstrip("-").isdigit() and not _clock(m) for m in matches)
             words = re.findall(r"[^\W_]+", before)[-1:], re.findall(r"[^\W_]+", after)[:1]
             numbers = dict(zip(files, values, strict=True))
-            fields.append(_Field("".join(words[0]), "".join(words[1]), numbers, whole))
+            doubt = not signed and _may_be_negative(before, after, matches)
+            fields.append(_Field("".join(words[0]), "".join(words[1]), numbers, whole, doubt))
     return fields
+
+
+def _stem(file: Path) -> str:
+    return file.stem.lower().replace("\u2212", "-")
+
+
+def _is_signed(before: str, matches: Sequence[re.Match[str]]) -> bool:
+    """A hyphen that every name has may only part two words, but not in `z=-1`, `z_-1` or `-1`."""
+    is_sign = re.search(rf"=$|{_DEPTH}[\W_]$", before) or matches[0].start() == 0
+    return bool(is_sign) or not all(match["minus"] for match in matches)
+
+
+def _may_be_negative(before: str, after: str, matches: Sequence[re.Match[str]]) -> bool:
+    """Whether that hyphen could still be a sign, as in `z-12` or `cut-40nm`. Nobody writes -0."""
+    unit = "".join(re.findall(r"^[ _]?([^\W\d_]{2,})", after))
+    likely = nm_per(unit) or re.search(rf"(?:{_DEPTH}|[\W_])$", before)
+    return bool(matches[0]["minus"] and likely and all(map(_value, matches)))
 
 
 def _clock(match: re.Match[str]) -> str:
@@ -130,6 +156,15 @@ def _series(files: list[Path], fields: list[_Field]) -> Series:
             raise _unordered(files)
     if any(_tells_tiles_apart(field, order) for field in fields):
         raise _unordered(files)
+    if judges[0].may_be_negative:
+        sure = [field for field in judges if not field.may_be_negative]
+        if not sure:
+            raise _UnsureSign(
+                f"the hyphen in {order[0]} to {order[-1].name} could be a minus sign, which would "
+                "reverse their order",
+                "if it is, put = before it, and otherwise change it to _",
+            )
+        order = sure[0].order
     return _with_depths(order, fields)
 
 

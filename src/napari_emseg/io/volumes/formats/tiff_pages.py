@@ -23,7 +23,7 @@ _IDLE_AXES = {"YX": (0, 3), "YXS": (0,), "SYX": (3,)}
 
 
 class Stack(NamedTuple):
-    """A file's first series, or all its pages where each was written as a series of its own."""
+    """A file's first series, or all its pages where those only seem to make several."""
 
     shape: tuple[int, ...]
     axes: str
@@ -53,6 +53,7 @@ def opened(path: Path) -> Iterator[tifffile.TiffFile]:
     tifffile.logger().addFilter(collect)
     try:
         with tifffile.TiffFile(path) as file:
+            file.is_uniform = False  # or tifffile would judge all pages by four of them
             yield file
     finally:
         tifffile.logger().removeFilter(collect)
@@ -64,9 +65,14 @@ def stack_of(file: tifffile.TiffFile) -> Stack:
     """The volume in a file."""
     first, *others = file.series
     others = [other for other in others if not _is_preview(other, first)]
+    page, parts = first.keyframe, [first, *others]
+    # Without metadata, tifffile makes a series of the pages that are stored in the same way.
+    alike = all((s.keyframe.shape, s.dtype) == (page.shape, first.dtype) for s in others)
+    if others and alike and first.kind == "generic":
+        return Stack((sum(map(len, parts)), *page.shape), "I" + page.axes, parts)
     odd = [other for other in others if (other.shape, other.dtype) != (first.shape, first.dtype)]
     if others and not odd and first.shape == first.keyframe.shape:
-        return Stack((1 + len(others), *first.shape), "Z" + first.axes, [first, *others])
+        return Stack((1 + len(others), *first.shape), "Z" + first.axes, parts)
     # OME names its separate images. Elsewhere, they are sections that would be dropped unnoticed.
     if others and not file.is_ome:
         other = (odd or others)[0]
@@ -100,8 +106,10 @@ def source_of(path: Path, file: tifffile.TiffFile, stack: Stack) -> Source:
 class _Whole(WholeSource):
     def open(self) -> np.ndarray:
         with opened(self.path) as file:
-            parts = [series.asarray() for series in stack_of(file).series]
-        return (np.stack(parts) if len(parts) > 1 else parts[0]).reshape(self.shape)
+            stack = stack_of(file)
+            if len(stack.series) == 1:
+                return stack.series[0].asarray().reshape(self.shape)
+            return np.stack([page.asarray() for page in _in_order(stack)]).reshape(self.shape)
 
 
 class _Pages(Source):
@@ -144,18 +152,47 @@ class _Pages(Source):
         return out
 
 
+def _in_order(stack: Stack) -> list[Any]:
+    pages = list(itertools.chain.from_iterable(stack.series))
+    if any(page is None for page in pages):
+        raise ValueError("a page is missing")
+    return sorted(pages, key=lambda page: page.treeindex) if len(stack.series) > 1 else pages
+
+
 def _pages_of(stack: Stack) -> list[_Page]:
-    pages = []
-    for page in itertools.chain.from_iterable(stack.series):
-        if page is None:
-            raise ValueError("a page is missing")
+    pages, layouts = [], dict[object, Any]()
+    for number, page in enumerate(map(_with_own_tags, _in_order(stack)), 1):
         handle, layout = page.parent.filehandle, page.keyframe
         starts, lengths = page.dataoffsets, page.databytecounts
         if max(map(sum, zip(starts, lengths, strict=True))) > handle.size:
             raise ValueError("a page ends beyond the file")
+        if _meaning_of(layout) != _meaning_of(stack.series[0].keyframe):
+            raise InputError(
+                f"page {number} of {handle.path} differs from the first in its size, type, "
+                "orientation or sense of black and white",
+                "save it as one stack of like sections",
+            )
+        layout = layouts.setdefault((layout.hash, layout.jpegtables, layout.jpegheader), layout)
         layout.decode  # noqa: B018 (tifffile makes the decoder at first use, and may read for it)
         pages.append(_Page(Path(handle.path), starts, lengths, layout))
     return pages
+
+
+def _with_own_tags(page: Any) -> Any:
+    """tifffile's frames borrow the tags of the first page, though they may be stored otherwise."""
+    if not page.is_frame or page.is_virtual:
+        return page
+    handle = page.parent.filehandle
+    if not handle.closed:
+        return page.aspage()
+    handle.open()  # another file of an OME set
+    with handle:
+        return page.aspage()
+
+
+def _meaning_of(layout: Any) -> tuple[object, ...]:
+    is_inverted = layout.photometric == tifffile.PHOTOMETRIC.MINISWHITE
+    return layout.shape, layout.dtype, is_inverted, layout.tags.valueof("Orientation", 1)
 
 
 def _segment_of(layout: Any) -> tuple[int, int]:
