@@ -1,8 +1,11 @@
+import gzip
+import re
+
 import numpy as np
 import pytest
 
 from napari_emseg import InputError
-from napari_emseg.io.tables.synapses import read_terminals
+from napari_emseg.io.tables.synapses import read_synapses, read_terminals
 
 POINTS = [[1, 20.5, 1200], [2, 4.125, 6]]
 PLAIN = "z,y,x\n1,20.5,1200\n2,4.125,6\n"
@@ -45,3 +48,90 @@ def test_a_failed_formula_is_neither_a_comment_nor_a_number(tmp_path, cell):
 def test_marks_that_disagree_settle_nothing(tmp_path):
     with pytest.raises(InputError, match=r"'1\.200' in line 2 .* thousands or a fraction"):
         read(tmp_path, "z;y;x\n1.5;2,5;1.200")
+
+
+def test_between_tabs_a_point_may_part_thousands(tmp_path):
+    with pytest.raises(InputError, match="thousands or a fraction"):
+        read(tmp_path, "z\ty\tx\n1\t2\t1.200\n1\t2\t950")
+    assert read(tmp_path, "z\ty\tx\n1\t2.000\t1.200").tolist() == [[1, 2, 1.2]]
+
+
+def told(tmp_path, text):
+    (tmp_path / "s.csv").write_text(text)
+    terminals = read_terminals(tmp_path / "s.csv")
+    return terminals.points[:, 0].tolist(), " ".join(map(str, terminals.notices))
+
+
+def test_no_row_is_dropped_without_a_word(tmp_path):
+    rows = [
+        "#1,1,0,0",
+        "# 2,2,0,0",
+        "# a remark",
+        'b,3,0,0,"two',
+        'lines"',
+        "c,,,",
+        "Sum,6,0,0",
+        "",
+    ]
+    depths, notices = told(tmp_path, "\n".join(["A title", "id,z,y,x,note", *rows]))
+    assert depths == [1, 3]
+    assert re.findall(r"lines? ([\d, ]+) of", notices) == ["4, 9", "3", "8"]
+
+
+@pytest.mark.parametrize("last", ["c", '"c', 'c"'])
+@pytest.mark.parametrize("row", ["{},1,2,3", "1,2,3,{}"])
+def test_a_stray_quotation_mark_swallows_no_rows(tmp_path, row, last):
+    header = row.format("note").replace("1,2,3", "z,y,x")
+    with pytest.raises(InputError, match="quotation mark in line 3"):
+        told(tmp_path, "\n".join([header, *map(row.format, ["a", '"wide', "b", last])]))
+
+
+PAIR = [[3, 20, 100], [4, 21, 108]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,pre_pt_position,ctr_pt_position,post_pt_position\n7,[100  20   3],[1 1 1],[108 21 4]",
+        'post_pt_position,pre_pt_position\n"[108, 21, 4]","[np.int64(100), 2e1, 3.]"',
+        "bodyId_pre,x_pre,y_pre,z_pre,x_post,y_post,z_post,x,y,z\n9,100,20,3,108,21,4,1,1,1",
+        'pre.location,post.location\n"{x:100, y:20, z:3}","{x:108, y:21, z:4}"',
+        'Coordinate 1,Coordinate 2,Type\n"(1, 1, 1)","(2, 2, 2)",AABB\n'
+        '"(100, 20, 3)","(108, 21, 4)",Line',
+        "pre_zyx;post_zyx\n(3, 20, 100);(4, 21, 108)",
+        "# pre_z pre_y pre_x post_z post_y post_x\n3 20 100 4 21 1.08e+02",
+        "PREZ|PREY|PREX|POSTZ|POSTY|POSTX|ctr_z_nm|ctr_y_nm|ctr_x_nm\n3|20|100|4|21|108|1|1|1",
+    ],
+)
+@pytest.mark.parametrize(("name", "opened"), [("s.txt", open), ("s.csv.gz", gzip.open)])
+def test_the_forms_of_other_programs(tmp_path, text, name, opened):
+    with opened(tmp_path / name, "wt") as file:
+        file.write(text)
+    found = read_synapses(tmp_path / name)
+    assert (len(found.terminals.points), found.terminals.in_nm) == (2, False)
+    assert found.terminals.points[found.pairs].tolist() == [PAIR]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ctr_x,ctr_y,ctr_z\n1,2,3", "only the centres"),
+        ("pt_position\n[1 2 3]\n7", "line 3"),
+        ("pt_position\n[1 2 3 4]", "line 2"),
+        ("pre_xyz,post_xyz,post_root_xyz\n1 2 3,1 2 3,1 2 3", "could each be"),
+    ],
+)
+def test_what_may_be_no_terminal_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        told(tmp_path, text)
+
+
+@pytest.mark.parametrize("encoding", ["shift_jis", "gbk", "utf-16"])
+def test_notes_in_other_scripts_do_no_harm(tmp_path, encoding):
+    assert read(tmp_path, "n,z,y,x\r\n表示アキ,1,2,3\r\n", encoding).tolist() == [[1, 2, 3]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252", "mac-roman"])
+def test_a_unit_survives_any_encoding(tmp_path, encoding):
+    points = read(tmp_path, "z (µm),y (µm),x (µm)\n1,2,0.5", encoding)
+    assert points.tolist() == [[1000, 2000, 500]]

@@ -47,15 +47,17 @@ def in_voxels(
         start = f"the labels' offset is z, y, x = {', '.join(f'{n:.0f}' for n in first)} voxels"
         if origin is None:
             raise InputError(
-                f"{start}, and the voxels in {name} could count from there or from 0",
+                f"{start}, and the voxels in {name} fit both with it and without it",
                 (
-                    *("use ", Setting("synapse_origin", VOLUME), " if they count from the labels' "
-                      "first voxel, or else ", Setting("synapse_origin", DATASET)),
+                    "if they count from the labels' first voxel, use ",
+                    Setting("synapse_origin", VOLUME),
+                    ", and otherwise ",
+                    Setting("synapse_origin", DATASET),
                 ),
-            )  # fmt: skip
+            )
         if not options.synapse_origin and origin != terminals.origin:
-            whence = "there" if origin == VOLUME else "the dataset's origin"
-            notify(progress, f"{start}, and those in {name} are taken to count from {whence}")
+            whence = "the labels' first voxel" if origin == VOLUME else "the dataset's origin"
+            notify(progress, f"{start}, and the sites in {name} are taken to count from {whence}")
         voxels -= first * (origin == DATASET)
     if (options.synapse_y or terminals.y_runs) == "up":
         voxels[:, 1] = shape[1] - 1 - voxels[:, 1]

@@ -16,6 +16,7 @@ _COMMENT = r"#(?![A-Z¡¿/0]+[!?]|N/[AD]\b|NV\b)"
 _SUMMARY = r"(?i)(?:(?:grand )?totals?|sum(?:me|a)?|somme|gesamt|mean|average|median)[ :]*$"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _GAP = r"[^\w.+-]"
+_ABSENT = ("", "nan", "NaN", "NA")
 _MOST_LINES_NAMED = 5
 
 
@@ -43,7 +44,7 @@ def read_points(path: Path) -> PointTable:
     numbers = numbers_in(texts, header.separator, path).reshape(-1, len(header.sites), 3)
     wrong = np.isnan(numbers)
     lacking = wrong.all(axis=2)  # a T-bar may have no partner
-    blank = texts[lacking.any(axis=1)].map(str.strip).to_numpy() == ""
+    blank = texts[lacking.any(axis=1)].map(str.strip).isin(_ABSENT).to_numpy()
     lacking[lacking.any(axis=1)] = blank.reshape(-1, len(header.sites), 3).all(axis=2)
     if (wrong := wrong & ~lacking[..., None]).any():
         raise InputError(
@@ -79,15 +80,14 @@ def _without_remarks(
 
 
 def _coordinates(cells: pd.DataFrame, site: Site) -> pd.DataFrame:
-    """The text of z, y and x. A cell that should hold all three, and does not, stands for each."""
+    """The text of z, y and x. A cell that should hold all three, and does not, stands as z."""
     if len(site.columns) == 3:
         return cells[list(site.columns)]
     whole = cells[site.columns[0]]
     numbers = f"{_GAP}+".join(rf"(?:{axis}{_GAP}+)?(?P<{axis}>{_NUMBER})" for axis in site.order)
     bare = whole.str.replace(r"np\.\w+|array|point|srid\W+\d+", "", regex=True)
     found = bare.str.extract(rf"^{_GAP}*{numbers}{_GAP}*$")[list("zyx")]
-    # The brackets keep a lone number from being read as all three.
-    return found.mask(found.isna(), whole.where(whole.str.strip() == "", "<" + whole + ">"), axis=0)
+    return found.astype(object).fillna({"z": whole, "y": "", "x": ""})
 
 
 def _told(lines: pd.Index, path: Path, what: str) -> tuple[Message, ...]:

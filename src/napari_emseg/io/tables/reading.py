@@ -19,7 +19,7 @@ from napari_emseg.core.memory import require_bytes, total_memory
 
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 # Only numbers and plain names are read, so the Latin code page stands in for any other.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "latin_1"]
 _MEMORY_PER_BYTE = 20
 _MOST_SPARE_CELLS = 100
 _GROUPED = {
@@ -78,21 +78,24 @@ def _stray_quote(line: object, path: Path) -> InputError:
 def numbers_in(cells: pd.DataFrame, separator: str, path: Path) -> np.ndarray:
     """Each cell's finite number, or NaN. Where 1.200 could be either, the other cells decide."""
     codes, texts = pd.factorize(cells.to_numpy().ravel())
-    texts = pd.Series(texts, dtype=object).str.strip()
+    codes, texts = codes.reshape(cells.shape), pd.Series(texts, dtype=object).str.strip()
     by_point, by_comma = _read_with(".", texts), _read_with(",", texts)
     only_point, only_comma = np.isnan(by_comma), np.isnan(by_point)
     has_points, has_commas = (only_point > only_comma).any(), (only_comma > only_point).any()
     if has_points == has_commas:
-        # Programs write points, and semicolons come from places that write commas.
-        unsure = ~only_point & ~only_comma & (by_point != by_comma)
-        unsure &= texts.str.contains(",").to_numpy(bool) | (separator == ";")
+        unsure = (~only_point & ~only_comma & (by_point != by_comma))[codes]
+        # Programs write points, to as many places all down a column. Semicolons come from
+        # countries that write commas, and tabs from anywhere.
+        if separator != ";":
+            is_whole = (by_point == by_comma)[codes].any(axis=0) & (separator != ",")
+            unsure &= texts.str.contains(",").to_numpy(bool)[codes] | is_whole
         if unsure.any():
             raise InputError(
-                f"{first_cell(cells, unsure[codes], path)} may be thousands or a fraction",
+                f"{first_cell(cells, unsure, path)} may be thousands or a fraction",
                 "save with commas between cells, and without thousands separators",
             )
     numbers = np.where(only_comma | (~only_point & (has_commas > has_points)), by_comma, by_point)
-    return numbers[codes].reshape(cells.shape)
+    return numbers[codes]
 
 
 def _read_with(mark: str, texts: pd.Series) -> np.ndarray:
@@ -108,4 +111,5 @@ def _read_with(mark: str, texts: pd.Series) -> np.ndarray:
 def first_cell(cells: pd.DataFrame, among: np.ndarray, path: Path) -> str:
     """Its text and its line, for a message."""
     row, column = np.unravel_index(among.argmax(), cells.shape)
-    return f"{cells.iat[row, column].strip()[:60]!r} in line {cells.index[row]} of {path}"
+    text = cells.iat[row, column].strip()[:60]
+    return f"{repr(text) if text else 'an empty cell'} in line {cells.index[row]} of {path}"
