@@ -1,6 +1,6 @@
 """PNG, JPEG and BMP: one section, which can only be decoded whole."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,7 +16,11 @@ from napari_emseg.io.volumes.sources import Source, WholeSource
 from napari_emseg.io.volumes.stored import Contents, Place, arranged
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
-_DECODERS = {b"\x89P": PngImageFile, b"\xff\xd8": JpegImageFile, b"BM": BmpImageFile}
+_DECODERS: dict[bytes, Callable[..., Image.Image]] = {
+    b"\x89P": PngImageFile,
+    b"\xff\xd8": JpegImageFile,
+    b"BM": BmpImageFile,
+}
 _COPIES = 3  # Pillow's, the bytes that it hands over, and ours
 
 
