@@ -140,3 +140,40 @@ def test_link_follow_and_score_synapses(capsys, tmp_path):
     for labels, nri in (("out.tif", 1), ("one.tif", 2 / 3)):
         assert main(["evaluate", labels, "truth.tif", "--synapses", "s.csv", "--json"]) == 0
         assert json.loads(capsys.readouterr().out)["nri"] == pytest.approx(nri)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "segment a.tif -o ./a.tif",
+        "segment d.h5:raw --mask a.tif -o a.tif",
+        "segment slices -o slices/neurons.emseg",
+        "predict d.h5:raw -o d.h5:raw",
+        "restore a.tif -o a.tif --measure",
+        "follow a.tif 0,1,1 -o a.tif",
+        "train d.h5:raw a.tif -o d.h5",
+        "train d.h5:raw a.tif --model m.emseg-model -o m.emseg-model",
+        "train d.h5:raw --classes s.emseg-strokes -o s.emseg-strokes",
+        "dictionary d.h5 -o d.h5",
+        "dictionary d.h5 -o new --assignment d.h5:raw",
+    ],
+)
+def test_no_command_replaces_its_input(tmp_path, raw, capsys, command):
+    def files():
+        return {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()}
+
+    for name in ("a.tif", "d.h5:raw", "slices"):
+        write_volume(name, Volume(raw[:2], (10, 10, 10)))
+    for name in ("m.emseg-model", "s.emseg-strokes"):
+        (tmp_path / name).write_text("mine")
+    before = files()
+    assert main([*command.split(), "--overwrite"]) == 2
+    assert "the input" in capsys.readouterr().err
+    assert files() == before
+
+
+def test_a_project_is_given_its_voxel_size():
+    napari_emseg.Project.create("p.emseg", np.ones((2, 3, 4), "u1")).close()
+    assert main(["calibrate", "p.emseg", "--voxel-size", "30,6,6"]) == 0
+    with napari_emseg.Project.open("p.emseg") as project:
+        assert project.voxel_size == (30, 6, 6)

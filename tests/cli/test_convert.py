@@ -1,4 +1,6 @@
+import io
 import itertools
+import sys
 import tracemalloc
 
 import h5py
@@ -40,19 +42,19 @@ def test_the_kind_is_guessed_aloud_and_can_be_overruled(capsys, flags, averaged)
     assert (read_volume("b.zarr:1").data % 100).any() == averaged
 
 
-def test_axes_and_voxel_size_are_given_and_a_file_replaces_itself(capsys):
+def test_axes_and_voxel_size_are_given(capsys):
     np.save("b.npy", IDS.T)
     assert main(["convert", "b.npy", "b.tif", "--axes", "xyz"]) == 0
     assert "no voxel size" in capsys.readouterr().err
-    assert main(["convert", "b.tif", "b.tif", "--voxel-size", "30,6,6", "--overwrite"]) == 0
-    assert np.array_equal(read_volume("b.tif").data, IDS)
-    assert read_volume("b.tif").voxel_size == (30, 6, 6)
+    assert main(["convert", "b.tif", "c.tif", "--voxel-size", "30,6,6"]) == 0
+    assert np.array_equal(read_volume("c.tif").data, IDS)
+    assert read_volume("c.tif").voxel_size == (30, 6, 6)
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("a.h5 a.h5", "exists already"),
+        ("a.h5 a.h5 --overwrite", "is the input"),
         ("a.h5 b.n5", "cannot be written"),
         ("a.h5 nowhere/b.zarr", "does not exist"),
         ("a.h5:raw b.tif", "no dataset 'raw'"),
@@ -64,6 +66,13 @@ def test_bad_input_gets_one_line_and_leaves_nothing(tmp_path, capsys, arguments,
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
+
+
+def test_a_name_that_the_terminal_cannot_spell_ends_nothing(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed := io.BytesIO(), "cp1252"))
+    assert main(["convert", "a.h5", "数据.tif"]) == 0
+    sys.stdout.flush()
+    assert printed.getvalue().strip().endswith(rb"to \u6570\u636e.tif")
 
 
 @pytest.mark.parametrize("output", ["c.h5", "c.tif", "c.mrc"])

@@ -11,8 +11,10 @@ from napari_emseg import cli
 from napari_emseg.cli import stopping
 from napari_emseg.io.files.atomic import replacing
 
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may run under nohup
+
 def terminate():
-    os.kill(os.getpid(), signal.SIGTERM)
+    os.kill(os.getpid(), getattr(signal, sys.argv[2]))
 
 class Destructor:
     def __del__(self):
@@ -56,10 +58,17 @@ sys.exit(cli.main(["convert", "in", "out"]))
 
 @pytest.mark.skipif(os.name != "posix", reason="Windows ends a process at once")
 @pytest.mark.parametrize(
-    "how", ["in_a_destructor", "as_another_error", "always_caught", "in_a_long_call"]
+    ("how", "number"),
+    [
+        ("in_a_destructor", "SIGTERM"),
+        ("in_a_destructor", "SIGHUP"),
+        ("as_another_error", "SIGTERM"),
+        ("always_caught", "SIGTERM"),
+        ("in_a_long_call", "SIGTERM"),
+    ],
 )
-def test_one_sigterm_stops_a_command_and_leaves_no_draft(tmp_path, how):
-    command = [sys.executable, "-c", COMMAND, how]
+def test_one_signal_stops_a_command_and_leaves_no_draft(tmp_path, how, number):
+    command = [sys.executable, "-c", COMMAND, how, number]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
     assert (run.returncode, run.stderr) == (130, "emseg: interrupted\n")
     assert not list(tmp_path.iterdir())

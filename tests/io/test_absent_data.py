@@ -14,7 +14,7 @@ import tifffile
 import zarr
 from helpers import by_tensorstore
 
-from napari_emseg import InputError, InputWarning, read_volume, write_volume
+from napari_emseg import InputError, InputWarning, Volume, read_volume, write_volume
 from napari_emseg.cli import main
 from napari_emseg.io.volumes.absent_chunks import files_under
 
@@ -167,3 +167,18 @@ def test_a_tiff_with_a_tile_left_out(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", tiles, shape=(16, 32), dtype="u1", tile=(16, 16))
     with pytest.warns(InputWarning, match="lacks 1 of its 2 strips or tiles"):
         read_volume(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize(
+    ("name", "chunk"), [("a.zarr", "0/c/0/0/1"), ("a.precomputed", "4_4_4/64-128_0-3_0-2")]
+)
+def test_a_chunk_that_is_lost_from_our_own_output_is_refused(tmp_path, name, chunk):
+    blank = np.zeros((2, 3, 300), "u4")
+    write_volume(tmp_path / name, Volume(blank, (4, 4, 4)))
+    opened = read_volume(tmp_path / name, lazy=True).data
+    assert np.array_equal(opened, blank)
+    (tmp_path / name / chunk).unlink()
+    assert not opened[..., :10].any()
+    for read in (lambda: opened[0], lambda: read_volume(tmp_path / name, lazy=True)):
+        with pytest.raises(InputError, match="is lost"):
+            read()

@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import nibabel
 import nrrd
 import numpy as np
 import pytest
 
-from napari_emseg import InputError, InputWarning, Volume, read_volume, write_volume
+from napari_emseg import InputError, InputWarning, Volume, read_volume, restore, write_volume
 
 pytestmark = pytest.mark.filterwarnings("error::napari_emseg.InputWarning")
 STACK = np.random.default_rng(0).integers(0, 256, (6, 20, 30), np.uint8)
@@ -81,3 +83,49 @@ def test_niftis_slope_is_applied(tmp_path):
     image.header.set_slope_inter(0.5, 3)
     image.to_filename(tmp_path / "a.nii")
     assert found(tmp_path / "a.nii", STACK / 2 + 3)[0] is None
+
+
+TURNED = np.array([[0, -5, 0, 70], [-4, 0, 0, 12], [0, 0, 40, -80], [0, 0, 0, 1.0]])
+TILTED = np.array([[-3.2, 3, 0, 70], [2.4, 4, 0, 12], [0, 0, 40, -80], [0, 0, 0, 1]])
+
+
+@pytest.mark.filterwarnings("ignore::napari_emseg.InputWarning")
+@pytest.mark.parametrize("unit", ["micron", "mm", "unknown"])
+@pytest.mark.parametrize("affine", [np.diag([-4, -5, 40, 1]), np.diag([-1, 1, 1, 1]), TILTED])
+def test_a_result_has_the_affine_of_its_nifti(tmp_path, affine, unit):
+    volume = read_volume(nifti(tmp_path / "a.nii", STACK.T, affine, unit))
+    restore(volume, output=tmp_path / "b.nii")
+    write_volume(tmp_path / "c.nrrd", volume)
+    write_volume(tmp_path / "c.nii", read_volume(tmp_path / "c.nrrd"))
+    for image in map(nibabel.load, (tmp_path / "b.nii", tmp_path / "c.nii")):
+        assert np.allclose(image.affine, affine)
+        assert image.header.get_xyzt_units()[0] == unit
+
+
+@pytest.mark.filterwarnings("ignore::napari_emseg.InputWarning")
+def test_each_voxel_keeps_its_place_when_axes_are_put_in_order_or_cropped(tmp_path):
+    volume = read_volume(nifti(tmp_path / "a.nii", STACK.T, TURNED, "micron"))
+    offset = tuple(np.add(volume.offset, np.multiply(volume.voxel_size, (1, 2, 3))))
+    write_volume(tmp_path / "b.nii", replace(volume, data=volume.data[1:, 2:, 3:], offset=offset))
+    written = nibabel.load(tmp_path / "b.nii")
+    places = np.indices(written.shape).reshape(3, -1).T
+    before = nibabel.affines.apply_affine(np.linalg.inv(TURNED) @ written.affine, places)
+    assert np.allclose(before, np.rint(before), atol=1e-4)
+    assert np.array_equal(STACK.T[*np.rint(before).astype(int).T], written.get_fdata().ravel())
+
+
+@pytest.mark.filterwarnings("ignore::napari_emseg.InputWarning")
+def test_the_space_of_an_nrrd_is_kept_or_translated(tmp_path):
+    header = {
+        "space": "left-posterior-superior",
+        "space directions": np.diag([-4.0, 5, 40]),
+        "space origin": [7.0, 8, 9],
+        "space units": ["nm"] * 3,
+    }
+    nrrd.write(str(tmp_path / "a.nrrd"), STACK.T, dict(header))
+    for name in ("b.nrrd", "b.nii"):
+        write_volume(tmp_path / name, read_volume(tmp_path / "a.nrrd"))
+    written = nrrd.read_header(str(tmp_path / "b.nrrd"))
+    assert all(np.array_equal(written[key], value) for key, value in header.items())
+    in_nm = nibabel.load(tmp_path / "b.nii").affine[:3] * 1000
+    assert np.allclose(in_nm, [[4, 0, 0, -7], [0, -5, 0, -8], [0, 0, 40, 9]])

@@ -181,3 +181,15 @@ def test_labels_are_told_from_images_by_their_values(dtype):
     assert not looks_like_labels(ids, "boundaries")
     assert not looks_like_labels(STACK.astype(dtype), "neuron")
     assert looks_like_labels(STACK.astype(dtype), "a labels") == (dtype != "f4")
+
+
+@pytest.mark.parametrize(("named", "dtype"), [(None, "u2"), ("uint16", "u2"), ("int16", "i2")])
+def test_big_data_viewer_keeps_unsigned_greys_in_int16(tmp_path, named, dtype):
+    greys = (STACK.astype("u2") * 257).view(dtype)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["t00000/s00/0/cells"] = greys.view("i2")
+        file["s00/resolutions"], file["s00/subdivisions"] = np.ones((1, 3)), np.full((1, 3), 16)
+        if named:
+            file["s00"].attrs["dataType"] = named
+    assert greys.view("i2").min() < 0
+    assert np.array_equal(read_volume(tmp_path / "a.h5").data, greys)

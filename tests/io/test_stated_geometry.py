@@ -11,6 +11,7 @@ import zarr
 from helpers import by_tensorstore
 
 from napari_emseg import InputWarning, read_volume
+from napari_emseg.io.volumes.axes import nm_per
 
 pytestmark = pytest.mark.filterwarnings("error::napari_emseg.InputWarning")
 STACK = np.random.default_rng(0).integers(0, 256, (6, 20, 30), np.uint8)
@@ -177,3 +178,12 @@ def test_png_keeps_its_16_bits(tmp_path, samples):
     data = read_volume(tmp_path / "a.png").data
     assert data.dtype == np.uint16
     assert np.array_equal(data, wide[None])
+
+
+@pytest.mark.parametrize(
+    ("unit", "nm"),
+    [("Microns", 1e3), ("Ångströms", 0.1), ("pm", 1e-3), ("mm", 1e6), ("Metres", 1e9)]
+    + [(unit, None) for unit in ("", "px", "pixel", "inch", "ms", "diameter", "parameter")],
+)
+def test_only_metric_lengths_are_units(unit, nm):
+    assert nm_per(unit) == nm

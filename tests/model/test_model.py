@@ -98,7 +98,7 @@ def test_damaged_bytes(tmp_path, spoil):
 
 
 def test_saving_replaces_nothing_unasked_and_loses_nothing(tmp_path):
-    (tmp_path / "m").write_text("old")
+    (tmp_path / "m").write_bytes((DATA / "format-1.emseg-model").read_bytes())
     with pytest.raises(InputError, match="exists already"):
         Model.bundled().save(tmp_path / "m")
     Model.bundled().save(tmp_path / "m", overwrite=True)

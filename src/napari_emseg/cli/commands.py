@@ -18,7 +18,7 @@ from napari_emseg.cli.terminal import terminal_progress
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.options import Options
-from napari_emseg.core.volume import Volume
+from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.files.origins import loaded
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.volumes.access import as_input, check_output, read_volume, store_volume
@@ -29,6 +29,7 @@ from napari_emseg.pipeline.options import (
     RESTORE_OPTIONS,
     SEGMENT_OPTIONS,
     RunOptions,
+    SynapseOptions,
 )
 from napari_emseg.training.options import DICTIONARY_OPTIONS, TRAIN_OPTIONS
 
@@ -97,6 +98,13 @@ def export(arguments: Namespace) -> None:
         chosen = {name: getattr(arguments, name) for name in names}
         project.export(arguments.output, progress=progress, **chosen, **_scale(arguments))
     print(f"wrote {arguments.output}")
+
+
+def calibrate(arguments: Namespace) -> None:
+    """`emseg calibrate`."""
+    with napari_emseg.Project.open(arguments.project) as project:
+        project.voxel_size = arguments.voxel_size
+    print(f"the voxels of {arguments.project} are now {describe(arguments.voxel_size)} nm")
 
 
 def combine(arguments: Namespace) -> None:
@@ -205,7 +213,8 @@ def dictionary(arguments: Namespace) -> None:
 def evaluate(arguments: Namespace) -> None:
     """`emseg evaluate`."""
     labels, truth = (_read(name, arguments) for name in (arguments.segmentation, arguments.truth))
-    chosen = {name: getattr(arguments, name) for name in ("keep_borders", "synapses", "synapse_y")}
+    chosen = {name: getattr(arguments, name) for name in ("keep_borders", "synapses")}
+    chosen |= _options(arguments, [SynapseOptions])
     with terminal_progress() as progress:
         scores = dataclasses.asdict(
             napari_emseg.evaluate(labels, truth, progress=progress, **chosen, **_scale(arguments))

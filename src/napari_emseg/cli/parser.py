@@ -25,6 +25,7 @@ _NAMING = (
 _WRITTEN = ".h5[:DATASET], .zarr[:PATH], .tif, .mrc, .nrrd, .nii.gz, .precomputed or a folder"
 _VOLUME_OUTPUT = f"Where the result goes: {_WRITTEN}."
 _EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output's suffix."
+_CALIBRATE = "Give a project its voxel size, or correct it. Its edits are kept."
 _COMBINE = "Join copies of one project that were edited apart. They are not changed."
 _AXES = "The stored order, such as zyxc, where a file has none."
 _SEGMENT_USAGE = """%(prog)s RAW -o OUT [--voxel-size Z,Y,X] [--model M] [--method NAME]
@@ -177,6 +178,14 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_scale(export, blocks=False)
     _add_options(export, [SynapseOptions])
+
+    calibrate = commands.add_parser(
+        "calibrate", help=_CALIBRATE, description=_CALIBRATE, allow_abbrev=False
+    )
+    calibrate.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
+    calibrate.add_argument(
+        "--voxel-size", metavar="Z,Y,X", type=_voxel_size, required=True, help="In nm."
+    )
 
     combine = commands.add_parser(
         "combine", help=_COMBINE, description=_COMBINE, allow_abbrev=False

@@ -133,8 +133,9 @@ def _relation(output: Origin, given: Origin) -> str | None:
         if not output.inner:
             return "holds" if given.inner else "is"
         return "is" if Path("/", output.inner) == Path("/", given.inner or "") else None
+    # Only another volume may be added to the store of an input.
     ours, theirs = (
-        (path / (inner or "").strip("/") if path.is_dir() else path).resolve()
+        (path / (inner or "").strip("/") if output.inner and path.is_dir() else path).resolve()
         for path, inner in (output, given)
     )
     if _same(ours, theirs):

@@ -1,8 +1,12 @@
 """Axes and place from the directions in space that NRRD and NIfTI give each stored axis."""
 
+from collections.abc import Container, Sequence
+
 import numpy as np
 
 from napari_emseg.core.messages import Message
+from napari_emseg.core.volume import Orientation, Volume
+from napari_emseg.io.volumes.axes import nm_per
 from napari_emseg.io.volumes.stored import Place, size_note
 
 _COARSEST_NM = 1e5
@@ -25,6 +29,39 @@ def along_own_axes(steps: np.ndarray, origin: np.ndarray) -> tuple[str, np.ndarr
     # Both formats' writers tend to keep 32 bits.
     lengths, corner = (np.array([float(f"{n:.7g}") for n in row]) for row in (lengths, corner))
     return letters if sorted(letters) == list(usual) else usual, lengths, corner
+
+
+def orientation_of(
+    letters: Sequence[str], steps: np.ndarray, origin: np.ndarray, unit: str, space: str
+) -> Orientation | None:
+    """From `steps` as `along_own_axes` takes them, whose axes are read as these `letters`."""
+    if sorted(letters) != list("xyz") or steps.shape != (3, 3) or not np.linalg.det(steps):
+        return None
+    rows = tuple(tuple(steps[letters.index(letter)].tolist()) for letter in "zyx")
+    return Orientation(rows, tuple(origin.tolist()), unit, space, (None, ()))
+
+
+def in_space(
+    volume: Volume, unit: str, units: Container[str] | None = None
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """The steps along x, y and z, the origin, and their unit, which is "" if it is not known.
+
+    A volume that lies where its file did gets that file's own numbers, as many programs compare
+    them with no regard to units.
+
+    Args:
+        unit: The one to use otherwise.
+        units: Those that the format has, if it has not all.
+    """
+    kept, size, directions = volume.orientation, volume.voxel_size, np.eye(3)
+    if kept:
+        steps = np.array(kept.steps[::-1])
+        if kept.read_as == (size, tuple(volume.offset)) and (units is None or kept.unit in units):
+            return steps, np.array(kept.origin), kept.unit
+        directions = steps / np.linalg.norm(steps, axis=1, keepdims=True)
+    nm = (size and nm_per(unit)) or 1
+    steps = directions * np.reshape(size or (1, 1, 1), (3, 1))[::-1] / nm
+    return steps, np.linalg.solve(directions, volume.offset[::-1]) / nm, unit if size else ""
 
 
 def with_doubts(place: Place, steps: np.ndarray) -> Place:

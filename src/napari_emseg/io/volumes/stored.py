@@ -13,7 +13,7 @@ from napari_emseg.core.blocks import Box, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray, samples_of
 from napari_emseg.core.messages import Kind, Message, Setting
-from napari_emseg.core.volume import Volume, describe
+from napari_emseg.core.volume import Orientation, Volume, describe
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.volumes.axes import axes_from_shape, require_fitting, with_time_as_depth
 from napari_emseg.io.volumes.sources import Coverage, Source
@@ -111,6 +111,7 @@ class Contents:
     place: Place = Place()  # noqa: RUF009 (it is immutable)
     labels: bool | None = None
     remarks: Sequence[str] = ()
+    orientation: Orientation | None = None
 
     @property
     def volume(self) -> Volume:
@@ -120,7 +121,9 @@ class Contents:
             size = (size[1], *size[1:])  # an image has no thickness of its own
         # Some programs write 0 for a size that is not set.
         known = size and all(0 < length < math.inf for length in size)
-        return Volume(self.levels[0], size if known else None, self.place.offset or (0, 0, 0))
+        place = size if known else None, self.place.offset or (0, 0, 0)
+        orientation = self.orientation and self.orientation._replace(read_as=place)
+        return Volume(self.levels[0], *place, orientation)
 
     @cached_property
     def coverage(self) -> Coverage | None:

@@ -12,12 +12,22 @@ from napari_emseg.io.files.output import Output
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.volumes.attributes import place_of
 from napari_emseg.io.volumes.axes import overruled
-from napari_emseg.io.volumes.orientation import along_own_axes, with_doubts
+from napari_emseg.io.volumes.orientation import (
+    along_own_axes,
+    in_space,
+    orientation_of,
+    with_doubts,
+)
 from napari_emseg.io.volumes.sources import FlatSource, Source, WholeSource
 from napari_emseg.io.volumes.stored import Contents, arranged
 from napari_emseg.io.volumes.streaming import Writing, native_type, planes_of
 
 _LABEL_INTENT = 1002
+_SPACE, _UNITS = "right-anterior-superior", ("", "micron", "mm", "meter")
+_TOWARDS_OWN_SPACE = {
+    **dict.fromkeys(["left-posterior-superior", "lps"], (-1, -1, 1)),
+    **dict.fromkeys(["left-anterior-superior", "las"], (-1, 1, 1)),
+}
 _LONGEST_NIFTI_1_SIDE = 2**15 - 1
 
 
@@ -52,11 +62,14 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
     axes = overruled(named, axes, len(source.shape))
     unit = header.get_xyzt_units()[0].replace("unknown", "")
     place = with_doubts(place_of(size[::-1], corner[::-1], unit, axes), steps)
-    return Contents([arranged(source, axes)], place, header["intent_code"] == _LABEL_INTENT or None)
+    array, labels = arranged(source, axes), header["intent_code"] == _LABEL_INTENT or None
+    read_as = (array.axes[: len(shape)][::-1] + "z")[:3]
+    orientation = orientation_of(read_as, affine[:3, :3].T, affine[:3, 3], unit, _SPACE)
+    return Contents([array], place, labels, orientation=orientation)
 
 
 def write(output: Output, job: Writing) -> None:
-    """In µm, the least of NIfTI's units. Channels go along the fifth axis, as its standard asks."""
+    """By default in µm, NIfTI's least unit. Channels go along the fifth axis, as it asks."""
     volume, dtype = job.volume, native_type(job.volume.data)
     packed = output.path.suffix.lower() == ".gz"
     dtype = np.dtype({"bool": "u1", "float16": "f4"}.get(dtype.name, dtype))
@@ -68,12 +81,13 @@ def write(output: Output, job: Writing) -> None:
     )()
     header.set_data_dtype(dtype)
     header.set_data_shape(shape if len(shape) == 3 else (*shape[:3], 1, shape[3]))
-    scale = 1e-3 if volume.voxel_size else 1
-    affine = np.diag([*np.multiply(volume.voxel_size or (1, 1, 1), scale)[::-1], 1])
-    affine[:3, 3] = np.multiply(volume.offset, scale)[::-1]
+    steps, origin, unit = in_space(volume, "micron", _UNITS)
+    space = volume.orientation.space.lower() if volume.orientation else _SPACE
+    signs = _TOWARDS_OWN_SPACE.get(space, (1, 1, 1))
+    affine = nibabel.affines.from_matvec((steps * signs).T, origin * signs)
     header.set_qform(affine, "scanner")
     header.set_sform(affine, "scanner")
-    header.set_xyzt_units("micron" if volume.voxel_size else "unknown")
+    header.set_xyzt_units(unit or "unknown")
     header.set_intent("vector" if len(shape) == 4 else "label" if job.labels else "none")
     with (
         output.writing() as draft,

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import itertools
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,12 @@ from napari_emseg.io.files.output import Output
 from napari_emseg.io.files.room import require_room
 from napari_emseg.io.volumes.attributes import place_of
 from napari_emseg.io.volumes.axes import letters_of, overruled
-from napari_emseg.io.volumes.orientation import along_own_axes, with_doubts
+from napari_emseg.io.volumes.orientation import (
+    along_own_axes,
+    in_space,
+    orientation_of,
+    with_doubts,
+)
 from napari_emseg.io.volumes.sources import FlatSource, Source, WholeSource
 from napari_emseg.io.volumes.stored import Contents, arranged
 from napari_emseg.io.volumes.streaming import Writing, native_type, planes_of
@@ -44,14 +50,19 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
         letters, size, corner = along_own_axes(steps, origin)
         spatial = iter(letters)
         named = "".join(next(spatial, "t") if kept else "c" for kept in is_spatial)[::-1]
-        in_space = header.get("space units") or [""] * 3
-        units = [in_space["xyz".index(letter)] for letter in letters]
+        of_space = header.get("space units") or [""] * 3
+        units = [of_space["xyz".index(letter)] for letter in letters]
     else:
         size = header.get("spacings", np.full(ndim, np.nan))
         corner, units = header.get("axis mins", np.zeros(ndim)), header.get("units") or [""]
     array = arranged(source, overruled(named, axes, ndim))
     place = with_doubts(place_of(size[::-1], corner[::-1], units[::-1], array.axes), steps)
-    return Contents([array], place, "Segment0_ID" in header or None)  # as 3D Slicer marks labels
+    orientation = None
+    if len(steps) and len(set(units)) == 1 and len(rows[is_spatial.index(True)]) == 3:
+        read_as = list(itertools.compress(array.axes[::-1], is_spatial))
+        orientation = orientation_of(read_as, steps, origin, units[0], header.get("space", ""))
+    labels = "Segment0_ID" in header or None  # as 3D Slicer marks them
+    return Contents([array], place, labels, orientation=orientation)
 
 
 def write(output: Output, job: Writing) -> None:
@@ -60,18 +71,19 @@ def write(output: Output, job: Writing) -> None:
     dtype, shape = np.dtype(_TYPES.get(dtype.name, dtype)), volume.data.shape
     require_room(output.path, volume.data, job.progress)
     channels = len(shape) - 3
-    steps = nrrd.format_matrix(np.diag((volume.voxel_size or (1.0, 1.0, 1.0))[::-1]))
+    steps, origin, unit = in_space(volume, "nm")
+    space = volume.orientation and volume.orientation.space
     fields = {
         "type": {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name),
         "dimension": len(shape),
-        "space dimension": 3,
+        **({"space": space} if space else {"space dimension": 3}),
         "sizes": nrrd.format_number_list(np.array(shape[::-1])),
-        "space directions": steps + " none" * channels,
+        "space directions": nrrd.format_matrix(steps + 0.0) + " none" * channels,
         "kinds": "domain domain domain" + " list" * channels,
         "endian": sys.byteorder,
         "encoding": "gzip",
-        "space origin": nrrd.format_vector(np.array(volume.offset[::-1], float)),
-        **({"space units": '"nm" "nm" "nm"'} if volume.voxel_size else {}),
+        "space origin": nrrd.format_vector(origin + 0.0),
+        **({"space units": " ".join([f'"{unit}"'] * 3)} if unit else {}),
     }
     lines = ["NRRD0005", *(f"{key}: {value}" for key, value in fields.items()), "", ""]
     with output.writing() as draft, draft.open("wb") as file:
