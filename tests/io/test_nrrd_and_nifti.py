@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import nibabel
@@ -85,11 +86,17 @@ def test_niftis_slope_is_applied(tmp_path):
     assert found(tmp_path / "a.nii", STACK / 2 + 3)[0] is None
 
 
+@pytest.fixture
+def without_notes():
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        yield
+
+
 TURNED = np.array([[0, -5, 0, 70], [-4, 0, 0, 12], [0, 0, 40, -80], [0, 0, 0, 1.0]])
 TILTED = np.array([[-3.2, 3, 0, 70], [2.4, 4, 0, 12], [0, 0, 40, -80], [0, 0, 0, 1]])
 
 
-@pytest.mark.filterwarnings("ignore::napari_emseg.InputWarning")
+@pytest.mark.usefixtures("without_notes")
 @pytest.mark.parametrize("unit", ["micron", "mm", "unknown"])
 @pytest.mark.parametrize("affine", [np.diag([-4, -5, 40, 1]), np.diag([-1, 1, 1, 1]), TILTED])
 def test_a_result_has_the_affine_of_its_nifti(tmp_path, affine, unit):
@@ -102,7 +109,7 @@ def test_a_result_has_the_affine_of_its_nifti(tmp_path, affine, unit):
         assert image.header.get_xyzt_units()[0] == unit
 
 
-@pytest.mark.filterwarnings("ignore::napari_emseg.InputWarning")
+@pytest.mark.usefixtures("without_notes")
 def test_each_voxel_keeps_its_place_when_axes_are_put_in_order_or_cropped(tmp_path):
     volume = read_volume(nifti(tmp_path / "a.nii", STACK.T, TURNED, "micron"))
     offset = tuple(np.add(volume.offset, np.multiply(volume.voxel_size, (1, 2, 3))))
@@ -114,7 +121,7 @@ def test_each_voxel_keeps_its_place_when_axes_are_put_in_order_or_cropped(tmp_pa
     assert np.array_equal(STACK.T[*np.rint(before).astype(int).T], written.get_fdata().ravel())
 
 
-@pytest.mark.filterwarnings("ignore::napari_emseg.InputWarning")
+@pytest.mark.usefixtures("without_notes")
 def test_the_space_of_an_nrrd_is_kept_or_translated(tmp_path):
     header = {
         "space": "left-posterior-superior",

@@ -1,5 +1,3 @@
-"""tensorstore, which reads these, shares no code with the writer."""
-
 import json
 import tracemalloc
 
@@ -97,3 +95,9 @@ def test_memory_does_not_grow_with_the_volume(tmp_path, monkeypatch):
     finally:
         tracemalloc.stop()
     assert np.all(scale_of(tmp_path / "a.precomputed", 4).read().result() == 7)
+
+
+@pytest.mark.parametrize("size", [None, (1, 1, 1)])
+def test_no_voxel_size_is_told_from_one_of_1_nm(tmp_path, size):
+    write_volume(tmp_path / "a.precomputed", Volume(np.ones((2, 3, 4), "u4"), size))
+    assert read_volume(tmp_path / "a.precomputed").voxel_size == size

@@ -71,8 +71,7 @@ def segment(arguments: Namespace) -> None:
         from napari_emseg.proofread.storage.folder import require_room
 
         inputs.pop("constraints", None)  # a project may be segmented again by its own decisions
-        Output(path, inputs=inputs, holds=lambda _: False).check()
-        require_room(path, arguments.overwrite)
+        require_room(path, arguments.overwrite, inputs)
     else:
         destination.check(None, 0)
     steps = _given_steps(arguments)
@@ -82,7 +81,10 @@ def segment(arguments: Namespace) -> None:
         if as_project:
             from napari_emseg.proofread.creation.starting import segment_into_project
 
-            count = segment_into_project(path, job, progress)
+            earlier = Path(arguments.constraints).expanduser() if arguments.constraints else None
+            count = segment_into_project(
+                path, job, progress, overwrite=arguments.overwrite, work_from=earlier
+            )
         else:
             count = job.segment_to(destination, progress)[1]
     print(f"wrote {count:,} neurons to {arguments.output}")
@@ -94,8 +96,9 @@ def export(arguments: Namespace) -> None:
         napari_emseg.Project.open(arguments.project, read_only=True) as project,
         terminal_progress() as progress,
     ):
-        names = ("neurons", "table", "synapses", "synapse_y", "overwrite")
+        names = ("neurons", "table", "synapses", "notes", "overwrite")
         chosen = {name: getattr(arguments, name) for name in names}
+        chosen |= _options(arguments, [SynapseOptions])
         project.export(arguments.output, progress=progress, **chosen, **_scale(arguments))
     print(f"wrote {arguments.output}")
 

@@ -163,7 +163,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
     exported = (
         f"Labels ({_WRITTEN}), meshes (.glb, .ply, .obj), skeletons (.swc, or .swc.zip with a file "
-        "for each) or .csv. A .precomputed, for neuroglancer, also has shapes, sizes and notes."
+        "for each) or .csv. A .precomputed, for neuroglancer, also has shapes and sizes."
     )
     _add_output(export, "OUT", exported)
     export.add_argument("--neurons", metavar="ID", type=int, nargs="+", help="Only these neurons.")
@@ -175,6 +175,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     export.add_argument(
         "--synapses", metavar="FILE", help="For connections: use these, and not the project's."
+    )
+    export.add_argument(
+        "--notes",
+        action="store_true",
+        help="Also put your notes into .glb, .swc.zip and .precomputed.",
     )
     _add_scale(export, blocks=False)
     _add_options(export, [SynapseOptions])

@@ -15,7 +15,6 @@ from pathlib import Path
 import filelock
 
 from napari_emseg.core.errors import InputError, one_line
-from napari_emseg.core.messages import Setting
 
 _DRAFT, _OLD, _LOCK = "partial", "old", "lock"
 _scratch_folders: set[Path] = set()
@@ -42,22 +41,6 @@ def require_writable(path: Path) -> None:
         )
     if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
         raise InputError(f"{path} may not be written", "choose another output")
-
-
-def require_new_file(path: Path, overwrite: bool) -> None:
-    """Raise `InputError` unless a file may be put at `path`."""
-    require_writable(path)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder", "name a file")
-    if path.exists() and not overwrite:
-        raise already_there(path)
-
-
-def already_there(what: object) -> InputError:
-    """The error for an output that would replace something."""
-    return InputError(
-        f"{what} exists already", ("choose another name, or use ", Setting("overwrite", True))
-    )
 
 
 @contextmanager

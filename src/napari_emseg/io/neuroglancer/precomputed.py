@@ -151,6 +151,8 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
         )
     sources = [(_Shards if s.get("sharding") else _Chunks)(path, info, i) for i, s in scales]
     size = np.array(finest["resolution"], float)
-    place = place_of(size, size * finest.get("voxel_offset", 0), "nm", "xyz")
+    # The format cannot leave the size out, so 1 stands for none, unless our own key says nm.
+    unit = info.get("unit", "") if (size == 1).all() else "nm"
+    place = place_of(size, size * finest.get("voxel_offset", 0), unit, "xyz")
     levels = [arranged(source, "czyx") for source in sources]
     return Contents(levels, place, info.get("type") == "segmentation", notes)

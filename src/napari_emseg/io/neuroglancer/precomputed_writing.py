@@ -40,11 +40,6 @@ def holds(output: Output) -> bool:
     )
 
 
-def require_replaceable(path: Path, overwrite: bool) -> None:
-    """Raise `InputError` unless a precomputed volume may be put at `path`."""
-    Output(path, overwrite, holds=holds).check()
-
-
 def write(output: Output, job: Writing) -> None:
     """An image or labels, with nothing but their scales."""
     with output.writing() as draft:
@@ -73,6 +68,8 @@ def write_scales(path: Path, draft: Path, job: Writing, more_info: dict[str, str
         "num_channels": math.prod(data.shape[:-3]),
         "scales": [scale.info() for scale in scales],
     }
+    if job.volume.voxel_size:
+        info["unit"] = "nm"
     write_info(draft, info | OURS | more_info)
     job.spread(partial(_copy, data, scales[0]), boxes_of(data, scales[0].chunks), WRITING)
     for fine, coarse, step in zip(scales, scales[1:], steps, strict=False):

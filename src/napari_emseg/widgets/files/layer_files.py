@@ -8,7 +8,7 @@ from typing import Any
 
 import napari
 import numpy as np
-from napari.layers import Layer
+from napari.layers import Image, Layer
 from napari.utils.notifications import show_info, show_warning
 from numpy.typing import DTypeLike
 
@@ -21,7 +21,7 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Message, as_flag
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.soundness import damage_named
-from napari_emseg.io.volumes.access import write_volume
+from napari_emseg.io.volumes.access import store_volume
 from napari_emseg.io.volumes.formats import slices
 from napari_emseg.io.volumes.kinds import looks_like_coloured_labels, looks_like_labels
 from napari_emseg.io.volumes.registry import HDF5, SLICES, TIFF, Format, format_at, input_named
@@ -39,6 +39,7 @@ from napari_emseg.widgets.common.layers.project_view import open_project, projec
 from napari_emseg.widgets.common.layers.views import View
 from napari_emseg.widgets.common.layers.volumes import (
     LayerData,
+    file_of,
     placement_of,
     read_from,
     role_of,
@@ -202,8 +203,20 @@ def _write(path: str, data: Any, attributes: dict[str, Any], kind: str) -> list[
         volume = dataclasses.replace(volume, data=colours[:, None] if layer.ndim == 2 else colours)
     # napari's dialog has asked about the file. Only the dataset of this name is replaced in it.
     dataset = role_of(layer) or layer.name.replace("/", " ")
-    write_volume(path, volume, overwrite=True, dataset=dataset, labels=kind == "labels")
+    chosen: dict[str, Any] = {
+        "dataset": dataset,
+        "labels": kind == "labels",
+        "inputs": _images_beside(layer),
+    }
+    store_volume(path, volume, overwrite=True, **chosen)
     return [path]
+
+
+def _images_beside(layer: Layer) -> list[str | None]:
+    """The files of the window's other images, from which `layer` may well have been made."""
+    viewer = napari.current_viewer()
+    images = [other for other in (viewer.layers if viewer else ()) if isinstance(other, Image)]
+    return [file_of(image) for image in images if image.data is not layer.data]
 
 
 def synthetic_sample() -> list[LayerData]:
