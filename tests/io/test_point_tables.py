@@ -98,6 +98,9 @@ PAIR = [[3, 20, 100], [4, 21, 108]]
         'pre.location,post.location\n"{x:100, y:20, z:3}","{x:108, y:21, z:4}"',
         'Coordinate 1,Coordinate 2,Type\n"(1, 1, 1)","(2, 2, 2)",AABB\n'
         '"(100, 20, 3)","(108, 21, 4)",Line',
+        "pre.location\tpost.location\n{x: 100, y: 20, z: 3}\t{x: 108, y: 21, z: 4}",
+        'note,pre_zyx,post_zyx\n"\nsure",3 20 100,4 21 108',
+        "  pre_z pre_y  pre_x post_z post_y post_x\n     3    20   100   4   21   108 ",
         "pre_zyx;post_zyx\n(3, 20, 100);(4, 21, 108)",
         "# pre_z pre_y pre_x post_z post_y post_x\n3 20 100 4 21 1.08e+02",
         "PREZ|PREY|PREX|POSTZ|POSTY|POSTX|ctr_z_nm|ctr_y_nm|ctr_x_nm\n3|20|100|4|21|108|1|1|1",

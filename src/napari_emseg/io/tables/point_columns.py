@@ -1,6 +1,7 @@
 """Which columns of a table hold synaptic sites, going by their names."""
 
 import csv
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -69,8 +70,9 @@ class Header(NamedTuple):
 
 def header_of(lines: Sequence[str], path: Path) -> Header:
     """The first line that names the columns of some sites."""
-    for find in (_trios, _whole_points):
-        for separator in ",;\t| ":
+    # Spaces come last, as they also part the words of a title and the numbers of a point.
+    for separators in (",;\t|", " "):
+        for find, separator in itertools.product((_trios, _whole_points), separators):
             for at, line in enumerate(lines[:_MOST_TITLE_LINES]):
                 line = line[: csv.field_size_limit()]
                 cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))

@@ -76,7 +76,8 @@ def _without_remarks(
     doubted = hashed.index[~is_row & is_number.any(axis=1)].union(cells.index[others])
     notices = _told(doubted, path, "left out, as a comment, a total or a shape")
     notices += _told(hashed.index[is_row], path, "read like any other, despite a # in front")
-    return cells[~(others | (start == "") | cells.index.isin(comments))], notices
+    is_blank = (cells[start == ""].map(str.strip) == "").all(axis=1)
+    return cells[~others].drop(comments.union(is_blank.index[is_blank]), errors="ignore"), notices
 
 
 def _coordinates(cells: pd.DataFrame, site: Site) -> pd.DataFrame:
