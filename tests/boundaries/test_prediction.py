@@ -112,7 +112,18 @@ def test_weights_that_do_not_fit_are_refused():
         layout.check(arrays | {"stem.bias": np.full(4, np.nan)})
 
 
+def test_the_cpu_is_used_if_torch_cannot_load(monkeypatch):
+    def fail(name):
+        raise OSError("c10.dll did not start")
+
+    monkeypatch.setattr(gpu_drivers, "import_module", fail)
+    monkeypatch.setattr(gpu_drivers, "_why_torch_fails", gpu_drivers._why_torch_fails.__wrapped__)
+    with pytest.warns(UserWarning, match="c10.dll did not start.*so the CPU is used"):
+        assert gpu_drivers.surely_cpu("auto")
+
+
 def test_a_driver_leaves_the_choice_to_torch(monkeypatch):
+    monkeypatch.setattr(gpu_drivers, "_why_torch_fails", lambda: None)
     monkeypatch.delitem(sys.modules, "torch")
     for found in (True, False):
         monkeypatch.setattr(gpu_drivers, "has_gpu_driver", lambda found=found: found)

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from sklearn.ensemble import RandomForestClassifier
-
 from napari_emseg.agglomerate.examples import (
     STAGES,
     EdgeExamples,
@@ -42,6 +40,8 @@ def learn_forest(
 
 def train_forest(examples: Sequence[EdgeExamples], seed: int) -> Forest:
     """A random forest, limited in size, whose vote is the confidence that a boundary is real."""
+    from sklearn.ensemble import RandomForestClassifier  # slow, and it sets environment variables
+
     features, is_real, weights = joined_examples(examples)
     classifier = RandomForestClassifier(
         _TREES,

@@ -17,10 +17,10 @@ MAP = 0.8 * membranes(NEURONS) + 0.15 * membranes(FRAGMENTS)
 
 @pytest.fixture
 def dock(viewer, open_dock):
-    viewer.add_image(IMAGE, name="em", scale=NM10)
-    viewer.add_image(MAP, name="boundaries", scale=NM10, visible=False)
-    viewer.add_labels(FRAGMENTS, name="fragments", scale=NM10, visible=False)
-    viewer.add_labels(NEURONS, name="truth", scale=NM10, visible=False)
+    viewer.add_image(IMAGE, name="em", scale=NM10, units="nm")
+    viewer.add_image(MAP, name="boundaries", scale=NM10, units="nm", visible=False)
+    viewer.add_labels(FRAGMENTS, name="fragments", scale=NM10, units="nm", visible=False)
+    viewer.add_labels(NEURONS, name="truth", scale=NM10, units="nm", visible=False)
     dock = open_dock("CELIS")
     dock.options.show({"celis_start": "fragments"})
     return dock
@@ -113,8 +113,8 @@ def test_it_trains_with_a_loss_curve(dock, run):
 
 
 def test_a_picture_and_a_result_from_another_dock(viewer, open_dock, run, wait):
-    viewer.add_image(IMAGE[3], name="em", scale=NM10[1:])
-    viewer.add_image(MAP[3], name="boundaries", scale=NM10[1:])
+    viewer.add_image(IMAGE[3], name="em", scale=NM10[1:], units="nm")
+    viewer.add_image(MAP[3], name="boundaries", scale=NM10[1:], units="nm")
     dock, other = open_dock("CELIS"), open_dock("Agglomerate")
     other.options.show({"method": "celis"})
     run(other)

@@ -30,9 +30,11 @@ def save(run, monkeypatch, tmp_path):
 
 
 def test_a_segmentations_figures_show_what_the_canvas_does(viewer, open_dock, run, click, save):
-    viewer.add_image(-membranes(NEURONS), name="em", scale=NM10)
-    viewer.add_image(0.8 * membranes(NEURONS), name="boundaries", scale=NM10, visible=False)
-    viewer.add_labels(FRAGMENTS, name="fragments", scale=NM10, visible=False)
+    viewer.add_image(-membranes(NEURONS), name="em", scale=NM10, units="nm")
+    viewer.add_image(
+        0.8 * membranes(NEURONS), name="boundaries", scale=NM10, units="nm", visible=False
+    )
+    viewer.add_labels(FRAGMENTS, name="fragments", scale=NM10, units="nm", visible=False)
     merging = open_dock("Agglomerate")
     run(merging)
     click(merging.movie_button)

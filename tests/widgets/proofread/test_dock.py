@@ -113,7 +113,7 @@ def test_close_after_a_question_then_open_again(user, viewer, tmp_path, monkeypa
 
 
 def test_a_single_image(viewer, slabs, start):
-    viewer.add_labels(slabs[0], scale=(4, 4))
+    viewer.add_labels(slabs[0], scale=(4, 4), units="nm")
     user = start()
     user.press("Merge")
     user.click((0, *A[1:]))
@@ -254,3 +254,37 @@ def test_every_key_is_distinct_and_in_the_manual():
     assert len(set(KEYS.values())) == len(KEYS)
     for key in KEYS.values():
         assert f"`{key.replace('Left', '←').replace('Right', '→')}`" in manual
+
+
+def test_decisions_hold_only_on_the_projects_own_image(viewer, slabs, start, open_dock):
+    image = np.random.default_rng(0).integers(0, 255, slabs.shape, np.uint8)
+    viewer.add_labels(slabs)
+    project = start().project
+    project.merge(A, B)
+    viewer.add_image(image)
+    assert project.constraints
+    assert not open_dock("Segment").request().constraints
+
+
+def test_a_new_project_takes_over_the_work(
+    viewer, raw_layer, open_dock, run, wait, start, tmp_path, monkeypatch
+):
+    run(segmenting := open_dock("Segment"))
+    user = start()
+    user.project.mark(int(user.project.labels[A]), note="an axon")
+    user.project.add_synapses([(A, C)])
+    twin = raw_layer.data.copy()
+    twin[: len(twin) // 2] = twin[: len(twin) // 2, ::-1]
+    segmenting.raw.pick(viewer.add_image(twin))
+    assert segmenting.project_view() is None
+    segmenting.raw.pick(raw_layer)
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "second.emseg"))
+    user.dock.start_from(segmenting.neurons.layer)
+    wait(lambda: not user.dock.runner.busy)
+    assert user.dock.title.text() == "Proofreading second.emseg"
+    assert len(user.dock.panel.session.project.synapses) == 1
+    for wanted in False, True:
+        user.dock.panel.with_notes.setChecked(wanted)
+        monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "n.glb"))
+        run(user.dock, user.dock.panel.buttons["Export…"])
+        assert (b"an axon" in (tmp_path / "n.glb").read_bytes()) == wanted

@@ -6,7 +6,7 @@ import torch
 from helpers import NM10, CountingArray, quiet, same_partition
 from qtpy.QtCore import Qt
 
-from napari_emseg import read_volume, segment
+from napari_emseg import Volume, read_volume, segment, write_volume
 from napari_emseg.boundaries import devices
 from napari_emseg.core import memory
 from napari_emseg.widgets.common.controls import saving
@@ -65,7 +65,7 @@ def test_keys_on_the_slider_redraw_the_slice(raw_layer, open_dock, run, wait, qt
 
 
 def test_a_single_section(viewer, raw, open_dock, run):
-    viewer.add_image(raw[5], scale=(10, 10))
+    viewer.add_image(raw[5], scale=(10, 10), units="nm")
     run(open_dock("Segment"))
     assert same_partition(np.asarray(viewer.layers[-1].data), headless(raw[5]))
 
@@ -171,3 +171,14 @@ def test_a_large_volume_shows_the_section_on_screen_first(
     assert len(np.unique(layer.data[section])) > 3
     left = [layer.name for layer in viewer.layers[1:]]
     assert left == ([] if cancelled else ["em boundaries", "em neurons"])
+
+
+def test_neurons_are_not_saved_over_their_image(viewer, raw, open_dock, run, tmp_path, monkeypatch):
+    write_volume(path := tmp_path / "em.tif", Volume(raw[:8, :48, :48], NM10))
+    before = path.read_bytes()
+    viewer.open(path, plugin="napari-emseg")
+    run(dock := open_dock("Segment"))
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(path))
+    run(dock, dock.result_buttons.save)
+    assert "is the input" in dock.status.text()
+    assert path.read_bytes() == before

@@ -6,7 +6,7 @@ def test_the_found_mask_is_shown_and_overrules_the_guess_once_painted(viewer, op
     stack = raw[:10, :56, :64].copy()
     stack[6:] = raw[6:10, :56, 12:76]
     stack[:, :7], stack[3] = 255, 0
-    viewer.add_image(stack, name="em", scale=NM10)
+    viewer.add_image(stack, name="em", scale=NM10, units="nm")
     dock = open_dock("Segment")
     run(dock)
     mask = viewer.layers["em mask"]

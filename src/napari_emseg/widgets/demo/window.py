@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QWidget
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.output import Output
 from napari_emseg.io.volumes.access import split_name
 from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.common.layers.volumes import read_from
@@ -74,7 +74,7 @@ def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -
         if dock.neurons is None:
             raise InputError(dock.status.text())
         _let_the_window_settle()
-        with replacing(screenshot) as draft:
+        with Output(screenshot, True, name).writing() as draft:
             picture = draft.with_suffix(".png")
             viewer.screenshot(str(picture), canvas_only=False, flash=False)
             picture.replace(draft)

@@ -46,6 +46,7 @@ class EvaluateDock(Dock):
         self.open_button = Action(
             "Open synapses…", "CSV, NeuroProof or CREMI.", self._open_synapses
         )
+        self.voxel_size = self.add_voxel_size(lambda: self.truth.layer, form=self.folded)
         self.folded.addRow(self.open_button)
         self.options = OptionFields([SynapseOptions], self.inputs, self.folded)
         self.more.describe("Synapses from a file", "To score connections, as the NRI does.")
@@ -88,6 +89,7 @@ class EvaluateDock(Dock):
         if not path:
             return
         truth, options = self.truth.required, SynapseOptions.pick(self.options.values())
+        self.settle_sizes(truth, self.segmentation.layer)
         place = volume_of(truth)
 
         def show(voxels: np.ndarray) -> None:
@@ -115,6 +117,7 @@ class EvaluateDock(Dock):
                 return
             partway = f", merge {neurons.steps:,}" if neurons.steps < neurons.last_step else ""
             title += f" at {neurons.threshold:.2f}{partway}"
+        self.settle_sizes(layer, self.truth.layer)
         labels, truth = volume_of(layer), volume_of(self.truth.required)
         terminals = self._terminals()
         origin = None if neurons is None else neurons.segmentation

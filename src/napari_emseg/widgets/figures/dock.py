@@ -16,7 +16,7 @@ from qtpy.QtWidgets import QCheckBox, QLabel, QLineEdit, QSpinBox
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.progress import Progress, Report, notify
-from napari_emseg.io.files.atomic import require_writable
+from napari_emseg.io.files.output import Output
 from napari_emseg.io.films import FRAMES_A_SECOND, require_encoder, write_movie
 from napari_emseg.measure.colouring import all_different
 from napari_emseg.measure.shapes import Mesh
@@ -59,6 +59,7 @@ class FiguresDock(Dock):
         self.neurons = self.add_layer_choice(
             "Neurons", as_segmentation, "Drawn in their layer's colours.", "None"
         )
+        self.voxel_size = self.add_voxel_size(lambda: self.neurons.layer or self.raw.layer)
         self.ids = QLineEdit(toolTip="The ids of the neurons to draw, with commas between them.")
         self.pick = VoxelPicker(
             "Pick", "Click a neuron to add it, and again to drop it.", self.viewer, self.neurons
@@ -204,7 +205,7 @@ class FiguresDock(Dock):
                 return
             path = Path(name)
             (require_encoder if film else films.require_picture_name)(path)
-            require_writable(path)
+            Output(path, True, self.input_files()).check()
         except InputError as error:
             self.show_error(error)
             return
@@ -233,6 +234,7 @@ class FiguresDock(Dock):
         kind, raw, labels = self.kind.currentText(), self.raw.layer, self.neurons.layer
         if (neurons := neurons_of(labels)) and not neurons.exact:
             raise InputError(STILL_A_PREVIEW.removesuffix("."))
+        self.settle_sizes(raw, labels)
         base = self.neurons.required if kind in _SOLID or raw is None else raw
         page = self._page(subjects.stack_of(base).voxel_size is not None)
         make = self._solids_maker() if kind in _SOLID else self._sections_maker(base)

@@ -12,7 +12,7 @@ from PIL import Image
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
-from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.output import Output
 from napari_emseg.measure.colouring import palette
 from napari_emseg.widgets.figures.merges import MergeRun, colours_along
 from napari_emseg.widgets.figures.page import Drawing, Page
@@ -119,5 +119,5 @@ def write_picture(path: Path, picture: np.ndarray) -> None:
     """RGBA, which is stored as RGB if none of it is transparent."""
     image = Image.fromarray(picture[..., :3] if picture[..., 3].min() == 255 else picture)
     kind = PICTURE_FORMATS[path.suffix.lower()]
-    with replacing(path) as draft:
+    with Output(path, overwrite=True).writing() as draft:
         image.save(draft, kind, compression="tiff_adobe_deflate" if kind == "TIFF" else None)

@@ -14,7 +14,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.linking.options import CrossOptions, FusionOptions, TrackerOptions
 from napari_emseg.linking.stack import Stack
-from napari_emseg.pipeline.following import checked_voxel, followed
+from napari_emseg.pipeline.following import Followed, checked_voxel, followed
 from napari_emseg.pipeline.options import FOLLOW_OPTIONS, LINK_OPTIONS
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, Request
 from napari_emseg.widgets.common.chain.merging_dock import MergingDock, TrainingPage
@@ -112,7 +112,7 @@ class LinkDock(MergingDock):
         def show(mask: np.ndarray) -> None:
             assert preview.stack is not None
             self._prepared = sources, request, preview.stack
-            preview.show((voxel[0], mask))
+            preview.show(Followed(voxel[0], mask))
             count = len(np.unique(preview.stack.places[0][mask]))
             self.status.setText(f"Followed through {count:,} sections. Click another.")
 
@@ -126,7 +126,7 @@ class LinkDock(MergingDock):
         if self._prepared is None:
             return None
         earlier_sources, earlier, stack = self._prepared
-        settings = [(r.options, r.typed_voxel_size, r.raw.voxel_size) for r in (earlier, request)]
+        settings = [(r.options, r.raw.voxel_size) for r in (earlier, request)]
         same = all(a is b for a, b in zip(earlier_sources, sources, strict=True))
         return stack if same and settings[0] == settings[1] else None
 

@@ -11,7 +11,7 @@ from napari_emseg.proofread.storage.places import (
     write_places,
 )
 from napari_emseg.widgets.common.controls.messages import for_the_window
-from napari_emseg.widgets.proofread.coordinates import spelt_out
+from napari_emseg.widgets.proofread.coordinates import corner, spelt_out
 from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.rows import Rows, Table
 from napari_emseg.widgets.proofread.session import ProofreadSession
@@ -36,7 +36,7 @@ class BookmarkRows(Rows):
 
     def texts(self, row: int) -> tuple[str, str]:
         voxel, note = self.places.bookmarks[row]
-        return ", ".join(map(str, voxel)), note
+        return ", ".join(map(str, corner(self._session.store.placement) + voxel)), note
 
     def setData(self, index: QModelIndex, value: str, role: int = 2) -> bool:
         bookmarks = list(self.places.bookmarks)
@@ -87,7 +87,7 @@ class BookmarkTable(Table):
         """Bookmark the crosshair, and open the note for typing."""
         voxel, bookmarks = self._session.navigator.in_view, self.rows.places.bookmarks
         self.rows.replace((*bookmarks, Bookmark(voxel)))
-        self._session.say(f"Bookmarked {spelt_out(voxel)}. Type a note, and press Enter.")
+        self._session.say(f"Bookmarked {self._spelt_out(voxel)}. Type a note, and press Enter.")
         self.setCurrentIndex(index := self.rows.index(len(bookmarks), _NOTE))
         self.edit(index)
 
@@ -98,9 +98,12 @@ class BookmarkTable(Table):
         bookmarks = list(self.rows.places.bookmarks)
         voxel, note = bookmarks.pop(self.currentIndex().row())
         self.rows.replace(tuple(bookmarks))
-        self._session.say(f"Removed the bookmark at {spelt_out(voxel)}. {note}")
+        self._session.say(f"Removed the bookmark at {self._spelt_out(voxel)}. {note}")
 
     def _visit(self, row: int) -> None:
         voxel, note = self.rows.places.bookmarks[row]
         self._session.go_to(voxel)
-        self._session.say(note or f"Went to {spelt_out(voxel)}.")
+        self._session.say(note or f"Went to {self._spelt_out(voxel)}.")
+
+    def _spelt_out(self, voxel: tuple[int, ...]) -> str:
+        return spelt_out(voxel, self._session.store.placement)

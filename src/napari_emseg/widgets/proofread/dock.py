@@ -5,28 +5,28 @@ import dataclasses
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from napari import Viewer
 from napari.layers import Labels, Layer
-from qtpy.QtWidgets import QDialog
+from qtpy.QtWidgets import QDialog, QWidget
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.messages import Message
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.files.atomic import replacing
+from napari_emseg.io.files.output import Output
+from napari_emseg.io.volumes.access import check_output
+from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.proofread.creation.starting import start_from_segmentation
 from napari_emseg.proofread.edits.synapse_input import Located, synapse_rows
 from napari_emseg.proofread.export.training_labels import training_labels
 from napari_emseg.proofread.project import Project
 from napari_emseg.proofread.snapshot import Snapshot
-from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.places import SHAPES
 from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, neurons_of
 from napari_emseg.widgets.common.controls import saving
-from napari_emseg.widgets.common.controls.basic import Action, MessageLabel
+from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, form_on
 from napari_emseg.widgets.common.controls.choices import as_boundaries, as_raw, as_segmentation
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.command import Command
@@ -35,8 +35,17 @@ from napari_emseg.widgets.common.layers.project_view import (
     ProjectView,
     open_project,
     project_layers,
+    project_on,
 )
-from napari_emseg.widgets.common.layers.volumes import placement_of, role_of, source_of, volume_of
+from napari_emseg.widgets.common.layers.volumes import (
+    place_of,
+    placement_of,
+    role_of,
+    source_of,
+    stack_placed_like,
+    volume_of,
+)
+from napari_emseg.widgets.common.layers.voxel_sizes import set_voxel_size
 from napari_emseg.widgets.proofread import synapse_import
 from napari_emseg.widgets.proofread.actions import Act
 from napari_emseg.widgets.proofread.panel import ToolPanel
@@ -99,6 +108,9 @@ class ProofreadDock(Dock):
         # The panel stands first and takes all spare height, so that no message moves its buttons.
         self._column = self.more.parentWidget().layout()
         self._column.insertWidget(0, self.title)
+        self._column.insertWidget(1, size_row := QWidget())
+        self.voxel_size = self.add_voxel_size(self._sized_layer, form=form_on(size_row))
+        self.voxel_size.returnPressed.connect(self._back_to_the_canvas)
         self.more.hide()
         self.results.parentWidget().hide()
         self.labels = self.add_layer_choice(
@@ -140,6 +152,16 @@ class ProofreadDock(Dock):
     def on_close(self) -> None:
         super().on_close()
         self._release()
+
+    def _sized_layer(self) -> Layer | None:
+        """The layer whose voxel size the project has, or will have."""
+        if self.panel is None:
+            return self.labels.layer
+        return None if self.panel.session.view.read_only else self.panel.session.layer
+
+    def _back_to_the_canvas(self) -> None:
+        if self.panel is not None and self.voxel_size.usable:
+            self.panel.views.canvas.setFocus()  # or the field would keep the keys
 
     def _rest(self) -> None:
         self._in_front = False
@@ -192,7 +214,7 @@ class ProofreadDock(Dock):
             self.panel = ToolPanel(ProofreadSession(self.viewer, newest))
             self.panel.author.renamed.connect(partial(setattr, self, "_author"))
             self._add_pages(self.panel)
-            self._column.insertWidget(1, self.panel, 1)
+            self._column.insertWidget(2, self.panel, 1)
             if not self._in_front:
                 self.panel.rest()
             name = newest.data.store.path.name
@@ -229,7 +251,7 @@ class ProofreadDock(Dock):
             columns=2,
         )
         panel.buttons["Open again"].setVisible(panel.session.view.read_only)
-        panel.add_page("Project", page_of(grid))
+        panel.add_page("Project", page_of(grid, panel.with_notes))
 
     def _start(self) -> None:
         layer, neurons = self.labels.required, neurons_of(self.labels.layer)
@@ -239,22 +261,25 @@ class ProofreadDock(Dock):
             self.status.setText(STILL_A_PREVIEW)
             return
         raw_layer = source_of(layer) or self.raw.layer
+        self.settle_sizes(layer, raw_layer, self.boundaries.layer)
         labels, raw = volume_of(layer), raw_layer and volume_of(raw_layer)
         boundaries = self.boundaries.layer and volume_of(self.boundaries.layer)
+
+        earlier = project_on(self.viewer, raw_layer)
+        more: dict[str, Any] = {"work_from": earlier and earlier.store.path}
 
         def work(progress: Progress) -> Project:
             if neurons is None:
                 return Project.create(
-                    name, labels, raw=raw, boundaries=boundaries, progress=progress
+                    name, labels, raw=raw, boundaries=boundaries, progress=progress, **more
                 )
-            folder.require_room(Path(name), overwrite=False)
             placed = dataclasses.replace(labels, data=raw and raw.data)
             start_from_segmentation(
-                Path(name), neurons.segmentation, labels.data.table, placed, progress
+                Path(name), neurons.segmentation, labels.data.table, placed, progress, **more
             )
             return Project.open(name)
 
-        self.start(work, self.show_project)
+        self.start(work, self.project_shower(earlier, layer))
         if neurons is not None and neurons.steps < neurons.last_step:
             self.notices.setText("The replay was partway, so the later merges are left out.")
 
@@ -282,22 +307,14 @@ class ProofreadDock(Dock):
         _ask(dialog, lambda: self._combine(dialog.output, dialog.copies))
 
     def _combine(self, name: str, copies: list[Path]) -> None:
-        session, author = self.panel and self.panel.session, self._author
-        revision = session and session.state.revision
-
-        def show(project: Project) -> None:
-            self.show_project(project)
-            if session and session.state.revision != revision:
-                late = f"your edits during the combining are only in {session.store.path.name}"
-                self.show_notice(Report("", 1.0, Message(late)))
-
+        author, show = self._author, self.project_shower(self.panel and self.panel.session.view)
         self.start(lambda p: Project.combine(name, copies, author=author, progress=p), show)
 
     def _choose_synapses(self) -> None:
         dialog = synapse_import.ImportDialog(self.viewer, self)
-        _ask(dialog, lambda: self._import(dialog.source.layer, dialog.y_runs.currentText()))
+        _ask(dialog, lambda: self._import(dialog.source.layer, dialog.options()))
 
-    def _import(self, points: Layer | None, y_runs: str) -> None:
+    def _import(self, points: Layer | None, options: SynapseOptions) -> None:
         """Reading the file and the voxels under its sites is slow, so a worker does that ahead."""
         panel = self.panel
         assert panel is not None
@@ -312,7 +329,7 @@ class ProofreadDock(Dock):
             session.say(self._worded(error))
             return
         fragments = Volume(copy.copy(session.state.fragments), *session.store.placement)
-        revision, y = session.state.revision, y_runs if points is None else None
+        revision = session.state.revision
 
         def add(rows: np.ndarray) -> None:
             if self.panel is not panel:
@@ -330,7 +347,7 @@ class ProofreadDock(Dock):
 
         def work(progress: Progress) -> np.ndarray:
             progress(Report("Reading the synapses", 0.0))
-            return synapse_rows(source, fragments, y, progress)
+            return synapse_rows(source, fragments, options, progress)
 
         self.start(work, add)
 
@@ -341,22 +358,41 @@ class ProofreadDock(Dock):
             raise InputError("3D shows nothing", "select a neuron, and press G")
 
         def write(name: str) -> None:
-            with replacing(Path(name)) as draft:
+            with Output(Path(name), overwrite=True).writing() as draft:
                 if not shapes.picture(*_PICTURE_SIZE).save(str(draft), "PNG"):
                     raise OSError("the picture could not be saved")
 
         self.save_with(write, "Save a picture of the shapes", {".png": "PNG"}, "neurons")
 
-    def show_project(self, project: Project) -> None:
-        """Add its layers, which this dock then takes up."""
-        images = (volume_of(layer).data for layer in self.viewer.layers if as_raw(layer))
-        shown = any(map(ProjectView(project).lies_over, images))
-        for data in project_layers(project, with_raw=not shown):
-            self.viewer.add_layer(Layer.create(*data))
+    def project_shower(
+        self, earlier: ProjectView | None, under: Layer | None = None
+    ) -> Callable[[Project], None]:
+        """`show_project`, for a job that is about to make one from an `earlier`, open project."""
+        late = earlier.late_edits() if earlier else lambda: None
+
+        def show(project: Project) -> None:
+            self.show_project(project, under)
+            self.show_notice(Report("", 1.0, late()))
+
+        return show
+
+    def show_project(self, project: Project, under: Layer | None = None) -> None:
+        """Add its layers, which this dock then takes up. `under` is one that it was made from."""
+        view = ProjectView(project)
+        image = next((x for x in self.viewer.layers if as_raw(x) and view.lies_over(x)), None)
+        under, (size, offset) = under or image, view.store.placement
+        if size and image and place_of(image).voxel_size is None:
+            set_voxel_size(self.viewer, image, size, offset)
+        for data, keywords, kind in project_layers(project, with_raw=image is None):
+            if size is None and under is not None:
+                keywords |= stack_placed_like(under)
+            self.viewer.add_layer(Layer.create(data, keywords, kind))
 
     def _export(self, table: str = "neurons") -> None:
         assert self.panel is not None
         session = self.panel.session
+        self.settle_sizes()
+        session.take_layer_size()
         if table == "connections" and not session.has_synapses:
             raise InputError("the project has no synapses", "import or add some first")
         kinds = _EXPORTS if table == "neurons" else {".csv": _TABLES[table]}
@@ -371,18 +407,21 @@ class ProofreadDock(Dock):
             title = f"Export neuron {alone[0]}" if one else f"Export the {len(alone)} neurons in 3D"
             stem = f"neuron-{alone[0]}" if one else stem
         if name := saving.ask_where_to_save(self, title, kinds, stem):
-            exporter = session.store.exporter(alone)
+            exporter, notes = session.store.exporter(alone), self.panel.with_notes.isChecked()
             # Under its own name, so that exporting into a data file never replaces its `labels`.
             target = f"{name}:proofread" if name.lower().endswith(".h5") else name
+            if name.lower().endswith(tuple(saving.VOLUME_KINDS)):
+                check_output(target, overwrite=True, dataset="proofread", inputs=self.input_files())
             command = Command("export", target).given(
                 project=str(session.store.path.resolve()),
                 table=None if table == "neurons" else table,
                 neurons=alone and alone[0],
+                notes=notes or None,
                 overwrite=True,  # it names the file that has just been written
             )
             self.copy_button.offer(None)
             self.start(
-                lambda progress: exporter.write(target, table, True, progress),
+                lambda progress: exporter.write(target, table, True, progress, notes=notes),
                 lambda _: self.status.setText(f"Saved {name}"),
                 command=None if alone and len(alone) > 1 else command,  # a flag holds one value
             )

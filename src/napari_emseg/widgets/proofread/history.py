@@ -69,7 +69,7 @@ class HistoryTable(Table):
         if entry.voxel:
             session.go_to(entry.voxel)
             session.select(tuple(entry.voxel))
-            session.say(f"{told}, at {spelt_out(entry.voxel)}.")
+            session.say(f"{told}, at {spelt_out(entry.voxel, session.store.placement)}.")
             return
         if not entry.neurons:
             session.say(f"{told}. It has no one place to go to.")

@@ -96,4 +96,7 @@ def draw_text(painter: QPainter, x: float, y: float, text: str, colour: str = "w
 
 def round_pen(colour: str, width: float) -> QPen:
     """One with round ends and corners."""
-    return QPen(QColor(colour), width, cap=Qt.PenCapStyle.RoundCap, join=Qt.PenJoinStyle.RoundJoin)
+    pen = QPen(QColor(colour), width)
+    pen.setCapStyle(Qt.PenCapStyle.RoundCap)
+    pen.setJoinStyle(Qt.PenJoinStyle.RoundJoin)
+    return pen

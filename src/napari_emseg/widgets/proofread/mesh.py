@@ -14,6 +14,7 @@ from napari_emseg.core.progress import Preview, Progress, Report
 from napari_emseg.measure.colouring import palette
 from napari_emseg.measure.shapes import mesh_of, normals_of
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
 from napari_emseg.widgets.proofread.sections import rgb_of
@@ -93,11 +94,12 @@ class Meshes(QObject):
         self._soon = QTimer(self, singleShot=True)  # one gesture may change several things
         self._soon.timeout.connect(self._update)
         self.runner.reported.connect(self._add)
-        self.runner.failed.connect(lambda error: session.say(f"No mesh: {error}."))
+        self.runner.failed.connect(lambda error: session.say(f"No mesh. {for_the_window(error)}"))
         session.selected.connect(self._soon.start)
         session.restyled.connect(self._follow_parts)
         session.subject_changed.connect(self._drop_stale)
         session.edited.connect(self._follow_edit)
+        session.resized.connect(self._forget)
 
     @property
     def busy(self) -> bool:
@@ -115,6 +117,11 @@ class Meshes(QObject):
         self.on = False
         self._soon.stop()
         self.runner.cancel()
+
+    def _forget(self) -> None:
+        self.runner.cancel()
+        self._made, self._stale = {}, []
+        self._update()
 
     def _follow_parts(self) -> None:
         if self._session.parts is not self._parts:

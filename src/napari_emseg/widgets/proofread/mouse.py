@@ -12,6 +12,7 @@ from napari_emseg.proofread.edits import gestures
 from napari_emseg.proofread.edits.edit import Edit
 from napari_emseg.proofread.edits.gestures import overruled_by
 from napari_emseg.proofread.voxels import Voxel, voxel_of
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
 from napari_emseg.widgets.proofread.coordinates import spelt_out
 from napari_emseg.widgets.proofread.marks import PRE, Marks
@@ -152,7 +153,8 @@ class MouseTools(QObject):
         try:
             yield
         except InputError as error:
-            self._session.say(f"No {'change' if self.tool == 'Select' else 'edit'}: {error}.")
+            what = "change" if self.tool == "Select" else "edit"
+            self._session.say(f"No {what}. {for_the_window(error)}")
 
     def _require_visible(self) -> None:
         if self.tool != "Select" and not self._session.layer.visible:
@@ -225,7 +227,8 @@ class MouseTools(QObject):
         same, *voxels = overruled[-1, :7].tolist()
         self._session.mark("overruled", Marks(voxels, "#ff5050", "rings", 8, "decided"))
         word = "are one neuron" if same else "are two neurons"
-        return f"You decided earlier, at {spelt_out(voxels[:3])}, that these {word}."
+        place = spelt_out(voxels[:3], self._session.store.placement)
+        return f"You decided earlier, at {place}, that these {word}."
 
     def _show_seeds(self, placed: list[_Seed]) -> None:
         session, state = self._session, self._session.state

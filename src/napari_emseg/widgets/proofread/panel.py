@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QTabWidget, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QTabWidget, QVBoxLayout, QWidget
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edits.edit import STATUSES
@@ -63,6 +63,8 @@ class ToolPanel(QWidget):
         self.bookmarks, self.history = BookmarkTable(session), HistoryTable(session)
         self.partners, self.author = PartnerTable(session), AuthorField(session)
         self.message, self.asking, self.tally = Lines(3), Lines(4), Lines(1)
+        self.with_notes = QCheckBox("Include my notes", focusPolicy=Qt.FocusPolicy.NoFocus)
+        self.with_notes.setToolTip("Export them with GLB meshes, skeletons and for neuroglancer.")
         self.pages = QTabWidget(focusPolicy=Qt.FocusPolicy.NoFocus, documentMode=True)
         self.pages.tabBar().setDrawBase(False)
         self.pages.tabBar().setFocusPolicy(Qt.FocusPolicy.NoFocus)

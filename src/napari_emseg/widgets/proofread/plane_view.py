@@ -6,6 +6,7 @@ from qtpy.QtGui import QImage, QMouseEvent, QPainter, QPaintEvent, QPolygonF, QW
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.proofread.base_view import (
     LEFT,
     WHEEL_STEP,
@@ -118,7 +119,7 @@ class PlaneView(BaseView):
                 if (picture := self._section(axes, int(voxel[axes[0]]))) is not None:
                     painter.drawImage(0, 0, picture)
             except InputError as error:  # a damaged chunk
-                painter.drawText(self.rect(), Qt.TextFlag.TextWordWrap, str(error))
+                painter.drawText(self.rect(), Qt.TextFlag.TextWordWrap, for_the_window(error))
             if not self.session.bare:
                 self._draw_over(painter, axes, voxel)
 

@@ -10,11 +10,15 @@ from napari.layers import Labels
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.volume import describe
+from napari_emseg.proofread.edits.change import Change
 from napari_emseg.proofread.edits.edit import Edit
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.proofread.voxels import Voxel, voxel_of
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.layers.project_view import ProjectView
-from napari_emseg.widgets.common.layers.volumes import remove_layers
+from napari_emseg.widgets.common.layers.volumes import place_of, remove_layers
+from napari_emseg.widgets.common.layers.voxel_sizes import set_voxel_size
 from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.navigator import Navigator
 
@@ -55,6 +59,8 @@ class ProofreadSession(QObject):
     """Other neurons are to be shown, and not for an edit."""
     pointed_out = Signal(object)
     restyled, marked = Signal(), Signal()
+    resized = Signal()
+    """The project has another voxel size."""
     said = Signal(str)
 
     def __init__(self, viewer: Viewer, layer: Labels) -> None:
@@ -76,6 +82,12 @@ class ProofreadSession(QObject):
         self.selected.connect(self._publish)
         layer.editable, self.view.after_edit = False, self.after_edit
         layer.help = viewer.help = ""  # it names napari's own brushes, which are off
+        self._sizing = QTimer(self, singleShot=True)  # the scale and the units change one by one
+        self._sizing.timeout.connect(self.take_layer_size)
+        for event in (layer.events.scale, layer.events.units):
+            event.connect(self._size_soon)
+        self.project.changed.connect(self._follow_size)
+        self._size_soon()
 
     @property
     def neuron(self) -> int:
@@ -219,10 +231,36 @@ class ProofreadSession(QObject):
             self.subject_changed.emit()
         self.restyle()
 
+    def take_layer_size(self) -> None:
+        """Give the project the voxel size that its layer has been given."""
+        size = place_of(self.layer).voxel_size
+        known = self.project.voxel_size
+        if size is None or self.view.closed or (known and np.allclose(size, known, atol=0)):
+            return
+        try:
+            self.project.voxel_size = size
+        except InputError as error:
+            self.say(f"The project did not take the voxel size. {for_the_window(error)}")
+
     def close(self) -> None:
         """Let go of the project, and remove its layer."""
+        self.take_layer_size()
+        self.project.changed.disconnect(self._follow_size)
+        for event in (self.layer.events.scale, self.layer.events.units):
+            event.disconnect(self._size_soon)
         self.navigator.close()
         close_layer(self.viewer, self.layer)
+
+    def _size_soon(self) -> None:
+        self._sizing.start()
+
+    def _follow_size(self, change: Change) -> None:
+        size, offset = self.store.placement
+        if change.event == "voxel size" and size is not None:
+            if place_of(self.layer).voxel_size != size:  # it was set from Python
+                set_voxel_size(self.viewer, self.layer, size, offset)
+            self.resized.emit()
+            self.say(f"The project's voxels are now {describe(size)} nm.")
 
     def _publish(self) -> None:
         bodies = dict.fromkeys([*self.pinned, self.body])

@@ -40,19 +40,17 @@ class ShapeView(BaseView):
     def __init__(self, session: ProofreadSession, tools: MouseTools, parent: QWidget) -> None:
         super().__init__(session, tools, parent)
         self.meshes = Meshes(session)
-        self._size = np.array(session.state.voxel_size)
-        self._corners = (np.array([[0, 0, 0], session.view.shape]) - 0.5) * self._size
         self.turn = Rotation.from_euler("yx", [25, 20], degrees=True).as_matrix()[:, ::-1]
         """From (z, y, x) to the right, down and into the screen."""
         self._centre: np.ndarray
         self._radius: float
-        self._frame(self._corners)
-        self._unframed = True
+        self._measure()
         self._drawn_for: object = None
         self._shapes: list[Shape] = []
         self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
         self.meshes.changed.connect(self._take_shapes)
         session.subject_changed.connect(self.frame_anew)
+        session.resized.connect(self._measure)
 
     def frame_anew(self) -> None:
         """Fit the view to the shapes, once they are all made."""
@@ -133,6 +131,12 @@ class ShapeView(BaseView):
     @property
     def _zoom(self) -> float:
         return min(self.width(), self.height()) / (2 * self._radius)
+
+    def _measure(self) -> None:
+        self._size = np.array(self.session.state.voxel_size)
+        self._corners = (np.array([[0, 0, 0], self.session.view.shape]) - 0.5) * self._size
+        self._frame(self._corners)
+        self.frame_anew()
 
     def _projection(self, ratio: float = 1.0) -> np.ndarray:
         """(3, 4), from nm to the pixel and the depth, at `ratio` pixels to one of the view's."""

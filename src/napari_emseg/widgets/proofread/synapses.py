@@ -8,6 +8,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, BY_VOLUME
 from napari_emseg.proofread.synapses import Partner
 from napari_emseg.proofread.voxels import Voxel
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.proofread.marks import POST, PRE, Marks
 from napari_emseg.widgets.proofread.rows import Rows, Table
 from napari_emseg.widgets.proofread.session import CLOSE_UP, ProofreadSession
@@ -178,7 +179,7 @@ class PartnerTable(Table):
             try:
                 session.toggle_pin(tuple(self._sites[among[0], side].tolist()))
             except InputError as error:
-                session.say(f"No change: {error}.")
+                session.say(f"No change. {for_the_window(error)}")
             return
         self._choose_next(among)
         found = self._index_of(self.chosen)

@@ -7,6 +7,7 @@ from qtpy.QtGui import QColor, QGuiApplication
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread.edits.edit import Note
 from napari_emseg.proofread.voxels import voxel_of
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.proofread.rows import Rows, Table
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
@@ -62,7 +63,7 @@ class NeuronRows(Rows):
         try:
             self._session.project.mark(self.neuron_in(index.row()), note=value)
         except InputError as error:
-            self._session.say(f"The note was not kept: {error}.")
+            self._session.say(f"The note was not kept. {for_the_window(error)}")
             return False
         self._session.after_edit()
         return True
@@ -105,7 +106,7 @@ class NeuronTable(Table):
         try:
             session.toggle_pin(voxel_of(session.state, body))
         except InputError as error:
-            session.say(f"No change: {error}.")
+            session.say(f"No change. {for_the_window(error)}")
 
     def _follow_selection(self) -> None:
         rows = np.flatnonzero(self.rows.bodies == self._session.body).tolist()

@@ -78,7 +78,7 @@ class CombineDialog(QDialog):
             try:
                 folder.require_project(path := Path(name).resolve())
             except InputError as error:
-                self.message.setText(f"{error}.")
+                self.message.setText(for_the_window(error))
                 return
             self.copies = list(dict.fromkeys([*self.copies, path]))
             self._show_copies()

@@ -10,6 +10,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.proofread.review.tracing import weakest_link
 from napari_emseg.proofread.voxels import Voxel
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.drawing.questions import Glance
 from napari_emseg.widgets.proofread.marks import Marks
@@ -35,7 +36,9 @@ class OpenEnds(QObject):
         self._one_at_a_time = threading.Lock()
         self._soon = QTimer(self, singleShot=True, interval=_SETTLING_MS)
         self._soon.timeout.connect(self._find)
-        self.runner.failed.connect(lambda error: session.say(f"No skeleton: {error}."))
+        self.runner.failed.connect(
+            lambda error: session.say(f"No skeleton. {for_the_window(error)}")
+        )
         session.pointed_out.connect(self.leave)
         session.pointed_out.connect(self._start_over)
         session.selected.connect(self.follow)
@@ -116,7 +119,7 @@ class PathFinder(QObject):
         super().__init__()
         self._session, self.runner = session, Runner(self)
         self._clicked: list[Voxel] = []
-        self.runner.failed.connect(lambda error: session.say(f"No path: {error}."))
+        self.runner.failed.connect(lambda error: session.say(f"No path. {for_the_window(error)}"))
         session.pointed_out.connect(self._remember)
         session.edited.connect(self.clear)  # it would show the neuron as it was
 

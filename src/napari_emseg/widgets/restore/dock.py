@@ -10,7 +10,6 @@ from qtpy.QtWidgets import QLabel, QSlider, QWidget
 
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.volumes.access import write_volume
 from napari_emseg.pipeline.options import RESTORE_OPTIONS
 from napari_emseg.pipeline.restoring import quality_report, restore
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW
@@ -69,6 +68,7 @@ class RestoreDock(Dock):
         layer, options = self.raw.required, self.options.values()
         assert isinstance(layer, Image)
         chosen = masks.chosen(self.mask_choice.layer, layer)
+        self.settle_sizes(layer, chosen)
         raw, mask = volume_of(layer), volume_of(chosen) if chosen else None
 
         def work(progress: Progress) -> tuple[np.ndarray, str]:
@@ -93,10 +93,7 @@ class RestoreDock(Dock):
             return
         data = np.moveaxis(layer.data, -1, 0) if layer.rgb else layer.data
         volume = dataclasses.replace(volume_of(layer), data=data)
-        self.start(
-            lambda _: write_volume(path, volume, overwrite=True, dataset="restored", labels=False),
-            lambda _: self.status.setText(f"Saved {path}"),
-        )
+        self.save_volume(path, volume, "restored", labels=False)
 
 
 class _SideViews(QWidget):

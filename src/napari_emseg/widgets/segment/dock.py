@@ -7,7 +7,7 @@ from napari import Viewer
 from qtpy.QtWidgets import QSpinBox
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.progress import Progress
+from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import core_count
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.job import Job
@@ -15,7 +15,6 @@ from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
 from napari_emseg.pipeline.sources import Sources
 from napari_emseg.proofread.creation.starting import segment_into_project
 from napari_emseg.proofread.project import Project
-from napari_emseg.proofread.storage.folder import require_room
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.chain.result_controls import ResultButtons, ThresholdSlider
 from napari_emseg.widgets.common.controls import saving
@@ -33,8 +32,6 @@ _LARGE = (
 
 class SegmentDock(ChainDock):
     """Raw EM in, neurons out."""
-
-    uses_torch = False
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
@@ -99,13 +96,17 @@ class SegmentDock(ChainDock):
             self.start(look.segment, partial(look.finish, command=command), look, command)
             return
 
+        earlier = self.project_view()
+        work_from, late = (earlier.store.path, earlier.late_edits()) if earlier else (None, None)
+
         def work(progress: Progress) -> Project:
-            require_room(Path(name), overwrite=False)
-            segment_into_project(Path(name), request.job(scale), progress)
+            segment_into_project(Path(name), request.job(scale), progress, work_from=work_from)
             return Project.open(name)
 
         def show(project: Project) -> None:
-            raised_dock(self.viewer, "Proofread").show_project(project)
+            dock = raised_dock(self.viewer, "Proofread")
+            dock.show_project(project)
+            dock.show_notice(Report("", 1.0, late and late()))
 
         command = self.segment_command(request, Path(name).name).given(workers=scale.workers)
         self.start(work, show, command=command)

@@ -38,7 +38,7 @@ class TrialRun:
         shape = (1, *volume_of(raw).data.shape[: raw.ndim])[-3:]
         if raw.ndim > 3 or (seen := box_in_view(viewer, raw, shape)) is None:
             raise InputError("no section of the raw layer is on screen", "show one in the 2D view")
-        size = request.voxel_size or request.raw.voxel_size or request.model.voxel_size
+        size = request.raw.voxel_size or request.model.voxel_size
         least = [min(max(round(context_nm / nm), _FEWEST_SECTIONS), _MOST_SECTIONS) for nm in size]
         sides = np.minimum(np.maximum(shape_of(seen), least), shape)
         self._cut_short = math.prod(sides) > voxels

@@ -7,14 +7,14 @@ from typing import Any
 
 from napari import Viewer
 from napari.layers import Layer
-from qtpy.QtWidgets import QFormLayout, QLineEdit
+from qtpy.QtWidgets import QFormLayout
 
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress, notify
-from napari_emseg.core.volume import Volume, describe, parse_voxel_size
+from napari_emseg.core.volume import Volume
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.blockwise.scale import Scale
@@ -22,7 +22,7 @@ from napari_emseg.pipeline.doubts import Doubt, Step
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.sources import Sources
 from napari_emseg.widgets.common.chain.neurons import Neurons, neurons_of
 from napari_emseg.widgets.common.chain.previews import ChainPreview
 from napari_emseg.widgets.common.controls.basic import MessageLabel
@@ -33,7 +33,7 @@ from napari_emseg.widgets.common.dock.command import Command
 from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.common.layers import masks
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
-from napari_emseg.widgets.common.layers.project_view import ProjectView
+from napari_emseg.widgets.common.layers.project_view import ProjectView, project_on
 from napari_emseg.widgets.common.layers.volumes import find_derived, role_of, volume_of
 
 NO_RAW = "open an EM image first"
@@ -47,7 +47,6 @@ class Request:
     mask: Volume | None
     boundaries: Volume | None
     fragments: Volume | None
-    typed_voxel_size: str
     own_model: Model | None
     options: dict[str, Any]
     constraints: list[Constraint]
@@ -58,17 +57,9 @@ class Request:
         """The one whose options the dock started from."""
         return contents_of(self.own_model)
 
-    @property
-    def voxel_size(self) -> Sequence[float] | None:
-        """What the user typed to overrule the layer's scale."""
-        return parse_voxel_size(self.typed_voxel_size) if self.typed_voxel_size else None
-
     def command(self, name: str, output: str, classes: list[type[Options]]) -> Command:
         """The start of a command that reads the raw volume, with the options of `classes`."""
-        try:
-            size = self.voxel_size or self.raw.voxel_size
-        except InputError:  # the job will say so, and its command is then never offered
-            size = None
+        size = self.raw.voxel_size
         command = Command(name, output).given(raw=self.raw, voxel_size=size, mask=self.mask)
         return command.with_options(
             self.options, classes, self.model.fragments, self.model.restoration
@@ -77,7 +68,7 @@ class Request:
     def job(self, scale: Scale | None = None, *, merging: bool = True) -> Job:
         """Read the options, as `segment` does its keywords."""
         sources = Sources(
-            placed(self.raw, self.voxel_size),
+            self.raw,
             mask=self.mask,
             boundaries=self.boundaries,
             fragments=self.fragments,
@@ -103,14 +94,12 @@ class ChainDock(Dock):
     def __init__(self, viewer: Viewer, with_model: bool = True) -> None:
         super().__init__(viewer)
         self.raw = self.add_layer_choice("Raw EM", as_raw, "The electron-microscopy stack.")
+        self.voxel_size = self.add_voxel_size(lambda: self.raw.layer, always=True)
         self.model_note = MessageLabel()
         if with_model:
             self.model = self.add_model_choice()
             self.inputs.addRow(self.model_note)
             self.registry.changed.connect(self._note_a_foreign_model)
-        self.voxel_size = QLineEdit()
-        self.voxel_size.setToolTip("z, y, x in nm. Leave it empty to use the layer's scale.")
-        self.folded.addRow("Voxel size", self.voxel_size)
         self.mask_choice = self.add_layer_choice(
             "Mask", as_mask, masks.TOOLTIP, masks.NONE, self.folded
         )
@@ -198,14 +187,11 @@ class ChainDock(Dock):
         return str(view.store.path.resolve()) if view else None
 
     def refresh(self) -> None:
-        size = self.raw.layer and volume_of(self.raw.required).voxel_size
-        self.voxel_size.setPlaceholderText(f"{describe(size)} nm" if size else "z, y, x in nm")
         self._note_a_foreign_model()
 
     def _note_a_foreign_model(self) -> None:
         if self.model_note.parent() is not None:
-            foreign = self.registry.painted_elsewhere(self.raw.layer)
-            self.model_note.setText("This model was painted on another image." * foreign)
+            self.model_note.setText(self.model.follow_raw(self.raw.layer))
 
     def request(
         self,
@@ -218,34 +204,26 @@ class ChainDock(Dock):
         if boundaries is not None and role_of(boundaries):
             options |= {"map_membranes": "low", "map_channel": None, "map_top": None}  # ours
         mask = masks.chosen(self.mask_choice.layer, self.raw.required)
+        self.settle_sizes(self.raw.layer, boundaries, fragments, mask, mitochondria)
         return Request(
-            raw=self.volume(self.raw.required),
-            boundaries=self.volume(boundaries) if boundaries else None,
-            fragments=self.volume(fragments) if fragments else None,
-            mask=self.volume(mask) if mask else None,
-            typed_voxel_size=self.voxel_size.text().strip(),
+            raw=volume_of(self.raw.required),
+            boundaries=volume_of(boundaries) if boundaries else None,
+            fragments=volume_of(fragments) if fragments else None,
+            mask=volume_of(mask) if mask else None,
             own_model=self.own_model,
             options=options,
             constraints=self.constraints(),
-            mitochondria=self.volume(mitochondria) if mitochondria else None,
+            mitochondria=volume_of(mitochondria) if mitochondria else None,
         )
 
     def volume(self, layer: Layer) -> Volume:
-        """A layer's volume. One with no scale is shifted in voxels, which a typed size makes nm."""
-        volume = volume_of(layer)
-        if volume.voxel_size is not None or not any(volume.offset):
-            return volume
-        try:
-            size = parse_voxel_size(self.voxel_size.text())
-        except InputError:  # there is none, or the job will say what is wrong with it
-            return volume
-        offset = tuple(voxels * nm for voxels, nm in zip(volume.offset, size, strict=True))
-        return dataclasses.replace(volume, offset=offset)
+        """That of a layer that is used with the raw one."""
+        self.settle_sizes(self.raw.layer, layer)
+        return volume_of(layer)
 
     def project_view(self) -> ProjectView | None:
-        """The project that lies over the chosen raw layer, if there is one."""
-        raw, views = volume_of(self.raw.required).data, (layer.data for layer in self.viewer.layers)
-        return next((v for v in views if isinstance(v, ProjectView) and v.lies_over(raw)), None)
+        """The open project of the chosen raw layer, if there is one."""
+        return project_on(self.viewer, self.raw.layer)
 
     def constraints(self) -> list[Constraint]:
         """That project's decisions, or else the answers given in the Agglomerate dock."""

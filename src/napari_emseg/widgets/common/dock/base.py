@@ -20,29 +20,34 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from napari_emseg.boundaries.gpu_drivers import TORCH_FIRST
 from napari_emseg.core.compiling import COMPILING
 from napari_emseg.core.device_log import described, log_mark, uses_since
 from napari_emseg.core.errors import Cancelled, InputError
 from napari_emseg.core.messages import Message
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import Volume
-from napari_emseg.io.volumes.access import write_volume
+from napari_emseg.io.files.output import Output
+from napari_emseg.io.volumes.access import store_volume
 from napari_emseg.model.model import Model
 from napari_emseg.pipeline.doubts import Doubt
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, Fold, MessageLabel, form_on, row
 from napari_emseg.widgets.common.controls.choices import LayerChoice, Rank
 from napari_emseg.widgets.common.controls.messages import for_the_window
+from napari_emseg.widgets.common.controls.voxel_size import VoxelSizeField
 from napari_emseg.widgets.common.dock.command import Command, CopyButton
 from napari_emseg.widgets.common.dock.docking import join_the_tabs
 from napari_emseg.widgets.common.dock.footer import DoubtBanner, Footer
 from napari_emseg.widgets.common.dock.jobs import Result, Runner
 from napari_emseg.widgets.common.dock.model_registry import ModelChoice, ModelRegistry
-from napari_emseg.widgets.common.dock.warm_up import warm_up_for
+from napari_emseg.widgets.common.layers.colours import prepare_colours
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles, OwnLayers
-from napari_emseg.widgets.common.layers.volumes import file_of, volume_of
+from napari_emseg.widgets.common.layers.volumes import file_of, source_of, volume_of
+from napari_emseg.widgets.common.layers.voxel_sizes import share_voxel_size
 
 _BAR_STEPS = 1000
+_DLL_FAILED = 1114  # Windows' code for a library that did not start
 
 
 class PreviewDisplay(Protocol):
@@ -62,8 +67,6 @@ class Dock(QWidget):
     """As another tab comes to the front, and this one again. Qt hides nothing for that."""
     cures: ClassVar[Mapping[str, str]] = {}
     """What to advise in place of the options that the dock lacks, by their names."""
-    uses_torch: ClassVar[bool] = True
-    """Whether its usual job does, where there is no GPU."""
     run_button: Action
 
     def __init__(self, viewer: Viewer) -> None:
@@ -81,6 +84,7 @@ class Dock(QWidget):
         self._progress_row = row(self.bar, self.cancel_button)
         self.copy_button = CopyButton(self.viewer, self._copy_command)
         self._choices: list[LayerChoice] = []
+        self._size_field: VoxelSizeField | None = None
         self.own_layers = OwnLayers(self, self.viewer, self.layer_roles)
         self._lay_out()
         self._preview: PreviewDisplay | None = None
@@ -110,11 +114,29 @@ class Dock(QWidget):
     ) -> LayerChoice:
         """Add a row that chooses a layer to `form`, by default `inputs`."""
         choice = LayerChoice(self.viewer, rank, tooltip, none)
-        choice.chosen.connect(self.refresh)
+        choice.chosen.connect(self._follow_choices)
         choice.activated.connect(self._drop_old_news)
         self._choices.append(choice)
         (self.inputs if form is None else form).addRow(label, choice)
         return choice
+
+    def add_voxel_size(
+        self,
+        layer: Callable[[], Layer | None],
+        always: bool = False,
+        form: QFormLayout | None = None,
+    ) -> VoxelSizeField:
+        """Add a row to `form`, by default `inputs`, that asks for the size if `layer` has none."""
+        form = self.inputs if form is None else form
+        self._size_field = VoxelSizeField(self.viewer, layer, form, always)
+        self._size_field.usable_changed.connect(self.refresh)
+        return self._size_field
+
+    def settle_sizes(self, *layers: Layer | None) -> None:
+        """Before a job reads these: each takes any size that was typed, or that the others have."""
+        if self._size_field is not None:
+            self._size_field.apply()
+        share_voxel_size(self.viewer, [layer for layer in layers if layer is not None])
 
     def add_model_choice(self) -> ModelChoice:
         """Add a row of `inputs` that chooses the window's model."""
@@ -128,11 +150,13 @@ class Dock(QWidget):
         """Bring the choices, and then the buttons, up to date with the viewer."""
         for choice in self._choices:
             choice.follow()
-        self.refresh()
+        self._follow_choices()
 
     def missing(self, *needs: tuple[LayerChoice, str]) -> str | None:
         """Why a job cannot start: a reason from `needs`, "" while one runs, or None if it can."""
         reasons = [reason for choice, reason in needs if choice.layer is None]
+        if self._size_field is not None and not self._size_field.usable:
+            reasons.append("correct the voxel size")
         return "" if self.runner.busy else next(iter(reasons), None)
 
     def start(
@@ -154,10 +178,9 @@ class Dock(QWidget):
         self._device_mark = log_mark()
         self.bar.setValue(0)
         self._preview = preview
-        warm_up = warm_up_for(self.viewer, torch=self.uses_torch)
 
-        def warmed(progress: Progress) -> Result:
-            warm_up()
+        def prepared(progress: Progress) -> Result:
+            prepare_colours()
             return work(progress)
 
         def finish(result: Result) -> None:
@@ -166,7 +189,7 @@ class Dock(QWidget):
                 self.copy_button.offer(command)
             on_result(result)
 
-        self.runner.start(warmed, finish)
+        self.runner.start(prepared, finish)
         self.status.setText("Starting…")
 
     def as_shown(self, command: Command) -> Command:
@@ -209,9 +232,19 @@ class Dock(QWidget):
             self.status.setText(self._worded(error))
         elif isinstance(error, Cancelled):
             self.status.setText("Cancelled.")
+        elif getattr(error, "winerror", None) == _DLL_FAILED:
+            self.status.setText(for_the_window(Message(str(error).rstrip("."), TORCH_FIRST)))
         else:
-            self.status.setText(f"Failed: {error}")
+            self.status.setText(f"That failed. {for_the_window(error)}")
             raise error
+
+    def input_files(self) -> list[str]:
+        """Those of the chosen layers, and of what they were made from. No output replaces one."""
+        layers = [choice.layer for choice in self._choices]
+        for layer in layers:
+            if layer is not None:
+                layers.append(source_of(layer))
+        return [name for layer in layers if layer is not None and (name := file_of(layer))]
 
     def save_with(
         self, write: Callable[[str], None], title: str, kinds: dict[str, str], stem: str
@@ -219,17 +252,19 @@ class Dock(QWidget):
         """Ask for a path, `write` a small file there, and say how it went."""
         if path := saving.ask_where_to_save(self, title, kinds, stem):
             try:
+                Output(Path(path), True, self.input_files()).check()
                 write(path)
                 self.status.setText(f"Saved {path}")
             except InputError as error:
                 self.show_error(error)
 
-    def save_volume(self, path: str, volume: Volume, dataset: str) -> None:
+    def save_volume(
+        self, path: str, volume: Volume, dataset: str, labels: bool | None = None
+    ) -> None:
         """Write in the background, and say so. Other datasets of the file are kept."""
+        write = partial(store_volume, path, volume, overwrite=True, inputs=self.input_files())
         self.start(
-            lambda progress: write_volume(
-                path, volume, overwrite=True, dataset=dataset, progress=progress
-            ),
+            lambda progress: write(dataset=dataset, labels=labels, progress=progress),
             lambda _: self.status.setText(f"Saved {path}"),
         )
 
@@ -263,7 +298,7 @@ class Dock(QWidget):
         return super().event(event)
 
     def _worded(self, said: Message | InputError) -> str:
-        return for_the_window(said, self.cures)
+        return for_the_window(said, {"overwrite": "choose another name", **self.cures})
 
     def _copy_command(self) -> None:
         assert self.copy_button.command is not None
@@ -284,6 +319,11 @@ class Dock(QWidget):
         title = f"A folder in which to save the command's {', '.join(command.unnamed)}"
         if folder := saving.ask_for_folder(self, title):
             self.start(partial(command.with_new_files, Path(folder)), self._finish_copying)
+
+    def _follow_choices(self) -> None:
+        self.refresh()
+        if self._size_field is not None:
+            self._size_field.follow()
 
     def _place(self) -> None:
         join_the_tabs(self)

@@ -1,6 +1,7 @@
 """What the canvas shows: finding that out, and going elsewhere."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from napari import Viewer
@@ -34,6 +35,20 @@ def go_to(viewer: Viewer, layer: Layer, voxel: tuple[int, ...], span: int | None
     viewer.dims.point = (*viewer.dims.point[:first], *world)  # at once: each change redraws
     centre = tuple(viewer.dims.point[axis] for axis in viewer.dims.displayed)
     viewer.scene.camera.center = centre  # type: ignore[assignment]  # of two or three axes
+
+
+@contextmanager
+def view_kept(viewer: Viewer, layer: Layer) -> Iterator[None]:
+    """Show the same part of `layer` after its scale has changed."""
+    dims, camera = viewer.dims, viewer.scene.camera
+    middle = np.array(dims.point, float)
+    middle[list(dims.displayed)] = camera.center[-len(dims.displayed) :]
+    voxels = [layer.world_to_data(point) for point in (dims.point, middle)]
+    pixels = camera.zoom * layer.scale[-1]
+    yield
+    point, centre = ((*dims.point[: -layer.ndim], *layer.data_to_world(v)) for v in voxels)
+    dims.point, camera.zoom = point, pixels / layer.scale[-1]
+    camera.center = tuple(centre[axis] for axis in dims.displayed)  # type: ignore[assignment]
 
 
 def go_to_section(viewer: Viewer, layer: Layer, z: int) -> None:

@@ -9,7 +9,9 @@
 """
 
 import copy
+import importlib
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import fastremap
@@ -166,6 +168,19 @@ def colours_of_labels(labels: np.ndarray) -> NeuronColours:
     pairs = colouring.touching_pairs(labels if dense else np.searchsorted(ids, labels))
     rows = np.searchsorted(ids, pairs.astype(ids.dtype)) if dense else pairs
     return NeuronColours(ids, colouring.colour_apart(rows, sizes))
+
+
+@cache
+def prepare_colours() -> None:
+    """For a worker. The first Labels layer would load and compile all this on the window's thread.
+
+    There it would also wait, for seconds, for whatever the job is compiling.
+    """
+    importlib.import_module("pandas")
+    section, colours = np.array([[1, 19]], np.uint32), SectionColours()
+    colours.observe(section)
+    for kind in (np.uint32, np.uint64):
+        colours.indices(section.astype(kind))
 
 
 def frozen_colours(layer: Labels) -> Callable[[np.ndarray], np.ndarray]:

@@ -5,15 +5,26 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from napari import Viewer
+from napari.layers import Layer
 
+from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.intensity import middle_sample
 from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.messages import Message
 from napari_emseg.core.volume import Volume
 from napari_emseg.proofread.project import Project, store_of
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.widgets.common.layers.colours import ProjectColours
 from napari_emseg.widgets.common.layers.views import View
-from napari_emseg.widgets.common.layers.volumes import LayerData, placement_of, tagged
+from napari_emseg.widgets.common.layers.volumes import (
+    LayerData,
+    placement_of,
+    source_of,
+    tagged,
+    volume_of,
+)
 
 
 class ProjectView(View):
@@ -40,20 +51,41 @@ class ProjectView(View):
         ids = self.project.labels[key]
         return np.where(ids == self.alone, ids, 0) if self.alone else ids
 
-    def lies_over(self, raw: Any) -> bool:
-        """Whether the project is of this image. Crops of one shape differ in their middle rows."""
-        if tuple(raw.shape) not in (self.shape, self.shape[1:]):
+    def lies_over(self, layer: Layer) -> bool:
+        """Whether the project is of this image. One that was started with none is of no image."""
+        raw = volume_of(layer).data
+        shape = tuple(raw.shape[:-1] if raw.shape[-1] in (3, 4) else raw.shape)  # grey as RGB
+        if self.store.raw is None or self.shape not in (tuple(raw.shape), shape, (1, *shape)):
             return False
-        own, middle = self.store.raw, tuple(n // 2 for n in self.shape[:2])
-        return own is None or np.array_equal(
-            own[middle], np.asarray(raw[middle[3 - len(raw.shape) :]])
-        )
+        try:
+            sample = middle_sample(lazy_stack(raw, RAW))
+        except InputError:
+            return False
+        return np.array_equal(self._sample, sample, equal_nan=True)
+
+    @cached_property
+    def _sample(self) -> np.ndarray:
+        assert self.store.raw is not None
+        return middle_sample(self.store.raw)
+
+    def late_edits(self) -> Callable[[], Message | None]:
+        """For a job that reads the project now: to call at its end, for a notice of any since."""
+        state, revision = self.store.state, self.store.state.revision
+        late = Message(f"the edits that you made meanwhile are only in {self.store.path.name}")
+        return lambda: None if state.revision == revision else late
 
     def snapshot(self) -> LazyArray:
         return Snapshot.of(self.store.state).labels
 
     def _recolour(self) -> None:
         self.colours.update()
+
+
+def project_on(viewer: Viewer, raw: Layer | None) -> ProjectView | None:
+    """The open project of the image `raw`, or of the image that it was restored from."""
+    images = [] if raw is None else [x for x in (raw, source_of(raw)) if x is not None]
+    views = [layer.data for layer in viewer.layers if isinstance(layer.data, ProjectView)]
+    return next((v for v in views if v.is_open and any(map(v.lies_over, images))), None)
 
 
 def open_project(name: str) -> Project:

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import ndimage
 
+from napari_emseg.core.lazy import WholeOperators
 from napari_emseg.graph.region_graph import RegionGraph
 
 
-class View:
+class View(WholeOperators):
     """As much of an array as napari needs."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:

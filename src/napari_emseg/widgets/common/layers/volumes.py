@@ -10,34 +10,36 @@ from napari import Viewer
 from napari.layers import Image, Labels, Layer, Points
 
 from napari_emseg.core.volume import Volume
+from napari_emseg.proofread.storage.folder import Placement
 from napari_emseg.widgets.common.layers.views import View
 
 LayerData = tuple[Any, dict[str, Any], str]
 """A layer as napari's readers give it: its data, its keywords and its kind."""
 _ROLE, _SOURCE, _FILE = "emseg role", "emseg source", "emseg file"
+THICKNESS = "emseg thickness"
+"""In the metadata of a single section, whose scale has no z."""
 _PLACEMENT = ("scale", "translate", "units")
 _Kind = TypeVar("_Kind", Image, Labels)
 
 
 def volume_of(layer: Layer) -> Volume:
-    """A layer's data at full resolution, with its voxel size and offset in nm.
-
-    A scale without units is taken as nm, unless it is napari's default of 1.
-    """
+    """A layer's data at full resolution, with its voxel size and offset."""
     data = layer.data[0] if layer.multiscale else layer.data
-    if isinstance(data, View):
-        data = data.snapshot()
-    units = layer.units[-3:]
-    has_units = all(unit.is_compatible_with("nm") for unit in units)
-    nm = np.array([(1 * unit).m_as("nm") if has_units else 1.0 for unit in units])
+    return Volume(data.snapshot() if isinstance(data, View) else data, *place_of(layer))
+
+
+def place_of(layer: Layer) -> Placement:
+    """In nm if the layer's units are lengths. Else it has no size, and is shifted in voxels."""
+    units, scale = layer.units[-3:], np.abs(layer.scale[-3:])
+    has_size = all(unit.is_compatible_with("nm") for unit in units)
+    factor = np.array([(1 * unit).m_as("nm") for unit in units]) if has_size else 1 / scale
     size, offset = (
-        [float(f"{length:.9g}") for length in lengths[-3:] * nm]
-        for lengths in (np.abs(layer.scale), layer.translate)
+        tuple(float(f"{length:.9g}") for length in lengths * factor)
+        for lengths in (scale, layer.translate[-3:])
     )
     if len(size) == 2:
-        size, offset = [size[0], *size], [0.0, *offset]
-    known = has_units or size != [1, 1, 1]
-    return Volume(data, tuple(size) if known else None, tuple(offset))
+        size, offset = (layer.metadata.get(THICKNESS, size[0]), *size), (0.0, *offset)
+    return Placement(size if has_size else None, offset)
 
 
 def placement_of(volume: Volume) -> dict[str, Any]:
@@ -47,6 +49,13 @@ def placement_of(volume: Volume) -> dict[str, Any]:
     if volume.voxel_size is not None:
         placement |= {"scale": (1,) * extra + volume.voxel_size, "units": ("nm",) * (3 + extra)}
     return placement
+
+
+def stack_placed_like(layer: Layer) -> dict[str, Any]:
+    """The keywords that lay a new (z, y, x) layer over `layer`, whether or not that has a size."""
+    if (place := place_of(layer)).voxel_size is not None:
+        return {"scale": place.voxel_size, "translate": place.offset, "units": ("nm",) * 3}
+    return {"scale": (1, *layer.scale)[-3:], "translate": (0, *layer.translate)[-3:]}
 
 
 def tagged(role: str) -> dict[str, Any]:
@@ -107,6 +116,8 @@ def show_derived(
                 setattr(layer, name, placement[name])
         if not layer.visible:  # setting it redraws
             layer.visible = True
+    if THICKNESS in source.metadata:
+        layer.metadata[THICKNESS] = source.metadata[THICKNESS]
     layer.editable = False
     return layer
 
