@@ -74,7 +74,7 @@ def test_a_trained_model_is_offered_again_on_its_image_alone(
     assert dock.registry.model.card == "new"
     assert str(dock.registry.folder_of(dock.raw.layer).path) in dock.status.text()
     del dock.registry.models[1:]  # as a new window has it
-    dock.registry.files.clear()
+    dock.registry.opened.clear()
     dock.registry.use(0)
     remove_layers(viewer, list(viewer.layers))
     viewer.add_image(raw[::-1])

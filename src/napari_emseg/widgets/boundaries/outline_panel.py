@@ -127,7 +127,7 @@ class OutlinePanel(QWidget):
             if folder.exists() and folder.outlines.exists() and self._add_layers(raw):
                 sections = sorted({corner[0] for corner in self._file.labels.squares})
                 where = ", ".join(map(str, sections))
-                dock.status.setText(f"Your outlines are back, in sections {where}." * bool(where))
+                dock.status.setText(f"Your outlines are back, at z = {where}." * bool(where))
 
     def _add_layers(self, raw: Layer) -> bool:
         """Show the guess and the kept cells, unless the file of those cannot be read."""

@@ -49,6 +49,7 @@ class ModelRegistry(QObject):
         self.index = 0
         self.dictionary: Dictionary | None = None
         self.files: MutableMapping[Model, str] = weakref.WeakKeyDictionary()
+        self.opened: set[Path] = set()  # `files` follows a model to its latest copy
         self._work: MutableMapping[Layer, _Work] = weakref.WeakKeyDictionary()
         self._kept: MutableMapping[object, Model] = weakref.WeakKeyDictionary()
         self._painted: MutableSet[Model] = weakref.WeakSet()
@@ -69,6 +70,7 @@ class ModelRegistry(QObject):
         """Offer `model`, which may lie in a file at `path`, and unless told otherwise use it."""
         if path is not None:
             self.files[model] = str(path)
+            self.opened.add(path)
         self.models.append((name, model))
         if use:
             self.use(len(self.models) - 1)
@@ -129,10 +131,8 @@ class ModelRegistry(QObject):
         """The files and names of those that were trained on this image, and are not yet open."""
         if raw is None:
             return {}
-        kept, opened = self.folder_of(raw).kept(SUFFIX), set(self.files.values())
-        return {
-            path: f"{name}, on {raw.name}" for path, name in kept.items() if str(path) not in opened
-        }
+        kept = self.folder_of(raw).kept(SUFFIX).items()
+        return {path: f"{name}, on {raw.name}" for path, name in kept if path not in self.opened}
 
     def answer_file(self, raw: Layer) -> AnswerFile:
         """That of a raw layer's present data."""
@@ -193,7 +193,7 @@ class ModelChoice(Choice):
         for name, model in registry.models:
             self._add(name, registry.files.get(model))
         for path, name in self._earlier.items():
-            if str(path) not in registry.files.values():
+            if path not in registry.opened:
                 self._add(name, str(path))
         self.addItem("Open a model file…")
         self.setCurrentIndex(registry.index)
