@@ -65,7 +65,7 @@ def test_places_are_reached_and_kept(user, viewer, slabs, tmp_path, monkeypatch,
     user.click(C)
     user.press("Undo", "Select")
     start = user.crosshair
-    for text in (str(slabs[B]), "xyz 40, 30, 7", "7, 300, 40"):
+    for text in (str(slabs[B]), "xyz 37, 32, 9", "7, 300, 40"):
         user.press("Go to")
         user.type(text)
     assert (user.crosshair, user.session.neuron) == ((7, 30, 40), slabs[B])
@@ -75,7 +75,7 @@ def test_places_are_reached_and_kept(user, viewer, slabs, tmp_path, monkeypatch,
     user.press("Back", "Back")
     assert user.crosshair == start
     user.press("Forward", "Forward")
-    assert panel.go_to.text() == "z 7, y 30, x 40"
+    assert panel.go_to.text() == "z 9, y 32, x 37"  # with the offset
 
     for note in ("wrong", "<b>a mess</b>"):
         user.press("Bookmark")

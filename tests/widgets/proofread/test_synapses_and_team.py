@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from napari.layers import Labels, Points
 from qtpy.QtCore import QPoint, Qt
@@ -34,8 +35,9 @@ def test_synapses_from_import_to_table(user, viewer, slabs, tmp_path, monkeypatc
     )
     a, b, c = (str(slabs[voxel]) for voxel in (A, B, C))
 
-    def bring_in():
+    def bring_in(**options):
         user.click_button("Import…")
+        QApplication.activeModalWidget().reading.show(options)
         QTest.keyClick(QApplication.activeModalWidget(), Qt.Key.Key_Return)
         wait(lambda: not user.dock.runner.busy)
         user.activate()
@@ -47,6 +49,8 @@ def test_synapses_from_import_to_table(user, viewer, slabs, tmp_path, monkeypatc
     file.write_text("\n".join(["pre_z,pre_y,pre_x,post_z,post_y,post_x", *lines]))
     monkeypatch.setattr(synapse_import, "ask_for_synapse_file", lambda _: str(file))
     bring_in()
+    assert not len(project.synapses)  # they fit both with the layer's offset and without it
+    bring_in(synapse_origin="volume")
     assert (user.said, "outside the volume" in user.dock.notices.text()) == (
         "Synapses added: 2.",
         True,
@@ -102,7 +106,7 @@ def test_synapses_from_import_to_table(user, viewer, slabs, tmp_path, monkeypatc
     user.press("Undo", "Select", "Alone")
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(file))
     run(user.dock, panel.buttons["Export table…"])
-    assert file.read_text().split()[1:] == [f"{a},{b},2", f"{b},{c},1"]
+    assert pd.read_csv(file).astype(str).to_numpy().tolist() == [[a, b, "2"], [b, c, "1"]]
     user.click_button("Rank by connections")
     assert project.rank_by == "connections"
     user.press("Undo", "Undo", "Undo")

@@ -27,11 +27,9 @@ class Located(NamedTuple):
 
 
 def synapse_rows(
-    synapses: object, fragments: Volume, options: SynapseOptions | str | None, progress: Progress
+    synapses: object, fragments: Volume, options: SynapseOptions, progress: Progress
 ) -> np.ndarray:
     """Rows as `Synapses` has them, from a file or (n, 2, 3) voxels. What is left out is told."""
-    if not isinstance(options, SynapseOptions):
-        options = SynapseOptions(synapse_y=options)
     if isinstance(synapses, str | os.PathLike):
         found = read_synapses(synapses)
         synapses = in_voxels(found.terminals, synapses, fragments, options, progress)[found.pairs]

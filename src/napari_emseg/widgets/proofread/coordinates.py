@@ -20,7 +20,7 @@ def corner(placement: Placement) -> np.ndarray:
     return first_voxel(*placement).astype(np.int64)
 
 
-def spelt_out(voxel: Sequence[int], placement: Placement = Placement(None, (0, 0, 0))) -> str:  # noqa: B008
+def spelt_out(voxel: Sequence[int], placement: Placement) -> str:
     """A voxel from the dataset's origin. Named axes keep any reader from taking them amiss."""
     return _named(corner(placement) + voxel)
 

@@ -47,13 +47,6 @@ class ImportDialog(QDialog):
         """How the file is to be read."""
         return SynapseOptions.pick(self.reading.values() if self.source.layer is None else {})
 
-    @property
-    def y_runs(self) -> "ImportDialog":
-        return self
-
-    def currentText(self) -> SynapseOptions:
-        return self.options()
-
     def _explain(self) -> None:
         for field in self.reading.fields.values():
             field.enabled = self.source.layer is None
