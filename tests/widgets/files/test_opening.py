@@ -62,3 +62,14 @@ def test_a_dropped_model_file_serves_the_docks_and_a_damaged_one_changes_nothing
     assert dock.registry.name == "mouse"
     assert dock.registry.files[dock.registry.model] == str(path)
     assert not viewer.layers
+
+
+def test_a_layer_is_not_saved_over_another_image_that_is_open(viewer, raw, truth, tmp_path):
+    write_volume(path := tmp_path / "raw.tif", raw)
+    (image,) = viewer.open(path, plugin=PLUGIN)
+    with pytest.raises(InputError, match="is the input"):
+        viewer.add_labels(truth).save(str(path), plugin=PLUGIN)
+    image.scale = (30, 6, 6)
+    image.save(str(path), plugin=PLUGIN)
+    assert np.array_equal(read_volume(path).data, raw)
+    assert read_volume(path).voxel_size == (30, 6, 6)
