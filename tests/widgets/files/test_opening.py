@@ -4,6 +4,7 @@ from helpers import SAMPLE
 from napari.layers import Image, Labels
 
 from napari_emseg import InputError, Model, Volume, predict, read_volume, write_volume
+from napari_emseg.widgets.files.layer_files import write_labels
 
 PLUGIN = "napari-emseg"
 CROP = np.s_[:16, :56, :56]
@@ -68,8 +69,8 @@ def test_a_layer_is_not_saved_over_another_image_that_is_open(viewer, raw, truth
     write_volume(path := tmp_path / "raw.tif", raw)
     (image,) = viewer.open(path, plugin=PLUGIN)
     with pytest.raises(InputError, match="is the input"):
-        viewer.add_labels(truth).save(str(path), plugin=PLUGIN)
-    image.scale = (30, 6, 6)
+        write_labels(str(path), *viewer.add_labels(truth).as_layer_data_tuple()[:2])
+    image.scale, image.units = (30, 6, 6), ("nm",) * 3
     image.save(str(path), plugin=PLUGIN)
     assert np.array_equal(read_volume(path).data, raw)
     assert read_volume(path).voxel_size == (30, 6, 6)

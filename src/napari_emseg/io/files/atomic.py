@@ -32,17 +32,6 @@ if sys.platform != "win32":
     os.register_at_fork(after_in_child=_forget_parent)
 
 
-def require_writable(path: Path) -> None:
-    """Raise `InputError` if `path` plainly cannot be written, before any work is spent on it."""
-    folder = path.resolve().parent
-    if not folder.is_dir():
-        raise InputError(
-            f"the folder {folder} does not exist", "create it, or choose another output"
-        )
-    if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
-        raise InputError(f"{path} may not be written", "choose another output")
-
-
 @contextmanager
 def replacing(
     path: Path, around_swap: Callable[[], AbstractContextManager[None]] = nullcontext
