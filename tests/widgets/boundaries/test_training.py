@@ -81,7 +81,7 @@ def test_a_trained_model_is_offered_again_on_its_image_alone(
     assert dock.model.count() == 2
     viewer.add_image(raw.copy(), name="again")
     assert dock.model.itemText(1).endswith("on again")
-    assert "before is in the list" in dock.model_note.text()
+    assert "earlier models" in dock.model_note.text()
     dock.model.activated.emit(1)
     assert (dock.registry.model.card, dock.model.count()) == ("new", 3)
 

@@ -263,7 +263,7 @@ class OutlinePanel(QWidget):
     def _save(self) -> None:
         dock, volume = self._dock, self._dock.volume(self._layers[1])
         if path := saving.ask_where_to_save(dock, "Save outlines", saving.VOLUME_KINDS, "outlines"):
-            dock.save_volume(path, volume, "outlines")
+            dock.save_volume(path, volume, "outlines", labels=True)
 
 
 def _is_on(kept: Layer | None, raw: Layer | None) -> TypeGuard[Labels]:

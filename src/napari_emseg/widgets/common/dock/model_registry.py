@@ -185,7 +185,7 @@ class ModelChoice(Choice):
         if registry.painted_elsewhere(raw):
             return "This model was painted on another image."
         unused = bool(earlier) and registry.model is Model.bundled()
-        return "What you trained on this image before is in the list." * unused
+        return "Your earlier models are in the list." * unused
 
     def _follow(self) -> None:
         registry = self._registry
