@@ -70,7 +70,7 @@ def test_train_predict_segment_evaluate(capsys):
         (["segment", RAW, "-o", "o.docx"], "cannot be written"),
         (["segment", RAW], "required"),
         (["train", RAW, "small.h5", "-o", "m"], "shapes differ"),
-        (["train", RAW, TRUTH, "-o", "small.h5"], "--overwrite"),
+        (["train", RAW, TRUTH, "-o", "small.h5"], "is no napari-emseg model"),
         (["predict", "nan.h5", "-o", "o.tif"], "NaN"),
         (["evaluate", "small.h5", TRUTH], "shapes differ"),
         (["demo", "--screenshot", "o.h5"], ".png"),
