@@ -283,6 +283,10 @@ def test_a_new_project_takes_over_the_work(
     wait(lambda: not user.dock.runner.busy)
     assert user.dock.title.text() == "Proofreading second.emseg"
     assert len(user.dock.panel.session.project.synapses) == 1
+    user.dock.panel.acts.run("Four views")
+    user.dock.panel.session.restyle(bare=True)
+    side = user.dock.panel.views.beside.grab().toImage()
+    assert len({side.pixel(side.width() // 2, y) for y in range(side.height())}) > 20  # the image
     for wanted in False, True:
         user.dock.panel.with_notes.setChecked(wanted)
         monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "n.glb"))

@@ -102,9 +102,8 @@ class SectionPainter:
         data, copy = layer.data[0] if layer.multiscale else layer.data, self._session.store.raw
         if data is not self._image:
             # The project's copy is in small chunks, where a file may hold only whole sections.
-            same = copy is not None and self._session.view.lies_over(data)
-            lazy = not isinstance(data, np.ndarray)
-            self._image, self._source = data, copy if same and lazy else data
+            better = not isinstance(data, np.ndarray) and self._session.view.lies_over(layer)
+            self._image, self._source = data, copy if better else data
         values = on_screen(self._read("image", self._source, box, None)).astype(np.float32)
         low, high = layer.contrast_limits
         values = ((values - low) / (high - low)).clip(0, 1)

@@ -1,5 +1,6 @@
 """The field that shows a layer's voxel size, and asks for it where there is none."""
 
+import re
 from collections.abc import Callable
 
 from napari import Viewer
@@ -87,8 +88,9 @@ class VoxelSizeField(QLineEdit):
     def _check(self) -> None:
         try:
             self._typed()
-        except InputError:
-            usable = False
+        except InputError as error:
+            usable, complete = False, len(re.findall(r"[\d.]+", self.text())) >= 3
+            self.note.setText(for_the_window(error) if complete else _QUESTION)
         else:
             usable = True
             self._ask()

@@ -156,7 +156,7 @@ class Dock(QWidget):
         """Why a job cannot start: a reason from `needs`, "" while one runs, or None if it can."""
         reasons = [reason for choice, reason in needs if choice.layer is None]
         if self._size_field is not None and not self._size_field.usable:
-            reasons.append("correct the voxel size")
+            reasons.append("")  # the line under the field says why
         return "" if self.runner.busy else next(iter(reasons), None)
 
     def start(
