@@ -18,13 +18,20 @@ class ColourIds(LazyArray):
         super().__init__(np.delete(colours.shape, self._axis).tolist(), np.uint32)
         if chunks := getattr(colours, "chunks", None):
             self.chunks = tuple(sides for axis, sides in enumerate(chunks) if axis != self._axis)
+        self._alpha_is_opacity = False
+        if colours.shape[self._axis] == 4:
+            # Some tools keep a fourth byte of the id there, which is then mostly 0.
+            seen = np.unique(np.concatenate(list(samples_of(self))))
+            clear = np.count_nonzero(seen >> 24 == 255)
+            self._alpha_is_opacity = clear <= 1 or bool(np.any((seen > 0) & (seen >> 24 == 0)))
 
     def read(self, box: Box) -> np.ndarray:
         part = self._colours[(*box[: self._axis], slice(None), *box[self._axis :])]
         red, green, blue, *alpha = np.moveaxis(np.asarray(part), self._axis, 0)
         ids = red.astype(np.uint32) << 16 | green.astype(np.uint32) << 8 | blue
         if alpha:  # colours that differ only in it stay apart, and what is clear black is 0
-            ids |= np.where((ids == 0) & (alpha[0] == 0), 0, ~alpha[0]).astype(np.uint32) << 24
+            clear = (alpha[0] == 0) & ((ids == 0) | self._alpha_is_opacity)
+            ids = np.where(clear, 0, ids | (~alpha[0]).astype(np.uint32) << 24)
         return ids
 
 

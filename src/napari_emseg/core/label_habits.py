@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_emseg.core.arrays import checked_ids, load, numbered
-from napari_emseg.core.blocks import Box, corner_of, middle_box
+from napari_emseg.core.blocks import Box, corner_of, middle_box, shape_of
 from napari_emseg.core.lazy import Array, LazyArray
 
 FIRST_RESERVED = 2**64 - 4
 """CREMI, BigCAT and Paintera keep the four highest ids for voxels that have no label."""
 _SAMPLED_PAIRS, _SAMPLE_SIDE = 8, 1024
-_FEWEST_PROFILES = 8
+_FEWEST_PROFILES, _FEWEST_CHANGES = 8, 4
 
 
 def without_outside(ids: np.ndarray) -> tuple[np.ndarray, int]:
@@ -77,6 +77,33 @@ def successors(section: np.ndarray, following: np.ndarray) -> Successors:
     return Successors(ids[row[best]], next_ids[column[best]], share)
 
 
+class Profiles(LazyArray):
+    """An id for each connected profile in each section, whose upper 32 bits are that section.
+
+    Whole sections are read for any part of them.
+
+    Args:
+        zero_is_id: Otherwise 0, and "outside", stay as they are.
+    """
+
+    def __init__(self, labels: Array, name: str, *, zero_is_id: bool) -> None:
+        super().__init__(labels.shape, np.uint64)
+        self._labels, self._name, self._zero_is_id = labels, name, zero_is_id
+
+    def read(self, box: Box) -> np.ndarray:
+        from skimage.measure import label  # slow to import
+
+        profiles = np.empty(shape_of(box), self.dtype)
+        for section, z in zip(profiles, range(len(self))[box[0]], strict=True):
+            ids = load(self._labels[z : z + 1], self._name, (z, 0, 0))
+            ids = checked_ids(ids, self._name)[0]
+            own = label(numbered(ids)[1] + 1, connectivity=1).astype(self.dtype) + (z << 32)
+            if not self._zero_is_id:
+                own = np.where(without_outside(ids)[0], own, ids)
+            section[...] = own[box[1:]]
+        return profiles
+
+
 class SectionIds(NamedTuple):
     """How ids carry over between sections.
 
@@ -89,12 +116,23 @@ class SectionIds(NamedTuple):
     reused: bool
 
 
+def counted_anew(labels: np.ndarray) -> bool:
+    """Whether labelled sections lie apart, and each numbers its profiles 1, 2, 3 and so on."""
+    labelled = np.flatnonzero(labels.any(axis=(1, 2)))
+    if len(labelled) < 2 or np.diff(labelled).min() == 1:
+        return False
+    present = (numbered(labels[z])[0] for z in labelled)
+    return all(_FEWEST_PROFILES <= ids[-1] == len(ids) - 1 for ids in present)
+
+
 def section_ids(pairs: Iterable[np.ndarray]) -> SectionIds:
     """Judged from (2, y, x) pairs of neighbouring sections."""
     kept, again, counted_from_one, counts = [], [], True, set()
     for pair in (pair for pair in pairs if len(pair) == 2):
         ids, following, share = successors(*pair)
-        clear, present = share > 0.5, numbered(pair[1])[0]
+        back, present = successors(pair[1], pair[0]), numbered(pair[1])[0]
+        # A small profile that ends, and is covered by its neighbour, says nothing of the ids.
+        clear = (share > 0.5) & (back.following[np.searchsorted(back.ids, following)] == ids)
         kept += (ids == following)[clear].tolist()
         again += np.isin(ids[clear], present).tolist()
         counted_from_one &= bool(present[-1] == len(present) - 1)
@@ -103,6 +141,6 @@ def section_ids(pairs: Iterable[np.ndarray]) -> SectionIds:
         return SectionIds(False, False)
     # Numbered in raster order, many profiles get their predecessor's id by chance.
     least = 0.4 if not counted_from_one else 0.95 if len(counts) > 1 else 0.75
-    unrelated = np.mean(kept) < least
+    unrelated = np.mean(kept) < least and len(kept) - sum(kept) >= _FEWEST_CHANGES
     reused = sum(again) >= _FEWEST_PROFILES and sum(kept) < least * sum(again)
     return SectionIds(bool(unrelated), bool(unrelated and reused))

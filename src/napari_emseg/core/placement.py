@@ -11,9 +11,9 @@ from napari_emseg.core.blocks import Box, corner_of, moved, shape_of, shared_par
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array, Cropped, LazyArray
 from napari_emseg.core.progress import Progress, notify
-from napari_emseg.core.volume import Volume, VoxelSize, describe
+from napari_emseg.core.volume import Volume, VoxelSize, describe, plausible_voxel_size
 
-_SAME_SIZE, _WHOLE_VOXEL = 1e-3, 0.05
+_SAME_SIZE, _ROUNDED_SIZE, _WHOLE_VOXEL = 1e-3, 0.15, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,12 @@ def lined_up(first: Extent, second: Extent, progress: Progress) -> SharedBox:
     a, b = (as_volume(extent.source, extent.name) for extent in (first, second))
     same_shape = tuple(first.shape) == tuple(second.shape)
     alike = SharedBox(whole(first.shape), whole(second.shape))
+    if _grids_differ(a, b, flat=first.shape[0] == second.shape[0] == 1):
+        raise InputError(
+            f"{first.name} and {second.name} differ in voxel size, with "
+            f"{describe(a.voxel_size or ())} and {describe(b.voxel_size or ())} nm",
+            "resample one to the other's voxel size, or correct the size that is wrong",
+        )
     if not (any(a.offset) or any(b.offset)):
         require_same_shape(first.shape, first.name, second.shape, second.name)
         return alike
@@ -86,6 +92,16 @@ def lined_up(first: Extent, second: Extent, progress: Progress) -> SharedBox:
                f"they share {describe(shape_of(shared.in_first))} voxels, from "
                f"{_place(corner_of(shared.in_second))} of {second.name}")  # fmt: skip
     return shared
+
+
+def _grids_differ(a: Volume, b: Volume, flat: bool) -> bool:
+    """Whether both state a size that could be true, and no size that they go by is the same."""
+    sizes = [(v.stated if isinstance(v, Overruled) else v.voxel_size, v.voxel_size) for v in (a, b)]
+    try:
+        own, other = ([plausible_voxel_size(size)[flat:] for size in both] for both in sizes)
+    except InputError:
+        return False
+    return not any(np.allclose(x, y, rtol=_ROUNDED_SIZE, atol=0) for x in own for y in other)
 
 
 def with_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:

@@ -1,27 +1,12 @@
 """Variation of information, the Rand family, and per-voxel boundary error."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.arrays import (
-    as_volume,
-    checked_ids,
-    lazy_labels,
-    load,
-)
 from napari_emseg.core.blocks import Box, after_neighbours, whole
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.label_habits import (
-    outside_notice,
-    sampled_pairs,
-    section_ids,
-    without_outside,
-)
 from napari_emseg.core.messages import Setting
-from napari_emseg.core.placement import Extent, SharedBox, lined_up, part_of
-from napari_emseg.core.progress import Progress, notify
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 
 SEGMENTATION, TRUTH = "the segmentation", "the truth"
@@ -56,34 +41,6 @@ class Scores:
     boundary_error: float
 
 
-def load_pair(
-    segmentation: object, truth: object, progress: Progress, lazy: bool = False
-) -> tuple[Any, Any, SharedBox]:
-    """Both as (z, y, x) labels within the box that they share, and that box.
-
-    If `lazy`, their voxels are left unread and unchecked.
-    """
-    extents, stacks = [], []
-    for source, name in ((segmentation, SEGMENTATION), (truth, TRUTH)):
-        stacks.append(lazy_labels(as_volume(source, name).data, name))
-        extents.append(Extent(source, stacks[-1].shape, name))
-    shared = lined_up(extents[0], extents[1], progress)
-    labels, true_labels = map(part_of, stacks, shared)
-    if not lazy:
-        labels = checked_ids(load(labels, SEGMENTATION), SEGMENTATION)
-        true_labels, outside = without_outside(checked_ids(load(true_labels, TRUTH), TRUTH))
-        if outside:
-            notify(progress, outside_notice(TRUTH, outside))
-    if section_ids(sampled_pairs(true_labels, TRUTH)).unrelated:
-        notify(
-            progress,
-            "the ids of the truth do not carry over from section to section, so a neuron that "
-            "spans sections counts as an error",
-            "score them one by one",
-        )
-    return labels, true_labels, shared
-
-
 def scored_voxels(truth: np.ndarray, keep_borders: bool = False) -> np.ndarray:
     """`counted_voxels`, or an `InputError` if there are none."""
     counted = counted_voxels(truth, keep_borders=keep_borders)
@@ -108,10 +65,15 @@ def split_and_merge(overlap: Overlap) -> tuple[float, float]:
     return float(split.sum()), float(merge.sum())
 
 
-def scores_of(overlap: Overlap, boundary_error: float) -> Scores:
-    """All scores from a table of overlaps. Rand scores count pairs of distinct voxels."""
+def scores_of(overlap: Overlap, boundary_error: float, by_section: bool = False) -> Scores:
+    """All scores from a table of overlaps. Rand scores count pairs of distinct voxels.
+
+    Args:
+        by_section: The ids are those of `Profiles`, and only pairs within a section count.
+    """
     split, merge = split_and_merge(overlap)
-    voxels, total = overlap.voxels, overlap.voxels.sum()
+    voxels = overlap.voxels
+    partners = overlap.sizes_of(overlap.neurons >> 32) if by_section else voxels.sum()
     both, in_segment, in_neuron = (
         float(voxels @ (sizes - 1))
         for sizes in (voxels, overlap.sizes_of(overlap.segments), overlap.sizes_of(overlap.neurons))
@@ -121,7 +83,7 @@ def scores_of(overlap: Overlap, boundary_error: float) -> Scores:
         vi=split + merge,
         split=split,
         merge=merge,
-        rand_index=1 - ratio(disagreeing, total * (total - 1), 0),
+        rand_index=1 - ratio(disagreeing, (voxels * (partners - 1)).sum(), 0),
         rand_error=ratio(disagreeing, in_segment + in_neuron, 0),
         precision=ratio(both, in_segment, 1),
         recall=ratio(both, in_neuron, 1),
@@ -129,18 +91,20 @@ def scores_of(overlap: Overlap, boundary_error: float) -> Scores:
     )
 
 
-def boundary_error(segmentation: np.ndarray, truth: np.ndarray) -> float:
+def boundary_error(segmentation: np.ndarray, truth: np.ndarray, by_section: bool = False) -> float:
     """The share of 6-neighbour pairs that one labelling separates and the other does not.
 
     A pair of which one voxel is 0 in the truth is a true boundary; two such are left out.
     """
-    return ratio(*boundary_counts(segmentation, truth, whole(truth.shape)), 0)
+    return ratio(*boundary_counts(segmentation, truth, whole(truth.shape), by_section), 0)
 
 
-def boundary_counts(segmentation: np.ndarray, truth: np.ndarray, box: Box) -> tuple[int, int]:
+def boundary_counts(
+    segmentation: np.ndarray, truth: np.ndarray, box: Box, by_section: bool = False
+) -> tuple[int, int]:
     """How many such pairs differ and how many there are, of those whose later voxel is in `box`."""
     wrong = pairs = 0
-    for axis in range(3):
+    for axis in range(by_section, 3):
         reach = (*box[:axis], after_neighbours(box)[axis], *box[axis + 1 :])
         labels, true_labels = (np.moveaxis(a[reach], axis, 0) for a in (segmentation, truth))
         known = (true_labels[1:] != 0) | (true_labels[:-1] != 0)

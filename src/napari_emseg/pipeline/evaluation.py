@@ -9,13 +9,14 @@ from napari_emseg.core.options import require_boolean
 from napari_emseg.core.placement import placed_like
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume
+from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.measure.overlap import Overlap
+from napari_emseg.measure.pair import load_pair
 from napari_emseg.measure.scores import (
     SEGMENTATION,
     TRUTH,
     Scores,
     boundary_error,
-    load_pair,
     scored_voxels,
     scores_of,
 )
@@ -32,6 +33,8 @@ def evaluate(
     truth: Any,
     *,
     keep_borders: bool = False,
+    background: int | None = None,
+    label_check: str = "check",
     synapses: Any = None,
     synapse_y: str | None = None,
     synapse_origin: str | None = None,
@@ -48,6 +51,9 @@ def evaluate(
     Args:
         keep_borders: Also count voxels that touch another true id in their own section.
             They lie in membranes, so by default only `boundary_error` looks at them.
+        background: An id of the truth that means unlabelled, as 0 does.
+        label_check: "skip" scores the ids as they are. Otherwise a truth that is misplaced, blurred
+            or a mask is refused, and ids that hold for one section are scored section by section.
         synapses: The truth's (z, y, x) voxels at pre- and postsynaptic terminals, or a file of
             them. The result then also has `nri`, `nri_precision` and `nri_recall`.
         synapse_y: "up" for a file in which y counts from the last row, or "down". By default it
@@ -63,7 +69,11 @@ def evaluate(
         as_volume(v, name).data.shape for v, name in ((segmentation, SEGMENTATION), (truth, TRUTH))
     )
     by_blocks = all(scale.by_blocks(shape, _BYTES_PER_VOXEL) for shape in shapes)
-    labels, true_labels, shared = load_pair(segmentation, truth, progress, lazy=by_blocks)
+    options = TruthOptions(background=background, label_check=label_check)
+    pair = load_pair(segmentation, truth, options, progress, lazy=by_blocks)
+    labels, true_labels, shared, by_section = pair
+    if synapses is not None:
+        pair.require_neurons()
     if isinstance(synapses, str | os.PathLike):
         synapses = terminals_in(
             synapses,
@@ -71,8 +81,8 @@ def evaluate(
             SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin),
             progress,
         )
-    if by_blocks:
-        scores = scores_by_blocks(labels, true_labels, keep_borders, scale, progress)
+    if by_blocks or by_section:
+        scores = scores_by_blocks(pair, keep_borders, scale, progress)
     else:
         overlap = Overlap.of(labels, true_labels, scored_voxels(true_labels, keep_borders))
         scores = scores_of(overlap, boundary_error(labels, true_labels))

@@ -22,11 +22,12 @@ from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Padded
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify, silent
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, describe
+from napari_emseg.measure.labels.check import Reference, require_ids_on
 from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
 from napari_emseg.pipeline.blockwise.work import Work
 from napari_emseg.pipeline.damage import Damage
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.sources import FRAGMENTS, Sources
 from napari_emseg.pipeline.steps.damage import (
     Tissue,
     damage_of,
@@ -106,6 +107,7 @@ def prepared(
     raw, sample = _staged(work, sources.raw.data, RAW, chunks)
     lines = False
     if sources.fragments is not None:
+        require_ids_on(Reference(raw, RAW), sources.fragments, FRAGMENTS, options.labels)
         fragments, lines = given_fragments(work, sources.fragments)
     if sources.mitochondria is not None:
         mitochondria = given_mitochondria(work, sources.mitochondria)

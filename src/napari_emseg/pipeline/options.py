@@ -6,6 +6,7 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.options import OptionGroups, Options, option
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.options import CrossOptions, FusionOptions
+from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.restoration.options import EmisacOptions, RestoreOptions
 
 PRESET_VIEWS = {"fast": 1, "best": 8}
@@ -119,6 +120,7 @@ class ChainOptions(OptionGroups):
     preset: PresetOptions = field(default_factory=PresetOptions)
     run: RunOptions = field(default_factory=RunOptions)
     map: MapOptions = field(default_factory=MapOptions)
+    labels: LabelOptions = field(default_factory=LabelOptions)
     fragments: FragmentOptions = field(default_factory=FragmentOptions)
     restoration: RestoreOptions = field(default_factory=RestoreOptions)
     fusion: FusionOptions = field(default_factory=FusionOptions)
@@ -127,6 +129,6 @@ class ChainOptions(OptionGroups):
 
 RESTORE_OPTIONS: list[type[Options]] = [EmisacOptions, OutputOptions]
 PREDICT_OPTIONS: list[type[Options]] = [PresetOptions, RunOptions, RestoreOptions]
-FOLLOW_OPTIONS: list[type[Options]] = [*PREDICT_OPTIONS, MapOptions, FragmentOptions]
+FOLLOW_OPTIONS: list[type[Options]] = [*PREDICT_OPTIONS, MapOptions, LabelOptions, FragmentOptions]
 LINK_OPTIONS: list[type[Options]] = [FusionOptions, CrossOptions]
 SEGMENT_OPTIONS: list[type[Options]] = [type(group) for group in vars(ChainOptions()).values()]

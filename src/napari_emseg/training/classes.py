@@ -5,14 +5,18 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+from scipy import ndimage
 
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, checked_names, usual_names
 from napari_emseg.boundaries.method import ClassPredictor
 from napari_emseg.core.arrays import RAW, as_volume, load_labels, require_same_shape
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize, describe
+from napari_emseg.measure.labels.check import Reference
+from napari_emseg.measure.labels.sample import windows_of
 from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.training.options import TrainOptions
@@ -24,6 +28,7 @@ UNTESTED = (
 # Nothing can be tuned on strokes. With no guide, a membrane has gaps, so merging must stop sooner.
 _UNGUIDED_THRESHOLDS = {"mean": 0.4, "standard": 0.45, "delayed": 0.35, "context": 0.35}
 CLASSES = "the class volume"
+_AROUND, _FEWEST_TO_JUDGE, _CLEAR_GREY = 4, 20, 0.4
 
 
 def painted_voxels(classes: object, names: Sequence[str] | None, shape: Sequence[int]) -> Painted:
@@ -47,6 +52,38 @@ def painted_voxels(classes: object, names: Sequence[str] | None, shape: Sequence
     painted = Painted(voxels, ids.ravel()[voxels].astype(np.uint8) - 1, names)
     painted.require_two_classes()
     return painted
+
+
+def require_right_classes(painted: Painted, image: Array, named: bool) -> None:
+    """Raise `InputError` if the classes do not lie on the standardised `image`, or are not `named`
+    and plainly not in the usual order.
+    """
+    ids = np.zeros(image.shape, np.uint8)
+    ids.ravel()[painted.voxels] = painted.classes + 1
+    if not (windows := windows_of(ids, CLASSES)):
+        return
+    Reference(image, RAW).require_fit(windows, CLASSES, _first_against_others)
+    if named:
+        return
+    greys = np.stack([image[(window.z, *window.box)] for window in windows])
+    seen = np.stack([window.ids for window in windows])
+    lines = ndimage.gaussian_filter(greys, _AROUND, axes=(1, 2)) - greys
+    found = [id for id in range(1, 4) if np.count_nonzero(seen == id) >= _FEWEST_TO_JUDGE]
+    grey, line = ({id: values[seen == id].mean() for id in found} for values in (greys, lines))
+    for id in found:
+        is_line = 1 in found and line[id] > max(2 * line[1], line[1] + _CLEAR_GREY)
+        if is_line or (id != 2 and 2 in found and grey[id] > grey[2] + _CLEAR_GREY):
+            like = "membrane than class 1" if is_line else "cytoplasm than class 2"
+            raise InputError(
+                f"in {CLASSES}, class {id} looks more like {like} does",
+                ("say what each class is, in their order, with ", Setting("class_names")),
+            )
+
+
+def _first_against_others(ids: np.ndarray) -> np.ndarray:
+    """With a sum of 0, so that an image's grey under the strokes counts, and not their outline."""
+    first, others = ids == 1, ids > 1
+    return first * others.sum() - others * first.sum()
 
 
 def class_model(

@@ -10,6 +10,7 @@ from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, option
 from napari_emseg.linking.options import TrackerOptions
+from napari_emseg.measure.labels.options import LabelOptions, TruthOptions
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, ChainOptions, PresetOptions, RunOptions
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ class TrainOptions(ChainOptions):
 
     training: TrainingOptions = field(default_factory=TrainingOptions)
     boundaries: Options = field(default_factory=Options)
+    labels: TruthOptions = field(default_factory=TruthOptions)
     edges: EdgeOptions = field(default_factory=EdgeOptions)
     energy: EnergyOptions = field(default_factory=EnergyOptions)
     tracker: TrackerOptions = field(default_factory=TrackerOptions)
@@ -88,9 +90,10 @@ class TrainOptions(ChainOptions):
 DICTIONARY_OPTIONS: list[type[Options]] = [DictionaryOptions, SeedOptions, RunOptions]
 TRAIN_OPTIONS: list[type[Options]] = [
     TrainingOptions,
+    TruthOptions,
     *dict.fromkeys(method.options for method in METHODS.values()),
     EdgeOptions,
     EnergyOptions,
     TrackerOptions,
-    *(cls for cls in SEGMENT_OPTIONS if cls is not PresetOptions),
+    *(cls for cls in SEGMENT_OPTIONS if cls not in (PresetOptions, LabelOptions)),
 ]

@@ -10,33 +10,34 @@ import numpy as np
 
 from napari_emseg.agglomerate.second_training import require_room
 from napari_emseg.boundaries.labels import looks_like_profiles
-from napari_emseg.core.arrays import RAW, dense_ids
+from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.lazy import Array
-from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import refuse_unknown
-from napari_emseg.core.placement import Extent
 from napari_emseg.core.progress import Progress, notify, silent, unwatched
 from napari_emseg.core.volume import describe
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.choice import guessed_size
 from napari_emseg.pipeline.inputs import Inputs, checked_inputs
 from napari_emseg.pipeline.sources import Sources, placed
-from napari_emseg.pipeline.steps.given import matching_ids
 from napari_emseg.training.answers import taught_by_answers
 from napari_emseg.training.boundaries import chosen_method, predictor_class, training_setup
-from napari_emseg.training.classes import CLASSES, UNTESTED, class_model, painted_voxels
+from napari_emseg.training.classes import (
+    CLASSES,
+    UNTESTED,
+    class_model,
+    painted_voxels,
+    require_right_classes,
+)
 from napari_emseg.training.comparison import suited_to
 from napari_emseg.training.dictionary import Dictionary, centres_for
 from napari_emseg.training.linkers import Labelled
 from napari_emseg.training.neurons import from_neurons
 from napari_emseg.training.options import TRAIN_OPTIONS, TrainingOptions, TrainOptions
 from napari_emseg.training.profiles import around_profiles, from_profiles
-from napari_emseg.training.truth import LABELS, labelled_part, through_sections
+from napari_emseg.training.truth import LABELS, labelled_part, through_sections, true_ids
 
 _NETWORK_SHARE_OF_TIME = 0.9
-_LABEL_BYTES_PER_VOXEL = 16
 
 
 def train(
@@ -117,7 +118,7 @@ def train(
         sources, classes = labelled_part(sources, classes, CLASSES, progress)
     stack = sources.checked(silent).raw
     size = stack.voxel_size or guessed_size(stack.data, start if keeps else contents_of(None))
-    truth = None if labels is None else _read_labels(labels, stack.data, progress)
+    truth = None if labels is None else true_ids(labels, sources, chosen.labels, progress)
     tunable = method == "convnet" and not keeps and not named & {"boundaries", "fragments"}
     profiles = truth is not None and _are_profiles(truth, training, tunable, progress)
     if mitochondria is not None and (truth is None or profiles):
@@ -138,6 +139,8 @@ def train(
         setup = dataclasses.replace(setup, dictionary=centres_for(dictionary, inputs.voxel_size))
     if truth is None:
         painted = painted_voxels(classes, class_names, inputs.image.shape)
+        if chosen.labels.label_check == "check":
+            require_right_classes(painted, inputs.image, named=class_names is not None)
         if inputs.damage is not None:
             painted = painted.within(inputs.damage.mask[...])
             painted.require_two_classes()
@@ -156,11 +159,6 @@ def train(
     source = "kept" if keeps else method if boundaries is None else "given by the user"
     summary = _summary(inputs, truth, source, training.seed, time.monotonic() - started)
     return Model(dataclasses.replace(contents, card=summary + contents.card))
-
-
-def _read_labels(labels: object, raw: Array, progress: Progress) -> np.ndarray:
-    require_memory(raw.shape, _LABEL_BYTES_PER_VOXEL, "working on")
-    return matching_ids(labels, LABELS, Extent(raw, raw.shape, RAW), progress)
 
 
 def _are_profiles(

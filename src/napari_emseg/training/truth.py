@@ -3,16 +3,27 @@
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import groups_of
-from napari_emseg.core.arrays import RAW, as_volume, dense_ids, lazy_labels, require_image
+from napari_emseg.core.arrays import (
+    RAW,
+    as_volume,
+    dense_ids,
+    lazy_labels,
+    load_labels,
+    require_image,
+)
 from napari_emseg.core.label_habits import section_ids, successors
 from napari_emseg.core.lazy import Array
+from napari_emseg.core.memory import require_memory
 from napari_emseg.core.placement import Extent, lined_up, part_of
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.linking.stack import cut_into_sections
+from napari_emseg.measure.labels.check import Reference, checked_truth
+from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.steps.given import matching_ids
 
 LABELS = "the label volume"
-_MOST_PAIRS = 32
+_MOST_PAIRS, _BYTES_PER_VOXEL = 32, 16
 
 
 def labelled_part(
@@ -25,6 +36,18 @@ def labelled_part(
     raw = Extent(sources.raw, sources.raw.data.shape, RAW)
     shared = lined_up(Extent(labels, ids.shape, name), raw, progress)
     return sources.within(shared.in_second), part_of(ids, shared.in_first)
+
+
+def true_ids(
+    labels: Array, sources: Sources, options: TruthOptions, progress: Progress
+) -> np.ndarray:
+    """The checked labels of `labelled_part`, with dense ids."""
+    raw = sources.raw.data
+    require_memory(raw.shape, _BYTES_PER_VOXEL, "working on")
+    image, blind = Reference(raw, RAW), sources.boundaries is not None
+    ids = load_labels(labels, LABELS)
+    ids = checked_truth(ids, LABELS, image, options, progress, must_fit=not blind)
+    return matching_ids(ids, LABELS, Extent(raw, raw.shape, RAW), progress)
 
 
 def through_sections(truth: np.ndarray, progress: Progress) -> np.ndarray:

@@ -9,6 +9,7 @@ from napari_emseg.core.label_habits import outside_notice, without_outside
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.measure.overlap import Overlap, counted_voxels
+from napari_emseg.measure.pair import Pair
 from napari_emseg.measure.scores import (
     NOTHING_TO_SCORE,
     SEGMENTATION,
@@ -24,12 +25,14 @@ from napari_emseg.pipeline.blockwise.spreading import readable_by_workers, sprea
 _HALO = (1, 1, 1)
 
 
-def scores_by_blocks(
-    labels: Array, truth: Array, keep_borders: bool, scale: Scale, progress: Progress
-) -> Scores:
+def scores_by_blocks(pair: Pair, keep_borders: bool, scale: Scale, progress: Progress) -> Scores:
     """Exactly those of the whole (z, y, x) volumes."""
-    todo = blocks(truth.shape, scale.sides(truth.shape, _HALO, BLOCK_VOXELS), _HALO)
-    if not (readable_by_workers(labels) and readable_by_workers(truth)):
+    labels, truth = pair.scored()
+    if pair.by_section:
+        todo = blocks(truth.shape, (1, *truth.shape[1:]), (0, 0, 0))
+    else:
+        todo = blocks(truth.shape, scale.sides(truth.shape, _HALO, BLOCK_VOXELS), _HALO)
+    if not (readable_by_workers(pair.labels) and readable_by_workers(pair.truth)):
         scale = Scale()  # sending the voxels would cost more than counting them
     with spreading(scale, None, progress) as spread:
         found = spread(partial(_count, labels, truth, keep_borders), todo, "Comparing labels")
@@ -38,7 +41,7 @@ def scores_by_blocks(
         notify(progress, outside_notice(TRUTH, sum(outside)))
     if not len((overlap := Overlap.joined(overlaps)).voxels):
         raise InputError(*NOTHING_TO_SCORE)
-    return scores_of(overlap, ratio(sum(wrong), sum(pairs), 0))
+    return scores_of(overlap, ratio(sum(wrong), sum(pairs), 0), pair.by_section)
 
 
 def _count(

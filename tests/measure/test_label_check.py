@@ -1,0 +1,149 @@
+import io
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage
+from skimage.measure import label
+from skimage.metrics import variation_of_information
+
+from napari_emseg import InputError, Volume, evaluate, segment, train
+from napari_emseg.core.arrays import dense_ids, load_labels
+from napari_emseg.core.progress import silent
+from napari_emseg.measure.labels.check import Reference, checked_truth
+from napari_emseg.measure.labels.options import TruthOptions
+from napari_emseg.measure.overlap import counted_voxels
+from napari_emseg.pipeline.assessment import assess
+
+NM10 = (10, 10, 10)
+
+
+def tissue(seed, shape=(12, 128, 128), cells=60):
+    """Tall cells that fill the volume, their thin walls, and an image in which those are dark."""
+    rng = np.random.default_rng(seed)
+    seeds = np.zeros(shape, np.uint8)
+    seeds[tuple(rng.integers(0, shape, (cells, 3)).T)] = np.arange(1, cells + 1)
+    ids = seeds[tuple(ndimage.distance_transform_edt(seeds == 0, return_indices=True)[1])]
+    walls = ndimage.maximum_filter(ids, (1, 3, 3)) != ndimage.minimum_filter(ids, (1, 3, 3))
+    return ids, walls, (180 - 100 * walls + rng.normal(0, 12, shape)).astype(np.uint8)
+
+
+IDS, WALLS, RAW = tissue(0)
+TRUTH, TRACED = IDS * ~WALLS, IDS * (IDS % 5 == 0)
+FOUND = (IDS + 1) // 2
+
+
+def jpeg(section):
+    Image.fromarray(section).save(file := io.BytesIO(), "JPEG", quality=90)
+    return np.asarray(Image.open(file))
+
+
+def told(call, *arguments, **options):
+    reports = []
+    result = call(*arguments, progress=reports.append, **options)
+    return result, " ".join(report.notice for report in reports)
+
+
+FAULTS = {
+    "mirrored along y": TRUTH[:, ::-1],
+    "mirrored along x": TRUTH[:, :, ::-1],
+    "transposed in y and x": TRUTH.swapaxes(1, 2),
+    r"shifted by -7 along y and \+5 along x": np.roll(TRUTH, (7, -5), (1, 2)),
+    "blurred.*JPEG": np.stack([jpeg(section) for section in TRUTH]),
+    "blurred.*interpolation": ndimage.shift(IDS * 4, (0, 0.4, 0.4), order=1, mode="nearest"),
+    "a mask": 255 * (TRUTH > 0).astype(np.uint8),
+    "mask or classes": 1 + WALLS.astype(np.uint8),
+    "id 1 .* background": TRACED + 1,
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_faulty_labels_are_neither_scored_nor_learnt_from(cause):
+    labels = FAULTS[cause]
+    for call in (
+        lambda: evaluate(FOUND, labels),
+        lambda: evaluate(FOUND, labels, block=(8, 64, 64)),
+        lambda: assess(FOUND, labels, None, silent),
+        lambda: train(RAW, labels, voxel_size=NM10),
+    ):
+        with pytest.raises(InputError, match=cause):
+            call()
+    assert evaluate(FOUND, labels, label_check="skip", keep_borders=True).vi > 0
+
+
+def test_given_fragments_must_lie_on_the_image():
+    with pytest.raises(InputError, match=r"fragment volume .* mirrored along y"):
+        segment(RAW, fragments=IDS[:, ::-1], voxel_size=NM10)
+
+
+def test_labels_of_other_tissue_teach_nothing_but_may_be_a_poor_segmentation():
+    other = tissue(1)[0]
+    with pytest.raises(InputError, match="follow no membranes"):
+        train(RAW, other, voxel_size=NM10)
+    assert evaluate(other, TRUTH).vi > 1
+
+
+def test_good_labels_pass_however_small_or_sparse():
+    rng, trunk = np.random.default_rng(0), IDS.copy()
+    trunk[:, :90] = 1
+    image = np.where(np.arange(128)[:, None] < 88, rng.normal(180, 12, RAW.shape), RAW)
+    for labels, raw in [(TRUTH, RAW), (IDS, RAW), (TRACED, RAW), (IDS == 5, RAW), (trunk, image)]:
+        for side in (8, 40, 70, 128):
+            y, x = rng.integers(129 - side, size=2)
+            box = np.s_[: rng.integers(1, 13), y : y + side, x : x + side]
+            part = dense_ids(labels[box])
+            for on in (Reference(raw[box], "raw"), Reference(FOUND[box], "found", ids=True)):
+                assert checked_truth(part, "it", on, TruthOptions(), silent, must_fit=True) is part
+
+
+@pytest.mark.parametrize("block", [None, (8, 64, 64)])
+def test_a_background_is_corrected_if_certain_or_stated(block):
+    for labels, clean in [(TRUTH + 1, TRUTH), (np.where(TRACED, TRACED, 255), TRACED)]:
+        scores, notices = told(evaluate, FOUND, labels, block=block)
+        assert scores == evaluate(FOUND, clean)
+        assert "taken for 0" in notices
+    assert evaluate(FOUND, TRACED + 1, background=1, block=block) == evaluate(FOUND, TRACED)
+    assert evaluate(FOUND, TRACED + 1, background=0, block=block).vi > 2
+
+
+@pytest.mark.filterwarnings("ignore:.*in colour")
+def test_what_is_transparent_is_unlabelled_whatever_its_colour():
+    colours = np.random.default_rng(0).integers(1, 255, (256, 4), np.uint8)
+    colours[:, 3], colours[0] = 255, (255, 255, 255, 0)
+    assert np.array_equal(load_labels(colours[TRACED], "it") > 0, TRACED > 0)
+
+
+def test_another_grid_is_refused_and_a_rounded_size_is_not():
+    with pytest.raises(InputError, match=r"voxel size.*10 x 20 x 20"):
+        evaluate(Volume(FOUND, NM10), Volume(TRUTH, (10, 20, 20)))
+    assert evaluate(Volume(FOUND, (29, 6, 6)), Volume(TRUTH, (30, 6, 6))) == evaluate(FOUND, TRUTH)
+
+
+def test_ids_that_restart_are_scored_in_each_section_alone():
+    restarted = np.stack([label(section, connectivity=1) for section in TRUTH])
+    counted = counted_voxels(TRUTH)
+    each = [
+        sum(variation_of_information(true[kept], label(found, connectivity=1)[kept]))
+        for true, found, kept in zip(restarted, FOUND, counted, strict=True)
+    ]
+    scores, notices = told(evaluate, FOUND, restarted)
+    assert scores.vi == pytest.approx(np.average(each, weights=counted.sum(axis=(1, 2))))
+    assert "scored alone" in notices
+    assert told(evaluate, FOUND, restarted, block=(8, 64, 64))[0] == scores
+    shown = assess(FOUND, restarted, None, silent)
+    assert vars(shown.scores) == pytest.approx(vars(scores))
+    assert all(fault.label == FOUND[at] for fault, at in shown.faults if fault.kind == "merge")
+    apart = restarted * (np.arange(12) % 4 == 0)[:, None, None]
+    for found, true in ((TRUTH, restarted), (restarted, TRUTH), (TRUTH, apart)):
+        assert told(evaluate, found, true)[0].vi == pytest.approx(0, abs=0.01)
+    with pytest.raises(InputError, match="NRI"):
+        told(evaluate, FOUND, restarted, synapses=[(1, 2, 3)])
+
+
+def test_unnamed_classes_must_be_in_the_usual_order_and_any_must_lie_on_the_image():
+    painted = np.random.default_rng(0).random(RAW.shape) < 0.1
+    swapped, right = painted * (1 + WALLS), painted * (2 - WALLS)
+    with pytest.raises(InputError, match=r"class 2 looks more like membrane.*class_names"):
+        train(RAW, classes=swapped, voxel_size=NM10)
+    with pytest.raises(InputError, match="mirrored along y"):
+        train(RAW, classes=right[:, ::-1], voxel_size=NM10)
