@@ -143,7 +143,7 @@ def test_ids_that_restart_are_scored_in_each_section_alone():
 def test_unnamed_classes_must_be_in_the_usual_order_and_any_must_lie_on_the_image():
     painted = np.random.default_rng(0).random(RAW.shape) < 0.1
     swapped, right = painted * (1 + WALLS), painted * (2 - WALLS)
-    with pytest.raises(InputError, match=r"class 2 looks more like membrane.*class_names"):
+    with pytest.raises(InputError, match=r"class 1 looks more like cytoplasm.*class_names"):
         train(RAW, classes=swapped, voxel_size=NM10)
     with pytest.raises(InputError, match="mirrored along y"):
         train(RAW, classes=right[:, ::-1], voxel_size=NM10)

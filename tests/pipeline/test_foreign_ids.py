@@ -183,7 +183,7 @@ def test_training_reads_only_the_labelled_part_of_a_huge_volume():
             at(raw), at(colours, place), edge_features="none", progress=quiet, **options
         )
     assert "14 neurons in 16 x 48 x 56 voxels" in model.card
-    assert raw.voxels_read == RAW.size
+    assert RAW.size <= raw.voxels_read < 4 * RAW.size  # the check of the labels reads a sample
 
 
 def test_a_project_keeps_the_raw_voxels_under_its_labels(tmp_path):

@@ -70,9 +70,11 @@ def require_right_classes(painted: Painted, image: Array, named: bool) -> None:
     lines = ndimage.gaussian_filter(greys, _AROUND, axes=(1, 2)) - greys
     found = [id for id in range(1, 4) if np.count_nonzero(seen == id) >= _FEWEST_TO_JUDGE]
     grey, line = ({id: values[seen == id].mean() for id in found} for values in (greys, lines))
-    for id in found:
-        is_line = 1 in found and line[id] > max(2 * line[1], line[1] + _CLEAR_GREY)
-        if is_line or (id != 2 and 2 in found and grey[id] > grey[2] + _CLEAR_GREY):
+    for id in found if 1 in found else ():
+        is_line = line[id] > max(2 * line[1], line[1] + _CLEAR_GREY)
+        # A third class may be anything, so it counts only beside a class 2 that is dark.
+        is_pale = 2 in found and grey[id] > grey[2] + _CLEAR_GREY
+        if is_line or (is_pale and (id == 1 or grey[2] < -_CLEAR_GREY)):
             like = "membrane than class 1" if is_line else "cytoplasm than class 2"
             raise InputError(
                 f"in {CLASSES}, class {id} looks more like {like} does",
