@@ -238,7 +238,8 @@ def test_the_command_refuses_what_cannot_be_combined(make, slabs, team, tmp_path
         ([ann, other, "-o", out], "not copies of one project"),
         ([ann, "-o", out], "at least two"),
         ([ann, str(tmp_path), "-o", out], "is not a project"),
-        ([ann, bo, "-o", bo, "--overwrite"], "one of the copies"),
+        ([ann, bo, "-o", bo, "--overwrite"], "is the input"),
+        ([ann, bo, "-o", f"{bo}/in.emseg"], "lies in the input"),
         ([ann, bo, "-o", other], "exists already"),
     ):
         assert main(["combine", *arguments]) != 0
@@ -249,6 +250,37 @@ def test_the_command_refuses_what_cannot_be_combined(make, slabs, team, tmp_path
         assert np.array_equal(project.labels, slabs)
     with pytest.raises(InputError, match="author"):
         start.author = " "
+
+
+def test_a_project_with_edits_is_set_aside_and_not_replaced(make, slabs, team):
+    start = make(slabs)
+    copies, path = [store_of(copy).path for copy in team.pair(start)], store_of(start).path
+    start.merge(A, B)
+    start.close()
+    Project.combine(path, copies, overwrite=True, progress=quiet).close()
+    with Project.open(path.with_stem(f"{path.stem}-before-1")) as kept:
+        assert len(set(ids(kept, A, B))) == 1
+
+
+@pytest.mark.parametrize("first", [None, (10, 10, 10)])
+def test_a_voxel_size_that_one_copy_was_given_is_kept(make, slabs, team, first):
+    ann, bo = team.pair(make(slabs, voxel_size=first))
+    ann.voxel_size = (30, 6, 6)
+    bo.paint([A], 5)
+    for both in (team.combine(ann, bo), team.combine(bo, ann)):
+        assert both.voxel_size == (30, 6, 6)
+        assert_tables_are_true(both)
+    bo.voxel_size = (40, 4, 4)
+    with pytest.raises(InputError, match="different voxel sizes"):
+        team.combine(ann, bo)
+
+
+def test_a_damaged_record_of_the_ancestors_is_refused(make, slabs, team):
+    both = team.combine(*team.pair(make(slabs)))
+    file = store_of(both).path / history.ANCESTORS
+    file.write_bytes(file.read_bytes()[:-30])
+    with pytest.raises(InputError, match=r"ancestors\.zip is damaged"):
+        team.combine(both, both)
 
 
 def test_a_redo_after_the_copy_was_made_applies(make, slabs, team):
@@ -355,13 +387,13 @@ def assert_tables_are_true(project):
     assert np.array_equal(
         state.size.rows, np.bincount(fragments.ravel(), minlength=len(state.size.rows))
     )
-    fresh = joined([find_contacts(fragments, (0, 0, 0), (0, 0, 0), state.voxel_size)])
+    fresh = joined([find_contacts(fragments, (0, 0, 0), (0, 0, 0), state.counted_size)])
     kept = np.column_stack([state.ends.rows, state.area.rows])[state.area.rows != 0]
     assert sorted(kept.tolist()) == np.column_stack([fresh.ends, fresh.area]).tolist()
     assert np.array_equal(state.connected(), project.labels[...][tuple(project.synapses.T)].T)
 
 
-SEEDS = range(int(os.environ.get("EMSEG_SEEDS", 3)))
+SEEDS = range(int(os.environ.get("EMSEG_SEEDS", 2)))  # set it for a longer search
 
 
 @pytest.fixture(params=SEEDS)

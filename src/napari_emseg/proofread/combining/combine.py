@@ -7,9 +7,10 @@ from contextlib import closing
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report, notify, reported
-from napari_emseg.io.files.atomic import replacing
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.proofread.combining.history import History, Plan, steps_in
 from napari_emseg.proofread.combining.merging import Outcome, merged
@@ -33,33 +34,46 @@ def combine(
     """Write the project `path`, which appears whole or not at all."""
     if len(sources) < 2:
         raise InputError("there is nothing to combine", "name at least two copies of a project")
-    if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
-        raise InputError(
-            f"{path} is one of the copies, which are never changed", "name a new project"
-        )
-    folder.require_room(path, overwrite)
     progress(Report("Reading the copies", 0.0))
-    _require_copies(sources)
+    source = _with_newest_size(sources, progress)
+    folder.require_room(path, overwrite, sources)
     history, outcome = History(sources), Outcome()
-    sources = [source for _, source in sorted(zip(history.tips, sources, strict=True))]
-    result, edits = _merged(sources[0], history, outcome, progress)
+    result, edits = _merged(source, history, outcome, progress)
     last = signed(Edit(action=COMBINE, neurons=(), conflicts=tuple(result.conflicts)), author)
-    _write(path, sources, [*edits, (last, True)], history, progress)
+    with folder.new_project(path, overwrite, progress) as draft:
+        _write(draft, source, [*edits, (last, True)], progress)
+        history.write(draft)
+        ordered = [copy for _, copy in sorted(zip(history.tips, sources, strict=True))]
+        for notice in join_bookmarks(ordered, draft, starting_state(source)[2].fragments.shape):
+            notify(progress, notice)
     _tell(history, result, outcome, progress)
 
 
-def _require_copies(sources: Sequence[Path]) -> None:
-    starts = []
+def _with_newest_size(sources: Sequence[Path], progress: Progress) -> Path:
+    """One that was given a voxel size, or else any. Refuses those that are not copies."""
+    starts, by_size = [], {}
     for source in sources:
         folder.require_project(source)
         with damage_named(source), (source / folder.BASE).open("rb") as file:
-            starts.append((hashlib.file_digest(file, "sha256").digest(), starting_state(source)[0]))
+            placement, first = starting_state(source)[0], folder.counted_size(source)
+            corner = np.round(placement.resized((1.0, 1.0, 1.0)).offset, 3).tolist()
+            starts.append((hashlib.file_digest(file, "sha256").digest(), first, corner))
+        by_size[placement.voxel_size] = source
         if starts[-1] != starts[0]:
             raise InputError(
                 f"{sources[0]} and {source} are not copies of one project, as they start from "
                 "different neurons",
                 "combine only copies of the same folder",
             )
+    *others, chosen = sorted(by_size, key=lambda size: (size is not None, size != first))
+    if others and others[-1] not in (None, first):
+        raise InputError(
+            f"{by_size[others[-1]]} and {by_size[chosen]} were given different voxel sizes",
+            "give them the same one",
+        )
+    if others:
+        notify(progress, f"the copies' voxel sizes differ, and that of {by_size[chosen]} is kept")
+    return by_size[chosen]
 
 
 def _merged(
@@ -71,19 +85,24 @@ def _merged(
         return starting_state(source)[2]
 
     @cache
-    def version(plan: Plan, told: bool = False) -> Version:
+    def version(plan: Plan) -> Version:
         progress(Report("Comparing the neurons", 0.0))
         if isinstance(plan, str):
             with damage_named(source):
                 return version_of(start(), history.in_force(plan), history.known([plan]), overlay)
-        first = version(plan[0]) if isinstance(plan[0], str) else version(plan[0], told)
-        others = version(plan[1]), version(plan[2])
-        return merged(first, *others, overlay, outcome if told else Outcome())
+        a, b, base = map(version, plan)
+        return merged(a, b, base, overlay, Outcome())
+
+    def result_of(plan: Plan) -> Version:
+        """As `version`, but with the outcome told. That of merging a base is no news."""
+        if isinstance(plan, str):
+            return version(plan)
+        return merged(result_of(plan[0]), version(plan[1]), version(plan[2]), overlay, outcome)
 
     plan = history.plan(history.heads)
     patches = (p for name in steps_in(plan) for e in history.in_force(name) for p in e.patches)
     overlay = Overlay(start(), patches, progress)
-    result = version(plan) if isinstance(plan, str) else version(plan, True)
+    result = result_of(plan)
     state, edits = start(), []
     for edit in table_edits(state, result, [*map(version, history.heads)], overlay):
         state.apply(edit)
@@ -91,28 +110,17 @@ def _merged(
     return result, [*edits, *records(state, result, [*history.known(history.heads).values()])]
 
 
-def _write(
-    path: Path,
-    sources: Sequence[Path],
-    edits: list[tuple[Edit, bool]],
-    history: History,
-    progress: Progress,
-) -> None:
-    source = sources[0]
+def _write(draft: Path, source: Path, edits: list[tuple[Edit, bool]], progress: Progress) -> None:
     volumes = [source / name for name in (folder.FRAGMENTS, folder.RAW, folder.MEMBRANES)]
     files = [source / folder.MANIFEST, source / folder.BASE]
     files += [file for volume in volumes for file in volume.rglob("*") if file.is_file()]
-    with replacing(path) as draft:
-        for file in reported(files, "Writing the project", progress):
-            (draft / file.relative_to(source)).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, draft / file.relative_to(source))
-        folder.raise_version(draft)
-        Journal.create(draft / folder.JOURNAL)
-        with closing(Journal(draft / folder.JOURNAL)) as journal:
-            journal.inherit(edits)
-        history.write(draft)
-        for notice in join_bookmarks(sources, draft, starting_state(source)[2].fragments.shape):
-            notify(progress, notice)
+    for file in reported(files, "Writing the project", progress):
+        (draft / file.relative_to(source)).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, draft / file.relative_to(source))
+    folder.raise_version(draft)
+    Journal.create(draft / folder.JOURNAL)
+    with closing(Journal(draft / folder.JOURNAL)) as journal:
+        journal.inherit(edits)
 
 
 def _tell(history: History, result: Version, outcome: Outcome, progress: Progress) -> None:

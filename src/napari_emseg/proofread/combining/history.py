@@ -73,7 +73,7 @@ class History:
         """By key, the users' edits up to these steps, in force or not, oldest first."""
         wanted, depth = self._up_to(names), {START: 0}
         for name, step in self.steps.items():
-            depth[name] = 1 + max((depth.get(parent, 0) for parent in step.parents), default=0)
+            depth[name] = 0 if step.event == COMBINE else 1 + depth[step.parents[0]]
         found: dict[str, Edit] = {}
         for name in sorted(wanted, key=lambda name: (depth[name], name)):
             for edit in (*self.steps[name].edits, *self.steps[name].undone):

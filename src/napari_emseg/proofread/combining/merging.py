@@ -150,10 +150,13 @@ def _conflicts(
     def pairs(conflicts: Sequence[Conflict]) -> list[frozenset[int]]:
         return [*map(frozenset, ids[overlay.at([one.points for one in conflicts])].tolist())]
 
-    a, b, base = (pairs(version.conflicts) for version in versions)
-    kept = {*a} & {*b} | {*a, *b} - {*base}
-    found = [*zip(a, versions[0].conflicts, strict=True)]
-    found += [both for both in zip(b, versions[1].conflicts, strict=True) if both[0] not in {*a}]
+    # Two combinations of the same copies raise the same conflict, perhaps at other voxels.
+    a, b, base = (set(pairs(version.conflicts)) for version in versions)
+    kept, found = a & b | (a | b) - base, list[tuple[frozenset[int], Conflict]]()
+    for side, other in (versions[:2], versions[1::-1]):
+        closed, seen = {*versions[2].conflicts} - {*other.conflicts}, {pair for pair, _ in found}
+        own = zip(pairs(side.conflicts), side.conflicts, strict=True)
+        found += [(pair, one) for pair, one in own if pair not in seen and one not in closed]
     settled = {conflict.group for pair, conflict in found if len(pair) == 1}
     found = [(p, c) for p, c in found if p in kept and 0 not in p and c.group not in settled]
     asked, disputed = {pair for pair, _ in found}, set[int]()

@@ -57,20 +57,21 @@ class Neurons:
             for side, other in ((a, b), (b, a))
         ]
         change = np.array([_repainted(side, base) for side in (a, b)])
+        # The pieces of the base's neurons that no stroke has touched since.
         self._firm = ~change.any(axis=0) & (base.ids != 0)
         for side, done in enumerate(self._done):  # to mark a neuron done is to claim its voxels
             locked = np.isin(self._ids[side], np.array([*done], np.uint64))
             change[side, locked] = change[:, locked].max(axis=0)
         self.speaks = change == change.max(axis=0)
         self._find_parts()
-        decided = [
-            [*self._decided(side, facts, kind)] for kind in (SAME, DIFFERENT) for side in (0, 1)
-        ]
-        joins = [*self._joins(0, decided[0]), *self._joins(1, decided[1])]
-        joins = self._unopposed(joins, [claim for claim, _ in decided[2] + decided[3]])
+        same, different = (
+            [[*self._decided(side, facts, kind)] for side in (0, 1)] for kind in (SAME, DIFFERENT)
+        )
+        claims = [*self._joins(0, same[0]), *self._joins(1, same[1])]
+        joins = self._unopposed(claims, [claim for found in different for claim, _ in found])
         self.neuron = _joined(self._part, joins)
         self.disputes += self._cuts_through_done()
-        anchors = [claim.pieces for found in decided for claim, new in found if new]
+        anchors = [claim.pieces for found in same + different for claim, new in found if new]
         self.disputes += self._between_cuts(np.array([*anchors, *joins], np.int64))
 
     def _find_parts(self) -> None:

@@ -67,8 +67,8 @@ class Overlay:
 def _covers(state: State, masks: list[Patch], progress: Progress) -> dict[_Cover, list[Patch]]:
     """The voxels of each piece, chunk by chunk."""
     within, found = defaultdict[Place, list[int]](list), defaultdict(list)
-    for number, mask in enumerate(masks):
-        for place in state.fragments.places(mask.box):
+    for number, patch in enumerate(masks):
+        for place in state.fragments.places(patch.box):
             within[place].append(number)
     for place in reported(sorted(within), "Comparing the strokes and cuts", progress):
         box = state.fragments.box_of(place)

@@ -67,7 +67,7 @@ def version_of(
     state: State, edits: Sequence[Edit], known: Mapping[str, Edit], overlay: Overlay
 ) -> Version:
     """The result of `edits` on the starting `state`, which is used up."""
-    fragments, strokes = overlay.start.copy(), {}
+    fragments, strokes = overlay.start.copy(), dict[int, frozenset[str]]()
     deciders, synapses = [TABLES] * len(state.decisions.rows), defaultdict[tuple, set[str]](set)
     notes: dict[tuple[int, str], Fact] = {}
     for edit in edits:
