@@ -42,11 +42,13 @@ class OpenEnds(QObject):
         session.pointed_out.connect(self.leave)
         session.pointed_out.connect(self._start_over)
         session.selected.connect(self.follow)
+        session.resized.connect(self.follow)
 
     def follow(self) -> None:
         """Forget ends that are out of date, and soon find those that are wanted."""
         session, state = self._session, self._session.state
         key = session.key_of(state.members(session.body)) if session.body else b""
+        key += repr(state.voxel_size).encode()  # a skeleton depends on it
         if key != self._key:
             self._key, self._tips, self.ends, self._stepping = key, None, None, False
             self.runner.cancel()
