@@ -15,11 +15,10 @@ from napari_emseg.agglomerate.tuning import tune
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.prediction import predict_boundaries
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.running import started_in_memory, with_network_chosen
 
 METHODS = {
     "mean": {"method": "mean"},
@@ -54,11 +53,11 @@ def report(title, file, model=None, given=(), methods=METHODS, preset="usual"):
     boundaries, fragments = (
         read(file, n) if n in given else None for n in ("boundaries", "fragments")
     )
-    sources = Sources(read(file, "raw"), boundaries=boundaries, fragments=fragments)
-    job = Job.of(sources, model, {"preset": preset}).fitted(quiet)
-    inputs = job.in_memory(quiet).inputs
+    given = {"boundaries": boundaries, "fragments": fragments}
+    job = with_network_chosen(Job.of(read(file, "raw"), model, {"preset": preset}, **given), quiet)
+    inputs = started_in_memory(job, quiet)
     found = predict_boundaries(inputs, job.model, job.options, quiet)
-    run = Run.whole(replace(inputs, affinities=found.affinities), quiet)
+    run = replace(inputs, affinities=found.affinities)
     for name, options in methods.items():
         result = run_chain(run, job.model, job.options.updated(options))
         scores, costs = napari_emseg.evaluate(result.labels(), truth), false_merges(result, truth)

@@ -16,13 +16,14 @@ from napari_emseg.agglomerate.celis.descent import MergeQueue
 from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
 from napari_emseg.agglomerate.celis.history import EnergyHistory
 from napari_emseg.agglomerate.celis.method import begin
+from napari_emseg.agglomerate.celis.options import CelisOptions
 from napari_emseg.agglomerate.curves import THRESHOLDS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.apply import segment_fully
 
 FROM_FRAGMENTS = {"method": "celis", "celis_start": "fragments"}
-CELIS = contents_of(None).agglomeration(AgglomerationOptions(**FROM_FRAGMENTS))
+CELIS = contents_of(None).agglomeration(AgglomerationOptions(method="celis"))
 
 
 def timed(raw, fragments):
@@ -44,19 +45,19 @@ def speed():
     result, first, whole = timed(raw, fragments)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"from raw: first point {first:.1f} s, all {whole:.1f} s, {peak:.1f} GB")
-    descent = begin(result.graph, None, CELIS, quiet, result.global_energy)
+    descent = begin(result.graph, None, CELIS, quiet, result.prepared)
     at_start, start = descent.queue.survivors.copy(), time.process_time()
     descent.run(CELIS.threshold, quiet)
     seconds, record, again = time.process_time() - start, descent.record(), []
     steps = np.count_nonzero(record.taken_at <= len(record) + 1)
     for share in (0.1, 0.3, 0.5, 0.7, 0.9):
         start = time.process_time()
-        MergeQueue(result.global_energy, record.taken_at <= share * len(record), quiet)
+        MergeQueue(result.prepared.global_energy, record.taken_at <= share * len(record), quiet)
         again.append(time.process_time() - start)
     step, afresh = seconds / steps, np.mean(again)
     print(f"{steps} steps of {1e3 * step:.1f} ms; afresh {afresh:.2f} s; ratio {afresh / step:.0f}")
     centres, actions = (
-        sum(len(t.hidden) for t in result.global_energy.terms),
+        sum(len(t.hidden) for t in result.prepared.global_energy.terms),
         len(result.graph.edges),
     )
     naive = centres * (actions - steps / 2) * steps
@@ -67,21 +68,21 @@ def speed():
 
 def errors_in(case, model):
     """The VI of each way to merge at the model's threshold."""
-    own = model.agglomeration(AgglomerationOptions(method="celis", celis_start="standard"))
+    own = model.agglomeration(AgglomerationOptions(method="celis"))
     usual = model.thresholds["standard"]
     energy = GlobalEnergy.of(
-        case.volumes, case.graph, model.energies, own.celis_stride, "auto", quiet
+        case.volumes, case.graph, model.learnt["celis"], CelisOptions().celis_stride, "auto", quiet
     )
     starts = {
-        "celis from standard's surest merges": {"celis_start_threshold": 0.2},
-        "celis from all of standard's merges": {"celis_start_threshold": usual},
-        "celis from the fragments": {"celis_start": "fragments"},
+        "celis from standard's surest merges": ("standard", 0.2),
+        "celis from all of standard's merges": ("standard", usual),
+        "celis from the fragments": ("fragments",),
     }
     errors = {
         "standard": standard_curve(case, model.forest)[THRESHOLDS.tolist().index(usual)],
     }
     for name, start in starts.items():
-        errors[name] = celis_curve(case, model.forest, own.updated(start), energy)[-1]
+        errors[name] = celis_curve(case, model.forest, own, energy, start)[-1]
     return errors
 
 

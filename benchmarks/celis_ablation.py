@@ -22,13 +22,14 @@ from napari_emseg.agglomerate.celis.descent import MergeQueue
 from napari_emseg.agglomerate.celis.descriptors import BITS, COLUMNS, network_inputs
 from napari_emseg.agglomerate.celis.global_energy import UNIT, GlobalEnergy, Term
 from napari_emseg.agglomerate.celis.history import probability_of
+from napari_emseg.agglomerate.celis.method import Landscape, Start
 from napari_emseg.agglomerate.celis.networks import on_device
 from napari_emseg.agglomerate.celis.sampling import CENTRES
 from napari_emseg.agglomerate.celis.training import MERGES, EnergyTrainer, TrainingSet
 from napari_emseg.agglomerate.curves import THRESHOLDS, best_threshold, error_curve
 from napari_emseg.agglomerate.examples import importance, true_edges
 from napari_emseg.agglomerate.options import AgglomerationOptions
-from napari_emseg.agglomerate.run import agglomerate, start_of_celis
+from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core.device import OnDevice
 from napari_emseg.measure.scores import split_and_merge
@@ -36,8 +37,7 @@ from napari_emseg.measure.scores import split_and_merge
 SEEDS = {"medulla": 2, "cortex": 1}  # a seed takes nearly four times as long on cortex
 DRAWS, ROUNDS = 6, 12
 CPU = torch.device("cpu")
-ALONE = AgglomerationOptions(method="celis", threshold=0.6, celis_start="fragments")
-AFTER_STANDARD = ALONE.updated({"celis_start": "standard", "celis_start_threshold": 0.2})
+ALONE = AgglomerationOptions(method="celis", threshold=0.6)
 VARIANTS = {
     "whole": {},
     "no bits": {"energy_inputs": "tallies,features"},
@@ -77,9 +77,11 @@ def pair_costs(draws):
     return fitted.coef_.reshape(len(draws[0].samples), -1) / 10
 
 
-def celis_curve(case, forest, options, global_energy):
+def celis_curve(case, forest, options, global_energy, start=()):
     """The VI at each of `THRESHOLDS`, of which those beyond the options' own repeat it."""
-    history = agglomerate(case.graph, forest, options, quiet, global_energy)
+    history = agglomerate(
+        case.graph, forest, options, quiet, Landscape(global_energy, Start(*start))
+    )
     tables = map(history.table_at, THRESHOLDS.clip(0, options.threshold))
     return np.array([sum(split_and_merge(case.overlap.merged(table))) for table in tables])
 
@@ -93,7 +95,7 @@ def precisions(case, forest, global_energy):
     """The average precision with which true merges are ranked first, among those that the start
     leaves: by the forest, by the energy, and by the mean of both.
     """
-    start = start_of_celis(case.graph, forest, AFTER_STANDARD, quiet)
+    start = Start("standard", 0.2).merges(case.graph, forest, ALONE, quiet)
     table = start.table(len(start))
     bodies = case.graph.contracted(table)
     rows = bodies.rows_of(table[case.graph.edges])

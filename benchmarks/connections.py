@@ -24,14 +24,13 @@ from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.measure.nri import with_nri
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
-from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.blockwise.run import Run
+from napari_emseg.model.model import contents_of, voxel_method
 from napari_emseg.pipeline.chain import run_chain
-from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries
-from napari_emseg.training.linkers import Labelled, with_linkers
+from napari_emseg.pipeline.run import Run
 from napari_emseg.training.options import TrainOptions
+from napari_emseg.training.voxel_methods import Labelled, with_voxel_methods
 
 DEPTH_NM, REACH_NM, LEAST_CONTACT_NM2, PLACINGS = 15, 45, 10_000, 5
 MODEL, QUARTERS = TISSUES["cortex-test"].model, (1, 2, 2)
@@ -72,13 +71,13 @@ def synthetic_terminals(truth, size):
 
 def whole(name):
     image, size, affinities, truth = volumes_of(name)
-    return Labelled(Inputs(image, size, affinities / np.float32(255)), truth)
+    return Labelled(Run(image, size, affinities / np.float32(255)), truth)
 
 
 def thick_medulla(model):
     """medulla-test, with every three sections averaged into one."""
     image, _, _, truth = volumes_of("medulla-test")
-    inputs = Inputs(standardise(image.reshape(-1, 3, *image.shape[1:]).mean(1)), (30.0, 10.0, 10.0))
+    inputs = Run(standardise(image.reshape(-1, 3, *image.shape[1:]).mean(1)), (30.0, 10.0, 10.0))
     affinities = predict_boundaries(inputs, model, ChainOptions(), quiet).affinities
     return Labelled(dataclasses.replace(inputs, affinities=affinities), truth[1::3])
 
@@ -87,19 +86,19 @@ def fine_tuned(model, path):
     """The tracker learns from cortex-train, and the thresholds from cortex-train-3."""
     if not path.exists():
         start, options = dataclasses.replace(model, method="3c"), TrainOptions()
-        tuned = with_linkers(start, whole("cortex-train"), whole("cortex-train-3"), options, quiet)
+        tuned = with_voxel_methods(
+            start, whole("cortex-train"), whole("cortex-train-3"), options, quiet
+        )
         napari_emseg.Model(tuned).save(path)
     return contents_of(path)
 
 
 def part_of(inputs, box):
-    return Inputs(
-        inputs.image[box].copy(), inputs.voxel_size, inputs.affinities[(..., *box)].copy()
-    )
+    return Run(inputs.image[box].copy(), inputs.voxel_size, inputs.affinities[(..., *box)].copy())
 
 
 def labels_in(box, inputs, model, options):
-    run = Run.whole(part_of(inputs, box), quiet)
+    run = part_of(inputs, box)
     return run_chain(run, model, ChainOptions().updated(options)).labels()
 
 
@@ -144,7 +143,8 @@ def overlap(work):
     settings = list(itertools.product(np.arange(0.1, 0.65, 0.1), np.arange(0.1, 0.55, 0.05)))
     for box in boxes_of(whole_truth.shape, QUARTERS):
         truth = whole_truth[box]
-        stack = Labelled(part_of(inputs, box), truth).stack(MODEL, ChainOptions(), quiet)
+        scene = Labelled(part_of(inputs, box), truth).scene(MODEL.fragments, quiet, by_section=True)
+        stack = voxel_method(MODEL, "3c", ChainOptions(), "cpu").prepare(scene, quiet)
         shared = Overlap.of(stack.fragments, truth, counted_voxels(truth))
         tables = (linked_by_overlap(stack, *setting) for setting in settings)
         errors.append([sum(split_and_merge(shared.merged(table))) for table in tables])
@@ -169,7 +169,7 @@ def restored(work):
     """The VI that restoring adds, in the same quarters."""
     raw, (plain, truth) = read("cortex-test", "raw"), whole("cortex-test")
     image = standardise(napari_emseg.restore(raw, progress=quiet))
-    inputs = Inputs(image, plain.voxel_size)
+    inputs = Run(image, plain.voxel_size)
     affinities = predict_boundaries(inputs, MODEL, ChainOptions(), quiet).affinities
     volumes = plain, dataclasses.replace(inputs, affinities=affinities)
     for name in ("standard", "fusion"):

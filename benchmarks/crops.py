@@ -18,10 +18,10 @@ from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.intensity import standardise
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries
-from napari_emseg.training.neurons import labelled_graph
+from napari_emseg.pipeline.run import Run
+from napari_emseg.training.voxel_methods import Labelled
 
 
 class Tissue(NamedTuple):
@@ -67,7 +67,7 @@ def volumes_of(name):
     """The standardised image, its voxel size, the bundled affinities as uint8, and the truth."""
     tissue = TISSUES[name]
     raw = read(tissue.raw, "raw")
-    inputs = Inputs(standardise(raw.data[tissue.part]), raw.voxel_size)
+    inputs = Run(standardise(raw.data[tissue.part]), raw.voxel_size)
 
     def predicted():
         found = predict_boundaries(inputs, tissue.model, ChainOptions(), quiet)
@@ -96,14 +96,16 @@ def cases_of(name, *, given=False, affinities=None, mitochondria=None):
 def case_in(name, box=np.s_[:, :, :], *, given=False, affinities=None, mitochondria=None):
     """The same of one box."""
     image, size, bundled, truth = volumes_of(name)
-    inputs = Inputs(
+    inputs = Run(
         np.ascontiguousarray(image[box]),
         size,
         fragments=dense_ids(read(name, "fragments").data[box]) if given else None,
         mitochondria=None if mitochondria is None else mitochondria[box],
     )
     found = (bundled if affinities is None else affinities)[(..., *box)] / np.float32(255)
-    return labelled_graph(inputs, found, truth[box], TISSUES[name].model.fragments, quiet)
+    return Labelled(inputs.replace(affinities=found), truth[box]).case(
+        TISSUES[name].model.fragments, quiet
+    )
 
 
 def errors_of(case, forest, **options):

@@ -19,8 +19,8 @@ from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.intensity import standardise
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.region_graph import RegionGraph
-from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.training.neurons import labelled_graph
+from napari_emseg.pipeline.run import Run
+from napari_emseg.training.voxel_methods import Labelled
 
 WAYS = {
     "standard": {"method": "standard"},
@@ -78,9 +78,11 @@ def ilastik_cases(file, pieces):
     raw, membranes, fragments, truth = (read(file, name).data for name in names)
     image, membranes = standardise(raw), np.float32(membranes / membranes.max())
     for box in boxes_of(raw.shape, pieces):
-        inputs = Inputs(image[box].copy(), (10.0,) * 3, fragments=dense_ids(fragments[box]))
+        inputs = Run(image[box].copy(), (10.0,) * 3, fragments=dense_ids(fragments[box]))
         affinities = settle(affinities_from_map(membranes[box]))
-        yield labelled_graph(inputs, affinities, truth[box], FragmentOptions(), quiet)
+        yield Labelled(inputs.replace(affinities=affinities), truth[box]).case(
+            FragmentOptions(), quiet
+        )
 
 
 def paper():

@@ -5,9 +5,8 @@ from functools import cache
 import numpy as np
 from crops import TISSUES, Tissue, boxes_of, case_in, cases_of, rescored, volumes_of
 
-from napari_emseg.agglomerate.celis.options import EnergyOptions
+from napari_emseg.agglomerate.celis.options import CelisOptions, EnergyOptions
 from napari_emseg.agglomerate.celis.training import EnergyTrainingSetup
-from napari_emseg.agglomerate.options import AgglomerationOptions
 
 # The general forest has learnt from the last two quarters of this, and not from the first two.
 TISSUES["cortex-train-3-half"] = Tissue(
@@ -34,6 +33,6 @@ def test_cases(tissue):
 
 
 def setup_for(tissue, seed, **options):
-    model, stride = model_for(tissue), AgglomerationOptions().celis_stride
+    model, stride = model_for(tissue), CelisOptions().celis_stride
     chosen = EnergyOptions(**options)
     return EnergyTrainingSetup(chosen, model.network, stride, seed, "auto", model.voxel_range)

@@ -11,8 +11,8 @@ import numpy as np
 from common import quiet
 from scipy import ndimage
 
-from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.run import Run
 
 sys.path.append(str(Path(__file__).parents[1] / "scripts"))
 from train_bundled_model import VOLUMES, VOXEL_SIZE, half, network, read
@@ -24,7 +24,6 @@ from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import run_chain
-from napari_emseg.pipeline.inputs import Inputs
 
 DARK, NEAR_A_FACE, THIN_NECK = -0.4, 6, 100
 
@@ -74,7 +73,7 @@ def causes(result, image, truth):
 
 def segmented(predictor, image):
     affinities = settle(predictor.predict(image, device="auto", progress=quiet))
-    run = Run.whole(Inputs(image, VOXEL_SIZE, affinities), quiet)
+    run = Run(image, VOXEL_SIZE, affinities)
     return run_chain(run, contents_of(None), ChainOptions())
 
 

@@ -13,9 +13,9 @@ import napari_emseg
 from napari_emseg.boundaries.labels import membranes_of
 from napari_emseg.core.affinities import affinities_from_map
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.pipeline.run import Run
 
 MEMBRANE, CYTOPLASM, MITOCHONDRION = 1, 2, 3
 # For each section: the brush's radius, and then x, y, x, y and so on along the stroke.
@@ -77,7 +77,7 @@ def painted_maps(name):
     """That model's uint8 affinities and mitochondria, as keywords of `cases_of`."""
 
     def predicted():
-        inputs, model = Inputs(*volumes_of(name)[:2]), contents_of(painted_model())
+        inputs, model = Run(*volumes_of(name)[:2]), contents_of(painted_model())
         found = predict_boundaries(inputs, model, ChainOptions(), quiet)
         return np.uint8([*np.rint(255 * found.affinities), found.mitochondria])
 

@@ -23,9 +23,9 @@ from common import quiet, read
 from tiled_graph import VOXEL_SIZE, Tiled, real_tile
 
 import napari_emseg
-from napari_emseg.agglomerate.levels import rule_of
 from napari_emseg.agglomerate.methods import BY_LEVELS, LINKERS, METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.policies import rule_of
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core import blocks
@@ -35,11 +35,11 @@ from napari_emseg.graph.region_graph import RegionGraph, pair_keys
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.pipeline.blockwise.levels import merged_by_levels
+from napari_emseg.pipeline.blockwise.rescoring import StoredDoubts
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
-from napari_emseg.pipeline.blockwise.work import working
+from napari_emseg.pipeline.blockwise.work import Manifest, working
 from napari_emseg.pipeline.steps.checking import Signs
-from napari_emseg.pipeline.steps.rescoring import StoredDoubts
 from napari_emseg.proofread.creation.writing import Source, write_tables
 from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.review.first_ranking import keep_first_ranking
@@ -249,7 +249,7 @@ def graph(folder, fragments=1e7, method="standard"):
     limit_cores(1)
     (volume, project), model = tiled(folder, fragments), contents_of(None)
     options, count = model.agglomeration(AgglomerationOptions(method=method)), volume.count
-    with working(Path(folder, "graph-work"), {}, 0, Scale(), quiet) as work:
+    with working(Path(folder, "graph-work"), Manifest({}, {}), 0, Scale(), quiet) as work:
         with step(f"laying out {volume.grid} tiles with {count:,} fragments", count):
             volume.store(work)
         with step("summing the graph", count):
@@ -267,7 +267,7 @@ def graph(folder, fragments=1e7, method="standard"):
         with step("checking the result", count):
             Signs.of(stored.brief, table)
         with step("doubts", count):
-            doubts = stored.doubts(model.forest, table)
+            doubts = stored.scores(model.forest, table)
         evidence = Evidence(volume, pair_keys(stored.brief.edges), *doubts)
     shutil.rmtree(project, ignore_errors=True)
     project.mkdir()

@@ -21,6 +21,7 @@ from napari_emseg.linking.cross.following import extend
 from napari_emseg.linking.cross.tracker import Step, Tracker
 from napari_emseg.linking.cross.votes import take_votes
 from napari_emseg.linking.fusion.candidates import enumerate_candidates
+from napari_emseg.linking.fusion.options import FusionOptions
 from napari_emseg.linking.fusion.program import solve
 from napari_emseg.measure.quality import flicker, niqe_of_planes
 from napari_emseg.pipeline.apply import segment_fully
@@ -32,9 +33,9 @@ PEAK = (
 )
 
 
-def stack_of(file):
+def stack_of(file, method):
     options = {"model": None, "voxel_size": None, "progress": quiet}
-    return segment_fully(read(file, "raw"), method="fusion", **options).stack
+    return segment_fully(read(file, "raw"), method=method, **options).prepared
 
 
 def restoring():
@@ -68,14 +69,14 @@ def restoring():
 
 def timing():
     """From boundaries to labels."""
-    inputs = whole("cortex-test").inputs
+    inputs = whole("cortex-test").run
     for name, options in (METHODS | ABLATIONS).items():
         run = partial(labels_in, np.s_[:, :, :], inputs, MODEL, options)
         print(f"{name}: {median_seconds(run, runs=3)[0]:.1f} s", flush=True)
 
 
 def solving():
-    whole, sections, _ = enumerate_candidates(stack_of("cortex-train"))
+    whole, sections, _ = enumerate_candidates(stack_of("cortex-train", "fusion"), FusionOptions())
     for first in (0, 14, 28):
         for stop in range(first + 2, 49):
             program = whole.only((sections >= first) & (sections < stop))[0]
@@ -89,7 +90,7 @@ def solving():
 
 def carrying():
     """Every seed of every section to the next, with one network."""
-    stack = stack_of("cortex-test")
+    stack = stack_of("cortex-test", "3c")
     tracker, rng = Tracker(stack.tracker, "cpu"), np.random.default_rng(0)
     sections = [stack.section(z) for z in range(len(stack.fragments))]
     steps = [Step.both_ways(*sections[z : z + 2])[0] for z in range(len(sections) - 1)]

@@ -100,7 +100,7 @@ class Tiled(LazyArray):
                 kinds[kind] = index, kept_apart(work.folder, index, ids, graph)[2:]
             twin, brief = kinds[kind]
             for name in (REGIONS, EDGES) if twin != index else ():
-                os.link(work.path(name) / f"{twin}.npy", work.path(name) / f"{index}.npy")
+                os.link(work.folder / name / f"{twin}.npy", work.folder / name / f"{index}.npy")
             save_arrays(work.result_file(NAME, index), [ids, edges.astype("u4"), *brief])
 
     def tables(self):

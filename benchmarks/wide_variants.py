@@ -24,10 +24,10 @@ from napari_emseg.core.affinities import settle
 from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.intensity import standardise
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.run import Run
 from napari_emseg.training.boundaries import predictor_class, training_setup
-from napari_emseg.training.neurons import labelled_graph
 from napari_emseg.training.options import TrainOptions
+from napari_emseg.training.voxel_methods import Labelled
 
 # The parts of `-train` to learn from and to hold out, and the tissue to tune on.
 PARTS = {
@@ -99,7 +99,9 @@ def curves_of(tissue, predictor):
     model, found = contents_of(None).with_network(general=True), []
     for image, truth in crops:
         affinities = settle(predictor.predict(image, device="cpu", progress=quiet))
-        case = labelled_graph(Inputs(image, size), affinities, truth, model.fragments, quiet)
+        case = Labelled(Run(image, size).replace(affinities=affinities), truth).case(
+            model.fragments, quiet
+        )
         options = (AgglomerationOptions(method=method) for method in METHODS)
         found.append([list(error_curve(case, model.forest, own, quiet)) for own in options])
     return np.sum(found, axis=-1).swapaxes(0, 1)

@@ -15,7 +15,7 @@ from scipy import ndimage
 from napari_emseg.io.films import write_movie
 from napari_emseg.measure.colouring import all_different, palette
 from napari_emseg.pipeline.job import Job
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.running import segment_in_memory
 from napari_emseg.widgets.common.layers.colours import TableColours
 from napari_emseg.widgets.figures.merges import MergeRun, colours_along
 from napari_emseg.widgets.figures.page import Page
@@ -97,6 +97,6 @@ if __name__ == "__main__":
         sys.argv[1] if sys.argv[1:] else Path(__file__).parents[1] / "docs/images/neurons.gif"
     )
     raw = read("medulla-unlabelled", "raw")
-    result = Job.of(Sources(raw), None, {}).segment_in_memory(quiet)
+    result = segment_in_memory(Job.of(raw, None, {}), quiet)
     write_movie(path, frames_of(raw, result), quiet, pause=0)
     print(f"{path}: {path.stat().st_size / 1e3:,.0f} kB")

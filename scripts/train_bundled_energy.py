@@ -32,7 +32,10 @@ def with_new_energy(tissue):
     return dataclasses.replace(
         contents,
         # With the very arrays of this copy of the network, the file holds them only once.
-        energies=dataclasses.replace(energies, network=contents.network, start=START),
+        learnt={
+            **contents.learnt,
+            "celis": dataclasses.replace(energies, network=contents.network, start=START),
+        },
         thresholds={**contents.thresholds, "celis": THRESHOLDS[tissue]},
     )
 

@@ -28,10 +28,11 @@ from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.features import FEATURES
 from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.model.model import GENERAL, Model, contents_of
-from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries
-from napari_emseg.training.neurons import DEFAULT_METHOD, labelled_graph
+from napari_emseg.pipeline.run import Run
+from napari_emseg.training.neurons import DEFAULT_METHOD
+from napari_emseg.training.voxel_methods import Labelled
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
 from strokes import strokes_from
@@ -67,9 +68,9 @@ def model_of(name, work):
 
 
 def case_of(model, image, truth, size=CROP_SIZE):
-    inputs = Inputs(image, size)
+    inputs = Run(image, size)
     affinities = predict_boundaries(inputs, model, ChainOptions(), silent).affinities
-    return labelled_graph(inputs, affinities, truth, model.fragments, silent)
+    return Labelled(inputs.replace(affinities=affinities), truth).case(model.fragments, silent)
 
 
 def crops(names, count, rng, restyle=False):

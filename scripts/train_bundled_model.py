@@ -30,12 +30,14 @@ from napari_emseg.core.progress import unwatched
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.model.model import BUNDLED, Model, contents_of
-from napari_emseg.pipeline.inputs import Inputs, checked_inputs
+from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.options import ChainOptions
-from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.run import Run
+from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 from napari_emseg.training.boundaries import training_setup
-from napari_emseg.training.neurons import DEFAULT_METHOD, labelled_graph
+from napari_emseg.training.neurons import DEFAULT_METHOD
 from napari_emseg.training.options import TrainOptions
+from napari_emseg.training.voxel_methods import Labelled
 
 ROOT = Path(__file__).resolve().parents[1]
 CARD = """\
@@ -103,10 +105,10 @@ def held_out_cases(predictor, volume, example, index, rng):
         if variant:
             seen = standardise(degrade(seen, False, rng))
         affinities = settle(predictor.predict(seen, device="auto", progress=unwatched))
-        cases.append(case_of(Inputs(seen, VOXEL_SIZE), affinities, labels))
+        cases.append(case_of(Run(seen, VOXEL_SIZE), affinities, labels))
         if not variant:  # users also bring fragments of their own
             fragments = dense_ids(half(read(volume, "fragments"), index))
-            cases.append(case_of(Inputs(seen, VOXEL_SIZE, fragments=fragments), affinities, labels))
+            cases.append(case_of(Run(seen, VOXEL_SIZE, fragments=fragments), affinities, labels))
     return cases
 
 
@@ -118,14 +120,19 @@ def foreign_cases():
     options = {"map_membranes": "high"}
     cases = []
     for given in (fragments, None):
-        sources = Sources(placed(raw, VOXEL_SIZE), boundaries=boundaries, fragments=given)
-        inputs = checked_inputs(sources, ChainOptions().updated(options), VOXEL_SIZE, unwatched)
+        job = Job(
+            placed(raw, VOXEL_SIZE),
+            boundaries=boundaries,
+            fragments=given,
+            options=ChainOptions().updated(options),
+        )
+        inputs = prepared_in_memory(job, unwatched)
         cases.append(case_of(inputs, inputs.affinities, truth))
     return cases
 
 
 def case_of(inputs, affinities, truth):
-    return labelled_graph(inputs, affinities, truth, FragmentOptions(), unwatched)
+    return Labelled(inputs.replace(affinities=affinities), truth).case(FragmentOptions(), unwatched)
 
 
 def held_out_folds(examples, work):

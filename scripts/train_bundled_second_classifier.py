@@ -22,7 +22,7 @@ from napari_emseg.core.arrays import dense_ids
 from napari_emseg.core.intensity import standardise
 from napari_emseg.core.progress import unwatched
 from napari_emseg.model.model import BUNDLED, Model, contents_of
-from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.run import Run
 from napari_emseg.training.neurons import DEFAULT_METHOD
 
 VARIANTS = 4
@@ -45,7 +45,7 @@ def cases_of(volume, variant, work):
     affinities, halves = np.load(path), []
     for index in range(2):
         given = [None, dense_ids(half(read(volume, "fragments"), index))][: 2 - variant % 2]
-        inputs = [Inputs(half(image, index), VOXEL_SIZE, fragments=one) for one in given]
+        inputs = [Run(half(image, index), VOXEL_SIZE, fragments=one) for one in given]
         truth = half(read(volume, "labels"), index)
         halves.append([case_of(one, half(affinities, index), truth) for one in inputs])
     return halves

@@ -12,10 +12,10 @@ import napari_emseg
 from napari_emseg.core.intensity import standardise
 from napari_emseg.core.progress import unwatched
 from napari_emseg.linking.cross.training import tracker_examples, train_tracker
-from napari_emseg.model.model import BUNDLED, Model, contents_of
-from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.model.model import BUNDLED, Model, contents_of, voxel_method
 from napari_emseg.pipeline.options import ChainOptions
-from napari_emseg.training.linkers import Labelled
+from napari_emseg.pipeline.run import Run
+from napari_emseg.training.voxel_methods import Labelled
 
 STEPS = 3000
 CUTS = ((0, 3), (1, 4), (2, 5))  # the axis that is cut across, and the slices in a section
@@ -33,20 +33,26 @@ def thick_stacks():
                 raw, voxel_size=size, network="fly", progress=lambda report: None
             )
             middles = truth[thickness // 2 :: thickness][:count]
-            yield Labelled(Inputs(standardise(raw), size, affinities), middles)
+            yield Labelled(Run(standardise(raw), size, affinities), middles)
 
 
 def main():
     contents = contents_of(BUNDLED)
+    method = voxel_method(contents, "3c", ChainOptions(), "auto")
     examples = [
         example
         for labelled in thick_stacks()
         for example in tracker_examples(
-            labelled.stack(contents, ChainOptions(), unwatched), labelled.truth
+            method.prepare(
+                labelled.scene(contents.fragments, unwatched, by_section=True), unwatched
+            ),
+            labelled.truth,
         )
     ]
     tracker = train_tracker(examples, None, STEPS, 0, "auto", unwatched)
-    Model(dataclasses.replace(contents, tracker=tracker)).save(BUNDLED, overwrite=True)
+    Model(dataclasses.replace(contents, learnt={**contents.learnt, "3c": tracker})).save(
+        BUNDLED, overwrite=True
+    )
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from napari_emseg.agglomerate.celis.energies import EnergyModel, layer_shapes
 from napari_emseg.agglomerate.celis.expert import Bodies, oracle
 from napari_emseg.agglomerate.celis.global_energy import UNIT, GlobalEnergy
 from napari_emseg.agglomerate.celis.history import score_of
+from napari_emseg.agglomerate.celis.method import Landscape, Start
 from napari_emseg.agglomerate.celis.networks import logits
 from napari_emseg.agglomerate.celis.options import KINDS
 from napari_emseg.agglomerate.celis.sampling import State, examples_in, priority_sample
@@ -101,9 +102,11 @@ class World:
             self.global_energy, self.graph, MergeHistory.given(self.graph.ids_by_size()), quiet
         )
 
-    def run(self, threshold, graph=None, **options):
-        chosen = AgglomerationOptions(method="celis", threshold=threshold, **options)
-        return agglomerate(graph or self.graph, None, chosen, quiet, self.global_energy)
+    def run(self, threshold, graph=None, start=()):
+        chosen = AgglomerationOptions(method="celis", threshold=threshold)
+        return agglomerate(
+            graph or self.graph, None, chosen, quiet, Landscape(self.global_energy, Start(*start))
+        )
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -207,7 +210,7 @@ def test_constraints_and_a_start_are_obeyed():
     first = agglomerate(
         world.graph, None, AgglomerationOptions(method="mean", threshold=0.4), quiet
     )
-    record = world.run(1, celis_start="mean", celis_start_threshold=0.4)
+    record = world.run(1, start=("mean", 0.4))
     assert 0 < len(first) == record.steps_at(0) < len(record)
     assert same_partition(record.table_at(0), first.table(len(first)))
     within = np.equal(*first.table(len(first))[world.graph.edges.T])

@@ -7,6 +7,7 @@ from helpers import NM10, cells, quiet, random_volumes, same_partition, turn
 from napari_emseg.agglomerate.celis import training
 from napari_emseg.agglomerate.celis.descriptors import COLUMNS
 from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
+from napari_emseg.agglomerate.celis.method import Landscape
 from napari_emseg.agglomerate.celis.options import EnergyOptions
 from napari_emseg.agglomerate.celis.training import EnergyTrainingSetup, TrainingSet
 from napari_emseg.agglomerate.examples import LabelledGraph
@@ -63,8 +64,8 @@ def test_only_learnt_shape_decides_between_equally_faint_contacts(way, straight,
     assert len(graph.edges) == 21
     assert len(np.unique(graph.edge_statistics, axis=0)) == 1
     energy = GlobalEnergy.of(volumes, graph, energies, 2, "cpu", quiet)
-    options = AgglomerationOptions(method="celis", threshold=0.5, celis_start="fragments")
-    history = agglomerate(graph, None, options, quiet, energy)
+    options = AgglomerationOptions(method="celis", threshold=0.5)
+    history = agglomerate(graph, None, options, quiet, Landscape(energy))
     assert same_partition(history.table(len(history))[volumes.fragments], truth)
 
 

@@ -8,9 +8,9 @@ from napari_emseg.boundaries.resample import Regridding, resample_image, shape_f
 from napari_emseg.core.affinities import affinities_from_map
 from napari_emseg.core.blocks import whole
 from napari_emseg.core.volume import Volume
-from napari_emseg.pipeline.blockwise.work import Work
+from napari_emseg.pipeline.executor import InMemory
+from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import MapOptions
-from napari_emseg.pipeline.sources import Sources
 from napari_emseg.pipeline.steps.given import given_affinities
 
 BYTES = np.rint(255 * ndimage.gaussian_filter(membranes(cells((9, 30, 32), 5, 0)), 0.7))
@@ -19,9 +19,9 @@ IMAGE = P.mean() - P
 
 
 def convert(data, membranes="auto", channel=None, progress=quiet):
-    checked = Sources(Volume(IMAGE), boundaries=data).checked().boundaries
+    checked = Job(Volume(IMAGE), boundaries=data).checked().boundaries
     options = MapOptions(map_membranes=membranes, map_channel=channel)
-    return given_affinities(Work.without_folder(progress), checked, IMAGE, options)
+    return given_affinities(InMemory(progress), checked, IMAGE, options)
 
 
 @pytest.mark.parametrize(
@@ -121,5 +121,5 @@ def test_two_classes_are_a_map_and_more_are_refused():
 
 def test_a_stated_top_overrules_the_guess():
     options = MapOptions(map_membranes="high", map_top=200)
-    found = given_affinities(Work.without_folder(quiet), 100 * P, IMAGE, options)
+    found = given_affinities(InMemory(quiet), 100 * P, IMAGE, options)
     assert np.abs(found - convert(P / 2, "high")).max() < 0.005

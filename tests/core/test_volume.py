@@ -7,7 +7,7 @@ import napari_emseg as emseg
 from napari_emseg.agglomerate.constraints import checked_constraints
 from napari_emseg.core.lazy import Cropped, LazyArray
 from napari_emseg.core.volume import parse_voxel_size, plausible_voxel_size
-from napari_emseg.pipeline.sources import placed
+from napari_emseg.pipeline.job import placed
 
 IDS = np.arange(1, 4 * 6 * 8 + 1, dtype=np.uint32).reshape(4, 6, 8) // 24
 WRONG = [

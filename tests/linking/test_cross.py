@@ -15,12 +15,12 @@ from napari_emseg.linking.cross.codes import (
     decode,
     random_words,
 )
+from napari_emseg.linking.cross.declaration import Section
 from napari_emseg.linking.cross.method import link_stream
+from napari_emseg.linking.cross.options import CrossOptions
 from napari_emseg.linking.cross.tracker import Step, Tracker
 from napari_emseg.linking.links import Links
-from napari_emseg.linking.options import CrossOptions
-from napari_emseg.linking.stack import Section
-from napari_emseg.model.model import contents_of, tracker_of
+from napari_emseg.model.model import contents_of
 
 
 class Copier(Tracker):
@@ -105,7 +105,7 @@ def test_the_bundled_tracker_follows_a_shift_in_tiles_too(monkeypatch):
     neurons, walls = serial_sections(1, side=192, count=64)
     maps = np.stack([walls[0], np.roll(walls[0], 3, 1), 0 * walls[0]])
     maps[2] = maps.max(axis=0)
-    tracker, maps = Tracker(tracker_of(contents_of(None)), "cpu"), (255 * maps).astype(np.uint8)
+    tracker, maps = Tracker(contents_of(None).learnt["3c"], "cpu"), (255 * maps).astype(np.uint8)
     found = tracker.carry_all(neurons[0], maps, np.random.default_rng(0))
     inside, moved = maps[1] < 30, np.roll(neurons[0], 3, 1)
     assert np.mean((found == moved)[inside]) > np.mean((neurons[0] == moved)[inside]) > 0.8

@@ -61,7 +61,7 @@ def test_candidates_measure_what_their_pixels_do(dams):
         -walls, boundaries=walls, fragments=cells(walls.shape, 12, 0), model=None, progress=quiet,
         dams=dams, branching="no", **COMMON,
     )  # fmt: skip
-    program, sections, _ = candidates.enumerate_candidates(result.stack)
+    program, sections, _ = candidates.enumerate_candidates(result.prepared, result.prepared.options)
     masks = program.members.toarray()[:, result.fragments].astype(bool)
     assert len({mask.tobytes() for mask in masks}) == len(masks) > 12
     assert [np.flatnonzero(mask.any(axis=(1, 2))).tolist() for mask in masks] == sections[

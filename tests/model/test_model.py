@@ -14,9 +14,9 @@ from napari_emseg.boundaries.classes import guided as blended
 from napari_emseg.core.intensity import standardise
 from napari_emseg.model.archive import VERSION, read_archive
 from napari_emseg.model.model import BUNDLED, GENERAL, contents_of
-from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.pipeline.run import Run
 
 DATA = ROOT / "tests" / "data"
 
@@ -58,7 +58,7 @@ def test_format_3_keeps_a_second_network_its_range_and_a_guide(raw):
     assert general.working_size((40, 4, 4)) == (12, 8, 8)
     assert general.network.voxel_size == NM10 != general.voxel_size
     guided = contents_of(DATA / "format-3-guided.emseg-model")
-    inputs = Inputs(standardise(raw[:8]), NM10)
+    inputs = Run(standardise(raw[:8]), NM10)
     alone, network, both = (
         predict_boundaries(inputs, model, ChainOptions(), quiet).affinities
         for model in (dataclasses.replace(guided, guide=None), guided.guide, guided)

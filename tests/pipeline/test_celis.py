@@ -9,12 +9,12 @@ from helpers import NM10, ROOT, cells, membranes, quiet
 from napari_emseg import InputError, Model, Project, evaluate, segment, train
 from napari_emseg.agglomerate.celis import training
 from napari_emseg.agglomerate.celis.history import probability_of
-from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.scores import scores_within
 from napari_emseg.cli import main
 from napari_emseg.model.archive import read_archive, write_archive
-from napari_emseg.model.model import contents_of
+from napari_emseg.model.model import contents_of, voxel_method
 from napari_emseg.pipeline.apply import segment_fully
+from napari_emseg.pipeline.options import ChainOptions
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
 STORED = ROOT / "tests" / "data" / "format-2-celis.emseg-model"
@@ -70,16 +70,15 @@ def test_the_command_makes_a_project_and_an_answer_is_obeyed(raw, tmp_path):
 
 def test_each_energy_has_its_own_start():
     def start(model, **chosen):
-        found = model.agglomeration(AgglomerationOptions(method="celis", **chosen))
-        return found.celis_start, found.celis_start_threshold
+        return voxel_method(model, "celis", ChainOptions().updated(chosen), "cpu").start
 
     fly, general = (contents_of(None).with_network(general=g) for g in (False, True))
-    assert general.energies.network.arrays is general.network.arrays
+    assert general.learnt["celis"].network.arrays is general.network.arrays
     for model in (fly, general):
         assert start(model) == ("standard", model.thresholds["standard"])
-    assert start(fly, celis_start="mean") == ("mean", None)
-    older = dataclasses.replace(fly, energies=contents_of(STORED).energies)
-    assert start(older) == start(dataclasses.replace(fly, forest=None)) == ("fragments", None)
+    assert start(fly, celis_start="mean") == ("mean", 0.2)
+    older = dataclasses.replace(fly, learnt=contents_of(STORED).learnt)
+    assert start(older) == start(dataclasses.replace(fly, forest=None)) == ("fragments", 0.2)
 
 
 @pytest.mark.parametrize("box", [np.s_[0], np.s_[:3, :40, :41], np.s_[:1, :2, :2]])
@@ -90,7 +89,7 @@ def test_a_single_section_and_a_speck(raw, box):
 
 
 def test_a_model_without_an_energy_borrows_the_bundled_one(raw):
-    plain, notices = Model(dataclasses.replace(contents_of(None), energies=None)), []
+    plain, notices = Model(dataclasses.replace(contents_of(None), learnt={})), []
     options = {
         "method": "celis",
         "voxel_size": NM10,

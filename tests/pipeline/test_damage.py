@@ -7,9 +7,9 @@ import napari_emseg as emseg
 from napari_emseg.boundaries.labels import membranes_of, unknown_outside
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.choice import guessed_size, missed_share
-from napari_emseg.pipeline.inputs import checked_inputs
-from napari_emseg.pipeline.options import ChainOptions, RunOptions
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.options import RunOptions
+from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 
 BOX = np.s_[:14, :64, :72]
 Z, Y, X = np.indices((14, 64, 72))
@@ -24,8 +24,8 @@ def run(raw, **options):
 
 
 def inputs_of(raw, size=NM10, progress=quiet, **given):
-    sources = Sources(emseg.Volume(raw, size), **given)
-    return checked_inputs(sources, ChainOptions(), size, progress, align=True)
+    job = Job(emseg.Volume(raw, size), merging=True, **given)
+    return prepared_in_memory(job, progress)
 
 
 def cost(labels, clean, truth):

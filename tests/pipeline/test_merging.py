@@ -13,9 +13,8 @@ from napari_emseg.graph.statistics import RESCORED_AREA
 from napari_emseg.model.archive import read_archive, write_archive
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.apply import segment_fully
-from napari_emseg.pipeline.inputs import checked_inputs
-from napari_emseg.pipeline.options import ChainOptions
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 from napari_emseg.proofread.review.active_learning import TeachingSession
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
@@ -109,8 +108,8 @@ def test_mitochondria_as_a_mask_ids_or_probabilities_are_the_same():
     mask = cells((6, 20, 20), 8, 0) > 5
 
     def read(given):
-        sources = Sources(Volume(mask, NM10), mitochondria=given)
-        return checked_inputs(sources, ChainOptions(), NM10, quiet).mitochondria
+        job = Job(Volume(mask, NM10), mitochondria=given)
+        return prepared_in_memory(job, quiet).mitochondria
 
     for given in (mask, mask * 1.0, mask * np.uint8(255), mask * cells(mask.shape, 3, 0) * 900):
         assert np.array_equal(read(given), mask * 255)

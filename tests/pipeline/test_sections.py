@@ -71,14 +71,14 @@ def test_one_neurite_is_followed_both_ways():
 def test_training_tunes_the_linkers_and_teaches_the_tracker(tmp_path):
     options = {"boundaries": WALLS, "edge_features": "none", **COMMON}
     plain = train(-WALLS, NEURONS, **options)
-    assert contents_of(plain).tracker is None
+    assert "3c" not in contents_of(plain).learnt
     assert set(LINKERS) <= contents_of(plain).thresholds.keys()
     train(-WALLS, NEURONS, method="3c", tracker_steps=3, threshold=0.31, **options).save(
         tmp_path / "m"
     )
     model = Model.load(tmp_path / "m")
     assert (model.method, model.threshold) == ("3c", 0.31)
-    own, bundled = (contents_of(one).tracker["stem.weight"] for one in (model, None))
+    own, bundled = (contents_of(one).learnt["3c"]["stem.weight"] for one in (model, None))
     assert 0 < np.abs(own - bundled).max() < 0.1
     assert evaluate(linked(None, model=model), NEURONS).vi < 0.05
 
@@ -100,6 +100,6 @@ def test_a_stored_model_keeps_its_tracker_and_restoration():
     contents = contents_of(STORED)
     assert (contents.restoration.restore, contents.restoration.restore_block) == ("yes", 8)
     assert evaluate(linked(None, model=STORED), NEURONS).vi < 0.05
-    damaged = Model(dataclasses.replace(contents, tracker={"stem.weight": np.zeros(3)}))
+    damaged = Model(dataclasses.replace(contents, learnt={"3c": {"stem.weight": np.zeros(3)}}))
     with pytest.raises(InputError, match="damaged"):
         linked(None, model=damaged)

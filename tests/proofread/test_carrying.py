@@ -7,7 +7,6 @@ from helpers import NM10, cells, quiet
 
 from napari_emseg import InputError, Project, Volume
 from napari_emseg.pipeline.job import Job
-from napari_emseg.pipeline.sources import Sources
 from napari_emseg.proofread.creation.starting import segment_into_project
 from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.storage import chunks
@@ -122,7 +121,7 @@ def test_work_follows_the_offsets_of_a_crop_and_what_is_left_is_told(make, slabs
 
 def segmented(path, membranes, size=NM10, **keywords):
     raw = Volume((255 - 200 * membranes).astype(np.uint8), size)
-    job = Job.of(Sources(raw, boundaries=membranes), None, {"method": "mean"})
+    job = Job.of(raw, None, {"method": "mean"}, boundaries=membranes)
     segment_into_project(path, job, quiet, **keywords)
     return Project.open(path)
 

@@ -84,7 +84,8 @@ def test_answers_are_counted_and_teach_until_they_are_undone(make):
 @pytest.mark.parametrize("by_blocks", [False, True])
 def test_a_false_merge_in_plain_labels_is_found_and_cleaved(make, monkeypatch, by_blocks):
     if by_blocks:
-        monkeypatch.setattr(job, "Scale", lambda: Scale(block=(16, 16, 32)))
+        of, blocks = job.Job.of, Scale(block=(16, 16, 32))
+        monkeypatch.setattr(job.Job, "of", lambda *a, **k: of(*a, **k, scale=blocks))
     truth = np.broadcast_to(np.repeat([1, 2, 3], 20), (16, 30, 60)).astype(np.uint32)
     labels = np.array([0, 2**40, 2**40, 9], np.uint64)[truth]
     labels[:, :2] = 0

@@ -1,12 +1,11 @@
 """The user's decisions, by position, as hard constraints on any fragments."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from bioimage_cpp import segmentation
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from napari_emseg.core.arrays import values_at
 from napari_emseg.core.blocks import Box, bounding_box, corner_of, moved, shape_of
@@ -64,28 +63,14 @@ def groups_of(count: int, pairs: np.ndarray) -> np.ndarray:
     return sparse.csgraph.connected_components(links, directed=False)[1]
 
 
-def cut_to_fit(
-    fragments: np.ndarray, membranes: np.ndarray, constraints: Sequence[Constraint]
-) -> np.ndarray:
-    """`fragments`, with each one cut that holds voxels which may have to end up apart."""
-    boxes = cache(lambda: ndimage.find_objects(fragments))
-    cuts = list(cuts_to_fit(fragments, membranes, constraints, lambda id: boxes()[id - 1]))
-    if not cuts:
-        return fragments
-    result, used = fragments.copy(), len(boxes())
-    for box, pieces in cuts:
-        result[box][pieces > 0] = pieces[pieces > 0] + used
-        used += int(pieces.max())
-    return result
-
-
 def cuts_to_fit(
     fragments: Array,
     membranes: Array,
     constraints: Sequence[Constraint],
     box_of: Callable[[int], Box],
 ) -> Iterator[tuple[Box, np.ndarray]]:
-    """For each such fragment a box, and in it the pieces to cut off, numbered from 1.
+    """For each fragment that holds voxels which may have to end up apart: a box, and in it the
+    pieces to cut off, numbered from 1.
 
     The volumes may be lazy. `box_of` gives any box that holds a fragment.
     """

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_emseg.agglomerate.history import MergeHistory, SetAside
 from napari_emseg.agglomerate.options import AgglomerationOptions
-from napari_emseg.agglomerate.policies import delayed
+from napari_emseg.agglomerate.policies import greedy
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.messages import Message, Setting
 from napari_emseg.core.progress import Progress, pass_on
@@ -30,7 +30,8 @@ def context(
     source = graph.mitochondria_from
     pass_on(progress, Message(f"mitochondria came from {source}") if source else _FALLBACK)
     organelle = mitochondrion_shares(graph) > options.mitochondrion_level
-    first = delayed(graph.only(~organelle[graph.edges].any(axis=1)), forest, options, progress)
+    cytoplasm = graph.only(~organelle[graph.edges].any(axis=1))
+    first = greedy(cytoplasm, forest, options.updated({"method": "delayed"}), progress)
     table = np.arange(graph.node_count)
     for kept, absorbed in zip(first.kept[::-1], first.absorbed[::-1], strict=True):
         table[absorbed] = table[kept]

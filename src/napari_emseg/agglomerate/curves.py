@@ -22,7 +22,7 @@ def error_curve(
     forest: Forest | None,
     options: AgglomerationOptions,
     progress: Progress,
-    extra: object = None,
+    prepared: object = None,
 ) -> Iterator[tuple[float, float]]:
     """Split and merge VI at each of `THRESHOLDS`. Only exact replays are used."""
     assert options.method is not None
@@ -31,7 +31,7 @@ def error_curve(
         if history is None or not history.is_exact_at(threshold):
             run = options.updated({"threshold": 1.0 if replayable else threshold})
             part = as_part(progress, "Trying thresholds", i, len(THRESHOLDS), notices=False)
-            history = agglomerate(case.graph, forest, run, part, extra)
+            history = agglomerate(case.graph, forest, run, part, prepared)
         yield split_and_merge(case.overlap.merged(history.table_at(threshold)))
 
 

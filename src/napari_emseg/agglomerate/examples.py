@@ -1,7 +1,7 @@
 """Edges whose truth is known, from graphs whose true neurons are."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.graph.features import SMALLER_VOLUME, graph_features
 from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph
-from napari_emseg.measure.overlap import Overlap
+from napari_emseg.measure.overlap import Overlap, counted_voxels
 
 _LEAST_PURITY = 0.6
 # Shares of the correct merges after which edges are sampled. Later graphs teach large bodies.
@@ -26,6 +26,11 @@ class LabelledGraph(NamedTuple):
     graph: RegionGraph
     overlap: Overlap
     volumes: FragmentVolumes | None = None
+
+    @classmethod
+    def of(cls, graph: RegionGraph, volumes: FragmentVolumes, truth: np.ndarray) -> Self:
+        """From the true neurons of the `volumes`."""
+        return cls(graph, Overlap.of(volumes.fragments, truth, counted_voxels(truth)), volumes)
 
 
 class EdgeExamples(NamedTuple):

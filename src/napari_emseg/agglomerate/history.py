@@ -79,6 +79,10 @@ class MergeHistory(Preview):
         """The lowest threshold that lets each step happen."""
         return np.maximum.accumulate(self.scores)
 
+    def boundary_probabilities(self, otherwise: np.ndarray) -> np.ndarray:
+        """For each edge, the method's own probability that it is real, wherever it has one."""
+        return otherwise
+
     def is_exact_at(self, threshold: float) -> bool:
         """Whether replaying to `threshold` equals a run that was told to stop there."""
         return bool(self.exact_from <= threshold < self.exact_below)

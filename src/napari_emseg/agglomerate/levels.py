@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import groups_of
-from napari_emseg.agglomerate.greedy import Policy, merge_chunk
-from napari_emseg.agglomerate.options import AgglomerationOptions
-from napari_emseg.core.forest import Forest
+from napari_emseg.agglomerate.greedy import merge_chunk
+from napari_emseg.agglomerate.policies import Rule
 from napari_emseg.core.progress import Progress
 from napari_emseg.graph.parts import BRIEF, HeldPart, Part, add_rows
 from napari_emseg.graph.region_graph import (
@@ -25,22 +24,6 @@ from napari_emseg.graph.region_graph import (
 from napari_emseg.graph.statistics import ROW
 
 _NO_PAIRS = np.zeros((0, 2), np.int64)
-
-
-class Rule(NamedTuple):
-    """The arguments of `merge_greedily` that say how to merge."""
-
-    forest: Forest | None
-    policy: Policy
-    threshold: float
-
-
-def rule_of(forest: Forest | None, options: AgglomerationOptions) -> Rule:
-    """That of a method that goes `by_levels`."""
-    assert options.threshold is not None
-    delayed = Policy.DELAYED_LAZILY if options.updates == "lazy" else Policy.DELAYED
-    policy = delayed if options.method == "delayed" else Policy.STANDARD
-    return Rule(None if options.method == "mean" else forest, policy, options.threshold)
 
 
 class Merges(NamedTuple):

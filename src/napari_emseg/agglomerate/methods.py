@@ -1,71 +1,138 @@
 """The agglomeration methods by name. A new one is a function, and a line in `METHODS`."""
 
+from pkgutil import resolve_name
 from typing import NamedTuple
+
+from napari_emseg.core.options import Options
 
 
 class Method(NamedTuple):
-    """`function` is imported on first use, and is called as `agglomerate` is. It must honour
-    the graph's `apart`.
+    """What a method declares. Code is named as "module:name", and is imported on first use.
 
     Attributes:
+        function: It is called as `agglomerate` is, and must honour the graph's `apart`.
         learned: It needs the model's edge classifier.
         replayable: One run to threshold 1 holds the result for every threshold.
         usual_threshold: What held-out fly tissue favours. Tuning on little data stays near it.
-        shapes: It needs a `GlobalEnergy`, which it takes as a last argument, and it honours the
-            graph's `together` too.
-        sections: The same, with a `Stack` of fragments that each lie in one section.
+        summary: How it merges, for the help.
+        heeds: Those of `AgglomerationOptions` that have an effect on it, beyond the threshold.
+        rule: A function from the forest and the options to its greedy `Rule`. With one, it goes
+            by levels, and never has the statistics of a large graph in one place.
+        options, training_options: Its own classes of `Options`, for `segment` and for `train`.
+        voxels: Its `VoxelMethod`, if it looks at more than the graph. `function` then takes
+            what that has prepared as a last argument, and honours `together` too.
+        by_section: Its fragments must each lie in one section.
+        stored_as: The name, in a model file, of what its `VoxelMethod` learns.
+        follower: A function that follows one fragment through what was prepared, for `follow`.
     """
 
     function: str
     learned: bool
     replayable: bool
     usual_threshold: float
-    shapes: bool = False
-    sections: bool = False
+    summary: str = ""
+    heeds: tuple[str, ...] = ("sure",)
+    rule: str = ""
+    options: str = ""
+    training_options: str = ""
+    voxels: str = ""
+    by_section: bool = False
+    stored_as: str = ""
+    follower: str = ""
 
 
-_POLICIES = "napari_emseg.agglomerate.policies"
+_HERE, _LINKING = "napari_emseg.agglomerate", "napari_emseg.linking"
 METHODS = {
-    "mean": Method(f"{_POLICIES}:mean", learned=False, replayable=True, usual_threshold=0.55),
-    "standard": Method(
-        f"{_POLICIES}:standard", learned=True, replayable=True, usual_threshold=0.55
+    "mean": Method(
+        f"{_HERE}.policies:greedy",
+        learned=False,
+        replayable=True,
+        usual_threshold=0.55,
+        summary="by mean membrane strength",
+        heeds=(),
+        rule=f"{_HERE}.policies:mean",
     ),
-    "delayed": Method(f"{_POLICIES}:delayed", learned=True, replayable=False, usual_threshold=0.55),
+    "standard": Method(
+        f"{_HERE}.policies:greedy",
+        learned=True,
+        replayable=True,
+        usual_threshold=0.55,
+        summary="by a learned classifier",
+        rule=f"{_HERE}.policies:standard",
+    ),
+    "delayed": Method(
+        f"{_HERE}.policies:greedy",
+        learned=True,
+        replayable=False,
+        usual_threshold=0.55,
+        summary="with decisions on freshly merged bodies put off",
+        heeds=("sure", "updates"),
+        rule=f"{_HERE}.policies:delayed",
+    ),
     "context": Method(
-        "napari_emseg.agglomerate.context:context",
+        f"{_HERE}.context:context",
         learned=True,
         replayable=False,
         usual_threshold=0.5,
+        summary="with mitochondria left for last",
+        heeds=("sure", "updates", "mitochondrion_level", "overlap"),
     ),
     "multicut": Method(
-        "napari_emseg.agglomerate.multicut:multicut",
+        f"{_HERE}.multicut:multicut",
         learned=True,
         replayable=False,
         usual_threshold=0.65,
+        summary="all at once",
     ),
     "celis": Method(
-        "napari_emseg.agglomerate.celis.method:celis",
+        f"{_HERE}.celis.method:celis",
         learned=False,
         replayable=True,
         usual_threshold=0.4,
-        shapes=True,
+        summary="by a learned energy of shapes",
+        heeds=("sure", "updates"),
+        options=f"{_HERE}.celis.options:CelisOptions",
+        training_options=f"{_HERE}.celis.options:EnergyOptions",
+        voxels=f"{_HERE}.celis.method:Celis",
+        stored_as="celis",
     ),
     "fusion": Method(
-        "napari_emseg.linking.fusion.method:fusion",
+        f"{_LINKING}.fusion.method:fusion",
         learned=False,
         replayable=True,
         usual_threshold=0.5,
-        sections=True,
+        summary="by choosing among outlines in thick sections",
+        heeds=("veto",),
+        options=f"{_LINKING}.fusion.options:FusionOptions",
+        voxels=f"{_LINKING}.fusion.method:Fusion",
+        by_section=True,
     ),
     "3c": Method(
-        "napari_emseg.linking.cross.method:cross_classify",
+        f"{_LINKING}.cross.method:cross_classify",
         learned=False,
         replayable=True,
         usual_threshold=0.5,
-        sections=True,
+        summary="by tracking profiles through thick sections",
+        heeds=("veto",),
+        options=f"{_LINKING}.cross.options:CrossOptions",
+        training_options=f"{_LINKING}.cross.options:TrackerOptions",
+        voxels=f"{_LINKING}.cross.declaration:CrossClassification",
+        by_section=True,
+        stored_as="tracker",
+        follower=f"{_LINKING}.cross.following:follow_from",
     ),
 }
-LINKERS = [name for name, method in METHODS.items() if method.sections]
-PAIRWISE = {name: m for name, m in METHODS.items() if not (m.shapes or m.sections)}
-BY_LEVELS = ("mean", "standard", "delayed")
-"""By blocks, these never have the whole graph's statistics in one place."""
+LINKERS = [name for name, method in METHODS.items() if method.by_section]
+PAIRWISE = [name for name, method in METHODS.items() if not method.voxels]
+BY_LEVELS = [name for name, method in METHODS.items() if method.rule]
+
+
+def methods_that_heed(option: str) -> tuple[str, list[str]]:
+    """The `only_with` of an option that methods share."""
+    return "method", [name for name, method in METHODS.items() if option in method.heeds]
+
+
+def own_options(*, training: bool = False) -> list[type[Options]]:
+    """The classes of options that the methods bring."""
+    named = (m.training_options if training else m.options for m in METHODS.values())
+    return [resolve_name(name) for name in named if name]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from napari_emseg.agglomerate.methods import METHODS, PAIRWISE
+from napari_emseg.agglomerate.methods import METHODS, methods_that_heed
 from napari_emseg.core.options import Options, option
 from napari_emseg.graph.local.groups import AUGMENTATIONS, GROUPS
 
@@ -13,10 +13,9 @@ class AgglomerationOptions(Options):
 
     method: str | None = option(
         None,
-        "How to choose merges: by mean membrane strength; by a learned classifier (standard); "
-        "with decisions on freshly merged bodies put off (delayed); with mitochondria left for "
-        "last (context); all at once (multicut); by a learned energy of shapes (celis); or by "
-        "linking thick sections (fusion, 3c).",
+        "How to choose merges: "
+        + "; ".join(f"{method.summary} ({name})".strip() for name, method in METHODS.items())
+        + ".",
         choices=tuple(METHODS),
     )
     threshold: float | None = option(
@@ -28,58 +27,36 @@ class AgglomerationOptions(Options):
         "at 0 all do, and at 0.5 none.",
         limits=(0, 0.5),
         caption="Trust scores within",
-        only_with=("method", ("standard", "delayed", "context", "multicut", "celis")),
+        only_with=methods_that_heed("sure"),
     )
     updates: str = option(
         "lazy",
         "For delayed: score a changed boundary when it next comes up, or after every merge.",
         choices=("lazy", "eager"),
         caption="Scoring again",
-        only_with=("method", ("delayed", "context", "celis")),
+        only_with=methods_that_heed("updates"),
     )
     mitochondrion_level: float = option(
         0.5,
         "For context: a fragment with a higher mean probability is one.",
         limits=(0, 1),
         caption="Mitochondrion above",
-        only_with=("method", ("context",)),
+        only_with=methods_that_heed("mitochondrion_level"),
     )
     overlap: float = option(
         0.3,
         "For context: the least share of a mitochondrion's surface that must touch a neuron.",
         limits=(0, 1),
         caption="Least contact",
-        only_with=("method", ("context",)),
+        only_with=methods_that_heed("overlap"),
     )
     veto: float | None = option(
         None,
-        "For fusion and 3c: no link joins two bodies whose whole contact has a higher mean "
+        "For the section linkers: no link joins two bodies whose whole contact has a higher mean "
         "boundary value. By default the model's threshold for mean; the papers have 1.",
         limits=(0, 1),
         caption="Never link above",
-        only_with=("method", ("fusion", "3c")),
-    )
-    celis_start: str | None = option(
-        None,
-        "For celis: the result to go on from. By default the model's choice, usually standard.",
-        choices=("fragments", *PAIRWISE),
-        caption="Start from",
-        only_with=("method", ("celis",)),
-    )
-    celis_start_threshold: float | None = option(
-        None,
-        "For celis: that method's threshold, whose merges are never undone. By default its own, "
-        "or 0.2 if you name the start.",
-        limits=(0, 1),
-        caption="Starting threshold",
-        only_with=("method", ("celis",)),
-    )
-    celis_stride: int = option(
-        4,
-        "For celis: voxels between the smallest descriptors. The paper has 1.",
-        limits=(1, 8),
-        caption="Shape spacing",
-        only_with=("method", ("celis",)),
+        only_with=methods_that_heed("veto"),
     )
 
 

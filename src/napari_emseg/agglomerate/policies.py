@@ -1,33 +1,49 @@
 """`mean`, `standard` and `delayed`: the greedy loop, with a score and a policy each."""
 
+from pkgutil import resolve_name
+from typing import NamedTuple
+
 from napari_emseg.agglomerate.greedy import Policy, merge_greedily
 from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress
 from napari_emseg.graph.region_graph import RegionGraph
 
 
-def mean(
+class Rule(NamedTuple):
+    """The arguments of `merge_greedily` that say how to merge."""
+
+    forest: Forest | None
+    policy: Policy
+    threshold: float
+
+
+def greedy(
     graph: RegionGraph, forest: Forest | None, options: AgglomerationOptions, progress: Progress
 ) -> MergeHistory:
+    """Merge by the rule of `options.method`."""
+    return merge_greedily(graph, *rule_of(forest, options), progress)
+
+
+def rule_of(forest: Forest | None, options: AgglomerationOptions) -> Rule:
+    """That of `options.method`, which must declare one."""
+    return resolve_name(METHODS[str(options.method)].rule)(forest, options)
+
+
+def mean(forest: Forest | None, options: AgglomerationOptions) -> Rule:
     """Merge across the lowest mean boundary value first."""
-    assert options.threshold is not None
-    return merge_greedily(graph, None, Policy.STANDARD, options.threshold, progress)
+    return standard(None, options)
 
 
-def standard(
-    graph: RegionGraph, forest: Forest, options: AgglomerationOptions, progress: Progress
-) -> MergeHistory:
+def standard(forest: Forest | None, options: AgglomerationOptions) -> Rule:
     """Merge across the boundary that the classifier believes in least."""
     assert options.threshold is not None
-    return merge_greedily(graph, forest, Policy.STANDARD, options.threshold, progress)
+    return Rule(forest, Policy.STANDARD, options.threshold)
 
 
-def delayed(
-    graph: RegionGraph, forest: Forest, options: AgglomerationOptions, progress: Progress
-) -> MergeHistory:
+def delayed(forest: Forest | None, options: AgglomerationOptions) -> Rule:
     """As `standard`, but no edge comes up sooner because a merge has lowered its score."""
-    assert options.threshold is not None
     policy = Policy.DELAYED_LAZILY if options.updates == "lazy" else Policy.DELAYED
-    return merge_greedily(graph, forest, policy, options.threshold, progress)
+    return standard(forest, options)._replace(policy=policy)

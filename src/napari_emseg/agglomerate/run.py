@@ -13,25 +13,23 @@ from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.graph.region_graph import RegionGraph
 
-_SUREST = 0.2
-
 
 def agglomerate(
     graph: RegionGraph,
     forest: Forest | None,
     options: AgglomerationOptions,
     progress: Progress,
-    extra: object = None,
+    prepared: object = None,
 ) -> MergeHistory:
     """Run `options.method` up to `options.threshold`; both must be set.
 
     Args:
-        extra: For `celis` the `GlobalEnergy` of `graph`, and for a linker its `Stack`.
+        prepared: For a method that looks at voxels, what its `VoxelMethod` has prepared.
     """
     assert options.method is not None
     method = resolve_name(METHODS[options.method].function)
     if options.method not in PAIRWISE:
-        return method(graph, forest, options, progress, extra)
+        return method(graph, forest, options, progress, prepared)
     if not len(graph.together):
         return method(graph, forest, options, progress)
     group = groups_of(graph.node_count, graph.together)
@@ -56,15 +54,3 @@ def agglomerate(
         progress(dataclasses.replace(report, preview=preview))
 
     return whole(method(graph.contracted(table), forest, options, report_whole))
-
-
-def start_of_celis(
-    graph: RegionGraph, forest: Forest | None, options: AgglomerationOptions, progress: Progress
-) -> MergeHistory:
-    """The merges of `options.celis_start`, and those that the user ordered."""
-    method, source = options.celis_start or "fragments", graph
-    if method == "fragments":
-        method, source = "mean", graph.only(np.zeros(len(graph.edges), bool))
-    given = options.celis_start_threshold
-    first = options.updated({"method": method, "threshold": _SUREST if given is None else given})
-    return agglomerate(source, forest, first, progress)

@@ -44,7 +44,7 @@ class TrainingSetup(Generic[_Options]):
     Attributes:
         options: The method's own.
         start: The network to fine-tune, or to take features from.
-        dictionary: For `wide`, the `Centres` to use instead of learning its own.
+        dictionary: For a method that builds on one, the centres to use instead of learning its own.
     """
 
     voxel_size: VoxelSize

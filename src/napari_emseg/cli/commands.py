@@ -57,8 +57,8 @@ def segment(arguments: Namespace) -> None:
     # Imported here, as some commands need neither zarr nor the whole chain.
     from napari_emseg.pipeline.blockwise.scale import Scale
     from napari_emseg.pipeline.destination import Destination
-    from napari_emseg.pipeline.job import Job
-    from napari_emseg.pipeline.sources import Sources, placed
+    from napari_emseg.pipeline.job import Job, placed
+    from napari_emseg.pipeline.running import segment_to
 
     path, scale = Path(arguments.output).expanduser(), Scale(**_scale(arguments))
     options, as_project = (
@@ -76,7 +76,7 @@ def segment(arguments: Namespace) -> None:
         destination.check(None, 0)
     steps = _given_steps(arguments)
     raw = inputs["volume"] = placed(_read(arguments.raw, arguments), arguments.voxel_size)
-    job = Job.of(Sources(raw, **steps), arguments.model, options, scale)
+    job = Job.of(raw, arguments.model, options, scale=scale, **steps)
     with terminal_progress() as progress:
         if as_project:
             from napari_emseg.proofread.creation.starting import segment_into_project
@@ -86,7 +86,7 @@ def segment(arguments: Namespace) -> None:
                 path, job, progress, overwrite=arguments.overwrite, work_from=earlier
             )
         else:
-            count = job.segment_to(destination, progress)[1]
+            count = segment_to(job, destination, progress)[1]
     print(f"wrote {count:,} neurons to {arguments.output}")
 
 
@@ -132,8 +132,8 @@ def predict(arguments: Namespace) -> None:
 
 def restore(arguments: Namespace) -> None:
     """`emseg restore`."""
+    from napari_emseg.pipeline.job import placed
     from napari_emseg.pipeline.restoring import quality_report
-    from napari_emseg.pipeline.sources import placed
 
     keywords = _options(arguments, RESTORE_OPTIONS) | _output(arguments) | _scale(arguments)
     keywords |= _given_steps(arguments)

@@ -2,7 +2,7 @@
 
 import warnings
 
-from napari_emseg.core.messages import Kind, Message, Text
+from napari_emseg.core.messages import Kind, Message, Setting, Text
 
 
 class InputError(ValueError):
@@ -51,3 +51,14 @@ def absent(what: object) -> InputError:
 def damaged_model(error: BaseException) -> InputError:
     """The error for a part of a model that is found unsound on its first use."""
     return InputError(f"the model is damaged ({one_line(error)})", "copy it again")
+
+
+def later_release(model: object, part: str) -> InputError:
+    """The error for a part of a model that this release does not know."""
+    return InputError(f"{model} uses {part!r}, which this release lacks", "upgrade napari-emseg")
+
+
+def no_edge_classifier(method: str, option: str) -> InputError:
+    """The error for a `method` that needs one, which was chosen by `option`."""
+    cause = f"this model has no edge classifier, which {method} needs"
+    return InputError(cause, ("use ", Setting(option, "mean")))

@@ -131,3 +131,21 @@ def _tissue_statistics(sample: np.ndarray) -> tuple[float, float]:
         values = np.clip(values, *(low + share * (high - low)))
     mean = np.average(values, weights=counts)
     return float(mean), float(np.average((values - mean) ** 2, weights=counts) ** 0.5) or 1.0
+
+
+def sample_within(stride: int, values: np.ndarray, box: Box) -> np.ndarray:
+    """A box's part in `joined_sample`."""
+    down, across = (-side.start % stride for side in box[-2:])
+    return values[..., down::stride, across::stride].copy()
+
+
+def joined_sample(array: Array, boxes: Sequence[Box], parts: Sequence[np.ndarray]) -> np.ndarray:
+    """The voxels that `standardise` would take its statistics from."""
+    stride = sample_stride(array.shape[-3:])
+    sample = np.empty(
+        (*array.shape[:-2], *(-(-n // stride) for n in array.shape[-2:])), array.dtype
+    )
+    for box, part in zip(boxes, parts, strict=True):
+        plane = (slice(-(-side.start // stride), -(-side.stop // stride)) for side in box[-2:])
+        sample[(*box[:-2], *plane)] = part
+    return sample

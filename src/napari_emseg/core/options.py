@@ -8,7 +8,7 @@ import numbers
 import typing
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting, as_flag
@@ -145,18 +145,39 @@ class Options:
         return dataclasses.replace(self, **changes)
 
 
+_Set = TypeVar("_Set", bound=Options)
+
+
 @dataclass(frozen=True, kw_only=True)
 class OptionGroups:
-    """The base of all that one call takes. Each field is a set of `Options`."""
+    """The base of all that one call takes. Each field is a set of `Options`.
+
+    Attributes:
+        of_methods: The sets that the registered methods bring, which have no field.
+    """
+
+    of_methods: tuple[Options, ...] = ()
+
+    def groups(self) -> list[Options]:
+        """All of the sets."""
+        return [*self._named().values(), *self.of_methods]
+
+    def of(self, cls: type[_Set]) -> _Set:
+        """The set of this class."""
+        return next(group for group in self.groups() if isinstance(group, cls))
 
     def updated(self, values: Mapping[str, object]) -> Self:
         """A copy, changed by a call's keywords."""
-        groups = {name: group.updated(values) for name, group in vars(self).items()}
-        return dataclasses.replace(self, **groups)
+        groups: dict[str, Any] = {name: own.updated(values) for name, own in self._named().items()}
+        others = tuple(group.updated(values) for group in self.of_methods)
+        return dataclasses.replace(self, **groups, of_methods=others)
 
     def values(self) -> dict[str, object]:
         """Every option, under its keyword."""
-        return {name: value for group in vars(self).values() for name, value in vars(group).items()}
+        return {name: value for group in self.groups() for name, value in vars(group).items()}
+
+    def _named(self) -> dict[str, Options]:
+        return {name: group for name, group in vars(self).items() if isinstance(group, Options)}
 
 
 def declared_by(classes: Sequence[type[Options]], values: Mapping[str, Any]) -> dict[str, Any]:

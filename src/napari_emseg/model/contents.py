@@ -10,14 +10,13 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from napari_emseg.agglomerate import methods as agglomeration
-from napari_emseg.agglomerate.celis.energies import EnergyModel
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.boundaries import methods as boundaries
 from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.method import BoundaryPredictor, ClassPredictor, Pretrained
 from napari_emseg.boundaries.resample import VoxelRange
-from napari_emseg.core.errors import InputError, damaged_model
+from napari_emseg.core.errors import InputError, damaged_model, no_edge_classifier
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize
@@ -38,6 +37,7 @@ class ModelContents:
     """All that a `Model` holds. It is not public.
 
     Attributes:
+        learnt: By the name of a merge method, what its `VoxelMethod` has learnt.
         voxel_range: Volumes within it are not resampled. Without it, only `voxel_size` is known.
         general: A second model, for the tissue that this one's network does not know.
         guide: For painted classes, a network whose affinities are blended with theirs.
@@ -52,8 +52,7 @@ class ModelContents:
     card: str
     classes: tuple[str, ...] = ()
     second_classifier: SecondClassifier | None = None
-    energies: EnergyModel | None = None
-    tracker: Mapping[str, np.ndarray] | None = None
+    learnt: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     restoration: RestoreOptions = dataclasses.field(default_factory=RestoreOptions)
     voxel_range: VoxelRange | None = None
     general: "ModelContents | None" = None
@@ -107,35 +106,27 @@ class ModelContents:
     def _networks(self) -> tuple["ModelContents", "ModelContents"]:
         """They are kept, so that each builds its predictor only once."""
         assert self.general is not None
-        energies = self.general.energies or self.energies
-        shared = {"energies": energies, "tracker": self.tracker, "card": self.card}
-        return dataclasses.replace(self, general=None), dataclasses.replace(self.general, **shared)  # type: ignore[arg-type]
+        learnt = {**self.learnt, **self.general.learnt}
+        general = dataclasses.replace(self.general, learnt=learnt, card=self.card)
+        return dataclasses.replace(self, general=None), general
 
     def working_size(self, size: VoxelSize) -> VoxelSize:
         """The voxel size at which it sees a volume of this `size`."""
         return self.voxel_range.nearest(size) if self.voxel_range else self.voxel_size
 
+    @property
+    def usable_thresholds(self) -> dict[str, float]:
+        """For each merge method that it can run, the tuned threshold or else the usual one."""
+        return {
+            name: self.thresholds.get(name, method.usual_threshold)
+            for name, method in agglomeration.METHODS.items()
+            if self.forest is not None or not method.learned
+        }
+
     def agglomeration(self, chosen: AgglomerationOptions) -> AgglomerationOptions:
         """`chosen`, with the model's own method and threshold where it has none."""
-        method = chosen.method or self.method
-        first, option = method, "method"
-        if agglomeration.METHODS[method].shapes and chosen.celis_start not in (None, "fragments"):
-            first, option = str(chosen.celis_start), "celis_start"
-        if agglomeration.METHODS[first].learned and self.forest is None:
-            raise InputError(
-                f"this model has no edge classifier, which {first} needs",
-                ("use ", Setting(option, "mean")),
-            )
-        tuned = {name: m.usual_threshold for name, m in agglomeration.METHODS.items()}
-        tuned |= self.thresholds
+        method, tuned = chosen.method or self.method, self.usable_thresholds
+        if method not in tuned:
+            raise no_edge_classifier(method, "method")
         own = AgglomerationOptions(method=method, threshold=tuned[method], veto=tuned["mean"])
-        if agglomeration.METHODS[method].shapes and chosen.celis_start is None:
-            start = self.energies.start if self.energies else "standard"
-            if (
-                start != "fragments"
-                and agglomeration.METHODS[start].learned
-                and self.forest is None
-            ):
-                start = "fragments"
-            own = own.updated({"celis_start": start, "celis_start_threshold": tuned.get(start)})
         return own.updated(dataclasses.asdict(chosen))

@@ -4,14 +4,13 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
-import numpy as np
-
-from napari_emseg.agglomerate.celis.energies import EnergyModel
+from napari_emseg.agglomerate.methods import METHODS
+from napari_emseg.agglomerate.voxel_method import VoxelMethod, voxel_method_class
 from napari_emseg.core.errors import absent
+from napari_emseg.core.options import OptionGroups
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.model.archive import read_archive, write_archive
@@ -86,16 +85,14 @@ def contents_of(model: Model | str | os.PathLike[str] | None) -> ModelContents:
     return model._contents
 
 
-def tracker_of(model: ModelContents) -> Mapping[str, np.ndarray]:
-    """The weights for `3c`. It reads only membranes, so the bundled ones suit any model."""
-    return model.tracker or contents_of(None).tracker or {}
-
-
-def energies_of(model: ModelContents) -> EnergyModel:
-    """The shape energy for `celis`: the model's own, or else the bundled one."""
-    energies = model.energies or contents_of(None).energies
-    assert energies is not None
-    return energies
+def voxel_method(
+    model: ModelContents, name: str, options: OptionGroups, device: str
+) -> VoxelMethod | None:
+    """That of a merge method that looks at voxels, with the model's state or the bundled one's."""
+    if not METHODS[name].voxels:
+        return None
+    learnt = model.learnt.get(name) or contents_of(None).learnt.get(name)
+    return voxel_method_class(name)(options, learnt, model.usable_thresholds, device)
 
 
 def digest_of(model: ModelContents) -> str:

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.agglomerate import methods as agglomeration
-from napari_emseg.agglomerate.celis.energies import EnergyModel
-from napari_emseg.agglomerate.celis.options import KINDS
 from napari_emseg.agglomerate.second_classifier import SecondClassifier
+from napari_emseg.agglomerate.voxel_method import voxel_method_class
 from napari_emseg.boundaries import methods as boundaries
 from napari_emseg.boundaries.classes import checked_names
 from napari_emseg.boundaries.resample import VoxelRange
 from napari_emseg.core.arrays import arrays_under
-from napari_emseg.core.errors import InputError
+from napari_emseg.core.errors import InputError, later_release
 from napari_emseg.core.forest import checked_forest
 from napari_emseg.core.messages import Message
 from napari_emseg.core.volume import checked_voxel_size
@@ -40,21 +39,22 @@ def packed(contents: ModelContents) -> Archive:
     if contents.classes:
         manifest["classes"] = contents.classes
     if contents.boundaries is not None:
-        method, settings, weights = contents.boundaries
+        method, settings, own = contents.boundaries
         manifest["boundaries"] = {"method": method, "settings": settings}
-        arrays |= {f"boundaries/{name}": array for name, array in weights.items()}
+        arrays |= {f"boundaries/{name}": array for name, array in own.items()}
     if contents.forest is not None:
         manifest["edges"] = {"features": FEATURE_SET}
         arrays |= {f"edges/{name}": array for name, array in contents.forest._asdict().items()}
     if contents.second_classifier is not None:
         manifest["judge"], learnt = contents.second_classifier.state()
         arrays |= {f"judge/{name}": array for name, array in learnt.items()}
-    if contents.energies is not None:
-        manifest["celis"], learnt = contents.energies.state(contents.network)
-        arrays |= {f"celis/{name}": array for name, array in learnt.items()}
+    for method, state in contents.learnt.items():
+        key = agglomeration.METHODS[method].stored_as
+        settings, weights = voxel_method_class(method).store(state, contents.network)
+        manifest |= {key: settings} if settings else {}
+        arrays |= {f"{key}/{name}": array for name, array in weights.items()}
     if contents.restoration != RestoreOptions():
         manifest["restoration"] = dataclasses.asdict(contents.restoration)
-    arrays |= {f"tracker/{name}": array for name, array in (contents.tracker or {}).items()}
     if contents.voxel_range is not None:
         manifest["voxel_range"] = contents.voxel_range
     for name in _INNER_MODELS:
@@ -70,9 +70,7 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
 
     def known(name: str, names: Any) -> str:
         if name not in names:
-            raise InputError(
-                f"{path} uses {name!r}, which this release lacks", "upgrade napari-emseg"
-            )
+            raise later_release(path, name)
         return name
 
     stored, forest, second_classifier = None, None, None
@@ -112,18 +110,18 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
         card=card,
         second_classifier=second_classifier,
         classes=classes,
-        tracker=arrays_under("tracker/", arrays) or None,
         restoration=restoration,
         voxel_range=VoxelRange(*sizes) if sizes else None,
         general=_inner_model(archive, "general", path),
         guide=_inner_model(archive, "guide", path),
     )
-    if not (entry := manifest.get("celis")):
-        return contents
-    for name in entry["descriptors"]:
-        known(name, KINDS)
-    energies = EnergyModel.from_state(entry, arrays_under("celis/", arrays), contents.network)
-    return dataclasses.replace(contents, energies=energies)
+    learnt = {}
+    for name, declared in agglomeration.METHODS.items():
+        key = declared.stored_as
+        state = manifest.get(key) or {}, arrays_under(f"{key}/", arrays)
+        if key and any(state):
+            learnt[name] = voxel_method_class(name).load(state, contents.network)
+    return dataclasses.replace(contents, learnt=learnt)
 
 
 def _inner_model(archive: Archive, name: str, path: Path) -> ModelContents | None:

@@ -26,8 +26,8 @@ from napari_emseg.painting.advice import elsewhere, most_doubtful
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.choice import guessed_size
-from napari_emseg.pipeline.inputs import known_voxel_size, lazy_image
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.steps.preparing import known_voxel_size, lazy_image
 from napari_emseg.training.boundaries import predictor_class, training_setup
 from napari_emseg.training.classes import class_model
 from napari_emseg.training.options import TrainOptions
@@ -140,7 +140,7 @@ class LiveClassifier:
             size = self._raw.voxel_size or known_voxel_size(
                 None, progress, guessed_size(stack, contents_of(None))
             )
-            image = lazy_image(Sources(self._raw, mask=self._mask), run, size, progress)
+            image = lazy_image(Job(self._raw, mask=self._mask), run, size, progress)
             depth, start = image.shape[0], contents_of(self._start)
             self._setup = training_setup(self._options, depth, size, start, 0)
             self._feature_set = self._kind.feature_set_for(depth, self._setup)

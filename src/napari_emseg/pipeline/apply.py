@@ -10,10 +10,15 @@ from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.model.model import Model
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.options import PREDICT_OPTIONS, SEGMENT_OPTIONS
+from napari_emseg.pipeline.running import (
+    segment_in_memory,
+    segment_to,
+    started,
+    with_network_chosen,
+)
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.sources import Sources, placed
 from napari_emseg.pipeline.steps.boundaries import predicted
 
 
@@ -62,19 +67,21 @@ def segment(
         the file, in a type that its format has, and are read where they are indexed.
     """
     refuse_unknown(options, SEGMENT_OPTIONS)
-    sources = Sources(
+    job = Job.of(
         placed(raw, voxel_size),
+        model,
+        options,
+        scale=Scale(workers, scheduler, block),
         mask=mask,
         boundaries=boundaries,
         fragments=fragments,
         mitochondria=mitochondria,
         constraints=constraints,
     )
-    job = Job.of(sources, model, options, Scale(workers, scheduler, block))
     inputs = raw, model, mask, boundaries, fragments, mitochondria
     destination = Destination(output, overwrite, "labels", inputs)
-    labels, _ = job.segment_to(destination, progress or unwatched)
-    return labels[0] if len(sources.raw.data.shape) == 2 else labels
+    labels, _ = segment_to(job, destination, progress or unwatched)
+    return labels[0] if len(job.raw.data.shape) == 2 else labels
 
 
 def predict(
@@ -101,15 +108,15 @@ def predict(
     refuse_unknown(options, PREDICT_OPTIONS)
     volume, progress = placed(raw, voxel_size), progress or unwatched
     scale = Scale(workers, scheduler, block)
-    job = Job.of(Sources(volume, mask=mask), model, options, scale, merging=False)
+    job = Job.of(volume, model, options, mask=mask, scale=scale, merging=False)
     classes = job.model.classes
     dataset = "probabilities" if classes else "affinities"
     destination = Destination(output, overwrite, dataset, (raw, model, mask))
     destination.check(volume.data.shape, 4 * (len(classes) or 3))
-    job = job.fitted(progress, destination.work_folder)
-    with job.started(destination.work_folder, progress) as run:
+    job = with_network_chosen(job, progress, destination.work_folder)
+    with started(job, destination.work_folder, progress) as run:
         found = dataclasses.replace(volume, data=predicted(run, job.model, job.options))
-        return destination.deliver(found, run.work.spread, progress)
+        return destination.deliver(found, run.executor.spread, progress)
 
 
 def segment_fully(
@@ -121,6 +128,5 @@ def segment_fully(
     **keywords: Any,
 ) -> Segmentation:
     """`segment` in memory, with its fragments, graph and history. It is not public."""
-    given = {f.name: keywords[f.name] for f in dataclasses.fields(Sources) if f.name in keywords}
-    job = Job.of(Sources(placed(raw, voxel_size), **given), model, keywords)
-    return job.segment_in_memory(progress)
+    given = {f.name: keywords[f.name] for f in dataclasses.fields(Job) if f.name in keywords}
+    return segment_in_memory(Job.of(placed(raw, voxel_size), model, keywords, **given), progress)

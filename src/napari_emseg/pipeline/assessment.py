@@ -65,5 +65,5 @@ def assess(
     case = LabelledGraph(
         origin.graph, Overlap.of(origin.fragments[shared.in_first], true_labels, counted)
     )
-    curve = error_curve(case, origin.forest, origin.options, progress, origin.extra)
+    curve = error_curve(case, origin.forest, origin.options, progress, origin.prepared)
     return Assessment(scores, faults, np.array(list(curve)))

@@ -1,85 +1,111 @@
-"""The order of the steps from prepared inputs to a merge history, in memory and by blocks alike."""
+"""The order of the steps from a prepared run to a merge history, in memory and by blocks alike."""
 
 import dataclasses
 
-from napari_emseg.agglomerate.methods import BY_LEVELS, METHODS
+from napari_emseg.agglomerate.constraints import fragment_pairs
+from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.methods import METHODS
+from napari_emseg.core.progress import notify
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.blockwise.run import Run
+from napari_emseg.model.model import voxel_method
+from napari_emseg.pipeline.blockwise.block_graph import BlockGraph
+from napari_emseg.pipeline.blockwise.work import WorkFolder
+from napari_emseg.pipeline.executor import InMemory
 from napari_emseg.pipeline.first_run import await_merging
+from napari_emseg.pipeline.graphs import HeldGraph, MeasuredGraph
 from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.steps.boundaries import Maps, boundary_maps
+from napari_emseg.pipeline.steps.boundaries import with_boundaries
 from napari_emseg.pipeline.steps.checking import doubt_about
-from napari_emseg.pipeline.steps.fragments import (
-    cut_for_constraints,
-    fragments_of,
-    unseen_fragments,
-    with_given_lines,
-)
-from napari_emseg.pipeline.steps.graph import FragmentGraph, region_graph
-from napari_emseg.pipeline.steps.merging import merged, unmerged
-from napari_emseg.pipeline.steps.rescoring import rescored
+from napari_emseg.pipeline.steps.fragments import unseen_fragments, with_fragments, with_given_lines
+
+_GRAPHS: dict[type, type[MeasuredGraph]] = {InMemory: HeldGraph, WorkFolder: BlockGraph}
 
 
 def run_chain(
     run: Run, model: ModelContents, options: ChainOptions, *, merge: bool = True
 ) -> Segmentation:
-    """Every step that the run's inputs do not supply already.
+    """Every step whose result the run does not have already.
 
     Args:
         merge: If not, it stops with an empty history, for a caller that merges step by step.
     """
-    options = dataclasses.replace(options, merging=model.agglomeration(options.merging))
-    method = str(options.merging.method)
-    by_section = METHODS[method].sections
-    maps = boundary_maps(run, model, options)
-    found = fragments_and_graph(run, maps, options.fragments, by_section=by_section, method=method)
-    del maps
-    await_merging(run.work.progress, model.second_classifier)
-    if not by_section:
-        found = found.without_affinities() if run.in_memory else found  # they are the largest
-        found = rescored(run, found, model, options.merging.sure)
-    if method not in BY_LEVELS:
-        found = found.with_statistics()
-    result = unmerged(run, found, model, options)
-    if merge:
-        result = merged(run, found, result, options)
-        if doubt := doubt_about(result, run.inputs, options):
-            doubt.tell(run.work.progress)
-    result = dataclasses.replace(result, fragments=with_given_lines(run, result.fragments))
-    return _on_tissue(run, result)
+    result = _unchecked(run, model, options, merge=merge)
+    if merge and (doubt := doubt_about(result, run, options, _unchecked)):
+        doubt.tell(run.progress)
+    return _as_the_user_sees(run, result)
 
 
 def fragments_and_graph(
-    run: Run,
-    maps: Maps,
-    options: FragmentOptions,
-    *,
-    by_section: bool = False,
-    method: str | None = None,
-) -> FragmentGraph:
-    """The given fragments or new ones, and their graph. Training takes these steps too."""
-    fragments = fragments_of(run, maps, options, by_section)
-    fragments = cut_for_constraints(fragments, maps.membranes, run.inputs.moved_constraints)
-    return region_graph(run, fragments, maps, method)
+    run: Run, options: FragmentOptions, method: str | None = None, *, by_section: bool = False
+) -> tuple[Run, MeasuredGraph]:
+    """For a run that has its boundaries. Training takes these steps too."""
+    run = with_fragments(run, options, by_section=by_section)
+    return run, region_graph(run, method)
 
 
-def _on_tissue(run: Run, result: Segmentation) -> Segmentation:
-    """With its volumes as the raw volume lies, and no fragment outside the tissue."""
-    if (damage := run.inputs.damage) is None:
-        return result
-    fragments, organelles, stack = (
-        damage.on_tissue(result.fragments),
-        result.mitochondria,
-        result.stack,
+def region_graph(run: Run, method: str | None = None) -> MeasuredGraph:
+    """That of the run's fragments, which knows the user's constraints."""
+    measured = _GRAPHS[type(run.executor)].of(run, method)
+    together, apart = fragment_pairs(run.volume("fragments"), run.moved_constraints)
+    graph = dataclasses.replace(measured.graph, together=together, apart=apart)
+    return dataclasses.replace(measured, graph=graph)
+
+
+def rescored(run: Run, measured: MeasuredGraph, model: ModelContents, sure: float) -> MeasuredGraph:
+    """With the opinions of the model's second edge classifier, if it has one."""
+    if model.second_classifier is None or model.forest is None or sure >= 0.5:
+        return measured
+    return measured.rescored(run, model.second_classifier, model.forest, sure)
+
+
+def _unchecked(
+    run: Run, model: ModelContents, options: ChainOptions, *, merge: bool = True
+) -> Segmentation:
+    merging = model.agglomeration(options.merging)
+    name = str(merging.method)
+    method = voxel_method(model, name, options, options.run.device)
+    run, by_section = with_boundaries(run, model, options), METHODS[name].by_section
+    run, measured = fragments_and_graph(run, options.fragments, name, by_section=by_section)
+    await_merging(run.progress, model.second_classifier)
+    if method is None:
+        run = run.replace(affinities=None)  # they take the most memory
+    if not by_section:
+        measured = rescored(run, measured, model, merging.sure)
+    if method and method.borrowing and name not in model.learnt:
+        notify(run.progress, method.borrowing)
+    prepared = method and measured.prepared(run, method)
+    history = MergeHistory.given(measured.graph.ids_by_size())
+    if merge:
+        history = measured.merged(run, model.forest, merging, method, prepared)
+    return Segmentation(
+        fragments=run.volume("fragments"),
+        measured=measured,
+        forest=model.forest,
+        options=merging,
+        history=history,
+        membranes=run.volume("membranes"),
+        constraints=run.constraints,
+        voxel_size=run.voxel_size,
+        model=model,
+        mitochondria=run.mitochondria,
+        prepared=prepared,
     )
+
+
+def _as_the_user_sees(run: Run, result: Segmentation) -> Segmentation:
+    """With its volumes as the raw volume lies, and no fragment outside the tissue."""
+    fragments, organelles = with_given_lines(run, result.fragments), result.mitochondria
+    if (damage := run.damage) is None:
+        return dataclasses.replace(result, fragments=fragments)
+    fragments = damage.on_tissue(fragments)
     return dataclasses.replace(
         result,
         fragments=fragments,
         membranes=damage.in_place(result.membranes),
         mitochondria=None if organelles is None else damage.on_tissue(organelles),
-        stack=stack and dataclasses.replace(stack, on_tissue=fragments[...]),
         damage=damage,
         unseen=unseen_fragments(run, fragments, result.graph.node_count),
     )

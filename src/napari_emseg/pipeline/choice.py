@@ -17,9 +17,9 @@ from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, Report, notify, silent
 from napari_emseg.core.volume import Volume, VoxelSize, best_seen_flat, thick_sections
 from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 
 _USUAL_SECTION_NM, _FINEST_GUESS_NM = 40.0, 4.0
 _THICK_FROM_PIXELS = 2.5
@@ -79,8 +79,8 @@ def guessed_size(raw: Array, model: ModelContents) -> VoxelSize:
     if raw.shape[0] == 1:
         return model.general.voxel_size
     part = Volume(_middle(raw, (8, 256, 256)), model.voxel_size)
-    inputs = checked_inputs(Sources(part), ChainOptions(), model.voxel_size, silent)
-    step = section_step(inputs.image[...] if inputs.damage else part.data)
+    run = prepared_in_memory(Job(part), silent)
+    step = section_step(run.image[...] if run.damage else part.data)
     if step < _THICK_FROM_PIXELS:
         return model.voxel_size
     pixel = max(round(_USUAL_SECTION_NM / step), _FINEST_GUESS_NM)
@@ -118,9 +118,10 @@ def missed_share(
     within = None if mask is None else _middle(mask, sides)
     if within is not None and not within.any():
         return 0.0
-    part = Sources(Volume(_middle(raw, sides), size), mask=within)
-    inputs = checked_inputs(part, ChainOptions(run=options), size, silent, align=True)
-    image = inputs.image[...]  # mended, or damage would count against the 3D network alone
+    part = Volume(_middle(raw, sides), size)
+    job = Job(part, mask=within, options=ChainOptions(run=options), merging=True)
+    run = prepared_in_memory(job, silent)
+    image = run.image[...]  # mended, or damage would count against the 3D network alone
     fly, general = (model.with_network(general=general) for general in (False, True))
     image = resample_image(image, shape_for_model(image.shape, size, fly.voxel_size, silent))
     maps = []
@@ -130,8 +131,8 @@ def missed_share(
         maps.append(boundary_map(found, in_plane=True))
     # The two may draw one membrane a pixel apart.
     own, clear = ndimage.maximum_filter(maps[0][::_TRIAL_STRIDE], (1, 3, 3)), maps[1] > _CLEAR
-    if inputs.damage is not None:
-        tissue = inputs.damage.aligned(inputs.damage.mask)[...].astype(np.float32)
+    if run.damage is not None:
+        tissue = run.damage.aligned(run.damage.mask)[...].astype(np.float32)
         clear &= resample_image(tissue, image.shape)[::_TRIAL_STRIDE] > 0.99
     shares = [np.mean(a[b] < 0.5) for a, b in zip(own, clear, strict=True) if b.mean() > 0.01]
     return float(np.median(shares or [0]))  # so that a lost section decides nothing

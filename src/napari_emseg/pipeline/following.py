@@ -3,28 +3,31 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
+from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.progress import Preview, Progress, Report, unwatched
 from napari_emseg.core.volume import describe
-from napari_emseg.linking.stack import Stack
 from napari_emseg.model.model import Model
 from napari_emseg.pipeline.chain import run_chain
-from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.options import FOLLOW_OPTIONS
-from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.running import started_in_memory, with_network_chosen
+from napari_emseg.pipeline.segmentation import Segmentation
 
 STAGE = "Following the neurite"
 
 
 @dataclass(frozen=True, eq=False)
 class Followed(Preview):
-    """The neurite so far, as a `mask` over the fragments, and the `section` of its tip."""
+    """The neurite so far, as a `mask` over the fragments of `unmerged`, and a `section` to show."""
 
+    unmerged: Segmentation
     section: int
     mask: np.ndarray
 
@@ -49,17 +52,15 @@ def follow(
         A boolean mask, in the shape of `raw`.
     """
     refuse_unknown(options, FOLLOW_OPTIONS)
-    sources = Sources(
-        placed(raw, voxel_size), mask=mask, boundaries=boundaries, fragments=fragments
-    )
+    given = {"mask": mask, "boundaries": boundaries, "fragments": fragments}
+    job = Job.of(placed(raw, voxel_size), model, options | {"method": follower()}, **given)
     progress = progress or unwatched
-    job = Job.of(sources, model, options | {"method": "3c"}).fitted(progress)
-    run = job.in_memory(progress)
-    start = checked_voxel(voxel, (run.inputs.damage.mask if run.inputs.damage else run).shape)
-    stack = run_chain(run, job.model, job.options, merge=False).stack
-    assert stack is not None
-    neurite = followed(stack, start, progress)[stack.shown]
-    return neurite[0] if len(sources.raw.data.shape) == 2 else neurite
+    job = with_network_chosen(job, progress)
+    run = started_in_memory(job, progress)
+    start = checked_voxel(voxel, (run.damage.mask if run.damage else run).shape)
+    unmerged = run_chain(run, job.model, job.options, merge=False)
+    neurite = followed(unmerged, start, progress).mask[unmerged.fragments[...]]
+    return neurite[0] if len(job.raw.data.shape) == 2 else neurite
 
 
 def checked_voxel(voxel: object, shape: Sequence[int]) -> tuple[int, ...]:
@@ -76,14 +77,18 @@ def checked_voxel(voxel: object, shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(place.tolist())
 
 
-def followed(stack: Stack, voxel: tuple[int, ...], progress: Progress) -> np.ndarray:
-    """The neurite's fragments, as a mask. Each preview is a section and the mask so far."""
-    from napari_emseg.linking.cross.following import follow_from  # needs torch
+def follower() -> str:
+    """The merge method that can also follow a single neurite."""
+    return next(name for name, method in METHODS.items() if method.follower)
 
-    if not (fragment := int(stack.shown[voxel])):
+
+def followed(unmerged: Segmentation, voxel: tuple[int, ...], progress: Progress) -> Followed:
+    """The neurite at a voxel of what the `follower` has prepared, with previews on the way."""
+    if not (fragment := int(unmerged.fragments[voxel])):
         raise InputError(f"no fragment lies at {voxel}", "choose a voxel inside a neurite")
-    visited = set()
-    for z, mask in follow_from(stack, fragment):
+    visited, follow_from = set(), resolve_name(METHODS[follower()].follower)
+    for z, mask in follow_from(unmerged.prepared, fragment):
         visited.add(z)
-        progress(Report(STAGE, len(visited) / len(stack.fragments), preview=Followed(z, mask)))
-    return mask
+        share = len(visited) / unmerged.fragments.shape[0]
+        progress(Report(STAGE, share, preview=Followed(unmerged, z, mask)))
+    return Followed(unmerged, voxel[0], mask)

@@ -1,198 +1,183 @@
-"""A model's run on a volume: as one block if that fits in memory, and otherwise by blocks."""
+"""What a user asks for, before any of it is read."""
 
 import dataclasses
-import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Self
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
-from napari_emseg.agglomerate.celis.field import require_room
-from napari_emseg.agglomerate.methods import METHODS
-from napari_emseg.core.lazy import Array
-from napari_emseg.core.memory import require_memory
-from napari_emseg.core.placement import with_voxel_size
-from napari_emseg.core.progress import Progress, silent
-from napari_emseg.core.volume import VoxelSize, describe
-from napari_emseg.model.contents import ModelContents
-from napari_emseg.model.model import Model, contents_of, digest_of, energies_of
-from napari_emseg.pipeline.blockwise.arrays import chunks_dividing
-from napari_emseg.pipeline.blockwise.run import Run
-from napari_emseg.pipeline.blockwise.scale import (
-    BLOCK_VOXELS,
-    OUTLINE_HALO_NM,
-    SHAPE_HALO_NM,
-    Scale,
-    halo_for,
+from napari_emseg.agglomerate.constraints import checked_constraints
+from napari_emseg.boundaries.given import BOUNDARIES, MITOCHONDRIA, as_channels
+from napari_emseg.core.arrays import (
+    RAW,
+    as_volume,
+    lazy_labels,
+    lazy_stack,
+    load,
+    require_image,
 )
-from napari_emseg.pipeline.blockwise.work import as_flags, require_disk, working
-from napari_emseg.pipeline.chain import run_chain
-from napari_emseg.pipeline.choice import choose, likely_choice
-from napari_emseg.pipeline.destination import Destination
-from napari_emseg.pipeline.first_run import expect_merging
-from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, checked_inputs, known_voxel_size, prepared
+from napari_emseg.core.blocks import Box
+from napari_emseg.core.lazy import Array, LazyArray
+from napari_emseg.core.placement import Extent, laid_over, lined_up, part_of, with_voxel_size
+from napari_emseg.core.progress import Progress, unwatched
+from napari_emseg.core.volume import Volume, VoxelSize, plausible_voxel_size
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import Model, contents_of
+from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.options import ChainOptions
-from napari_emseg.pipeline.prediction import bytes_per_voxel, shape_seen
-from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.sources import Sources
-from napari_emseg.pipeline.steps.graph import require_room_for_graph
-from napari_emseg.pipeline.steps.restoring import require_room_to_restore
 
-_SHAPE_BYTES_PER_VOXEL, _SHARE_FOR_SHAPES = 90, 1 / 8
-_DISK_BYTES_PER_VOXEL = 3
-_MOST_NM3_PER_FRAGMENT, _MOST_VOXELS_PER_FRAGMENT = 12e6, 12_000
+FRAGMENTS, MASK = "the fragment volume", "the mask"
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """The arguments of `segment` that say what to do, read. One of `predict` is not `merging`."""
+    """The raw volume with the voxel size to be used, and any later steps, in whatever form.
 
-    sources: Sources
-    model: ModelContents
-    options: ChainOptions
-    scale: Scale
-    merging: bool
-    assumed_size: VoxelSize
+    Attributes:
+        merging: Whether it ends in neurons. For those, sections that have slipped are moved back.
+        assumed_size: The voxel size to take if `raw` has none. By default, the model's.
+    """
+
+    raw: Volume
+    _: KW_ONLY
+    mask: Any = None
+    boundaries: Any = None
+    fragments: Any = None
+    mitochondria: Any = None
+    constraints: Sequence[Any] | None = None
+    model: ModelContents = field(default_factory=lambda: contents_of(None))
+    options: ChainOptions = field(default_factory=ChainOptions)
+    scale: Scale = field(default_factory=Scale)
+    merging: bool = False
+    assumed_size: VoxelSize | None = None
 
     @classmethod
     def of(
         cls,
-        sources: Sources,
+        raw: Volume,
         model: Model | str | os.PathLike[str] | None,
         keywords: Mapping[str, object],
-        scale: Scale | None = None,
         *,
         merging: bool = True,
+        **fields: Any,
     ) -> Self:
-        """The model's own options hold where `keywords` name none. It must be `fitted` to run."""
+        """From a call's arguments. The model's own options hold where `keywords` name none."""
         contents = contents_of(model)
         own = ChainOptions(fragments=contents.fragments, restoration=contents.restoration)
-        options = own.updated(keywords)
-        return cls(sources, contents, options, scale or Scale(), merging, contents.voxel_size)
-
-    def fitted(self, progress: Progress, folder: Path | None = None) -> Self:
-        """With the network that suits the volume, where the model has two.
-
-        That reads a sample, so a job that has no room for its work `folder` is refused first.
-        """
-        if self.merging:
-            expect_merging()
-        if self.model.general is None:
-            return self
-        sources = self.sources.checked(silent)
-        raw, predicting = sources.raw, sources.boundaries is None
-        if folder is not None and not folder.exists() and self.by_blocks:
-            require_disk(folder, _DISK_BYTES_PER_VOXEL * math.prod(raw.data.shape))
-        model, size = choose(
-            self.model,
-            raw.data,
-            raw.voxel_size,
-            self.options.run,
-            progress,
-            predicting=predicting,
-            mask=sources.mask,
-        )
-        return dataclasses.replace(self, model=model, assumed_size=size)
+        return cls(raw, model=contents, options=own.updated(keywords), merging=merging, **fields)
 
     @property
-    def by_blocks(self) -> bool:
-        """Whether that was asked for, or the whole would not fit."""
-        size = self.sources.raw.voxel_size or self.assumed_size
-        raw = with_voxel_size(self.sources.raw, size)
-        depth = (1, 1, 1, *(raw.data.shape or ()))[-3]
-        model = likely_choice(self.model, depth, size, self.options.run)
-        per_voxel = bytes_per_voxel(raw, model) + _SHAPE_BYTES_PER_VOXEL * self._uses_shapes
-        return self.scale.by_blocks(raw.data.shape, per_voxel)
-
-    def in_memory(self, progress: Progress) -> Run:
-        """The run as one block, whatever the scale, or `InputError` if it does not fit."""
-        assert self.model.general is None
-        size = self.assumed_size
-        inputs = checked_inputs(self.sources, self.options, size, progress, align=self.merging)
-        self._require_room_to_merge(inputs.image.shape, inputs.voxel_size)
-        return Run.whole(inputs, progress)
-
-    @contextmanager
-    def started(self, folder: Path | None, progress: Progress) -> Iterator[Run]:
-        """The run. By blocks, its volumes lie in the work `folder`, and last as long as that."""
-        if not self.by_blocks:
-            yield self.in_memory(progress)
-            return
-        assert self.model.general is None
-        sources = self.sources.checked(progress)
-        size = known_voxel_size(sources.raw.voxel_size, progress, self.assumed_size)
-        sources = dataclasses.replace(sources, raw=with_voxel_size(sources.raw, size))
-        sides, halo = self._blocks(sources, size, progress)
-        manifest = {
-            "command": "segment" if self.merging else "predict",
-            **sources.described(),
-            "model": digest_of(self.model),
-            **as_flags(self._settled_options().values()),
-            "--block": sides,
-        }
-        disk = _DISK_BYTES_PER_VOXEL * math.prod(sources.raw.data.shape)
-        with working(folder, manifest, disk, self.scale, progress) as work:
-            work = dataclasses.replace(work, chunks=chunks_dividing(sides))
-            inputs = prepared(work, sources, self.options, size, align=self.merging)
-            yield Run(inputs, work, sides, halo)
-
-    def segment_in_memory(self, progress: Progress, *, merge: bool = True) -> Segmentation:
-        """A result that can be agglomerated again, as the docks need."""
-        job = self.fitted(progress)
-        return run_chain(job.in_memory(progress), job.model, job.options, merge=merge)
-
-    def segment_to(self, destination: Destination, progress: Progress) -> tuple[Array, int]:
-        """The labels, and how many neurons they hold."""
-        destination.check(self.sources.raw.data.shape, 4)
-        job = self.fitted(progress, destination.work_folder)
-        with job.started(destination.work_folder, progress) as run:
-            result = run_chain(run, job.model, job.options)
-            labels = dataclasses.replace(self.sources.raw, data=result.labels())
-            return destination.deliver(labels, run.work.spread, progress), int(result.table().max())
+    def voxel_size(self) -> VoxelSize:
+        """The known one, or else the assumed."""
+        return self.raw.voxel_size or self.assumed_size or self.model.voxel_size
 
     @property
-    def _method(self) -> str | None:
+    def method(self) -> str | None:
+        """How it merges, if it does."""
         return (self.options.merging.method or self.model.method) if self.merging else None
 
-    @property
-    def _uses_shapes(self) -> bool:
-        return self._method is not None and METHODS[self._method].shapes
+    def checked(self, progress: Progress = unwatched) -> Self:
+        """As far as shapes and types tell. Each is laid over the raw volume, and seldom read."""
+        image = _stack(self.raw, RAW)
+        shape = tuple(image.shape)
+        raw = Extent(self.raw, shape, RAW)
+        return dataclasses.replace(
+            self,
+            raw=dataclasses.replace(self.raw, data=image),
+            constraints=checked_constraints(
+                () if self.constraints is None else self.constraints, shape
+            ),
+            mask=checked_mask(self.mask, raw, progress),
+            fragments=_matching(self.fragments, FRAGMENTS, raw, progress),
+            boundaries=_boundary_map(self.boundaries, raw, progress),
+            mitochondria=_matching(self.mitochondria, MITOCHONDRIA, raw, progress),
+        )
 
-    def _settled_options(self) -> ChainOptions:
-        """With the model's thresholds, or `InputError` if it cannot run the method."""
-        if not self.merging:
-            return self.options
-        merging = self.model.agglomeration(self.options.merging)
-        return dataclasses.replace(self.options, merging=merging)
+    def within(self, box: Box) -> Self:
+        """A box of the checked job, which must have no constraints."""
+        volumes = {
+            name: part_of(data, box) for name, data in vars(self).items() if hasattr(data, "shape")
+        }
+        raw = dataclasses.replace(self.raw, data=part_of(self.raw.data, box))
+        return dataclasses.replace(self, raw=raw, **volumes)  # type: ignore[arg-type]
 
-    def _require_room_to_merge(self, shape: Sequence[int], size: VoxelSize) -> None:
-        stride = self._settled_options().merging.celis_stride
-        if self._uses_shapes:
-            energies = energies_of(self.model)
-            require_room(shape, size, energies.cell, energies.kinds, stride)
+    def volumes(self) -> dict[str, Array | None]:
+        """Those of the checked job, under their names for users."""
+        volumes = {RAW: self.raw.data, MASK: self.mask, BOUNDARIES: self.boundaries}
+        return volumes | {FRAGMENTS: self.fragments, MITOCHONDRIA: self.mitochondria}
 
-    def _blocks(
-        self, sources: Sources, size: VoxelSize, progress: Progress
-    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Their sides and their halo, or `InputError` if the job is too large even so."""
-        shape = sources.raw.data.shape
-        if self.merging and sources.fragments is None:
-            each = max(_MOST_NM3_PER_FRAGMENT / math.prod(size), _MOST_VOXELS_PER_FRAGMENT)
-            what = f"{describe(shape)} voxels"
-            require_room_for_graph(math.prod(shape) / each, what, self._method)
-        voxels = BLOCK_VOXELS * (_SHARE_FOR_SHAPES if self._uses_shapes else 1)
-        if sources.boundaries is None:
-            seen = shape_seen(shape, size, self.model, progress)
-            voxels /= max(math.prod(seen) / math.prod(shape), len(self.model.classes) / 4, 1)
-        halo = halo_for(size, OUTLINE_HALO_NM if self._method == "fusion" else SHAPE_HALO_NM)
-        sides = self.scale.sides(shape, halo, voxels)
-        outer = np.minimum(np.add(sides, np.multiply(2, halo)), shape).tolist()
-        require_memory(outer, BYTES_PER_VOXEL, "working on a block, with its halo, of")
-        if self.options.restoration.restore == "yes":
-            require_room_to_restore(shape, self.options.restoration)
-        self._require_room_to_merge(outer, size)
-        return sides, halo
+
+def placed(raw: object, voxel_size: Sequence[float] | None, *, any_order: bool = False) -> Volume:
+    """A user's volume, with the voxel size that overrules its own. Either must be plausible.
+
+    Args:
+        any_order: No model will run, so its own size may be that of a resliced stack.
+    """
+    volume = as_volume(raw, RAW)
+    if voxel_size is not None:
+        return with_voxel_size(volume, plausible_voxel_size(voxel_size))
+    if volume.voxel_size == (1, 1, 1):  # what many programs write when they know none
+        return with_voxel_size(volume, None)
+    if volume.voxel_size is not None:
+        plausible_voxel_size(volume.voxel_size, any_order=any_order)
+    return volume
+
+
+def checked_mask(source: object, raw: Extent, progress: Progress) -> Array | None:
+    """A mask, laid over the `raw` volume. That of one section holds for all."""
+    if source is None:
+        return None
+    data = _stack(source, MASK)
+    if tuple(data.shape) == (1, *raw.shape[1:]):
+        return _Repeated(load(data, MASK)[0], raw.shape[0])
+    return _matching(source, MASK, raw, progress)
+
+
+class _Repeated(LazyArray):
+    def __init__(self, section: np.ndarray, depth: int) -> None:
+        super().__init__((depth, *section.shape), section.dtype)
+        self._section = section
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.broadcast_to(self._section, self.shape)[box].copy()
+
+
+def _stack(source: object, name: str) -> Array:
+    data = as_volume(source, name).data
+    require_image(data, name)
+    return (lazy_labels if name == FRAGMENTS else lazy_stack)(data, name)
+
+
+def _matching(source: object, name: str, raw: Extent, progress: Progress) -> Array | None:
+    if source is None:
+        return None
+    data = _stack(source, name)
+    return laid_over(data, lined_up(Extent(source, data.shape, name), raw, progress), raw.shape)
+
+
+def _boundary_map(source: object, raw: Extent, progress: Progress) -> Array | None:
+    """It may keep its channels, in front."""
+    if source is None:
+        return None
+    data = as_volume(source, BOUNDARIES).data
+    require_image(data, BOUNDARIES)
+    shape = tuple(raw.shape)
+    if len(data.shape) == 3 and shape[0] > 1:
+        data = lazy_stack(data, BOUNDARIES)
+    elif tuple(data.shape[1:]) != shape:
+        placed_apart = (
+            tuple(as_volume(source, BOUNDARIES).offset) != as_volume(raw.source, RAW).offset
+        )
+        own = _voxels_of_map(data.shape, shape) if placed_apart else shape
+        data = data if tuple(data.shape[1:]) == own else as_channels(data, own)
+    shared = lined_up(Extent(source, data.shape[-3:], BOUNDARIES), raw, progress)
+    return laid_over(data, shared, shape)
+
+
+def _voxels_of_map(sides: Sequence[int], raw: tuple[int, ...]) -> tuple[int, ...]:
+    """The (z, y, x) among a map's sides. Its channels are the shorter of the first and last."""
+    if len(sides) == 4:
+        return tuple(sides[1:] if sides[0] <= sides[3] else sides[:3])
+    return (1, *sides[-2:]) if len(sides) < 4 else raw

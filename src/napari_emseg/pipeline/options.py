@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from napari_emseg.agglomerate.methods import own_options
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.options import OptionGroups, Options, option
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.linking.options import CrossOptions, FusionOptions
 from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.restoration.options import EmisacOptions, RestoreOptions
 
@@ -123,12 +123,10 @@ class ChainOptions(OptionGroups):
     labels: LabelOptions = field(default_factory=LabelOptions)
     fragments: FragmentOptions = field(default_factory=FragmentOptions)
     restoration: RestoreOptions = field(default_factory=RestoreOptions)
-    fusion: FusionOptions = field(default_factory=FusionOptions)
-    cross: CrossOptions = field(default_factory=CrossOptions)
+    of_methods: tuple[Options, ...] = tuple(cls() for cls in own_options())
 
 
 RESTORE_OPTIONS: list[type[Options]] = [EmisacOptions, OutputOptions]
 PREDICT_OPTIONS: list[type[Options]] = [PresetOptions, RunOptions, RestoreOptions]
 FOLLOW_OPTIONS: list[type[Options]] = [*PREDICT_OPTIONS, MapOptions, LabelOptions, FragmentOptions]
-LINK_OPTIONS: list[type[Options]] = [FusionOptions, CrossOptions]
-SEGMENT_OPTIONS: list[type[Options]] = [type(group) for group in vars(ChainOptions()).values()]
+SEGMENT_OPTIONS: list[type[Options]] = [type(group) for group in ChainOptions().groups()]

@@ -19,14 +19,15 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, Report, as_part, silent
 from napari_emseg.core.volume import Volume, VoxelSize
 from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.inputs import BYTES_PER_VOXEL, Inputs
 from napari_emseg.pipeline.options import PRESET_VIEWS, ChainOptions, PresetOptions
+from napari_emseg.pipeline.run import Run
+from napari_emseg.pipeline.steps.preparing import BYTES_PER_VOXEL
 
 _Predictor = TypeVar("_Predictor", bound=BoundaryPredictor)
 
 
 def predict_boundaries(
-    inputs: Inputs,
+    run: Run,
     model: ModelContents,
     options: ChainOptions,
     progress: Progress,
@@ -38,32 +39,32 @@ def predict_boundaries(
         box: The part that the model is to predict, in which case the image may be lazy. The
             edges that lead out of the box are not valid.
     """
-    if inputs.affinities is not None:
-        return Prediction(inputs.affinities[(..., *(box or ()))], complete=True)
+    if run.affinities is not None:
+        return Prediction(run.affinities[(..., *(box or ()))], complete=True)
     if model.classes:
-        found = _from_classes(inputs, model, options, progress, box)
+        found = _from_classes(run, model, options, progress, box)
     else:
-        found = Prediction(_affinities(inputs, model, options, progress, box), complete=True)
+        found = Prediction(_affinities(run, model, options, progress, box), complete=True)
     settle(found.affinities)
     progress(Report(PREDICTING, 1.0, preview=found))
     return found
 
 
 def predict_classes(
-    inputs: Inputs,
+    run: Run,
     model: ModelContents,
     options: ChainOptions,
     progress: Progress,
     box: Box | None = None,
 ) -> np.ndarray:
     """The probabilities, (class, z, y, x), of a model of classes."""
-    seen, back, part = _as_the_model_sees(inputs, model, progress, box)
+    seen, back, part = _as_the_model_sees(run, model, progress, box)
     for held in (back.needed, back.box):
         count = len(model.classes)
         require_memory(shape_of(held), 8 * count + 8, f"finding {count} classes in")
     predictor = _under(options.preset, model.class_predictor)
     found = predictor.classify(seen, device=options.run.device, progress=progress, box=part)
-    return found if seen is inputs.image else np.stack([back.image(channel) for channel in found])
+    return found if seen is run.image else np.stack([back.image(channel) for channel in found])
 
 
 def bytes_per_voxel(raw: Volume, model: ModelContents) -> float:
@@ -101,7 +102,7 @@ def _under(preset: PresetOptions, predictor: _Predictor) -> _Predictor:
 
 
 def _from_classes(
-    inputs: Inputs,
+    run: Run,
     model: ModelContents,
     options: ChainOptions,
     progress: Progress,
@@ -114,30 +115,28 @@ def _from_classes(
             "this model was shown no class named membrane, so it cannot part neurons",
             "paint one and train again, or use another model",
         )
-    found = predict_classes(inputs, model, options, progress, box)
+    found = predict_classes(run, model, options, progress, box)
     affinities = affinities_from_map(np.minimum(found[walls].sum(axis=0), 1))
     share = np.rint(255 * found[organelles].sum(axis=0)).astype(np.uint8) if organelles else None
     del found
     if model.guide is not None:
-        part = as_part(
-            progress, PREDICTING, 0, 1, notices=False
-        )  # with neither its tiles nor its notices
-        network = _affinities(inputs, model.guide, options, part, box)
+        part = as_part(progress, PREDICTING, 0, 1, notices=False)
+        network = _affinities(run, model.guide, options, part, box)
         affinities = guided(affinities, network, model.predictor.by_section)
     return Prediction(affinities, True, share)
 
 
 def _affinities(
-    inputs: Inputs,
+    run: Run,
     model: ModelContents,
     options: ChainOptions,
     progress: Progress,
     box: Box | None,
 ) -> np.ndarray:
-    seen, back, part = _as_the_model_sees(inputs, model, progress, box)
+    seen, back, part = _as_the_model_sees(run, model, progress, box)
     predictor = _under(options.preset, model.predictor)
     predict = partial(predictor.predict, seen, device=options.run.device, box=part)
-    if seen is inputs.image:
+    if seen is run.image:
         return predict(progress=progress)
 
     def without_tiles(report: Report) -> None:  # they lie on the other grid
@@ -147,11 +146,11 @@ def _affinities(
 
 
 def _as_the_model_sees(
-    inputs: Inputs, model: ModelContents, progress: Progress, box: Box | None
+    run: Run, model: ModelContents, progress: Progress, box: Box | None
 ) -> tuple[Array, Regridding, Box | None]:
     """The image, the way back from its grid, and the box to predict there. None is all of it."""
     progress(Report("Loading the model", 0.0))
-    image, shape = inputs.image, shape_seen(inputs.image.shape, inputs.voxel_size, model, progress)
+    image, shape = run.image, shape_seen(run.image.shape, run.voxel_size, model, progress)
     back = Regridding(shape, image.shape, box or whole(image.shape))
     require_memory(shape_of(back.needed), BYTES_PER_VOXEL / 2, "resampling to")
     if isinstance(image, np.ndarray) and back.box == whole(image.shape):

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,15 @@ from napari_emseg.core.placement import Extent
 from napari_emseg.core.progress import Progress, Report, Spread, notify, one_by_one, unwatched
 from napari_emseg.measure.quality import flicker, niqe_of_planes
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.blockwise.staging import stage
-from napari_emseg.pipeline.blockwise.work import Work, as_flags, working
+from napari_emseg.pipeline.blockwise.work import Manifest, working
 from napari_emseg.pipeline.channels import ColoursFirst, FirstColour, channels_of
 from napari_emseg.pipeline.destination import Destination
+from napari_emseg.pipeline.executor import (
+    BlockExecutor,
+    InMemory,
+)
+from napari_emseg.pipeline.job import MASK, checked_mask
 from napari_emseg.pipeline.options import RESTORE_OPTIONS, OutputOptions
-from napari_emseg.pipeline.sources import MASK, checked_mask
 from napari_emseg.pipeline.steps import restoring as by_slabs
 from napari_emseg.pipeline.steps.damage import tissue_of
 from napari_emseg.restoration.options import EmisacOptions
@@ -44,8 +48,8 @@ def restore(
     """Even out brightness and contrast from section to section, with EMISAC.
 
     Args:
-        raw: A (z, y, x) array or `Volume`, which is read a section at a time. Up to four colours
-            may stand on an axis before or after those, and z may be time.
+        raw: A (z, y, x) array or `Volume`. Up to four colours may stand on an axis before or after
+            those, and z may be time.
         mask: As in `segment`. What is not tissue has no part in the correction.
         output, overwrite, workers, scheduler, block: As in `segment`. A block is its z whole
             sections.
@@ -83,24 +87,20 @@ def restore(
     by_slabs.require_room_to_restore(channels[0].shape, emisac)
     given = checked_mask(mask, Extent(raw, channels[0].shape, RAW), progress)
 
-    def corrected(work: Work, stack: Array, depth: int | None = None) -> Array:
-        tissue = tissue_of(work, FirstColour(stack), given, guess=True)
-        found = by_slabs.restored(
-            work, stack, dtype, emisac, depth, tissue.mask if tissue else None
-        )
-        return deliver(*found, work.spread)
-
+    depth = scale.block[0] if scale.block else None
     solver = by_slabs.SOLVER_BYTES_PER_SQUARE / emisac.restore_block**2
-    if not scale.by_blocks(data.shape, dtype.itemsize + solver + 2):
-        return corrected(Work.without_folder(progress), data)
-    depth = by_slabs.slab_depth(channels[0].shape, scale)
-    flags = as_flags({**dataclasses.asdict(emisac), "output_type": dtype.name, "block": depth})
-    job = {"command": "restore", RAW: [list(data.shape), np.dtype(data.dtype).name], **flags}
-    job |= {MASK: given is not None}
-    disk = 2 * math.prod(data.shape) * dtype.itemsize
-    with working(destination.work_folder, job, disk, scale, progress) as work:
-        staged = stage(work, data, RAW, chunks=by_slabs.section_chunks(data)).array
-        return corrected(work, staged, depth)
+    executing: AbstractContextManager[BlockExecutor] = nullcontext(InMemory(progress))
+    if scale.by_blocks(data.shape, np.dtype(data.dtype).itemsize + dtype.itemsize + solver + 2):
+        chosen = {**dataclasses.asdict(emisac), "output_type": dtype.name, "block": depth}
+        manifest = Manifest.of({"the command": "restore"}, {RAW: data, MASK: given}, chosen)
+        disk = 2 * math.prod(data.shape) * dtype.itemsize
+        executing = working(destination.work_folder, manifest, disk, scale, progress)
+    with executing as executor:
+        stack = executor.staged(data, RAW, chunks=by_slabs.section_chunks(data)).array
+        tissue = tissue_of(executor, FirstColour(stack), given, guess=True)
+        within = tissue.mask if tissue else None
+        found = by_slabs.restored(executor, stack, dtype, emisac, depth, within)
+        return deliver(*found, executor.spread)
 
 
 def quality_report(raw: object, restored: Array, progress: Progress) -> str:

@@ -2,11 +2,10 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from napari_emseg.agglomerate.celis.history import EnergyHistory, probability_of
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
@@ -15,16 +14,10 @@ from napari_emseg.core.forest import Forest
 from napari_emseg.core.lazy import Array, Relabelled
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize
-from napari_emseg.graph.parts import BRIEF
 from napari_emseg.graph.region_graph import RegionGraph
-from napari_emseg.linking.stack import Stack
 from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.blockwise.arrays import WorkTable
-from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph, both_doubts
 from napari_emseg.pipeline.damage import Damage
-
-if TYPE_CHECKING:
-    from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
+from napari_emseg.pipeline.graphs import MeasuredGraph
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,12 +28,12 @@ class Segmentation:
     `PAIRWISE` methods can then run again, and do so on the whole graph.
 
     Attributes:
-        stored: By blocks, the graph's statistics. `graph` may then be only the brief one.
+        prepared: What a method that looks at voxels has prepared of them, in memory.
         unseen: Whether each fragment lies only in a gap in the tissue, and so has no voxel.
     """
 
     fragments: Array
-    graph: RegionGraph
+    measured: MeasuredGraph
     forest: Forest | None
     options: AgglomerationOptions
     history: MergeHistory
@@ -49,23 +42,19 @@ class Segmentation:
     voxel_size: VoxelSize
     model: ModelContents
     mitochondria: Array | None = None
-    global_energy: "GlobalEnergy | None" = None
-    stack: Stack | None = None
+    prepared: Any = None
     damage: Damage | None = None
     unseen: np.ndarray | None = None
-    stored: StoredGraph | None = None
 
     @property
-    def extra(self) -> "GlobalEnergy | Stack | None":
-        """What its method needs beyond the graph."""
-        return self.global_energy or self.stack
+    def graph(self) -> RegionGraph:
+        """The fragments' graph. After a run by blocks, it has only the brief statistics."""
+        return self.measured.graph
 
     def rerun(self, progress: Progress, **changes: object) -> "Segmentation":
         """The same fragments, agglomerated with other options."""
         options = self.options.updated(changes)
-        brief = self.graph.edge_statistics.shape[1] == BRIEF
-        graph = self.stored.whole() if self.stored and brief else self.graph
-        history = agglomerate(graph, self.forest, options, progress, self.extra)
+        history = agglomerate(self.measured.whole(), self.forest, options, progress, self.prepared)
         return dataclasses.replace(self, options=options, history=history)
 
     def doubts(self, table: np.ndarray) -> np.ndarray:
@@ -74,10 +63,9 @@ class Segmentation:
 
     def both_doubts(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `doubts`, and those of each edge's two fragments alone."""
-        doubts, own = both_doubts(self.graph, self.stored, self.forest, table)
-        if isinstance(self.history, EnergyHistory) and self.forest is None:  # a forest ranks better
-            seen = self.history.changes != 0
-            doubts[seen] = probability_of(self.history.changes[seen])
+        doubts, own = self.measured.scores(self.forest, table)
+        if self.forest is None:  # a forest ranks better
+            doubts = self.history.boundary_probabilities(doubts)
         return doubts, own
 
     def table(self) -> np.ndarray:
@@ -93,8 +81,4 @@ class Segmentation:
         """The volume of neuron ids, which is lazy if the fragments are."""
         if isinstance(self.fragments, np.ndarray):
             return self.table()[self.fragments]
-        if self.stored is None:
-            return Relabelled(self.fragments, self.table())
-        # From a file, or the whole table would travel with each task that writes a block.
-        table = WorkTable(self.stored.work.path("labels.npy"), self.table())
-        return Relabelled(self.fragments, table)
+        return Relabelled(self.fragments, self.table())

@@ -71,7 +71,7 @@ class Project:
             work_from: An earlier project of the same image. Its decisions, strokes, synapses,
                 notes, statuses, true ends and bookmarks are carried over by position.
         """
-        from napari_emseg.pipeline.sources import placed
+        from napari_emseg.pipeline.job import placed
         from napari_emseg.proofread.creation.starting import start_from_labels
 
         path, labels = Path(path).expanduser(), as_volume(labels, "the label volume")

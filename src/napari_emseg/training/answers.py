@@ -8,24 +8,23 @@ from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import Model
-from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.chain import fragments_and_graph
-from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.steps.boundaries import boundary_maps
+from napari_emseg.pipeline.run import Run
+from napari_emseg.pipeline.steps.boundaries import with_boundaries
 from napari_emseg.training.options import TrainOptions
 
 
 def taught_by_answers(
-    inputs: Inputs, model: ModelContents, options: TrainOptions, progress: Progress
+    run: Run, model: ModelContents, options: TrainOptions, progress: Progress
 ) -> Model:
-    """`model`, after its forest has learnt the constraints of `inputs`."""
-    if not inputs.constraints:
+    """`model`, after its forest has learnt the constraints of `run`."""
+    if not run.constraints:
         raise InputError("there are no answers to learn from", "answer some questions first")
     chosen = options.kept_by(model)
-    run = Run.whole(inputs, progress)
-    graph = fragments_and_graph(run, boundary_maps(run, model, options), options.fragments).graph
+    run = with_boundaries(run.watched_by(progress), model, options)
+    graph = fragments_and_graph(run, options.fragments)[1].graph
     learner = ActiveLearner(graph, model.forest)
-    used, total = sum(map(learner.usable, (graph.together, graph.apart))), len(inputs.constraints)
+    used, total = sum(map(learner.usable, (graph.together, graph.apart))), len(run.constraints)
     if not used:
         raise InputError(
             "no answer is about two fragments that touch", "use the fragments that were answered on"

@@ -21,7 +21,8 @@ ONE_SOURCE = (
 def chosen_method(given: Set[str], named: str | None, keeps_boundaries: bool) -> str:
     """The boundary method, or `InputError` if the `given` arguments do not go together."""
     painted = "classes" in given
-    method = named or ("wide" if "dictionary" in given else "filters" if painted else "convnet")
+    users = [name for name, method in METHODS.items() if method.dictionary]
+    method = named or (users[0] if "dictionary" in given else "filters" if painted else "convnet")
     if len(given & {"labels", "classes", "constraints"}) != 1:
         raise InputError(*ONE_SOURCE)
     if "constraints" in given and (named or "dictionary" in given):
@@ -46,9 +47,10 @@ def chosen_method(given: Set[str], named: str | None, keeps_boundaries: bool) ->
             "with LABELS, a model keeps its own boundaries",
             ("drop ", Setting("model"), ", or the other source"),
         )
-    if "dictionary" in given and (method != "wide" or "boundaries" in given):
+    if "dictionary" in given and (method not in users or "boundaries" in given):
         raise InputError(
-            "only wide uses a dictionary", ("train with it, or drop ", Setting("dictionary"))
+            f"only {' or '.join(users)} uses a dictionary",
+            ("train with it, or drop ", Setting("dictionary")),
         )
     return method
 

@@ -125,4 +125,4 @@ def class_model(
 @cache
 def _network_alone(model: ModelContents) -> ModelContents:
     """It is kept, so that the models of one stroke after another share one predictor."""
-    return dataclasses.replace(model, forest=None, energies=None, tracker=None, card="")
+    return dataclasses.replace(model, forest=None, learnt={}, card="")

@@ -10,43 +10,40 @@ from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.choice import choose
 from napari_emseg.pipeline.doubts import Doubt, Step
-from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
+from napari_emseg.pipeline.run import Run
 
 STAGE = "Comparing with other models"
 
 
 def suited_to(
-    inputs: Inputs, model: ModelContents, options: RunOptions, progress: Progress
+    run: Run, model: ModelContents, options: RunOptions, progress: Progress
 ) -> ModelContents:
     """`model`, with the network that `segment` would use."""
-    dark, predicting = dataclasses.replace(options, membranes="dark"), inputs.affinities is None
-    return choose(model, inputs.image, inputs.voxel_size, dark, progress, predicting=predicting)[0]
+    dark, predicting = dataclasses.replace(options, membranes="dark"), run.affinities is None
+    return choose(model, run.image, run.voxel_size, dark, progress, predicting=predicting)[0]
 
 
-def bundled_for(inputs: Inputs, options: RunOptions) -> ModelContents:
+def bundled_for(run: Run, options: RunOptions) -> ModelContents:
     """The same, of the bundled model."""
-    return suited_to(inputs, contents_of(None), options, silent)
+    return suited_to(run, contents_of(None), options, silent)
 
 
-def rival_for(
-    inputs: Inputs, in_use: ModelContents | None, options: RunOptions
-) -> ModelContents | None:
-    """The same, of the model in use, if there is one and it can segment `inputs`."""
-    if in_use is None or (in_use.boundaries is None and inputs.affinities is None):
+def rival_for(run: Run, in_use: ModelContents | None, options: RunOptions) -> ModelContents | None:
+    """The same, of the model in use, if there is one and it can segment the run."""
+    if in_use is None or (in_use.boundaries is None and run.affinities is None):
         return None
-    return suited_to(inputs, in_use, options, silent)
+    return suited_to(run, in_use, options, silent)
 
 
 def neurons_by(
-    model: ModelContents, inputs: Inputs, options: RunOptions, progress: Progress
+    model: ModelContents, run: Run, options: RunOptions, progress: Progress
 ) -> np.ndarray:
     """What `model` finds with its own settings."""
-    run = Run.whole(inputs, as_part(progress, STAGE, 0, 1, notices=False))
+    run = run.watched_by(as_part(progress, STAGE, 0, 1, notices=False))
     return run_chain(run, model, ChainOptions(run=options, fragments=model.fragments)).labels()[...]
 
 

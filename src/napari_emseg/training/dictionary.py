@@ -23,9 +23,9 @@ from napari_emseg.core.volume import (
 )
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.model.archive import Archive, Format, read_archive, write_archive
-from napari_emseg.pipeline.inputs import checked_inputs
+from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
-from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 from napari_emseg.training.options import DICTIONARY_OPTIONS, SeedOptions
 
 SUFFIX = ".emseg-dictionary"
@@ -105,8 +105,10 @@ class Dictionary:
 def _image(
     raw: Volume, options: RunOptions, fallback_size: VoxelSize, progress: Progress
 ) -> tuple[np.ndarray, VoxelSize]:
-    inputs = checked_inputs(Sources(raw), ChainOptions(run=options), fallback_size, progress)
-    return inputs.image[...], inputs.voxel_size
+    run = prepared_in_memory(
+        Job(raw, options=ChainOptions(run=options), assumed_size=fallback_size), progress
+    )
+    return run.image[...], run.voxel_size
 
 
 def inside_of(dictionary: Dictionary) -> Centres:

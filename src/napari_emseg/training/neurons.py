@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_emseg.agglomerate.examples import LabelledGraph
-from napari_emseg.agglomerate.methods import LINKERS
 from napari_emseg.agglomerate.methods import METHODS as AGGLOMERATION_METHODS
 from napari_emseg.agglomerate.second_training import EdgeTrainingSetup
 from napari_emseg.agglomerate.tuning import Tuned, tune
@@ -19,16 +18,12 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.messages import Message, Setting, as_flag
 from napari_emseg.core.progress import Progress, as_part, pass_on
-from napari_emseg.core.volume import describe, thick_sections
+from napari_emseg.core.volume import describe
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.model.contents import ModelContents, StoredPredictor
-from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.blockwise.run import Run
-from napari_emseg.pipeline.chain import fragments_and_graph
-from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.model.model import contents_of, voxel_method
 from napari_emseg.pipeline.prediction import predict_boundaries
-from napari_emseg.pipeline.steps.boundaries import Maps
+from napari_emseg.pipeline.run import Run
 from napari_emseg.training.boundaries import predictor_class
 from napari_emseg.training.comparison import (
     bundled_for,
@@ -38,15 +33,14 @@ from napari_emseg.training.comparison import (
     tell_worse_than_in_use,
     worse_than_bundled,
 )
-from napari_emseg.training.energy import require_room_to_learn, with_energies
-from napari_emseg.training.linkers import Labelled, with_linkers
 from napari_emseg.training.options import TrainOptions
+from napari_emseg.training.voxel_methods import Labelled, with_voxel_methods
 
 DEFAULT_METHOD = "standard"
 _HELD_OUT_SHARE = 0.25
 _SHORTEST_SIDE_TO_CUT = 16
 _CLEARLY_WORSE_BITS = 0.05
-_KEPT = ("voxel_size", "voxel_range", "boundaries", "classes", "guide", "energies", "tracker")
+_KEPT = ("voxel_size", "voxel_range", "boundaries", "classes", "guide", "learnt")
 _FOR_CONTEXT = Message(
     "the edge classifiers take the borders of mitochondria for membrane, so they suit only context"
 )
@@ -65,32 +59,33 @@ def from_neurons(
     in_use: ModelContents | None = None,
 ) -> ModelContents:
     """Learn boundaries, unless they are given or `kept`, and then merging."""
-    (inputs, truth), merging, device = labelled, options.merging, options.run.device
-    if merging.method == "celis":
-        require_room_to_learn(inputs, options)
+    (run, truth), merging, device = labelled, options.merging, options.run.device
+    named = merging.method or DEFAULT_METHOD
+    if of_voxels := voxel_method(contents_of(None), named, options, device):
+        of_voxels.check(run.shape, run.voxel_size, training=True)
     # Edge classifiers are cross-validated on halves. What is trained just once gets more.
-    stored, learns = None, kept is None and inputs.affinities is None
-    share = 1 - _HELD_OUT_SHARE if learns or merging.method in ("celis", "3c") else 0.5
-    boxes = _cut(truth, inputs.voxel_size, share)
+    stored, learns = None, kept is None and run.affinities is None
+    share = 1 - _HELD_OUT_SHARE if learns or AGGLOMERATION_METHODS[named].stored_as else 0.5
+    boxes = _cut(truth, run.voxel_size, share)
     if kept:
-        found = predict_boundaries(inputs, kept, options, progress)
+        found = predict_boundaries(run, kept, options, progress)
         affinities = found.affinities
-        if inputs.mitochondria is None:
-            inputs = dataclasses.replace(inputs, mitochondria=found.mitochondria)
+        if run.mitochondria is None:
+            run = dataclasses.replace(run, mitochondria=found.mitochondria)
         del found
-    elif inputs.affinities is not None:
-        affinities = inputs.affinities[...]
+    elif run.affinities is not None:
+        affinities = run.affinities[...]
     else:
-        taught = unknown_outside(truth, inputs.damage.mask[...]) if inputs.damage else truth
+        taught = unknown_outside(truth, run.damage.mask[...]) if run.damage else truth
         examples, held_out = (
-            [Example(*(np.ascontiguousarray(array[box]) for array in (inputs.image, taught)))]
+            [Example(*(np.ascontiguousarray(array[box]) for array in (run.image, taught)))]
             for box in boxes
         )
         kind = predictor_class(options.boundary_method)
         predictor = kind.train(examples, held_out, setup, progress)
-        affinities = settle(predictor.predict(inputs.image, device=device, progress=progress))
+        affinities = settle(predictor.predict(run.image, device=device, progress=progress))
         stored = StoredPredictor(options.boundary_method, *predictor.state())
-    seen, unseen = [_part_in(box, inputs, affinities, truth) for box in boxes]
+    seen, unseen = [_part_in(box, run, affinities, truth) for box in boxes]
     del affinities
     first, second = (
         _cases_in(
@@ -100,7 +95,7 @@ def from_neurons(
     )
     # The network knows the first part by heart, so thresholds must not be tuned there.
     folds, extra = ([first, second], []) if stored is None else ([second], first)
-    bundled = bundled_for(inputs, options.run)
+    bundled = bundled_for(run, options.run)
     seed = options.training.seed
     edge_setup = EdgeTrainingSetup(options.edges, merging.sure, seed, device, merging)
     tuned = tune(folds, extra, (bundled.forest, bundled.second_classifier), edge_setup, progress)
@@ -112,7 +107,7 @@ def from_neurons(
         )
     chosen = {} if merging.threshold is None else {method: merging.threshold}
     contents = ModelContents(
-        voxel_size=inputs.voxel_size,
+        voxel_size=run.voxel_size,
         boundaries=stored,
         fragments=options.fragments,
         forest=tuned.forest,
@@ -130,16 +125,12 @@ def from_neurons(
         row = _compared(error, bundled, in_use, labelled, tried, options, progress)
         contents = dataclasses.replace(contents, card=contents.card + row)
     if method == "context":
-        note = _NO_MITOCHONDRIA if inputs.mitochondria is None else _FOR_CONTEXT
+        note = _NO_MITOCHONDRIA if run.mitochondria is None else _FOR_CONTEXT
         pass_on(progress, note)
         contents = dataclasses.replace(
             contents, card=f"Note: {note.worded(as_flag)}.\n\n{contents.card}"
         )
-    if method == "celis":
-        contents = with_energies(contents, first, second, options, progress)
-    if method in LINKERS or thick_sections(inputs.voxel_size):
-        contents = with_linkers(contents, seen, unseen, options, progress)
-    return contents
+    return with_voxel_methods(contents, seen, unseen, options, progress)
 
 
 def _compared(
@@ -152,35 +143,20 @@ def _compared(
     progress: Progress,
 ) -> str:
     """The card's row for the bundled model, in the `boxes` on which the new one has `error`."""
-    parts = [
-        _part_in(box, labelled.inputs, labelled.inputs.affinities, labelled.truth) for box in boxes
-    ]
+    parts = [_part_in(box, labelled.run, labelled.run.affinities, labelled.truth) for box in boxes]
 
     def error_by(model: ModelContents) -> float:
-        found = ((neurons_by(model, part.inputs, options.run, progress), part) for part in parts)
+        found = ((neurons_by(model, part.run, options.run, progress), part) for part in parts)
         return float(np.mean([error_of(neurons, part.truth) for neurons, part in found]))
 
     other = error_by(bundled)
-    if rival := rival_for(labelled.inputs, in_use, options.run):
+    if rival := rival_for(labelled.run, in_use, options.run):
         theirs = other if in_use is contents_of(None) else error_by(rival)
         if error > theirs + _CLEARLY_WORSE_BITS:
             tell_worse_than_in_use(f"a VI of {error:.2f}", f"{theirs:.2f}", progress)
     if error > other + _CLEARLY_WORSE_BITS:
         worse_than_bundled(f"a VI of {error:.2f}", f"{other:.2f}").tell(progress)
     return f"| the bundled model | {bundled.thresholds[bundled.method]:.2f} | {other:.3f} |\n"
-
-
-def labelled_graph(
-    inputs: Inputs,
-    affinities: np.ndarray,
-    truth: np.ndarray,
-    options: FragmentOptions,
-    progress: Progress,
-) -> LabelledGraph:
-    """Fragments, their graph, and how they overlap the truth."""
-    found = fragments_and_graph(Run.whole(inputs, progress), Maps.of(affinities), options)
-    overlap = Overlap.of(found.whole.fragments, truth, counted_voxels(truth))
-    return LabelledGraph(found.graph, overlap, found.whole)
 
 
 def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[Box, Box]:
@@ -199,24 +175,24 @@ def _cut(truth: np.ndarray, voxel_size: Sequence[float], share: float) -> tuple[
     return (*before, slice(at)), (*before, slice(at, None))
 
 
-def _part_in(box: Box, inputs: Inputs, affinities: Array | None, truth: np.ndarray) -> Labelled:
+def _part_in(box: Box, run: Run, affinities: Array | None, truth: np.ndarray) -> Labelled:
     """All within `box`, with the affinities as given ones."""
-    part = Inputs(
-        np.ascontiguousarray(inputs.image[box]),
-        inputs.voxel_size,
+    fragments = None if run.fragments is None else dense_ids(run.fragments[box])
+    part = Run(
+        np.ascontiguousarray(run.image[box]),
+        run.voxel_size,
         None if affinities is None else np.ascontiguousarray(affinities[(slice(None), *box)]),
-        None if inputs.fragments is None else dense_ids(inputs.fragments[box]),
-        mitochondria=None if inputs.mitochondria is None else inputs.mitochondria[box],
-        lines=inputs.lines,
-        tissue=None if inputs.tissue is None else inputs.tissue[box],
+        fragments=fragments,
+        mitochondria=None if run.mitochondria is None else run.mitochondria[box],
+        lined=None if run.lined is None else fragments,
+        tissue=None if run.tissue is None else run.tissue[box],
     )
     return Labelled(part, truth[box])
 
 
 def _cases_in(part: Labelled, options: FragmentOptions, progress: Progress) -> list[LabelledGraph]:
     """The part's case, or none if it has nothing to score."""
-    assert part.inputs.affinities is not None
-    case = labelled_graph(part.inputs, part.inputs.affinities[...], part.truth, options, progress)
+    case = part.case(options, progress)
     return [case] if len(case.overlap.voxels) else []
 
 

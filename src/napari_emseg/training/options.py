@@ -4,17 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
-from napari_emseg.agglomerate.celis.options import EnergyOptions
+from napari_emseg.agglomerate.methods import own_options
 from napari_emseg.agglomerate.options import EdgeOptions
 from napari_emseg.boundaries.methods import METHODS
-from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, option
-from napari_emseg.linking.options import TrackerOptions
 from napari_emseg.measure.labels.options import LabelOptions, TruthOptions
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, ChainOptions, PresetOptions, RunOptions
 
 if TYPE_CHECKING:
     from napari_emseg.model.contents import ModelContents
+
+_LEARNT = own_options(training=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +49,7 @@ class TrainingOptions(SeedOptions):
         caption="Guide strokes by",
     )
     minutes: float = option(
-        10.0, "About how long convnet, or at most wide, trains for.", limits=(0.01, 10_000)
+        10.0, "About how long a boundary method trains for, at the most.", limits=(0.01, 10_000)
     )
 
 
@@ -61,8 +61,7 @@ class TrainOptions(ChainOptions):
     boundaries: Options = field(default_factory=Options)
     labels: TruthOptions = field(default_factory=TruthOptions)
     edges: EdgeOptions = field(default_factory=EdgeOptions)
-    energy: EnergyOptions = field(default_factory=EnergyOptions)
-    tracker: TrackerOptions = field(default_factory=TrackerOptions)
+    of_methods: tuple[Options, ...] = tuple(cls() for cls in (*own_options(), *_LEARNT))
 
     @classmethod
     def read(cls, method: str, keywords: Mapping[str, object], **own: Any) -> Self:
@@ -87,13 +86,16 @@ class TrainOptions(ChainOptions):
         return str(self.training.boundary_method)
 
 
-DICTIONARY_OPTIONS: list[type[Options]] = [DictionaryOptions, SeedOptions, RunOptions]
+DICTIONARY_OPTIONS: list[type[Options]] = [
+    *(method.dictionary for method in METHODS.values() if method.dictionary),
+    SeedOptions,
+    RunOptions,
+]
 TRAIN_OPTIONS: list[type[Options]] = [
     TrainingOptions,
     TruthOptions,
     *dict.fromkeys(method.options for method in METHODS.values()),
     EdgeOptions,
-    EnergyOptions,
-    TrackerOptions,
+    *_LEARNT,
     *(cls for cls in SEGMENT_OPTIONS if cls not in (PresetOptions, LabelOptions)),
 ]

@@ -18,8 +18,8 @@ from napari_emseg.core.progress import Progress, notify, silent
 from napari_emseg.core.volume import Volume, VoxelSize, describe, thick_sections
 from napari_emseg.model.contents import ModelContents, StoredPredictor
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.inputs import Inputs
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.run import Run
 from napari_emseg.training.comparison import (
     bundled_for,
     neurons_by,
@@ -44,22 +44,22 @@ class Outlines(NamedTuple):
     held_out: np.ndarray
 
 
-def around_profiles(
-    sources: Sources, labels: np.ndarray, size: VoxelSize
-) -> tuple[Sources, np.ndarray]:
-    """The checked `sources` and the labels, near the labels alone. The rest is never read."""
+def around_profiles(job: Job, labels: np.ndarray, size: VoxelSize) -> tuple[Job, np.ndarray]:
+    """The checked `job` and the labels, near the labels alone. The rest is never read."""
     sections, reach = labelled_sections(labels), _reach(size)
     near = np.unique(np.clip(sections[:, None] + np.arange(-reach, reach + 1), 0, len(labels) - 1))
     y, x = _window(labels[sections].any(axis=0), size)
     raw, mask = (
         None if stack is None else np.stack([stack[z, y, x] for z in near.tolist()])
-        for stack in (sources.raw.data, sources.mask)
+        for stack in (job.raw.data, job.mask)
     )
-    return Sources(Volume(raw, sources.raw.voxel_size), mask=mask), labels[:, y, x][near]
+    return dataclasses.replace(job, raw=Volume(raw, job.raw.voxel_size), mask=mask), labels[
+        :, y, x
+    ][near]
 
 
 def from_profiles(
-    inputs: Inputs,
+    run: Run,
     labels: np.ndarray,
     start: ModelContents,
     setup: TrainingSetup,
@@ -74,23 +74,22 @@ def from_profiles(
     count = sum(len(section.held_out) - 1 for section in sections)
     if count < _FEWEST_CELLS:
         raise InputError(f"only {count} cells are outlined", "outline a few dozen")
-    slabs = list(_slabs(inputs, sections, start.working_size(inputs.voxel_size)))
+    slabs = list(_slabs(run, sections, start.working_size(run.voxel_size)))
     network = Convnet.learn_profiles(slabs, setup, progress)
     model = dataclasses.replace(
         options.kept_by(start),
-        voxel_size=inputs.voxel_size,
+        voxel_size=run.voxel_size,
         voxel_range=start.voxel_range or VoxelRange(start.voxel_size, start.voxel_size),
         boundaries=StoredPredictor("convnet", *network.state()),
-        energies=None,
-        tracker=None,
+        learnt={},
     )
     card = (
         f"Fine-tuned with seed {setup.seed} on {count:,} cells, outlined in {len(sections):,} "
-        f"sections of {describe(inputs.voxel_size)} nm.\n"
+        f"sections of {describe(run.voxel_size)} nm.\n"
         "The edge classifier and the thresholds are those of the model that it started from.\n"
     )
     return dataclasses.replace(
-        model, card=card + _compared(model, in_use, inputs, sections, options, progress)
+        model, card=card + _compared(model, in_use, run, sections, options, progress)
     )
 
 
@@ -121,20 +120,20 @@ def _outlines(labels: np.ndarray) -> list[Outlines]:
     return [section._replace(held_out=np.zeros_like(section.held_out)) for section in sections]
 
 
-def _slab(inputs: Inputs, z: int, window: Box) -> tuple[np.ndarray, int]:
+def _slab(run: Run, z: int, window: Box) -> tuple[np.ndarray, int]:
     """The image around section `z`, and that section's place in it."""
-    reach = _reach(inputs.voxel_size)
+    reach = _reach(run.voxel_size)
     first = max(z - reach, 0)
-    return np.ascontiguousarray(inputs.image[(slice(first, z + reach + 1), *window)]), z - first
+    return np.ascontiguousarray(run.image[(slice(first, z + reach + 1), *window)]), z - first
 
 
-def _slabs(inputs: Inputs, sections: list[Outlines], working: VoxelSize) -> Iterator[Example]:
+def _slabs(run: Run, sections: list[Outlines], working: VoxelSize) -> Iterator[Example]:
     """Each section's cells with the image around them, on the network's grid."""
     for z, cells, held_out in sections:
         cells = cells * ~held_out[cells]
-        window = _window(cells > 0, inputs.voxel_size)
-        image, at = _slab(inputs, z, window)
-        shape = shape_for_model(image.shape, inputs.voxel_size, working, silent)
+        window = _window(cells > 0, run.voxel_size)
+        image, at = _slab(run, z, window)
+        shape = shape_for_model(image.shape, run.voxel_size, working, silent)
         steps = np.divide(image.shape, shape)
         rows, columns = (((np.arange(shape[a]) + 0.5) * steps[a]).astype(int) for a in (1, 2))
         labels = np.full(shape, UNKNOWN, np.int32)
@@ -145,24 +144,24 @@ def _slabs(inputs: Inputs, sections: list[Outlines], working: VoxelSize) -> Iter
 def _compared(
     model: ModelContents,
     in_use: ModelContents | None,
-    inputs: Inputs,
+    run: Run,
     sections: list[Outlines],
     options: TrainOptions,
     progress: Progress,
 ) -> str:
     """How well the held-out cells are found, as a line for the card and as a notice."""
-    models = [model, bundled_for(inputs, options.run)]
-    rival = rival_for(inputs, in_use, options.run)
+    models = [model, bundled_for(run, options.run)]
+    rival = rival_for(run, in_use, options.run)
     if rival and in_use is not contents_of(None):
         models.append(rival)
     overlaps: list[list[float]] = [[] for _ in models]
     for z, cells, held_out in sections:
         if held_out.any():
             cells = cells * held_out[cells]
-            window = _window(cells > 0, inputs.voxel_size)
-            image, at = _slab(inputs, z, window)
+            window = _window(cells > 0, run.voxel_size)
+            image, at = _slab(run, z, window)
             for one, found in zip(models, overlaps, strict=True):
-                neurons = neurons_by(one, Inputs(image, inputs.voxel_size), options.run, progress)
+                neurons = neurons_by(one, Run(image, run.voxel_size), options.run, progress)
                 found += best_overlaps(neurons[at], cells[window])
     if not overlaps[0]:
         notify(

@@ -4,7 +4,7 @@ import dataclasses
 import os
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from napari_emseg.core.progress import Progress, notify, silent, unwatched
 from napari_emseg.core.volume import describe
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.choice import guessed_size
-from napari_emseg.pipeline.inputs import Inputs, checked_inputs
-from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.job import Job, placed
+from napari_emseg.pipeline.run import Run
+from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 from napari_emseg.training.answers import taught_by_answers
 from napari_emseg.training.boundaries import chosen_method, predictor_class, training_setup
 from napari_emseg.training.classes import (
@@ -30,12 +31,14 @@ from napari_emseg.training.classes import (
     require_right_classes,
 )
 from napari_emseg.training.comparison import suited_to
-from napari_emseg.training.dictionary import Dictionary, centres_for
-from napari_emseg.training.linkers import Labelled
 from napari_emseg.training.neurons import from_neurons
 from napari_emseg.training.options import TRAIN_OPTIONS, TrainingOptions, TrainOptions
 from napari_emseg.training.profiles import around_profiles, from_profiles
 from napari_emseg.training.truth import LABELS, labelled_part, through_sections, true_ids
+from napari_emseg.training.voxel_methods import Labelled
+
+if TYPE_CHECKING:
+    from napari_emseg.training.dictionary import Dictionary
 
 _NETWORK_SHARE_OF_TIME = 0.9
 
@@ -49,7 +52,7 @@ def train(
     constraints: Sequence[Any] | None = None,
     model: Model | str | os.PathLike[str] | None = None,
     compare_with: Model | str | os.PathLike[str] | None = None,
-    dictionary: Dictionary | str | os.PathLike[str] | None = None,
+    dictionary: "Dictionary | str | os.PathLike[str] | None" = None,
     mask: Any = None,
     boundaries: Any = None,
     fragments: Any = None,
@@ -104,21 +107,22 @@ def train(
     own = {"fragments": start.fragments, "restoration": start.restoration} if keeps else {}
     chosen = TrainOptions.read(method, options, **own)
     require_room(chosen.edges)
-    sources = Sources(
+    job = Job(
         placed(raw, voxel_size),
         mask=mask,
         boundaries=boundaries,
         fragments=fragments,
         mitochondria=mitochondria,
         constraints=constraints,
+        options=chosen,
     )
     if labels is not None:
-        sources, labels = labelled_part(sources, labels, LABELS, progress)
+        job, labels = labelled_part(job, labels, LABELS, progress)
     elif classes is not None:
-        sources, classes = labelled_part(sources, classes, CLASSES, progress)
-    stack = sources.checked(silent).raw
+        job, classes = labelled_part(job, classes, CLASSES, progress)
+    stack = job.checked(silent).raw
     size = stack.voxel_size or guessed_size(stack.data, start if keeps else contents_of(None))
-    truth = None if labels is None else true_ids(labels, sources, chosen.labels, progress)
+    truth = None if labels is None else true_ids(labels, job, chosen.labels, progress)
     tunable = method == "convnet" and not keeps and not named & {"boundaries", "fragments"}
     profiles = truth is not None and _are_profiles(truth, training, tunable, progress)
     if mitochondria is not None and (truth is None or profiles):
@@ -126,38 +130,40 @@ def train(
             "mitochondria help only with neurons labelled in 3D", ("drop ", Setting("mitochondria"))
         )
     if truth is not None and profiles:
-        sources, truth = around_profiles(sources.checked(progress), truth, size)
-    inputs = checked_inputs(sources, chosen, size, progress)
+        job, truth = around_profiles(job.checked(progress), truth, size)
+    run = prepared_in_memory(dataclasses.replace(job, assumed_size=size), progress)
     if keeps or profiles:
-        start = suited_to(inputs, start, chosen.run, progress)
+        start = suited_to(run, start, chosen.run, progress)
     if constraints is not None:
-        return taught_by_answers(inputs, start, chosen, progress)
+        return taught_by_answers(run, start, chosen, progress)
     seconds = 60 * training.minutes * _NETWORK_SHARE_OF_TIME - (time.monotonic() - started)
     network = contents_of(None) if keeps else start
-    setup = training_setup(chosen, inputs.image.shape[0], inputs.voxel_size, network, seconds)
+    setup = training_setup(chosen, run.image.shape[0], run.voxel_size, network, seconds)
     if dictionary is not None:
-        setup = dataclasses.replace(setup, dictionary=centres_for(dictionary, inputs.voxel_size))
+        from napari_emseg.training.dictionary import centres_for
+
+        setup = dataclasses.replace(setup, dictionary=centres_for(dictionary, run.voxel_size))
     if truth is None:
-        painted = painted_voxels(classes, class_names, inputs.image.shape)
+        painted = painted_voxels(classes, class_names, run.image.shape)
         if chosen.labels.label_check == "check":
-            require_right_classes(painted, inputs.image, named=class_names is not None)
-        if inputs.damage is not None:
-            painted = painted.within(inputs.damage.mask[...])
+            require_right_classes(painted, run.image, named=class_names is not None)
+        if run.damage is not None:
+            painted = painted.within(run.damage.mask[...])
             painted.require_two_classes()
-        learnt = predictor_class(method).learn_classes(inputs.image[...], painted, setup, progress)
+        learnt = predictor_class(method).learn_classes(run.image[...], painted, setup, progress)
         notify(progress, *UNTESTED)
-        return class_model(learnt, painted, inputs.voxel_size, chosen)
+        return class_model(learnt, painted, run.voxel_size, chosen)
     truth = truth if profiles else through_sections(truth, progress)
-    if inputs.damage is not None:
-        truth = dense_ids(truth * inputs.damage.mask[...])
+    if run.damage is not None:
+        truth = dense_ids(truth * run.damage.mask[...])
     if truth.max() < 2:
         raise InputError("the label volume has one id only", "give each neuron an id of its own")
     if profiles:
-        return Model(from_profiles(inputs, truth, start, setup, chosen, progress, in_use))
+        return Model(from_profiles(run, truth, start, setup, chosen, progress, in_use))
     kept = start if keeps else None
-    contents = from_neurons(Labelled(inputs, truth), kept, setup, chosen, progress, in_use)
+    contents = from_neurons(Labelled(run, truth), kept, setup, chosen, progress, in_use)
     source = "kept" if keeps else method if boundaries is None else "given by the user"
-    summary = _summary(inputs, truth, source, training.seed, time.monotonic() - started)
+    summary = _summary(run, truth, source, training.seed, time.monotonic() - started)
     return Model(dataclasses.replace(contents, card=summary + contents.card))
 
 
@@ -187,9 +193,9 @@ def _are_profiles(
     return True
 
 
-def _summary(inputs: Inputs, truth: np.ndarray, source: str, seed: int, seconds: float) -> str:
+def _summary(run: Run, truth: np.ndarray, source: str, seed: int, seconds: float) -> str:
     return (
         f"Trained in {seconds / 60:.1f} minutes, with seed {seed}, on {truth.max()} "
-        f"neurons in {describe(truth.shape)} voxels of {describe(inputs.voxel_size)} nm.\n"
+        f"neurons in {describe(truth.shape)} voxels of {describe(run.voxel_size)} nm.\n"
         f"Boundaries: {source}.\n\n"
     )

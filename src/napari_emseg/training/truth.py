@@ -19,32 +19,28 @@ from napari_emseg.core.progress import Progress, notify
 from napari_emseg.linking.stack import cut_into_sections
 from napari_emseg.measure.labels.check import Reference, checked_truth
 from napari_emseg.measure.labels.options import TruthOptions
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.steps.given import matching_ids
 
 LABELS = "the label volume"
 _MOST_PAIRS, _BYTES_PER_VOXEL = 32, 16
 
 
-def labelled_part(
-    sources: Sources, labels: object, name: str, progress: Progress
-) -> tuple[Sources, Array]:
-    """The sources and the labels, both cut to the voxels that they share. No more is read."""
+def labelled_part(job: Job, labels: object, name: str, progress: Progress) -> tuple[Job, Array]:
+    """The job's volumes and the labels, both cut to the voxels that they share. No more is read."""
     data = as_volume(labels, name).data
     require_image(data, name)
-    sources, ids = sources.checked(progress), lazy_labels(data, name)
-    raw = Extent(sources.raw, sources.raw.data.shape, RAW)
+    job, ids = job.checked(progress), lazy_labels(data, name)
+    raw = Extent(job.raw, job.raw.data.shape, RAW)
     shared = lined_up(Extent(labels, ids.shape, name), raw, progress)
-    return sources.within(shared.in_second), part_of(ids, shared.in_first)
+    return job.within(shared.in_second), part_of(ids, shared.in_first)
 
 
-def true_ids(
-    labels: Array, sources: Sources, options: TruthOptions, progress: Progress
-) -> np.ndarray:
+def true_ids(labels: Array, job: Job, options: TruthOptions, progress: Progress) -> np.ndarray:
     """The checked labels of `labelled_part`, with dense ids."""
-    raw = sources.raw.data
+    raw = job.raw.data
     require_memory(raw.shape, _BYTES_PER_VOXEL, "working on")
-    image, blind = Reference(raw, RAW), sources.boundaries is not None
+    image, blind = Reference(raw, RAW), job.boundaries is not None
     ids = load_labels(labels, LABELS)
     ids = checked_truth(ids, LABELS, image, options, progress, must_fit=not blind)
     return matching_ids(ids, LABELS, Extent(raw, raw.shape, RAW), progress)

@@ -30,8 +30,8 @@ from napari_emseg.cli import main
 from napari_emseg.core import memory
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale, halo_for
 from napari_emseg.pipeline.chain import run_chain
-from napari_emseg.pipeline.job import Job
-from napari_emseg.pipeline.sources import Sources, placed
+from napari_emseg.pipeline.job import Job, placed
+from napari_emseg.pipeline.running import started, with_network_chosen
 
 COMMON = {"voxel_size": NM10, "progress": quiet}
 DATA = ROOT / "tests" / "data"
@@ -54,10 +54,12 @@ def test_the_graph_and_the_second_scores_are_those_of_the_whole(raw, truth, wall
     given = {"boundaries": walls, "fragments": fragments, "mitochondria": truth % 3}
     results = []
     for scale in (Scale(), Scale(block=BLOCK)):
-        job = Job.of(Sources(placed(raw, NM10), **given), None, {"sure": 0}, scale).fitted(quiet)
-        with job.started(None, quiet) as run:
+        job = with_network_chosen(
+            Job.of(placed(raw, NM10), None, {"sure": 0}, scale=scale, **given), quiet
+        )
+        with started(job, None, quiet) as run:
             result = run_chain(run, job.model, job.options)
-            graph = result.stored.whole() if result.stored else result.graph
+            graph = result.measured.whole()
             volumes = np.asarray(result.fragments), np.asarray(result.labels())
             table = np.zeros(graph.node_count, np.uint32)
             table[volumes[0]] = fragments % np.uint64(40)

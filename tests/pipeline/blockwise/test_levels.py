@@ -10,17 +10,20 @@ from helpers import NM10, membranes, quiet, random_volumes, same_partition
 from napari_emseg import Cancelled, InputError, evaluate, segment
 from napari_emseg.agglomerate import levels
 from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.policies import rule_of
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core import memory
 from napari_emseg.core.blocks import blocks
 from napari_emseg.graph.region_graph import build_graph
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.blockwise import stored_graph
+from napari_emseg.pipeline.blockwise.block_graph import measure_block
 from napari_emseg.pipeline.blockwise.levels import merged_by_levels
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.blockwise.stored_graph import NAME, StoredGraph, both_doubts
-from napari_emseg.pipeline.blockwise.work import working
-from napari_emseg.pipeline.steps.graph import Volumes
+from napari_emseg.pipeline.blockwise.stored_graph import NAME, StoredGraph
+from napari_emseg.pipeline.blockwise.work import Manifest, working
+from napari_emseg.pipeline.graphs import HeldGraph
+from napari_emseg.pipeline.run import Run
 
 SHAPE = (4, 30, 44)
 
@@ -29,18 +32,17 @@ SHAPE = (4, 30, 44)
 def graphs(fragments, affinities, image, block, **constraints):
     """The whole graph, and the same one stored by blocks."""
     whole = dataclasses.replace(build_graph(fragments, affinities, image, NM10), **constraints)
-    given = {"fragments": fragments, "affinities": affinities, "image": image}
-    volumes = Volumes(**given, membranes=None, mitochondria=None, voxel_size=NM10)
+    run = Run(image, NM10, affinities, fragments=fragments)
     cores = list(enumerate(part.core for part in blocks(SHAPE, block, (0, 0, 0))))
-    with working(None, {}, 0, Scale(), quiet) as work:
-        work.finish(NAME, lambda item: volumes.measure(work.folder, item), cores, "")
+    with working(None, Manifest({}, {}), 0, Scale(), quiet) as work:
+        work.results(NAME, lambda item: measure_block(run, work.folder, item), cores, "")
         stored = StoredGraph.of(work, (-(-np.array(SHAPE) // block)).tolist(), whole.node_count)
         brief = dataclasses.replace(stored.brief, **constraints)
         yield whole, dataclasses.replace(stored, brief=brief)
 
 
 def by_levels(stored, options):
-    rule = levels.rule_of(contents_of(None).forest, options)
+    rule = rule_of(contents_of(None).forest, options)
     return merged_by_levels(stored, rule, f"{options.method}-{options.threshold}", "")
 
 
@@ -98,11 +100,11 @@ def test_only_a_part_goes_up_and_the_doubts_are_those_of_the_whole(monkeypatch):
     with graphs(*random_volumes(0, SHAPE, 300), (4, 15, 11)) as (whole, stored):
         history = by_levels(stored, AgglomerationOptions(method="mean", threshold=0.45))
         table = history.table(len(history))
-        found = both_doubts(stored.brief, stored, forest, table)
+        found = stored.scores(forest, table)
         np.testing.assert_allclose(stored.total, whole.region_statistics[1:].sum(axis=0))
     assert len(sizes) == 3
     assert sizes[-1] < whole.node_count / 2
-    np.testing.assert_allclose(found, both_doubts(whole, None, forest, table), atol=1e-6)
+    np.testing.assert_allclose(found, HeldGraph(whole).scores(forest, table), atol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +145,9 @@ def test_a_run_resumes_from_its_finished_chunks(given, tmp_path, monkeypatch):
 
 
 def test_too_large_a_graph_is_refused_and_sooner_if_a_method_needs_it_whole(given, monkeypatch):
-    monkeypatch.setattr("napari_emseg.pipeline.steps.graph._WHOLE_BYTES", memory.total_memory())
+    monkeypatch.setattr(
+        "napari_emseg.pipeline.blockwise.block_graph._WHOLE_BYTES", memory.total_memory()
+    )
     given = given | {"block": (24, 64, 32), "sure": 0.5, "progress": quiet}
     with pytest.raises(InputError, match=r"^multicut, on the whole graph .* by levels \(mean, "):
         segment(**given, method="multicut")

@@ -47,10 +47,10 @@ def test_any_change_is_refused_and_costs_nothing(interrupted, tmp_path):
         (with_one_voxel_changed("raw"), "the raw volume"),
         (with_one_voxel_changed("boundaries"), "the boundary map"),
         ({"boundaries": None}, "the boundary map"),
-        ({"threshold": 0.1, "overwrite": True}, "--threshold"),
-        ({"block": (24, 32, 64)}, "--block"),
+        ({"threshold": 0.1, "overwrite": True}, "`threshold`"),
+        ({"block": (24, 32, 64)}, "`block`"),
         ({"voxel_size": (11, 10, 10)}, "the voxel size"),
-        ({"constraints": [((0, 0, 0), (5, 5, 5), True)]}, "--constraints"),
+        ({"constraints": [((0, 0, 0), (5, 5, 5), True)]}, "`constraints`"),
     ]:
         with pytest.raises(InputError, match=f"^{culprit} is not as in .* delete .*emseg-work"):
             segment(**interrupted | change, progress=quiet)

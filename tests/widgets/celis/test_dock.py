@@ -108,7 +108,7 @@ def test_it_trains_with_a_loss_curve(dock, run):
     dock.tabs.bar.setCurrentIndex(1)
     dock.training.options.show({"energy_rounds": 2, "descriptors": ["pair-9"]})
     run(dock, dock.training.train_button)
-    assert list(contents_of(dock.registry.model).energies.kinds) == ["pair-9"]
+    assert list(contents_of(dock.registry.model).learnt["celis"].kinds) == ["pair-9"]
     assert len(dock.training.losses.curves.held_out.xData) == 2
 
 

@@ -72,4 +72,4 @@ def test_it_trains_the_tracker(dock, run):
     dock.tabs.bar.setCurrentIndex(1)
     dock.training.options.show({"tracker_steps": 2})
     run(dock, dock.training.train_button)
-    assert contents_of(dock.registry.model).tracker is not None
+    assert "3c" in contents_of(dock.registry.model).learnt

@@ -13,6 +13,7 @@ from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.method import Pretrained
 from napari_emseg.boundaries.resample import VoxelRange
 from napari_emseg.core.arrays import arrays_under
+from napari_emseg.core.errors import later_release
 from napari_emseg.core.volume import checked_voxel_size
 
 
@@ -76,6 +77,8 @@ class EnergyModel:
         if own := settings.get("network"):
             size, width = checked_voxel_size(own["voxel_size"]), ConvnetOptions.pick(own).width
             stored = Pretrained(size, width, arrays_under("network/", arrays))
+        if unknown := [name for name in settings["descriptors"] if name not in KINDS]:
+            raise later_release("the model", unknown[0])
         kinds = {name: arrays_under(f"{name}/", arrays) for name in settings["descriptors"]}
         if stored is None or not kinds:
             raise ValueError("a part of its shape energy is missing")

@@ -37,3 +37,6 @@ class EnergyHistory(MergeHistory):
     energies: np.ndarray
     taken_at: np.ndarray
     changes: np.ndarray
+
+    def boundary_probabilities(self, otherwise: np.ndarray) -> np.ndarray:
+        return np.where(self.changes != 0, probability_of(self.changes), otherwise)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from napari_emseg.agglomerate.methods import PAIRWISE
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import Options, names_in, option
@@ -33,6 +34,34 @@ KINDS = {
     "centre-17": Kind(17, True, 48),
     "centre-33": Kind(33, True, 48),
 }
+
+
+@dataclass(frozen=True, kw_only=True)
+class CelisOptions(Options):
+    """Where celis starts, and how densely it samples shapes."""
+
+    celis_start: str | None = option(
+        None,
+        "For celis: the result to go on from. By default the model's choice, usually standard.",
+        choices=("fragments", *PAIRWISE),
+        caption="Start from",
+        only_with=("method", ("celis",)),
+    )
+    celis_start_threshold: float | None = option(
+        None,
+        "For celis: that method's threshold, whose merges are never undone. By default its own, "
+        "or 0.2 if you name the start.",
+        limits=(0, 1),
+        caption="Starting threshold",
+        only_with=("method", ("celis",)),
+    )
+    celis_stride: int = option(
+        4,
+        "For celis: voxels between the smallest descriptors. The paper has 1.",
+        limits=(1, 8),
+        caption="Shape spacing",
+        only_with=("method", ("celis",)),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

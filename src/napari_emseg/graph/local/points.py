@@ -1,6 +1,5 @@
 """Where two regions meet most convincingly: the decision point of their edge."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from napari_emseg.core.blocks import Block, corner_of, whole
 from napari_emseg.core.kernels import kernel
 from napari_emseg.core.threads import in_threads
+from napari_emseg.core.volume import VoxelSize
 from napari_emseg.graph.region_graph import pair_keys
 
 _PULL_PER_NM = 0.2  # in steps of the uint8 boundary map
@@ -20,7 +20,7 @@ class FragmentVolumes(NamedTuple):
     fragments: np.ndarray
     membranes: np.ndarray
     image: np.ndarray
-    voxel_size: Sequence[float]
+    voxel_size: VoxelSize
 
 
 def decision_points(volumes: FragmentVolumes, table: np.ndarray, pairs: np.ndarray) -> np.ndarray:

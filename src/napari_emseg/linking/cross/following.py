@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_emseg.core.blocks import grown
+from napari_emseg.linking.cross.declaration import SeededStack
 from napari_emseg.linking.cross.tracker import REACH, Step, Tracker
-from napari_emseg.linking.stack import Stack
 
 _LEAST_SHARE = 0.6
 _MEMBRANE = 128
@@ -30,7 +30,7 @@ def extend(tracker: Tracker, step: Step, seeds: np.ndarray) -> np.ndarray:
     return np.flatnonzero(votes > _LEAST_SHARE * voters)
 
 
-def follow_from(stack: Stack, fragment: int) -> Iterator[tuple[int, np.ndarray]]:
+def follow_from(stack: SeededStack, fragment: int) -> Iterator[tuple[int, np.ndarray]]:
     """Sections as a neurite enters them, each with a mask of all its fragments so far.
 
     Whatever is newly reached is extended both ways, so it may turn back and branch.

@@ -12,11 +12,11 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress
 from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.linking.cross.declaration import Section, SeededStack
+from napari_emseg.linking.cross.options import CrossOptions
 from napari_emseg.linking.cross.tracker import Step, Tracker
 from napari_emseg.linking.cross.votes import Votes, take_votes
 from napari_emseg.linking.links import Links, collected, history_of
-from napari_emseg.linking.options import CrossOptions
-from napari_emseg.linking.stack import Section, Stack
 
 _BACKBONE = 0.35
 """Links that score at most this make the hypothesis that is amalgamated."""
@@ -130,14 +130,14 @@ def cross_classify(
     forest: Forest | None,
     options: AgglomerationOptions,
     progress: Progress,
-    stack: Stack,
+    stack: SeededStack,
 ) -> MergeHistory:
     """A link counts if the share of votes against it is at most the threshold."""
-    if "3c" not in stack.found:
+    if stack.links is None:
         depth, tracker = len(stack.fragments), Tracker(stack.tracker, stack.device)
         seeds = Links.certain(np.column_stack([stack.seed_of, np.arange(graph.node_count)]))
-        stream = link_stream(map(stack.section, range(depth)), tracker, stack.cross)
-        stack.found["3c"] = collected(
+        stream = link_stream(map(stack.section, range(depth)), tracker, stack.options)
+        stack.links = collected(
             itertools.chain([(0, seeds)], stream), graph, depth, options, STAGE, progress
         )
-    return history_of(graph, stack.found["3c"], options)
+    return history_of(graph, stack.links, options)

@@ -16,7 +16,7 @@ from napari_emseg.boundaries.devices import choose_device
 from napari_emseg.core.blocks import Box, blocks_within
 from napari_emseg.core.errors import damaged_model
 from napari_emseg.linking.cross.codes import LETTERS, NONE, decode, random_words
-from napari_emseg.linking.stack import Section
+from napari_emseg.linking.cross.declaration import Section
 
 REACH = 24
 """In the tracker's pixels: the farthest that a neurite is taught to jump."""

@@ -16,6 +16,7 @@ from napari_emseg.core.device import run_on
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.linking.cross.codes import BLANK, LETTERS, NEW, NONE
+from napari_emseg.linking.cross.declaration import SeededStack
 from napari_emseg.linking.cross.tracker import (
     REACH,
     Step,
@@ -24,7 +25,6 @@ from napari_emseg.linking.cross.tracker import (
     stored_network,
 )
 from napari_emseg.linking.cross.votes import boxes_of, gaps_between
-from napari_emseg.linking.stack import Stack
 from napari_emseg.measure.overlap import Overlap
 
 STAGE = "Training the tracker"
@@ -43,7 +43,7 @@ class TrackerExample(NamedTuple):
     neurons: np.ndarray
 
 
-def tracker_examples(stack: Stack, truth: np.ndarray) -> list[TrackerExample]:
+def tracker_examples(stack: SeededStack, truth: np.ndarray) -> list[TrackerExample]:
     """One for each way between neighbouring sections that are both labelled."""
     sections = [stack.section(z) for z in range(len(truth))]
     labels = [stack.coarse(section) for section in mark_unknown(np.ascontiguousarray(truth))]

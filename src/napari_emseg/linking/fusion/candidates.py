@@ -11,6 +11,7 @@ from scipy import sparse
 
 from napari_emseg.agglomerate.constraints import groups_of
 from napari_emseg.graph.statistics import BINS, BOUNDARY, sum_column
+from napari_emseg.linking.fusion.options import FusionOptions
 from napari_emseg.linking.fusion.program import Program
 from napari_emseg.linking.stack import Stack
 
@@ -33,9 +34,9 @@ class Candidates(NamedTuple):
     doubts: np.ndarray
 
 
-def enumerate_candidates(stack: Stack) -> Candidates:
+def enumerate_candidates(stack: Stack, options: FusionOptions) -> Candidates:
     """Every distinct segment of every watershed, and a link wherever two of them overlap."""
-    members, dams = _segments(stack)
+    members, dams = _segments(stack, options)
     sizes, *sums = (members @ row for row in stack.places[1:])
     centres = np.column_stack(sums) / sizes[:, None] * stack.voxel_size[1:]
     # Two cells taken as one have as strong a contour as each alone, so a dam inside must cost.
@@ -53,9 +54,9 @@ def enumerate_candidates(stack: Stack) -> Candidates:
     return Candidates(program, sections, doubts[kept])
 
 
-def _segments(stack: Stack) -> tuple[sparse.csr_array, np.ndarray]:
+def _segments(stack: Stack, options: FusionOptions) -> tuple[sparse.csr_array, np.ndarray]:
     """Which fragments each segment holds, and the height at which it first appears."""
-    options, count = stack.fusion, stack.graph.node_count
+    count = stack.graph.node_count
     heights = np.linspace(0, options.top_height, options.heights + 1)[1:]
     if options.dams == "mean":
         history = stack.flooded(options.top_height)

@@ -10,19 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_emseg.agglomerate.history import MergeHistory, SetAside
-from napari_emseg.agglomerate.levels import Rule, merge_the_rest, merge_within
+from napari_emseg.agglomerate.levels import merge_the_rest, merge_within
+from napari_emseg.agglomerate.policies import Rule
 from napari_emseg.graph.parts import Outline, Part
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
 from napari_emseg.pipeline.blockwise.spreading import here, task_progress
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
-from napari_emseg.pipeline.blockwise.work import Arrays, load_arrays, save_arrays
+from napari_emseg.pipeline.blockwise.work import load_arrays, save_arrays
+from napari_emseg.pipeline.executor import (
+    Arrays,
+)
 
 
 def merged_by_levels(stored: StoredGraph, rule: Rule, name: str, stage: str) -> MergeHistory:
     """The history of the whole graph. A run that resumes finds its chunks under `name`."""
     work, graph = stored.work, stored.brief
     top = max((max(stored.grid) - 1).bit_length(), 1)
-    whole_at = WorkTable(work.path(f"{name}.npy"), _first_levels(stored, top))
+    whole_at = WorkTable(work.folder / f"{name}.npy", _first_levels(stored, top))
     parts: dict[tuple[int, ...], Part] = dict(
         zip(np.ndindex(stored.grid), stored.parts, strict=True)
     )
@@ -31,7 +35,7 @@ def merged_by_levels(stored: StoredGraph, rule: Rule, name: str, stage: str) -> 
         chunks: dict[tuple[int, ...], list[Part]] = {}
         for place, part in parts.items():
             chunks.setdefault(tuple(at // 2 for at in place), []).append(part)
-        folder = work.path("passed") / f"{name}-{level}"
+        folder = work.folder / "passed" / f"{name}-{level}"
         passed = [_Passed(folder / f"{index}.npz") for index in range(len(chunks))]
         tasks = _Level(level, rule, whole_at, graph.together, graph.apart)
         items = list(zip(chunks.values(), passed, strict=True))
@@ -39,7 +43,7 @@ def merged_by_levels(stored: StoredGraph, rule: Rule, name: str, stage: str) -> 
         if level == top:  # it needs more memory than a worker has, and has nothing to run beside
             task, work = tasks.last, dataclasses.replace(work, spread=here(work.progress))
         words = f"{stage}, level {level} of {top}" if top > 1 else stage
-        found += work.once(folder.name, task, items, words)
+        found += work.run_unless_done(folder.name, task, items, words)
         shutil.rmtree(folder.with_name(f"{name}-{level - 1}"), ignore_errors=True)
         parts = dict(zip(chunks, passed, strict=True))
     kept, absorbed, scores = map(np.concatenate, zip(*found, strict=True))

@@ -17,9 +17,7 @@ BLOCK_VOXELS = 256**3
 """With these, a worker stays within 2 GB."""
 MOST_WORKERS = 256
 SHORTEST_SIDE = 4
-WATERSHED_HALO_NM, SHAPE_HALO_NM = 120, 320
-OUTLINE_HALO_NM = (320, 640, 640)
-"""Fusion weighs whole outlines against each other, and one that is cut off weighs less."""
+WATERSHED_HALO_NM = 120
 _MOST_HALO, _LEAST_HALO = 128, 4
 _GRID = (16, 16, 16)
 
@@ -81,7 +79,7 @@ class Scale:
         return tuple(map(min, sides, shape))
 
 
-def halo_for(voxel_size: VoxelSize, nm: float | Sequence[float] = SHAPE_HALO_NM) -> tuple[int, ...]:
+def halo_for(voxel_size: VoxelSize, nm: float | Sequence[float]) -> tuple[int, ...]:
     """How many voxels beyond a block a step gets to look."""
     return tuple(
         np.rint(np.divide(nm, voxel_size)).clip(_LEAST_HALO, _MOST_HALO).astype(int).tolist()

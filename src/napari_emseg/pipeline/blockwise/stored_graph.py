@@ -12,14 +12,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from napari_emseg.agglomerate.scores import edge_scores, scores_within
+from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core.forest import Forest
 from napari_emseg.graph.parts import BRIEF, Outline, summed_graph
 from napari_emseg.graph.region_graph import RegionGraph, pair_keys, places_among, require_countable
 from napari_emseg.graph.statistics import ROW
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
 from napari_emseg.pipeline.blockwise.rows import Rows, save_rows
-from napari_emseg.pipeline.blockwise.work import Arrays, Work, load_arrays
+from napari_emseg.pipeline.blockwise.work import WorkFolder, load_arrays
+from napari_emseg.pipeline.executor import Arrays
 
 NAME, REGIONS, EDGES = "graph", "statistics/regions", "statistics/edges"
 _SUMMING, _SCORING = "Measuring bodies", "Scoring contacts"
@@ -75,7 +76,7 @@ class StoredGraph:
         total: The sum of all fragments' statistics.
     """
 
-    work: Work
+    work: WorkFolder
     grid: tuple[int, ...]
     brief: RegionGraph
     total: np.ndarray
@@ -84,14 +85,16 @@ class StoredGraph:
     edges: Rows
 
     @classmethod
-    def of(cls, work: Work, grid: Sequence[int], node_count: int) -> Self:
+    def of(cls, work: WorkFolder, grid: Sequence[int], node_count: int) -> Self:
         """Once each block's task has given the result of `kept_apart`, under `NAME`."""
         files = [work.result_file(NAME, index) for index in range(np.prod(grid))]
         counts, total = [], np.zeros(ROW)
         for ids, pairs, _, _, own in map(load_arrays, files):
             counts.append((len(ids), len(pairs)))
             total += own
-        regions, edges = map(Rows.of, map(work.path, (REGIONS, EDGES)), zip(*counts, strict=True))
+        regions, edges = map(
+            Rows.of, (work.folder / REGIONS, work.folder / EDGES), zip(*counts, strict=True)
+        )
         parts = [BlockPart(file, index, regions, edges) for index, file in enumerate(files)]
         brief = summed_graph(parts, node_count, BRIEF)
         require_countable(len(brief.edges), _MOST_EDGES, "a graph")
@@ -124,7 +127,7 @@ class StoredGraph:
         own = np.concatenate([opinions[share.rows] for share in self.shares])
         return dataclasses.replace(self, edges=self.edges.with_opinions(own))
 
-    def doubts(self, forest: Forest | None, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def scores(self, forest: Forest | None, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `scores_within` and `edge_scores` would give them, as float32."""
         measure, graph = partial(_scores, forest), self.brief
         alone, rows = (np.arange(n, dtype=np.int32) for n in (graph.node_count, len(graph.edges)))
@@ -144,21 +147,19 @@ class StoredGraph:
         """
         if not len(pairs):
             return np.zeros(0, np.float32)
-        folder = self.work.path("statistics") / uuid.uuid4().hex
+        folder = self.work.folder / "statistics" / uuid.uuid4().hex
         wanted = np.zeros(int(table.max()) + 1, bool)
         wanted[pairs] = True
         bodies = np.where(wanted[table], table.astype(np.int32), -1)
         batches = _batches((bodies[share.ids] for share in self.shares), len(wanted))
         task = partial(_sum_regions, self.regions, folder)
-        summed = [own for (own,) in self.work.each(task, list(enumerate(batches)), _SUMMING)]
+        summed = [own for (own,) in self.work.run(task, list(enumerate(batches)), _SUMMING)]
         place = np.zeros(len(wanted), np.int32)
         place[np.concatenate(summed)] = np.arange(sum(map(len, summed)))
         sums = Rows.of(folder, [len(own) for own in summed])
         ends = WorkTable(folder / "ends.npy", place[pairs])
         batches = _batches((rows[share.rows] for share in self.shares), len(pairs))
-        found = self.work.each(
-            partial(_measure, measure, sums, ends, self.edges), batches, _SCORING
-        )
+        found = self.work.run(partial(_measure, measure, sums, ends, self.edges), batches, _SCORING)
         values = np.empty((len(pairs), *found[0][1].shape[1:]), found[0][1].dtype)
         for some, own in found:
             values[some] = own
@@ -216,12 +217,3 @@ def _measure(
 
 def _scores(forest: Forest | None, graph: RegionGraph) -> np.ndarray:
     return edge_scores(graph, forest).astype(np.float32)
-
-
-def both_doubts(
-    graph: RegionGraph, stored: StoredGraph | None, forest: Forest | None, table: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each edge, its score given the neurons of `table`, and that of its fragments alone."""
-    if stored is not None:
-        return stored.doubts(forest, table)
-    return scores_within(graph, forest, table), edge_scores(graph, forest)

@@ -1,5 +1,6 @@
-"""Where a run keeps its finished blocks: in memory, or in a folder that it can resume from."""
+"""The executor of a run by blocks, which keeps what is finished in a folder to resume from."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -11,117 +12,164 @@ from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import BinaryIO, Self, TypeVar
+from typing import Any, BinaryIO, NamedTuple, Self
 
 import filelock
 import numpy as np
 from numpy.typing import DTypeLike
 
+from napari_emseg.core.arrays import load
+from napari_emseg.core.blocks import Block, Box, corner_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array, WritableArray
-from napari_emseg.core.messages import Setting, as_flag
-from napari_emseg.core.progress import Progress, Spread, notify, one_by_one, unwatched
+from napari_emseg.core.messages import Setting
+from napari_emseg.core.progress import Progress, Spread, notify, unwatched
 from napari_emseg.io.files.room import nearest_folder
 from napari_emseg.io.files.soundness import damage_named
-from napari_emseg.pipeline.blockwise.arrays import WorkArray, could_not_write
-from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.blockwise.spreading import spreading, tasks_report_to
+from napari_emseg.io.volumes.streaming import boxes_of
+from napari_emseg.pipeline.blockwise.arrays import Fractions, WorkArray, WorkTable, could_not_write
+from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale
+from napari_emseg.pipeline.blockwise.spreading import (
+    here,
+    readable_by_workers,
+    spreading,
+)
+from napari_emseg.pipeline.executor import (
+    Arrays,
+    BlockExecutor,
+    Item,
+    Output,
+    Result,
+    Staged,
+    Survey,
+    Table,
+)
 
-_FORMAT = 2
+_FORMAT = 3
 _MANIFEST, _LOCK, _DONE = "run.json", "lock", "done"
 
-Arrays = Sequence[np.ndarray]
-_Item = TypeVar("_Item")
+
+class Manifest(NamedTuple):
+    """All that a result depends on, other than the voxels: `facts` in words, and options."""
+
+    facts: dict[str, object]
+    options: dict[str, object]
+
+    @classmethod
+    def of(
+        cls,
+        facts: Mapping[str, object],
+        volumes: Mapping[str, Array | None],
+        options: Mapping[str, object],
+    ) -> Self:
+        """With the release and the forms of the `volumes`, as JSON would give it back."""
+        forms = {
+            name: None if data is None else [list(data.shape), np.dtype(data.dtype).name]
+            for name, data in volumes.items()
+        }
+        release = {"the release": [version("napari-emseg"), _FORMAT]}
+        return cls(*json.loads(json.dumps([{**release, **facts, **forms}, options])))
 
 
-@dataclass(frozen=True, eq=False)
-class Work:
-    """The means to run tasks. Without a `folder` they run here, and their results stay in memory.
+class StoredResult(NamedTuple):
+    """The `Result` of a task, in its file."""
 
-    Attributes:
-        chunks: Those of its (z, y, x) volumes, such that no two blocks share one.
-    """
+    file: Path
 
-    folder: Path | None
+    def load(self, some: slice = np.s_[:]) -> Arrays:
+        """As in `Result`."""
+        return load_arrays(self.file, some)
+
+
+@dataclass
+class WorkFolder(BlockExecutor):
+    """Tasks exchange voxels through zarr arrays in `folder`, in `chunks` that no blocks share."""
+
+    folder: Path
     spread: Spread
     progress: Progress
     chunks: tuple[int, ...] = ()
+    task_voxels: int = BLOCK_VOXELS
 
-    @classmethod
-    def without_folder(cls, progress: Progress) -> Self:
-        """That of a volume in memory."""
-        return cls(None, one_by_one(progress), progress)
+    def run(
+        self, task: Callable[[Item], Arrays], items: Sequence[Item], stage: str
+    ) -> list[Arrays]:
+        return self.spread(task, items, stage) if items else []
 
-    @property
-    def in_memory(self) -> bool:
-        """Whether there is no folder."""
-        return self.folder is None
+    def run_unless_done(
+        self, name: str, task: Callable[[Item], Arrays], items: Sequence[Item], stage: str
+    ) -> list[Arrays]:
+        return [result.load() for result in self.results(name, task, items, stage)]
 
-    def path(self, name: str) -> Path:
-        """A place in the folder."""
-        assert self.folder is not None
-        return self.folder / name
+    def results(
+        self, name: str, task: Callable[[Item], Arrays], items: Sequence[Item], stage: str
+    ) -> list[StoredResult]:
+        """Like `run_unless_done`, but each result stays in its `result_file`."""
+        files = [self.result_file(name, index) for index in range(len(items))]
+        todo = [(file, item) for file, item in zip(files, items, strict=True) if not file.exists()]
+        if todo:
+            self.spread(partial(_perform, task), todo, stage)
+        return list(map(StoredResult, files))
+
+    def result_file(self, name: str, index: int) -> Path:
+        """Where the result of a finished item is, for `load_arrays`."""
+        return self.folder / _DONE / name / f"{index}.npz"
+
+    def volumes(
+        self,
+        task: Callable[[Block], Arrays],
+        blocks: Sequence[Block],
+        outputs: Sequence[Output],
+        stage: str,
+    ) -> tuple[Sequence[Array], Sequence[Result]]:
+        shape, arrays = [side.stop for side in blocks[-1].core], []
+        for name, dtype, channels, as_bytes in outputs:
+            lead = () if channels is None else (channels,)
+            chunks = (*(1,) * len(lead), *self.chunks)
+            array = self.array(name, (*lead, *shape), np.uint8 if as_bytes else dtype, chunks)
+            arrays.append(Fractions(array) if as_bytes else array)
+        return arrays, self.results(outputs[0].name, partial(_fill, task, arrays), blocks, stage)
+
+    def staged(
+        self,
+        data: Array,
+        name: str,
+        survey: Survey | None = None,
+        chunks: Sequence[int] | None = None,
+    ) -> Staged:
+        """The first run copies it. One that resumes makes sure, by hashes, that it is the same."""
+        key = name.removeprefix("the ").replace(" ", "-")
+        chunks = chunks or (*data.shape[:-3], *self.chunks)
+        array = WorkArray(self.folder / key, data.shape, data.dtype, chunks)
+        boxes = boxes_of(data, array.chunks)
+        items = [(self.folder / "hashes" / key / f"{i}.npz", box) for i, box in enumerate(boxes)]
+        near = readable_by_workers(data) or isinstance(data, WorkArray)
+        spread = self.spread if near else here(self.progress)
+        task = partial(_copy, data, array, name, survey, self.folder)
+        return Staged(array, boxes, spread(task, items, f"Reading {name}"))
 
     def array(
         self, name: str, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]
     ) -> WritableArray:
-        """A volume to fill, with whatever an earlier run has written of it."""
-        if self.in_memory:
-            return np.empty(shape, dtype)
-        return WorkArray(self.path(name), shape, dtype, chunks)
+        return WorkArray(self.folder / name, shape, dtype, chunks)
 
-    def held(self, volume: Array) -> Array:
-        """A lazy volume that later steps will read often. In memory, it is computed now."""
-        return volume[...] if self.in_memory else volume
-
-    def each(
-        self, function: Callable[[_Item], Arrays], items: Sequence[_Item], stage: str
-    ) -> list[Arrays]:
-        """Like `once`, for quick checks of the input, which are no reason to keep the folder."""
-        if not self.in_memory:
-            return self.spread(function, items, stage) if items else []
-        with tasks_report_to(self.progress):
-            return [function(item) for item in items]
-
-    def once(
-        self, name: str, function: Callable[[_Item], Arrays], items: Sequence[_Item], stage: str
-    ) -> list[Arrays]:
-        """Like `spread`, but an item that any run has finished under this `name` is not redone.
-
-        In memory, a task's own stages, notices and previews are those of the run.
-        """
-        if self.in_memory:
-            return self.each(function, items, stage)
-        self.finish(name, function, items, stage)
-        return [load_arrays(self.result_file(name, index)) for index in range(len(items))]
-
-    def finish(
-        self, name: str, function: Callable[[_Item], Arrays], items: Sequence[_Item], stage: str
-    ) -> None:
-        """Like `once`, but each result stays in its `result_file`."""
-        files = [self.result_file(name, index) for index in range(len(items))]
-        todo = [(file, item) for file, item in zip(files, items, strict=True) if not file.exists()]
-        if todo:
-            self.spread(partial(_perform, function), todo, stage)
-
-    def result_file(self, name: str, index: int) -> Path:
-        """Where the result of a finished item is, for `load_arrays`."""
-        return self.path(_DONE) / name / f"{index}.npz"
+    def table(self, name: str, rows: np.ndarray) -> Table:
+        return WorkTable(self.folder / f"{name}.npy", rows)
 
 
 @contextmanager
 def working(
     folder: Path | None,
-    job: Mapping[str, object],
+    manifest: Manifest,
     disk_bytes: float,
     scale: Scale,
     progress: Progress,
-) -> Iterator[Work]:
-    """The `Work` for a job. Its folder is kept only if the job fails with some blocks finished.
+    chunks: tuple[int, ...] = (),
+) -> Iterator[WorkFolder]:
+    """The executor for a job. Its folder is kept only if the job fails with some blocks finished.
 
     Args:
         folder: None for a temporary one, which cannot be resumed from.
-        job: All that the result depends on, other than the voxels.
         disk_bytes: The least that the folder will take.
     """
     with ExitStack() as stack:
@@ -129,25 +177,20 @@ def working(
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="emseg-")))
         folder = folder.resolve()
         stack.enter_context(_owned(folder))
-        job = json.loads(json.dumps({"release": [version("napari-emseg"), _FORMAT], **job}))
         if finished := _finished_count(folder):
-            _require_same(folder, job)
+            _require_same(folder, manifest)
             if progress is not unwatched:  # good news is no warning
                 notify(progress, f"resuming from {finished:,} finished steps in {folder}")
         else:
-            _start_afresh(folder, job, disk_bytes)
-        yield Work(folder, stack.enter_context(spreading(scale, folder, progress)), progress)
+            _start_afresh(folder, manifest, disk_bytes)
+        spread = stack.enter_context(spreading(scale, folder, progress))
+        yield WorkFolder(folder, spread, progress, chunks)
 
 
-def as_flags(options: Mapping[str, object]) -> dict[str, object]:
-    """Options under the names that a message would call them."""
-    return {as_flag(Setting(name)): value for name, value in options.items()}
-
-
-def changed(what: str, folder: Path) -> InputError:
+def _changed(what: str | Setting, folder: Path) -> InputError:
     """The refusal to resume."""
     return InputError(
-        f"{what} is not as in the interrupted run, which cannot be resumed",
+        (what, " is not as in the interrupted run, which cannot be resumed"),
         f"run it as before, or delete {folder} to start again",
     )
 
@@ -180,9 +223,36 @@ def load_arrays(file: Path, some: slice = np.s_[:]) -> Arrays:
         return [stored[f"arr_{index}"] for index in range(len(stored.files))[some]]
 
 
-def _perform(function: Callable[[_Item], Arrays], task: tuple[Path, _Item]) -> None:
+def _perform(function: Callable[[Item], Arrays], task: tuple[Path, Item]) -> None:
     file, item = task
     save_arrays(file, function(item))
+
+
+def _fill(task: Callable[[Block], Arrays], arrays: Sequence[WritableArray], block: Block) -> Arrays:
+    found = task(block)
+    for array, values in zip(arrays, found, strict=False):
+        array[(..., *block.core)] = values
+    return found[len(arrays) :]
+
+
+def _copy(
+    data: Array,
+    array: WorkArray,
+    name: str,
+    survey: Survey | None,
+    folder: Path,
+    item: tuple[Path, Box],
+) -> Any:
+    file, box = item
+    values = np.ascontiguousarray(load(data[box], name, corner_of(box)))
+    digest = hashlib.sha256(f"{box} {array.shape} {array.dtype}".encode())
+    digest.update(values.data)
+    if not file.exists():
+        array[box] = values
+        save_arrays(file, [np.array(digest.hexdigest())])
+    elif load_arrays(file)[0] != digest.hexdigest():
+        raise _changed(name, folder)
+    return survey(values, box) if survey else None
 
 
 @contextmanager
@@ -237,15 +307,17 @@ def require_disk(folder: Path, disk_bytes: float) -> None:
         )
 
 
-def _start_afresh(folder: Path, job: Mapping[str, object], disk_bytes: float) -> None:
+def _start_afresh(folder: Path, manifest: Manifest, disk_bytes: float) -> None:
     _clear(folder)
     require_disk(folder, disk_bytes)
-    (folder / _MANIFEST).write_text(json.dumps(job, indent=1))
+    (folder / _MANIFEST).write_text(json.dumps(manifest._asdict(), indent=1))
 
 
-def _require_same(folder: Path, job: Mapping[str, object]) -> None:
+def _require_same(folder: Path, manifest: Manifest) -> None:
     with damage_named(folder / _MANIFEST):
         earlier = dict(json.loads((folder / _MANIFEST).read_text()))
-    for key in {**job, **earlier}:
-        if job.get(key) != earlier.get(key):
-            raise changed(key if key.startswith(("-", "the ")) else f"the {key}", folder)
+    for part, own in manifest._asdict().items():
+        theirs = earlier.get(part, {})
+        for key in {**own, **theirs}:
+            if own.get(key) != theirs.get(key):
+                raise _changed(Setting(key) if part == "options" else key, folder)

@@ -2,86 +2,78 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
 
 import numpy as np
 
 from napari_emseg.boundaries.classes import mitochondrion_channels
 from napari_emseg.boundaries.method import PREDICTING, Prediction
 from napari_emseg.core.affinities import boundary_bytes, cut_outside
-from napari_emseg.core.blocks import Box, grown, relative
+from napari_emseg.core.blocks import Block, Box, grown, relative
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.blockwise.run import Output, Run
 from napari_emseg.pipeline.blockwise.spreading import task_progress
-from napari_emseg.pipeline.blockwise.work import Arrays
 from napari_emseg.pipeline.damage import Damage
-from napari_emseg.pipeline.inputs import Inputs
+from napari_emseg.pipeline.executor import (
+    Arrays,
+    Output,
+)
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries, predict_classes, taught_classes
+from napari_emseg.pipeline.run import Run
 
 _AFFINITIES = Output("affinities", np.float32, 3, as_bytes=True)
 _MEMBRANES, _MITOCHONDRIA = Output("membranes", np.uint8), Output("mitochondria", np.uint8)
 
 
-class Maps(NamedTuple):
-    """The affinities, and as uint8 their boundary map and any mitochondria that the model finds."""
-
-    affinities: Array
-    membranes: Array
-    mitochondria: Array | None = None
-
-    @classmethod
-    def of(cls, affinities: np.ndarray) -> Self:
-        """Those of affinities in memory."""
-        return cls(affinities, boundary_bytes(affinities))
-
-
-def boundary_maps(run: Run, model: ModelContents, options: ChainOptions) -> Maps:
-    """From the given affinities, or else from the model's."""
-    outputs, painted = [_AFFINITIES, _MEMBRANES], run.inputs.affinities is None and model.classes
+def with_boundaries(run: Run, model: ModelContents, options: ChainOptions) -> Run:
+    """With the given affinities or the model's, their membranes, and any mitochondria it finds."""
+    outputs, painted = [_AFFINITIES, _MEMBRANES], run.affinities is None and model.classes
     if painted and mitochondrion_channels(taught_classes(model)):
         outputs.append(_MITOCHONDRIA)
-    return Maps(*run.volumes(_Tasks(run.inputs, model, options).maps, outputs, PREDICTING))
+    task = _Tasks(run, model, options).maps
+    affinities, membranes, *found = run.executor.volumes(task, run.blocks, outputs, PREDICTING)[0]
+    if found and run.mitochondria is None:
+        run = run.replace(mitochondria=found[0], mitochondria_from="the painted class")
+    return run.replace(affinities=affinities, membranes=membranes)
 
 
 def predicted(run: Run, model: ModelContents, options: ChainOptions) -> Array:
     """What `predict` gives: the probabilities of a model's classes, or else its affinities."""
-    tasks = _Tasks(run.inputs, model, options)
+    tasks = _Tasks(run, model, options)
+    task, output = tasks.affinities, _AFFINITIES
     if model.classes:
-        classes = Output("classes", np.float32, len(model.classes))
-        return run.volumes(tasks.classes, [classes], PREDICTING)[0]
-    return run.volumes(tasks.affinities, [_AFFINITIES], PREDICTING)[0]
+        task, output = tasks.classes, Output("classes", np.float32, len(model.classes))
+    return run.executor.volumes(task, run.blocks, [output], PREDICTING)[0][0]
 
 
 @dataclass(frozen=True, eq=False)
 class _Tasks:
-    inputs: Inputs
+    run: Run
     model: ModelContents
     options: ChainOptions
 
-    def maps(self, core: Box) -> Arrays:
-        found, (z, y, x) = self._around(core)
+    def maps(self, block: Block) -> Arrays:
+        found, (z, y, x) = self._around(block.core)
         maps = found.affinities, boundary_bytes(found.affinities), found.mitochondria
         return [values[..., z, y, x] for values in maps if values is not None]
 
-    def affinities(self, core: Box) -> Arrays:
-        found, (z, y, x) = self._around(core)
+    def affinities(self, block: Block) -> Arrays:
+        found, (z, y, x) = self._around(block.core)
         return [found.affinities[..., z, y, x]]
 
-    def classes(self, core: Box) -> Arrays:
-        found = predict_classes(self.inputs, self.model, self.options, task_progress(), core)
-        return [found if self.inputs.tissue is None else found * self.inputs.tissue[core]]
+    def classes(self, block: Block) -> Arrays:
+        found = predict_classes(self.run, self.model, self.options, task_progress(), block.core)
+        return [found if self.run.tissue is None else found * self.run.tissue[block.core]]
 
     def _around(self, core: Box) -> tuple[Prediction, Box]:
-        box = grown(core, 1, self.inputs.image.shape)  # for the edges that leave the core
-        inputs, progress = self.inputs, task_progress()
-        if inputs.damage is not None and inputs.damage.has_slips:
-            progress = partial(_report_in_place, inputs.damage, progress)
-        found = predict_boundaries(inputs, self.model, self.options, progress, box)
-        if inputs.tissue is not None:
-            cut_outside(found.affinities, inputs.tissue[box])
+        box = grown(core, 1, self.run.image.shape)  # for the edges that leave the core
+        run, progress = self.run, task_progress()
+        if run.damage is not None and run.damage.has_slips:
+            progress = partial(_report_in_place, run.damage, progress)
+        found = predict_boundaries(run, self.model, self.options, progress, box)
+        if run.tissue is not None:
+            cut_outside(found.affinities, run.tissue[box])
         return found, relative(core, box)
 
 

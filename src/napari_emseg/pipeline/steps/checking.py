@@ -1,25 +1,21 @@
 """Whether a result is plainly wrong, judged with no truth from its graph and a sample of raw EM."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from napari_emseg.agglomerate.options import AgglomerationOptions
-from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.blocks import middle_box
 from napari_emseg.core.intensity import line_darkness, middle_sample
 from napari_emseg.core.messages import Setting
-from napari_emseg.core.progress import silent
-from napari_emseg.core.volume import VoxelSize
-from napari_emseg.fragments.make import make_fragments
-from napari_emseg.graph.region_graph import RegionGraph, build_graph
+from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.graph.statistics import BINS, BOUNDARY, sum_column
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.doubts import Doubt, Step
-from napari_emseg.pipeline.inputs import Inputs
 from napari_emseg.pipeline.options import ChainOptions
-from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.segmentation import Segmentation
 
 _CLEAR, _OPEN = 0.6, 0.2  # mean boundary values of a contact
@@ -30,6 +26,8 @@ _FILLS, _PARTED = 0.7, 0.45
 _FEWEST_FRAGMENTS = 30
 _SAMPLE_NM = (240, 1600, 1600)
 _OUTLINE = "outline a few dozen cells, and train a model on them"
+
+Chain = Callable[[Run, ModelContents, ChainOptions], Segmentation]
 
 
 class Signs(NamedTuple):
@@ -62,11 +60,13 @@ class Signs(NamedTuple):
         )
 
 
-def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> Doubt | None:
-    """The first reason to think `result` plainly wrong, if there is one."""
-    graph, predicted = result.graph, inputs.affinities is None
+def doubt_about(
+    result: Segmentation, run: Run, options: ChainOptions, chain: Chain
+) -> Doubt | None:
+    """The first reason to think `result` plainly wrong, if any. `chain` gives second opinions."""
+    graph, predicted = result.graph, run.affinities is None
     signs = Signs.of(graph, result.history.table(len(result.history)))
-    if predicted and (reason := unlike_tissue(inputs, signs.largest > _FILLS)):
+    if predicted and (reason := unlike_tissue(run, signs.largest > _FILLS)):
         cure = "check that it is the right volume"
         return Doubt(
             f"the image does not look like tissue in EM, as {reason}", cure, Step.CHOOSE_IMAGE
@@ -90,24 +90,24 @@ def doubt_about(result: Segmentation, inputs: Inputs, options: ChainOptions) -> 
             cause, ("raise ", Setting("threshold"), f" to {usual:g}"), Step.SET_THRESHOLD, usual
         )
     if predicted and signs.largest > _FILLS:
-        return _doubt_about_blob(result, inputs, options, signs.largest)
+        return _doubt_about_blob(result, run, options, signs.largest, chain)
     return None
 
 
 def unsure_share(result: Segmentation) -> float:
     """How much of the volume has boundary values between 0.2 and 0.8."""
     first = sum_column(BOUNDARY) + 2
-    total = result.stored.total if result.stored else result.graph.region_statistics[1:].sum(axis=0)
+    total = result.measured.total
     bins = total[first : first + BINS]
     return float(bins[round(0.2 * BINS) : round(0.8 * BINS)].sum() / max(bins.sum(), 1e-9))
 
 
-def unlike_tissue(inputs: Inputs, one_neuron: bool) -> str:
+def unlike_tissue(run: Run, one_neuron: bool) -> str:
     """Why the image is no EM of tissue, or "".
 
     Only the image can tell `one_neuron` that is a cell body from one that is a photograph.
     """
-    image = inputs.damage.sample_of(inputs.image) if inputs.damage else inputs.image
+    image = run.damage.sample_of(run.image) if run.damage else run.image
     sample = middle_sample(image)
     if min(sample.shape[1:]) < 16:
         return ""
@@ -145,32 +145,30 @@ def _another_model(cause: str, model: ModelContents) -> Doubt:
 
 
 def _doubt_about_blob(
-    result: Segmentation, inputs: Inputs, options: ChainOptions, share: float
+    result: Segmentation, run: Run, options: ChainOptions, share: float, chain: Chain
 ) -> Doubt | None:
     """A second opinion on the volume's middle, if one neuron fills that too.
 
     A model that sees no membranes makes the same graph of neuropil as of a cell body.
     """
-    general, size = contents_of(None).with_network(general=True), inputs.voxel_size
-    box = middle_box(inputs.image.shape, np.ceil(np.divide(_SAMPLE_NM, np.maximum(size, 4))))
+    general, size = contents_of(None).with_network(general=True), run.voxel_size
+    box = middle_box(run.image.shape, np.ceil(np.divide(_SAMPLE_NM, np.maximum(size, 4))))
     neurons = result.table()[result.fragments[box]]
     if np.bincount(neurons.ravel()).max() < _FILLS * neurons.size:
         return None
-    image = np.ascontiguousarray(inputs.image[box])
+    image = np.ascontiguousarray(run.image[box])
     cause = f"one neuron fills {share:.0%} of a volume that shows many cells"
-    if result.model is not general and _finds_many_cells(general, image, size, options):
+    # The forest alone is quicker, and good enough to count cells.
+    plain = ChainOptions(run=options.run, preset=options.preset, fragments=general.fragments)
+    plain = plain.updated({"sure": 0.5})
+
+    def finds_many_cells(image: np.ndarray) -> bool:
+        found = chain(Run(image, size), general, plain)
+        return Signs.of(found.graph, found.history.table(len(found.history))).largest < _PARTED
+
+    if result.model is not general and finds_many_cells(image):
         return _another_model(cause, result.model)
-    if _finds_many_cells(general, -image, size, options):
+    if finds_many_cells(-image):
         cure = ("change ", Setting("membranes"), f", or {_OUTLINE}")
         return Doubt(f"{cause} once its contrast is inverted", cure, Step.OUTLINE_CELLS)
     return None
-
-
-def _finds_many_cells(
-    model: ModelContents, image: np.ndarray, size: VoxelSize, options: ChainOptions
-) -> bool:
-    affinities = predict_boundaries(Inputs(image, size), model, options, silent).affinities
-    fragments = make_fragments(affinities, size, model.fragments, silent)
-    graph = build_graph(fragments, affinities, image, size)
-    history = agglomerate(graph, model.forest, model.agglomeration(AgglomerationOptions()), silent)
-    return Signs.of(graph, history.table(len(history))).largest < _PARTED

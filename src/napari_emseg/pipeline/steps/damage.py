@@ -14,7 +14,13 @@ from scipy import ndimage
 from napari_emseg.core.arrays import RAW, load
 from napari_emseg.core.blocks import Block, Box, blocks, corner_of, shape_of
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.intensity import SAMPLE_SIDE, sample_stride, thinned
+from napari_emseg.core.intensity import (
+    SAMPLE_SIDE,
+    joined_sample,
+    sample_stride,
+    sample_within,
+    thinned,
+)
 from napari_emseg.core.lazy import Array, LazyArray, WritableArray
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Padded, part_of
@@ -22,10 +28,12 @@ from napari_emseg.core.progress import CHECKING, Progress, Report, notify
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.blockwise.spreading import task_progress
-from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
-from napari_emseg.pipeline.blockwise.work import Arrays, Work
 from napari_emseg.pipeline.damage import WIDEST_SEAM_NM, Damage, listed, named_sections, runs_of
-from napari_emseg.pipeline.sources import MASK
+from napari_emseg.pipeline.executor import (
+    Arrays,
+    BlockExecutor,
+)
+from napari_emseg.pipeline.job import MASK
 from napari_emseg.restoration import slips
 from napari_emseg.restoration.gaps import MOST_LOST_SECTIONS
 from napari_emseg.restoration.tissue import (
@@ -72,14 +80,18 @@ class Tissue(NamedTuple):
         return tuple(map(slice, start.tolist(), (start + sides).tolist()))
 
 
-def tissue_of(work: Work, raw: Array, given: Array | None, guess: bool) -> Tissue | None:
+def tissue_of(
+    executor: BlockExecutor, raw: Array, given: Array | None, guess: bool
+) -> Tissue | None:
     """The `given` mask, or else a `guess`. None if all is tissue."""
     if given is not None:
-        return _given(work, given)
-    return _guessed(work, raw) if guess else None
+        return _given(executor, given)
+    return _guessed(executor, raw) if guess else None
 
 
-def tissue_under_map(work: Work, tissue: Tissue | None, shape: Sequence[int], box: Box) -> Tissue:
+def tissue_under_map(
+    executor: BlockExecutor, tissue: Tissue | None, shape: Sequence[int], box: Box
+) -> Tissue:
     """The part of it within the `box` that a given boundary map covers."""
     mask, sample, areas, guessed, has_seams = tissue or _everywhere(shape)
     stride = sample_stride(shape)
@@ -91,20 +103,20 @@ def tissue_under_map(work: Work, tissue: Tissue | None, shape: Sequence[int], bo
         raise InputError(
             "the boundary map covers no tissue", ("correct its offset, or use ", Setting("mask"))
         )
-    notify(work.progress, "the boundary map covers only part of the raw volume, and the rest is "
-           "left out")  # fmt: skip
-    mask = work.held(Padded(part_of(mask, box), box, shape))
+    cause = "the boundary map covers only part of the raw volume, and the rest is left out"
+    notify(executor.progress, cause)
+    mask = executor.held(Padded(part_of(mask, box), box, shape))
     return Tissue(mask, sample, np.minimum(areas, most), guessed, has_seams)
 
 
 def damage_of(
-    work: Work, raw: Array, tissue: Tissue | None, size: VoxelSize, align: bool
+    executor: BlockExecutor, raw: Array, tissue: Tissue | None, size: VoxelSize, align: bool
 ) -> Damage | None:
     """None if the stack is whole. Slips count only if it is to `align` them."""
     known = tissue or _everywhere(raw.shape)
     displaced = np.zeros((raw.shape[0], 2), int)
     if align:
-        displaced = _displacements(work, raw, known, size)
+        displaced = _displacements(executor, raw, known, size)
     if tissue is None and not displaced.any():
         return None
     lost = known.areas == 0
@@ -116,7 +128,7 @@ def damage_of(
         window=known.window(SAMPLE_SIDE),
         voxel_size=size,
     )
-    _tell_of_slips(displaced, lost, work.progress)
+    _tell_of_slips(displaced, lost, executor.progress)
     return damage
 
 
@@ -164,8 +176,8 @@ class _Zeros(LazyArray):
         return np.zeros([side.stop - side.start for side in box], self.dtype)
 
 
-def _given(work: Work, data: Array) -> Tissue | None:
-    marks, boxes, found = stage(work, data, MASK, partial(_survey, sample_stride(data.shape)))
+def _given(executor: BlockExecutor, data: Array) -> Tissue | None:
+    marks, boxes, found = executor.staged(data, MASK, partial(_survey, sample_stride(data.shape)))
     samples, counts = zip(*found, strict=True)
     areas = _by_section(boxes, counts, data.shape[0])
     if not areas.any():
@@ -174,7 +186,7 @@ def _given(work: Work, data: Array) -> Tissue | None:
         )
     if areas.sum() == math.prod(data.shape):
         return None
-    mask = work.held(_Mask(marks, areas == 0, inverted=False))
+    mask = executor.held(_Mask(marks, areas == 0, inverted=False))
     return Tissue(mask, joined_sample(mask, boxes, samples), areas, False)
 
 
@@ -182,11 +194,11 @@ def _survey(stride: int, values: np.ndarray, box: Box) -> tuple[np.ndarray, np.n
     return sample_within(stride, values, box) != 0, np.count_nonzero(values, axis=(1, 2))
 
 
-def _guessed(work: Work, raw: Array) -> Tissue | None:
+def _guessed(executor: BlockExecutor, raw: Array) -> Tissue | None:
     shape, sides = raw.shape, (_DEPTH, _TILE, _TILE)
     tiles = blocks(shape, sides, (0, _HALO, _HALO))
-    marks = work.array("not-tissue", shape, bool, _MASK_CHUNKS)
-    found = work.each(partial(_search, raw, marks), tiles, _SEARCHING)
+    marks = executor.array("not-tissue", shape, bool, _MASK_CHUNKS)
+    found = executor.run(partial(_search, raw, marks), tiles, _SEARCHING)
     samples, counts, textures, kinds = zip(*found, strict=True)
     cores = [tile.core for tile in tiles]
     areas, texture = (_by_section(cores, parts, shape[0]) for parts in (counts, textures))
@@ -194,10 +206,10 @@ def _guessed(work: Work, raw: Array) -> Tissue | None:
     areas[lost] = 0
     if areas.sum() in (0, math.prod(shape)) or is_drawing(texture):
         return None
-    mask = work.held(_Mask(marks, lost, inverted=True))
+    mask = executor.held(_Mask(marks, lost, inverted=True))
     sample = joined_sample(mask, cores, samples) & ~lost[:, None, None]
     defects = _by_section(cores, kinds, shape[0]) > 0
-    _tell_of_mask(defects, areas, shape, work.progress)
+    _tell_of_mask(defects, areas, shape, executor.progress)
     return Tissue(
         mask, sample, areas, True, bool(defects[:, list(_NAMES).index(Defect.SEAM)].any())
     )
@@ -225,7 +237,9 @@ def _by_section(boxes: Sequence[Box], parts: Sequence[np.ndarray], depth: int) -
     return sums
 
 
-def _displacements(work: Work, raw: Array, tissue: Tissue, size: VoxelSize) -> np.ndarray:
+def _displacements(
+    executor: BlockExecutor, raw: Array, tissue: Tissue, size: VoxelSize
+) -> np.ndarray:
     """Only pairs that are unusually unlike are searched for a slip, as that takes longer."""
     kept, window = np.flatnonzero(tissue.areas), tissue.window(slips.WINDOW)
     pairs = np.column_stack([kept[:-1], kept[1:]])
@@ -234,9 +248,9 @@ def _displacements(work: Work, raw: Array, tissue: Tissue, size: VoxelSize) -> n
         return np.zeros((raw.shape[0], 2), int)
     compared = _Pairs(raw, tissue.mask, window)
     batches = np.array_split(pairs, -(-len(pairs) // _DEPTH))
-    likenesses = work.each(compared.likenesses, batches, _COMPARING)
+    likenesses = executor.run(compared.likenesses, batches, _COMPARING)
     suspects = pairs[slips.suspects(np.concatenate([part for (part,) in likenesses]))]
-    found = work.each(compared.slip, list(suspects), _COMPARING)
+    found = executor.run(compared.slip, list(suspects), _COMPARING)
     measured = {int(z): slip for (_, z), (slip,) in zip(suspects, found, strict=True)}
     plain = slips.beyond_jitter(measured, dict(pairs[:, ::-1].tolist()), size)
     return slips.displacements(raw.shape[0], plain)

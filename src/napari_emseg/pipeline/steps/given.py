@@ -15,7 +15,7 @@ from napari_emseg.core.arrays import (
 )
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.intensity import sample_stride
+from napari_emseg.core.intensity import joined_sample, sample_stride, sample_within
 from napari_emseg.core.label_habits import (
     outside_notice,
     sampled_pairs,
@@ -26,19 +26,17 @@ from napari_emseg.core.lazy import Array, LazyArray
 from napari_emseg.core.placement import Extent, Padded, laid_over, lined_up, part_of
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.fragments.foreign import Mended, have_lines
-from napari_emseg.pipeline.blockwise.staging import joined_sample, sample_within, stage
-from napari_emseg.pipeline.blockwise.work import Work
 from napari_emseg.pipeline.damage import Damage
+from napari_emseg.pipeline.executor import (
+    BlockExecutor,
+)
+from napari_emseg.pipeline.job import FRAGMENTS
 from napari_emseg.pipeline.options import MapOptions
-from napari_emseg.pipeline.sources import FRAGMENTS
 
 
-def given_fragments(work: Work, data: Array) -> tuple[Array, bool]:
-    """Their ids, and whether there are lines of 0 between them.
-
-    By blocks they are made dense later, as the blocks are joined.
-    """
-    array, _, found = stage(work, data, FRAGMENTS, _survey_ids)
+def given_fragments(executor: BlockExecutor, data: Array) -> tuple[Array, bool]:
+    """Their ids, and whether there are lines of 0 between them."""
+    array, _, found = executor.staged(data, FRAGMENTS, _survey_ids)
     labelled, outside = np.sum(found, axis=0)
     if not labelled:
         raise _no_objects(FRAGMENTS)
@@ -46,21 +44,19 @@ def given_fragments(work: Work, data: Array) -> tuple[Array, bool]:
     samples = list(sampled_pairs(covered, FRAGMENTS))
     by_section, lines = section_ids(samples).reused, have_lines(samples)
     if outside:
-        notify(work.progress, outside_notice(FRAGMENTS, outside))
+        notify(executor.progress, outside_notice(FRAGMENTS, outside))
     if by_section:
-        notify(work.progress, f"the ids of {FRAGMENTS} start again in each section, so each "
+        notify(executor.progress, f"the ids of {FRAGMENTS} start again in each section, so each "
                "section's are taken for fragments of their own")  # fmt: skip
     if lines:
-        notify(work.progress, f"{FRAGMENTS} has lines of 0 between its fragments, so those on "
+        notify(executor.progress, f"{FRAGMENTS} has lines of 0 between its fragments, so those on "
                "either side count as touching, and the lines stay 0")  # fmt: skip
     ids = Mended(array, FRAGMENTS, by_section) if outside or by_section else array
-    if work.in_memory:
-        ids = dense_ids(checked_ids(ids[...], FRAGMENTS))
-    return ids, lines
+    return executor.held_ids(ids), lines
 
 
 def given_affinities(
-    work: Work,
+    executor: BlockExecutor,
     data: Array,
     greys: np.ndarray,
     options: MapOptions,
@@ -71,7 +67,7 @@ def given_affinities(
     shows `tissue`.
     """
     survey = partial(_survey_map, sample_stride(data.shape[-3:]))
-    array, boxes, found = stage(work, data, BOUNDARIES, survey)
+    array, boxes, found = executor.staged(data, BOUNDARIES, survey)
     samples, extremes = zip(*found, strict=True)
     sample = joined_sample(array, boxes, samples).reshape(-1, *greys.shape)
     if tissue is None or not tissue.any():
@@ -79,18 +75,18 @@ def given_affinities(
     else:
         sample, greys = sample[:, tissue], greys[tissue]
     stated = Stated(options.map_membranes, options.map_channel, options.map_top)
-    convention = Convention.guess(sample, _overall(extremes), greys, stated, work.progress)
+    convention = Convention.guess(sample, _overall(extremes), greys, stated, executor.progress)
     if damage is not None:
         array = damage.mended(array, blend=True)
-    return work.held(_Affinities(array, convention))
+    return executor.held(_Affinities(array, convention))
 
 
-def given_mitochondria(work: Work, data: Array) -> Array:
+def given_mitochondria(executor: BlockExecutor, data: Array) -> Array:
     """uint8 probabilities from a map of them, from a mask, or from an id for each."""
-    array, _, found = stage(work, data, MITOCHONDRIA, _survey_mitochondria)
+    array, _, found = executor.staged(data, MITOCHONDRIA, _survey_mitochondria)
     extremes, flat = zip(*found, strict=True)
     full = given.full_mitochondrion(array.dtype, _overall(extremes), np.sum(flat, axis=0))
-    return work.held(_Bytes(array, full))
+    return executor.held(_Bytes(array, full))
 
 
 def matching_ids(source: object, name: str, raw: Extent, progress: Progress) -> np.ndarray:

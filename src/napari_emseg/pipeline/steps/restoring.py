@@ -10,10 +10,9 @@ from napari_emseg.core.lazy import Array, WritableArray
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import describe
-from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale
 from napari_emseg.pipeline.blockwise.spreading import task_progress
-from napari_emseg.pipeline.blockwise.work import Arrays, Work
 from napari_emseg.pipeline.channels import Channel, channels_of
+from napari_emseg.pipeline.executor import Arrays, BlockExecutor
 from napari_emseg.restoration import emisac, sums
 from napari_emseg.restoration.emisac import Correction
 from napari_emseg.restoration.options import EmisacOptions
@@ -40,14 +39,13 @@ def section_chunks(data: Array) -> tuple[int, ...]:
     return channels_of(data)[0].chunks(_CHUNK_SIDE)
 
 
-def slab_depth(shape: Sequence[int], scale: Scale) -> int:
-    """How many sections a task takes."""
-    usual = max(BLOCK_VOXELS // math.prod(shape[1:]), _FEWEST_SECTIONS)
-    return scale.block[0] if scale.block else usual
+def slab_depth(shape: Sequence[int], voxels: int) -> int:
+    """How many sections a task of about so many `voxels` takes."""
+    return max(voxels // math.prod(shape[1:]), _FEWEST_SECTIONS)
 
 
 def restored(
-    work: Work,
+    executor: BlockExecutor,
     data: Array,
     dtype: np.dtype,
     options: EmisacOptions,
@@ -60,20 +58,27 @@ def restored(
         The result, and the factor by which the contrast of middle greys had to shrink to fit.
     """
     channels, slabs = channels_of(data, mask), []
-    output = work.array("restored", data.shape, dtype, section_chunks(data))
+    output = executor.array("restored", data.shape, dtype, section_chunks(data))
     count = channels[0].shape[0]
-    depth = count if work.in_memory else depth or slab_depth(channels[0].shape, Scale())
+    depth = depth or slab_depth(channels[0].shape, executor.task_voxels)
     spans = [range(z, min(z + depth, count)) for z in range(0, count, depth)]
     for index, channel in enumerate(channels):
         gather = partial(_gather, channel, options.restore_block)
-        found = [sums.Slab(*slab) for slab in work.once(f"sums-{index}", gather, spans, sums.STAGE)]
-        correction = Correction.fit(sums.joined_sums(found), options, work.progress)
+        found = [
+            sums.Slab(*slab)
+            for slab in executor.run_unless_done(f"sums-{index}", gather, spans, sums.STAGE)
+        ]
+        correction = Correction.fit(sums.joined_sums(found), options, executor.progress)
         slabs += [(index, span, correction.within(span)) for span in spans]
     curve = None
     if dtype.kind in "ui":
-        ranges = work.once("ranges", partial(_measure, channels), slabs, emisac.MEASURING)
+        ranges = executor.run_unless_done(
+            "ranges", partial(_measure, channels), slabs, emisac.MEASURING
+        )
         curve = emisac.fitting_curve(np.concatenate([part for (part,) in ranges]), np.iinfo(dtype))
-    work.once("restored", partial(_write, channels, output, curve), slabs, emisac.WRITING)
+    executor.run_unless_done(
+        "restored", partial(_write, channels, output, curve), slabs, emisac.WRITING
+    )
     return output, emisac.contrast_kept(curve)
 
 

@@ -8,21 +8,19 @@ import numpy as np
 from bioimage_cpp import segmentation
 
 from napari_emseg.core.arrays import numbered
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Block, Box
 from napari_emseg.core.lazy import Array, Cropped
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.make import STAGE, make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.region_graph import pair_keys
-from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.blockwise.spreading import task_progress
-from napari_emseg.pipeline.blockwise.stored_graph import both_doubts
-from napari_emseg.pipeline.blockwise.work import Arrays
+from napari_emseg.pipeline.chain import region_graph, rescored
+from napari_emseg.pipeline.executor import Arrays
 from napari_emseg.pipeline.job import Job
-from napari_emseg.pipeline.steps.boundaries import boundary_maps
-from napari_emseg.pipeline.steps.fragments import numbered_by_blocks
-from napari_emseg.pipeline.steps.graph import region_graph
-from napari_emseg.pipeline.steps.rescoring import rescored
+from napari_emseg.pipeline.run import Run
+from napari_emseg.pipeline.steps.boundaries import with_boundaries
+from napari_emseg.pipeline.steps.fragments import with_pieces
 from napari_emseg.proofread.contacts import find_contacts
 from napari_emseg.proofread.creation.writing import Source
 from napari_emseg.proofread.evidence import Evidence
@@ -32,16 +30,17 @@ _SLIVER = 0.25  # of a watershed basin: less is where a label's edge misses the 
 
 def cut_along_membranes(source: Source, run: Run, job: Job, *, with_image: bool) -> Source:
     """`source`, with the same neurons in finer fragments, and the classifiers' doubts."""
-    maps = boundary_maps(run, job.model, job.options)
-    cut = partial(_cut, source.read, maps.affinities, run.inputs.voxel_size, job.options.fragments)
-    fragments, labels = numbered_by_blocks(run, cut, STAGE)
-    found = region_graph(run, fragments, maps)
+    run = with_boundaries(run, job.model, job.options)
+    affinities = run.volume("affinities")
+    cut = partial(_cut, source.read, affinities, run.voxel_size, job.options.fragments)
+    run, labels = with_pieces(run, cut, STAGE)
+    measured = region_graph(run)
     # The classifiers also read the image. Without one, the map's own mean is all there is.
     forest = job.model.forest if with_image else None
     if with_image:
-        found = rescored(run, found, job.model, job.options.merging.sure)
-    doubts = both_doubts(found.graph, found.stored, forest, labels)
-    evidence = Evidence(maps.membranes, pair_keys(found.graph.edges), *doubts)
+        measured = rescored(run, measured, job.model, job.options.merging.sure)
+    keys, fragments = pair_keys(measured.graph.edges), run.volume("fragments")
+    evidence = Evidence(run.volume("membranes"), keys, *measured.scores(forest, labels))
     return dataclasses.replace(
         source, read=fragments.__getitem__, ids=source.ids[labels], evidence=evidence
     )
@@ -52,9 +51,10 @@ def _cut(
     affinities: Array,
     voxel_size: VoxelSize,
     options: FragmentOptions,
-    box: Box,
+    block: Block,
 ) -> Arrays:
-    """The parts that labels and watershed basins share in a box, and each part's label."""
+    """The parts that labels and watershed basins share in a block, and each part's label."""
+    box = block.core
     labels = read(box)
     progress = task_progress()
     basins = make_fragments(Cropped(affinities, (slice(0, 3), *box)), voxel_size, options, progress)

@@ -15,8 +15,8 @@ from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.destination import work_folder_of
 from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.running import started, with_network_chosen
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.sources import Sources
 from napari_emseg.proofread.creation.carrying import EarlierWork
 from napari_emseg.proofread.creation.cutting import cut_along_membranes
 from napari_emseg.proofread.creation.leaks import with_leaks_cut
@@ -39,18 +39,16 @@ def segment_into_project(
         overwrite, work_from: As in `Project.create`.
     """
     require_room(path, overwrite)
-    raw = job.sources.checked(silent).raw
+    raw = job.checked(silent).raw
     if earlier := EarlierWork.find(path, work_from, raw, raw.data, progress):
         # Its decisions steer the merging, which is better than mending the result afterwards.
-        decisions = job.sources.constraints or earlier.decisions(on_strokes=False)
-        job = dataclasses.replace(
-            job, sources=dataclasses.replace(job.sources, constraints=decisions)
-        )
+        decisions = job.constraints or earlier.decisions(on_strokes=False)
+        job = dataclasses.replace(job, constraints=decisions)
         if raw.voxel_size is None:
-            sized = with_voxel_size(job.sources.raw, earlier.placement.voxel_size)
-            job = dataclasses.replace(job, sources=dataclasses.replace(job.sources, raw=sized))
-    job = job.fitted(progress, work_folder_of(path))
-    with job.started(work_folder_of(path), progress) as run:
+            sized = with_voxel_size(job.raw, earlier.placement.voxel_size)
+            job = dataclasses.replace(job, raw=sized)
+    job = with_network_chosen(job, progress, work_folder_of(path))
+    with started(job, work_folder_of(path), progress) as run:
         result = run_chain(run, job.model, job.options)
         table = result.table()
         _write_segmentation(path, result, table, raw, progress, overwrite, earlier)
@@ -143,11 +141,12 @@ def start_from_labels(
         return
     size = placement.voxel_size or contents_of(None).voxel_size
     seen = with_voxel_size(new if image is None else dataclasses.replace(labels, data=image), size)
-    job = Job.of(Sources(seen, boundaries=boundaries), None, {}, merging=False).fitted(progress)
+    job = Job.of(seen, None, {}, boundaries=boundaries, merging=False)
+    job = with_network_chosen(job, progress)
     # No later run may resume this one, as nothing would tell it that the labels are other ones.
     with (
         scratch_beside(path.resolve()) as scratch,
-        job.started(scratch / "work", progress) as run,
+        started(job, scratch / "work", progress) as run,
     ):
         source = cut_along_membranes(source, run, job, with_image=image is not None)
         write_project(path, source, image, placement, progress, overwrite, earlier)

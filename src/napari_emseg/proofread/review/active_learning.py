@@ -15,6 +15,7 @@ from napari_emseg.core.blocks import corner_of
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.graph.local.points import FragmentVolumes, decision_points
 from napari_emseg.model.model import Model
+from napari_emseg.pipeline.graphs import HeldGraph
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.proofread.review.queue import Question, box_around, clearest_axis
 from napari_emseg.proofread.voxels import deepest
@@ -56,10 +57,14 @@ class TeachingSession:
         group = groups_of(start.graph.node_count, together)
         apart = apart[group[apart[:, 0]] != group[apart[:, 1]]]
         forest, method = learner.forest(together, apart), str(start.options.method)
-        if (forest is not start.forest and not METHODS[method].learned) or METHODS[method].shapes:
+        declared = METHODS[method]
+        too_slow = declared.voxels and not declared.by_section
+        if (forest is not start.forest and not declared.learned) or too_slow:
             method = _LEARNED_METHOD if forest is not None else "mean"
         graph = dataclasses.replace(start.graph, together=together, apart=apart)
-        result = dataclasses.replace(start, graph=graph, forest=forest, constraints=tuple(answers))
+        result = dataclasses.replace(
+            start, measured=HeldGraph(graph), forest=forest, constraints=tuple(answers)
+        )
         result = result.rerun(progress, method=method, threshold=threshold)
         model = None
         if forest is not start.forest:

@@ -9,21 +9,23 @@ from napari.layers import Layer
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 import napari_emseg
-from napari_emseg.agglomerate.celis.options import EnergyOptions
+from napari_emseg.agglomerate.methods import own_options
 from napari_emseg.agglomerate.options import AgglomerationOptions, EdgeOptions
 from napari_emseg.boundaries.method import LearningCurve, Prediction
 from napari_emseg.boundaries.methods import METHODS
-from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.core.options import Options, declared_by
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.linking.options import TrackerOptions
 from napari_emseg.model.model import SUFFIX, Model
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
-from napari_emseg.pipeline.options import LINK_OPTIONS, PREDICT_OPTIONS, MapOptions, PresetOptions
+from napari_emseg.pipeline.options import PREDICT_OPTIONS, MapOptions, PresetOptions
 from napari_emseg.pipeline.prediction import predict_boundaries
+from napari_emseg.pipeline.running import (
+    started_in_memory,
+    with_network_chosen,
+)
 from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets.boundaries.outline_panel import OutlinePanel
@@ -49,10 +51,15 @@ class BoundariesDock(ChainDock):
         self.labels = self.add_layer_choice(
             "True neurons", as_truth, "Labels to learn from, with an id for each neuron.", form=form
         )
-        elsewhere = (MapOptions, FragmentOptions, AgglomerationOptions, EdgeOptions, EnergyOptions)
-        classes = [
-            cls for cls in TRAIN_OPTIONS if cls not in (*elsewhere, *LINK_OPTIONS, TrackerOptions)
-        ]
+        elsewhere = (
+            MapOptions,
+            FragmentOptions,
+            AgglomerationOptions,
+            EdgeOptions,
+            *own_options(),
+            *own_options(training=True),
+        )
+        classes = [cls for cls in TRAIN_OPTIONS if cls not in elsewhere]
         self.add_options(
             [PresetOptions, *classes, LiveOptions],
             shown=["boundary_method", "minutes"],
@@ -159,9 +166,9 @@ class BoundariesDock(ChainDock):
         request = self.request()
 
         def work(progress: Progress) -> Prediction:
-            job = request.job(merging=False).fitted(progress)
-            inputs = job.in_memory(progress).inputs
-            return predict_boundaries(inputs, job.model, job.options, progress)
+            job = with_network_chosen(request.job(merging=False), progress)
+            run = started_in_memory(job, progress)
+            return predict_boundaries(run, job.model, job.options, progress)
 
         self.start(
             work,
@@ -176,12 +183,14 @@ class BoundariesDock(ChainDock):
         )
 
     def _dictionary(self) -> Dictionary | None:
-        wide = self.options.fields["boundary_method"].value == "wide"
-        return self.registry.dictionary if wide and self.use_dictionary.isChecked() else None
+        takes_one = METHODS[self.options.fields["boundary_method"].value].dictionary
+        return self.registry.dictionary if takes_one and self.use_dictionary.isChecked() else None
 
     def _offer_the_methods_options(self) -> None:
         method = self.options.fields["boundary_method"].value
-        self.use_dictionary.setVisible(method == "wide" and self.registry.dictionary is not None)
+        self.use_dictionary.setVisible(
+            bool(METHODS[method].dictionary) and self.registry.dictionary is not None
+        )
         wanted: set[type[Options]] = {METHODS[method].options}
         every: set[type[Options]] = {LiveOptions, *(m.options for m in METHODS.values())}
         if self.tabs.bar.currentIndex() == 0:
@@ -190,8 +199,8 @@ class BoundariesDock(ChainDock):
             wanted = {METHODS["convnet"].options}
         for cls in every:
             self.options.offer(cls, cls in wanted)
-        if self._dictionary() is not None:
-            self.options.offer(DictionaryOptions, False)
+        if self._dictionary() is not None and (learning := METHODS[method].dictionary):
+            self.options.offer(learning, False)
 
     def _fine_tune(self, strokes: Strokes) -> None:
         self._learn(

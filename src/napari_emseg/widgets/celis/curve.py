@@ -85,7 +85,7 @@ class EnergyCurve(QWidget):
 
     def score(self, result: Segmentation | None, truth: Layer | None, raw: Layer | None) -> None:
         """Have the VI of the merges on `result`'s fragments follow, against the layer `truth`."""
-        scored = (result and result.global_energy, None if truth is None else truth.data)
+        scored = (result and result.prepared, None if truth is None else truth.data)
         if all(new is old for new, old in zip(scored, self._scored, strict=True)):
             return
         self._scored, self._bodies, self.errors = scored, None, []

@@ -9,8 +9,9 @@ from napari.layers import Layer
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.celis.history import EnergyHistory
-from napari_emseg.agglomerate.celis.options import EnergyOptions
-from napari_emseg.pipeline.options import LINK_OPTIONS, SEGMENT_OPTIONS
+from napari_emseg.agglomerate.celis.options import CelisOptions, EnergyOptions
+from napari_emseg.agglomerate.methods import own_options
+from napari_emseg.pipeline.options import SEGMENT_OPTIONS
 from napari_emseg.widgets.celis.curve import EnergyCurve
 from napari_emseg.widgets.celis.inspector import EFFECT, HEAT, EnergyInspector, MergeState
 from napari_emseg.widgets.celis.run import PausableDescent
@@ -44,7 +45,9 @@ class CelisDock(MergingDock):
         self.truth = self.add_layer_choice(
             "True neurons", as_truth, "To plot VI, and to train.", "None"
         )
-        classes = [cls for cls in SEGMENT_OPTIONS if cls not in LINK_OPTIONS]
+        classes = [
+            cls for cls in SEGMENT_OPTIONS if cls is CelisOptions or cls not in own_options()
+        ]
         self.add_options(classes, shown=["celis_start"], without=_OF_OTHER_METHODS)
         self.run_button = Action(
             "Merge by shape", "Merge while the energy falls enough.", self._run

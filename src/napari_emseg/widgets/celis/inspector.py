@@ -103,7 +103,7 @@ class EnergyInspector(QWidget):
         if not len(actions):
             self.text.setText(f"Neurons {picked[0]} and {picked[1]} do not touch.")
             return
-        global_energy, raw = result.global_energy, self._dock.raw.required
+        global_energy, raw = result.prepared.global_energy, self._dock.raw.required
         assert global_energy is not None
         self.pair_runner.start(
             lambda _: global_energy.effect(state.taken, actions),
@@ -188,7 +188,7 @@ class EnergyInspector(QWidget):
         if not self._dock.own_layers.in_front:
             return
         assert state is not None
-        self._heated, global_energy = state, state.result.global_energy
+        self._heated, global_energy = state, state.result.prepared.global_energy
         assert global_energy is not None
 
         def work(_: object) -> tuple["Coarse", float, float]:

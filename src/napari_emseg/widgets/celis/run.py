@@ -4,7 +4,11 @@ import threading
 from typing import TYPE_CHECKING
 
 from napari_emseg.agglomerate.celis.history import EnergyHistory
+from napari_emseg.agglomerate.celis.method import begin
 from napari_emseg.core.progress import Progress
+from napari_emseg.pipeline.running import (
+    segment_in_memory,
+)
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.chain.chain_dock import Request
 
@@ -24,13 +28,10 @@ class PausableDescent:
 
     def advance(self, merges: float, progress: Progress) -> tuple[EnergyHistory, bool]:
         """Make up to so many more merges. Also returns whether the threshold was reached."""
-        from napari_emseg.agglomerate.celis.method import begin  # torch is slow to import
-
         if self.start is None:
-            start = self._request.job().segment_in_memory(progress, merge=False)
-            assert start.global_energy is not None
+            start = segment_in_memory(self._request.job(), progress, merge=False)
             self._descent = begin(
-                start.graph, start.forest, start.options, progress, start.global_energy
+                start.graph, start.forest, start.options, progress, start.prepared
             )
             self.start = start
         descent, threshold = self._descent, self.start.options.threshold

@@ -11,11 +11,15 @@ from qtpy.QtWidgets import QWidget
 
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.progress import Progress, Report
-from napari_emseg.linking.options import CrossOptions, FusionOptions, TrackerOptions
-from napari_emseg.linking.stack import Stack
-from napari_emseg.pipeline.following import Followed, checked_voxel, followed
-from napari_emseg.pipeline.options import FOLLOW_OPTIONS, LINK_OPTIONS
+from napari_emseg.core.progress import Progress
+from napari_emseg.linking.cross.options import CrossOptions, TrackerOptions
+from napari_emseg.linking.fusion.options import FusionOptions
+from napari_emseg.pipeline.following import Followed, checked_voxel, followed, follower
+from napari_emseg.pipeline.options import FOLLOW_OPTIONS
+from napari_emseg.pipeline.running import (
+    segment_in_memory,
+)
+from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, Request
 from napari_emseg.widgets.common.chain.merging_dock import MergingDock, TrainingPage
 from napari_emseg.widgets.common.chain.result_controls import ThresholdSlider
@@ -43,7 +47,9 @@ class LinkDock(MergingDock):
         others = [
             option.name for option in AgglomerationOptions.describe() if option.name != "veto"
         ]
-        self.add_options([AgglomerationOptions, *LINK_OPTIONS, *FOLLOW_OPTIONS], without=others)
+        self.add_options(
+            [AgglomerationOptions, *_OPTIONS_OF.values(), *FOLLOW_OPTIONS], without=others
+        )
         self.run_button = Action("Link", "Join the outlines of the sections.", self._run)
         self.inputs.addRow(self.run_button)
         self.threshold = ThresholdSlider()
@@ -57,7 +63,7 @@ class LinkDock(MergingDock):
         self.training = TrainingPage(self, TrackerOptions, ["tracker_steps"])
         self.tabs = Tabs({"Neurons": page, "Learn from neurons": self.training})
         self.results.addRow(self.tabs)
-        self._prepared: tuple[Sequence[object], Request, Stack] | None = None
+        self._prepared: tuple[Sequence[object], Request, Segmentation] | None = None
         self.method.currentIndexChanged.connect(self.refresh)
         self.follow_button.toggled.connect(self._invite)
         self.follow_button.picked.connect(self.follow_neurite)
@@ -98,22 +104,21 @@ class LinkDock(MergingDock):
         except InputError:
             self.status.setText("That is outside the volume.")
             return
-        request = dataclasses.replace(self.request(*layers), constraints=[])
+        request = self.request(*layers)
+        options = request.options | {"method": follower()}
+        request = dataclasses.replace(request, constraints=[], options=options)
         sources = [layer and layer.data for layer in (raw, self.mask_choice.layer, *layers)]
         sources.append(request.model)
-        known, preview = self._stack_for(sources, request), _NeuritePreview(self.viewer, raw)
+        known, preview = self._prepared_for(sources, request), _NeuritePreview(self.viewer, raw)
 
-        def work(progress: Progress) -> np.ndarray:
-            stack = known or request.job().segment_in_memory(progress, merge=False).stack
-            assert stack is not None
-            progress(Report("Preparing", 1.0, preview=stack))
-            return followed(stack, voxel, progress)
+        def work(progress: Progress) -> Followed:
+            unmerged = known or segment_in_memory(request.job(), progress, merge=False)
+            return followed(unmerged, voxel, progress)
 
-        def show(mask: np.ndarray) -> None:
-            assert preview.stack is not None
-            self._prepared = sources, request, preview.stack
-            preview.show(Followed(voxel[0], mask))
-            count = len(np.unique(preview.stack.places[0][mask]))
+        def show(neurite: Followed) -> None:
+            self._prepared = sources, request, neurite.unmerged
+            preview.show(neurite)
+            count = len(np.unique(neurite.unmerged.prepared.places[0][neurite.mask]))
             self.status.setText(f"Followed through {count:,} sections. Click another.")
 
         steps = {"boundaries": request.boundaries, "fragments": request.fragments}
@@ -122,13 +127,13 @@ class LinkDock(MergingDock):
             work, show, preview, command.given(voxel=tuple(voxel), model=self.own_model, **steps)
         )
 
-    def _stack_for(self, sources: Sequence[object], request: Request) -> Stack | None:
+    def _prepared_for(self, sources: Sequence[object], request: Request) -> Segmentation | None:
         if self._prepared is None:
             return None
-        earlier_sources, earlier, stack = self._prepared
+        earlier_sources, earlier, unmerged = self._prepared
         settings = [(r.options, r.raw.voxel_size) for r in (earlier, request)]
         same = all(a is b for a, b in zip(earlier_sources, sources, strict=True))
-        return stack if same and settings[0] == settings[1] else None
+        return unmerged if same and settings[0] == settings[1] else None
 
     def _invite(self, on: bool) -> None:
         self.status.setText("Click a neurite." if on else "")
@@ -143,14 +148,11 @@ class _NeuritePreview:
 
     def __init__(self, viewer: Viewer, raw: Layer) -> None:
         self._viewer, self._raw = viewer, raw
-        self.stack: Stack | None = None
 
     def show(self, preview: Any) -> None:
-        if isinstance(preview, Stack):
-            self.stack = preview
-        elif self.stack is not None and self._raw in self._viewer.layers:
+        if isinstance(preview, Followed) and self._raw in self._viewer.layers:
             section, mask = preview.section, preview.mask
-            fragments = self.stack.shown[0 if self._raw.ndim == 2 else ...]
+            fragments = preview.unmerged.fragments[0 if self._raw.ndim == 2 else ...]
             view = NeuronView(fragments, mask.astype(np.uint8))
             look = {"opacity": 0.6, "colormap": {None: "transparent", 1: "yellow"}}
             show_derived(self._viewer, self._raw, "neurite", view, Labels, **look)

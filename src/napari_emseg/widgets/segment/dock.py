@@ -12,7 +12,7 @@ from napari_emseg.core.threads import core_count
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.running import goes_by_blocks
 from napari_emseg.proofread.creation.starting import segment_into_project
 from napari_emseg.proofread.project import Project
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
@@ -71,8 +71,9 @@ class SegmentDock(ChainDock):
         if self.raw.layer is None:
             return False
         method = {"method": self.options.fields["method"].value}
-        sources = Sources(volume_of(self.raw.required))
-        return Job.of(sources, self.own_model, method, self._scale).by_blocks
+        return goes_by_blocks(
+            Job.of(volume_of(self.raw.required), self.own_model, method, scale=self._scale)
+        )
 
     def _try(self) -> None:
         try:

@@ -10,8 +10,8 @@ from napari.layers import Layer
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Preview, Progress, Report, as_part
+from napari_emseg.pipeline.graphs import FragmentPreview
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.steps.graph import FragmentPreview
 from napari_emseg.widgets.common.chain.chain_dock import Request
 from napari_emseg.widgets.common.chain.previews import ChainPreview
 from napari_emseg.widgets.common.dock.command import Command

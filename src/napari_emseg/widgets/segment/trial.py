@@ -12,7 +12,7 @@ from napari_emseg.core.blocks import Box, corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe
-from napari_emseg.pipeline.sources import Sources
+from napari_emseg.pipeline.job import Job
 from napari_emseg.widgets.common.chain.chain_dock import Request
 from napari_emseg.widgets.common.chain.neurons import show_neurons
 from napari_emseg.widgets.common.layers.camera import box_in_view
@@ -55,7 +55,7 @@ class TrialRun:
             notify(progress, f"only the middle {describe(shape_of(self.box))} voxels are tried")
         part = lazy_stack(request.raw.data, RAW)[self.box]
         raw = dataclasses.replace(request.raw, data=np.asarray(part))
-        whole = Sources(request.raw, mask=request.mask).checked(progress).mask
+        whole = Job(request.raw, mask=request.mask).checked(progress).mask
         mask = None if whole is None else Volume(np.asarray(whole[self.box]))
         request = dataclasses.replace(request, raw=raw, mask=mask, constraints=[])
         labels = request.segment(progress).labels()[...]

@@ -21,8 +21,8 @@ from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.doubts import Doubt, Step
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.pipeline.running import segment_in_memory
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.sources import Sources
 from napari_emseg.widgets.common.chain.neurons import Neurons, neurons_of
 from napari_emseg.widgets.common.chain.previews import ChainPreview
 from napari_emseg.widgets.common.controls.basic import MessageLabel
@@ -67,15 +67,18 @@ class Request:
 
     def job(self, scale: Scale | None = None, *, merging: bool = True) -> Job:
         """Read the options, as `segment` does its keywords."""
-        sources = Sources(
+        return Job.of(
             self.raw,
+            self.own_model,
+            self.options,
+            scale=scale or Scale(),
+            merging=merging,
             mask=self.mask,
             boundaries=self.boundaries,
             fragments=self.fragments,
             mitochondria=self.mitochondria,
             constraints=self.constraints,
         )
-        return Job.of(sources, self.own_model, self.options, scale, merging=merging)
 
     def segment(self, progress: Progress) -> Segmentation:
         """Run the chain."""
@@ -85,7 +88,7 @@ class Request:
             )
         if self.constraints:
             notify(progress, f"obeying your decisions, {len(self.constraints):,} so far")
-        return self.job().segment_in_memory(progress)
+        return segment_in_memory(self.job(), progress)
 
 
 class ChainDock(Dock):

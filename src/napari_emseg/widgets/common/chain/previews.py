@@ -10,8 +10,8 @@ from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.boundaries.method import Prediction
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.linking.links import Linked
+from napari_emseg.pipeline.graphs import FragmentPreview
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.steps.graph import FragmentPreview
 from napari_emseg.widgets.common.chain.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.common.dock.command import Command
 from napari_emseg.widgets.common.layers.camera import go_to_section

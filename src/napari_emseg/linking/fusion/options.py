@@ -1,4 +1,4 @@
-"""Options of the section linkers."""
+"""Options of `fusion`."""
 
 from dataclasses import dataclass
 
@@ -56,42 +56,3 @@ class FusionOptions(Options):
     def stride(self) -> int:
         """The sections that a window settles. Its last quarter is solved again in the next."""
         return self.fusion_window - 1 - max(self.fusion_window // 4, 1)
-
-
-@dataclass(frozen=True, kw_only=True)
-class CrossOptions(Options):
-    """How 3c seeds and amalgamates objects."""
-
-    seed_height: float = option(
-        0.2,
-        "For 3c: fragments of a section with less membrane between are one seed.",
-        limits=(0, 1),
-        caption="One profile below",
-        only_with=("method", ("3c",)),
-    )
-    look_ahead: int = option(
-        4,
-        "For 3c: sections that are linked before an earlier one is settled.",
-        limits=(0, 100),
-        caption="Sections ahead",
-        only_with=("method", ("3c",)),
-    )
-    amalgamations: int = option(
-        3,
-        "For 3c: the most rounds of amalgamation. 0 leaves MultiMask alone.",
-        limits=(0, 100),
-        caption="Joining rounds",
-        only_with=("method", ("3c",)),
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class TrackerOptions(Options):
-    """How the network of 3c is trained, when that is the method."""
-
-    tracker_steps: int = option(
-        600,
-        "Steps of fine-tuning the bundled one. 0 leaves it as it is.",
-        limits=(0, 10**7),
-        caption="Training steps",
-    )

@@ -1,4 +1,4 @@
-"""The second edge classifier. By blocks, the sure merges that come before it go by levels."""
+"""The second edge classifier by blocks. The sure merges that come before it go by levels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from napari_emseg.agglomerate.greedy import Policy
-from napari_emseg.agglomerate.levels import Rule
+from napari_emseg.agglomerate.policies import Rule
 from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.core.arrays import numbered
@@ -21,14 +21,11 @@ from napari_emseg.graph.local.points import FragmentVolumes, best_faces, contact
 from napari_emseg.graph.local.windows import reach_of
 from napari_emseg.graph.parts import BRIEF, add_rows
 from napari_emseg.graph.region_graph import RegionGraph
-from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.blockwise.arrays import WorkTable
 from napari_emseg.pipeline.blockwise.levels import merged_by_levels
-from napari_emseg.pipeline.blockwise.run import Run
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
-from napari_emseg.pipeline.blockwise.work import Arrays
-from napari_emseg.pipeline.steps.graph import FragmentGraph, Volumes
+from napari_emseg.pipeline.executor import Arrays
+from napari_emseg.pipeline.run import Run
 
 _SURE = "Merging sure fragments"
 _MEASURING, _PLACING = "Measuring doubtful contacts", "Placing doubtful contacts"
@@ -46,7 +43,7 @@ class _Questions(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class _Tasks:
     bodies: Relabelled
-    volumes: Volumes
+    run: Run
     classifier: SecondClassifier
 
     def sums(self, item: tuple[Box, np.ndarray]) -> Arrays:
@@ -58,13 +55,13 @@ class _Tasks:
     def faces(self, item: tuple[Box, np.ndarray, np.ndarray]) -> Arrays:
         core, pairs, middles = item
         block = Block(core, after_neighbours(core))
-        membranes = self.volumes.membranes[block.outer]
+        membranes = self.run.volume("membranes")[block.outer]
         return [best_faces(*self._excerpt(block.outer, pairs, membranes), middles, block)]
 
     def opinions(self, asked: _Questions) -> Arrays:
         around = tuple(map(slice, asked.points.min(axis=0), asked.points.max(axis=0) + 1))
-        box = grown(around, reach_of(self.volumes.voxel_size), self.bodies.shape)
-        evidence = self.volumes.membranes[box], self.volumes.image[box]
+        box = grown(around, reach_of(self.run.voxel_size), self.bodies.shape)
+        evidence = self.run.volume("membranes")[box], self.run.image[box]
         local, table, pairs = self._excerpt(box, asked.pairs, *evidence)
         points, opinions = asked.points - corner_of(box), []
         for some in self.classifier.batches(len(pairs)):
@@ -80,25 +77,19 @@ class _Tasks:
     ) -> tuple[FragmentVolumes, np.ndarray, np.ndarray]:
         """Volumes whose fragments are the bodies in `box`, a table, and `pairs` in those ids."""
         ids, bodies = numbered(self.bodies[box])
-        local = FragmentVolumes(bodies, membranes, image, self.volumes.voxel_size)
+        local = FragmentVolumes(bodies, membranes, image, self.run.voxel_size)
         return local, np.arange(len(ids)), np.searchsorted(ids, pairs)
 
 
-def rescored(run: Run, found: FragmentGraph, model: ModelContents, sure: float) -> FragmentGraph:
-    """With the second classifier's opinion on each edge that the forest leaves in doubt."""
-    classifier, forest = model.second_classifier, model.forest
-    if classifier is None or forest is None or sure >= 0.5:
-        return found
-    if found.stored is None:
-        graph = classifier.rescored(found.whole, found.graph, forest, sure, run.work.progress)
-        return found._replace(graph=graph)
-    doubts = StoredDoubts.of(found.stored, forest, sure)
+def rescored_by_blocks(
+    run: Run, stored: StoredGraph, classifier: SecondClassifier, forest: Forest, sure: float
+) -> StoredGraph:
+    """With the classifier's opinion on each edge that the forest leaves in doubt."""
+    doubts = StoredDoubts.of(stored, forest, sure)
     if not len(doubts.rows):
-        return found
-    log_odds = _by_blocks(run, found.stored, found.volumes, classifier, doubts)
-    return found._replace(
-        stored=found.stored.with_opinions(np.r_[log_odds, np.nan][doubts.of_edge])
-    )
+        return stored
+    log_odds = _log_odds(run, stored, classifier, doubts)
+    return stored.with_opinions(np.r_[log_odds, np.nan][doubts.of_edge])
 
 
 class StoredDoubts(NamedTuple):
@@ -136,28 +127,24 @@ class StoredDoubts(NamedTuple):
         return stored.measured(measure, self.table, pairs, self.of_edge).astype("f4", copy=False)
 
 
-def _by_blocks(
-    run: Run,
-    stored: StoredGraph,
-    volumes: Volumes,
-    classifier: SecondClassifier,
-    doubts: StoredDoubts,
+def _log_odds(
+    run: Run, stored: StoredGraph, classifier: SecondClassifier, doubts: StoredDoubts
 ) -> np.ndarray:
     """The log odds of each doubtful edge."""
-    table = WorkTable(run.work.path("bodies.npy"), doubts.table)
-    tasks = _Tasks(Relabelled(volumes.fragments, table), volumes, classifier)
+    table = run.executor.table("bodies", doubts.table)
+    tasks = _Tasks(Relabelled(run.volume("fragments"), table), run, classifier)
     pairs = doubts.bodies.edges[doubts.rows]
     in_blocks = [np.setdiff1d(doubts.of_edge[share.rows], -1) for share in stored.shares]
     points = _decision_points(run, tasks, pairs, in_blocks)
     groups = classifier.describer.groups
     features = {name: doubts.features(stored, name) for name in groups if GROUPS[name].of_graph}
-    home = np.unique(points // run.sides, axis=0, return_inverse=True)[1].ravel()
+    home = np.unique(points // run.block_sides, axis=0, return_inverse=True)[1].ravel()
     order, sizes = np.argsort(home, kind="stable"), doubts.bodies.region_statistics[pairs, 0]
     questions = [
         _Questions(pairs[own], sizes[own], points[own], {n: f[own] for n, f in features.items()})
         for own in np.split(order, np.cumsum(np.bincount(home))[:-1])
     ]
-    found = run.work.once("opinions", tasks.opinions, questions, STAGE)
+    found = run.executor.run_unless_done("opinions", tasks.opinions, questions, STAGE)
     log_odds = np.empty(len(home))
     log_odds[order] = np.concatenate([opinions for (opinions,) in found])
     return log_odds
@@ -170,11 +157,11 @@ def _decision_points(
     some = [(b.core, own) for b, own in zip(run.blocks, in_blocks, strict=True) if len(own)]
     edges, sums = np.concatenate([own for _, own in some]), np.zeros((len(pairs), 4))
     items = [(core, pairs[own]) for core, own in some]
-    found = run.work.once("contacts", tasks.sums, items, _MEASURING)
+    found = run.executor.run_unless_done("contacts", tasks.sums, items, _MEASURING)
     np.add.at(sums, edges, np.concatenate([part for (part,) in found]))
     middles = sums[:, :3] / sums[:, 3:]
     placed = [(core, pairs[own], middles[own]) for core, own in some]
-    found = run.work.once("points", tasks.faces, placed, _PLACING)
+    found = run.executor.run_unless_done("points", tasks.faces, placed, _PLACING)
     cost, z, y, x, axis = np.concatenate([part for (part,) in found]).T
     order = np.lexsort((x, axis, y, z, cost, edges))  # of equals, the first that a scan would meet
     best = order[np.unique(edges[order], return_index=True)[1]]
