@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 
 import psutil
 
+from napari_emseg.core.control_groups import memory_limits
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Text
 from napari_emseg.core.volume import describe
@@ -19,24 +17,7 @@ _COMFORTABLE_SHARE = 0.6
 
 def total_memory() -> int:
     """The machine's bytes, or the fewer that Linux allows a container or a cluster's job."""
-    return min([psutil.virtual_memory().total, *_control_group_limits()])
-
-
-@cache
-def _control_group_limits() -> list[int]:
-    limits = []
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, name = line.split(":", 2)
-            group, file = Path(name.lstrip("/")), "memory.max"
-            if controllers == "memory":
-                group, file = "memory" / group, "memory.limit_in_bytes"
-            elif controllers:
-                continue
-            for folder in (group, *group.parents):
-                with suppress(OSError, ValueError):  # no limit is written as "max"
-                    limits.append(int(Path("/sys/fs/cgroup", folder, file).read_text()))
-    return limits
+    return min([psutil.virtual_memory().total, *memory_limits()])
 
 
 def fits_comfortably(shape: Sequence[int], bytes_per_voxel: float) -> bool:

@@ -1,30 +1,47 @@
 """Running kernels on every core that this process may use."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from napari_emseg.core.control_groups import core_limits
 from napari_emseg.core.progress import Progress, Report
 
 T = TypeVar("T")
 R = TypeVar("R")
+_LIBRARY_THREADS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _most_cores = 0
 
 
 def limit_cores(count: int) -> None:
-    """Keep this process to its share of a machine that other workers use too."""
+    """Keep this process, with BLAS and torch, to its share of a machine."""
+    from threadpoolctl import threadpool_limits
+
     global _most_cores
     _most_cores = count
+    os.environ.update(dict.fromkeys(_LIBRARY_THREADS, str(count)))  # for those that load later
+    threadpool_limits(count)
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(count)
 
 
 def core_count() -> int:
     """The cores that this process may use."""
-    if _most_cores:
-        return _most_cores
+    return _most_cores or min([_visible_cores(), *core_limits()])
+
+
+def _visible_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+# BLAS and torch start a thread for each core of the host, and under a quota those spend it by
+# waiting for each other. So they are told of it, unless the user has given them a number.
+if core_count() < _visible_cores() and os.environ.keys().isdisjoint(_LIBRARY_THREADS):
+    limit_cores(core_count())
 
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -1,10 +1,16 @@
 """With a real scheduler and worker processes, all on loopback."""
 
+import http.client
+import json
+import os
 import socket
+import ssl
 import subprocess
 import sys
 import time
+from pathlib import Path
 
+import distributed
 import numpy as np
 import psutil
 import pytest
@@ -41,8 +47,70 @@ def undisturbed(segment):
 
 @pytest.fixture(scope="module")
 def scheduler():
-    with embedded(1) as (address, _):
-        yield address
+    """A user's own cluster, with dask's defaults."""
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **where) as own:
+        yield own.scheduler_address
+
+
+@pytest.fixture(scope="module")
+def ours():
+    """A client of the cluster of `workers`."""
+    with (
+        embedded(1) as (address, security, _),
+        distributed.Client(address, security=security, set_as_default=False) as client,
+    ):
+        client.wait_for_workers(1)
+        yield client
+
+
+def worker_of(client):
+    return next(iter(client.scheduler_info()["workers"].items()))
+
+
+@pytest.mark.parametrize("keys", ["no TLS", "none", "its own"])
+def test_a_client_without_the_keys_is_turned_away(ours, keys):
+    async def ask(address, context):
+        address = address if context else address.replace("tls:", "tcp:")
+        async with distributed.rpc(
+            address, connection_args={"ssl_context": context}, timeout=0.3
+        ) as peer:
+            return await peer.identity()
+
+    def context_of(security):
+        context = security.get_connection_args("client")["ssl_context"]
+        context.verify_mode = ssl.CERT_NONE  # so that only the server can refuse
+        return context
+
+    bare = ssl.create_default_context()
+    bare.check_hostname, bare.verify_mode = False, ssl.CERT_NONE
+    stranger = {
+        "no TLS": None,
+        "none": bare,
+        "its own": context_of(distributed.Security.temporary()),
+    }
+    worker, about = worker_of(ours)
+    for address in (ours.scheduler.address, worker, about["nanny"]):
+        with pytest.raises(OSError, match="before comm was established"):
+            ours.sync(ask, address, stranger[keys])
+    assert ours.sync(ask, worker, context_of(ours.security))["type"] == "Worker"
+
+
+def test_the_open_http_ports_serve_nothing(ours):
+    for about in (ours.scheduler_info(), worker_of(ours)[1]):
+        connection = http.client.HTTPConnection("127.0.0.1", about["services"]["dashboard"])
+        connection.request("GET", "/sitemap.json")
+        assert json.load(connection.getresponse())["paths"] == ["/sitemap.json"]
+        connection.close()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="reads POSIX permissions")
+def test_no_other_user_can_read_the_key(ours):
+    command = psutil.Process(ours.submit(os.getppid).result()).cmdline()
+    assert not any("PRIVATE KEY" in word for word in command)
+    (key,) = (Path(word.split("=", 1)[1]) for word in command if word.startswith("--tls-key="))
+    assert "PRIVATE KEY" in key.read_text()
+    assert not (key.stat().st_mode | key.parent.stat().st_mode) & 0o077
 
 
 def test_a_killed_worker_changes_nothing_and_only_loopback_is_listened_on(segment, undisturbed):

@@ -1,9 +1,7 @@
 """Spreading tasks over a dask.distributed cluster: an embedded one, or the user's own."""
 
 import itertools
-import os
 import pickle
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -15,7 +13,6 @@ from typing import Any, NamedTuple
 
 import dask
 import distributed
-from threadpoolctl import threadpool_limits
 
 from napari_emseg.core.device_log import DeviceUse, log_mark, log_use, uses_since
 from napari_emseg.core.errors import InputError, one_line
@@ -38,12 +35,14 @@ def on_cluster(scale: Scale, shared: Path | None, progress: Progress) -> Iterato
     with ExitStack() as stack:
         # Or dask keeps its last 1,000 messages, each with the model that its task carried.
         stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 1}))
-        address, threads, trouble = scale.scheduler, 1, lambda: ""
+        address, security, threads, trouble = scale.scheduler, None, 1, lambda: ""
         if scale.workers is not None:
-            address, trouble = stack.enter_context(embedded(scale.workers))
+            address, security, trouble = stack.enter_context(embedded(scale.workers))
             threads = max(core_count() // scale.workers, 1)
         try:
-            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            client = distributed.Client(
+                address, security=security, timeout=_CONNECT_SECONDS, set_as_default=False
+            )
         except (OSError, ValueError) as error:
             raise InputError(
                 f"no scheduler answers at {address} ({one_line(error)})",
@@ -146,10 +145,4 @@ def _unpacked(function: bytes) -> Callable[[Any], Any]:
     return pickle.loads(function)
 
 
-@lru_cache(1)
-def _use_cores(count: int) -> None:
-    limit_cores(count)
-    threadpool_limits(count)
-    os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(count)
-    if torch := sys.modules.get("torch"):
-        torch.set_num_threads(count)
+_use_cores = lru_cache(1)(limit_cores)  # it searches the loaded libraries, so not for each task

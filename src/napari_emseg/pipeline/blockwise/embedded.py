@@ -1,6 +1,7 @@
 """The cluster of `--workers`: a scheduler in this process, and workers beside it."""
 
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -13,24 +14,31 @@ import distributed
 import psutil
 
 _LOOPBACK = "127.0.0.1"
+_SETTINGS: dict[str, object] = {
+    "distributed.scheduler.worker-ttl": None,  # a laptop may sleep in the middle of a run
+    # dask always opens HTTP ports, which ask for no key. These then serve nothing.
+    "distributed.scheduler.http.routes": [],
+}
+_WORKER_SETTINGS = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]"}
 
 
 @contextmanager
-def embedded(workers: int) -> Iterator[tuple[str, Callable[[], str]]]:
-    """The address of a cluster on loopback, and a function that says why its workers are gone.
+def embedded(workers: int) -> Iterator[tuple[str, distributed.Security, Callable[[], str]]]:
+    """A cluster on loopback: its address, its keys, and a function that says why workers are gone.
 
     They come from dask's own command. Started from here, each would run the caller's script again.
     """
-    settings = {"distributed.scheduler.worker-ttl": None}  # a kernel may hold the GIL for minutes
+    security = distributed.Security.temporary()
     where = {"host": _LOOPBACK, "dashboard_address": f"{_LOOPBACK}:0"}
     with ExitStack() as stack:
         # On Windows a dying worker may still hold the log open, which must not fail a finished run.
         folder = tempfile.TemporaryDirectory(prefix="emseg-", ignore_cleanup_errors=True)
         scratch = stack.enter_context(folder)
-        stack.enter_context(dask.config.set({**settings, "temporary-directory": scratch}))
+        stack.enter_context(dask.config.set({**_SETTINGS, "temporary-directory": scratch}))
         cluster = distributed.LocalCluster(
             n_workers=0,
             **where,
+            security=security,
             silence_logs=logging.CRITICAL,
             scheduler_kwargs={"dashboard": False},
         )
@@ -40,7 +48,14 @@ def embedded(workers: int) -> Iterator[tuple[str, Callable[[], str]]]:
         command += [cluster.scheduler_address, f"--nworkers={workers}", "--nthreads=1"]
         command += [f"--host={_LOOPBACK}", f"--dashboard-address={_LOOPBACK}:0", "--no-dashboard"]
         command += ["--memory-limit=0", "--death-timeout=60", f"--local-directory={scratch}"]
-        process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        command += _key_flags(security, Path(scratch))
+        process = psutil.Popen(
+            command,
+            env=os.environ | _WORKER_SETTINGS,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+        )
         stack.callback(_end, process)
 
         def trouble() -> str:
@@ -48,7 +63,17 @@ def embedded(workers: int) -> Iterator[tuple[str, Callable[[], str]]]:
                 return ""
             return (Path(log.name).read_text(errors="replace").splitlines() or ["no reason"])[-1]
 
-        yield cluster.scheduler_address, trouble
+        yield cluster.scheduler_address, security, trouble
+
+
+def _key_flags(security: distributed.Security, private: Path) -> list[str]:
+    """Every user can read a command line, so it only names files in a `private` folder."""
+    keys, flags = security.get_tls_config_for_role("worker"), []
+    for name in ("ca_file", "cert", "key"):
+        (private / name).touch(0o600)
+        (private / name).write_text(keys[name])
+        flags.append(f"--tls-{name.replace('_', '-')}={private / name}")
+    return flags
 
 
 def _end(process: psutil.Popen) -> None:

@@ -24,11 +24,12 @@ def spreading(scale: Scale, shared: Path | None, progress: Progress) -> Iterator
     if not scale.clustered:
         yield here(progress)
         return
-    if find_spec("distributed") is None:
-        raise InputError(
-            (Setting("workers"), " and ", Setting("scheduler"), " need dask"),
-            'run pip install "distributed"',
-        )
+    for package in ["distributed"] + ["cryptography"] * (scale.workers is not None):
+        if find_spec(package) is None:
+            raise InputError(
+                (Setting("scheduler" if scale.workers is None else "workers"), f" needs {package}"),
+                f"run pip install {package}",
+            )
     from napari_emseg.pipeline.blockwise.cluster import on_cluster
 
     with on_cluster(scale, shared, progress) as spread:
