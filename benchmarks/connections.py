@@ -41,7 +41,7 @@ ABLATIONS = {
     "and no branching": NO_VETO | {"branching": "no"},
     "and the paper's dams": NO_VETO | {"branching": "no", "dams": "lowest", "top_height": 0.2},
     "3c with no amalgamation": {"method": "3c", "amalgamations": 0},
-    "3c with no veto, at 0.35": {"method": "3c", "veto": 1, "threshold": 0.35},
+    "3c with no veto, at 0.5": {"method": "3c", "veto": 1, "threshold": 0.5},
 }
 
 

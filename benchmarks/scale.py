@@ -1,6 +1,6 @@
 """Working by blocks: agreement with the whole, and the cost of large volumes.
 
-python benchmarks/scale.py agreement FOLDER [METHOD ...]       FOLDER keeps a model for cortex
+python benchmarks/scale.py agreement FOLDER [METHOD ...]       each method, by blocks and whole
 python benchmarks/scale.py levels FOLDER                       merging alone, by levels and whole
 python benchmarks/scale.py size FOLDER [SIDE]                  about 8 GB for the side of 1024
 python benchmarks/scale.py from_given FOLDER [SIDE]            the same from given fragments
@@ -50,14 +50,6 @@ from napari_emseg.proofread.store import starting_state
 WORKERS = 2
 
 
-def cortex_model(folder):
-    path = Path(folder, "cortex.emseg-model")
-    if not path.exists():
-        volumes = (read("cortex-train", dataset) for dataset in ("raw", "labels"))
-        napari_emseg.train(*volumes, minutes=3, edge_features="none", progress=quiet).save(path)
-    return path
-
-
 def agreement(folder, *methods):
     print("| method | volume | blocks | VI to unblocked | VI to truth, unblocked | by blocks |")
     for method in methods or METHODS:
@@ -65,8 +57,6 @@ def agreement(folder, *methods):
         raw, truth = read(name, "raw"), read(name, "labels")
         block = [-(-n // 2) for n in raw.data.shape]
         given = {"method": method, "progress": quiet}
-        if method in LINKERS:
-            given["model"] = cortex_model(folder)
         if method == "context":  # no mitochondria are labelled, so the darkest voxels stand in
             given["mitochondria"] = raw.data < np.quantile(raw.data, 0.1)
         whole = napari_emseg.segment(raw, **given)

@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from helpers import serial_sections
+from scipy.cluster.hierarchy import DisjointSet
 
 from napari_emseg.linking.cross import tracker as tracker_module
 from napari_emseg.linking.cross import training
@@ -41,11 +42,15 @@ def section(z, *rows):
     return Section(seeds, ids, *np.zeros((2, *seeds.shape), np.uint8))
 
 
-def linked(drawings, threshold=0.3, **options):
+def links_of(drawings, **options):
     sections = (section(z, row) for z, row in enumerate(drawings))
-    pairs, scores = Links.joined(
+    return Links.joined(
         [links for _, links in link_stream(sections, Copier(), CrossOptions(**options))]
     )
+
+
+def linked(drawings, threshold=0.3, **options):
+    pairs, scores = links_of(drawings, **options)
     return {tuple(sorted(pair)) for pair in pairs[scores <= threshold].tolist()}
 
 
@@ -84,6 +89,29 @@ def test_looking_ahead_pools_the_votes_of_one_object():
     drawings = ["0000111100000", "1111112222222", "1111111111111"]
     assert not any(1 in pair for pair in linked(drawings, look_ahead=0))
     assert any(1 in pair for pair in linked(drawings, look_ahead=1))
+
+
+def objects_of(links, threshold):
+    sets = DisjointSet(links.pairs.ravel().tolist())
+    for pair in links.pairs[links.scores <= threshold].tolist():
+        sets.merge(*pair)
+    return [members for members in sets.subsets() if len(members) > 1]
+
+
+@pytest.mark.parametrize("look_ahead", [0, 1, 4])
+def test_amalgamation_never_bridges_two_objects(look_ahead):
+    rng, adopted = np.random.default_rng(look_ahead), 0
+    for _ in range(15):
+        cuts = (np.sort(rng.choice(np.arange(1, 24), 5, replace=False)) for _ in range(6))
+        rows = ["".join(map(str, 1 + np.searchsorted(at, range(24), "right"))) for at in cuts]
+        alone, amalgamated = (
+            links_of(rows, look_ahead=look_ahead, amalgamations=rounds) for rounds in (0, 3)
+        )
+        for threshold in np.linspace(0.1, 1, 10):
+            before, after = objects_of(alone, threshold), objects_of(amalgamated, threshold)
+            assert all(sum(old <= new for old in before) <= 1 for new in after)
+            adopted += sum(map(len, after)) - sum(map(len, before))
+    assert adopted > 100
 
 
 def test_memory_does_not_grow_with_depth():

@@ -111,7 +111,7 @@ METHODS = {
         f"{_LINKING}.cross.method:cross_classify",
         learned=False,
         replayable=True,
-        usual_threshold=0.5,
+        usual_threshold=0.8,
         summary="by tracking profiles through thick sections",
         heeds=("veto",),
         options=f"{_LINKING}.cross.options:CrossOptions",

@@ -3,6 +3,7 @@
 import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -26,7 +27,7 @@ STAGE = "Linking sections"
 def link_stream(
     sections: Iterable[Section], tracker: Tracker, options: CrossOptions
 ) -> Iterator[tuple[int, Links]]:
-    """For each section but the first, its links to the one before, once they are settled.
+    """Links as they are settled, each lot with the last section that it reaches.
 
     Only the sections of the look-ahead and their disjoint sets are held.
     """
@@ -39,8 +40,11 @@ def link_stream(
         if len(window.pairs) > options.look_ahead:
             settled += 1
             yield settled, window.settle()
-    for z in range(settled + 1, settled + 1 + len(window.pairs)):
-        yield z, window.settle()
+    while window.pairs:
+        settled += 1
+        yield settled, window.settle()
+    if earlier is not None:
+        yield settled, window.leave(earlier)
 
 
 def multimask(forward: Votes, backward: Votes) -> tuple[np.ndarray, np.ndarray]:
@@ -61,14 +65,30 @@ class _Pair:
         self.steps = Step.both_ways(earlier, later)
         self.objects = [np.arange(len(step.source.ids)) for step in self.steps]
         self.votes: list[Votes] = []
-        self.links: list[Links] = []
+        self.links = Links.joined([])
+
+
+@dataclass
+class _BestLink:
+    """A seed's surest link by MultiMask, and the lower score that amalgamation may give it."""
+
+    partner: int
+    score: float
+    amalgamated: float = np.inf
 
 
 class _Window:
+    """The sections of the look-ahead.
+
+    Amalgamation only lowers the score of a seed's best link. So at any threshold it adds one link
+    at most to a seed that had none, and cannot bridge two objects.
+    """
+
     def __init__(self, tracker: Tracker, rounds: int) -> None:
         self.pairs: deque[_Pair] = deque()
         self._tracker, self._rounds, self._rng = tracker, rounds, np.random.default_rng(0)
         self._sets = DisjointSet()
+        self._best: dict[int, _BestLink] = {}
 
     def add(self, earlier: Section, later: Section) -> None:
         """MultiMask, on one more pair."""
@@ -78,10 +98,17 @@ class _Window:
             self._sets.add(seed)
         pair.votes = [self._votes(pair, way) for way in range(2)]
         ends, shares = multimask(*pair.votes)
-        self._link(pair, earlier.ids[ends[:, 0]], later.ids[ends[:, 1]], shares)
+        seeds = np.column_stack([earlier.ids[ends[:, 0]], later.ids[ends[:, 1]]])
+        pair.links = Links(seeds, 1 - shares)
+        for (a, b), score in zip(seeds.tolist(), pair.links.scores.tolist(), strict=True):
+            for seed, partner in ((a, b), (b, a)):
+                if seed not in self._best or score < self._best[seed].score:
+                    self._best[seed] = _BestLink(partner, score)
+            if score <= _BACKBONE:
+                self._sets.merge(a, b)
 
     def settle(self) -> Links:
-        """Amalgamate the oldest pair until nothing changes, and forget it."""
+        """Amalgamate the oldest pair until nothing changes, and forget its earlier section."""
         pair = self.pairs[0]
         for _ in range(self._rounds):
             if not sum(self._amalgamate(pair, way) for way in range(2)):
@@ -93,10 +120,16 @@ class _Window:
         for seed in np.concatenate([section.ids for section in held]).tolist():
             self._sets.add(seed)
             self._sets.merge(seed, leaders.setdefault(sets[seed], seed))
-        return Links.joined(pair.links)
+        return Links.joined([pair.links, self.leave(pair.steps[0].source)])
+
+    def leave(self, section: Section) -> Links:
+        """What amalgamation gave a section's seeds, once both its neighbours have voted."""
+        best = {seed: self._best.pop(seed) for seed in section.ids.tolist() if seed in self._best}
+        found = {(s, b.partner): b.amalgamated for s, b in best.items() if b.amalgamated < b.score}
+        return Links(np.array(list(found), np.int64).reshape(-1, 2), np.array([*found.values()]))
 
     def _amalgamate(self, pair: _Pair, way: int) -> int:
-        """Carry whole objects, give them the seeds that are in none, and count those."""
+        """Carry whole objects, give them the seeds that are in none, and count the sure ones."""
         source, target, _ = pair.steps[way]
         numbers: dict[int, int] = {}
         objects = np.array(
@@ -106,23 +139,21 @@ class _Window:
             pair.objects[way] = objects
             pair.votes[way] = self._votes(pair, way)
         votes = pair.votes[way]
-        # Joining a loose seed to one object can never bridge two of the backbone.
-        loose = np.array([self._sets.subset_size(seed) == 1 for seed in target.ids.tolist()])
-        order = np.argsort(-votes.counts, kind="stable")
-        best = order[np.unique(votes.targets[order], return_index=True)[1]]
-        best = best[loose[votes.targets[best]]]
-        sources, targets = source.ids[votes.sources[best]], target.ids[votes.targets[best]]
-        return self._link(pair, sources, targets, votes.shares[best])
+        sources, targets = source.ids[votes.sources].tolist(), target.ids[votes.targets].tolist()
+        return sum(map(self._adopt, targets, sources, (1 - votes.shares).tolist()))
+
+    def _adopt(self, seed: int, named: int, score: float) -> bool:
+        """Take a seed's votes for the object of `named`, and say whether it joins that surely."""
+        best = self._best.get(seed)
+        if best is None or best.score <= _BACKBONE:
+            return False
+        if best.partner not in self._sets or not self._sets.connected(named, best.partner):
+            return False
+        best.amalgamated = min(best.amalgamated, score)
+        return score <= _BACKBONE and self._sets.merge(seed, named)
 
     def _votes(self, pair: _Pair, way: int) -> Votes:
         return take_votes(self._tracker, pair.steps[way], pair.objects[way], self._rng)
-
-    def _link(self, pair: _Pair, first: np.ndarray, second: np.ndarray, shares: np.ndarray) -> int:
-        links = Links(np.column_stack([first, second]), 1 - shares)
-        pair.links.append(links)
-        return sum(
-            self._sets.merge(a, b) for a, b in links.pairs[links.scores <= _BACKBONE].tolist()
-        )
 
 
 def cross_classify(
