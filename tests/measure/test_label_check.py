@@ -1,4 +1,5 @@
 import io
+import json
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from skimage.measure import label
 from skimage.metrics import variation_of_information
 
 from napari_emseg import InputError, Volume, evaluate, segment, train
+from napari_emseg.cli import main
 from napari_emseg.core.arrays import dense_ids, load_labels
 from napari_emseg.core.progress import silent
 from napari_emseg.measure.labels.check import Reference, checked_truth
@@ -104,6 +106,16 @@ def test_a_background_is_corrected_if_certain_or_stated(block):
         assert "taken for 0" in notices
     assert evaluate(FOUND, TRACED + 1, background=1, block=block) == evaluate(FOUND, TRACED)
     assert evaluate(FOUND, TRACED + 1, background=0, block=block).vi > 2
+
+
+def test_the_command_names_its_flag_and_takes_it(tmp_path, capsys):
+    names = [str(tmp_path / name) for name in ("found.npy", "truth.npy")]
+    np.save(names[0], FOUND)
+    np.save(names[1], TRACED + 1)
+    assert main(["evaluate", *names]) == 2
+    assert "--background 1" in capsys.readouterr().err
+    assert not main(["evaluate", *names, "--background", "1", "--json"])
+    assert json.loads(capsys.readouterr().out)["vi"] == evaluate(FOUND, TRACED).vi
 
 
 @pytest.mark.filterwarnings("ignore:.*in colour")

@@ -105,7 +105,7 @@ def test_only_the_sections_near_the_outlines_are_read_and_fine_pixels_are_resamp
     stack, outlines = CountingArray((400, 96, 96), raw), np.zeros((400, 96, 96), np.uint8)
     outlines[200] = cells((96, 96), 6, 0)
     model, notices = trained(Volume(stack, (50, 4, 4)), outlines, steps=1)
-    assert stack.voxels_read < 10 * 96 * 96
+    assert stack.voxels_read < 30 * 96 * 96  # half of it by the check of the labels
     assert "too few cells" in notices[-1]
     assert predict(raw[:2], model=model, progress=quiet).shape == (3, *raw[:2].shape)
 

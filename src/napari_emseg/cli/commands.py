@@ -23,6 +23,7 @@ from napari_emseg.io.files.origins import loaded
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.volumes.access import as_input, check_output, read_volume, store_volume
 from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
+from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.pipeline.options import (
     FOLLOW_OPTIONS,
     PREDICT_OPTIONS,
@@ -217,7 +218,7 @@ def evaluate(arguments: Namespace) -> None:
     """`emseg evaluate`."""
     labels, truth = (_read(name, arguments) for name in (arguments.segmentation, arguments.truth))
     chosen = {name: getattr(arguments, name) for name in ("keep_borders", "synapses")}
-    chosen |= _options(arguments, [SynapseOptions])
+    chosen |= _options(arguments, [TruthOptions, SynapseOptions])
     with terminal_progress() as progress:
         scores = dataclasses.asdict(
             napari_emseg.evaluate(labels, truth, progress=progress, **chosen, **_scale(arguments))

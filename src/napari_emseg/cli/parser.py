@@ -8,6 +8,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting, as_flag
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import parse_voxel_size
+from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.pipeline.options import (
     FOLLOW_OPTIONS,
     PREDICT_OPTIONS,
@@ -146,7 +147,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--synapses", metavar="FILE", help="For NRI: a table, NeuroProof's JSON or CREMI's HDF5."
     )
     _add_scale(evaluate)
-    _add_options(evaluate, [SynapseOptions])
+    _add_options(evaluate, [TruthOptions, SynapseOptions])
 
     convert = command("convert", "Copy a volume of any size into another format.")
     convert.add_argument("input", metavar="IN", help="The volume.")

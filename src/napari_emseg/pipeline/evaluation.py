@@ -34,7 +34,7 @@ def evaluate(
     *,
     keep_borders: bool = False,
     background: int | None = None,
-    label_check: str = "check",
+    label_check: str | None = None,
     synapses: Any = None,
     synapse_y: str | None = None,
     synapse_origin: str | None = None,
@@ -69,7 +69,7 @@ def evaluate(
         as_volume(v, name).data.shape for v, name in ((segmentation, SEGMENTATION), (truth, TRUTH))
     )
     by_blocks = all(scale.by_blocks(shape, _BYTES_PER_VOXEL) for shape in shapes)
-    options = TruthOptions(background=background, label_check=label_check)
+    options = TruthOptions.pick({"background": background, "label_check": label_check})
     pair = load_pair(segmentation, truth, options, progress, lazy=by_blocks)
     labels, true_labels, shared, by_section = pair
     if synapses is not None:
