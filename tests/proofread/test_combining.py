@@ -326,17 +326,35 @@ def test_a_combination_knows_its_copies_even_if_it_does_not_name_them(make, slab
     assert summary(result) == (bo.labels[...].tolist(), {}, [], [])
 
 
-def test_two_combinations_find_their_base_though_neither_has_it_in_its_journal(make, slabs, team):
+def test_a_synapse_that_two_have_deleted_stays_deleted_if_one_undoes_that(make, slabs, team):
+    start = make(slabs)
+    start.add_synapses([(A, C), (A, D)])
+    ann, bo = team.pair(start)
+    ann.delete_synapses([(A, C), (A, D)])
+    bo.delete_synapses([(A, C)])
+    both = team.combine(ann, bo)
+    ann.undo()
+    assert np.array_equal(team.combine(both, ann).synapses, [(A, D)])
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_two_combinations_find_a_base_that_neither_journal_has(make, slabs, team, named):
     start = make(slabs)
     start.merge(A, B)
+    start.split([D], [(4, 6, 30)])
+    start.paint([(4, 6, 29)], 9)
     ann, bo, cy, di = (team.copy(start) for _ in range(4))
-    ann.undo()
-    bo.mark(9, note="glia")
+    while ann.undo():
+        pass
+    bo.mark(255, note="glia")
     cy.merge(B, C)
     di.mark_end(D)
-    result = team.combine(team.combine(ann, bo), team.combine(cy, di))
-    a, b, c, d = ids(result, A, B, C, D)
-    assert (len({a, b, d}), b, conflicts(result)) == (3, c, [])
+    halves = team.combine(ann, bo), team.combine(cy, di)
+    for half in () if named else halves:
+        (store_of(half).path / history.ANCESTORS).unlink()
+    result = team.combine(*halves)
+    assert same_partition(result.labels[...], np.where(slabs == 5, 255, slabs))
+    assert ([*notes(result).values()], conflicts(result)) == ([("to do", "glia")], [])
 
 
 def edit_at_random(project, rng, count):

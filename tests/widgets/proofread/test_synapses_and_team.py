@@ -190,6 +190,6 @@ def test_copies_are_combined_and_their_conflict_is_asked(user, viewer, tmp_path,
     assert user.project.labels[A] == user.project.labels[B]
     user.click_row(user.panel.history, 1)
     assert user.said.startswith("Combine, ")
-    assert {("<b>first", "combine"), ("<b>first", "merge"), ("second", "mark done")} < {
+    assert {("<b>first", "combine"), ("<b>first", "merge"), ("second", "mark done")} == {
         row[1:3] for row in rows_of(user.panel.history)
     }

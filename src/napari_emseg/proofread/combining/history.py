@@ -76,9 +76,8 @@ class History:
             depth[name] = 0 if step.event == COMBINE else 1 + depth[step.parents[0]]
         found: dict[str, Edit] = {}
         for name in sorted(wanted, key=lambda name: (depth[name], name)):
-            for edit in (*self.steps[name].edits, *self.steps[name].undone):
-                if edit.action:
-                    found.setdefault(edit.key, edit)
+            step = self.steps[name]  # an edit itself comes after a combination's record of it
+            found |= {edit.key: edit for edit in (*step.edits, *step.undone) if edit.action}
         return dict(sorted(found.items(), key=lambda item: item[1].time))
 
     def write(self, path: Path) -> None:

@@ -24,6 +24,7 @@ class Outcome:
 
 def merged(a: Version, b: Version, base: Version, overlay: Overlay, outcome: Outcome) -> Version:
     """The three-way merge of two versions. Where they disagree, it has a conflict."""
+    base = _completed(base, a, b, overlay)
     facts = (a.facts & b.facts) | _added(a, b, base) | _added(b, a, base)
     result = Version(a.ids, {}, facts, {}, (), {**a.known, **b.known})
     notes = {f for f in facts & {*a.owners, *b.owners} if result.in_force & {*f.key.split()}}
@@ -66,10 +67,35 @@ def merged(a: Version, b: Version, base: Version, overlay: Overlay, outcome: Out
     )
 
 
-def _added(side: Version, other: Version, base: Version) -> frozenset[Fact]:
-    # The base lacks edits that both know only if they came by combinations of format 3.
+def _added(side: Version, other: Version, base: Version) -> set[Fact]:
+    """What a side has gained, but for synapses that its undo brought back and the other deleted."""
+    edits = (other.known[key] for key in other.in_force - base.in_force)
+    rows = (edit.old_synapses[:, :6] for edit in edits if not len(edit.new_synapses))
+    deleted = {tuple(sites) for some in rows for sites in some.tolist()}
     new = side.facts - base.facts
-    return frozenset(f for f in new if f.key not in other.known or f.key in base.known)
+    return {fact for fact in new if fact.key not in base.in_force or fact.value not in deleted}
+
+
+def _completed(base: Version, a: Version, b: Version, overlay: Overlay) -> Version:
+    """Combinations of format 3 do not keep their copies, so two may share edits that `base` lacks.
+
+    It is then given what those edits still say on either side.
+    """
+    lacking = (a.known.keys() & b.known.keys()) - base.known.keys()
+    if not lacking:
+        return base
+    ids, strokes, facts = base.ids.copy(), dict(base.strokes), set(base.facts)
+    for side, other in ((a, b), (b, a)):
+        strokes |= {piece: keys for piece, keys in side.strokes.items() if keys <= lacking}
+        facts.update(said := {fact for fact in side.facts if fact.key in lacking})
+        for fact in sorted(f for f in said - other.facts if f.kind in (SAME, DIFFERENT)):
+            first, second = overlay.at([fact.value])[0]
+            if fact.kind == SAME and ids[first] and ids[second]:
+                ids[ids == ids[second]] = ids[first]
+            elif ids[first] == ids[second] != 0:
+                moved = side.ids[first if side.ids[second] == ids[second] else second]
+                ids[(ids == ids[first]) & (side.ids == moved)] = moved
+    return replace(base, ids=ids, strokes=strokes, facts=frozenset(facts))
 
 
 def _as_one(facts: Sequence[Fact]) -> Fact:
