@@ -23,7 +23,7 @@ class ColourIds(LazyArray):
             # Some tools keep a fourth byte of the id there, which is then mostly 0.
             seen = np.unique(np.concatenate(list(samples_of(self))))
             clear = np.count_nonzero(seen >> 24 == 255)
-            self._alpha_is_opacity = clear <= 1 or bool(np.any((seen > 0) & (seen >> 24 == 0)))
+            self._alpha_is_opacity = bool(clear <= 1 or np.any((seen > 0) & (seen >> 24 == 0)))
 
     def read(self, box: Box) -> np.ndarray:
         part = self._colours[(*box[: self._axis], slice(None), *box[self._axis :])]

@@ -41,7 +41,7 @@ def true_ids(labels: Array, job: Job, options: TruthOptions, progress: Progress)
     raw = job.raw.data
     require_memory(raw.shape, _BYTES_PER_VOXEL, "working on")
     image, blind = Reference(raw, RAW), job.boundaries is not None
-    ids = load_labels(labels, LABELS)
+    ids: Array = load_labels(labels, LABELS)
     ids = checked_truth(ids, LABELS, image, options, progress, must_fit=not blind)
     return matching_ids(ids, LABELS, Extent(raw, raw.shape, RAW), progress)
 

@@ -126,7 +126,7 @@ def holds_membranes(id: int, sections: Sections, greys: Sections) -> bool:
     lines = np.sign(curvature) * np.minimum(np.abs(curvature), np.hypot((yy - xx) / 2, xy))
     lines *= np.sign(lines[borders].mean())
     strong = lines[_inner(stack) & (stack == id)] > np.quantile(lines[borders], 0.75)
-    return np.count_nonzero(strong) > _LEAST_LINES * len(strong)
+    return bool(strong.sum() > _LEAST_LINES * len(strong))
 
 
 def holds_segments(id: int, sections: Sections, segments: Sections) -> bool:
@@ -152,4 +152,4 @@ def _pieces_and_holes(mask: np.ndarray) -> tuple[int, int]:
     pieces, gaps = ndimage.label(mask)[0], ndimage.label(~mask)[0]
     holes = np.bincount(gaps[~mask], minlength=gaps.max() + 1) >= _LEAST_AREA
     holes[np.concatenate([gaps[0], gaps[-1], gaps[:, 0], gaps[:, -1]])] = False
-    return np.count_nonzero(np.bincount(pieces[mask]) >= _LEAST_AREA), np.count_nonzero(holes)
+    return int(np.sum(np.bincount(pieces[mask]) >= _LEAST_AREA)), int(holes.sum())
