@@ -8,6 +8,7 @@ from .pipeline.apply import predict, segment
 from .pipeline.evaluation import evaluate
 from .pipeline.following import follow
 from .pipeline.restoring import restore
+from .proofread.edits.change import Change
 from .proofread.project import Project
 from .proofread.review.queue import Question
 from .training.dictionary import Dictionary
@@ -21,6 +22,7 @@ __all__ = [
     "Model",
     "Project",
     "Question",
+    "Change",
     "Report",
     "Scores",
     "Volume",

@@ -127,6 +127,7 @@ class State:
         contacts, shape = len(self.ends.rows), np.array(self.fragments.shape)
         synapses = np.vstack([edit.new_synapses, edit.old_synapses])
         patches = [(*patch.corner, *np.add(patch.corner, patch.shape)) for patch in edit.patches]
+        drawn = [box for box, patch in zip(patches, edit.patches, strict=True) if patch.fragment]
         places = (
             *(edit.decisions[:, 1:7], edit.new_contacts[:, 3:], edit.true_ends, synapses[:, :6]),
             *(edit.voxel, [conflict.points for conflict in edit.conflicts]),
@@ -163,7 +164,9 @@ class State:
             and np.array_equal(self.body.rows[known[:, 0]], known[:, 1])
             and edit.size_changes[:, 1].sum() == 0
             and len(edit.new_doubts) == len(edit.new_contacts)
-            and (edit.patches or fragments == len(self.body.rows))
+            and np.all((edit.new_doubts >= 0) & (edit.new_doubts <= 1))
+            and np.all(edit.new_contacts[:, 2] > 0)
+            and [*map(tuple, edit.new_fragments[:, 1:].tolist())] == drawn
             and np.isfinite(edit.answers).all()
         ):
             raise ValueError("an edit does not fit the project's tables")

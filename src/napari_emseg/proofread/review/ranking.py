@@ -58,7 +58,8 @@ def probability_of(candidates: np.ndarray, corrections: Corrections) -> np.ndarr
 def value_of(candidates: np.ndarray, corrections: Corrections) -> np.ndarray:
     """What the queue is ordered by."""
     interest = corrections.interest[candidates["body"]] * corrections.interest[candidates["other"]]
-    return probability_of(candidates, corrections) * candidates["worth"] * interest
+    value = probability_of(candidates, corrections) * candidates["worth"] * interest
+    return np.fmax(value, 0)  # a NaN, from damaged tables, would keep `top` searching for ever
 
 
 class Ranking:
