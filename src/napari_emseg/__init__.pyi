@@ -16,13 +16,13 @@ from .training.train import train
 
 __all__ = [
     "Cancelled",
+    "Change",
     "Dictionary",
     "InputError",
     "InputWarning",
     "Model",
     "Project",
     "Question",
-    "Change",
     "Report",
     "Scores",
     "Volume",

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tensorstore
-from helpers import cells
+from helpers import ROOT, cells
 
 from napari_emseg import InputError, Project, Volume, read_volume
 from napari_emseg.proofread.project import store_of
@@ -91,6 +91,13 @@ def test_a_question_is_for_its_own_project_even_after_reopening(make):
     first.close()
     with Project.open(store_of(first).path) as again:
         assert again.answer(question, np.True_).action == "merge"
+
+
+def test_labels_that_are_mirrored_on_their_image_are_refused(make):
+    file = ROOT / "sample_data" / "neuropil.h5"
+    raw, labels = (read_volume(f"{file}:{name}").data for name in ("raw", "labels"))
+    with pytest.raises(InputError, match="does not lie on"):
+        make(labels[:, ::-1], raw=raw)
 
 
 def test_tensorstore_labels_and_numpy_offsets_make_labels_that_compare(make, slabs):

@@ -15,9 +15,11 @@ from napari_emseg.core.blocks import corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Setting
+from napari_emseg.core.options import require_boolean
 from napari_emseg.core.placement import placed_like
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume, VoxelSize, plausible_voxel_size
+from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.proofread.edits import gestures, synapse_input
@@ -56,6 +58,7 @@ class Project:
         voxel_size: Sequence[float] | None = None,
         overwrite: bool = False,
         work_from: _Path | None = None,
+        label_check: str = "check",
         progress: Progress | None = None,
     ) -> Self:
         """Make a project folder from any tool's labels, and open it. The sources are copied.
@@ -70,6 +73,7 @@ class Project:
                 it is kept as NAME-before-1.emseg, and is the default for `work_from`.
             work_from: An earlier project of the same image. Its decisions, strokes, synapses,
                 notes, statuses, true ends and bookmarks are carried over by position.
+            label_check: "skip" takes labels that seem to be blurred, or not to lie on `raw`.
         """
         from napari_emseg.pipeline.job import placed
         from napari_emseg.proofread.creation.starting import start_from_labels
@@ -87,13 +91,15 @@ class Project:
             progress or unwatched,
             overwrite=overwrite,
             work_from=earlier,
+            checking=LabelOptions.pick({"label_check": label_check}),
         )
         return cls.open(path)
 
     @classmethod
     def open(cls, path: _Path, *, read_only: bool = False) -> Self:
         """Open a project. Only one may be open for writing at a time, until it is closed."""
-        return cls(Path(path).expanduser(), _yes_or_no(read_only, "read_only"))
+        require_boolean(read_only=read_only)
+        return cls(Path(path).expanduser(), read_only)
 
     @classmethod
     def combine(
@@ -285,8 +291,11 @@ class Project:
         if same is None:
             self._store.queue.skip(question)
             return None
-        same, current = _yes_or_no(same, "same"), self._store.queue.is_current(question)
-        return self._store.commit(gestures.edit_for(self._store.state, question, same, current))
+        require_boolean(same=same)
+        current = self._store.queue.is_current(question)
+        return self._store.commit(
+            gestures.edit_for(self._store.state, question, bool(same), current)
+        )
 
     def ends(self, neuron: int) -> list[Voxel]:
         """A voxel at each open end: a tip that is not on the volume's face, nor a true end."""
@@ -351,13 +360,6 @@ class Project:
             rows = self._synapse_rows(synapses, options, progress)
             exporter = dataclasses.replace(exporter, synapses=rows[:, 6:], inputs=synapses)
         exporter.write(name, table, overwrite, progress, scale, notes=notes)
-
-
-def _yes_or_no(value: Any, name: str) -> bool:
-    """To Python, "no" and [False] are true."""
-    if np.ndim(value) or isinstance(value, str) or value not in (0, 1):
-        raise InputError(f"{name} cannot be {value!r}", "give True or False")
-    return bool(value)
 
 
 def store_of(project: Project) -> ProjectStore:

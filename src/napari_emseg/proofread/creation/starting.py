@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_emseg.core.arrays import RAW, as_volume, lazy_stack
+from napari_emseg.core.arrays import RAW, as_volume, lazy_labels, lazy_stack
 from napari_emseg.core.placement import Extent, laid_over, lined_up, with_voxel_size
 from napari_emseg.core.progress import Progress, notify, silent
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.io.files.atomic import scratch_beside
+from napari_emseg.measure.labels.check import Reference, require_ids_on
+from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.destination import work_folder_of
@@ -38,7 +40,7 @@ def segment_into_project(
     Args:
         overwrite, work_from: As in `Project.create`.
     """
-    require_room(path, overwrite)
+    require_room(path, overwrite, job.raw)
     raw = job.checked(silent).raw
     if earlier := EarlierWork.find(path, work_from, raw, raw.data, progress):
         # Its decisions steer the merging, which is better than mending the result afterwards.
@@ -118,6 +120,7 @@ def start_from_labels(
     boundaries: object,
     progress: Progress,
     *,
+    checking: LabelOptions,
     overwrite: bool = False,
     work_from: Path | None = None,
 ) -> None:
@@ -130,6 +133,8 @@ def start_from_labels(
         under = Extent(labels, source.shape, "the label volume")
         shared = lined_up(Extent(raw, stack.shape, RAW), under, progress)
         image = laid_over(stack, shared, source.shape)
+        ids = lazy_labels(labels.data, under.name)
+        require_ids_on(Reference(image, RAW), ids, under.name, checking)
     blank = np.broadcast_to(np.uint8(0), source.shape)
     new = dataclasses.replace(labels, data=blank)
     earlier = EarlierWork.find(path, work_from, new, image, progress)

@@ -71,7 +71,7 @@ class Conflict(NamedTuple):
         points: A voxel in each.
         remark: Who held what.
         group: Shared by the conflicts that one Yes settles.
-        origin: The key of the edit that first raised it.
+        origin: In format 3, the key of the edit that raised it. Later ones leave it empty.
         erased: Whether one copy erased the first part, as a No then does.
     """
 
