@@ -169,7 +169,7 @@ def test_a_done_neuron_is_locked(make, slabs):
         (lambda p: p.answer(None, True), "no question"),
         (lambda p: p.export("a.ply", neurons=[]), "at least one"),
         (lambda p: p.export("a.h5", table="edits"), "name a .csv"),
-        (lambda p: Project.create(store_of(p).path / "inner", p.labels), "inside another project"),
+        (lambda p: Project.create(store_of(p).path / "inner", p.labels), "inside the project"),
         (lambda p: p.mark(3, status="fine"), "choose to do"),
     ],
 )

@@ -95,7 +95,7 @@ class EarlierWork:
         found = [(row[1:4], row[4:7], bool(row[0])) for row in rows.tolist()]
         if not on_strokes:
             found += [(a, b, True) for a, b in self._untied(rows[rows[:, 0] == 1, 7:])]
-        there = ((*(moved_voxel(end, self.shared) for end in ends), same) for *ends, same in found)
+        there = ((moved_voxel(a, self.shared), moved_voxel(b, self.shared), s) for a, b, s in found)
         return [Constraint(a, b, same) for a, b, same in there if a and b]
 
     def _untied(self, ties: np.ndarray) -> Iterator[tuple[Voxel, Voxel]]:

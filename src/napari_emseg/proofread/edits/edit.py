@@ -172,8 +172,9 @@ class Edit:
                 raise ValueError(f"an edit's {name} have the wrong form")
         if not all(patch.is_whole() for patch in patches):
             raise ValueError("an edit's voxels are cut short")
-        fields = {name: _HEADER[name](value) for name, value in header.items()}
-        return cls(patches=patches, **fields, **arrays)
+        fields: dict[str, Any] = {name: _HEADER[name](value) for name, value in header.items()}
+        fields |= arrays
+        return cls(patches=patches, **fields)
 
 
 def _typed(kind: type) -> Callable[[Any], Any]:

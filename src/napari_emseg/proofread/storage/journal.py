@@ -190,7 +190,7 @@ class Journal:
         records = [_Record.of(*row[:4]) for row in rows]
         self._records = {record.number: record for record in records}
         self._events = [_Event(*row) for row in events]
-        self._total = sum(row.share for row in (*records, *self._events)) % _MODULUS
+        self._total = _sum(records, self._events) % _MODULUS
         if list(self._records) != list(range(1, len(rows) + 1)):
             raise ValueError("an edit is missing")
         if not self._sealed:
@@ -227,8 +227,8 @@ class Journal:
         last = self._events[-1].rowid if self._events else 0
         rows = [_Event(rowid, *event) for rowid, event in enumerate(events, last + 1)]
         old = [self._records[one.number] for one in records if one.number in self._records]
-        total = self._total + sum(row.share for row in (*records, *rows))
-        total = (total - sum(record.share for record in old)) % _MODULUS
+        total = self._total + _sum(records, rows)
+        total = (total - _sum(old)) % _MODULUS
         with self._transaction() as database:
             if (database.execute("SELECT max(rowid) FROM log").fetchone()[0] or 0) != last:
                 raise InputError(  # only on a drive without locks can it come to this
@@ -271,6 +271,10 @@ class Journal:
                 f"the edit was not made, as {self._path} could not be written ({one_line(error)})",
                 "free some space, check its permissions, or open the project again if it was moved",
             ) from error
+
+
+def _sum(*tables: Iterable[_Record | _Event]) -> int:
+    return sum(row.share for rows in tables for row in rows)
 
 
 def _checksum(content: bytes) -> int:
