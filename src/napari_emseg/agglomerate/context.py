@@ -5,9 +5,10 @@ from collections import defaultdict
 
 import numpy as np
 
+from napari_emseg.agglomerate.greedy import Rule, merge_greedily
 from napari_emseg.agglomerate.history import MergeHistory, SetAside
 from napari_emseg.agglomerate.options import AgglomerationOptions
-from napari_emseg.agglomerate.policies import greedy
+from napari_emseg.agglomerate.policies import delayed
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.messages import Message, Setting
 from napari_emseg.core.progress import Progress, pass_on
@@ -29,12 +30,12 @@ def context(
     """`delayed` among the cytoplasm, after which each mitochondrion joins what surrounds it."""
     source = graph.mitochondria_from
     pass_on(progress, Message(f"mitochondria came from {source}") if source else _FALLBACK)
-    organelle = mitochondrion_shares(graph) > options.mitochondrion_level
-    cytoplasm = graph.only(~organelle[graph.edges].any(axis=1))
-    first = greedy(cytoplasm, forest, options.updated({"method": "delayed"}), progress)
+    cytoplasm, rule = first_phase(graph, forest, options)
+    first = merge_greedily(cytoplasm, *rule, progress)
     table = np.arange(graph.node_count)
     for kept, absorbed in zip(first.kept[::-1], first.absorbed[::-1], strict=True):
         table[absorbed] = table[kept]
+    organelle = mitochondrion_shares(graph) > options.mitochondrion_level
     steps, waited = absorptions(graph.contracted(table), organelle, options.overlap)
     kept, absorbed = np.array(steps, np.int64).reshape(-1, 2).T
     set_aside = SetAside.joined([first.set_aside, waited.after(len(first))])
@@ -46,6 +47,14 @@ def context(
         delayed=set_aside.counts(len(first) + len(steps)),
         set_aside=set_aside,
     )
+
+
+def first_phase(
+    graph: RegionGraph, forest: Forest, options: AgglomerationOptions
+) -> tuple[RegionGraph, Rule]:
+    """The graph of the cytoplasm, and how it is merged."""
+    organelle = mitochondrion_shares(graph) > options.mitochondrion_level
+    return graph.only(~organelle[graph.edges].any(axis=1)), delayed(forest, options)
 
 
 def mitochondrion_shares(graph: RegionGraph) -> np.ndarray:

@@ -26,7 +26,7 @@ from napari_emseg.graph.statistics import BOUNDARY, mean, summarise
 
 STAGE = "Merging fragments"
 _MERGES_PER_REPORT = 400
-_NEVER = 2.0
+_ORDERED, _NEVER = -1.0, 2.0  # the keys of edges that the user has accepted, and forbidden
 # Scoring all edges of a large body after each crumb that it takes would cost quadratic time. Past
 # so many, they wait until it has grown by this factor, or until they are next in line.
 _MANY_EDGES, _GROWTH = 256, 1.25
@@ -42,6 +42,14 @@ class Policy(IntEnum):
     DELAYED_LAZILY = 2
     """Each keeps its place in the queue, and is scored when it comes up. It then merges unless its
     score rose. Those whose place is beyond the threshold wait for the next round."""
+
+
+class Rule(NamedTuple):
+    """The arguments of `merge_greedily` that say how to merge."""
+
+    forest: Forest | None
+    policy: Policy
+    threshold: float
 
 
 _UNMERGED = np.iinfo(np.int32).max
@@ -81,6 +89,7 @@ class _Run(NamedTuple):
     version: np.ndarray  # of each region: at first its id, and later the node count plus a step
     merged_at: np.ndarray  # of each version: the count of merges that ended it
     queued_for: np.ndarray  # of each edge: its regions' versions when it last entered the queue
+    before: np.ndarray  # of each edge: its key when it was set aside; empty unless someone watches
 
 
 class MergeOracle(NamedTuple):
@@ -119,10 +128,7 @@ def merge_greedily(
     An edge's score is that of `edge_scores`.
     Each report's preview is the history so far. `graph` is left as it was.
     """
-    regions, scorer = _started(graph, forest, np.zeros(0, bool), in_place=False)
-    if forest is None and len(oracle.neurons):  # it notes the features, which no score needs
-        scorer = scorer._replace(summaries=describe_regions(graph.region_statistics))
-    return _merged(regions, scorer, graph.ids_by_size(), policy, threshold, progress, oracle)
+    return GreedyRun(graph, Rule(forest, policy, threshold), oracle=oracle).finish(progress)
 
 
 def merge_chunk(
@@ -147,16 +153,188 @@ def merge_chunk(
     Returns:
         The history, the rows of the edges that are left, and their ends.
     """
-    regions, scorer = _started(graph, forest, frozen, in_place=True)
-    by_size = graph.ids_by_size()
-    history = _merged(regions, scorer, by_size, policy, threshold, progress, _NO_TEACHER)
-    left = np.flatnonzero(~regions.gone)
-    return history, left, regions.ends[left]
+    run = GreedyRun(graph, Rule(forest, policy, threshold), frozen=frozen)
+    return run.finish(progress), *run.edges_left()
+
+
+class GreedyRun:
+    """A run that can stop before any merge, and go on from there.
+
+    Args:
+        frozen: As in `merge_chunk`, and then the graph's statistics are summed in place.
+
+    Attributes:
+        round: The present one, counted from 1.
+    """
+
+    def __init__(
+        self,
+        graph: RegionGraph,
+        rule: Rule,
+        *,
+        oracle: MergeOracle = _NO_TEACHER,
+        frozen: np.ndarray | None = None,
+    ) -> None:
+        self.rule, self._oracle, self._by_size = rule, oracle, graph.ids_by_size()
+        regions, scorer = _started(graph, rule.forest, frozen)
+        if rule.forest is None and len(oracle.neurons):  # it notes features that no score needs
+            scorer = scorer._replace(summaries=describe_regions(graph.region_statistics))
+        nodes, edges = graph.node_count, len(regions.ends)
+        self._regions, self._scorer, self._first_ends = regions, scorer, regions.ends.copy()
+        self._heap, self._returns = empty_heap(edges), list[SetAside]()
+        self._run = _Run(
+            np.zeros(1, np.int64),
+            np.zeros((2, nodes), np.int64),
+            np.zeros(nodes),
+            np.array([-np.inf, np.inf]),
+            np.arange(nodes, dtype=np.int32),
+            np.full(2 * nodes, _UNMERGED, np.int32),
+            np.zeros((edges, 2), np.int32),
+            np.zeros(0),
+        )
+        self.round, self._round_start, self.finished = 1, 0, False
+        _queue_all(regions, scorer, self._heap, self._run, np.arange(edges))
+
+    @property
+    def steps(self) -> int:
+        """How many merges have been made."""
+        return int(self._run.made[0])
+
+    def go_to(self, steps: int) -> None:
+        """Make so many merges in all, if it can. The next one then heads the queue."""
+        state = self._regions, self._scorer, self._heap, self._run, self._oracle
+        _, policy, threshold = self.rule
+        self.finished = False
+        while _advance(*state, int(policy), float(threshold), steps):
+            if policy == Policy.STANDARD or self.steps == self._round_start:
+                self.finished = True
+                return
+            self._start_round(*_waiting_edges(self._regions, self._run, self._round_start))
+
+    def finish(self, progress: Progress) -> MergeHistory:
+        """Make all merges that are left. Each report's preview is the history so far."""
+        while True:
+            self.go_to(self.steps + _MERGES_PER_REPORT)
+            done = 1.0 if self.finished else self.steps / len(self._by_size)
+            progress(Report(STAGE, done, preview=(history := self.history())))
+            if self.finished:
+                return history
+
+    def history(self) -> MergeHistory:
+        """The merges so far."""
+        run, steps = self._run, self.steps
+        kept, absorbed = run.steps[:, :steps]
+        set_aside = SetAside.joined(self._returns if self.finished else [])
+        return MergeHistory(
+            self._by_size,
+            kept,
+            absorbed,
+            run.scores[:steps],
+            set_aside.counts(steps),
+            -np.inf if self.rule.policy == Policy.STANDARD else float(run.exact[0]),
+            float(run.exact[1]) if self.finished else -np.inf,
+            set_aside=set_aside,
+        )
+
+    def edges_left(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their rows, and their present ends."""
+        left = np.flatnonzero(~self._regions.gone)
+        return left, self._regions.ends[left]
+
+    def _start_round(self, waiting: np.ndarray, since: np.ndarray) -> None:
+        _queue_all(self._regions, self._scorer, self._heap, self._run, waiting)
+        back = self._heap.key[waiting] <= self.rule.threshold
+        until = np.full(back.sum(), self.steps)
+        self._returns.append(SetAside(self._first_ends[waiting[back]], since[back], until))
+        self.round, self._round_start = self.round + 1, self.steps
+
+
+class Standing(IntEnum):
+    """Where an edge stands before a merge."""
+
+    BEYOND = 0
+    """Its score is above the threshold."""
+    ACTIVE = 1
+    RETURNED = 2
+    """It is active again, after it has waited."""
+    WAITING = 3
+    """It is within the threshold, but may not come up in this round."""
+    FORBIDDEN = 4
+    ACCEPTED = 5
+
+
+class Edges(NamedTuple):
+    """Edges between the present regions, and what a run holds of each.
+
+    Attributes:
+        keys: What the queue goes by. Under the lazy rule it may be an earlier score.
+        before: For one that waits or has waited, its key when it was set aside. Otherwise NaN.
+    """
+
+    ends: np.ndarray
+    standings: np.ndarray
+    keys: np.ndarray
+    scores: np.ndarray
+    before: np.ndarray
+
+
+class WatchedRun(GreedyRun):
+    """A run whose queues can be read, and whose next merge the user can decide."""
+
+    def __init__(self, graph: RegionGraph, rule: Rule) -> None:
+        super().__init__(graph, rule)
+        self._run = self._run._replace(before=np.full(len(self._first_ends), np.nan))
+
+    def edges(self, rows: np.ndarray) -> Edges:
+        """Those of these rows, which have not been dissolved."""
+        heap, run, threshold = self._heap, self._run, self.rule.threshold
+        keys, before, queued = heap.key[rows], run.before[rows], heap.position[rows] >= 0
+        scores = keys.copy()
+        if self.rule.policy == Policy.DELAYED_LAZILY:
+            stale = run.merged_at[run.queued_for[rows]].min(axis=1) != _UNMERGED
+            scores[stale] = _scores(self._regions, self._scorer, rows[stale])
+            queued = keys <= threshold
+            before[~queued] = keys[~queued]
+        cases = {
+            Standing.FORBIDDEN: self._scorer.forbidden[rows],
+            Standing.ACCEPTED: keys == _ORDERED,
+            Standing.WAITING: ~queued & (scores <= threshold),
+            Standing.BEYOND: keys > threshold,
+            Standing.RETURNED: ~np.isnan(before),
+        }
+        standings = np.select([*cases.values()], [*cases], Standing.ACTIVE)
+        before[~np.isin(standings, (Standing.WAITING, Standing.RETURNED))] = np.nan
+        if (decided := standings >= Standing.FORBIDDEN).any():
+            unbound = self._scorer._replace(forbidden=np.zeros_like(self._scorer.forbidden))
+            touching = decided & (self._scorer.edge_statistics[rows, 0] > 0)
+            scores[touching] = _scores(self._regions, unbound, rows[touching])
+        return Edges(self._regions.ends[rows], standings, keys, scores, before)
+
+    def changed_by_last_merge(self) -> np.ndarray:
+        """The rows of the merged region's edges."""
+        return _edges_of_all(self._regions, self._run.steps[0, self.steps - 1 : self.steps].copy())
+
+    def decide(self, a: int, b: int, same: bool) -> None:
+        """Put the edge between two fragments' regions at the head of the queue, or forbid it."""
+        history, (rows, ends) = self.history(), self.edges_left()
+        table = history.table(len(history))
+        for edge in rows[pair_keys(table[ends]) == pair_keys(table[np.array([[a, b]])])].tolist():
+            self._scorer.forbidden[edge] = not same
+            put(self._heap, edge, _ORDERED if same else _NEVER)
+
+    def _start_round(self, waiting: np.ndarray, since: np.ndarray) -> None:
+        lazy = self.rule.policy == Policy.DELAYED_LAZILY
+        before = (self._heap.key if lazy else self._run.before)[waiting]
+        self._run.before[:] = np.nan
+        super()._start_round(waiting, since)
+        back = self._heap.key[waiting] <= self.rule.threshold
+        self._run.before[waiting[back]] = before[back]
 
 
 def _started(
-    graph: RegionGraph, forest: Forest | None, frozen: np.ndarray, *, in_place: bool
+    graph: RegionGraph, forest: Forest | None, frozen: np.ndarray | None
 ) -> tuple[_Regions, _Scorer]:
+    in_place, frozen = frozen is not None, np.zeros(0, bool) if frozen is None else frozen
     # Regions that must stay apart get an edge that no threshold reaches, and that merges inherit.
     pairs = np.unique(np.sort(graph.apart, axis=1), axis=0)
     ends = np.concatenate([graph.edges, pairs[~np.isin(pair_keys(pairs), pair_keys(graph.edges))]])
@@ -174,55 +352,6 @@ def _started(
         np.zeros(FEATURES, np.float32),
         NO_FOREST if forest is None else forest,
     )
-
-
-def _merged(
-    regions: _Regions,
-    scorer: _Scorer,
-    by_size: np.ndarray,
-    policy: Policy,
-    threshold: float,
-    progress: Progress,
-    oracle: MergeOracle,
-) -> MergeHistory:
-    nodes, edges, ends = len(by_size), len(regions.ends), regions.ends.copy()
-    run = _Run(
-        np.zeros(1, np.int64),
-        np.zeros((2, nodes), np.int64),
-        np.zeros(nodes),
-        np.array([-np.inf, np.inf]),
-        np.arange(nodes, dtype=np.int32),
-        np.full(2 * nodes, _UNMERGED, np.int32),
-        np.zeros((edges, 2), np.int32),
-    )
-    heap, returns = empty_heap(edges), []
-    _queue_all(regions, scorer, heap, run, np.arange(edges))
-    round_start, finished = 0, False
-    while not finished:
-        round_over = _advance(regions, scorer, heap, run, oracle, int(policy), float(threshold))
-        steps = int(run.made[0])
-        finished = round_over and (policy == Policy.STANDARD or steps == round_start)
-        if round_over and not finished:
-            waiting, since = _waiting_edges(regions, run, round_start)
-            _queue_all(regions, scorer, heap, run, waiting)
-            back, round_start = heap.key[waiting] <= threshold, steps
-            returns.append(SetAside(ends[waiting[back]], since[back], np.full(back.sum(), steps)))
-        kept, absorbed = run.steps[:, :steps]
-        exact_from = -np.inf if policy == Policy.STANDARD else float(run.exact[0])
-        exact_below = float(run.exact[1]) if finished else -np.inf
-        set_aside = SetAside.joined(returns if finished else [])
-        history = MergeHistory(
-            by_size,
-            kept,
-            absorbed,
-            run.scores[:steps],
-            set_aside.counts(steps),
-            exact_from,
-            exact_below,
-            set_aside=set_aside,
-        )
-        progress(Report(STAGE, 1.0 if finished else steps / nodes, preview=history))
-    return history
 
 
 @kernel()
@@ -243,10 +372,10 @@ def _advance(
     oracle: MergeOracle,
     policy: int,
     threshold: float,
+    stop: int,
 ) -> bool:
-    """Make some merges. Returns whether the queue has run out of edges within the threshold."""
-    stop = run.made[0] + _MERGES_PER_REPORT
-    while run.made[0] < stop:
+    """Merge until `stop` merges are made, or else say that none is left within the threshold."""
+    while True:
         edge = heap.order[0] if heap.size[0] else -1
         score = key = heap.key[edge] if edge >= 0 else np.inf
         if key > threshold:
@@ -255,11 +384,15 @@ def _advance(
         run.exact[0] = max(run.exact[0], key)
         kept, absorbed = regions.ends[edge, 0], regions.ends[edge, 1]
         lazy, hub = policy == Policy.DELAYED_LAZILY.value, regions.rescore_at
-        if hub[kept] or hub[absorbed] or (lazy and _changed_at(run, edge) != _UNMERGED):
+        if key == _ORDERED:
+            score = 0.0
+        elif hub[kept] or hub[absorbed] or (lazy and _changed_at(run, edge) != _UNMERGED):
             score = _score(regions, scorer, edge)
             if score > key or (score < key and not lazy):
                 _queue(regions, heap, run, edge, score)
                 continue
+        if run.made[0] >= stop:
+            return False
         if len(regions.frozen) and (regions.frozen[kept] or regions.frozen[absorbed]):
             regions.frozen[kept] = regions.frozen[absorbed] = True
             discard(heap, edge)
@@ -290,11 +423,12 @@ def _advance(
             if standard or score > heap.key[other]:
                 _queue(regions, heap, run, other, score)
             else:
+                if len(run.before) and heap.position[other] >= 0:
+                    run.before[other] = heap.key[other]
                 discard(heap, other)
                 heap.key[other] = score
         if standard and not len(oracle.neurons):
             hub[kept] = (len(edges) > _MANY_EDGES) * _GROWTH * sizes[kept]
-    return False
 
 
 @kernel()
@@ -318,6 +452,11 @@ def _score(regions: _Regions, scorer: _Scorer, edge: int) -> float:
         return min(mean(edges, edge, BOUNDARY), 1.0)
     edge_features(edges, edge, nodes, summaries, a, b, features)
     return combined_score(forest_vote(forest, features), edges, edge)
+
+
+@kernel()
+def _scores(regions: _Regions, scorer: _Scorer, edges: np.ndarray) -> np.ndarray:
+    return np.array([_score(regions, scorer, edge) for edge in edges], np.float64)
 
 
 @kernel()

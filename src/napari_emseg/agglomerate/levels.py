@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import groups_of
-from napari_emseg.agglomerate.greedy import merge_chunk
-from napari_emseg.agglomerate.policies import Rule
+from napari_emseg.agglomerate.greedy import Rule, merge_chunk
 from napari_emseg.core.progress import Progress
 from napari_emseg.graph.parts import BRIEF, HeldPart, Part, add_rows
 from napari_emseg.graph.region_graph import (

@@ -18,6 +18,8 @@ class Method(NamedTuple):
         heeds: Those of `AgglomerationOptions` that have an effect on it, beyond the threshold.
         rule: A function from the forest and the options to its greedy `Rule`. With one, it goes
             by levels, and never has the statistics of a large graph in one place.
+        first_phase: For one that only starts greedily, a function from the graph, the forest and
+            the options to that phase's graph and `Rule`. With it, the dock can show its queues.
         options, training_options: Its own classes of `Options`, for `segment` and for `train`.
         voxels: Its `VoxelMethod`, if it looks at more than the graph. `function` then takes
             what that has prepared as a last argument, and honours `together` too.
@@ -33,6 +35,7 @@ class Method(NamedTuple):
     summary: str = ""
     heeds: tuple[str, ...] = ("sure",)
     rule: str = ""
+    first_phase: str = ""
     options: str = ""
     training_options: str = ""
     voxels: str = ""
@@ -76,6 +79,7 @@ METHODS = {
         usual_threshold=0.5,
         summary="with mitochondria left for last",
         heeds=("sure", "updates", "mitochondrion_level", "overlap"),
+        first_phase=f"{_HERE}.context:first_phase",
     ),
     "multicut": Method(
         f"{_HERE}.multicut:multicut",

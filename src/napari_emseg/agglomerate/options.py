@@ -23,31 +23,32 @@ class AgglomerationOptions(Options):
     )
     sure: float = option(
         0.2,
-        "A score this near to 0 or 1 is trusted. Other edges get the model's costly features: "
-        "at 0 all do, and at 0.5 none.",
+        "An edge whose first score is this near to 0 or 1 skips the slower second classifier. "
+        "Lower it to check more edges, or set 0.5 to check none.",
         limits=(0, 0.5),
-        caption="Trust scores within",
+        caption="Skip recheck near 0 or 1",
         only_with=methods_that_heed("sure"),
     )
     updates: str = option(
         "lazy",
-        "For delayed: score a changed boundary when it next comes up, or after every merge.",
+        "For delayed: score a changed edge when it next comes up (lazy), or after every merge as "
+        "in the paper's Algorithm 2 (eager), which makes more edges wait.",
         choices=("lazy", "eager"),
-        caption="Scoring again",
+        caption="Rescore edges",
         only_with=methods_that_heed("updates"),
     )
     mitochondrion_level: float = option(
         0.5,
         "For context: a fragment with a higher mean probability is one.",
         limits=(0, 1),
-        caption="Mitochondrion above",
+        caption="Min. mitochondrion probability",
         only_with=methods_that_heed("mitochondrion_level"),
     )
     overlap: float = option(
         0.3,
         "For context: the least share of a mitochondrion's surface that must touch a neuron.",
         limits=(0, 1),
-        caption="Least contact",
+        caption="Min. contact with its neuron",
         only_with=methods_that_heed("overlap"),
     )
     veto: float | None = option(
@@ -55,7 +56,7 @@ class AgglomerationOptions(Options):
         "For the section linkers: no link joins two bodies whose whole contact has a higher mean "
         "boundary value. By default the model's threshold for mean; the papers have 1.",
         limits=(0, 1),
-        caption="Never link above",
+        caption="Max. membrane across a link",
         only_with=methods_that_heed("veto"),
     )
 
@@ -69,31 +70,31 @@ class EdgeOptions(Options):
         "What the second edge classifier sees. With none, the forest decides alone.",
         choices=tuple(GROUPS),
         several=True,
-        caption="Clues",
+        caption="Edge features",
     )
     edge_classifier: str = option(
         "mlp",
         "The second edge classifier: a dropout network, or boosted trees.",
         choices=("mlp", "boosting"),
-        caption="Classifier",
+        caption="Second edge classifier",
     )
     augment: str = option(
         "swap,isometry,jitter",
         "How copies of the second classifier's examples are varied.",
         choices=AUGMENTATIONS,
         several=True,
-        caption="Vary examples by",
+        caption="Augmentation",
     )
     copies: int = option(
         1,
         "Varied copies of each of the second classifier's examples.",
         limits=(0, 100),
-        caption="Varied copies",
+        caption="Augmented copies",
     )
     edge_training: str = option(
         "stages",
         "The forest's examples: the fragments' edges (flat); also those of coarser true graphs "
         "(stages); or those that merging proposes, in its last round (lash) or all (gala).",
         choices=("stages", "flat", "lash", "gala"),
-        caption="Examples",
+        caption="Training edges",
     )

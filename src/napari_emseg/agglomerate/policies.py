@@ -1,23 +1,14 @@
 """`mean`, `standard` and `delayed`: the greedy loop, with a score and a policy each."""
 
 from pkgutil import resolve_name
-from typing import NamedTuple
 
-from napari_emseg.agglomerate.greedy import Policy, merge_greedily
+from napari_emseg.agglomerate.greedy import Policy, Rule, merge_greedily
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress
 from napari_emseg.graph.region_graph import RegionGraph
-
-
-class Rule(NamedTuple):
-    """The arguments of `merge_greedily` that say how to merge."""
-
-    forest: Forest | None
-    policy: Policy
-    threshold: float
 
 
 def greedy(

@@ -32,25 +32,32 @@ def agglomerate(
         return method(graph, forest, options, progress, prepared)
     if not len(graph.together):
         return method(graph, forest, options, progress)
-    group = groups_of(graph.node_count, graph.together)
-    table = np.unique(group, return_index=True)[1][group]
-    absorbed = np.flatnonzero(table != np.arange(graph.node_count))
-    by_size = graph.ids_by_size()
-
-    def whole(history: MergeHistory) -> MergeHistory:
-        """The ordered merges come first, with a score that every threshold admits."""
-        return dataclasses.replace(
-            history,
-            by_size=by_size,
-            kept=np.r_[table[absorbed], history.kept],
-            absorbed=np.r_[absorbed, history.absorbed],
-            scores=np.pad(history.scores, (len(absorbed), 0)),
-            delayed=np.pad(history.delayed, (len(absorbed), 0)),
-            set_aside=history.set_aside.after(len(absorbed)),
-        )
+    table, by_size = ordered_table(graph), graph.ids_by_size()
 
     def report_whole(report: Report) -> None:
-        preview = whole(report.preview) if isinstance(report.preview, MergeHistory) else None
+        early = report.preview
+        preview = after_ordered(by_size, table, early) if isinstance(early, MergeHistory) else None
         progress(dataclasses.replace(report, preview=preview))
 
-    return whole(method(graph.contracted(table), forest, options, report_whole))
+    history = method(graph.contracted(table), forest, options, report_whole)
+    return after_ordered(by_size, table, history)
+
+
+def ordered_table(graph: RegionGraph) -> np.ndarray:
+    """Each fragment's region, once the pairs of `graph.together` are merged."""
+    group = groups_of(graph.node_count, graph.together)
+    return np.unique(group, return_index=True)[1][group]
+
+
+def after_ordered(by_size: np.ndarray, table: np.ndarray, history: MergeHistory) -> MergeHistory:
+    """The merges of `ordered_table` come first, with a score that every threshold admits."""
+    absorbed = np.flatnonzero(table != np.arange(len(table)))
+    return dataclasses.replace(
+        history,
+        by_size=by_size,
+        kept=np.r_[table[absorbed], history.kept],
+        absorbed=np.r_[absorbed, history.absorbed],
+        scores=np.pad(history.scores, (len(absorbed), 0)),
+        delayed=np.pad(history.delayed, (len(absorbed), 0)),
+        set_aside=history.set_aside.after(len(absorbed)),
+    )

@@ -13,21 +13,21 @@ class CrossOptions(Options):
         0.2,
         "For 3c: fragments of a section with less membrane between are one seed.",
         limits=(0, 1),
-        caption="One profile below",
+        caption="Max. membrane within a seed",
         only_with=("method", ("3c",)),
     )
     look_ahead: int = option(
         4,
         "For 3c: sections that are linked before an earlier one is settled.",
         limits=(0, 100),
-        caption="Sections ahead",
+        caption="Sections to look ahead",
         only_with=("method", ("3c",)),
     )
     amalgamations: int = option(
         3,
         "For 3c: the most rounds of amalgamation. 0 leaves MultiMask alone.",
         limits=(0, 100),
-        caption="Joining rounds",
+        caption="Rounds of amalgamation",
         only_with=("method", ("3c",)),
     )
 
@@ -40,5 +40,5 @@ class TrackerOptions(Options):
         600,
         "Steps of fine-tuning the bundled one. 0 leaves it as it is.",
         limits=(0, 10**7),
-        caption="Training steps",
+        caption="Tracker training steps",
     )

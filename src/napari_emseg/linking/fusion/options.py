@@ -13,14 +13,14 @@ class FusionOptions(Options):
         5,
         "For fusion: how many watersheds each section gets.",
         limits=(1, 64),
-        caption="Outlines a section",
+        caption="Watersheds per section",
         only_with=("method", ("fusion",)),
     )
     top_height: float = option(
         0.5,
         "For fusion: the height of the coarsest watershed.",
         limits=(0, 1),
-        caption="Coarsest outline",
+        caption="Highest watershed level",
         only_with=("method", ("fusion",)),
     )
     dams: str = option(
@@ -28,27 +28,28 @@ class FusionOptions(Options):
         "For fusion: the height of the membrane between two basins is its mean, or as in the "
         "paper its lowest point.",
         choices=("mean", "lowest"),
-        caption="Measure membrane",
+        caption="Membrane strength from its",
         only_with=("method", ("fusion",)),
     )
     branching: str = option(
         "yes",
         "For fusion: a segment may go on as several. The paper has no.",
         choices=("yes", "no"),
+        caption="Allow branching",
         only_with=("method", ("fusion",)),
     )
     fusion_window: int = option(
         8,
         "For fusion: how many sections are solved together.",
         limits=(3, 10_000),
-        caption="Sections at once",
+        caption="Sections solved together",
         only_with=("method", ("fusion",)),
     )
     time_limit: float = option(
         20.0,
         "For fusion: the most seconds to spend on one window.",
         limits=(0.01, 10**5),
-        caption="Seconds for those",
+        caption="Solver time limit (s)",
         only_with=("method", ("fusion",)),
     )
 

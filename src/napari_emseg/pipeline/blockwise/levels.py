@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_emseg.agglomerate.greedy import Rule
 from napari_emseg.agglomerate.history import MergeHistory, SetAside
 from napari_emseg.agglomerate.levels import merge_the_rest, merge_within
-from napari_emseg.agglomerate.policies import Rule
 from napari_emseg.graph.parts import Outline, Part
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
 from napari_emseg.pipeline.blockwise.spreading import here, task_progress

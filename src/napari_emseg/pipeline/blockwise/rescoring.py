@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from napari_emseg.agglomerate.greedy import Policy
-from napari_emseg.agglomerate.policies import Rule
+from napari_emseg.agglomerate.greedy import Policy, Rule
 from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.core.arrays import numbered
