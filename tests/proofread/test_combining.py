@@ -500,7 +500,10 @@ def test_order_does_not_matter_and_nothing_is_lost_unasked(start, team, rng):
     assert all(text in told for text in expected(texts))
     asked, result = set().union(*conflicts(both)), both.labels[...]
     painted = np.array([repainted(start, copy) for copy in copies])
-    for a, b, same in expected(lambda project: set(project.constraints)):
+    # An old merge that an undo has brought back is no objection to another's later cut.
+    rows = store_of(start).state.decisions.rows.tolist()
+    old = {(tuple(row[1:4]), tuple(row[4:7]), True) for row in rows}
+    for a, b, same in expected(lambda project: set(project.constraints)) - old:
         if not (painted[:, *a].any() or painted[:, *b].any()) and (result[a] == result[b]) != same:
             assert same
             assert {result[a], result[b]} & asked
