@@ -47,7 +47,8 @@ def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from
     bare = [
         (name, type(control).__name__, getattr(control, "text", str)())
         for name, dock in docks.items()
-        for control in dock.findChildren(kinds)
+        for kind in kinds
+        for control in dock.findChildren(kind)
         if not _explained(control, dock)
     ]
     assert not bare

@@ -10,6 +10,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem, QTabWidget
 
 from napari_emseg.agglomerate.curves import THRESHOLDS
+from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.measure.nri import SynapseScores
 from napari_emseg.pipeline.assessment import Assessment, assess
 from napari_emseg.pipeline.evaluation import terminals_in
@@ -48,8 +49,8 @@ class EvaluateDock(Dock):
         )
         self.voxel_size = self.add_voxel_size(lambda: self.truth.layer, form=self.folded)
         self.folded.addRow(self.open_button)
-        self.options = OptionFields([SynapseOptions], self.inputs, self.folded)
-        self.more.describe("Synapses from a file", "To score connections, as the NRI does.")
+        self.options = OptionFields([TruthOptions, SynapseOptions], self.inputs, self.folded)
+        self.more.describe("Synapses, and more options", "A file of synapses; how labels are read.")
         self.run_button = Action("Evaluate", "Score the neurons as they are shown.", self._evaluate)
         self.inputs.addRow(self.run_button)
         self.scores = MessageLabel()
@@ -119,14 +120,14 @@ class EvaluateDock(Dock):
             title += f" at {neurons.threshold:.2f}{partway}"
         self.settle_sizes(layer, self.truth.layer)
         labels, truth = volume_of(layer), volume_of(self.truth.required)
-        terminals = self._terminals()
+        terminals, options = self._terminals(), TruthOptions.pick(self.options.values())
         origin = None if neurons is None else neurons.segmentation
         self.start(
-            lambda progress: assess(labels, truth, origin, progress, terminals),
+            lambda progress: assess(labels, truth, origin, progress, terminals, options),
             lambda assessment: self._show(assessment, layer, title),
-            command=Command("evaluate", None).given(
-                segmentation=labels, truth=truth, synapses=terminals
-            ),
+            command=Command("evaluate", None)
+            .given(segmentation=labels, truth=truth, synapses=terminals)
+            .with_options(vars(options), [TruthOptions]),
         )
 
     def _show(self, assessment: Assessment, layer: Labels, title: str) -> None:

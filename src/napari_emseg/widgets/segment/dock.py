@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QSpinBox
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import core_count
+from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
@@ -39,7 +40,7 @@ class SegmentDock(ChainDock):
         self.workers.setToolTip("Processes that share the blocks of a large volume, at 2 GB each.")
         self.workers.valueChanged.connect(self.refresh)
         self.folded.addRow("Workers", self.workers)
-        classes = [cls for cls in SEGMENT_OPTIONS if cls is not MapOptions]
+        classes = [cls for cls in SEGMENT_OPTIONS if cls not in (MapOptions, LabelOptions)]
         self.add_options(classes, without=["threshold"])
         self.try_button = Action(
             "Try on the view", "Segment just what is on screen, in a few seconds.", self._try

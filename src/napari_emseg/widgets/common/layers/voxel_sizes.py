@@ -48,7 +48,7 @@ def _lies_on(layer: Layer, other: Layer) -> bool:
         return _same_scale(layer, other)
     if _shape(layer) == _shape(other):
         return True
-    moved = layer.translate.any() and place_of(layer).offset != place_of(other).offset
+    moved = bool(layer.translate.any()) and place_of(layer).offset != place_of(other).offset
     return moved and (_same_scale(layer, other) or bool(np.all(layer.scale == 1)))
 
 
@@ -70,6 +70,6 @@ def _place(layer: Layer, size: VoxelSize, offset: ArrayLike) -> None:
     axes = min(layer.ndim, 3)
     if axes == 2:
         layer.metadata[THICKNESS] = size[0]
-    layer.translate = (*layer.translate[:-axes], *np.asarray(offset)[-axes:])
-    layer.scale = (*layer.scale[:-axes], *np.copysign(size[-axes:], layer.scale[-axes:]))
+    layer.translate = np.r_[layer.translate[:-axes], np.asarray(offset)[-axes:]]
+    layer.scale = np.r_[layer.scale[:-axes], np.copysign(size[-axes:], layer.scale[-axes:])]
     layer.units = (*layer.units[:-axes], *("nm",) * axes)
