@@ -32,7 +32,11 @@ def test_evaluate_scores_plots_and_goes_to_an_error(
 
 def test_evaluate_takes_plain_labels(viewer, truth_layer, open_dock, run):
     viewer.add_labels(
-        (truth_layer.data + 1) // 2, name="other tool", scale=NM10, units=truth_layer.units
+        (truth_layer.data + 1) // 2,
+        name="other tool",
+        scale=NM10,
+        translate=truth_layer.translate,
+        units=truth_layer.units,
     )
     dock = open_dock("Evaluate")
     run(dock)
