@@ -69,7 +69,7 @@ def segment(arguments: Namespace) -> None:
     inputs = _inputs(arguments)
     destination = Destination(arguments.output, arguments.overwrite, "labels", inputs)
     if as_project:
-        from napari_emseg.proofread.storage.folder import require_room
+        from napari_emseg.proofread import require_room
 
         inputs.pop("constraints", None)  # a project may be segmented again by its own decisions
         require_room(path, arguments.overwrite, inputs)
@@ -80,7 +80,7 @@ def segment(arguments: Namespace) -> None:
     job = Job.of(raw, arguments.model, options, scale=scale, **steps)
     with terminal_progress() as progress:
         if as_project:
-            from napari_emseg.proofread.creation.starting import segment_into_project
+            from napari_emseg.proofread import segment_into_project
 
             earlier = Path(arguments.constraints).expanduser() if arguments.constraints else None
             count = segment_into_project(
@@ -278,9 +278,8 @@ def _given_steps(arguments: Namespace) -> dict[str, Any]:
 def _decisions_of(project: Any, arguments: Namespace) -> list[Any]:
     """Those that lie in the raw volume, in its voxels. The project may be of another crop."""
     from napari_emseg.core.placement import Extent, lined_up, moved_voxel
-    from napari_emseg.proofread.project import store_of
 
-    own = Volume(project.labels, *store_of(project).placement)
+    own = Volume(project.labels, *project.placement)
     raw = read_volume(arguments.raw, axes=arguments.axes, lazy=True)
     if tuple(own.offset) == tuple(raw.offset):
         return project.constraints

@@ -1,8 +1,9 @@
 """`Project`: the calls that the Proofread dock makes, and that scripts can make too."""
 
+import copy
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,11 +27,22 @@ from napari_emseg.proofread.edits import gestures, synapse_input
 from napari_emseg.proofread.edits.authors import checked_author, default_author
 from napari_emseg.proofread.edits.change import Change
 from napari_emseg.proofread.edits.edit import STATUSES
+from napari_emseg.proofread.export.exporter import Exporter
 from napari_emseg.proofread.review.queue import Question, Tally
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
-from napari_emseg.proofread.store import ProjectStore, is_id
+from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.proofread.storage.folder import Placement
+from napari_emseg.proofread.storage.journal import LogEntry
+from napari_emseg.proofread.storage.places import Places, read_places
+from napari_emseg.proofread.store import FragmentGraph, ProjectStore, is_id
 from napari_emseg.proofread.synapses import Partner, partners_of
-from napari_emseg.proofread.voxels import Voxel, checked_voxel, checked_voxels, fragments_at
+from napari_emseg.proofread.voxels import (
+    Voxel,
+    checked_voxel,
+    checked_voxels,
+    fragments_at,
+    voxel_of,
+)
 
 _Path = str | os.PathLike[str]
 _MOST_NOTE_CHARACTERS = 10_000
@@ -138,6 +150,26 @@ class Project:
         self.close()
 
     @property
+    def folder(self) -> Path:
+        """Where the project is kept."""
+        return self._store.path
+
+    @property
+    def writable(self) -> bool:
+        """Whether it takes edits: it was not opened read-only, and has not been closed."""
+        return self._store.writable
+
+    @property
+    def raw(self) -> Any:
+        """The project's own lazy copy of the image, or None if it has none."""
+        return self._store.raw
+
+    @property
+    def placement(self) -> Placement:
+        """The `voxel_size` and the `offset`."""
+        return self._store.placement
+
+    @property
     def labels(self) -> Any:
         """A lazy, read-only (z, y, x) array of neuron ids, which follows every edit."""
         return self._store.labels
@@ -155,6 +187,36 @@ class Project:
     def changed(self) -> SignalInstance:
         """A psygnal signal that emits a `Change` after each edit, undo, redo or new voxel size."""
         return self._store.changed
+
+    @property
+    def revision(self) -> int:
+        """A number that grows with every edit, undo and redo."""
+        return self._store.state.revision
+
+    def history(self) -> list[LogEntry]:
+        """Every edit, undo and redo, the oldest first."""
+        return self._store.journal.log()
+
+    def snapshot(self) -> Snapshot:
+        """The neurons as they are now, which another thread can read while the edits go on."""
+        return Snapshot.of(self._store.state)
+
+    def fragment_graph(self) -> FragmentGraph:
+        """The fragments that the neurons are made of, and their contacts, as they are now."""
+        return self._store.fragment_graph()
+
+    def locate(self, neuron: int) -> Voxel:
+        """A voxel well inside a neuron."""
+        return voxel_of(self._store.state, self._store.body_of(neuron))
+
+    @property
+    def places(self) -> Places:
+        """The `bookmarks` and the last `view`. Setting them is no edit, and undo leaves them."""
+        return read_places(self.folder, self.labels.shape)
+
+    @places.setter
+    def places(self, places: Places) -> None:
+        self._store.keep_places(places)
 
     @property
     def constraints(self) -> list[Constraint]:
@@ -214,6 +276,16 @@ class Project:
         options = SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin)
         rows = self._synapse_rows(synapses, options, progress)
         return self._store.commit(synapse_input.addition(self._store.state, rows, progress))
+
+    def synapse_reader(
+        self, synapses: Any, options: SynapseOptions
+    ) -> Callable[[Progress], synapse_input.Located]:
+        """The slow part of `add_synapses`, for another thread. Give that what this one returns."""
+        state = self._store.state
+        fragments, revision = Volume(copy.copy(state.fragments), *self.placement), state.revision
+        return lambda progress: synapse_input.Located(
+            synapse_input.synapse_rows(synapses, fragments, options, progress), revision
+        )
 
     def delete_synapses(self, synapses: Any) -> Change | None:
         """Delete some of `synapses`, as one edit."""
@@ -319,6 +391,10 @@ class Project:
     def tally(self) -> Tally:
         """The `answers` given, the errors `mended`, and the VI thought to be `remaining`."""
         return self._store.queue.tally()
+
+    def exporter(self, neurons: Sequence[int] | None = None) -> Exporter:
+        """What `export` writes with, for another thread. Later edits do not reach it."""
+        return self._store.exporter(neurons)
 
     def export(
         self,

@@ -1,9 +1,9 @@
-"""An open project's files and state: what `Project` and the docks both work on."""
+"""An open project's files and state: what lies behind `Project`."""
 
 import os
 from collections.abc import Sequence, Sized
 from pathlib import Path
-from typing import Literal, TypeGuard
+from typing import Literal, NamedTuple, TypeGuard
 
 import numpy as np
 from psygnal import SignalInstance
@@ -24,6 +24,7 @@ from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.proofread.storage.journal import Journal
 from napari_emseg.proofread.storage.lock import WriterLock
+from napari_emseg.proofread.storage.places import Places, write_places
 from napari_emseg.proofread.voxels import checked_voxel, fragments_at
 
 
@@ -48,6 +49,15 @@ def replay(path: Path, journal: Journal, state: State) -> None:
 def is_id(value: object) -> TypeGuard[int]:
     """Whether it is one whole number. To Python, True is that too."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+class FragmentGraph(NamedTuple):
+    """Each fragment's voxel count, the (n, 2) fragments that touch, and a probability for each."""
+
+    snapshot: Snapshot
+    sizes: np.ndarray
+    pairs: np.ndarray
+    boundary_probability: np.ndarray
 
 
 class ProjectStore:
@@ -127,6 +137,11 @@ class ProjectStore:
             self.queue.rank_afresh()
             self.changed.emit(Change("voxel size"))
 
+    def keep_places(self, places: Places) -> None:
+        """Write the bookmarks and the last view."""
+        self._require_writer()
+        write_places(self.path, self.labels.shape, places)
+
     def _migrate(self) -> None:
         if not self._migrated:
             folder.raise_version(self.path)
@@ -150,6 +165,12 @@ class ProjectStore:
         contacts = self.state.ends.rows[self.state.area.rows > 0]
         snapshot, synapses = Snapshot.of(self.state), self.state.synapses.fragments
         return Exporter(self.path, snapshot, self.placement, chosen, contacts, synapses)
+
+    def fragment_graph(self) -> FragmentGraph:
+        """A copy of it as it is now."""
+        state, live = self.state, self.state.area.rows > 0
+        contacts = state.ends.rows[live], state.doubt.rows[live]
+        return FragmentGraph(Snapshot.of(state), state.size.rows.copy(), *contacts)
 
     def tracer(self, neuron: object) -> Tracer:
         """One for this neuron as it is now."""
