@@ -11,7 +11,7 @@ from strokes import strokes_from
 from tissues import vi_of
 
 import napari_emseg
-from napari_emseg.pipeline.doubts import DOUBTFUL
+from napari_emseg.pipeline.quality import QualityWarning
 
 CROPS = {
     "medulla-train": np.s_[50:98, 120:, 120:],
@@ -73,7 +73,7 @@ if __name__ == "__main__":
     for file, name, image, size, truth, options in (*tissue_cases(), *cell_bodies(), *not_tissue()):
         reports = []
         found = napari_emseg.segment(image, voxel_size=size, progress=reports.append, **options)
-        note = next((r.notice for r in reports if r.notice.startswith(DOUBTFUL)), "")
+        note = next((r.notice for r in reports if isinstance(r.preview, QualityWarning)), "")
         error = np.inf if truth is None else vi_of(found, truth, file)
         outcomes.append((error, bool(note)))
         print(f"{file:17}{name:13}VI {error:4.2f}  {note}", flush=True)

@@ -6,9 +6,36 @@ contributions:
     - id: napari-emseg.segment
       title: Segment
       python_name: napari_emseg.widgets.segment.dock:SegmentDock
+    - id: napari-emseg.annotate
+      title: Annotate
+      python_name: napari_emseg.widgets.boundaries.dock:BoundariesDock
+    - id: napari-emseg.proofread
+      title: Proofread
+      python_name: napari_emseg.widgets.proofread.dock:ProofreadDock
+    - id: napari-emseg.results
+      title: Results
+      python_name: napari_emseg.widgets.evaluate.dock:EvaluateDock
+    - id: napari-emseg.kmeans
+      title: K-means features
+      python_name: napari_emseg.widgets.features.dock:FeaturesDock
+    - id: napari-emseg.classifiers
+      title: Boundary classifiers
+      python_name: napari_emseg.widgets.boundaries.dock:BoundariesDock
+    - id: napari-emseg.agglomeration
+      title: Agglomeration
+      python_name: napari_emseg.widgets.agglomerate.dock:AgglomerateDock
+    - id: napari-emseg.celis
+      title: CELIS
+      python_name: napari_emseg.widgets.celis.dock:CelisDock
     - id: napari-emseg.restore
       title: Restore
       python_name: napari_emseg.widgets.restore.dock:RestoreDock
+    - id: napari-emseg.link
+      title: Link sections
+      python_name: napari_emseg.widgets.link.dock:LinkDock
+    - id: napari-emseg.figures
+      title: Figures
+      python_name: napari_emseg.widgets.figures.dock:FiguresDock
     - id: napari-emseg.features
       title: Features
       python_name: napari_emseg.widgets.features.dock:FeaturesDock
@@ -18,21 +45,9 @@ contributions:
     - id: napari-emseg.agglomerate
       title: Agglomerate
       python_name: napari_emseg.widgets.agglomerate.dock:AgglomerateDock
-    - id: napari-emseg.celis
-      title: CELIS
-      python_name: napari_emseg.widgets.celis.dock:CelisDock
-    - id: napari-emseg.link
-      title: Link sections
-      python_name: napari_emseg.widgets.link.dock:LinkDock
-    - id: napari-emseg.proofread
-      title: Proofread
-      python_name: napari_emseg.widgets.proofread.dock:ProofreadDock
     - id: napari-emseg.evaluate
       title: Evaluate
       python_name: napari_emseg.widgets.evaluate.dock:EvaluateDock
-    - id: napari-emseg.figures
-      title: Figures
-      python_name: napari_emseg.widgets.figures.dock:FiguresDock
     - id: napari-emseg.read
       title: Read an EM volume
       python_name: napari_emseg.widgets.files.layer_files:get_reader
@@ -50,28 +65,32 @@ contributions:
       python_name: napari_emseg.widgets.files.layer_files:real_sample
   widgets:
     - {command: napari-emseg.segment, display_name: Segment}
+    - {command: napari-emseg.annotate, display_name: Annotate}
+    - {command: napari-emseg.proofread, display_name: Proofread}
+    - {command: napari-emseg.results, display_name: Results}
+    - {command: napari-emseg.kmeans, display_name: K-means features}
+    - {command: napari-emseg.classifiers, display_name: Boundary classifiers}
+    - {command: napari-emseg.agglomeration, display_name: Agglomeration}
+    - {command: napari-emseg.celis, display_name: CELIS}
     - {command: napari-emseg.restore, display_name: Restore}
+    - {command: napari-emseg.link, display_name: Link sections}
+    - {command: napari-emseg.figures, display_name: Figures}
     - {command: napari-emseg.features, display_name: Features}
     - {command: napari-emseg.boundaries, display_name: Boundaries}
     - {command: napari-emseg.agglomerate, display_name: Agglomerate}
-    - {command: napari-emseg.celis, display_name: CELIS}
-    - {command: napari-emseg.link, display_name: Link sections}
-    - {command: napari-emseg.proofread, display_name: Proofread}
     - {command: napari-emseg.evaluate, display_name: Evaluate}
-    - {command: napari-emseg.figures, display_name: Figures}
   menus:
     napari/layers/segment:
       - command: napari-emseg.segment
-      - command: napari-emseg.restore
-      - command: napari-emseg.features
-      - command: napari-emseg.boundaries
-      - command: napari-emseg.agglomerate
+      - command: napari-emseg.kmeans
+      - command: napari-emseg.classifiers
+      - command: napari-emseg.agglomeration
       - command: napari-emseg.celis
-      - command: napari-emseg.link
     napari/layers/annotate:
+      - command: napari-emseg.annotate
       - command: napari-emseg.proofread
     napari/layers/measure:
-      - command: napari-emseg.evaluate
+      - command: napari-emseg.results
   readers:
     - command: napari-emseg.read
       filename_patterns:

@@ -6,7 +6,7 @@ Modules that define options import nothing heavy, so that `emseg --help` stays q
 import dataclasses
 import numbers
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -14,6 +14,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting, as_flag
 
 _captions: dict[str, str] = {}
+_choice_captions: dict[str, Mapping[str, str]] = {}
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Option:
     default: Any
     help: str
     limits: tuple[float, float] | None
-    choices: Sequence[str] | None
+    choices: Collection[str] | None
     several: bool
     caption: str
     only_with: tuple[str, Sequence[str]] | None
@@ -71,6 +72,11 @@ def caption_of(name: str) -> str:
     return _captions.get(name) or name.replace("_", " ").capitalize()
 
 
+def caption_of_choice(name: str, value: object) -> str:
+    """What the window calls one value of an option."""
+    return _choice_captions.get(name, {}).get(str(value), str(value))
+
+
 def names_in(listed: str) -> tuple[str, ...]:
     """The choices in the value of an option that takes several."""
     return tuple(name for part in listed.split(",") if (name := part.strip()) not in ("", "none"))
@@ -81,7 +87,7 @@ def option(
     help: str,
     *,
     limits: tuple[float, float] | None = None,
-    choices: Sequence[str] | None = None,
+    choices: Sequence[str] | Mapping[str, str] | None = None,
     several: bool = False,
     caption: str = "",
     only_with: tuple[str, Sequence[str]] | None = None,
@@ -89,6 +95,7 @@ def option(
     """Declare a field of an `Options` class.
 
     Args:
+        choices: Its values, or a mapping from each to what the window calls it.
         several: Any number of the choices may be given, joined by commas, or "none".
         caption: What the window calls it, if its name will not do.
         only_with: Another option, and those of its values under which this one has an effect.
@@ -112,8 +119,12 @@ class Options:
 
     def __init_subclass__(cls) -> None:
         for name, field in vars(cls).items():
-            if isinstance(field, dataclasses.Field) and field.metadata["caption"]:
+            if not isinstance(field, dataclasses.Field):
+                continue
+            if field.metadata["caption"]:
                 _captions[name] = field.metadata["caption"]
+            if isinstance(field.metadata["choices"], Mapping):
+                _choice_captions[name] = field.metadata["choices"]
 
     def __post_init__(self) -> None:
         for described in self.describe():

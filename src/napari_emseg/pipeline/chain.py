@@ -18,7 +18,7 @@ from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.pipeline.steps.boundaries import with_boundaries
-from napari_emseg.pipeline.steps.checking import doubt_about
+from napari_emseg.pipeline.steps.checking import warning_about
 from napari_emseg.pipeline.steps.fragments import unseen_fragments, with_fragments, with_given_lines
 
 _GRAPHS: dict[type, type[MeasuredGraph]] = {InMemory: HeldGraph, WorkFolder: BlockGraph}
@@ -33,7 +33,7 @@ def run_chain(
         merge: If not, it stops with an empty history, for a caller that merges step by step.
     """
     result = _unchecked(run, model, options, merge=merge)
-    if merge and (doubt := doubt_about(result, run, options, _unchecked)):
+    if merge and (doubt := warning_about(result, run, options, _unchecked)):
         doubt.tell(run.progress)
     return _as_the_user_sees(run, result)
 

@@ -19,26 +19,26 @@ class RunOptions(Options):
     membranes: str = option(
         "auto",
         "How membranes look in the raw volume.",
-        choices=("auto", "dark", "bright"),
-        caption="Membranes look",
+        choices={"auto": "Find out", "dark": "Dark", "bright": "Bright"},
+        caption="Membranes are",
     )
     damage: str = option(
         "find",
         "Find padding, seams, and lost or slipped sections; or take the stack as it is.",
-        choices=("find", "ignore"),
-        caption="Damage",
+        choices={"find": "Find and work around", "ignore": "Take as they are"},
+        caption="Damaged sections",
     )
     network: str = option(
         "auto",
         "Which bundled network to use: the one for fly FIB-SEM, or the general one, for thick or "
         "single sections and other tissue.",
-        choices=("auto", "fly", "general"),
-        caption="Network",
+        choices={"auto": "To suit the image", "fly": "Fly FIB-SEM", "general": "General"},
+        caption="Bundled network",
     )
     device: str = option(
         "auto",
         "Where the network runs.",
-        choices=("auto", "cpu", "cuda", "mps"),
+        choices={"auto": "Best device", "cpu": "CPU", "cuda": "NVIDIA GPU", "mps": "Apple GPU"},
         caption="Compute on",
     )
 
@@ -51,7 +51,7 @@ class PresetOptions(Options):
         "usual",
         "How many mirror images the network looks at: as the model says (usual), one (fast), or "
         "all eight (best). It changes nothing for a model with no network.",
-        choices=("usual", *PRESET_VIEWS),
+        choices={"usual": "Usual", "fast": "Fastest", "best": "Slow, most accurate"},
         caption="Speed",
     )
 
@@ -63,20 +63,20 @@ class MapOptions(Options):
     map_membranes: str = option(
         "auto",
         "The values that given boundaries have on membranes.",
-        choices=("auto", "high", "low"),
-        caption="Map's membranes",
+        choices={"auto": "Find out", "high": "Bright", "low": "Dark"},
+        caption="Membranes in the map",
     )
     map_channel: int | None = option(
         None,
         "The channel of given boundaries to use, counted from 0.",
         limits=(0, 1000),
-        caption="Map's channel",
+        caption="Channel of the map",
     )
     map_top: float | None = option(
         None,
         "The value that means 1 in given boundaries.",
         limits=(0.001, 2**32),
-        caption="Map's top value",
+        caption="Maximum of the map",
     )
 
 
@@ -87,7 +87,7 @@ class OutputOptions(Options):
     output_type: str = option(
         "same",
         "That of the input, with the extreme greys squeezed if they would clip; or float32.",
-        choices=("same", "float32"),
+        choices={"same": "The input's type", "float32": "32-bit floats"},
         caption="Store as",
     )
 
@@ -100,14 +100,14 @@ class SynapseOptions(Options):
         None,
         "Whether y counts down from the first row, or up from the last. By default it is up only "
         "in NeuroProof's JSON.",
-        choices=("down", "up"),
-        caption="Synapses' y runs",
+        choices={"down": "Top row", "up": "Bottom row"},
+        caption="Synapses' y starts at",
     )
     synapse_origin: str | None = option(
         None,
         "For labels with an offset: whether the file counts from the origin of the whole dataset, "
         "or from the volume's first voxel. By default it is the one that fits.",
-        choices=("dataset", "volume"),
+        choices={"dataset": "The dataset's origin", "volume": "This volume's corner"},
         caption="Synapses count from",
     )
 

@@ -13,14 +13,14 @@ class EmisacOptions(Options):
         16,
         "The side, in pixels, of the squares that share a gain and an offset.",
         limits=(2, 4096),
-        caption="Patch, pixels",
+        caption="Patch size, pixels",
         only_with=("restore", ("yes",)),
     )
     restore_smoothness: float = option(
         0.4,
         "Higher makes the correction more even within a section, and keeps more of the original.",
         limits=(0.01, 10**6),
-        caption="Evenness",
+        caption="Smoothness",
         only_with=("restore", ("yes",)),
     )
 
@@ -34,6 +34,6 @@ class RestoreOptions(EmisacOptions):
     restore: str = option(
         "no",
         "Even out the flicker between sections before anything else.",
-        choices=("no", "yes"),
+        choices={"no": "No", "yes": "Yes, on every run"},
         caption="Remove flicker",
     )

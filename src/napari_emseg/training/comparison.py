@@ -12,8 +12,8 @@ from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.choice import choose
-from napari_emseg.pipeline.doubts import Doubt, Step
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
+from napari_emseg.pipeline.quality import QualityWarning, Step
 from napari_emseg.pipeline.run import Run
 
 STAGE = "Comparing with other models"
@@ -58,9 +58,9 @@ def tell_worse_than_in_use(own: str, in_use: str, progress: Progress) -> None:
     notify(progress, cause, kind=Kind.WORSE_MODEL)
 
 
-def worse_than_bundled(own: str, bundled: str) -> Doubt:
+def worse_than_bundled(own: str, bundled: str) -> QualityWarning:
     """From the two models' scores, in words."""
-    return Doubt(
+    return QualityWarning(
         f"on held-out labels the new model has {own}, and the bundled one {bundled}",
         "use the bundled model, or train for longer on more labels",
         Step.USE_BUNDLED,

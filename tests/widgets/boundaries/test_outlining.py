@@ -10,7 +10,7 @@ from napari.utils.interactions import (
 from napari_emseg.model.model import contents_of
 from napari_emseg.painting.file import OutlineFile
 from napari_emseg.painting.folder import ImageFolder
-from napari_emseg.pipeline.doubts import Doubt, Step
+from napari_emseg.pipeline.quality import QualityWarning, Step
 from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 
@@ -23,7 +23,7 @@ def drag(viewer, layer, *voxels):
 
 
 def test_from_a_guess_to_a_model(viewer, raw_layer, open_dock, run, click, wait):
-    open_dock("Segment").take_step(Doubt("", "", Step.OUTLINE_CELLS))
+    open_dock("Segment").take_step(QualityWarning("", "", Step.OUTLINE_CELLS))
     dock = open_dock("Boundaries")
     wait(lambda: "em outlines" in viewer.layers and not dock.runner.busy)
     panel, guess, kept = dock.outlining, viewer.layers["em guess"], viewer.layers["em outlines"]
@@ -86,14 +86,14 @@ def test_a_doubtful_result_offers_its_cure(viewer, raw_layer, open_dock, run, cl
     dock = open_dock("Agglomerate")
     dock.options.show({"method": "mean"})
     run(dock)
-    assert dock.doubt.isHidden()
+    assert dock.warning.isHidden()
     request = dock.request()
     request.options["threshold"] = 1.0
     dock.request = lambda *_: request
     run(dock)
-    assert dock.doubt.isVisible()
-    assert dock.doubt.text.text().startswith("Doubtful result: ")
+    assert dock.warning.isVisible()
+    assert dock.warning.text.text().startswith("Doubtful result: ")
     blobs = dock.neurons.count
-    click(dock.doubt.button)
-    assert dock.doubt.isHidden()
+    click(dock.warning.button)
+    assert dock.warning.isHidden()
     assert dock.neurons.count > blobs + 5

@@ -59,7 +59,7 @@ def test_a_model_that_measured_worse_is_only_offered(truth_layer, open_dock, run
     assert other.model.currentText() == "Bundled"
     assert "go on using Bundled" in dock.status.text()
     assert "a VI of 2" in dock.notices.text()
-    assert dock.doubt.isHidden()
+    assert dock.warning.isHidden()
     assert "measured worse" in other.model.itemText(1)
     other.model.activated.emit(1)
     assert dock.registry.model.card == "new"

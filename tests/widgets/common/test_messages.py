@@ -6,7 +6,7 @@ from napari_emseg.widgets.common.controls.messages import for_the_window
 
 def test_each_front_words_an_option_its_own_way_and_leaves_the_users_text_alone():
     error = InputError("no GPU for {a} --axes.h5", ("use ", Setting("device", "cpu")))
-    assert for_the_window(error) == "No GPU for {a} --axes.h5; use “Compute on” cpu."
+    assert for_the_window(error) == "No GPU for {a} --axes.h5; use “Compute on: CPU”."
     assert error.message.worded(as_flag) == "no GPU for {a} --axes.h5; use --device cpu"
     assert str(error) == "no GPU for {a} --axes.h5; use `device='cpu'`"
 

@@ -15,15 +15,15 @@ from qtpy.QtWidgets import (
 )
 
 from napari_emseg import read_volume, segment
-from napari_emseg.widgets.common.dock.docking import opened_dock
+from napari_emseg.widgets.common.dock.docking import dock_titles, opened_dock
 from napari_emseg.widgets.demo.tour import STOPS
-from napari_emseg.widgets.demo.window import DOCKS, add_tour, open_docks
+from napari_emseg.widgets.demo.window import add_tour, open_docks
 
 
 def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from_file, click, wait):
     docks = open_docks(viewer)
     tour = add_tour(viewer)
-    assert sorted(stop.dock for stop in STOPS) == sorted(DOCKS)
+    assert sorted(stop.dock for stop in STOPS) == sorted(dock_titles())
     for index, stop in enumerate(STOPS):
         click(tour.forward)
         wait(lambda stop=stop: not docks[stop.dock].visibleRegion().isEmpty())

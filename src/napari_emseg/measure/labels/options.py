@@ -12,8 +12,8 @@ class LabelOptions(Options):
     label_check: str = option(
         "check",
         "Refuse labels that seem to be misplaced, blurred or no ids; or take them as they are.",
-        choices=("check", "skip"),
-        caption="Given labels",
+        choices={"check": "Check that they fit", "skip": "Take as they are"},
+        caption="Labels from elsewhere",
     )
 
 
@@ -25,5 +25,5 @@ class TruthOptions(LabelOptions):
         None,
         "An id of the true labels that means unlabelled, as 0 does.",
         limits=(0, 2**31 - 1),
-        caption="Background id",
+        caption="Id of unlabelled voxels",
     )

@@ -13,8 +13,8 @@ from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.graph.statistics import BINS, BOUNDARY, sum_column
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import contents_of
-from napari_emseg.pipeline.doubts import Doubt, Step
 from napari_emseg.pipeline.options import ChainOptions
+from napari_emseg.pipeline.quality import QualityWarning, Step
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.segmentation import Segmentation
 
@@ -60,15 +60,15 @@ class Signs(NamedTuple):
         )
 
 
-def doubt_about(
+def warning_about(
     result: Segmentation, run: Run, options: ChainOptions, chain: Chain
-) -> Doubt | None:
+) -> QualityWarning | None:
     """The first reason to think `result` plainly wrong, if any. `chain` gives second opinions."""
     graph, predicted = result.graph, run.affinities is None
     signs = Signs.of(graph, result.history.table(len(result.history)))
     if predicted and (reason := unlike_tissue(run, signs.largest > _FILLS)):
         cure = "check that it is the right volume"
-        return Doubt(
+        return QualityWarning(
             f"the image does not look like tissue in EM, as {reason}", cure, Step.CHOOSE_IMAGE
         )
     if predicted and (share := unsure_share(result)) > _MOST_UNSURE:
@@ -81,16 +81,16 @@ def doubt_about(
         cause = f"{signs.clear_inside:.0%} of the clear membrane lies inside neurons"
         if (lower := _lower_threshold(result, min(threshold - 0.1, usual), limit)) is None:
             return _another_model(cause, result.model)
-        return Doubt(
+        return QualityWarning(
             cause, ("lower ", Setting("threshold"), f" to {lower:g}"), Step.SET_THRESHOLD, lower
         )
     if signs.open_between > _MOST_OPEN_BETWEEN and threshold < usual:
         cause = f"{signs.open_between:.0%} of the border between neurons shows no membrane"
-        return Doubt(
+        return QualityWarning(
             cause, ("raise ", Setting("threshold"), f" to {usual:g}"), Step.SET_THRESHOLD, usual
         )
     if predicted and signs.largest > _FILLS:
-        return _doubt_about_blob(result, run, options, signs.largest, chain)
+        return _warning_about_blob(result, run, options, signs.largest, chain)
     return None
 
 
@@ -135,18 +135,18 @@ def _lower_threshold(result: Segmentation, highest: float, limit: float) -> floa
     return None
 
 
-def _another_model(cause: str, model: ModelContents) -> Doubt:
+def _another_model(cause: str, model: ModelContents) -> QualityWarning:
     bundled = contents_of(None)
     if model is bundled.with_network(general=True):
-        return Doubt(cause, _OUTLINE, Step.OUTLINE_CELLS)
+        return QualityWarning(cause, _OUTLINE, Step.OUTLINE_CELLS)
     if model is bundled.with_network(general=False):
-        return Doubt(cause, ("set ", Setting("network"), " to general"), Step.USE_GENERAL)
-    return Doubt(cause, "use the bundled model, or train on more labels", Step.USE_BUNDLED)
+        return QualityWarning(cause, ("set ", Setting("network"), " to general"), Step.USE_GENERAL)
+    return QualityWarning(cause, "use the bundled model, or train on more labels", Step.USE_BUNDLED)
 
 
-def _doubt_about_blob(
+def _warning_about_blob(
     result: Segmentation, run: Run, options: ChainOptions, share: float, chain: Chain
-) -> Doubt | None:
+) -> QualityWarning | None:
     """A second opinion on the volume's middle, if one neuron fills that too.
 
     A model that sees no membranes makes the same graph of neuropil as of a cell body.
@@ -170,5 +170,5 @@ def _doubt_about_blob(
         return _another_model(cause, result.model)
     if finds_many_cells(-image):
         cure = ("change ", Setting("membranes"), f", or {_OUTLINE}")
-        return Doubt(f"{cause} once its contrast is inverted", cure, Step.OUTLINE_CELLS)
+        return QualityWarning(f"{cause} once its contrast is inverted", cure, Step.OUTLINE_CELLS)
     return None

@@ -1,16 +1,26 @@
 """The demo's guided tour: a strip under the canvas that goes through every dock."""
 
 import weakref
-from typing import NamedTuple
+from collections.abc import Container
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from napari import Viewer
 from napari.layers import Layer
 from qtpy.QtWidgets import QHBoxLayout, QWidget
 
 from napari_emseg.widgets.common.controls.basic import Action, Text
-from napari_emseg.widgets.common.dock.base import Dock
+from napari_emseg.widgets.common.controls.choices import as_original
 from napari_emseg.widgets.common.dock.docking import opened_dock, raised_dock
+from napari_emseg.widgets.common.layers.project_view import project_on
 from napari_emseg.widgets.common.layers.volumes import remove_layers, source_of
+
+
+@runtime_checkable
+class LeavesTraces(Protocol):
+    """A dock whose demonstration leaves something that would mislead the other docks."""
+
+    def end_demo(self, sample: Container[Layer]) -> None:
+        """Put away what the try on the `sample` has left."""
 
 
 class Stop(NamedTuple):
@@ -26,40 +36,33 @@ STOPS = (
         "One button takes raw EM to neurons. Then drag the slider to merge less or more.",
     ),
     Stop(
-        "Evaluate",
-        "Where true neurons are known, score the result. Click a row to see that error.",
+        "K-means features",
+        "Learn the patches that this tissue is made of. Click one to see where it occurs.",
     ),
     Stop(
-        "Agglomerate",
-        "Neurons are merged from small fragments. Play the merges, or step through them.",
+        "Boundary classifiers",
+        "A classifier marks the membranes. Compare two of them, or train one on your neurons.",
     ),
     Stop(
-        "Proofread",
-        "Start a project, then press Review: it asks about the likeliest errors first.",
-    ),
-    Stop(
-        "Boundaries",
-        "For new tissue, paint a membrane and some cytoplasm. The prediction follows each stroke.",
+        "Agglomeration",
+        "Delayed agglomeration: watch the region graph and its two queues. "
+        "Click an edge to accept or forbid it.",
     ),
     Stop(
         "CELIS",
         "Another way to merge, by how plausible the shapes are. Watch its energy fall.",
     ),
     Stop(
-        "Link sections",
-        "For thick serial sections: join the outlines from each section to the next.",
+        "Annotate",
+        "For new tissue, paint a membrane and some cytoplasm. The prediction follows each stroke.",
     ),
     Stop(
-        "Features",
-        "Learn the patches that this tissue is made of. Click one to see where it occurs.",
+        "Proofread",
+        "Mend the errors that are left. It asks about the likeliest ones first.",
     ),
     Stop(
-        "Restore",
-        "Even out brightness that flickers between sections. Other docks then use the result.",
-    ),
-    Stop(
-        "Figures",
-        "Make a picture or a film for a talk: a section, neurons in 3D, or the run of merges.",
+        "Results",
+        "Measure the neurons, score them against a truth, and make figures and exports.",
     ),
 )
 _INVITATION = "New here? A short tour goes through each of the docks on the right."
@@ -89,7 +92,8 @@ class Tour(QWidget):
     def go(self, index: int) -> None:
         """Bring a stop's dock to the front, and say what it is for."""
         leaving = index != self.index and 0 <= self.index < len(STOPS)
-        if leaving and (dock := opened_dock(self._viewer, STOPS[self.index].dock)) is not None:
+        dock = opened_dock(self._viewer, STOPS[self.index].dock) if leaving else None
+        if isinstance(dock, LeavesTraces):
             dock.end_demo(self._sample)
         self.index, on_tour = index, 0 <= index < len(STOPS)
         self.back.setVisible(index > 0)
@@ -108,10 +112,10 @@ class Tour(QWidget):
         def of_the_sample(layer: Layer | None) -> bool:
             return layer is not None and (layer in self._sample or of_the_sample(source_of(layer)))
 
-        for dock in self._viewer.window.dock_widgets.values():
-            if isinstance(dock, Dock):
-                dock.close_project()
-        remove_layers(self._viewer, [x for x in self._viewer.layers if of_the_sample(x)])
+        layers = [layer for layer in self._viewer.layers if of_the_sample(layer)]
+        projects = [project_on(self._viewer, layer) for layer in layers if as_original(layer)]
+        layers += [x for x in self._viewer.layers if any(x.data is view for view in projects)]
+        remove_layers(self._viewer, layers[::-1])
 
     def _demonstrate(self) -> None:
         self.go(self.index)

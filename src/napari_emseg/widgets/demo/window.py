@@ -15,23 +15,11 @@ from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.volumes.access import split_name
-from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.dock.docking import dock_titles, raised_dock
 from napari_emseg.widgets.common.layers.volumes import read_from
 from napari_emseg.widgets.demo.tour import Tour
 from napari_emseg.widgets.files.layer_files import layer_data, synthetic_sample
 
-DOCKS = (
-    "Segment",
-    "Restore",
-    "Features",
-    "Boundaries",
-    "Agglomerate",
-    "CELIS",
-    "Link sections",
-    "Proofread",
-    "Evaluate",
-    "Figures",
-)
 _WINDOW_SIZE, _TOUR_HEIGHT = (1366, 768), 72
 
 
@@ -84,9 +72,9 @@ def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -
 
 def open_docks(viewer: Viewer) -> dict[str, Any]:
     """Open every dock as a tab, with Segment in front."""
-    docks = {name: raised_dock(viewer, name) for name in DOCKS}
+    docks = {name: raised_dock(viewer, name) for name in dock_titles()}
     _let_the_window_settle()
-    raised_dock(viewer, DOCKS[0])
+    raised_dock(viewer, dock_titles()[0])
     return docks
 
 

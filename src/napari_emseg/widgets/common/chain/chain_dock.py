@@ -13,18 +13,19 @@ from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import Options
-from napari_emseg.core.progress import Progress, notify
+from napari_emseg.core.progress import Progress, Report, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.doubts import Doubt, Step
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.pipeline.quality import QualityWarning, Step
 from napari_emseg.pipeline.running import segment_in_memory
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.chain.neurons import Neurons, neurons_of
 from napari_emseg.widgets.common.chain.previews import ChainPreview
+from napari_emseg.widgets.common.chain.warning_banner import WarningBanner
 from napari_emseg.widgets.common.controls.basic import MessageLabel
 from napari_emseg.widgets.common.controls.choices import as_mask, as_raw
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
@@ -98,7 +99,9 @@ class ChainDock(Dock):
         super().__init__(viewer)
         self.raw = self.add_layer_choice("Raw EM", as_raw, "The electron-microscopy stack.")
         self.voxel_size = self.add_voxel_size(lambda: self.raw.layer, always=True)
-        self.model_note = MessageLabel()
+        self.model_note, self.warning = MessageLabel(), WarningBanner(self.take_step)
+        self.add_banner(self.warning)
+        self.outdated.connect(self.warning.hide)
         if with_model:
             self.model = self.add_model_choice()
             self.inputs.addRow(self.model_note)
@@ -138,7 +141,8 @@ class ChainDock(Dock):
     def segment_command(self, request: Request, project: str | None = None) -> Command:
         """The command for `request.segment`, or for segmenting into a `project` of this name."""
         command = request.command("segment", project or "neurons.h5", SEGMENT_OPTIONS)
-        return dataclasses.replace(command, follows_neurons=project is None).given(
+        revise = None if project else partial(_as_shown, self.viewer, self.raw.layer)
+        return dataclasses.replace(command, revise=revise).given(
             model=self.own_model,
             boundaries=request.boundaries,
             fragments=request.fragments,
@@ -151,45 +155,35 @@ class ChainDock(Dock):
         """The model in use, unless it is the bundled one."""
         return None if self.registry.model is Model.bundled() else self.registry.model
 
-    def take_step(self, doubt: Doubt) -> None:
-        if doubt.step is Step.CHOOSE_IMAGE:
+    def show_notice(self, report: Report) -> None:
+        if report.message and isinstance(report.preview, QualityWarning):
+            self.warning.warn(report.preview, self._worded(report.message))
+            report = dataclasses.replace(report, message=None)
+        super().show_notice(report)
+
+    def take_step(self, warning: QualityWarning) -> None:
+        """Do what a doubtful result calls for."""
+        if warning.step is Step.CHOOSE_IMAGE:
             self.raw.showPopup()
-        elif doubt.step is Step.OUTLINE_CELLS:
+        elif warning.step is Step.OUTLINE_CELLS:
             raised_dock(self.viewer, "Boundaries").offer_outlining(self.raw.layer)
-        elif doubt.step is Step.SET_THRESHOLD and self.neurons is not None:
-            self.neurons.set_threshold(doubt.threshold or 0)
+        elif warning.step is Step.SET_THRESHOLD and self.neurons is not None:
+            self.neurons.set_threshold(warning.threshold or 0)
         else:
-            if doubt.step is Step.USE_BUNDLED:
+            if warning.step is Step.USE_BUNDLED:
                 self.registry.use(0)
-            elif doubt.step is Step.USE_GENERAL:
+            elif warning.step is Step.USE_GENERAL:
                 self.options.show({"network": "general"})
             else:
-                self.options.show({"threshold": doubt.threshold})
+                self.options.show({"threshold": warning.threshold})
             self.run_again()
 
     def run_again(self) -> None:
         """Press the main button, now that the model or an option has changed."""
         self.run_button.click()
 
-    def as_shown(self, command: Command) -> Command:
-        neurons = self.neurons
-        if neurons is None or not command.follows_neurons:
-            return command
-        if neurons.command is None:
-            raise InputError("these neurons have changed since", "run this again, and then copy it")
-        if neurons.steps < neurons.last_step:
-            raise InputError(
-                "a command cannot stop partway", "go to the last merge, and copy it then"
-            )
-        return neurons.command.given(threshold=neurons.threshold)
-
-    def file_for(self, argument: object) -> str | None:
-        if not isinstance(argument, list):  # only constraints are, and they come from a project
-            return super().file_for(argument)
-        view = self.raw.layer and self.project_view()
-        return str(view.store.path.resolve()) if view else None
-
     def refresh(self) -> None:
+        self.warning.button.setEnabled(not self.runner.busy)
         self._note_a_foreign_model()
 
     def _note_a_foreign_model(self) -> None:
@@ -229,7 +223,7 @@ class ChainDock(Dock):
         return project_on(self.viewer, self.raw.layer)
 
     def constraints(self) -> list[Constraint]:
-        """That project's decisions, or else the answers given in the Agglomerate dock."""
+        """That project's decisions, or else the answers given in the Agglomeration dock."""
         view = self.project_view()
         return list(
             view.project.constraints if view else self.registry.answers_on(self.raw.required)
@@ -239,3 +233,14 @@ class ChainDock(Dock):
         model = contents_of(self.registry.model)
         stored = dataclasses.asdict(model.fragments) | dataclasses.asdict(model.restoration)
         self.options.show({"method": model.method, **stored})
+
+
+def _as_shown(viewer: Viewer, raw: Layer | None, command: Command) -> Command:
+    neurons = neurons_of(find_derived(viewer, raw, "neurons"))
+    if neurons is None:
+        return command
+    if neurons.command is None:
+        raise InputError("these neurons have changed since", "run this again, and then copy it")
+    if neurons.steps < neurons.last_step:
+        raise InputError("a command cannot stop partway", "go to the last merge, and copy it then")
+    return neurons.command.given(threshold=neurons.threshold)

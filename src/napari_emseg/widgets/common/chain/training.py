@@ -9,7 +9,7 @@ from napari_emseg.core.messages import Kind
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.model.model import SUFFIX, Model
 from napari_emseg.painting.folder import ImageFolder
-from napari_emseg.pipeline.doubts import Doubt, Step
+from napari_emseg.pipeline.quality import QualityWarning, Step
 from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 from napari_emseg.widgets.common.controls.messages import for_the_window
@@ -53,7 +53,7 @@ def start_training(
         def watch(report: Report) -> None:
             nonlocal worse
             worse |= report.message is not None and report.message.kind is Kind.WORSE_MODEL
-            advice = report.preview.step if isinstance(report.preview, Doubt) else None
+            advice = report.preview.step if isinstance(report.preview, QualityWarning) else None
             if advice is not Step.USE_BUNDLED or in_use is not Model.bundled():  # else it stays so
                 progress(report)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Message, Setting
-from napari_emseg.core.options import caption_of
+from napari_emseg.core.options import caption_of, caption_of_choice
 
 
 def for_the_window(said: Message | BaseException, cures: Mapping[str, str] | None = None) -> str:
@@ -25,5 +25,7 @@ def for_the_window(said: Message | BaseException, cures: Mapping[str, str] | Non
 
 
 def _as_label(setting: Setting) -> str:
-    label = f"“{caption_of(setting.name)}”"
-    return label if setting.value is None or setting.value is True else f"{label} {setting.value}"
+    label = caption_of(setting.name)
+    if setting.value is None or setting.value is True:
+        return f"“{label}”"
+    return f"“{label}: {caption_of_choice(setting.name, setting.value)}”"

@@ -6,7 +6,7 @@ from typing import Any
 from magicgui.widgets import ComboBox, FloatSpinBox, Select, SpinBox
 from qtpy.QtWidgets import QFormLayout
 
-from napari_emseg.core.options import Option, Options, caption_of, names_in
+from napari_emseg.core.options import Option, Options, caption_of, caption_of_choice, names_in
 from napari_emseg.widgets.common.controls.basic import WheelGuard
 
 _AUTO = "auto"
@@ -88,17 +88,21 @@ def _is_auto(option: Option, value: Any) -> bool:
     return value < option.limits[0] if option.limits else option.default is None and value == _AUTO
 
 
+def _captioned(option: Option) -> list[tuple[str, str]]:
+    return [(caption_of_choice(option.name, value), value) for value in option.choices or ()]
+
+
 def _field(option: Option) -> Any:
     if option.several:
-        field = Select(choices=list(option.choices or ()), value=list(names_in(option.default)))
+        field = Select(choices=_captioned(option), value=list(names_in(option.default)))
         rows = field.native
         rows.setSelectionMode(rows.SelectionMode.MultiSelection)  # a click switches just one
         rows.setFixedHeight(min(rows.count(), 6) * rows.sizeHintForRow(0) + 10)
     elif option.choices is not None:
         # A dock always names a method. Any other choice can be left to the model.
         auto = [_AUTO] * (option.default is None and not option.name.endswith("method"))
-        choices = [*auto, *option.choices]
-        field = ComboBox(choices=choices, value=option.default or choices[0])
+        choices = [*zip(auto, auto, strict=True), *_captioned(option)]
+        field = ComboBox(choices=choices, value=option.default or choices[0][1])
     else:
         assert option.limits is not None
         low, high = option.limits

@@ -1,9 +1,9 @@
 """What all docks share: layout, following the layers, and one job with its progress and Cancel."""
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeVar
 
 from napari import Viewer
 from napari.layers import Layer
@@ -29,23 +29,23 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.volumes.access import store_volume
-from napari_emseg.model.model import Model
-from napari_emseg.pipeline.doubts import Doubt
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, Fold, MessageLabel, form_on, row
 from napari_emseg.widgets.common.controls.choices import LayerChoice, Rank
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.controls.voxel_size import VoxelSizeField
-from napari_emseg.widgets.common.dock.command import Command, CopyButton
-from napari_emseg.widgets.common.dock.docking import join_the_tabs
-from napari_emseg.widgets.common.dock.footer import DoubtBanner, Footer
+from napari_emseg.widgets.common.dock.command import Command, CopyButton, likely_file
+from napari_emseg.widgets.common.dock.docking import join_the_tabs, raised_dock, title_after
+from napari_emseg.widgets.common.dock.footer import Footer
+from napari_emseg.widgets.common.dock.handover import Handover, hand_over
 from napari_emseg.widgets.common.dock.jobs import Result, Runner
 from napari_emseg.widgets.common.dock.model_registry import ModelChoice, ModelRegistry
 from napari_emseg.widgets.common.layers.colours import prepare_colours
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles, OwnLayers
-from napari_emseg.widgets.common.layers.volumes import file_of, source_of, volume_of
+from napari_emseg.widgets.common.layers.volumes import file_of, source_of
 from napari_emseg.widgets.common.layers.voxel_sizes import share_voxel_size
 
+_Request = TypeVar("_Request", bound=Handover)
 _BAR_STEPS = 1000
 _DLL_FAILED = 1114  # Windows' code for a library that did not start
 
@@ -65,6 +65,8 @@ class Dock(QWidget):
 
     covered, uncovered = Signal(), Signal()
     """As another tab comes to the front, and this one again. Qt hides nothing for that."""
+    outdated = Signal()
+    """What was said of the last job no longer holds."""
     cures: ClassVar[Mapping[str, str]] = {}
     """What to advise in place of the options that the dock lacks, by their names."""
     run_button: Action
@@ -80,7 +82,7 @@ class Dock(QWidget):
         self.status, self.notices, self.device = MessageLabel(), MessageLabel(), MessageLabel()
         self.device.setToolTip("Where the last run's networks computed. “Compute on” chooses it.")
         self._device_mark = log_mark()
-        self.doubt = DoubtBanner(self.take_step)
+        self.receivers: dict[type[Handover], Callable[[Any], object]] = {}
         self._progress_row = row(self.bar, self.cancel_button)
         self.copy_button = CopyButton(self.viewer, self._copy_command)
         self._choices: list[LayerChoice] = []
@@ -146,6 +148,32 @@ class Dock(QWidget):
         self.inputs.addRow("Model", choice)
         return choice
 
+    def add_banner(self, banner: QWidget) -> None:
+        """Keep a widget in sight under the controls, however far those are scrolled."""
+        self._pinned.addWidget(banner)
+
+    def add_next_step(
+        self, request: Callable[[], Handover | None] = lambda: None, *others: Action
+    ) -> Action:
+        """End the dock in a button that opens the next one, with the `request` if there is one."""
+        title = title_after(self)
+
+        def go_on() -> None:
+            if (asked := request()) is None:
+                raised_dock(self.viewer, title)
+            else:
+                hand_over(self.viewer, asked)
+
+        self.next_button = Action(f"Next: {title}", f"Go on to the {title} dock.", go_on)
+        buttons = row(self.next_button, *others)
+        buttons.setContentsMargins(6, 2, 6, 6)
+        self.layout().addWidget(buttons)
+        return self.next_button
+
+    def receive(self, kind: type[_Request], answer: Callable[[_Request], object]) -> None:
+        """Have `answer` called whenever another dock hands over a request of this kind."""
+        self.receivers[kind] = answer
+
     def follow_layers(self) -> None:
         """Bring the choices, and then the buttons, up to date with the viewer."""
         for choice in self._choices:
@@ -173,7 +201,7 @@ class Dock(QWidget):
         """
         self.cancel()
         self.notices.setText("")
-        self.doubt.hide()
+        self.outdated.emit()
         self.device.setText("")
         self._device_mark = log_mark()
         self.bar.setValue(0)
@@ -192,19 +220,6 @@ class Dock(QWidget):
         self.runner.start(prepared, finish)
         self.status.setText("Starting…")
 
-    def as_shown(self, command: Command) -> Command:
-        """The last job's command, with whatever has been done to its result since."""
-        return command
-
-    def file_for(self, argument: object) -> str | None:
-        """The file that an argument of a command came from, if one is known."""
-        if isinstance(argument, Model):
-            return self.registry.files.get(argument)
-        if not isinstance(argument, Volume):
-            return None
-        layers = (layer for layer in self.viewer.layers if file_of(layer))
-        return next((file_of(x) for x in layers if volume_of(x).data is argument.data), None)
-
     def cancel(self) -> None:
         """Drop the running job."""
         if self.runner.busy:
@@ -219,12 +234,6 @@ class Dock(QWidget):
     def demo_button(self) -> Action:
         """The button that best shows what the dock is for."""
         return self.run_button
-
-    def end_demo(self, sample: Container[Layer]) -> None:
-        """Put away whatever a try on the `sample` has left that would mislead the other docks."""
-
-    def close_project(self) -> None:
-        """Close the dock's project, if it has one, so that another program may write to it."""
 
     def show_error(self, error: Exception) -> None:
         """Bad input is a line in the dock. Anything else is our fault, and goes to napari."""
@@ -272,16 +281,9 @@ class Dock(QWidget):
         """Add a report's notice, if it has one, to those shown, and say what is computing."""
         if uses := uses_since(self._device_mark):
             self.device.setText(f"Device: {described(uses)}")
-        message = report.message
-        if message and isinstance(report.preview, Doubt):
-            self.doubt.warn(report.preview, self._worded(message))
-            message = None
-        if new := [self._worded(m) for m in (message, *(u.message for u in uses)) if m]:
+        if new := [self._worded(m) for m in (report.message, *(u.message for u in uses)) if m]:
             notices = [*self.notices.text().splitlines(), *new]
             self.notices.setText("\n".join(dict.fromkeys(notices)))
-
-    def take_step(self, doubt: Doubt) -> None:
-        """Do what a doubtful result calls for. Only a dock that runs the chain has any."""
 
     def sizeHint(self) -> QSize:
         return QSize(400, 420)
@@ -303,11 +305,13 @@ class Dock(QWidget):
     def _copy_command(self) -> None:
         assert self.copy_button.command is not None
         try:
-            command = self.as_shown(self.copy_button.command)
+            command = self.copy_button.command.as_of_now()
         except InputError as error:
             self.show_error(error)
             return
-        candidates = {key: self.file_for(value) for key, value in command.unnamed.items()}
+        candidates = {
+            key: likely_file(self.viewer, value) for key, value in command.unnamed.items()
+        }
         self.start(lambda _: command.with_known_files(candidates), self._finish_copying)
 
     def _finish_copying(self, command: Command) -> None:
@@ -341,7 +345,7 @@ class Dock(QWidget):
         if not self.runner.busy:
             self.status.setText("")
             self.notices.setText("")
-            self.doubt.hide()
+            self.outdated.emit()
 
     def _listen(self, listening: bool) -> None:
         events = self.viewer.layers.events
@@ -362,7 +366,7 @@ class Dock(QWidget):
     def _end_badly(self, error: Exception) -> None:
         if self._preview is not None:
             self._preview.discard()
-        self.doubt.hide()
+        self.outdated.emit()
         self.show_error(error)
 
     def _lay_out(self) -> None:
@@ -381,19 +385,19 @@ class Dock(QWidget):
         scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         scroll.setWidget(content)
         self.setMinimumWidth(320)
-        outer = QVBoxLayout(self)
+        outer, self._pinned = QVBoxLayout(self), QVBoxLayout()
+        self._pinned.setContentsMargins(6, 0, 6, 0)
         outer.setContentsMargins(0, 0, 0, 0)
         outer.setSpacing(0)
         outer.addWidget(scroll, 1)
-        outer.addWidget(self.doubt)
+        outer.addLayout(self._pinned)
         outer.addWidget(Footer(self, self.status, self.notices, self.device))
         self._progress_row.setContentsMargins(6, 2, 6, 4)
         outer.addWidget(self._progress_row)
 
     def _show_busy(self) -> None:
         self._progress_row.setVisible(self.runner.busy)
-        for widget in (self.copy_button, self.doubt.button):
-            widget.setEnabled(not self.runner.busy)
+        self.copy_button.setEnabled(not self.runner.busy)
         self.status.setText("")
         self.refresh()
 

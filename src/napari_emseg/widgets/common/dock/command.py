@@ -29,7 +29,10 @@ from napari_emseg.proofread.project import Project
 from napari_emseg.training import dictionary as dictionaries
 from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.widgets.common.controls.basic import Action
+from napari_emseg.widgets.common.dock.model_registry import ModelRegistry
+from napari_emseg.widgets.common.layers.project_view import ProjectView
 from napari_emseg.widgets.common.layers.views import BoundaryView, NeuronView
+from napari_emseg.widgets.common.layers.volumes import file_of, volume_of
 
 _SUFFIXES = {
     Volume: ".zarr",
@@ -51,8 +54,12 @@ class Command:
     name: str
     output: str | None
     arguments: Mapping[str, Any] = field(default_factory=dict)
-    follows_neurons: bool = False
-    """Whether its result is the neurons layer, whose threshold the user may have moved since."""
+    revise: "Callable[[Command], Command] | None" = None
+    """Adds what the user has done to the result since, such as moving its threshold."""
+
+    def as_of_now(self) -> "Command":
+        """The command for the result as it is shown."""
+        return self if self.revise is None else self.revise(self)
 
     def given(self, **arguments: Any) -> Self:
         """A copy with these too. None drops one."""
@@ -116,6 +123,19 @@ class Command:
             elif value is not True:
                 words.append(text)
         return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def likely_file(viewer: Viewer, argument: object) -> str | None:
+    """The file that an argument of a command came from, if one is known."""
+    if isinstance(argument, Model):
+        return ModelRegistry.of(viewer).files.get(argument)
+    if isinstance(argument, list):  # only constraints are, and they come from the open project
+        views = [x.data for x in viewer.layers if isinstance(x.data, ProjectView)]
+        return next((str(view.store.path.resolve()) for view in views if view.is_open), None)
+    if not isinstance(argument, Volume):
+        return None
+    layers = (layer for layer in viewer.layers if file_of(layer))
+    return next((file_of(x) for x in layers if volume_of(x).data is argument.data), None)
 
 
 def _text(value: object) -> str:

@@ -3,11 +3,21 @@
 from typing import Any
 
 from napari import Viewer
-from npe2 import PluginManager
+from npe2 import PluginManager, PluginManifest
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QTabWidget, QWidget
 
 _PLUGIN = "napari-emseg"
 _MOST_TABS_ACROSS = 3
+
+
+def dock_titles() -> list[str]:
+    """Those of all our docks, in the order of the menu and the tabs."""
+    return [widget.display_name for widget in _manifest().contributions.widgets or ()]
+
+
+def title_after(dock: QWidget) -> str:
+    """That of the dock that comes next on the way through."""
+    return dock_titles()[_place_of(dock) + 1]
 
 
 def opened_dock(viewer: Viewer, title: str) -> Any:
@@ -19,7 +29,7 @@ def opened_dock(viewer: Viewer, title: str) -> Any:
 def raised_dock(viewer: Viewer, title: str) -> Any:
     """One of our docks, opened if need be, and brought to the front."""
     if (dock := opened_dock(viewer, title)) is None:
-        widgets = PluginManager.instance().get_manifest(_PLUGIN).contributions.widgets or ()
+        widgets = _manifest().contributions.widgets or ()
         dock = next(one for one in widgets if one.display_name == title).get_callable()(viewer)
         viewer.window.add_dock_widget(dock, name=_names(title)[0])
         join_the_tabs(dock)
@@ -30,8 +40,22 @@ def raised_dock(viewer: Viewer, title: str) -> Any:
 
 def _names(title: str) -> list[str]:
     """The Plugins menu knows a dock by the first, and napari's Python calls by the second."""
-    manifest = PluginManager.instance().get_manifest(_PLUGIN)
-    return [f"{title} ({plugin})" for plugin in (manifest.display_name, _PLUGIN)]
+    return [f"{title} ({plugin})" for plugin in (_manifest().display_name, _PLUGIN)]
+
+
+def _manifest() -> PluginManifest:
+    return PluginManager.instance().get_manifest(_PLUGIN)
+
+
+def _place_of(dock: QWidget | None) -> int:
+    """In the order of the menu, or -1 for another plugin's."""
+    contributions, name = (
+        _manifest().contributions,
+        f"{type(dock).__module__}:{type(dock).__name__}",
+    )
+    classes = {command.id: command.python_name for command in contributions.commands or ()}
+    ours = [classes[widget.command] for widget in contributions.widgets or ()]
+    return ours.index(name) if name in ours else -1
 
 
 def join_the_tabs(dock: QWidget) -> None:
@@ -45,12 +69,16 @@ def join_the_tabs(dock: QWidget) -> None:
         other
         for other in window.findChildren(QDockWidget)
         if other is not frame
-        and type(other.widget()).__module__.startswith("napari_emseg.")
+        and _place_of(other.widget()) >= 0
         and window.dockWidgetArea(other) == area
         and not (other.isFloating() or other.isHidden())
     ]
     if others and not window.tabifiedDockWidgets(frame):
+        others.sort(key=lambda other: _place_of(other.widget()))
         window.tabifyDockWidget(others[-1], frame)
+        for other in others:
+            if _place_of(other.widget()) > _place_of(dock):
+                window.tabifyDockWidget(frame, other)  # which moves its tab to the end
         frame.show()
         frame.raise_()
     if len(others) >= _MOST_TABS_ACROSS:

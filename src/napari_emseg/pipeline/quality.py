@@ -18,7 +18,7 @@ class Step(Enum):
 
 
 @dataclass(frozen=True)
-class Doubt(Preview):
+class QualityWarning(Preview):
     """The `cure` says in words what the `step` does. Only one step has a `threshold`."""
 
     cause: str
@@ -27,5 +27,5 @@ class Doubt(Preview):
     threshold: float | None = None
 
     def tell(self, progress: Progress) -> None:
-        """As a notice, whose preview is the doubt itself."""
+        """As a notice, whose preview is the warning itself."""
         progress(Report(CHECKING, 1.0, Message(self.cause, self.cure, Kind.DOUBTFUL_RESULT), self))

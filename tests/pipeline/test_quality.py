@@ -9,7 +9,7 @@ from skimage import data
 from napari_emseg import InputWarning, Model, evaluate, read_volume, segment
 from napari_emseg.core.messages import Setting
 from napari_emseg.model.model import BUNDLED, contents_of
-from napari_emseg.pipeline.doubts import Step
+from napari_emseg.pipeline.quality import Step
 
 NOISE = np.random.default_rng(0).standard_normal((12, 64, 64))
 
