@@ -1,6 +1,6 @@
 """Draw the README's animation, from raw image to neurons in 3D. Usage: [FILE.gif]
 
-It segments `medulla-unlabelled` with the bundled model, and draws with the Figures dock's own code.
+It segments `medulla-unlabelled` with the bundled model, and draws with the docks' own code.
 """
 
 import dataclasses
@@ -16,17 +16,18 @@ from napari_emseg.io.films import write_movie
 from napari_emseg.measure.colouring import all_different, palette
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.running import segment_in_memory
+from napari_emseg.widgets.common.drawing.merges import MergeRun, colours_along
+from napari_emseg.widgets.common.drawing.page import Page
+from napari_emseg.widgets.common.drawing.pixels import packed
+from napari_emseg.widgets.common.drawing.scene import FACE_ON, Framing, Sheet, render, turned
+from napari_emseg.widgets.common.drawing.surfaces import ColouredSurface
 from napari_emseg.widgets.common.layers.colours import TableColours
-from napari_emseg.widgets.figures.merges import MergeRun, colours_along
-from napari_emseg.widgets.figures.page import Page
-from napari_emseg.widgets.figures.rendering import Framing, Surfaces, render, turned
-from napari_emseg.widgets.figures.subjects import meshes_of
+from napari_emseg.widgets.figures.subjects import surfaces_of
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from common import quiet, read
 
 PAGE = Page(width=400, height=420)
-FROM_ABOVE = np.array([[0.0, 1, 0], [0, 0, 1], [1, 0, 0]])
 OPACITY = 0.5
 
 
@@ -41,12 +42,9 @@ def slender_neurons(labels, count):
 
 
 def sheet(rgb, z, spacing):
-    """A section as an unshaded surface, with a point for each voxel."""
-    y, x = np.indices(rgb.shape[:2]).reshape(2, -1)
-    points = (np.c_[np.full_like(y, z), y, x] * spacing).astype(np.float32)
-    corner, row = np.arange(len(y)).reshape(rgb.shape[:2])[:-1, :-1].reshape(-1, 1), rgb.shape[1]
-    faces = np.r_[np.add(corner, (0, 1, row)), np.add(corner, (1, row + 1, row))].astype(np.int32)
-    return Surfaces(points, np.zeros_like(points), rgb.reshape(-1, 3).astype(np.float32), faces)
+    pixels = packed(rgb.reshape(-1, 3)).reshape(rgb.shape[:2])
+    _, down, along = np.diag(spacing * (0, *pixels.shape))
+    return Sheet(pixels, spacing * (z, -0.5, -0.5), along, down)
 
 
 def frames_of(raw, result):
@@ -57,36 +55,36 @@ def frames_of(raw, result):
     rgb[chosen] = all_different(rgb[chosen])
     low, high = np.quantile(raw.data, [0.002, 0.998])
     greys = np.clip((raw.data - low) / (high - low), 0, 1)[..., None] * np.ones(3, np.float32)
-    flat = Framing.around(sheet(greys[z], z, spacing).points, FROM_ABOVE)
+    flat = Framing.around(sheet(greys[z], z, spacing).corners, FACE_ON)
     shape = dataclasses.replace(PAGE, caption=" ").room(np.ones(2))
 
-    def frame(caption, surfaces, view=FROM_ABOVE, framing=flat, times=1):
-        drawing = render(Surfaces.joined(surfaces), view, framing, shape)
+    def frame(caption, section, solids=(), view=FACE_ON, framing=flat, times=1):
+        drawing = render(solids, shape, view, framing, section)
         return [dataclasses.replace(PAGE, caption=caption).set(drawing)[..., :3]] * times
 
     def tinted(colours):
         return sheet((1 - OPACITY) * greys[z] + OPACITY * colours, z, spacing)
 
-    frames = frame("Raw electron microscopy", [sheet(greys[z], z, spacing)], times=12)
+    frames = frame("Raw electron microscopy", sheet(greys[z], z, spacing), times=12)
     steps = np.linspace(0, len(history), 6).astype(int)
     run = MergeRun(result.fragments, np.c_[history.kept, history.absorbed], table, 0)
     rows, states = colours_along(run, result.fragments[z], steps, rgb.__getitem__, quiet)
     for at, (pieces, indices) in enumerate(states):
         caption = "Merged into neurons" if at else "Cut into fragments"
         times = 3 if 0 < at < len(states) - 1 else 10
-        frames += frame(caption, [tinted(palette()[indices[pieces[rows]]])], times=times)
+        frames += frame(caption, tinted(palette()[indices[pieces[rows]]]), times=times)
 
-    meshes = meshes_of(labels, chosen, spacing, quiet)
-    solids = [Surfaces.of(mesh, rgb[neuron]) for neuron, mesh in meshes.items()]
+    meshes = surfaces_of(labels, chosen, spacing, quiet)
+    solids = [ColouredSurface(mesh, rgb[neuron]) for neuron, mesh in meshes.items()]
     wide = flat._replace(extent=1.38 * flat.extent)
     for share in np.linspace(0, 1, 4)[1:]:
-        view = turned(FROM_ABOVE, 40 * share, 15 * share)
+        view = turned(FACE_ON, 40 * share, 15 * share)
         framing = flat._replace(extent=flat.extent + share * (wide.extent - flat.extent))
-        shown = [tinted(rgb[labels[z]]), *solids]
-        frames += frame("Neurons in 3D", shown, view, framing, times=2 if share < 1 else 6)
+        shown = tinted(rgb[labels[z]]), solids
+        frames += frame("Neurons in 3D", *shown, view, framing, times=2 if share < 1 else 6)
     for turn in np.linspace(40, -40, 27):
         times = 1 if turn > -40 else 16
-        frames += frame("Neurons in 3D", solids, turned(FROM_ABOVE, turn, 15), wide, times)
+        frames += frame("Neurons in 3D", None, solids, turned(FACE_ON, turn, 15), wide, times)
     return frames
 
 

@@ -7,12 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from napari_emseg.core.blocks import Box, corner_of, moved, shape_of
+from napari_emseg.core.blocks import Box, corner_of, moved, relative, shape_of
 from napari_emseg.core.memory import require_memory
 
 _SAMPLE_SIDE = 256
+_LARGEST_TABLE = 2**26
 
 
 class Array(Protocol):
@@ -165,3 +166,40 @@ class Relabelled(LazyArray):
 
     def read(self, box: Box) -> np.ndarray:
         return self._table[self._fragments[box]]
+
+
+class ObjectMask(LazyArray):
+    """True where labels have one of `ids`: a neuron, or its fragments.
+
+    Args:
+        boxes: Rows of a first and an end (z, y, x). It is False away from them, and reads nothing
+            there, since a long neuron fills little of the `box` around them all.
+    """
+
+    def __init__(self, labels: Array, ids: ArrayLike, boxes: ArrayLike) -> None:
+        super().__init__(labels.shape, bool)
+        self._labels, self._ids = labels, np.array(ids, labels.dtype, ndmin=1)
+        self._boxes = np.reshape(boxes, (-1, 6))
+        self.box = _around(self._boxes[:, :3], self._boxes[:, 3:])
+        self._table = None
+        if len(self._ids) > 1 and 0 < self._ids.min() <= self._ids.max() < _LARGEST_TABLE:
+            self._table = np.zeros(int(self._ids.max()) + 2, bool)
+            self._table[self._ids] = True
+
+    def read(self, box: Box) -> np.ndarray:
+        mask = np.zeros(shape_of(box), bool)
+        low = np.maximum(self._boxes[:, :3], [side.start for side in box])
+        high = np.minimum(self._boxes[:, 3:], [side.stop for side in box])
+        if (meets := np.all(low < high, axis=1)).any():
+            part = _around(low[meets], high[meets])
+            mask[relative(part, box)] = self._among(np.asarray(self._labels[part]))
+        return mask
+
+    def _among(self, labels: np.ndarray) -> np.ndarray:
+        if self._table is None or not np.can_cast(labels.dtype, np.intp):
+            return labels == self._ids[0] if len(self._ids) == 1 else np.isin(labels, self._ids)
+        return self._table.take(labels, mode="clip")  # several times as fast
+
+
+def _around(starts: np.ndarray, ends: np.ndarray) -> Box:
+    return tuple(map(slice, starts.min(axis=0).tolist(), ends.max(axis=0).tolist()))

@@ -1,4 +1,4 @@
-"""Films: animated GIF, which plays anywhere, and MP4, which the separate program ffmpeg encodes.
+"""Pictures and films: PNG, TIFF, GIF, and MP4, which the separate program ffmpeg encodes.
 
 The builds of ffmpeg that Python packages bundle are under the GPL, so none is a dependency.
 """
@@ -20,6 +20,7 @@ from napari_emseg.io.files.output import Output
 
 FRAMES_A_SECOND = {".mp4": 25, ".gif": 12.5}
 """A GIF counts in hundredths of a second, and stores nearly every frame whole."""
+_PICTURE_FORMATS = {".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF"}
 _STAGE = "Filming"
 _PALETTE_FRAMES, _PALETTE_PIXELS, _FEWEST_GREYS = 6, 100_000, 8
 _ENCODERS = {
@@ -29,6 +30,20 @@ _ENCODERS = {
     "mpeg4": ("-q:v", "2"),  # every build has this one, though browsers do not play it
 }
 _BITS_A_PIXEL = 0.5
+
+
+def require_picture_name(path: Path) -> None:
+    """Raise `InputError` unless `write_picture` knows its kind."""
+    if path.suffix.lower() not in _PICTURE_FORMATS:
+        raise InputError(f"{path.name} is no kind of picture", "end its name with .png or .tif")
+
+
+def write_picture(path: Path, picture: np.ndarray) -> None:
+    """RGBA, which is stored as RGB if none of it is transparent."""
+    image = Image.fromarray(picture[..., :3] if picture[..., 3].min() == 255 else picture)
+    kind = _PICTURE_FORMATS[path.suffix.lower()]
+    with Output(path, overwrite=True).writing() as draft:
+        image.save(draft, kind, compression="tiff_adobe_deflate" if kind == "TIFF" else None)
 
 
 def require_encoder(path: Path) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_emseg.core.blocks import Box
-from napari_emseg.core.lazy import Array, LazyArray, Relabelled
+from napari_emseg.core.lazy import LazyArray, ObjectMask, Relabelled
 from napari_emseg.proofread.edits.edit import Note
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
@@ -57,7 +57,7 @@ class Snapshot:
         """Every neuron that has voxels."""
         return iter(np.flatnonzero(self.sizes).tolist())
 
-    def mask_of(self, body: int) -> tuple[Array, Box]:
+    def mask_of(self, body: int) -> tuple[ObjectMask, Box]:
         """A lazy mask of one neuron, and a box that holds it."""
-        start, end = self.boxes[body].reshape(2, 3).tolist()
-        return Relabelled(self.fragments, self.body == body), tuple(map(slice, start, end))
+        mask = ObjectMask(self.fragments, np.flatnonzero(self.body == body), self.boxes[body])
+        return mask, mask.box

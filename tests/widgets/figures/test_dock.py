@@ -6,9 +6,9 @@ from helpers import NM10, cells, membranes
 from napari_emseg import Project
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.dock.docking import opened_dock
+from napari_emseg.widgets.common.drawing.merges import run_of_project
+from napari_emseg.widgets.common.drawing.on_screen import view_of
 from napari_emseg.widgets.figures import dock as figures
-from napari_emseg.widgets.figures.merges import run_of_project
-from napari_emseg.widgets.figures.subjects import view_of
 
 NEURONS = cells((12, 36, 48), 8, 0)
 FRAGMENTS = NEURONS * 100 + cells(NEURONS.shape, 8, 1)
@@ -55,7 +55,7 @@ def test_a_segmentations_figures_show_what_the_canvas_does(viewer, open_dock, ru
     assert np.mean(gaps > 40) < 0.02
 
     viewer.dims.ndisplay, viewer.scene.camera.angles = 3, (20, 50, 100)
-    down, right, _ = view_of(viewer)
+    right, down, _ = view_of(viewer)
     for layer in viewer.layers:
         layer.visible = False
     centre = np.array(viewer.scene.camera.center)
@@ -95,7 +95,7 @@ def test_a_projects_figures_follow_its_edits(viewer, open_dock, click, wait, run
 
     project.merge((0, 0, 5), (0, 0, 35))
     project.merge((0, 0, 5), (0, 0, 15))
-    merges = run_of_project(layer.data.store.state)()
+    merges = run_of_project(project)()
     assert (merges.pairs.tolist(), merges.neurons) == ([[1, 2], [1, 3]], 1)
     assert len(save(dock, figures.MERGES, "a.gif")) == 3
     dock.kind.setCurrentText(figures.TURNTABLE)

@@ -8,8 +8,6 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 from widgets.proofread.user import LEFT, PLAIN, RIGHT, SHIFT, A, B, C
 
-from napari_emseg.widgets.proofread.rendering import draw_mesh
-
 
 def test_every_plane_shows_its_section_and_takes_every_tool(viewer, slabs, start):
     raw = np.random.default_rng(0).integers(0, 256, slabs.shape, np.uint8)
@@ -115,19 +113,3 @@ def test_picking_merging_and_splitting_on_meshes(user, viewer, slabs, wait):
     assert len({shape.rgb.tobytes() for shape in user.meshed(wait)}) == 2
     user.press("Unpin all", "Clear")
     assert not user.meshed(wait)
-
-
-def test_triangles_are_drawn_as_a_ray_through_each_pixel_finds_them():
-    rng = np.random.default_rng(0)
-    points = rng.uniform(-10, 40, (30, 3)).astype(np.float32)
-    pixels, depths = np.zeros((24, 32), np.uint32), np.full((24, 32), np.inf, np.float32)
-    owners, expected = np.full((24, 32), -1, np.int16), np.full((10, 24, 32), np.inf)
-    y, x = np.mgrid[:24, :32]
-    for number, face in enumerate(np.arange(30, dtype=np.int32).reshape(-1, 1, 3)):
-        draw_mesh(points, points, face, np.eye(3, 4), np.ones(3), number, pixels, depths, owners)
-        corners = points[face[0]]
-        weights = np.stack([x, y, x * 0 + 1], -1) @ np.linalg.inv(np.c_[corners[:, :2], [1] * 3])
-        expected[number] = np.where(weights.min(-1) >= 0, weights @ corners[:, 2], np.inf)
-    assert np.allclose(depths, expected.min(0), atol=1e-3)
-    assert np.array_equal(owners, np.where(pixels, expected.argmin(0), -1))
-    assert 0.3 < (pixels > 0).mean() < 1

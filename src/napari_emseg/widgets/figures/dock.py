@@ -2,8 +2,6 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,36 +13,30 @@ from qtpy.QtWidgets import QCheckBox, QLabel, QLineEdit, QSpinBox
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_bytes
-from napari_emseg.core.progress import Progress, Report, notify
-from napari_emseg.io.files.output import Output
-from napari_emseg.io.films import FRAMES_A_SECOND, require_encoder, write_movie
+from napari_emseg.core.progress import Progress
 from napari_emseg.measure.colouring import all_different
-from napari_emseg.measure.shapes import Mesh
-from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, neurons_of
-from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, Choice, WheelGuard, row
 from napari_emseg.widgets.common.controls.choices import as_raw, as_segmentation
 from napari_emseg.widgets.common.controls.voxel_picker import VoxelPicker
 from napari_emseg.widgets.common.dock.base import Dock
+from napari_emseg.widgets.common.drawing import films, merges, on_screen
+from napari_emseg.widgets.common.drawing.page import BACKGROUNDS, Page
+from napari_emseg.widgets.common.drawing.scene import turned
+from napari_emseg.widgets.common.drawing.sections import spacing_of
+from napari_emseg.widgets.common.drawing.surfaces import ColouredSurface, Surface
 from napari_emseg.widgets.common.layers.project_view import ProjectView
 from napari_emseg.widgets.common.layers.volumes import source_of
-from napari_emseg.widgets.figures import films, merges, subjects
-from napari_emseg.widgets.figures.page import GROUNDS, Page
-from napari_emseg.widgets.figures.rendering import Surfaces, turned
-from napari_emseg.widgets.figures.sections import spacing_of
-from napari_emseg.widgets.figures.subjects import MOST_NEURONS, meshes_of
+from napari_emseg.widgets.figures import subjects
+from napari_emseg.widgets.figures.subjects import MOST_NEURONS, surfaces_of
 
 SECTION, IN_3D = "Picture of the section", "Picture of neurons in 3D"
 TURNTABLE, FLY_THROUGH, MERGES = "Film: turntable", "Film: fly-through", "Film: run of merges"
 _FILMS, _SOLID = (TURNTABLE, FLY_THROUGH, MERGES), (IN_3D, TURNTABLE)
 _STEMS = {TURNTABLE: "turntable", FLY_THROUGH: "fly-through", MERGES: "merges"}
-_PICTURE_KINDS, _FILM_KINDS = {".png": "PNG", ".tif": "TIFF"}, {".mp4": "MP4", ".gif": "GIF"}
 _SIDES, _WIDEST_FILM = (128, 20_000), 4096
 _BYTES_A_PIXEL = 60
 _PREVIEW_WIDTH, _PREVIEW_HEIGHT, _PREVIEW_FRAMES = 640, 300, 3
-
-_Maker = Callable[[Page, int, Progress], films.Film]
 
 
 class FiguresDock(Dock):
@@ -70,7 +62,7 @@ class FiguresDock(Dock):
         self.rows = _number(0, 0, _SIDES[1], " high", "The height in pixels.")
         self.rows.setSpecialValueText("height to suit")
         self.ground = Choice("The colour around the figure. A film cannot be transparent.")
-        self.ground.addItems(GROUNDS)
+        self.ground.addItems(BACKGROUNDS)
         self.scale_bar = QCheckBox("Scale bar", checked=True, toolTip="Set under the figure.")
         self.seconds = _number(8, 1, 120, " s", "How long the film runs, without its pauses.")
         for label, field in (
@@ -94,7 +86,7 @@ class FiguresDock(Dock):
         self.inputs.addRow(row(self.preview_button, self.run_button))
         self.picture = QLabel(alignment=Qt.AlignmentFlag.AlignCenter, minimumWidth=1, visible=False)
         self.results.addRow(self.picture)
-        self._meshed: tuple[tuple[Any, ...], dict[int, Mesh]] = ((), {})
+        self._meshed: tuple[tuple[Any, ...], dict[int, Surface]] = ((), {})
         self.kind.currentIndexChanged.connect(self._follow_kind)
         self.largest.valueChanged.connect(self.refresh)
         self.pick.picked.connect(self._toggle_neuron)
@@ -127,8 +119,6 @@ class FiguresDock(Dock):
         self.kind.setCurrentText(MERGES)
         self.raw.pick(source_of(layer))
         self.neurons.pick(layer)
-        if (neurons := neurons_of(layer)) and not self.caption.isModified():
-            self.caption.setText(f"Fragments to neurons, by {neurons.segmentation.options.method}")
 
     @property
     def demo_button(self) -> Action:
@@ -143,7 +133,7 @@ class FiguresDock(Dock):
 
     def _follow_kind(self) -> None:
         film = self.kind.currentText() in _FILMS
-        self.ground.model().item(GROUNDS.index("transparent")).setEnabled(not film)
+        self.ground.model().item(BACKGROUNDS.index("transparent")).setEnabled(not film)
         if film and self.ground.currentText() == "transparent":
             self.ground.setCurrentText("white")
         if self.columns.value() in (1600, 800):
@@ -156,7 +146,7 @@ class FiguresDock(Dock):
 
     def _toggle_neuron(self, voxel: tuple[int, ...]) -> None:
         try:
-            labels, ids = subjects.stack_of(self.neurons.required).data, self._listed()
+            labels, ids = on_screen.stack_of(self.neurons.required).data, self._listed()
         except InputError as error:
             self.show_error(error)
             return
@@ -176,9 +166,10 @@ class FiguresDock(Dock):
 
     def _view(self) -> np.ndarray:
         """The direction from which the user last saw these neurons."""
-        proofread = self._in_3d() and self.viewer.dims.ndisplay == 2
-        view = subjects.view_in_proofread(self.viewer) if proofread else None
-        return subjects.view_of(self.viewer) if view is None else view
+        project = _project_in(self.neurons.layer)
+        if project and project.shown and self.viewer.dims.ndisplay == 2:
+            return project.turn
+        return on_screen.view_of(self.viewer)
 
     def _preview_it(self) -> None:
         try:
@@ -192,59 +183,29 @@ class FiguresDock(Dock):
         )
         kind = self.kind.currentText()
         frames, at = _PREVIEW_FRAMES if kind in _FILMS else 1, int(kind in (FLY_THROUGH, MERGES))
-        self.start(lambda progress: make(page, frames, progress).picture(at), self._show_picture)
+        self.start(
+            lambda progress: films.made(make, page, frames, progress).picture(at),
+            self._show_picture,
+        )
 
     def _save(self) -> None:
-        kind, seconds = self.kind.currentText(), self.seconds.value()
-        film = kind in _FILMS
+        kind = self.kind.currentText()
+        stem, seconds = _STEMS.get(kind, "figure"), self.seconds.value() if kind in _FILMS else None
         try:
             page, make = self._request()
-            kinds = _FILM_KINDS if film else _PICTURE_KINDS
-            name = saving.ask_where_to_save(self, "Save", kinds, _STEMS.get(kind, "figure"))
-            if name is None:
-                return
-            path = Path(name)
-            (require_encoder if film else films.require_picture_name)(path)
-            Output(path, True, self.input_files()).check()
+            films.save(self, make, page, stem, seconds, self._show_picture)
         except InputError as error:
             self.show_error(error)
-            return
 
-        def work(progress: Progress) -> np.ndarray:
-            frames = round(seconds * FRAMES_A_SECOND[path.suffix.lower()]) if film else 1
-            made = make(page, frames, progress)
-            progress(Report("Drawing", 0))
-            picture = made.picture(-1)
-            if film:
-                write_movie(path, made, progress, made.pause)
-            else:
-                progress(Report("Writing", 0.5))
-                films.write_picture(path, picture)
-            step = max(max(picture.shape) // (2 * _PREVIEW_WIDTH), 1)
-            return picture[::step, ::step].copy()
-
-        def show(picture: np.ndarray) -> None:
-            self._show_picture(picture)
-            self.status.setText(f"Saved {path}")
-
-        self.start(work, show)
-
-    def _request(self) -> tuple[Page, _Maker]:
+    def _request(self) -> tuple[Page, films.Maker]:
         """The page, and what draws on it. Neither reads a widget or a layer any more."""
         kind, raw, labels = self.kind.currentText(), self.raw.layer, self.neurons.layer
         if (neurons := neurons_of(labels)) and not neurons.exact:
             raise InputError(STILL_A_PREVIEW.removesuffix("."))
         self.settle_sizes(raw, labels)
         base = self.neurons.required if kind in _SOLID or raw is None else raw
-        page = self._page(subjects.stack_of(base).voxel_size is not None)
-        make = self._solids_maker() if kind in _SOLID else self._sections_maker(base)
-
-        def checked(page: Page, frames: int, progress: Progress) -> films.Film:
-            if page.scale_bar and not page.in_nm:
-                notify(progress, "the layer has no voxel size, so the scale bar counts voxels")
-            return make(page, frames, progress)
-
-        return page, checked
+        page = self._page(on_screen.stack_of(base).voxel_size is not None)
+        return page, self._solids_maker() if kind in _SOLID else self._sections_maker()
 
     def _page(self, in_nm: bool) -> Page:
         width, height = self.columns.value(), self.rows.value()
@@ -258,41 +219,43 @@ class FiguresDock(Dock):
         return Page(
             width=width,
             height=height,
-            ground=self.ground.currentText(),
+            background=self.ground.currentText(),
             caption=self.caption.text().strip(),
             scale_bar=self.scale_bar.isChecked(),
             in_nm=in_nm,
         )
 
-    def _sections_maker(self, base: Layer) -> _Maker:
-        kind, window = self.kind.currentText(), subjects.window_on(self.viewer, base)
-        raw: Any = self.raw.layer
-        labels: Any = self.neurons.layer
-        greys, overlay = raw and subjects.greys_of(raw), labels and subjects.overlay_of(labels)
+    def _sections_maker(self) -> films.Maker:
+        kind, labels = self.kind.currentText(), self.neurons.layer
+        section = on_screen.section_on_screen(self.viewer, self.raw.layer, labels)
         if kind == SECTION:
-            return lambda page, *_: films.section(page, window, greys, overlay)
+            return lambda page, *_: films.still(page, section)
         if kind == FLY_THROUGH:
-            return lambda page, frames, _: films.fly_through(page, window, greys, overlay, frames)
-        neurons = neurons_of(labels)
-        run = (
-            merges.run_of_neurons(neurons)
-            if neurons
-            else merges.run_of_project(labels.data.store.state)
-        )
-        return lambda page, *rest: films.merging(page, window, greys, overlay, run(), *rest)
+            return lambda page, frames, _: films.fly_through(page, section, frames)
+        if neurons := neurons_of(labels):
+            run = merges.run_of_neurons(neurons)
+        else:
+            run = merges.run_of_project(self.neurons.required.data.project)
+        typed = self.caption.isModified() or self.caption.text()
 
-    def _solids_maker(self) -> _Maker:
+        def make(page: Page, frames: int, progress: Progress) -> films.Film:
+            filmed = run()._replace(caption=page.caption) if typed else run()
+            return merges.film_of_merges(page, section, filmed, frames, progress)
+
+        return make
+
+    def _solids_maker(self) -> films.Maker:
         layer = self.neurons.required
         chosen = self._listed() or self._in_3d() or self.largest.value()
         assert isinstance(layer, Labels)
-        overlay = subjects.overlay_of(layer)
+        overlay = on_screen.overlay_of(layer)
         project, neurons = _project_in(layer), neurons_of(layer)
         view = turned(self._view(), self.turn.value(), self.tilt.value())
         labels, spacing = overlay.volume.data, spacing_of(overlay.volume)
         # Surfaces are kept from a preview, unless the labels are of a kind that can be painted.
         version: object = object()
         if project is not None:
-            labels, version = Snapshot.of(project.store.state), project.store.state.revision
+            labels, version = project.project.snapshot(), project.project.revision
         elif neurons is not None:
             version = neurons.history, neurons.threshold, neurons.steps
         key = weakref.ref(layer), version, chosen, spacing.tolist()
@@ -301,16 +264,19 @@ class FiguresDock(Dock):
         def make(page: Page, frames: int, progress: Progress) -> films.Film:
             kept, meshes = self._meshed
             if kept != key:
-                meshes = meshes_of(labels, chosen, spacing, progress)
+                meshes = surfaces_of(labels, chosen, spacing, progress)
                 self._meshed = key, meshes
             colours = overlay.rgb(np.array(list(meshes), np.uint64))
             colours = all_different(colours) if own_colours else colours
-            surfaces = Surfaces.joined(list(map(Surfaces.of, meshes.values(), colours)))
-            return films.turntable(page, surfaces, view, frames)
+            return films.turntable(
+                page, list(map(ColouredSurface, meshes.values(), colours)), view, frames
+            )
 
         return make
 
     def _show_picture(self, picture: np.ndarray) -> None:
+        step = max(max(picture.shape) // (2 * _PREVIEW_WIDTH), 1)
+        picture = picture[::step, ::step]
         rows, columns = picture.shape[:2]
         y, x = np.ogrid[:rows, :columns]
         squares, alpha = 200 + 40 * ((y // 16 + x // 16) % 2)[..., None], picture[..., 3:] / 255

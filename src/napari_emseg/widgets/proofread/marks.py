@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from qtpy.QtCore import QLineF, QPointF, Qt
 from qtpy.QtGui import QColor, QPainter, QPen
 
-from napari_emseg.widgets.proofread.rendering import image_of, packed
+from napari_emseg.widgets.common.drawing.pixels import image_of, packed
 
 AXIS_COLOURS = ("#6aa9ff", "#6fe36f", "#ff6b6b")
 """Of z, y and x: blue, green and red, as in neuroglancer."""

@@ -5,56 +5,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from bioimage_cpp.mesh import smooth_mesh
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_emseg.core.blocks import Box, relative, shape_of
-from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.lazy import ObjectMask
 from napari_emseg.core.progress import Preview, Progress, Report
 from napari_emseg.measure.colouring import palette
-from napari_emseg.measure.shapes import mesh_of, normals_of
-from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.dock.jobs import Runner
+from napari_emseg.widgets.common.drawing.pixels import rgb_of
 from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
-from napari_emseg.widgets.proofread.sections import rgb_of
+from napari_emseg.widgets.common.drawing.surfaces import Surface, surface_of
 from napari_emseg.widgets.proofread.session import ProofreadSession
-
-_MOST_VOXELS = 2_000_000
-_SMOOTHING = 4
-
-
-class FragmentMask(LazyArray):
-    """Some fragments. It reads only within their boxes, of which a long neuron fills little."""
-
-    def __init__(self, volume: ChunkedVolume, members: np.ndarray, boxes: np.ndarray) -> None:
-        super().__init__(volume.shape, bool)
-        self._volume, self._boxes = volume, boxes[members]
-        self._table = np.zeros(len(boxes), bool)
-        self._table[members] = True
-        self.box = _around(self._boxes[:, :3], self._boxes[:, 3:])
-
-    def read(self, box: Box) -> np.ndarray:
-        mask = np.zeros(shape_of(box), bool)
-        low = np.maximum(self._boxes[:, :3], [side.start for side in box])
-        high = np.minimum(self._boxes[:, 3:], [side.stop for side in box])
-        if (meets := np.all(low < high, axis=1)).any():
-            part = _around(low[meets], high[meets])
-            mask[relative(part, box)] = self._table[self._volume.read(part)]
-        return mask
-
-
-def _around(starts: np.ndarray, ends: np.ndarray) -> Box:
-    return tuple(map(slice, starts.min(axis=0).tolist(), ends.max(axis=0).tolist()))
-
-
-class Surface(NamedTuple):
-    """A smoothed mesh, in nm, and the voxels within it."""
-
-    points: np.ndarray
-    normals: np.ndarray
-    faces: np.ndarray
-    mask: FragmentMask
 
 
 class Shape(NamedTuple):
@@ -147,7 +108,7 @@ class Meshes(QObject):
             volume = copy.copy(state.fragments) if parts is None else parts.fragments
             boxes, size = state.box.rows if parts is None else parts.boxes, state.voxel_size
             masks = {
-                one.key: FragmentMask(volume, one.members, boxes)
+                one.key: ObjectMask(volume, one.members, boxes[one.members])
                 for one in self._wanted
                 if one.key not in self._made
             }
@@ -196,10 +157,3 @@ class Meshes(QObject):
         made = (one for one in self._wanted if one.key in self._made)
         self.shapes = self._stale or [Shape(self._made[w.key], w.rgb, w.body) for w in made]
         self.changed.emit()
-
-
-def surface_of(mask: FragmentMask, voxel_size: tuple[float, ...]) -> Surface:
-    """Without the voxels' steps. This is for the eye only; exported meshes keep every one."""
-    points, faces = mesh_of(mask, mask.box, np.array(voxel_size), _MOST_VOXELS)
-    points = smooth_mesh(points, points, faces, _SMOOTHING)[0].astype(np.float32)
-    return Surface(points, normals_of(points, faces), faces.astype(np.int32), mask)

@@ -7,6 +7,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.widgets.common.controls.messages import for_the_window
+from napari_emseg.widgets.common.drawing.pixels import image_of
 from napari_emseg.widgets.proofread.base_view import (
     LEFT,
     WHEEL_STEP,
@@ -23,8 +24,7 @@ from napari_emseg.widgets.proofread.marks import (
     round_pen,
 )
 from napari_emseg.widgets.proofread.mouse import MouseTools
-from napari_emseg.widgets.proofread.rendering import image_of
-from napari_emseg.widgets.proofread.sections import SectionPainter
+from napari_emseg.widgets.proofread.section_look import SectionLook
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
 MOST_SPAN = 400
@@ -46,7 +46,7 @@ class PlaneView(BaseView):
         self, session: ProofreadSession, tools: MouseTools, parent: QWidget, order: tuple[int, ...]
     ) -> None:
         super().__init__(session, tools, parent)
-        self._order, self._painter = order, SectionPainter(session, self.over_napari)
+        self._order, self._look = order, SectionLook(session, self.over_napari)
         self._picture: QImage | None = None
         self._drawn_for: object = None
         self._wheel = 0
@@ -141,7 +141,7 @@ class PlaneView(BaseView):
             sides.append(np.where(seen, voxels, -1))
         wanted = axes, section, sides[0].tobytes(), sides[1].tobytes()
         if wanted != self._drawn_for:
-            picture = self._painter.pixels(axes, section, *sides)
+            picture = self._look.pixels(axes, section, *sides)
             self._picture, self._drawn_for = None if picture is None else image_of(picture), wanted
         return self._picture
 

@@ -6,19 +6,19 @@ import numpy as np
 from qtpy.QtCore import QLineF, Qt
 from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QWheelEvent
 from qtpy.QtWidgets import QWidget
-from scipy.spatial.transform import Rotation
 
 from napari_emseg.proofread.review.tracing import nearest_voxel
 from napari_emseg.proofread.voxels import Voxel
+from napari_emseg.widgets.common.drawing.pixels import image_of
+from napari_emseg.widgets.common.drawing.scene import dragged
+from napari_emseg.widgets.common.drawing.surfaces import ColouredSurface, Raster
 from napari_emseg.widgets.proofread.base_view import LEFT, WHEEL_STEP, WHEEL_ZOOM, BaseView, shifted
 from napari_emseg.widgets.proofread.marks import AXIS_COLOURS, draw_cross, draw_marks, draw_text
 from napari_emseg.widgets.proofread.mesh import Meshes, Shape
 from napari_emseg.widgets.proofread.mouse import MouseTools
-from napari_emseg.widgets.proofread.rendering import draw_mesh, image_of
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
 _GROUND = 0xFF101216
-_RADIANS_PER_PIXEL = 0.01
 _SLACK_PIXELS, _ARM_PIXELS, _TRIAD_PIXELS = 4, 30, 22
 _DEEPEST_PICK_NM, _LEAST_CONTEXT_NM = 160.0, 900.0
 _MOST_NAMED, _DARKEST = 8, 0.75
@@ -40,8 +40,6 @@ class ShapeView(BaseView):
     def __init__(self, session: ProofreadSession, tools: MouseTools, parent: QWidget) -> None:
         super().__init__(session, tools, parent)
         self.meshes = Meshes(session)
-        self.turn = Rotation.from_euler("yx", [25, 20], degrees=True).as_matrix()[:, ::-1]
-        """From (z, y, x) to the right, down and into the screen."""
         self._centre: np.ndarray
         self._radius: float
         self._measure()
@@ -51,6 +49,15 @@ class ShapeView(BaseView):
         self.meshes.changed.connect(self._take_shapes)
         session.subject_changed.connect(self.frame_anew)
         session.resized.connect(self._measure)
+
+    @property
+    def turn(self) -> np.ndarray:
+        """From (z, y, x) to the right, down and into the screen."""
+        return self.session.view.turn
+
+    @turn.setter
+    def turn(self, turn: np.ndarray) -> None:
+        self.session.view.turn = turn
 
     def frame_anew(self) -> None:
         """Fit the view to the shapes, once they are all made."""
@@ -69,14 +76,17 @@ class ShapeView(BaseView):
         x, y = np.rint(position * ratio).astype(int)
         slack = round(_SLACK_PIXELS * ratio)
         corner = np.array([max(y - slack, 0), max(x - slack, 0)])
-        near = self._owners[corner[0] : y + slack + 1, corner[1] : x + slack + 1]
+        near = self._raster.owners[corner[0] : y + slack + 1, corner[1] : x + slack + 1]
         if not len(hits := np.argwhere(near >= 0) + corner):
             return None
         y, x = hits[np.hypot(*(hits - (y, x)).T).argmin()]
         projection = self._projection(ratio)
-        point = np.linalg.solve(projection[:, :3], (x, y, self._depths[y, x]) - projection[:, 3])
+        point = np.linalg.solve(
+            projection[:, :3], (x, y, self._raster.depths[y, x]) - projection[:, 3]
+        )
         # The surface is smoothed, and perhaps coarse. So go on along the ray, to well inside.
-        mask = self._shapes[self._owners[y, x]].surface.mask
+        mask = self._shapes[self._raster.owners[y, x]].surface.mask
+        assert mask is not None
         steps = np.arange(0, _DEEPEST_PICK_NM, self._size.min() / 2)[:, None]
         ray = np.rint((point + steps * self.turn[2]) / self._size).astype(int)
         ray = ray.clip(0, np.subtract(mask.shape, 1))
@@ -89,12 +99,11 @@ class ShapeView(BaseView):
         """The shapes alone on a clear ground, with at least what the view shows of them."""
         projection = self._projection(min(width / self.width(), height / self.height()))
         projection[:2, 3] += np.array([width, height]) / 2 - projection[:2] @ [*self._centre, 1]
-        return image_of(self._render(projection, (height, width), 0)[0])
+        return image_of(self._render(projection, (height, width), 0).pixels)
 
     def drag(self, by: np.ndarray, event: QMouseEvent) -> None:
         if event.buttons() == LEFT and not shifted(event):
-            about = np.array([by[1], -by[0], 0]) * _RADIANS_PER_PIXEL
-            self.turn = Rotation.from_rotvec(about).as_matrix() @ self.turn
+            self.turn = dragged(self.turn, by)
         else:
             self._centre = self._centre - by @ self.turn[:2] / self._zoom
         self.update()
@@ -177,19 +186,14 @@ class ShapeView(BaseView):
         projection = self._projection(ratio)
         if projection.tobytes() != self._drawn_for:
             size = round(self.height() * ratio), round(self.width() * ratio)
-            pixels, self._depths, self._owners = self._render(projection, size, _GROUND)
-            self._picture, self._drawn_for = image_of(pixels), projection.tobytes()
+            self._raster = self._render(projection, size, _GROUND)
+            self._picture, self._drawn_for = image_of(self._raster.pixels), projection.tobytes()
             self._picture.setDevicePixelRatio(ratio)
         return self._picture
 
-    def _render(
-        self, projection: np.ndarray, size: tuple[int, int], ground: int
-    ) -> tuple[np.ndarray, ...]:
-        """The colour, the depth and the shape at each pixel."""
-        buffers = tuple(map(np.full, [size] * 3, (ground, np.inf, -1), ("u4", "f4", "i2")))
-        for number, (surface, rgb, _) in enumerate(self._shapes):
-            draw_mesh(*surface[:3], projection, _lit(rgb), number, *buffers)
-        return buffers
+    def _render(self, projection: np.ndarray, size: tuple[int, int], ground: int) -> Raster:
+        solids = [ColouredSurface(surface, _lit(rgb)) for surface, rgb, _ in self._shapes]
+        return Raster(projection, size, ground).draw(solids)
 
     def _mark_at(self, position: np.ndarray) -> Voxel | None:
         for marks in self.session.marks.values():

@@ -8,9 +8,9 @@ from qtpy.QtWidgets import QApplication, QGridLayout, QWidget
 
 from napari_emseg.proofread.storage.places import FOUR, ONE, SHAPES
 from napari_emseg.widgets.common.dock.jobs import Runner
+from napari_emseg.widgets.common.drawing.sections import load_kernel
 from napari_emseg.widgets.proofread.mouse import MouseTools
 from napari_emseg.widgets.proofread.plane_view import MOST_SPAN, CanvasView, PlaneView
-from napari_emseg.widgets.proofread.rendering import load_kernels
 from napari_emseg.widgets.proofread.session import ProofreadSession
 from napari_emseg.widgets.proofread.shape_view import ShapeView
 
@@ -65,7 +65,7 @@ class Views(QObject):
         session.viewer.layers.events.connect(self._follow_layers)
         self._arrange()
         self._loading = Runner(self)
-        self._loading.start(lambda _: load_kernels(), lambda _: None)
+        self._loading.start(lambda _: load_kernel(), lambda _: None)
 
     @property
     def under_mouse(self) -> PlaneView:

@@ -1,1 +1,1 @@
-"""Pixels without OpenGL: sections, surfaces, and the look of a question."""
+"""Pixels without OpenGL, so at any size and in a worker: sections, surfaces, pages and films."""

@@ -16,6 +16,7 @@ from napari_emseg.core.messages import Message
 from napari_emseg.core.volume import Volume
 from napari_emseg.proofread.project import Project, store_of
 from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.widgets.common.drawing.scene import OBLIQUE
 from napari_emseg.widgets.common.layers.colours import ProjectColours
 from napari_emseg.widgets.common.layers.views import View
 from napari_emseg.widgets.common.layers.volumes import (
@@ -34,6 +35,7 @@ class ProjectView(View):
         super().__init__(project.labels.shape, project.labels.dtype)
         self.project, self.store, self.alone = project, store_of(project), 0
         self.shown: list[int] = []  # the ids that the Proofread dock has in 3D
+        self.turn = OBLIQUE  # and its view of them
         self.read_only, self.closed = not self.store.writable, False
         self.after_edit: Callable[[], object] = self._recolour  # or that of a dock that shows edits
 
