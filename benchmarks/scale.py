@@ -40,8 +40,8 @@ from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
 from napari_emseg.pipeline.blockwise.work import Manifest, working
 from napari_emseg.pipeline.steps.checking import Signs
+from napari_emseg.proofread.contacts import Evidence
 from napari_emseg.proofread.creation.writing import Source, write_tables
-from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.review.first_ranking import keep_first_ranking
 from napari_emseg.proofread.storage.chunks import ChunkedVolume, create_array
 from napari_emseg.proofread.storage.folder import FRAGMENTS, MEMBRANES, Placement

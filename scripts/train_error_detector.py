@@ -110,7 +110,9 @@ def cut_false_merges(project, truth, cuts):
     for _ in range(cuts):
         rules, corrections = store.queue.caught_up()
         found = store.queue.ranking.splits(np.arange(len(store.state.ids.rows)), rules)
-        worth = store.state.doubt.rows[found["contact"]] ** 2 * np.sqrt(found["effect"])
+        worth = store.state.boundary_probability.rows[found["contact"]] ** 2 * np.sqrt(
+            found["effect"]
+        )
         for row in np.argsort(-worth):
             if question := store.queue.about(found[row : row + 1], rules, corrections):
                 a, b = (truth[point] for point in question.points)

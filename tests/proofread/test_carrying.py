@@ -17,7 +17,7 @@ A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 
 def note_at(project, voxel):
     store = store_of(project)
-    return store.state.notes.get(store.body_of(project.labels[voxel]))
+    return store.state.annotations.get(store.body_of(project.labels[voxel]))[:2]
 
 
 def same_partition(a, b):

@@ -14,9 +14,9 @@ from napari_emseg import InputError, Project
 from napari_emseg.cli import main
 from napari_emseg.proofread.combining import history
 from napari_emseg.proofread.contacts import find_contacts, joined
-from napari_emseg.proofread.edits import authors
+from napari_emseg.proofread.edits import edit as edit_module
 from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.review.conflicts import open_conflicts
+from napari_emseg.proofread.state import constraints_of
 from napari_emseg.proofread.storage import chunks, journal, places
 
 A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
@@ -58,13 +58,15 @@ def team(tmp_path):
 def conflicts(project):
     """Each open one's two ids."""
     state = store_of(project).state
-    return [set(state.ids.rows[bodies].tolist()) for _, bodies in open_conflicts(state)]
+    return [set(state.ids.rows[bodies].tolist()) for _, bodies in state.open_conflicts()]
 
 
 def notes(project):
     state = store_of(project).state
-    alive = {body: note for body, note in state.notes.items() if state.network.body_size[body]}
-    return {int(state.ids.rows[body]): tuple(n) for body, n in alive.items() if n != ("to do", "")}
+    alive = {
+        body: note for body, note in state.annotations.items() if state.network.body_size[body]
+    }
+    return {int(state.ids.rows[body]): n[:2] for body, n in alive.items() if n[:2] != ("to do", "")}
 
 
 def ids(project, *voxels):
@@ -390,7 +392,7 @@ def edit_at_random(project, rng, count):
 
 
 def summary(project):
-    questions = [(one.points, one.remark) for one, _ in open_conflicts(store_of(project).state)]
+    questions = [(one.points, one.remark) for one, _ in store_of(project).state.open_conflicts()]
     return (
         project.labels[...].tolist(),
         notes(project),
@@ -420,7 +422,7 @@ def rng(request, monkeypatch):
     keys, seconds = np.random.default_rng([1, request.param]), itertools.count()
     monkeypatch.setattr(chunks, "CHUNK", (5, 8, 16))
     monkeypatch.setattr(uuid, "uuid4", lambda: uuid.UUID(bytes=keys.bytes(16)))
-    for module in (authors, journal):
+    for module in (edit_module, journal):
         monkeypatch.setattr(module, "now", lambda: f"2026-01-01T00:00:00.{next(seconds):06}+00:00")
     return np.random.default_rng(request.param)
 
@@ -501,8 +503,7 @@ def test_order_does_not_matter_and_nothing_is_lost_unasked(start, team, rng):
     asked, result = set().union(*conflicts(both)), both.labels[...]
     painted = np.array([repainted(start, copy) for copy in copies])
     # An old merge that an undo has brought back is no objection to another's later cut.
-    rows = store_of(start).state.decisions.rows.tolist()
-    old = {(tuple(row[1:4]), tuple(row[4:7]), True) for row in rows}
+    old = {(a, b, True) for a, b, _ in constraints_of(store_of(start).state.decisions.rows)}
     for a, b, same in expected(lambda project: set(project.constraints)) - old:
         if not (painted[:, *a].any() or painted[:, *b].any()) and (result[a] == result[b]) != same:
             assert same

@@ -18,6 +18,7 @@ from helpers import ROOT, cells, quiet
 from napari_emseg import InputError, Project
 from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.storage import chunks, folder
+from napari_emseg.proofread.storage.encoding import encode
 from napari_emseg.proofread.storage.journal import Journal
 
 A, B, C = ((4, 6, x) for x in (5, 15, 25))
@@ -134,12 +135,12 @@ def test_on_a_full_disk_the_edit_is_neither_kept_nor_shown(make, slabs):
         except InputError as error:
             message = str(error)
             break
-    shown = dict(store_of(project).state.notes)
+    shown = dict(store_of(project).state.annotations)
     assert "disk is full" in message
-    assert note * 500 not in [kept.text for kept in shown.values()]
+    assert note * 500 not in [kept.note for kept in shown.values()]
     project.close()
     with Project.open(store_of(project).path) as again:
-        assert store_of(again).state.notes == shown
+        assert store_of(again).state.annotations == shown
 
 
 def act(project, step):
@@ -283,7 +284,7 @@ def test_a_project_of_every_released_format_opens_whole(tmp_path, version):
     states = np.load(tmp_path / "states.npy")  # before any edit, and after each; the last is undone
     with Project.open(tmp_path / "project.emseg") as project:
         assert np.array_equal(project.labels, states[-2])
-        assert ("done", "réviewed") in store_of(project).state.notes.values()
+        assert ("done", "réviewed", "", "") in store_of(project).state.annotations.values()
         assert (project.voxel_size, len(project.constraints)) == ((20, 10, 10), 5)
         assert store_of(project).raw[...].std() > 0
         assert (
@@ -298,7 +299,7 @@ def test_a_project_of_every_released_format_opens_whole(tmp_path, version):
 
 def contents_of(journal):
     with closing(Journal(journal)) as opened:
-        edits = [(edit.encoded(), in_force) for edit, in_force in opened.everything()]
+        edits = [(encode(edit), in_force) for edit, in_force in opened.everything()]
         return edits, opened.log(), opened.next_to("redo") is None
 
 

@@ -1,4 +1,4 @@
-"""Where fragments meet, found block by block, or again within the box of one edit."""
+"""Where fragments meet, and how likely each such contact is to part two neurons."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,12 +9,15 @@ from numba.typed import Dict
 from numpy.typing import ArrayLike
 
 from napari_emseg.core.kernels import kernel
-from napari_emseg.graph.region_graph import pair_keys
+from napari_emseg.core.lazy import Array
+from napari_emseg.graph.region_graph import pair_keys, places_among
 
 GAP = 6
 """Fragments meet across this many voxels of 0, which other tools leave in membranes and breaks."""
 
 HALO = GAP + 1
+_MOST_SURE_BY_SHAPE = 0.05
+_CONTACTS_AT_ONCE = 2**18
 
 
 class Contacts(NamedTuple):
@@ -154,3 +157,40 @@ def measure_fragments(
 def empty_boxes(count: int) -> np.ndarray:
     """Boxes that hold nothing yet."""
     return np.tile(np.repeat(np.array([2**31 - 1, 0], np.int32), 3), (count, 1))
+
+
+class Evidence(NamedTuple):
+    """A uint8 boundary map, and boundary probabilities for some pairs of fragments, sorted by key.
+
+    Attributes:
+        probabilities: Between two neurons, that of the whole of both.
+        own_probabilities: That of the two fragments alone.
+    """
+
+    membranes: Array
+    keys: np.ndarray
+    probabilities: np.ndarray
+    own_probabilities: np.ndarray
+
+
+def boundary_probabilities_of(
+    contacts: Contacts, sizes: np.ndarray, voxel_size: Sequence[float], evidence: Evidence | None
+) -> np.ndarray:
+    """Each contact's, in two rows as in `Evidence`. Without that, they go by its width."""
+    both, face = (
+        np.empty((2, len(contacts.ends)), np.float32),
+        np.prod(voxel_size) / max(voxel_size),
+    )
+    for first in range(0, len(contacts.ends), _CONTACTS_AT_ONCE):
+        some = slice(first, first + _CONTACTS_AT_ONCE)
+        ends, area, own = contacts.ends[some], contacts.area[some], both[:, some]
+        smaller = sizes[ends].min(axis=1) * np.prod(voxel_size)
+        own[:] = 1 - _MOST_SURE_BY_SHAPE * np.minimum(area * face / smaller ** (2 / 3), 1)
+        if evidence is not None:
+            rows = places_among(evidence.keys, pair_keys(ends))
+            known = rows >= 0
+            own[:, known] = (
+                evidence.probabilities[rows[known]],
+                evidence.own_probabilities[rows[known]],
+            )
+    return both

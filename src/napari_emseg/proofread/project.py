@@ -24,13 +24,13 @@ from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.proofread.edits import gestures, synapse_input
-from napari_emseg.proofread.edits.authors import checked_author, default_author
 from napari_emseg.proofread.edits.change import Change
-from napari_emseg.proofread.edits.edit import STATUSES
+from napari_emseg.proofread.edits.edit import STATUSES, checked_author, default_author
 from napari_emseg.proofread.export.exporter import Exporter
 from napari_emseg.proofread.review.queue import Question, Tally
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
 from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.proofread.state import constraints_of
 from napari_emseg.proofread.storage.folder import Placement
 from napari_emseg.proofread.storage.journal import LogEntry
 from napari_emseg.proofread.storage.places import Places, read_places
@@ -221,8 +221,7 @@ class Project:
     @property
     def constraints(self) -> list[Constraint]:
         """(voxel, voxel, same) for each answer, merge and split that stands, for `segment`."""
-        rows = self._store.state.standing_decisions().tolist()
-        return [Constraint(tuple(row[1:4]), tuple(row[4:7]), bool(row[0])) for row in rows]
+        return constraints_of(self._store.state.standing_decisions())
 
     @property
     def author(self) -> str:
@@ -302,7 +301,7 @@ class Project:
         if isinstance(synapses, synapse_input.Located):
             if synapses.revision == self._store.state.revision:
                 return synapses.rows
-            synapses, progress = synapses.rows[:, :6].reshape(-1, 2, 3), lambda _: None
+            synapses, progress = synapses.rows["sites"], lambda _: None
         fragments = Volume(self._store.state.fragments, *self._store.placement)
         return synapse_input.synapse_rows(synapses, fragments, options, progress)
 
@@ -434,7 +433,7 @@ class Project:
                 )
             options = SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin)
             rows = self._synapse_rows(synapses, options, progress)
-            exporter = dataclasses.replace(exporter, synapses=rows[:, 6:], inputs=synapses)
+            exporter = dataclasses.replace(exporter, synapses=rows["fragments"], inputs=synapses)
         exporter.write(name, table, overwrite, progress, scale, notes=notes)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import LazyArray, ObjectMask, Relabelled
-from napari_emseg.proofread.edits.edit import Note
+from napari_emseg.proofread.edits.edit import Annotation
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
 
@@ -39,14 +39,14 @@ class Snapshot:
     ids: np.ndarray
     sizes: np.ndarray
     boxes: np.ndarray
-    notes: dict[int, Note]
+    annotations: dict[int, Annotation]
 
     @classmethod
     def of(cls, state: State) -> "Snapshot":
         """Take one, on the thread that edits."""
         tables = state.body.rows.copy(), state.ids.rows.copy()
         grouped = state.network.body_size, state.network.body_box  # replaced, never changed
-        return cls(copy.copy(state.fragments), *tables, *grouped, dict(state.notes))
+        return cls(copy.copy(state.fragments), *tables, *grouped, dict(state.annotations))
 
     @property
     def labels(self) -> Relabelled:

@@ -1,15 +1,18 @@
 """A project in memory: fragments, the table to their neurons, and their contacts."""
 
 import uuid
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.kernels import kernel
 from napari_emseg.proofread.contacts import empty_boxes, face_weights
-from napari_emseg.proofread.edits.edit import DONE, Conflict, Edit, Note, Patch
+from napari_emseg.proofread.edits import columns
+from napari_emseg.proofread.edits.edit import DONE, Annotation, Conflict, Edit, Patch
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.proofread.synapses import Synapses
 
@@ -50,8 +53,8 @@ class Network(NamedTuple):
     next_member: np.ndarray
     ends: np.ndarray  # by contact, as are the next five
     area: np.ndarray
-    doubt: np.ndarray  # the probability that the two fragments are different neurons
-    own_doubt: np.ndarray  # the same, judged without their neurons; edits' contacts have none
+    boundary_probability: np.ndarray  # that the two fragments are different neurons
+    own_boundary_probability: np.ndarray  # judged without their neurons; edits' contacts have none
     point: np.ndarray
     next_half: np.ndarray
     first_member: np.ndarray  # by body, as are the next two
@@ -89,27 +92,30 @@ class State:
             return [GrowingArray(base[name], base.get(ROOM + name)) for name in names]
 
         self.ids, self.body, self.size, self.box = growing("ids", "body", "size", "box")
-        self.ends, self.area, self.doubt, self.point = growing("ends", "area", "doubt", "point")
+        self.ends, self.area, self.point = growing("ends", "area", "point")
+        (self.boundary_probability,) = growing("boundary_probability")
         self.decisions = GrowingArray(base["decisions"])
         self._first_half = GrowingArray(np.full(len(self.body.rows), -1, np.int32))
         halves = np.empty((len(self.ends.rows) + SPARE_ROWS, 2), np.int32)
         self._next_half = GrowingArray(halves[:-SPARE_ROWS], halves)
         _link(self.ends.rows, self._first_half.rows, self._next_half.rows, 0)
-        self._own_doubt = base["own_doubt"]
+        self._own_boundary_probability = base["own_boundary_probability"]
         self.first_fragments, self.first_contacts = len(self.body.rows), len(self.ends.rows)
         (first_basin,) = base.get("first_basin", [self.first_fragments])
         self.basins = range(first_basin, self.first_fragments)
         """The fragments that were cut out of others, in case those had leaked."""
-        self.answers = GrowingArray(np.zeros((0, 5)))
+        self.answers = GrowingArray(np.zeros(0, columns.ANSWER))
         self.true_ends = GrowingArray(np.zeros((0, 3), np.int64))
         self.synapses = Synapses()
         self.conflicts: tuple[Conflict, ...] = ()
-        self.conflict_fragments = np.zeros((0, 2), np.int64)
-        self.decided_before_conflicts = 0
+        self._conflict_fragments = np.zeros((0, 2), np.int64)
+        self._decided_before_conflicts = 0
         self.settled: set[int] = set()
-        self.notes: dict[int, Note] = {}
+        self.annotations: dict[int, Annotation] = {}
         self.touched: set[int] = set()
         """The bodies that have changed since the review queue last looked."""
+        self.reshaped = Counter[int]()
+        """For each fragment that strokes or cuts have changed, a number that stands for those."""
         self.revision = 0
         self.token = uuid.uuid4().int
         """Tells this state from every other, as `id` cannot once one has been freed."""
@@ -122,86 +128,84 @@ class State:
 
     def require_sound(self, edit: Edit) -> None:
         """Raise `ValueError` unless a stored edit can follow this state. Kernels check no index."""
-        bodies = len(self.ids.rows) + len(edit.new_bodies)
+        bodies = len(self.ids.rows) + len(edit.new_ids)
         fragments = len(self.body.rows) + len(edit.new_fragments)
         contacts, shape = len(self.ends.rows), np.array(self.fragments.shape)
-        synapses = np.vstack([edit.new_synapses, edit.old_synapses])
+        moves, added, new_contacts = edit.moves, edit.new_fragments, edit.new_contacts
         patches = [(*patch.corner, *np.add(patch.corner, patch.shape)) for patch in edit.patches]
         drawn = [box for box, patch in zip(patches, edit.patches, strict=True) if patch.fragment]
         places = (
-            *(edit.decisions[:, 1:7], edit.new_contacts[:, 3:], edit.true_ends, synapses[:, :6]),
+            *(edit.decisions["voxels"], new_contacts["point"], edit.true_ends),
+            *(edit.new_synapses["sites"], edit.old_synapses["sites"]),
             *(edit.voxel, [conflict.points for conflict in edit.conflicts]),
         )
+        placed = edit.decisions, edit.answers, edit.new_synapses, edit.old_synapses
         limits: list[tuple[Any, Any]] = [
-            (edit.moves[:, 0], fragments),
-            (edit.moves[:, 1:], bodies),
-            (edit.new_fragments[:, 0], bodies),
-            ([body for body, _, _ in edit.notes], bodies),
+            (moves["fragment"], fragments),
+            (moves["before"], bodies),
+            (moves["after"], bodies),
+            (added["body"], bodies),
+            ([change.body for change in edit.annotations], bodies),
             ([patch.fragment for patch in edit.patches], fragments),
-            (edit.size_changes[:, 0], fragments),
-            (edit.area_changes[:, 0], contacts),
-            (edit.new_contacts[:, :2], fragments),
+            (edit.size_changes["fragment"], fragments),
+            (edit.area_changes["contact"], contacts),
+            (new_contacts["ends"], fragments),
             (edit.settled, contacts),
-            (edit.decisions[:, 0], 2),
-            (edit.decisions[:, 7:], fragments),
-            (edit.answers[:, [0, 2]], 2),
-            (edit.answers[:, 3:], fragments),
-            (synapses[:, 6:], fragments),
-            *((np.reshape(voxels, (-1, 3)), shape) for voxels in places),
-            *(
-                (np.reshape(box, (-1, 3)), shape + 1)
-                for box in (edit.new_fragments[:, 1:], patches)
-            ),
+            (edit.answers["kind"], 2),
+            *((rows["fragments"], fragments) for rows in placed),
+            *((np.reshape(voxels, (-1, 3)), shape) for voxels in places if len(voxels)),
+            *((np.reshape(box, (-1, 3)), shape + 1) for box in (added["box"], patches) if len(box)),
         ]
         in_range = all(
             np.all(np.greater_equal(values, 0) & np.less(values, limit))
             for values, limit in limits
             if len(values)
         )
-        known = edit.moves[edit.moves[:, 0] < len(self.body.rows)]
+        known = moves[moves["fragment"] < len(self.body.rows)]
+        boundary = new_contacts["boundary_probability"]
         if not (
             in_range
-            and np.array_equal(self.body.rows[known[:, 0]], known[:, 1])
-            and edit.size_changes[:, 1].sum() == 0
-            and len(edit.new_doubts) == len(edit.new_contacts)
-            and np.all((edit.new_doubts >= 0) & (edit.new_doubts <= 1))
-            and np.all(edit.new_contacts[:, 2] > 0)
-            and [*map(tuple, edit.new_fragments[:, 1:].tolist())] == drawn
-            and np.isfinite(edit.answers).all()
+            and np.array_equal(self.body.rows[known["fragment"]], known["before"])
+            and edit.size_changes["gain"].sum() == 0
+            and np.all((boundary >= 0) & (boundary <= 1) & (new_contacts["area"] > 0))
+            and [*map(tuple, added["box"].tolist())] == drawn
         ):
             raise ValueError("an edit does not fit the project's tables")
 
     def apply(self, edit: Edit) -> None:
         """Make an edit."""
-        self.ids.push(edit.new_bodies[:, 0])
+        self.ids.push(edit.new_ids)
         if edit.patches:
             self._add_voxel_changes(edit)
-        self.body.rows[edit.moves[:, 0]] = edit.moves[:, 2]
+        self.body.rows[edit.moves["fragment"]] = edit.moves["after"]
         self.decisions.push(edit.decisions)
         self.answers.push(edit.answers)
         self.true_ends.push(edit.true_ends)
         self.synapses.change(edit.new_synapses, edit.old_synapses)
         if edit.conflicts:  # never reverted, as undo stops at a combination
-            self.conflicts, self.decided_before_conflicts = edit.conflicts, len(self.decisions.rows)
+            self.conflicts, self._decided_before_conflicts = (
+                edit.conflicts,
+                len(self.decisions.rows),
+            )
             points = np.reshape([one.points for one in edit.conflicts], (-1, 3))
-            self.conflict_fragments = self.fragments.at(points).reshape(-1, 2)
-        self.settled.update(edit.settled[:, 0].tolist())
-        self.notes.update({body: after for body, _, after in edit.notes})
+            self._conflict_fragments = self.fragments.at(points).reshape(-1, 2)
+        self.settled.update(edit.settled.tolist())
+        self.annotations.update({body: after for body, _, after in edit.annotations})
         self._touch(edit)
 
     def revert(self, edit: Edit) -> None:
         """Take back the last edit that was applied."""
         self._touch(edit)
-        self.notes.update({body: before for body, before, _ in edit.notes})
-        self.settled.difference_update(edit.settled[:, 0].tolist())
+        self.annotations.update({body: before for body, before, _ in edit.annotations})
+        self.settled.difference_update(edit.settled.tolist())
         self.decisions.pop(len(edit.decisions))
         self.answers.pop(len(edit.answers))
         self.true_ends.pop(len(edit.true_ends))
         self.synapses.change(edit.old_synapses, edit.new_synapses)
-        self.body.rows[edit.moves[:, 0]] = edit.moves[:, 1]
+        self.body.rows[edit.moves["fragment"]] = edit.moves["before"]
         if edit.patches:
             self._remove_voxel_changes(edit)
-        self.ids.pop(len(edit.new_bodies))
+        self.ids.pop(len(edit.new_ids))
 
     def regroup(self) -> None:
         """Work out each body's members, size and box."""
@@ -216,8 +220,8 @@ class State:
             next_member=following,
             ends=self.ends.rows,
             area=self.area.rows,
-            doubt=self.doubt.rows,
-            own_doubt=self._own_doubt,
+            boundary_probability=self.boundary_probability.rows,
+            own_boundary_probability=self._own_boundary_probability,
             point=self.point.rows,
             next_half=self._next_half.rows,
             first_member=first,
@@ -242,7 +246,7 @@ class State:
     def locked(self) -> np.ndarray:
         """For each body, whether it is marked done."""
         locked = np.zeros(len(self.ids.rows), bool)
-        locked[[body for body, note in self.notes.items() if note.status == DONE]] = True
+        locked[[body for body, note in self.annotations.items() if note.status == DONE]] = True
         return locked
 
     def connected(self) -> np.ndarray:
@@ -255,15 +259,37 @@ class State:
 
     def decisions_stand(self) -> np.ndarray:
         """For each decision, whether it is one of those."""
-        a, b = self.body.rows[self.decisions.rows[:, 7:].T]
-        return (a != 0) & (b != 0) & ((a == b) == (self.decisions.rows[:, 0] == 1))
+        a, b = self.body.rows[self.decisions.rows["fragments"].T]
+        return (a != 0) & (b != 0) & ((a == b) == self.decisions.rows["same"])
+
+    def open_conflicts(self) -> list[tuple[Conflict, list[int]]]:
+        """Those whose parts have been neither joined nor declared two since, with their bodies."""
+        if not self.conflicts:
+            return []
+        since = self.decisions.rows[self._decided_before_conflicts :]
+        apart = set(map(frozenset, self.body.rows[since["fragments"][~since["same"]]].tolist()))
+        bodies = self.body.rows[self._conflict_fragments].tolist()
+        pairs = list(zip(self.conflicts, bodies, strict=True))
+        settled = {conflict.group for conflict, (a, b) in pairs if a == b}
+        return [
+            (conflict, both)
+            for conflict, both in pairs
+            if all(both) and conflict.group not in settled and frozenset(both) not in apart
+        ]
 
     def bodies_in(self, edit: Edit) -> list[int]:
         """Those that an applied edit concerns."""
-        synapses = np.vstack([edit.new_synapses, edit.old_synapses])
-        fragments = edit.size_changes[:, 0], edit.decisions[:, 7:].ravel(), synapses[:, 6:].ravel()
-        bodies = np.r_[self.body.rows[np.concatenate(fragments)], edit.moves[:, 1:].ravel()]
-        return [*np.unique(bodies).tolist(), *(body for body, _, _ in edit.notes)]
+        placed = edit.decisions, edit.new_synapses, edit.old_synapses
+        fragments = edit.size_changes["fragment"], *(rows["fragments"].ravel() for rows in placed)
+        moved = edit.moves["before"], edit.moves["after"]
+        bodies = np.concatenate([self.body.rows[np.concatenate(fragments)], *moved])
+        return [*np.unique(bodies).tolist(), *(body for body, _, _ in edit.annotations)]
+
+    def body_after(self, edit: Edit) -> np.ndarray:
+        """Each fragment's body, were `edit` applied."""
+        body = np.concatenate([self.body.rows, edit.new_fragments["body"]], dtype=np.int32)
+        body[edit.moves["fragment"]] = edit.moves["after"]
+        return body
 
     def _touch(self, edit: Edit) -> None:
         self.touched.update(self.bodies_in(edit))
@@ -271,49 +297,61 @@ class State:
 
     def _add_voxel_changes(self, edit: Edit) -> None:
         added, contacts = edit.new_fragments, edit.new_contacts
-        self.body.push(added[:, 0])
-        self.box.push(added[:, 1:])
+        self.body.push(added["body"])
+        self.box.push(added["box"])
         self.size.push(np.zeros(len(added)))
         self._first_half.push(np.full(len(added), -1))
-        np.add.at(self.size.rows, *edit.size_changes.T)
-        np.add.at(self.area.rows, *edit.area_changes.T)
+        np.add.at(self.size.rows, edit.size_changes["fragment"], edit.size_changes["gain"])
+        np.add.at(self.area.rows, edit.area_changes["contact"], edit.area_changes["gain"])
         start = len(self.ends.rows)
-        self.ends.push(contacts[:, :2])
-        self.area.push(contacts[:, 2])
-        self.point.push(contacts[:, 3:])
-        self.doubt.push(edit.new_doubts[:, 0])
-        self._next_half.push(contacts[:, :2])
+        self.ends.push(contacts["ends"])
+        self.area.push(contacts["area"])
+        self.point.push(contacts["point"])
+        self.boundary_probability.push(contacts["boundary_probability"])
+        self._next_half.push(contacts["ends"])
         _link(self.ends.rows, self._first_half.rows, self._next_half.rows, start)
         for patch in edit.patches:
             self.fragments.push(patch)
             self._follow(patch)
+        self.reshaped.update(_stamps(edit))
 
     def _remove_voxel_changes(self, edit: Edit) -> None:
+        self.reshaped.subtract(_stamps(edit))
         for patch in reversed(edit.patches):
             self.fragments.pop(patch)
             self._follow(patch)
         count = len(edit.new_contacts)
         for contact in reversed(range(len(self.ends.rows) - count, len(self.ends.rows))):
             self._first_half.rows[self.ends.rows[contact]] = self._next_half.rows[contact]
-        for table in (self.ends, self.area, self.point, self.doubt, self._next_half):
+        for table in (self.ends, self.area, self.point, self.boundary_probability, self._next_half):
             table.pop(count)
-        np.subtract.at(self.area.rows, *edit.area_changes.T)
-        np.subtract.at(self.size.rows, *edit.size_changes.T)
+        np.subtract.at(self.area.rows, edit.area_changes["contact"], edit.area_changes["gain"])
+        np.subtract.at(self.size.rows, edit.size_changes["fragment"], edit.size_changes["gain"])
         for table in (self.body, self.box, self.size, self._first_half):
             table.pop(len(edit.new_fragments))
 
     def _follow(self, patch: Patch) -> None:
         """Look up again the fragments of all that is kept by position, under a patch."""
         under = self.synapses.covered_by(patch)
-        decided = self.decisions.rows[:, 1:7].reshape(-1, 2, 3)
+        decided = self.decisions.rows["voxels"]
         disputed = np.array([one.points for one in self.conflicts], np.int64).reshape(-1, 2, 3)
         for voxels, fragments, covered in (
             (self.synapses.sites, self.synapses.fragments, under),
-            (decided, self.decisions.rows[:, 7:], patch.covered(decided)),
-            (disputed, self.conflict_fragments, patch.covered(disputed)),
+            (decided, self.decisions.rows["fragments"], patch.covered(decided)),
+            (disputed, self._conflict_fragments, patch.covered(disputed)),
         ):
             if len(covered):
                 fragments[tuple(covered.T)] = self.fragments.at(voxels[tuple(covered.T)])
+
+
+def _stamps(edit: Edit) -> dict[int, int]:
+    return dict.fromkeys(edit.size_changes["fragment"].tolist(), hash(edit.patches))
+
+
+def constraints_of(decisions: np.ndarray) -> list[Constraint]:
+    """The same, as `segment` takes them."""
+    rows = zip(decisions["voxels"].tolist(), decisions["same"].tolist(), strict=True)
+    return [Constraint(tuple(a), tuple(b), same) for (a, b), same in rows]
 
 
 @kernel()

@@ -11,9 +11,8 @@ from psygnal import SignalInstance
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize
 from napari_emseg.io.files.soundness import damage_named
-from napari_emseg.proofread.edits.authors import default_author, signed
 from napari_emseg.proofread.edits.change import Change, Event
-from napari_emseg.proofread.edits.edit import Edit
+from napari_emseg.proofread.edits.edit import Edit, default_author, signed
 from napari_emseg.proofread.export.exporter import Exporter
 from napari_emseg.proofread.review.first_ranking import first_ranking
 from napari_emseg.proofread.review.queue import ReviewQueue
@@ -169,7 +168,7 @@ class ProjectStore:
     def fragment_graph(self) -> FragmentGraph:
         """A copy of it as it is now."""
         state, live = self.state, self.state.area.rows > 0
-        contacts = state.ends.rows[live], state.doubt.rows[live]
+        contacts = state.ends.rows[live], state.boundary_probability.rows[live]
         return FragmentGraph(Snapshot.of(state), state.size.rows.copy(), *contacts)
 
     def tracer(self, neuron: object) -> Tracer:

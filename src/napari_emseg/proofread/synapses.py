@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_emseg.proofread.edits.columns import SYNAPSE, table
 from napari_emseg.proofread.edits.edit import Patch
 
 
@@ -22,20 +23,20 @@ class Partner(NamedTuple):
 
 
 class Synapses:
-    """`rows` are (pre z, y, x, post z, y, x, fragment, fragment). A change makes a new array."""
+    """`rows` have the columns of `SYNAPSE`. A change makes a new array."""
 
     def __init__(self) -> None:
-        self.rows = np.zeros((0, 8), np.int64)
+        self.rows = np.zeros(0, SYNAPSE)
 
     @property
     def sites(self) -> np.ndarray:
         """(n, 2, 3): each one's pre- and postsynaptic voxel."""
-        return self.rows[:, :6].reshape(-1, 2, 3)
+        return self.rows["sites"]
 
     @property
     def fragments(self) -> np.ndarray:
         """(n, 2): the fragments there."""
-        return self.rows[:, 6:]
+        return self.rows["fragments"]
 
     def among(self, sites: np.ndarray) -> np.ndarray:
         """For each synapse, whether it is one of these."""
@@ -44,9 +45,9 @@ class Synapses:
     def change(self, added: np.ndarray, removed: np.ndarray) -> None:
         """Add some rows, and remove some."""
         if len(removed):
-            self.rows = self.rows[~self.among(removed[:, :6])]
+            self.rows = self.rows[~self.among(removed["sites"])]
         if len(added):
-            self.rows = np.vstack([self.rows, added])
+            self.rows = np.concatenate([self.rows, added])
 
     def covered_by(self, patch: Patch) -> np.ndarray:
         """(row, side) of each site under a patch. `rows` is then a fresh copy, to be changed."""
@@ -54,6 +55,12 @@ class Synapses:
         if len(covered):
             self.rows = self.rows.copy()
         return covered
+
+
+def synapses_at(sites: np.ndarray, fragments: np.ndarray) -> np.ndarray:
+    """Rows of `SYNAPSE`, from each one's two voxels in turn and the fragments there."""
+    sites = sites.reshape(-1, 2, 3)
+    return table(SYNAPSE, len(sites), sites=sites, fragments=fragments.reshape(-1, 2))
 
 
 def is_among(sites: np.ndarray, others: np.ndarray) -> np.ndarray:

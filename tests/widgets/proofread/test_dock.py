@@ -78,7 +78,7 @@ def test_notes_are_typed_as_text_and_sort(user, wait):
     QTest.keyClicks(editor, "<b>my ref</b>")  # several of these letters are keys of the dock
     QTest.keyClick(editor, Qt.Key.Key_Return)
     table = user.panel.table
-    wait(lambda: store_of(user.project).state.notes)
+    wait(lambda: store_of(user.project).state.annotations)
     table.sortByColumn(3, Qt.SortOrder.DescendingOrder)
     assert [table.rows.index(0, column).data() for column in range(4)] == [
         "3",

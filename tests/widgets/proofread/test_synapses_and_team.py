@@ -15,6 +15,7 @@ from widgets.proofread.user import LEFT, NOTHING, SHIFT, A, B, C, User
 from napari_emseg import InputError, Project
 from napari_emseg.proofread.edits.synapse_input import Located
 from napari_emseg.proofread.project import store_of
+from napari_emseg.proofread.synapses import synapses_at
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.proofread import synapse_import
 from napari_emseg.widgets.proofread.marks import POST, PRE, Marks, draw_marks
@@ -133,7 +134,9 @@ def test_points_count_where_they_are_seen():
 def test_an_import_follows_the_edits_made_while_it_was_read(slabs, tmp_path):
     with Project.create(tmp_path / "p.emseg", slabs, voxel_size=(40, 4, 4)) as project:
         state = store_of(project).state
-        read = Located(np.array([[*A, *B, state.fragments[A], state.fragments[B]]]), state.revision)
+        read = Located(
+            synapses_at(np.array([A, B]), state.fragments.at(np.array([A, B]))), state.revision
+        )
         project.paint([B], int(slabs[C]))
         project.add_synapses(read)
         assert project.synapse_neurons.tolist() == [[slabs[A], slabs[C]]]

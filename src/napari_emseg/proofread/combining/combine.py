@@ -17,8 +17,7 @@ from napari_emseg.proofread.combining.merging import Outcome, merged
 from napari_emseg.proofread.combining.overlay import Overlay
 from napari_emseg.proofread.combining.records import records, table_edits
 from napari_emseg.proofread.combining.version import Version, version_of
-from napari_emseg.proofread.edits.authors import signed
-from napari_emseg.proofread.edits.edit import COMBINE, Edit
+from napari_emseg.proofread.edits.edit import COMBINE, Edit, signed
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.journal import Journal

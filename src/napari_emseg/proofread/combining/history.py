@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.proofread.edits.edit import COMBINE, Edit
 from napari_emseg.proofread.storage import folder
+from napari_emseg.proofread.storage.encoding import decode, encode
 from napari_emseg.proofread.storage.journal import Journal
 
 ANCESTORS = "ancestors.zip"
@@ -86,7 +87,7 @@ class History:
 
             @cache
             def stored(edit: Edit) -> str:
-                header, arrays = edit.encoded()
+                header, arrays = encode(edit)
                 content = header.encode() + b"\0" + arrays
                 if (name := _name(content)) not in archive.NameToInfo:
                     archive.writestr(name, content)
@@ -123,7 +124,7 @@ class History:
             @cache
             def edit(name: str) -> Edit:
                 header, arrays = archive.read(name).split(b"\0", 1)
-                return Edit.decoded(header.decode(), arrays)
+                return decode(header.decode(), arrays)
 
             index = json.loads(archive.read("steps.json"))
             for name, (parents, event, time, *both) in index["steps"].items():

@@ -9,7 +9,15 @@ from scipy import sparse
 
 from napari_emseg.proofread.combining.neurons import Neurons
 from napari_emseg.proofread.combining.overlay import Overlay
-from napari_emseg.proofread.combining.version import DIFFERENT, SAME, STATUS, TEXT, Fact, Version
+from napari_emseg.proofread.combining.version import (
+    DIFFERENT,
+    NOTE,
+    SAME,
+    STATUS,
+    Fact,
+    Version,
+    sites_of,
+)
 from napari_emseg.proofread.edits.edit import DONE, TO_DO, UNSURE, Conflict
 
 
@@ -44,14 +52,14 @@ def merged(a: Version, b: Version, base: Version, overlay: Overlay, outcome: Out
         held[int(names[votes.heir(fact)])].append(fact)
     outcome.orphans += held.pop(0, ())
     for neuron, found in held.items():
-        statuses, texts = ([f for f in found if f.kind == kind] for kind in (STATUS, TEXT))
+        statuses, texts = ([f for f in found if f.kind == kind] for kind in (STATUS, NOTE))
         statuses = [f for f in statuses if f.value != TO_DO or f not in base.facts] or statuses
         values = {fact.value for fact in statuses}
         # A neuron that is done is locked, and no answer could then change it.
         if len(values) > 1 or (DONE in values and neuron in disputed):
             marks = ", ".join(f"{result.author_of(f.key)} marked it {f.value}" for f in statuses)
             statuses = [fact._replace(value=UNSURE) for fact in statuses]
-            texts.append(_as_one(statuses)._replace(kind=TEXT, value=marks))
+            texts.append(_as_one(statuses)._replace(kind=NOTE, value=marks))
             outcome.unsure.add(neuron)
         owners |= {_as_one(some): neuron for some in (statuses, texts) if some}
     decisions = [fact for fact in facts if fact.kind in (SAME, DIFFERENT)]
@@ -70,8 +78,8 @@ def merged(a: Version, b: Version, base: Version, overlay: Overlay, outcome: Out
 def _added(side: Version, other: Version, base: Version) -> set[Fact]:
     """What a side has gained, but for synapses that its undo brought back and the other deleted."""
     edits = (other.known[key] for key in other.in_force - base.in_force)
-    rows = (edit.old_synapses[:, :6] for edit in edits if not len(edit.new_synapses))
-    deleted = {tuple(sites) for some in rows for sites in some.tolist()}
+    rows = (edit.old_synapses for edit in edits if not len(edit.new_synapses))
+    deleted = set().union(*map(sites_of, rows))
     new = side.facts - base.facts
     return {fact for fact in new if fact.key not in base.in_force or fact.value not in deleted}
 

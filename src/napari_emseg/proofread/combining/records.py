@@ -14,10 +14,11 @@ from napari_emseg.proofread.combining.version import (
     Fact,
     Version,
 )
-from napari_emseg.proofread.edits.edit import Edit, Note
+from napari_emseg.proofread.edits.columns import DECISION, MOVE, table
+from napari_emseg.proofread.edits.edit import Annotation, AnnotationChange, Edit
 from napari_emseg.proofread.edits.voxel_edits import with_patches
 from napari_emseg.proofread.state import State
-from napari_emseg.proofread.synapses import is_among
+from napari_emseg.proofread.synapses import is_among, synapses_at
 
 _BLANK = Edit(action="", neurons=(), key=TABLES)
 
@@ -50,47 +51,49 @@ def table_edits(
                 continue
         key = " ".join(sorted(keys or [TABLES]))
         fragments[key != TABLES, key, int(body[piece]), start * (not keys), *own].append(piece)
-    moves = np.column_stack([np.arange(first), state.body.rows, stays]).astype(np.int64)
-    yield _BLANK.but(new_bodies=new[:, None], moves=moves[(stays != moves[:, 1]) & (stays > 0)])
+    moves = table(MOVE, first, fragment=np.arange(first), before=state.body.rows, after=stays)
+    yield _BLANK.replace(new_ids=new, moves=moves[(stays != moves["before"]) & (stays > 0)])
     for (painted, key, owner, *_), pieces in sorted(fragments.items()):
         box = overlay.state.box_of(np.array(pieces))
         mask = np.isin(overlay.state.fragments.read(box), pieces)
-        yield with_patches(state, _BLANK.but(key=key), [(box, mask, owner)], not painted)
+        yield with_patches(state, _BLANK.replace(key=key), [(box, mask, owner)], not painted)
     for fact, neuron in sorted(result.owners.items()):
-        before = state.notes.get(at := int(body_of(np.uint64(neuron))), Note())
+        before = state.annotations.get(at := int(body_of(np.uint64(neuron))), Annotation())
         after = before._replace(**{fact.kind: fact.value})
-        yield _BLANK.but(key=fact.key, notes=((at, before, after),))
+        yield _BLANK.replace(key=fact.key, annotations=(AnnotationChange(at, before, after),))
 
 
 def records(state: State, result: Version, edits: Sequence[Edit]) -> Iterator[tuple[Edit, bool]]:
     """Each edit as what it still says, and whether it is in force. `state` has the tables."""
-    said, synapses = defaultdict[str, list[Fact]](list), np.zeros((0, 6), np.int64)
+    said, synapses = defaultdict[str, list[Fact]](list), np.zeros((0, 2, 3), np.int64)
     for fact in result.facts:
         said[fact.key].append(fact)
     for edit in edits:
         record = Edit(action=edit.action, neurons=edit.neurons, voxel=edit.voxel, key=edit.key)
-        record = record.but(author=edit.author, time=edit.time)
+        record = record.replace(author=edit.author, time=edit.time)
         if edit.key in result.in_force:
             facts = sorted(said[edit.key])
             decisions = [f for f in facts if f.kind in (SAME, DIFFERENT)]
-            same = np.array([fact.kind == SAME for fact in decisions], np.int64)
-            added = _located(state, [fact.value for fact in facts if fact.kind == SYNAPSE])
-            fragments = edit.answers[:, 3:]
-            record = record.but(
-                decisions=np.c_[same, _located(state, [fact.value for fact in decisions])],
-                # A copy's own fragments and contacts have other numbers here.
-                answers=np.c_[edit.answers[:, :3], fragments * (fragments < state.first_fragments)],
-                settled=edit.settled[edit.settled[:, 0] < state.first_contacts],
+            same = [fact.kind == SAME for fact in decisions]
+            voxels, under = _located(state, [fact.value for fact in decisions])
+            added = synapses_at(*_located(state, [f.value for f in facts if f.kind == SYNAPSE]))
+            # A copy's own fragments and contacts have other numbers here.
+            answers = edit.answers.copy()
+            answers["fragments"] *= answers["fragments"] < state.first_fragments
+            record = record.replace(
+                decisions=table(DECISION, len(same), same=same, voxels=voxels, fragments=under),
+                answers=answers,
+                settled=edit.settled[edit.settled < state.first_contacts],
                 true_ends=edit.true_ends,
             )
             if len(added):  # one that another edit has added too takes the place of that
-                again = added[is_among(added[:, :6], synapses)]
-                record = record.but(new_synapses=added, old_synapses=again)
-                synapses = np.vstack([synapses, added[:, :6]])
+                again = added[is_among(added["sites"], synapses)]
+                record = record.replace(new_synapses=added, old_synapses=again)
+                synapses = np.concatenate([synapses, added["sites"]])
         yield record, edit.key in result.in_force
 
 
-def _located(state: State, pairs: Sequence[tuple]) -> np.ndarray:
-    """(n, 8): two voxels, and the fragments there."""
+def _located(state: State, pairs: Sequence[tuple]) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 2, 3) voxels, and the (n, 2) fragments there."""
     voxels = np.array(pairs, np.int64).reshape(-1, 3)
-    return np.c_[voxels.reshape(-1, 6), state.fragments.at(voxels).reshape(-1, 2)]
+    return voxels.reshape(-1, 2, 3), state.fragments.at(voxels).reshape(-1, 2)

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_emseg.proofread.combining.overlay import Overlay
-from napari_emseg.proofread.edits.edit import Conflict, Edit, Note
-from napari_emseg.proofread.review.conflicts import open_conflicts
-from napari_emseg.proofread.state import State
+from napari_emseg.proofread.edits.edit import Annotation, Conflict, Edit
+from napari_emseg.proofread.state import State, constraints_of
 
 TABLES = "tables"
 """The key of what a project starts from, and of the edits that build a combination's tables."""
 SAME, DIFFERENT, SYNAPSE, IN_FORCE = "same", "different", "synapse", "in force"
-STATUS, TEXT = Note._fields
+STATUS, NOTE, TYPE, COLOUR = Annotation._fields
 _STROKES = ("paint", "erase", "")  # the last is one that an earlier combination has kept
 
 
@@ -63,6 +62,11 @@ class Version:
         return " and ".join(sorted(names - {""})) or "one copy"
 
 
+def sites_of(synapses: np.ndarray) -> set[tuple[int, ...]]:
+    """Each one's two voxels, as the value of its fact."""
+    return set(map(tuple, synapses["sites"].reshape(-1, 6).tolist()))
+
+
 def version_of(
     state: State, edits: Sequence[Edit], known: Mapping[str, Edit], overlay: Overlay
 ) -> Version:
@@ -78,15 +82,13 @@ def version_of(
             if edit.action in _STROKES and edit.key != TABLES:
                 strokes |= dict.fromkeys(overlay.under(patch), frozenset(edit.key.split()))
         deciders += [edit.key] * len(edit.decisions)
-        added, removed = (
-            set(map(tuple, rows[:, :6].tolist())) for rows in (edit.new_synapses, edit.old_synapses)
-        )
+        added, removed = sites_of(edit.new_synapses), sites_of(edit.old_synapses)
         for sites in removed - added:  # one in both was added by two copies
             synapses.pop(sites, None)
         for sites in added:
             synapses[sites].add(edit.key)
-        for body, before, after in edit.notes:
-            for field, old, new in zip(Note._fields, before, after, strict=True):
+        for body, before, after in edit.annotations:
+            for field, old, new in zip(Annotation._fields, before, after, strict=True):
                 if old != new:
                     notes[body, field] = Fact(edit.key, field, new)
     state.regroup()
@@ -97,12 +99,12 @@ def version_of(
     }
     facts = {*owners, *(Fact(edit.key, IN_FORCE) for edit in edits if edit.action)}
     facts.update(Fact(key, SYNAPSE, sites) for sites, keys in synapses.items() for key in keys)
-    rows, stand = state.decisions.rows.tolist(), state.decisions_stand()
+    rows, stand = constraints_of(state.decisions.rows), state.decisions_stand()
     facts.update(
-        Fact(key, SAME if row[0] else DIFFERENT, (tuple(row[1:4]), tuple(row[4:7])))
-        for key, row, standing in zip(deciders, rows, stand, strict=True)
+        Fact(key, SAME if same else DIFFERENT, (a, b))
+        for key, (a, b, same), standing in zip(deciders, rows, stand, strict=True)
         if standing
     )
     ids = state.ids.rows[state.body.rows[fragments]] * (overlay.sizes > 0)
-    conflicts = [conflict for conflict, _ in open_conflicts(state)]
+    conflicts = [conflict for conflict, _ in state.open_conflicts()]
     return Version(ids, strokes, frozenset(facts), owners, conflicts, known, fragments)

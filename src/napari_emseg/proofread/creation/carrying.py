@@ -19,15 +19,24 @@ from napari_emseg.core.placement import Extent, SharedBox, lined_up, moved_voxel
 from napari_emseg.core.progress import Progress, notify, reported, silent
 from napari_emseg.core.volume import Volume
 from napari_emseg.proofread.edits import gestures, synapse_input
-from napari_emseg.proofread.edits.authors import default_author, signed
-from napari_emseg.proofread.edits.edit import DONE, TO_DO, UNSURE, Edit, Patch
+from napari_emseg.proofread.edits.edit import (
+    DONE,
+    TO_DO,
+    UNSURE,
+    Annotation,
+    Edit,
+    Patch,
+    default_author,
+    signed,
+)
 from napari_emseg.proofread.edits.voxel_edits import with_patches
-from napari_emseg.proofread.state import State
+from napari_emseg.proofread.state import State, constraints_of
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.chunks import Place
 from napari_emseg.proofread.storage.journal import Journal
 from napari_emseg.proofread.storage.places import Bookmark, Places, read_places, write_places
 from napari_emseg.proofread.store import ProjectStore, starting_state
+from napari_emseg.proofread.synapses import synapses_at
 from napari_emseg.proofread.voxels import Voxel, voxel_within
 
 _SAME_IMAGE = 0.9  # a correlation, which survives another type, contrast or a restoration
@@ -47,7 +56,7 @@ class EarlierWork:
         self._strokes: dict[Place, list[Patch]] = defaultdict(list)
         self._first_body = self.state.body.rows.copy()
         for edit in reversed(list(store.journal.done())):
-            self._first_body[edit.moves[:, 0]] = edit.moves[:, 1]
+            self._first_body[edit.moves["fragment"]] = edit.moves["before"]
             if edit.action != "split":  # a cut follows from its decisions
                 for patch in edit.patches:
                     for place in self.state.fragments.places(patch.box):
@@ -90,11 +99,13 @@ class EarlierWork:
         """Those that stand, in the new voxels. One on a stroke says nothing of what lies under."""
         rows = self.state.standing_decisions()
         if not on_strokes:
-            pairs = rows[:, 1:7].reshape(-1, 2, 3)
+            pairs = rows["voxels"]
             rows = rows[[not any(self._drawn(box_at(end)).any() for end in pair) for pair in pairs]]
-        found = [(row[1:4], row[4:7], bool(row[0])) for row in rows.tolist()]
+        found = constraints_of(rows)
         if not on_strokes:
-            found += [(a, b, True) for a, b in self._untied(rows[rows[:, 0] == 1, 7:])]
+            found += [
+                Constraint(a, b, True) for a, b in self._untied(rows["fragments"][rows["same"]])
+            ]
         there = ((moved_voxel(a, self.shared), moved_voxel(b, self.shared), s) for a, b, s in found)
         return [Constraint(a, b, same) for a, b, same in there if a and b]
 
@@ -131,7 +142,7 @@ class EarlierWork:
     @property
     def concerns_neurons(self) -> bool:
         """Whether it has strokes or marks, which need each neuron's heir."""
-        return bool(self._strokes or self.state.notes)
+        return bool(self._strokes or self.state.annotations)
 
     def _drawn(self, box: Box) -> np.ndarray:
         drawn = np.zeros(shape_of(box), bool)
@@ -189,9 +200,9 @@ class _Carrier:
         for a, b in ends[~same]:
             if np.equal(*self._bodies_at(voxels[[a, b]])):
                 self._make(self._split(voxels, group, a, b))
-        known = {tuple(row[:7]) for row in state.standing_decisions().tolist()}
+        known = set(constraints_of(state.standing_decisions()))
         for (a, b), one in zip(voxels[ends].tolist(), same.tolist(), strict=True):
-            if not {(one, *a, *b), (one, *b, *a)} & known:
+            if not {(tuple(a), tuple(b), one), (tuple(b), tuple(a), one)} & known:
                 self._make(gestures.decision(state, a, b, same=one))
         return len(ends)
 
@@ -230,7 +241,7 @@ class _Carrier:
                     pieces.append((there, mask, heirs[body]))
             if pieces:
                 ids = gestures.unused_ids(state, count - len(state.ids.rows))
-                edit = Edit(action="paint", neurons=(), new_bodies=ids[:, None])
+                edit = Edit(action="paint", neurons=(), new_ids=ids)
                 self._make(with_patches(state, edit, pieces, inherit=False))
         return heirs
 
@@ -260,8 +271,8 @@ class _Carrier:
     def carry_marks(self, heirs: dict[int, int]) -> None:
         """Notes that meet in one neuron are joined. One that has changed is no longer done."""
         old, state = self.earlier.state, self.state
-        for body, note in old.notes.items():
-            if body >= len(old.ids.rows) or not old.network.body_size[body] or note == (TO_DO, ""):
+        for body, note in old.annotations.items():
+            if body >= len(old.ids.rows) or not old.network.body_size[body] or note == Annotation():
                 continue
             size = state.network.body_size[heir := heirs.get(body, 0)]
             if not size:
@@ -270,7 +281,7 @@ class _Carrier:
             status: str | None = None if note.status == TO_DO else note.status
             if status == DONE and size != old.network.body_size[body]:
                 status = UNSURE
-            texts = state.notes[heir].text if heir in state.notes else "", note.text
+            texts = state.annotations.get(heir, Annotation()).note, note.note
             self._make(gestures.annotate(state, heir, status, "; ".join(filter(None, texts))))
 
     def carry_points(self) -> None:
@@ -278,8 +289,7 @@ class _Carrier:
         old, state = self.earlier.state, self.state
         sites = self._within(old.synapses.sites, "synapses")
         if len(sites):
-            under = state.fragments.at(sites.reshape(-1, 3)).reshape(-1, 2)
-            rows = np.hstack([sites.reshape(-1, 6), under])
+            rows = synapses_at(sites, state.fragments.at(sites.reshape(-1, 3)))
             self._make(synapse_input.addition(state, rows, silent))
         for end in self._within(old.true_ends.rows[:, None], "true ends"):
             voxel = tuple(end[0].tolist())

@@ -21,15 +21,14 @@ from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.boundaries import with_boundaries
 from napari_emseg.pipeline.steps.fragments import with_pieces
-from napari_emseg.proofread.contacts import find_contacts
+from napari_emseg.proofread.contacts import Evidence, find_contacts
 from napari_emseg.proofread.creation.writing import Source
-from napari_emseg.proofread.evidence import Evidence
 
 _SLIVER = 0.25  # of a watershed basin: less is where a label's edge misses the membrane's ridge
 
 
 def cut_along_membranes(source: Source, run: Run, job: Job, *, with_image: bool) -> Source:
-    """`source`, with the same neurons in finer fragments, and the classifiers' doubts."""
+    """`source`, with the same neurons in finer fragments, and the classifiers' scores."""
     run = with_boundaries(run, job.model, job.options)
     affinities = run.volume("affinities")
     cut = partial(_cut, source.read, affinities, run.voxel_size, job.options.fragments)

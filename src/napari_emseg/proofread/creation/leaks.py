@@ -14,10 +14,9 @@ from napari_emseg.core.disjoint import find_root
 from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress
 from napari_emseg.graph.region_graph import pair_keys, places_among
-from napari_emseg.proofread.contacts import face_weights
+from napari_emseg.proofread.contacts import Evidence, face_weights
 from napari_emseg.proofread.creation.writing import Source, over_blocks
 from napari_emseg.proofread.edits.edit import Patch
-from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.review.detector import Signs, log_odds, log_odds_of_error
 
 REGRESSION = "leak"
@@ -145,19 +144,25 @@ def _renamed(ends: np.ndarray, first: int, names: np.ndarray) -> np.ndarray:
 
 
 def _with_contacts(source: Source, basins: Basins, leaked: np.ndarray) -> Evidence:
-    """A basin keeps its fragment's doubts, but hangs loosely in it, and may be open to others."""
+    """A basin keeps its fragment's evidence, but hangs loosely in it, and may be open to others."""
     evidence, first = source.evidence, len(source.ids)
     assert evidence is not None
     parents = _renamed(basins.ends, first, basins.parents)
-    rows, doubts = places_among(evidence.keys, pair_keys(parents)), np.zeros((2, len(parents)))
-    doubts[:, rows >= 0] = evidence.doubts[rows[rows >= 0]], evidence.own_doubts[rows[rows >= 0]]
-    doubts = np.where(
+    rows, probabilities = (
+        places_among(evidence.keys, pair_keys(parents)),
+        np.zeros((2, len(parents))),
+    )
+    probabilities[:, rows >= 0] = (
+        evidence.probabilities[rows[rows >= 0]],
+        evidence.own_probabilities[rows[rows >= 0]],
+    )
+    probabilities = np.where(
         np.equal(*source.ids[parents].T),
-        np.maximum(doubts, leaked[basins.ends[:, 0] - first]),
-        np.minimum(doubts, np.where(basins.across < _OPEN, basins.across, 1)),
+        np.maximum(probabilities, leaked[basins.ends[:, 0] - first]),
+        np.minimum(probabilities, np.where(basins.across < _OPEN, basins.across, 1)),
     )
     keys, rows = np.unique(pair_keys(basins.ends), return_index=True)
-    places, added = np.searchsorted(evidence.keys, keys), (keys, *doubts[:, rows])
+    places, added = np.searchsorted(evidence.keys, keys), (keys, *probabilities[:, rows])
     columns = (np.insert(old, places, new) for old, new in zip(evidence[1:], added, strict=True))
     return Evidence(evidence.membranes, *columns)
 

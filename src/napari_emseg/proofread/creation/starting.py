@@ -19,11 +19,11 @@ from napari_emseg.pipeline.destination import work_folder_of
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.running import started, with_network_chosen
 from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.proofread.contacts import Evidence
 from napari_emseg.proofread.creation.carrying import EarlierWork
 from napari_emseg.proofread.creation.cutting import cut_along_membranes
 from napari_emseg.proofread.creation.leaks import with_leaks_cut
 from napari_emseg.proofread.creation.writing import Source, source_from_labels, write_project
-from napari_emseg.proofread.evidence import Evidence
 from napari_emseg.proofread.storage.folder import Placement, require_room
 
 
@@ -94,7 +94,7 @@ def _placement(volume: Volume, earlier: EarlierWork | None) -> Placement:
 
 
 def source_of(segmentation: Segmentation, table: np.ndarray) -> Source:
-    """Its fragments as they are, with the classifiers' doubts."""
+    """Its fragments as they are, with the classifiers' scores."""
     fragments, history = segmentation.fragments, segmentation.history
     return Source(
         fragments.shape,

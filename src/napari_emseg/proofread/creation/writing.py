@@ -28,13 +28,15 @@ from napari_emseg.graph.region_graph import require_countable
 from napari_emseg.proofread.contacts import (
     HALO,
     Contacts,
+    Evidence,
+    boundary_probabilities_of,
     empty_boxes,
     find_contacts,
     joined,
     measure_fragments,
 )
 from napari_emseg.proofread.creation.carrying import EarlierWork, carry_over
-from napari_emseg.proofread.evidence import Evidence, doubts_of
+from napari_emseg.proofread.edits.columns import DECISION, table
 from napari_emseg.proofread.review.first_ranking import FEWEST_FRAGMENTS, keep_first_ranking
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.chunks import create_array
@@ -126,15 +128,17 @@ def write_tables(
     require_countable(len(contacts.ends), _MOST_CONTACTS, "a project")
     voxel_size = placement.voxel_size or ASSUMED_VOXEL_SIZE
     ids, body = np.unique(source.ids, return_inverse=True)
-    doubts, own_doubts = doubts_of(contacts, sizes, voxel_size, source.evidence)
+    probabilities, own_probabilities = boundary_probabilities_of(
+        contacts, sizes, voxel_size, source.evidence
+    )
     base = {
         "ids": ids,
         "body": body,
         "size": sizes,
         "box": boxes,
         **contacts._asdict(),
-        "doubt": doubts,
-        "own_doubt": own_doubts,
+        "boundary_probability": probabilities,
+        "own_boundary_probability": own_probabilities,
         "decisions": _decisions(source),
         **dict(source.extras),
     }
@@ -191,5 +195,6 @@ def _decisions(source: Source) -> np.ndarray:
     def fragment_at(voxel: Sequence[int]) -> int:
         return int(source.read(box_at(voxel)).item())
 
-    rows = [[same, *a, *b, fragment_at(a), fragment_at(b)] for a, b, same in source.constraints]
-    return np.array(rows, np.int64).reshape(-1, 9)
+    voxels, same = [one[:2] for one in source.constraints], [one[2] for one in source.constraints]
+    fragments = [[*map(fragment_at, pair)] for pair in voxels]
+    return table(DECISION, len(same), same=same, voxels=voxels, fragments=fragments)

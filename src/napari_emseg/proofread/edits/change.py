@@ -48,6 +48,6 @@ class Change:
             edit.voxel or None,
             frozenset({*affected, *edit.neurons} - {0}),
             labels=bool(len(edit.moves) or edit.patches),
-            marks=bool(edit.notes),
+            marks=bool(edit.annotations),
             synapses=bool(len(edit.new_synapses) or len(edit.old_synapses)),
         )

@@ -23,14 +23,16 @@ def smaller_side(
     members = np.concatenate([state.members(body), added])
     contacts = state.contacts_of(members[: len(members) - len(added)])
     area = state.area.rows[contacts].astype(np.int64)
-    changed = np.isin(edit.area_changes[:, 0], contacts)
-    area[np.searchsorted(contacts, edit.area_changes[changed, 0])] += edit.area_changes[changed, 1]
-    ends = np.concatenate([state.ends.rows[contacts], edit.new_contacts[:, :2]])
-    area = np.concatenate([area, edit.new_contacts[:, 2]])
-    doubt = np.concatenate([state.doubt.rows[contacts], edit.new_doubts[:, 0]]).clip(0.01, 0.99)
+    changed = edit.area_changes[np.isin(edit.area_changes["contact"], contacts)]
+    area[np.searchsorted(contacts, changed["contact"])] += changed["gain"]
+    ends = np.concatenate([state.ends.rows[contacts], edit.new_contacts["ends"]])
+    area = np.concatenate([area, edit.new_contacts["area"]])
+    boundary = np.concatenate(
+        [state.boundary_probability.rows[contacts], edit.new_contacts["boundary_probability"]]
+    ).clip(0.01, 0.99)
     inner = np.isin(ends, members).all(axis=1) & (area > 0)
     # Odds, squared: a wide contact that looks like membrane is cheaper than a narrow, sure one.
-    strength = (np.sqrt(area) * ((1 - doubt) / doubt) ** 2)[inner]
+    strength = (np.sqrt(area) * ((1 - boundary) / boundary) ** 2)[inner]
     capacity = np.ceil(strength * (_MOST_CAPACITY / 2 / max(strength.sum(), 1e-9)))
     # The seeds of each colour become one node: 0 and 1.
     node = np.arange(len(members)) + 2
@@ -44,7 +46,7 @@ def smaller_side(
     reached = sparse.csgraph.breadth_first_order(graph > 0, 1, return_predecessors=False)
     second = np.isin(node, reached) & ~first
     sizes = np.concatenate([state.size.rows, np.zeros(len(added), np.int64)])
-    np.add.at(sizes, *edit.size_changes.T)
+    np.add.at(sizes, edit.size_changes["fragment"], edit.size_changes["gain"])
     return min(members[second], members[first], key=lambda side: sizes[side].sum())
 
 

@@ -1,21 +1,27 @@
-"""One gesture of the user's, as plain data that can be applied, reverted and stored."""
+"""One gesture of the user's, as plain data that can be applied and reverted, and who made it."""
 
 import dataclasses
-import json
+import getpass
 import math
+import os
+import uuid
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
-from safetensors import numpy as safetensors
+from numpy.typing import DTypeLike
 
 from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
+from napari_emseg.proofread.edits import columns
 
 COMBINE = "combine"
 STATUSES = ("to do", "done", "unsure")
 TO_DO, DONE, UNSURE = STATUSES
+_MOST_AUTHOR_CHARACTERS = 100
 
 
 class Patch(NamedTuple):
@@ -57,11 +63,21 @@ class Patch(NamedTuple):
         return np.argwhere(inside)
 
 
-class Note(NamedTuple):
-    """What the user has said of a neuron."""
+class Annotation(NamedTuple):
+    """What the user has said of a neuron. Its colour is "#rrggbb", or empty for automatic."""
 
     status: str = TO_DO
-    text: str = ""
+    note: str = ""
+    type: str = ""
+    colour: str = ""
+
+
+class AnnotationChange(NamedTuple):
+    """That of one body."""
+
+    body: int
+    before: Annotation
+    after: Annotation
 
 
 class Conflict(NamedTuple):
@@ -82,38 +98,30 @@ class Conflict(NamedTuple):
     erased: bool = False
 
 
-def _rows(width: int, dtype: type = np.int64) -> Any:
-    empty: np.ndarray = np.zeros((0, width), dtype)
+def _no_rows(dtype: DTypeLike, *width: int) -> Any:
+    empty = np.zeros((0, *width), dtype)
     return field(default_factory=lambda: empty)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Edit:
-    """A difference between two states. A body is a neuron's index, where its id is the user's.
+    """A difference between two states. `columns` says what its tables hold.
 
     New bodies, fragments, contacts and decisions go on the end of the state's arrays. Undo is
     strictly last in, first out, so reverting them is only to shorten those arrays again.
 
     A new field needs a default, which older records then get. If it is no array, it also needs
-    a line in `_HEADER`.
+    a line in `storage.encoding`.
 
     Attributes:
         action, neurons, voxel: What the edit log says: the gesture, the ids, and where.
         key, author, time: What tells it from every other edit in any copy, who made it and when.
             Formats 1 and 2 have none of these.
-        new_bodies: (id).
-        new_fragments: (body, z, y, x of the box's start, z, y, x of its end).
-        size_changes: (fragment, voxels gained).
-        area_changes: (contact, area gained).
-        new_contacts: (fragment, fragment, area, z, y, x), with `new_doubts`.
-        moves: (fragment, body before, body after).
-        decisions: (same, z, y, x, z, y, x, fragment, fragment).
-        settled: (contact) that the user has confirmed to lie within a neuron.
-        answers: (kind, the detector's log odds, whether it was an error, fragment, fragment).
-        true_ends: (z, y, x) where the user has said that a neuron really ends.
-        new_synapses, old_synapses: Those added and deleted, as rows of `Synapses`.
-        notes: (body, before, after).
         conflicts: What a combination of copies has left to be asked.
+        new_ids: One for each new body.
+        settled: The contacts that the user has confirmed to lie within a neuron.
+        true_ends: The voxels where the user has said that a neuron really ends.
+        new_synapses, old_synapses: Those added and deleted.
     """
 
     action: str
@@ -124,100 +132,48 @@ class Edit:
     time: str = ""
     conflicts: tuple[Conflict, ...] = ()
     patches: tuple[Patch, ...] = ()
-    notes: tuple[tuple[int, Note, Note], ...] = ()
-    new_bodies: np.ndarray = _rows(1, np.uint64)
-    new_fragments: np.ndarray = _rows(7)
-    size_changes: np.ndarray = _rows(2)
-    area_changes: np.ndarray = _rows(2)
-    new_contacts: np.ndarray = _rows(6)
-    new_doubts: np.ndarray = _rows(1, np.float32)
-    moves: np.ndarray = _rows(3)
-    decisions: np.ndarray = _rows(9)
-    settled: np.ndarray = _rows(1)
-    answers: np.ndarray = _rows(5, np.float64)
-    true_ends: np.ndarray = _rows(3)
-    new_synapses: np.ndarray = _rows(8)
-    old_synapses: np.ndarray = _rows(8)
+    annotations: tuple[AnnotationChange, ...] = ()
+    new_ids: np.ndarray = _no_rows(np.uint64)
+    new_fragments: np.ndarray = _no_rows(columns.NEW_FRAGMENT)
+    size_changes: np.ndarray = _no_rows(columns.SIZE_CHANGE)
+    area_changes: np.ndarray = _no_rows(columns.AREA_CHANGE)
+    new_contacts: np.ndarray = _no_rows(columns.NEW_CONTACT)
+    moves: np.ndarray = _no_rows(columns.MOVE)
+    decisions: np.ndarray = _no_rows(columns.DECISION)
+    settled: np.ndarray = _no_rows(np.int64)
+    answers: np.ndarray = _no_rows(columns.ANSWER)
+    true_ends: np.ndarray = _no_rows(np.int64, 3)
+    new_synapses: np.ndarray = _no_rows(columns.SYNAPSE)
+    old_synapses: np.ndarray = _no_rows(columns.SYNAPSE)
 
-    def but(self, **changes: Any) -> "Edit":
+    def replace(self, **changes: Any) -> "Edit":
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def encoded(self) -> tuple[str, bytes]:
-        """JSON and safetensors, for the journal."""
-        header = {name: getattr(self, name) for name in _HEADER}
-        header["patches"] = [(patch.corner, patch.shape, patch.fragment) for patch in self.patches]
-        arrays = {
-            name: np.ascontiguousarray(value)
-            for name, value in vars(self).items()
-            if isinstance(value, np.ndarray) and len(value)
-        }
-        for index, patch in enumerate(self.patches):
-            arrays[f"patch {index}"] = np.frombuffer(patch.bits, np.uint8)
-        return json.dumps(header), safetensors.save(arrays)
 
-    @classmethod
-    def decoded(cls, text: str, blob: bytes) -> "Edit":
-        """The inverse of `encoded`. It raises unless every field has its proper form."""
-        header, arrays = json.loads(text), safetensors.load(blob)
-        patches = tuple(
-            Patch(
-                _voxel(corner), _voxel(shape), arrays.pop(f"patch {at}").tobytes(), _int(fragment)
-            )
-            for at, (corner, shape, fragment) in enumerate(header.pop("patches"))
+def default_author() -> str:
+    """`EMSEG_AUTHOR`, or else the name of the login."""
+    try:
+        name = os.environ.get("EMSEG_AUTHOR", "").strip() or getpass.getuser()
+    except (OSError, KeyError, ImportError):  # a container's user may have no name
+        name = ""
+    return " ".join(name.split())[:_MOST_AUTHOR_CHARACTERS]
+
+
+def checked_author(name: object) -> str:
+    """One line of text."""
+    if not isinstance(name, str) or not 0 < len(name.strip()) <= _MOST_AUTHOR_CHARACTERS:
+        raise InputError(
+            "an author's name is text", f"give 1 to {_MOST_AUTHOR_CHARACTERS} characters"
         )
-        for name, rows in arrays.items():
-            empty = getattr(_EMPTY, name)
-            if (rows.dtype, rows.shape[1:]) != (empty.dtype, empty.shape[1:]):
-                raise ValueError(f"an edit's {name} have the wrong form")
-        if not all(patch.is_whole() for patch in patches):
-            raise ValueError("an edit's voxels are cut short")
-        fields: dict[str, Any] = {name: _HEADER[name](value) for name, value in header.items()}
-        fields |= arrays
-        return cls(patches=patches, **fields)
+    return " ".join(name.split())
 
 
-def _typed(kind: type) -> Callable[[Any], Any]:
-    def checked(value: Any) -> Any:
-        if not isinstance(value, kind):
-            raise ValueError(f"an edit has {value!r} in place of {kind.__name__}")
-        return value
-
-    return checked
+def now() -> str:
+    """The time as the journal writes it, which sorts as text."""
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-def _each(read: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
-    return lambda values: tuple(map(read, values))
-
-
-def _voxel(numbers: Any) -> tuple[int, ...]:
-    z, y, x = map(_int, numbers)
-    return z, y, x
-
-
-def _note_change(change: Any) -> tuple[int, Note, Note]:
-    body, *notes = change
-    before, after = (Note(*map(_text, note)) for note in notes)
-    if not {before.status, after.status} <= {*STATUSES}:
-        raise ValueError("an edit has an unknown status")
-    return _int(body), before, after
-
-
-def _conflict(fields: Any) -> Conflict:
-    (a, b), *rest = fields
-    return Conflict((_voxel(a), _voxel(b)), *rest)
-
-
-_EMPTY = Edit(action="", neurons=())
-_int, _text = _typed(int), _typed(str)
-# The fields that are stored as JSON, each with what reads and checks it.
-_HEADER: dict[str, Callable[[Any], Any]] = {
-    "action": _text,
-    "neurons": _each(_int),
-    "voxel": lambda numbers: _voxel(numbers) if numbers else (),
-    "key": _text,
-    "author": _text,
-    "time": _text,
-    "notes": _each(_note_change),
-    "conflicts": _each(_conflict),
-}
+def signed(edit: Edit, author: str) -> Edit:
+    """`edit`, with its author, the time, and a key that no other edit has."""
+    return edit.replace(key=uuid.uuid4().hex, author=author, time=now())

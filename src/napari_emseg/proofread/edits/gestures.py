@@ -7,8 +7,16 @@ from numpy.typing import ArrayLike
 
 from napari_emseg.core.blocks import Box, corner_of
 from napari_emseg.core.errors import InputError
+from napari_emseg.proofread.edits.columns import ANSWER, DECISION, MOVE, table
 from napari_emseg.proofread.edits.cuts import cut_fragment, smaller_side
-from napari_emseg.proofread.edits.edit import DONE, TO_DO, UNSURE, Edit, Note
+from napari_emseg.proofread.edits.edit import (
+    DONE,
+    TO_DO,
+    UNSURE,
+    Annotation,
+    AnnotationChange,
+    Edit,
+)
 from napari_emseg.proofread.edits.voxel_edits import with_patches
 from napari_emseg.proofread.review.queue import Question
 from napari_emseg.proofread.state import State
@@ -18,7 +26,7 @@ from napari_emseg.proofread.voxels import checked_voxel, checked_voxels, fragmen
 def require_unlocked(state: State, bodies: ArrayLike) -> None:
     """Raise `InputError` if any of these is marked done."""
     for body in np.ravel(bodies).tolist():
-        if state.notes.get(body, Note()).status == DONE:
+        if state.annotations.get(body, Annotation()).status == DONE:
             raise InputError(
                 f"neuron {state.ids.rows[body]} is marked done, and so locked",
                 "mark it to do first",
@@ -33,26 +41,27 @@ def decision(state: State, a: ArrayLike, b: ArrayLike, *, same: bool) -> Edit:
         action="confirm same" if same else "confirm different",
         neurons=_ids(state, state.body.rows[fragments]),
         voxel=tuple(voxels[0].tolist()),
-        decisions=np.array([[same, *voxels.flat, *fragments]], np.int64),
+        decisions=table(DECISION, same=same, voxels=voxels, fragments=fragments),
     )
 
 
 def merge(state: State, a: ArrayLike, b: ArrayLike) -> Edit | None:
     """Join two neurons under the larger one's id. None if they are one already."""
     edit = decision(state, a, b, same=True)
-    bodies = state.body.rows[edit.decisions[0, 7:]].tolist()
+    bodies = state.body.rows[edit.decisions["fragments"][0]].tolist()
     kept, absorbed = sorted(bodies, key=lambda body: -state.network.body_size[body])
     if kept == absorbed:
         return None
     require_unlocked(state, bodies)
-    mine, theirs = (state.notes.get(body, Note()) for body in (kept, absorbed))
+    mine, theirs = (state.annotations.get(body, Annotation()) for body in (kept, absorbed))
     status = UNSURE if UNSURE in (mine.status, theirs.status) else TO_DO
-    both = Note(status, "; ".join(filter(None, dict.fromkeys((mine.text, theirs.text)))))
-    return edit.but(
+    both = Annotation(status, "; ".join(filter(None, dict.fromkeys((mine.note, theirs.note)))))
+    changes = AnnotationChange(kept, mine, both), AnnotationChange(absorbed, theirs, Annotation())
+    return edit.replace(
         action="merge",
         neurons=_ids(state, [kept, absorbed]),
         moves=_moves(state.members(absorbed), absorbed, kept),
-        notes=((kept, mine, both), (absorbed, theirs, Note())) if theirs != Note() else (),
+        annotations=changes if theirs != Annotation() else (),
     )
 
 
@@ -67,7 +76,7 @@ def detach(state: State, voxel: ArrayLike) -> Edit:
         raise InputError(f"neuron {state.ids.rows[body]} is one fragment", "split it with seeds")
     largest = int(others[state.size.rows[others].argmax()])
     edit = decision(state, voxels, voxel_within(state, largest), same=False)
-    return parted(state, edit.but(action="detach"), body, np.array([fragment]))
+    return parted(state, edit.replace(action="detach"), body, np.array([fragment]))
 
 
 def split(state: State, first: ArrayLike, second: ArrayLike) -> Edit:
@@ -94,12 +103,10 @@ def split(state: State, first: ArrayLike, second: ArrayLike) -> Edit:
     # Every seed is tied to the first of its colour, and those two are kept apart.
     heads = np.where(sides == 1, 0, len(groups[0]))
     heads[len(groups[0])] = 0
-    rows = [
-        [sides[i] == sides[head], *seeds[head], *seeds[i], fragments[head], fragments[i]]
-        for i, head in enumerate(heads)
-        if i
-    ]
-    edit = edit.but(decisions=np.array(rows, np.int64))
+    pairs = np.column_stack([heads, np.arange(len(seeds))])[1:]
+    same = np.equal(*sides[pairs].T)
+    rows = table(DECISION, len(pairs), same=same, voxels=seeds[pairs], fragments=fragments[pairs])
+    edit = edit.replace(decisions=rows)
     return parted(state, edit, body, smaller_side(state, edit, body, fragments, sides))
 
 
@@ -107,9 +114,9 @@ def parted(state: State, edit: Edit, body: int, leaving: np.ndarray) -> Edit:
     """`edit`, with the fragments `leaving` moved from `body` to a new neuron."""
     require_unlocked(state, body)
     new_id = unused_ids(state, 1).item()
-    return edit.but(
+    return edit.replace(
         neurons=(*_ids(state, [body]), new_id),
-        new_bodies=np.array([[new_id]], np.uint64),
+        new_ids=np.array([new_id], np.uint64),
         moves=_moves(leaving, body, len(state.ids.rows)),
     )
 
@@ -122,16 +129,18 @@ def paint(state: State, box: Box, mask: np.ndarray, body: int | None) -> Edit | 
     edit = Edit(action="paint" if body != 0 else "erase", neurons=())
     if body is None:
         new_id, body = unused_ids(state, 1).item(), len(state.ids.rows)
-        edit = edit.but(neurons=(new_id,), new_bodies=np.array([[new_id]], np.uint64))
+        edit = edit.replace(neurons=(new_id,), new_ids=np.array([new_id], np.uint64))
     else:
         require_unlocked(state, body)
-        edit = edit.but(neurons=_ids(state, [body]) if body else ())
+        edit = edit.replace(neurons=_ids(state, [body]) if body else ())
     under = state.body.rows[state.fragments.read(box)]
     mask = mask & (under != body) & ~state.locked()[under]
     if not mask.any():
         return None
     voxel = corner_of(box) + np.unravel_index(mask.argmax(), mask.shape)
-    return with_patches(state, edit.but(voxel=tuple(voxel.tolist())), [(box, mask, body)], False)
+    return with_patches(
+        state, edit.replace(voxel=tuple(voxel.tolist())), [(box, mask, body)], False
+    )
 
 
 def erase(state: State, body: int) -> Edit:
@@ -145,10 +154,14 @@ def erase(state: State, body: int) -> Edit:
 
 def annotate(state: State, body: int, status: str | None, text: str | None) -> Edit | None:
     """Change a neuron's status or note. None if nothing would change."""
-    before = state.notes.get(body, Note())
-    after = Note(status or before.status, before.text if text is None else text)
+    before = state.annotations.get(body, Annotation())
+    after = Annotation(status or before.status, before.note if text is None else text)
     action = f"mark {after.status}" if after.status != before.status else "note"
-    edit = Edit(action=action, neurons=_ids(state, [body]), notes=((body, before, after),))
+    edit = Edit(
+        action=action,
+        neurons=_ids(state, [body]),
+        annotations=(AnnotationChange(body, before, after),),
+    )
     return None if after == before else edit
 
 
@@ -162,9 +175,7 @@ def true_end(state: State, voxel: ArrayLike) -> Edit:
 
 
 def _moves(fragments: np.ndarray, before: int, after: int) -> np.ndarray:
-    return np.column_stack([fragments, np.tile([before, after], (len(fragments), 1))]).astype(
-        np.int64
-    )
+    return table(MOVE, len(fragments), fragment=fragments, before=before, after=after)
 
 
 def _ids(state: State, bodies: Sequence[int] | np.ndarray) -> tuple[int, ...]:
@@ -192,28 +203,24 @@ def edit_for(state: State, question: Question, same: bool, current: bool) -> Edi
             edit = erase(state, first)
     elif same:
         settled = sorted(set(question._across) - state.settled) if current else []
-        edit = edit.but(settled=np.array(settled, np.int64).reshape(-1, 1))
+        edit = edit.replace(settled=np.array(settled, np.int64))
     elif current:  # then the parts are just those that were shown
-        edit = parted(state, edit.but(action="split"), first, question._parts[1])
+        edit = parted(state, edit.replace(action="split"), first, question._parts[1])
     else:
         edit = split(state, [a], [b])
     # The detector learns only from its own questions.
     if (first == second) == (question.kind == "split") and conflict is None:
-        row = [first == second, question._odds, (first == second) != same, *fragments]
-        edit = edit.but(answers=np.array([row], np.float64))
+        outcome = {"kind": first == second, "was_error": (first == second) != same}
+        answer = table(ANSWER, log_odds=question._odds, fragments=fragments, **outcome)
+        edit = edit.replace(answers=answer)
     return edit
 
 
 def overruled_by(state: State, edit: Edit) -> np.ndarray:
-    """The standing decisions, as in `Edit.decisions`, that `edit` would end. The latest is last."""
+    """The standing decisions that `edit` would end. The latest is last."""
     decisions = state.standing_decisions()
-    fragments, voxels = decisions[:, 7:].copy(), decisions[:, 1:7].reshape(-1, 2, 3)
+    fragments = decisions["fragments"].copy()
     for patch in edit.patches:
-        within = voxels - patch.corner
-        covered = np.all((within >= 0) & (within < patch.shape), axis=2)
-        covered[covered] = patch.mask()[tuple(within[covered].T)]
-        fragments[covered] = patch.fragment
-    body = np.r_[state.body.rows, edit.new_fragments[:, 0]]
-    body[edit.moves[:, 0]] = edit.moves[:, 2]
-    first, second = body[fragments.T]
-    return decisions[(first == second) != (decisions[:, 0] == 1)]
+        fragments[tuple(patch.covered(decisions["voxels"]).T)] = patch.fragment
+    first, second = state.body_after(edit)[fragments.T]
+    return decisions[(first == second) != decisions["same"]]

@@ -16,7 +16,7 @@ from napari_emseg.pipeline.terminals import in_voxels
 from napari_emseg.proofread.edits.edit import Edit
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
-from napari_emseg.proofread.synapses import is_among
+from napari_emseg.proofread.synapses import is_among, synapses_at
 
 
 class Located(NamedTuple):
@@ -29,7 +29,7 @@ class Located(NamedTuple):
 def synapse_rows(
     synapses: object, fragments: Volume, options: SynapseOptions, progress: Progress
 ) -> np.ndarray:
-    """Rows as `Synapses` has them, from a file or (n, 2, 3) voxels. What is left out is told."""
+    """Rows of `SYNAPSE`, from a file or (n, 2, 3) voxels. What is left out is told."""
     if isinstance(synapses, str | os.PathLike):
         found = read_synapses(synapses)
         synapses = in_voxels(found.terminals, synapses, fragments, options, progress)[found.pairs]
@@ -56,11 +56,13 @@ def checked_pairs(synapses: object) -> np.ndarray:
 
 def addition(state: State, rows: np.ndarray, progress: Progress) -> Edit | None:
     """The edit that adds these rows. None if the project has them all."""
-    known = is_among(rows[:, :6], state.synapses.sites)
+    known = is_among(rows["sites"], state.synapses.sites)
     if known.any():
         notify(progress, f"the project has {known.sum():,} of these synapses already")
     return (
-        _edit(state, "add", rows[~known]).but(new_synapses=rows[~known]) if (~known).any() else None
+        _edit(state, "add", rows[~known]).replace(new_synapses=rows[~known])
+        if (~known).any()
+        else None
     )
 
 
@@ -71,17 +73,17 @@ def removal(state: State, synapses: object) -> Edit:
         pre, post = map(tuple, pairs[absent][0].astype(int).tolist())
         raise InputError(f"there is no synapse from {pre} to {post}", "take them from `synapses`")
     rows = state.synapses.rows[state.synapses.among(pairs)]
-    return _edit(state, "delete", rows).but(old_synapses=rows)
+    return _edit(state, "delete", rows).replace(old_synapses=rows)
 
 
 def _edit(state: State, verb: str, rows: np.ndarray) -> Edit:
     if len(rows) > 1:
         return Edit(action=f"{verb} {len(rows):,} synapses", neurons=())
-    neurons = state.ids.rows[state.body.rows[rows[0, 6:]]].tolist()
+    neurons = state.ids.rows[state.body.rows[rows["fragments"][0]]].tolist()
     return Edit(
         action=f"{verb} synapse",
         neurons=tuple(filter(None, neurons)),
-        voxel=tuple(rows[0, :3].tolist()),
+        voxel=tuple(rows["sites"][0, 0].tolist()),
     )
 
 
@@ -112,4 +114,4 @@ def _within(pairs: np.ndarray, fragments: ChunkedVolume, progress: Progress) -> 
     if loose := np.count_nonzero(~under.all(axis=1)):
         notify(progress, f"{loose:,} of {len(sites):,} synapses have a site on no neuron, and "
                "connect nothing until it is painted")  # fmt: skip
-    return np.hstack([sites, under])
+    return synapses_at(sites, under)

@@ -8,10 +8,11 @@ from napari_emseg.core.blocks import Box, bounding_box, corner_of, grown, shared
 from napari_emseg.core.threads import in_threads
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.proofread.contacts import HALO, Contacts, find_contacts
+from napari_emseg.proofread.edits import columns
 from napari_emseg.proofread.edits.edit import Edit, Patch
 from napari_emseg.proofread.state import State
 
-DRAWN_DOUBT = 0.98
+_DRAWN_BOUNDARY = 0.98  # the boundary probability where the user has drawn one
 
 
 def with_patches(
@@ -20,16 +21,16 @@ def with_patches(
     """`edit`, with each (box, mask, body) made a new fragment of that body, or erased for body 0.
 
     Args:
-        inherit: The pieces are cut from fragments, whose doubts about their neighbours they keep.
+        inherit: The pieces are cut from fragments, whose boundary probabilities they keep.
     """
-    patches, added = list[Patch](), list[list[int]]()
+    patches, added = list[Patch](), list[tuple[int, list[int]]]()
     for box, mask, body in pieces:
         tight = bounding_box(mask)
         corner = corner_of(box) + corner_of(tight)
         fragment = len(state.body.rows) + len(added) if body else 0
         patches.append(Patch.of(corner, mask[tight], fragment))
         if body:
-            added.append([body, *corner, *(corner + mask[tight].shape)])
+            added.append((body, [*corner, *(corner + mask[tight].shape)]))
     whole = tuple(
         slice(min(side.start for side in sides), max(side.stop for side in sides))
         for sides in zip(*(patch.box for patch in patches), strict=True)
@@ -47,10 +48,10 @@ def with_patches(
         lambda volume: find_contacts(volume, corner_of(around), (0, 0, 0), state.counted_size),
         (before, after),
     )
-    edit = edit.but(
+    edit = edit.replace(
         patches=tuple(patches),
-        new_fragments=np.array(added, np.int64).reshape(-1, 7),
-        size_changes=np.array(sizes, np.int64),
+        new_fragments=np.array(added, columns.NEW_FRAGMENT),
+        size_changes=np.array(sizes, columns.SIZE_CHANGE),
     )
     return _with_contacts(state, edit, old, new, parents if inherit else {})
 
@@ -73,14 +74,18 @@ def _with_contacts(
     numbers = dict(zip(pair_keys(state.ends.rows[known]).tolist(), known.tolist(), strict=True))
     changes = [(numbers[key], gain) for key, gain in gains.items() if key in numbers]
     fresh = np.isin(new.keys, [key for key in gains if key not in numbers])
-    bodies = np.concatenate([state.body.rows, edit.new_fragments[:, 0]])[new.ends[fresh]]
-    doubts = np.where(bodies[:, 0] == bodies[:, 1], 0, DRAWN_DOUBT)
+    bodies = np.concatenate([state.body.rows, edit.new_fragments["body"]])[new.ends[fresh]]
+    boundary = np.where(bodies[:, 0] == bodies[:, 1], 0, _DRAWN_BOUNDARY)
     if parents:
         origins = [[parents.get(end, end) for end in ends] for ends in new.ends[fresh].tolist()]
         for row, key in enumerate(pair_keys(np.reshape(origins, (-1, 2))).tolist()):
-            doubts[row] = state.doubt.rows[numbers[key]] if key in numbers else DRAWN_DOUBT
-    return edit.but(
-        area_changes=np.array(changes, np.int64).reshape(-1, 2),
-        new_contacts=np.column_stack([column[fresh] for column in new]).astype(np.int64),
-        new_doubts=doubts.astype(np.float32)[:, None],
+            boundary[row] = (
+                state.boundary_probability.rows[numbers[key]] if key in numbers else _DRAWN_BOUNDARY
+            )
+    contacts = {name: column[fresh] for name, column in new._asdict().items()}
+    return edit.replace(
+        area_changes=np.array(changes, columns.AREA_CHANGE),
+        new_contacts=columns.table(
+            columns.NEW_CONTACT, len(boundary), **contacts, boundary_probability=boundary
+        ),
     )

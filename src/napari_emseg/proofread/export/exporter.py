@@ -109,7 +109,7 @@ class Exporter:
                     precomputed_writing.write_scales(path, draft, labels, folders)
                     shapes.add_to_precomputed(draft, labels)
 
-    def _tables(self, shapes: Shapes) -> dict[str, Callable[[], tables.Rows]]:
+    def _tables(self, shapes: Shapes) -> dict[str, Callable[[], tables.CsvRows]]:
         """What a .csv can hold, with its header first."""
         return {
             "neurons": lambda: tables.neuron_rows(shapes),

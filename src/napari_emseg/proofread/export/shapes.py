@@ -14,7 +14,7 @@ from napari_emseg.io.neuroglancer.precomputed_writing import voxel_offset
 from napari_emseg.io.shapes import glb, meshes, swc
 from napari_emseg.io.volumes.streaming import Writing
 from napari_emseg.measure.shapes import mesh_of, skeleton_of
-from napari_emseg.proofread.edits.edit import Note
+from napari_emseg.proofread.edits.edit import Annotation
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.storage.folder import Placement
 
@@ -82,14 +82,14 @@ class Shapes:
         precomputed_segments.start_shapes(root)
         task = partial(shifted._into_precomputed, root)
         labels.spread(task, self.bodies, "Making meshes and skeletons")
-        notes = [self.snapshot.notes.get(body, Note()) for body in self.bodies]
+        notes = [self.snapshot.annotations.get(body, Annotation()) for body in self.bodies]
         numbers = {"voxels": self.snapshot.sizes[list(self.bodies)]}
         if self.placement.voxel_size:
             numbers["volume_um3"] = numbers["voxels"] * np.prod(self.placement.voxel_size) / 1e9
         precomputed_segments.write_properties(
             root,
             self.snapshot.ids[list(self.bodies)].tolist(),
-            notes=[note.text for note in notes] if self.with_notes else None,
+            notes=[one.note for one in notes] if self.with_notes else None,
             statuses=[note.status for note in notes],
             numbers=numbers,
         )
@@ -100,7 +100,7 @@ class Shapes:
         precomputed_segments.write_skeleton(root, neuron, self._shape(skeleton_of, body))
 
     def _said(self, body: int) -> dict[str, str]:
-        status, note = self.snapshot.notes.get(body, Note())
+        status, note, *_ = self.snapshot.annotations.get(body, Annotation())
         return {"status": status} | ({"note": note} if self.with_notes else {})
 
     def _each(self, shape_of: Callable[..., Any], spread: Spread) -> Iterator[tuple[int, Any]]:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_emseg.proofread.edits.edit import Note
+from napari_emseg.proofread.edits.edit import Annotation
 from napari_emseg.proofread.export.shapes import Shapes
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.journal import Journal
 from napari_emseg.proofread.synapses import connections_of
 
-Rows = Iterator[Sequence[Any]]
+CsvRows = Iterator[Sequence[Any]]
 
 
 class Column(NamedTuple):
@@ -28,12 +28,12 @@ NEURON_COLUMNS = (
     Column("neuron", lambda of, body: int(of.snapshot.ids[body])),
     Column("voxels", lambda of, body: int(of.snapshot.sizes[body])),
     Column("volume_nm3", lambda of, body: of.snapshot.sizes[body] * of.voxel.prod(), in_nm=True),
-    Column("status", lambda of, body: of.snapshot.notes.get(body, Note()).status),
-    Column("note", lambda of, body: of.snapshot.notes.get(body, Note()).text),
+    Column("status", lambda of, body: of.snapshot.annotations.get(body, Annotation()).status),
+    Column("note", lambda of, body: of.snapshot.annotations.get(body, Annotation()).note),
 )
 
 
-def neuron_rows(shapes: Shapes) -> Rows:
+def neuron_rows(shapes: Shapes) -> CsvRows:
     """One for each of the bodies."""
     columns = [one for one in NEURON_COLUMNS if shapes.placement.voxel_size or not one.in_nm]
     yield [column.name for column in columns]
@@ -41,7 +41,7 @@ def neuron_rows(shapes: Shapes) -> Rows:
         yield [column.value(shapes, body) for column in columns]
 
 
-def edit_rows(project: Path, shapes: Shapes) -> Rows:
+def edit_rows(project: Path, shapes: Shapes) -> CsvRows:
     """One for each edit, undo and redo."""
     axes = (f"{axis}_{shapes.unit}" for axis in "xyz")
     yield "time", "event", "edit", "action", "neurons", *axes, "author"
@@ -51,7 +51,7 @@ def edit_rows(project: Path, shapes: Shapes) -> Rows:
             yield *told, " ".join(map(str, neurons)), *place, author
 
 
-def connection_rows(synapses: np.ndarray, shapes: Shapes) -> Rows:
+def connection_rows(synapses: np.ndarray, shapes: Shapes) -> CsvRows:
     """In neuPrint's columns, those of (n, 2) fragments that have one of the bodies."""
     bodies = shapes.snapshot.body[synapses]
     bodies = bodies[np.isin(bodies, shapes.bodies).any(axis=1)]

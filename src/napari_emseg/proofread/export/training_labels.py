@@ -17,7 +17,7 @@ def training_labels(snapshot: Snapshot) -> np.ndarray:
     Without the rim there would be nothing labelled across their membranes to learn those from.
     """
     done = np.zeros(len(snapshot.ids), bool)
-    done[[body for body, note in snapshot.notes.items() if note.status == DONE]] = True
+    done[[body for body, note in snapshot.annotations.items() if note.status == DONE]] = True
     if not snapshot.sizes[done].any():
         raise InputError("no neuron is marked done yet", "proofread some, and mark them")
     require_memory(snapshot.fragments.shape, 16, "gathering labels of")

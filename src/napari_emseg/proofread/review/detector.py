@@ -10,7 +10,12 @@ import numpy as np
 from scipy.special import expit
 
 from napari_emseg.proofread.contacts import GAP
-from napari_emseg.proofread.review.candidates import LEAST_PROBABILITY, Links, Pairs, Survey
+from napari_emseg.proofread.review.candidates import (
+    LEAST_PROBABILITY,
+    NeighbourPairs,
+    Survey,
+    TreeLinks,
+)
 from napari_emseg.proofread.state import State
 
 Signs = dict[str, np.ndarray]
@@ -27,7 +32,7 @@ def faces_reached(boxes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.hstack([boxes[:, :3] <= 1, boxes[:, 3:] >= np.subtract(shape, 1)])
 
 
-def signs_of_false_splits(state: State, survey: Survey, pairs: Pairs) -> Signs:
+def signs_of_false_splits(state: State, survey: Survey, pairs: NeighbourPairs) -> Signs:
     """For each pair, the signs that the two are one neuron."""
     network, spacing = state.network, np.array(state.voxel_size)
     first = network.body_size[pairs.body] <= network.body_size[pairs.other]
@@ -40,12 +45,12 @@ def signs_of_false_splits(state: State, survey: Survey, pairs: Pairs) -> Signs:
     ends = np.array([_end_at(state, *one, point) for one in zip(boxes, volumes, strict=True)])
     shared = boxes[..., 3:].min(axis=0) - boxes[..., :3].max(axis=0)
     extent = (boxes[..., 3:] - boxes[..., :3]).min(axis=0)
-    same = -log_odds(pairs.doubt)
+    same = -log_odds(pairs.boundary_probability)
     return {
         "classifier": same,
         "classifier, by size": same * small / 4,
-        "classifier on the fragments": -log_odds(pairs.own_doubt),
-        "classifier on the best contact": -log_odds(pairs.least_doubt),
+        "classifier on the fragments": -log_odds(pairs.own_boundary_probability),
+        "classifier on the best contact": -log_odds(pairs.shown_boundary_probability),
         "smaller size": small,
         "larger size": large,
         "width": np.log(area / volumes[0] ** (2 / 3)),
@@ -64,21 +69,21 @@ def signs_of_false_splits(state: State, survey: Survey, pairs: Pairs) -> Signs:
     }
 
 
-def signs_of_false_merges(state: State, survey: Survey, links: Links) -> Signs:
+def signs_of_false_merges(state: State, survey: Survey, links: TreeLinks) -> Signs:
     """For each link, the signs that it joins two neurons."""
     spacing = np.array(state.voxel_size)
     volumes = np.sort(links.sizes, axis=1).T * spacing.prod()
     area = links.area * state.area_unit
     small, large = np.log(volumes / _TYPICAL_NM3)
     faces = np.take_along_axis(links.faces, np.argsort(links.sizes, axis=1), axis=1).T
-    doubt = log_odds(state.doubt.rows[links.contact])
+    boundary = log_odds(state.boundary_probability.rows[links.contact])
     later = state.ends.rows[links.contact].max(axis=1)
     basin = (state.basins.start <= later) & (later < state.basins.stop)
     alone = links.sizes.min(axis=1) == state.size.rows[later]
     return {
-        "classifier": doubt,
-        "classifier, by size": doubt * small / 4,
-        "membrane across the cut": log_odds(links.doubt),
+        "classifier": boundary,
+        "classifier, by size": boundary * small / 4,
+        "membrane across the cut": log_odds(links.boundary_probability),
         "smaller size": small,
         "larger size": large,
         "width of the bridge": np.log(area / volumes[0] ** (2 / 3)),
@@ -144,13 +149,13 @@ class Corrections(NamedTuple):
     def of(cls, state: State, skips: Sequence[np.ndarray]) -> "Corrections":
         """From the answers in force, and a pair of fragments for each question skipped."""
         answers = state.answers.rows
-        kinds, odds, wrong = answers[:, 0].astype(int), answers[:, 1], answers[:, 2]
+        kinds, odds, wrong = answers["kind"], answers["log_odds"], answers["was_error"] * 1.0
         shifts = np.zeros(2)
         for _ in range(30):  # the curvature's bound in place of itself, so no step overshoots
             missed = np.bincount(kinds, wrong - expit(odds + shifts[kinds]), 2)
             curvature = np.bincount(kinds, minlength=2) / 4 + 1 / _PRIOR_VARIANCE
             shifts += (missed - shifts / _PRIOR_VARIANCE) / curvature
-        bodies, count = state.body.rows[answers[:, 3:].astype(int)].ravel(), len(state.ids.rows)
+        bodies, count = state.body.rows[answers["fragments"]].ravel(), len(state.ids.rows)
         found, expected = (
             _PRIOR_ERRORS + np.bincount(bodies, np.repeat(errors, 2) / 2, count)
             for errors in (wrong, expit(odds + shifts[kinds]))

@@ -11,7 +11,6 @@ from napari_emseg.core.blocks import Box, box_at, corner_of, grown
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.proofread.edits.cuts import smaller_side
 from napari_emseg.proofread.edits.edit import Conflict, Edit
-from napari_emseg.proofread.review.conflicts import open_conflicts
 from napari_emseg.proofread.review.detector import MERGE, Corrections
 from napari_emseg.proofread.review.ranking import (
     BY_VOLUME,
@@ -29,7 +28,7 @@ from napari_emseg.proofread.voxels import Voxel, fragments_at, voxel_within
 _REACH_NM = 200.0
 _MOST_REACH = 20
 _CONTINUATIONS = 3
-_SURE = 0.8  # a fragment is part of the bulk if held with less than this share of a link's doubt
+_SURE = 0.8  # of a link's boundary probability: a fragment held with less is part of the bulk
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +94,7 @@ class ReviewQueue:
     def next(self, body: int | None = None) -> Question | None:
         """The most valuable open question, of all or about one body. Conflicts come first."""
         locked = self._state.locked()
-        for conflict, bodies in open_conflicts(self._state):
+        for conflict, bodies in self._state.open_conflicts():
             skipped = conflict in self._skipped_conflicts
             if body in (None, *bodies) and not skipped and not locked[bodies].any():
                 return self._about_conflict(conflict, bodies)
@@ -157,7 +156,7 @@ class ReviewQueue:
         best = best[np.unique(_keys_of(best), return_index=True)[1]]
         expected = probability_of(best, corrections) @ best["effect"]
         remaining = float(expected / max(self.ranking.body_weights.sum(), 1))
-        return Tally(len(state.answers.rows), int(state.answers.rows[:, 2].sum()), remaining)
+        return Tally(len(state.answers.rows), int(state.answers.rows["was_error"].sum()), remaining)
 
     def may_answer(self, question: Question) -> bool:
         """Whether it was not asked by another project."""
@@ -268,22 +267,25 @@ class ReviewQueue:
             and each fragment's looseness.
         """
         state = self._state
-        tree, doubt = spanning_forest(state.network, rules.tied, body), state.doubt.rows
+        tree, boundary = (
+            spanning_forest(state.network, rules.tied, body),
+            state.boundary_probability.rows,
+        )
         beyond, sizes = tree.link == contact, state.size.rows[tree.members].astype(float)
         piece = np.arange(len(beyond))
         for node in tree.order[tree.parent[tree.order] >= 0].tolist():
             beyond[node] |= beyond[tree.parent[node]]
             piece[node] = piece[tree.parent[node]]
         linked = piece == piece[beyond.argmax()]
-        held = np.where(beyond, *(looseness(tree, doubt, sizes * s) for s in (beyond, ~beyond)))
+        held = np.where(beyond, *(looseness(tree, boundary, sizes * s) for s in (beyond, ~beyond)))
         tied = np.isin(tree.members, rules.tied[:, 1:])  # what the user joined is never cut
-        seeds = linked & ((held <= _SURE * doubt[contact]) | tied)
+        seeds = linked & ((held <= _SURE * boundary[contact]) | tied)
         nothing = Edit(action="split", neurons=())
         smaller = smaller_side(state, nothing, body, tree.members[seeds], 1 + beyond[seeds])
         loose = np.ones(len(state.body.rows))
         loose[tree.members[seeds]] = held[seeds]
         across = tree.inside[np.isin(state.ends.rows[tree.inside], smaller).sum(axis=1) == 1]
-        merit = state.area.rows[across] * (1.01 - doubt[across])
+        merit = state.area.rows[across] * (1.01 - boundary[across])
         merit *= (1.01 - loose[state.ends.rows[across]]).prod(axis=1)
         parts = np.setdiff1d(tree.members[linked], smaller), np.sort(smaller)
         return parts, across[np.argsort(-merit)].tolist(), loose
@@ -291,7 +293,7 @@ class ReviewQueue:
     def _rules(self) -> Rules:
         state = self._state
         body, decisions = state.body.rows, state.standing_decisions()
-        together, apart = (decisions[decisions[:, 0] == same, 7:] for same in (1, 0))
+        together, apart = (decisions["fragments"][decisions["same"] == same] for same in (1, 0))
         skipped = [pair for pair in self._skipped_pairs if pair.max() < len(body)]
         tied = np.column_stack([body[together[:, 0]], together]).astype(np.int64)
         closed = np.zeros(len(state.area.rows), bool)

@@ -6,7 +6,13 @@ import numpy as np
 from scipy.special import expit
 
 from napari_emseg.graph.region_graph import pair_keys
-from napari_emseg.proofread.review.candidates import Links, Pairs, Survey, pairs_of, survey_bodies
+from napari_emseg.proofread.review.candidates import (
+    NeighbourPairs,
+    Survey,
+    TreeLinks,
+    pairs_of,
+    survey_bodies,
+)
 from napari_emseg.proofread.review.detector import (
     MERGE,
     SPLIT,
@@ -114,12 +120,12 @@ class Ranking:
             self._keep_best(near, MERGE, self.merges(near, rules), corrections)
             values[near], fresh[near] = value_of(self.best[near], corrections), True
 
-    def links(self, bodies: np.ndarray, rules: Rules) -> Links:
+    def links(self, bodies: np.ndarray, rules: Rules) -> TreeLinks:
         """Survey these neurons, and list the links that hold them together."""
         tables = rules.tied, self._on_faces, self.weights
         return survey_bodies(self._state.network, *tables, bodies, self.survey)
 
-    def pairs(self, bodies: np.ndarray) -> Pairs:
+    def pairs(self, bodies: np.ndarray) -> NeighbourPairs:
         """Each of these neurons with each of its neighbours."""
         return pairs_of(self._state.network, self.survey.loose, bodies)
 

@@ -41,7 +41,9 @@ def spanning_forest(network: Network, tied: np.ndarray, body: int) -> Tree:
         fragment = network.next_member[fragment]
     members, inside = np.array(listed[::-1]), np.array(contacts)
     low, high = np.searchsorted(tied[:, 0], body), np.searchsorted(tied[:, 0], body + 1)
-    inside = inside[np.argsort(network.doubt[inside] + 0.01 / np.sqrt(network.area[inside]))]
+    inside = inside[
+        np.argsort(network.boundary_probability[inside] + 0.01 / np.sqrt(network.area[inside]))
+    ]
     count = len(members)
     root, first = np.arange(count), np.full(count, -1)
     halves, used = np.empty((2 * count, 3), np.int64), 0  # next half, far end, contact
@@ -90,8 +92,8 @@ def summed_below(tree: Tree, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 @kernel()
-def looseness(tree: Tree, doubt: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """For each node, the greatest doubt on its way to the bulk, which is the centre of `sizes`."""
+def looseness(tree: Tree, boundary: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each node, the greatest `boundary` on its way to the bulk: the centre of `sizes`."""
     below, root = summed_below(tree, sizes)
     loose, centre = np.full(len(sizes), -1.0), root.copy()
     for node in tree.order:
@@ -104,8 +106,8 @@ def looseness(tree: Tree, doubt: np.ndarray, sizes: np.ndarray) -> np.ndarray:
             while at >= 0:
                 loose[at] = worst
                 if tree.link[at] >= 0:
-                    worst = max(worst, doubt[tree.link[at]])
+                    worst = max(worst, boundary[tree.link[at]])
                 at = tree.parent[at]
         elif loose[node] < 0:
-            loose[node] = max(loose[parent], doubt[link] if link >= 0 else 0.0)
+            loose[node] = max(loose[parent], boundary[link] if link >= 0 else 0.0)
     return loose

@@ -107,7 +107,7 @@ def weakest_link(state: State, path: Sequence[Voxel]) -> Link | None:
             first, second = to_root(a), to_root(b)
             if not first & second:
                 return Link(before, after, None)
-            doubt = state.doubt.rows[tree.link[list(first ^ second)]].max()
+            doubt = state.boundary_probability.rows[tree.link[list(first ^ second)]].max()
             links.append(Link(before, after, float(doubt)))
     return max(links, key=lambda link: link.doubt or 0.0, default=None)
 

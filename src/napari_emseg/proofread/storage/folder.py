@@ -22,6 +22,7 @@ from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.proofread.state import ROOM, SPARE_ROWS
 from napari_emseg.proofread.storage import lock, places
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
+from napari_emseg.proofread.storage.encoding import LAYOUTS
 from napari_emseg.proofread.storage.journal import Journal
 
 SUFFIX = PROJECT_SUFFIX
@@ -40,11 +41,12 @@ _BASE = {
     "box": ("int32", "fragments", (6,)),
     "ends": ("int32", "contacts", (2,)),
     "area": ("int32", "contacts", ()),
-    "doubt": ("float32", "contacts", ()),
-    "own_doubt": ("float32", "contacts", ()),
+    "boundary_probability": ("float32", "contacts", ()),
+    "own_boundary_probability": ("float32", "contacts", ()),
     "point": ("int32", "contacts", (3,)),
-    "decisions": ("int64", "decisions", (9,)),
 }
+_STORED_NAMES = {"boundary_probability": "doubt", "own_boundary_probability": "own_doubt"}
+_DECISIONS = LAYOUTS["decisions"]
 
 
 class Placement(NamedTuple):
@@ -140,7 +142,8 @@ def _holds_a_project(output: Output) -> bool:
 def write_base(path: Path, placement: Placement, base: Mapping[str, np.ndarray]) -> None:
     """Write what a project starts from. Arrays beyond the state's own are kept as they are."""
     typed = {name: np.ascontiguousarray(base[name], kind[0]) for name, kind in _BASE.items()}
-    save_tables(path / BASE, {**base, **typed})
+    arrays = {**base, **typed, "decisions": _DECISIONS.pack(base["decisions"])}
+    save_tables(path / BASE, {_STORED_NAMES.get(name, name): rows for name, rows in arrays.items()})
     manifest = {"format": FORMAT, "version": VERSION, **placement.stored()}
     manifest["volumes"] = [name for name in (FRAGMENTS, RAW, MEMBRANES) if (path / name).exists()]
     (path / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
@@ -198,12 +201,12 @@ def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str
     placement = Placement(size and checked_voxel_size(size), tuple(map(float, manifest["offset"])))
     names = [name for name in (FRAGMENTS, RAW, MEMBRANES) if name in manifest["volumes"]]
     with safe_open(path / BASE, "np") as file:
-        stored = set(file.keys()) & {*_BASE, "first_basin"}
-        base = {}
-        for name in stored:
-            base[name], base[ROOM + name] = _with_room(file, name)
-    if "own_doubt" not in base:  # it was made as format 1
-        base["own_doubt"] = base["doubt"].copy()
+        base, present = {"decisions": _DECISIONS.unpack(file.get_tensor("decisions"))}, file.keys()
+        for name in (*_BASE, "first_basin"):
+            if (stored := _STORED_NAMES.get(name, name)) in present:
+                base[name], base[ROOM + name] = _with_room(file, stored)
+    if "own_boundary_probability" not in base:  # it was made as format 1
+        base["own_boundary_probability"] = base["boundary_probability"].copy()
     _require_sound(base)
     return placement, {name: ChunkedVolume(path / name) for name in names}, base
 
@@ -231,7 +234,7 @@ def _require_sound(base: Mapping[str, np.ndarray]) -> None:
     for indices, count in (
         (base["body"], counts["bodies"]),
         (base["ends"], counts["fragments"]),
-        (base["decisions"][:, 7:], counts["fragments"]),
+        (base["decisions"]["fragments"], counts["fragments"]),
     ):
         if indices.size and not 0 <= indices.min() <= indices.max() < count:
             raise ValueError("its tables do not fit each other")

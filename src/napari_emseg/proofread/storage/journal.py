@@ -15,8 +15,8 @@ from typing import NamedTuple
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.io.files import sqlite
 from napari_emseg.io.files.soundness import damage_named
-from napari_emseg.proofread.edits.authors import now
-from napari_emseg.proofread.edits.edit import COMBINE, Edit
+from napari_emseg.proofread.edits.edit import COMBINE, Edit, now
+from napari_emseg.proofread.storage.encoding import UnknownRecordError, decode, encode
 
 # An edit that is undone and then superseded becomes 'dropped'. It stays, for the log.
 _SCHEMA = """
@@ -121,7 +121,7 @@ class Journal:
             edit, (number, state, header, arrays, _) = self._edit(record), record
             if not edit.key:  # from an older format, whose copies share these very bytes
                 key = hashlib.sha256(f"{number} {made[number]} {header}".encode() + arrays)
-                edit = edit.but(key=key.hexdigest()[:32], time=made[number])
+                edit = edit.replace(key=key.hexdigest()[:32], time=made[number])
             found.append((edit, state == "done"))
         return found
 
@@ -138,7 +138,7 @@ class Journal:
         """Record many edits, each with whether it is in force, at their own times."""
         records, events = [], []
         for number, (edit, in_force) in enumerate(edits, len(self) + 1):
-            records.append(_Record.of(number, "done" if in_force else "dropped", *edit.encoded()))
+            records.append(_Record.of(number, "done" if in_force else "dropped", *encode(edit)))
             if edit.action:  # those without one only build the tables
                 events += [(edit.time, event, number) for event in ("do", "undo")[: 2 - in_force]]
         self._write(records, events)
@@ -146,7 +146,7 @@ class Journal:
     def append(self, edit: Edit) -> None:
         """Record a new edit, after which nothing is left to redo."""
         dropped = [record._replace(state="dropped") for record in self._undone()]
-        new = _Record.of(len(self) + 1, "done", *edit.encoded())
+        new = _Record.of(len(self) + 1, "done", *encode(edit))
         self._write([*dropped, new], [(edit.time, "do", new.number)])
 
     def next_to(self, event: str) -> Edit | None:
@@ -172,7 +172,15 @@ class Journal:
 
     def _edit(self, record: _Record) -> Edit:
         with damage_named(self._path):
-            return Edit.decoded(record.header, record.arrays)
+            try:
+                return decode(record.header, record.arrays)
+            except UnknownRecordError as error:
+                if not self._sealed:  # then it is of an older format, and so damaged
+                    raise
+                raise InputError(
+                    f"{self._path.parent} was edited by a later release ({error})",
+                    "upgrade napari-emseg",
+                ) from error
 
     def _read(self) -> None:
         execute = self._database.execute

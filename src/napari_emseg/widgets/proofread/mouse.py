@@ -224,7 +224,7 @@ class MouseTools(QObject):
         self._session.mark("overruled", None)
         if not len(overruled):
             return ""
-        same, *voxels = overruled[-1, :7].tolist()
+        same, voxels = overruled["same"][-1], overruled["voxels"][-1].ravel().tolist()
         self._session.mark("overruled", Marks(voxels, "#ff5050", "rings", 8, "decided"))
         word = "are one neuron" if same else "are two neurons"
         place = spelt_out(voxels[:3], self._session.store.placement)
@@ -241,10 +241,10 @@ class MouseTools(QObject):
         self._placed = placed
         self._mark(*seeds)
         if edit is not None:
-            leaving, body = edit.moves[:, 0], edit.moves[0, 1]
+            leaving, body = edit.moves["fragment"], edit.moves["before"][0]
             added = len(state.body.rows) + np.arange(len(edit.new_fragments))
             staying = np.setdiff1d(np.r_[state.members(body), added], leaving)
-            blue_leaves = edit.decisions[0, 7] in leaving
+            blue_leaves = edit.decisions["fragments"][0, 0] in leaving
             session.highlight((leaving, staying) if blue_leaves else (staying, leaving), edit)
             advice = self._hint(edit) or "More seeds move the cut."
             session.say(f"This is a preview: press Enter to split. {advice}")

@@ -4,7 +4,6 @@ from typing import Literal
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_emseg.proofread.review.conflicts import open_conflicts
 from napari_emseg.proofread.review.queue import Question, fragments_in
 from napari_emseg.proofread.voxels import Voxel
 from napari_emseg.widgets.common.drawing.questions import Glance
@@ -39,7 +38,7 @@ class Reviewer(QObject):
     @property
     def conflicts(self) -> int:
         """How many disagreements between combined copies are still open."""
-        return len(open_conflicts(self._session.state))
+        return len(self._session.state.open_conflicts())
 
     def ask(self, scope: Scope, about: Voxel | None = None) -> None:
         """Begin to ask about all neurons, about the one at a voxel, or about an open end."""

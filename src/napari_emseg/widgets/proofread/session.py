@@ -222,8 +222,8 @@ class ProofreadSession(QObject):
                 fragments.push(patch)
             boxes, bodies = state.box.rows, state.body.rows
             if edit.patches:
-                boxes = np.vstack([boxes, edit.new_fragments[:, 1:]])
-                bodies = np.r_[bodies, edit.new_fragments[:, 0]]
+                boxes = np.vstack([boxes, edit.new_fragments["box"]])
+                bodies = np.r_[bodies, edit.new_fragments["body"]]
             sides = np.zeros(len(bodies), np.uint8)
             sides[parts[0]], sides[parts[1]] = 1, 2
             self.parts = Parts(fragments, boxes, bodies, sides, contact)

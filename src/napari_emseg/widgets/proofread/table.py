@@ -5,7 +5,7 @@ from qtpy.QtCore import QModelIndex, Qt, QTimer
 from qtpy.QtGui import QColor, QGuiApplication
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.edits.edit import Note
+from napari_emseg.proofread.edits.edit import Annotation
 from napari_emseg.proofread.voxels import voxel_of
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.proofread.rows import Rows, Table
@@ -30,14 +30,14 @@ class NeuronRows(Rows):
         state = self._session.state
         self.beginResetModel()
         self._ids, self._sizes = state.ids.rows.copy(), state.network.body_size
-        self._notes, bodies = dict(state.notes), np.flatnonzero(self._sizes)
+        self._notes, bodies = dict(state.annotations), np.flatnonzero(self._sizes)
         if self._column in (_ID, _SIZE):
             keys = (self._ids, self._sizes)[self._column]
         else:  # few neurons have notes, so rank those texts and leave the rest at the default's
             part = self._column - _STATUS
-            texts = sorted({Note()[part], *(note[part] for note in self._notes.values())})
+            texts = sorted({Annotation()[part], *(note[part] for note in self._notes.values())})
             ranks = {text: rank for rank, text in enumerate(texts)}
-            keys = np.full(len(self._ids), ranks[Note()[part]])
+            keys = np.full(len(self._ids), ranks[Annotation()[part]])
             for body, note in self._notes.items():
                 keys[body : body + 1] = ranks[note[part]]
         self.bodies = bodies[np.argsort(keys[bodies])[:: -1 if self._descending else 1]]
@@ -52,7 +52,11 @@ class NeuronRows(Rows):
 
     def texts(self, row: int) -> tuple[str, ...]:
         body = int(self.bodies[row])
-        return str(self._ids[body]), f"{self._sizes[body]:,}", *self._notes.get(body, Note())
+        return (
+            str(self._ids[body]),
+            f"{self._sizes[body]:,}",
+            *self._notes.get(body, Annotation())[:2],
+        )
 
     def data(self, index: QModelIndex, role: int = 0) -> object:
         if role == Qt.ItemDataRole.DecorationRole and index.column() == _ID:
