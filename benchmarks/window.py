@@ -122,11 +122,13 @@ def main():
     docks["Segment"].threshold.slider.setValue(50)
     boundaries = docks["Boundaries"]
     press("Find membranes", boundaries, boundaries.predict_button)
-    press("Agglomerate", docks["Agglomerate"], docks["Agglomerate"].run_button)
+    press("Agglomeration", docks["Agglomeration"], docks["Agglomeration"].run_button)
     press("Evaluate", docks["Evaluate"], docks["Evaluate"].run_button)
-    dock = docks["Agglomerate"]
-    press("Compare", dock, dock.compare_button, lambda: dock.comparison and dock.comparison.ready)
-    press("End the comparison", dock, dock.end_button)
+    dock = docks["Agglomeration"]
+    page = dock.comparing
+    dock.tabs.bar.setCurrentIndex(1)
+    press("Compare", dock, page.button, lambda: page.comparison and page.comparison.ready)
+    press("End the comparison", dock, page.end_button)
     with tempfile.TemporaryDirectory() as folder:
         proofread(viewer, docks["Proofread"], folder)
     boundaries.options.show({"minutes": 0.3})

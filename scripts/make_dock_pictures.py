@@ -89,14 +89,6 @@ def tutorial(window):
     click_first_row(window.run("Evaluate").lists["split"])
     window.save("evaluate")
 
-    dock = window.dock("Agglomerate")
-    dock.tabs.bar.setCurrentIndex(1)
-    dock.colouring.setChecked(True)
-    press(dock, dock.teaching.ask_button)
-    window.save("teach")
-    dock.colouring.setChecked(False)
-    dock.tabs.bar.setCurrentIndex(0)
-
     dock = window.dock("Boundaries")
     window.viewer.fit_to_view()
     dock.tabs.bar.setCurrentIndex(1)
@@ -118,11 +110,6 @@ def sections(window):
     )
     window.run("Restore")
     window.save("restore")
-    dock = window.run("Link sections")
-    press(dock, dock.follow_button)
-    dock.follow_neurite((10, 48, 48))
-    wait(lambda: not dock.runner.busy)
-    window.save("link")
 
 
 def features(window):
@@ -153,17 +140,23 @@ def medulla(window):
     window.run("Segment")
     window.save("medulla")
 
-    dock = window.dock("Agglomerate")
-    dock.options.show({"method": "delayed", "updates": "eager"})
-    press(dock, dock.run_button)
-    dock.delayed_edges.toggle.setChecked(True)
-    returns = np.unique(dock.neurons.history.set_aside.until)
-    dock.player.slider.setValue(int(returns[:2].mean()))
+
+def agglomeration(window):
+    window.open_real("medulla-test", "raw", "labels")
+    dock = window.dock("Agglomeration")
+    watching, comparing = dock.watching, dock.comparing
+    press(dock, dock.demo_button, lambda: watching.settled and "waits" in watching.account.text())
     window.save("delayed")
-    dock.player.slider.setValue(dock.neurons.last_step)
-    press(dock, dock.compare_button, dock.differences.count)
-    click_first_row(dock.differences)
+    dock.tabs.bar.setCurrentIndex(1)
+    press(dock, comparing.button, comparing.differences.count)
+    click_first_row(comparing.differences)
     window.save("compare")
+    dock.tabs.bar.setCurrentIndex(2)
+    dock.colouring.setChecked(True)
+    press(dock, dock.teaching.ask_button)
+    window.save("teach")
+    dock.colouring.setChecked(False)
+    dock.tabs.bar.setCurrentIndex(0)
 
 
 def figure(window):
@@ -212,7 +205,17 @@ def cortex(window):
 if __name__ == "__main__":
     scenes = {
         f.__name__: f
-        for f in (tutorial, sections, features, painting, medulla, figure, celis, cortex)
+        for f in (
+            tutorial,
+            sections,
+            features,
+            painting,
+            medulla,
+            agglomeration,
+            figure,
+            celis,
+            cortex,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

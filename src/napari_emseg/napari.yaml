@@ -23,16 +23,13 @@ contributions:
       python_name: napari_emseg.widgets.boundaries.dock:BoundariesDock
     - id: napari-emseg.agglomeration
       title: Agglomeration
-      python_name: napari_emseg.widgets.agglomerate.dock:AgglomerateDock
+      python_name: napari_emseg.widgets.agglomerate.dock:AgglomerationDock
     - id: napari-emseg.celis
       title: CELIS
       python_name: napari_emseg.widgets.celis.dock:CelisDock
     - id: napari-emseg.restore
       title: Restore
       python_name: napari_emseg.widgets.restore.dock:RestoreDock
-    - id: napari-emseg.link
-      title: Link sections
-      python_name: napari_emseg.widgets.link.dock:LinkDock
     - id: napari-emseg.figures
       title: Figures
       python_name: napari_emseg.widgets.figures.dock:FiguresDock
@@ -42,9 +39,6 @@ contributions:
     - id: napari-emseg.boundaries
       title: Boundaries
       python_name: napari_emseg.widgets.boundaries.dock:BoundariesDock
-    - id: napari-emseg.agglomerate
-      title: Agglomerate
-      python_name: napari_emseg.widgets.agglomerate.dock:AgglomerateDock
     - id: napari-emseg.evaluate
       title: Evaluate
       python_name: napari_emseg.widgets.evaluate.dock:EvaluateDock
@@ -73,11 +67,9 @@ contributions:
     - {command: napari-emseg.agglomeration, display_name: Agglomeration}
     - {command: napari-emseg.celis, display_name: CELIS}
     - {command: napari-emseg.restore, display_name: Restore}
-    - {command: napari-emseg.link, display_name: Link sections}
     - {command: napari-emseg.figures, display_name: Figures}
     - {command: napari-emseg.features, display_name: Features}
     - {command: napari-emseg.boundaries, display_name: Boundaries}
-    - {command: napari-emseg.agglomerate, display_name: Agglomerate}
     - {command: napari-emseg.evaluate, display_name: Evaluate}
   menus:
     napari/layers/segment:

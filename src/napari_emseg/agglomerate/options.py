@@ -16,7 +16,7 @@ class AgglomerationOptions(Options):
         "How to choose merges: "
         + "; ".join(f"{method.summary} ({name})".strip() for name, method in METHODS.items())
         + ".",
-        choices=tuple(METHODS),
+        choices={name: name + " (links sections)" * m.by_section for name, m in METHODS.items()},
     )
     threshold: float | None = option(
         None, "Boundaries that score this or less are dissolved. Higher merges more.", limits=(0, 1)
@@ -33,7 +33,7 @@ class AgglomerationOptions(Options):
         "lazy",
         "For delayed: score a changed edge when it next comes up (lazy), or after every merge as "
         "in the paper's Algorithm 2 (eager), which makes more edges wait.",
-        choices=("lazy", "eager"),
+        choices={"lazy": "Lazy: as they come up", "eager": "Eager: at once (the paper's)"},
         caption="Rescore edges",
         only_with=methods_that_heed("updates"),
     )
@@ -75,7 +75,7 @@ class EdgeOptions(Options):
     edge_classifier: str = option(
         "mlp",
         "The second edge classifier: a dropout network, or boosted trees.",
-        choices=("mlp", "boosting"),
+        choices={"mlp": "Neural network", "boosting": "Boosted trees"},
         caption="Second edge classifier",
     )
     augment: str = option(
@@ -95,6 +95,11 @@ class EdgeOptions(Options):
         "stages",
         "The forest's examples: the fragments' edges (flat); also those of coarser true graphs "
         "(stages); or those that merging proposes, in its last round (lash) or all (gala).",
-        choices=("stages", "flat", "lash", "gala"),
+        choices={
+            "stages": "Of fragments and larger pieces",
+            "flat": "Of fragments only",
+            "lash": "Proposed in the last round (LASH)",
+            "gala": "Proposed in all rounds (GALA)",
+        },
         caption="Training edges",
     )

@@ -6,7 +6,7 @@ come from making those merges once more, with the same kernel.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import NamedTuple
@@ -81,6 +81,23 @@ class Queues(NamedTuple):
         return np.r_[order, -1][places_among(keys[order], pair_keys(self.table[fragments]))]
 
 
+class _Cursor:
+    """A greedy run on one leg, which only goes forward. Its steps count the ordered merges too."""
+
+    def __init__(self, leg: _Leg, start: Callable[[RegionGraph], WatchedRun]) -> None:
+        self.leg, self.table = leg, ordered_table(leg.graph)
+        self.ordered, self.reached = _merges_in(self.table), -1
+        self.run = start(leg.graph.contracted(self.table) if len(leg.graph.together) else leg.graph)
+
+    def go_to(self, steps: int, decisions: Sequence[Decision]) -> None:
+        for step, a, b, same in decisions:
+            if self.reached < step <= steps:
+                self.run.go_to(step - self.ordered)
+                self.run.decide(self.table[a], self.table[b], same)
+        self.run.go_to(steps - self.ordered)
+        self.reached = steps
+
+
 class Replay:
     """`history` up to `options.threshold`, for which it must be exact. It serves one thread.
 
@@ -102,7 +119,7 @@ class Replay:
         self._decisions: tuple[Decision, ...] = ()
         if isinstance(history, SteeredHistory):
             self._legs, self._decisions = history.legs, history.decisions
-        self._leg: _Leg | None = None
+        self._cursor: _Cursor | None = None
         self._latest: Queues | None = None
 
     def queues(self, steps: int) -> Queues:
@@ -175,11 +192,9 @@ class Replay:
             raise InputError("that contradicts one of your decisions", "undo that one first")
         legs = self._legs
         if self._method.rule:  # its queues carry on as they stand
-            again = Replay(graph, self._forest, self._options, history)
-            again._decisions = decisions
-            run = again._advanced(legs[0], max(one.step for one in decisions))
-            assert run is not None
-            new = after_ordered(history.by_size, ordered_table(graph), run.finish(progress))
+            cursor = _Cursor(legs[0], self._started)
+            cursor.go_to(decisions[-1].step, decisions)
+            new = after_ordered(history.by_size, cursor.table, cursor.run.finish(progress))
         else:
             rest = agglomerate(bound, self._forest, self._options, progress, prepared)
             new = _spliced(history, step, rest, rest.steps_at(self._threshold))
@@ -199,34 +214,21 @@ class Replay:
 
     def _run_at(self, steps: int) -> WatchedRun | None:
         """The greedy run that chooses the next merge, if one does."""
-        run = self._advanced([leg for leg in self._legs if leg.start <= steps][-1], steps)
-        if run is None or self._ordered + run.steps != steps:
-            return None
-        return None if run.finished and steps < self.last else run
-
-    def _advanced(self, leg: _Leg, steps: int) -> WatchedRun | None:
         if not (self._method.rule or self._method.first_phase):
             return None
-        if leg is not self._leg or steps < self._reached:
-            self._start(leg)
-        self._reached, run = steps, self._run
-        while self._pending and self._pending[0].step <= steps:
-            step, a, b, same = self._pending.pop(0)
-            run.go_to(step - self._ordered)
-            run.decide(self._table[a], self._table[b], same)
-        run.go_to(steps - self._ordered)
-        return run
+        leg, cursor = [leg for leg in self._legs if leg.start <= steps][-1], self._cursor
+        if cursor is None or leg is not cursor.leg or steps < cursor.reached:
+            cursor = self._cursor = _Cursor(leg, self._started)
+        cursor.go_to(steps, self._decisions if self._method.rule else ())  # or the leg obeys them
+        run = cursor.run
+        over = run.finished and steps < self.last
+        return None if over or cursor.ordered + run.steps != steps else run
 
-    def _start(self, leg: _Leg) -> None:
-        self._leg, self._table = leg, ordered_table(leg.graph)
-        self._ordered, self._reached = _merges_in(self._table), 0
-        graph = leg.graph.contracted(self._table) if len(leg.graph.together) else leg.graph
+    def _started(self, graph: RegionGraph) -> WatchedRun:
         if self._method.rule:
-            self._run = WatchedRun(graph, rule_of(self._forest, self._options))
-        else:
-            phase = resolve_name(self._method.first_phase)
-            self._run = WatchedRun(*phase(graph, self._forest, self._options))
-        self._pending = list(self._decisions if self._method.rule else ())
+            return WatchedRun(graph, rule_of(self._forest, self._options))
+        phase = resolve_name(self._method.first_phase)
+        return WatchedRun(*phase(graph, self._forest, self._options))
 
     def _edges_of_no_queue(self, table: np.ndarray, steps: int) -> Edges:
         regions, aside = self._graph.contracted(table), self._history.set_aside

@@ -1,9 +1,11 @@
+from .contacts import GAP, find_contacts, joined
 from .creation.starting import segment_into_project, start_from_segmentation
 from .edits.change import Change
 from .edits.edit import STATUSES
 from .export.training_labels import training_labels
 from .project import Project
-from .review.queue import Question
+from .review.active_learning import LearningRound, TeachingSession, question_about
+from .review.queue import Question, box_around, fragments_in
 from .review.ranking import BY_CONNECTIONS, BY_VOLUME
 from .review.tracing import nearest_voxel
 from .snapshot import Snapshot
@@ -18,6 +20,7 @@ __all__ = [
     "BY_CONNECTIONS",
     "BY_VOLUME",
     "FOUR",
+    "GAP",
     "ONE",
     "SHAPES",
     "STATUSES",
@@ -26,6 +29,7 @@ __all__ = [
     "Change",
     "FragmentGraph",
     "LastView",
+    "LearningRound",
     "LogEntry",
     "Partner",
     "Place",
@@ -34,9 +38,15 @@ __all__ = [
     "Project",
     "Question",
     "Snapshot",
+    "TeachingSession",
     "Voxel",
+    "box_around",
+    "find_contacts",
+    "fragments_in",
     "is_project",
+    "joined",
     "nearest_voxel",
+    "question_about",
     "require_project",
     "require_room",
     "segment_into_project",

@@ -1,10 +1,16 @@
 import numpy as np
 import pytest
 from helpers import NM10, cells, membranes, quiet, same_partition
+from napari.utils._test_utils import read_only_mouse_event
+from napari.utils.interactions import mouse_press_callbacks, mouse_release_callbacks
+from qtpy.QtGui import QColor
 
-from napari_emseg import Model, segment
+from napari_emseg import segment
+from napari_emseg.agglomerate.greedy import Standing
 from napari_emseg.agglomerate.scores import scores_within
-from napari_emseg.model.model import contents_of
+from napari_emseg.measure.colouring import touching_pairs
+from napari_emseg.widgets.agglomerate.film import film_of
+from napari_emseg.widgets.agglomerate.picture import WAITING, on_screen
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.layers.volumes import remove_layers
 
@@ -18,7 +24,7 @@ def dock(viewer, open_dock, run):
     viewer.add_image(IMAGE, name="em", scale=NM10, units=("nm",) * 3)
     viewer.add_image(MAP, name="boundaries", scale=NM10, units=("nm",) * 3, visible=False)
     viewer.add_labels(FRAGMENTS, name="fragments", scale=NM10, units=("nm",) * 3, visible=False)
-    dock = open_dock("Agglomerate")
+    dock = open_dock("Agglomeration")
     run(dock)
     return dock
 
@@ -63,7 +69,7 @@ def test_boundaries_are_coloured_by_merge_probability(dock, viewer, wait):
 
 
 def test_answers_retrain_outlast_new_fragments_and_can_be_undone(dock, viewer, run, answer):
-    dock.tabs.bar.setCurrentIndex(1)
+    dock.tabs.bar.setCurrentIndex(2)
     page, opacity = dock.teaching, dock.neurons.layer.opacity
     run(dock, page.ask_button)
     assert sorted(viewer.layers["em question"].data[p] for p in page.question.points) == [1, 2]
@@ -79,7 +85,7 @@ def test_answers_retrain_outlast_new_fragments_and_can_be_undone(dock, viewer, r
     assert all((labels[a] == labels[b]) == same for a, b, same in answers)
     run(dock, page.ask_button)
     remove_layers(viewer, list(viewer.layers))
-    assert "agglomerate first" in page.ask_button.text()
+    assert "merge first" in page.ask_button.text()
     viewer.add_image(IMAGE[::-1])
     assert dock.constraints() == []
     viewer.add_image(IMAGE.copy())
@@ -89,7 +95,7 @@ def test_answers_retrain_outlast_new_fragments_and_can_be_undone(dock, viewer, r
 def test_answers_are_shared_with_the_review_queue_both_ways(
     dock, open_dock, run, answer, monkeypatch, tmp_path
 ):
-    dock.tabs.bar.setCurrentIndex(1)
+    dock.tabs.bar.setCurrentIndex(2)
     run(dock, dock.teaching.ask_button)
     first = answer(dock)
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
@@ -99,7 +105,7 @@ def test_answers_are_shared_with_the_review_queue_both_ways(
     a, b = (question := project.next_question()).points
     project.answer(question, bool(NEURONS[a] == NEURONS[b]))
     assert dock.teaching.question is None  # behind a tab, its keys would be the queue's too
-    run(open_dock("Agglomerate"), dock.teaching.ask_button)
+    run(open_dock("Agglomeration"), dock.teaching.ask_button)
     third = answer(dock)
     assert {first, third} < set(project.constraints)
     assert list(dock.neurons.segmentation.constraints) == project.constraints
@@ -107,15 +113,95 @@ def test_answers_are_shared_with_the_review_queue_both_ways(
     assert "in the project" in dock.teaching.text.text()
 
 
-def test_features_and_classifier_are_chosen_and_trained(dock, viewer, run):
-    dock.tabs.bar.setCurrentIndex(2)
-    assert "open labelled neurons" in dock.training.train_button.text()
-    viewer.add_labels(NEURONS, name="truth", scale=NM10, units=("nm",) * 3)
-    dock.training.options.show({"edge_features": ["size", "image"], "edge_classifier": "mlp"})
-    run(dock, dock.training.train_button)
-    assert dock.registry.model is not Model.bundled()
-    second_classifier = contents_of(dock.registry.model).second_classifier
-    assert (second_classifier.describer.groups, second_classifier.voters[0].kind) == (
-        ("image", "size"),
-        "mlp",
-    )
+def click_on(viewer, sheet, path):
+    graph = sheet.scene.graph
+    at = on_screen(graph.paths[path, 1], sheet.mapping(graph.cut))
+    where = {"position": viewer.dims.point, "pos": at}
+    mouse_press_callbacks(viewer, read_only_mouse_event(type="mouse_press", **where))
+    mouse_release_callbacks(viewer, read_only_mouse_event(type="mouse_release", **where))
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 2, 0)])
+def test_the_graph_lies_on_its_regions(dock, viewer, wait, order):
+    viewer.dims.order, viewer.scene.camera.orientation2d = order, ("up", "right")
+    viewer.fit_to_view()
+    dock.neurons.set_steps(5)
+    page, labels = dock.watching, dock.neurons.layer.data[...]
+    wait(lambda: page.settled)
+    graph, canvas = page.sheet.scene.graph, viewer.window._qt_viewer.canvas
+    section = labels.transpose(order)[viewer.dims.current_step[order[0]]]
+    ends = graph.queues.edges.ends[graph.edges]
+    assert {*map(frozenset, ends.tolist())} == {*map(frozenset, touching_pairs(section).tolist())}
+    for path, pair in zip(on_screen(graph.paths, page.sheet.mapping(graph.cut)), ends, strict=True):
+        world = (canvas._map_canvas2world(tuple(at), canvas.view) for at in path[::2])
+        assert {dock.neurons.layer.get_value(at, world=True) for at in world} == set(pair)
+    viewer.dims.ndisplay = 3
+    wait(lambda: page.settled)
+    assert page.sheet.scene is None
+
+
+def test_decisions_steer_the_run_are_undone_and_reach_the_project(
+    dock, viewer, run, click, wait, open_dock, monkeypatch, tmp_path
+):
+    page, first = dock.watching, dock.neurons.history
+    viewer.fit_to_view()
+    dock.neurons.set_steps(4)
+    wait(lambda: page.settled)
+    run(dock, page.forbid_button)
+    wait(lambda: page.settled)
+    assert np.array_equal(dock.neurons.table, first.table(4))
+    forbidden = dock.neurons.history
+    graph = page.sheet.scene.graph
+    path = np.flatnonzero(graph.queues.edges.standings[graph.edges] == Standing.BEYOND)[0]
+    for undone in (True, False):
+        click_on(viewer, page.sheet, path)
+        wait(lambda: page.settled)
+        assert page.state.edge == graph.edges[path]
+        assert "above the threshold" in page.account.text()
+        run(dock, page.accept_button)
+        assert dock.neurons.steps == 5
+        assert np.equal(*dock.neurons.table[graph.queues.edges.ends[graph.edges[path]]])
+        if undone:
+            click(page.undo_button)
+            wait(lambda: page.settled)
+            assert (dock.neurons.history, dock.neurons.steps) == (forbidden, 4)
+    decisions = dock.constraints()
+    assert [one.same for one in decisions] == [False, True]
+
+    def obeyed(labels):
+        return all((labels[a] == labels[b]) == same for a, b, same in decisions)
+
+    for tick in (30, 80):
+        dock.threshold.slider.setValue(tick)
+        wait(lambda: dock.neurons.exact)
+        assert obeyed(dock.neurons.layer.data)
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
+    click(dock.result_buttons.proofread)
+    proofread = open_dock("Proofread")
+    wait(lambda: proofread.panel)
+    project = proofread.panel.session.project
+    assert project.constraints == decisions
+    assert obeyed(project.labels)
+    open_dock("Agglomeration").neurons.set_steps(8)
+    wait(lambda: page.settled and page.state)
+    run(dock, page.forbid_button)
+    assert len(project.constraints) == 3
+    assert "in the project" in dock.status.text()
+
+
+def test_the_film_has_the_graph_and_the_queues(dock, viewer, run, monkeypatch, tmp_path):
+    dock.options.show({"updates": "eager"})
+    run(dock)
+    viewer.fit_to_view()
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "run.gif"))
+    dock.movie_button.seconds = 0.4
+    run(dock, dock.movie_button)
+    assert "Saved" in dock.status.text()
+    make = film_of(viewer, dock.raw.layer, dock.neurons, with_graph=True)
+    film = make(dock.movie_button.page, 5, quiet)
+    # Waiting edges show over the section and in the list, and only partway through the run.
+    orange = [(film[at] == QColor(WAITING).getRgb()[:3]).all(axis=2) for at in (0, 2, 4)]
+    assert [one.any() for one in orange] == [False, True, False]
+    columns = np.flatnonzero(orange[1].any(axis=0)) / orange[1].shape[1]
+    assert columns.min() < 0.5
+    assert columns.max() > 0.8

@@ -83,7 +83,7 @@ def test_outlines_come_back_with_their_image_alone(viewer, raw, raw_layer, open_
 
 
 def test_a_doubtful_result_offers_its_cure(viewer, raw_layer, open_dock, run, click):
-    dock = open_dock("Agglomerate")
+    dock = open_dock("Agglomeration")
     dock.options.show({"method": "mean"})
     run(dock)
     assert dock.warning.isHidden()

@@ -52,7 +52,7 @@ def test_a_copied_command_gives_what_is_shown(from_file, open_dock, run, wait, c
 
 
 def test_what_is_in_no_file_is_saved_for_the_command(from_file, open_dock, run, copied, capsys):
-    boundaries, merging = open_dock("Boundaries"), open_dock("Agglomerate")
+    boundaries, merging = open_dock("Boundaries"), open_dock("Agglomeration")
     run(boundaries, boundaries.predict_button)
     copied(boundaries)
     shown = merging.boundaries.layer.data.snapshot()
@@ -68,17 +68,9 @@ def test_what_is_in_no_file_is_saved_for_the_command(from_file, open_dock, run, 
     assert f"VI (bits)           {scoring.assessment.scores.vi:.4f}" in capsys.readouterr().out
 
 
-def test_restoring_and_training_are_copied_too(from_file, open_dock, run, copied):
+def test_restoring_is_copied_too(from_file, open_dock, run, copied):
     dock = open_dock("Restore")
     dock.options.show({"restore_block": 8})
     run(dock)
     copied(dock)
     assert np.array_equal(read_volume("restored.h5").data, dock.restored.data)
-    dock = open_dock("Agglomerate")
-    dock.raw.pick(from_file[0])
-    dock.tabs.bar.setCurrentIndex(2)
-    dock.training.options.show({"edge_features": []})
-    run(dock, dock.training.train_button)
-    copied(dock)
-    ours, theirs = (m._contents.forest for m in (dock.registry.model, Model.load("my.emseg-model")))
-    assert all(map(np.array_equal, ours, theirs))

@@ -36,7 +36,7 @@ def test_saved_boundaries_are_the_affinities_and_serve_again(
     expected = predict(raw_layer.data, voxel_size=raw_layer.scale)
     assert np.array_equal(read_volume(tmp_path / "affinities.h5").data, expected)
     viewer.open(tmp_path / "affinities.h5", plugin=PLUGIN)
-    agglomerate = open_dock("Agglomerate")
+    agglomerate = open_dock("Agglomeration")
     run(agglomerate)
     assert "as affinities" in agglomerate.notices.text()
     assert agglomerate.neurons.count > 10

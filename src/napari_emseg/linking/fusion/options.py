@@ -27,8 +27,8 @@ class FusionOptions(Options):
         "mean",
         "For fusion: the height of the membrane between two basins is its mean, or as in the "
         "paper its lowest point.",
-        choices=("mean", "lowest"),
-        caption="Membrane strength from its",
+        choices={"mean": "Mean", "lowest": "Weakest point (the paper's)"},
+        caption="Membrane strength",
         only_with=("method", ("fusion",)),
     )
     branching: str = option(

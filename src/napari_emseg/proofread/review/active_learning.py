@@ -81,8 +81,14 @@ def _question(segmentation: Segmentation, row: int) -> Question:
     fragments, graph = segmentation.fragments[...], segmentation.graph
     size = segmentation.voxel_size
     volumes = FragmentVolumes(fragments, segmentation.membranes[...], fragments, size)
-    pair = graph.edges[row]
-    centre = tuple(decision_points(volumes, np.arange(graph.node_count), pair[None])[0, 0].tolist())
+    centre = decision_points(volumes, np.arange(graph.node_count), graph.edges[[row]])[0, 0]
+    return question_about(segmentation, row, tuple(centre.tolist()))
+
+
+def question_about(segmentation: Segmentation, row: int, centre: tuple[int, ...]) -> Question:
+    """That on one edge of the graph, given a voxel of its contact."""
+    fragments, graph = segmentation.fragments, segmentation.graph
+    size, pair = segmentation.voxel_size, graph.edges[row]
     box = box_around(centre, size, fragments.shape)
     masks, corner = [fragments[box] == end for end in pair], corner_of(box)
     a, b = (tuple((corner + deepest(mask, size)).tolist()) for mask in masks)

@@ -1,1 +1,1 @@
-"""The Agglomerate dock and its pages."""
+"""The Agglomeration dock and its pages."""

@@ -9,13 +9,15 @@ from napari import Viewer
 from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
+from napari_emseg.agglomerate.examples import true_neurons
 from napari_emseg.graph.region_graph import RegionGraph
+from napari_emseg.measure.overlap import Overlap
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.chain.neurons import Neurons, show_fragments_as_neurons
 from napari_emseg.widgets.common.layers.camera import go_to
 from napari_emseg.widgets.common.layers.volumes import mark, remove_layers, show_derived
 
-_MOST_LISTED, _SPAN = 200, 160
+_SPAN = 160
 _RAW_LOOK = ("colormap", "contrast_limits", "gamma", "multiscale", "rgb")
 
 
@@ -27,16 +29,23 @@ class Difference(NamedTuple):
         neuron: Its id on that side.
         volume: The piece's, in the graph's units.
         edge: The row of their largest contact.
+        right: The side with which a truth agrees, or -1 if that is not known.
     """
 
     side: int
     neuron: int
     volume: float
     edge: int
+    right: int
 
 
-def differences(graph: RegionGraph, tables: np.ndarray, most: int) -> list[Difference]:
-    """The `most` largest, given a row for each side from fragment to neuron."""
+def differences(
+    graph: RegionGraph, tables: np.ndarray, truth: Overlap | None = None
+) -> list[Difference]:
+    """The largest first, given a row for each side from fragment to neuron.
+
+    To join is right if the two pieces at the contact each lie mostly in the same true neuron.
+    """
     piece = np.unique(tables[0].astype(np.int64) << 32 | tables[1], return_inverse=True)[1]
     volumes = np.bincount(piece, graph.region_statistics[:, 0])
     joined = tables[:, graph.edges[:, 0]] == tables[:, graph.edges[:, 1]]
@@ -44,10 +53,14 @@ def differences(graph: RegionGraph, tables: np.ndarray, most: int) -> list[Diffe
     ends, sides = piece[graph.edges[edges]], joined[1, edges].astype(int)
     smaller = ends[np.arange(len(ends)), volumes[ends].argmin(axis=1)]
     order = np.lexsort((-graph.edge_statistics[edges, 0], -volumes[smaller]))
-    first = order[np.sort(np.unique((2 * smaller + sides)[order], return_index=True)[1])][:most]
+    first = order[np.sort(np.unique((2 * smaller + sides)[order], return_index=True)[1])]
     neurons = tables[sides, graph.edges[edges, 0]]
-    columns = (column[first].tolist() for column in (sides, neurons, volumes[smaller], edges))
-    return list(map(Difference, *columns))
+    right = np.full(len(edges), -1)
+    if truth is not None:
+        a, b = true_neurons(graph, truth.merged(piece))[ends.T]
+        right = np.where((a == 0) | (b == 0), -1, np.where(a == b, sides, 1 - sides))
+    columns = sides, neurons, volumes[smaller], edges, right
+    return list(map(Difference, *(column[first].tolist() for column in columns)))
 
 
 class Comparison(QObject):
@@ -96,7 +109,7 @@ class Comparison(QObject):
             yield
             layer.name_overlay.visible = True
             # The grid counts layers, so each side has its ring from the start.
-            self._layers.append(ring := mark(viewer, layer, (0, 0, 0), "difference"))
+            self._layers.append(ring := mark(viewer, layer, (0, 0, 0), f"ring on {method}"))
             ring.data = np.zeros((0, layer.ndim))
             yield
         for other in self._hidden:
@@ -113,21 +126,14 @@ class Comparison(QObject):
         self._leader.changed.connect(self._follow_leader)
         self._follow_leader()
 
-    @property
-    def differing(self) -> int:
-        """How many neurons of the first side have other fragments on the second."""
-        first, second = (side.table for side in self.sides)
-        odd = first != second  # a neuron has the id of its largest fragment on either side
-        return len(np.intersect1d(first, np.r_[first[odd], second[odd]]))
-
     def is_of(self, neurons: Neurons | None) -> bool:
         """Whether it still compares this result, and has all its layers."""
         return neurons is self._leader and all(x in self._viewer.layers for x in self._layers)
 
-    def differences(self) -> list[Difference]:
-        """The largest pieces that the sides give to different neurons."""
+    def differences(self, truth: Overlap | None) -> list[Difference]:
+        """The pieces that the sides give to different neurons."""
         tables = np.array([side.table for side in self.sides])
-        found = differences(self._leader.segmentation.graph, tables, _MOST_LISTED)
+        found = differences(self._leader.segmentation.graph, tables, truth)
         return [one for one in found if self._contact_voxels[one.edge, 0] >= 0]
 
     def visit(self, difference: Difference) -> None:

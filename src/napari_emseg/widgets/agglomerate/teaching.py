@@ -8,10 +8,8 @@ from napari.layers import Labels, Layer
 from qtpy.QtGui import QKeySequence, QShortcut
 from qtpy.QtWidgets import QWidget
 
-from napari_emseg.agglomerate.constraints import Constraint
-from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.review.active_learning import LearningRound, TeachingSession
-from napari_emseg.proofread.review.queue import Question, fragments_in
+from napari_emseg.proofread import LearningRound, Question, TeachingSession, fragments_in
+from napari_emseg.widgets.agglomerate.answers import Answers
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 from napari_emseg.widgets.common.controls.basic import Action, Text, form_on, row
 from napari_emseg.widgets.common.drawing.questions import ANSWER_KEYS, Glance, two_parts_look
@@ -34,15 +32,14 @@ def _with_key(title: str, tooltip: str, on_click: Callable[[], None], glance: Gl
 
 
 class TeachingPage(QWidget):
-    """Answers go to the project over the raw layer, or else to that image's folder."""
+    """Each answer retrains the classifier, and is obeyed."""
 
-    def __init__(self, dock: ChainDock) -> None:
+    def __init__(self, dock: ChainDock, answers: Answers) -> None:
         super().__init__()
-        self._dock = dock
+        self._dock, self._answers = dock, answers
         self.question: Question | None = None
         self._session: TeachingSession | None = None
         self._skipped: list[Question] = []
-        self._unsaved: InputError | None = None
         self._before: tuple[Layer, Layer, float, tuple[int, ...]] | None = None
         self.ask_button = Action("Ask me", "Go to the pair that would teach most.", self._advance)
         self._glance = glance = Glance()
@@ -51,7 +48,6 @@ class TeachingPage(QWidget):
             _with_key("No", "They are different neurons.", partial(self._answer, False), glance),
             _with_key("Skip", "Ask another.", self._skip, glance),
         ]
-        dock.covered.connect(self.end)
         self.undo_button = Action("Undo", "Take back the last answer.", self._undo)
         self.end_button = Action("End", "Stop asking. What was learnt stays.", self.end)
         self.text = Text(_INVITATION)
@@ -69,12 +65,11 @@ class TeachingPage(QWidget):
             self.end()
         asking, missing = self.question is not None, dock.missing()
         self.ask_button.setVisible(not asking)
-        self.ask_button.set_missing(missing if neurons else "agglomerate first")
+        self.ask_button.set_missing(missing if neurons else "merge first")
         self._asking.setVisible(asking)
         for button in self.answer_buttons:
             button.set_missing(missing)
-        loose = neurons and not dock.project_view() and dock.registry.answers_on(dock.raw.required)
-        self.undo_button.set_missing(missing if loose else "")
+        self.undo_button.set_missing(missing if neurons and self._answers.undoable else "")
         self.end_button.set_missing(missing)
 
     def end(self) -> None:
@@ -92,18 +87,9 @@ class TeachingPage(QWidget):
             self.refresh()
 
     def _answer(self, same: bool) -> None:
-        dock, question = self._dock, self.question
-        assert question is not None
-        if (view := dock.project_view()) is None:
-            self._change_answers(lambda given: given.append(Constraint(*question.points, same)))
-        else:
-            try:
-                view.project.answer(question, same)
-            except InputError as error:
-                dock.show_error(error)
-                return
-            view.after_edit()
-        self._advance()
+        assert self.question is not None
+        if self._answers.give(self.question, same):
+            self._advance()
 
     def _skip(self) -> None:
         assert self.question is not None
@@ -111,18 +97,8 @@ class TeachingPage(QWidget):
         self._advance()
 
     def _undo(self) -> None:
-        self._change_answers(list.pop)
+        self._answers.undo()
         self._advance()
-
-    def _change_answers(self, change: Callable[[list[Constraint]], object]) -> None:
-        """An answer that cannot be saved still counts, and is saved with the next."""
-        file = self._dock.registry.answer_file(self._dock.raw.required)
-        change(file.answers)
-        try:
-            file.save()
-            self._unsaved = None
-        except InputError as error:
-            self._unsaved = error
 
     def _advance(self) -> None:
         dock, neurons = self._dock, self._dock.neurons
@@ -139,8 +115,8 @@ class TeachingPage(QWidget):
         layer = dock.neurons.layer
         dock.neurons.hand_over(result)
         dock.registry.keep(session, f"Taught on {raw.name}", model)
-        if self._unsaved is not None:
-            dock.show_error(self._unsaved)
+        if self._answers.unsaved is not None:
+            dock.show_error(self._answers.unsaved)
         if question is None:
             self.end()
             self.text.setText("There are no more questions.")
@@ -154,14 +130,9 @@ class TeachingPage(QWidget):
         viewer.dims.ndisplay = 2
         turn_to(viewer, question.axis)
         go_to(viewer, layer, question.centre, span=140)
-        where = "in the project"
-        if dock.project_view() is None:
-            where = (
-                "not saved" if self._unsaved else f"saved in {dock.registry.folder_of(raw).path}"
-            )
         self.text.setText(
             "Are blue and orange one neuron?\n"
-            f"Answers so far: {len(result.constraints):,}, {where}."
+            f"Answers so far: {len(result.constraints):,}, {self._answers.place}."
         )
         self._glance.begin()
         self.refresh()

@@ -4,6 +4,7 @@ from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from napari import Viewer
 from napari.layers import Labels, Layer
 from napari.utils import DirectLabelColormap
 from qtpy.QtWidgets import QCheckBox
@@ -13,7 +14,7 @@ from napari_emseg.core.blocks import after_neighbours, blocks, corner_of
 from napari_emseg.core.progress import Progress, reported
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.proofread.contacts import find_contacts, joined
+from napari_emseg.proofread import find_contacts, joined
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.jobs import Runner
@@ -48,6 +49,17 @@ def contact_voxels(result: Segmentation, progress: Progress) -> np.ndarray:
     return _found[graph]
 
 
+def bring_into_view(viewer: Viewer, layer: Layer, voxel: tuple[int, ...]) -> None:
+    """Go to a (z, y, x) voxel's section, and pan only if it is off screen."""
+    centre = viewer.scene.camera.center
+    seen = box_in_view(viewer, layer, (1, *layer.data.shape)[-3:])
+    go_to(viewer, layer, voxel)
+    if seen and all(
+        s.start <= at < s.stop or s.stop - s.start == 1 for s, at in zip(seen, voxel, strict=True)
+    ):
+        viewer.scene.camera.center = centre  # a view that jumps about is hard to follow
+
+
 class ContactVisitor:
     """Brings a contact on screen, and rings it."""
 
@@ -80,22 +92,29 @@ class ContactVisitor:
             self.leave(layer)
             return
         voxel = tuple(voxels[edges[result.graph.edge_statistics[edges, 0].argmax()]].tolist())
-        centre = viewer.scene.camera.center
-        seen = box_in_view(viewer, layer, result.fragments.shape)
-        go_to(viewer, layer, voxel)
-        if seen and all(
-            s.start <= at < s.stop or s.stop - s.start == 1
-            for s, at in zip(seen, voxel, strict=True)
-        ):
-            viewer.scene.camera.center = centre  # a view that jumps about is hard to follow
+        bring_into_view(viewer, layer, voxel)
         mark(viewer, layer, voxel, "contact")
 
 
-class LatestMerge(QCheckBox):
+class MergeMarker(QCheckBox):
+    """What a player tells of each merge that is watched. While it is checked, play is slow."""
+
+    def __init__(self) -> None:
+        super().__init__("Slowly, going to each merge")
+
+    def draw(self, result: Segmentation, history: MergeHistory, step: int, visit: bool) -> None:
+        """Merge number `step`, counted from 1, is made. With `visit`, go there in any case."""
+        raise NotImplementedError
+
+    def clear(self) -> None:
+        """There is no merge to show."""
+
+
+class LatestMerge(MergeMarker):
     """Outlines the two parts. While it is checked, the view also goes to each merge."""
 
     def __init__(self, dock: ChainDock, role: str = ROLE) -> None:
-        super().__init__("Slowly, going to each merge")
+        super().__init__()
         self.setToolTip(
             "The larger part is outlined in white, and the one that joins it in yellow."
         )
@@ -103,7 +122,6 @@ class LatestMerge(QCheckBox):
         self._shown: tuple[MergeHistory, int] | None = None
 
     def draw(self, result: Segmentation, history: MergeHistory, step: int, visit: bool) -> None:
-        """Show merge number `step`, counted from 1. With `visit`, go there in any case."""
         raw = self._dock.raw.layer
         if raw is None or not step or not self._dock.own_layers.in_front:
             self.clear()
@@ -122,7 +140,6 @@ class LatestMerge(QCheckBox):
             self.visitor.leave(layer)
 
     def clear(self) -> None:
-        """There is no merge to show."""
         self._shown, dock = None, self._dock
         if layer := find_derived(dock.viewer, dock.raw.layer, self._role):
             dock.own_layers.hide(layer)

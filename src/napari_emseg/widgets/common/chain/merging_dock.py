@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QWidget
 import napari_emseg
 from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.core.options import Options, declared_by
+from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.model.model import SUFFIX
 from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
@@ -25,6 +26,7 @@ from napari_emseg.widgets.common.controls.choices import (
 )
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.controls.plots import TrainingPreview
+from napari_emseg.widgets.common.dock.handover import LearnFromNeurons, hand_over
 from napari_emseg.widgets.common.layers.volumes import role_of, source_of
 
 
@@ -49,11 +51,18 @@ class MergingDock(ChainDock):
             form,
         )
         self.result_buttons = ResultButtons(self)
+        self.learn_button = Action(
+            "Learn from neurons…", "Train this method on neurons that are labelled.", self._learn
+        )
         self.raw.chosen.connect(self.follow_layers)
 
     def refresh(self) -> None:
         super().refresh()
         self.result_buttons.refresh()
+
+    def _learn(self) -> None:
+        method = self.options.values().get("method") or "edges"
+        hand_over(self.viewer, LearnFromNeurons(learn=method))
 
     def is_elsewhere(self, layer: Layer) -> bool:
         """What was found in another raw layer does not belong to this one."""
@@ -83,7 +92,7 @@ class TrainingPage(QWidget):
             if labels is None
             else labels
         )
-        self.options = OptionFields([kind], form, dock.folded, shown)
+        self.options = OptionFields([kind, TruthOptions], form, dock.folded, shown, ["label_check"])
         self.train_button = Action("Train", "Learn which fragments to merge.", self._train)
         self.losses = _Losses()
         for widget in (self.train_button, self.losses.curves):

@@ -30,7 +30,6 @@ _WORKINGS = (
     "energy change",
     "latest merge",
     "latest merge by shape",
-    "delayed edges",
     "neurite",
     "trial",
     "guess",

@@ -4,7 +4,7 @@ from qtpy.QtCore import QSignalBlocker, Qt, QTimer
 from qtpy.QtWidgets import QSlider, QWidget
 
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock
-from napari_emseg.widgets.common.chain.contacts import SLOW_SECONDS, LatestMerge
+from napari_emseg.widgets.common.chain.contacts import SLOW_SECONDS, MergeMarker
 from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, Neurons
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, Text, form_on, row
@@ -64,24 +64,25 @@ class ThresholdSlider(_Follower):
     def _show(self, neurons: Neurons) -> None:
         with QSignalBlocker(self.slider):
             self.slider.setValue(round(neurons.threshold * _TICKS))
-        setting = f"{neurons.segmentation.options.method} at {neurons.threshold:.2f}"
+        method = neurons.segmentation.options.method
+        setting = f"({method} merging, threshold {neurons.threshold:.2f})"
         if not neurons.exact:
-            self.summary.setText(f"Preview; computing {setting}…")
+            self.summary.setText(f"Preview; computing… {setting}")
         elif neurons.steps < neurons.last_step:
-            self.summary.setText(f"{neurons.count:,} pieces so far, by {setting}")
+            self.summary.setText(f"{neurons.count:,} pieces so far {setting}")
         else:
-            self.summary.setText(f"{neurons.count:,} neurons, by {setting}")
+            self.summary.setText(f"{neurons.count:,} neurons {setting}")
 
 
 class MergePlayer(_Follower):
-    """Play or step through the merges that lead to the threshold."""
+    """Play or step through the merges that lead to the threshold. `buttons` join its own."""
 
-    def __init__(self, latest: LatestMerge) -> None:
+    def __init__(self, latest: MergeMarker, *buttons: Action) -> None:
         super().__init__()
         self.latest, self._stepping = latest, False
         self.slider = QSlider(Qt.Orientation.Horizontal)
         self.slider.setToolTip("How many of the merges have been made.")
-        self.back = Action("Step back", "Take back one merge.", lambda: self._step(-1))
+        self.back = Action("Back", "Take back one merge.", lambda: self._step(-1))
         self.play = Action("Play", "Watch the fragments merge into neurons.", self._toggle)
         self.forward = Action("Step", "Make the next merge.", lambda: self._step(1))
         self.summary = Text()
@@ -91,7 +92,7 @@ class MergePlayer(_Follower):
         form = form_on(self)
         self.slider_row = row(_caption("Merges"), self.slider)
         form.addRow(self.slider_row)
-        form.addRow(row(self.back, self.play, self.forward))
+        form.addRow(row(self.back, self.play, self.forward, *buttons))
         form.addRow(self.summary)
         latest.toggled.connect(self._set_pace)
 
@@ -153,10 +154,6 @@ class MergePlayer(_Follower):
         text = f"Merge {steps:,} of {last:,}"
         if steps:
             text += f", score {history.scores[steps - 1]:.2f}"
-        waiting = history.delayed[steps - 1] if steps else 0
-        most = history.delayed[:last].max(initial=0)
-        if neurons.segmentation.options.method in ("delayed", "context"):
-            text += f"\nDelayed edges: {waiting:,} now, {most:,} at most"
         self.summary.setText(text)
 
 

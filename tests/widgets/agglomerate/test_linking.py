@@ -5,7 +5,6 @@ from napari.utils._test_utils import read_only_mouse_event
 from napari.utils.interactions import mouse_press_callbacks, mouse_release_callbacks
 
 from napari_emseg import segment
-from napari_emseg.model.model import contents_of
 from napari_emseg.widgets.common.controls import saving
 
 NEURONS, WALLS = serial_sections()
@@ -17,7 +16,7 @@ def dock(viewer, open_dock, qtbot):
     viewer.add_image(-WALLS, name="em", **PLACE)
     viewer.add_image(WALLS, name="boundaries", visible=False, **PLACE)
     viewer.add_labels(NEURONS, name="truth", visible=False, **PLACE)
-    dock = open_dock("Link sections")
+    dock = open_dock("Agglomeration")
     qtbot.wait(50)
     return dock
 
@@ -31,14 +30,14 @@ def test_both_linkers_and_then_the_proofreader(
         viewer.dims.events.current_step.connect(
             lambda event, seen=sections: seen.append(event.value[0])
         )
-        dock.method.setCurrentText(method)
+        dock.options.show({"method": method})
         run(dock)
         assert sections
         given = {"boundaries": WALLS, "voxel_size": PLACE["scale"], "progress": quiet}
         assert same_partition(
             np.asarray(dock.neurons.layer.data), segment(-WALLS, method=method, **given)
         )
-        assert f"by {method}" in dock.threshold.summary.text()
+        assert f"{method} merging" in dock.threshold.summary.text()
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
     click(dock.result_buttons.proofread)
     proofreader = open_dock("Proofread")
@@ -50,7 +49,8 @@ def test_both_linkers_and_then_the_proofreader(
 
 
 def test_a_click_follows_a_neurite(dock, viewer, click, wait):
-    click(dock.follow_button)
+    dock.tabs.bar.setCurrentIndex(3)
+    click(dock.following.button)
     for voxel, reply in (
         ((2, 12, 12), "through 6"),
         ((2, -9, 0), "outside"),
@@ -67,9 +67,16 @@ def test_a_click_follows_a_neurite(dock, viewer, click, wait):
     assert len(viewer.mouse_drag_callbacks) == listeners - 1
 
 
-def test_it_trains_the_tracker(dock, run):
-    dock.method.setCurrentText("3c")
-    dock.tabs.bar.setCurrentIndex(1)
-    dock.training.options.show({"tracker_steps": 2})
-    run(dock, dock.training.train_button)
-    assert "3c" in contents_of(dock.registry.model).learnt
+@pytest.mark.parametrize("method", ["fusion", "3c"])
+def test_a_link_can_be_forbidden(dock, run, wait, method):
+    dock.options.show({"method": method})
+    run(dock)
+    dock.neurons.set_steps(5)
+    past, page = dock.neurons.table, dock.watching
+    wait(lambda: page.settled)
+    a, b = page.state.queues.edges.ends[page.state.edge]
+    run(dock, page.forbid_button)
+    assert np.array_equal(dock.neurons.table, past)
+    final = dock.neurons.segmentation.table()
+    assert final[a] != final[b]
+    assert dock.neurons.last_step > 5

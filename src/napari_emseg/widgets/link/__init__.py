@@ -1,1 +1,0 @@
-"""The Link sections dock."""
