@@ -27,9 +27,6 @@ contributions:
     - id: napari-emseg.celis
       title: CELIS
       python_name: napari_emseg.widgets.celis.dock:CelisDock
-    - id: napari-emseg.restore
-      title: Restore
-      python_name: napari_emseg.widgets.restore.dock:RestoreDock
     - id: napari-emseg.figures
       title: Figures
       python_name: napari_emseg.widgets.figures.dock:FiguresDock
@@ -54,9 +51,12 @@ contributions:
     - id: napari-emseg.synthetic_sample
       title: Open the synthetic neuropil
       python_name: napari_emseg.widgets.files.layer_files:synthetic_sample
-    - id: napari-emseg.real_sample
+    - id: napari-emseg.fly_sample
       title: Download and open fly FIB-SEM
-      python_name: napari_emseg.widgets.files.layer_files:real_sample
+      python_name: napari_emseg.widgets.files.layer_files:fly_sample
+    - id: napari-emseg.cortex_sample
+      title: Download and open mouse cortex
+      python_name: napari_emseg.widgets.files.layer_files:cortex_sample
   widgets:
     - {command: napari-emseg.segment, display_name: Segment}
     - {command: napari-emseg.annotate, display_name: Annotate}
@@ -66,7 +66,6 @@ contributions:
     - {command: napari-emseg.classifiers, display_name: Boundary classifiers}
     - {command: napari-emseg.agglomeration, display_name: Agglomeration}
     - {command: napari-emseg.celis, display_name: CELIS}
-    - {command: napari-emseg.restore, display_name: Restore}
     - {command: napari-emseg.figures, display_name: Figures}
     - {command: napari-emseg.features, display_name: Features}
     - {command: napari-emseg.boundaries, display_name: Boundaries}
@@ -103,9 +102,12 @@ contributions:
       filename_extensions: [.h5, .tif, .zarr, .mrc, .nrrd, .nii, .nii.gz, .hdf5, .hdf, .tiff, .ome.tif, .ome.tiff, .ome.zarr]
       display_name: with voxel size
   sample_data:
+    - command: napari-emseg.fly_sample
+      key: fly
+      display_name: Fly FIB-SEM by FlyEM, with truth (1.4 MB download)
+    - command: napari-emseg.cortex_sample
+      key: cortex
+      display_name: Mouse cortex by Kasthuri et al., 24 sections (25 MB download)
     - command: napari-emseg.synthetic_sample
       key: synthetic
       display_name: Synthetic neuropil, with truth
-    - command: napari-emseg.real_sample
-      key: fly
-      display_name: Fly FIB-SEM by FlyEM, with truth (1.4 MB download)

@@ -1,9 +1,8 @@
-import functools
-import http.server
-import threading
+import hashlib
 
 import numpy as np
 import pytest
+import tifffile
 from helpers import membranes, real_data
 
 from napari_emseg import InputError
@@ -21,32 +20,12 @@ def test_the_neuropil_has_dark_membranes_and_dark_organelles():
     assert np.array_equal(raw, synthetic_neuropil((32, 80, 80), seed=3)[0].data)
 
 
-@pytest.fixture
-def serve(tmp_path, monkeypatch):
-    """Point the download at a folder served on loopback, with an empty cache."""
-    servers = []
-
-    def start(folder):
-        handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
-        server = http.server.HTTPServer(("127.0.0.1", 0), handler)
-        threading.Thread(target=server.serve_forever).start()
-        servers.append(server)
-        monkeypatch.setattr(download, "SOURCE", f"http://127.0.0.1:{server.server_port}/")
-
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(download.pooch, "os_cache", lambda name: tmp_path / "cache")
-    yield start
-    for server in servers:
-        server.shutdown()
-        server.server_close()
-
-
 def test_the_real_sample_is_fetched_once(serve, tmp_path):
     serve(real_data("formats"))
-    raw, truth = download.fly_sample()
+    raw, truth = download.FLY.fetch()
     assert raw.data.shape == truth.data.shape == (50, 100, 200)
     serve(tmp_path)
-    assert np.array_equal(download.fly_sample()[0].data, raw.data)
+    assert np.array_equal(download.FLY.fetch()[0].data, raw.data)
 
 
 @pytest.mark.parametrize("content", [None, b"other bytes"])
@@ -55,5 +34,24 @@ def test_a_missing_or_altered_download_is_not_kept(serve, tmp_path, content):
         (tmp_path / "test-image.h5").write_bytes(content)
     serve(tmp_path)
     with pytest.raises(InputError, match=r"could not download test-image\.h5"):
-        download.fly_sample()
+        download.FLY.fetch()
     assert not list((tmp_path / "cache").glob("*"))
+
+
+def test_the_first_real_section_has_its_hash_and_a_broken_download_goes_on_later(serve, tmp_path):
+    serve(real_data("formats"))  # which has only that one
+    with pytest.raises(InputError, match=r"could not download ac3_input_0001\.tif"):
+        download.CORTEX.fetch()
+    assert [path.name for path in (tmp_path / "cache").iterdir()] == ["ac3_input_0000.tif"]
+    assert len(set(download.CORTEX.raw.values())) == 24
+
+
+def test_sections_are_stacked_in_order(serve, tmp_path, raw):
+    hashes = {}
+    for z in range(3):
+        tifffile.imwrite(path := tmp_path / f"{z}.tif", raw[z])
+        hashes[path.name] = hashlib.sha256(path.read_bytes()).hexdigest()
+    serve(tmp_path)
+    stack, truth = download.CORTEX._replace(raw=hashes).fetch()
+    assert np.array_equal(stack.data, raw[:3])
+    assert (stack.voxel_size, truth) == ((30, 6, 6), None)

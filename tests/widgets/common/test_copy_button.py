@@ -69,8 +69,8 @@ def test_what_is_in_no_file_is_saved_for_the_command(from_file, open_dock, run, 
 
 
 def test_restoring_is_copied_too(from_file, open_dock, run, copied):
-    dock = open_dock("Restore")
-    dock.options.show({"restore_block": 8})
-    run(dock)
+    dock = open_dock("Segment")
+    dock.prepare.options.show({"restore_block": 8})
+    run(dock, dock.prepare.run_button)
     copied(dock)
-    assert np.array_equal(read_volume("restored.h5").data, dock.restored.data)
+    assert np.array_equal(read_volume("restored.h5").data, dock.prepare.restored.data)

@@ -11,10 +11,9 @@ from napari.layers import Labels
 from qtpy.QtWidgets import QScrollArea
 
 from napari_emseg import Report
-from napari_emseg.widgets.common.dock.docking import raised_dock
-from napari_emseg.widgets.common.dock.footer import Footer
+from napari_emseg.widgets.common.controls.basic import Footer
+from napari_emseg.widgets.common.dock.docking import dock_titles, raised_dock
 from napari_emseg.widgets.common.layers.volumes import role_of, show_derived
-from napari_emseg.widgets.demo.window import DOCKS
 from napari_emseg.widgets.segment.dock import SegmentDock
 
 CROP = np.s_[:16, :56, :56]
@@ -118,9 +117,9 @@ def test_closing_the_window_ends_the_job(wait, endless):
 
 def test_each_dock_fits_a_small_screen_even_unfolded(viewer, raw_layer, open_dock, qtbot):
     raw_layer.name = "a very long name " * 10
-    for name in DOCKS:
+    for name in dock_titles():
         dock = open_dock(name)
-        dock.more.expand(animate=False)
+        dock.more.expand()
         qtbot.wait(20)
         assert dock.minimumSizeHint().height() < 500, name
         content = dock.findChild(QScrollArea).widget()

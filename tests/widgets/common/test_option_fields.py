@@ -28,12 +28,12 @@ def test_only_the_options_of_the_chosen_method_are_shown(open_dock):
 
     usual = shown()
     assert {"preset", "method", "seed_level"} < usual
-    assert not {"heights", "celis_start", "affinity_low", "restore_block"} & usual
+    assert not {"heights", "celis_start", "affinity_low"} & usual
     assert options.values()["celis_start"] is None  # the model's choice, as in a plain call
-    options.show({"method": "context", "restore": "yes"})
+    options.show({"method": "context", "watershed": "components"})
     assert shown() - usual == {
         *("updates", "mitochondrion_level", "overlap"),
-        *("restore_block", "restore_smoothness"),
+        "component_level",
     }
 
 

@@ -50,7 +50,7 @@ def test_layers_are_lined_up_as_they_lie(viewer, raw, truth, open_dock, run):
     inner = np.s_[4:20, 10:60, 20:70]
     viewer.add_labels(truth[inner], name="fragments", translate=(4, 10, 20))
     viewer.add_labels(truth[2:, 5:], name="truth", translate=(2, 5, 0))
-    merging = open_dock("Agglomerate")
+    merging = open_dock("Agglomeration")
     merging.voxel_size.setText("10,10,10")
     run(merging)
     assert "from (4, 10, 20) of the raw volume" in merging.notices.text()

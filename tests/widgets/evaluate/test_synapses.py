@@ -18,7 +18,7 @@ def test_nri_from_points_and_a_file(viewer, open_dock, run, qtbot, monkeypatch, 
     assert "NRI 0.667" in evaluate.scores.text()
     np.savetxt(tmp_path / "s.csv", voxels[:3], "%d", ",", header="z,y,x", comments="")
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "s.csv"), ""))
-    evaluate.more.expand(animate=False)
+    evaluate.more.expand()
     qtbot.wait(100)
     run(evaluate, evaluate.open_button)
     run(evaluate)

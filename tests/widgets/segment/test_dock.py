@@ -11,7 +11,7 @@ from napari_emseg.boundaries import devices
 from napari_emseg.core import memory
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.layers.camera import go_to
-from napari_emseg.widgets.segment import first_look
+from napari_emseg.widgets.segment import trial as trials
 
 CROP = np.s_[:24, :64, :72]
 
@@ -53,7 +53,7 @@ def test_the_slider_ends_on_exactly_the_headless_result(raw_layer, open_dock, ru
         wait(lambda: dock.neurons.exact)
         expected = headless(raw_layer.data, method=method, threshold=ticks[-1] / 100)
         assert same_partition(np.asarray(dock.neurons.layer.data), expected)
-        assert dock.threshold.summary.text().startswith(f"{expected.max()} neurons, by {method}")
+        assert dock.threshold.summary.text().startswith(f"{expected.max()} neurons ({method}")
 
 
 def test_keys_on_the_slider_redraw_the_slice(raw_layer, open_dock, run, wait, qtbot):
@@ -153,7 +153,7 @@ def test_it_names_the_device_and_says_why_a_gpu_was_passed_over(
 def test_a_large_volume_shows_the_section_on_screen_first(
     viewer, raw_layer, open_dock, run, monkeypatch, cancelled
 ):
-    monkeypatch.setattr(first_look, "_WORTH_IT_FROM", 1)
+    monkeypatch.setattr(trials, "_MOST_VOXELS", 1)
     dock, seen = open_dock("Segment"), []
 
     def look(report):

@@ -24,35 +24,26 @@ _WINDOW_SIZE, _TOUR_HEIGHT = (1366, 768), 72
 
 
 def run_demo(volume: Volume | None, name: str | None, screenshot: Path | None) -> None:
-    """Segment `volume`, or the synthetic sample. With `screenshot`, save the window and return."""
+    """Segment `volume`, or offer the samples.
+
+    With `screenshot`, save the window and return. Nobody is there to agree to a download then, so
+    the sample is the synthetic one.
+    """
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & {
         name for name, value in os.environ.items() if value
     }:
         raise InputError(
             "there is no display", ("use scripts/demo, or xvfb-run with ", Setting("screenshot"))
         )
-    layers = (
-        synthetic_sample()
-        if volume is None
-        else [
-            layer_data(
-                volume,
-                Path(str(name)).name,
-                labels=False,
-                metadata=read_from(*split_name(str(name))),
-            )
-        ]
-    )
     viewer = napari.Viewer(title="napari-emseg")
     viewer.window.resize(*_WINDOW_SIZE)
-    for layer in layers:
-        viewer.add_layer(napari.layers.Layer.create(*layer))
-    docks = open_docks(viewer)
-    add_tour(viewer)
-    dock = docks["Segment"]
+    dock, tour = open_docks(viewer)["Segment"], add_tour(viewer)
     _let_the_window_settle()
-    viewer.fit_to_view()
-    dock.segment()
+    if volume is not None:
+        file = read_from(*split_name(str(name)))
+        tour.begin_with([layer_data(volume, Path(str(name)).name, labels=False, metadata=file)])
+    elif screenshot is not None:
+        tour.begin_with(synthetic_sample())
     if screenshot is None:
         napari.run()
         return

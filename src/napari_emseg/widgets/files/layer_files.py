@@ -19,6 +19,7 @@ from napari_emseg.core.label_codes import decoding_of
 from napari_emseg.core.lazy import LazyArray, samples_of
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Message, as_flag
+from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.volumes.access import store_volume
@@ -30,7 +31,7 @@ from napari_emseg.model.model import SUFFIX as MODEL_SUFFIX
 from napari_emseg.painting.file import SUFFIX as STROKES_SUFFIX
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.proofread.storage.folder import is_project
-from napari_emseg.samples.download import CREDIT, fly_sample
+from napari_emseg.samples import download
 from napari_emseg.samples.neuropil import PACKAGED, packaged_neuropil
 from napari_emseg.widgets.boundaries.paint_layers import stroke_layer
 from napari_emseg.widgets.common.dock.model_registry import ModelRegistry
@@ -39,6 +40,7 @@ from napari_emseg.widgets.common.layers.project_view import open_project, projec
 from napari_emseg.widgets.common.layers.views import View
 from napari_emseg.widgets.common.layers.volumes import (
     LayerData,
+    axis_names,
     file_of,
     placement_of,
     read_from,
@@ -64,6 +66,7 @@ def layer_data(
 ) -> LayerData:
     """A volume as napari takes it. Unless `labels` says, its values and name decide the kind."""
     data, keywords = volume.data, {"name": name, **placement_of(volume), **look}
+    keywords["axis_labels"] = axis_names(len(data.shape))
     wide = bool(coarser) and math.prod(data.shape[-2:]) > _WIDE_SECTION
     if isinstance(data, LazyArray) and (wide or data.size * data.dtype.itemsize > _LOADED_BYTES):
         if looks_like_labels(data, name) if labels is None else labels:
@@ -227,16 +230,22 @@ def synthetic_sample() -> list[LayerData]:
     return layers
 
 
-def real_sample() -> list[LayerData]:
+def fly_sample(progress: Progress = unwatched) -> list[LayerData]:
     """Open Sample: real fly FIB-SEM, with its truth."""
-    return _sample("fly", *fly_sample(), CREDIT)
+    return _sample(download.FLY.name, *download.FLY.fetch(progress), download.FLY.credit)
 
 
-def _sample(name: str, raw: Volume, truth: Volume, credit: str) -> list[LayerData]:
-    return [
-        layer_data(raw, name, labels=False, metadata={"credit": credit}),
-        layer_data(truth, f"{name} truth", labels=True, metadata={"credit": credit}, visible=False),
-    ]
+def cortex_sample(progress: Progress = unwatched) -> list[LayerData]:
+    """Open Sample: serial sections of mouse cortex."""
+    return _sample(download.CORTEX.name, *download.CORTEX.fetch(progress), download.CORTEX.credit)
+
+
+def _sample(name: str, raw: Volume, truth: Volume | None, credit: str) -> list[LayerData]:
+    layers = [layer_data(raw, name, labels=False, metadata={"credit": credit})]
+    if truth is not None:
+        look = {"metadata": {"credit": credit}, "visible": False}
+        layers.append(layer_data(truth, f"{name} truth", labels=True, **look))
+    return layers
 
 
 class FileView(View):

@@ -1,1 +1,1 @@
-"""The Segment dock, and its trial on the view."""
+"""The Segment dock."""

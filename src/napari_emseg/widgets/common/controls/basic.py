@@ -7,18 +7,20 @@ from qtpy.QtGui import QColor, QIcon, QPainter, QPixmap, QPolygon
 from qtpy.QtWidgets import (
     QComboBox,
     QFormLayout,
+    QFrame,
     QHBoxLayout,
     QLabel,
     QPushButton,
+    QScrollArea,
     QSizePolicy,
     QTabBar,
     QVBoxLayout,
     QWidget,
 )
-from superqt import QCollapsible
 
 # These read on both a dark and a light ground.
 BLUE, ORANGE, GREY = "#3d9be9", "#e8832a", "#8a8f98"
+_TALLEST_FOOTER = 150
 
 
 class Text(QLabel):
@@ -39,6 +41,35 @@ class MessageLabel(Text):
     def setText(self, text: str) -> None:
         super().setText(text)
         self.setHidden(not text)
+
+
+class Footer(QScrollArea):
+    """Messages under a dock's controls, where they move no button. Past a height they scroll."""
+
+    def __init__(self, dock: QWidget, *messages: QWidget) -> None:
+        super().__init__(widgetResizable=True, frameShape=QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        content = QWidget()
+        self._column = QVBoxLayout(content)
+        self._column.setContentsMargins(6, 2, 6, 2)
+        self._column.setSpacing(2)
+        for message in messages:
+            self._column.addWidget(message)
+        self._column.addStretch()
+        self.setFixedHeight(0)
+        self.setWidget(content)
+        dock.installEventFilter(self)
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        kinds = (QEvent.Type.LayoutRequest, QEvent.Type.Resize, QEvent.Type.Leave)
+        if event.type() in kinds and (dock := self.parentWidget()) is not None:
+            rim = 2 * self.frameWidth()  # which napari's style sheet adds
+            text = self._column.totalHeightForWidth(dock.width() - rim)
+            needed = min(max(text, 0), _TALLEST_FOOTER) + rim
+            # If it shrank, a dock that is scrolled to its end would slide down under the mouse.
+            held = dock.underMouse() and event.type() != QEvent.Type.Leave
+            self.setFixedHeight(max(needed, self.height() * held))
+        return super().eventFilter(watched, event)
 
 
 class Key(QLabel):
@@ -76,19 +107,33 @@ class WheelGuard(QObject):
         return passing
 
 
-class Fold(QCollapsible):
-    """A heading that unfolds `content`."""
+class Fold(QWidget):
+    """A heading that unfolds `content`. superqt's caps its height, and squeezes wrapping text."""
 
     def __init__(self, content: QWidget) -> None:
-        down, right = _arrow((2, 6), (30, 6), (16, 28)), _arrow((6, 2), (6, 30), (28, 16))
-        super().__init__(expandedIcon=down, collapsedIcon=right)
-        self.layout().setContentsMargins(0, 0, 0, 0)
-        self.addWidget(content)
+        super().__init__()
+        self.heading, self._content = QPushButton(checkable=True), content
+        self.heading.setStyleSheet("text-align: left; border: none; outline: none;")
+        self.heading.toggled.connect(self._show)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.heading)
+        layout.addWidget(content)
+        self._show(False)
 
     def describe(self, title: str, tooltip: str) -> None:
         """Say what is inside."""
-        self.setText(title)
-        self.toggleButton().setToolTip(tooltip)
+        self.heading.setText(title)
+        self.heading.setToolTip(tooltip)
+
+    def expand(self) -> None:
+        """Unfold it."""
+        self.heading.setChecked(True)
+
+    def _show(self, unfolded: bool) -> None:
+        down, right = ((2, 6), (30, 6), (16, 28)), ((6, 2), (6, 30), (28, 16))
+        self.heading.setIcon(_arrow(*(down if unfolded else right)))
+        self._content.setVisible(unfolded)
 
 
 def _arrow(*corners: tuple[int, int]) -> QIcon:

@@ -30,13 +30,19 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.volumes.access import store_volume
 from napari_emseg.widgets.common.controls import saving
-from napari_emseg.widgets.common.controls.basic import Action, Fold, MessageLabel, form_on, row
+from napari_emseg.widgets.common.controls.basic import (
+    Action,
+    Fold,
+    Footer,
+    MessageLabel,
+    form_on,
+    row,
+)
 from napari_emseg.widgets.common.controls.choices import LayerChoice, Rank
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.controls.voxel_size import VoxelSizeField
 from napari_emseg.widgets.common.dock.command import Command, CopyButton, likely_file
 from napari_emseg.widgets.common.dock.docking import join_the_tabs, raised_dock, title_after
-from napari_emseg.widgets.common.dock.footer import Footer
 from napari_emseg.widgets.common.dock.handover import Handover, hand_over
 from napari_emseg.widgets.common.dock.jobs import Result, Runner
 from napari_emseg.widgets.common.dock.model_registry import ModelChoice, ModelRegistry
@@ -152,9 +158,7 @@ class Dock(QWidget):
         """Keep a widget in sight under the controls, however far those are scrolled."""
         self._pinned.addWidget(banner)
 
-    def add_next_step(
-        self, request: Callable[[], Handover | None] = lambda: None, *others: Action
-    ) -> Action:
+    def add_next_step(self, request: Callable[[], Handover | None] = lambda: None) -> Action:
         """End the dock in a button that opens the next one, with the `request` if there is one."""
         title = title_after(self)
 
@@ -165,7 +169,7 @@ class Dock(QWidget):
                 hand_over(self.viewer, asked)
 
         self.next_button = Action(f"Next: {title}", f"Go on to the {title} dock.", go_on)
-        buttons = row(self.next_button, *others)
+        buttons = row(self.next_button)
         buttons.setContentsMargins(6, 2, 6, 6)
         self.layout().addWidget(buttons)
         return self.next_button

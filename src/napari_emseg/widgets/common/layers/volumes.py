@@ -51,6 +51,11 @@ def placement_of(volume: Volume) -> dict[str, Any]:
     return placement
 
 
+def axis_names(count: int) -> tuple[str, ...]:
+    """For napari's sliders, which it would otherwise call -3 and so on."""
+    return (*map(str, range(-count, -3)), *"zyx")[-count:]
+
+
 def stack_placed_like(layer: Layer) -> dict[str, Any]:
     """The keywords that lay a new (z, y, x) layer over `layer`, whether or not that has a size."""
     if (place := place_of(layer)).voxel_size is not None:

@@ -1,74 +1,87 @@
-"""The Restore dock: even out flicker, and look across the sections before and after."""
+"""Segment's "Prepare": what is tissue, and evening out the flicker between sections."""
 
 import dataclasses
 
 import numpy as np
-from napari import Viewer
 from napari.layers import Image, Layer
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QSlider, QWidget
 
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
+from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.options import RESTORE_OPTIONS
 from napari_emseg.pipeline.restoring import quality_report, restore
-from napari_emseg.widgets.common.chain.chain_dock import NO_RAW
+from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls import saving
-from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, Text, form_on
-from napari_emseg.widgets.common.controls.choices import as_mask, as_original
+from napari_emseg.widgets.common.controls.basic import Action, Fold, MessageLabel, Text, form_on
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.controls.plots import pixmap_of
-from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.command import Command
 from napari_emseg.widgets.common.layers import masks
-from napari_emseg.widgets.common.layers.volumes import find_derived, show_derived, volume_of
+from napari_emseg.widgets.common.layers.volumes import (
+    find_derived,
+    role_of,
+    show_derived,
+    source_of,
+    volume_of,
+)
 
-_VIEW_HEIGHT = 130
+_VIEW_HEIGHT = 90
 
 
-class RestoreDock(Dock):
-    """Makes a restored layer, which the other docks then take as their raw one."""
+class Prepare(Fold):
+    """It makes a restored layer, which every dock then takes as its raw one."""
 
-    def __init__(self, napari_viewer: Viewer) -> None:
-        super().__init__(napari_viewer)
-        self.raw = self.add_layer_choice("Raw EM", as_original, "A stack, or a time-lapse.")
-        shown = ["restore_block", "restore_smoothness"]
-        self.options = OptionFields(RESTORE_OPTIONS, self.inputs, self.folded, shown)
-        self.mask_choice = self.add_layer_choice(
-            "Mask", as_mask, masks.TOOLTIP, masks.NONE, self.folded
+    def __init__(self, dock: ChainDock) -> None:
+        super().__init__(content := QWidget())
+        self.describe("Prepare", "Leave out what is not tissue, and even out flicker.")
+        self._dock, self.form = dock, form_on(content)
+        self.run_button = Action(
+            "Even out flicker", "Match the sections in brightness and contrast.", self._restore
         )
-        self.run_button = Action("Restore", "Even out brightness and contrast.", self._restore)
-        self.inputs.addRow(self.run_button)
         self.views, self.figures = _SideViews(), MessageLabel()
         self.figures.setToolTip("Lower is better. NIQE says how unlike the sections a plane looks.")
-        self.save_button = Action("Save restored…", "Write the restored stack.", self._save)
-        for widget in (self.views, self.figures, self.save_button):
-            self.results.addRow(widget)
+        self.save_button = Action("Save the restored stack…", "Write it to a file.", self._save)
+        self.options = OptionFields(RESTORE_OPTIONS, self.form, self.form)
+        for widget in (self.run_button, self.views, self.figures, self.save_button):
+            self.form.addRow(widget)
         self._made_here: Layer | None = None
-        self.follow_layers()
+        dock.registry.changed.connect(self._follow_model)
+        self._follow_model()
+
+    @property
+    def original(self) -> Layer | None:
+        """The dock's raw layer, or the one that it was restored from."""
+        layer = self._dock.raw.layer
+        return source_of(layer) if layer is not None and role_of(layer) else layer
 
     @property
     def restored(self) -> Layer | None:
-        """The result for the chosen layer, or None."""
-        return find_derived(self.viewer, self.raw.layer, "restored")
+        """The result for that layer, or None."""
+        return find_derived(self._dock.viewer, self.original, "restored")
 
     def refresh(self) -> None:
-        missing = self.missing((self.raw, NO_RAW))
-        if missing is None and self.raw.required.ndim != 3:
-            missing = "needs a stack of sections"
+        """Follow the dock."""
+        missing = self._dock.missing((self._dock.raw, NO_RAW))
+        if missing is None and (self.original is None or self.original.ndim != 3):
+            missing = "needs a raw stack"
         self.run_button.set_missing(missing)
         self.save_button.setVisible(self.restored is not None)
-        self.save_button.set_missing(self.missing())
+        self.save_button.set_missing(self._dock.missing())
         if self._made_here is not self.restored or self.restored is None:
             self._made_here = None
             self.views.show_pair(None)
             self.figures.setText("")
 
+    def _follow_model(self) -> None:
+        self.options.show(vars(contents_of(self._dock.registry.model).restoration))
+
     def _restore(self) -> None:
-        layer, options = self.raw.required, self.options.values()
+        dock, layer, options = self._dock, self.original, self.options.values()
         assert isinstance(layer, Image)
-        chosen = masks.chosen(self.mask_choice.layer, layer)
-        self.settle_sizes(layer, chosen)
+        chosen = masks.chosen(dock.mask_choice.layer, layer)
+        dock.settle_sizes(layer, chosen)
         raw, mask = volume_of(layer), volume_of(chosen) if chosen else None
 
         def work(progress: Progress) -> tuple[np.ndarray, str]:
@@ -77,15 +90,15 @@ class RestoreDock(Dock):
 
         def show(result: tuple[np.ndarray, str]) -> None:
             look = {name: getattr(layer, name) for name in ("rgb", "contrast_limits", "gamma")}
-            self._made_here = show_derived(self.viewer, layer, "restored", result[0], Image, **look)
+            self._made_here = show_derived(dock.viewer, layer, "restored", result[0], Image, **look)
             self.views.show_pair((raw, result[0]))
             self.figures.setText(result[1])
-            self.refresh()
+            dock.raw.pick(self._made_here)
 
         command = Command("restore", "restored.h5", {"raw": raw}).given(mask=mask)
         if layer.rgb:  # files keep colours first
             command = command.given(raw=dataclasses.replace(raw, data=np.moveaxis(raw.data, -1, 0)))
-        self.start(work, show, command=command.with_options(options, RESTORE_OPTIONS))
+        dock.start(work, show, command=command.with_options(options, RESTORE_OPTIONS))
 
     def _save(self) -> None:
         path = saving.ask_where_to_save(self, "Save the stack", saving.VOLUME_KINDS, "restored")
@@ -93,7 +106,7 @@ class RestoreDock(Dock):
             return
         data = np.moveaxis(layer.data, -1, 0) if layer.rgb else layer.data
         volume = dataclasses.replace(volume_of(layer), data=data)
-        self.save_volume(path, volume, "restored", labels=False)
+        self._dock.save_volume(path, volume, "restored", labels=False)
 
 
 class _SideViews(QWidget):
@@ -103,7 +116,7 @@ class _SideViews(QWidget):
         super().__init__()
         self._pair: tuple[Volume, np.ndarray] | None = None
         self.pictures, form = (QLabel(), QLabel()), form_on(self)
-        for title, picture in zip(("Before, x-z", "After"), self.pictures, strict=True):
+        for title, picture in zip(("From the side, before", "After"), self.pictures, strict=True):
             picture.setScaledContents(True)
             picture.setMinimumWidth(1)
             picture.setFixedHeight(_VIEW_HEIGHT)
@@ -112,7 +125,7 @@ class _SideViews(QWidget):
         self.slider = QSlider(Qt.Orientation.Horizontal)
         self.slider.setToolTip("The row at which the stack is cut.")
         self.slider.valueChanged.connect(self._draw)
-        form.addRow("y", self.slider)
+        form.addRow("Cut at y", self.slider)
 
     def show_pair(self, pair: tuple[Volume, np.ndarray] | None) -> None:
         """Cut through the middle of a raw volume and its restored array, or hide."""
