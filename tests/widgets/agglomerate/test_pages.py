@@ -6,11 +6,14 @@ from napari.utils.interactions import mouse_press_callbacks, mouse_release_callb
 from qtpy.QtGui import QColor
 
 from napari_emseg import segment
-from napari_emseg.agglomerate.greedy import Standing
+from napari_emseg.agglomerate.greedy import Edges, Standing
 from napari_emseg.agglomerate.scores import scores_within
+from napari_emseg.agglomerate.steering import Queues
+from napari_emseg.core.blocks import whole
 from napari_emseg.measure.colouring import touching_pairs
 from napari_emseg.widgets.agglomerate.film import film_of
 from napari_emseg.widgets.agglomerate.picture import WAITING, on_screen
+from napari_emseg.widgets.agglomerate.section_graph import Cut, SectionGraph
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.layers.volumes import remove_layers
 
@@ -200,8 +203,36 @@ def test_the_film_has_the_graph_and_the_queues(dock, viewer, run, monkeypatch, t
     make = film_of(viewer, dock.raw.layer, dock.neurons, with_graph=True)
     film = make(dock.movie_button.page, 5, quiet)
     # Waiting edges show over the section and in the list, and only partway through the run.
-    orange = [(film[at] == QColor(WAITING).getRgb()[:3]).all(axis=2) for at in (0, 2, 4)]
+    above_the_key = [film[at][:500] for at in (0, 2, 4)]
+    orange = [(frame == QColor(WAITING).getRgb()[:3]).all(axis=2) for frame in above_the_key]
     assert [one.any() for one in orange] == [False, True, False]
     columns = np.flatnonzero(orange[1].any(axis=0)) / orange[1].shape[1]
     assert columns.min() < 0.5
     assert columns.max() > 0.8
+
+
+def test_a_decision_outlasts_a_new_run_and_can_still_be_undone(dock, run, wait):
+    page, before = dock.watching, dock.neurons.layer.data[...]
+    dock.neurons.set_steps(0)
+    wait(lambda: page.settled)
+    run(dock, page.forbid_button)
+    ((a, b, _),) = dock.constraints()
+    run(dock)
+    assert dock.neurons.layer.data[a] != dock.neurons.layer.data[b]
+    run(dock, page.undo_button)
+    assert dock.constraints() == []
+    assert same_partition(dock.neurons.layer.data[...], before)
+
+
+@pytest.mark.parametrize(
+    ("row", "nodes", "contacts"),
+    [([0, 0, 0, 0], 0, []), ([1, 1, 1, 1], 1, []), ([1, 1, 1, 0, 0, 2, 2, 2], 2, [3.5])],
+)
+def test_a_section_may_be_empty_or_have_lines_between_its_fragments(row, nodes, contacts):
+    none = np.zeros(0, int)
+    edges = Edges(np.array([[1, 2]]), *[np.zeros(1)] * 4)
+    queues = Queues(0, 1, 0.5, np.arange(3), edges, none, none, -1)
+    fragments = np.tile(row, (1, 5, 1))
+    graph = SectionGraph.of(queues, fragments, Cut(whole(fragments.shape), (0, 1, 2)))
+    assert len(graph.nodes) == nodes
+    assert graph.paths[:, 1].tolist() == [[x, 2] for x in contacts]

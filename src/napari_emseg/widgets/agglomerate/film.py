@@ -51,15 +51,16 @@ def film_of(viewer: Viewer, raw: Layer, neurons: Neurons, with_graph: bool) -> M
         def lists(panel: Panel, step: int, _: int) -> None:
             queues = replay.queues(step)
             panel.painter.fillRect(panel.box, picture.GROUND)
-            for part, (title, order, edges) in zip(
-                panel.columns(1, 1), wording.columns(queues), strict=True
-            ):
+            rim, (height, width) = panel.letters / 2, panel.shape
+            small = dataclasses.replace(panel, ink="white", letters=round(0.8 * panel.letters))
+            parts = small.part(rim, rim, width - 2 * rim, height - rim).columns(1, 1)
+            for part, (title, order, edges) in zip(parts, wording.columns(queues), strict=True):
                 rows = [
-                    (wording.score_of(queues, edge), picture.colour_of(queues, edge).name())
-                    for edge in edges[: part.shape[0] // part.line - 4].tolist()
+                    (wording.row_of(queues, edge), picture.colour_of(queues, edge).name())
+                    for edge in edges[: max(part.shape[0] // part.line - 3, 0)].tolist()
                 ]
                 more = [(f"and {len(edges) - len(rows):,} more", None)] * (len(edges) > len(rows))
-                dataclasses.replace(part, ink="white").listing(title, [(order, None), *rows, *more])
+                part.listing(title, [(order, None), *rows, *more])
 
         return film_of_merges(
             page,
@@ -78,5 +79,5 @@ def film_of(viewer: Viewer, raw: Layer, neurons: Neurons, with_graph: bool) -> M
 def _pace(history: MergeHistory, last: int, frames: int) -> np.ndarray:
     """How many merges each frame shows."""
     turn = history.set_aside.until.min(initial=last)
-    share = max(turn / max(last, 1) * _FIRST_ROUND_SHARE, 1e-3) if turn < last else 1
+    share = turn / last * _FIRST_ROUND_SHARE if turn < last else 1
     return np.interp(np.linspace(0, 1, frames), [0, share, 1], [0, turn, last])

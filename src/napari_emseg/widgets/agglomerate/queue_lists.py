@@ -60,8 +60,7 @@ class QueueLists(QWidget):
             with QSignalBlocker(rows):
                 rows.clear()
                 for edge in edges[:_MOST_LISTED].tolist():
-                    words = f"{wording.score_of(queues, edge)}    {wording.name_of(queues, edge)}"
-                    item = QListWidgetItem(words, rows)
+                    item = QListWidgetItem(wording.row_of(queues, edge), rows)
                     item.setForeground(picture.colour_of(queues, edge))
                     item.setData(_EDGE, edge)
                 if len(edges) > _MOST_LISTED:

@@ -24,7 +24,8 @@ def delays(options: AgglomerationOptions) -> bool:
 
 def heading(options: AgglomerationOptions, queues: Queues, last: int) -> str:
     """The method, and how far it has come."""
-    rounds = f"round {queues.round}, " if delays(options) and queues.round else ""
+    in_rounds = delays(options) and queues.round and queues.steps < last
+    rounds = f"round {queues.round}, " if in_rounds else ""
     return f"{str(options.method).capitalize()}: {rounds}{queues.steps:,} of {last:,} merges"
 
 
@@ -55,9 +56,9 @@ def score_of(queues: Queues, edge: int) -> str:
     return f"{key if standing == Standing.ACTIVE else score:.2f}"
 
 
-def name_of(queues: Queues, edge: int) -> str:
-    """By the ids of its two regions."""
-    return "{} | {}".format(*sorted(queues.edges.ends[edge].tolist()))
+def row_of(queues: Queues, edge: int) -> str:
+    """Its line in a queue."""
+    return f"{score_of(queues, edge)}    {_name_of(queues, edge)}"
 
 
 def account_of(queues: Queues, edge: int) -> str:
@@ -65,7 +66,7 @@ def account_of(queues: Queues, edge: int) -> str:
     if edge < 0:
         return "Click an edge on the image, to accept or forbid its merge."
     standing, key, score, before = (column[edge].item() for column in queues.edges[1:])
-    name = f"Edge {name_of(queues, edge)}"
+    name = f"Edge {_name_of(queues, edge)}"
     if standing in (Standing.ACCEPTED, Standing.FORBIDDEN):
         return f"{name} scores {score:.2f}, and you have {Standing(standing).name.lower()} it."
     if standing == Standing.WAITING:
@@ -81,3 +82,7 @@ def account_of(queues: Queues, edge: int) -> str:
         return f"{name} is queued at {key:.2f}{now}.{then}"
     above = f", above the threshold of {queues.threshold:.2f}" * (score > queues.threshold)
     return f"{name} scores {score:.2f}{above}.{then}"
+
+
+def _name_of(queues: Queues, edge: int) -> str:
+    return "{} | {}".format(*sorted(queues.edges.ends[edge].tolist()))
