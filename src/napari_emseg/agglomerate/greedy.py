@@ -89,7 +89,6 @@ class _Run(NamedTuple):
     version: np.ndarray  # of each region: at first its id, and later the node count plus a step
     merged_at: np.ndarray  # of each version: the count of merges that ended it
     queued_for: np.ndarray  # of each edge: its regions' versions when it last entered the queue
-    before: np.ndarray  # of each edge: its key when it was set aside; empty unless someone watches
 
 
 class MergeOracle(NamedTuple):
@@ -190,8 +189,8 @@ class GreedyRun:
             np.arange(nodes, dtype=np.int32),
             np.full(2 * nodes, _UNMERGED, np.int32),
             np.zeros((edges, 2), np.int32),
-            np.zeros(0),
         )
+        self._before = np.zeros(0)  # if someone watches, each edge's key when it was set aside
         self.round, self._round_start, self.finished = 1, 0, False
         _queue_all(regions, scorer, self._heap, self._run, np.arange(edges))
 
@@ -202,7 +201,7 @@ class GreedyRun:
 
     def go_to(self, steps: int) -> None:
         """Make so many merges in all, if it can. The next one then heads the queue."""
-        state = self._regions, self._scorer, self._heap, self._run, self._oracle
+        state = self._regions, self._scorer, self._heap, self._run, self._oracle, self._before
         _, policy, threshold = self.rule
         self.finished = False
         while _advance(*state, int(policy), float(threshold), steps):
@@ -283,12 +282,12 @@ class WatchedRun(GreedyRun):
 
     def __init__(self, graph: RegionGraph, rule: Rule) -> None:
         super().__init__(graph, rule)
-        self._run = self._run._replace(before=np.full(len(self._first_ends), np.nan))
+        self._before = np.full(len(self._first_ends), np.nan)
 
     def edges(self, rows: np.ndarray) -> Edges:
         """Those of these rows, which have not been dissolved."""
         heap, run, threshold = self._heap, self._run, self.rule.threshold
-        keys, before, queued = heap.key[rows], run.before[rows], heap.position[rows] >= 0
+        keys, before, queued = heap.key[rows], self._before[rows], heap.position[rows] >= 0
         scores = keys.copy()
         if self.rule.policy == Policy.DELAYED_LAZILY:
             stale = run.merged_at[run.queued_for[rows]].min(axis=1) != _UNMERGED
@@ -324,11 +323,11 @@ class WatchedRun(GreedyRun):
 
     def _start_round(self, waiting: np.ndarray, since: np.ndarray) -> None:
         lazy = self.rule.policy == Policy.DELAYED_LAZILY
-        before = (self._heap.key if lazy else self._run.before)[waiting]
-        self._run.before[:] = np.nan
+        before = (self._heap.key if lazy else self._before)[waiting]
+        self._before[:] = np.nan
         super()._start_round(waiting, since)
         back = self._heap.key[waiting] <= self.rule.threshold
-        self._run.before[waiting[back]] = before[back]
+        self._before[waiting[back]] = before[back]
 
 
 def _started(
@@ -370,6 +369,7 @@ def _advance(
     heap: Heap,
     run: _Run,
     oracle: MergeOracle,
+    before: np.ndarray,
     policy: int,
     threshold: float,
     stop: int,
@@ -423,8 +423,8 @@ def _advance(
             if standard or score > heap.key[other]:
                 _queue(regions, heap, run, other, score)
             else:
-                if len(run.before) and heap.position[other] >= 0:
-                    run.before[other] = heap.key[other]
+                if len(before) and heap.position[other] >= 0:
+                    before[other] = heap.key[other]
                 discard(heap, other)
                 heap.key[other] = score
         if standard and not len(oracle.neurons):

@@ -111,11 +111,11 @@ class ComparePage(QWidget):
         result, values = neurons.segmentation, dock.options.values()
         changes = {"threshold": neurons.threshold, "updates": values["updates"]}
         truth = dock.volume(self.truth.layer) if self.truth.layer else None
-        labels = dock.volume(neurons.layer)
+        labels, reading = dock.volume(neurons.layer), TruthOptions.pick(values)
 
         def work(progress: Progress) -> tuple[list[Segmentation], np.ndarray, _Judge | None]:
             sides = [result.rerun(progress, method=method, **changes) for method in _COMPARED]
-            judge = truth and _judge_of(sides, labels, truth, TruthOptions.pick(values), progress)
+            judge = _judge_of(sides, labels, truth, reading, progress) if truth else None
             return sides, contact_voxels(result, progress), judge
 
         def show(found: tuple[list[Segmentation], np.ndarray, _Judge | None]) -> None:
