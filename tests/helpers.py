@@ -39,6 +39,24 @@ def cells(shape, count, seed):
     return np.unique(nearest, return_inverse=True)[1].reshape(shape).astype(np.uint32) + 1
 
 
+def places(extent, size=NM10):
+    """z, y and x in nm of the voxels of a volume of this extent, from its middle."""
+    axes = (np.arange(0, n, side, dtype=np.float32) for n, side in zip(extent, size, strict=True))
+    return np.meshgrid(*(axis - axis.mean() for axis in axes), indexing="ij", sparse=True)
+
+
+def rod(grid, a, b, radius):
+    """The mask of a cylinder from point `a` to `b`, among `places`."""
+    length = np.linalg.norm(np.subtract(b, a))
+    offsets = [axis - at for axis, at in zip(grid, a, strict=True)]
+    along = sum(o * float(d) for o, d in zip(offsets, np.subtract(b, a) / length, strict=True))
+    return (sum(o**2 for o in offsets) - along**2 <= radius**2) & (along >= 0) & (along <= length)
+
+
+def ball(grid, centre, radius):
+    return sum((axis - at) ** 2 for axis, at in zip(grid, centre, strict=True)) <= radius**2
+
+
 def membranes(labels):
     """A float32 map that is 1 on both sides of every border."""
     cross = ndimage.generate_binary_structure(labels.ndim, 1)

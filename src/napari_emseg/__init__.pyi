@@ -2,6 +2,7 @@ from .core.errors import Cancelled, InputError, InputWarning
 from .core.progress import Report
 from .core.volume import Volume
 from .io.volumes.access import read_volume, write_volume
+from .measure.run_length import SkeletonScores
 from .measure.scores import Scores
 from .model.model import Model
 from .pipeline.apply import predict, segment
@@ -25,6 +26,7 @@ __all__ = [
     "Question",
     "Report",
     "Scores",
+    "SkeletonScores",
     "Volume",
     "evaluate",
     "follow",

@@ -142,10 +142,10 @@ def test_neuroglancer_gets_shapes_that_lie_on_the_labels_and_properties(project,
     assert (links, len(content)) == (count - 1, 8 + 16 * count + 8 * links)
     points = np.frombuffer(content, "<f4", 3 * count, 8).reshape(-1, 3)[:, ::-1]
     voxels = (points - OFFSET) / SIZE
-    assert np.all(voxels % 1 == 0.5)
+    assert voxels.mean(axis=0) == pytest.approx([4.5, 6.5, 35], rel=0.05)
     assert np.all(project.labels[tuple(voxels.astype(int).T)] == BAR)
     edges = np.frombuffer(content, "<u4", 2 * links, 8 + 12 * count).reshape(-1, 2)
-    assert np.all(np.abs(np.diff(voxels[edges], axis=1)).max(axis=2) == 1)
+    assert np.linalg.norm(np.diff(points[edges], axis=1), axis=2).sum() == pytest.approx(330, 0.02)
 
     def properties():
         return json.loads((root / info["segment_properties"] / "info").read_text())["inline"]
@@ -185,7 +185,8 @@ def test_the_table_and_the_log(project, tmp_path):
     project.export(tmp_path / "n.csv")
     project.export(tmp_path / "e.csv", table="edits")
     block, bar = rows_of(tmp_path / "n.csv")
-    assert list(block.values()) == ["7", "735", "588000", "unsure", '\'=HYPERLINK("x"), é\nline']
+    first = list(block.values())[:5]
+    assert first == ["7", "735", "588000", "unsure", '\'=HYPERLINK("x"), é\nline']
     assert (bar["neuron"], bar["voxels"], bar["status"]) == (f"\t{BAR}", "990", "to do")
     log = rows_of(tmp_path / "e.csv")
     assert [f"{row['event']} {row['action']}" for row in log] == [

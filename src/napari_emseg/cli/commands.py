@@ -21,6 +21,7 @@ from napari_emseg.core.options import Options
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.files.origins import loaded
 from napari_emseg.io.files.output import Output
+from napari_emseg.io.shapes.options import SkeletonOptions
 from napari_emseg.io.volumes.access import as_input, check_output, read_volume, store_volume
 from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.measure.labels.options import TruthOptions
@@ -50,6 +51,11 @@ _SCORE_NAMES = {
     "nri": "NRI",
     "nri_precision": "  precision",
     "nri_recall": "  recall",
+    "run_length_um": "run length (um)",
+    "best_run_length_um": "  at best",
+    "run_length_share": "run length / best",
+    "splits": "splits",
+    "mergers": "mergers",
 }
 
 
@@ -216,9 +222,14 @@ def dictionary(arguments: Namespace) -> None:
 
 def evaluate(arguments: Namespace) -> None:
     """`emseg evaluate`."""
-    labels, truth = (_read(name, arguments) for name in (arguments.segmentation, arguments.truth))
-    chosen = {name: getattr(arguments, name) for name in ("keep_borders", "synapses")}
-    chosen |= _options(arguments, [TruthOptions, SynapseOptions])
+    from napari_emseg.pipeline.job import placed
+
+    labels = _read(arguments.segmentation, arguments)
+    if arguments.voxel_size:
+        labels = placed(labels, arguments.voxel_size)
+    truth = None if arguments.truth is None else _read(arguments.truth, arguments)
+    chosen = {name: getattr(arguments, name) for name in ("keep_borders", "synapses", "skeletons")}
+    chosen |= _options(arguments, [TruthOptions, SynapseOptions, SkeletonOptions])
     with terminal_progress() as progress:
         scores = dataclasses.asdict(
             napari_emseg.evaluate(labels, truth, progress=progress, **chosen, **_scale(arguments))
@@ -227,7 +238,8 @@ def evaluate(arguments: Namespace) -> None:
         print(json.dumps(scores))
         return
     for field, score in scores.items():
-        print(f"{_SCORE_NAMES[field]:20}{score:.4f}")
+        if score is not None:
+            print(f"{_SCORE_NAMES[field]:20}{score:{'d' if isinstance(score, int) else '.4f'}}")
 
 
 def demo(arguments: Namespace) -> None:

@@ -8,6 +8,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting, as_flag
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import parse_voxel_size
+from napari_emseg.io.shapes.options import SkeletonOptions
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.pipeline.options import (
     FOLLOW_OPTIONS,
@@ -68,7 +69,9 @@ def build_parser() -> argparse.ArgumentParser:
         return added
 
     demo = command("demo", "Open napari, segment a volume, and show the docks.")
-    demo.add_argument("volume", metavar="VOLUME", nargs="?", help="By default, a synthetic one.")
+    demo.add_argument(
+        "volume", metavar="VOLUME", nargs="?", help="By default, a sample is offered."
+    )
     demo.add_argument("--screenshot", metavar="PNG", help="Save a picture of the window, and exit.")
 
     _add_segment(command("segment", "Segment raw EM into neurons.", axes=False))
@@ -138,7 +141,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     evaluate = command("evaluate", "Score a segmentation against the truth.")
     evaluate.add_argument("segmentation", metavar="SEG", help="The labels to score.")
-    evaluate.add_argument("truth", metavar="TRUTH", help="The true labels; 0 is left out.")
+    evaluate.add_argument(
+        "truth", metavar="TRUTH", nargs="?", help="The true labels; 0 is left out."
+    )
     evaluate.add_argument("--json", action="store_true", help="Print one JSON object.")
     evaluate.add_argument(
         "--keep-borders", action="store_true", help="Also score voxels on the truth's borders."
@@ -146,8 +151,14 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--synapses", metavar="FILE", help="For NRI: a table, NeuroProof's JSON or CREMI's HDF5."
     )
+    evaluate.add_argument(
+        "--skeletons",
+        metavar="FILE",
+        help="For run length: true ones as SWC, NML or a zip of them.",
+    )
+    _add_voxel_size(evaluate)
     _add_scale(evaluate)
-    _add_options(evaluate, [TruthOptions, SynapseOptions])
+    _add_options(evaluate, [TruthOptions, SynapseOptions, SkeletonOptions])
 
     convert = command("convert", "Copy a volume of any size into another format.")
     convert.add_argument("input", metavar="IN", help="The volume.")
@@ -170,7 +181,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--neurons", metavar="ID", type=int, nargs="+", help="Only these neurons.")
     export.add_argument(
         "--table",
-        choices=("neurons", "edits", "connections"),
+        choices=("neurons", "edits", "connections", "contacts"),
         default="neurons",
         help="What a .csv holds.",
     )

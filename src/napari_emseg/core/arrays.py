@@ -14,6 +14,7 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.volume import Volume, describe
 
 RAW = "the raw volume"
+_READ_AT_ONCE = (32, 128, 128)
 
 
 def as_volume(source: object, name: str) -> Volume:
@@ -125,10 +126,17 @@ def numbered(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def values_at(volume: Array, voxels: np.ndarray) -> np.ndarray:
-    """The values at (n, 3) voxels. Of a lazy volume, nothing between them is read."""
+    """The values at (n, 3) voxels. Of a lazy volume, only boxes around close ones are read."""
     if isinstance(volume, np.ndarray):
         return volume[tuple(voxels.T)]
-    return np.array([volume[tuple(voxel)] for voxel in voxels.tolist()], volume.dtype)
+    values, cells = np.empty(len(voxels), volume.dtype), voxels // _READ_AT_ONCE
+    order = np.lexsort(cells.T[::-1])
+    starts = np.flatnonzero(np.diff(cells[order], axis=0, prepend=-1).any(axis=1))
+    for rows in np.split(order, starts)[1:]:
+        low, high = voxels[rows].min(axis=0), voxels[rows].max(axis=0) + 1
+        part = np.asarray(volume[tuple(map(slice, low.tolist(), high.tolist()))])
+        values[rows] = part[tuple((voxels[rows] - low).T)]
+    return values
 
 
 def require_same_shape(shape: Sequence[int], name: str, other: Sequence[int], of: str) -> None:

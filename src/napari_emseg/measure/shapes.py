@@ -1,10 +1,9 @@
-"""A neuron's surface and its skeleton, from a lazy mask. Points are (z, y, x) lengths."""
+"""A neuron's surface, from a lazy mask. Points are (z, y, x) lengths."""
 
 from typing import NamedTuple
 
 import numpy as np
-from bioimage_cpp import mesh, skeleton
-from scipy import sparse
+from bioimage_cpp import mesh
 
 from napari_emseg.core.blocks import Box, blocks, corner_of, moved, shape_of
 from napari_emseg.core.lazy import Array
@@ -12,7 +11,6 @@ from napari_emseg.core.pooling import pooled, step_within
 
 _MOST_VOXELS = 64_000_000
 _BLOCK = (32, 256, 256)
-_SHORTEST_BRANCH_VOXELS = 4
 
 
 class Mesh(NamedTuple):
@@ -20,14 +18,6 @@ class Mesh(NamedTuple):
 
     points: np.ndarray
     faces: np.ndarray
-
-
-class Skeleton(NamedTuple):
-    """One tree for each connected piece. Parents come first, and a root's parent is -1."""
-
-    points: np.ndarray
-    radii: np.ndarray
-    parents: np.ndarray
 
 
 def normals_of(points: np.ndarray, faces: np.ndarray) -> np.ndarray:
@@ -42,27 +32,9 @@ def normals_of(points: np.ndarray, faces: np.ndarray) -> np.ndarray:
 def mesh_of(mask: Array, box: Box, voxel_size: np.ndarray, most: int = _MOST_VOXELS) -> Mesh:
     """Marching cubes over the part of `mask` in `box`, coarsened to at most `most` voxels."""
     solid, origin, spacing = _gathered(mask, box, voxel_size, most)
-    points, faces, _, _ = mesh.marching_cubes(solid, 0.5)
+    # Lewiner's tests are all ties on a mask, and then it makes some faces twice.
+    points, faces, _, _ = mesh.marching_cubes(solid, 0.5, method="lorensen")
     return Mesh(origin + points * spacing, faces)
-
-
-def skeleton_of(mask: Array, box: Box, voxel_size: np.ndarray) -> Skeleton:
-    """TEASAR (Sato et al. 2000) over the part of `mask` in `box`."""
-    solid, origin, spacing = _gathered(mask, box, voxel_size, _MOST_VOXELS)
-    points, edges, radii = skeleton.teasar(
-        solid, spacing=spacing.tolist(), constant=_SHORTEST_BRANCH_VOXELS * spacing.max()
-    )
-    count, edges = len(points), edges.astype(np.int32)
-    links = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count)).tocsr()
-    pieces = sparse.csgraph.connected_components(links, directed=False)[1]
-    order, parents = [], np.full(count, -1)
-    for piece in range(pieces.max() + 1):
-        thickest = int(np.where(pieces == piece, radii, -1).argmax())
-        walked, before = sparse.csgraph.depth_first_order(links, thickest, directed=False)
-        parents[walked[1:]] = before[walked[1:]]
-        order += walked.tolist()
-    place = np.append(np.argsort(order), -1)
-    return Skeleton(origin + points[order], radii[order], place[parents[order]])
 
 
 def _gathered(

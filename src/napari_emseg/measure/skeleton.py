@@ -44,6 +44,10 @@ class Skeleton(NamedTuple):
         steps = np.linalg.norm(self.points - self.points[self.parents], axis=1)
         return steps * (self.parents >= 0)
 
+    def scaled(self, factor: float) -> "Skeleton":
+        """In another unit."""
+        return Skeleton(self.points * factor, self.radii * factor, self.parents)
+
 
 def mended(solid: Solid, size: np.ndarray) -> Solid:
     """The neuron as its membrane bounds it: whole across lost sections, and with no cavities."""

@@ -1,6 +1,7 @@
 """An object's voxels as runs along x, so that work on it does not grow with its bounding box."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,23 @@ def voxels_of(keys: np.ndarray) -> np.ndarray:
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """So many numbers from each start on, all in one array."""
     return np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())
+
+
+def parts_of(boxes: np.ndarray, chunk: Sequence[int]) -> list[Box]:
+    """In each chunk that some of (n, 6) boxes reach, one box that holds their parts there."""
+    parts: dict[tuple[int, ...], list[list[int]]] = {}
+    for box in boxes.tolist():
+        spans = (range(box[i] // chunk[i], -(-box[3 + i] // chunk[i])) for i in range(3))
+        for place in itertools.product(*spans):
+            parts.setdefault(place, []).append(box)
+    return [
+        tuple(
+            slice(max(min(sides[i]), at * n), min(max(sides[3 + i]), (at + 1) * n))
+            for i, (at, n) in enumerate(zip(place, chunk, strict=True))
+        )
+        for place, within in parts.items()
+        for sides in [list(zip(*within, strict=True))]
+    ]
 
 
 @dataclass(frozen=True, eq=False)

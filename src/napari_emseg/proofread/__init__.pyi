@@ -3,6 +3,7 @@ from .creation.starting import segment_into_project, start_from_segmentation
 from .edits.change import Change
 from .edits.edit import STATUSES
 from .export.training_labels import training_labels
+from .measuring import NEURON_COLUMNS, Column, Measurer
 from .project import Project
 from .review.active_learning import LearningRound, TeachingSession, question_about
 from .review.queue import Question, box_around, fragments_in
@@ -21,16 +22,19 @@ __all__ = [
     "BY_VOLUME",
     "FOUR",
     "GAP",
+    "NEURON_COLUMNS",
     "ONE",
     "SHAPES",
     "STATUSES",
     "SUFFIX",
     "Bookmark",
     "Change",
+    "Column",
     "FragmentGraph",
     "LastView",
     "LearningRound",
     "LogEntry",
+    "Measurer",
     "Partner",
     "Place",
     "Placement",

@@ -5,7 +5,7 @@ import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from psygnal import SignalInstance
@@ -21,12 +21,14 @@ from napari_emseg.core.placement import placed_like
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume, VoxelSize, plausible_voxel_size
 from napari_emseg.measure.labels.options import LabelOptions
+from napari_emseg.measure.skeleton import Skeleton
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.proofread.edits import gestures, synapse_input
 from napari_emseg.proofread.edits.change import Change
 from napari_emseg.proofread.edits.edit import STATUSES, checked_author, default_author
 from napari_emseg.proofread.export.exporter import Exporter
+from napari_emseg.proofread.measuring import Measurer
 from napari_emseg.proofread.review.queue import Question, Tally
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
 from napari_emseg.proofread.snapshot import Snapshot
@@ -43,6 +45,9 @@ from napari_emseg.proofread.voxels import (
     fragments_at,
     voxel_of,
 )
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _Path = str | os.PathLike[str]
 _MOST_NOTE_CHARACTERS = 10_000
@@ -387,9 +392,31 @@ class Project:
         tracer, ends = self._store.tracer_between(a, b)
         return tracer.path(*ends)
 
+    def path_length(self, a: Sequence[int], b: Sequence[int]) -> float:
+        """From `a` to `b` along that skeleton: in nm, or in voxels if their size is not known."""
+        tracer, ends = self._store.tracer_between(a, b)
+        return tracer.length(*ends) / (1 if self.voxel_size else tracer.voxel_size[0])
+
+    def skeleton(self, neuron: int) -> Skeleton:
+        """Its `points` (z, y, x, from the first voxel), `radii` and `parents`, in the same unit."""
+        tracer = self._store.tracer(neuron)
+        return tracer.skeleton.scaled(1 if self.voxel_size else 1 / tracer.voxel_size[0])
+
+    def measure(
+        self, neurons: Sequence[int] | None = None, *, progress: Progress | None = None
+    ) -> "pd.DataFrame":
+        """The table of these neurons, or all. Only those that have changed are measured again."""
+        import pandas as pd
+
+        return pd.DataFrame(self._store.measurer(neurons).neurons(progress or unwatched))
+
     def tally(self) -> Tally:
         """The `answers` given, the errors `mended`, and the VI thought to be `remaining`."""
         return self._store.queue.tally()
+
+    def measurer(self, neurons: Sequence[int] | None = None) -> Measurer:
+        """What measures these neurons, or all, as they are now, on any thread."""
+        return self._store.measurer(neurons)
 
     def exporter(self, neurons: Sequence[int] | None = None) -> Exporter:
         """What `export` writes with, for another thread. Later edits do not reach it."""
@@ -417,7 +444,7 @@ class Project:
 
         Args:
             neurons: Only the neurons with these ids.
-            table: What a .csv holds: "neurons", the log of "edits", or "connections".
+            table: What a .csv holds: "neurons", the log of "edits", "connections" or "contacts".
             synapses, synapse_y, synapse_origin: For "connections", others than the project's, as
                 in `add_synapses`.
             notes: Also put the private notes into .glb, .swc.zip and .precomputed.

@@ -3,11 +3,13 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import LazyArray, ObjectMask, Relabelled
+from napari_emseg.measure.solid import Solid, parts_of
 from napari_emseg.proofread.edits.edit import Annotation
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
@@ -40,13 +42,17 @@ class Snapshot:
     sizes: np.ndarray
     boxes: np.ndarray
     annotations: dict[int, Annotation]
+    fragment_sizes: np.ndarray
+    fragment_boxes: np.ndarray
+    reshaped: dict[int, int]
 
     @classmethod
     def of(cls, state: State) -> "Snapshot":
         """Take one, on the thread that edits."""
         tables = state.body.rows.copy(), state.ids.rows.copy()
         grouped = state.network.body_size, state.network.body_box  # replaced, never changed
-        return cls(copy.copy(state.fragments), *tables, *grouped, dict(state.annotations))
+        own = state.size.rows.copy(), state.box.rows.copy(), dict(state.reshaped)
+        return cls(copy.copy(state.fragments), *tables, *grouped, dict(state.annotations), *own)
 
     @property
     def labels(self) -> Relabelled:
@@ -59,5 +65,26 @@ class Snapshot:
 
     def mask_of(self, body: int) -> tuple[ObjectMask, Box]:
         """A lazy mask of one neuron, and a box that holds it."""
-        mask = ObjectMask(self.fragments, np.flatnonzero(self.body == body), self.boxes[body])
+        members = self._members(body)
+        mask = ObjectMask(self.fragments, members, self.fragment_boxes[members])
         return mask, mask.box
+
+    def solid_of(self, body: int) -> Solid:
+        """One neuron's voxels. Only the chunks that its fragments' boxes reach are read."""
+        parts = parts_of(self.fragment_boxes[self._members(body)], self.fragments.chunks)
+        return Solid.of(self.mask_of(body)[0], parts)
+
+    @cached_property
+    def fingerprints(self) -> np.ndarray:
+        """For each body, a number that changes with its voxels, and that an undo brings back."""
+        marks = np.random.default_rng(0).integers(2**63, size=len(self.body))
+        for fragment, change in self.reshaped.items():
+            if change:
+                marks[fragment] = hash((fragment, change))
+        sums = np.zeros(len(self.ids), np.int64)
+        np.add.at(sums, self.body, marks * (self.fragment_sizes > 0))
+        return sums
+
+    def _members(self, body: int) -> np.ndarray:
+        members = np.flatnonzero(self.body == body)
+        return members[self.fragment_sizes[members] > 0]

@@ -14,6 +14,7 @@ from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.proofread.edits.change import Change, Event
 from napari_emseg.proofread.edits.edit import Edit, default_author, signed
 from napari_emseg.proofread.export.exporter import Exporter
+from napari_emseg.proofread.measuring import Measured, Measurer
 from napari_emseg.proofread.review.first_ranking import first_ranking
 from napari_emseg.proofread.review.queue import ReviewQueue
 from napari_emseg.proofread.review.tracing import Tracer
@@ -76,6 +77,7 @@ class ProjectStore:
         self.path, self._lock = path, None if read_only else WriterLock(path)
         self.author, self._migrated = default_author(), False
         self.changed, self._process = SignalInstance((Change,), name="changed"), os.getpid()
+        self._measured: Measured = {}
         try:
             with damage_named(path):
                 self._load()
@@ -156,20 +158,25 @@ class ProjectStore:
         self.changed.emit(change)
         return change
 
-    def exporter(self, neurons: Sequence[int] | None) -> Exporter:
+    def measurer(self, neurons: Sequence[int] | None = None) -> Measurer:
         """One for these neurons, or all, as they are now."""
         if neurons is not None and not (isinstance(neurons, Sized) and len(neurons)):
             raise InputError("neurons is not a list of ids", "give at least one, or None for all")
-        chosen = None if neurons is None else [self.body_of(neuron) for neuron in neurons]
-        contacts = self.state.ends.rows[self.state.area.rows > 0]
         snapshot, synapses = Snapshot.of(self.state), self.state.synapses.fragments
-        return Exporter(self.path, snapshot, self.placement, chosen, contacts, synapses)
+        chosen = snapshot.bodies() if neurons is None else dict.fromkeys(map(self.body_of, neurons))
+        bodies = np.fromiter(chosen, int)
+        return Measurer(snapshot, self.placement.voxel_size, bodies, synapses, self._measured)
 
     def fragment_graph(self) -> FragmentGraph:
         """A copy of it as it is now."""
         state, live = self.state, self.state.area.rows > 0
         contacts = state.ends.rows[live], state.boundary_probability.rows[live]
         return FragmentGraph(Snapshot.of(state), state.size.rows.copy(), *contacts)
+
+    def exporter(self, neurons: Sequence[int] | None) -> Exporter:
+        """One for these neurons, or all, as they are now."""
+        contacts, measurer = self.state.ends.rows[self.state.area.rows > 0], self.measurer(neurons)
+        return Exporter(self.path, self.placement, contacts, measurer.synapses, measurer)
 
     def tracer(self, neuron: object) -> Tracer:
         """One for this neuron as it is now."""

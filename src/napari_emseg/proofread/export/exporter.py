@@ -1,6 +1,6 @@
 """Writing a project's neurons for other programs, in physical units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from napari_emseg.pipeline.blockwise.spreading import spreading
 from napari_emseg.pipeline.destination import Destination
 from napari_emseg.proofread.export import tables
 from napari_emseg.proofread.export.shapes import Shapes
+from napari_emseg.proofread.measuring import Measurer
 from napari_emseg.proofread.snapshot import Snapshot, id_type
 from napari_emseg.proofread.storage import folder
 
@@ -35,19 +36,23 @@ class Exporter:
     """Writes from a snapshot, so that a worker can export while the user edits on.
 
     Attributes:
-        chosen: The bodies to write, or None for all.
         contacts: (n, 2) fragments that touch, whose neurons are given different colours.
         synapses: (n, 2) fragments before and after each synapse.
+        measurer: It has the snapshot, and the bodies to write.
         inputs: What else it is made from, such as a file of synapses, which must not be replaced.
     """
 
     project: Path
-    snapshot: Snapshot
     placement: folder.Placement
-    chosen: Sequence[int] | None
     contacts: np.ndarray
     synapses: np.ndarray
+    measurer: Measurer
     inputs: object = ()
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """The neurons as they were when it was made."""
+        return self.measurer.snapshot
 
     def write(
         self,
@@ -64,7 +69,7 @@ class Exporter:
         path, inputs = split_name(name)[0], (self.project, self.inputs)
         suffix = _SWC_ZIP if path.name.lower().endswith(_SWC_ZIP) else suffix_of(path)
         shapes = Shapes(self.snapshot, self.placement, self._bodies(), notes)
-        all_tables, shape_files = self._tables(shapes), self._shape_files(shapes)
+        all_tables, shape_files = self._tables(shapes, progress), self._shape_files(shapes)
         if not (isinstance(table, str) and table in all_tables):
             raise InputError(
                 (Setting("table"), f" cannot be {table!r}"), f"choose {' or '.join(all_tables)}"
@@ -109,12 +114,15 @@ class Exporter:
                     precomputed_writing.write_scales(path, draft, labels, folders)
                     shapes.add_to_precomputed(draft, labels)
 
-    def _tables(self, shapes: Shapes) -> dict[str, Callable[[], tables.CsvRows]]:
+    def _tables(
+        self, shapes: Shapes, progress: Progress
+    ) -> dict[str, Callable[[], tables.CsvRows]]:
         """What a .csv can hold, with its header first."""
         return {
-            "neurons": lambda: tables.neuron_rows(shapes),
+            "neurons": lambda: tables.rows_of(self.measurer.neurons(progress)),
             "edits": lambda: tables.edit_rows(self.project, shapes),
             "connections": lambda: tables.connection_rows(self.synapses, shapes),
+            "contacts": lambda: tables.rows_of(self.measurer.contacts(progress)),
         }
 
     def _shape_files(self, shapes: Shapes) -> dict[str, Callable[[Path, Spread], None]]:
@@ -127,7 +135,7 @@ class Exporter:
         }
 
     def _bodies(self) -> list[int]:
-        return list(self.snapshot.bodies() if self.chosen is None else dict.fromkeys(self.chosen))
+        return self.measurer.bodies.tolist()
 
     def _colours(self) -> np.ndarray:
         """Those that the window starts with. They do not depend on which neurons are chosen."""

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.core.progress import Spread
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
 from napari_emseg.io.neuroglancer import precomputed_segments
 from napari_emseg.io.neuroglancer.precomputed_writing import voxel_offset
 from napari_emseg.io.shapes import glb, meshes, swc
 from napari_emseg.io.volumes.streaming import Writing
-from napari_emseg.measure.shapes import mesh_of, skeleton_of
+from napari_emseg.measure.shapes import Mesh, mesh_of
+from napari_emseg.measure.skeleton import Skeleton, mended, skeleton_of
 from napari_emseg.proofread.edits.edit import Annotation
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.storage.folder import Placement
 
-_STAGES: dict[Any, str] = {mesh_of: "Making meshes", skeleton_of: "Tracing skeletons"}
 _METRES_PER_NM = 1e-9
 _SHAPES_AT_ONCE = 256
 _VOXELS_AT_ONCE = 100_000_000
@@ -48,11 +49,11 @@ class Shapes:
 
     def write_ply(self, path: Path, spread: Spread) -> None:
         """All meshes in one file."""
-        meshes.write_ply(path, self._each(mesh_of, spread), self.unit)
+        meshes.write_ply(path, self._meshes(spread), self.unit)
 
     def write_obj(self, path: Path, spread: Spread) -> None:
         """All meshes in one file."""
-        meshes.write_obj(path, self._each(mesh_of, spread), self.unit)
+        meshes.write_obj(path, self._meshes(spread), self.unit)
 
     def write_glb(self, path: Path, spread: Spread, colours: np.ndarray) -> None:
         """All meshes in one file. `colours` has an RGB row for every body of the project."""
@@ -60,18 +61,18 @@ class Shapes:
             glb.Object(
                 f"neuron_{n}", mesh, colours[body].tolist(), {"id": str(n), **self._said(body)}
             )
-            for body, (n, mesh) in zip(self.bodies, self._each(mesh_of, spread), strict=True)
+            for body, (n, mesh) in zip(self.bodies, self._meshes(spread), strict=True)
         )
         glb.write(path, objects, _METRES_PER_NM if self.placement.voxel_size else 1)
 
     def write_swc(self, path: Path, spread: Spread) -> None:
         """All skeletons in one file."""
-        swc.write(path, self._each(skeleton_of, spread), self.unit)
+        swc.write(path, self._skeletons(spread), self.unit)
 
     def write_swc_zip(self, path: Path, spread: Spread) -> None:
         """A file for each skeleton."""
         units = {"units": "nm"} if self.placement.voxel_size else {}
-        each = zip(self._each(skeleton_of, spread), self.bodies, strict=True)
+        each = zip(self._skeletons(spread), self.bodies, strict=True)
         swc.write_zip(path, ((*found, units | self._said(body)) for found, body in each))
 
     def add_to_precomputed(self, root: Path, labels: Writing) -> None:
@@ -96,14 +97,22 @@ class Shapes:
 
     def _into_precomputed(self, root: Path, body: int) -> None:
         neuron = int(self.snapshot.ids[body])
-        precomputed_segments.write_mesh(root, neuron, self._shape(mesh_of, body))
-        precomputed_segments.write_skeleton(root, neuron, self._shape(skeleton_of, body))
+        precomputed_segments.write_mesh(root, neuron, self._mesh(body))
+        precomputed_segments.write_skeleton(root, neuron, self._skeleton(body))
 
     def _said(self, body: int) -> dict[str, str]:
         status, note, *_ = self.snapshot.annotations.get(body, Annotation())
         return {"status": status} | ({"note": note} if self.with_notes else {})
 
-    def _each(self, shape_of: Callable[..., Any], spread: Spread) -> Iterator[tuple[int, Any]]:
+    def _meshes(self, spread: Spread) -> Iterator[tuple[int, Mesh]]:
+        return self._each(self._mesh, spread, "Making meshes")
+
+    def _skeletons(self, spread: Spread) -> Iterator[tuple[int, Skeleton]]:
+        return self._each(self._skeleton, spread, "Tracing skeletons")
+
+    def _each(
+        self, shape_of: Callable[[int], Any], spread: Spread, stage: str
+    ) -> Iterator[tuple[int, Any]]:
         """(id, shape), made a batch at a time."""
         first, count = 0, len(self.bodies)
         while first < count:
@@ -112,10 +121,16 @@ class Shapes:
             voxels = np.minimum(self.snapshot.sizes[some], _VOXELS_AT_ONCE // 8).cumsum()
             some = some[: np.searchsorted(voxels, _VOXELS_AT_ONCE, "right")]
             of_many = f" from {first + 1:,} of {count:,}" * (len(some) < count)
-            shapes = spread(partial(self._shape, shape_of), some, _STAGES[shape_of] + of_many)
+            shapes = spread(shape_of, some, stage + of_many)
             yield from zip(self.snapshot.ids[some].tolist(), shapes, strict=True)
             first += len(some)
 
-    def _shape(self, shape_of: Callable[..., Any], body: int) -> Any:
-        shape = shape_of(*self.snapshot.mask_of(body), self.voxel)
-        return shape._replace(points=shape.points + self.placement.offset)
+    def _mesh(self, body: int) -> Mesh:
+        points, faces = mesh_of(*self.snapshot.mask_of(body), self.voxel)
+        return Mesh(points + self.placement.offset, faces)
+
+    def _skeleton(self, body: int) -> Skeleton:
+        size = np.array(self.placement.voxel_size or ASSUMED_VOXEL_SIZE)
+        skeleton = skeleton_of(mended(self.snapshot.solid_of(body), size), size)
+        points, radii, parents = skeleton.scaled(self.voxel[0] / size[0])
+        return Skeleton(points + self.placement.offset, radii, parents)

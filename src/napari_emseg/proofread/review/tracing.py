@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,14 @@ from scipy import sparse, spatial
 
 from napari_emseg.core.blocks import box_at, corner_of, grown
 from napari_emseg.core.lazy import Array
-from napari_emseg.measure.shapes import Skeleton, skeleton_of
+from napari_emseg.measure.skeleton import Skeleton, mended, skeleton_of
+from napari_emseg.measure.solid import Solid
 from napari_emseg.proofread.review.spanning import spanning_forest
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.voxels import Voxel
 
-_FACE_NM = 20.0
+_FACE_NM, _NEAR_FACE_NM = 20.0, 60.0
 _SAME_END_NM = 300.0  # an edit elsewhere in the neuron can move a tip so far across a blunt end
 
 
@@ -29,18 +31,26 @@ class Tracer:
     voxel_size: tuple[float, ...]
     true_ends: np.ndarray
 
+    @cached_property
+    def skeleton(self) -> Skeleton:
+        """In nm from the volume's first voxel. It is the slow part of all that follows."""
+        size = np.array(self.voxel_size)
+        return skeleton_of(mended(self._solid, size), size)
+
     def tips(self) -> np.ndarray:
-        """A voxel at each tip of the skeleton. This is the slow part of `open_ends`."""
-        points, _, parents = self._skeleton()
-        degree = np.bincount(parents[parents >= 0], minlength=len(points)) + (parents >= 0)
-        return np.array([self._voxel_at(point) for point in points[degree <= 1]]).reshape(-1, 3)
+        """A voxel at each tip of the skeleton."""
+        return self._voxels_at(self.skeleton.points[self.skeleton.degrees < 2])
 
     def open_ends(self, tips: np.ndarray | None = None) -> list[Voxel]:
         """The tips, but for those on the volume's faces and the true ends."""
         tips, size = self.tips() if tips is None else tips, np.array(self.voxel_size)
         mask, shape = self.snapshot.mask_of(self.body)[0], np.array(self.snapshot.fragments.shape)
-        inward = np.minimum(tips, shape - 1 - tips) * size
-        is_open = (inward[:, shape > 1] > _FACE_NM).all(axis=1)
+        inward = np.where(shape > 1, np.minimum(tips, shape - 1 - tips) * size, np.inf)
+        is_open = inward.min(axis=1) > _FACE_NM
+        # A neurite that a face cuts lengthwise has its tip a little way in.
+        for tip, axis in np.argwhere((inward <= _NEAR_FACE_NM) & is_open[:, None]):
+            near = grown(box_at(tips[tip]), (_NEAR_FACE_NM // size).astype(int), shape)
+            is_open[tip] &= not mask[near].take(-(near[axis].start > 0), axis).any()
         for marked in self.true_ends:
             away = np.linalg.norm((tips - marked) * size, axis=1)
             if away.min(initial=np.inf) <= _SAME_END_NM and mask[tuple(marked.tolist())]:
@@ -49,26 +59,52 @@ class Tracer:
 
     def path(self, a: np.ndarray, b: np.ndarray) -> list[Voxel]:
         """From `a` to the skeleton, along it, and to `b`. It leaps the gaps between pieces."""
-        points, _, parents = self._skeleton()
+        corners = np.vstack([a * self.voxel_size, self._way(a, b), b * self.voxel_size])
+        steps = np.abs(np.diff(corners, axis=0) / self.voxel_size).max(axis=1)
+        along = np.append(0, steps.cumsum())
+        samples = np.arange(along[-1] * (not np.array_equal(a, b)))
+        points = np.column_stack([np.interp(samples, along, column) for column in corners.T])
+        voxels, end = map(tuple, self._voxels_at(points).tolist()), tuple(b.tolist())
+        return [*(voxel for voxel in dict.fromkeys(voxels) if voxel != end), end]
+
+    def length(self, a: np.ndarray, b: np.ndarray) -> float:
+        """In nm along the skeleton, between its places that are level with two voxels."""
+        way, ends = self._way(a, b), np.array([a, b]) * self.voxel_size
+        steps = np.diff(way, axis=0)
+        steps = steps[steps.any(axis=1)]
+        if not len(steps):
+            return float(np.linalg.norm(ends[1] - ends[0]))
+        lengths = np.linalg.norm(steps, axis=1)
+        before = (way[0] - ends[0]) @ steps[0] / lengths[0]
+        after = (ends[1] - way[-1]) @ steps[-1] / lengths[-1]
+        return float(abs(before + lengths.sum() + after))
+
+    @cached_property
+    def _solid(self) -> Solid:
+        return self.snapshot.solid_of(self.body)
+
+    def _way(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The skeleton's points from that which voxel `a` belongs to, to that of `b`."""
+        points, radii, parents = self.skeleton
         children = np.flatnonzero(parents >= 0)
         edges = [np.column_stack([children, parents[children]]), *_leaps(points, parents)]
         first, second = np.vstack(edges).astype(np.int32).T
         graph = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(len(points),) * 2)
-        start, node = spatial.KDTree(points).query(np.array([b, a]) * self.voxel_size)[1]
-        before = sparse.csgraph.breadth_first_order(graph, start, directed=False)[1]
-        voxels = [tuple(a.tolist())]
-        while node >= 0 and not np.array_equal(a, b):
-            voxels.append(self._voxel_at(points[node]))
-            node = before[node]
-        end = tuple(b.tolist())
-        return [*(voxel for voxel in dict.fromkeys(voxels) if voxel != end), end]
+        # The rim of a shaft may be nearer to a spine's nodes than to its own.
+        away = spatial.distance.cdist(np.array([a, b]) * self.voxel_size, points) - radii
+        node, last = away.argmin(axis=1)
+        nodes, towards = [node], sparse.csgraph.breadth_first_order(graph, last, directed=False)[1]
+        while nodes[-1] != last:
+            nodes.append(towards[nodes[-1]])
+        return points[nodes]
 
-    def _skeleton(self) -> Skeleton:
-        return skeleton_of(*self.snapshot.mask_of(self.body), np.array(self.voxel_size))
-
-    def _voxel_at(self, point: np.ndarray) -> Voxel:
-        """The neuron's nearest voxel. The skeleton of a huge one is coarse, and may stray."""
-        return nearest_voxel(self.snapshot.mask_of(self.body)[0], point / self.voxel_size)
+    def _voxels_at(self, points: np.ndarray) -> np.ndarray:
+        """The neuron's nearest. Its skeleton runs through cavities and across gaps."""
+        size = np.array(self.voxel_size)
+        places = points / size
+        for outside in np.flatnonzero(~self._solid.holds(places)):
+            places[outside] = self._solid.nearest(places[outside], size)
+        return np.rint(places).astype(int)
 
 
 class Link(NamedTuple):

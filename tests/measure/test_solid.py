@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from napari_emseg.core.blocks import blocks, whole
+from napari_emseg.measure.shapes import mesh_of
+from napari_emseg.measure.solid import Solid, parts_of, ranges, voxels_of
+
+SHAPE, SIZE = (9, 14, 17), np.array([30.0, 6, 5])
+
+
+def dense(solid):
+    mask = np.zeros(solid.shape, bool)
+    mask[tuple(voxels_of(ranges(solid.starts, solid.stops - solid.starts)).T)] = True
+    return mask
+
+
+def solid_of(mask):
+    return Solid.of(mask, [block.core for block in blocks(mask.shape, (4, 5, 6), (0, 0, 0))])
+
+
+@pytest.mark.parametrize("share", [0.2, 0.6, 0.9])
+def test_runs_agree_with_dense_arrays(share):
+    rng = np.random.default_rng(0)
+    solid = solid_of(mask := rng.random(SHAPE) < share)
+    assert np.array_equal(dense(solid), mask)
+    assert np.array_equal(solid.holds(np.argwhere(mask | True)), mask.ravel())
+    assert solid.pieces().max() + 1 == ndimage.label(mask)[1]
+    assert np.array_equal(dense(solid.filled()), ndimage.binary_fill_holes(mask))
+    inside = np.argwhere(mask)
+    depths = solid.depths(inside.astype(float), SIZE, np.full(len(inside), 500.0))
+    assert depths == pytest.approx(ndimage.distance_transform_edt(mask, SIZE)[mask])
+    for point in rng.uniform(-3, 20, (20, 3)):
+        least = np.linalg.norm(np.maximum(abs(inside - point) - 0.45, 0) * SIZE, axis=1).min()
+        assert np.linalg.norm((solid.nearest(point, SIZE) - point) * SIZE) <= least + 1e-9
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_gaps_close_between_pieces_and_not_within_one(axis):
+    mask = np.ones((12, 4, 4), bool)
+    mask[2:4] = mask[7:10] = False
+    closed = mask.copy()
+    closed[2:4] = True
+    fork = mask.copy()
+    fork[:, 0] = True
+    for given, wanted in ((mask, closed), (fork, fork)):
+        found = dense(solid_of(np.moveaxis(given, 0, axis)).bridged([2, 2, 2]))
+        assert np.array_equal(found, np.moveaxis(wanted, 0, axis))
+
+
+def test_only_the_chunks_of_a_slanted_chain_are_read():
+    starts = np.arange(0, 1000, 10)[:, None] * np.ones(3, int)
+    parts = parts_of(np.hstack([starts, starts + 10]), (100, 100, 100))
+    assert parts == [(slice(at, at + 100),) * 3 for at in range(0, 1000, 100)]
+
+
+def test_each_edge_of_a_mesh_has_two_faces():
+    mask = np.random.default_rng(0).random(SHAPE) < 0.5
+    faces = mesh_of(mask, whole(SHAPE), SIZE).faces
+    edges = np.sort(faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+    assert set(np.unique(edges, axis=0, return_counts=True)[1]) == {2}
+    assert len(np.unique(np.sort(faces, axis=1), axis=0)) == len(faces)
