@@ -76,3 +76,11 @@ def test_the_weakest_link_is_the_clearest_membrane_or_a_gap(make):
     project.paint(np.argwhere(np.ones((5, 5, 12))) + np.array([2, 5, 14]), 0)
     before, after, doubt = weakest_link(state, project.path(a, b))
     assert (before[2] < 14, after[2] > 25, doubt) == (True, True, None)
+
+
+@pytest.mark.parametrize("flip", [1, -1])
+def test_a_tip_just_inside_a_face_is_open_only_if_the_neuron_reaches_the_face(make, flip):
+    for first, count in ((0, 0), (1, 2)):
+        labels = np.zeros((20, 30, 90), np.uint8)
+        labels[first:9, 10:19, 10:80] = 1
+        assert len(make(labels[::flip]).ends(1)) == count

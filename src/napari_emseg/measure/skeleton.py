@@ -222,7 +222,7 @@ def _straighten(
         moves = np.abs(heading) > 1e-9
         room = ((last_voxel * (heading > 0) - start)[moves] / heading[moves]).min()
         level = min(((points[cap.nodes] - start) * size**2 @ heading).max(), max(away, room))
-        ray = start + heading * (level + np.arange(0, 4 * size.max(), size.min() / 4))[:, None]
+        ray = start + heading * (level + np.arange(0, level + size.max(), size.min() / 4))[:, None]
         inside = np.append(solid.holds(ray), False).argmin()
         end = (ray[inside - 1] if inside else solid.nearest(ray[0], size)).clip(0, last_voxel)
     points[cap.nodes] = np.linspace(end, start, len(cap.nodes), endpoint=False)

@@ -11,6 +11,7 @@ from napari_emseg.measure.solid import BITS, ROW, STRIDES, Solid, ranges, voxels
 
 _CELL_NM, _CELL_VOXELS, _MOST_CELLS = 20.0, 8, 1_500_000
 _AROUND = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
+_CORE_SHARE, _THICK_LAYERS = 0.75, 4
 _LEVEL = 64
 """The wave's distance from one front to the next, in whole numbers. No step is longer."""
 
@@ -42,7 +43,10 @@ def fronts_of(solid: Solid, size: np.ndarray) -> Fronts:
     keys = ranges(cells.starts, cells.stops - cells.starts)
     costs = np.rint(np.linalg.norm(_AROUND * step * size, axis=1) / spacing * _LEVEL)
     neighbours = _neighbours(keys, _AROUND @ STRIDES)
-    front, links = _sliced(neighbours, _distances(neighbours, costs.astype(np.int64)) // _LEVEL)
+    distances = _distances(
+        neighbours, costs.astype(np.int64), _sources(neighbours, _layers(neighbours))
+    )
+    front, links = _sliced(neighbours, distances // _LEVEL)
     first_cells = np.searchsorted(keys, voxels_of(solid.starts) // step @ STRIDES)
     sums, squares = np.zeros((front.max() + 1, 7, 4)), np.zeros((front.max() + 1, 3))
     shape = np.array(solid.shape)
@@ -66,23 +70,64 @@ def _neighbours(keys: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 
 
 @kernel()
-def _distances(neighbours: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Within each piece, from the cell that a flood reaches last, by Dijkstra's algorithm."""
-    count, far = len(neighbours), 1 << 30
-    distances, queue = np.zeros(count, np.int32), np.empty(count, np.int64)
+def _layers(neighbours: np.ndarray) -> np.ndarray:
+    """For each cell, how many lie between it and the surface."""
+    count, head, tail = len(neighbours), 0, 0
+    layers, queue = np.full(count, -1, np.int64), np.empty(count, np.int64)
+    for cell in range(count):
+        for way in range(neighbours.shape[1]):
+            if neighbours[cell, way] < 0:
+                queue[tail], layers[cell] = cell, 0
+                tail += 1
+                break
+    while head < tail < count:
+        for way in range(neighbours.shape[1]):
+            other = neighbours[queue[head], way]
+            if other >= 0 and layers[other] < 0:
+                queue[tail], layers[other] = other, layers[queue[head]] + 1
+                tail += 1
+        head += 1
+    return layers
+
+
+@kernel()
+def _sources(neighbours: np.ndarray, layers: np.ndarray) -> np.ndarray:
+    """In each piece, the cell that a flood reaches last.
+
+    If that is far out on a thin branch, it is the last of the thick core. A wave that came in by
+    a spine would run across the shaft, and miss an end of it nearby.
+    """
+    count, pieces = len(neighbours), 0
+    sources, queue = np.empty(count, np.int64), np.empty(count, np.int64)
+    past_core = np.full(count, -1, np.int64)
     for seed in range(count):
-        if distances[seed]:
+        if past_core[seed] >= 0:
             continue
-        queue[0], distances[seed], head, tail = seed, far, 0, 1
+        queue[0], past_core[seed], head, tail = seed, 0, 0, 1
+        cell, in_core, deepest = seed, seed, 0
         while head < tail:
-            for way in range(len(costs)):
-                other = neighbours[queue[head], way]
-                if other >= 0 and not distances[other]:
-                    queue[tail], distances[other] = other, far
+            cell = queue[head]
+            deepest = max(deepest, layers[cell])
+            if layers[cell] >= int(_CORE_SHARE * deepest):
+                in_core, past_core[cell] = cell, 0
+            for way in range(neighbours.shape[1]):
+                other = neighbours[cell, way]
+                if other >= 0 and past_core[other] < 0:
+                    queue[tail], past_core[other] = other, past_core[cell] + 1
                     tail += 1
             head += 1
-        distances[queue[tail - 1]] = 1
-        heap = [(1 << 32) + queue[tail - 1]]
+        far_out = deepest >= _THICK_LAYERS and past_core[cell] >= 2 * (deepest + 1)
+        sources[pieces] = in_core if far_out else cell
+        pieces += 1
+    return sources[:pieces]
+
+
+@kernel()
+def _distances(neighbours: np.ndarray, costs: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """By Dijkstra's algorithm. An entry of the heap is a distance and a cell in one number."""
+    distances = np.full(len(neighbours), 1 << 40, np.int64)
+    for source in sources:
+        distances[source], heap = 0, [source]
         while len(heap):
             entry = heapq.heappop(heap)
             here, cell = entry >> 32, entry & 0xFFFFFFFF

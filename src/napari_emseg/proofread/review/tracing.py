@@ -50,7 +50,8 @@ class Tracer:
         # A neurite that a face cuts lengthwise has its tip a little way in.
         for tip, axis in np.argwhere((inward <= _NEAR_FACE_NM) & is_open[:, None]):
             near = grown(box_at(tips[tip]), (_NEAR_FACE_NM // size).astype(int), shape)
-            is_open[tip] &= not mask[near].take(-(near[axis].start > 0), axis).any()
+            face = 0 if 2 * tips[tip, axis] < shape[axis] else -1
+            is_open[tip] &= not mask[near].take(face, axis).any()
         for marked in self.true_ends:
             away = np.linalg.norm((tips - marked) * size, axis=1)
             if away.min(initial=np.inf) <= _SAME_END_NM and mask[tuple(marked.tolist())]:
