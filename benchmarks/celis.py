@@ -1,29 +1,50 @@
-"""CELIS with the bundled energies. Usage: celis.py [speed] [accuracy] [from_raw]"""
+"""CELIS with the bundled energies. Usage: celis.py [speed] [weights] [accuracy] [from_raw]"""
 
 import resource
 import sys
 import time
 
 import numpy as np
-from celis_ablation import celis_curve, standard_curve
 from common import quiet, read
+from crops import TISSUES, Tissue, case_in, rescored
 from energy_crops import LEARNT, model_for, test_cases
 from intervals import difference, interval
 
 import napari_emseg
 from napari_emseg.agglomerate.celis.changes import RULES
-from napari_emseg.agglomerate.celis.descent import MergeQueue
+from napari_emseg.agglomerate.celis.expert import Bodies
 from napari_emseg.agglomerate.celis.global_energy import GlobalEnergy
 from napari_emseg.agglomerate.celis.history import EnergyHistory
-from napari_emseg.agglomerate.celis.method import begin
-from napari_emseg.agglomerate.celis.options import CelisOptions
-from napari_emseg.agglomerate.curves import THRESHOLDS
+from napari_emseg.agglomerate.celis.method import Landscape, Start, begin
+from napari_emseg.agglomerate.celis.odds import ClassifierTerm
+from napari_emseg.agglomerate.celis.options import WEIGHT, CelisOptions
+from napari_emseg.agglomerate.celis.queue import MergeQueue
 from napari_emseg.agglomerate.options import AgglomerationOptions
+from napari_emseg.agglomerate.run import agglomerate
+from napari_emseg.agglomerate.scores import edge_scores
+from napari_emseg.measure.overlap import Overlap
+from napari_emseg.measure.scores import scored_voxels, split_and_merge
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.apply import segment_fully
 
 FROM_FRAGMENTS = {"method": "celis", "celis_start": "fragments"}
 CELIS = contents_of(None).agglomeration(AgglomerationOptions(method="celis"))
+
+LARGE = 5000  # in voxels of 10 nm
+TISSUES["medulla-skeletons-train"] = Tissue(
+    "medulla-skeletons-train", "medulla-skeletons-train", False, part=np.s_[48:144, :, :260]
+)
+TISSUES["cortex-train-part"] = Tissue(
+    "cortex-train", "cortex-train", True, part=np.s_[:24, :512, :512]
+)
+TUNING = [
+    ("medulla-sections", np.s_[:, :125, :]),
+    ("medulla-sections", np.s_[:, 125:, :]),
+    ("medulla-skeletons-train", np.s_[:, :, :]),
+    ("cortex-train-3", np.s_[:, :, :]),
+    ("medulla-train", np.s_[:, :, :]),
+    ("cortex-train-part", np.s_[:, :, :]),
+]
 
 
 def timed(raw, fragments):
@@ -66,41 +87,93 @@ def speed():
         print(f"{rule}: {before:.2e} at the start, {total - before:.2e} after")
 
 
-def errors_in(case, model):
-    """The VI of each way to merge at the model's threshold."""
-    own = model.agglomeration(AgglomerationOptions(method="celis"))
-    usual = model.thresholds["standard"]
+def errors_in(case, model, ways):
+    """The VI of `standard`, and of `celis` with each start and weight, at the model's threshold."""
+
+    def error(method, prepared=None):
+        options = model.agglomeration(AgglomerationOptions(method=method))
+        history = agglomerate(case.graph, model.forest, options, quiet, prepared)
+        return sum(split_and_merge(case.overlap.merged(history.table(len(history)))))
+
     energy = GlobalEnergy.of(
         case.volumes, case.graph, model.learnt["celis"], CelisOptions().celis_stride, "auto", quiet
     )
-    starts = {
-        "celis from standard's surest merges": ("standard", 0.2),
-        "celis from all of standard's merges": ("standard", usual),
-        "celis from the fragments": ("fragments",),
-    }
-    errors = {
-        "standard": standard_curve(case, model.forest)[THRESHOLDS.tolist().index(usual)],
-    }
-    for name, start in starts.items():
-        errors[name] = celis_curve(case, model.forest, own, energy, start)[-1]
+    errors, thresholds = {"standard": error("standard")}, model.thresholds
+    for name, (start, weight) in ways.items():
+        term = ClassifierTerm(weight, thresholds["standard"], thresholds["celis"])
+        errors[name] = error("celis", Landscape(energy, start, term if weight else None))
     return errors
+
+
+def weights():
+    ways = {weight: (Start(), weight) for weight in (500, WEIGHT)}
+    for name, box in TUNING:
+        model = TISSUES[name].model
+        errors = errors_in(rescored(case_in(name, box), model), model, ways)
+        print(name, *(f"{way}: {error:.3f}" for way, error in errors.items()), sep="; ")
 
 
 def accuracy():
     for tissue in LEARNT:
-        found = [errors_in(case, model_for(tissue)) for case in test_cases(tissue)]
+        model = model_for(tissue)
+        ways = {
+            "with the classifier": (Start(), WEIGHT),
+            "from the fragments": (Start(), 0),
+            "from standard's surest merges": (Start("standard", 0.2), 0),
+            "from all of standard's merges": (Start("standard", model.thresholds["standard"]), 0),
+        }
+        found = [errors_in(case, model, ways) for case in test_cases(tissue)]
         errors = {name: [own[name] for own in found] for name in found[0]}
         for name, own in errors.items():
             gap = difference(own, errors["standard"])
             print(f"{tissue}, {name}: VI {interval(own):.3f}; minus standard {gap:+.3f}")
 
 
+def say_of_shape(result, overlap):
+    """What the shape term did to the merges of a run with the classifier's term."""
+    graph, history = result.graph, result.history
+    by_shape = np.diff(history.shape_energies)
+    by_classifier = np.diff(history.energies) - by_shape
+    bodies, volumes = Bodies(overlap, graph.node_count), graph.region_statistics[:, 0].copy()
+    large, right = np.zeros((2, len(history)), bool)
+    for step, (a, b) in enumerate(zip(history.kept, history.absorbed, strict=True)):
+        large[step], right[step] = min(volumes[a], volumes[b]) >= LARGE, bodies.change(a, b) < 0
+        volumes[a] += volumes[b]
+        bodies.merge(a, b)
+    table = history.table(len(history))
+    neurons, bodies = graph.contracted(table), Bodies(overlap.merged(table), graph.node_count)
+    accepted = edge_scores(neurons, result.forest) <= result.model.thresholds["standard"]
+    refused = np.array([bodies.change(a, b) > 0 for a, b in neurons.edges[accepted]])
+    forced, led = by_classifier > 0, by_shape < by_classifier
+    share = by_shape.sum() / np.diff(history.energies).sum()
+    print(f"  {len(history)} merges; shape is {share:.0%} of the fall")
+    print(f"  {large.sum()} of large pieces; shape is the larger fall in {led[large].sum()}")
+    print(f"  {forced.sum()} made against the classifier, {right[forced].sum()} of them rightly")
+    print(f"  {len(refused)} refused against the classifier, {refused.sum()} of them rightly")
+    step = len(history) * 9 // 10
+    table = history.table(step)
+    bodies = Bodies(overlap.merged(table), graph.node_count)
+    offers = history.candidates(graph, step)
+    lit = table[graph.edges[offers.actions[offers.changes < 0]]]
+    for name, pairs in (("that glow", lit), ("in all", graph.contracted(table).edges)):
+        changes = np.array([bodies.change(a, b) for a, b in pairs])
+        split, known = np.count_nonzero(changes < 0), np.count_nonzero(changes)
+        print(f"  at nine tenths, {split} of {known} pairs {name} are wrongly split")
+
+
 def from_raw():
     for file in ("medulla-test", "fib-small-test", "cortex-test"):
-        found = napari_emseg.segment(read(file, "raw"), method="celis")
-        print(f"{file} from raw: {napari_emseg.evaluate(found, read(file, 'labels')).vi:.3f}")
+        truth, start = read(file, "labels").data, time.process_time()
+        result = segment_fully(
+            read(file, "raw"), model=None, voxel_size=None, method="celis", progress=quiet
+        )
+        seconds, usual = time.process_time() - start, result.model.thresholds["standard"]
+        others = result.rerun(quiet, method="standard", threshold=usual)
+        ours, theirs = (napari_emseg.evaluate(r.labels(), truth).vi for r in (result, others))
+        print(f"{file} from raw: {ours:.3f} in {seconds:.0f} s; standard {theirs:.3f}")
+        say_of_shape(result, Overlap.of(result.fragments, truth, scored_voxels(truth)))
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["speed", "accuracy", "from_raw"]:
+    for part in sys.argv[1:] or ["speed", "weights", "accuracy", "from_raw"]:
         globals()[part]()

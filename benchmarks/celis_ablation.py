@@ -18,12 +18,12 @@ from intervals import difference, interval
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score
 
-from napari_emseg.agglomerate.celis.descent import MergeQueue
 from napari_emseg.agglomerate.celis.descriptors import BITS, COLUMNS, network_inputs
 from napari_emseg.agglomerate.celis.global_energy import UNIT, GlobalEnergy, Term
 from napari_emseg.agglomerate.celis.history import probability_of
 from napari_emseg.agglomerate.celis.method import Landscape, Start
 from napari_emseg.agglomerate.celis.networks import on_device
+from napari_emseg.agglomerate.celis.queue import MergeQueue
 from napari_emseg.agglomerate.celis.sampling import CENTRES
 from napari_emseg.agglomerate.celis.training import MERGES, EnergyTrainer, TrainingSet
 from napari_emseg.agglomerate.curves import THRESHOLDS, best_threshold, error_curve

@@ -8,7 +8,7 @@ from helpers import NM10, cells, quiet, random_volumes, same_partition
 from scipy import sparse
 
 from napari_emseg.agglomerate.celis.changes import components_after
-from napari_emseg.agglomerate.celis.descent import Descent, MergeQueue
+from napari_emseg.agglomerate.celis.descent import Descent
 from napari_emseg.agglomerate.celis.descriptors import BITS, drawn_pairs, network_inputs
 from napari_emseg.agglomerate.celis.energies import EnergyModel, layer_shapes
 from napari_emseg.agglomerate.celis.expert import Bodies, oracle
@@ -16,16 +16,22 @@ from napari_emseg.agglomerate.celis.global_energy import UNIT, GlobalEnergy
 from napari_emseg.agglomerate.celis.history import score_of
 from napari_emseg.agglomerate.celis.method import Landscape, Start
 from napari_emseg.agglomerate.celis.networks import logits
+from napari_emseg.agglomerate.celis.odds import ClassifierTerm
 from napari_emseg.agglomerate.celis.options import KINDS
+from napari_emseg.agglomerate.celis.queue import MergeQueue
 from napari_emseg.agglomerate.celis.sampling import State, examples_in, priority_sample
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
+from napari_emseg.agglomerate.scores import edge_scores, log_odds
 from napari_emseg.core.affinities import boundary_bytes
 from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import build_graph
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import split_and_merge
+from napari_emseg.model.model import contents_of
+
+FOREST = contents_of(None).forest
 
 
 class Features:
@@ -102,11 +108,10 @@ class World:
             self.global_energy, self.graph, MergeHistory.given(self.graph.ids_by_size()), quiet
         )
 
-    def run(self, threshold, graph=None, start=()):
+    def run(self, threshold, graph=None, start=(), term=None):
         chosen = AgglomerationOptions(method="celis", threshold=threshold)
-        return agglomerate(
-            graph or self.graph, None, chosen, quiet, Landscape(self.global_energy, Start(*start))
-        )
+        landscape = Landscape(self.global_energy, Start(*start), term)
+        return agglomerate(graph or self.graph, term and FOREST, chosen, quiet, landscape)
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -198,19 +203,62 @@ def test_a_replay_equals_a_run_that_stopped_there_and_knows_its_energy():
     assert score_of(-1e9) == 0 < score_of(-1) < score_of(0) == 0.5 < score_of(1e9) == 1
 
 
-def test_constraints_and_a_start_are_obeyed():
+def test_with_the_classifier_each_merge_and_candidate_equals_a_recomputation():
+    # One region holds all, so that the shares of two neurons' contacts add up exactly.
+    world, term = World(["pair-9", "centre-17"], 2, (5, 40, 30)), ClassifierTerm(100, 0.9, 0.3)
+    record, graph = world.run(1, term=term), world.graph
+
+    def shape_energy(table):
+        return world.energy(np.equal(*table[graph.edges.T]))
+
+    outvoted = 0
+    for step in range(len(record)):
+        table = record.table(step)
+        neurons, now = graph.contracted(table), shape_energy(table)
+        by_shape = np.array(
+            [shape_energy(np.where(table == a, b, table)) for a, b in neurons.edges]
+        )
+        odds = np.array([log_odds(score) for score in edge_scores(neurons, FOREST)])
+        changes = by_shape - now + 100 * (odds - log_odds(0.9))
+        assert record.shape_energies[step] == pytest.approx(now, abs=0.1)
+        assert np.diff(record.energies)[step] == pytest.approx(changes.min(), abs=0.1)
+        assert (record.scores[step] <= 0.3) == (changes.min() <= 0)
+        offers = record.candidates(graph, step)
+        rows = neurons.rows_of(table[graph.edges[offers.actions]])
+        assert len(rows) >= max((changes < 0).sum(), 1)
+        np.testing.assert_allclose(offers.changes, np.sort(changes)[: len(rows)], atol=0.1)
+        np.testing.assert_allclose(offers.by_shape, by_shape[rows] - now, atol=0.1)
+        outvoted += changes.argmin() != odds.argmin()
+    assert 0 < outvoted < len(record) == 10
+
+
+def test_with_a_heavy_classifier_the_merges_are_those_of_standard():
+    world = World(["pair-9"], 1)
+    usual = agglomerate(
+        world.graph, FOREST, AgglomerationOptions(method="standard", threshold=1), quiet
+    )
+    neutral = usual.levels[len(usual) // 2] + 1e-4
+    record = world.run(0.3, term=ClassifierTerm(1e12, neutral, 0.3))
+    assert 0 < len(record) < len(usual)
+    assert same_partition(record.table(len(record)), usual.table_at(neutral))
+
+
+@pytest.mark.parametrize("term", [None, ClassifierTerm(100, 0.5, 0.5)])
+def test_constraints_and_a_start_are_obeyed(term):
     world = World(["pair-9"])
     far = next(
         p for p in itertools.combinations(range(4, 13), 2) if world.graph.rows_of(np.array([p])) < 0
     )
     apart = np.array([[far[0], 1]])
-    table = world.run(1, dataclasses.replace(world.graph, together=np.array([far]), apart=apart))
-    table = table.table(len(table))
+    graph = dataclasses.replace(world.graph, together=np.array([far]), apart=apart)
+    record = world.run(1, graph, term=term)
+    table = record.table(len(record))
+    assert not len(record.candidates(graph, len(record)).actions)
     assert table[far[0]] == table[far[1]] != table[1]
     first = agglomerate(
         world.graph, None, AgglomerationOptions(method="mean", threshold=0.4), quiet
     )
-    record = world.run(1, start=("mean", 0.4))
+    record = world.run(1, start=("mean", 0.4), term=term)
     assert 0 < len(first) == record.steps_at(0) < len(record)
     assert same_partition(record.table_at(0), first.table(len(first)))
     within = np.equal(*first.table(len(first))[world.graph.edges.T])

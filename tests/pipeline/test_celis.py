@@ -9,6 +9,7 @@ from helpers import NM10, ROOT, cells, membranes, quiet
 from napari_emseg import InputError, Model, Project, evaluate, segment, train
 from napari_emseg.agglomerate.celis import training
 from napari_emseg.agglomerate.celis.history import probability_of
+from napari_emseg.agglomerate.celis.options import WEIGHT
 from napari_emseg.agglomerate.scores import scores_within
 from napari_emseg.cli import main
 from napari_emseg.model.archive import read_archive, write_archive
@@ -68,17 +69,31 @@ def test_the_command_makes_a_project_and_an_answer_is_obeyed(raw, tmp_path):
     assert (labels[a] == labels[b]) == same
 
 
-def test_each_energy_has_its_own_start():
-    def start(model, **chosen):
-        return voxel_method(model, "celis", ChainOptions().updated(chosen), "cpu").start
+def test_the_classifier_counts_unless_a_start_is_named_or_stored():
+    def recipe(model, **chosen):
+        method = voxel_method(model, "celis", ChainOptions().updated(chosen), "cpu")
+        return *method.start, method.classifier and method.classifier.weight
 
     fly, general = (contents_of(None).with_network(general=g) for g in (False, True))
     assert general.learnt["celis"].network.arrays is general.network.arrays
-    for model in (fly, general):
-        assert start(model) == ("standard", model.thresholds["standard"])
-    assert start(fly, celis_start="mean") == ("mean", 0.2)
-    older = dataclasses.replace(fly, learnt=contents_of(STORED).learnt)
-    assert start(older) == start(dataclasses.replace(fly, forest=None)) == ("fragments", 0.2)
+    assert recipe(fly) == recipe(general) == ("fragments", 0.2, WEIGHT)
+    assert recipe(fly, celis_start="mean") == ("mean", 0.2, None)
+    assert recipe(fly, celis_start="mean", celis_weight=5) == ("mean", 0.2, 5)
+    assert recipe(fly, celis_start_threshold=0.4) == ("standard", 0.4, None)
+    alone, older = ("fragments", 0.2, None), contents_of(STORED).learnt
+    assert recipe(fly, celis_start="fragments") == recipe(fly, celis_weight=0) == alone
+    for change in ({"learnt": older}, {"forest": None}):
+        assert recipe(dataclasses.replace(fly, **change)) == alone
+
+
+def test_by_default_the_energy_makes_every_merge_in_memory_and_by_blocks(raw, truth):
+    raw, truth = raw[:16, :64, :96], truth[:16, :64, :96]
+    result = segment_fully(raw, model=None, method="celis", **COMMON)
+    assert len(result.history) > 10
+    assert np.all(np.diff(result.history.energies) < 0)
+    assert evaluate(result.labels(), truth).vi < evaluate(segment(raw, **COMMON), truth).vi + 0.05
+    by_blocks = segment(raw, method="celis", block=(16, 64, 48), **COMMON)
+    assert evaluate(by_blocks, result.labels()).vi < 0.05
 
 
 @pytest.mark.parametrize("box", [np.s_[0], np.s_[:3, :40, :41], np.s_[:1, :2, :2]])
@@ -134,3 +149,5 @@ def test_what_cannot_work_is_refused_at_once(raw, truth):
         train(raw, truth, energy_inputs="features", **QUICK, **COMMON)
     with pytest.raises(InputError, match="use `celis_start='mean'`"):
         segment(raw, model=STORED, celis_start="standard", **COMMON)
+    with pytest.raises(InputError, match="use `celis_weight=0`"):
+        segment(raw, model=STORED, celis_weight=10, **COMMON)

@@ -42,7 +42,8 @@ class EnergyModel:
         cell: The descriptors' unit of length, in nm.
         network: The affinity network whose features they were trained on.
         voxel_range: The voxel sizes at which that network saw the image, if not just at its own.
-        start: What to go on from by default: `fragments`, or a method at its own threshold.
+        start: What shape alone goes on from by default: `fragments`, or a method at its own
+            threshold. With `standard`, that method's classifier is a term of the energy instead.
     """
 
     kinds: Mapping[str, Mapping[str, np.ndarray]]

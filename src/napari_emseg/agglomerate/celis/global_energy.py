@@ -127,10 +127,6 @@ class GlobalEnergy:
             terms.append(layout.term(name, arrays["pairs"], weights, _MIDDLE, part))
         return cls(tuple(terms), volumes.image.shape)
 
-    def heat(self, taken: np.ndarray) -> "Coarse":
-        """The mean local energy, when the actions `taken` are done."""
-        return self._spread([term.local_energies(taken) / len(self.terms) for term in self.terms])
-
     def effect(self, taken: np.ndarray, actions: np.ndarray) -> tuple[float, "Coarse"]:
         """What `actions` would then add to the energy, in all and at each place."""
         after, changes = taken.copy(), []

@@ -34,25 +34,35 @@ KINDS = {
     "centre-17": Kind(17, True, 48),
     "centre-33": Kind(33, True, 48),
 }
+WEIGHT = 3000.0
+"""Chosen on training tissue, by `benchmarks/celis.py weights`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class CelisOptions(Options):
-    """Where celis starts, and how densely it samples shapes."""
+    """Where celis starts, what its energy holds, and how densely it samples shapes."""
 
     celis_start: str | None = option(
         None,
-        "For celis: the result to go on from. By default the model's choice, usually standard.",
+        "For celis: the result from which to go on by shape alone. With fragments it is the "
+        "thesis's method. By default shape and the edge classifier merge the fragments together.",
         choices=("fragments", *PAIRWISE),
-        caption="Start from",
+        caption="Shape alone, from",
         only_with=("method", ("celis",)),
     )
     celis_start_threshold: float | None = option(
         None,
-        "For celis: that method's threshold, whose merges are never undone. By default its own, "
-        "or 0.2 if you name the start.",
+        "For celis: the threshold of the start, whose merges are never undone. By default 0.2.",
         limits=(0, 1),
         caption="Starting threshold",
+        only_with=("method", ("celis",)),
+    )
+    celis_weight: float | None = option(
+        None,
+        "For celis: what one unit of the edge classifier's log-odds adds to the energy. Lower "
+        f"gives shape more say. By default {WEIGHT:g}, or 0 if you name the start.",
+        limits=(0, 1_000_000),
+        caption="Classifier's weight",
         only_with=("method", ("celis",)),
     )
     celis_stride: int = option(

@@ -6,6 +6,7 @@ so the threshold and the veto act on the whole.
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,7 +21,8 @@ from napari_emseg.core.messages import Kind
 from napari_emseg.core.progress import Report, notify
 from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.parts import BRIEF
-from napari_emseg.graph.region_graph import RegionGraph, build_graph
+from napari_emseg.graph.region_graph import RegionGraph, build_graph, pair_keys, places_among
+from napari_emseg.graph.statistics import RESCORED_AREA, RESCORED_LOG_ODDS
 from napari_emseg.linking.links import Links, history_of
 from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
@@ -28,6 +30,7 @@ from napari_emseg.pipeline.executor import Arrays, Table
 from napari_emseg.pipeline.run import Run
 
 _STAGE = "Merging within blocks"
+_RESCORED = [RESCORED_AREA, RESCORED_LOG_ODDS]
 
 
 def merged_by_blocks(
@@ -48,7 +51,7 @@ def merged_by_blocks(
         tuple(slice(s.start // n * n, s.stop) for s, n in zip(block.outer, grid, strict=True))
         for block in run.blocks
     ]
-    task = _Task(run, options, method, table, graph.apart)
+    task = _Task(run, options, method, forest, _Opinions.of(graph, run), table, graph.apart)
     results = run.executor.run_unless_done("merges", task, boxes, _STAGE)
     found = [Links(pairs, scores) for pairs, scores, _ in results]
     if late := sum(bool(cut_short) for *_, cut_short in results):
@@ -64,6 +67,26 @@ def merged_by_blocks(
     return history_of(graph, Links(pairs[heeded], scores[heeded]), options)
 
 
+class _Opinions(NamedTuple):
+    """The second edge classifier's, for each unit of area of the contacts that it has scored."""
+
+    keys: Table
+    values: Table
+
+    @classmethod
+    def of(cls, graph: RegionGraph, run: Run) -> Self:
+        rows = np.flatnonzero(graph.edge_statistics[:, RESCORED_AREA])
+        values = graph.edge_statistics[np.ix_(rows, _RESCORED)] / graph.edge_statistics[rows, :1]
+        keys = run.executor.table("rescored-keys", pair_keys(graph.edges[rows]))
+        return cls(keys, run.executor.table("rescored-values", values))
+
+    def enter(self, graph: RegionGraph, ids: np.ndarray) -> None:
+        """Write them into the graph of a block, whose fragments have these `ids` in the whole."""
+        places = places_among(self.keys[...], pair_keys(ids[graph.edges]))
+        rows, statistics = np.flatnonzero(places >= 0), graph.edge_statistics
+        statistics[np.ix_(rows, _RESCORED)] = self.values[places[rows]] * statistics[rows, :1]
+
+
 @dataclass(frozen=True, eq=False)
 class _Task:
     """Any `start` sends each fragment to the body that it is in before a block runs."""
@@ -71,6 +94,8 @@ class _Task:
     run: Run
     options: AgglomerationOptions
     method: VoxelMethod
+    forest: Forest | None
+    opinions: _Opinions
     start: Table | None
     apart: np.ndarray
 
@@ -85,7 +110,7 @@ class _Task:
         ids, scene = self._scene(box)
         graph, prepared = scene.graph, self.method.prepare(scene, progress)
         del scene
-        history = agglomerate(graph, None, self.options, listen, prepared)
+        history = agglomerate(graph, self.forest, self.options, listen, prepared)
         pairs, scores = self.method.pairs(graph, history, prepared)
         return ids[pairs], scores, np.array(any(cut_short))
 
@@ -95,6 +120,7 @@ class _Task:
         membranes, affinities = run.volume("membranes")[box], run.volume("affinities")[(..., *box)]
         volumes = FragmentVolumes(fragments, membranes, run.image[box], run.voxel_size)
         graph = self._started(ids, build_graph(fragments, affinities, *volumes[2:]))
+        self.opinions.enter(graph, ids)
         return ids, Scene(graph, volumes, affinities, corner_of(box).tolist())
 
     def _started(self, ids: np.ndarray, graph: RegionGraph) -> RegionGraph:

@@ -1,4 +1,4 @@
-"""Energy against merges, with the VI beside it if there is a truth."""
+"""Energy against merges, with the error beside it if there is a truth."""
 
 import numpy as np
 import pyqtgraph
@@ -16,12 +16,31 @@ from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import scored_voxels
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.pipeline.steps.given import matching_ids
-from napari_emseg.widgets.common.controls.basic import BLUE, GREY, ORANGE, Text, column, form_on
+from napari_emseg.widgets.celis.choice import in_words
+from napari_emseg.widgets.celis.state import SHAPE, MergeState
+from napari_emseg.widgets.common.controls.basic import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Key,
+    Text,
+    column,
+    form_on,
+    row,
+)
 from napari_emseg.widgets.common.controls.plots import new_plot
 from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.layers.volumes import volume_of
 
-_ASPECT, _HEIGHTS, _AXIS_WIDTH = 0.66, (220, 520), 44
+_ASPECT, _HEIGHTS, _AXIS_WIDTH = 0.54, (190, 520), 44
+
+
+def falls_of(state: MergeState) -> tuple[np.ndarray, np.ndarray, str]:
+    """The change in energy since the start, the part of it that is due to shape, and their unit."""
+    both = np.array([state.record.energies, state.record.shape_energies])
+    both = (both - both[:, [state.first]])[:, : state.last + 1]
+    unit, name = (1e6, "millions") if (np.abs(both) >= 1e6).any() else (1e3, "thousands")
+    return both[0] / unit, both[1] / unit, f"energy, {name}"
 
 
 class EnergyCurve(QWidget):
@@ -33,11 +52,17 @@ class EnergyCurve(QWidget):
         super().__init__()
         self.setToolTip("Drag along the curve to go back to an earlier merge.")
         self.readout = Text()
-        self.readout.setStyleSheet(f"font-size: 22px; font-weight: bold; color: {BLUE}")
-        self.plot = plot = new_plot("merges", "energy, %")
+        self.readout.setStyleSheet(f"font-size: 18px; font-weight: bold; color: {BLUE}")
+        self.plot = plot = new_plot("merges", "")
         plot.setAntialiasing(True)
         self.energy = plot.plot(pen=_pen(BLUE, 1.5, 110), connect="finite", antialias=True)
-        self._so_far = plot.plot(pen=_pen(BLUE, 3), brush=_pen(BLUE, 1, 45).color(), antialias=True)
+        self._so_far = plot.plot(pen=_pen(BLUE, 3), brush=_pen(BLUE, 1, 70).color(), antialias=True)
+        self.by_shape = plot.plot(pen=_pen(SHAPE, 1.5, 110), connect="finite", antialias=True)
+        self._shape_so_far = plot.plot(
+            pen=_pen(SHAPE, 2), brush=_pen(SHAPE, 1, 110).color(), antialias=True
+        )
+        self._key = Key({"shape": SHAPE, "classifier": BLUE})
+        self._key.setMinimumWidth(0)
         self._now = pyqtgraph.ScatterPlotItem(size=12, pen=None, brush=BLUE, antialias=True)
         plot.addItem(self._now)
         self._errors_box = pyqtgraph.ViewBox(enableMouse=False, enableMenu=False)
@@ -46,7 +71,7 @@ class EnergyCurve(QWidget):
         plot.scene().addItem(self._errors_box)
         plot.getAxis("right").linkToView(self._errors_box)
         plot.getViewBox().sigResized.connect(self._lay_errors_over)
-        for side, label, colour in (("left", "energy, %", BLUE), ("right", "VI", ORANGE)):
+        for side, label, colour in (("left", "", BLUE), ("right", "error (VI)", ORANGE)):
             axis = plot.getAxis(side)
             axis.setPen(GREY)
             axis.setTextPen(colour)
@@ -56,31 +81,37 @@ class EnergyCurve(QWidget):
             axis.setStyle(maxTickLevel=1)
         self._show_errors(False)
         plot.viewport().installEventFilter(self)
-        form_on(self).addRow(column(self.readout, plot))
+        heading = row(self.readout, self._key)
+        heading.layout().setStretch(0, 1)
+        form_on(self).addRow(column(heading, plot))
         self.runner = Runner(self)
         self._scored: tuple[object, ...] = (None, None)
         self._bodies: Bodies | None = None
         self.errors: list[float] = []
         self._drawn: tuple[EnergyHistory, int] | None = None
 
-    def draw(self, record: EnergyHistory, last: int, step: int) -> None:
-        """Show the first `last` merges, with a mark at `step`."""
-        self._drawn = record, last
-        start = int(np.isfinite(record.energies).argmax())  # earlier merges were given
-        first = record.energies[start]
-        percent = 100 * record.energies[: last + 1] / (first or 1)
-        done = np.flatnonzero(np.isfinite(percent[: step + 1]))
-        self.energy.setData(percent)
-        low, high = (
-            (np.nanmin(percent), np.nanmax(percent)) if np.isfinite(percent).any() else (0, 100)
-        )
-        room = 0.06 * (high - low) or 1
-        self._so_far.setData(done, percent[done], fillLevel=low - room)
-        self._now.setData(done[-1:], percent[done[-1:]])
-        self.plot.setYRange(low - room, high + room, padding=0)
+    def draw(self, state: MergeState, finished: bool) -> None:
+        """Until it is finished, the axes leave room for the rest of the run."""
+        _, record, step, last = state
+        self._drawn, (energy, by_shape, label) = (record, last), falls_of(state)
+        done = np.flatnonzero(np.isfinite(energy[: step + 1]))
+        for whole, so_far, values in (
+            (self.energy, self._so_far, energy),
+            (self.by_shape, self._shape_so_far, by_shape),
+        ):
+            whole.setData(values)
+            so_far.setData(done, values[done], fillLevel=0)
+        self._now.setData(done[-1:], energy[done[-1:]])
+        end = max(last if finished else state.result.graph.node_count - 2, state.first + 1)
+        known = np.nan_to_num([energy, by_shape])
+        low = known.min() * ((end - state.first) / max(last - state.first, 1)) ** 0.5
+        self.plot.setYRange(low or -1, known.max(), padding=0.05)
+        self.plot.getAxis("left").setLabel(label)
         for box in (self.plot.getViewBox(), self._errors_box):
-            box.setXRange(start, max(last, start + 1), padding=0.025)
-        self.readout.setText(f"Energy {percent[step]:.2f}%" if len(done) else "Energy")
+            box.setXRange(state.first, end, padding=0.025)
+        change = record.energies[step] - record.energies[state.first]
+        self.readout.setText("Energy" if step < state.first else f"Energy {in_words(change)}")
+        self._key.setVisible(state.joint)
         self._draw_errors()
 
     def score(self, result: Segmentation | None, truth: Layer | None, raw: Layer | None) -> None:

@@ -4,37 +4,48 @@ import dataclasses
 import math
 from functools import partial
 
+import numpy as np
 from napari import Viewer
 from napari.layers import Layer
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QCheckBox
 
 from napari_emseg.agglomerate.celis.history import EnergyHistory
-from napari_emseg.agglomerate.celis.options import CelisOptions, EnergyOptions
+from napari_emseg.agglomerate.celis.options import CelisOptions
 from napari_emseg.agglomerate.methods import own_options
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
+from napari_emseg.widgets.celis.choice import ChoiceView
 from napari_emseg.widgets.celis.curve import EnergyCurve
-from napari_emseg.widgets.celis.inspector import EFFECT, HEAT, EnergyInspector, MergeState
+from napari_emseg.widgets.celis.film import SECONDS, film_of_descent
+from napari_emseg.widgets.celis.heat import HEAT, HeatMap
 from napari_emseg.widgets.celis.run import PausableDescent
+from napari_emseg.widgets.celis.state import MergeState
+from napari_emseg.widgets.celis.trial import EFFECT, TrialMerge
 from napari_emseg.widgets.common.chain import contacts
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, Request
 from napari_emseg.widgets.common.chain.contacts import LatestMerge
-from napari_emseg.widgets.common.chain.merging_dock import MergingDock, TrainingPage
+from napari_emseg.widgets.common.chain.merging_dock import MergingDock
 from napari_emseg.widgets.common.chain.neurons import Neurons
 from napari_emseg.widgets.common.chain.previews import ChainPreview
 from napari_emseg.widgets.common.chain.result_controls import MergePlayer, ThresholdSlider
 from napari_emseg.widgets.common.controls.basic import (
     Action,
     MessageLabel,
-    Tabs,
     column,
-    form_on,
     row,
 )
 from napari_emseg.widgets.common.controls.choices import as_truth
 from napari_emseg.widgets.common.dock.command import Command
+from napari_emseg.widgets.common.dock.handover import LearnFromNeurons, hand_over
+from napari_emseg.widgets.common.drawing.films import FilmButton, Maker
+from napari_emseg.widgets.common.drawing.merges import run_of_neurons
+from napari_emseg.widgets.common.drawing.on_screen import section_on_screen
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 
 _OF_OTHER_METHODS = ("method", "threshold", "updates", "mitochondrion_level", "overlap", "veto")
+_ABOUT = (
+    "CELIS gives the whole segmentation an energy, which is low where its shapes are plausible. "
+    "It starts from fragments, and always makes the merge that lowers the energy most."
+)
 
 
 class CelisDock(MergingDock):
@@ -43,51 +54,63 @@ class CelisDock(MergingDock):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer, fold_layers=True)  # the curve needs the room
         self.truth = self.add_layer_choice(
-            "True neurons", as_truth, "To plot VI, and to train.", "None"
+            "True neurons", as_truth, "To plot the error beside the energy.", "None", self.folded
         )
         classes = [
             cls for cls in SEGMENT_OPTIONS if cls is CelisOptions or cls not in own_options()
         ]
-        self.add_options(classes, shown=["celis_start"], without=_OF_OTHER_METHODS)
+        self.add_options(classes, without=_OF_OTHER_METHODS)
+        self.alone = QCheckBox("By shape alone")
+        self.alone.setToolTip(
+            "The thesis's method. Otherwise the edge classifier adds to the energy, which merges "
+            "better."
+        )
         self.run_button = Action(
-            "Merge by shape", "Merge while the energy falls enough.", self._run
+            "Merge by shape", "Always make the merge that lowers the energy most.", self._run
         )
         self.pause_button = Action("Pause", "Halt after this merge.", self._pause)
         self.step_button = Action("Step", "Make one merge.", self._step)
         self.reset_button = Action("Reset", "Give up the paused run.", self._reset)
-        self.inputs.addRow(self.run_button)
         self._transport = row(self.pause_button, self.step_button, self.reset_button)
         self.latest = LatestMerge(self, contacts.CELIS_ROLE)
         self.player = MergePlayer(self.latest)
         for widget in (self.player.slider_row, self.player.summary):
             widget.hide()  # the curve stands in for both
-        self.inputs.addRow(column(self._transport, self.player, self.latest))
-        self.curve, self.summary, self.inspector = (
-            EnergyCurve(),
+        start = row(self.run_button, self.alone)
+        start.layout().setStretch(0, 1)
+        self.inputs.addRow(column(start, self._transport, self.player))
+        self.curve, self.choice, self.heat = EnergyCurve(), ChoiceView(), HeatMap(self)
+        self.summary, self.trial, self.threshold = (
             MessageLabel(),
-            EnergyInspector(self),
+            TrialMerge(self),
+            ThresholdSlider(),
         )
-        self.threshold, page = ThresholdSlider(), QWidget()
-        form = form_on(page)
+        self.film_button = FilmButton(self, "celis", self._film, SECONDS)
+        self._tools = row(self.trial.pick, self.film_button)
         for widget in (
             self.curve,
+            self.choice,
+            self.heat,
             self.summary,
-            self.inspector,
-            self.threshold,
+            self._tools,
+            self.trial.text,
             self.result_buttons,
+            self.latest,
+            self.threshold,
+            self.learn_button,
         ):
-            form.addRow(widget)
-        shown = ["energy_training", "energy_rounds"]
-        self.training = TrainingPage(self, EnergyOptions, shown, self.truth)
-        self.tabs = Tabs({"Energy": page, "Learn from neurons": self.training})
-        self.results.addRow(self.tabs)
+            self.results.addRow(widget)
         self._live: _RunPreview | None = None
         self._followed: Neurons | None = None
         self._stepping = False
         self.covered.connect(self.player.pause)
         self.latest.toggled.connect(self._set_pace)
         self.curve.dragged.connect(self.go)
-        self.curve.runner.failed.connect(self.show_error)
+        self.choice.chosen.connect(self._visit)
+        self.alone.clicked.connect(self._set_start)
+        self.options.fields["celis_start"].changed.connect(self._follow_start)
+        for runner in (self.curve.runner, self.choice.runner):
+            runner.failed.connect(self.show_error)
         self.follow_layers()
 
     @property
@@ -112,19 +135,17 @@ class CelisDock(MergingDock):
         self.run_button.set_missing(missing)
         self.pause_button.setEnabled(self.runner.busy and self._live is not None)
         self.reset_button.setEnabled(missing is None and self._live is not None)
-        self.training.refresh()
         self.draw()
 
     def layer_roles(self) -> LayerRoles:
         return super().layer_roles()._replace(own=(HEAT, EFFECT, contacts.CELIS_ROLE))
 
     def draw(self) -> None:
-        """Bring the curve and the inspector up to date with the state."""
+        """Bring the curve, the pairs and the heat map up to date with the state."""
         state, live = self.merge_state, self._live is not None
         ended = state is not None and not live and state.step == state.last
         self.step_button.setEnabled(self.missing((self.raw, NO_RAW)) is None and not ended)
         self.curve.score(state and state.result, self.truth.layer, self.raw.layer)
-        self.inspector.follow(state)
         for follower in (self.threshold, self.player):
             follower.follow(self.neurons if state and not live else None)
         self._transport.setVisible(self.player.neurons is None)
@@ -132,21 +153,14 @@ class CelisDock(MergingDock):
             self.latest.draw(state.result, state.record, state.step, self._stepping)
         elif state is None:
             self.latest.clear()
-        for widget in (self.curve, self.inspector):
+        for part in (self.choice, self.heat, self.trial):
+            part.follow(state)
+        for widget in (self.curve, self.choice, self.heat, self._tools):
             widget.setVisible(state is not None)
-        if state is None:
-            self.summary.setText("" if live else "The energy falls as fragments merge.")
-            return
-        self.curve.draw(state.record, state.last, state.step)
-        text = f"Merge {state.step:,} of {state.last:,}"
-        before, after = state.record.energies[[max(state.step - 1, 0), state.step]]
-        if math.isnan(before):
-            text += ", given at the start."
-        else:
-            way = "lowered" if after <= before else "raised"
-            text += f" {way} it by {abs(after - before):,.0f}." if state.step else "."
-        paused = live and not self.runner.busy
-        self.summary.setText(text + " Paused." * paused)
+        self.film_button.set_missing("" if live or self.runner.busy else None)
+        self.summary.setText(_ABOUT if state is None else "")
+        if state is not None:
+            self.curve.draw(state, finished=not live)
 
     def go(self, step: int) -> None:
         """Show the state after so many merges. This pauses a run."""
@@ -161,7 +175,7 @@ class CelisDock(MergingDock):
         super().on_close()
         self._reset()
         self._follow(None)
-        for follower in (self.inspector, self.player):
+        for follower in (self.choice, self.heat, self.trial, self.player):
             follower.follow(None)
         self.curve.score(None, None, None)
 
@@ -172,6 +186,28 @@ class CelisDock(MergingDock):
             if neurons is not None:
                 neurons.changed.connect(self.draw)
             self._followed = neurons
+
+    def _learn(self) -> None:
+        hand_over(self.viewer, LearnFromNeurons(self.truth.layer, learn="celis"))
+
+    def _set_start(self, alone: bool) -> None:
+        self.options.show({"celis_start": "fragments" if alone else "auto"})
+
+    def _follow_start(self, start: str) -> None:
+        self.alone.setChecked(start != "auto")
+
+    def _visit(self, edges: np.ndarray) -> None:
+        self._pause()
+        self.player.pause()
+        self.heat.visit(edges)
+
+    def _film(self) -> Maker:
+        state, neurons = self.merge_state, self.neurons
+        assert state is not None
+        assert neurons is not None
+        section = section_on_screen(self.viewer, self.raw.layer, neurons.layer)
+        heat = self.heat.switch.isChecked()
+        return partial(film_of_descent, state, section, run_of_neurons(neurons), heat)
 
     def _set_pace(self) -> None:
         if self._live is not None:
@@ -184,7 +220,6 @@ class CelisDock(MergingDock):
         live = self._live
         live.resume()
         self._set_pace()
-        self.tabs.bar.setCurrentIndex(0)
         self.start(partial(live.run.advance, merges), partial(self._halted, live), live)
 
     def _pause(self) -> None:
@@ -217,7 +252,7 @@ class CelisDock(MergingDock):
             self._live, self._stepping = live, not live.run.pause.is_set()
             live.show(record)
             self._stepping = False
-            self.status.setText("Run to the end to keep the result.")
+            self.status.setText("Paused. Run to the end to keep the result.")
         self.refresh()
 
 
