@@ -26,6 +26,7 @@ from napari_emseg import (
     segment,
     write_volume,
 )
+from napari_emseg.agglomerate.voxel_method import VoxelMethod
 from napari_emseg.cli import main
 from napari_emseg.core import memory
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale, halo_for
@@ -211,7 +212,7 @@ def test_a_petabyte_is_refused_unread(raw, call, output, tmp_path):
 @pytest.mark.parametrize("size", [NM10, (40, 4, 4)])
 @pytest.mark.parametrize("shape", [(1024,) * 3, (300,) * 3, (20, 5000, 3000), (1, 9000, 9000)])
 def test_default_blocks_are_large_but_bounded(shape, size):
-    sides = Scale().sides(shape, halo_for(size), BLOCK_VOXELS)
+    sides = Scale().sides(shape, halo_for(size, VoxelMethod.halo_nm), BLOCK_VOXELS)
     assert BLOCK_VOXELS / 4 < np.prod(sides) <= BLOCK_VOXELS
 
 
