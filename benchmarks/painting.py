@@ -74,7 +74,7 @@ def tiled(name):
 
 viewer = napari.Viewer()
 viewer.window.resize(1366, 1000)
-dock = viewer.window.add_plugin_dock_widget("napari-emseg", "Boundaries")[1]
+dock = viewer.window.add_plugin_dock_widget("napari-emseg", "Annotate")[1]
 QTest.qWait(500)
 in_view = np.zeros((1024, 1024), np.uint8)
 in_view[128:640, 128:640] = 1

@@ -55,7 +55,8 @@ boundaries = sys.modules["napari_emseg.boundaries.methods"] = type(sys)("methods
 for table in (merging, boundaries):
     file = Path(merging.__file__).parents[1] / ("agglomerate" if table is merging else "boundaries")
     text = (file / "methods.py").read_text()
-    exec(re.sub(r'(?s)\\n    "(celis|fusion|3c|wide)": .*?\\n    \\),', "", text), vars(table))
+    line = r'(?s)\\n    "(celis|fusion|3c|wide|[a-z+]*kmeans)": .*?\\n    \\),'
+    exec(re.sub(line, "", text), vars(table))
 
 from napari_emseg.cli import main
 
@@ -73,5 +74,5 @@ def test_a_method_is_gone_once_its_folder_and_its_line_are(truth, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "multicut" in done.stdout
-    assert not re.search("celis|fusion|3c|--heights|--centres|--tracker", done.stdout)
+    assert not re.search("celis|fusion|3c|kmeans|--heights|--centres|--tracker", done.stdout)
     assert evaluate(read_volume(tmp_path / "bundled.h5"), truth).vi < 1

@@ -8,7 +8,7 @@ contributions:
       python_name: napari_emseg.widgets.segment.dock:SegmentDock
     - id: napari-emseg.annotate
       title: Annotate
-      python_name: napari_emseg.widgets.boundaries.dock:BoundariesDock
+      python_name: napari_emseg.widgets.annotate.dock:AnnotateDock
     - id: napari-emseg.proofread
       title: Proofread
       python_name: napari_emseg.widgets.proofread.dock:ProofreadDock
@@ -30,12 +30,6 @@ contributions:
     - id: napari-emseg.figures
       title: Figures
       python_name: napari_emseg.widgets.figures.dock:FiguresDock
-    - id: napari-emseg.features
-      title: Features
-      python_name: napari_emseg.widgets.features.dock:FeaturesDock
-    - id: napari-emseg.boundaries
-      title: Boundaries
-      python_name: napari_emseg.widgets.boundaries.dock:BoundariesDock
     - id: napari-emseg.evaluate
       title: Evaluate
       python_name: napari_emseg.widgets.evaluate.dock:EvaluateDock
@@ -67,8 +61,6 @@ contributions:
     - {command: napari-emseg.agglomeration, display_name: Agglomeration}
     - {command: napari-emseg.celis, display_name: CELIS}
     - {command: napari-emseg.figures, display_name: Figures}
-    - {command: napari-emseg.features, display_name: Features}
-    - {command: napari-emseg.boundaries, display_name: Boundaries}
     - {command: napari-emseg.evaluate, display_name: Evaluate}
   menus:
     napari/layers/segment:

@@ -12,23 +12,49 @@ class Method(NamedTuple):
     """`predictor` names a class, which is imported on first use because torch is slow to load.
 
     Attributes:
+        caption: What the window calls it.
+        live: It is a `PixelClassifier`, which is quick enough to follow the brush.
         dictionary: If it builds on a `Dictionary` of patches, the options of learning one.
     """
 
     predictor: str
     options: type[Options]
+    caption: str = ""
     learns_classes: bool = True
+    live: bool = False
     dictionary: type[Options] | None = None
 
 
+_HERE = "napari_emseg.boundaries"
 METHODS = {
-    "convnet": Method("napari_emseg.boundaries.convnet.predictor:Convnet", ConvnetOptions),
-    "filters": Method("napari_emseg.boundaries.pixels.predictor:Filters", PixelOptions),
-    "zernike": Method("napari_emseg.boundaries.pixels.predictor:Zernike", PixelOptions),
+    "convnet": Method(f"{_HERE}.convnet.predictor:Convnet", ConvnetOptions, "Neural network"),
+    "filters": Method(f"{_HERE}.pixels.predictor:Filters", PixelOptions, "Filters", live=True),
+    "zernike": Method(f"{_HERE}.pixels.predictor:Zernike", PixelOptions, "Zernike", live=True),
     "wide": Method(
-        "napari_emseg.boundaries.wide.predictor:Wide",
-        resolve_name("napari_emseg.boundaries.wide.options:WideOptions"),
+        f"{_HERE}.wide.predictor:Wide",
+        resolve_name(f"{_HERE}.wide.options:WideOptions"),
+        "Wide, on k-means features",
         learns_classes=False,
-        dictionary=resolve_name("napari_emseg.boundaries.wide.options:DictionaryOptions"),
+        dictionary=resolve_name(f"{_HERE}.wide.options:DictionaryOptions"),
+    ),
+    "filters+kmeans": Method(
+        f"{_HERE}.wide.classes:FiltersAndKMeans",
+        PixelOptions,
+        "Filters and k-means",
+        live=True,
+        dictionary=resolve_name(f"{_HERE}.wide.options:DictionaryOptions"),
+    ),
+    "kmeans": Method(
+        f"{_HERE}.wide.classes:KMeans",
+        PixelOptions,
+        "K-means",
+        live=True,
+        dictionary=resolve_name(f"{_HERE}.wide.options:DictionaryOptions"),
     ),
 }
+CAPTIONS = {name: method.caption or name for name, method in METHODS.items()}
+
+
+def dictionary_users(*, painted: bool) -> list[str]:
+    """The methods that build on a dictionary, and if need be learn classes. The usual is first."""
+    return [n for n, m in METHODS.items() if m.dictionary and (m.learns_classes or not painted)]

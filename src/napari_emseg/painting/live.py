@@ -1,8 +1,9 @@
 """The classifier that follows the strokes, and predicts only what is in view."""
 
+import dataclasses
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -10,15 +11,14 @@ import numpy as np
 
 from napari_emseg.boundaries.classes import Painted
 from napari_emseg.boundaries.method import PREDICTING
-from napari_emseg.boundaries.pixels.bank import Bank
 from napari_emseg.boundaries.pixels.predictor import PixelClassifier
 from napari_emseg.boundaries.pixels.store import FeatureStore, Tile, tiles_over
 from napari_emseg.boundaries.pixels.trees import boost
 from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.blocks import Box, shape_of, shared_part
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.lazy import Array, LazyArray
-from napari_emseg.core.progress import Preview, Progress, Report, unwatched
+from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.progress import Preview, Progress, Report, reported, silent, unwatched
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.model.model import Model, contents_of
@@ -27,9 +27,12 @@ from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.choice import guessed_size
 from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.prediction import predict_classes
+from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.preparing import known_voxel_size, lazy_image
 from napari_emseg.training.boundaries import predictor_class, training_setup
 from napari_emseg.training.classes import class_model
+from napari_emseg.training.dictionary import Dictionary, centres_for
 from napari_emseg.training.options import TrainOptions
 
 _SECONDS_BETWEEN_PREVIEWS = 0.7
@@ -39,15 +42,19 @@ _MOST_SAVED_VOXELS = 10**8
 
 
 class LiveModel(NamedTuple):
-    """What the `strokes` taught. Without two painted classes there is no model, for a `reason`."""
+    """What the `strokes` taught. Without two painted classes there is no model, for a `reason`.
+
+    Attributes:
+        classifier: None too if the `model` was trained elsewhere, as a fine-tuned network is.
+        classify: Gives the model's (class, z, y, x) probabilities for a box.
+    """
 
     strokes: Strokes
     painted: Painted
-    classifier: PixelClassifier | None
-    model: Model | None
-    reason: InputError | None
-    bank: Bank
-    image: Array
+    reason: InputError | None = None
+    model: Model | None = None
+    classifier: PixelClassifier | None = None
+    classify: Callable[[Box], np.ndarray] | None = None
 
 
 class WholePrediction(LazyArray):
@@ -59,18 +66,18 @@ class WholePrediction(LazyArray):
 
     def read(self, box: Box) -> np.ndarray:
         learnt = self._learnt
-        if learnt is None or (classifier := learnt.classifier) is None:
+        if learnt is None or (classify := learnt.classify) is None:
             raise InputError("no classes are predicted yet", "paint two classes first")
         if self.size > _MOST_SAVED_VOXELS:
             raise InputError(
                 f"only the classes on screen are predicted, and {describe(self.shape)} voxels are "
                 "too many to predict in the window",
-                "save the model in the Boundaries dock, and give it to emseg predict",
+                "save the model in the Annotate dock, and give it to emseg predict",
             )
         result = np.empty(shape_of(box), np.uint8)
 
         def fill(tile: Tile) -> None:
-            found = classifier.probabilities(learnt.bank(learnt.image, tile.box(self.shape)))
+            found = classify(tile.box(self.shape))
             in_box, in_tile = shared_part(box, tile.box(self.shape))
             result[in_box] = class_and_doubt(found)[self._channel][in_tile]
 
@@ -91,6 +98,7 @@ class LiveClassifier:
 
     Args:
         start: The model whose network gives the extra features, if `keywords` ask for them.
+        dictionary: For a method that builds on one, instead of its own.
     """
 
     def __init__(
@@ -100,21 +108,33 @@ class LiveClassifier:
         start: Model,
         keywords: Mapping[str, object],
         mask: Volume | None = None,
+        dictionary: Dictionary | None = None,
     ) -> None:
-        self._raw, self._mask, self._start = raw, mask, start
+        self._raw, self._mask, self._start, self._dictionary = raw, mask, start, dictionary
         self._kind = cast(type[PixelClassifier], predictor_class(method))
         self._options, self._live = TrainOptions.read(method, keywords), LiveOptions.pick(keywords)
         self._lock = threading.Lock()  # a dropped worker may not have ended yet
         self._store: FeatureStore | None = None
         self._learnt: LiveModel | None = None
+        self._other: LiveModel | None = None
         self._advised: list[tuple[int, ...]] = []
 
     def predict(
-        self, strokes: Strokes, tiles: Sequence[Tile], progress: Progress
+        self,
+        strokes: Strokes,
+        tiles: Sequence[Tile],
+        progress: Progress,
+        other: Model | None = None,
     ) -> TilePredictions:
-        """Retrain if the strokes have changed, and predict `tiles`. Slow ones come as previews."""
+        """Retrain if the strokes have changed, and predict `tiles`. Slow ones come as previews.
+
+        Args:
+            other: A model of the same classes, to predict with instead.
+        """
         with self._lock:
             store = self._prepared(progress)
+            if other is not None:
+                return self._predicted(self._adopted(other, strokes), tiles, progress)
             # The strokes mostly lie in the first tiles, and then need no work of their own.
             store.fetch(tiles[:_FETCHED_FIRST], progress)
             return self._predicted(self._learn(strokes, progress), tiles, progress)
@@ -143,7 +163,10 @@ class LiveClassifier:
             image = lazy_image(Job(self._raw, mask=self._mask), run, size, progress)
             depth, start = image.shape[0], contents_of(self._start)
             self._setup = training_setup(self._options, depth, size, start, 0)
-            self._feature_set = self._kind.feature_set_for(depth, self._setup)
+            if self._dictionary is not None:
+                centres = centres_for(self._dictionary, size)
+                self._setup = dataclasses.replace(self._setup, dictionary=centres)
+            self._feature_set = self._kind.feature_set_for(image, self._setup, progress)
             limit = self._live.cache * 10**6
             self._store = FeatureStore(self._feature_set.bank(run.device), image, limit)
             progress(Report("Getting ready", 0.0))
@@ -154,27 +177,51 @@ class LiveClassifier:
         if self._learnt is not None and strokes.same_as(self._learnt.strokes):
             return self._learnt
         assert self._store is not None
-        painted, seen = strokes.painted(), (self._store.bank, self._store.image)
+        painted, bank, image = strokes.painted(), self._store.bank, self._store.image
         try:
             painted.require_two_classes()
         except InputError as reason:
-            self._learnt = LiveModel(strokes, painted, None, None, reason, *seen)
+            self._learnt = LiveModel(strokes, painted, reason)
             return self._learnt
         setup, kind = self._setup, self._kind
         classifier = kind.learn_from(self._store, self._feature_set, painted, setup.seed, progress)
         model = class_model(classifier, painted, setup.voxel_size, self._options)
-        self._learnt = LiveModel(strokes, painted, classifier, model, None, *seen)
+
+        def classify(box: Box) -> np.ndarray:
+            return classifier.probabilities(bank(image, box))
+
+        self._learnt = LiveModel(strokes, painted, None, model, classifier, classify)
         return self._learnt
+
+    def _adopted(self, model: Model, strokes: Strokes) -> LiveModel:
+        last = self._other
+        if last is None or last.model is not model or not last.strokes.same_as(strokes):
+            assert self._store is not None
+            run, options = Run(self._store.image, self._setup.voxel_size), self._options
+
+            def classify(box: Box) -> np.ndarray:
+                return predict_classes(run, contents_of(model), options, silent, box)
+
+            last = self._other = LiveModel(strokes, strokes.painted(), None, model, None, classify)
+        return last
+
+    def _each_tile(
+        self, learnt: LiveModel, tiles: Sequence[Tile], progress: Progress
+    ) -> Iterator[tuple[Tile, np.ndarray]]:
+        assert self._store is not None
+        if (classifier := learnt.classifier) is not None:
+            yield from self._store.map_tiles(
+                lambda found: class_and_doubt(classifier.probabilities(found)), tiles, progress
+            )
+        elif learnt.classify is not None:
+            for tile in reported(tiles, PREDICTING, progress):
+                yield tile, class_and_doubt(learnt.classify(tile.box(self._store.image.shape)))
 
     def _predicted(
         self, learnt: LiveModel, tiles: Sequence[Tile], progress: Progress
     ) -> TilePredictions:
-        classifier, found, shown = learnt.classifier, {}, time.monotonic()
-        if classifier is None or self._store is None:
-            return TilePredictions(learnt, {})
-        for tile, result in self._store.map_tiles(
-            lambda features: class_and_doubt(classifier.probabilities(features)), tiles, progress
-        ):
+        found, shown = {}, time.monotonic()
+        for tile, result in self._each_tile(learnt, tiles, progress):
             found[tile] = result
             if time.monotonic() > shown + _SECONDS_BETWEEN_PREVIEWS:
                 progress(

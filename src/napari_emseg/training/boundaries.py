@@ -4,7 +4,7 @@ from collections.abc import Set
 from pkgutil import resolve_name
 
 from napari_emseg.boundaries.method import ClassPredictor, TrainingSetup
-from napari_emseg.boundaries.methods import METHODS
+from napari_emseg.boundaries.methods import METHODS, dictionary_users
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize
@@ -21,7 +21,7 @@ ONE_SOURCE = (
 def chosen_method(given: Set[str], named: str | None, keeps_boundaries: bool) -> str:
     """The boundary method, or `InputError` if the `given` arguments do not go together."""
     painted = "classes" in given
-    users = [name for name, method in METHODS.items() if method.dictionary]
+    users = dictionary_users(painted=painted)
     method = named or (users[0] if "dictionary" in given else "filters" if painted else "convnet")
     if len(given & {"labels", "classes", "constraints"}) != 1:
         raise InputError(*ONE_SOURCE)

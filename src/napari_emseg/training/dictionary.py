@@ -33,7 +33,7 @@ FORMAT = Format("napari-emseg dictionary", 1)
 
 
 class Dictionary:
-    """Typical patches of raw EM, for training `wide`. Get one from `learn` or `load`."""
+    """Typical patches of raw EM, to train on. Get one from `learn` or `load`."""
 
     def __init__(self, centres: Centres, voxel_size: VoxelSize) -> None:
         self._centres, self._voxel_size = centres, voxel_size
@@ -80,8 +80,7 @@ class Dictionary:
         run, progress = RunOptions.pick(options), progress or unwatched
         image, size = _image(placed(raw, voxel_size), run, self.voxel_size, progress)
         centres = centres_for(self, size)
-        channels = centres.assign(image, run.device, progress)[:-1, :-1, :-1]
-        return (channels + 1) * (channels < len(centres.firsts) * centres.symmetry.count)
+        return centres.ids_of(centres.assign(image, run.device, progress)[:-1, :-1, :-1])
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Dictionary":
@@ -126,11 +125,17 @@ def summary_of(dictionary: Dictionary) -> str:
     )
 
 
+def suits(dictionary: Dictionary, voxel_size: VoxelSize) -> bool:
+    """Whether it was learnt on voxels of about this size."""
+    ratios = np.divide(voxel_size, dictionary.voxel_size)
+    return bool(np.abs(np.log(ratios)).max() <= np.log(NEAR_ENOUGH))
+
+
 def centres_for(dictionary: Dictionary | str | os.PathLike[str], voxel_size: VoxelSize) -> Centres:
     """The centres of a dictionary or its file, or `InputError` if they are for other voxels."""
     if not isinstance(dictionary, Dictionary):
         dictionary = Dictionary.load(dictionary)
-    if np.abs(np.log(np.divide(voxel_size, dictionary.voxel_size))).max() > np.log(NEAR_ENOUGH):
+    if not suits(dictionary, voxel_size):
         raise InputError(
             f"voxels are {describe(voxel_size)} nm and the dictionary's "
             f"{describe(dictionary.voxel_size)} nm",

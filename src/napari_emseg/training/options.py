@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from napari_emseg.agglomerate.methods import own_options
 from napari_emseg.agglomerate.options import EdgeOptions
-from napari_emseg.boundaries.methods import METHODS
+from napari_emseg.boundaries.methods import CAPTIONS, METHODS
 from napari_emseg.core.options import Options, option
 from napari_emseg.measure.labels.options import LabelOptions, TruthOptions
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, ChainOptions, PresetOptions, RunOptions
@@ -33,23 +33,30 @@ class TrainingOptions(SeedOptions):
     boundary_method: str | None = option(
         None,
         "What finds the membranes. By default convnet for neurons, and filters for classes.",
-        choices=tuple(METHODS),
-        caption="Method",
+        choices=CAPTIONS,
+        caption="Classifier",
     )
     labels_are: str = option(
         "auto",
         "Whether an id names a neuron in 3D, or only a cell's profile in one section.",
-        choices=("auto", "neurons", "profiles"),
+        choices={
+            "auto": "Guess which",
+            "neurons": "Neurons in 3D",
+            "profiles": "Cells in sections",
+        },
         caption="Labels are",
     )
     guide: str = option(
         "network",
         "For painted classes: blend their membranes with the bundled network's, or use them alone.",
-        choices=("network", "none"),
-        caption="Guide strokes by",
+        choices={"network": "Strokes and the network", "none": "Strokes alone"},
+        caption="Segment by",
     )
     minutes: float = option(
-        10.0, "About how long a boundary method trains for, at the most.", limits=(0.01, 10_000)
+        10.0,
+        "About how long a boundary method trains for, at the most.",
+        limits=(0.01, 10_000),
+        caption="Minutes to train",
     )
 
 
@@ -87,7 +94,7 @@ class TrainOptions(ChainOptions):
 
 
 DICTIONARY_OPTIONS: list[type[Options]] = [
-    *(method.dictionary for method in METHODS.values() if method.dictionary),
+    *dict.fromkeys(method.dictionary for method in METHODS.values() if method.dictionary),
     SeedOptions,
     RunOptions,
 ]

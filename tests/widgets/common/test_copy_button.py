@@ -51,8 +51,20 @@ def test_a_copied_command_gives_what_is_shown(from_file, open_dock, run, wait, c
     assert "cannot stop partway" in dock.status.text()
 
 
+def test_merging_alone_is_learnt_and_copied(from_file, open_dock, run, copied):
+    dock = open_dock("Boundary classifiers")
+    dock.learning.learn.setCurrentText("Merging only")
+    dock.learning.options.show({"edge_features": [], "method": "3c", "tracker_steps": 1})
+    run(dock, dock.learning.train_button)
+    copied(dock)
+    ours, theirs = (m._contents for m in (dock.registry.models[1][1], Model.load("my.emseg-model")))
+    assert all(map(np.array_equal, ours.forest, theirs.forest))
+    assert (ours.method, ours.second_classifier) == (theirs.method, None) == ("3c", None)
+    assert ours.learnt["3c"] is not Model.bundled()._contents.learnt.get("3c")
+
+
 def test_what_is_in_no_file_is_saved_for_the_command(from_file, open_dock, run, copied, capsys):
-    boundaries, merging = open_dock("Boundaries"), open_dock("Agglomeration")
+    boundaries, merging = open_dock("Boundary classifiers"), open_dock("Agglomeration")
     run(boundaries, boundaries.predict_button)
     copied(boundaries)
     shown = merging.boundaries.layer.data.snapshot()

@@ -128,11 +128,11 @@ def test_each_dock_fits_a_small_screen_even_unfolded(viewer, raw_layer, open_doc
 
 
 def test_no_message_or_job_moves_a_button(raw_layer, open_dock, qtbot, wait, endless):
-    dock, (work, ended) = open_dock("Features"), endless
+    dock, (work, ended) = open_dock("K-means features"), endless
 
     def places():
         qtbot.wait(30)
-        return [b.mapTo(dock, b.rect().center()) for b in (dock.run_button, dock.open_button)]
+        return [b.mapTo(dock, b.rect().center()) for b in (dock.run_button, dock.more)]
 
     before = places()
     dock.start(work, pytest.fail)
@@ -153,7 +153,7 @@ def test_a_dock_shows_its_own_layers_only_while_it_is_in_front(viewer, raw_layer
     def on_screen():
         return [role_of(layer) for layer in viewer.layers[1:] if layer.visible]
 
-    open_dock("Features")
+    open_dock("K-means features")
     centres, _, _ = map(add, ("centres", "neurons", "proofread"))
     wait(lambda: on_screen() == ["centres"])
     for title, roles in (("Segment", ["neurons"]), ("Evaluate", ["neurons", "proofread"])):
@@ -161,7 +161,7 @@ def test_a_dock_shows_its_own_layers_only_while_it_is_in_front(viewer, raw_layer
         wait(lambda roles=roles: on_screen() == roles)
     add("occurrences")  # as when a job ends behind another tab
     wait(lambda: "occurrences" not in on_screen())
-    dock = open_dock("Features")
+    dock = open_dock("K-means features")
     wait(lambda: on_screen() == ["centres", "occurrences"])
     centres.visible = False
     viewer.window.remove_dock_widget(dock)

@@ -30,7 +30,7 @@ def test_big_endian_labels_open_in_their_place_and_save_again(viewer, truth, tmp
 def test_saved_boundaries_are_the_affinities_and_serve_again(
     viewer, raw_layer, open_dock, run, tmp_path
 ):
-    dock = open_dock("Boundaries")
+    dock = open_dock("Boundary classifiers")
     run(dock, dock.predict_button)
     viewer.layers.pop().save(str(tmp_path / "affinities.h5"), plugin=PLUGIN)
     expected = predict(raw_layer.data, voxel_size=raw_layer.scale)
@@ -44,8 +44,8 @@ def test_saved_boundaries_are_the_affinities_and_serve_again(
 
 def test_the_synthetic_sample_is_ready_to_train_and_evaluate_on(viewer, open_dock):
     raw, truth = viewer.open_sample(PLUGIN, "synthetic")
-    dock = open_dock("Boundaries")
-    assert (dock.raw.layer, dock.labels.layer) == (raw, truth)
+    dock = open_dock("Boundary classifiers")
+    assert (dock.raw.layer, dock.learning.labels.layer) == (raw, truth)
 
 
 def test_a_dropped_model_file_serves_the_docks_and_a_damaged_one_changes_nothing(

@@ -7,13 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from napari_emseg.boundaries.method import Pretrained
+from napari_emseg.boundaries.method import Pretrained, TrainingSetup
 from napari_emseg.boundaries.pixels.bank import Bank
 from napari_emseg.boundaries.pixels.filters import FilterBank
 from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.core.arrays import arrays_under
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
 from napari_emseg.core.messages import Setting
+from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import VoxelSize, best_seen_flat, checked_voxel_size, flattened
 
 _LARGEST_RADIUS = 128
@@ -22,7 +24,7 @@ _NETWORK = "network/"
 
 @dataclass(frozen=True, eq=False)
 class FeatureSet:
-    """`method` is "filters" or "zernike". With `flat`, each section is seen on its own."""
+    """`method` is the boundary method's name. With `flat`, each section is seen on its own."""
 
     method: str
     voxel_size: VoxelSize
@@ -32,36 +34,33 @@ class FeatureSet:
 
     @classmethod
     def chosen(
-        cls,
-        method: str,
-        depth: int,
-        voxel_size: VoxelSize,
-        options: PixelOptions,
-        start: Pretrained,
+        cls, method: str, image: Array, setup: TrainingSetup[PixelOptions], progress: Progress
     ) -> Self:
-        """The features for a stack of `depth` sections."""
-        flat = method == "zernike" or best_seen_flat(depth, voxel_size)
-        network = start if options.extra_features == "network" else None
-        return cls(method, voxel_size, flat, options, network)
+        """The features for a standardised stack, which may be lazy."""
+        flat = method == "zernike" or best_seen_flat(image.shape[0], setup.voxel_size)
+        network = setup.start if setup.options.extra_features == "network" else None
+        return cls(method, setup.voxel_size, flat, setup.options, network)
 
     def bank(self, device: str) -> Bank:
         """The bank. torch is loaded only if it needs it."""
-        bank: Bank
-        if self.method == "filters":
-            bank = FilterBank(self.voxel_size, self.flat)
-            if self.network is None:
-                return bank
+        bank = self.own_bank(device)
+        if self.network is None:
+            return bank
         from napari_emseg.boundaries.convnet.transfer import adapted
         from napari_emseg.boundaries.devices import choose_device
         from napari_emseg.boundaries.pixels.network import WithNetwork
-        from napari_emseg.boundaries.pixels.zernike import ZernikeBank
 
-        if self.method == "zernike":
-            bank = ZernikeBank(self._radius(), self.options.bands, choose_device(device))
-        if self.network is None:
-            return bank
         size = flattened(self.voxel_size) if self.flat else self.voxel_size
         return WithNetwork(bank, adapted(self.network, size), choose_device(device))
+
+    def own_bank(self, device: str) -> Bank:
+        """The same, without the network's features."""
+        if self.method == "filters":
+            return FilterBank(self.voxel_size, self.flat)
+        from napari_emseg.boundaries.devices import choose_device
+        from napari_emseg.boundaries.pixels.zernike import ZernikeBank
+
+        return ZernikeBank(self._radius(), self.options.bands, choose_device(device))
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The network is copied in, as a later release may bundle another."""
@@ -76,8 +75,6 @@ class FeatureSet:
         cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray], voxel_size: VoxelSize
     ) -> Self:
         """The inverse of `state`."""
-        if settings["features"] not in ("filters", "zernike"):
-            raise ValueError("its features are unknown")
         network = None
         if entry := settings.get("network"):
             weights = arrays_under(_NETWORK, arrays)

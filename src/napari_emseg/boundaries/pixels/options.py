@@ -1,4 +1,4 @@
-"""Options of the `filters` and `zernike` boundary methods."""
+"""Options of the boundary methods that put trees on features."""
 
 from dataclasses import dataclass
 
@@ -7,17 +7,19 @@ from napari_emseg.core.options import Options, option
 
 @dataclass(frozen=True, kw_only=True)
 class PixelOptions(Options):
-    """The features and the trees of filters and zernike."""
+    """The features and the trees of the methods that can follow the brush."""
 
     extra_features: str = option(
         "none",
         "network adds the bundled network's features, which is slower and more accurate.",
-        choices=("none", "network"),
+        choices={"none": "None", "network": "The network's (slower)"},
+        caption="Extra features",
     )
     trees: int | None = option(
         None,
         "Trees to fit. auto is 200 for painted classes, and 600 for neurons.",
         limits=(2, 5000),
+        caption="Decision trees",
     )
     examples: int | None = option(
         None,
@@ -29,8 +31,13 @@ class PixelOptions(Options):
         240.0,
         "zernike: the disk's diameter in nm. The paper's is 480.",
         limits=(10, 5000),
-        caption="Disk, nm",
+        caption="Zernike: disk width, nm",
+        only_with=("boundary_method", ("zernike",)),
     )
     bands: int = option(
-        18, "zernike: the radial bands to keep.", limits=(2, 30), caption="Radial bands"
+        18,
+        "zernike: the radial bands to keep.",
+        limits=(2, 30),
+        caption="Zernike: rings of detail",
+        only_with=("boundary_method", ("zernike",)),
     )

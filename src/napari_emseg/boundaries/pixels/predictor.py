@@ -39,6 +39,7 @@ class PixelClassifier:
     """
 
     method: ClassVar[str]
+    features: ClassVar[type[FeatureSet]] = FeatureSet
     feature_set: FeatureSet
     trees: Trees
     taught: np.ndarray
@@ -48,9 +49,11 @@ class PixelClassifier:
         return self.feature_set.flat
 
     @classmethod
-    def feature_set_for(cls, depth: int, setup: TrainingSetup[PixelOptions]) -> FeatureSet:
-        """The features to learn from in a stack of `depth` sections."""
-        return FeatureSet.chosen(cls.method, depth, setup.voxel_size, setup.options, setup.start)
+    def feature_set_for(
+        cls, image: Array, setup: TrainingSetup[PixelOptions], progress: Progress
+    ) -> FeatureSet:
+        """The features to learn from in a standardised stack."""
+        return cls.features.chosen(cls.method, image, setup, progress)
 
     @classmethod
     def train(
@@ -60,7 +63,9 @@ class PixelClassifier:
         setup: TrainingSetup[PixelOptions],
         progress: Progress,
     ) -> Self:
-        feature_set = cls.feature_set_for(min(len(example.image) for example in training), setup)
+        feature_set = cls.feature_set_for(
+            min((e.image for e in training), key=len), setup, progress
+        )
         bank, rng = feature_set.bank(setup.device), np.random.default_rng(setup.seed)
         wanted = (setup.options.examples or _DENSE_EXAMPLES) // len(training)
         features, found = [], []
@@ -85,7 +90,7 @@ class PixelClassifier:
         setup: TrainingSetup[PixelOptions],
         progress: Progress,
     ) -> Self:
-        feature_set = cls.feature_set_for(len(image), setup)
+        feature_set = cls.feature_set_for(image, setup, progress)
         store = FeatureStore(feature_set.bank(setup.device), image, _TRAINING_CACHE)
         return cls.learn_from(store, feature_set, painted, setup.seed, progress)
 
@@ -149,7 +154,9 @@ class PixelClassifier:
     def from_state(
         cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray], voxel_size: VoxelSize
     ) -> Self:
-        feature_set = FeatureSet.from_state(settings, arrays, voxel_size)
+        if settings["features"] != cls.method:
+            raise ValueError("its features are unknown")
+        feature_set = cls.features.from_state(settings, arrays, voxel_size)
         taught = np.array(settings["taught"], bool)
         if taught.ndim != 1 or not 2 <= taught.sum() <= len(taught) <= MOST_CLASSES:
             raise ValueError("its classes are not sound")

@@ -12,7 +12,8 @@ from napari_emseg.boundaries.wide.nearest import nearest_centres
 from napari_emseg.boundaries.wide.options import DictionaryOptions
 from napari_emseg.boundaries.wide.patches import STAGE
 from napari_emseg.boundaries.wide.symmetry import Symmetry, voxel_points
-from napari_emseg.core.progress import Preview, Progress, Report, as_part
+from napari_emseg.core.blocks import Box, grown, relative
+from napari_emseg.core.progress import Preview, Progress, Report, as_part, silent
 
 LEARNING = "Learning the dictionary"
 GREYS_PER_DEVIATION = 40
@@ -53,6 +54,19 @@ class Centres:
             channels[corners] = found[0]
         return channels.reshape(field.corners)
 
+    def assign_box(self, image: np.ndarray, box: Box, device: str) -> np.ndarray:
+        """The same for the first corner of each voxel of a small `box`."""
+        outer = grown(box, np.array(self.sides) // 2, image.shape)
+        field, order = image_field(image[outer], self.sides)
+        corners = np.arange(math.prod(field.corners)).reshape(field.corners)[relative(box, outer)]
+        centres, copies = self.all().reshape(-1, len(order))[:, order], self.symmetry.count
+        found = nearest_centres(field.patches(corners.ravel()), centres, copies, device, silent)
+        return found[0].reshape(corners.shape)
+
+    def ids_of(self, channels: np.ndarray) -> np.ndarray:
+        """1 for the first centre, and 0 for a tie."""
+        return (channels + 1) * (channels < len(self.firsts) * self.symmetry.count)
+
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What a file keeps."""
         return {"symmetries": self.symmetry.count}, {"centres": np.ascontiguousarray(self.firsts)}
@@ -73,18 +87,29 @@ class Centres:
 
 @dataclass(frozen=True, eq=False)
 class KMeansPreview(Preview):
-    """The preview of a round of k-means. `distance` is for one voxel, in deviations."""
+    """The preview of a round of k-means on a standardised `image`.
+
+    It has moved the centres from `before`, whose mean `distance` is for one voxel, in deviations.
+    """
 
     round: int
     centres: Centres
     distance: float
+    before: Centres
+    image: np.ndarray
+
+
+def as_greys(image: np.ndarray) -> np.ndarray:
+    """A standardised image as the bytes that centres are made of."""
+    greys = np.empty(image.shape, np.uint8)
+    for z, section in enumerate(image):
+        greys[z] = np.clip(np.rint(section * GREYS_PER_DEVIATION) + 128, 0, 255)
+    return greys
 
 
 def image_field(image: np.ndarray, sides: Sequence[int]) -> tuple[Field, np.ndarray]:
     """A standardised image as bytes, and the order in which the field has a patch's voxels."""
-    greys = np.empty(image.shape, np.uint8)
-    for z, section in enumerate(image):
-        greys[z] = np.clip(np.rint(section * GREYS_PER_DEVIATION) + 128, 0, 255)
+    greys = as_greys(image)
     points = voxel_points(sides)
     order = in_eights(points, sides)
     padded = np.pad(greys, [(side // 2,) * 2 for side in sides], "symmetric")
@@ -117,7 +142,8 @@ def learn_centres(
     for number in range(options.rounds):
         part = as_part(progress, LEARNING, number, options.rounds)
         found = improve(field, some_of(total, samples, rng), firsts, symmetry, rng, device, part)
-        firsts, distance = found.firsts, found.distance / len(order) / GREYS_PER_DEVIATION
-        preview = KMeansPreview(number + 1, as_centres(firsts), distance)
+        before, firsts = as_centres(firsts), found.firsts
+        distance = found.distance / len(order) / GREYS_PER_DEVIATION
+        preview = KMeansPreview(number + 1, as_centres(firsts), distance, before, image)
         progress(Report(LEARNING, (number + 1) / options.rounds, preview=preview))
     return as_centres(firsts)

@@ -1,1 +1,1 @@
-"""The Boundaries dock, and painting classes in it."""
+"""The Boundary classifiers dock: comparing two, and learning from neurons."""

@@ -1,1 +1,1 @@
-"""The Features dock and its mosaic."""
+"""The K-means features dock, its mosaic and its layers."""

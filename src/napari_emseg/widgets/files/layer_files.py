@@ -33,7 +33,7 @@ from napari_emseg.painting.file import StrokeFile
 from napari_emseg.proofread.storage.folder import is_project
 from napari_emseg.samples import download
 from napari_emseg.samples.neuropil import PACKAGED, packaged_neuropil
-from napari_emseg.widgets.boundaries.paint_layers import stroke_layer
+from napari_emseg.widgets.annotate.paint_layers import stroke_layer
 from napari_emseg.widgets.common.dock.model_registry import ModelRegistry
 from napari_emseg.widgets.common.layers.colours import colours_of_labels
 from napari_emseg.widgets.common.layers.project_view import open_project, project_layers

@@ -31,7 +31,7 @@ from napari_emseg.widgets.common.controls.choices import as_mask, as_raw
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.command import Command
-from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.dock.handover import OutlineCells, hand_over
 from napari_emseg.widgets.common.layers import masks
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 from napari_emseg.widgets.common.layers.project_view import ProjectView, project_on
@@ -166,7 +166,7 @@ class ChainDock(Dock):
         if warning.step is Step.CHOOSE_IMAGE:
             self.raw.showPopup()
         elif warning.step is Step.OUTLINE_CELLS:
-            raised_dock(self.viewer, "Boundaries").offer_outlining(self.raw.layer)
+            hand_over(self.viewer, OutlineCells(self.raw.layer))
         elif warning.step is Step.SET_THRESHOLD and self.neurons is not None:
             self.neurons.set_threshold(warning.threshold or 0)
         else:

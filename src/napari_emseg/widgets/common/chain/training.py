@@ -1,20 +1,33 @@
 """Training in a dock: the model is kept on disk, and is used unless it measured worse."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QWidget
+
+import napari_emseg
+from napari_emseg.boundaries.method import LearningCurve
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Kind
+from napari_emseg.core.options import declared_by
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.model.model import SUFFIX, Model
 from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.pipeline.quality import QualityWarning, Step
 from napari_emseg.training.dictionary import Dictionary
-from napari_emseg.widgets.common.chain.chain_dock import ChainDock
+from napari_emseg.training.options import TRAIN_OPTIONS
+from napari_emseg.widgets.common.chain.chain_dock import ChainDock, Request
+from napari_emseg.widgets.common.controls.basic import Action, form_on
 from napari_emseg.widgets.common.controls.messages import for_the_window
+from napari_emseg.widgets.common.controls.plots import TrainingPreview
 from napari_emseg.widgets.common.dock.base import PreviewDisplay
 from napari_emseg.widgets.common.dock.command import Command
+
+NO_LABELS = "open labelled neurons first"
+_GIVEN = ("mask", "boundaries", "fragments", "mitochondria")
 
 
 class Kept(NamedTuple):
@@ -33,12 +46,81 @@ def keep(folder: ImageFolder, learnt: Model | Dictionary, title: str, suffix: st
     return Kept(path, f"It is kept in {path.parent}")
 
 
+class Trainer(QWidget):
+    """Trains for a dock, with the loss as it falls, and buttons to stop and to save."""
+
+    trained = Signal(object)
+
+    def __init__(self, dock: ChainDock) -> None:
+        super().__init__()
+        self._dock, self.curves = dock, TrainingPreview()
+        self.stop_button = Action(
+            "Stop", "End training now, and keep the best model so far.", self._stop
+        )
+        self.save_button = Action(
+            "Save model…", "A copy of the model in use, to pass on.", self._save
+        )
+        form = form_on(self)
+        for widget in (self.stop_button, self.curves, self.save_button):
+            form.addRow(widget)
+            widget.hide()
+
+    def refresh(self) -> None:
+        """Bring the buttons up to date with the dock."""
+        self.save_button.setVisible(self._dock.own_model is not None)
+        if not self._dock.runner.busy:
+            self.stop_button.hide()
+
+    def train(self, how: str, request: Request, **sources: Any) -> None:
+        """Call `train` with the request's volumes and options, and these further keywords."""
+        sources |= {name: getattr(request, name) for name in _GIVEN}
+        command = request.command("train", f"my{SUFFIX}", TRAIN_OPTIONS).given(**sources)
+        if (strokes := sources.get("classes")) is not None:
+            sources["class_names"] = strokes.names  # a command finds them in the file
+        keywords = declared_by(TRAIN_OPTIONS, request.options) | sources
+        train = partial(napari_emseg.train, request.raw, **keywords)
+        self.curves.reset()
+        self.curves.hide()
+        self.stop_button.set_missing(None)
+        start_training(self._dock, how, train, _Watcher(self), command, self.trained.emit)
+
+    def _stop(self) -> None:
+        self.stop_button.set_missing("finishing the model")
+        self._dock.runner.stop_training()
+
+    def _save(self) -> None:
+        registry, model = self._dock.registry, self._dock.registry.model
+
+        def write(path: str) -> None:
+            model.save(path, overwrite=True)
+            registry.files[model] = path
+
+        self._dock.save_with(write, "Save the model", {SUFFIX: "Models"}, "my")
+
+
+class _Watcher:
+    """Feeds the curves, and offers Stop for as long as there are any."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer = trainer
+
+    def show(self, preview: object) -> None:
+        self._trainer.stop_button.setVisible(isinstance(preview, LearningCurve))
+        if isinstance(preview, LearningCurve):
+            self._trainer.curves.show()
+            self._trainer.curves.add(preview)
+
+    def discard(self) -> None:
+        self._trainer.curves.hide()
+
+
 def start_training(
     dock: ChainDock,
     how: str,
     train: Callable[..., Model],
     preview: PreviewDisplay,
     command: Command,
+    then: Callable[[Model], object] = id,
 ) -> None:
     """Run `train`, which is the public call with all but `compare_with` and `progress` given.
 
@@ -70,5 +152,6 @@ def start_training(
             else "Trained. Every dock now uses this model."
         )
         dock.status.setText(f"{verdict} {kept.said}")
+        then(model)
 
     dock.start(work, finish, preview, command)

@@ -7,6 +7,7 @@ from napari import Viewer
 from napari.layers import Layer
 
 from napari_emseg.core.messages import Message
+from napari_emseg.model.model import Model
 from napari_emseg.proofread.project import Project
 from napari_emseg.widgets.common.dock.docking import raised_dock
 
@@ -47,6 +48,23 @@ class OutlineCells(Handover):
 
     dock = "Annotate"
     raw: Layer | None
+
+
+@dataclass(frozen=True)
+class PaintClasses(Handover):
+    """Start to paint classes on an image, with the features of a boundary method."""
+
+    dock = "Annotate"
+    raw: Layer | None
+    features: str
+
+
+@dataclass(frozen=True)
+class CompareClassifiers(Handover):
+    """Compare a model's membranes with another's, on the view."""
+
+    dock = "Boundary classifiers"
+    model: Model
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,10 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.model.model import SUFFIX, Model, contents_of
 from napari_emseg.painting.answers import AnswerFile
 from napari_emseg.painting.folder import ImageFolder
-from napari_emseg.training.dictionary import Dictionary
+from napari_emseg.training.dictionary import Dictionary, suits
 from napari_emseg.widgets.common.controls.basic import Choice
 from napari_emseg.widgets.common.controls.messages import for_the_window
-from napari_emseg.widgets.common.layers.volumes import volume_of
+from napari_emseg.widgets.common.layers.volumes import place_of, volume_of
 
 MODEL_FILES = f"Models (*{SUFFIX})"
 
@@ -149,6 +149,13 @@ class ModelRegistry(QObject):
         """The constraints that were given on a raw layer's present data, outside any project."""
         none = not self.folder_of(raw).exists() and self._work[raw].answers is None
         return [] if none else list(self.answer_file(raw).answers)
+
+    def dictionary_for(self, raw: Layer | None) -> Dictionary | None:
+        """The window's dictionary, if it is known to be for voxels like those of `raw`."""
+        size = raw and place_of(raw).voxel_size
+        return (
+            self.dictionary if self.dictionary and size and suits(self.dictionary, size) else None
+        )
 
     def use_dictionary(self, dictionary: Dictionary) -> None:
         """Make `dictionary` the window's."""

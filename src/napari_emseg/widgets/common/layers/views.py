@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import ndimage
 
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import WholeOperators
+from napari_emseg.core.placement import Padded
 from napari_emseg.graph.region_graph import RegionGraph
 
 
@@ -86,6 +88,20 @@ class ContactView(View):
 
     def snapshot(self) -> "ContactView":
         return copy.copy(self)
+
+
+class BoxView(View):
+    """The `values` of one box of a (z, y, x) `shape`, with 0 elsewhere."""
+
+    def __init__(self, values: np.ndarray, box: Box, shape: tuple[int, ...], ndim: int) -> None:
+        super().__init__(shape[-ndim:], values.dtype)
+        self._padded = Padded(values, box, shape)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self._padded[key] if self.ndim == 3 else self._padded[0][key]
+
+    def snapshot(self) -> "BoxView":
+        return self
 
 
 class CoarseView(View):

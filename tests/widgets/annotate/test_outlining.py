@@ -24,7 +24,7 @@ def drag(viewer, layer, *voxels):
 
 def test_from_a_guess_to_a_model(viewer, raw_layer, open_dock, run, click, wait):
     open_dock("Segment").take_step(QualityWarning("", "", Step.OUTLINE_CELLS))
-    dock = open_dock("Boundaries")
+    dock = open_dock("Annotate")
     wait(lambda: "em outlines" in viewer.layers and not dock.runner.busy)
     panel, guess, kept = dock.outlining, viewer.layers["em guess"], viewer.layers["em outlines"]
     (z,) = np.flatnonzero(guess.data.any(axis=(1, 2)))
@@ -55,8 +55,8 @@ def test_from_a_guess_to_a_model(viewer, raw_layer, open_dock, run, click, wait)
 
 
 def test_outlines_come_back_with_their_image_alone(viewer, raw, raw_layer, open_dock, run, wait):
-    dock = open_dock("Boundaries")
-    dock.tabs.bar.setCurrentIndex(2)
+    dock = open_dock("Annotate")
+    dock.tabs.bar.setCurrentIndex(1)
     run(dock, dock.outlining.guess_button)
     guess, kept = viewer.layers["em guess"], viewer.layers["em outlines"]
     drag(viewer, kept, tuple(np.argwhere(guess.data)[0]))

@@ -11,9 +11,10 @@ from napari_emseg.boundaries.classes import MOST_CLASSES
 from napari_emseg.boundaries.pixels.store import Tile
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.model.model import Model
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.live import LiveClassifier, LiveModel, TilePredictions
-from napari_emseg.widgets.boundaries.paint_layers import (
+from napari_emseg.widgets.annotate.paint_layers import (
     KeptView,
     PredictionView,
     colormap_of,
@@ -30,10 +31,11 @@ _ADVICE_SPAN = 200
 
 
 class PaintSession(QObject):
-    """`changed` follows every result, and `retrained` those that come with another model.
+    """`changed` follows every result, and `retrained` those that come with a new model.
 
     Args:
         classifier: Gives the live classifier for the dock's present settings.
+        other: Gives a model to show in its place until the next stroke, or None.
         cover: Hides a layer for as long as the dock is in front.
     """
 
@@ -46,13 +48,15 @@ class PaintSession(QObject):
         raw: Layer,
         file: StrokeFile,
         classifier: Callable[[], LiveClassifier],
+        other: Callable[[], Model | None],
         cover: Callable[[Layer], None],
     ) -> None:
         super().__init__()
-        self._cover = cover
+        self._other, self._cover = other, cover
         self.viewer, self.raw, self.raw_data, self._classifier = viewer, raw, raw.data, classifier
         self.file, self.strokes = file, file.strokes
         self.learnt: LiveModel | None = None
+        self._taught: tuple[LiveClassifier, LiveModel] | None = None
         self.problem: Exception | None = None
         self.runner = Runner(self)
         self.runner.reported.connect(self._show_report)
@@ -125,16 +129,21 @@ class PaintSession(QObject):
             x.visible and x in self.viewer.layers for x in (self.prediction, self.uncertainty)
         )
         tiles = self.tiles()[:MOST_TILES] if shown else []
-        if self._asked[:1] == (classifier,) and self._asked[1].same_as(strokes):
-            if self.runner.busy and set(tiles) <= self._asked[2]:
+        taught = self._taught
+        current = taught and taught[0] is classifier and taught[1].strokes.same_as(strokes)
+        other = self._other() if current else None
+        if self._asked[:2] == (classifier, other) and self._asked[2].same_as(strokes):
+            if self.runner.busy and set(tiles) <= self._asked[3]:
                 return
             if not self.runner.busy and self.problem is None:
                 tiles = [tile for tile in tiles if tile not in self._views[0].predicted.tiles]
                 if not tiles:
                     self.changed.emit()
                     return
-        self._asked = (classifier, strokes, set(tiles))
-        self._start(lambda progress: classifier.predict(strokes, tiles, progress), self._show)
+        self._asked = (classifier, other, strokes, set(tiles))
+        self._start(
+            lambda progress: classifier.predict(strokes, tiles, progress, other), self._show
+        )
 
     def advise(self, start: Callable[..., None], say: Callable[[str], None]) -> None:
         """Go to the most useful place to paint, through a dock's `start`, and `say` so."""
@@ -202,7 +211,9 @@ class PaintSession(QObject):
                 view.predicted.tiles.clear()
             view.predicted.add(seen.tiles)
             layer.refresh(extent=False)
-        if anew:
+        classifier, other = self._asked[:2]
+        if other is None and (self._taught is None or self._taught[1] is not seen.learnt):
+            self._taught = classifier, seen.learnt
             self.retrained.emit(seen.learnt.model)
         self.changed.emit()
 

@@ -1,4 +1,4 @@
-"""The controls for outlining cells, which are one tab of the Boundaries dock."""
+"""The controls for outlining cells, which are one tab of the Annotate dock."""
 
 import dataclasses
 import weakref
@@ -22,10 +22,17 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.painting.file import OutlineFile
 from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.painting.outlines import Section, whole_cells
-from napari_emseg.widgets.boundaries.paint_layers import KeptView
+from napari_emseg.widgets.annotate.paint_layers import KeptView
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls import saving
-from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, column, form_on, row
+from napari_emseg.widgets.common.controls.basic import (
+    Action,
+    MessageLabel,
+    Text,
+    column,
+    form_on,
+    row,
+)
 from napari_emseg.widgets.common.controls.voxel_picker import CLICK_PIXELS
 from napari_emseg.widgets.common.layers.camera import box_in_view
 from napari_emseg.widgets.common.layers.colours import SectionColours
@@ -65,7 +72,8 @@ class OutlinePanel(QWidget):
         )
         self.save_button = Action("Save outlines…", "A copy, as for emseg train.", self._save)
         form = form_on(self)
-        for widget in (self.guess_button, row(*self.tools.values()), self.hint):
+        invitation = Text("Keep the cells that the model outlines well, and mend a few others.")
+        for widget in (invitation, self.guess_button, row(*self.tools.values()), self.hint):
             form.addRow(widget)
         self.train_row = column(row(self.train_button, self.save_button))
         form.addRow(self.train_row)

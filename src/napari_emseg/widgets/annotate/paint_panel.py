@@ -1,4 +1,4 @@
-"""The controls for painting classes, which are one tab of the Boundaries dock."""
+"""The controls for painting classes, which are one tab of the Annotate dock."""
 
 import weakref
 from collections.abc import Callable, MutableMapping
@@ -9,6 +9,7 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QCheckBox, QColorDialog, QFileDialog, QWidget
 
 from napari_emseg.boundaries.classes import boundary_channels
+from napari_emseg.boundaries.methods import CAPTIONS, METHODS
 from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.core.arrays import RAW, lazy_stack, require_same_shape
 from napari_emseg.core.errors import InputError
@@ -20,14 +21,15 @@ from napari_emseg.painting.live import LiveClassifier
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.options import RunOptions
-from napari_emseg.widgets.boundaries.class_list import ClassList
-from napari_emseg.widgets.boundaries.paint_layers import KeptView
-from napari_emseg.widgets.boundaries.paint_session import MOST_TILES, PaintSession
+from napari_emseg.widgets.annotate.class_list import ClassList
+from napari_emseg.widgets.annotate.paint_layers import KeptView
+from napari_emseg.widgets.annotate.paint_session import MOST_TILES, PaintSession
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls.basic import (
     Action,
     Choice,
     MessageLabel,
+    Text,
     column,
     form_on,
     row,
@@ -62,9 +64,11 @@ class PaintPanel(QWidget):
         self.add_button = Action("Add class", "One more kind of thing to paint.", self._add_class)
         self.colour_button = Action("Colour…", "Recolour the chosen class.", self._recolour)
         self.features = Choice(
-            "How the texture around a pixel is measured. filters suits most tissue."
+            "How the texture around a pixel is measured. Filters suit most tissue, and k-means "
+            "adds patches that are learnt from this image."
         )
-        self.features.addItems(["filters", "zernike"])
+        for name in (name for name, method in METHODS.items() if method.live):
+            self.features.addItem(CAPTIONS[name], name)
         self.features.currentIndexChanged.connect(self.follow_settings)
         self.shown = {name: QCheckBox(name.capitalize()) for name in ("prediction", "uncertainty")}
         for name, box in self.shown.items():
@@ -82,6 +86,10 @@ class PaintPanel(QWidget):
         self.shown["prediction"].setToolTip("The classes that your strokes suggest so far.")
         self.shown["uncertainty"].setToolTip("Glows where more paint would teach the most.")
         self.state, self.kept_in = MessageLabel(), MessageLabel()
+        self._invitation = Text(
+            "Paint a little membrane and a little cytoplasm, and the rest of the view is coloured "
+            "in. Add mitochondria, synapses or classes of your own."
+        )
         self.open_button = Action(
             "Open strokes…", "Go on painting in a file, which is then changed.", self._ask_for_file
         )
@@ -100,7 +108,8 @@ class PaintPanel(QWidget):
         if self.session and not (self.session.intact and self.session.raw is dock.raw.layer):
             self.stop()
         session = self.session
-        self.start_button.setVisible(session is None)
+        for widget in (self._invitation, self.start_button):
+            widget.setVisible(session is None)
         self._tools.setVisible(session is not None)
         self.start_button.set_missing(dock.missing((dock.raw, NO_RAW)))
         self.open_button.set_missing("" if dock.runner.busy or dock.raw.layer is None else None)
@@ -122,6 +131,12 @@ class PaintPanel(QWidget):
         """An option that the prediction may depend on has changed."""
         if self.session is not None:
             self.session.update()
+
+    def start_with(self, features: str) -> None:
+        """Paint with the features of this boundary method."""
+        self.features.setCurrentIndex(self.features.findData(features))
+        if self.session is None:
+            self.start_button.click()
 
     def stop(self) -> None:
         """Let go of the layers and the cached features."""
@@ -175,7 +190,9 @@ class PaintPanel(QWidget):
             return
         self.stop()
         cover = self._dock.own_layers.cover
-        session = PaintSession(self._dock.viewer, raw, file, self._classifier, cover)
+        session = PaintSession(
+            self._dock.viewer, raw, file, self._classifier, self._other_model, cover
+        )
         session.changed.connect(self.refresh)
         session.retrained.connect(self._register)
         session.runner.reported.connect(self._dock.show_notice)
@@ -187,14 +204,28 @@ class PaintPanel(QWidget):
         request, start = self._dock.request(), self._dock.registry.latest_network
         size = request.raw.voxel_size
         options = {name: request.options[name] for name in _LIVE_OPTIONS}
-        settings = (size, self.features.currentText(), options, start, self._dock.mask_choice.layer)
+        method, dock = self.features.currentData(), self._dock
+        patches = (
+            dock.registry.dictionary_for(dock.raw.layer) if METHODS[method].dictionary else None
+        )
+        settings = (size, method, options, start, dock.mask_choice.layer, patches)
         if self._live is None or self._live[0] != settings:
             raw = Volume(request.raw.data, tuple(size) if size else None)
-            self._live = settings, LiveClassifier(raw, settings[1], start, options, request.mask)
+            self._live = (
+                settings,
+                LiveClassifier(raw, method, start, options, request.mask, patches),
+            )
         return self._live[1]
+
+    def _other_model(self) -> Model | None:
+        """The model in use, if it knows these classes and does not follow these strokes."""
+        registry, session = self._dock.registry, self._active
+        knows = registry.model.classes == session.strokes.names
+        return registry.model if knows and registry.owner is not session.raw else None
 
     def _register(self, model: Model | None) -> None:
         self._dock.registry.keep_painted(self._active.raw, model)
+        self._dock.refresh()
 
     def _advise(self) -> None:
         try:
@@ -251,7 +282,7 @@ class PaintPanel(QWidget):
         self._tools = column(
             self.class_list, buttons, choices, self.next_button, self.train_row, self.state
         )
-        form_on(self).addRow(column(self.start_button, self._tools))
+        form_on(self).addRow(column(self._invitation, self.start_button, self._tools))
         self._dock.folded.addRow(row(self.open_button, self.copy_button))
         self._dock.folded.addRow(self.kept_in)
 
@@ -269,6 +300,8 @@ def _state_of(session: PaintSession, registry: ModelRegistry) -> str:
         return "Only the middle of so wide a view is predicted; zoom in, or pan."
     if not boundary_channels(session.strokes.names):
         return "Strokes saved. Name a class “membrane”, or neurons cannot be parted."
+    if session.learnt.classifier is None:
+        return f"The prediction is by {registry.name}, until you paint again."
     if registry.owner is not session.raw:
         return f"Strokes saved. Until the next one, Segment uses {registry.name}."
     return "Strokes saved. Segment uses what they taught."

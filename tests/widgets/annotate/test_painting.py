@@ -11,7 +11,7 @@ from napari_emseg.boundaries.pixels.store import Tile
 from napari_emseg.painting import live
 from napari_emseg.painting.file import StrokeFile
 from napari_emseg.painting.folder import ImageFolder
-from napari_emseg.widgets.boundaries.paint_layers import tiles_in_view
+from napari_emseg.widgets.annotate.paint_layers import tiles_in_view
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.layers.volumes import remove_layers, role_of
 from napari_emseg.widgets.files.layer_files import write_labels
@@ -21,7 +21,7 @@ Z = 12
 
 @pytest.fixture
 def dock(raw_layer, open_dock, run, viewer, qtbot):
-    dock = open_dock("Boundaries")
+    dock = open_dock("Annotate")
     viewer.dims.set_current_step(0, Z)
     qtbot.wait(50)
     run(dock, dock.painting.start_button)
@@ -102,7 +102,7 @@ def test_the_prediction_follows_the_view_and_the_features(
     assert dock.registry.model is model
     dock.painting.shown["uncertainty"].click()
     assert on_screen(session.uncertainty).max() > 200
-    dock.painting.features.setCurrentText("zernike")
+    dock.painting.features.setCurrentText("Zernike")
     wait(lambda: "zernike" in dock.registry.model.card)
     viewer.dims.ndisplay = 3
     wait(lambda: "2D views only" in dock.painting.state.text())
@@ -193,25 +193,52 @@ def test_segment_uses_the_painted_model_and_shows_mitochondria(
     assert open_dock("Evaluate").segmentation.layer is segment.neurons.layer
 
 
-def test_fine_tuning_puts_a_network_in_the_registry(dock, session, run):
+def test_the_fine_tuned_network_predicts_until_the_next_stroke(dock, session, raw, run, settle):
     assert dock.options.fields["steps"].native.text() == "auto"
     dock.options.show({"steps": 3})
     assert dock.options.fields["minutes"].native.isVisible()
+    live = on_screen(session.prediction).copy()
     run(dock, dock.painting.tune_button)
-    assert len(dock.curves.legend.items) == 1 + (dock.curves.held_out.xData is not None)
     assert dock.model.currentText().startswith("Fine-tuned on em")
-    assert "convnet" in dock.registry.model.card
-    assert len(dock.curves.training.xData) == 3
+    assert len(dock.trainer.curves.training.xData) == 3
+    tuned = dock.registry.model
+    assert settle(dock).learnt.model is tuned
+    expected = 1 + predict(raw, model=tuned, voxel_size=(10, 10, 10)).argmax(axis=0)[Z]
+    assert (on_screen(session.prediction) == expected).mean() > 0.99 > (live == expected).mean()
+    assert "by Fine-tuned" in dock.painting.state.text()
+    dock.registry.use(0)
+    settle(dock)
+    np.testing.assert_array_equal(on_screen(session.prediction), live)
+    assert dock.registry.model is Model.bundled()
+    dock.registry.use(2)
+    settle(dock).layer.paint((Z, 32, 32), 3)
+    assert settle(dock).learnt.model is dock.registry.model is not tuned
+    assert len(dock.registry.models) == 3
+
+
+def test_it_leads_to_segment_until_the_model_has_made_neurons(
+    dock, session, open_dock, run, click, settle, wait
+):
+    assert (dock.segment_button.isHidden(), dock.next_button.isHidden()) == (False, True)
+    click(dock.segment_button)
+    wait(lambda: not dock.own_layers.in_front)
+    run(open_dock("Segment"))
+    open_dock("Annotate")
+    wait(dock.next_button.isVisible)
+    assert dock.segment_button.isHidden()
+    session.layer.paint((Z, 32, 32), 3)
+    settle(dock)
+    assert dock.segment_button.isVisible()
 
 
 def test_strokes_are_still_saved_after_the_dock_closes_mid_job(
     dock, session, viewer, raw, wait, open_dock, settle
 ):
-    dock.painting.features.setCurrentText("zernike")
+    dock.painting.features.setCurrentText("Zernike")
     viewer.window.remove_dock_widget(dock)
     session.layer.paint((0, 5, 5), 4)
     wait(lambda: StrokeFile.open(ImageFolder(raw).strokes).strokes[0, 5, 5] == 4)
-    again = open_dock("Boundaries")
+    again = open_dock("Annotate")
     again.painting.start_button.click()
     assert settle(again).layer is session.layer
     assert settle(again).learnt.painted.counts()[3] > 0
@@ -239,7 +266,7 @@ def test_a_single_image_can_be_painted_and_a_failed_save_is_said(
 ):
     (tmp_path / "strokes").touch()
     viewer.add_image(raw[Z])
-    dock = open_dock("Boundaries")
+    dock = open_dock("Annotate")
     qtbot.wait(50)
     run(dock, dock.painting.start_button)
     dock.painting.session.layer.paint((5, 5), 1)

@@ -1,0 +1,1 @@
+"""The Annotate dock: painting classes, and outlining cells."""
