@@ -37,7 +37,7 @@ def test_both_linkers_and_then_the_proofreader(
         assert same_partition(
             np.asarray(dock.neurons.layer.data), segment(-WALLS, method=method, **given)
         )
-        assert f"{method} merging" in dock.threshold.summary.text()
+        assert f"({method}, " in dock.threshold.summary.text()
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p"))
     click(dock.result_buttons.proofread)
     proofreader = open_dock("Proofread")

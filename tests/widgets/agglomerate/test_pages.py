@@ -80,7 +80,7 @@ def test_answers_retrain_outlast_new_fragments_and_can_be_undone(dock, viewer, r
     assert dock.model.currentText() == "Taught on em"
     run(dock, page.undo_button)
     assert page.question.points == answers.pop()[:2]
-    assert "so far: 2" in page.text.text()
+    assert "so far: 2" in dock.status.text()
     dock.fragments.pick(None)
     run(dock)
     assert (page.question, dock.neurons.layer.opacity) == (None, opacity)
@@ -113,7 +113,7 @@ def test_answers_are_shared_with_the_review_queue_both_ways(
     assert {first, third} < set(project.constraints)
     assert list(dock.neurons.segmentation.constraints) == project.constraints
     assert (project.labels[third[0]] == project.labels[third[1]]) == third[2]
-    assert "in the project" in dock.teaching.text.text()
+    assert "in the project" in dock.status.text()
 
 
 def click_on(viewer, sheet, path):

@@ -7,15 +7,11 @@ from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 
 
 class Answers:
-    """An answer that cannot be saved still counts, and is saved with the next.
-
-    Attributes:
-        unsaved: Why the last one could not be.
-    """
+    """An answer that cannot be saved still counts, and is saved with the next."""
 
     def __init__(self, dock: ChainDock) -> None:
         self._dock = dock
-        self.unsaved: InputError | None = None
+        self._unsaved: InputError | None = None
 
     def give(self, question: Question, same: bool) -> bool:
         """Returns whether it counts. If not, the dock has said why."""
@@ -41,20 +37,22 @@ class Answers:
         """Take back the last."""
         self._save(self._dock.constraints()[:-1])
 
-    @property
-    def place(self) -> str:
-        """Where they are, in words."""
+    def report(self) -> None:
+        """Have the dock say how many there are and where, or why they could not be saved."""
         dock = self._dock
-        if dock.project_view() is not None:
-            return "in the project"
-        folder = dock.registry.folder_of(dock.raw.required)
-        return "not saved" if self.unsaved else f"saved in {folder.path}"
+        if self._unsaved is not None:
+            dock.show_error(self._unsaved)
+            return
+        count, place = len(dock.constraints()), "in the project"
+        if count and dock.project_view() is None:
+            place = f"saved in {dock.registry.folder_of(dock.raw.required).path}"
+        dock.status.setText(f"Your decisions so far: {count:,}, {place}." if count else "")
 
     def _save(self, answers: list[Constraint]) -> None:
         file = self._dock.registry.answer_file(self._dock.raw.required)
         file.answers = answers
         try:
             file.save()
-            self.unsaved = None
+            self._unsaved = None
         except InputError as error:
-            self.unsaved = error
+            self._unsaved = error

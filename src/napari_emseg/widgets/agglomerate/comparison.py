@@ -139,7 +139,14 @@ class Comparison(QObject):
     def visit(self, difference: Difference) -> None:
         """Go to the contact, and ring it on both sides."""
         voxel = tuple(self._contact_voxels[difference.edge].tolist())
-        go_to(self._viewer, self.sides[0].layer, voxel, _SPAN)
+        # Near the volume's edge, a view centred on the contact would be mostly empty.
+        dims, shape = self._viewer.dims, self._leader.segmentation.fragments.shape
+        centre = list(voxel)
+        for axis, most in zip(dims.displayed[-2:], (_SPAN // 2, _SPAN // 6), strict=True):
+            at = axis - dims.ndim
+            margin = min(most, shape[at] // 2)
+            centre[at] = min(max(voxel[at], margin), shape[at] - margin)
+        go_to(self._viewer, self.sides[0].layer, tuple(centre), _SPAN)
         for side in self.sides:
             mark(self._viewer, side.layer, voxel)
 

@@ -115,8 +115,7 @@ class TeachingPage(QWidget):
         layer = dock.neurons.layer
         dock.neurons.hand_over(result)
         dock.registry.keep(session, f"Taught on {raw.name}", model)
-        if self._answers.unsaved is not None:
-            dock.show_error(self._answers.unsaved)
+        self._answers.report()
         if question is None:
             self.end()
             self.text.setText("There are no more questions.")
@@ -130,9 +129,6 @@ class TeachingPage(QWidget):
         viewer.dims.ndisplay = 2
         turn_to(viewer, question.axis)
         go_to(viewer, layer, question.centre, span=140)
-        self.text.setText(
-            "Are blue and orange one neuron?\n"
-            f"Answers so far: {len(result.constraints):,}, {self._answers.place}."
-        )
+        self.text.setText("Are blue and orange one neuron?")
         self._glance.begin()
         self.refresh()

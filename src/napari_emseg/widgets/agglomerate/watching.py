@@ -298,11 +298,7 @@ class WatchPage(QWidget):
             elif self._answers.give(found[1], same):
                 self._undoable.append((result, found[0], steps))
                 self._go_on(found[0], steps + same)
-                dock.status.setText(
-                    f"Your decisions: {len(found[0].constraints):,}, {self._answers.place}."
-                )
-                if self._answers.unsaved is not None:
-                    dock.show_error(self._answers.unsaved)
+                self._answers.report()
 
         dock.start(partial(_decided, result, state.queues, state.edge, same), show)
 
@@ -314,12 +310,10 @@ class WatchPage(QWidget):
             if self._undoable and self._undoable[-1][1].history is before.history:
                 before = self._undoable[-1][1]
             self._go_on(before, steps)
-            self._dock.status.setText("")
         else:  # it was taken before this run
             self._undoable.clear()
             self._dock.run_again()
-        if self._answers.unsaved is not None:
-            self._dock.show_error(self._answers.unsaved)
+        self._answers.report()
 
     def _go_on(self, result: Segmentation, steps: int) -> None:
         assert self._neurons is not None

@@ -58,7 +58,7 @@ def score_of(queues: Queues, edge: int) -> str:
 
 def row_of(queues: Queues, edge: int) -> str:
     """Its line in a queue."""
-    return f"{score_of(queues, edge)}    {_name_of(queues, edge)}"
+    return f"{score_of(queues, edge)}   {_name_of(queues, edge)}"
 
 
 def account_of(queues: Queues, edge: int) -> str:

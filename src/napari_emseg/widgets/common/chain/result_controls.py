@@ -65,7 +65,7 @@ class ThresholdSlider(_Follower):
         with QSignalBlocker(self.slider):
             self.slider.setValue(round(neurons.threshold * _TICKS))
         method = neurons.segmentation.options.method
-        setting = f"({method} merging, threshold {neurons.threshold:.2f})"
+        setting = f"({method}, threshold {neurons.threshold:.2f})"
         if not neurons.exact:
             self.summary.setText(f"Preview; computing… {setting}")
         elif neurons.steps < neurons.last_step:
