@@ -22,7 +22,7 @@ from napari_emseg.widgets.common.drawing.pixels import packed
 from napari_emseg.widgets.common.drawing.scene import FACE_ON, Framing, Sheet, render, turned
 from napari_emseg.widgets.common.drawing.surfaces import ColouredSurface
 from napari_emseg.widgets.common.layers.colours import TableColours
-from napari_emseg.widgets.figures.subjects import surfaces_of
+from napari_emseg.widgets.results.figures.subjects import Subject
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from common import quiet, read
@@ -74,8 +74,9 @@ def frames_of(raw, result):
         times = 3 if 0 < at < len(states) - 1 else 10
         frames += frame(caption, tinted(palette()[indices[pieces[rows]]]), times=times)
 
-    meshes = surfaces_of(labels, chosen, spacing, quiet)
-    solids = [ColouredSurface(mesh, rgb[neuron]) for neuron, mesh in meshes.items()]
+    subject = Subject(dataclasses.replace(raw, data=labels))
+    chosen = subject.find(chosen, quiet)
+    solids = list(map(ColouredSurface, subject.surfaces(chosen, quiet), rgb[chosen]))
     wide = flat._replace(extent=1.38 * flat.extent)
     for share in np.linspace(0, 1, 4)[1:]:
         view = turned(FACE_ON, 40 * share, 15 * share)

@@ -10,21 +10,22 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
+import h5py
 import napari
 import numpy as np
 from napari.layers import Layer
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 
+from napari_emseg import Project
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.demo.window import open_docks
-from napari_emseg.widgets.figures import dock as figures
 from napari_emseg.widgets.files.layer_files import layer_data
+from napari_emseg.widgets.results.figures import page as figures
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
-from common import read
-from make_animation import slender_neurons
+from common import read, volume_name
 from strokes import strokes_from
 
 
@@ -160,19 +161,39 @@ def agglomeration(window):
 
 
 def figure(window):
-    window.open_real("medulla-unlabelled", "raw")
-    window.run("Segment")
-    dock = window.dock("Figures")
-    dock.kind.setCurrentText(figures.IN_3D)
-    dock.ids.setText(", ".join(map(str, slender_neurons(dock.neurons.layer.data[...], 18))))
-    dock.caption.setText("Neurites of the fly medulla")
-    dock.turn.setValue(-25)
-    dock.tilt.setValue(20)
-    dock.columns.setValue(700)
-    with mock.patch.object(saving, "ask_where_to_save", return_value=window.folder / "figure.png"):
-        press(dock, dock.run_button)
-    press(dock, dock.preview_button)
-    window.save("figures")
+    """Neurons on either side of some synapses, typed by the side that they are on."""
+    file = "cortex-synapses-train"
+    with h5py.File(volume_name(file, "raw").rpartition(":")[0]) as data:
+        pre, post, pairs = (data[f"synapses/{name}"][...] for name in ("pre", "post", "neurons"))
+    clear = (pairs > 0).all(axis=1)
+    window.clear()
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "cortex.emseg")
+        with Project.create(path, read(file, "labels"), raw=read(file, "raw")) as project:
+            project.add_synapses(np.stack([pre, post], axis=1)[clear])
+            for name, neurons in zip(("axon", "dendrite"), pairs[clear].T, strict=True):
+                project.mark(neurons.tolist(), type=name)
+        window.viewer.open(path, plugin="napari-emseg")
+        window.viewer.fit_to_view()
+        dock = window.dock("Results")
+        dock.turn_to(page := dock.figures)
+        page.kind.setCurrentText(figures.IN_3D)
+        page.scene.ids.setText(", ".join(map(str, np.unique(pairs[clear][:12]))))
+        page.scene.skeletons.setChecked(True)
+        page.scene.synapses.setChecked(True)
+        page.colour_by.setCurrentText("Type")
+        page.columns.setValue(800)
+        picture = window.folder / "figure.png"
+        with mock.patch.object(saving, "ask_where_to_save", return_value=picture):
+            press(dock, page.save_button)
+        page.colour_by.setCurrentText("Cable length")
+        for box in (page.scene.skeletons, page.scene.synapses, page.scene.section):
+            box.toggle()
+        window.viewer.dims.set_current_step(0, window.viewer.dims.nsteps[0] - 1)
+        press(dock, page.preview_button)
+        window.save("figures")
+        dock.neurons.layer.data.project.close()
+        window.clear()
 
 
 def celis(window):

@@ -29,7 +29,7 @@ contributions:
       python_name: napari_emseg.widgets.celis.dock:CelisDock
     - id: napari-emseg.figures
       title: Figures
-      python_name: napari_emseg.widgets.figures.dock:FiguresDock
+      python_name: napari_emseg.widgets.results.figures.dock:FiguresDock
     - id: napari-emseg.evaluate
       title: Evaluate
       python_name: napari_emseg.widgets.evaluate.dock:EvaluateDock

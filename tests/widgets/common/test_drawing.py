@@ -34,7 +34,7 @@ from napari_emseg.widgets.common.drawing.surfaces import (
     balls,
     tubes,
 )
-from napari_emseg.widgets.figures.subjects import ids_in_text, surfaces_of
+from napari_emseg.widgets.results.figures.subjects import Subject, ids_in_text
 
 HUGE = 2**60
 FROM_ABOVE = np.array([[0.0, 0, 1], [0, 1, 0], [-1, 0, 0]])
@@ -75,12 +75,11 @@ def test_a_section_keeps_proportions_and_puts_labels_where_they_lie():
 def test_surfaces_have_their_true_size_and_hide_what_is_behind():
     labels = np.zeros((12, 40, 80), np.uint64)
     labels[:4], labels[8:, 10:30, :20] = HUGE + 1, HUGE + 2
-    spacing = np.array([20.0, 10, 10])
-    assert list(surfaces_of(labels, 1, spacing, quiet)) == [HUGE + 1]
+    subject = Subject(Volume(labels, (20, 10, 10)))
+    assert subject.find(1, quiet) == [HUGE + 1]
     with pytest.raises(InputError, match=f"no neuron {HUGE} in"):
-        surfaces_of(labels, [HUGE], spacing, quiet)
-    meshes = surfaces_of(labels, [HUGE + 1, HUGE + 2], spacing, quiet)
-    solids = list(map(ColouredSurface, meshes.values(), np.eye(3)))
+        subject.find([HUGE], quiet)
+    solids = list(map(ColouredSurface, subject.surfaces([HUGE + 1, HUGE + 2], quiet), np.eye(3)))
     framing = Framing.around(points_of(solids), FROM_ABOVE, turning=True)
     front, back = (render(solids, (60, 120), turned(FROM_ABOVE, a), framing) for a in (0, 180))
     front, back = (d._replace(pixels=rgba_of(d.pixels)) for d in (front, back))

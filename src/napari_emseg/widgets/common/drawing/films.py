@@ -23,7 +23,6 @@ from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.drawing.page import Drawing, Page
-from napari_emseg.widgets.common.drawing.panel import Panel
 from napari_emseg.widgets.common.drawing.scene import Framing, Sheet, points_of, render, turned
 from napari_emseg.widgets.common.drawing.sections import Section, SectionPicture, spacing_of
 from napari_emseg.widgets.common.drawing.surfaces import ColouredSurface
@@ -97,15 +96,13 @@ def turntable(
     view: np.ndarray,
     frames: int,
     sheet: Sheet | None = None,
-    panel: Callable[[Panel], object] | None = None,
 ) -> Film:
     """One whole turn about the page's upright. With one frame, this is the picture in 3D."""
     framing = Framing.around(points_of(solids, sheet), view, turning=frames > 1)
     shape = page.room(framing.extent)
 
     def draw(at: int) -> Drawing:
-        drawing = render(solids, shape, turned(view, 360 * at / frames), framing, sheet)
-        return drawing._replace(panel=panel)
+        return render(solids, shape, turned(view, 360 * at / frames), framing, sheet)
 
     return Film(page, draw, frames, 0)
 

@@ -125,12 +125,17 @@ class Greys(NamedTuple):
 
 
 class Overlay(NamedTuple):
-    """Labels, and how their layer shows them. `rgb` gives ids their colours, from 0 to 1."""
+    """Labels, and how their layer shows them. `rgb` gives ids their colours, from 0 to 1.
+
+    With `outlines` they are not filled. With `borders` they have both, for when neighbours may
+    share a colour.
+    """
 
     volume: Volume
     rgb: Callable[[np.ndarray], np.ndarray]
     opacity: float
     outlines: bool
+    borders: bool = False
 
 
 class Window(NamedTuple):
@@ -210,8 +215,11 @@ class SectionPicture:
         assert overlay is not None
         shown = np.arange(len(rgb)) > 0
         colours = packed(rgb, shown * (overlay.opacity if greys else 1))
-        widths = shown * overlay.outlines * (1 + max(self._shape) // 700)
-        styles = Styles(np.zeros_like(colours) if overlay.outlines else colours, colours, widths)
+        widths = shown * (overlay.outlines or overlay.borders) * (1 + max(self._shape) // 700)
+        if overlay.outlines:
+            styles = Styles(np.zeros_like(colours), colours, widths)
+        else:
+            styles = Styles(colours, packed(rgb * (1 if greys else 0.6)), widths)
         pixels = self._image.copy()
         with painting(pixels) as painter:
             painter.drawImage(0, 0, image_of(self._labels.paint(codes, styles)))

@@ -1,0 +1,1 @@
+"""The Figures page of the Results dock."""
