@@ -57,7 +57,9 @@ class SceneFigure:
         neurons = subject.find(self.chosen, progress)
         if self.colour_by is None:
             colours = self.rgb(np.array(neurons, np.uint64))
-            colours = all_different(colours) if self.all_different else colours
+            if self.all_different:
+                kept = subject.have_chosen_colours(neurons)
+                colours[~kept] = all_different(np.r_[colours[kept], colours[~kept]])[kept.sum() :]
         else:
             colours, legend = scheme_of(subject, self.colour_by, neurons, progress)
             legends.append(legend)

@@ -101,6 +101,10 @@ class Subject:
                 self._measured[neuron] = morphometry_of(self._solid(neuron), self.size)
         return np.array([getattr(self._measured[neuron], column.stem) for neuron in neurons])
 
+    def have_chosen_colours(self, neurons: Sequence[int]) -> np.ndarray:
+        """For each, whether the user has chosen its colour."""
+        return np.zeros(len(neurons), bool)
+
     def _surface(self, neuron: int, most: int) -> Surface:
         surface = surface_of(self._mask(neuron), self.spacing, most, _SMOOTHING_ROUNDS)
         # Thick sections leave terraces. Smoothing the light hides them, and thins no branch.
@@ -154,6 +158,10 @@ class ProjectSubject(Subject):
         if column.stem in Morphometry._fields:
             measurer.neurons(progress)
         return np.asarray(column.values(measurer))
+
+    def have_chosen_colours(self, neurons: Sequence[int]) -> np.ndarray:
+        given = {body for body, said in self._snapshot.annotations.items() if said.colour}
+        return np.array([self._bodies[neuron] in given for neuron in neurons])
 
     def _mask(self, neuron: int) -> ObjectMask:
         return self._snapshot.mask_of(self._bodies[neuron])[0]
