@@ -17,6 +17,7 @@ class AgglomerationOptions(Options):
         + "; ".join(f"{method.summary} ({name})".strip() for name, method in METHODS.items())
         + ".",
         choices={name: name + " (links sections)" * m.by_section for name, m in METHODS.items()},
+        caption="Merging method",
     )
     threshold: float | None = option(
         None, "Boundaries that score this or less are dissolved. Higher merges more.", limits=(0, 1)

@@ -29,7 +29,7 @@ def test_differences_are_the_pieces_that_one_side_alone_joins_largest_first():
 
 
 def test_agglomerate_picks_up_the_boundaries_docks_layer(viewer, raw_layer, open_dock, run):
-    boundaries, agglomerate = open_dock("Boundaries"), open_dock("Agglomeration")
+    boundaries, agglomerate = open_dock("Boundary classifiers"), open_dock("Agglomeration")
     run(boundaries, boundaries.predict_button)
     assert agglomerate.boundaries.layer is viewer.layers["em boundaries"]
     stages = set()

@@ -15,6 +15,7 @@ from napari_emseg.widgets.agglomerate.film import film_of
 from napari_emseg.widgets.agglomerate.picture import WAITING, on_screen
 from napari_emseg.widgets.agglomerate.section_graph import Cut, SectionGraph
 from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.dock.docking import opened_dock
 from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 NEURONS = cells((12, 36, 48), 8, 0)
@@ -236,3 +237,9 @@ def test_a_section_may_be_empty_or_have_lines_between_its_fragments(row, nodes, 
     graph = SectionGraph.of(queues, fragments, Cut(whole(fragments.shape), (0, 1, 2)))
     assert len(graph.nodes) == nodes
     assert graph.paths[:, 1].tolist() == [[x, 2] for x in contacts]
+
+
+def test_learning_from_neurons_is_handed_over(dock, viewer, click):
+    dock.tabs.bar.setCurrentIndex(2)
+    click(dock.learn_button)
+    assert opened_dock(viewer, "Boundary classifiers").own_layers.in_front

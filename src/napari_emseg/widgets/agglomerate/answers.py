@@ -24,7 +24,6 @@ class Answers:
         except InputError as error:
             dock.show_error(error)
             return False
-        view.after_edit()
         return True
 
     @property
