@@ -30,7 +30,7 @@ from napari_emseg.pipeline.executor import Arrays, Table
 from napari_emseg.pipeline.run import Run
 
 _STAGE = "Merging within blocks"
-_RESCORED = [RESCORED_AREA, RESCORED_LOG_ODDS]
+_RESCORED = np.array([RESCORED_AREA, RESCORED_LOG_ODDS])
 
 
 def merged_by_blocks(
