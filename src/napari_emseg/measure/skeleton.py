@@ -12,7 +12,7 @@ from napari_emseg.measure.wavefronts import Fronts, fronts_of
 
 # As much as `segment` carries neurons across: lost sections, and the seams between tiles.
 _LOST_SECTIONS, _SEAM_NM, _MOST_SEAM_PIXELS = 2, 60.0, 16
-_SHORTEST_BRANCH_NM = 80.0
+_SHORTEST_BRANCH_NM = 120.0
 _MOST_SMOOTHING = 40
 _CAP_SPREADS, _CUT_SPREADS, _CUT_TO_CROSS_SECTION = 2, 8, 2
 _SOMA_TO_MEDIAN, _SOMA_TO_END, _END_NODES = 2.0, 1.5, 6

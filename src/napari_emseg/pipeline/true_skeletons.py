@@ -56,7 +56,7 @@ class _Fit:
     def inside(self, places: np.ndarray) -> np.ndarray:
         """For each node, whether it lies in the volume."""
         voxels = voxels_holding(places)
-        return ((voxels >= 0) & (voxels < self.labels.shape)).all(axis=1)
+        return np.all((voxels >= 0) & (voxels < self.labels.shape), axis=1)
 
     def edges_inside(self, places: np.ndarray) -> np.ndarray:
         return self.edges[self.inside(places)[self.edges].all(axis=1)]
@@ -109,8 +109,8 @@ def scores_by_skeletons(
         notify(progress, f"{outside} lie outside the volume, and are left out")
     lengths = np.linalg.norm(np.diff(reading.places[edges], axis=1)[:, 0] * fit.sides, axis=1)
     ids, rows = fit.ids(voxels_holding(reading.places[inside])), inside.cumsum() - 1
-    neurons = tracing.neurons
-    if neurons is None and (neurons := groups_of(len(inside), tracing.edges)).any():
+    neurons = groups_of(len(inside), tracing.edges) if tracing.neurons is None else tracing.neurons
+    if tracing.neurons is None and neurons.any():
         cure = "if a neuron has several trees, give a zip with a file for each neuron"
         notify(
             progress, f"each of the {neurons.max() + 1:,} trees in {name} counts as a neuron", cure

@@ -104,9 +104,9 @@ def _swc(content: bytes, name: str, alone: bool) -> Tracing:
     nodes, parents = table[:, :2].T
     linked = (parents >= 0) & (parents != nodes) & ((parents > 0) | (0 in nodes))
     edges = _edges(nodes, table[linked, :2], table[:, 2:], name)
-    neurons = None if alone else np.zeros(len(nodes), int)
+    neurons: np.ndarray | None = None if alone else np.zeros(len(nodes), int)
     if firsts := sorted(map(int, _OUR_NEURON.findall(text))):
-        neurons = np.searchsorted(firsts[1:], nodes, "right")
+        neurons = np.digitize(nodes, [*firsts[1:], np.inf])
     header = "\n".join(re.findall("#.*", text))
     stated = (re.search(_STATED_UNIT.format(words), header, re.I) for words in _SPELLINGS.values())
     units = list(itertools.compress(_SPELLINGS, stated))
