@@ -13,6 +13,7 @@ from napari_emseg.measure.wavefronts import Fronts, fronts_of
 # As much as `segment` carries neurons across: lost sections, and the seams between tiles.
 _LOST_SECTIONS, _SEAM_NM, _MOST_SEAM_PIXELS = 2, 60.0, 16
 _SHORTEST_BRANCH_NM = 120.0
+_SHAFT_TO_SPINE = 2.0
 _MOST_SMOOTHING = 40
 _CAP_SPREADS, _CUT_SPREADS, _CUT_TO_CROSS_SECTION = 2, 8, 2
 _SOMA_TO_MEDIAN, _SOMA_TO_END, _END_NODES = 2.0, 1.5, 6
@@ -58,10 +59,10 @@ def mended(solid: Solid, size: np.ndarray) -> Solid:
 def skeleton_of(solid: Solid, size: np.ndarray) -> Skeleton:
     """That of a `mended` solid, whose voxels have these sides in nm."""
     fronts = fronts_of(solid, size)
-    points = fronts.sums[:, 0, 1:] / fronts.sums[:, 0, :1]
-    links, firsts = _spanning_forest(fronts, points * size)
-    sums = fronts.sums.copy()
-    middles = [_pruned(links, first, fronts, sums) for first in firsts]
+    points, links, sums, middles = _pruned_forest(fronts, size)
+    if (spine := _middle_spine(links, middles, fronts)) is not None:
+        fronts = fronts_of(solid, size, fronts.cells[spine])
+        points, links, sums, middles = _pruned_forest(fronts, size)
     order, parents = _walk(links, middles)
     tips = [node for node in order if len(links[node]) == 1 and parents[node] >= 0]
     caps = [_cap(tip, links, parents, fronts, sums, size) for tip in tips]
@@ -78,6 +79,35 @@ def skeleton_of(solid: Solid, size: np.ndarray) -> Skeleton:
     place = np.full(len(points) + 1, -1)
     place[order] = np.arange(len(order))
     return Skeleton(points[order] * size, radii[order], place[[parents[node] for node in order]])
+
+
+def _pruned_forest(
+    fronts: Fronts, size: np.ndarray
+) -> tuple[np.ndarray, _Links, np.ndarray, list[int]]:
+    """The fronts' middles in voxels, their links and sums without bumps, and each tree's middle."""
+    points, sums = fronts.sums[:, 0, 1:] / fronts.sums[:, 0, :1], fronts.sums.copy()
+    links, firsts = _spanning_forest(fronts, points * size)
+    return points, links, sums, [_pruned(links, first, fronts, sums) for first in firsts]
+
+
+def _middle_spine(links: _Links, middles: list[int], fronts: Fronts) -> int | None:
+    """The tip of the thin branch that is nearest to the middle of a thick shaft, if there is one.
+
+    A wave that came in by the last spine has run across the shaft, and may have missed an end of
+    it nearby. One that comes in by this spine runs along the shaft to both its ends.
+    """
+    order, parents = _walk(links, middles)
+    depths, nearest, spine = {-1: 0}, np.inf, None
+    for node in order:
+        depths[node] = depths[parents[node]] + 1
+        branch = [node]
+        while len(links[node]) == 1 and parents[branch[-1]] >= 0 and len(links[branch[-1]]) < 3:
+            branch.append(parents[branch[-1]])
+        fork = branch.pop()
+        is_nearer = branch and len(links[fork]) > 2 and depths[fork] < nearest
+        if is_nearer and fronts.spreads[fork] > _SHAFT_TO_SPINE * np.median(fronts.spreads[branch]):
+            nearest, spine = depths[fork], node
+    return spine
 
 
 def _walk(links: _Links, roots: list[int]) -> tuple[list[int], dict[int, int]]:

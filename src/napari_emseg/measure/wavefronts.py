@@ -11,7 +11,6 @@ from napari_emseg.measure.solid import BITS, ROW, STRIDES, Solid, ranges, voxels
 
 _CELL_NM, _CELL_VOXELS, _MOST_CELLS = 20.0, 8, 1_500_000
 _AROUND = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
-_CORE_SHARE, _THICK_LAYERS = 0.75, 4
 _LEVEL = 64
 """The wave's distance from one front to the next, in whole numbers. No step is longer."""
 
@@ -24,17 +23,23 @@ class Fronts(NamedTuple):
             same for those on each of the volume's six faces.
         spreads: The radius of a disc whose voxels scatter as much.
         links: (m, 3): two fronts that touch, and at how many places.
+        cells: A cell of each, at which another wave can start.
         spacing: The thickness of a slice.
     """
 
     sums: np.ndarray
     spreads: np.ndarray
     links: np.ndarray
+    cells: np.ndarray
     spacing: float
 
 
-def fronts_of(solid: Solid, size: np.ndarray) -> Fronts:
-    """The wave runs over cells of a few voxels, but every voxel counts towards a front's place."""
+def fronts_of(solid: Solid, size: np.ndarray, start: int = -1) -> Fronts:
+    """The wave runs over cells of a few voxels, but every voxel counts towards a front's place.
+
+    Args:
+        start: The cell at which it starts. By default, and in other pieces, that is an end.
+    """
     volume = size.prod()
     side = min(_CELL_NM, np.cbrt(_CELL_VOXELS * volume))
     side = max(side, np.cbrt(solid.voxels * volume / _MOST_CELLS))
@@ -43,9 +48,8 @@ def fronts_of(solid: Solid, size: np.ndarray) -> Fronts:
     keys = ranges(cells.starts, cells.stops - cells.starts)
     costs = np.rint(np.linalg.norm(_AROUND * step * size, axis=1) / spacing * _LEVEL)
     neighbours = _neighbours(keys, _AROUND @ STRIDES)
-    distances = _distances(
-        neighbours, costs.astype(np.int64), _sources(neighbours, _layers(neighbours))
-    )
+    sources = np.append(np.full(int(start >= 0), start), _ends(neighbours))
+    distances = _distances(neighbours, costs.astype(np.int64), sources)
     front, links = _sliced(neighbours, distances // _LEVEL)
     first_cells = np.searchsorted(keys, voxels_of(solid.starts) // step @ STRIDES)
     sums, squares = np.zeros((front.max() + 1, 7, 4)), np.zeros((front.max() + 1, 3))
@@ -53,7 +57,9 @@ def fronts_of(solid: Solid, size: np.ndarray) -> Fronts:
     _add_up(solid.starts, solid.stops, first_cells, front, step[2], shape, sums, squares)
     counts = sums[:, 0, :1]
     variances = np.maximum(squares / counts - (sums[:, 0, 1:] / counts) ** 2, 0) @ size**2
-    return Fronts(sums, np.sqrt(2 * variances), links.reshape(-1, 3), spacing)
+    some_cell = np.empty(len(sums), int)
+    some_cell[front] = np.arange(len(front))
+    return Fronts(sums, np.sqrt(2 * variances), links.reshape(-1, 3), some_cell, spacing)
 
 
 @kernel()
@@ -70,56 +76,24 @@ def _neighbours(keys: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 
 
 @kernel()
-def _layers(neighbours: np.ndarray) -> np.ndarray:
-    """For each cell, how many lie between it and the surface."""
-    count, head, tail = len(neighbours), 0, 0
-    layers, queue = np.full(count, -1, np.int64), np.empty(count, np.int64)
-    for cell in range(count):
-        for way in range(neighbours.shape[1]):
-            if neighbours[cell, way] < 0:
-                queue[tail], layers[cell] = cell, 0
-                tail += 1
-                break
-    while head < tail < count:
-        for way in range(neighbours.shape[1]):
-            other = neighbours[queue[head], way]
-            if other >= 0 and layers[other] < 0:
-                queue[tail], layers[other] = other, layers[queue[head]] + 1
-                tail += 1
-        head += 1
-    return layers
-
-
-@kernel()
-def _sources(neighbours: np.ndarray, layers: np.ndarray) -> np.ndarray:
-    """In each piece, the cell that a flood reaches last.
-
-    If that is far out on a thin branch, it is the last of the thick core. A wave that came in by
-    a spine would run across the shaft, and miss an end of it nearby.
-    """
+def _ends(neighbours: np.ndarray) -> np.ndarray:
+    """In each piece, the cell that a flood reaches last."""
     count, pieces = len(neighbours), 0
-    sources, queue = np.empty(count, np.int64), np.empty(count, np.int64)
-    past_core = np.full(count, -1, np.int64)
+    queue, reached = np.empty(count + 1, np.int64), np.zeros(count, np.bool_)
     for seed in range(count):
-        if past_core[seed] >= 0:
+        if reached[seed]:
             continue
-        queue[0], past_core[seed], head, tail = seed, 0, 0, 1
-        cell, in_core, deepest = seed, seed, 0
+        queue[pieces], reached[seed], head, tail = seed, True, pieces, pieces + 1
         while head < tail:
-            cell = queue[head]
-            deepest = max(deepest, layers[cell])
-            if layers[cell] >= int(_CORE_SHARE * deepest):
-                in_core, past_core[cell] = cell, 0
             for way in range(neighbours.shape[1]):
-                other = neighbours[cell, way]
-                if other >= 0 and past_core[other] < 0:
-                    queue[tail], past_core[other] = other, past_core[cell] + 1
+                other = neighbours[queue[head], way]
+                if other >= 0 and not reached[other]:
+                    queue[tail], reached[other] = other, True
                     tail += 1
             head += 1
-        far_out = deepest >= _THICK_LAYERS and past_core[cell] >= 2 * (deepest + 1)
-        sources[pieces] = in_core if far_out else cell
+        queue[pieces] = queue[tail - 1]  # the queue's start keeps the results
         pieces += 1
-    return sources[:pieces]
+    return queue[:pieces]
 
 
 @kernel()
@@ -127,6 +101,8 @@ def _distances(neighbours: np.ndarray, costs: np.ndarray, sources: np.ndarray) -
     """By Dijkstra's algorithm. An entry of the heap is a distance and a cell in one number."""
     distances = np.full(len(neighbours), 1 << 40, np.int64)
     for source in sources:
+        if distances[source] < 1 << 40:
+            continue
         distances[source], heap = 0, [source]
         while len(heap):
             entry = heapq.heappop(heap)

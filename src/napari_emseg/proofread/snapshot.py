@@ -51,8 +51,9 @@ class Snapshot:
         """Take one, on the thread that edits."""
         tables = state.body.rows.copy(), state.ids.rows.copy()
         grouped = state.network.body_size, state.network.body_box  # replaced, never changed
-        own = state.size.rows.copy(), state.box.rows.copy(), dict(state.reshaped)
-        return cls(copy.copy(state.fragments), *tables, *grouped, dict(state.annotations), *own)
+        sizes, boxes = state.size.rows.copy(), state.box.rows.copy()
+        said, reshaped = dict(state.annotations), dict(state.reshaped)
+        return cls(copy.copy(state.fragments), *tables, *grouped, said, sizes, boxes, reshaped)
 
     @property
     def labels(self) -> Relabelled:

@@ -49,7 +49,9 @@ class Tracer:
         is_open = inward.min(axis=1) > _FACE_NM
         # A neurite that a face cuts lengthwise has its tip a little way in.
         for tip, axis in np.argwhere((inward <= _NEAR_FACE_NM) & is_open[:, None]):
-            near = grown(box_at(tips[tip]), (_NEAR_FACE_NM // size).astype(int).tolist(), mask.shape)
+            near = grown(
+                box_at(tips[tip]), (_NEAR_FACE_NM // size).astype(int).tolist(), mask.shape
+            )
             face = 0 if 2 * tips[tip, axis] < shape[axis] else -1
             is_open[tip] &= not mask[near].take(face, axis).any()
         for marked in self.true_ends:
