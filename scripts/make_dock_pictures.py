@@ -198,12 +198,10 @@ def figure(window):
 
 def celis(window):
     window.open_real("medulla-test", "raw", "labels")
-    window.dock("CELIS").options.show({"celis_start": "fragments"})
     dock = window.run("CELIS")
-    dock.inspector.heat.setChecked(True)
     dock.go(dock.merge_state.last // 12)
     press(dock, dock.player.forward, lambda: not dock.latest.visitor.runner.busy)
-    wait(lambda: not dock.inspector.heat_runner.busy)
+    wait(lambda: not dock.choice.runner.busy)
     window.save("celis")
 
 
