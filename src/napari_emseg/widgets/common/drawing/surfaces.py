@@ -207,7 +207,7 @@ def _over(near: int, far: int) -> int:
     through, result = 255 - (np.int64(near) >> 24), np.int64(near)
     for shift in (0, 8, 16, 24):
         result += ((np.int64(far) >> shift & 255) * through + 127) // 255 << shift
-    return result
+    return int(result)
 
 
 @kernel()
