@@ -54,6 +54,27 @@ def test_a_no_holds_for_whatever_a_neuron_is_merged_into(make):
     assert project.next_question() is None
 
 
+def test_one_of_several_candidates_is_chosen_or_none(make, monkeypatch):
+    monkeypatch.setattr("napari_emseg.proofread.review.queue._LEAST_CHANCE", 1e-9)
+    labels = np.ones((8, 20, 20), np.uint8)
+    labels[:, 10:], labels[2:6, 7:13, 7:13] = 2, 3
+    project = make(labels)
+    question = project.next_question()
+    first, second = question.candidates
+    assert [labels[one.points[0]] for one in (first, second)] == [3, 3]
+    assert {labels[one.points[1]] for one in (first, second)} == {1, 2}
+    project.choose(question, second)
+    assert (len(ids_of(project, second)), len(ids_of(project, first))) == (1, 2)
+    assert project.tally()[:2] == (1, 1)
+    project.undo()
+    project.choose(question, None)
+    assert project.tally()[:2] == (1, 0)
+    other = project.next_question()
+    assert ids_of(project, other) == {1, 2}
+    with pytest.raises(InputError, match="candidates"):
+        project.choose(question, other)
+
+
 def test_a_question_can_be_answered_after_other_edits(make, slabs):
     project = make(slabs)
     question = project.next_question()

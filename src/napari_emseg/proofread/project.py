@@ -29,6 +29,7 @@ from napari_emseg.proofread.edits.change import Change
 from napari_emseg.proofread.edits.edit import STATUSES, checked_author, default_author
 from napari_emseg.proofread.export.exporter import Exporter
 from napari_emseg.proofread.measuring import Measurer
+from napari_emseg.proofread.review.answering import edit_for, edit_for_choice
 from napari_emseg.proofread.review.queue import Question, Tally
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
 from napari_emseg.proofread.snapshot import Snapshot
@@ -360,18 +361,21 @@ class Project:
 
     def answer(self, question: Question, same: bool | None) -> Change | None:
         """Say whether the two parts are one neuron, which merges or splits them. None skips."""
-        if not isinstance(question, Question):
-            raise InputError("there is no question to answer", "get one from next_question")
-        if not self._store.queue.may_answer(question):
-            raise InputError("the question is another project's", "get one from next_question")
+        self._store.queue.require_own(question)
         if same is None:
             self._store.queue.skip(question)
             return None
         require_boolean(same=same)
         current = self._store.queue.is_current(question)
-        return self._store.commit(
-            gestures.edit_for(self._store.state, question, bool(same), current)
-        )
+        return self._store.commit(edit_for(self._store.state, question, bool(same), current))
+
+    def choose(self, question: Question, candidate: Question | None) -> Change | None:
+        """Say Yes to one of a question's `candidates`, or with None, No to all. It is one edit."""
+        self._store.queue.require_own(question)
+        if candidate is not None and not any(candidate is one for one in question.candidates):
+            raise InputError("that is not one of the question's candidates", "pick one, or None")
+        current = self._store.queue.is_current(question)
+        return self._store.commit(edit_for_choice(self._store.state, question, candidate, current))
 
     def ends(self, neuron: int) -> list[Voxel]:
         """A voxel at each open end: a tip that is not on the volume's face, nor a true end."""

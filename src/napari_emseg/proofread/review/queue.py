@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from napari_emseg.core.blocks import Box, box_at, corner_of, grown
+from napari_emseg.core.errors import InputError
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.proofread.edits.cuts import smaller_side
 from napari_emseg.proofread.edits.edit import Conflict, Edit
@@ -28,6 +29,7 @@ from napari_emseg.proofread.voxels import Voxel, fragments_at, voxel_within
 _REACH_NM = 200.0
 _MOST_REACH = 20
 _CONTINUATIONS = 3
+_ALTERNATIVES, _ONE_VIEW_NM, _LEAST_CHANCE = 3, 400.0, 0.02
 _SURE = 0.8  # of a link's boundary probability: a fragment held with less is part of the bulk
 
 
@@ -42,7 +44,10 @@ class Question:
         effect: The VI, in bits, that mending them would then save.
         centre: A voxel of their contact; for a continuation, the open end.
         axis: The axis across which a section through `centre` shows both parts best.
-        remark: For a conflict between combined copies, who held what. Otherwise it is empty.
+        remark: For a conflict between combined copies, who held what. For one that is asked
+            again, why. Otherwise it is empty.
+        alternatives: Up to three more questions, the likeliest first, about other neurons that
+            could continue the first part at this place. All have the same first point.
     """
 
     points: tuple[Voxel, Voxel]
@@ -59,6 +64,12 @@ class Question:
     _conflict: Conflict | None = field(default=None, repr=False)
     _source: Path | None = field(default=None, repr=False)  # the fragments of its project, if any
     remark: str = ""
+    alternatives: tuple["Question", ...] = ()
+
+    @property
+    def candidates(self) -> tuple["Question", ...]:
+        """This question and its `alternatives`: what `Project.choose` picks from."""
+        return self, *self.alternatives
 
 
 def fragments_in(question: Question) -> tuple[np.ndarray, np.ndarray]:
@@ -108,8 +119,10 @@ class ReviewQueue:
                 best = found[[value_of(found, corrections).argmax()]] if len(found) else None
             if best is None:
                 return None
+            if best["kind"][0] == MERGE and body is None:
+                best = self._from_the_smaller(best)
             if (question := self.about(best, rules, corrections)) is not None:
-                return question
+                return self._with_alternatives(question, best, rules, corrections)
             self._pass_over(int(best["contact"][0]))  # a stroke has moved the parts from there
 
     def rank_by(self, measure: str) -> None:
@@ -158,9 +171,12 @@ class ReviewQueue:
         remaining = float(expected / max(self.ranking.body_weights.sum(), 1))
         return Tally(len(state.answers.rows), int(state.answers.rows["was_error"].sum()), remaining)
 
-    def may_answer(self, question: Question) -> bool:
-        """Whether it was not asked by another project."""
-        return question._source in (None, self._state.fragments.path)
+    def require_own(self, question: object) -> None:
+        """Raise `InputError` unless it is a question, and not another project's."""
+        if not isinstance(question, Question):
+            raise InputError("there is no question to answer", "get one from next_question")
+        if question._source not in (None, self._state.fragments.path):
+            raise InputError("the question is another project's", "get one from next_question")
 
     def is_current(self, question: Question) -> bool:
         """Whether nothing has changed since `question` was asked."""
@@ -216,6 +232,31 @@ class ReviewQueue:
             _odds=odds,
             _across=() if kind == MERGE else (contact, *across),
         )
+
+    def _from_the_smaller(self, candidate: np.ndarray) -> np.ndarray:
+        """It is the smaller piece whose continuation is sought."""
+        turned, pair = candidate.copy(), (candidate["body"][0], candidate["other"][0])
+        turned["body"], turned["other"] = sorted(pair, key=self._state.network.body_size.item)
+        return turned
+
+    def _with_alternatives(
+        self, question: Question, candidate: np.ndarray, rules: Rules, corrections: Corrections
+    ) -> Question:
+        """With the other likely neighbours of its first part that can be seen in the same view."""
+        if question.kind != "merge":
+            return question
+        state = self._state
+        found = self.ranking.merges(candidate["body"].astype(np.int64), rules)
+        away = (state.point.rows[found["contact"]] - question.centre) * state.voxel_size
+        chances = probability_of(found, corrections)
+        chances *= np.linalg.norm(away, axis=1) <= _ONE_VIEW_NM
+        chances *= found["other"] != candidate["other"]
+        rows = np.argsort(-chances)[:_ALTERNATIVES]
+        rows = rows[chances[rows] >= _LEAST_CHANCE]
+        others = filter(None, (self.about(one, rules, corrections) for one in found[rows, None]))
+        first = question.points[0]
+        alternatives = tuple(replace(one, points=(first, one.points[1])) for one in others)
+        return replace(question, alternatives=alternatives)
 
     def _about_conflict(self, conflict: Conflict, bodies: list[int]) -> Question:
         """It is shown where its two neurons touch, nearest to where the copies disagreed."""
