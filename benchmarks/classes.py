@@ -1,13 +1,12 @@
 """Learning from painted classes: accuracy and speed beside ilastik's recipe.
 
-Usage: [PART ...], of pixels, speed, strokes, neurons and convnet. By default, all.
+Usage: [PART ...], of pixels, kmeans, speed, strokes, neurons and convnet. By default, all.
 """
 
 import sys
 
 import numpy as np
 from common import median_seconds, quiet, read
-from ilastik_recipe import IlastikRecipe, SectionClassifier
 from strokes import class_strokes, random_pixels, strokes_from
 
 import napari_emseg
@@ -17,6 +16,7 @@ METHODS = {
     "filters with the network's features": {"extra_features": "network"},
     "zernike": {"boundary_method": "zernike"},
 }
+KMEANS = {name: {"boundary_method": name} for name in ("kmeans", "filters+kmeans")}
 
 
 def report_f1(title, found):
@@ -48,10 +48,20 @@ def pixels(methods=None):
             )
             report_f1(f"{kind}, {name}", classes_of(model, test))
         if methods is None:
+            from ilastik_recipe import SectionClassifier  # only these parts need its packages
+
             report_f1(f"{kind}, recipe", SectionClassifier(raw.data, painted).classify(test.data))
 
 
+def kmeans():
+    dictionary = napari_emseg.Dictionary.learn(read("vnc-train", "raw"), progress=quiet)
+    given = {f"{name}, given": own | {"dictionary": dictionary} for name, own in KMEANS.items()}
+    pixels({"filters": {}} | KMEANS | given)
+
+
 def speed():
+    from ilastik_recipe import IlastikRecipe, SectionClassifier
+
     raw, test, painted = (
         read("vnc-train", "raw"),
         read("vnc-test", "raw"),
@@ -108,5 +118,5 @@ def convnet():
     strokes(methods, seeds=1)
 
 
-for part in sys.argv[1:] or ["pixels", "speed", "strokes", "neurons", "convnet"]:
+for part in sys.argv[1:] or ["pixels", "kmeans", "speed", "strokes", "neurons", "convnet"]:
     globals()[part]()

@@ -14,7 +14,7 @@ import h5py
 import napari
 import numpy as np
 from napari.layers import Layer
-from qtpy.QtCore import QPoint, Qt
+from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 
 from napari_emseg import Project
@@ -90,13 +90,16 @@ def tutorial(window):
     click_first_row(window.run("Evaluate").lists["split"])
     window.save("evaluate")
 
-    dock = window.dock("Boundaries")
-    window.viewer.fit_to_view()
+
+def training(window):
+    window.open_sample()
+    dock = window.dock("Boundary classifiers")
     dock.tabs.bar.setCurrentIndex(1)
-    losses = dock.curves.held_out
-    press(dock, dock.train_button, lambda: losses.xData is not None and losses.xData[-1] > 60)
+    page, losses = dock.learning, dock.learning.trainer.curves.held_out
+    press(dock, page.train_button, lambda: losses.xData is not None and losses.xData[-1] > 60)
     window.save("train")
     press(dock, dock.cancel_button)
+    dock.tabs.bar.setCurrentIndex(0)
 
 
 def sections(window):
@@ -114,15 +117,20 @@ def sections(window):
 
 
 def features(window):
-    window.open_real("fib-small-train", "raw")
-    dock = window.run("Features")
-    QTest.mouseClick(dock.mosaic, Qt.MouseButton.LeftButton, pos=QPoint(80, 10))
+    window.open_real("medulla-test", "raw")
+    window.run("K-means features").centres.pick_voxel((37, 60, 106))
     window.save("features")
+
+
+def wipe(window):
+    window.open_real("medulla-test", "raw")
+    window.run("Boundary classifiers")
+    window.save("wipe")
 
 
 def painting(window):
     window.open_real("fib-small-train", "raw")
-    dock = window.dock("Boundaries")
+    dock = window.dock("Annotate")
     dock.tabs.bar.setCurrentIndex(0)
     with tempfile.TemporaryDirectory() as os.environ["EMSEG_STROKES"]:
         press(dock, dock.painting.start_button, lambda: dock.painting.session)
@@ -212,8 +220,8 @@ def cortex(window):
     window.viewer.fit_to_view()
     window.run("Segment")
     window.save("cortex")
-    dock = window.dock("Boundaries")
-    dock.tabs.bar.setCurrentIndex(2)
+    dock = window.dock("Annotate")
+    dock.tabs.bar.setCurrentIndex(1)
     press(dock, dock.outlining.guess_button)
     guess = layers["raw guess"].data
     for cell in np.argsort(np.bincount(guess.ravel()))[-30:-1:2]:
@@ -227,7 +235,9 @@ if __name__ == "__main__":
         for f in (
             tutorial,
             sections,
+            training,
             features,
+            wipe,
             painting,
             medulla,
             agglomeration,

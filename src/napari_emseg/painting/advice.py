@@ -1,9 +1,11 @@
-"""Where the next stroke would teach most."""
+"""Where the next stroke would teach most, and a few to start from."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import ndimage
+from skimage.measure import label
+from skimage.morphology import skeletonize
 
 from napari_emseg.boundaries.pixels.store import Tile, tiles_over
 from napari_emseg.core.blocks import box_at, shape_of
@@ -12,12 +14,28 @@ from napari_emseg.painting.strokes import Strokes
 _OTHER_TILES = 6
 _PATCH = 6.0  # every border is doubtful along a thin line, so only a doubtful area counts
 _CLEARANCE = 12
+_EXAMPLES, _EXAMPLE_REACH = 12, 12
+_SURELY, _SURELY_NOT = 0.6, 0.15
 
 
 def elsewhere(shape: Sequence[int], axis: int, turn: int) -> list[Tile]:
     """A few tiles from all over the volume, and other ones at each `turn`."""
     voxels = np.random.default_rng(turn).integers(shape, size=(_OTHER_TILES, 3)).tolist()
     return [tiles_over(box_at(voxel), axis)[0] for voxel in voxels]
+
+
+def example_strokes(membranes: np.ndarray) -> np.ndarray:
+    """Short strokes, of 1 along the ridges of a 2D map of membranes and of 2 away from them."""
+    rng, strokes = np.random.default_rng(0), np.zeros(membranes.shape, np.uint8)
+    y, x = np.indices(membranes.shape)
+    inside = ndimage.binary_erosion(membranes < _SURELY_NOT, iterations=2)
+    for number, allowed in ((1, skeletonize(membranes > _SURELY)), (2, inside)):
+        places = np.argwhere(allowed)
+        for row, column in rng.permutation(places)[:_EXAMPLES]:
+            near = np.hypot(y - row, x - column) < _EXAMPLE_REACH
+            parts = label(allowed & near & (number == 1 or abs(y - row + x - column) < 2))
+            strokes[parts == parts[row, column]] = number
+    return strokes
 
 
 def most_doubtful(

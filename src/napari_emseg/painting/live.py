@@ -14,24 +14,26 @@ from napari_emseg.boundaries.method import PREDICTING
 from napari_emseg.boundaries.pixels.predictor import PixelClassifier
 from napari_emseg.boundaries.pixels.store import FeatureStore, Tile, tiles_over
 from napari_emseg.boundaries.pixels.trees import boost
+from napari_emseg.core.affinities import boundary_map
 from napari_emseg.core.arrays import RAW, lazy_stack
-from napari_emseg.core.blocks import Box, shape_of, shared_part
+from napari_emseg.core.blocks import Box, grown, relative, shape_of, shared_part
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.progress import Preview, Progress, Report, reported, silent, unwatched
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.model.model import Model, contents_of
-from napari_emseg.painting.advice import elsewhere, most_doubtful
+from napari_emseg.painting.advice import elsewhere, example_strokes, most_doubtful
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.choice import guessed_size
 from napari_emseg.pipeline.job import Job
-from napari_emseg.pipeline.prediction import predict_classes
+from napari_emseg.pipeline.prediction import predict_boundaries, predict_classes
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.preparing import known_voxel_size, lazy_image
 from napari_emseg.training.boundaries import predictor_class, training_setup
 from napari_emseg.training.classes import class_model
+from napari_emseg.training.comparison import bundled_for
 from napari_emseg.training.dictionary import Dictionary, centres_for
 from napari_emseg.training.options import TrainOptions
 
@@ -153,6 +155,19 @@ class LiveClassifier:
             doubts = {tile: found[1] for tile, found in seen.tiles.items()}
             self._advised.append(most_doubtful(doubts, strokes, self._advised))
             return self._advised[-1]
+
+    def examples(self, box: Box, progress: Progress) -> np.ndarray:
+        """Strokes for a `box` of one plane, where the bundled model is sure of the membranes."""
+        with self._lock:
+            image = self._prepared(progress).image
+        run, outer = Run(image, self._setup.voxel_size), grown(box, 1, image.shape)
+        model = bundled_for(run, self._options.run)
+        found = predict_boundaries(run, model, self._options, progress, outer).affinities
+        membranes = boundary_map(found, in_plane=box[0].stop - box[0].start == 1)[
+            relative(box, outer)
+        ]
+        plane = membranes.squeeze(int(np.argmin(membranes.shape)))
+        return example_strokes(plane).reshape(membranes.shape)
 
     def _prepared(self, progress: Progress) -> FeatureStore:
         if self._store is None:

@@ -13,5 +13,5 @@ class LiveOptions(Options):
         1000,
         "The most MB of features to keep for views already seen.",
         limits=(10, 100_000),
-        caption="Memory for views, MB",
+        caption="Memory to use, MB",
     )

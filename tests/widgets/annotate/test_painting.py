@@ -5,6 +5,7 @@ from helpers import painted_on
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QLineEdit
+from skimage.segmentation import find_boundaries
 
 from napari_emseg import InputError, Model, predict, read_volume
 from napari_emseg.boundaries.pixels.store import Tile
@@ -63,6 +64,27 @@ def test_starting_hands_over_the_brush_and_one_class_gets_a_message(
     assert dock.painting.state.text().startswith("Only membrane is painted")
     assert "paint two classes first" in dock.painting.next_button.text()
     assert dock.registry.model is Model.bundled()
+
+
+def test_an_example_is_painted_only_where_nothing_was_and_can_be_undone(
+    viewer, raw_layer, truth, open_dock, run, settle, qtbot
+):
+    dock = open_dock("Annotate")
+    qtbot.wait(50)
+    viewer.fit_to_view()
+    run(dock, dock.demo_button)
+    session, z = settle(dock), viewer.dims.current_step[0]
+    strokes = np.asarray(session.strokes)[z]
+    borders = find_boundaries(truth[z]) | (truth[z] == 0)
+    assert borders[strokes == 1].mean() > 0.8 > 0.1 > borders[strokes == 2].mean()
+    assert set(np.unique(on_screen(session.prediction))) == {1, 2}
+    session.layer.undo()
+    session.layer.paint((0, 5, 5), 3)
+    dock.painting.stop()
+    dock.refresh()
+    dock.demo_button.click()
+    assert not dock.runner.busy
+    assert set(np.unique(settle(dock).strokes)) == {0, 3}
 
 
 def test_each_stroke_and_undo_updates_the_view_the_model_and_the_file(dock, session, raw, settle):

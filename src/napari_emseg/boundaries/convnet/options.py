@@ -13,17 +13,17 @@ class ConvnetOptions(Options):
         32,
         "Channels in the network's finest level. Wider is slower, and needs more labels.",
         limits=(4, 128),
-        caption="Network size, channels",
+        caption="Network channels",
     )
     views: int = option(
         2,
         "Mirror images that each prediction averages. More are slower and a little cleaner.",
         limits=(1, 8),
-        caption="Mirror images to average",
+        caption="Mirror images averaged",
     )
     steps: int | None = option(
         None,
         "Train for this many steps, not by the clock, so that a seed repeats its result.",
         limits=(1, 10**8),
-        caption="Steps, instead of minutes",
+        caption="Steps, not minutes",
     )

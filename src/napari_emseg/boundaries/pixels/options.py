@@ -31,13 +31,13 @@ class PixelOptions(Options):
         240.0,
         "zernike: the disk's diameter in nm. The paper's is 480.",
         limits=(10, 5000),
-        caption="Zernike: disk width, nm",
+        caption="Zernike disk, nm",
         only_with=("boundary_method", ("zernike",)),
     )
     bands: int = option(
         18,
         "zernike: the radial bands to keep.",
         limits=(2, 30),
-        caption="Zernike: rings of detail",
+        caption="Zernike rings",
         only_with=("boundary_method", ("zernike",)),
     )

@@ -13,7 +13,7 @@ class DictionaryOptions(Options):
         3072,
         "Centres, rounded up to whole sets of turned copies. The paper has 19,968.",
         limits=(1, 40_000),
-        caption="Centres, with turned copies",
+        caption="Centres, with copies",
     )
     patch: int = option(
         8,
@@ -38,13 +38,13 @@ class WideOptions(DictionaryOptions):
         768,
         "Classes of the pooling layer; 0 leaves it out. The paper has 9,984.",
         limits=(0, 12_000),
-        caption="Pooled features (0 is none)",
+        caption="Pooled features",
     )
     selected: int = option(
         2000,
         "Features that a pooling class depends on. The paper has 10,000.",
         limits=(1, 20_000),
-        caption="Inputs per pooled feature",
+        caption="Inputs to each of those",
     )
     window: int = option(
         8,
@@ -62,13 +62,13 @@ class WideOptions(DictionaryOptions):
         1,
         "Where two labels touch, the faces of voxels that are taught as membrane. The paper has 2.",
         limits=(1, 2),
-        caption="Membrane width, faces",
+        caption="Membrane width",
     )
     dropout: float = option(
         0.0,
         "The share of features that approximate dropout leaves out. The paper tries 0.5.",
         limits=(0, 0.9),
-        caption="Share of features to drop",
+        caption="Dropout share",
     )
     penalties: str = option(
         "given",
@@ -91,5 +91,5 @@ class WideOptions(DictionaryOptions):
         None,
         "Iterations of L-BFGS, in place of the clock, so that a seed repeats its result.",
         limits=(1, 100_000),
-        caption="Iterations, instead of minutes",
+        caption="Iterations, not minutes",
     )

@@ -14,7 +14,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QPushButton, QWidget
 
 from napari_emseg.core.arrays import RAW, lazy_stack
-from napari_emseg.core.blocks import Box, corner_of, grown, middle_box, moved, shape_of
+from napari_emseg.core.blocks import Box, grown
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, as_part
@@ -190,10 +190,10 @@ class OutlinePanel(QWidget):
         dock.start(work, lambda cells: self._show_guess(folder, box, cells))
 
     def _section_in_view(self, raw: Layer, shape: tuple[int, ...]) -> Box:
-        box = box_in_view(self._dock.viewer, raw, shape) if raw.ndim < 4 else None
+        box = box_in_view(self._dock.viewer, raw, shape, _WIDEST) if raw.ndim < 4 else None
         if box is None or not self._shows_sections:
             raise InputError("no x-y section of the raw layer is on screen", "show one in 2D")
-        return moved(middle_box(shape_of(box), _WIDEST), corner_of(box))
+        return box
 
     @property
     def _shows_sections(self) -> bool:

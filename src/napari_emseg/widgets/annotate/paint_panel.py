@@ -8,7 +8,7 @@ from napari.layers import Layer
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QCheckBox, QColorDialog, QFileDialog, QWidget
 
-from napari_emseg.boundaries.classes import boundary_channels
+from napari_emseg.boundaries.classes import USUAL_NAMES, boundary_channels
 from napari_emseg.boundaries.methods import CAPTIONS, METHODS
 from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.core.arrays import RAW, lazy_stack, require_same_shape
@@ -58,6 +58,11 @@ class PaintPanel(QWidget):
             "Any strokes that you made on this image before come back.",
             self._start,
         )
+        self.example_button = Action(
+            "Show me an example",
+            "Start from a few strokes that the bundled model draws, unless you have your own.",
+            lambda: self._start(with_examples=True),
+        )
         self.class_list = ClassList()
         self.class_list.picked.connect(lambda number: self._active.take_brush(number))
         self.class_list.renamed.connect(lambda number, name: self._change(number, name=name))
@@ -76,7 +81,9 @@ class PaintPanel(QWidget):
                 lambda on, name=name: setattr(getattr(self._active, name), "visible", on)
             )
         self.next_button = Action(
-            "Where next?", "Go to the place where a stroke would teach most.", self._advise
+            "Where next?",
+            "Go to the place where a stroke would teach most.",
+            lambda: self._as_a_job(self._active.advise),
         )
         self.tune_button = Action(
             "Fine-tune the network",
@@ -108,10 +115,11 @@ class PaintPanel(QWidget):
         if self.session and not (self.session.intact and self.session.raw is dock.raw.layer):
             self.stop()
         session = self.session
-        for widget in (self._invitation, self.start_button):
+        for widget in (self._invitation, self.start_button, self.example_button):
             widget.setVisible(session is None)
         self._tools.setVisible(session is not None)
         self.start_button.set_missing(dock.missing((dock.raw, NO_RAW)))
+        self.example_button.setEnabled(self.start_button.isEnabled())
         self.open_button.set_missing("" if dock.runner.busy or dock.raw.layer is None else None)
         self.copy_button.set_missing(None if session else "")
         self.kept_in.setText(f"Strokes are saved in {session.file.path}" if session else "")
@@ -144,7 +152,7 @@ class PaintPanel(QWidget):
             self.session.close()
         self.session = self._live = None
 
-    def open_file(self, path: Path | None) -> None:
+    def open_file(self, path: Path | None, with_examples: bool = False) -> None:
         """Paint in the file at `path`, or in the raw layer's usual one."""
         layer = self._dock.raw.required
         raw, folder = self._dock.volume(layer), self._dock.registry.folder_of(layer)
@@ -156,7 +164,7 @@ class PaintPanel(QWidget):
             return file
 
         def take_up(file: StrokeFile) -> None:
-            self._set_up(layer, file)
+            self._set_up(layer, file, with_examples)
             if path is not None:
                 self._files[layer] = path
                 self._dock.status.setText(f"New strokes are saved into {path.name}.")
@@ -167,7 +175,7 @@ class PaintPanel(QWidget):
         if self.session is not None:
             self.session.layer.mode = "pan_zoom"
 
-    def _start(self) -> None:
+    def _start(self, with_examples: bool = False) -> None:
         """Strokes that are in the viewer already, perhaps from a dropped file, are taken up."""
         raw, viewer = self._dock.raw.required, self._dock.viewer
         shape = (1, *volume_of(raw).data.shape[: raw.ndim])[-3:]
@@ -180,12 +188,12 @@ class PaintPanel(QWidget):
             ):
                 if source_of(layer) is not raw:
                     remove_layers(viewer, [layer])
-                self._set_up(raw, file)
+                self._set_up(raw, file, with_examples)
                 return
         last = self._files.get(raw)
-        self.open_file(last if last and last.exists() else None)
+        self.open_file(last if last and last.exists() else None, with_examples)
 
-    def _set_up(self, raw: Layer, file: StrokeFile) -> None:
+    def _set_up(self, raw: Layer, file: StrokeFile, with_examples: bool) -> None:
         if raw is not self._dock.raw.layer:
             return
         self.stop()
@@ -199,6 +207,11 @@ class PaintPanel(QWidget):
         self.session = session
         session.take_brush(1)
         session.update()
+        unused = (
+            not file.strokes.painted().voxels.size and file.strokes.names[:2] == USUAL_NAMES[:2]
+        )
+        if with_examples and unused:
+            self._as_a_job(session.paint_examples)
 
     def _classifier(self) -> LiveClassifier:
         request, start = self._dock.request(), self._dock.registry.latest_network
@@ -227,9 +240,9 @@ class PaintPanel(QWidget):
         self._dock.registry.keep_painted(self._active.raw, model)
         self._dock.refresh()
 
-    def _advise(self) -> None:
+    def _as_a_job(self, step: Callable[[Callable[..., None], Callable[[str], None]], None]) -> None:
         try:
-            self._active.advise(self._dock.start, self._dock.status.setText)
+            step(self._dock.start, self._dock.status.setText)
         except InputError as error:
             self._dock.show_error(error)
 
@@ -282,7 +295,9 @@ class PaintPanel(QWidget):
         self._tools = column(
             self.class_list, buttons, choices, self.next_button, self.train_row, self.state
         )
-        form_on(self).addRow(column(self._invitation, self.start_button, self._tools))
+        form_on(self).addRow(
+            column(self._invitation, self.start_button, self.example_button, self._tools)
+        )
         self._dock.folded.addRow(row(self.open_button, self.copy_button))
         self._dock.folded.addRow(self.kept_in)
 

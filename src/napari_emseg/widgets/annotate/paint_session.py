@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from napari import Viewer
 from napari.layers import Image, Labels, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_emseg.boundaries.classes import MOST_CLASSES
 from napari_emseg.boundaries.pixels.store import Tile
+from napari_emseg.core.blocks import corner_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.model.model import Model
@@ -21,13 +23,13 @@ from napari_emseg.widgets.annotate.paint_layers import (
     tiles_in_view,
 )
 from napari_emseg.widgets.common.dock.jobs import Result, Runner
-from napari_emseg.widgets.common.layers.camera import go_to
+from napari_emseg.widgets.common.layers.camera import box_in_view, go_to
 from napari_emseg.widgets.common.layers.volumes import find_derived, mark, show_derived
 
 MOST_TILES = 36
 _VIEW_SETTLE_MS = 60
 _BRUSH = 3
-_ADVICE_SPAN = 200
+_ADVICE_SPAN, _EXAMPLE_SPAN = 200, 384
 
 
 class PaintSession(QObject):
@@ -154,6 +156,21 @@ class PaintSession(QObject):
             say("Paint inside the ring.")
 
         start(lambda progress: classifier.advise(strokes, tiles[:MOST_TILES], progress), arrive)
+
+    def paint_examples(self, start: Callable[..., None], say: Callable[[str], None]) -> None:
+        """Paint a few strokes in the view, through a dock's `start`, and `say` so."""
+        if (box := box_in_view(self.viewer, self.layer, self.strokes.shape, _EXAMPLE_SPAN)) is None:
+            raise InputError("no section of the image is on screen", "show one in 2D")
+        classifier = self._classifier()
+
+        def paint(strokes: np.ndarray) -> None:
+            if self.intact:
+                voxels = np.argwhere(strokes * (self.strokes[box] == 0))
+                where = tuple((voxels + corner_of(box)).T)[-self.layer.ndim :]
+                self.layer.data_setitem(where, strokes[tuple(voxels.T)])
+                say("The bundled model drew these. Add your own, or undo them with Ctrl+Z.")
+
+        start(lambda progress: classifier.examples(box, progress), paint)
 
     def close(self) -> None:
         """Stop following. The layers stay, and the strokes go on being saved."""

@@ -80,7 +80,8 @@ def tried(request: Request, contender: Contender, box: Box, progress: Progress) 
     job = with_network_chosen(request.job(merging=False), progress)
     run = Run(lazy_image(job, job.options.run, job.voxel_size, progress), job.voxel_size)
     outer, mark = grown(box, 1, run.shape), log_mark()  # the edges that leave a box are not valid
-    predict_boundaries(run, job.model, job.options, silent, _middle_of(outer, _WARM_UP))
+    small = moved(middle_box(shape_of(outer), _WARM_UP), corner_of(outer))
+    predict_boundaries(run, job.model, job.options, silent, small)
     started = time.perf_counter()
     found = predict_boundaries(run, job.model, job.options, progress, outer)
     seconds = time.perf_counter() - started
@@ -102,10 +103,6 @@ def wiped(left: np.ndarray, right: np.ndarray, axis: int, share: float) -> np.nd
     if 0 < at < len(columns):
         columns[at : at + 1 + len(columns) // 400] = _LINE
     return both
-
-
-def _middle_of(box: Box, side: int) -> Box:
-    return moved(middle_box(shape_of(box), side), corner_of(box))
 
 
 class ComparePage(QWidget):
@@ -193,8 +190,8 @@ class ComparePage(QWidget):
             self._forget()
 
     def _in_view(self, raw: Layer) -> Box | None:
-        box = box_in_view(self._dock.viewer, raw, self._dock.registry.folder_of(raw).shape)
-        return box and _middle_of(box, _WIDEST)
+        dock = self._dock
+        return box_in_view(dock.viewer, raw, dock.registry.folder_of(raw).shape, _WIDEST)
 
     def _follow_sides(self) -> None:
         if self.trials:

@@ -13,7 +13,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
 from napari_emseg.boundaries.wide.dictionary import KMeansPreview
-from napari_emseg.core.blocks import Box, corner_of, middle_box, moved, shape_of
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.options import declared_by
 from napari_emseg.core.progress import Preview, Progress, Report
@@ -113,8 +113,7 @@ class FeaturesDock(ChainDock):
         request, raw = self.request(), self.raw.required
         folder = self.registry.folder_of(raw)
         self._recalled.add(folder)
-        box = box_in_view(self.viewer, raw, folder.shape)
-        box = box and moved(middle_box(shape_of(box), _WIDEST_PREVIEW), corner_of(box))
+        box = box_in_view(self.viewer, raw, folder.shape, _WIDEST_PREVIEW)
 
         def work(progress: Progress) -> tuple[Dictionary, Kept]:
             def with_the_view(report: Report) -> None:
@@ -197,7 +196,8 @@ class _Round(Preview):
     @classmethod
     def of(cls, state: KMeansPreview, box: Box | None, device: str) -> "_Round":
         centres = state.centres
-        return cls(state, box, box and centres.ids_of(centres.assign_box(state.image, box, device)))
+        ids = centres.ids_of(centres.assign_box(state.image, box, device)) if box else None
+        return cls(state, box, ids)
 
 
 class _RoundWatcher:

@@ -24,9 +24,15 @@ from napari_emseg.widgets.common.layers.views import BoundaryView
 from napari_emseg.widgets.common.layers.volumes import find_derived, role_of, show_derived
 from napari_emseg.widgets.features.overlay import ASSIGNMENT, MEMBRANES, OCCURRENCES
 
-_LOOK: dict[str, Any] = {"colormap": "magenta", "blending": "additive", "contrast_limits": (0, 1)}
+_LOOK: dict[str, Any] = {
+    "colormap": "magenta",
+    "blending": "additive",
+    "contrast_limits": (0, 1),
+    "opacity": 0.7,
+}
 _TO_WATCH = {"minutes": 1, "pooled": 0}
-"""The pooling layer takes most of the time, and helps only a little."""
+_WITHOUT = {"edge_features": "none"}
+"""The pooling layer and the second edge classifier would take most of the time."""
 
 
 class UsePage(Page):
@@ -43,7 +49,7 @@ class UsePage(Page):
             self._paint,
         )
         self.form.addRow(self.paint_button)
-        self.form.addRow(Text("Or find membranes from the centres around each voxel, by wide:"))
+        self.form.addRow(Text("Or train wide, which finds membranes with them:"))
         self.labels = dock.add_layer_choice(
             "Learn from", _as_neurons, "Labels with an id for each neuron.", form=self.form
         )
@@ -61,6 +67,7 @@ class UsePage(Page):
             "Compare it with the network", "Open Boundary classifiers.", self._compare
         )
         self.trainer = Trainer(dock)
+        self.trainer.curves.picture.hide()  # there is no room, and the view will show the same
         self.trainer.trained.connect(self._apply)
         for widget in (self.train_button, self.compare_button, self.trainer):
             self.form.addRow(widget)
@@ -85,7 +92,7 @@ class UsePage(Page):
     def _request(self) -> Request:
         request = self.dock.request()
         own = {k: v for k, v in request.options.items() if not hasattr(DictionaryOptions, k)}
-        return dataclasses.replace(request, options=own | self.options.values())
+        return dataclasses.replace(request, options=own | self.options.values() | _WITHOUT)
 
     def _train(self) -> None:
         dock = self.dock

@@ -23,7 +23,6 @@ from napari_emseg.widgets.common.chain.chain_dock import ChainDock, Request
 from napari_emseg.widgets.common.controls.basic import Action, form_on
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.controls.plots import TrainingPreview
-from napari_emseg.widgets.common.dock.base import PreviewDisplay
 from napari_emseg.widgets.common.dock.command import Command
 
 NO_LABELS = "open labelled neurons first"
@@ -72,7 +71,11 @@ class Trainer(QWidget):
             self.stop_button.hide()
 
     def train(self, how: str, request: Request, **sources: Any) -> None:
-        """Call `train` with the request's volumes and options, and these further keywords."""
+        """Call `train` with the request's volumes and options, and these further keywords.
+
+        Args:
+            how: It begins the model's name, as "Trained" does.
+        """
         sources |= {name: getattr(request, name) for name in _GIVEN}
         command = request.command("train", f"my{SUFFIX}", TRAIN_OPTIONS).given(**sources)
         if (strokes := sources.get("classes")) is not None:
@@ -82,7 +85,40 @@ class Trainer(QWidget):
         self.curves.reset()
         self.curves.hide()
         self.stop_button.set_missing(None)
-        start_training(self._dock, how, train, _Watcher(self), command, self.trained.emit)
+        self._start(how, train, command)
+
+    def _start(self, how: str, train: Callable[..., Model], command: Command) -> None:
+        dock = self._dock
+        registry, raw, in_use = dock.registry, dock.raw.required, dock.registry.model
+        name, folder = f"{how} on {raw.name} ({len(registry.models)})", registry.folder_of(raw)
+        worse = False
+
+        def work(progress: Progress) -> tuple[Model, Kept]:
+            def watch(report: Report) -> None:
+                nonlocal worse
+                worse |= report.message is not None and report.message.kind is Kind.WORSE_MODEL
+                advice = report.preview.step if isinstance(report.preview, QualityWarning) else None
+                if (
+                    advice is not Step.USE_BUNDLED or in_use is not Model.bundled()
+                ):  # else it stays so
+                    progress(report)
+
+            model = train(compare_with=in_use, progress=watch)
+            return model, keep(folder, model, how + " (measured worse)" * worse, SUFFIX)
+
+        def finish(result: tuple[Model, Kept]) -> None:
+            model, kept = result
+            registry.add(name + ", measured worse" * worse, model, kept.path, use=not worse)
+            verdict = (
+                f"The new model measured worse, so the docks go on using {registry.name}. "
+                "You can still choose it in any Model list."
+                if worse
+                else "Trained. Every dock now uses this model."
+            )
+            dock.status.setText(f"{verdict} {kept.said}")
+            self.trained.emit(model)
+
+        dock.start(work, finish, _Watcher(self), command)
 
     def _stop(self) -> None:
         self.stop_button.set_missing("finishing the model")
@@ -112,46 +148,3 @@ class _Watcher:
 
     def discard(self) -> None:
         self._trainer.curves.hide()
-
-
-def start_training(
-    dock: ChainDock,
-    how: str,
-    train: Callable[..., Model],
-    preview: PreviewDisplay,
-    command: Command,
-    then: Callable[[Model], object] = id,
-) -> None:
-    """Run `train`, which is the public call with all but `compare_with` and `progress` given.
-
-    Args:
-        how: It begins the model's name, as "Trained" does.
-    """
-    registry, raw, in_use = dock.registry, dock.raw.required, dock.registry.model
-    name, folder = f"{how} on {raw.name} ({len(registry.models)})", registry.folder_of(raw)
-    worse = False
-
-    def work(progress: Progress) -> tuple[Model, Kept]:
-        def watch(report: Report) -> None:
-            nonlocal worse
-            worse |= report.message is not None and report.message.kind is Kind.WORSE_MODEL
-            advice = report.preview.step if isinstance(report.preview, QualityWarning) else None
-            if advice is not Step.USE_BUNDLED or in_use is not Model.bundled():  # else it stays so
-                progress(report)
-
-        model = train(compare_with=in_use, progress=watch)
-        return model, keep(folder, model, how + " (measured worse)" * worse, SUFFIX)
-
-    def finish(result: tuple[Model, Kept]) -> None:
-        model, kept = result
-        registry.add(name + ", measured worse" * worse, model, kept.path, use=not worse)
-        verdict = (
-            f"The new model measured worse, so the docks go on using {registry.name}. "
-            "You can still choose it under Model."
-            if worse
-            else "Trained. Every dock now uses this model."
-        )
-        dock.status.setText(f"{verdict} {kept.said}")
-        then(model)
-
-    dock.start(work, finish, preview, command)

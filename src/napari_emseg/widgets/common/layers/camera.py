@@ -6,12 +6,19 @@ from contextlib import contextmanager
 import numpy as np
 from napari import Viewer
 from napari.layers import Layer
+from numpy.typing import ArrayLike
 
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Box, middle_box, moved
 
 
-def box_in_view(viewer: Viewer, layer: Layer, shape: Sequence[int]) -> Box | None:
-    """The voxels on screen of a (z, y, x) volume under `layer`, if a section of it shows."""
+def box_in_view(
+    viewer: Viewer, layer: Layer, shape: Sequence[int], widest: ArrayLike | None = None
+) -> Box | None:
+    """The voxels on screen of a (z, y, x) volume under `layer`, if a section of it shows.
+
+    Args:
+        widest: Of a wider view, only so much of its middle.
+    """
     dims, camera = viewer.dims, viewer.scene.camera
     shown = list(dims.displayed)
     if len(shown) != 2 or min(shown) < dims.ndim - layer.ndim:
@@ -23,7 +30,9 @@ def box_in_view(viewer: Viewer, layer: Layer, shape: Sequence[int]) -> Box | Non
         corners.append((0, *layer.world_to_data(point))[-3:])
     low, high = np.rint(np.min(corners, axis=0)), np.rint(np.max(corners, axis=0)) + 1
     low, high = (np.clip(end, 0, shape).astype(int) for end in (low, high))
-    return None if np.any(high <= low) else tuple(map(slice, low.tolist(), high.tolist()))
+    if np.any(high <= low):
+        return None
+    return moved(middle_box((high - low).tolist(), shape if widest is None else widest), low)
 
 
 def go_to(viewer: Viewer, layer: Layer, voxel: tuple[int, ...], span: int | None = None) -> None:
