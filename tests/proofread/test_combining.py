@@ -69,6 +69,13 @@ def notes(project):
     return {int(state.ids.rows[body]): n[:2] for body, n in alive.items() if n[:2] != ("to do", "")}
 
 
+def looks(project):
+    """The types and the chosen colours."""
+    now = project.snapshot()
+    marked = {body: n[2:] for body, n in now.annotations.items() if any(n[2:]) and now.sizes[body]}
+    return {int(now.ids[body]): both for body, both in marked.items()}
+
+
 def ids(project, *voxels):
     return [int(project.labels[voxel]) for voxel in voxels]
 
@@ -325,7 +332,7 @@ def test_a_combination_knows_its_copies_even_if_it_does_not_name_them(make, slab
     ann.undo()
     bo.merge(C, D)
     result = team.combine(both, ann, bo)
-    assert summary(result) == (bo.labels[...].tolist(), {}, [], [])
+    assert summary(result) == (bo.labels[...].tolist(), {}, {}, [], [])
 
 
 def test_a_synapse_that_two_have_deleted_stays_deleted_if_one_undoes_that(make, slabs, team):
@@ -359,8 +366,24 @@ def test_two_combinations_find_a_base_that_neither_journal_has(make, slabs, team
     assert ([*notes(result).values()], conflicts(result)) == ([("to do", "glia")], [])
 
 
+def test_types_and_colours_apply_and_two_types_make_a_neuron_unsure(make, slabs, team, rng):
+    ann, bo = team.pair(make(slabs))
+    ann.mark([3, 5, 9], type="glia", colour="red")
+    bo.mark(5, type="axon", colour="blue")
+    bo.mark(9, type="glia")
+    both = team.combine(ann, bo)
+    glia = "glia", "#ff0000"
+    assert looks(both) == {3: glia, 5: ("axon", "#0000ff"), 9: glia}
+    ((neuron, (status, note)),) = notes(both).items()
+    assert (neuron, status) == (5, "unsure")
+    assert set(note.split(", ")) == {"Ann marked it glia", "Bo marked it axon"}
+    ann.undo()
+    later = looks(team.combine(both, ann))
+    assert later == {5: ("axon", "#0000ff"), 9: ("glia", "")}
+
+
 def edit_at_random(project, rng, count):
-    for kind in rng.integers(0, 16, count):
+    for kind in rng.integers(0, 18, count):
         labels = project.labels[...]
         a, b = (tuple(rng.integers(0, labels.shape).tolist()) for _ in range(2))
         mates = np.argwhere(labels == labels[a])
@@ -387,6 +410,10 @@ def edit_at_random(project, rng, count):
                 project.detach(a)
             elif kind == 13:
                 project.mark_end(a)
+            elif kind < 16:
+                some = [int(labels[a]), int(labels[b])][: rng.integers(1, 3)]
+                name = [f"<{rng.integers(10**6)}>", "glia", "", None][rng.integers(4)]
+                project.mark(some, type=name, colour=["red", "blue", "", None][rng.integers(4)])
             elif question := project.next_question():
                 project.answer(question, bool(rng.integers(2)))
 
@@ -396,6 +423,7 @@ def summary(project):
     return (
         project.labels[...].tolist(),
         notes(project),
+        looks(project),
         sorted(project.synapses.tolist()),
         sorted(questions),
     )
@@ -478,7 +506,7 @@ def test_a_copy_with_the_same_edits_changes_nothing(start, team, rng):
 def test_order_does_not_matter_and_nothing_is_lost_unasked(start, team, rng):
     copies = edited_copies(team, start, rng, rng.integers(2, 5))
     both = team.combine(*copies)
-    told = " ".join([*team.notices, *(text for _, text in notes(both).values())])
+    told = " ".join([*team.notices, *(text for _, text in notes(both).values()), str(looks(both))])
     assert summary(team.combine(*(copies[i] for i in rng.permutation(len(copies))))) == summary(
         both
     )
@@ -496,7 +524,7 @@ def test_order_does_not_matter_and_nothing_is_lost_unasked(start, team, rng):
         return set(map(tuple, store_of(project).state.true_ends.rows.tolist()))
 
     def texts(project):
-        return set(re.findall(r"<\d+>", str(notes(project))))
+        return set(re.findall(r"<\d+>", str([notes(project), looks(project)])))
 
     assert (synapses(both), true_ends(both)) == (expected(synapses), expected(true_ends))
     assert all(text in told for text in expected(texts))
@@ -544,6 +572,7 @@ def test_copies_that_edit_different_neurons_give_what_one_person_would(make, tea
         assert same_partition(start.labels[...], expected)
         assert not conflicts(start)
         assert sorted(notes(start).values()) == sorted([*notes(ann).values(), *notes(bo).values()])
+        assert sorted(looks(start).values()) == sorted([*looks(ann).values(), *looks(bo).values()])
 
 
 class Half:

@@ -187,3 +187,13 @@ def test_training_labels_are_the_done_neurons_and_their_rim(make, slabs):
     project.mark(5, status="done")
     line = training_labels(Snapshot.of(store_of(project).state))[4, 6]
     assert line.tolist() == [0] * 6 + [1] * 4 + [2] * 10 + [4] * 4 + [0] * 16
+
+
+def test_a_stroke_within_one_neuron_leaves_the_others(make, slabs):
+    project, line = make(slabs), [(4, 6, x) for x in range(5, 25)]
+    assert project.paint(line, 0, within=9) is None
+    project.paint(line, 0, within=5)
+    assert project.labels[4, 6, 5:25].tolist() == [3] * 5 + [0] * 10 + [255] * 5
+    project.mark(3, status="done")
+    with pytest.raises(InputError, match="locked"):
+        project.paint(line, 0, within=3)

@@ -151,7 +151,7 @@ def test_neuroglancer_gets_shapes_that_lie_on_the_labels_and_properties(project,
         return json.loads((root / info["segment_properties"] / "info").read_text())["inline"]
 
     assert properties()["ids"] == ["7", str(BAR)]
-    note, status, size, volume = properties()["properties"]
+    note, status, _, size, volume = properties()["properties"]
     assert (note["values"], size["values"]) == (["", NOTE], [735, 990])
     assert [status["tags"][tag] for (tag,) in status["values"]] == ["to-do", "done"]
     assert volume["values"] == pytest.approx([735 * 800e-9, 990 * 800e-9])

@@ -14,12 +14,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import ROOT, cells, quiet
+from safetensors import numpy as safetensors
 
 from napari_emseg import InputError, Project
+from napari_emseg.proofread.edits.columns import SYNAPSE
+from napari_emseg.proofread.edits.edit import Edit
 from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.storage import chunks, folder
-from napari_emseg.proofread.storage.encoding import encode
+from napari_emseg.proofread.storage import chunks, encoding, folder
+from napari_emseg.proofread.storage.encoding import decode, encode
 from napari_emseg.proofread.storage.journal import Journal
+from napari_emseg.proofread.synapses import synapses_at
 
 A, B, C = ((4, 6, x) for x in (5, 15, 25))
 
@@ -251,6 +255,7 @@ def spoil_the_edits(path):
     ("spoil", "message"),
     [
         (lambda p: edit_manifest(p, version=folder.VERSION + 1), "upgrade napari-emseg"),
+        (lambda p: edit_manifest(p, volumes=[folder.FRAGMENTS, "x.zarr"]), "upgrade napari-emseg"),
         (lambda p: (p / folder.MANIFEST).unlink(), "is not a project"),
         (lambda p: (p / folder.JOURNAL).unlink(), "damaged"),
         (lambda p: (p / folder.BASE).write_bytes(b"x" * 99), "damaged"),
@@ -284,7 +289,7 @@ def test_a_project_of_every_released_format_opens_whole(tmp_path, version):
     states = np.load(tmp_path / "states.npy")  # before any edit, and after each; the last is undone
     with Project.open(tmp_path / "project.emseg") as project:
         assert np.array_equal(project.labels, states[-2])
-        assert ("done", "réviewed", "", "") in store_of(project).state.annotations.values()
+        assert ("done", "réviewed") in [one[:2] for one in project.snapshot().annotations.values()]
         assert (project.voxel_size, len(project.constraints)) == ((20, 10, 10), 5)
         assert store_of(project).raw[...].std() > 0
         assert (
@@ -344,6 +349,45 @@ def test_a_journal_that_is_not_as_it_was_written_is_refused(tmp_path, version, s
         os.truncate(journal, journal.stat().st_size - 1)
     with pytest.raises(InputError, match=r"journal\.sqlite is damaged"):
         Project.open(journal.parent)
+
+
+def test_a_record_can_gain_a_column_which_older_records_read_as_0(monkeypatch):
+    rows = synapses_at(np.arange(12), np.arange(4))
+    old = encode(Edit(action="add", neurons=(), new_synapses=rows))
+    wider = np.zeros(2, [*SYNAPSE.descr, ("score", np.float32)])
+    wider[list(SYNAPSE.names)] = rows
+    with monkeypatch.context() as patch:
+        patch.setattr(encoding, "_EMPTY", encoding._EMPTY.replace(new_synapses=wider[:0]))
+        patch.setattr(encoding, "LAYOUTS", encoding.LAYOUTS | encoding._later_layouts())
+        edit = decode(*old)
+        assert np.array_equal(edit.new_synapses, wider)
+        assert encode(edit) == old
+        wider["score"] = 0.5, 1
+        new = encode(edit.replace(new_synapses=wider))
+        assert np.array_equal(decode(*new).new_synapses, wider)
+    with pytest.raises(encoding.UnknownRecordError, match=r"new_synapses\.score"):
+        decode(*new)
+
+
+@pytest.mark.parametrize(
+    ("header", "arrays"),
+    [
+        ({"objects": [1]}, {}),
+        ({}, {"objects": np.ones(3)}),
+        ({"notes": [[1, ["done", ""], ["done", "", "", "", "more"]]]}, {}),
+    ],
+)
+def test_a_record_of_a_later_release_is_refused(make, slabs, monkeypatch, header, arrays):
+    def later(edit):
+        text, blob = encode(edit)
+        both = safetensors.load(blob) | arrays
+        return json.dumps(json.loads(text) | header), safetensors.save(both)
+
+    monkeypatch.setattr("napari_emseg.proofread.storage.journal.encode", later)
+    with make(slabs) as project:
+        project.merge(A, B)
+    with pytest.raises(InputError, match=r"a later release .*upgrade napari-emseg"):
+        Project.open(project.folder)
 
 
 def test_a_combined_project_of_format_3_opens_with_its_conflict(tmp_path):

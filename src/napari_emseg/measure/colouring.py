@@ -20,7 +20,10 @@ _SAME = 0.1
 
 
 def palette() -> np.ndarray:
-    """(256, 3) RGB from 0 to 1. None is grey or dark, which would be lost on the image."""
+    """(256, 3) RGB from 0 to 1. None is grey or dark, which would be lost on the image.
+
+    Projects store its rows by number, so it must not change.
+    """
     return _palette()[0]
 
 

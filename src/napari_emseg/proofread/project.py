@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,15 +18,16 @@ from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import require_boolean
 from napari_emseg.core.placement import placed_like
-from napari_emseg.core.progress import Progress, unwatched
+from napari_emseg.core.progress import Progress, notify, unwatched
 from napari_emseg.core.volume import Volume, VoxelSize, plausible_voxel_size
 from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.measure.skeleton import Skeleton
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.options import SynapseOptions
-from napari_emseg.proofread.edits import gestures, synapse_input
+from napari_emseg.proofread.edits import annotating, gestures, synapse_input
 from napari_emseg.proofread.edits.change import Change
-from napari_emseg.proofread.edits.edit import STATUSES, checked_author, default_author
+from napari_emseg.proofread.edits.colours import ColourTable, rgb_of
+from napari_emseg.proofread.edits.edit import checked_author, default_author
 from napari_emseg.proofread.export.exporter import Exporter
 from napari_emseg.proofread.measuring import Measurer
 from napari_emseg.proofread.review.answering import edit_for, edit_for_choice
@@ -51,7 +52,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _Path = str | os.PathLike[str]
-_MOST_NOTE_CHARACTERS = 10_000
 
 
 class Project:
@@ -90,7 +90,7 @@ class Project:
             overwrite: Take the place of a project that is there already. If that holds any work,
                 it is kept as NAME-before-1.emseg, and is the default for `work_from`.
             work_from: An earlier project of the same image. Its decisions, strokes, synapses,
-                notes, statuses, true ends and bookmarks are carried over by position.
+                marks, true ends and bookmarks are carried over by position.
             label_check: "skip" takes labels that seem to be blurred, or not to lie on `raw`.
         """
         from napari_emseg.pipeline.job import placed
@@ -323,8 +323,14 @@ class Project:
         """Make the fragment at a voxel a neuron of its own."""
         return self._store.commit(gestures.detach(self._store.state, voxel))
 
-    def paint(self, voxels: Sequence[Sequence[int]], neuron: int | None) -> Change | None:
-        """Give (n, 3) voxels to the neuron with this id. 0 erases them; None makes a new neuron."""
+    def paint(
+        self, voxels: Sequence[Sequence[int]], neuron: int | None, *, within: int | None = None
+    ) -> Change | None:
+        """Give (n, 3) voxels to the neuron with this id. 0 erases them; None makes a new neuron.
+
+        Args:
+            within: Change only those that the neuron with this id has now.
+        """
         points = checked_voxels(self._store.state, voxels)
         box = tuple(map(slice, points.min(0).tolist(), (points.max(0) + 1).tolist()))
         shape = shape_of(box)
@@ -333,19 +339,52 @@ class Project:
         mask[tuple((points - corner_of(box)).T)] = True
         plain = neuron is None or (is_id(neuron) and neuron == 0)
         body = neuron if plain else self._store.body_of(neuron)
-        return self._store.commit(gestures.paint(self._store.state, box, mask, body))
+        only = None if within is None else self._store.body_of(within)
+        return self._store.commit(gestures.paint(self._store.state, box, mask, body, only))
 
     def mark(
-        self, neuron: int, *, status: str | None = None, note: str | None = None
+        self,
+        neuron: int | Iterable[int],
+        *,
+        status: str | None = None,
+        note: str | None = None,
+        type: str | None = None,
+        colour: str | Sequence[float] | None = None,
     ) -> Change | None:
-        """Set a neuron's note, or its status: "to do", "unsure", or "done", which locks it."""
-        if status is not None and not (isinstance(status, str) and status in STATUSES):
-            raise InputError(f"a status cannot be {status!r}", f"choose {', '.join(STATUSES)}")
-        if note is not None and not (isinstance(note, str) and len(note) <= _MOST_NOTE_CHARACTERS):
-            raise InputError(f"a note is text of at most {_MOST_NOTE_CHARACTERS:,} characters")
-        return self._store.commit(
-            gestures.annotate(self._store.state, self._store.body_of(neuron), status, note)
-        )
+        """Say something of one neuron, or of several as one edit. What is None stays as it is.
+
+        Args:
+            status: "to do", "unsure", or "done", which locks its voxels.
+            type: Any name for its kind of cell, or "" for none.
+            colour: A name, a code such as "#ff8800", RGB from 0 to 1, or "" for an automatic one.
+        """
+        fields = annotating.checked_fields(status, note, type, colour)
+        said = dict.fromkeys(self._store.bodies_of(neuron), fields)
+        return self._store.commit(annotating.annotate(self._store.state, said))
+
+    def mark_from(self, table: _Path, *, progress: Progress | None = None) -> Change | None:
+        """Set types and colours from a CSV with the columns neuron, type or colour, as one edit."""
+        from napari_emseg.io.tables.neuron_types import read_neuron_types
+
+        rows = read_neuron_types(path := Path(table).expanduser())
+        if not (bodies := self._store.living(rows)):
+            raise InputError(
+                f"{path} gives no type or colour to a neuron of this project", "check its ids"
+            )
+        said = {body: annotating.checked_fields(**rows[neuron]) for neuron, body in bodies.items()}
+        if absent := [neuron for neuron in rows if neuron not in bodies]:
+            notify(progress or unwatched, f"{len(absent):,} of the {len(rows):,} neurons in {path} "
+                   f"are not in the project, such as {absent[0]}, and are left out")  # fmt: skip
+        return self._store.commit(annotating.annotate(self._store.state, said))
+
+    def colours(self, neurons: int | Iterable[int]) -> np.ndarray:
+        """(n, 3): the chosen or the automatic RGB of these neurons, from 0 to 1."""
+        state = self._store.state
+        return rgb_of(self._store.bodies_of(neurons), state.colour.rows, state.annotations)
+
+    def colour_table(self) -> ColourTable:
+        """Those of all neurons, as a screen takes them."""
+        return ColourTable.of(self._store.state)
 
     def undo(self) -> bool:
         """Take back the last edit or answer. Returns whether there was one."""

@@ -1,7 +1,7 @@
 """The neurons as arrays: live for the user, and frozen for a worker."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import numpy as np
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import LazyArray, ObjectMask, Relabelled
 from napari_emseg.measure.solid import Solid, parts_of
+from napari_emseg.proofread.edits.colours import rgb_of
 from napari_emseg.proofread.edits.edit import Annotation
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
@@ -42,6 +43,7 @@ class Snapshot:
     sizes: np.ndarray
     boxes: np.ndarray
     annotations: dict[int, Annotation]
+    automatic_colours: np.ndarray
     fragment_sizes: np.ndarray
     fragment_boxes: np.ndarray
     reshaped: dict[int, int]
@@ -51,14 +53,18 @@ class Snapshot:
         """Take one, on the thread that edits."""
         tables = state.body.rows.copy(), state.ids.rows.copy()
         grouped = state.network.body_size, state.network.body_box  # replaced, never changed
-        sizes, boxes = state.size.rows.copy(), state.box.rows.copy()
-        said, reshaped = dict(state.annotations), dict(state.reshaped)
-        return cls(copy.copy(state.fragments), *tables, *grouped, said, sizes, boxes, reshaped)
+        marks = dict(state.annotations), state.colour.rows.copy()
+        own = state.size.rows.copy(), state.box.rows.copy(), dict(state.reshaped)
+        return cls(copy.copy(state.fragments), *tables, *grouped, *marks, *own)
 
     @property
     def labels(self) -> Relabelled:
         """The neuron ids."""
         return Relabelled(self.fragments, self.ids.astype(id_type(self.ids))[self.body])
+
+    def rgb(self, bodies: Sequence[int]) -> np.ndarray:
+        """(n, 3): their chosen or automatic colours, from 0 to 1."""
+        return rgb_of(bodies, self.automatic_colours, self.annotations)
 
     def bodies(self) -> Iterator[int]:
         """Every neuron that has voxels."""

@@ -73,6 +73,7 @@ class State:
     Fragment 0 and body 0 are "none". A fragment's box may be larger than the fragment.
 
     Attributes:
+        colour, first_colours: Each body's automatic colour, now and at the start.
         voxel_size: The project's, or else an assumed one.
         counted_size: The size that it started with. The contacts' areas go on being counted by
             its `face_weights`, since every edit holds differences of them.
@@ -94,6 +95,7 @@ class State:
         self.ids, self.body, self.size, self.box = growing("ids", "body", "size", "box")
         self.ends, self.area, self.point = growing("ends", "area", "point")
         (self.boundary_probability,) = growing("boundary_probability")
+        (self.colour,), self.first_colours = growing("colour"), base["colour"].copy()
         self.decisions = GrowingArray(base["decisions"])
         self._first_half = GrowingArray(np.full(len(self.body.rows), -1, np.int32))
         halves = np.empty((len(self.ends.rows) + SPARE_ROWS, 2), np.int32)
@@ -145,6 +147,7 @@ class State:
             (moves["before"], bodies),
             (moves["after"], bodies),
             (added["body"], bodies),
+            (edit.recolourings["body"], bodies),
             ([change.body for change in edit.annotations], bodies),
             ([patch.fragment for patch in edit.patches], fragments),
             (edit.size_changes["fragment"], fragments),
@@ -175,6 +178,8 @@ class State:
     def apply(self, edit: Edit) -> None:
         """Make an edit."""
         self.ids.push(edit.new_ids)
+        self.colour.push(np.zeros(len(edit.new_ids), np.uint8))
+        self.colour.rows[edit.recolourings["body"]] = edit.recolourings["after"]
         if edit.patches:
             self._add_voxel_changes(edit)
         self.body.rows[edit.moves["fragment"]] = edit.moves["after"]
@@ -190,13 +195,13 @@ class State:
             points = np.reshape([one.points for one in edit.conflicts], (-1, 3))
             self._conflict_fragments = self.fragments.at(points).reshape(-1, 2)
         self.settled.update(edit.settled.tolist())
-        self.annotations.update({body: after for body, _, after in edit.annotations})
+        self._annotate({body: after for body, _, after in edit.annotations})
         self._touch(edit)
 
     def revert(self, edit: Edit) -> None:
         """Take back the last edit that was applied."""
         self._touch(edit)
-        self.annotations.update({body: before for body, before, _ in edit.annotations})
+        self._annotate({body: before for body, before, _ in edit.annotations})
         self.settled.difference_update(edit.settled.tolist())
         self.decisions.pop(len(edit.decisions))
         self.answers.pop(len(edit.answers))
@@ -205,6 +210,8 @@ class State:
         self.body.rows[edit.moves["fragment"]] = edit.moves["before"]
         if edit.patches:
             self._remove_voxel_changes(edit)
+        self.colour.rows[edit.recolourings["body"]] = edit.recolourings["before"]
+        self.colour.pop(len(edit.new_ids))
         self.ids.pop(len(edit.new_ids))
 
     def regroup(self) -> None:
@@ -290,6 +297,13 @@ class State:
         body = np.concatenate([self.body.rows, edit.new_fragments["body"]], dtype=np.int32)
         body[edit.moves["fragment"]] = edit.moves["after"]
         return body
+
+    def _annotate(self, annotations: dict[int, Annotation]) -> None:
+        """Blank ones are not kept, as an undo may take their bodies away."""
+        self.annotations.update(annotations)
+        for body, annotation in annotations.items():
+            if annotation == Annotation():
+                del self.annotations[body]
 
     def _touch(self, edit: Edit) -> None:
         self.touched.update(self.bodies_in(edit))

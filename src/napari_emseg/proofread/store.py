@@ -1,7 +1,7 @@
 """An open project's files and state: what lies behind `Project`."""
 
 import os
-from collections.abc import Sequence, Sized
+from collections.abc import Iterable, Sequence, Sized
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeGuard
 
@@ -12,6 +12,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.proofread.edits.change import Change, Event
+from napari_emseg.proofread.edits.colours import colour_afresh, lacks_colours, with_colours
 from napari_emseg.proofread.edits.edit import Edit, default_author, signed
 from napari_emseg.proofread.export.exporter import Exporter
 from napari_emseg.proofread.measuring import Measured, Measurer
@@ -39,11 +40,23 @@ def starting_state(path: Path) -> tuple[folder.Placement, ChunkedVolume | None, 
 
 def replay(path: Path, journal: Journal, state: State) -> None:
     """Bring the starting `state` of the project in `path` up to date."""
+    if not state.first_colours.any():  # it was made before format 4
+        state.regroup()
+        colour_afresh(state)
+        state.first_colours = state.colour.rows.copy()
+    uncoloured = False
     with damage_named(path / folder.JOURNAL):
         for edit in journal.done():
+            if uncoloured and edit.has_colours:
+                state.regroup()
+                colour_afresh(state)
+                uncoloured = False
             state.require_sound(edit)
             state.apply(edit)
+            uncoloured |= lacks_colours(edit)
     state.regroup()
+    if uncoloured:
+        colour_afresh(state)
 
 
 def is_id(value: object) -> TypeGuard[int]:
@@ -112,7 +125,7 @@ class ProjectStore:
         if edit is None:
             return None
         self._migrate()
-        edit = signed(edit, self.author)
+        edit = signed(with_colours(self.state, edit), self.author)
         self.journal.append(edit)
         return self._follow("do", edit)
 
@@ -155,6 +168,8 @@ class ProjectStore:
         if event == "undo":
             self.state.revert(edit)
         self.state.regroup()
+        if lacks_colours(edit):
+            colour_afresh(self.state)
         self.changed.emit(change)
         return change
 
@@ -163,7 +178,7 @@ class ProjectStore:
         if neurons is not None and not (isinstance(neurons, Sized) and len(neurons)):
             raise InputError("neurons is not a list of ids", "give at least one, or None for all")
         snapshot, synapses = Snapshot.of(self.state), self.state.synapses.fragments
-        chosen = snapshot.bodies() if neurons is None else dict.fromkeys(map(self.body_of, neurons))
+        chosen = snapshot.bodies() if neurons is None else dict.fromkeys(self.bodies_of(neurons))
         bodies = np.fromiter(chosen, int)
         return Measurer(snapshot, self.placement.voxel_size, bodies, synapses, self._measured)
 
@@ -175,8 +190,8 @@ class ProjectStore:
 
     def exporter(self, neurons: Sequence[int] | None) -> Exporter:
         """One for these neurons, or all, as they are now."""
-        contacts, measurer = self.state.ends.rows[self.state.area.rows > 0], self.measurer(neurons)
-        return Exporter(self.path, self.placement, contacts, measurer.synapses, measurer)
+        measurer = self.measurer(neurons)
+        return Exporter(self.path, self.placement, measurer.synapses, measurer)
 
     def tracer(self, neuron: object) -> Tracer:
         """One for this neuron as it is now."""
@@ -202,6 +217,20 @@ class ProjectStore:
                 if self.state.network.body_size[body]:
                     return body
         raise InputError(f"there is no neuron with the id {neuron}", "look it up in the labels")
+
+    def bodies_of(self, neurons: object) -> list[int]:
+        """The same for one id, or for any number of them."""
+        many = isinstance(neurons, Iterable) and not isinstance(neurons, str | bytes)
+        ids = list(neurons) if many and getattr(neurons, "ndim", 1) else [neurons]  # type: ignore[call-overload]
+        found = self.living(filter(is_id, ids))
+        return [found[int(n)] if is_id(n) and int(n) in found else self.body_of(n) for n in ids]
+
+    def living(self, neurons: Iterable[int]) -> dict[int, int]:
+        """The bodies of those of these ids that have voxels, by id."""
+        ids, wanted = self.state.ids.rows, [n for n in map(int, neurons) if 0 < n < 2**64]
+        bodies = np.flatnonzero(np.isin(ids, np.array(wanted, np.uint64)))
+        bodies = bodies[self.state.network.body_size[bodies] > 0]
+        return dict(zip(ids[bodies].tolist(), bodies.tolist(), strict=True))
 
     def _require_writer(self) -> None:
         if self._process != os.getpid():

@@ -42,13 +42,30 @@ def test_a_project_stays_apart_through_edits_and_recolours_only_what_it_must(tmp
             assert set(changed.tolist()) <= set(recoloured)
             assert len(recoloured) <= 4
             forced += len(changed)
+        ids = np.unique(project.labels[...])
+        project.mark(ids[-1], colour="#102030")
+        assert int(ids[-1]) in colours.update()
+        np.testing.assert_allclose(255 * colours.rgb(ids[-1]), (16, 32, 48), atol=1e-3)
         project.export(tmp_path / "a.glb")
     assert forced
     with Project.open(tmp_path / "p.emseg") as project:
-        colours = ProjectColours(project)
+        assert np.array_equal(ProjectColours(project).rgb(ids), colours.rgb(ids))
     for name, mesh in trimesh.load_scene(tmp_path / "a.glb").geometry.items():
         light = ((colours.rgb(int(name.removeprefix("neuron_"))) + 0.055) / 1.055) ** 2.4
         np.testing.assert_allclose(mesh.visual.material.baseColorFactor[:3], 255 * light, atol=1)
+
+
+def test_the_canvas_shows_a_chosen_colour(viewer, tmp_path):
+    with Project.create(
+        tmp_path / "p.emseg", np.array([[[1, 2]]]), voxel_size=(9, 9, 9)
+    ) as project:
+        colours = ProjectColours(project)
+        layer = viewer.add_labels(project.labels[0], colormap=colours.colormap(), opacity=1)
+        project.mark(2, colour="#204060")
+        colours.update()
+        colours.show_in(layer)
+        shown = viewer.export_figure(scale_factor=8, flash=False)[4, 4::8, :3]
+        np.testing.assert_allclose(shown, 255 * project.colours([1, 2]), atol=2)
 
 
 def test_the_canvas_shows_these_colours_even_for_huge_ids(viewer):

@@ -70,20 +70,31 @@ def write_properties(
     *,
     notes: Sequence[str] | None,
     statuses: Sequence[str],
+    types: Sequence[str],
+    colours: np.ndarray,
     numbers: dict[str, np.ndarray],
 ) -> None:
-    """The note is a neuron's label, which is shown and searched, and the status is its tag."""
-    tags = sorted(set(statuses))
+    """A neuron's label, which is shown and searched, is its note if there are any, else its type.
+
+    Its status and its type are tags. The format has no colours, so those go in as plain text.
+    """
+    # A tag has no space, and two may not differ in case alone.
+    words = [
+        [word.replace(" ", "-").lower() for word in (status, kind and f"type:{kind}") if word]
+        for status, kind in zip(statuses, types, strict=True)
+    ]
+    tags = {tag: at for at, tag in enumerate(sorted(set().union(*words)))}
+    tagged = [sorted(tags[word] for word in own) for own in words]
     properties: list[dict[str, Any]] = [
-        {
-            "id": "status",
-            "type": "tags",
-            "tags": [tag.replace(" ", "-") for tag in tags],
-            "values": [[tags.index(status)] for status in statuses],
-        },
+        {"id": "status", "type": "tags", "tags": list(tags), "values": tagged}
     ]
     if notes is not None:
         properties.insert(0, {"id": "note", "type": "label", "values": notes})
+    if any(types):
+        shown = "label" if notes is None else "string"
+        properties.append({"id": "type", "type": shown, "values": types})
+    codes = ["#" + rgb.tobytes().hex() for rgb in np.rint(255 * colours).astype(np.uint8)]
+    properties.append({"id": "colour", "type": "string", "values": codes})
     for name, values in numbers.items():
         whole = values.dtype.kind in "iu" and values.max(initial=0) < 2**32
         kind = {"type": "number", "data_type": "uint32" if whole else "float32"}

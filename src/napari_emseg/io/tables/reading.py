@@ -28,14 +28,15 @@ _GROUPED = {
 }
 
 
-def lines_of(path: Path) -> list[str]:
-    """The text of a file, which may be compressed, with one spelling for each sign."""
+def lines_of(path: Path, *, verbatim: bool = False) -> list[str]:
+    """The text of a file, which may be compressed. Unless `verbatim`, signs are normalised."""
     with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
         content = file.read(total_memory() // _MEMORY_PER_BYTE + 1)
     require_bytes(len(content) * _MEMORY_PER_BYTE, f"reading {path}", "keep only the rows needed")
     text = str(charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=99).best())
-    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\0", "")
-    return re.split(r"\r\n?|\n", text)
+    if not verbatim:
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+    return re.split(r"\r\n?|\n", text.replace("\0", ""))
 
 
 def cells_of(lines: Sequence[str], separator: str, first_line: int, path: Path) -> pd.DataFrame:

@@ -10,10 +10,12 @@ from scipy import sparse
 from napari_emseg.proofread.combining.neurons import Neurons
 from napari_emseg.proofread.combining.overlay import Overlay
 from napari_emseg.proofread.combining.version import (
+    COLOUR,
     DIFFERENT,
     NOTE,
     SAME,
     STATUS,
+    TYPE,
     Fact,
     Version,
     sites_of,
@@ -52,16 +54,9 @@ def merged(a: Version, b: Version, base: Version, overlay: Overlay, outcome: Out
         held[int(names[votes.heir(fact)])].append(fact)
     outcome.orphans += held.pop(0, ())
     for neuron, found in held.items():
-        statuses, texts = ([f for f in found if f.kind == kind] for kind in (STATUS, NOTE))
-        statuses = [f for f in statuses if f.value != TO_DO or f not in base.facts] or statuses
-        values = {fact.value for fact in statuses}
-        # A neuron that is done is locked, and no answer could then change it.
-        if len(values) > 1 or (DONE in values and neuron in disputed):
-            marks = ", ".join(f"{result.author_of(f.key)} marked it {f.value}" for f in statuses)
-            statuses = [fact._replace(value=UNSURE) for fact in statuses]
-            texts.append(_as_one(statuses)._replace(kind=NOTE, value=marks))
-            outcome.unsure.add(neuron)
-        owners |= {_as_one(some): neuron for some in (statuses, texts) if some}
+        agreed, unsure = _agreed(found, neuron in disputed, base, result)
+        owners |= dict.fromkeys(agreed, neuron)
+        outcome.unsure |= {neuron} if unsure else set()
     decisions = [fact for fact in facts if fact.kind in (SAME, DIFFERENT)]
     ends = ids[overlay.at([fact.value for fact in decisions])].tolist()
     overruled = {
@@ -73,6 +68,33 @@ def merged(a: Version, b: Version, base: Version, overlay: Overlay, outcome: Out
     return replace(
         result, ids=ids, strokes=strokes, facts=facts, owners=owners, conflicts=conflicts
     )
+
+
+def _agreed(
+    facts: list[Fact], disputed: bool, base: Version, result: Version
+) -> tuple[list[Fact], bool]:
+    """One of each kind from all that is said of a neuron, and whether that has made it unsure."""
+    statuses, notes, types, colours = (
+        [fact for fact in facts if fact.kind == kind] for kind in (STATUS, NOTE, TYPE, COLOUR)
+    )
+    statuses = [f for f in statuses if f.value != TO_DO or f not in base.facts] or statuses
+    values, at_odds = {fact.value for fact in statuses}, []
+    # A neuron that is done is locked, and no answer could then change it.
+    if len(values) > 1 or (DONE in values and disputed):
+        at_odds += statuses
+    if len({fact.value for fact in types}) > 1:
+        at_odds += types
+    if at_odds:
+        marks = ", ".join(f"{result.author_of(f.key)} marked it {f.value}" for f in at_odds)
+        notes.append(_as_one(at_odds)._replace(kind=NOTE, value=marks))
+        statuses = [fact._replace(kind=STATUS, value=UNSURE) for fact in statuses + at_odds]
+
+    def latest(some: list[Fact]) -> list[Fact]:
+        last = max(some, key=lambda fact: result.time_of(fact.key), default=None)
+        return [fact for fact in some if last and fact.value == last.value]
+
+    kinds = statuses, notes, latest(types), latest(colours)
+    return [_as_one(some) for some in kinds if some], bool(at_odds)
 
 
 def _added(side: Version, other: Version, base: Version) -> set[Fact]:
@@ -158,7 +180,7 @@ class _Votes:
         return zip(votes.row[order].tolist(), self._ids[votes.col[order]].tolist(), strict=True)
 
     def heir(self, fact: Fact) -> int:
-        """The neuron that gets a status or a note, or 0 if all of its own was painted over."""
+        """The neuron that gets an annotation, or 0 if all of its own was painted over."""
         shares = defaultdict[int, int](int)
         for version, votes in zip(self._versions, self._votes, strict=True):
             if fact in version.owners:

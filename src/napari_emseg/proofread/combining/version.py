@@ -22,7 +22,8 @@ _STROKES = ("paint", "erase", "")  # the last is one that an earlier combination
 class Fact(NamedTuple):
     """What the edit `key` says. So if two people say the same, one undo does not take both back.
 
-    What a combination has made of several edits has all their keys, with spaces between.
+    What a combination has made of several edits has all their keys, with spaces between. What one
+    edit says of a further neuron has a second key, so that the same words are different facts.
     """
 
     key: str
@@ -37,8 +38,8 @@ class Version:
     Attributes:
         ids, fragments: Each piece's neuron, or 0; and its fragment, unless this is a merge.
         strokes: For each piece that is painted or erased, the keys of the last strokes on it.
-        facts: The edits in force, and the decisions, synapses, statuses and notes that stand.
-        owners: The neuron of each status and note.
+        facts: The edits in force, and the decisions, synapses and annotations that stand.
+        owners: The neuron of each status, note, type and colour.
         conflicts: Those that are open.
         known: By key, every edit that it has ever held.
     """
@@ -60,6 +61,10 @@ class Version:
         """Names for a remark."""
         names = {self.known[key].author for key in " ".join(keys).split() if key in self.known}
         return " and ".join(sorted(names - {""})) or "one copy"
+
+    def time_of(self, keys: str) -> str:
+        """That of the latest of a fact's edits."""
+        return max((self.known[key].time for key in keys.split() if key in self.known), default="")
 
 
 def sites_of(synapses: np.ndarray) -> set[tuple[int, ...]]:
@@ -87,10 +92,11 @@ def version_of(
             synapses.pop(sites, None)
         for sites in added:
             synapses[sites].add(edit.key)
-        for body, before, after in edit.annotations:
+        for at, (body, before, after) in enumerate(edit.annotations):
+            key = f"{edit.key} {edit.key}.{at}" if at else edit.key
             for field, old, new in zip(Annotation._fields, before, after, strict=True):
                 if old != new:
-                    notes[body, field] = Fact(edit.key, field, new)
+                    notes[body, field] = Fact(key, field, new)
     state.regroup()
     owners = {
         fact: int(state.ids.rows[body])

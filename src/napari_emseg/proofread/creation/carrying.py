@@ -18,10 +18,10 @@ from napari_emseg.core.lazy import Array, samples_of
 from napari_emseg.core.placement import Extent, SharedBox, lined_up, moved_voxel, part_of
 from napari_emseg.core.progress import Progress, notify, reported, silent
 from napari_emseg.core.volume import Volume
-from napari_emseg.proofread.edits import gestures, synapse_input
+from napari_emseg.proofread.edits import annotating, gestures, synapse_input
 from napari_emseg.proofread.edits.edit import (
     DONE,
-    TO_DO,
+    STATUSES,
     UNSURE,
     Annotation,
     Edit,
@@ -269,20 +269,22 @@ class _Carrier:
         return {0: 0} | own | others
 
     def carry_marks(self, heirs: dict[int, int]) -> None:
-        """Notes that meet in one neuron are joined. One that has changed is no longer done."""
-        old, state = self.earlier.state, self.state
-        for body, note in old.annotations.items():
-            if body >= len(old.ids.rows) or not old.network.body_size[body] or note == Annotation():
-                continue
+        """Those that meet in one neuron are joined, as in a merge. A changed one is not done."""
+        old, state, joined = self.earlier.state, self.state, dict[int, Annotation]()
+        sizes = old.network.body_size
+        bodies = [body for body in old.annotations if sizes[body]]
+        for body in sorted(bodies, key=lambda body: -sizes[body]):
+            annotation = old.annotations[body]
             size = state.network.body_size[heir := heirs.get(body, 0)]
             if not size:
-                self.left["notes and statuses"] += 1
+                self.left["notes, statuses, types and colours"] += 1
                 continue
-            status: str | None = None if note.status == TO_DO else note.status
-            if status == DONE and size != old.network.body_size[body]:
-                status = UNSURE
-            texts = state.annotations.get(heir, Annotation()).note, note.note
-            self._make(gestures.annotate(state, heir, status, "; ".join(filter(None, texts))))
+            if annotation.status == DONE and size != sizes[body]:
+                annotation = annotation._replace(status=UNSURE)
+            joined[heir] = joined[heir].joined(annotation) if heir in joined else annotation
+        for status in STATUSES:  # one edit each, as the log names an edit by its status
+            said = {heir: one._asdict() for heir, one in joined.items() if one.status == status}
+            self._make(annotating.annotate(state, said))
 
     def carry_points(self) -> None:
         """The synapses and the true ends."""

@@ -25,6 +25,7 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import core_count, in_threads
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
 from napari_emseg.graph.region_graph import require_countable
+from napari_emseg.measure.colouring import colour_apart
 from napari_emseg.proofread.contacts import (
     HALO,
     Contacts,
@@ -128,11 +129,13 @@ def write_tables(
     require_countable(len(contacts.ends), _MOST_CONTACTS, "a project")
     voxel_size = placement.voxel_size or ASSUMED_VOXEL_SIZE
     ids, body = np.unique(source.ids, return_inverse=True)
+    body = body.astype(np.int32)
     probabilities, own_probabilities = boundary_probabilities_of(
         contacts, sizes, voxel_size, source.evidence
     )
     base = {
         "ids": ids,
+        "colour": colour_apart(body[contacts.ends], np.bincount(body, sizes, len(ids))),
         "body": body,
         "size": sizes,
         "box": boxes,

@@ -24,7 +24,7 @@ class Change:
         affected: The id of every neuron whose voxels, marks, decisions or synapses changed, even
             of one that is gone now.
         labels: Whether any voxel has another id.
-        marks: Whether a status or a note changed.
+        marks: Whether a status, a note, a type or a chosen colour changed.
         synapses: Whether synapses were added or deleted.
     """
 

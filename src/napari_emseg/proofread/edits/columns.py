@@ -31,6 +31,9 @@ NEW_CONTACT = np.dtype(
 MOVE = np.dtype([("fragment", _INT), ("before", _INT), ("after", _INT)])
 """A fragment goes from one body to another."""
 
+RECOLOURING = np.dtype([("body", _INT), ("before", np.uint8), ("after", np.uint8)], align=True)
+"""A neuron's automatic colour, as a row of the palette."""
+
 DECISION = np.dtype([("same", bool), ("voxels", _INT, (2, 3)), ("fragments", _INT, 2)], align=True)
 """The user's word that two voxels do, or do not, lie in one neuron."""
 

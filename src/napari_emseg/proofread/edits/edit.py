@@ -71,6 +71,14 @@ class Annotation(NamedTuple):
     type: str = ""
     colour: str = ""
 
+    def joined(self, other: "Annotation") -> "Annotation":
+        """With that of a smaller neuron. A type that has to give way is kept in the note."""
+        status = UNSURE if UNSURE in (self.status, other.status) else TO_DO
+        kind = self.type or other.type
+        notes = self.note, other.note, f"a part was {other.type}" * (other.type not in ("", kind))
+        note = "; ".join(filter(None, dict.fromkeys(notes)))
+        return Annotation(status, note, kind, self.colour or other.colour)
+
 
 class AnnotationChange(NamedTuple):
     """That of one body."""
@@ -118,6 +126,7 @@ class Edit:
         key, author, time: What tells it from every other edit in any copy, who made it and when.
             Formats 1 and 2 have none of these.
         conflicts: What a combination of copies has left to be asked.
+        has_colours: Whether its `recolourings` have been worked out.
         new_ids: One for each new body.
         settled: The contacts that the user has confirmed to lie within a neuron.
         true_ends: The voxels where the user has said that a neuron really ends.
@@ -133,12 +142,14 @@ class Edit:
     conflicts: tuple[Conflict, ...] = ()
     patches: tuple[Patch, ...] = ()
     annotations: tuple[AnnotationChange, ...] = ()
+    has_colours: bool = False
     new_ids: np.ndarray = _no_rows(np.uint64)
     new_fragments: np.ndarray = _no_rows(columns.NEW_FRAGMENT)
     size_changes: np.ndarray = _no_rows(columns.SIZE_CHANGE)
     area_changes: np.ndarray = _no_rows(columns.AREA_CHANGE)
     new_contacts: np.ndarray = _no_rows(columns.NEW_CONTACT)
     moves: np.ndarray = _no_rows(columns.MOVE)
+    recolourings: np.ndarray = _no_rows(columns.RECOLOURING)
     decisions: np.ndarray = _no_rows(columns.DECISION)
     settled: np.ndarray = _no_rows(np.int64)
     answers: np.ndarray = _no_rows(columns.ANSWER)

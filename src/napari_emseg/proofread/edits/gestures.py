@@ -11,8 +11,6 @@ from napari_emseg.proofread.edits.columns import ANSWER, DECISION, MOVE, table
 from napari_emseg.proofread.edits.cuts import cut_fragment, smaller_side
 from napari_emseg.proofread.edits.edit import (
     DONE,
-    TO_DO,
-    UNSURE,
     Annotation,
     AnnotationChange,
     Edit,
@@ -54,8 +52,7 @@ def merge(state: State, a: ArrayLike, b: ArrayLike) -> Edit | None:
         return None
     require_unlocked(state, bodies)
     mine, theirs = (state.annotations.get(body, Annotation()) for body in (kept, absorbed))
-    status = UNSURE if UNSURE in (mine.status, theirs.status) else TO_DO
-    both = Annotation(status, "; ".join(filter(None, dict.fromkeys((mine.note, theirs.note)))))
+    both = mine.joined(theirs)
     changes = AnnotationChange(kept, mine, both), AnnotationChange(absorbed, theirs, Annotation())
     return edit.replace(
         action="merge",
@@ -121,10 +118,13 @@ def parted(state: State, edit: Edit, body: int, leaving: np.ndarray) -> Edit:
     )
 
 
-def paint(state: State, box: Box, mask: np.ndarray, body: int | None) -> Edit | None:
+def paint(
+    state: State, box: Box, mask: np.ndarray, body: int | None, within: int | None = None
+) -> Edit | None:
     """Give the voxels of `mask` to `body`: 0 erases, and None is a new neuron.
 
-    Neurons that are done are painted around. Returns None if nothing would change.
+    Neurons that are done are painted around, as are all but the body `within`, if that is given.
+    Returns None if nothing would change.
     """
     edit = Edit(action="paint" if body != 0 else "erase", neurons=())
     if body is None:
@@ -135,6 +135,9 @@ def paint(state: State, box: Box, mask: np.ndarray, body: int | None) -> Edit | 
         edit = edit.replace(neurons=_ids(state, [body]) if body else ())
     under = state.body.rows[state.fragments.read(box)]
     mask = mask & (under != body) & ~state.locked()[under]
+    if within is not None:
+        require_unlocked(state, within)
+        mask &= under == within
     if not mask.any():
         return None
     voxel = corner_of(box) + np.unravel_index(mask.argmax(), mask.shape)
@@ -150,19 +153,6 @@ def erase(state: State, body: int) -> Edit:
     edit = paint(state, box, state.body.rows[state.fragments.read(box)] == body, 0)
     assert edit is not None
     return edit
-
-
-def annotate(state: State, body: int, status: str | None, text: str | None) -> Edit | None:
-    """Change a neuron's status or note. None if nothing would change."""
-    before = state.annotations.get(body, Annotation())
-    after = Annotation(status or before.status, before.note if text is None else text)
-    action = f"mark {after.status}" if after.status != before.status else "note"
-    edit = Edit(
-        action=action,
-        neurons=_ids(state, [body]),
-        annotations=(AnnotationChange(body, before, after),),
-    )
-    return None if after == before else edit
 
 
 def true_end(state: State, voxel: ArrayLike) -> Edit:

@@ -18,7 +18,6 @@ from napari_emseg.io.tables import writing
 from napari_emseg.io.volumes.access import Name, split_name
 from napari_emseg.io.volumes.registry import WRITTEN_SUFFIXES, suffix_of
 from napari_emseg.io.volumes.streaming import Writing
-from napari_emseg.measure import colouring
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.spreading import spreading
 from napari_emseg.pipeline.destination import Destination
@@ -36,7 +35,6 @@ class Exporter:
     """Writes from a snapshot, so that a worker can export while the user edits on.
 
     Attributes:
-        contacts: (n, 2) fragments that touch, whose neurons are given different colours.
         synapses: (n, 2) fragments before and after each synapse.
         measurer: It has the snapshot, and the bodies to write.
         inputs: What else it is made from, such as a file of synapses, which must not be replaced.
@@ -44,7 +42,6 @@ class Exporter:
 
     project: Path
     placement: folder.Placement
-    contacts: np.ndarray
     synapses: np.ndarray
     measurer: Measurer
     inputs: object = ()
@@ -127,7 +124,7 @@ class Exporter:
 
     def _shape_files(self, shapes: Shapes) -> dict[str, Callable[[Path, Spread], None]]:
         return {
-            ".glb": lambda path, spread: shapes.write_glb(path, spread, self._colours()),
+            ".glb": shapes.write_glb,
             ".ply": shapes.write_ply,
             ".obj": shapes.write_obj,
             ".swc": shapes.write_swc,
@@ -136,11 +133,6 @@ class Exporter:
 
     def _bodies(self) -> list[int]:
         return self.measurer.bodies.tolist()
-
-    def _colours(self) -> np.ndarray:
-        """Those that the window starts with. They do not depend on which neurons are chosen."""
-        pairs = self.snapshot.body[self.contacts]
-        return colouring.palette()[colouring.colour_apart(pairs, self.snapshot.sizes)]
 
     def _labels(self) -> Volume:
         snapshot, bodies = self.snapshot, self._bodies()

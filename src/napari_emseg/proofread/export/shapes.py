@@ -55,13 +55,13 @@ class Shapes:
         """All meshes in one file."""
         meshes.write_obj(path, self._meshes(spread), self.unit)
 
-    def write_glb(self, path: Path, spread: Spread, colours: np.ndarray) -> None:
-        """All meshes in one file. `colours` has an RGB row for every body of the project."""
+    def write_glb(self, path: Path, spread: Spread) -> None:
+        """All meshes in one file."""
+        colours = self.snapshot.rgb(self.bodies).tolist()
+        each = zip(self.bodies, colours, self._meshes(spread), strict=True)
         objects = (
-            glb.Object(
-                f"neuron_{n}", mesh, colours[body].tolist(), {"id": str(n), **self._said(body)}
-            )
-            for body, (n, mesh) in zip(self.bodies, self._meshes(spread), strict=True)
+            glb.Object(f"neuron_{n}", mesh, colour, {"id": str(n), **self._said(body)})
+            for body, colour, (n, mesh) in each
         )
         glb.write(path, objects, _METRES_PER_NM if self.placement.voxel_size else 1)
 
@@ -92,6 +92,8 @@ class Shapes:
             self.snapshot.ids[list(self.bodies)].tolist(),
             notes=[one.note for one in notes] if self.with_notes else None,
             statuses=[note.status for note in notes],
+            types=[one.type for one in notes],
+            colours=self.snapshot.rgb(self.bodies),
             numbers=numbers,
         )
 
@@ -101,8 +103,9 @@ class Shapes:
         precomputed_segments.write_skeleton(root, neuron, self._skeleton(body))
 
     def _said(self, body: int) -> dict[str, str]:
-        status, note, *_ = self.snapshot.annotations.get(body, Annotation())
-        return {"status": status} | ({"note": note} if self.with_notes else {})
+        status, note, kind, _ = self.snapshot.annotations.get(body, Annotation())
+        said = {"status": status} | ({"type": kind} if kind else {})
+        return said | ({"note": note} if self.with_notes else {})
 
     def _meshes(self, spread: Spread) -> Iterator[tuple[int, Mesh]]:
         return self._each(self._mesh, spread, "Making meshes")

@@ -1,12 +1,13 @@
 """An edit as the journal stores it: a JSON header, and plain arrays in safetensors.
 
 A record can grow with no new format. A further array is stored under its field's name, and a
-further column as "field.column". Each is left out while it is empty or all 0, so a release that
-does not know it refuses just those records that use it.
+further column as "field.column". Like a field of the header, each is left out while it is empty or
+all 0, so a release that does not know it refuses just those records that use it.
 """
 
 import json
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,6 +75,7 @@ LAYOUTS = {
     "old_synapses": Layout("old_synapses", ("sites", "fragments")),
 }
 _FIRST_NAMES = frozenset(LAYOUTS)
+_LOGGED = ("action", "neurons", "voxel")
 _EMPTY = Edit(action="", neurons=())
 
 
@@ -98,6 +100,7 @@ LAYOUTS |= _later_layouts()
 def encode(edit: Edit) -> tuple[str, bytes]:
     """The header and the arrays."""
     header = {name: getattr(edit, field) for name, (field, _) in _HEADER.items()}
+    header = {name: value for name, value in header.items() if value or name in _LOGGED}
     header["patches"] = [(patch.corner, patch.shape, patch.fragment) for patch in edit.patches]
     arrays, fields = {}, set()
     for name, layout in LAYOUTS.items():
@@ -155,11 +158,11 @@ def _voxel(numbers: Any) -> tuple[int, ...]:
 
 
 def _annotation(texts: Any) -> Annotation:
-    if len(texts) > len(Annotation._fields):
+    if any(texts[len(Annotation._fields) :]):
         raise UnknownRecordError("an edit says more of a neuron")
-    annotation = Annotation(*map(_text, texts))
-    if annotation.status not in STATUSES:
-        raise ValueError("an edit has an unknown status")
+    annotation = Annotation(*map(_text, texts[: len(Annotation._fields)]))
+    if annotation.status not in STATUSES or not re.fullmatch("(#[0-9a-f]{6})?", annotation.colour):
+        raise UnknownRecordError("an edit has an unknown status or colour")
     return annotation
 
 
@@ -186,4 +189,5 @@ _HEADER: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "time": ("time", _text),
     "notes": ("annotations", _each(_annotation_change)),
     "conflicts": ("conflicts", _each(_conflict)),
+    "has_colours": ("has_colours", _typed(bool)),
 }

@@ -36,6 +36,7 @@ _ROWS_AT_ONCE = 2**16
 # Each array's type, what its rows are counted by, and its further axis.
 _BASE = {
     "ids": ("uint64", "bodies", ()),
+    "colour": ("uint8", "bodies", ()),
     "body": ("int32", "fragments", ()),
     "size": ("int64", "fragments", ()),
     "box": ("int32", "fragments", (6,)),
@@ -200,6 +201,11 @@ def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str
     size = manifest["voxel_size"]
     placement = Placement(size and checked_voxel_size(size), tuple(map(float, manifest["offset"])))
     names = [name for name in (FRAGMENTS, RAW, MEMBRANES) if name in manifest["volumes"]]
+    if unknown := {*manifest["volumes"]}.difference(names):
+        raise InputError(
+            f"{path} was edited by a later release (it has {min(unknown)!r})",
+            "upgrade napari-emseg",
+        )
     with safe_open(path / BASE, "np") as file:
         base, present = {"decisions": _DECISIONS.unpack(file.get_tensor("decisions"))}, file.keys()
         for name in (*_BASE, "first_basin"):
@@ -207,6 +213,8 @@ def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str
                 base[name], base[ROOM + name] = _with_room(file, stored)
     if "own_boundary_probability" not in base:  # it was made as format 1
         base["own_boundary_probability"] = base["boundary_probability"].copy()
+    if "colour" not in base:  # or as any format before 4
+        base["colour"] = np.zeros(len(base["ids"]), np.uint8)
     _require_sound(base)
     return placement, {name: ChunkedVolume(path / name) for name in names}, base
 

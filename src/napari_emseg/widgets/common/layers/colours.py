@@ -2,7 +2,7 @@
 
     colours = ProjectColours(project)
     layer.colormap = colours.colormap()   # once for each layer; it follows `colours` from then on
-    recoloured = colours.update()         # after an edit, and before `layer.refresh()`
+    recoloured = colours.update()         # after an edit, and before `colours.show_in(layer)`
     colours.rgb(neuron)                   # for a mesh, or a table
 
 `TableColours` does the same for a segmentation, and `colours_of_labels` for a plain array.
@@ -24,7 +24,7 @@ from pydantic import PrivateAttr
 from napari_emseg.core.kernels import kernel
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.measure import colouring
-from napari_emseg.proofread.project import Project, store_of
+from napari_emseg.proofread import Project
 
 _SPARE_IDS, _MOST_SMALL_IDS = 255, 2**24
 
@@ -33,12 +33,12 @@ class NeuronColours:
     """A colour for each id. An id that it does not know takes one by its value."""
 
     def __init__(self, ids: np.ndarray, colours: np.ndarray) -> None:
-        self._colours = colours
+        self._colours, self.palette = colours, colouring.palette()
         self._set_ids(ids)
 
     def colormap(self, dtype: DTypeLike = np.uint64) -> CyclicLabelColormap:
         """For one Labels layer. With ids of 32 or 64 bits, it follows any later change."""
-        rgba = np.c_[colouring.palette(), np.arange(len(colouring.palette())) > 0]
+        rgba = np.c_[self.palette, np.arange(len(self.palette)) > 0]
         if np.dtype(dtype).itemsize <= 2:  # napari sends these to the screen as they are
             count = min(max(int(self._sorted_ids[-1]), _SPARE_IDS) + 1, 2**16)
             return CyclicLabelColormap(colors=rgba[self.indices(np.arange(count))], name="neurons")
@@ -46,12 +46,19 @@ class NeuronColours:
         colormap._source = self
         return colormap
 
+    def show_in(self, layer: Labels) -> None:
+        """Redraw a layer that has this `colormap`, which holds a copy of the palette."""
+        if np.allclose(layer.colormap.colors[:, :3], self.palette):
+            layer.refresh()
+        else:
+            layer.colormap = self.colormap()
+
     def rgb(self, ids: ArrayLike) -> np.ndarray:
         """Red, green and blue from 0 to 1, along a new last axis."""
-        return colouring.palette()[self.indices(ids)]
+        return self.palette[self.indices(ids)]
 
     def indices(self, ids: ArrayLike) -> np.ndarray:
-        """Each id's row in the palette."""
+        """Each id's row in `palette`."""
         flat = np.asarray(ids, None if isinstance(ids, np.ndarray) else np.uint64).ravel()
         flat = flat if flat.dtype == np.uint32 else flat.astype(np.uint64, copy=False)
         found = np.empty(len(flat), np.uint8)
@@ -65,7 +72,7 @@ class NeuronColours:
         """The colours as they are now, for a worker or a duplicated layer."""
         frozen = object.__new__(NeuronColours)
         frozen._sorted_ids, frozen._rows = self._sorted_ids, self._rows  # replaced, never changed
-        frozen._colours = self._colours.copy()
+        frozen._colours, frozen.palette = self._colours.copy(), self.palette
         return frozen
 
     def _set_ids(self, ids: np.ndarray) -> None:
@@ -122,41 +129,25 @@ class TableColours(NeuronColours):
 
 
 class ProjectColours(NeuronColours):
-    """For a project. An update reads the contacts of just what the edits have changed."""
+    """A project's own, chosen or automatic."""
 
     def __init__(self, project: Project) -> None:
-        self._state = state = store_of(project).state
-        self._body, self._size = state.body.rows.copy(), state.size.rows.copy()
-        self._ids = state.ids.rows.copy()
-        pairs = self._pairs(slice(None))
-        super().__init__(self._ids, colouring.colour_apart(pairs, state.network.body_size))
+        self._project, self._ids = project, np.zeros(0, np.uint64)
+        super().__init__(self._ids, np.zeros(0, np.uint8))
+        self.update()
 
     def update(self) -> list[int]:
-        """Follow any edits, undos and redos. Returns the ids that were given a new colour."""
-        state = self._state
-        body, size = state.body.rows, state.size.rows
-        if not np.array_equal(state.ids.rows, self._ids):
-            self._ids = state.ids.rows.copy()
-            self._set_ids(self._ids)
-            added = np.zeros(max(len(self._ids) - len(self._colours), 0), np.uint8)
-            self._colours = np.r_[self._colours, added][: len(self._ids)]
-        changed, both = np.ones(len(body), bool), slice(min(len(body), len(self._body)))
-        changed[both] = (body[both] != self._body[both]) | (size[both] != self._size[both])
-        self._body, self._size = body.copy(), size.copy()
-        rows = colouring.clashing(self._colours, self._around(changed), state.network.body_size)
-        if len(rows):
-            needy = np.zeros(len(self._ids), bool)
-            needy[rows] = True
-            colouring.recolour(self._colours, rows, self._around(needy[body]))
-        return self._ids[rows].tolist()
-
-    def _around(self, chosen: np.ndarray) -> np.ndarray:
-        fragments = np.flatnonzero(chosen[1:]) + 1
-        return self._pairs(self._state.contacts_of(fragments) if len(fragments) else slice(0))
-
-    def _pairs(self, contacts: np.ndarray | slice) -> np.ndarray:
-        state = self._state
-        return state.body.rows[state.ends.rows[contacts][state.area.rows[contacts] > 0]]
+        """Follow any edits, undos and redos. Returns the ids that have another colour now."""
+        old, old_palette = self._colours, self.palette
+        ids, self._colours, self.palette = self._project.colour_table()
+        if not np.array_equal(ids, self._ids):
+            self._ids = ids
+            self._set_ids(ids)
+        both = slice(min(len(old), len(self._colours)))
+        changed = np.ones(len(self._colours), bool)
+        redrawn = (self.palette != old_palette).any(axis=1)
+        changed[both] = (self._colours[both] != old[both]) | redrawn[old[both]]
+        return self._ids[changed].tolist()
 
 
 def colours_of_labels(labels: np.ndarray) -> NeuronColours:
