@@ -63,6 +63,15 @@ def test_the_command_learns_classes_on_a_dictionary_and_the_model_holds_it(raw, 
     assert (found == unseen)[unseen > 0].mean() > 0.85
 
 
+def test_neurons_teach_it_too_even_on_one_section(raw, truth):
+    options = {"boundary_method": "filters+kmeans", "trees": 20, "edge_features": "none"}
+    model = napari_emseg.train(raw[9:10], truth[9:10], **options, **SIZE)
+    assert (
+        napari_emseg.evaluate(napari_emseg.segment(raw[9:10], model=model, **SIZE), truth[9:10]).vi
+        < 1
+    )
+
+
 def test_a_stored_model_predicts_what_it_did_and_a_damaged_one_is_refused(raw):
     model, image = Model.load(DATA / "format-3-kmeans.emseg-model"), raw[:4, :24, :24]
     found = napari_emseg.predict(image, model=model, **SIZE)

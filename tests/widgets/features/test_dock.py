@@ -47,9 +47,9 @@ def test_the_centres_and_the_view_converge_together(dock, viewer, raw_layer, run
     layer = viewer.layers["em centres"]
     assert tuple(layer.translate) == tuple(raw_layer.translate)
     np.testing.assert_array_equal(seen[-1][1], layer.data[z])
-    colours = layer.colormap.map(np.arange(1, 241, dtype=np.uint16)).reshape(5, 48, 4)
-    assert np.all(colours == colours[:, :1])
-    assert len(np.unique(colours[:, 0], axis=0)) == 5
+    colours = layer.colormap.map(np.arange(1, 241, dtype=np.uint16))
+    greys = dock.registry.dictionary.centres[:, 2].mean(axis=(1, 2))
+    assert np.corrcoef(colours[:, 1], greys)[0, 1] > 0.8  # the paler, the greener
 
 
 def test_a_click_on_a_centre_or_on_the_tissue_lights_up_its_like(

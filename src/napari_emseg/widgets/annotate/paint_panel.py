@@ -307,6 +307,10 @@ def _state_of(session: PaintSession, registry: ModelRegistry) -> str:
         return for_the_window(problem)
     if session.runner.busy or session.learnt is None:
         return "Updating…"
+    if not session.learnt.painted.voxels.size:
+        return (
+            "Nothing is painted. Drag along a membrane, then choose cytoplasm and drag in a cell."
+        )
     if session.learnt.reason is not None:
         return for_the_window(session.learnt.reason)
     if session.viewer.dims.ndisplay == 3:

@@ -16,7 +16,7 @@ from napari_emseg.pipeline.options import PREDICT_OPTIONS, MapOptions
 from napari_emseg.training.neurons import DEFAULT_METHOD
 from napari_emseg.training.options import TRAIN_OPTIONS, SeedOptions, TrainingOptions
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.common.chain.training import NO_LABELS, Trainer
+from napari_emseg.widgets.common.chain.training import Trainer
 from napari_emseg.widgets.common.controls.basic import Action, Choice
 from napari_emseg.widgets.common.controls.choices import (
     Rank,
@@ -102,7 +102,8 @@ class LearnPage(Page):
 
     def refresh(self) -> None:
         dock = self.dock
-        self.train_button.set_missing(dock.missing((dock.raw, NO_RAW), (self.labels, NO_LABELS)))
+        needs = (dock.raw, NO_RAW), (self.labels, "open labelled neurons first")
+        self.train_button.set_missing(dock.missing(*needs))
         self.trainer.refresh()
         for cls, wanted in self._offers().items():
             self.options.offer(cls, wanted)

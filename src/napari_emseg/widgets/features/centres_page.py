@@ -44,7 +44,7 @@ class CentresPage(QWidget):
         self.copies.picked.connect(self._pick_copy)
         self._title, self.legend = Text(), Text()
         self._before = column(Text("Start: random patches"), self.starts)
-        self.plot = new_plot("round", "misfit")
+        self.plot = new_plot("round", "distance")
         self.plot.setFixedHeight(100)
         self.plot.setToolTip("How far a voxel lies from its patch's centre, in deviations of grey.")
         self.objective = self.plot.plot(pen={"color": BLUE, "width": 2})
@@ -147,7 +147,7 @@ class CentresPage(QWidget):
             return
         pictures = pictures_of(centres)
         order = np.argsort(greys_of(pictures), kind="stable")
-        self.mosaic.show_patches(pictures, order, colours_of(pictures))
+        self.mosaic.show_patches(pictures, order, colours_of(pictures, pictures))
         self.starts.show_patches(*((none,) if self._starts is None else (self._starts, order)))
 
     def _pick(self, orbit: int) -> None:

@@ -6,10 +6,9 @@ import numpy as np
 from napari import Viewer
 from napari.layers import Image, Labels, Layer
 from napari.utils import Colormap, CyclicLabelColormap
-from scipy.stats import rankdata
 
 from napari_emseg.boundaries.wide.dictionary import Centres
-from napari_emseg.boundaries.wide.pictures import distances, pictures_of
+from napari_emseg.boundaries.wide.pictures import distances, middle_planes, pictures_of
 from napari_emseg.widgets.common.layers.views import NeuronView
 from napari_emseg.widgets.common.layers.volumes import show_derived
 from napari_emseg.widgets.features.mosaic import LIT
@@ -20,20 +19,24 @@ _GLOW = Colormap([f"{LIT}00", LIT], name="glow")
 _SHARE_ALIKE, _FAINT = 0.08, 150
 
 
-def colours_of(pictures: np.ndarray) -> np.ndarray:
-    """(picture, RGB). Neighbouring voxels have similar centres, which must not look unrelated."""
-    return _DARK_TO_PALE.map(rankdata(greys_of(pictures)) / len(pictures))[:, :3]
+def colours_of(planes: np.ndarray, pictures: np.ndarray) -> np.ndarray:
+    """RGB for each of `planes`, by where its grey lies among those of a dictionary's `pictures`.
+
+    Neighbouring voxels have similar centres, which must not look unrelated.
+    """
+    ranks = np.linspace(0, 1, len(pictures))
+    return _DARK_TO_PALE.map(np.interp(greys_of(planes), np.sort(greys_of(pictures)), ranks))[:, :3]
 
 
 def greys_of(pictures: np.ndarray) -> np.ndarray:
     """How pale each picture is, with its middle counting most."""
-    y, x = (np.hanning(side + 2)[1:-1] for side in pictures.shape[1:])
+    y, x = (np.hanning(side + 2)[1:-1] for side in pictures.shape[-2:])
     return pictures @ x @ y
 
 
 def show_assignment(viewer: Viewer, raw: Layer, ids: Any, centres: Centres) -> None:
-    """`ids` are those of `Dictionary.assign`. The turned copies of a centre share its colour."""
-    rgb = colours_of(pictures_of(centres)).repeat(centres.symmetry.count, axis=0)
+    """`ids` are those of `Dictionary.assign`."""
+    rgb = colours_of(np.concatenate(middle_planes(centres)), pictures_of(centres))
     colormap = CyclicLabelColormap(colors=np.r_[np.zeros((1, 4)), np.c_[rgb, np.ones(len(rgb))]])
     show_derived(viewer, raw, ASSIGNMENT, ids, Labels, opacity=0.45).colormap = colormap
 

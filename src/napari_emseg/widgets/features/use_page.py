@@ -14,7 +14,7 @@ from napari_emseg.pipeline.prediction import predict_boundaries
 from napari_emseg.pipeline.running import started_in_memory
 from napari_emseg.training.options import TrainingOptions
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock, Request
-from napari_emseg.widgets.common.chain.training import NO_LABELS, Trainer
+from napari_emseg.widgets.common.chain.training import Trainer
 from napari_emseg.widgets.common.controls.basic import Action, Text
 from napari_emseg.widgets.common.controls.choices import as_truth
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
@@ -61,7 +61,7 @@ class UsePage(Page):
         self.options = OptionFields(classes, self.form, self.folded, ["minutes"], settled)
         self.options.show(_TO_WATCH)
         self.train_button = Action(
-            "Train wide and find membranes", "Train on these centres, and apply it.", self._train
+            "Train and apply wide", "Train on these centres, and show the membranes.", self._train
         )
         self.compare_button = Action(
             "Compare it with the network", "Open Boundary classifiers.", self._compare
@@ -76,7 +76,7 @@ class UsePage(Page):
     def refresh(self) -> None:
         dock, needs = self.dock, (self.dock.raw, NO_RAW)
         self.paint_button.set_missing(dock.missing(needs))
-        self.train_button.set_missing(dock.missing(needs, (self.labels, NO_LABELS)))
+        self.train_button.set_missing(dock.missing(needs, (self.labels, "segment first")))
         self.compare_button.set_missing(dock.missing(needs))
         self.compare_button.setVisible(self._model is not None)
         self.trainer.refresh()

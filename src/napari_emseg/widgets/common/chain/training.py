@@ -25,7 +25,6 @@ from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.controls.plots import TrainingPreview
 from napari_emseg.widgets.common.dock.command import Command
 
-NO_LABELS = "open labelled neurons first"
 _GIVEN = ("mask", "boundaries", "fragments", "mitochondria")
 
 
