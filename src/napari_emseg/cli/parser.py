@@ -104,12 +104,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="The model to fine-tune or teach; by default, the bundled one. "
         "With LABELS, its boundaries are kept and only merging is learnt.",
     )
-    train.add_argument("--dictionary", metavar="D", help="Train wide on this dictionary.")
+    train.add_argument("--dictionary", metavar="D", help="Train on this k-means dictionary.")
     _add_given_steps(train)
     _add_mitochondria(train)
     _add_options(train, TRAIN_OPTIONS)
 
-    dictionary = command("dictionary", "Learn the k-means dictionary of wide from raw EM alone.")
+    dictionary = command("dictionary", "Learn the k-means dictionary from raw EM alone.")
     _add_raw(dictionary, "D", "The file to write, by custom NAME.emseg-dictionary.")
     dictionary.add_argument("--assignment", metavar="OUT", help="Also write each voxel's centre.")
     _add_options(dictionary, DICTIONARY_OPTIONS)

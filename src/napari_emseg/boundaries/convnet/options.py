@@ -19,7 +19,7 @@ class ConvnetOptions(Options):
         2,
         "Mirror images that each prediction averages. More are slower and a little cleaner.",
         limits=(1, 8),
-        caption="Mirror images averaged",
+        caption="Mirror images used",
     )
     steps: int | None = option(
         None,
