@@ -14,7 +14,6 @@ from napari_emseg import Project
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.creation.starting import start_from_segmentation
 from napari_emseg.proofread.creation.writing import Source, write_project
-from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.storage.folder import Placement
 
 ROUNDS = 40
@@ -41,7 +40,7 @@ def measure(title, path):
         return result
 
     with Project.open(path) as project:
-        state, shape = store_of(project).state, np.array(project.labels.shape)
+        state, shape = project._store.state, np.array(project.labels.shape)
         print(f"{title}: {len(state.body.rows) - 1:,} fragments, {len(state.area.rows):,} contacts")
         for turn in range(ROUNDS + 1):
             if turn == 1:

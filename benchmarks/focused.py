@@ -15,7 +15,6 @@ from review import CROPS, start_from_default
 from napari_emseg import Project
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.scores import scores_of
-from napari_emseg.proofread.project import store_of
 
 AFTER = (0, 10, 30, 100)
 
@@ -28,7 +27,7 @@ def nri_curve(path, truth, terminals, measure):
         neurons = truth[tuple(project.synapses.reshape(-1, 3).T)]
         for asked in range(AFTER[-1] + 1):
             if asked in AFTER:
-                ids = store_of(project).state.connected().ravel()
+                ids = project._store.state.connected().ravel()
                 overlap = Overlap.of(ids, neurons, np.ones(len(ids), bool))
                 curve.append(1 - scores_of(overlap, 0).rand_error)
             question = project.next_question()

@@ -84,13 +84,14 @@ def drag(viewer, dock, method):
 def proofread(viewer, dock, folder):
     """From each action until the canvas has been drawn."""
     with mock.patch.object(saving, "ask_where_to_save", return_value=f"{folder}/p.emseg"):
-        press("Start a project", dock, dock.start_button)
-    canvas, buttons, times = viewer.window._qt_viewer.canvas.native, dock.panel.buttons, {}
+        dock.folder_button.click()
+    press("Start a project", dock, dock.start_button)
+    canvas, actions, times = viewer.window._qt_viewer.canvas.native, dock.panel.tool_actions, {}
     for names in (["Review"] + ["Yes", "No"] * 10, ["Clear"] + ["Undo"] * 20 + ["Redo"] * 20):
         for name in names:
             QTest.qWait(100)  # with the wait below, long enough for an answer to be taken
             start = time.perf_counter()
-            buttons[name].click()
+            actions.run(name.lower())
             canvas.repaint()
             times.setdefault(name, []).append(1000 * (time.perf_counter() - start))
             QTest.qWait(200)
@@ -120,7 +121,7 @@ def main():
     block = longest_block(lambda: viewer.add_labels(truth, **placed), lambda: True)
     print(f"For comparison, napari adding a plain Labels layer: {block:.0f} ms")
     docks["Segment"].threshold.slider.setValue(50)
-    boundaries = docks["Boundaries"]
+    boundaries = docks["Boundary classifiers"]
     press("Find membranes", boundaries, boundaries.predict_button)
     press("Agglomeration", docks["Agglomeration"], docks["Agglomeration"].run_button)
     press("Evaluate", docks["Evaluate"], docks["Evaluate"].run_button)

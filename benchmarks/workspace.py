@@ -23,7 +23,6 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
-from napari_emseg.proofread.voxels import voxel_of
 from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.common.drawing.questions import Glance
 from napari_emseg.widgets.proofread.session import CLOSE_UP
@@ -85,19 +84,19 @@ def click(view, voxel, button=LEFT):
 
 def one_place(panel, timings, rng):
     """A round of work in a neuron picked by a random voxel, so that large ones come up most."""
-    session, views, act, timed = panel.session, panel.views, panel.acts.run, timings.timed
+    session, views, act, timed = panel.session, panel.views, panel.tool_actions.run, timings.timed
     meshes, shape = views.shapes.meshes, np.array(session.view.shape)
-    while not session.body_at(voxel := tuple(rng.integers(40, shape - 40).tolist())):
+    while not session.neuron_at(voxel := tuple(rng.integers(40, shape - 40).tolist())):
         pass
-    act("Clear")
+    act("clear")
     timed("a jump to a new place", session.go_to, voxel, CLOSE_UP)
     start = timings.clock()
     click(views.main, voxel)
     timings.meshed("a mesh appears", meshes, start)
-    while panel.ends.ends is None:
+    while panel.review.ends.ends is None:
         QTest.qWait(20)
     for view in (views.main, views.beside, views.below):
-        timed("crosshair: next section", act, "Section after")
+        timed("crosshair: next section", act, "section_after")
         target = np.add(session.navigator.voxel, rng.integers(5, 15, 3))
         timed("crosshair: a click in a plane", click, view, target, RIGHT)
     timed("crosshair: along all three axes", session.navigator.point_at, voxel)
@@ -107,22 +106,22 @@ def one_place(panel, timings, rng):
     ]
     others = np.argwhere((near != near[30, 30]) & (near != 0)) + np.subtract(voxel[1:], 30)
     if len(others):
-        act("Merge")
+        act("merge")
         click(views.main, voxel)
-        other, revision = (voxel[0], *rng.choice(others)), session.state.revision
+        other, revision = (voxel[0], *rng.choice(others)), session.project.revision
         start = timings.clock()
         timed("edit: merge", click, views.main, other)
         timings.meshed("the mesh follows an edit", meshes, start)
-        for step in ("Undo", "Redo", "Undo") if session.state.revision != revision else ():
+        for step in ("undo", "redo", "undo") if session.project.revision != revision else ():
             timed("edit: undo or redo", act, step)
             timings.meshed("the mesh follows an edit", meshes, timings.clock())
-    act("Eraser")
+    act("eraser")
     timed("edit: a dab of the eraser", click, views.main, voxel)
     timings.meshed("the mesh follows an edit", meshes, timings.clock())
-    act("Review")
+    act("review")
     timings.meshed("a question's two meshes appear", meshes, timings.clock())
     QTest.qWait(round(1000 * Glance.SECONDS) + 20)
-    timed("an answer, and the next question", act, "No")
+    timed("an answer, and the next question", act, "no")
     timings.meshed("a question's two meshes appear", meshes, timings.clock())
 
 
@@ -130,17 +129,17 @@ def add_synapses(panel, rng):
     before = rng.integers(6, np.subtract(panel.session.view.shape, 6), (100_000, 3))
     pairs = np.stack([before, before + rng.integers(-6, 7, before.shape)], axis=1)
     panel.session.project.add_synapses(pairs, progress=quiet)
-    panel.session.after_edit()
-    panel.pages.setCurrentWidget(panel.partners.parentWidget())
+    panel.synapses.bring_forward()
 
 
 def compare_3d(panel, plain, timings):
     """What a napari Surface layer would cost in place of our own 3D view, at its size."""
     session, shapes = panel.session, panel.views.shapes
-    panel.acts.run("Clear")
-    session.select(voxel_of(session.state, int(session.state.network.body_size.argmax())))
-    panel.acts.run("3D")
-    while shapes.meshes.busy or panel.ends.ends is None:
+    panel.tool_actions.run("clear")
+    snapshot = session.project.snapshot()
+    session.select(session.project.locate(snapshot.ids[snapshot.sizes.argmax()]))
+    panel.tool_actions.run("3d")
+    while shapes.meshes.busy or panel.review.ends.ends is None:
         QTest.qWait(20)
     points, _, faces, _ = shapes.meshes.shapes[0].surface
     plain.layers.clear()
@@ -165,7 +164,7 @@ def measure(path, rounds, clock, synapses):
     panel, rng, timings = dock.panel, np.random.default_rng(0), Timings(clock)
     labels = panel.session.project.labels
     plain.add_labels(labels[100 : 100 + SECTIONS])
-    panel.acts.run("Four views")
+    panel.tool_actions.run("four_views")
     if synapses:
         add_synapses(panel, np.random.default_rng(1))
     print(f"{' by '.join(map(str, labels.shape))} voxels")

@@ -48,7 +48,7 @@ def wait(*jobs):
 
 def settle():
     for _ in range(2):  # the open ends are begun once the meshes are made
-        wait(views.shapes.meshes, panel.ends.runner, panel.path.runner)
+        wait(views.shapes.meshes, panel.review.ends.runner, panel.path.runner)
 
 
 def press(*titles):
@@ -58,7 +58,7 @@ def press(*titles):
 
 
 def go_to(text):
-    QTest.keySequence(views.canvas, QKeySequence(KEYS["Go to"]))
+    QTest.keySequence(views.canvas, QKeySequence(KEYS["go_to"]))
     QTest.keyClicks(QApplication.focusWidget(), text)
     QTest.keyClick(QApplication.focusWidget(), Qt.Key.Key_Return)
     settle()
@@ -72,7 +72,7 @@ def click_mesh(voxel, modifier=Qt.KeyboardModifier.NoModifier):
 
 def save(name):
     viewer.screenshot(str(folder / f"{name}.png"), canvas_only=False, flash=False)
-    print(f"{name}: {panel.message.text()} {panel.asking.text()}", flush=True)
+    print(f"{name}: {panel.message.text()} {panel.review.asking.text()}", flush=True)
 
 
 if len(sys.argv) > 2:
@@ -98,30 +98,30 @@ dock.window().activateWindow()
 wait()
 viewer.fit_to_view()
 
-press("Four views")
+press("four_views")
 go_to(str(labels[TRUNK]))
 go_to("107, 110, 110")
 save("workspace")
 
 click_mesh(TRUNK)
 click_mesh(SHEET)
-press("Outlines", "Path")
+press("outlines", "path")
 save("path")
 
-press("Outlines", "Split")
+press("outlines", "split")
 click_mesh(SHEET, SHIFT)
 click_mesh(TWIG)
 save("split")
 
-press("Apply", "Select")
+press("apply", "select")
 go_to(str(labels[TRUNK]))
-press("Its errors")
+press("review_neuron")
 save("review")
 
-press("Yes", "Next end")
-while panel.ends.end is not None:
-    press("True end")
-press("Done", "3D")
+press("yes", "next_end")
+while panel.review.ends.end is not None:
+    press("true_end")
+press("done", "3d")
 go_to(" ".join(f"#{labels[voxel]}" for voxel in (TRUNK, *NEIGHBOURS)))
 save("mesh")
 
@@ -130,12 +130,11 @@ before = np.random.default_rng(0).integers(6, np.subtract(labels.shape, 6), (600
 pairs = np.stack([before, before + np.resize([(0, 0, 6), (0, -6, 0)], before.shape)], axis=1)
 first, second = labels[...][tuple(pairs.T)]
 panel.session.project.add_synapses(pairs[first != second])
-panel.session.after_edit()
-panel.pages.setCurrentWidget(panel.partners.parentWidget())
-press("3D", "Unpin all")
+panel.pages.setCurrentWidget(panel.synapses.partners.parentWidget())
+press("3d", "unpin_all")
 for modifier in (SHIFT, Qt.KeyboardModifier.NoModifier, Qt.KeyboardModifier.NoModifier):
-    row = panel.partners.visualRect(panel.partners.rows.index(2, 0)).center()
-    QTest.mouseClick(panel.partners.viewport(), LEFT, modifier, row)
+    row = panel.synapses.partners.visualRect(panel.synapses.partners.rows.index(2, 0)).center()
+    QTest.mouseClick(panel.synapses.partners.viewport(), LEFT, modifier, row)
     settle()
 save("synapses")
 dock.close_project()

@@ -190,7 +190,7 @@ def test_a_project_keeps_the_raw_voxels_under_its_labels(tmp_path):
     labels, path = Volume(TRUTH[INNER], None, AT), tmp_path / "a.emseg"
     given = {"raw": at(RAW), "boundaries": at(MAP), "progress": quiet}
     with Project.create(path, labels, **given) as project:
-        store = napari_emseg.proofread.project.store_of(project)
+        store = project._store
         assert np.array_equal(store.raw[...], RAW[INNER])
         assert tuple(store.placement.offset) == AT
         project.merge((0, 0, 0), (11, 34, 41))

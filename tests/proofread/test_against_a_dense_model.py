@@ -12,7 +12,6 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 from napari_emseg import InputError, Project
 from napari_emseg.proofread.contacts import find_contacts, joined
-from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.storage import chunks
 
 SHAPE = (6, 11, 12)
@@ -124,7 +123,7 @@ class Proofreading(RuleBasedStateMachine):
 
     @invariant()
     def sizes_boxes_and_contacts_equal_a_fresh_count(self):
-        state = store_of(self.project).state
+        state = self.project._store.state
         fragments = state.fragments[...]
         sizes = np.bincount(fragments.ravel(), minlength=len(state.size.rows))
         assert np.array_equal(state.size.rows, sizes)

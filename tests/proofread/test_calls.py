@@ -4,7 +4,6 @@ import tensorstore
 from helpers import ROOT, cells
 
 from napari_emseg import InputError, Project, Volume, read_volume
-from napari_emseg.proofread.project import store_of
 
 A, B, C = ((4, 6, x) for x in (5, 15, 25))
 
@@ -43,9 +42,9 @@ def test_a_voxel_size_can_be_given_later_and_corrected(make, slabs, tmp_path):
     assert project.next_question() is not None
     project.paint([A], 3)
     project.close()
-    with Project.open(store_of(project).path) as again:
+    with Project.open(project.folder) as again:
         again.export(tmp_path / "out.h5")
-        written, state = read_volume(tmp_path / "out.h5"), store_of(again).state
+        written, state = read_volume(tmp_path / "out.h5"), again._store.state
         assert again.voxel_size == state.voxel_size == written.voxel_size == (30, 6, 6)
         assert written.offset == pytest.approx((60, 18, 24))
         # Strokes from before and after the change count the contacts alike.
@@ -70,8 +69,8 @@ def test_a_voxel_size_can_be_given_later_and_corrected(make, slabs, tmp_path):
         lambda p: p.answer(p.next_question(), "no"),
         lambda p: p.answer(p.next_question(), [False]),
         lambda p: p.answer(p.next_question(), 0.2),
-        lambda p: Project.open(store_of(p).path, read_only="no"),
-        lambda p: Project.create(store_of(p).path.with_name("b"), p.labels[:], overwrite="no"),
+        lambda p: Project.open(p.folder, read_only="no"),
+        lambda p: Project.create(p.folder.with_name("b"), p.labels[:], overwrite="no"),
     ],
 )
 def test_an_argument_of_the_wrong_kind_is_refused(make, slabs, call):
@@ -79,7 +78,7 @@ def test_an_argument_of_the_wrong_kind_is_refused(make, slabs, call):
     project.merge(A, B)
     with pytest.raises(InputError):
         call(project)
-    assert len(store_of(project).journal) == 1
+    assert len(project._store.journal) == 1
 
 
 def test_a_question_is_for_its_own_project_even_after_reopening(make):
@@ -89,7 +88,7 @@ def test_a_question_is_for_its_own_project_even_after_reopening(make):
         with pytest.raises(InputError, match="another project's"):
             second.answer(question, same)
     first.close()
-    with Project.open(store_of(first).path) as again:
+    with Project.open(first.folder) as again:
         assert again.answer(question, np.True_).action == "merge"
 
 
@@ -103,4 +102,4 @@ def test_labels_that_are_mirrored_on_their_image_are_refused(make):
 def test_tensorstore_labels_and_numpy_offsets_make_labels_that_compare(make, slabs):
     project = make(Volume(tensorstore.array(slabs), None, np.array([40, 4, 4])))
     assert np.array_equal(project.labels == 5, slabs == 5)
-    assert store_of(project).placement.offset == (40, 4, 4)
+    assert project.placement.offset == (40, 4, 4)

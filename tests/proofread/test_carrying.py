@@ -8,7 +8,6 @@ from helpers import NM10, cells, quiet
 from napari_emseg import InputError, Project, Volume
 from napari_emseg.pipeline.job import Job
 from napari_emseg.proofread.creation.starting import segment_into_project
-from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.storage import chunks
 from napari_emseg.proofread.storage.places import Bookmark, Places, read_places, write_places
 
@@ -16,7 +15,7 @@ A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 
 
 def note_at(project, voxel):
-    store = store_of(project)
+    store = project._store
     return store.state.annotations.get(store.body_of(project.labels[voxel]))[:2]
 
 
@@ -27,12 +26,12 @@ def same_partition(a, b):
 
 def again(project, labels, **keywords):
     project.close()
-    return Project.create(store_of(project).path, labels, overwrite=True, **keywords)
+    return Project.create(project.folder, labels, overwrite=True, **keywords)
 
 
 def test_all_work_is_carried_over_and_the_earlier_project_is_kept(make, slabs):
     old = make(slabs)
-    path = store_of(old).path
+    path = old.folder
     old.merge(A, B)
     old.paint([(4, 0, 25)], 255)
     old.paint([(1, 1, 1)], 0)
@@ -49,7 +48,7 @@ def test_all_work_is_carried_over_and_the_earlier_project_is_kept(make, slabs):
         assert (new.constraints, new.voxel_size) == (decided, NM10)
         assert np.array_equal(new.synapses, [(A, C)])
         assert note_at(new, C) == ("unsure", "a spine?")
-        assert store_of(new).state.true_ends.rows.tolist() == [list(D)]
+        assert new._store.state.true_ends.rows.tolist() == [list(D)]
     assert read_places(path, slabs.shape).bookmarks == (Bookmark(B, "here"),)
     aside = path.with_stem(f"{path.stem}-before-1")
     assert any(aside.name in str(report.notice) for report in told)
@@ -113,7 +112,7 @@ def test_work_follows_the_offsets_of_a_crop_and_what_is_left_is_told(make, slabs
     old.add_synapses([(A, B), (C, D)])
     old.merge(C, D)
     crop = Volume(slabs[..., 20:], NM10, (0, 0, 200))
-    new = make(crop, work_from=store_of(old).path, progress=told.append)
+    new = make(crop, work_from=old.folder, progress=told.append)
     assert np.array_equal(new.synapses, [(A, B)])
     assert new.labels[A] == new.labels[B]
     assert any("synapses: 1" in str(report.notice) for report in told)
@@ -147,7 +146,7 @@ def test_segmenting_again_carries_work_to_the_same_image_only(tmp_path):
 @pytest.mark.parametrize("work", ["undone edit", "own file", "damage", None])
 def test_only_a_project_without_any_work_is_discarded(make, slabs, tmp_path, work):
     with make(slabs) as old:
-        path = store_of(old).path
+        path = old.folder
         if work == "undone edit":
             old.merge(A, B)
             old.undo()
@@ -166,7 +165,7 @@ def test_a_project_that_appears_during_the_run_is_not_replaced(make, slabs, tmp_
 
     def copy_it_there(report):
         if report.stage == "Writing the project":
-            shutil.copytree(store_of(other).path, tmp_path / "p.emseg")
+            shutil.copytree(other.folder, tmp_path / "p.emseg")
 
     with pytest.raises(InputError, match="exists already"):
         Project.create(tmp_path / "p.emseg", slabs, voxel_size=NM10, progress=copy_it_there)

@@ -15,7 +15,6 @@ from napari_emseg.cli import main
 from napari_emseg.proofread.combining import history
 from napari_emseg.proofread.contacts import find_contacts, joined
 from napari_emseg.proofread.edits import edit as edit_module
-from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.state import constraints_of
 from napari_emseg.proofread.storage import chunks, journal, places
 
@@ -32,7 +31,7 @@ class Team:
         return self.folder / f"copy {len(self.opened)}.emseg"
 
     def copy(self, project, author="Ann"):
-        self.opened.append(Project.open(shutil.copytree(store_of(project).path, self._next())))
+        self.opened.append(Project.open(shutil.copytree(project.folder, self._next())))
         self.opened[-1].author = author
         return self.opened[-1]
 
@@ -41,7 +40,7 @@ class Team:
 
     def combine(self, *projects):
         self.notices.clear()
-        paths = [store_of(project).path for project in projects]
+        paths = [project.folder for project in projects]
         tell = lambda report: self.notices.extend(filter(None, [report.notice]))  # noqa: E731
         self.opened.append(Project.combine(self._next(), paths, progress=tell))
         return self.opened[-1]
@@ -57,12 +56,12 @@ def team(tmp_path):
 
 def conflicts(project):
     """Each open one's two ids."""
-    state = store_of(project).state
+    state = project._store.state
     return [set(state.ids.rows[bodies].tolist()) for _, bodies in state.open_conflicts()]
 
 
 def notes(project):
-    state = store_of(project).state
+    state = project._store.state
     alive = {
         body: note for body, note in state.annotations.items() if state.network.body_size[body]
     }
@@ -81,7 +80,7 @@ def ids(project, *voxels):
 
 
 def digest(project):
-    files = sorted(file for file in store_of(project).path.rglob("*") if file.is_file())
+    files = sorted(file for file in project.folder.rglob("*") if file.is_file())
     return [(file, hashlib.sha256(file.read_bytes()).digest()) for file in files]
 
 
@@ -99,7 +98,7 @@ def test_edits_that_do_not_meet_all_apply_with_their_authors(make, slabs, team):
     bo.mark(2**63 + 255, status="done", note="=1+1 <b>é</b>")
     bookmarks = places.Bookmark(A, "look"), places.Bookmark(C, "=here")
     for project, bookmark in zip((ann, bo), bookmarks, strict=True):
-        places.write_places(store_of(project).path, big.shape, places.Places((bookmark,)))
+        places.write_places(project.folder, big.shape, places.Places((bookmark,)))
     before = digest(ann), digest(bo)
     both = team.combine(ann, bo)
     expected = bo.labels[...]
@@ -108,13 +107,13 @@ def test_edits_that_do_not_meet_all_apply_with_their_authors(make, slabs, team):
     assert (conflicts(both), team.notices) == ([], [])
     assert notes(both) == {2**63 + 255: ("done", "=1+1 <b>é</b>")}
     assert sorted(both.synapses.tolist()) == np.array([(A, C), (A, D), (D, C)]).tolist()
-    assert store_of(both).state.true_ends.rows.tolist() == [list(A)]
-    log = store_of(both).journal.log()
+    assert both._store.state.true_ends.rows.tolist() == [list(A)]
+    log = both.history()
     assert [entry.author for entry in log].count("Bo") == 5
-    assert {(e.time, e.action, e.author) for e in store_of(ann).journal.log()} < {
+    assert {(e.time, e.action, e.author) for e in ann.history()} < {
         (e.time, e.action, e.author) for e in log
     }
-    assert places.read_places(store_of(both).path, big.shape).bookmarks == bookmarks
+    assert places.read_places(both.folder, big.shape).bookmarks == bookmarks
     assert not both.undo()
     assert (digest(ann), digest(bo)) == before
 
@@ -241,7 +240,7 @@ def test_an_undo_of_shared_history_applies_and_is_told(make, slabs, team):
 
 def test_the_command_refuses_what_cannot_be_combined(make, slabs, team, tmp_path, capsys):
     start = make(slabs)
-    ann, bo, other = (str(store_of(p).path) for p in (*team.pair(start), make(slabs[:, :, ::-1])))
+    ann, bo, other = (str(p.folder) for p in (*team.pair(start), make(slabs[:, :, ::-1])))
     out = str(tmp_path / "out.emseg")
     for arguments, message in (
         ([ann, other, "-o", out], "not copies of one project"),
@@ -263,7 +262,7 @@ def test_the_command_refuses_what_cannot_be_combined(make, slabs, team, tmp_path
 
 def test_a_project_with_edits_is_set_aside_and_not_replaced(make, slabs, team):
     start = make(slabs)
-    copies, path = [store_of(copy).path for copy in team.pair(start)], store_of(start).path
+    copies, path = [copy.folder for copy in team.pair(start)], start.folder
     start.merge(A, B)
     start.close()
     Project.combine(path, copies, overwrite=True, progress=quiet).close()
@@ -286,7 +285,7 @@ def test_a_voxel_size_that_one_copy_was_given_is_kept(make, slabs, team, first):
 
 def test_a_damaged_record_of_the_ancestors_is_refused(make, slabs, team):
     both = team.combine(*team.pair(make(slabs)))
-    file = store_of(both).path / history.ANCESTORS
+    file = both.folder / history.ANCESTORS
     file.write_bytes(file.read_bytes()[:-30])
     with pytest.raises(InputError, match=r"ancestors\.zip is damaged"):
         team.combine(both, both)
@@ -326,7 +325,7 @@ def test_a_combination_knows_its_copies_even_if_it_does_not_name_them(make, slab
     bo.add_synapses([(A, C)])
     both = team.combine(ann, bo)
     if not named:  # as in format 3
-        (store_of(both).path / history.ANCESTORS).unlink()
+        (both.folder / history.ANCESTORS).unlink()
     both.delete_synapses([(A, C)])
     ann.undo()
     ann.undo()
@@ -360,7 +359,7 @@ def test_two_combinations_find_a_base_that_neither_journal_has(make, slabs, team
     di.mark_end(D)
     halves = team.combine(ann, bo), team.combine(cy, di)
     for half in () if named else halves:
-        (store_of(half).path / history.ANCESTORS).unlink()
+        (half.folder / history.ANCESTORS).unlink()
     result = team.combine(*halves)
     assert same_partition(result.labels[...], np.where(slabs == 5, 255, slabs))
     assert ([*notes(result).values()], conflicts(result)) == ([("to do", "glia")], [])
@@ -419,7 +418,7 @@ def edit_at_random(project, rng, count):
 
 
 def summary(project):
-    questions = [(one.points, one.remark) for one, _ in store_of(project).state.open_conflicts()]
+    questions = [(one.points, one.remark) for one, _ in project._store.state.open_conflicts()]
     return (
         project.labels[...].tolist(),
         notes(project),
@@ -430,7 +429,7 @@ def summary(project):
 
 
 def assert_tables_are_true(project):
-    state = store_of(project).state
+    state = project._store.state
     fragments = state.fragments[...]
     assert np.array_equal(
         state.size.rows, np.bincount(fragments.ravel(), minlength=len(state.size.rows))
@@ -521,7 +520,7 @@ def test_order_does_not_matter_and_nothing_is_lost_unasked(start, team, rng):
         return set(map(tuple, project.synapses.reshape(-1, 6).tolist()))
 
     def true_ends(project):
-        return set(map(tuple, store_of(project).state.true_ends.rows.tolist()))
+        return set(map(tuple, project._store.state.true_ends.rows.tolist()))
 
     def texts(project):
         return set(re.findall(r"<\d+>", str([notes(project), looks(project)])))
@@ -531,7 +530,7 @@ def test_order_does_not_matter_and_nothing_is_lost_unasked(start, team, rng):
     asked, result = set().union(*conflicts(both)), both.labels[...]
     painted = np.array([repainted(start, copy) for copy in copies])
     # An old merge that an undo has brought back is no objection to another's later cut.
-    old = {(a, b, True) for a, b, _ in constraints_of(store_of(start).state.decisions.rows)}
+    old = {(a, b, True) for a, b, _ in constraints_of(start._store.state.decisions.rows)}
     for a, b, same in expected(lambda project: set(project.constraints)) - old:
         if not (painted[:, *a].any() or painted[:, *b].any()) and (result[a] == result[b]) != same:
             assert same
@@ -548,7 +547,7 @@ def test_order_does_not_matter_and_nothing_is_lost_unasked(start, team, rng):
 def repainted(start, copy):
     """The voxels of the strokes that only one of the two has."""
     mask = np.zeros(start.labels.shape, bool)
-    before, now = ({e.key: e for e in store_of(p).journal.done()} for p in (start, copy))
+    before, now = ({e.key: e for e in p._store.journal.done()} for p in (start, copy))
     for key in before.keys() ^ now.keys():
         edit = (before | now)[key]
         for patch in edit.patches if edit.action in ("paint", "erase") else ():

@@ -8,8 +8,6 @@ from napari_emseg.core.volume import Volume
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.creation.starting import start_from_segmentation
 from napari_emseg.proofread.export.training_labels import training_labels
-from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.snapshot import Snapshot
 
 A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 
@@ -32,7 +30,7 @@ def test_touching_huge_ids_stay_apart_through_edits_and_reopening(make):
     project.split([(1, 1, 30)], [(1, 1, 35)])
     project.mark(2**53 + 2, status="unsure")
     project.close()
-    with Project.open(store_of(project).path) as again:
+    with Project.open(project.folder) as again:
         found = again.labels[1, 1].tolist()
     assert found[:30:6] == ids[[2, 1, 2, 3, 4]].tolist()
     assert {found[30], found[35]} == {1, 2**64 - 1}
@@ -169,7 +167,7 @@ def test_a_done_neuron_is_locked(make, slabs):
         (lambda p: p.answer(None, True), "no question"),
         (lambda p: p.export("a.ply", neurons=[]), "at least one"),
         (lambda p: p.export("a.h5", table="edits"), "name a .csv"),
-        (lambda p: Project.create(store_of(p).path / "inner", p.labels), "inside the project"),
+        (lambda p: Project.create(p.folder / "inner", p.labels), "inside the project"),
         (lambda p: p.mark(3, status="fine"), "choose to do"),
     ],
 )
@@ -183,9 +181,9 @@ def test_a_refused_edit_changes_nothing(make, slabs, edit, message):
 def test_training_labels_are_the_done_neurons_and_their_rim(make, slabs):
     project = make(slabs)
     with pytest.raises(InputError, match="no neuron is marked done"):
-        training_labels(Snapshot.of(store_of(project).state))
+        training_labels(project.snapshot())
     project.mark(5, status="done")
-    line = training_labels(Snapshot.of(store_of(project).state))[4, 6]
+    line = training_labels(project.snapshot())[4, 6]
     assert line.tolist() == [0] * 6 + [1] * 4 + [2] * 10 + [4] * 4 + [0] * 16
 
 

@@ -13,7 +13,6 @@ from napari_emseg import Cancelled, InputError, Project, Volume, read_volume, se
 from napari_emseg.cli import main
 from napari_emseg.io.shapes import glb
 from napari_emseg.proofread.export import shapes as export_shapes
-from napari_emseg.proofread.project import store_of
 
 SIZE, OFFSET = (40, 4, 5), (400, -80, 1000)
 BAR, NOTE = 2**53 + 1, '<b>"é"</b> #done\n1 0 0 0 0 1 -1'
@@ -233,7 +232,7 @@ def test_long_ids_are_text_to_a_spreadsheet_and_exact_to_pandas(make, tmp_path):
 @pytest.mark.parametrize("name", ["a.glb", "a.csv", "a.h5", "a.precomputed", "fragments.zarr"])
 def test_no_export_lands_in_its_project(project, name):
     with pytest.raises(InputError, match="the input"):
-        project.export(store_of(project).path / name, overwrite=True)
+        project.export(project.folder / name, overwrite=True)
 
 
 def test_a_file_that_appears_meanwhile_is_kept(project, tmp_path):

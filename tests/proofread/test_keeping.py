@@ -19,7 +19,6 @@ from safetensors import numpy as safetensors
 from napari_emseg import InputError, Project
 from napari_emseg.proofread.edits.columns import SYNAPSE
 from napari_emseg.proofread.edits.edit import Edit
-from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.storage import chunks, encoding, folder
 from napari_emseg.proofread.storage.encoding import decode, encode
 from napari_emseg.proofread.storage.journal import Journal
@@ -34,7 +33,7 @@ def test_a_moved_project_opens_with_its_undo_and_redo(make, slabs, tmp_path):
     project.paint([C], 0)
     project.undo()
     project.close()
-    with Project.open(shutil.move(store_of(project).path, tmp_path / "100% moved #1?")) as moved:
+    with Project.open(shutil.move(project.folder, tmp_path / "100% moved #1?")) as moved:
         assert moved.redo()
         assert (moved.labels[A], moved.labels[C]) == (moved.labels[B], 0)
         assert [moved.undo() for _ in range(3)] == [True, True, False]
@@ -46,13 +45,11 @@ def test_a_second_writer_is_refused_and_a_reader_is_not(make, slabs):
     project.merge(A, B)
     for second in (Project.open, lambda path: Project.create(path, slabs, overwrite=True)):
         with pytest.raises(InputError, match="open for writing in another"):
-            second(store_of(project).path)
+            second(project.folder)
     program = "import sys, napari_emseg; napari_emseg.Project.open(sys.argv[1])"
-    other = subprocess.run(
-        [sys.executable, "-c", program, store_of(project).path], capture_output=True
-    )
+    other = subprocess.run([sys.executable, "-c", program, project.folder], capture_output=True)
     assert b"open for writing in another" in other.stderr
-    with Project.open(store_of(project).path, read_only=True) as reader:
+    with Project.open(project.folder, read_only=True) as reader:
         assert reader.labels[A] == reader.labels[B]
         with pytest.raises(InputError, match="read-only"):
             reader.undo()
@@ -77,7 +74,7 @@ def beside_a_child(path):
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 def test_a_forked_child_neither_writes_nor_frees_the_lock(make, slabs):
     (project := make(slabs)).close()
-    in_own_process("beside_a_child", store_of(project).path)
+    in_own_process("beside_a_child", project.folder)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no flock")
@@ -90,7 +87,7 @@ def test_on_a_drive_without_locks_one_edits_and_whoever_is_overtaken_is_refused(
 
     monkeypatch.setattr("fcntl.flock", flock)
     first = make(slabs)
-    with Project.open(store_of(first).path) as second:
+    with Project.open(first.folder) as second:
         first.merge(A, B)
         with pytest.raises(InputError, match="another program has edited"):
             second.merge(B, C)
@@ -131,7 +128,7 @@ def test_nothing_is_replaced_unasked_and_a_failure_leaves_nothing(make, slabs, t
 
 def test_on_a_full_disk_the_edit_is_neither_kept_nor_shown(make, slabs):
     project = make(slabs)
-    database = store_of(project).journal._database
+    database = project._store.journal._database
     database.execute("PRAGMA max_page_count = 1")  # SQLite's own "disk full"
     for note in map(str, range(1000)):
         try:
@@ -139,12 +136,12 @@ def test_on_a_full_disk_the_edit_is_neither_kept_nor_shown(make, slabs):
         except InputError as error:
             message = str(error)
             break
-    shown = dict(store_of(project).state.annotations)
+    shown = dict(project._store.state.annotations)
     assert "disk is full" in message
     assert note * 500 not in [kept.note for kept in shown.values()]
     project.close()
-    with Project.open(store_of(project).path) as again:
-        assert store_of(again).state.annotations == shown
+    with Project.open(project.folder) as again:
+        assert again._store.state.annotations == shown
 
 
 def act(project, step):
@@ -194,10 +191,10 @@ def kill_repeatedly(path, twin_path, kills=200):
                 act(twin, step)
             done += confirmed
             with Project.open(path) as project:
-                if len(store_of(project).journal.log()) > len(store_of(twin).journal.log()):
+                if len(project.history()) > len(twin.history()):
                     act(twin, done)  # on disk, but killed before it could say so
                     done += 1
-                assert len(store_of(project).journal.log()) == len(store_of(twin).journal.log())
+                assert len(project.history()) == len(twin.history())
                 assert np.array_equal(project.labels, twin.labels)
     print(done)
 
@@ -207,7 +204,7 @@ def test_200_kills_lose_no_confirmed_edit(make):
     paths = []
     for _ in range(2):
         with make(cells((6, 16, 16), 30, 0)) as project:
-            paths.append(store_of(project).path)
+            paths.append(project.folder)
     assert int(in_own_process("kill_repeatedly", *paths)) > 200
 
 
@@ -268,9 +265,9 @@ def spoil_the_edits(path):
 def test_damage_is_named_and_never_taken_for_an_empty_project(make, slabs, spoil, message):
     with make(slabs) as project:
         project.merge(A, B)
-    spoil(store_of(project).path)
+    spoil(project.folder)
     with pytest.raises(InputError, match=message):
-        Project.open(store_of(project).path).labels[0]
+        Project.open(project.folder).labels[0]
 
 
 def unpacked(version, where):
@@ -291,10 +288,8 @@ def test_a_project_of_every_released_format_opens_whole(tmp_path, version):
         assert np.array_equal(project.labels, states[-2])
         assert ("done", "réviewed") in [one[:2] for one in project.snapshot().annotations.values()]
         assert (project.voxel_size, len(project.constraints)) == ((20, 10, 10), 5)
-        assert store_of(project).raw[...].std() > 0
-        assert (
-            len(store_of(project).state.true_ends.rows) == project.tally().answers == (version > 1)
-        )
+        assert project.raw[...].std() > 0
+        assert len(project._store.state.true_ends.rows) == project.tally().answers == (version > 1)
         assert len(project.synapses) == (version > 2)
         assert project.redo()
         for expected in states[::-1]:
@@ -393,7 +388,7 @@ def test_a_record_of_a_later_release_is_refused(make, slabs, monkeypatch, header
 def test_a_combined_project_of_format_3_opens_with_its_conflict(tmp_path):
     with Project.open(unpacked(3, tmp_path).with_name("combined.emseg")) as project:
         assert "but A has them as two" in project.next_question().remark
-        assert {entry.author for entry in store_of(project).journal.log()} == {"A", "B"}
+        assert {entry.author for entry in project.history()} == {"A", "B"}
         assert np.array_equal(project.labels, np.load(tmp_path / "combined.npy"))
 
 
@@ -425,7 +420,7 @@ def test_a_migration_that_is_killed_at_any_step_loses_nothing(tmp_path, monkeypa
             assert project.redo()
     with Project.open(path) as project:
         assert project.tally().answers == 1
-        assert [bool(entry.author) for entry in store_of(project).journal.log()[-2:]] == [
+        assert [bool(entry.author) for entry in project.history()[-2:]] == [
             False,
             True,
         ]

@@ -9,8 +9,8 @@ from napari_emseg.proofread.storage.places import (
     FILE,
     Bookmark,
     LastView,
-    Place,
     Places,
+    Viewpoint,
     join_bookmarks,
     read_places,
     write_places,
@@ -18,7 +18,9 @@ from napari_emseg.proofread.storage.places import (
 
 SHAPE = (8, 12, 40)
 MARKS = (Bookmark((7, 0, 39), "é\n<b>"), Bookmark((1, 2, 3)))
-VIEW = LastView(Place((1, 2, 3), (1.5, 2.0, -3.0), 2.5, 1), "four", True, (4, 5, 6), ((7, 8, 9),))
+VIEW = LastView(
+    Viewpoint((1, 2, 3), (1.5, 2.0, -3.0), 2.5, 1), "four", True, (4, 5, 6), ((7, 8, 9),)
+)
 VERSION_1 = """{"format": "napari-emseg list of places", "version": 1,
 "bookmarks": [{"voxel": [7, 0, 39], "note": "\\u00e9\\n<b>"}, {"voxel": [1, 2, 3], "note": ""}],
 "view": {"place": {"voxel": [1, 2, 3], "centre": [1.5, 2.0, -3.0], "zoom": 2.5, "axis": 1},

@@ -9,7 +9,6 @@ from helpers import cells, quiet
 
 from napari_emseg import InputError, Project, Volume
 from napari_emseg.cli import main
-from napari_emseg.proofread.project import store_of
 
 A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 
@@ -57,7 +56,7 @@ def test_connections_follow_every_edit_and_undo(make, tmp_path):
         check(project)
     assert len(project.synapses) == 58
     project.close()
-    with Project.open(store_of(project).path) as again:
+    with Project.open(project.folder) as again:
         for _ in range(6):
             check(again)
             again.undo()
@@ -84,7 +83,7 @@ def test_each_kind_of_file_gives_the_same_pairs(make, slabs, tmp_path):
         assert "no partner" in str(told[-1].message)
         assert project.synapses.tolist() == np.array([(A, B), (A, C)]).tolist()
         project.undo()
-    arguments = ["export", str(store_of(project).path), "-o", str(tmp_path / "c.csv")]
+    arguments = ["export", str(project.folder), "-o", str(tmp_path / "c.csv")]
     assert main([*arguments, "--table", "connections"]) != 0
     assert main([*arguments, "--synapses", str(tmp_path / "a.csv")]) != 0
     arguments += ["--table", "connections", "--synapses", str(tmp_path / "a.csv")]

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from napari_emseg import InputError
-from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.review.tracing import weakest_link
 
 
@@ -66,7 +65,7 @@ def test_the_weakest_link_is_the_clearest_membrane_or_a_gap(make):
     labels[2:7, 5:10] = np.repeat([5, 6, 7], 20)
     membranes[..., 19:21], membranes[..., 39:41] = 0.4, 1
     project, a, b = make(labels, boundaries=membranes), (4, 7, 3), (4, 7, 56)
-    state = store_of(project).state
+    state = project._store.state
     assert weakest_link(state, [a, (4, 7, 4)]) is None
     project.merge(a, (4, 7, 30))
     project.merge(a, b)

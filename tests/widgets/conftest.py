@@ -12,6 +12,7 @@ from qtpy.QtCore import Qt
 from napari_emseg import Volume, write_volume
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.layers import project_folders
 
 PATIENCE_S = 120
 
@@ -36,6 +37,13 @@ class Compiling(event.Listener):
 
 COMPILING = Compiling()
 event.register("numba:compiler_lock", COMPILING)
+
+
+@pytest.fixture(autouse=True)
+def documents(tmp_path, monkeypatch):
+    """Where projects go that have no file to lie beside."""
+    monkeypatch.setattr(project_folders, "own_folder", lambda: tmp_path / "documents")
+    return tmp_path / "documents"
 
 
 @pytest.fixture

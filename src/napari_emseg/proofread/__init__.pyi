@@ -2,17 +2,18 @@ from .contacts import GAP, find_contacts, joined
 from .creation.starting import segment_into_project, start_from_segmentation
 from .edits.change import Change
 from .edits.edit import STATUSES
+from .edits.preview import EditPreview, NeuronMask
 from .export.training_labels import training_labels
 from .measuring import NEURON_COLUMNS, Column, Measurer
 from .project import Project
 from .review.active_learning import LearningRound, TeachingSession, question_about
 from .review.queue import Question, box_around, fragments_in
 from .review.ranking import BY_CONNECTIONS, BY_VOLUME
-from .review.tracing import nearest_voxel
+from .review.tracing import Tracer, nearest_voxel
 from .snapshot import Snapshot
 from .storage.folder import SUFFIX, Placement, is_project, require_project, require_room
 from .storage.journal import LogEntry
-from .storage.places import FOUR, ONE, SHAPES, Bookmark, LastView, Place, Places
+from .storage.places import FOUR, ONE, SHAPES, Bookmark, LastView, Places, Viewpoint
 from .store import FragmentGraph
 from .synapses import Partner
 from .voxels import Voxel
@@ -30,19 +31,22 @@ __all__ = [
     "Bookmark",
     "Change",
     "Column",
+    "EditPreview",
     "FragmentGraph",
     "LastView",
     "LearningRound",
     "LogEntry",
     "Measurer",
+    "NeuronMask",
     "Partner",
-    "Place",
     "Placement",
     "Places",
     "Project",
     "Question",
     "Snapshot",
     "TeachingSession",
+    "Tracer",
+    "Viewpoint",
     "Voxel",
     "box_around",
     "find_contacts",

@@ -28,11 +28,13 @@ from napari_emseg.proofread.edits import annotating, gestures, synapse_input
 from napari_emseg.proofread.edits.change import Change
 from napari_emseg.proofread.edits.colours import ColourTable, rgb_of
 from napari_emseg.proofread.edits.edit import checked_author, default_author
+from napari_emseg.proofread.edits.preview import EditPreview, NeuronMask
 from napari_emseg.proofread.export.exporter import Exporter
 from napari_emseg.proofread.measuring import Measurer
 from napari_emseg.proofread.review.answering import edit_for, edit_for_choice
-from napari_emseg.proofread.review.queue import Question, Tally
+from napari_emseg.proofread.review.queue import Question, Tally, fragments_in
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
+from napari_emseg.proofread.review.tracing import Link, Tracer, weakest_link
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.state import constraints_of
 from napari_emseg.proofread.storage.folder import Placement
@@ -155,6 +157,10 @@ class Project:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def __contains__(self, neuron: object) -> bool:
+        """Whether a neuron has this id."""
+        return is_id(neuron) and bool(self._store.living([neuron]))
+
     @property
     def folder(self) -> Path:
         """Where the project is kept."""
@@ -214,6 +220,11 @@ class Project:
     def locate(self, neuron: int) -> Voxel:
         """A voxel well inside a neuron."""
         return voxel_of(self._store.state, self._store.body_of(neuron))
+
+    def mask(self, neuron: int) -> NeuronMask:
+        """A neuron's voxels as they are now, as a lazy array with their `box` and their `count`."""
+        state = self._store.state
+        return NeuronMask(state, state.members(self._store.body_of(neuron)))
 
     @property
     def places(self) -> Places:
@@ -323,6 +334,27 @@ class Project:
         """Make the fragment at a voxel a neuron of its own."""
         return self._store.commit(gestures.detach(self._store.state, voxel))
 
+    def preview_merge(self, a: Sequence[int], b: Sequence[int]) -> EditPreview | None:
+        """What `merge` would do, or None if they are one neuron already."""
+        edit = gestures.merge(self._store.state, a, b)
+        return None if edit is None else EditPreview.of(self._store.state, edit)
+
+    def preview_split(self, a: Sequence[Sequence[int]], b: Sequence[Sequence[int]]) -> EditPreview:
+        """What `split` would do."""
+        return EditPreview.of(self._store.state, gestures.split(self._store.state, a, b))
+
+    def preview_detach(self, voxel: Sequence[int]) -> EditPreview:
+        """What `detach` would do."""
+        return EditPreview.of(self._store.state, gestures.detach(self._store.state, voxel))
+
+    def apply(self, preview: EditPreview) -> Change:
+        """Make the edit of a preview, which must be of the project as it is now."""
+        if not (edit := isinstance(preview, EditPreview) and preview.edit_for(self._store.state)):
+            raise InputError("that is no preview of the project as it is now", "make a new one")
+        change = self._store.commit(edit)
+        assert change is not None
+        return change
+
     def paint(
         self, voxels: Sequence[Sequence[int]], neuron: int | None, *, within: int | None = None
     ) -> Change | None:
@@ -398,6 +430,17 @@ class Project:
         """The question most worth answering, of all or about one neuron. None if there is none."""
         return self._store.queue.next(None if neuron is None else self._store.body_of(neuron))
 
+    def parts_of(self, question: Question) -> list[NeuronMask]:
+        """The voxels that a question is about, in the order of its `points`."""
+        if not (isinstance(question, Question) and self._store.queue.is_current(question)):
+            raise InputError("that question is out of date", "get one from next_question")
+        return [NeuronMask(self._store.state, part) for part in fragments_in(question)]
+
+    @property
+    def conflicts(self) -> int:
+        """How many disagreements between combined copies are still to be answered."""
+        return len(self._store.state.open_conflicts())
+
     def answer(self, question: Question, same: bool | None) -> Change | None:
         """Say whether the two parts are one neuron, which merges or splits them. None skips."""
         self._store.queue.require_own(question)
@@ -453,6 +496,14 @@ class Project:
 
         return pd.DataFrame(self._store.measurer(neurons).neurons(progress or unwatched))
 
+    def weakest_link(self, path: Sequence[Voxel]) -> Link | None:
+        """The likeliest place for a false merge along a `path`. None if it is in one fragment."""
+        return weakest_link(self._store.state, path)
+
+    def tracer(self, neuron: int) -> Tracer:
+        """What `ends` and `path` trace with, for another thread. Later edits do not reach it."""
+        return self._store.tracer(neuron)
+
     def tally(self) -> Tally:
         """The `answers` given, the errors `mended`, and the VI thought to be `remaining`."""
         return self._store.queue.tally()
@@ -505,8 +556,3 @@ class Project:
             rows = self._synapse_rows(synapses, options, progress)
             exporter = dataclasses.replace(exporter, synapses=rows["fragments"], inputs=synapses)
         exporter.write(name, table, overwrite, progress, scale, notes=notes)
-
-
-def store_of(project: Project) -> ProjectStore:
-    """What lies behind `project`, for the docks. It is no part of the public API."""
-    return project._store

@@ -212,10 +212,8 @@ class ProjectStore:
 
     def body_of(self, neuron: object) -> int:
         """The state's row for a neuron's id."""
-        if is_id(neuron) and 0 < int(neuron) < 2**64:
-            for body in np.flatnonzero(self.state.ids.rows == np.uint64(neuron)).tolist():
-                if self.state.network.body_size[body]:
-                    return body
+        if is_id(neuron) and (found := self.living([neuron])):
+            return found[int(neuron)]
         raise InputError(f"there is no neuron with the id {neuron}", "look it up in the labels")
 
     def bodies_of(self, neurons: object) -> list[int]:

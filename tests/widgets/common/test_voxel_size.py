@@ -65,12 +65,11 @@ def test_a_size_is_asked_once_and_reaches_every_file(
     saved = save_as("neurons.tif")
     run(dock, dock.result_buttons.save)
     assert read_volume(saved).voxel_size == SIZE
-    save_as("p.emseg")
     proofread = open_dock("Proofread")
     run(proofread, proofread.start_button)
     assert not proofread.voxel_size.isVisible()
     table = save_as("neurons.csv")
-    run(proofread, proofread.panel.buttons["Export…"])
+    run(proofread, proofread.panel.buttons["export"])
     rows = csv.DictReader(table.read_text("utf-8-sig").splitlines())
     assert sum(float(row["volume_nm3"]) for row in rows) == pytest.approx(raw.size * 1080)
     viewer.layers.clear()

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QApplication
 from widgets.proofread.user import User
 
 from napari_emseg.widgets.common.controls import saving
@@ -19,13 +20,18 @@ def slabs():
 @pytest.fixture
 def start(viewer, open_dock, run, tmp_path, monkeypatch):
     def start_project(without_raw=False):
+        """Its first question is put away again."""
         monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "p.emseg"))
         dock = open_dock("Proofread")
         dock.parent().raise_()
         if without_raw:
             dock.raw.pick(None)
         QTest.qWait(100)
+        dock.folder_button.click()
         run(dock, dock.start_button)
+        QApplication.processEvents()
+        dock.panel.tool_actions.run("clear")
+        dock.panel.session.navigator.behind.clear()
         return User(viewer, dock)
 
     yield start_project

@@ -4,7 +4,7 @@ import shlex
 
 import numpy as np
 from helpers import ROOT, same_partition
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QPoint, Qt
 from qtpy.QtGui import QImage
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
@@ -12,7 +12,6 @@ from widgets.proofread.user import LEFT, NOTHING, SHIFT, A, B, C, User
 
 from napari_emseg import Project, read_volume
 from napari_emseg.cli import main
-from napari_emseg.proofread.project import store_of
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.proofread.actions import KEYS
@@ -20,39 +19,39 @@ from napari_emseg.widgets.proofread.actions import KEYS
 
 def test_merge_paint_split_and_undo_with_other_layers_active(user, viewer, slabs):
     states = [slabs]
-    user.press("Merge")
+    user.press("merge")
     user.click(B)
     user.click(C)
     assert user.shown(B) == user.shown(C) == 2**53 + 2
     states.append(user.project.labels[...])
-    user.press("Brush")
+    user.press("brush")
     user.drag((4, 10, 2), (4, 30, 2))
     assert np.all(user.project.labels[4, 10:31, 2] == 2**53 + 2)
     assert np.array_equal(user.project.labels[3], states[-1][3])
     states.append(user.project.labels[...])
-    user.press("Split")
+    user.press("split")
     user.click(B)
     user.click(C, SHIFT)
     assert user.sides(B, C, NOTHING) == [1, 2, 0]
-    assert "decided earlier, at z 4, y 20, x 17, that these are one neuron" in user.said
-    user.press("Undo")  # a seed goes before an edit
+    assert "decided earlier, at z 6, y 22, x 14, that these are one neuron" in user.said
+    user.press("undo")  # a seed goes before an edit
     assert user.panel.mouse.seeds == ([B], [])
     user.click(C, SHIFT)
     assert np.array_equal(user.project.labels, states[-1])
-    user.press("Apply")
+    user.press("apply")
     assert user.shown(B) != user.shown(C)
     states.append(user.project.labels[...])
     viewer.add_points(ndim=3, units=("nm",) * 3)
     for layer, expected in zip(viewer.layers, states[-2::-1], strict=True):
         viewer.layers.selection.active = layer
-        user.press("Undo")
+        user.press("undo")
         assert np.array_equal(user.project.labels, expected)
-    user.press("Redo")
+    user.press("redo")
     assert np.array_equal(user.project.labels, states[1])
 
 
 def test_a_drag_a_click_on_nothing_and_the_eraser_spare_what_they_should(user, viewer):
-    user.press("Merge")
+    user.press("merge")
     user.click(A)
     user.click(NOTHING)
     assert "no neuron there" in viewer.status
@@ -62,31 +61,31 @@ def test_a_drag_a_click_on_nothing_and_the_eraser_spare_what_they_should(user, v
     assert viewer.scene.camera.center != before
     assert not user.project.undo()
 
-    user.press("Select")
+    user.press("select")
     viewer.fit_to_view()
     user.click(B)
-    user.press("Done")
-    user.press("Eraser")
+    user.press("done")
+    user.click(C)
+    user.press("eraser")
+    user.drag(A, C)
+    assert [user.shown(voxel) for voxel in (A, B, C)] == [3, 2**53 + 1, 0]
+    QTest.mouseClick(user.panel.toolbar.erases_any, LEFT, pos=QPoint(6, 10))
     user.drag(A, C)
     assert [user.shown(voxel) for voxel in (A, B, C)] == [0, 2**53 + 1, 0]
 
 
 def test_notes_are_typed_as_text_and_sort(user, wait):
     user.click(A)
-    user.press("Note")
+    user.press("note")
     editor = QApplication.focusWidget()
     QTest.keyClicks(editor, "<b>my ref</b>")  # several of these letters are keys of the dock
     QTest.keyClick(editor, Qt.Key.Key_Return)
-    table = user.panel.table
-    wait(lambda: store_of(user.project).state.annotations)
-    table.sortByColumn(3, Qt.SortOrder.DescendingOrder)
-    assert [table.rows.index(0, column).data() for column in range(4)] == [
-        "3",
-        "3,330",
-        "to do",
-        "<b>my ref</b>",
-    ]
-    assert user.panel.mouse.tool == "Select"
+    table, column = user.panel.neurons.table, user.panel.neurons.table.rows.stems.index
+    wait(lambda: user.project.history() and not table.measurements.outdated)
+    table.grid.sortByColumn(column("note"), Qt.SortOrder.DescendingOrder)
+    shown = [table.rows.text(0, column(stem)) for stem in ("neuron", "voxels", "status", "note")]
+    assert shown == ["3", "3,330", "to do", "<b>my ref</b>"]
+    assert user.panel.mouse.tool == "select"
 
 
 def test_a_second_project_takes_over_and_frees_the_first(user, viewer, slabs, tmp_path, wait):
@@ -99,9 +98,9 @@ def test_a_second_project_takes_over_and_frees_the_first(user, viewer, slabs, tm
 
 
 def test_close_after_a_question_then_open_again(user, viewer, tmp_path, monkeypatch, run, wait):
-    user.press("Review")
+    user.press("review")
     QTest.qWait(100)
-    QTest.mouseClick(user.panel.buttons["Close"], LEFT)
+    QTest.mouseClick(user.panel.buttons["close"], LEFT)
     wait(lambda: len(viewer.layers) == 1)
     assert (viewer.layers[0].visible, viewer.dims.order) == (True, (0, 1, 2))
     monkeypatch.setattr(saving, "ask_for_folder", lambda *_: str(tmp_path / "p.emseg"))
@@ -115,17 +114,17 @@ def test_close_after_a_question_then_open_again(user, viewer, tmp_path, monkeypa
 def test_a_single_image(viewer, slabs, start):
     viewer.add_labels(slabs[0], scale=(4, 4), units="nm")
     user = start()
-    user.press("Merge")
+    user.press("merge")
     user.click((0, *A[1:]))
     user.click((0, *B[1:]))
     assert user.shown(A) == user.shown(B)
 
 
 def test_a_dropped_project_goes_on_where_it_stopped(user, viewer, slabs, tmp_path):
-    user.press("Merge")
+    user.press("merge")
     user.click(A)
     user.click(B)
-    user.press("Split")  # all layers are deleted in the middle of it
+    user.press("split")  # all layers are deleted in the middle of it
     user.click((4, 6, 34))
     user.click((4, 36, 34), SHIFT)
     viewer.layers.select_all()
@@ -135,7 +134,7 @@ def test_a_dropped_project_goes_on_where_it_stopped(user, viewer, slabs, tmp_pat
     viewer.open(tmp_path / "p.emseg", plugin="napari-emseg")
     again = User(viewer, user.dock)
     assert tuple(again.layer.translate) == (80, 8, -12)
-    again.press("Undo")
+    again.press("undo")
     assert np.array_equal(again.project.labels, slabs)
     viewer.window.remove_dock_widget(user.dock)
     Project.open(tmp_path / "p.emseg").close()
@@ -149,17 +148,17 @@ def test_our_own_result_is_proofread_exported_obeyed_and_taught(
     user = start()
     assert np.array_equal(user.project.labels, segmenting.neurons.layer.data)
     a, b = (4, 5, 5), (4, 90, 90)
-    user.press("Merge")
+    user.press("merge")
     user.click(a)
     user.click(b)
-    user.press("Done")
+    user.press("done")
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "out.tif"))
-    run(user.dock, user.panel.buttons["Export…"])
+    run(user.dock, user.panel.buttons["export"])
     assert np.array_equal(read_volume(tmp_path / "out.tif").data, user.project.labels)
     run(segmenting)
     assert segmenting.neurons.layer.data[a] == segmenting.neurons.layer.data[b]
-    run(user.dock, user.panel.buttons["Train on done"])
-    training = raised_dock(viewer, "Boundaries")
+    run(user.dock, user.panel.buttons["teach"])
+    training = raised_dock(viewer, "Boundary classifiers").learning
     taught = training.labels.layer.data
     assert taught[a] == taught[b] != 0
     assert not taught.all()
@@ -171,35 +170,36 @@ def test_our_own_result_is_proofread_exported_obeyed_and_taught(
 
 
 def test_nothing_is_edited_unseen(user, open_dock, wait):
-    user.press("Eraser")
+    user.click(A)
+    user.press("eraser")
     user.layer.visible = False
     user.drag(A, C)
     user.layer.visible = True
-    user.press("Four views", "Outlines")
+    user.press("four_views", "outlines")
     open_dock("Segment")
-    wait(lambda: user.panel.mouse.tool == "Select")
+    wait(lambda: user.panel.mouse.tool == "select")
     assert (user.views.beside.isVisible(), user.layer.opacity) == (False, 0.45)
     user.canvas.setFocus()
-    user.press("Eraser")
+    user.press("eraser")
     user.drag(A, C)
     assert not user.project.undo()
     user.dock.parent().raise_()
     QTest.qWait(50)
-    user.press("Eraser")
-    assert (user.panel.mouse.tool, user.views.beside.isVisible()) == ("Eraser", True)
+    user.press("eraser")
+    assert (user.panel.mouse.tool, user.views.beside.isVisible()) == ("eraser", True)
 
 
 def test_a_cut_is_previewed_as_it_will_be_and_not_made_from_a_text_field(user, viewer):
-    user.press("Split")
+    user.press("split")
     user.click((4, 6, 34))
     user.click((4, 36, 34), SHIFT)
-    preview = user.session.parts.sides[user.session.parts.fragments[...]]
+    preview = user.sides(...)[0]
     field = viewer.window._qt_viewer.dims.slider_widgets[0].curslice_label
     field.setFocus()
     QTest.keyClick(field, Qt.Key.Key_Return)
     assert not user.project.constraints
     user.canvas.setFocus()
-    user.press("Apply")
+    user.press("apply")
     assert len(np.unique(preview)) == 3
     assert same_partition(preview[preview > 0], user.project.labels[preview > 0])
 
@@ -207,23 +207,27 @@ def test_a_cut_is_previewed_as_it_will_be_and_not_made_from_a_text_field(user, v
 def test_an_export_holds_what_3d_shows_and_moves_no_button(user, wait, run, tmp_path, monkeypatch):
     panel, buttons = user.panel, user.panel.buttons
     user.window.resize(1366, 768)
-    user.click_row(panel.table, 0)
-    QTest.keyClick(panel.table, Qt.Key.Key_Down)
-    assert user.session.neuron == panel.table.rows.neuron_in(1)
-    user.press("3D")
+    user.click_row(panel.neurons.table.grid, 0)
+    QTest.keyClick(panel.neurons.table.grid, Qt.Key.Key_Down)
+    assert user.session.neuron == panel.neurons.table.rows.neurons[1]
+    user.press("3d")
     user.meshed(wait)
     assert (user.window.width(), user.window.height()) == (1366, 768)
     assert panel.minimumSizeHint().width() <= 308
-    assert panel.table.visibleRegion().boundingRect().height() == panel.table.height() > 150
-    height = panel.table.height()
+    assert (
+        panel.neurons.table.grid.visibleRegion().boundingRect().height()
+        == panel.neurons.table.grid.height()
+        > 150
+    )
+    height = panel.neurons.table.grid.height()
     user.window.resize(1366, 968)
-    wait(lambda: panel.table.height() == height + 200)
+    wait(lambda: panel.neurons.table.grid.height() == height + 200)
 
-    panel.pages.setCurrentWidget(buttons["Export…"].parentWidget())
+    panel.pages.setCurrentWidget(buttons["export"].parentWidget())
     QTest.qWait(50)
     before = [button.mapTo(user.window, button.rect().center()) for button in buttons.values()]
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "one.obj"))
-    run(user.dock, buttons["Export…"])
+    run(user.dock, buttons["export"])
     QTest.qWait(50)
     assert "Saved" in user.dock.status.text()
     assert before == [one.mapTo(user.window, one.rect().center()) for one in buttons.values()]
@@ -238,11 +242,11 @@ def test_an_export_holds_what_3d_shows_and_moves_no_button(user, wait, run, tmp_
         return str(tmp_path / "one.glb")
 
     monkeypatch.setattr(saving, "ask_where_to_save", take_glb)
-    run(user.dock, buttons["Export…"])
+    run(user.dock, buttons["export"])
     assert (tmp_path / "one.glb").read_bytes().startswith(b"glTF")
     assert {".precomputed", ".glb", ".swc.zip"} < offered.keys()
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "one.png"))
-    QTest.mouseClick(buttons["Save 3D picture…"], LEFT)
+    QTest.mouseClick(buttons["save_picture"], LEFT)
     picture = QImage(str(tmp_path / "one.png"))
     assert [picture.pixelColor(*at).alpha() for at in ((0, 0), (1200, 900))] == [0, 255]
     user.dock.close_project()
@@ -279,16 +283,17 @@ def test_a_new_project_takes_over_the_work(
     assert segmenting.project_view() is None
     segmenting.raw.pick(raw_layer)
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "second.emseg"))
+    user.dock.folder_button.click()
     user.dock.start_from(segmenting.neurons.layer)
     wait(lambda: not user.dock.runner.busy)
     assert user.dock.title.text() == "Proofreading second.emseg"
     assert len(user.dock.panel.session.project.synapses) == 1
-    user.dock.panel.acts.run("Four views")
+    user.dock.panel.tool_actions.run("four_views")
     user.dock.panel.session.restyle(bare=True)
     side = user.dock.panel.views.beside.grab().toImage()
     assert len({side.pixel(side.width() // 2, y) for y in range(side.height())}) > 20  # the image
     for wanted in False, True:
-        user.dock.panel.with_notes.setChecked(wanted)
+        user.dock.with_notes.setChecked(wanted)
         monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "n.glb"))
-        run(user.dock, user.dock.panel.buttons["Export…"])
+        run(user.dock, user.dock.panel.buttons["export"])
         assert (b"an axon" in (tmp_path / "n.glb").read_bytes()) == wanted

@@ -9,7 +9,7 @@ from napari_emseg import InputError, Project
 from napari_emseg.proofread.storage.folder import Placement
 from napari_emseg.proofread.storage.places import Bookmark, read_places
 from napari_emseg.widgets.common.controls import saving
-from napari_emseg.widgets.proofread.coordinates import ids_in, spelt_out, voxel_in
+from napari_emseg.widgets.proofread.go_to import ids_in, spelt_out, voxel_in
 
 PLACED, SHAPE = Placement((40, 4, 4), (80, 8, -12)), (5, 6, 7)
 
@@ -60,39 +60,39 @@ def test_what_is_no_place_is_refused():
 
 def test_places_are_reached_and_kept(user, viewer, slabs, tmp_path, monkeypatch, run, wait):
     panel, path = user.panel, tmp_path / "p.emseg"
-    user.press("Merge")
+    user.press("merge")
     user.click(B)
     user.click(C)
-    user.press("Undo", "Select")
+    user.press("undo", "select")
     start = user.crosshair
     for text in (str(slabs[B]), "xyz 37, 32, 9", "7, 300, 40"):
-        user.press("Go to")
+        user.press("go_to")
         user.type(text)
     assert (user.crosshair, user.session.neuron) == ((7, 30, 40), slabs[B])
     assert "outside the volume" in user.said
-    QTest.mouseClick(panel.buttons["Back"], LEFT)
+    QTest.mouseClick(panel.buttons["back"], LEFT)
     assert slabs[user.crosshair] == slabs[B]
-    user.press("Back", "Back")
+    user.press("back", "back")
     assert user.crosshair == start
-    user.press("Forward", "Forward")
-    assert panel.go_to.text() == "z 9, y 32, x 37"  # with the offset
+    user.press("forward", "forward")
+    assert panel.toolbar.go_to.text() == "z 9, y 32, x 37"  # with the offset
 
     for note in ("wrong", "<b>a mess</b>"):
-        user.press("Bookmark")
+        user.press("bookmark")
         user.type(note)
-    user.click_row(panel.bookmarks, 0)
-    QTest.mouseClick(panel.buttons["Remove"], LEFT)
+    user.click_row(panel.bookmarks.table, 0)
+    QTest.mouseClick(panel.buttons["remove_bookmark"], LEFT)
     assert read_places(path, slabs.shape).bookmarks == (Bookmark((7, 30, 40), "<b>a mess</b>"),)
-    user.click_row(panel.history, 1)
+    user.click_row(panel.history.table, 1)
     assert [panel.history.rows.texts(row)[2] for row in (0, 1)] == ["undo merge", "merge"]
     assert user.crosshair == B
     user.click(A, SHIFT)
-    user.click_row(panel.bookmarks, 0)
+    user.click_row(panel.bookmarks.table, 0)
     assert user.crosshair == (7, 30, 40)
 
-    user.press("Four views", "Outlines")
+    user.press("four_views", "outlines")
     viewer.scene.camera.zoom *= 3
-    left = panel.last_view()
+    left = panel.keeper.view
     viewer.open(path, plugin="napari-emseg")  # dropped again by mistake
     assert user.dock.panel is panel
     wait(lambda: len(viewer.layers) == 2)
@@ -103,16 +103,16 @@ def test_places_are_reached_and_kept(user, viewer, slabs, tmp_path, monkeypatch,
         run(user.dock, user.dock.open_button)
         second, kept = User(viewer, user.dock, fit=False), (path / "places.json").read_bytes()
         assert "Read-only" in user.dock.title.text()
-        view = second.panel.last_view()
+        view = second.panel.keeper.view
         assert (view[1:], view.place.voxel) == (left[1:], left.place.voxel)
         assert np.allclose(np.hstack(view.place), np.hstack(left.place), atol=1e-3)
-        second.press("Four views", "Merge", "Redo", "Bookmark")
-        assert ("read-only" in second.said, second.panel.mouse.tool) == (True, "Select")
+        second.press("four_views", "merge", "redo", "bookmark")
+        assert ("read-only" in second.said, second.panel.mouse.tool) == (True, "select")
         other_window.merge(A, B)
-        run(user.dock, second.panel.buttons["Open again"])
+        run(user.dock, second.panel.buttons["reopen"])
         second = User(viewer, user.dock, fit=False)
         assert (second.project.labels[A], second.views.layout) == (slabs[B], "one")
         assert (path / "places.json").read_bytes() == kept
-    run(user.dock, second.panel.buttons["Open again"])
-    User(viewer, user.dock).press("Undo")
+    run(user.dock, second.panel.buttons["reopen"])
+    User(viewer, user.dock).press("undo")
     assert user.dock.panel.session.project.labels[A] == 3

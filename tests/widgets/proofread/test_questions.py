@@ -9,14 +9,14 @@ from napari_emseg.widgets.common.drawing.questions import Glance
 
 
 def test_a_question_is_shown_in_full_and_takes_one_answer(user, viewer, wait):
-    project, reviewer = user.project, user.panel.reviewer
+    project, reviewer = user.project, user.panel.review.reviewer
     user.click(C)
     user.layer.visible, viewer.canvas.grid.enabled = False, True
-    QTest.mouseClick(user.panel.buttons["Review"], LEFT)
+    QTest.mouseClick(user.panel.buttons["review"], LEFT)
     question = reviewer.question
     blue, orange = (int(project.labels[point]) for point in question.points)
     assert project.labels[C] not in (blue, orange)
-    assert f"blue {blue} and orange {orange}" in user.panel.asking.text()
+    assert f"blue {blue} and orange {orange}" in user.panel.review.asking.text()
     assert (user.session.neuron, user.sides(*question.points)) == (blue, [1, 2])
     assert (viewer.dims.not_displayed, user.crosshair) == ((question.axis,), question.centre)
     assert user.session.marks["contact"].points.tolist() == [list(question.centre)]
@@ -26,12 +26,12 @@ def test_a_question_is_shown_in_full_and_takes_one_answer(user, viewer, wait):
     assert user.views.shapes.isVisible()
     for shape, point in zip(user.meshed(wait), question.points, strict=True):
         assert shape.surface.mask[point]
-    user.press("3D", "Unsure", "3D")
+    user.press("3d", "unsure", "3d")
     assert user.said == f"Neuron {blue}: unsure."
 
-    for focus in (user.panel.table, user.canvas):
+    for focus in (user.panel.neurons.table.grid, user.canvas):
         focus.setFocus()
-        for action, by in (("Section after", 1), ("Section before", 0)):
+        for action, by in (("section_after", 1), ("section_before", 0)):
             user.press(action)
             assert user.crosshair[question.axis] == question.centre[question.axis] + by
     user.repeat(Qt.Key.Key_Left)
@@ -44,12 +44,12 @@ def test_a_question_is_shown_in_full_and_takes_one_answer(user, viewer, wait):
         user.repeat(Qt.Key.Key_N)
     QTest.keyRelease(user.canvas, Qt.Key.Key_N)
     assert project.tally().answers == 1
-    user.press("Review", "Yes", "Yes")  # typed ahead, or held on a remote desktop
+    user.press("review", "yes", "yes")  # typed ahead, or held on a remote desktop
     assert (project.tally().answers, "not taken" in user.said) == (1, True)
-    user.answer("Yes")
+    user.answer("yes")
     assert project.labels[A] != project.labels[B] == project.labels[C]
 
-    user.press("Clear", "Merge")
+    user.press("clear", "merge")
     viewer.fit_to_view()
     user.click((user.crosshair[0], *A[1:]))
     user.click((user.crosshair[0], *C[1:]))
@@ -65,27 +65,27 @@ def test_one_neuron_from_end_to_end(viewer, start, wait):
     labels[3:6, 19:22, :14], labels[3:6, 19:22, 14:30] = 7, 8
     viewer.add_labels(labels, scale=(10, 10, 10), units=("nm",) * 3)
     user = start()
-    reviewer, marks = user.panel.reviewer, user.session.marks
-    user.press("Four views")
+    reviewer, marks = user.panel.review.reviewer, user.session.marks
+    user.press("four_views")
     user.click(A)
     wait(lambda: "open ends" in marks)
     assert marks["open ends"].points.tolist() == [list(end) for end in user.project.ends(7)]
-    user.press("Its errors")
+    user.press("review_neuron")
     assert user.project.labels[reviewer.question.points[0]] == 7
-    user.press("Next end")
+    user.press("next_end")
     wait(lambda: reviewer.question is not None)
     assert user.project.labels[reviewer.question.points[1]] == 8
-    user.answer("Yes")
-    assert not user.panel.buttons["True end"].isEnabled()
-    user.press("Next end")
+    user.answer("yes")
+    assert not user.panel.buttons["true_end"].isEnabled()
+    user.press("next_end")
     wait(lambda: reviewer.question is not None)
     assert user.crosshair[2] >= 27
-    user.answer("No")
-    assert "Answers 2, mended 1" in user.panel.tally.text()
-    user.panel.ends.glance.begin()  # as if the end had only just come up
-    user.press("True end")
+    user.answer("no")
+    assert "2 answered, 1 corrected" in user.panel.review.tally.text()
+    user.panel.review.ends.glance.begin()  # as if the end had only just come up
+    user.press("true_end")
     assert "not taken" in user.said
-    user.answer("True end")
+    user.answer("true_end")
     wait(lambda: "no open ends" in user.said)
     assert user.project.ends(8) == []
 
@@ -93,9 +93,9 @@ def test_one_neuron_from_end_to_end(viewer, start, wait):
     viewer.fit_to_view()
     user.click(A)
     user.click((4, 20, 25))
-    user.press("Path")
+    user.press("path")
     wait(lambda: "path" in marks)
     assert marks["path"].points[[0, -1]].tolist() == [list(A), [4, 20, 25]]
     assert marks["weakest link"].points[0, 2] == user.crosshair[2] == 14
-    user.press("Clear")
+    user.press("clear")
     assert not marks

@@ -13,9 +13,7 @@ from qtpy.QtWidgets import QApplication
 from widgets.proofread.user import LEFT, NOTHING, SHIFT, A, B, C, User
 
 from napari_emseg import InputError, Project
-from napari_emseg.proofread.edits.synapse_input import Located
-from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.synapses import synapses_at
+from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.proofread import synapse_import
 from napari_emseg.widgets.proofread.marks import POST, PRE, Marks, draw_marks
@@ -32,12 +30,12 @@ def test_synapses_from_import_to_table(user, viewer, slabs, tmp_path, monkeypatc
         user.panel,
         user.project,
         user.session.marks,
-        user.panel.partners,
+        user.panel.synapses.partners,
     )
     a, b, c = (str(slabs[voxel]) for voxel in (A, B, C))
 
     def bring_in(**options):
-        user.click_button("Import…")
+        user.click_button("import")
         QApplication.activeModalWidget().reading.show(options)
         QTest.keyClick(QApplication.activeModalWidget(), Qt.Key.Key_Return)
         wait(lambda: not user.dock.runner.busy)
@@ -63,15 +61,15 @@ def test_synapses_from_import_to_table(user, viewer, slabs, tmp_path, monkeypatc
     points.data = points.data[:2]
     bring_in()
     user.click(B)
-    user.press("Add")
+    user.press("synapse")
     user.click(C)
-    user.press("Undo")  # the first click, and not the import
+    user.press("undo")  # the first click, and not the import
     user.click(B)
     user.click(C)
     assert user.said == f"Added a synapse from {b} to {c}."
-    user.press("Select")
+    user.press("select")
     assert rows_of(partners) == [(a, "2", "0"), (c, "0", "1"), ("no neuron", "0", "1")]
-    assert panel.synapse_count.text() == "Synapses: 4. Selected: 2 in, 2 out"
+    assert panel.synapses.summary.text() == "Synapses: 4. Selected: 2 in, 2 out"
 
     visits = []
     for _ in range(3):
@@ -83,38 +81,38 @@ def test_synapses_from_import_to_table(user, viewer, slabs, tmp_path, monkeypatc
     user.click_row(partners, 0)
     user.click_row(partners, 0, SHIFT)
     assert user.session.view.shown == [slabs[A], slabs[B]]
-    user.press("Four views")
+    user.press("four_views")
     user.click_row(partners, 0)
     user.meshed(wait)
     assert QColor(*user.colour(B, user.views.shapes)) == QColor(POST)
-    user.press("Four views")
-    user.click_button("Delete")
+    user.press("four_views")
+    user.click_button("delete_synapse")
     assert user.said == f"Deleted the synapse from {a} to {b}."
     assert marks["postsynaptic sites"].points.tolist() == [list(B)]
-    user.click_button("Delete")
+    user.click_button("delete_synapse")
     assert (len(project.synapses), "No synapse is ringed" in user.said) == (3, True)
-    user.press("Undo", "Clear")
+    user.press("undo", "clear")
     viewer.dims.set_point(0, user.layer.data_to_world(A)[0])
     viewer.fit_to_view()
     assert QColor(*user.colour(A)) == QColor(PRE)
     user.click(NOTHING)
     assert partners.chosen.tolist() == [list(B), list(NOTHING)]
 
-    user.press("Merge")
+    user.press("merge")
     user.click(B)
     user.click(C)
     assert rows_of(partners)[:2] == [(a, "2", "0"), ("itself", "1", "1")]
-    user.press("Undo", "Select", "Alone")
+    user.press("undo", "select", "alone")
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(file))
-    run(user.dock, panel.buttons["Export table…"])
+    run(user.dock, panel.buttons["export_connections"])
     assert pd.read_csv(file).astype(str).to_numpy().tolist() == [[a, b, "2"], [b, c, "1"]]
-    user.click_button("Rank by connections")
+    user.click_button("rank_by_connections")
     assert project.rank_by == "connections"
-    user.press("Undo", "Undo", "Undo")
-    for title in ("Rank by connections", "Export table…"):
+    user.press("undo", "undo", "undo")
+    for title in ("rank_by_connections", "export_connections"):
         user.click_button(title)
         assert (project.rank_by, "has no synapses" in user.said) == ("volume", True)
-    user.click_row(panel.history, 0)
+    user.click_row(panel.history.table, 0)
     assert ("no one place" in user.said, marks) == (True, {})
 
 
@@ -133,10 +131,7 @@ def test_points_count_where_they_are_seen():
 
 def test_an_import_follows_the_edits_made_while_it_was_read(slabs, tmp_path):
     with Project.create(tmp_path / "p.emseg", slabs, voxel_size=(40, 4, 4)) as project:
-        state = store_of(project).state
-        read = Located(
-            synapses_at(np.array([A, B]), state.fragments.at(np.array([A, B]))), state.revision
-        )
+        read = project.synapse_reader([(A, B)], SynapseOptions())(lambda _: None)
         project.paint([B], int(slabs[C]))
         project.add_synapses(read)
         assert project.synapse_neurons.tolist() == [[slabs[A], slabs[C]]]
@@ -159,13 +154,13 @@ def test_copies_are_combined_and_their_conflict_is_asked(user, viewer, tmp_path,
     with Project.open(shutil.copytree(tmp_path / "p.emseg", tmp_path / "q.emseg")) as other:
         other.author = "second"
         other.mark(int(other.labels[A]), status="done")
-    panel.pages.setCurrentWidget(panel.history.parentWidget())
+    panel.pages.setCurrentWidget(panel.history)
     for name in (" ", "<b>first"):
-        QTest.mouseClick(panel.author, LEFT)
-        panel.author.selectAll()
+        QTest.mouseClick(panel.history.author, LEFT)
+        panel.history.author.selectAll()
         user.type(name)
-        assert panel.author.text() == user.project.author != " "
-    user.press("Merge")
+        assert panel.history.author.text() == user.project.author != " "
+    user.press("merge")
     user.click(A)
     user.click(B)
 
@@ -173,7 +168,7 @@ def test_copies_are_combined_and_their_conflict_is_asked(user, viewer, tmp_path,
     outputs = iter([tmp_path / "q.emseg", tmp_path / "both"])
     monkeypatch.setattr(saving, "ask_for_folder", lambda *_: str(next(folders)))
     monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(next(outputs)))
-    user.click_button("Combine…")
+    user.click_button("combine")
     dialog = QApplication.activeModalWidget()
     for button, refusal in (
         (dialog.add_button, "not a project"),
@@ -182,16 +177,16 @@ def test_copies_are_combined_and_their_conflict_is_asked(user, viewer, tmp_path,
         QTest.mouseClick(button, LEFT)
         assert refusal in dialog.message.text()
         QTest.mouseClick(button, LEFT)
-    wait(lambda: dock.panel is not panel and dock.panel.reviewer.question is not None)
+    wait(lambda: dock.panel is not panel and dock.panel.review.reviewer.question is not None)
     user = User(viewer, dock, fit=False)
     assert (dock.title.text(), user.project.author) == ("Proofreading both.emseg", "<b>first")
-    assert user.panel.asking.text().endswith(
+    assert user.panel.review.asking.text().endswith(
         "? Conflict: <b>first has these as one neuron, but second marked one of them done."
     )
-    assert user.panel.tally.text().endswith("still open: 1")
-    user.answer("Yes")
+    assert user.panel.review.tally.text().endswith("still open: 1")
+    user.answer("yes")
     assert user.project.labels[A] == user.project.labels[B]
-    user.click_row(user.panel.history, 1)
+    user.click_row(user.panel.history.table, 1)
     assert user.said.startswith("Combine, ")
     assert {("<b>first", "combine"), ("<b>first", "merge"), ("second", "mark done")} == {
         row[1:3] for row in rows_of(user.panel.history)

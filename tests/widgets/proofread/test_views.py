@@ -16,7 +16,7 @@ def test_every_plane_shows_its_section_and_takes_every_tool(viewer, slabs, start
     viewer.add_labels(slabs, **placed)
     user = start(without_raw=True)
     views, zoom = user.views, viewer.scene.camera.zoom
-    user.press("Four views")
+    user.press("four_views")
     assert viewer.dims.axis_labels == ("z", "y", "x")
     assert (views.beside.axes, views.below.axes) == ((2, 1, 0), (1, 0, 2))
     step = views.below.pixels_of(np.ones(3)) - views.below.pixels_of(np.zeros(3))
@@ -37,7 +37,7 @@ def test_every_plane_shows_its_section_and_takes_every_tool(viewer, slabs, start
     assert bare()
     QTest.keyRelease(user.canvas, Qt.Key.Key_H)
     assert np.array_equal(user.colour(*near[0]), filled[0])
-    user.press("Outlines")
+    user.press("outlines")
     assert bare()
     edge = [user.colour((4, 30, x)) for x in np.arange(23.2, 23.9, 0.1)]
     assert max(map(np.ptp, edge)) > 60
@@ -45,17 +45,17 @@ def test_every_plane_shows_its_section_and_takes_every_tool(viewer, slabs, start
     assert (user.crosshair, user.session.neuron) == ((2, 20, 34), slabs[C])
     assert np.ptp(user.colour((2, 30, 30))) > 10 > np.ptp(user.colour((2, 30, 15)))
 
-    user.press("Outlines", "Merge")
+    user.press("outlines", "merge")
     user.click((6, 30, 34), view=views.beside)
     user.click((6, 20, 17), view=views.below)
     assert user.project.labels[B] == user.project.labels[C]
-    user.press("Eraser")
+    user.press("eraser")
     user.drag((1, 30, 34), (7, 30, 34), views.beside)
     erased = np.argwhere((user.project.labels[...] == 0) & (slabs != 0))
     assert (set(erased[:, 2]), set(erased[:, 0])) == ({34}, set(range(1, 8)))
     assert set(erased[:, 1]) == set(range(28, 33))
 
-    user.press("Select")
+    user.press("select")
     at, control = QPointF(50, 50), Qt.KeyboardModifier.ControlModifier
     rest = Qt.MouseButton.NoButton, control, Qt.ScrollPhase.NoScrollPhase, False
     QApplication.sendEvent(views.beside, QWheelEvent(at, at, QPoint(), QPoint(0, -120), *rest))
@@ -63,24 +63,25 @@ def test_every_plane_shows_its_section_and_takes_every_tool(viewer, slabs, start
     before = viewer.scene.camera.center
     user.drag((4, 20, 20), (4, 20, 25), views.below)
     assert viewer.scene.camera.center[2] == pytest.approx(before[2] - 20, abs=1)
-    user.press("Four views")
+    user.press("four_views")
     QApplication.processEvents()
     assert viewer.scene.camera.zoom == pytest.approx(zoom)
     assert not views.beside.isVisible()
 
 
 def test_picking_merging_and_splitting_on_meshes(user, viewer, slabs, wait):
-    shapes, table, camera = user.views.shapes, user.panel.table, viewer.scene.camera
+    shapes, table, camera = user.views.shapes, user.panel.neurons.table.grid, viewer.scene.camera
     camera.zoom, camera.center = 1.7 * camera.zoom, (60, 50)
     user.click(A)
     before = camera.zoom, camera.center, viewer.dims.point
-    user.press("3D")
+    user.press("3d")
     user.meshed(wait)
-    user.press("3D")
+    user.press("3d")
     assert (camera.zoom, camera.center, viewer.dims.point) == before
 
-    user.click_row(table, 1, SHIFT)
-    user.press("3D")
+    user.click(B, SHIFT)
+    user.click(A)
+    user.press("3d")
     first, second = user.meshed(wait)
     assert user.layer.data.shown == [slabs[B], 3]
     assert second.surface.points[:, 2].max() == pytest.approx(4 * 9.5, abs=0.1)
@@ -96,20 +97,20 @@ def test_picking_merging_and_splitting_on_meshes(user, viewer, slabs, wait):
     QTest.mouseClick(shapes, LEFT, PLAIN, QPoint(shapes.width() - 2, 2))
     assert "no mesh" in user.said
 
-    user.press("Merge")
+    user.press("merge")
     user.click((0, 10, 15), view=shapes)
     user.click((0, 10, 5), view=shapes)
     assert user.project.labels[A] == slabs[B]
     assert len(shapes.meshes.shapes) == 2  # until the worker has made the new one
     (both,) = user.meshed(wait)
     assert np.ptp(both.surface.points[:, 2]) == pytest.approx(4 * 24, abs=0.2)
-    wait(lambda: table.rows.rowCount() == 2)
-    user.press("Split")
+    wait(lambda: table.model().rowCount() == 2)
+    user.press("split")
     user.click((0, 10, 15), view=shapes)
     user.click((0, 10, 5), SHIFT, view=shapes)
-    assert [shape.body for shape in user.meshed(wait)] == [0, 0]
-    user.press("Apply")
+    assert [shape.neuron for shape in user.meshed(wait)] == [0, 0]
+    user.press("apply")
     assert np.array_equal(user.project.labels[...] == slabs[B], slabs == slabs[B])
     assert len({shape.rgb.tobytes() for shape in user.meshed(wait)}) == 2
-    user.press("Unpin all", "Clear")
+    user.press("unpin_all", "clear")
     assert not user.meshed(wait)

@@ -54,13 +54,18 @@ class User:
     def click(self, voxel, modifier=PLAIN, view=None, button=LEFT):
         QTest.mouseClick(view or self.canvas, button, modifier, self.pixel(voxel, view))
 
-    def click_button(self, title):
-        button = self.panel.buttons[title]
-        self.panel.pages.setCurrentWidget(button.parentWidget())
+    def show_page(self, widget):
+        pages = self.panel.pages
+        for index in range(pages.count()):
+            if pages.widget(index).isAncestorOf(widget):
+                pages.setCurrentIndex(index)
+
+    def click_button(self, action):
+        self.show_page(button := self.panel.buttons[action])
         QTest.mouseClick(button, LEFT)
 
     def click_row(self, table, row, modifier=PLAIN):
-        self.panel.pages.setCurrentWidget(table.parentWidget())
+        self.show_page(table)
         middle = table.visualRect(table.model().index(row, 0)).center()
         QTest.mouseClick(table.viewport(), LEFT, modifier, middle)
 
@@ -100,8 +105,8 @@ class User:
         return np.array(self.window.grab().toImage().pixelColor(at).getRgb()[:3])
 
     def sides(self, *voxels):
-        parts = self.session.parts
-        return [parts.sides[parts.fragments[voxel]] for voxel in voxels]
+        blue, orange = self.session.highlighted.parts
+        return [blue[voxel] + 2 * orange[voxel] for voxel in voxels]
 
     def meshed(self, wait):
         wait(lambda: not self.views.shapes.meshes.busy)

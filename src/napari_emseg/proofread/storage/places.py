@@ -26,7 +26,7 @@ class Bookmark(NamedTuple):
     note: str = ""
 
 
-class Place(NamedTuple):
+class Viewpoint(NamedTuple):
     """What the sections show.
 
     Attributes:
@@ -45,7 +45,7 @@ class Place(NamedTuple):
 class LastView(NamedTuple):
     """How the window was left. A neuron is known by a voxel, since an edit may change its id."""
 
-    place: Place
+    place: Viewpoint
     layout: str = ONE
     outlines: bool = False
     selected: Voxel | None = None
@@ -128,7 +128,7 @@ def _view(view: Any, shape: Sequence[int]) -> LastView:
     if not (0 < zoom < 1e6 and math.isfinite(z + y + x) and view["layout"] in LAYOUTS):
         raise ValueError("no window can show that")
     return LastView(
-        Place(_voxel(place["voxel"], shape), (z, y, x), zoom, axis),
+        Viewpoint(_voxel(place["voxel"], shape), (z, y, x), zoom, axis),
         view["layout"],
         bool(view["outlines"]),
         None if view["selected"] is None else _voxel(view["selected"], shape),

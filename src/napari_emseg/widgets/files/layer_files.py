@@ -30,7 +30,7 @@ from napari_emseg.io.volumes.streaming import chunks_of
 from napari_emseg.model.model import SUFFIX as MODEL_SUFFIX
 from napari_emseg.painting.file import SUFFIX as STROKES_SUFFIX
 from napari_emseg.painting.file import StrokeFile
-from napari_emseg.proofread.storage.folder import is_project
+from napari_emseg.proofread import is_project
 from napari_emseg.samples import download
 from napari_emseg.samples.neuropil import PACKAGED, packaged_neuropil
 from napari_emseg.widgets.annotate.paint_layers import stroke_layer

@@ -1,80 +1,95 @@
-"""Buttons with keys, which work wherever in the window the focus is."""
+"""What the user can do, as buttons and as keys that work wherever in the window the focus is."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from qtpy.QtCore import QEvent, QObject, Qt, Signal
+from napari.utils.theme import get_theme
+from qtpy.QtCore import QEvent, QObject, QSize, Qt, Signal
 from qtpy.QtGui import QKeySequence, QShortcut
 from qtpy.QtWidgets import (
+    QAbstractButton,
     QAbstractSpinBox,
     QApplication,
-    QGridLayout,
+    QHBoxLayout,
     QLineEdit,
     QPlainTextEdit,
     QPushButton,
     QTextEdit,
+    QToolButton,
     QWidget,
 )
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.drawing.questions import ANSWER_KEYS
+from napari_emseg.widgets.proofread import icons
 from napari_emseg.widgets.proofread.session import ProofreadSession
 
 KEYS = {
-    "Four views": "Q",
-    "3D": "G",
-    "Outlines": "L",
-    "Bare": "H",
-    "Alone": "A",
-    "Pin": "C",
-    "Unpin all": "Shift+C",
-    "Section before": "Left",
-    "Section after": "Right",
-    "Go to": "I",
-    "Back": "Alt+Left",
-    "Forward": "Alt+Right",
-    "Bookmark": "Z",
-    "Select": "V",
-    "Merge": "M",
-    "Detach": "D",
-    "Split": "S",
-    "Brush": "B",
-    "Eraser": "E",
-    "Add": "Shift+S",
-    "Apply": "Enter",
-    "Smaller": "[",
-    "Larger": "]",
-    "Undo": "Ctrl+Z",
-    "Redo": "Ctrl+Y",
-    "Clear": "Esc",
-    "Review": "R",
-    **ANSWER_KEYS,
-    "Its errors": "O",
-    "Next end": "J",
-    "True end": "X",
-    "Path": "P",
-    "Note": "W",
-    "To do": "T",
-    "Done": "F",
-    "Unsure": "U",
+    "four_views": "Q",
+    "3d": "G",
+    "outlines": "L",
+    "bare": "H",
+    "alone": "A",
+    "pin": "C",
+    "unpin_all": "Shift+C",
+    "skeleton": "Shift+G",
+    "section_before": "Left",
+    "section_after": "Right",
+    "go_to": "I",
+    "back": "Alt+Left",
+    "forward": "Alt+Right",
+    "bookmark": "Z",
+    "select": "V",
+    "merge": "M",
+    "detach": "D",
+    "split": "S",
+    "brush": "B",
+    "eraser": "E",
+    "ruler": "Shift+R",
+    "synapse": "Shift+S",
+    "apply": "Enter",
+    "smaller": "[",
+    "larger": "]",
+    "undo": "Ctrl+Z",
+    "redo": "Ctrl+Y",
+    "clear": "Esc",
+    "review": "R",
+    **{answer.lower(): key for answer, key in ANSWER_KEYS.items()},
+    "review_neuron": "O",
+    "next_end": "J",
+    "true_end": "X",
+    "path": "P",
+    "note": "W",
+    "type": "Shift+T",
+    "to_do": "T",
+    "done": "F",
+    "unsure": "U",
 }
-_OTHER_KEYS = {"Apply": ["Return"], "Redo": ["Ctrl+Shift+Z"]}
+"""By the id of each action."""
+_OTHER_KEYS = {"apply": ["Return"], "redo": ["Ctrl+Shift+Z"]}
 READ_ONLY = "This project is open read-only, so nothing can be changed in this window."
+_ICON_STYLE = """
+QToolButton {{ background: transparent; border: none; border-radius: 4px; padding: 3px; }}
+QToolButton:hover {{ background: {hover}; }}
+QToolButton:checked, QToolButton:pressed {{ background: {chosen}; }}
+"""
 
 
-class Act(NamedTuple):
+class ToolAction(NamedTuple):
     """One thing that the user can do.
 
     Attributes:
+        id: Its name in `KEYS` and among the icons, which no rewording changes.
         enabled, checked: Asked after every change.
         writes: It changes the project, and so needs one that is not read-only.
         repeats: A key that is held does it again. That is only for what changes nothing.
         let_go: Makes it last only while its key or button is down.
     """
 
-    title: str
+    id: str
+    caption: str
     tooltip: str
     do: Callable[[], object]
     enabled: Callable[[], object] = lambda: True
@@ -84,66 +99,62 @@ class Act(NamedTuple):
     let_go: Callable[[], object] | None = None
 
 
-class Actions(QObject):
-    """The keys work while `owner` shows, whichever of its pages is in front."""
+class ToolActions(QObject):
+    """Makes the buttons. The keys work while `owner` shows, whichever of its pages is in front."""
 
     clicked = Signal()
 
     def __init__(self, session: ProofreadSession, owner: QWidget) -> None:
         super().__init__(owner)
         self._session, self._owner = session, owner
-        self.buttons: dict[str, QPushButton] = {}
-        self._acts: dict[str, Act] = {}
+        self.buttons: dict[str, QAbstractButton] = {}
+        self._actions: dict[str, ToolAction] = {}
         self._shortcuts: list[QShortcut] = []
-        self._held: Act | None = None
+        self._held: ToolAction | None = None
         self._resting = False
         QApplication.instance().focusChanged.connect(self._arm_keys)
+        session.viewer.events.theme.connect(self._follow_theme)
 
-    def grid(self, *acts: Act, columns: int = 3) -> QGridLayout:
-        """Buttons for these, in rows."""
-        grid = QGridLayout()
-        grid.setSpacing(2)
-        for index, act in enumerate(acts):
-            grid.addWidget(self.button(act), *divmod(index, columns))
-        return grid
+    def text_row(self, *actions: ToolAction) -> QHBoxLayout:
+        """Buttons with their captions, side by side."""
+        row = QHBoxLayout()
+        row.setSpacing(2)
+        for action in actions:
+            button = QPushButton(action.caption)
+            button.setStyleSheet("QPushButton { padding: 2px 4px; }")
+            button.setMinimumWidth(24)
+            row.addWidget(self._bound(button, action))
+        return row
 
-    def button(self, act: Act, face: str | None = None) -> QPushButton:
-        """A button for it, which shows its key if `KEYS` has one."""
-        self.key(act)
-        key = KEYS.get(act.title, "")
-        face = face or (act.title if "+" in key else None)  # there is no room for a long key
-        button = self.buttons[act.title] = QPushButton(face or f"{act.title}  {key}".strip())
-        button.setToolTip(f"{act.tooltip} ({key})" if face and key else act.tooltip)
-        button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        button.setCheckable(act.checked is not None)
-        button.setStyleSheet("QPushButton { padding: 2px 1px; }")
-        button.setMinimumWidth(24)
-        if act.let_go is None:
-            button.clicked.connect(partial(self._clicked, act))
-        else:
-            button.pressed.connect(act.do)
-            button.released.connect(act.let_go)
-        return button
+    def icon_row(self, *actions: ToolAction) -> QHBoxLayout:
+        """Buttons with their icons, side by side."""
+        row = QHBoxLayout()
+        row.setSpacing(2)
+        for action in actions:
+            button = QToolButton(text=action.caption, iconSize=QSize(icons.SIDE, icons.SIDE))
+            row.addWidget(self._bound(button, action))
+            self._draw_icon(action.id)
+        return row
 
-    def key(self, act: Act) -> None:
-        """Its key alone."""
-        self._acts[act.title] = act
-        for key in filter(None, (KEYS.get(act.title), *_OTHER_KEYS.get(act.title, ()))):
+    def add_key(self, action: ToolAction) -> None:
+        """Its key, with no button."""
+        self._actions[action.id] = action
+        for key in filter(None, (KEYS.get(action.id), *_OTHER_KEYS.get(action.id, ()))):
             shortcut = QShortcut(QKeySequence(key), self._owner)
-            shortcut.setAutoRepeat(act.repeats)
-            shortcut.activated.connect(partial(self.run, act.title))
+            shortcut.setAutoRepeat(action.repeats)
+            shortcut.activated.connect(partial(self.run, action.id))
             self._shortcuts.append(shortcut)
 
-    def run(self, title: str) -> None:
+    def run(self, action_id: str) -> None:
         """Do it if it is enabled. Bad input becomes a message."""
-        act = self._acts[title]
+        action = self._actions[action_id]
         try:
-            if act.writes and self._session.view.read_only:
+            if action.writes and self._session.view.read_only:
                 self._session.say(READ_ONLY)
-            elif act.enabled():
-                act.do()
-                if act.let_go is not None:
-                    self._held = act
+            elif action.enabled():
+                action.do()
+                if action.let_go is not None:
+                    self._held = action
                     QApplication.instance().installEventFilter(self)
         except InputError as error:
             self._session.say(for_the_window(error))
@@ -151,13 +162,12 @@ class Actions(QObject):
 
     def refresh(self) -> None:
         """Bring the buttons up to date."""
-        for title, button in self.buttons.items():
-            act = self._acts[title]
-            button.setEnabled(
-                bool(act.enabled()) and not (act.writes and self._session.view.read_only)
-            )
-            if act.checked is not None:
-                button.setChecked(bool(act.checked()))
+        for action_id, button in self.buttons.items():
+            action = self._actions[action_id]
+            allowed = not (action.writes and self._session.view.read_only)
+            button.setEnabled(bool(action.enabled()) and allowed)
+            if action.checked is not None:
+                button.setChecked(bool(action.checked()))
 
     def rest(self, resting: bool) -> None:
         """Behind another dock, no key is ours."""
@@ -165,16 +175,48 @@ class Actions(QObject):
         self._let_go()
         self._arm_keys()
 
+    def close(self) -> None:
+        """Stop for good."""
+        self.rest(True)
+        self._session.viewer.events.theme.disconnect(self._follow_theme)
+
     def eventFilter(self, target: QObject, event: QEvent) -> bool:
         """While a key is held. Its release may go to any widget, or to another program."""
         if event.type() == QEvent.Type.WindowDeactivate:
             self._let_go()
         elif event.type() == QEvent.Type.KeyRelease and self._held and not event.isAutoRepeat():
-            ours = QKeySequence(event.key()) == QKeySequence(KEYS[self._held.title])
+            ours = QKeySequence(event.key()) == QKeySequence(KEYS[self._held.id])
             # On a keyboard in another script, the release names another letter than the press.
             if ours or event.text().isalpha():
                 self._let_go()
         return False
+
+    def _bound(self, button: QAbstractButton, action: ToolAction) -> QAbstractButton:
+        self.add_key(action)
+        self.buttons[action.id] = button
+        key = QKeySequence(KEYS.get(action.id, "")).toString(QKeySequence.SequenceFormat.NativeText)
+        button.setToolTip(f"{action.caption}{f' ({key})' * bool(key)}\n{action.tooltip}")
+        button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        button.setCheckable(action.checked is not None)
+        if action.let_go is None:
+            button.clicked.connect(partial(self._clicked, action))
+        else:
+            button.pressed.connect(action.do)
+            button.released.connect(action.let_go)
+        return button
+
+    def _draw_icon(self, action_id: str) -> None:
+        button, theme = self.buttons[action_id], get_theme(self._session.viewer.theme)
+        ink, hover, chosen = (
+            colour.as_hex() for colour in (theme.text, theme.primary, theme.current)
+        )
+        button.setIcon(icons.icon_of(action_id, ink, self._owner.devicePixelRatioF()))
+        button.setStyleSheet(_ICON_STYLE.format(hover=hover, chosen=chosen))
+
+    def _follow_theme(self) -> None:
+        for action_id, button in self.buttons.items():
+            if isinstance(button, QToolButton):
+                self._draw_icon(action_id)
 
     def _let_go(self) -> None:
         if self._held is not None and self._held.let_go is not None:
@@ -182,9 +224,9 @@ class Actions(QObject):
             self._held.let_go()
             self._held = None
 
-    def _clicked(self, act: Act, *_: object) -> None:
+    def _clicked(self, action: ToolAction, *_: object) -> None:
         self.clicked.emit()
-        self.run(act.title)
+        self.run(action.id)
 
     def _arm_keys(self, *_: object) -> None:
         """Text fields claim letters by themselves, but not Enter or Esc."""

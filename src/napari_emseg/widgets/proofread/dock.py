@@ -1,8 +1,10 @@
-"""The Proofread dock: starting, opening and exporting projects, around the panel of tools."""
+"""The Proofread dock: starting, opening and closing projects, around the panel of tools."""
 
-import copy
 import dataclasses
-from collections.abc import Callable
+import html
+import re
+from collections.abc import Callable, Container
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,27 +12,32 @@ from typing import Any, ClassVar
 import numpy as np
 from napari import Viewer
 from napari.layers import Labels, Layer
-from qtpy.QtWidgets import QDialog, QWidget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QAbstractButton, QCheckBox, QFileDialog, QWidget
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Message
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.volumes.access import check_output
+from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.pipeline.options import SynapseOptions
-from napari_emseg.proofread.creation.starting import start_from_segmentation
-from napari_emseg.proofread.edits.synapse_input import Located, synapse_rows
-from napari_emseg.proofread.export.training_labels import training_labels
-from napari_emseg.proofread.project import Project
-from napari_emseg.proofread.snapshot import Snapshot
-from napari_emseg.proofread.storage.places import SHAPES
+from napari_emseg.proofread import SHAPES, Project, start_from_segmentation, training_labels
 from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, neurons_of
 from napari_emseg.widgets.common.controls import saving
-from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, form_on
+from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, Text, form_on, row
 from napari_emseg.widgets.common.controls.choices import as_boundaries, as_raw, as_segmentation
+from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.command import Command
-from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.dock.handover import (
+    LearnFromNeurons,
+    ProofreadNeurons,
+    ShowProject,
+    hand_over,
+)
+from napari_emseg.widgets.common.layers.project_folders import new_project_folder
 from napari_emseg.widgets.common.layers.project_view import (
     ProjectView,
     open_project,
@@ -47,11 +54,11 @@ from napari_emseg.widgets.common.layers.volumes import (
 )
 from napari_emseg.widgets.common.layers.voxel_sizes import set_voxel_size
 from napari_emseg.widgets.proofread import synapse_import
-from napari_emseg.widgets.proofread.actions import Act
+from napari_emseg.widgets.proofread.actions import ToolAction
+from napari_emseg.widgets.proofread.combining import CombineDialog
+from napari_emseg.widgets.proofread.controls import Rack, ask
 from napari_emseg.widgets.proofread.panel import ToolPanel
-from napari_emseg.widgets.proofread.rows import page_of
 from napari_emseg.widgets.proofread.session import ProofreadSession, close_layer
-from napari_emseg.widgets.proofread.team import CombineDialog
 
 _WITHOUT_THE_MAP = "start again with Boundaries set to Find with the model"
 _WHY_READ_ONLY = (
@@ -59,6 +66,7 @@ _WHY_READ_ONLY = (
     "Project > Open again shows the latest edits."
 )
 _COMBINING = "Join copies of one project that were edited apart."
+_TYPES = "From a CSV with the column neuron, and type or colour."
 _TABLES = {"edits": "Edit log", "connections": "Connections, in neuPrint's columns"}
 _PICTURE_SIZE = (2400, 1800)
 _EXPORTS = {
@@ -81,14 +89,9 @@ def _as_startable(layer: Layer) -> int | None:
 
 def _same_project(first: Layer, second: Layer | None) -> bool:
     return (
-        second is not None and first.data.store.path.resolve() == second.data.store.path.resolve()
+        second is not None
+        and first.data.project.folder.resolve() == second.data.project.folder.resolve()
     )
-
-
-def _ask(dialog: QDialog, then: Callable[[], None]) -> None:
-    dialog.accepted.connect(then)
-    dialog.finished.connect(dialog.deleteLater)
-    dialog.open()
 
 
 class ProofreadDock(Dock):
@@ -111,39 +114,66 @@ class ProofreadDock(Dock):
         self._column.insertWidget(1, size_row := QWidget())
         self.voxel_size = self.add_voxel_size(self._sized_layer, form=form_on(size_row))
         self.voxel_size.returnPressed.connect(self._back_to_the_canvas)
-        self.more.hide()
         self.results.parentWidget().hide()
         self.labels = self.add_layer_choice(
             "Neurons", _as_startable, "Labels from us, or any tool."
         )
         self.raw = self.add_layer_choice("Raw EM", as_raw, "The image under them.", "None")
         self.boundaries = self.add_layer_choice(
-            "Boundaries", as_boundaries, "For labels from another tool.", "Find with the model"
+            "Boundaries",
+            as_boundaries,
+            "For labels from another tool.",
+            "Find with the model",
+            self.folded,
         )
-        self.start_button = Action("Start a project…", "Choose where to keep it.", self._start)
+        self.checking = OptionFields([LabelOptions], self.folded, self.folded)
+        self.folder = Text()
+        self.folder.setToolTip("The project's folder. Every edit is written there at once.")
+        self._chosen_folder: Path | None = None
+        self.folder_button = Action("Change…", "Keep it somewhere else.", self._choose_folder)
+        self.inputs.addRow("Saved in", where := row(self.folder, self.folder_button))
+        where.layout().setStretch(0, 1)
+        self.start_button = Action("Start proofreading", "Make a project of these.", self._start)
         self.open_button = Action("Open a project…", "Go on where you left off.", self._open)
         self.combine_button = Action("Combine copies…", _COMBINING, self._choose_copies)
-        for button in (self.start_button, self.open_button, self.combine_button):
-            self.inputs.addRow(button)
+        self.inputs.addRow(self.start_button)
+        self.inputs.addRow(row(self.open_button, self.combine_button))
+        self.add_next_step()
+        self.receive(ProofreadNeurons, lambda request: self.start_from(request.layer))
+        self.receive(ShowProject, lambda request: self._begin(request.project, request.notice))
         self.follow_layers()
 
     def refresh(self) -> None:
         self._follow_projects()
-        self.inputs.parentWidget().setVisible(self.panel is None)
+        for form in (self.inputs.parentWidget(), self.more):
+            form.setVisible(self.panel is None)
         self.start_button.set_missing(self.missing((self.labels, "open or make labels first")))
-        self.open_button.set_missing(self.missing())
-        self.combine_button.set_missing(self.missing())
+        for button in (self.open_button, self.combine_button, self.folder_button):
+            button.set_missing(self.missing())
         if self.panel is not None:
-            self.panel.acts.refresh()
+            self.panel.tool_actions.refresh()
+        else:  # a path may break only where it is told that it can
+            shown = str(self._next_folder()) if self.labels.layer else ""
+            self.folder.setText(re.sub(r"(?<=[/\\])", "\u200b", shown))
 
     @property
-    def demo_button(self) -> Action:
-        return self.start_button
+    def demo_button(self) -> QAbstractButton:
+        return self.start_button if self.panel is None else self.panel.buttons["review"]
+
+    def end_demo(self, sample: Container[Layer]) -> None:
+        """A question would leave the canvas zoomed in, and turned."""
+        if self.panel is not None:
+            self.panel.tool_actions.run("clear")
 
     def start_from(self, layer: Layer) -> None:
         """Start a project from the neurons in `layer`."""
         self.labels.pick(layer)
         self.start_button.click()
+
+    def show_error(self, error: Exception) -> None:
+        if isinstance(error, InputError) and error.message.options:
+            self.more.expand()  # where the option is that the message names
+        super().show_error(error)
 
     def close_project(self) -> None:
         self._release()
@@ -211,15 +241,16 @@ class ProofreadDock(Dock):
         if newest is not None and newest is not current:
             if self._author is not None:
                 newest.data.project.author = self._author
-            self.panel = ToolPanel(ProofreadSession(self.viewer, newest))
-            self.panel.author.renamed.connect(partial(setattr, self, "_author"))
-            self._add_pages(self.panel)
+            self.panel = self._new_panel(newest)
             self._column.insertWidget(2, self.panel, 1)
             if not self._in_front:
                 self.panel.rest()
-            name = newest.data.store.path.name
+            name = newest.data.project.folder.name
             self.title.setText(
                 f"Read-only: {name}" if newest.data.read_only else f"Proofreading {name}"
+            )
+            self.title.setToolTip(
+                f"<p>{html.escape(str(newest.data.project.folder.resolve()))}</p>"
             )
             if newest.data.read_only:
                 self.panel.session.say(_WHY_READ_ONLY)
@@ -228,35 +259,73 @@ class ProofreadDock(Dock):
                     other.visible = False
                     self._hidden.append(other)
 
-    def _add_pages(self, panel: ToolPanel) -> None:
-        """The pages whose jobs run in the dock, with its progress bar."""
+    def _job(
+        self, action_id: str, caption: str, tooltip: str, do: Callable[[], None]
+    ) -> ToolAction:
+        return ToolAction(action_id, caption, tooltip, do, lambda: not self.runner.busy)
 
-        def job(title: str, tooltip: str, do: Callable[[], None]) -> Act:
-            return Act(title, tooltip, do, lambda: not self.runner.busy)
-
-        wiring = "The table of connections.", partial(self._export, "connections")
+    def _new_panel(self, layer: Labels) -> ToolPanel:
+        """With the page whose jobs run in the dock, under its progress bar."""
+        job = self._job
         importing = job(
-            "Import…", "Synapses from a file, or a Points layer.", self._choose_synapses
+            "import", "Import…", "From a file or a Points layer.", self._choose_synapses
         )
-        panel.add_synapse_page(importing._replace(writes=True), job("Export table…", *wiring))
-        grid = panel.acts.grid(
-            job("Export…", "Labels, meshes, skeletons or the table.", self._export),
-            job("Edit log…", "Every edit, as a table.", partial(self._export, "edits")),
-            job("Connections…", *wiring),
-            job("Combine…", _COMBINING, self._choose_copies),
-            job("Train on done", "Make the neurons marked done a layer to train on.", self._teach),
-            job("Save 3D picture…", "The shapes as they are turned now.", self._save_picture),
-            Act("Close", "Everything is saved already.", self.close_project),
-            job("Open again", "See another window's edits, or take over from it.", self._reopen),
-            columns=2,
+        panel = ToolPanel(ProofreadSession(self.viewer, layer), importing._replace(writes=True))
+        self.with_notes = QCheckBox("Include my notes", focusPolicy=Qt.FocusPolicy.NoFocus)
+        self.with_notes.setToolTip("Export them with GLB meshes, skeletons and for neuroglancer.")
+        buttons, page = panel.tool_actions.text_row, Rack()
+        page.fill(
+            buttons(
+                job("export", "Export…", "Labels, meshes, skeletons or the table.", self._export),
+                job("export_edits", "Edit log…", "As a table.", partial(self._export, "edits")),
+                job(
+                    "export_connections",
+                    "Connections…",
+                    "As a table.",
+                    partial(self._export, "connections"),
+                ),
+            ),
+            self.with_notes,
+            buttons(
+                job("save_picture", "Save 3D picture…", "As it is turned now.", self._save_picture),
+                job("teach", "Train on finished neurons", "Those marked done.", self._teach),
+            ),
+            buttons(
+                job(
+                    "import_types", "Import types and colours…", _TYPES, self._import_types
+                )._replace(writes=True)
+            ),
+            buttons(
+                job("combine", "Combine copies…", _COMBINING, self._choose_copies),
+                job(
+                    "reopen",
+                    "Open again",
+                    "See another window's edits, or take over.",
+                    self._reopen,
+                ),
+                ToolAction("close", "Close", "Everything is saved already.", self.close_project),
+            ),
         )
-        panel.buttons["Open again"].setVisible(panel.session.view.read_only)
-        panel.add_page("Project", page_of(grid, panel.with_notes))
+        panel.pages.addTab(page, "Project")
+        panel.buttons["reopen"].setVisible(panel.session.view.read_only)
+        panel.history.author.renamed.connect(partial(setattr, self, "_author"))
+        return panel
+
+    def _next_folder(self) -> Path:
+        layer = self.labels.required
+        return self._chosen_folder or new_project_folder(source_of(layer) or self.raw.layer, layer)
+
+    def _choose_folder(self) -> None:
+        if name := saving.ask_where_to_keep_project(self):
+            self._chosen_folder = Path(name)
+            self.refresh()
 
     def _start(self) -> None:
-        layer, neurons = self.labels.required, neurons_of(self.labels.layer)
-        if (name := saving.ask_where_to_keep_project(self)) is None:
-            return
+        layer, neurons, name = (
+            self.labels.required,
+            neurons_of(self.labels.layer),
+            self._next_folder(),
+        )
         if neurons is not None and not neurons.exact:
             self.status.setText(STILL_A_PREVIEW)
             return
@@ -266,20 +335,29 @@ class ProofreadDock(Dock):
         boundaries = self.boundaries.layer and volume_of(self.boundaries.layer)
 
         earlier = project_on(self.viewer, raw_layer)
-        more: dict[str, Any] = {"work_from": earlier and earlier.store.path}
+        more: dict[str, Any] = {"work_from": earlier and earlier.project.folder}
+        checking, late = self.checking.values(), earlier.late_edits() if earlier else lambda: None
 
         def work(progress: Progress) -> Project:
+            with suppress(OSError):  # the project's own check then names the cause
+                name.parent.mkdir(parents=True, exist_ok=True)
             if neurons is None:
+                sources: dict[str, Any] = {"raw": raw, "boundaries": boundaries}
                 return Project.create(
-                    name, labels, raw=raw, boundaries=boundaries, progress=progress, **more
+                    name, labels, progress=progress, **sources, **checking, **more
                 )
             placed = dataclasses.replace(labels, data=raw and raw.data)
             start_from_segmentation(
-                Path(name), neurons.segmentation, labels.data.table, placed, progress, **more
+                name, neurons.segmentation, labels.data.table, placed, progress, **more
             )
             return Project.open(name)
 
-        self.start(work, self.project_shower(earlier, layer))
+        def begin(project: Project) -> None:
+            self._chosen_folder = None
+            self.checking.show(vars(LabelOptions()))  # the next labels are other ones
+            self._begin(project, late(), layer)
+
+        self.start(work, begin)
         if neurons is not None and neurons.steps < neurons.last_step:
             self.notices.setText("The replay was partway, so the later merges are left out.")
 
@@ -292,33 +370,36 @@ class ProofreadDock(Dock):
 
     def _reopen(self) -> None:
         assert self.panel is not None
-        session, view = self.panel.session, self.panel.last_view()
+        session, view = self.panel.session, self.panel.keeper.view
 
         def show(project: Project) -> None:
             self._release()
             self.show_project(project)
             assert self.panel is not None
-            self.panel.opening_view = view
+            self.panel.keeper.opening = view
 
-        self.start(lambda _: open_project(str(session.store.path)), show)
+        self.start(lambda _: open_project(str(session.project.folder)), show)
 
     def _choose_copies(self) -> None:
-        dialog = CombineDialog(self, self.panel and self.panel.session.store.path)
-        _ask(dialog, lambda: self._combine(dialog.output, dialog.copies))
+        dialog = CombineDialog(self, self.panel and self.panel.session.project.folder)
+        ask(dialog, lambda: self._combine(dialog.output, dialog.copies))
 
     def _combine(self, name: str, copies: list[Path]) -> None:
-        author, show = self._author, self.project_shower(self.panel and self.panel.session.view)
-        self.start(lambda p: Project.combine(name, copies, author=author, progress=p), show)
+        author, late = self._author, self.panel.session.view.late_edits() if self.panel else None
+        self.start(
+            lambda progress: Project.combine(name, copies, author=author, progress=progress),
+            lambda project: self._begin(project, late and late()),
+        )
 
     def _choose_synapses(self) -> None:
         dialog = synapse_import.ImportDialog(self.viewer, self)
-        _ask(dialog, lambda: self._import(dialog.source.layer, dialog.options()))
+        ask(dialog, lambda: self._import(dialog.source.layer, dialog.options()))
 
     def _import(self, points: Layer | None, options: SynapseOptions) -> None:
         """Reading the file and the voxels under its sites is slow, so a worker does that ahead."""
         panel = self.panel
         assert panel is not None
-        session = panel.session
+        session, project = panel.session, panel.session.project
         source: np.ndarray | str
         try:
             if points is not None:
@@ -328,28 +409,33 @@ class ProofreadDock(Dock):
         except InputError as error:
             session.say(self._worded(error))
             return
-        fragments = Volume(copy.copy(session.state.fragments), *session.store.placement)
-        revision = session.state.revision
+        read = project.synapse_reader(source, options)
 
-        def add(rows: np.ndarray) -> None:
+        def add(synapses: object) -> None:
             if self.panel is not panel:
                 self.status.setText("No synapses were added, as their project has been closed.")
                 return
-            before = len(session.project.synapses)
+            before = len(project.synapses)
             try:
-                session.project.add_synapses(Located(rows, revision), progress=self.show_notice)
+                project.add_synapses(synapses, progress=self.show_notice)
             except InputError as error:
                 self.show_error(error)
                 return
-            session.after_edit()
             paired = " Each two points are one, the presynaptic first." * (points is not None)
-            session.say(f"Synapses added: {len(session.project.synapses) - before:,}.{paired}")
+            session.say(f"Synapses added: {len(project.synapses) - before:,}.{paired}")
 
-        def work(progress: Progress) -> np.ndarray:
+        def work(progress: Progress) -> object:
             progress(Report("Reading the synapses", 0.0))
-            return synapse_rows(source, fragments, options, progress)
+            return read(progress)
 
         self.start(work, add)
+
+    def _import_types(self) -> None:
+        assert self.panel is not None
+        title, session = "Import types and colours", self.panel.session
+        if name := QFileDialog.getOpenFileName(self, title, "", "Tables (*.csv *.tsv *.txt)")[0]:
+            change = session.project.mark_from(name, progress=self.show_notice)
+            session.say(f"Neurons changed: {len(change.affected) if change else 0:,}.")
 
     def _save_picture(self) -> None:
         assert self.panel is not None
@@ -364,23 +450,19 @@ class ProofreadDock(Dock):
 
         self.save_with(write, "Save a picture of the shapes", {".png": "PNG"}, "neurons")
 
-    def project_shower(
-        self, earlier: ProjectView | None, under: Layer | None = None
-    ) -> Callable[[Project], None]:
-        """`show_project`, for a job that is about to make one from an `earlier`, open project."""
-        late = earlier.late_edits() if earlier else lambda: None
-
-        def show(project: Project) -> None:
-            self.show_project(project, under)
-            self.show_notice(Report("", 1.0, late()))
-
-        return show
+    def _begin(self, project: Project, notice: Message | None, under: Layer | None = None) -> None:
+        """Take up a project that has just been made, with its first question on screen."""
+        self.show_project(project, under)
+        self.show_notice(Report("", 1.0, notice))
+        self.status.setText(f"Every edit is saved in {project.folder.resolve()}")
+        if self.panel is not None:
+            self.panel.starts_with_review = True
 
     def show_project(self, project: Project, under: Layer | None = None) -> None:
         """Add its layers, which this dock then takes up. `under` is one that it was made from."""
         view = ProjectView(project)
         image = next((x for x in self.viewer.layers if as_raw(x) and view.lies_over(x)), None)
-        under, (size, offset) = under or image, view.store.placement
+        under, (size, offset) = under or image, project.placement
         if size and image and place_of(image).voxel_size is None:
             set_voxel_size(self.viewer, image, size, offset)
         for data, keywords, kind in project_layers(project, with_raw=image is None):
@@ -393,7 +475,7 @@ class ProofreadDock(Dock):
         session = self.panel.session
         self.settle_sizes()
         session.take_layer_size()
-        if table == "connections" and not session.has_synapses:
+        if table == "connections" and not len(session.project.synapses):
             raise InputError("the project has no synapses", "import or add some first")
         kinds = _EXPORTS if table == "neurons" else {".csv": _TABLES[table]}
         as_mesh = self.panel.views.layout == SHAPES and session.view.shown and table == "neurons"
@@ -407,13 +489,13 @@ class ProofreadDock(Dock):
             title = f"Export neuron {alone[0]}" if one else f"Export the {len(alone)} neurons in 3D"
             stem = f"neuron-{alone[0]}" if one else stem
         if name := saving.ask_where_to_save(self, title, kinds, stem):
-            exporter, notes = session.store.exporter(alone), self.panel.with_notes.isChecked()
+            exporter, notes = session.project.exporter(alone), self.with_notes.isChecked()
             # Under its own name, so that exporting into a data file never replaces its `labels`.
             target = f"{name}:proofread" if name.lower().endswith(".h5") else name
             if name.lower().endswith(tuple(saving.VOLUME_KINDS)):
                 check_output(target, overwrite=True, dataset="proofread", inputs=self.input_files())
             command = Command("export", target).given(
-                project=str(session.store.path.resolve()),
+                project=str(session.project.folder.resolve()),
                 table=None if table == "neurons" else table,
                 neurons=alone and alone[0],
                 notes=notes or None,
@@ -428,14 +510,14 @@ class ProofreadDock(Dock):
 
     def _teach(self) -> None:
         assert self.panel is not None
-        store = self.panel.session.store
-        snapshot = Snapshot.of(store.state)
+        project = self.panel.session.project
+        snapshot = project.snapshot()
 
         def show(labels: np.ndarray) -> None:
-            placement = placement_of(Volume(labels, *store.placement))
-            name = f"{store.path.stem} truth for training"
+            placement = placement_of(Volume(labels, *project.placement))
+            name = f"{project.folder.stem} truth for training"
             self.viewer.add_layer(Labels(labels, name=name, visible=False, **placement))
             hint = "The neurons that are done are now the True neurons. Press Train."
-            raised_dock(self.viewer, "Boundaries").offer_training(self.viewer.layers[-1], hint)
+            hand_over(self.viewer, LearnFromNeurons(self.viewer.layers[-1], hint))
 
         self.start(lambda _: training_labels(snapshot), show)

@@ -1,28 +1,31 @@
-"""Points and lines that are drawn over every view, and the captions of the views."""
+"""Points and lines that are drawn over every view, and the captions and scale bars of the views."""
 
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qtpy.QtCore import QLineF, QPointF, Qt
+from qtpy.QtCore import QLineF, QPointF, QRect, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPen
 
+from napari_emseg.widgets.common.drawing.page import length_in_words
+from napari_emseg.widgets.common.drawing.panel import round_length
 from napari_emseg.widgets.common.drawing.pixels import image_of, packed
 
 AXIS_COLOURS = ("#6aa9ff", "#6fe36f", "#ff6b6b")
 """Of z, y and x: blue, green and red, as in neuroglancer."""
 PRE, POST = "#ff4545", "#2ff3d0"
 """The two sites of a synapse: red and turquoise, as connectomics usually has them."""
-_CROSSHAIR_GAP = 9
+_CROSSHAIR_GAP, _NEAR = 9, 0.2
+_LONGEST_BAR, _BAR_LEFT = 120, 64
 _CROWD, _THRONG = 200, 3000
 
 
 class Marks(NamedTuple):
-    """(z, y, x) voxels as dots, rings or one line. `radius` is in screen pixels."""
+    """(z, y, x) voxels as dots, rings, one line, or segments in pairs. `radius` is in pixels."""
 
     voxels: ArrayLike
     colour: str
-    style: Literal["dots", "rings", "line"] = "dots"
+    style: Literal["dots", "rings", "line", "segments"] = "dots"
     radius: float = 5.0
     caption: str = ""
 
@@ -31,14 +34,29 @@ class Marks(NamedTuple):
         """The voxels as an (n, 3) array."""
         return np.asarray(self.voxels, float).reshape(-1, 3)
 
+    @property
+    def joined(self) -> bool:
+        """Whether they are drawn as lines."""
+        return self.style in ("line", "segments")
+
 
 def draw_marks(painter: QPainter, marks: Marks, pixels: np.ndarray, strength: np.ndarray) -> None:
     """Draw each mark at its (x, y), with an opacity from 0 to 1."""
-    if marks.style == "line":
-        for start, end, opacity in zip(pixels, pixels[1:], strength, strict=False):
-            painter.setOpacity(max(opacity, 0.3))  # the whole way shows, as if from above
-            painter.setPen(round_pen(marks.colour, 2 * marks.radius))
-            painter.drawLine(QLineF(*start, *end))
+    if marks.joined:
+        step = 2 if marks.style == "segments" else 1
+        lines = np.hstack([pixels[:-1:step], pixels[1::step]])
+        near = np.maximum(strength[:-1:step], strength[1::step]) > _NEAR
+        # What lies in other sections shows too, faintly, as if from above.
+        for chosen, opacity, rim in ((~near, 0.35, 0.0), (near, 1.0, 2.0)):
+            painter.setOpacity(opacity)
+            drawn = [QLineF(*line) for line in lines[chosen].tolist()]
+            for colour, width in [("black", rim)] * bool(rim) + [(marks.colour, 0.0)]:
+                painter.setPen(round_pen(colour, 2 * marks.radius + width))
+                if drawn:
+                    painter.drawLines(drawn)
+        if marks.caption:
+            x, y = pixels.mean(axis=0) + 8
+            draw_text(painter, x, y, marks.caption, marks.colour)
     else:
         (xs, ys), window = pixels.T, painter.window()
         seen = (
@@ -84,6 +102,15 @@ def draw_cross(painter: QPainter, at: np.ndarray, arms: dict[int, np.ndarray]) -
             painter.setPen(QPen(QColor(AXIS_COLOURS[axis]), 1))
             for way in (arm, -arm):
                 painter.drawLine(QLineF(*(at + way * _CROSSHAIR_GAP / length), *(at + way)))
+
+
+def draw_scale_bar(painter: QPainter, view: QRect, pixel: float, *, in_nm: bool) -> None:
+    """At the foot of a view, in which one pixel is so long, in nm or else in voxels."""
+    length = round_length(pixel * min(_LONGEST_BAR, max(view.width() / 3, 1)))
+    bar = QRectF(_BAR_LEFT, view.height() - 14, length / pixel, 4)
+    painter.fillRect(bar.adjusted(-1, -1, 1, 1), QColor(0, 0, 0, 150))
+    painter.fillRect(bar, QColor("white"))
+    draw_text(painter, bar.right() + 7, view.height() - 8, length_in_words(length, in_nm))
 
 
 def draw_text(painter: QPainter, x: float, y: float, text: str, colour: str = "white") -> None:

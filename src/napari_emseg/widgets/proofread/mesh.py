@@ -1,15 +1,14 @@
 """The surfaces that 3D shows, made in the background, and again only for what an edit changes."""
 
-import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_emseg.core.lazy import ObjectMask
 from napari_emseg.core.progress import Preview, Progress, Report
 from napari_emseg.measure.colouring import palette
+from napari_emseg.proofread import NeuronMask
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.drawing.pixels import rgb_of
@@ -19,11 +18,11 @@ from napari_emseg.widgets.proofread.session import ProofreadSession
 
 
 class Shape(NamedTuple):
-    """A surface on screen. A part of a question or a split has the body 0."""
+    """A surface on screen. A part of a question or a split has the id 0."""
 
     surface: Surface
     rgb: np.ndarray
-    body: int
+    neuron: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +32,9 @@ class _Meshed(Preview):
 
 
 class _Wanted(NamedTuple):
-    key: bytes
-    members: np.ndarray
+    mask: NeuronMask
     rgb: np.ndarray
-    body: int
+    neuron: int
 
 
 class Meshes(QObject):
@@ -59,6 +57,7 @@ class Meshes(QObject):
         session.selected.connect(self._soon.start)
         session.restyled.connect(self._follow_parts)
         session.subject_changed.connect(self._drop_stale)
+        session.view.news.restyled.connect(self._soon.start)
         session.edited.connect(self._follow_edit)
         session.resized.connect(self._forget)
 
@@ -85,33 +84,28 @@ class Meshes(QObject):
         self._update()
 
     def _follow_parts(self) -> None:
-        if self._session.parts is not self._parts:
+        if self._session.highlighted is not self._parts:
             self._soon.start()
 
-    def _follow_edit(self) -> None:
-        self._stale = self.shapes if self._session.parts is None else []
+    def _follow_edit(self, _: object) -> None:
+        self._stale = self.shapes if self._session.highlighted is None else []
 
     def _drop_stale(self) -> None:
         self._stale = []
 
     def _update(self) -> None:
-        session, before = self._session, [one.key for one in self._wanted]
-        state, parts = session.state, session.parts
+        session, before = self._session, [one.mask.key for one in self._wanted]
+        parts = session.highlighted
         if parts is not None and parts.contact is None:  # a split's preview, which may take a while
             self._stale = self.shapes
         self._parts, self._wanted = parts, self._list() if self.on else []
-        keys = [one.key for one in self._wanted]
+        keys = [one.mask.key for one in self._wanted]
         self._made = {key: self._made[key] for key in keys if key in self._made}
         if keys != before:
             self.runner.cancel()
         if not self.runner.busy and len(self._made) < len(keys):
-            volume = copy.copy(state.fragments) if parts is None else parts.fragments
-            boxes, size = state.box.rows if parts is None else parts.boxes, state.voxel_size
-            masks = {
-                one.key: ObjectMask(volume, one.members, boxes[one.members])
-                for one in self._wanted
-                if one.key not in self._made
-            }
+            masks = {mask.key: mask for mask, *_ in self._wanted if mask.key not in self._made}
+            size = session.voxel_size
 
             def work(progress: Progress) -> None:
                 for key, mask in masks.items():
@@ -123,27 +117,30 @@ class Meshes(QObject):
 
     def _list(self) -> list[_Wanted]:
         session = self._session
-        state, parts, wanted = session.state, session.parts, []
-        bodies = dict.fromkeys([*session.pinned, session.body])
-        bodies.pop(0, None)
-        if parts is not None:
-            cut = len(parts.sides) > len(state.size.rows)  # then the key cannot tell the voxels
-            for side, colour in ((1, FIRST), (2, SECOND)):
-                if not len(members := np.flatnonzero(parts.sides == side)):
-                    continue
-                key = b"%d %d" % (id(parts), side) if cut else session.key_of(members)
-                wanted.append(_Wanted(key, members, rgb_of(colour), 0))
-                bodies.pop(int(parts.bodies[members[0]]), None)
-        for body, rgb in zip(bodies, self._colours(list(bodies)), strict=True):
-            members = state.members(body)
-            wanted.append(_Wanted(session.key_of(members), members, rgb, body))
+        parts = session.highlighted.parts if session.highlighted else ()
+        wanted = [
+            _Wanted(mask, rgb_of(c), 0) for mask, c in zip(parts, (FIRST, SECOND), strict=False)
+        ]
+        left_out = {0, *(part.neuron for part in parts)}
+        pinned = session.view.showing(np.array(session.pinned, np.uint64)).tolist()
+        listed = dict.fromkeys(
+            [*(session.pinned if session.view.alone else pinned), session.neuron]
+        )
+        neurons = [neuron for neuron in listed if neuron not in left_out]
+        for neuron, rgb in zip(neurons, self._colours(neurons), strict=True):
+            wanted.append(_Wanted(session.project.mask(neuron), rgb, neuron))
         return wanted
 
-    def _colours(self, bodies: list[int]) -> np.ndarray:
-        """Those of the sections. Neurons that do not touch may share one there, but not in 3D."""
-        own = self._session.view.colours.indices(self._session.state.ids.rows[bodies]).tolist()
+    def _colours(self, neurons: list[int]) -> np.ndarray:
+        """Those of the sections. Two that are not chosen may be alike there, but not in 3D."""
+        colours = self._session.view.colours
+        own = colours.indices(neurons).tolist()
         spare = (row for row in range(1, len(palette())) if row not in own)
-        return palette()[[next(spare) if row in own[:at] else row for at, row in enumerate(own)]]
+        automatic = (colours.palette == palette()).all(axis=1)
+        taken = [row in own[:at] and automatic[row] for at, row in enumerate(own)]
+        return colours.palette[
+            [next(spare) if t else row for t, row in zip(taken, own, strict=True)]
+        ]
 
     def _add(self, report: Report) -> None:
         if isinstance(report.preview, _Meshed):
@@ -154,6 +151,6 @@ class Meshes(QObject):
         if not self.runner.busy:
             self._stale = []
         # After an edit, the old shapes stay until all the new ones can take their place.
-        made = (one for one in self._wanted if one.key in self._made)
-        self.shapes = self._stale or [Shape(self._made[w.key], w.rgb, w.body) for w in made]
+        made = (one for one in self._wanted if one.mask.key in self._made)
+        self.shapes = self._stale or [Shape(self._made[w.mask.key], *w[1:]) for w in made]
         self.changed.emit()

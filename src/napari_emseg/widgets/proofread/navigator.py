@@ -7,8 +7,7 @@ from napari import Viewer
 from napari.layers import Layer
 from qtpy.QtCore import QObject, Signal
 
-from napari_emseg.proofread.storage.places import Place
-from napari_emseg.proofread.voxels import Voxel
+from napari_emseg.proofread import Viewpoint, Voxel
 from napari_emseg.widgets.common.layers.camera import turn_to
 
 _MOST_PLACES = 200
@@ -25,8 +24,8 @@ class Navigator(QObject):
         self._viewer, self._layer, self._camera = viewer, layer, viewer.scene.camera
         self._last = np.array(layer.data.shape) - 1
         self._centre, self._section = self._last / 2, -1
-        self.behind: list[Place] = []
-        self.ahead: list[Place] = []
+        self.behind: list[Viewpoint] = []
+        self.ahead: list[Viewpoint] = []
         dims, camera = viewer.dims.events, self._camera.events
         self._events = (
             *(dims.point, dims.order, dims.ndisplay, viewer.canvas.grid.events.enabled),
@@ -74,10 +73,10 @@ class Navigator(QObject):
         return pixels
 
     @property
-    def place(self) -> Place:
+    def place(self) -> Viewpoint:
         """All that is needed to come back here."""
         zoom = float(abs(self.pixels[2]))
-        return Place(self.voxel, tuple(self._centre.tolist()), zoom, (self.axes or (0,))[0])
+        return Viewpoint(self.voxel, tuple(self._centre.tolist()), zoom, (self.axes or (0,))[0])
 
     @property
     def in_view(self) -> Voxel:
@@ -116,7 +115,7 @@ class Navigator(QObject):
         """Jump to a voxel, with `span` voxels in view, on the sections across `axis`."""
         here = self.place
         zoom = min(self._viewer.canvas.size) / span if span else here.zoom
-        there = Place(voxel, voxel, zoom, here.axis if axis is None else axis)
+        there = Viewpoint(voxel, voxel, zoom, here.axis if axis is None else axis)
         if there != here:
             self.behind, self.ahead = [*self.behind[-_MOST_PLACES:], here], []
         self.show(there)
@@ -131,7 +130,7 @@ class Navigator(QObject):
         """Show the section across `axis` through the crosshair."""
         self.show(self.place._replace(axis=axis))
 
-    def show(self, place: Place) -> None:
+    def show(self, place: Viewpoint) -> None:
         """Go to a place, and leave the way back as it is."""
         viewer = self._viewer
         viewer.dims.ndisplay, viewer.canvas.grid.enabled = 2, False

@@ -20,6 +20,7 @@ from napari_emseg.widgets.proofread.marks import (
     AXIS_COLOURS,
     draw_cross,
     draw_marks,
+    draw_scale_bar,
     draw_text,
     round_pen,
 )
@@ -92,7 +93,7 @@ class PlaneView(BaseView):
             self.tools.refuse("that was a drag, which pans")
         else:
             self.tools.click(voxel, shifted(event))
-            if self.tools.tool == "Select":
+            if self.tools.tool == "select":
                 self.session.navigator.point_at(voxel, axes[1:])
 
     def wheelEvent(self, event: QWheelEvent) -> None:
@@ -131,9 +132,10 @@ class PlaneView(BaseView):
 
     def _section(self, axes: tuple[int, ...], section: int) -> QImage | None:
         navigator = self.session.navigator
-        centre, pixels, sides = navigator.centre, navigator.pixels, []
-        for axis, count in zip(axes[1:], (self.height(), self.width()), strict=True):
-            away = (np.arange(count) + 0.5 - count / 2) / pixels[axis]
+        centre, pixels, ratio = navigator.centre, navigator.pixels, self.devicePixelRatioF()
+        sides = []
+        for axis, side in zip(axes[1:], (self.height(), self.width()), strict=True):
+            away = ((np.arange(round(side * ratio)) + 0.5) / ratio - side / 2) / pixels[axis]
             voxels = np.floor(centre[axis] + away + 0.5).astype(np.int64)
             seen = (voxels >= 0) & (voxels < self.session.view.shape[axis])
             if not self.over_napari:
@@ -141,8 +143,10 @@ class PlaneView(BaseView):
             sides.append(np.where(seen, voxels, -1))
         wanted = axes, section, sides[0].tobytes(), sides[1].tobytes()
         if wanted != self._drawn_for:
-            picture = self._look.pixels(axes, section, *sides)
+            picture = self._look.pixels(axes, section, sides[0], sides[1], ratio)
             self._picture, self._drawn_for = None if picture is None else image_of(picture), wanted
+            if self._picture is not None:
+                self._picture.setDevicePixelRatio(ratio)
         return self._picture
 
     def _draw_over(self, painter: QPainter, axes: tuple[int, ...], voxel: np.ndarray) -> None:
@@ -156,7 +160,7 @@ class PlaneView(BaseView):
         for marks in self.session.marks.values():
             points = marks.points
             away = np.abs(points[:, across] - voxel[across])
-            if marks.style != "line":
+            if not marks.joined:
                 near = np.flatnonzero(away < (_FADING_SECTIONS if len(away) < _MANY else 1.5))
                 points, away = points[near], away[near]
             strength = np.where(away < 0.5, 1, 0.5 * (1 - away / _FADING_SECTIONS))
@@ -168,6 +172,9 @@ class PlaneView(BaseView):
         draw_text(painter, 6, 16, f"{'zyx'[across]} {voxel[across]}", AXIS_COLOURS[across])
         draw_text(painter, self.width() - 32, 16, f"{'zyx'[along]} →", AXIS_COLOURS[along])
         draw_text(painter, 6, self.height() - 8, f"{'zyx'[down]} ↓", AXIS_COLOURS[down])
+        size = self.session.project.voxel_size
+        pixel = (size[along] if size else 1) / abs(self.session.navigator.pixels[along])
+        draw_scale_bar(painter, self.rect(), pixel, in_nm=size is not None)
 
 
 class CanvasView(PlaneView):
@@ -188,7 +195,7 @@ class CanvasView(PlaneView):
         if kind == QEvent.Type.Resize:
             self.resize(event.size())
         elif self.isVisible() and (handle := _HANDLERS.get(kind)):
-            editing = self.tools.tool != "Select"
+            editing = self.tools.tool != "select"
             handle(self, event)
             # Else napari would pan under a stroke, and zoom at two quick seeds.
             return (editing and kind == QEvent.Type.MouseButtonDblClick) or (

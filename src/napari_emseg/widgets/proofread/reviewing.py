@@ -1,17 +1,23 @@
-"""Putting the review queue's questions to the user."""
+"""Putting questions to the user: those of the review queue, and those at a neuron's open ends."""
 
+from functools import partial
 from typing import Literal
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_emseg.proofread.review.queue import Question, fragments_in
-from napari_emseg.proofread.voxels import Voxel
+from napari_emseg.core.errors import InputError
+from napari_emseg.proofread import Question, Voxel
 from napari_emseg.widgets.common.drawing.questions import Glance
+from napari_emseg.widgets.proofread.actions import KEYS, ToolAction, ToolActions
+from napari_emseg.widgets.proofread.controls import Lines, Rack, steady
 from napari_emseg.widgets.proofread.marks import Marks
-from napari_emseg.widgets.proofread.session import CLOSE_UP, ProofreadSession
+from napari_emseg.widgets.proofread.mouse import MouseTools
+from napari_emseg.widgets.proofread.session import CLOSE_UP, Highlight, ProofreadSession
+from napari_emseg.widgets.proofread.tracing import TracedNeuron
+from napari_emseg.widgets.proofread.views import Views
 
 Scope = Literal["all", "neuron", "end"]
-_INVITATION = "Review takes you to the errors that matter most."
+_INVITATION = "“Find errors” takes you to the likeliest large errors, one question at a time."
 _NO_MORE = {
     "all": "There are no more questions.",
     "neuron": "There are no more questions about this neuron.",
@@ -33,12 +39,8 @@ class Reviewer(QObject):
         self.turning = True
         """Whether napari's canvas turns to the plane that shows a question best."""
         self._about: Voxel | None = None
-        session.edited.connect(self._after_edit)
-
-    @property
-    def conflicts(self) -> int:
-        """How many disagreements between combined copies are still open."""
-        return len(self._session.state.open_conflicts())
+        self._expected_at_first: float | None = None
+        session.edited.connect(self.ask_again)
 
     def ask(self, scope: Scope, about: Voxel | None = None) -> None:
         """Begin to ask about all neurons, about the one at a voxel, or about an open end."""
@@ -52,19 +54,26 @@ class Reviewer(QObject):
         if not self._glance.taken():
             session.say("That came before the question could be seen, and was not taken.")
             return
-        session.project.answer(question, same)
+        if same and self.scope == "end":  # the neuron goes on, so this is an end no more
+            self.leave()
+            session.project.answer(question, same)
+            session.say("Merged. J goes to the next open end.")
+            return
+        if session.project.answer(question, same) is None:
+            self.ask_again()
         yes, no = (
             ("Merged.", "Kept apart.") if question.kind == "merge" else ("Kept joined.", "Split.")
         )
-        session.say("Skipped." if same is None else yes if same else no)
-        if same and self.scope == "end":  # the neuron goes on, so this is an end no more
-            session.say("Merged. J goes to the next open end.")
-            self.leave()
-        session.after_edit()
+        done = "Skipped." if same is None else yes if same else no
+        session.say(done if self.question else f"{done} {_NO_MORE[self.scope]}")
 
-    def ask_again(self) -> None:
-        """The queue's order has changed."""
-        self._after_edit()
+    def ask_again(self, *_: object) -> None:
+        """An edit, or another order of the queue, may have changed what is worth asking."""
+        if self.question is not None:
+            self._show_next()
+        elif self.tally:
+            self.tally = ""
+            self.changed.emit()
 
     def leave(self) -> None:
         """Stop asking."""
@@ -74,29 +83,19 @@ class Reviewer(QObject):
             self._session.mark("contact", None)
             self.changed.emit()
 
-    def _after_edit(self) -> None:
-        if self.question is not None:  # any edit may change what is worth asking
-            self._show_next()
-        elif self.tally:
-            self.tally = ""
-            self.changed.emit()
-
     def _next_question(self) -> Question | None:
         session, about = self._session, self._about
         if about is None:
             return session.project.next_question()
-        if not (body := session.body_at(about)):
+        if not (neuron := session.neuron_at(about)):
             return None
         if self.scope == "neuron":
-            return session.project.next_question(session.id_of(body))
+            return session.project.next_question(neuron)
         return next(iter(session.project.continuations(about)), None)
 
     def _show_next(self) -> None:
         session = self._session
-        answers, mended, remaining = session.project.tally()
-        self.tally = f"Answers {answers}, mended {mended}, about {remaining:.2f} bits left"
-        if conflicts := self.conflicts:
-            self.tally = f"Conflicts between the copies still open: {conflicts:,}"
+        self.tally = self._tally()
         if (question := self._next_question()) is None:
             self.leave()
             session.say(_NO_MORE[self.scope])
@@ -106,18 +105,167 @@ class Reviewer(QObject):
             session.select(self._about or question.points[0])
             axis = question.axis if self.turning else None
             session.navigator.go_to(question.centre, CLOSE_UP, axis)
-            session.highlight(fragments_in(question), contact=question.centre)
+            session.highlight(Highlight(session.project.parts_of(question), question.centre))
             session.mark("contact", Marks(question.centre, "white", "rings", 14))
             self._glance.begin()
         self.changed.emit()
 
+    def _tally(self) -> str:
+        if conflicts := self._session.project.conflicts:
+            return f"Conflicts between the copies still open: {conflicts:,}"
+        answers, mended, expected = self._session.project.tally()
+        self._expected_at_first = self._expected_at_first or expected
+        gain = 1 - expected / self._expected_at_first if self._expected_at_first else 0
+        progress = f" Expected error down {gain:.0%}." if gain >= 0.01 else ""
+        return f"{answers:,} answered, {mended:,} corrected.{progress}"
+
     def _worded(self, question: Question) -> str:
-        blue, orange = (int(self._session.project.labels[point]) for point in question.points)
+        blue, orange = map(self._session.neuron_at, question.points)
         if question.remark:  # its probability is no estimate
             return f"Are blue {blue} and orange {orange} one neuron? Conflict: {question.remark}"
         if question.kind == "merge":
             asked = f"Are blue {blue} and orange {orange} one neuron? They are apart now"
         else:
             asked = f"Are blue and orange one neuron? Both are part of {blue} now"
-        chance = f"the chance that this is wrong is {question.probability:.0%}"
-        return f"{asked}; {chance}."
+        chance = "under 1%" if question.probability < 0.01 else f"{question.probability:.0%}"
+        return f"{asked}; the chance that this is wrong is {chance}."
+
+
+class ReviewBox(Rack):
+    """The buttons that start a review, the question, and its answers while there is one."""
+
+    def __init__(
+        self, session: ProofreadSession, mouse: MouseTools, views: Views, actions: ToolActions
+    ) -> None:
+        super().__init__()
+        self._session, self._mouse, self._views, self._actions = session, mouse, views, actions
+        self.reviewer, self.ends = Reviewer(session), TracedNeuron(session, self._ends_wanted)
+        self.asking, self.tally = Lines(3), Lines(1)
+        self._axis = session.navigator.place.axis
+        starts = actions.text_row(
+            ToolAction(
+                "review",
+                "Find errors",
+                "Go through the likeliest large errors of the whole volume.",
+                partial(self._ask, "all"),
+            ),
+            ToolAction(
+                "review_neuron",
+                "Check this neuron",
+                "Go through the likeliest errors of the selected neuron.",
+                partial(self._ask, "neuron"),
+            ),
+            ToolAction(
+                "next_end",
+                "Next open end",
+                "Go to a tip where the selected neuron may have been cut short.",
+                self._next_end,
+            ),
+        )
+        answers = actions.text_row(
+            self._answer("yes", "The two parts are one neuron.", True),
+            self._answer("no", "They are different neurons.", False),
+            self._answer("skip", "Leave it for another day.", None),
+            ToolAction(
+                "true_end",
+                "It ends here",
+                "The neuron really ends here, so do not offer this end again.",
+                self._true_end,
+                self._at_end,
+                writes=True,
+            ),
+        )
+        self.fill(starts, self.asking, steady(answers), self.tally)
+        self.reviewer.changed.connect(self._show_question)
+        self.ends.arrived.connect(lambda: self.reviewer.ask("end", self.ends.end))
+        self.ends.changed.connect(self._show_answers)
+        mouse.chosen.connect(self.reviewer.leave)
+        views.changed.connect(self._follow_layout)
+        views.shapes.meshes.changed.connect(self.ends.follow)
+        self._show_question()
+
+    def leave(self) -> None:
+        """Stop asking, and turn back to the plane that was shown before the questions."""
+        self.reviewer.leave()
+        self.ends.leave()
+        self._turn_back()
+
+    def skeleton_action(self) -> ToolAction:
+        """For the toolbar."""
+        traced, tooltip = self.ends, "Draw the selected neuron's skeleton in every view."
+        return ToolAction(
+            "skeleton",
+            "Skeleton",
+            tooltip,
+            traced.toggle_skeleton,
+            checked=lambda: traced.skeleton_shown,
+        )
+
+    def _answer(self, action_id: str, tooltip: str, same: bool | None) -> ToolAction:
+        return ToolAction(
+            action_id,
+            f"{action_id.capitalize()} ({KEYS[action_id]})",
+            tooltip,
+            partial(self.reviewer.answer, same),
+            lambda: self.reviewer.question,
+            writes=same is not None,
+        )
+
+    def _show_question(self) -> None:
+        self.asking.setText(self.reviewer.text)
+        self.tally.setText(self.reviewer.tally)
+        self.ends.follow()
+        self._show_answers()
+
+    def _show_answers(self) -> None:
+        buttons = self._actions.buttons
+        for action_id in ("yes", "no", "skip"):
+            buttons[action_id].setVisible(self.reviewer.question is not None)
+        buttons["true_end"].setVisible(self._at_end())
+        self._actions.refresh()
+
+    def _follow_layout(self) -> None:
+        self.reviewer.turning = not self._views.quartered
+        if self._views.quartered and self.reviewer.question is not None:
+            self._turn_back()
+        self.ends.follow()
+
+    def _turn_back(self) -> None:
+        session = self._session
+        if session.layer in session.viewer.layers and session.navigator.axes:
+            session.navigator.turn(self._axis)
+
+    def _ends_wanted(self) -> bool:
+        passing = self.reviewer.question is not None and self.reviewer.scope == "all"
+        meshes = self._views.shapes.meshes
+        return meshes.on and not meshes.busy and not passing
+
+    def _at_end(self) -> bool:
+        return self.ends.end is not None and self.ends.end in (self.ends.ends or ())
+
+    def _ask(self, scope: Scope) -> None:
+        session = self._session
+        if scope == "neuron":
+            session.required_neuron()
+        self._look_at_sections()
+        self.ends.leave()
+        session.say("Y for one neuron, N for two, K to skip. ← and → go through the sections.")
+        self.reviewer.ask(scope, session.anchor if scope == "neuron" else None)
+
+    def _next_end(self) -> None:
+        self._session.required_neuron()
+        self._look_at_sections()
+        self.ends.next_end()
+
+    def _true_end(self) -> None:
+        end = self.ends.end
+        assert end is not None
+        if not self.ends.glance.taken():
+            raise InputError("that came before the end could be seen, and was not taken")
+        self.reviewer.leave()
+        self._session.project.mark_end(end)
+        self._next_end()
+
+    def _look_at_sections(self) -> None:
+        self._mouse.use("select")
+        self._views.show_sections()

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
-from napari_emseg.measure.colouring import palette
 from napari_emseg.widgets.common.drawing.pixels import packed, rgb_of
 from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
 from napari_emseg.widgets.common.drawing.sections import Plane, Styles, levels_of
@@ -29,12 +28,21 @@ class SectionLook:
         self._source: Any = None
 
     def pixels(
-        self, axes: tuple[int, ...], section: int, rows: np.ndarray, columns: np.ndarray
+        self,
+        axes: tuple[int, ...],
+        section: int,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        ratio: float,
     ) -> np.ndarray | None:
-        """The picture, given the voxel under each row and column or -1. None if it is empty."""
+        """The picture, given the voxel under each row and column or -1. None if it is empty.
+
+        Args:
+            ratio: Its pixels to one of the view's.
+        """
         session = self._session
-        stressed = session.parts is not None or (
-            session.layer.visible and (session.body or session.outlines)
+        stressed = session.highlighted is not None or (
+            session.layer.visible and (session.neuron or session.outlines)
         )
         if rows.max() < 0 or columns.max() < 0:
             return None
@@ -43,46 +51,43 @@ class SectionLook:
         plane = Plane(axes, section, rows, columns)
         codes = self._codes(plane)
         grey = None if self._over_napari else self._grey(plane, codes.shape)
-        return plane.paint(codes, self._styles(), grey)
+        return plane.paint(codes, self._styles(ratio), grey)
 
     def _codes(self, plane: Plane) -> np.ndarray:
-        session = self._session
-        state, parts = session.state, session.parts
-        source = state.fragments if parts is None else parts.fragments
-        fragments = self._read("fragments", source, plane, state.revision)
-        bodies = (state.body.rows if parts is None else parts.bodies).take(fragments)
-        codes = np.zeros(bodies.shape, np.uint16)
+        session, project = self._session, self._session.project
+        ids = self._read("neurons", project.labels, plane, project.revision)
+        codes = np.zeros(ids.shape, np.uint16)
         if session.layer.visible:
             if session.outlines or not self._over_napari:
-                codes[...] = session.view.colours.indices(state.ids.rows.take(bodies))
-            if session.view.alone:
-                codes[...] = 0
-            if session.body:
+                codes[...] = session.view.colours.indices(session.view.showing(ids))
+            if session.neuron:
                 colour = int(session.view.colours.indices(session.neuron))
-                codes[bodies == session.body] = _SELECTED + colour
-        if parts is not None:
-            sides = parts.sides.take(fragments)
-            np.copyto(codes, sides + np.uint16(_PARTS), where=sides > 0)
+                codes[ids == session.neuron] = _SELECTED + colour
+        for side, part in enumerate(session.highlighted.parts if session.highlighted else (), 1):
+            codes[self._read(f"part {side}", part, plane, None)] = _PARTS + side
         return codes
 
-    def _styles(self) -> Styles:
+    def _styles(self, ratio: float) -> Styles:
         session = self._session
-        rgb = np.vstack([palette(), palette(), np.zeros(3), rgb_of(FIRST), rgb_of(SECOND)])
+        palette = session.view.colours.palette
+        rgb = np.vstack([palette, palette, np.zeros(3), rgb_of(FIRST), rgb_of(SECOND)])
         fill, widths, line = np.zeros(len(rgb)), np.zeros(len(rgb), np.int64), rgb.copy()
         fill[1:_PARTS] = 0 if self._over_napari else session.layer.opacity
         fill[_SELECTED:_PARTS] += (1 - fill[_SELECTED]) * 0.18
         fill[_PARTS:] = 0.08 if session.outlines else 0.3
-        widths[1:_SELECTED] = session.outlines and session.parts is None
+        widths[1:_SELECTED] = session.outlines and session.highlighted is None
         widths[_SELECTED:], line[_SELECTED:_PARTS] = 2, 1
         if session.bare:
             fill[:], widths[:] = 0, 0
-        return Styles(packed(rgb, fill), packed(line, 0.9), widths)
+        return Styles(
+            packed(rgb, fill), packed(line, 0.9), np.rint(widths * ratio).astype(np.int64)
+        )
 
     def _grey(self, plane: Plane, shape: tuple[int, ...]) -> np.ndarray:
         layer = image_under(self._session)
         if layer is None:
             return np.zeros(shape, np.uint8)
-        data, copy = layer.data[0] if layer.multiscale else layer.data, self._session.store.raw
+        data, copy = layer.data[0] if layer.multiscale else layer.data, self._session.project.raw
         if data is not self._image:
             # The project's copy is in small chunks, where a file may hold only whole sections.
             better = not isinstance(data, np.ndarray) and self._session.view.lies_over(layer)

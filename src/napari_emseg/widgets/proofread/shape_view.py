@@ -7,13 +7,18 @@ from qtpy.QtCore import QLineF, Qt
 from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QWheelEvent
 from qtpy.QtWidgets import QWidget
 
-from napari_emseg.proofread.review.tracing import nearest_voxel
-from napari_emseg.proofread.voxels import Voxel
+from napari_emseg.proofread import Voxel, nearest_voxel
 from napari_emseg.widgets.common.drawing.pixels import image_of
 from napari_emseg.widgets.common.drawing.scene import dragged
 from napari_emseg.widgets.common.drawing.surfaces import ColouredSurface, Raster
 from napari_emseg.widgets.proofread.base_view import LEFT, WHEEL_STEP, WHEEL_ZOOM, BaseView, shifted
-from napari_emseg.widgets.proofread.marks import AXIS_COLOURS, draw_cross, draw_marks, draw_text
+from napari_emseg.widgets.proofread.marks import (
+    AXIS_COLOURS,
+    draw_cross,
+    draw_marks,
+    draw_scale_bar,
+    draw_text,
+)
 from napari_emseg.widgets.proofread.mesh import Meshes, Shape
 from napari_emseg.widgets.proofread.mouse import MouseTools
 from napari_emseg.widgets.proofread.session import ProofreadSession
@@ -111,7 +116,7 @@ class ShapeView(BaseView):
     def release(self, event: QMouseEvent) -> None:
         if self.dragged:
             return
-        looking = event.button() != LEFT or self.tools.tool == "Select"
+        looking = event.button() != LEFT or self.tools.tool == "select"
         voxel = (looking and self._mark_at(self.trail[0])) or self.voxel_at(self.trail[0])
         if voxel is None:
             self.session.say("There is no mesh there.")
@@ -142,7 +147,7 @@ class ShapeView(BaseView):
         return min(self.width(), self.height()) / (2 * self._radius)
 
     def _measure(self) -> None:
-        self._size = np.array(self.session.state.voxel_size)
+        self._size = np.array(self.session.voxel_size)
         self._corners = (np.array([[0, 0, 0], self.session.view.shape]) - 0.5) * self._size
         self._frame(self._corners)
         self.frame_anew()
@@ -160,7 +165,7 @@ class ShapeView(BaseView):
     def _frame_shapes(self) -> None:
         clouds = [shape.surface.points for shape in self._shapes]
         clouds = [points[:: 1 + len(points) // 2000] for points in clouds]
-        if (parts := self.session.parts) is not None and parts.contact is not None:
+        if (parts := self.session.highlighted) is not None and parts.contact is not None:
             # The contact is the pivot, and the smaller part is seen whole.
             self._centre = np.multiply(parts.contact, self._size)
             reach = [np.linalg.norm(points - self._centre, axis=1).max() for points in clouds[:2]]
@@ -198,7 +203,7 @@ class ShapeView(BaseView):
     def _mark_at(self, position: np.ndarray) -> Voxel | None:
         for marks in self.session.marks.values():
             away = np.hypot(*(self.pixels_of(marks.points) - position).T)
-            if marks.style != "line" and away.min(initial=np.inf) <= marks.radius + 1:
+            if not marks.joined and away.min(initial=np.inf) <= marks.radius + 1:
                 return tuple(np.rint(marks.points[away.argmin()]).astype(int).tolist())
         return None
 
@@ -222,6 +227,8 @@ class ShapeView(BaseView):
             painter.drawLine(QLineF(*origin, *(origin + way * _TRIAD_PIXELS)))
             x, y = np.rint(origin + way * (_TRIAD_PIXELS + 6)).astype(int).tolist()
             painter.drawText(x - 3, y + 4, "zyx"[axis])
+        if session.project.voxel_size is not None:
+            draw_scale_bar(painter, self.rect(), 1 / self._zoom, in_nm=True)
         for line, (text, colour) in enumerate(self._legend(), 1):
             draw_text(painter, 6, line * painter.fontMetrics().lineSpacing(), text, colour)
 
@@ -229,11 +236,12 @@ class ShapeView(BaseView):
         if self.meshes.busy:
             return [("Meshing…", "white")]
         lines = [
-            (f"{self.session.id_of(body)}{' (selected)' * (body == self.session.body)}", colour)
-            for body, colour in (
-                (s.body, QColor.fromRgbF(*_legible(s.rgb)).name()) for s in self._shapes
+            (
+                f"{neuron}{' (selected)' * (neuron == self.session.neuron)}",
+                QColor.fromRgbF(*_legible(rgb)).name(),
             )
-            if body
+            for _, rgb, neuron in self._shapes
+            if neuron
         ]
         if len(lines) > _MOST_NAMED:
             lines[_MOST_NAMED:] = [(f"and {len(lines) - _MOST_NAMED} more", "white")]

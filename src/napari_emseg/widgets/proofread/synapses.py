@@ -5,19 +5,74 @@ from qtpy.QtCore import QModelIndex, Qt, Signal
 from qtpy.QtGui import QColor, QGuiApplication, QHideEvent, QShowEvent
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, BY_VOLUME
-from napari_emseg.proofread.synapses import Partner
-from napari_emseg.proofread.voxels import Voxel
+from napari_emseg.proofread import BY_CONNECTIONS, BY_VOLUME, Partner, Voxel
 from napari_emseg.widgets.common.controls.messages import for_the_window
+from napari_emseg.widgets.common.controls.tables import RowTable, TextRows
+from napari_emseg.widgets.proofread.actions import ToolAction, ToolActions
+from napari_emseg.widgets.proofread.controls import Lines, Rack
 from napari_emseg.widgets.proofread.marks import POST, PRE, Marks
-from napari_emseg.widgets.proofread.rows import Rows, Table
+from napari_emseg.widgets.proofread.mouse import MouseTools
 from napari_emseg.widgets.proofread.session import CLOSE_UP, ProofreadSession
 
 _PICK_PIXELS = 7
 _SIDES = ("presynaptic", PRE), ("postsynaptic", POST)
 
 
-class PartnerRows(Rows):
+class SynapsePage(Rack):
+    """The partners, under the buttons. `reranked` follows a new order of the review queue."""
+
+    reranked = Signal()
+
+    def __init__(
+        self,
+        session: ProofreadSession,
+        mouse: MouseTools,
+        actions: ToolActions,
+        importing: ToolAction,
+    ) -> None:
+        super().__init__()
+        self._session, self.partners, self.summary = session, PartnerTable(session), Lines(1)
+        delete = self.partners.delete
+        buttons = actions.text_row(
+            importing,
+            ToolAction("delete_synapse", "Delete", "The ringed synapse.", delete, writes=True),
+            ToolAction(
+                "rank_by_connections",
+                "Review by connections",
+                "Ask first about the errors that change the most connections, not the most tissue.",
+                self._switch_ranking,
+                checked=lambda: session.project.rank_by == BY_CONNECTIONS,
+            ),
+        )
+        self.fill(buttons, self.summary, growing=self.partners)
+        self.partners.summed_up.connect(self.summary.setText)
+        self._mouse = mouse
+        mouse.chosen.connect(self._follow_tool)
+        mouse.picked.connect(self.partners.choose_at)
+        mouse.synapse_added.connect(self._show_synapse)
+        session.edited.connect(self._check_ranking)
+
+    def _follow_tool(self) -> None:
+        if self._mouse.tool == "synapse":
+            self.bring_forward()
+
+    def _show_synapse(self, sites: np.ndarray) -> None:
+        self.bring_forward()  # no other page draws it
+        self.partners.choose(sites)
+
+    def _switch_ranking(self) -> None:
+        project = self._session.project
+        project.rank_by = BY_VOLUME if project.rank_by == BY_CONNECTIONS else BY_CONNECTIONS
+        self._session.say(f"The errors are now ranked by their effect on {project.rank_by}.")
+        self.reranked.emit()
+
+    def _check_ranking(self, _: object) -> None:
+        project = self._session.project
+        if project.rank_by == BY_CONNECTIONS and not len(project.synapses):
+            project.rank_by = BY_VOLUME
+
+
+class PartnerRows(TextRows):
     """The strongest first. The partner 0 stands for the sites that lie on no neuron."""
 
     titles = ("Partner", "Inputs from it", "Outputs to it")
@@ -42,7 +97,7 @@ class PartnerRows(Rows):
         return super().data(index, role)
 
 
-class PartnerTable(Table):
+class PartnerTable(RowTable):
     """While it shows, the views show the selected neuron's sites, or all if none is selected.
 
     Attributes:
@@ -63,7 +118,6 @@ class PartnerTable(Table):
         self.visited.connect(self._visit)
         self.doubleClicked.connect(lambda index: self._visit(index.row()))  # a quick "again"
         session.selected.connect(self._follow)
-        session.edited.connect(self._check_ranking)
 
     def showEvent(self, event: QShowEvent) -> None:
         super().showEvent(event)
@@ -112,14 +166,13 @@ class PartnerTable(Table):
             raise InputError("no synapse is ringed", "click one, or a partner in the table")
         between = self._between(found)
         session.project.delete_synapses(self.chosen)
-        session.after_edit()
         session.say(f"Deleted the synapse {between}.")
 
     def _follow(self) -> None:
         session, project, neuron = self._session, self._session.project, self._session.neuron
-        if not self.isVisible() or self._listed == (session.state.revision, neuron):
+        if not self.isVisible() or self._listed == (project.revision, neuron):
             return
-        self._listed = session.state.revision, neuron
+        self._listed = project.revision, neuron
         sites, neurons = project.synapses, project.synapse_neurons
         summary, partners = f"Synapses: {len(sites):,}", []
         drawn = np.ones(neurons.shape, bool)
@@ -144,11 +197,6 @@ class PartnerTable(Table):
             )
         self.choose(self.chosen)
         self.summed_up.emit(summary)
-
-    def _check_ranking(self) -> None:
-        project = self._session.project
-        if project.rank_by == BY_CONNECTIONS and not self._session.has_synapses:
-            project.rank_by = BY_VOLUME
 
     def _index_of(self, sites: np.ndarray | None) -> int | None:
         if sites is None or not self.isVisible():

@@ -6,7 +6,7 @@ from napari.utils.events import Event
 from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QApplication, QGridLayout, QWidget
 
-from napari_emseg.proofread.storage.places import FOUR, ONE, SHAPES
+from napari_emseg.proofread import FOUR, ONE, SHAPES
 from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.drawing.sections import load_kernel
 from napari_emseg.widgets.proofread.mouse import MouseTools
@@ -62,6 +62,9 @@ class Views(QObject):
             self._grid.addWidget(view, row, column)
         self._grid.setRowStretch(0, 1)
         self._grid.setColumnStretch(0, 1)
+        self._tools = tools
+        tools.chosen.connect(self._follow_tool)
+        session.restyled.connect(self._follow_parts)
         session.viewer.layers.events.connect(self._follow_layers)
         self._arrange()
         self._loading = Runner(self)
@@ -88,12 +91,6 @@ class Views(QObject):
     def show_sections(self) -> None:
         """Leave 3D alone, for something that must be seen in the image."""
         self.show(self._sections)
-
-    def show_inset(self, inset: bool) -> None:
-        """Give the single view a small 3D one in its corner, as a question needs."""
-        if inset != self._inset:
-            self._inset = inset
-            self._arrange()
 
     def rest(self, resting: bool) -> None:
         """While another dock is in front, it has napari's canvas to itself."""
@@ -150,6 +147,16 @@ class Views(QObject):
                 pixels = abs(navigator.pixels).min()
                 factor = max(factor, max(self.beside.middle) * 2 / (MOST_SPAN * pixels))
             navigator.zoom_by(factor)
+
+    def _follow_parts(self) -> None:
+        """A single view gets a small 3D one in its corner, for a question or a split."""
+        if (inset := self._session.highlighted is not None) != self._inset:
+            self._inset = inset
+            self._arrange()
+
+    def _follow_tool(self) -> None:
+        if self._tools.paints:
+            self.show_sections()
 
     def _follow_layers(self, event: Event) -> None:
         if event.type in _LOOKS:

@@ -8,7 +8,7 @@ from napari_emseg.widgets.common.chain.contacts import SLOW_SECONDS, MergeMarker
 from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, Neurons
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, Text, form_on, row
-from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.dock.handover import ProofreadNeurons, hand_over
 from napari_emseg.widgets.common.layers.volumes import volume_of
 
 _TICKS = 100
@@ -185,7 +185,7 @@ class ResultButtons(QWidget):
 
     def _proofread(self) -> None:
         if (neurons := self._dock.neurons) is not None:
-            raised_dock(self._dock.viewer, "Proofread").start_from(neurons.layer)
+            hand_over(self._dock.viewer, ProofreadNeurons(neurons.layer))
 
     def _save(self) -> None:
         dock = self._dock

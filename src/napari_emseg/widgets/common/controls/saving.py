@@ -2,7 +2,7 @@
 
 from qtpy.QtWidgets import QFileDialog, QWidget
 
-from napari_emseg.proofread.storage.folder import SUFFIX
+from napari_emseg.proofread import SUFFIX
 
 VOLUME_KINDS = {
     ".h5": "HDF5",

@@ -25,7 +25,7 @@ from napari_emseg.model import model as models
 from napari_emseg.model.model import Model, contents_of, digest_of
 from napari_emseg.painting import file as stroke_files
 from napari_emseg.painting.strokes import Strokes
-from napari_emseg.proofread.project import Project
+from napari_emseg.proofread import Project
 from napari_emseg.training import dictionary as dictionaries
 from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.widgets.common.controls.basic import Action
@@ -131,7 +131,7 @@ def likely_file(viewer: Viewer, argument: object) -> str | None:
         return ModelRegistry.of(viewer).files.get(argument)
     if isinstance(argument, list):  # only constraints are, and they come from the open project
         views = [x.data for x in viewer.layers if isinstance(x.data, ProjectView)]
-        return next((str(view.store.path.resolve()) for view in views if view.is_open), None)
+        return next((str(view.project.folder.resolve()) for view in views if view.is_open), None)
     if not isinstance(argument, Volume):
         return None
     layers = (layer for layer in viewer.layers if file_of(layer))

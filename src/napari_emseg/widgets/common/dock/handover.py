@@ -8,7 +8,7 @@ from napari.layers import Layer
 
 from napari_emseg.core.messages import Message
 from napari_emseg.model.model import Model
-from napari_emseg.proofread.project import Project
+from napari_emseg.proofread import Project
 from napari_emseg.widgets.common.dock.docking import raised_dock
 
 

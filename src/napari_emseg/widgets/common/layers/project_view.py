@@ -1,12 +1,13 @@
 """A project as layers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from napari import Viewer
+from napari import Viewer, current_viewer
 from napari.layers import Layer
+from qtpy.QtCore import QObject, Signal
 
 from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.errors import InputError
@@ -14,13 +15,13 @@ from napari_emseg.core.intensity import middle_sample
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.messages import Message
 from napari_emseg.core.volume import Volume
-from napari_emseg.proofread.project import Project, store_of
-from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.proofread import Change, Project
 from napari_emseg.widgets.common.drawing.scene import OBLIQUE
 from napari_emseg.widgets.common.layers.colours import ProjectColours
 from napari_emseg.widgets.common.layers.views import View
 from napari_emseg.widgets.common.layers.volumes import (
     LayerData,
+    place_of,
     placement_of,
     source_of,
     tagged,
@@ -28,16 +29,41 @@ from napari_emseg.widgets.common.layers.volumes import (
 )
 
 
+class ProjectNews(QObject):
+    """Hands a project's changes on, on the window's thread, once the view has followed them."""
+
+    changed = Signal(object)
+    restyled = Signal()
+    """Other types are hidden."""
+    _heard = Signal(object)
+
+    def __init__(self, project: Project, follow: Callable[[Change], None]) -> None:
+        super().__init__()
+        self._follow = follow
+        self._heard.connect(self._hand_on)
+        project.changed.connect(self._hear)
+
+    def _hear(self, change: Change) -> None:
+        self._heard.emit(change)
+
+    def _hand_on(self, change: Change) -> None:
+        self._follow(change)
+        self.changed.emit(change)
+
+
 class ProjectView(View):
-    """A project's neurons, or one of them alone."""
+    """A project's neurons, but for those of the `hidden_types`; or one of them `alone`."""
 
     def __init__(self, project: Project) -> None:
         super().__init__(project.labels.shape, project.labels.dtype)
-        self.project, self.store, self.alone = project, store_of(project), 0
+        self.project, self.alone = project, 0
+        self.news = ProjectNews(project, self._follow)
+        self.hidden_types: frozenset[str] = frozenset()
+        self._exceptions = np.zeros(0, np.uint64)  # the ids that fare otherwise than the untyped
         self.shown: list[int] = []  # the ids that the Proofread dock has in 3D
         self.turn = OBLIQUE  # and its view of them
-        self.read_only, self.closed = not self.store.writable, False
-        self.after_edit: Callable[[], object] = self._recolour  # or that of a dock that shows edits
+        self.read_only, self.closed = not self.project.writable, False
+        self.in_dock = False  # which then redraws the layer itself
 
     @cached_property
     def colours(self) -> ProjectColours:
@@ -47,17 +73,36 @@ class ProjectView(View):
     @property
     def is_open(self) -> bool:
         """Whether a dock may take the project up."""
-        return not self.closed and (self.read_only or self.store.writable)
+        return not self.closed and (self.read_only or self.project.writable)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        ids = self.project.labels[key]
-        return np.where(ids == self.alone, ids, 0) if self.alone else ids
+        return self.showing(self.project.labels[key])
+
+    def showing(self, ids: np.ndarray) -> np.ndarray:
+        """With 0 in place of those that are hidden."""
+        if self.alone:
+            return np.where(ids == self.alone, ids, 0)
+        if not self.hidden_types:
+            return ids
+        return np.where(np.isin(ids, self._exceptions) == ("" in self.hidden_types), ids, 0)
+
+    def hide_types(self, types: Iterable[str]) -> None:
+        """Hide just these. "" stands for the neurons that have none."""
+        self.hidden_types = frozenset(types)
+        self._find_exceptions()
+        self.news.restyled.emit()
+
+    def take_size_of(self, layer: Layer) -> None:
+        """Give the project the voxel size that its layer has been given, or raise `InputError`."""
+        size, known = place_of(layer).voxel_size, self.project.voxel_size
+        if not (size is None or self.closed or (known and np.allclose(size, known, atol=0))):
+            self.project.voxel_size = size
 
     def lies_over(self, layer: Layer) -> bool:
         """Whether the project is of this image. One that was started with none is of no image."""
         raw = volume_of(layer).data
         shape = tuple(raw.shape[:-1] if raw.shape[-1] in (3, 4) else raw.shape)  # grey as RGB
-        if self.store.raw is None or self.shape not in (tuple(raw.shape), shape, (1, *shape)):
+        if self.project.raw is None or self.shape not in (tuple(raw.shape), shape, (1, *shape)):
             return False
         try:
             sample = middle_sample(lazy_stack(raw, RAW))
@@ -67,20 +112,33 @@ class ProjectView(View):
 
     @cached_property
     def _sample(self) -> np.ndarray:
-        assert self.store.raw is not None
-        return middle_sample(self.store.raw)
+        assert self.project.raw is not None
+        return middle_sample(self.project.raw)
 
     def late_edits(self) -> Callable[[], Message | None]:
         """For a job that reads the project now: to call at its end, for a notice of any since."""
-        state, revision = self.store.state, self.store.state.revision
-        late = Message(f"the edits that you made meanwhile are only in {self.store.path.name}")
-        return lambda: None if state.revision == revision else late
+        revision = self.project.revision
+        late = Message(f"the edits that you made meanwhile are only in {self.project.folder.name}")
+        return lambda: None if self.project.revision == revision else late
 
     def snapshot(self) -> LazyArray:
-        return Snapshot.of(self.store.state).labels
+        return self.project.snapshot().labels
 
-    def _recolour(self) -> None:
-        self.colours.update()
+    def _follow(self, change: Change) -> None:
+        if "colours" in vars(self):
+            self.colours.update()
+        if change.marks and self.hidden_types:
+            self._find_exceptions()
+        if not self.in_dock and (viewer := current_viewer()) is not None:
+            for layer in viewer.layers:
+                if layer.data is self:
+                    self.colours.show_in(layer)
+
+    def _find_exceptions(self) -> None:
+        snapshot, hidden = self.project.snapshot(), self.hidden_types
+        marked = snapshot.annotations.items()
+        rows = [row for row, marks in marked if (marks.type in hidden) != ("" in hidden)]
+        self._exceptions = snapshot.ids[rows].astype(self.dtype)
 
 
 def project_on(viewer: Viewer, raw: Layer | None) -> ProjectView | None:
@@ -101,8 +159,8 @@ def open_project(name: str) -> Project:
 def project_layers(project: Project, with_raw: bool = True) -> list[LayerData]:
     """The layer data of a project's image and neurons."""
     view = ProjectView(project)
-    name, raw = view.store.path.stem, view.store.raw
-    placement = placement_of(Volume(view, *view.store.placement)) | {"axis_labels": tuple("zyx")}
+    name, raw = view.project.folder.stem, view.project.raw
+    placement = placement_of(Volume(view, *view.project.placement)) | {"axis_labels": tuple("zyx")}
     layers: list[LayerData] = []
     if with_raw and raw is not None:
         # From one section's middle: left to itself, napari would read far more to find these.

@@ -10,7 +10,7 @@ from napari import Viewer
 from napari.layers import Image, Labels, Layer, Points
 
 from napari_emseg.core.volume import Volume
-from napari_emseg.proofread.storage.folder import Placement
+from napari_emseg.proofread import Placement
 from napari_emseg.widgets.common.layers.views import View
 
 LayerData = tuple[Any, dict[str, Any], str]

@@ -1,23 +1,27 @@
-"""What the dock's three tables share."""
+"""Tables whose rows are made as they come on screen, so that any number costs nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
 from qtpy.QtGui import QKeyEvent
-from qtpy.QtWidgets import QAbstractItemView, QLayout, QSizePolicy, QTableView, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QAbstractItemView, QSizePolicy, QTableView
 
 _SHOWN = (Qt.ItemDataRole.DisplayRole, Qt.ItemDataRole.EditRole)
 
 
-class Rows(QAbstractTableModel):
-    """Rows of text, made as they come on screen. A subclass gives `rowCount` and `texts`."""
+class TextRows(QAbstractTableModel):
+    """A subclass gives `rowCount` and `texts`."""
 
     titles: tuple[str, ...]
-    editable: int | None = None
+    editable: Container[int] = ()
 
     def texts(self, row: int) -> Sequence[str]:
         """One for each column."""
         raise NotImplementedError
+
+    def text(self, row: int, column: int) -> str:
+        """One of them. A subclass whose columns are costly gives this instead."""
+        return self.texts(row)[column]
 
     def columnCount(self, parent: object = None) -> int:
         return len(self.titles)
@@ -28,18 +32,18 @@ class Rows(QAbstractTableModel):
 
     def flags(self, index: QModelIndex) -> Qt.ItemFlag:
         flags = super().flags(index)
-        return flags | Qt.ItemFlag.ItemIsEditable if index.column() == self.editable else flags
+        return flags | Qt.ItemFlag.ItemIsEditable if index.column() in self.editable else flags
 
     def data(self, index: QModelIndex, role: int = 0) -> object:
-        return self.texts(index.row())[index.column()] if role in _SHOWN else None
+        return self.text(index.row(), index.column()) if role in _SHOWN else None
 
 
-class Table(QTableView):
+class RowTable(QTableView):
     """Takes whatever height is left. A click on a row, or an arrow key, makes it `visited`."""
 
     visited = Signal(int)
 
-    def __init__(self, rows: Rows, tooltip: str, widths: Sequence[int]) -> None:
+    def __init__(self, rows: TextRows, tooltip: str, widths: Sequence[int]) -> None:
         super().__init__()
         self.setModel(rows)
         self.setToolTip(tooltip)
@@ -63,18 +67,3 @@ class Table(QTableView):
         super().keyPressEvent(event)
         if self.currentIndex().row() != before:
             self.visited.emit(self.currentIndex().row())
-
-
-def page_of(*parts: QWidget | QLayout) -> QWidget:
-    """One above the other. A table among them takes the room that is left."""
-    page = QWidget()
-    column = QVBoxLayout(page)
-    column.setContentsMargins(0, 2, 0, 0)
-    column.setSpacing(2)
-    for part in parts:
-        if isinstance(part, QLayout):
-            column.addLayout(part)
-        else:
-            column.addWidget(part, isinstance(part, Table))
-    column.addStretch()
-    return page

@@ -1,55 +1,20 @@
-"""Who is editing, and which copies of a project to combine."""
+"""Asking which copies of a project to combine."""
 
 from pathlib import Path
 
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtGui import QKeyEvent
-from qtpy.QtWidgets import QDialog, QLineEdit, QListWidget, QVBoxLayout, QWidget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QDialog, QListWidget, QVBoxLayout, QWidget
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.proofread.storage import folder
+from napari_emseg.proofread import SUFFIX, require_project, require_room
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, Text, row
 from napari_emseg.widgets.common.controls.messages import for_the_window
-from napari_emseg.widgets.proofread.session import ProofreadSession
 
 _ABOUT_COMBINING = (
     "Add the folder of each copy. Their edits are joined in a new project, and the copies stay as "
     "they are. Where they disagree, you will be asked."
 )
-
-
-class AuthorField(QLineEdit):
-    """The name that new edits bear. `left` asks for the keys to be given back to the views."""
-
-    left, renamed = Signal(), Signal(str)
-
-    def __init__(self, session: ProofreadSession) -> None:
-        super().__init__(session.project.author)
-        self._session = session
-        self.setToolTip("The name that your edits bear. Type another, and press Enter.")
-        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
-        self.setEnabled(not session.view.read_only)
-        self.editingFinished.connect(self._rename)
-
-    def keyPressEvent(self, event: QKeyEvent) -> None:
-        if event.key() == Qt.Key.Key_Escape:
-            self.setText(self._session.project.author)
-        super().keyPressEvent(event)
-        if event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter, Qt.Key.Key_Escape):
-            event.accept()
-            self.left.emit()
-
-    def _rename(self) -> None:
-        session, project = self._session, self._session.project
-        if self.text() != project.author:
-            try:
-                project.author = self.text()
-                session.say(f"Your edits from here on are by {project.author}.")
-                self.renamed.emit(project.author)
-            except InputError as error:
-                session.say(for_the_window(error))
-            self.setText(project.author)
 
 
 class CombineDialog(QDialog):
@@ -62,7 +27,7 @@ class CombineDialog(QDialog):
         self.list, self.message = QListWidget(), Text(_ABOUT_COMBINING)
         self.list.setTextElideMode(Qt.TextElideMode.ElideLeft)
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.add_button = Action("Add a copy…", f"Its {folder.SUFFIX} folder.", self._add)
+        self.add_button = Action("Add a copy…", f"Its {SUFFIX} folder.", self._add)
         self.remove_button = Action("Remove", "Take the chosen copy off the list.", self._remove)
         self.combine_button = Action("Combine…", "Choose where to keep the result.", self._finish)
         column = QVBoxLayout(self)
@@ -76,7 +41,7 @@ class CombineDialog(QDialog):
     def _add(self) -> None:
         if name := saving.ask_for_folder(self, "Add a copy"):
             try:
-                folder.require_project(path := Path(name).resolve())
+                require_project(path := Path(name).resolve())
             except InputError as error:
                 self.message.setText(for_the_window(error))
                 return
@@ -88,11 +53,11 @@ class CombineDialog(QDialog):
         self._show_copies()
 
     def _finish(self) -> None:
-        kinds = {folder.SUFFIX: "Projects"}
+        kinds = {SUFFIX: "Projects"}
         if name := saving.ask_where_to_save(self, "Keep the combined project", kinds, "combined"):
-            self.output = name.removesuffix(folder.SUFFIX) + folder.SUFFIX
+            self.output = name.removesuffix(SUFFIX) + SUFFIX
             try:
-                folder.require_room(Path(self.output), overwrite=False)
+                require_room(Path(self.output), overwrite=False)
             except InputError as error:  # said here, so that the list need not be made again
                 self.message.setText(for_the_window(error, {"overwrite": "choose another name"}))
                 return
