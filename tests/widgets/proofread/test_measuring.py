@@ -48,7 +48,7 @@ def test_measurements_sort_filter_and_follow_edits(bent, wait):
         wait(lambda: not table.measurements.busy)
         return [float(table.rows.text(row, length)) for row in range(table.rows.rowCount())]
 
-    assert table.rows.titles[length] == "Cable length, µm"
+    assert table.rows.titles[length] == "Cable length\nµm"
     assert table.rows.text(1, table.rows.stems.index("volume")) == "0.000325"
     table.grid.sortByColumn(length, Qt.SortOrder.AscendingOrder)
     measured = bent.project.measure([8, 7])["cable_length_nm"] / 1000
@@ -144,5 +144,5 @@ def test_a_split_shows_both_sizes_and_both_parts_in_3d(user, wait):
     labels = user.project.labels[...]
     for seed, shape in zip([(4, 6, 34), (4, 36, 34)], shapes, strict=True):
         assert np.array_equal(shape.surface.mask[...], labels == labels[seed])
-        assert f"µm³ ({np.count_nonzero(labels == labels[seed]):,} voxels)" in said
+        assert f" {np.count_nonzero(labels == labels[seed]) * 640e-9:.3g} µm³" in said
     assert not user.views.shapes.isVisible()

@@ -111,7 +111,7 @@ class ToolActions(QObject):
         self._actions: dict[str, ToolAction] = {}
         self._shortcuts: list[QShortcut] = []
         self._held: ToolAction | None = None
-        self._resting = False
+        self._resting, self._stressed = False, ""
         QApplication.instance().focusChanged.connect(self._arm_keys)
         session.viewer.events.theme.connect(self._follow_theme)
 
@@ -135,6 +135,11 @@ class ToolActions(QObject):
             row.addWidget(self._bound(button, action))
             self._draw_icon(action.id)
         return row
+
+    def stress(self, action_id: str) -> None:
+        """Make a text button stand out, as the one to begin with."""
+        self._stressed = action_id
+        self._follow_theme()
 
     def add_key(self, action: ToolAction) -> None:
         """Its key, with no button."""
@@ -217,6 +222,9 @@ class ToolActions(QObject):
         for action_id, button in self.buttons.items():
             if isinstance(button, QToolButton):
                 self._draw_icon(action_id)
+            elif action_id == self._stressed:
+                colour = get_theme(self._session.viewer.theme).current.as_hex()
+                button.setStyleSheet(f"QPushButton {{ padding: 2px 4px; background: {colour}; }}")
 
     def _let_go(self) -> None:
         if self._held is not None and self._held.let_go is not None:

@@ -46,6 +46,7 @@ def draw_marks(painter: QPainter, marks: Marks, pixels: np.ndarray, strength: np
         step = 2 if marks.style == "segments" else 1
         lines = np.hstack([pixels[:-1:step], pixels[1::step]])
         near = np.maximum(strength[:-1:step], strength[1::step]) > _NEAR
+        near |= bool(marks.caption)
         # What lies in other sections shows too, faintly, as if from above.
         for chosen, opacity, rim in ((~near, 0.35, 0.0), (near, 1.0, 2.0)):
             painter.setOpacity(opacity)

@@ -270,7 +270,8 @@ class MouseTools(QObject):
         self._mark(*seeds)
         if self.split is not None:
             session.highlight(Highlight(self.split.parts))
-            advice = self._warn_of(self.split) or _advice_on(*self.split.parts)
+            warning = self._warn_of(self.split)
+            advice = f"{warning} Enter splits." if warning else _advice_on(*self.split.parts)
             blue, orange = map(self._size_in_words, self.split.parts)
             session.say(f"Blue is {blue}, orange is {orange}. {advice}")
         self.changed.emit()
@@ -279,7 +280,7 @@ class MouseTools(QObject):
         if (size := self._session.project.voxel_size) is None:
             return f"{part.count:,} voxels"
         volume = np.format_float_positional(part.count * np.prod(size) / 1e9, 3, fractional=False)
-        return f"{volume.rstrip('.')} µm³ ({part.count:,} voxels)"
+        return f"{volume.rstrip('.')} µm³"
 
     def _mark(self, blue: list[Voxel], orange: list[Voxel]) -> None:
         self._session.mark("overruled", None)
@@ -288,9 +289,10 @@ class MouseTools(QObject):
 
 
 def _advice_on(blue: NeuronMask, orange: NeuronMask) -> str:
-    if min(blue.count, orange.count) < _TINY_SHARE * (blue.count + orange.count):
-        tiny = "Blue" if blue.count < orange.count else "Orange"
-        return f"{tiny} is tiny: give it more seeds, or press Enter to split."
+    count, tiny = min((blue.count, "Blue"), (orange.count, "Orange"))
+    if count < _TINY_SHARE * (blue.count + orange.count):
+        voxels = f"{count:,} voxel{'s' * (count > 1)}"
+        return f"{tiny} has only {voxels}: give it more seeds, or press Enter to split."
     return "Press Enter to split, or add seeds to move the cut."
 
 

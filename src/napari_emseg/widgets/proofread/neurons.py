@@ -46,7 +46,7 @@ class NeuronPage(Rack):
         )
         types = ToolAction(
             "show_types",
-            "Show",
+            "Show types",
             "Show or hide the neurons of each type, in all views.",
             self._offer_types,
             checked=lambda: session.view.hidden_types,

@@ -157,7 +157,7 @@ class PlaneView(BaseView):
         draw_cross(painter, self.pixels_of(voxel), arms)
         painter.setOpacity(1)
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        for marks in self.session.marks.values():
+        for marks in self.session.marks_in_order():
             points = marks.points
             away = np.abs(points[:, across] - voxel[across])
             if not marks.joined:

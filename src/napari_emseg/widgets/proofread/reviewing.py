@@ -175,6 +175,7 @@ class ReviewBox(Rack):
                 writes=True,
             ),
         )
+        actions.stress("review")
         self.fill(starts, self.asking, steady(answers), self.tally)
         self.reviewer.changed.connect(self._show_question)
         self.ends.arrived.connect(lambda: self.reviewer.ask("end", self.ends.end))

@@ -115,6 +115,10 @@ class ProofreadSession(QObject):
             return
         self.marked.emit()
 
+    def marks_in_order(self) -> list[Marks]:
+        """As they are drawn: a skeleton under the lines along it, and those under the points."""
+        return sorted(self.marks.values(), key=lambda one: (not one.joined, one.style == "line"))
+
     def select(self, voxel: Voxel | None) -> None:
         """Select the neuron at a voxel. Through later edits, the selection follows that voxel."""
         before, self.anchor = self.neuron, voxel

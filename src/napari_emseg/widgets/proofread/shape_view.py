@@ -216,7 +216,7 @@ class ShapeView(BaseView):
             if not a & bit:
                 painter.drawLine(QLineF(*pixels[a], *pixels[a | bit]))
         # Marks show through the meshes, since most lie inside them.
-        for marks in session.marks.values():
+        for marks in session.marks_in_order():
             draw_marks(painter, marks, self.pixels_of(marks.points), np.ones(len(marks.points)))
         ways = dict(enumerate(self.turn[:2].T))
         crosshair = self.pixels_of(np.array(session.navigator.voxel))

@@ -136,7 +136,7 @@ class Toolbar(Rack):
                 path.find,
             ),
             ToolAction(
-                "apply", "Split", "As in the preview.", mouse.apply_split, lambda: mouse.split
+                "apply", "Apply", "Split as in the preview.", mouse.apply_split, lambda: mouse.split
             ),
             ToolAction(
                 "start_again",

@@ -19,7 +19,7 @@ from napari_emseg.widgets.common.layers.project_view import ProjectView
 _FIRST, _LAST = ("neuron", "type", "status", "volume", "cable_length"), ("voxels", "note")
 _TYPED, _YES_OR_NO = ("type", "note"), "leaves_volume"
 _WORDED = (*_TYPED, "status", _YES_OR_NO)
-_WIDTHS = {"neuron": 72, "type": 62, "status": 56, "note": 200}
+_WIDTHS = {"neuron": 68, "type": 56, "status": 52, "note": 200}
 _NUMBER = r"\s*(\d+\.?\d*|\.\d+)\s*"
 _TESTS = {
     "<": operator.lt,
@@ -75,7 +75,8 @@ class NeuronRows(TextRows):
         self.filters = {stem: text for stem, text in self.filters.items() if stem in columns}
         self.sorted_by = self.sorted_by if self.sorted_by in columns else "voxels"
         self.titles = tuple(
-            "▾ " * (stem in self.filters) + self._measurements.caption(stem) for stem in self.stems
+            "▾ " * (stem in self.filters) + self._measurements.caption(stem).replace(", ", "\n")
+            for stem in self.stems
         )
         self.editable = [] if self._view.read_only else list(map(self.stems.index, _TYPED))
         keys = self.values(self.sorted_by)
@@ -143,12 +144,18 @@ class NeuronTable(QWidget):
         self.grid.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
         self.grid.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
         self.filtered = Choice("The column to filter by. Each keeps its own condition.")
+        self.filtered.setMinimumContentsLength(5)
         self.condition = QLineEdit(clearButtonEnabled=True, focusPolicy=Qt.FocusPolicy.ClickFocus)
         self.condition.setToolTip("Press Enter to list only the neurons that meet this.")
         self.count = QLabel()
         self.bar, column = QHBoxLayout(), QVBoxLayout(self)
         self.bar.setSpacing(2)
-        for widget, stretch in ((self.filtered, 1), (self.condition, 1), (self.count, 0)):
+        for widget, stretch in (
+            (QLabel("Filter"), 0),
+            (self.filtered, 1),
+            (self.condition, 1),
+            (self.count, 0),
+        ):
             self.bar.addWidget(widget, stretch)
         column.setContentsMargins(0, 0, 0, 0)
         column.setSpacing(2)
@@ -222,14 +229,15 @@ class NeuronTable(QWidget):
             self.filtered.clear()
             for column, (stem, caption) in enumerate(zip(rows.stems, captions, strict=True)):
                 self.filtered.addItem(caption, stem)
-                fitting = self.fontMetrics().horizontalAdvance(caption) + 24
+                fitting = max(map(self.fontMetrics().horizontalAdvance, caption.split(", "))) + 24
                 self.grid.setColumnWidth(column, _WIDTHS.get(stem, fitting))
             self.filtered.setCurrentIndex(max(self.filtered.findData(before), 0))
             self._show_condition()
             by_size = rows.sorted_by == "voxels" and "volume" in rows.stems
             shown = rows.stems.index("volume" if by_size else rows.sorted_by)
             header.setSortIndicator(shown, header.sortIndicatorOrder())
-        self.count.setText(f"{len(rows.neurons):,} of " * bool(rows.filters) + f"{len(everyone):,}")
+        self.count.setText(f"{len(rows.neurons):,} of {len(everyone):,}")
+        self.count.setVisible(bool(rows.filters))
         self.choose(self._kept)
         if rows.needs_shapes:
             self.measurements.measure_all()
