@@ -48,12 +48,17 @@ def wait(*jobs):
 
 def settle():
     for _ in range(2):  # the open ends are begun once the meshes are made
-        wait(views.shapes.meshes, panel.review.ends.runner, panel.path.runner)
+        wait(
+            views.shapes.meshes,
+            panel.review.ends.runner,
+            panel.path.runner,
+            panel.neurons.table.measurements,
+        )
 
 
-def press(*titles):
-    for title in titles:
-        QTest.keySequence(views.canvas, QKeySequence(KEYS[title]))
+def press(*actions):
+    for action in actions:
+        QTest.keySequence(views.canvas, QKeySequence(KEYS[action]))
         settle()
 
 
@@ -86,8 +91,10 @@ else:
     viewer.window.remove_dock_widget(dock)
     dock = raised_dock(viewer, "Proofread")
     with mock.patch.object(saving, "ask_where_to_save", return_value=str(project)):
-        dock.start_button.click()
+        dock.folder_button.click()
+    dock.start_button.click()
     wait(dock.runner)
+    dock.panel.tool_actions.run("clear")
 panel, views, labels = dock.panel, dock.panel.views, dock.panel.session.project.labels
 if labels[TRUNK] != labels[SHEET]:
     sys.exit("the false merge that the tutorial mends is gone; choose another")
@@ -98,10 +105,11 @@ dock.window().activateWindow()
 wait()
 viewer.fit_to_view()
 
-press("four_views")
+press("four_views", "skeleton")
 go_to(str(labels[TRUNK]))
 go_to("107, 110, 110")
 save("workspace")
+press("skeleton")
 
 click_mesh(TRUNK)
 click_mesh(SHEET)
@@ -130,7 +138,7 @@ before = np.random.default_rng(0).integers(6, np.subtract(labels.shape, 6), (600
 pairs = np.stack([before, before + np.resize([(0, 0, 6), (0, -6, 0)], before.shape)], axis=1)
 first, second = labels[...][tuple(pairs.T)]
 panel.session.project.add_synapses(pairs[first != second])
-panel.pages.setCurrentWidget(panel.synapses.partners.parentWidget())
+panel.synapses.bring_forward()
 press("3d", "unpin_all")
 for modifier in (SHIFT, Qt.KeyboardModifier.NoModifier, Qt.KeyboardModifier.NoModifier):
     row = panel.synapses.partners.visualRect(panel.synapses.partners.rows.index(2, 0)).center()

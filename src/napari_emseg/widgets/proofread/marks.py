@@ -56,7 +56,7 @@ def draw_marks(painter: QPainter, marks: Marks, pixels: np.ndarray, strength: np
                 if drawn:
                     painter.drawLines(drawn)
         if marks.caption:
-            x, y = pixels.mean(axis=0) + 8
+            x, y = pixels[pixels[:, 0].argmax()] + (9, 4)
             draw_text(painter, x, y, marks.caption, marks.colour)
     else:
         (xs, ys), window = pixels.T, painter.window()

@@ -18,6 +18,7 @@ from napari_emseg.widgets.proofread.mouse import MouseTools
 from napari_emseg.widgets.proofread.session import CLOSE_UP, ProofreadSession
 
 _SKELETON_COLOUR, _RULER_COLOUR = "#ffe98a", "#7dffb0"
+_SMOOTHED = 4  # a line through every voxel of a path would show their steps
 _SETTLING_MS = 300  # a skeleton cannot be cancelled, so none is begun for a neuron in passing
 
 
@@ -223,7 +224,9 @@ class Ruler(QObject):
 
         def show(traced: tuple[list[Voxel], float]) -> None:
             along = self._in_words(traced[1])
-            session.mark("ruler's path", Marks(traced[0], "white", "line", 1))
+            session.mark(
+                "ruler's path", Marks([*traced[0][::_SMOOTHED], voxel], "white", "line", 1)
+            )
             session.say(f"Straight: {straight}. Along the skeleton of {neuron}, in white: {along}.")
 
         session.say(f"Straight: {straight}. Tracing the skeleton…")
