@@ -431,10 +431,11 @@ class Project:
         return self._store.queue.next(None if neuron is None else self._store.body_of(neuron))
 
     def parts_of(self, question: Question) -> list[NeuronMask]:
-        """The voxels that a question is about, in the order of its `points`."""
+        """The voxels of a question's first part, and then those of each of its `candidates`."""
         if not (isinstance(question, Question) and self._store.queue.is_current(question)):
             raise InputError("that question is out of date", "get one from next_question")
-        return [NeuronMask(self._store.state, part) for part in fragments_in(question)]
+        others = (fragments_in(candidate)[1] for candidate in question.candidates)
+        return [NeuronMask(self._store.state, one) for one in (fragments_in(question)[0], *others)]
 
     @property
     def conflicts(self) -> int:

@@ -1,5 +1,7 @@
 """The table's measurements, types and colours, and the skeleton, the ruler and the scale bar."""
 
+import re
+
 import numpy as np
 import pytest
 from qtpy.QtCore import Qt
@@ -142,7 +144,8 @@ def test_a_split_shows_both_sizes_and_both_parts_in_3d(user, wait):
     assert (user.views.shapes.isVisible(), len(shapes)) == (True, 2)
     user.press("apply")
     labels = user.project.labels[...]
-    for seed, shape in zip([(4, 6, 34), (4, 36, 34)], shapes, strict=True):
+    sizes = re.findall(r"([\d.]+) µm³", said)
+    for seed, shape, size in zip([(4, 6, 34), (4, 36, 34)], shapes, sizes, strict=True):
         assert np.array_equal(shape.surface.mask[...], labels == labels[seed])
-        assert f" {np.count_nonzero(labels == labels[seed]) * 640e-9:.3g} µm³" in said
+        assert float(size) == pytest.approx((labels == labels[seed]).sum() * 640e-9, rel=0.01)
     assert not user.views.shapes.isVisible()

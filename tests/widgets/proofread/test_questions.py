@@ -99,3 +99,24 @@ def test_one_neuron_from_end_to_end(viewer, start, wait):
     assert marks["weakest link"].points[0, 2] == user.crosshair[2] == 14
     user.press("clear")
     assert not marks
+
+
+def test_one_of_several_candidates_is_chosen(viewer, start, wait):
+    labels = np.zeros((9, 40, 44), np.uint8)
+    labels[:, 14:26, :8], labels[:, 8:20, 8:], labels[:, 20:32, 8:40] = 1, 2, 3
+    viewer.add_labels(labels, scale=(10, 10, 10), units=("nm",) * 3)
+    user = start()
+    user.click((4, 20, 3))
+    user.press("review_neuron")
+    question, buttons = user.panel.review.reviewer.question, user.panel.buttons
+    offered = [int(labels[one.points[1]]) for one in question.candidates]
+    assert sorted(offered) == [2, 3]
+    assert f"continues blue 1: orange {offered[0]} (" in user.panel.review.asking.text()
+    shown = [name for name in ("yes", "candidate_2", "candidate_3") if buttons[name].isVisible()]
+    assert shown == ["candidate_2"]
+    assert len({shape.rgb.tobytes() for shape in user.meshed(wait)}) == 3
+    user.answer("candidate_3")
+    user.answer("candidate_2")
+    joined = [user.project.labels[one.points[1]] for one in question.candidates]
+    assert joined[0] != joined[1] == user.project.labels[4, 20, 3]
+    assert len(user.project.history()) == 1

@@ -58,7 +58,7 @@ def test_the_check_of_labels_can_be_overruled(viewer, raw_layer, truth, open_doc
     dock = open_dock("Proofread")
     QTest.qWait(100)
     run(dock, dock.start_button)
-    assert "Given labels" in dock.status.text()
+    assert "Labels from elsewhere" in dock.status.text()
     assert (dock.panel, dock.checking.fields["label_check"].native.isVisible()) == (None, True)
     dock.checking.show({"label_check": "skip"})
     run(dock, dock.start_button)

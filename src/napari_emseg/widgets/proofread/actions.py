@@ -57,6 +57,7 @@ KEYS = {
     "clear": "Esc",
     "review": "R",
     **{answer.lower(): key for answer, key in ANSWER_KEYS.items()},
+    **{f"candidate_{number}": str(number) for number in range(1, 5)},
     "review_neuron": "O",
     "next_end": "J",
     "true_end": "X",

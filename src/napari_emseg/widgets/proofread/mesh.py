@@ -12,9 +12,8 @@ from napari_emseg.proofread import NeuronMask
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.drawing.pixels import rgb_of
-from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
 from napari_emseg.widgets.common.drawing.surfaces import Surface, surface_of
-from napari_emseg.widgets.proofread.session import ProofreadSession
+from napari_emseg.widgets.proofread.session import PART_COLOURS, ProofreadSession
 
 
 class Shape(NamedTuple):
@@ -38,7 +37,7 @@ class _Wanted(NamedTuple):
 
 
 class Meshes(QObject):
-    """While it is `on`: the two parts if there are any, and the selected and pinned neurons."""
+    """While it is `on`: the highlighted parts if there are any, and the selected and pinned neurons."""
 
     changed = Signal()
 
@@ -119,7 +118,8 @@ class Meshes(QObject):
         session = self._session
         parts = session.highlighted.parts if session.highlighted else ()
         wanted = [
-            _Wanted(mask, rgb_of(c), 0) for mask, c in zip(parts, (FIRST, SECOND), strict=False)
+            _Wanted(mask, rgb_of(c), 0)
+            for mask, c in zip(parts, PART_COLOURS.values(), strict=False)
         ]
         left_out = {0, *(part.neuron for part in parts)}
         pinned = session.view.showing(np.array(session.pinned, np.uint64)).tolist()

@@ -1,5 +1,6 @@
 """Putting questions to the user: those of the review queue, and those at a neuron's open ends."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Literal
 
@@ -12,11 +13,17 @@ from napari_emseg.widgets.proofread.actions import KEYS, ToolAction, ToolActions
 from napari_emseg.widgets.proofread.controls import Lines, Rack, steady
 from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.mouse import MouseTools
-from napari_emseg.widgets.proofread.session import CLOSE_UP, Highlight, ProofreadSession
+from napari_emseg.widgets.proofread.session import (
+    CLOSE_UP,
+    PART_COLOURS,
+    Highlight,
+    ProofreadSession,
+)
 from napari_emseg.widgets.proofread.tracing import TracedNeuron
 from napari_emseg.widgets.proofread.views import Views
 
 Scope = Literal["all", "neuron", "end"]
+_CANDIDATES = list(PART_COLOURS.items())[1:]
 _INVITATION = "“Find errors” takes you to the likeliest large errors, one question at a time."
 _NO_MORE = {
     "all": "There are no more questions.",
@@ -47,20 +54,22 @@ class Reviewer(QObject):
         self.scope, self._about = scope, about
         self._show_next()
 
-    def answer(self, same: bool | None) -> None:
-        """Answer the question on screen, or skip it, and go on to the next."""
+    def answer(self, same: bool | None, candidate: int = 0) -> None:
+        """Say Yes to a candidate on screen, or No to all, or skip. The next question follows."""
         session, question = self._session, self.question
         assert question is not None
         if not self._glance.taken():
             session.say("That came before the question could be seen, and was not taken.")
             return
-        if same and self.scope == "end":  # the neuron goes on, so this is an end no more
+        if ended := same and self.scope == "end":  # the neuron goes on, so this is an end no more
             self.leave()
-            session.project.answer(question, same)
+        if same is not None and question.alternatives:
+            session.project.choose(question, question.candidates[candidate] if same else None)
+        elif session.project.answer(question, same) is None:
+            self.ask_again()
+        if ended:
             session.say("Merged. J goes to the next open end.")
             return
-        if session.project.answer(question, same) is None:
-            self.ask_again()
         yes, no = (
             ("Merged.", "Kept apart.") if question.kind == "merge" else ("Kept joined.", "Split.")
         )
@@ -80,7 +89,7 @@ class Reviewer(QObject):
         if self.question is not None:
             self.question, self.text = None, _INVITATION
             self._session.highlight(None)
-            self._session.mark("contact", None)
+            self._mark_contacts(())
             self.changed.emit()
 
     def _next_question(self) -> Question | None:
@@ -106,9 +115,18 @@ class Reviewer(QObject):
             axis = question.axis if self.turning else None
             session.navigator.go_to(question.centre, CLOSE_UP, axis)
             session.highlight(Highlight(session.project.parts_of(question), question.centre))
-            session.mark("contact", Marks(question.centre, "white", "rings", 14))
+            self._mark_contacts(question.candidates)
             self._glance.begin()
         self.changed.emit()
+
+    def _mark_contacts(self, candidates: Sequence[Question]) -> None:
+        """One is ringed in white. Several are numbered, as colours alone would not do for all."""
+        alone = Marks(candidates[0].centre, "white", "rings", 14) if len(candidates) == 1 else None
+        self._session.mark("contact", alone)
+        for at, (name, colour) in enumerate(_CANDIDATES):
+            shown = at < len(candidates) and alone is None
+            ring = Marks(candidates[at].centre, colour, "rings", 10, str(at + 1)) if shown else None
+            self._session.mark(f"{name} contact", ring)
 
     def _tally(self) -> str:
         if conflicts := self._session.project.conflicts:
@@ -120,15 +138,25 @@ class Reviewer(QObject):
         return f"{answers:,} answered, {mended:,} corrected.{progress}"
 
     def _worded(self, question: Question) -> str:
-        blue, orange = map(self._session.neuron_at, question.points)
+        session = self._session
+        blue, orange = map(session.neuron_at, question.points)
+        if question.alternatives:
+            offers = (
+                f"{name} {session.neuron_at(one.points[1])} ({_percent(one.probability)})"
+                for (name, _), one in zip(_CANDIDATES, question.candidates, strict=False)
+            )
+            return f"Which of these continues blue {blue}: {', '.join(offers)}, or none?"
+        parts = f"blue {blue} and orange {orange}" if blue != orange else "blue and orange"
         if question.remark:  # its probability is no estimate
-            return f"Are blue {blue} and orange {orange} one neuron? Conflict: {question.remark}"
-        if question.kind == "merge":
-            asked = f"Are blue {blue} and orange {orange} one neuron? They are apart now"
-        else:
-            asked = f"Are blue and orange one neuron? Both are part of {blue} now"
-        chance = "under 1%" if question.probability < 0.01 else f"{question.probability:.0%}"
-        return f"{asked}; the chance that this is wrong is {chance}."
+            why = "Conflict: " * bool(session.project.conflicts) + question.remark
+            return f"Are {parts} one neuron? {why}"
+        now = "They are apart now" if blue != orange else f"Both are part of {blue} now"
+        chance = f"the chance that this is wrong is {_percent(question.probability)}"
+        return f"Are {parts} one neuron? {now}; {chance}."
+
+
+def _percent(chance: float) -> str:
+    return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
 
 
 class ReviewBox(Rack):
@@ -163,8 +191,11 @@ class ReviewBox(Rack):
             ),
         )
         answers = actions.text_row(
+            *map(self._choice, range(len(_CANDIDATES))),
             self._answer("yes", "The two parts are one neuron.", True),
-            self._answer("no", "They are different neurons.", False),
+            self._answer(
+                "no", "They are different neurons, or none of the candidates is right.", False
+            ),
             self._answer("skip", "Leave it for another day.", None),
             ToolAction(
                 "true_end",
@@ -212,6 +243,16 @@ class ReviewBox(Rack):
             writes=same is not None,
         )
 
+    def _choice(self, at: int) -> ToolAction:
+        return ToolAction(
+            f"candidate_{at + 1}",
+            f"{at + 1} {_CANDIDATES[at][0]}",
+            "This one continues blue.",
+            partial(self.reviewer.answer, True, at),
+            lambda: self.reviewer.question and at < len(self.reviewer.question.candidates),
+            writes=True,
+        )
+
     def _show_question(self) -> None:
         self.asking.setText(self.reviewer.text)
         self.tally.setText(self.reviewer.tally)
@@ -220,8 +261,12 @@ class ReviewBox(Rack):
 
     def _show_answers(self) -> None:
         buttons = self._actions.buttons
-        for action_id in ("yes", "no", "skip"):
-            buttons[action_id].setVisible(self.reviewer.question is not None)
+        count = len(self.reviewer.question.candidates) if self.reviewer.question else 0
+        for at in range(len(_CANDIDATES)):
+            buttons[f"candidate_{at + 1}"].setVisible(count > 1 and at < count)
+        for action_id, shown in (("yes", count == 1), ("no", count > 0), ("skip", count > 0)):
+            buttons[action_id].setVisible(shown)
+        buttons["no"].setText(f"{'None' if count > 1 else 'No'} ({KEYS['no']})")
         buttons["true_end"].setVisible(self._at_end())
         self._actions.refresh()
 
@@ -250,7 +295,7 @@ class ReviewBox(Rack):
             session.required_neuron()
         self._look_at_sections()
         self.ends.leave()
-        session.say("Y for one neuron, N for two, K to skip. ← and → go through the sections.")
+        session.say("Answer with a key or a button. ← and → go through the sections.")
         self.reviewer.ask(scope, session.anchor if scope == "neuron" else None)
 
     def _next_end(self) -> None:

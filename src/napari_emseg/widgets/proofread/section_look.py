@@ -6,9 +6,8 @@ import numpy as np
 from napari.layers import Image
 
 from napari_emseg.widgets.common.drawing.pixels import packed, rgb_of
-from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
 from napari_emseg.widgets.common.drawing.sections import Plane, Styles, levels_of
-from napari_emseg.widgets.proofread.session import ProofreadSession
+from napari_emseg.widgets.proofread.session import PART_COLOURS, ProofreadSession
 
 # A voxel's code is its neuron's row in the palette, to which these are added.
 _SELECTED, _PARTS = 256, 512
@@ -70,7 +69,7 @@ class SectionLook:
     def _styles(self, ratio: float) -> Styles:
         session = self._session
         palette = session.view.colours.palette
-        rgb = np.vstack([palette, palette, np.zeros(3), rgb_of(FIRST), rgb_of(SECOND)])
+        rgb = np.vstack([palette, palette, np.zeros(3), *map(rgb_of, PART_COLOURS.values())])
         fill, widths, line = np.zeros(len(rgb)), np.zeros(len(rgb), np.int64), rgb.copy()
         fill[1:_PARTS] = 0 if self._over_napari else session.layer.opacity
         fill[_SELECTED:_PARTS] += (1 - fill[_SELECTED]) * 0.18

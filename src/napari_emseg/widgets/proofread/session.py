@@ -11,6 +11,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, describe
 from napari_emseg.proofread import Change, NeuronMask, Voxel
 from napari_emseg.widgets.common.controls.messages import for_the_window
+from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
 from napari_emseg.widgets.common.layers.project_view import ProjectView
 from napari_emseg.widgets.common.layers.volumes import place_of, remove_layers
 from napari_emseg.widgets.common.layers.voxel_sizes import set_voxel_size
@@ -20,11 +21,19 @@ from napari_emseg.widgets.proofread.navigator import Navigator
 MOST_PINNED = 100
 CLOSE_UP = 140
 """Voxels across a view of a contact or an end."""
+PART_COLOURS = {
+    "blue": FIRST,
+    "orange": SECOND,
+    "pink": "#ff5fd7",
+    "green": "#3ddc6a",
+    "yellow": "#fff04d",
+}
+"""Of a `Highlight`'s parts, by their names."""
 _FADED = 0.08
 
 
 class Highlight(NamedTuple):
-    """The blue and the orange part of a question, which meet at `contact`, or of a split."""
+    """The parts of a question, which meet near `contact`, or the two of a split."""
 
     parts: Sequence[NeuronMask]
     contact: Voxel | None = None
@@ -171,7 +180,7 @@ class ProofreadSession(QObject):
         self.restyled.emit()
 
     def highlight(self, parts: Highlight | None) -> None:
-        """Colour two parts, and fade the rest."""
+        """Colour the parts, and fade the rest."""
         if parts is not self.highlighted:
             self.highlighted = parts
             if parts is not None and parts.contact is not None:
