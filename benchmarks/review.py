@@ -17,6 +17,7 @@ from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.creation.starting import start_from_segmentation
+from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.review.queue import fragments_in
 
 ANSWERS = 100
@@ -35,7 +36,7 @@ def simulate(project, truth, slips=0.0, seed=0):
         its probability (NaN if skipped), whether it found an error, and whether
         its parts' bulks answer otherwise.
     """
-    state, rng = project._store.state, np.random.default_rng(seed)
+    state, rng = store_of(project).state, np.random.default_rng(seed)
     overlap = Overlap.of(state.fragments[...], truth, counted_voxels(truth))
 
     def bulk(part):
@@ -58,7 +59,7 @@ def simulate(project, truth, slips=0.0, seed=0):
 
 def floor_and_leaks(project, truth):
     """The VI if each fragment had its bulk's neuron; and the leaks cut, judged, and real."""
-    state = project._store.state
+    state = store_of(project).state
     overlap = Overlap.of(state.fragments[...], truth, counted_voxels(truth))
     bulk, order = np.zeros(len(state.body.rows), np.uint32), np.argsort(overlap.voxels)
     bulk[overlap.segments[order]] = overlap.neurons[order]

@@ -22,6 +22,7 @@ from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.creation import leaks
 from napari_emseg.proofread.creation.starting import source_of, start_from_segmentation
+from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.review import detector
 from napari_emseg.proofread.review.ranking import effect_of
 from napari_emseg.proofread.review.spanning import spanning_forest
@@ -55,7 +56,7 @@ def segmented(file, part, noise, network):
 
 def examples(project, truth):
     """For false splits and then false merges: the signs, whether each is one, and its weight."""
-    store = project._store
+    store = store_of(project)
     state, ranking, rules = store.state, store.queue.ranking, store.queue.caught_up()[0]
     bodies = np.arange(len(state.ids.rows))
     overlap = Overlap.of(state.fragments[...], truth, counted_voxels(truth))
@@ -105,7 +106,7 @@ def basin_examples(result, truth):
 
 def cut_false_merges(project, truth, cuts):
     """Make the largest cuts that a proofreader would, whatever the present detector thinks."""
-    store = project._store
+    store = store_of(project)
     for _ in range(cuts):
         rules, corrections = store.queue.caught_up()
         found = store.queue.ranking.splits(np.arange(len(store.state.ids.rows)), rules)

@@ -10,6 +10,7 @@ from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.proofread.creation import leaks
 from napari_emseg.proofread.creation.leaks import basins_within
 from napari_emseg.proofread.creation.starting import start_from_segmentation
+from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.review.detector import MERGE, Corrections
 from napari_emseg.proofread.review.queue import fragments_in
 from napari_emseg.proofread.review.ranking import Ranking
@@ -86,14 +87,14 @@ def test_answers_are_counted_and_teach_until_they_are_undone(make):
     project = make(cells((10, 40, 40), 30, 0))
     start, first = project.tally(), project.next_question()
     assert start[:2] == (0, 0)
-    state = project._store.state
+    state = store_of(project).state
     for _ in range(10):
         project.answer(project.next_question(), same=False)
     assert Corrections.of(state, []).kind[MERGE] < 0
     assert project.tally().remaining < start.remaining
     project.answer(project.next_question(), same=True)
     project.close()
-    with Project.open(project.folder) as project:
+    with Project.open(store_of(project).path) as project:
         assert project.tally()[:2] == (11, 1)
         while project.undo():
             pass
@@ -232,7 +233,7 @@ def test_a_large_project_opens_with_the_ranking_that_it_kept(make, monkeypatch):
     project = make(labels)
     assert three_answers(project) == usual
     monkeypatch.setattr(Ranking, "splits", lambda *a: surveyed.append(len(a[1])) or splits(*a))
-    path, questions = project.folder, []
+    path, questions = store_of(project).path, []
     for _ in range(2):
         with Project.open(path) as project:
             questions.append(project.next_question().points)

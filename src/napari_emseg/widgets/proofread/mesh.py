@@ -37,7 +37,7 @@ class _Wanted(NamedTuple):
 
 
 class Meshes(QObject):
-    """While it is `on`: the highlighted parts if there are any, and the selected and pinned neurons."""
+    """While it is `on`: any highlighted parts, and the selected and pinned neurons."""
 
     changed = Signal()
 
