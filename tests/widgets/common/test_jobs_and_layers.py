@@ -159,13 +159,16 @@ def test_a_dock_shows_its_own_layers_only_while_it_is_in_front(viewer, raw_layer
     for title, roles in (("Segment", ["neurons"]), ("Evaluate", ["neurons", "proofread"])):
         open_dock(title)
         wait(lambda roles=roles: on_screen() == roles)
+    assert centres not in viewer.layers
+    assert add("centres") is centres
     add("occurrences")  # as when a job ends behind another tab
-    wait(lambda: "occurrences" not in on_screen())
+    wait(lambda: len(viewer.layers) == 3)
     dock = open_dock("K-means features")
     wait(lambda: on_screen() == ["centres", "occurrences"])
     centres.visible = False
     viewer.window.remove_dock_widget(dock)
     wait(lambda: on_screen() == ["neurons", "proofread"])
+    assert len(viewer.layers) == 3
 
 
 def test_the_menu_opens_each_dock_once_and_as_a_tab(viewer, wait):

@@ -66,7 +66,9 @@ class AnnotateDock(ChainDock):
 
     def layer_roles(self) -> LayerRoles:
         own = ("classes", "uncertainty", "strokes", "guess", "outlines")
-        return LayerRoles(own, covered=("neurons", "proofread", "boundaries", "trial"))
+        return LayerRoles(
+            own, covered=("neurons", "proofread", "boundaries", "trial"), own_stay=True
+        )
 
     def refresh(self) -> None:
         super().refresh()

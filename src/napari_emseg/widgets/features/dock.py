@@ -27,7 +27,7 @@ from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, Tab
 from napari_emseg.widgets.common.layers.camera import box_in_view
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 from napari_emseg.widgets.common.layers.views import BoxView
-from napari_emseg.widgets.common.layers.volumes import find_derived, remove_layers, role_of
+from napari_emseg.widgets.common.layers.volumes import find_derived
 from napari_emseg.widgets.features.centres_page import CentresPage
 from napari_emseg.widgets.features.overlay import (
     ASSIGNMENT,
@@ -97,8 +97,7 @@ class FeaturesDock(ChainDock):
 
     def remove_overlays(self) -> None:
         """Those of the last dictionary, on any image."""
-        stale = [x for x in self.viewer.layers if role_of(x) in (ASSIGNMENT, OCCURRENCES)]
-        remove_layers(self.viewer, stale)
+        self.own_layers.remove(ASSIGNMENT, OCCURRENCES)
 
     def _recall(self) -> None:
         """Take up the latest dictionary of an image, when that is first chosen."""

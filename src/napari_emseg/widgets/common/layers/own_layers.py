@@ -1,5 +1,6 @@
 """A dock brings its layers to the front while it is there itself, and puts them away after."""
 
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
@@ -9,23 +10,31 @@ from napari.layers import Layer
 from napari.utils.events import Event
 from qtpy.QtCore import QObject, QTimer
 
-from napari_emseg.widgets.common.layers.volumes import role_of, source_of
+from napari_emseg.widgets.common.layers.volumes import (
+    bring_back,
+    remove_layers,
+    role_of,
+    set_aside,
+    source_of,
+)
 
 
 class LayerRoles(NamedTuple):
     """The layers that a dock looks after, by their roles.
 
     Attributes:
-        own: They mean nothing elsewhere, so they are hidden while the dock is not in front.
+        own: They mean nothing elsewhere, so they leave the list while the dock is not in front.
             They go on top of all others, in this order.
         needed: Results that other docks use too. Those of `raw` show while it is in front.
         covered: They would lie over the others, or show through, and give way meanwhile.
+        own_stay: The `own` ones hold the user's work, so they stay listed, and are only hidden.
     """
 
     own: tuple[str, ...] = ()
     needed: tuple[str, ...] = ()
     covered: tuple[str, ...] = ()
     raw: Layer | None = None
+    own_stay: bool = False
 
 
 class OwnLayers(QObject):
@@ -36,6 +45,7 @@ class OwnLayers(QObject):
         self._viewer, self._roles = viewer, roles
         self.in_front, self._arriving = True, True
         self._put_away: WeakSet[Layer] = WeakSet()
+        self._aside: list[weakref.ref[Layer]] = []
         self._before: WeakKeyDictionary[Layer, bool] = WeakKeyDictionary()
         # Qt may announce the new tab before the old one has put things back.
         self._soon = QTimer(self, singleShot=True)
@@ -44,6 +54,10 @@ class OwnLayers(QObject):
     def enter(self) -> None:
         """The dock has come to the front, or now wants other layers."""
         self.in_front = self._arriving = True
+        aside, self._aside = self._aside, []
+        for layer in (reference() for reference in aside):
+            if layer is not None:
+                bring_back(self._viewer, layer)
         self._soon.start()
 
     def leave(self) -> None:
@@ -63,6 +77,11 @@ class OwnLayers(QObject):
             self._put_away.discard(layer)
             _set_visible(layer, False)
 
+    def remove(self, *roles: str) -> None:
+        """Remove for good the layers with these roles, of any image, even those set aside."""
+        layers = [*self._viewer.layers, *(reference() for reference in self._aside)]
+        remove_layers(self._viewer, [x for x in layers if x is not None and role_of(x) in roles])
+
     def cover(self, layer: Layer) -> None:
         """Hide another dock's layer until this one leaves."""
         self._borrow(layer, False)
@@ -76,6 +95,11 @@ class OwnLayers(QObject):
                     self._put_away.add(layer)
                     layer.visible = False
             self._put_back()
+            # A window that is closing covers its docks too.
+            if not roles.own_stay and self._viewer.window._qt_window.isVisible():
+                for layer in own:
+                    set_aside(self._viewer, layer)
+                self._aside += map(weakref.ref, own)
             return
         needed = [x for x in layers if role_of(x) in roles.needed and source_of(x) is roles.raw]
         if self._arriving:

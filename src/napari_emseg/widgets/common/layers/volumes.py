@@ -1,7 +1,7 @@
 """Between napari's layers and our volumes."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, MutableMapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,6 +20,8 @@ THICKNESS = "emseg thickness"
 """In the metadata of a single section, whose scale has no z."""
 _PLACEMENT = ("scale", "translate", "units")
 _Kind = TypeVar("_Kind", Image, Labels)
+_set_aside: MutableMapping[Layer, list[Layer]] = weakref.WeakKeyDictionary()
+"""Layers that are out of the viewer for now, by their source."""
 
 
 def volume_of(layer: Layer) -> Volume:
@@ -92,8 +94,10 @@ def source_of(layer: Layer) -> Layer | None:
 
 def find_derived(viewer: Viewer, source: Layer | None, role: str) -> Layer | None:
     """The layer that was made from `source` as `role`, whatever it is called by now."""
-    found = [x for x in viewer.layers if role_of(x) == role and source_of(x) is source]
-    return found[-1] if found and source is not None else None
+    if source is None:
+        return None
+    layers = (*_set_aside.get(source, ()), *viewer.layers)
+    return next((x for x in layers[::-1] if role_of(x) == role and source_of(x) is source), None)
 
 
 def show_derived(
@@ -130,10 +134,31 @@ def show_derived(
 def remove_layers(viewer: Viewer, layers: Iterable[Layer | None]) -> None:
     """Remove those of `layers` that are still there."""
     for layer in layers:
-        if layer is not None and layer in viewer.layers:
+        if layer is not None and not _take_back(layer) and layer in viewer.layers:
             # napari 0.9 flushes GL commands as it removes a layer, and crashes with no context.
             viewer.window._qt_viewer.canvas.native.makeCurrent()
             viewer.layers.remove(layer)
+
+
+def set_aside(viewer: Viewer, layer: Layer) -> None:
+    """Take a derived layer out of the viewer. `find_derived` finds it while its source lives."""
+    remove_layers(viewer, [layer])
+    if (source := source_of(layer)) is not None:
+        _set_aside.setdefault(source, []).append(layer)
+
+
+def bring_back(viewer: Viewer, layer: Layer) -> None:
+    """Undo `set_aside`, unless the layer or its source has been removed since."""
+    if _take_back(layer) and source_of(layer) in viewer.layers:
+        viewer.add_layer(layer)
+
+
+def _take_back(layer: Layer) -> bool:
+    source = source_of(layer)
+    waiting = [] if source is None else _set_aside.get(source, [])
+    if found := layer in waiting:
+        waiting.remove(layer)
+    return found
 
 
 def mark(
