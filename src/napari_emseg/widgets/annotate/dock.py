@@ -84,7 +84,7 @@ class AnnotateDock(ChainDock):
 
     @property
     def demo_button(self) -> Action:
-        return self.painting.start_button
+        return self.painting.example_button
 
     def end_demo(self, sample: Container[Layer]) -> None:
         """A model of two strokes gives way to the bundled one."""
