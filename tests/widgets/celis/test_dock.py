@@ -87,7 +87,10 @@ def test_pause_reset_and_a_deleted_layer(dock, viewer, run, wait, click):
 
 
 def test_the_heat_map_points_at_splits_and_cools(dock, viewer, run):
-    run(dock)
+    run(dock, dock.demo_button)
+    assert 0 < dock.merge_state.step < dock.merge_state.last / 2
+    dock.end_demo(viewer.layers)
+    assert dock.merge_state.step == dock.merge_state.last
     last, opacity = dock.merge_state.last, viewer.layers["em neurons"].opacity
     maps = []
     for step in (0, last // 2, last):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Container
 from functools import partial
 
 import numpy as np
@@ -42,6 +43,7 @@ from napari_emseg.widgets.common.drawing.on_screen import section_on_screen
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 
 _OF_OTHER_METHODS = ("method", "threshold", "updates", "mitochondrion_level", "overlap", "veto")
+_EARLY = 1 / 12  # of a run: the pieces are still large, and much is left to glow
 _ABOUT = (
     "CELIS gives the whole segmentation an energy, which is low where its shapes are plausible. "
     "It starts from fragments, and always makes the merge that lowers the energy most."
@@ -67,6 +69,9 @@ class CelisDock(MergingDock):
         )
         self.run_button = Action(
             "Merge by shape", "Always make the merge that lowers the energy most.", self._run
+        )
+        self.example_button = Action(
+            "Show an example", "Run to the end, then go back to an early merge.", self._show_example
         )
         self.pause_button = Action("Pause", "Halt after this merge.", self._pause)
         self.step_button = Action("Step", "Make one merge.", self._step)
@@ -97,7 +102,7 @@ class CelisDock(MergingDock):
             self.result_buttons,
             self.latest,
             self.threshold,
-            self.learn_button,
+            row(self.example_button, self.learn_button),
         ):
             self.results.addRow(widget)
         self._live: _RunPreview | None = None
@@ -122,6 +127,15 @@ class CelisDock(MergingDock):
             return None
         return MergeState(neurons.segmentation, neurons.history, neurons.steps, neurons.last_step)
 
+    @property
+    def demo_button(self) -> Action:
+        return self.example_button
+
+    def end_demo(self, sample: Container[Layer]) -> None:
+        """A run that was taken back goes to its end."""
+        if self._live is None and (state := self.merge_state) is not None:
+            self.go(state.last)
+
     def request(self, *layers: Layer | None) -> Request:  # type: ignore[override]
         request = super().request(*layers)
         return dataclasses.replace(request, options=request.options | {"method": "celis"})
@@ -133,6 +147,7 @@ class CelisDock(MergingDock):
         missing = self.missing((self.raw, NO_RAW))
         self._follow(self.neurons)
         self.run_button.set_missing(missing)
+        self.example_button.setEnabled(missing is None)
         self.pause_button.setEnabled(self.runner.busy and self._live is not None)
         self.reset_button.setEnabled(missing is None and self._live is not None)
         self.draw()
@@ -213,14 +228,21 @@ class CelisDock(MergingDock):
         if self._live is not None:
             self._live.run.seconds_a_merge = contacts.SLOW_SECONDS * self.latest.isChecked()
 
-    def _run(self, merges: float = math.inf) -> None:
+    def _run(self, merges: float = math.inf, example: bool = False) -> None:
         if self._live is None:
             request = self.request(self.boundaries.layer, self.fragments.layer)
             self._live = _RunPreview(self, PausableDescent(request), self.segment_command(request))
         live = self._live
         live.resume()
         self._set_pace()
-        self.start(partial(live.run.advance, merges), partial(self._halted, live), live)
+        self.start(partial(live.run.advance, merges), partial(self._halted, live, example), live)
+
+    def _show_example(self) -> None:
+        if self._live is not None or (state := self.merge_state) is None:
+            self._run(example=True)
+        elif state.first < state.last:
+            self.go(state.first + int(_EARLY * (state.last - state.first)))
+            self._step()
 
     def _pause(self) -> None:
         if self._live is not None:
@@ -241,7 +263,9 @@ class CelisDock(MergingDock):
             live.discard()
             self.refresh()
 
-    def _halted(self, live: "_RunPreview", found: tuple[EnergyHistory, bool]) -> None:
+    def _halted(
+        self, live: "_RunPreview", example: bool, found: tuple[EnergyHistory, bool]
+    ) -> None:
         record, ended = found
         assert live.run.start is not None
         if ended:
@@ -254,6 +278,8 @@ class CelisDock(MergingDock):
             self._stepping = False
             self.status.setText("Paused. Run to the end to keep the result.")
         self.refresh()
+        if ended and example and self.merge_state is not None:
+            self._show_example()
 
 
 class _RunPreview:
