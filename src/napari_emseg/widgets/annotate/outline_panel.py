@@ -77,7 +77,7 @@ class OutlinePanel(QWidget):
             form.addRow(widget)
         self.train_row = column(row(self.train_button, self.save_button))
         form.addRow(self.train_row)
-        form.addRow(self.kept_in)
+        dock.folded.addRow(self.kept_in)
         dock.covered.connect(lambda: self.use(""))
 
     def refresh(self) -> None:

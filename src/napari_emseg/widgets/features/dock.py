@@ -58,7 +58,7 @@ class FeaturesDock(ChainDock):
         self._soon = QTimer(self, singleShot=True)  # not while napari changes its list of layers
         self._soon.timeout.connect(self._recall)
         self.centres, self.uses = CentresPage(self, self._assign), UsePage(self)
-        self.tabs = Tabs({"See them": self.centres, "Use them": self.uses})
+        self.tabs = Tabs({"Centres": self.centres, "Use them": self.uses})
         for widget in (self._invitation, self.tabs):
             self.results.addRow(widget)
         self.open_button = Action("Open a dictionary…", "Use saved centres.", self._open)
