@@ -4,10 +4,13 @@ import pytest
 from helpers import NM10, cells, membranes, quiet
 
 from napari_emseg import InputError, Project
+from napari_emseg.core.errors import InputWarning
 from napari_emseg.core.volume import Volume
 from napari_emseg.pipeline.apply import segment_fully
-from napari_emseg.proofread.creation.starting import start_from_segmentation
+from napari_emseg.proofread.creation.starting import source_of, start_from_segmentation
+from napari_emseg.proofread.creation.writing import write_project
 from napari_emseg.proofread.export.training_labels import training_labels
+from napari_emseg.proofread.storage.folder import Placement
 
 A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 
@@ -101,6 +104,44 @@ def test_a_cut_follows_the_boundary_map(make, slabs):
     assert np.all(project.labels[..., 11:] == 1)
 
 
+def of_fragments(path, fragments, boundaries):
+    """A project in which these are all one neuron."""
+    given = {"boundaries": boundaries, "fragments": fragments, "method": "mean", "threshold": 1}
+    result = segment_fully(-boundaries, model=None, voxel_size=NM10, progress=quiet, **given)
+    table = result.table().clip(0, 1)
+    write_project(path, source_of(result, table), None, Placement(NM10, (0, 0, 0)), quiet)
+    return Project.open(path)
+
+
+def test_a_cut_goes_through_a_fragment_that_crosses_the_membrane(tmp_path):
+    truth = np.broadcast_to(np.repeat([1, 2], [15, 25]), (12, 24, 40))
+    fragments = np.broadcast_to(np.repeat([1, 2, 3], [8, 20, 12]), truth.shape)
+    with of_fragments(tmp_path / "p", fragments, 0.8 * membranes(truth)) as project:
+        for x in (2, 11):  # outside that fragment, and within it
+            project.split([(6, 12, x)], [(6, 12, 36)])
+            assert np.all(project.labels[..., :14] == 2)
+            assert np.all(project.labels[..., 16:] == 1)
+            project.undo()
+
+
+def test_a_seed_on_high_ground_is_not_flooded_round(tmp_path):
+    boundaries = np.zeros((12, 12, 60), np.float32)
+    boundaries[..., 35:] = np.linspace(0.3, 1, 25)
+    boundaries[..., :3] = 1
+    with of_fragments(tmp_path / "p", np.ones(boundaries.shape, int), boundaries) as project:
+        project.split([(6, 6, 10)], [(6, 6, 55)])
+        assert np.mean(project.labels[...] == 2) > 0.3
+
+
+def test_a_split_that_takes_off_a_speck_says_so(make):
+    labels = np.ones((8, 8, 8), np.uint8)
+    labels[4, 4, 4] = 2
+    project = make(labels)
+    project.merge((0, 0, 0), (4, 4, 4))
+    with pytest.warns(InputWarning, match="only 1 of the 512 voxels"):
+        project.split([(0, 0, 0)], [(4, 4, 4)])
+
+
 @pytest.fixture
 def falsely_merged(tmp_path):
     """Two true neurons of many fragments, merged into one across a membrane."""
@@ -113,7 +154,7 @@ def falsely_merged(tmp_path):
         yield project, truth, fragments
 
 
-def test_the_minimum_cut_runs_along_the_membrane(falsely_merged):
+def test_a_split_runs_along_the_membrane(falsely_merged):
     project, truth, _ = falsely_merged
     project.split([(1, 1, 1)], [(10, 22, 38)])
     assert np.array_equal(project.labels, 3 - truth)

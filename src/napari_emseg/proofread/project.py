@@ -13,7 +13,7 @@ from psygnal import SignalInstance
 from napari_emseg.agglomerate.constraints import Constraint
 from napari_emseg.core.arrays import RAW, as_volume
 from napari_emseg.core.blocks import corner_of, shape_of
-from napari_emseg.core.errors import InputError
+from napari_emseg.core.errors import InputError, warn
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import require_boolean
@@ -328,7 +328,10 @@ class Project:
 
     def split(self, a: Sequence[Sequence[int]], b: Sequence[Sequence[int]]) -> Change | None:
         """Part one neuron between two lists of seed voxels. The smaller part gets a new id."""
-        return self._store.commit(gestures.split(self._store.state, a, b))
+        edit = gestures.split(self._store.state, a, b)
+        if warning := gestures.speck_in(self._store.state, edit):
+            warn(warning)
+        return self._store.commit(edit)
 
     def detach(self, voxel: Sequence[int]) -> Change | None:
         """Make the fragment at a voxel a neuron of its own."""

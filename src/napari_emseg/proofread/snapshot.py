@@ -54,8 +54,9 @@ class Snapshot:
         tables = state.body.rows.copy(), state.ids.rows.copy()
         grouped = state.network.body_size, state.network.body_box  # replaced, never changed
         marks = dict(state.annotations), state.colour.rows.copy()
-        own = state.size.rows.copy(), state.box.rows.copy(), dict(state.reshaped)
-        return cls(copy.copy(state.fragments), *tables, *grouped, *marks, *own)
+        volume, own = copy.copy(state.fragments), (state.size.rows.copy(), state.box.rows.copy())
+        fields = *tables, *grouped, *marks, *own, dict(state.reshaped)
+        return cls(volume, *fields)
 
     @property
     def labels(self) -> Relabelled:

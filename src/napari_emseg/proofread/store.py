@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence, Sized
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeGuard
+from typing import Any, Literal, NamedTuple, TypeGuard
 
 import numpy as np
 from psygnal import SignalInstance
@@ -216,10 +216,10 @@ class ProjectStore:
             return found[int(neuron)]
         raise InputError(f"there is no neuron with the id {neuron}", "look it up in the labels")
 
-    def bodies_of(self, neurons: object) -> list[int]:
+    def bodies_of(self, neurons: Any) -> list[int]:
         """The same for one id, or for any number of them."""
-        many = isinstance(neurons, Iterable) and not isinstance(neurons, str | bytes)
-        ids = list(neurons) if many and getattr(neurons, "ndim", 1) else [neurons]  # type: ignore[call-overload]
+        many = np.iterable(neurons) and not isinstance(neurons, str | bytes)
+        ids = list(neurons) if many else [neurons]
         found = self.living(filter(is_id, ids))
         return [found[int(n)] if is_id(n) and int(n) in found else self.body_of(n) for n in ids]
 

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from napari_emseg.core.blocks import Box, corner_of
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.messages import Message
 from napari_emseg.proofread.edits.columns import ANSWER, DECISION, MOVE, table
-from napari_emseg.proofread.edits.cuts import cut_fragment, smaller_side
+from napari_emseg.proofread.edits.cuts import NeuronGraph, cut_fragment, find_leak, is_speck
 from napari_emseg.proofread.edits.edit import (
     DONE,
     Annotation,
@@ -89,14 +90,26 @@ def split(state: State, first: ArrayLike, second: ArrayLike) -> Edit:
     require_unlocked(state, body)
     edit = Edit(action="split", neurons=(), voxel=tuple(seeds[0].tolist()))
     pieces: list[tuple[Box, np.ndarray, int]] = []
-    for shared in np.intersect1d(fragments[sides == 1], fragments[sides == 2]):
-        within = np.flatnonzero(fragments == shared)
-        box, mask = cut_fragment(state, shared, seeds[within], sides[within])
-        on_piece = mask[tuple((seeds[within] - corner_of(box)).T)]
-        fragments[within[on_piece]] = len(state.body.rows) + len(pieces)
+
+    def cut_out(fragment: int, box: Box, mask: np.ndarray) -> int:
+        within, piece = np.flatnonzero(fragments == fragment), len(state.body.rows) + len(pieces)
+        fragments[within[mask[tuple((seeds[within] - corner_of(box)).T)]]] = piece
         pieces.append((box, mask, body))
+        return piece
+
+    for shared in np.intersect1d(fragments[sides == 1], fragments[sides == 2]):
+        within = fragments == shared
+        cut_out(shared, *cut_fragment(state, shared, seeds[within], sides[within]))
     if pieces:
         edit = with_patches(state, edit, pieces, inherit=True)
+    graph = NeuronGraph.of(state, edit, body)
+    partition = graph.agglomerated(fragments, sides)
+    if not pieces and (leak := find_leak(state, graph, partition, seeds)):
+        piece = cut_out(leak.fragment, leak.box, leak.mask)
+        edit = with_patches(state, edit, pieces, inherit=True)
+        graph = NeuronGraph.of(state, edit, body)
+        held = np.r_[fragments, piece, leak.fragment], np.r_[sides, leak.side, 3 - leak.side]
+        partition = graph.agglomerated(*held)
     # Every seed is tied to the first of its colour, and those two are kept apart.
     heads = np.where(sides == 1, 0, len(groups[0]))
     heads[len(groups[0])] = 0
@@ -104,7 +117,21 @@ def split(state: State, first: ArrayLike, second: ArrayLike) -> Edit:
     same = np.equal(*sides[pairs].T)
     rows = table(DECISION, len(pairs), same=same, voxels=seeds[pairs], fragments=fragments[pairs])
     edit = edit.replace(decisions=rows)
-    return parted(state, edit, body, smaller_side(state, edit, body, fragments, sides))
+    return parted(state, edit, body, graph.smaller(partition))
+
+
+def speck_in(state: State, edit: Edit) -> Message | None:
+    """A warning, if a split would take only a speck off a far larger neuron."""
+    leaving, changes = edit.moves["fragment"], edit.size_changes
+    count = state.size.rows[leaving[leaving < len(state.size.rows)]].sum()
+    count += changes["gain"][np.isin(changes["fragment"], leaving)].sum()
+    whole = state.network.body_size[edit.moves["before"][0]]
+    if not is_speck(count, whole):
+        return None
+    return Message(
+        f"the split takes only {count:,} of the {whole:,} voxels off neuron {edit.neurons[0]}",
+        "if it should be more, undo it, and place more seeds in that part",
+    )
 
 
 def parted(state: State, edit: Edit, body: int, leaving: np.ndarray) -> Edit:
