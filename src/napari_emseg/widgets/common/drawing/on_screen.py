@@ -1,6 +1,7 @@
 """What the canvas shows, taken from its layers so that a worker can draw it."""
 
 import dataclasses
+from collections.abc import Container
 
 import numpy as np
 from napari import Viewer
@@ -9,10 +10,12 @@ from napari.layers import Image, Labels, Layer
 from napari_emseg.core.blocks import corner_of, shape_of, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import Volume
+from napari_emseg.proofread import Snapshot
 from napari_emseg.widgets.common.drawing.pixels import packed
 from napari_emseg.widgets.common.drawing.sections import Greys, Overlay, Section, Window, spacing_of
 from napari_emseg.widgets.common.layers.camera import box_in_view
 from napari_emseg.widgets.common.layers.colours import frozen_colours
+from napari_emseg.widgets.common.layers.project_view import ProjectView
 from napari_emseg.widgets.common.layers.volumes import volume_of
 
 
@@ -46,7 +49,19 @@ def _greys_of(layer: Image) -> Greys:
 
 def overlay_of(layer: Labels) -> Overlay:
     """Labels as their layer shows them."""
-    return Overlay(stack_of(layer), frozen_colours(layer), layer.opacity, bool(layer.contour))
+    volume = stack_of(layer)
+    if isinstance(view := layer.data, ProjectView) and view.hidden_types:
+        snapshot = view.project.snapshot()
+        ids = snapshot.ids * ~of_types(snapshot, view.hidden_types)
+        volume = dataclasses.replace(volume, data=dataclasses.replace(snapshot, ids=ids).labels)
+    return Overlay(volume, frozen_colours(layer), layer.opacity, bool(layer.contour))
+
+
+def of_types(snapshot: Snapshot, types: Container[str]) -> np.ndarray:
+    """For each body, whether its type is one of these."""
+    among = np.full(len(snapshot.ids), "" in types)
+    among[list(snapshot.annotations)] = [one.type in types for one in snapshot.annotations.values()]
+    return among
 
 
 def _window_on(viewer: Viewer, layer: Layer) -> Window:

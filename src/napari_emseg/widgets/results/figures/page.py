@@ -209,12 +209,15 @@ class FiguresPage(DockPage):
         volume, view, neurons = on_screen.stack_of(layer), project_in(layer), neurons_of(layer)
         version: object = object()
         if view is not None:
-            version = weakref.ref(view), view.project.revision
+            version = weakref.ref(view), view.project.revision, view.hidden_types
         elif neurons is not None:
             version = neurons.history, neurons.threshold, neurons.steps
         key = weakref.ref(layer), version, volume.voxel_size, tuple(volume.offset)
         if key != self._kept[0] or self._kept[1] is None:
-            self._kept = key, ProjectSubject(volume, view.project) if view else Subject(volume)
+            if view is None:
+                self._kept = key, Subject(volume)
+            else:
+                self._kept = key, ProjectSubject(volume, view.project, view.hidden_types)
         assert self._kept[1] is not None
         return self._kept[1]
 

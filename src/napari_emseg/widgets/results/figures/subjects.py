@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import fastremap
 import numpy as np
@@ -18,6 +18,7 @@ from napari_emseg.measure.morphometry import Morphometry, morphometry_of
 from napari_emseg.measure.skeleton import Skeleton, mended, skeleton_of
 from napari_emseg.measure.solid import Solid, parts_of
 from napari_emseg.proofread import NEURON_COLUMNS, Column, Project
+from napari_emseg.widgets.common.drawing.on_screen import of_types
 from napari_emseg.widgets.common.drawing.sections import spacing_of
 from napari_emseg.widgets.common.drawing.surfaces import Surface, surface_of
 
@@ -56,6 +57,7 @@ class Subject:
     def __init__(self, volume: Volume) -> None:
         self.volume, self.spacing = volume, spacing_of(volume)
         self.size = np.array(volume.voxel_size or ASSUMED_VOXEL_SIZE)
+        self._hidden: set[int] = set()
         self._voxels: dict[int, int] = {}
         self._boxes: dict[int, list[np.ndarray]] = {}
         self._surfaces: dict[tuple[int, int], Surface] = {}
@@ -63,12 +65,13 @@ class Subject:
         self._measured: dict[int, Morphometry] = {}
 
     def find(self, chosen: Sequence[int] | int | None, progress: Progress) -> list[int]:
-        """The `chosen` ids, so many of the largest, or all. Call this before the others."""
+        """The `chosen` ids, so many of the largest shown, or all. Call this before the others."""
         self._voxels = voxels = self._voxels or self._count(progress)
-        if not voxels:
-            raise InputError("that layer has no neurons", "choose another")
         if chosen is None or isinstance(chosen, int):
-            return sorted(voxels, key=voxels.__getitem__, reverse=True)[:chosen]
+            among = [n for n in voxels if chosen is None or n not in self._hidden]
+            if not among:
+                raise InputError("that layer shows no neurons", "choose another")
+            return sorted(among, key=voxels.__getitem__, reverse=True)[:chosen]
         if absent := set(chosen) - voxels.keys():
             raise InputError(
                 f"there is no neuron {min(absent)} in that layer", "take it off the list"
@@ -139,10 +142,11 @@ class Subject:
 class ProjectSubject(Subject):
     """A project as it is now. It knows where its neurons are, and much of their measurements."""
 
-    def __init__(self, volume: Volume, project: Project) -> None:
+    def __init__(self, volume: Volume, project: Project, hidden_types: Container[str]) -> None:
         super().__init__(volume)
         self._measurer = project.measurer()
         self._snapshot = self._measurer.snapshot
+        self._hidden = set(self._snapshot.ids[of_types(self._snapshot, hidden_types)].tolist())
         self._bodies: dict[int, int] = {}
         self._synapses = project.synapses, project.synapse_neurons
 
