@@ -117,6 +117,13 @@ def calibrate(arguments: Namespace) -> None:
     print(f"the voxels of {arguments.project} are now {describe(arguments.voxel_size)} nm")
 
 
+def mark(arguments: Namespace) -> None:
+    """`emseg mark`."""
+    with napari_emseg.Project.open(arguments.project) as project, terminal_progress() as progress:
+        change = project.mark_from(arguments.table, progress=progress)
+    print(f"changed the type or colour of {len(change.neurons) if change else 0:,} neurons")
+
+
 def combine(arguments: Namespace) -> None:
     """`emseg combine`."""
     with terminal_progress() as progress:

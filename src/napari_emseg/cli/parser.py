@@ -28,6 +28,7 @@ _WRITTEN = ".h5[:DATASET], .zarr[:PATH], .tif, .mrc, .nrrd, .nii.gz, .precompute
 _VOLUME_OUTPUT = f"Where the result goes: {_WRITTEN}."
 _EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output's suffix."
 _CALIBRATE = "Give a project its voxel size, or correct it. Its edits are kept."
+_MARK = "Give a project's neurons types and colours from a table, as one edit."
 _COMBINE = "Join copies of one project that were edited apart. They are not changed."
 _AXES = "The stored order, such as zyxc, where a file has none."
 _SEGMENT_USAGE = """%(prog)s RAW -o OUT [--voxel-size Z,Y,X] [--model M] [--method NAME]
@@ -202,6 +203,12 @@ def build_parser() -> argparse.ArgumentParser:
     calibrate.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
     calibrate.add_argument(
         "--voxel-size", metavar="Z,Y,X", type=_voxel_size, required=True, help="In nm."
+    )
+
+    mark = commands.add_parser("mark", help=_MARK, description=_MARK, allow_abbrev=False)
+    mark.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
+    mark.add_argument(
+        "table", metavar="TABLE", help="A CSV with the columns neuron, and type or colour or both."
     )
 
     combine = commands.add_parser(
