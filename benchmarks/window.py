@@ -124,7 +124,7 @@ def main():
     boundaries = docks["Boundary classifiers"]
     press("Find membranes", boundaries, boundaries.predict_button)
     press("Agglomeration", docks["Agglomeration"], docks["Agglomeration"].run_button)
-    press("Evaluate", docks["Evaluate"], docks["Evaluate"].run_button)
+    press("Score", docks["Results"], docks["Results"].scores.run_button)
     dock = docks["Agglomeration"]
     page = dock.comparing
     dock.tabs.bar.setCurrentIndex(1)

@@ -14,7 +14,7 @@ contributions:
       python_name: napari_emseg.widgets.proofread.dock:ProofreadDock
     - id: napari-emseg.results
       title: Results
-      python_name: napari_emseg.widgets.evaluate.dock:EvaluateDock
+      python_name: napari_emseg.widgets.results.dock:ResultsDock
     - id: napari-emseg.kmeans
       title: K-means features
       python_name: napari_emseg.widgets.features.dock:FeaturesDock
@@ -27,12 +27,6 @@ contributions:
     - id: napari-emseg.celis
       title: CELIS
       python_name: napari_emseg.widgets.celis.dock:CelisDock
-    - id: napari-emseg.figures
-      title: Figures
-      python_name: napari_emseg.widgets.results.figures.dock:FiguresDock
-    - id: napari-emseg.evaluate
-      title: Evaluate
-      python_name: napari_emseg.widgets.evaluate.dock:EvaluateDock
     - id: napari-emseg.read
       title: Read an EM volume
       python_name: napari_emseg.widgets.files.layer_files:get_reader
@@ -60,8 +54,6 @@ contributions:
     - {command: napari-emseg.classifiers, display_name: Boundary classifiers}
     - {command: napari-emseg.agglomeration, display_name: Agglomeration}
     - {command: napari-emseg.celis, display_name: CELIS}
-    - {command: napari-emseg.figures, display_name: Figures}
-    - {command: napari-emseg.evaluate, display_name: Evaluate}
   menus:
     napari/layers/segment:
       - command: napari-emseg.segment

@@ -1,4 +1,4 @@
-"""Everything that the Evaluate dock shows, worked out in one job."""
+"""Everything that the window shows of a score, worked out in one job."""
 
 from dataclasses import dataclass
 

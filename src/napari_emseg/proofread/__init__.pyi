@@ -15,7 +15,7 @@ from .storage.folder import SUFFIX, Placement, is_project, require_project, requ
 from .storage.journal import LogEntry
 from .storage.places import FOUR, ONE, SHAPES, Bookmark, LastView, Places, Viewpoint
 from .store import FragmentGraph
-from .synapses import Partner
+from .synapses import Partner, connections_of
 from .voxels import Voxel
 
 __all__ = [
@@ -49,6 +49,7 @@ __all__ = [
     "Viewpoint",
     "Voxel",
     "box_around",
+    "connections_of",
     "find_contacts",
     "fragments_in",
     "is_project",

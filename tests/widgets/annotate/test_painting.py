@@ -212,7 +212,7 @@ def test_segment_uses_the_painted_model_and_shows_mitochondria(
     run(segment)
     assert {"mitochondria", "neurons"} <= {role_of(layer) for layer in viewer.layers}
     assert not session.prediction.visible
-    assert open_dock("Evaluate").segmentation.layer is segment.neurons.layer
+    assert open_dock("Results").neurons.layer is segment.neurons.layer
 
 
 def test_the_fine_tuned_network_predicts_until_the_next_stroke(dock, session, raw, run, settle):

@@ -74,10 +74,12 @@ def test_what_is_in_no_file_is_saved_for_the_command(from_file, open_dock, run, 
     assert {"--model", "--boundaries"} < set(copied(merging))
     assert same_partition(read_volume("neurons.h5").data, np.asarray(merging.neurons.layer.data))
     from_file[1].data[:8] = 5  # the file's truth is no longer the layer's
-    scoring = open_dock("Evaluate")
-    run(scoring)
+    scoring = open_dock("Results")
+    run(scoring, scoring.scores.run_button)
     copied(scoring)
-    assert f"VI (bits)           {scoring.assessment.scores.vi:.4f}" in capsys.readouterr().out
+    assert (
+        f"VI (bits)           {scoring.scores.assessment.scores.vi:.4f}" in capsys.readouterr().out
+    )
 
 
 def test_restoring_is_copied_too(from_file, open_dock, run, copied):

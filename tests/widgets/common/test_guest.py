@@ -26,12 +26,12 @@ viewer.add_image(raw, scale=(10, 10, 10), units="nm")
 viewer.add_labels(truth, name="truth", scale=(10, 10, 10), units="nm")
 docks = open_docks(viewer)
 assert not has_torch(), "opening the docks loaded torch"
-for dock in docks["Segment"], docks["Evaluate"]:
-    dock.run_button.click()
+for dock in docks["Segment"], docks["Results"]:
+    dock.demo_button.click()
     while dock.runner.busy:
         QApplication.processEvents()
         time.sleep(0.01)
-assert "VI" in dock.scores.text()
+assert "VI" in dock.scores.summary.text()
 assert has_gpu_driver() or not has_torch(), "segmenting and scoring loaded torch"
 assert process() == before
 viewer.close()

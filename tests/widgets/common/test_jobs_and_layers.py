@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from napari._app_model import get_app_model
 from napari.layers import Labels
-from qtpy.QtWidgets import QScrollArea
+from qtpy.QtWidgets import QPushButton, QScrollArea
 
 from napari_emseg import Report
 from napari_emseg.widgets.common.controls.basic import Footer
@@ -156,7 +156,7 @@ def test_a_dock_shows_its_own_layers_only_while_it_is_in_front(viewer, raw_layer
     open_dock("K-means features")
     centres, _, _ = map(add, ("centres", "neurons", "proofread"))
     wait(lambda: on_screen() == ["centres"])
-    for title, roles in (("Segment", ["neurons"]), ("Evaluate", ["neurons", "proofread"])):
+    for title, roles in (("Segment", ["neurons"]), ("Results", ["neurons", "proofread"])):
         open_dock(title)
         wait(lambda roles=roles: on_screen() == roles)
     assert centres not in viewer.layers
@@ -178,3 +178,17 @@ def test_the_menu_opens_each_dock_once_and_as_a_tab(viewer, wait):
     segment = raised_dock(viewer, "Segment")
     assert list(viewer.window.dock_widgets.values()) == [proofread, segment]
     wait(lambda: viewer.window._qt_window.tabifiedDockWidgets(segment.parent()))
+
+
+def test_a_long_note_squeezes_no_button(viewer, raw, open_dock, qtbot):
+    viewer.add_image(raw)  # with no voxel size, which a note of two lines asks for
+    viewer.window.resize(1366, 600)
+    dock = open_dock("Segment")
+    dock.prepare.expand()
+    for note in (dock.model_note, dock.prepare.figures, dock.status):
+        note.setText("A note that takes more than one line. " * 4)
+    qtbot.wait(50)
+    buttons = [button for button in dock.findChildren(QPushButton) if button.isVisible()]
+    assert len(buttons) > 4
+    assert all(button.height() >= button.sizeHint().height() for button in buttons)
+    assert dock.prepare.figures.height() >= dock.prepare.figures.heightForWidth(dock.width())

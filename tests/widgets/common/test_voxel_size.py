@@ -95,9 +95,9 @@ def test_what_lies_on_the_image_stays_on_it(viewer, raw, truth, open_dock, type_
 def test_labels_that_lack_only_units_are_not_shifted(viewer, raw_layer, truth, open_dock, run):
     viewer.add_labels(truth, name="mine", scale=raw_layer.scale, translate=raw_layer.translate)
     viewer.add_labels(truth[2:], name="truth", scale=(10,) * 3, translate=(70, 20, 0), units="nm")
-    dock = open_dock("Evaluate")
-    run(dock)
-    assert "VI 0.000" in dock.scores.text()
+    dock = open_dock("Results")
+    run(dock, dock.scores.run_button)
+    assert "VI 0.000" in dock.scores.summary.text()
 
 
 def test_a_single_section_keeps_its_thickness(viewer, raw, open_dock, type_size):

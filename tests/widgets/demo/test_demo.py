@@ -3,7 +3,7 @@ import sys
 
 import imageio.v3 as imageio
 import numpy as np
-from helpers import SAMPLE
+from helpers import SAMPLE, real_data
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QAbstractSpinBox,
@@ -24,17 +24,17 @@ def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from
     docks = open_docks(viewer)
     tour = add_tour(viewer)
     assert sorted(stop.dock for stop in STOPS) == sorted(dock_titles())
-    for index, stop in enumerate(STOPS):
+    for stop in STOPS:
         click(tour.forward)
         wait(lambda stop=stop: not docks[stop.dock].visibleRegion().isEmpty())
         assert stop.dock in tour.text.text()
-        if stop.dock == "Proofread":  # the replay that was started has been brought to its end
+        if stop.dock == "CELIS":  # the replay that was started has been brought to its end
             assert docks["Segment"].neurons.steps == docks["Segment"].neurons.last_step
-        if index < 3:
+        if stop.dock in ("Segment", "Agglomeration", "Proofread", "Results"):
             click(tour.show_me)
             wait(lambda stop=stop: not docks[stop.dock].runner.busy)
         assert isinstance(docks[stop.dock].demo_button, QPushButton)
-    assert docks["Evaluate"].assessment is not None
+    assert docks["Results"].scores.assessment is not None
     kinds = (
         QPushButton,
         QCheckBox,
@@ -52,16 +52,33 @@ def test_the_tour_visits_every_dock_and_every_control_has_a_tooltip(viewer, from
         if not _explained(control, dock)
     ]
     assert not bare
-    closed = docks["Figures"]
+    closed = docks["Results"]
     viewer.window.remove_dock_widget(closed)
     click(tour.show_me)
-    reopened = opened_dock(viewer, "Figures")
+    reopened = opened_dock(viewer, "Results")
     assert (closed.runner.busy, reopened.runner.busy) == (False, True)
-    wait(reopened.picture.isVisible)
+    wait(reopened.scores.summary.isVisible)
     own = viewer.add_image(np.zeros((4, 8, 8)))
     click(tour.forward)
     click(tour.clear)
     assert list(viewer.layers) == [own]
+
+
+def test_an_empty_window_offers_real_tissue_first_and_the_synthetic_sample_offline(
+    viewer, open_dock, serve, tmp_path, click, wait
+):
+    dock, tour = open_dock("Segment"), add_tour(viewer)
+    fly, cortex, synthetic = tour.samples
+    serve(tmp_path)
+    click(cortex)
+    wait(lambda: "Could not download" in dock.status.text())
+    assert (synthetic.isVisible(), tour.forward.isVisible()) == (True, False)
+    serve(real_data("formats"))
+    click(fly)
+    wait(lambda: dock.neurons)
+    assert [layer.name for layer in viewer.layers[:2]] == ["fly", "fly truth"]
+    assert "FlyEM" in tour.text.text()
+    assert (synthetic.isVisible(), tour.forward.isVisible()) == (False, True)
 
 
 def _explained(control, dock):

@@ -21,7 +21,9 @@ HUGE = 2**60
 
 @pytest.fixture
 def page(open_dock):
-    return open_dock("Figures").figures
+    dock = open_dock("Results")
+    dock.turn_to(dock.figures)
+    return dock.figures
 
 
 @pytest.fixture

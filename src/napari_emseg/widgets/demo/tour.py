@@ -40,11 +40,12 @@ STOPS = (
     ),
     Stop(
         "K-means features",
-        "Learn the patches that this tissue is made of. Click one to see where it occurs.",
+        "Learn the patches that this tissue is made of. "
+        "Then click one, or the tissue, to light up the places like it.",
     ),
     Stop(
         "Boundary classifiers",
-        "A classifier marks the membranes. Compare two of them, or train one on your neurons.",
+        "Two classifiers find the membranes in this view. Drag the wipe to compare them.",
     ),
     Stop(
         "Agglomeration",
@@ -53,11 +54,12 @@ STOPS = (
     ),
     Stop(
         "CELIS",
-        "Another way to merge, by how plausible the shapes are. Watch its energy fall.",
+        "It always makes the merge that lowers an energy most. Contacts glow where one would. "
+        "Drag along the curve.",
     ),
     Stop(
         "Annotate",
-        "For new tissue, paint a membrane and some cytoplasm. The prediction follows each stroke.",
+        "A few strokes teach it new tissue. Add your own to the examples, and the colours follow.",
     ),
     Stop(
         "Proofread",
@@ -65,7 +67,7 @@ STOPS = (
     ),
     Stop(
         "Results",
-        "Measure the neurons, score them against a truth, and make figures and exports.",
+        "Click a bar to go to a neuron of that size. The other tabs score, draw and export.",
     ),
 )
 _SAMPLES = (
@@ -161,7 +163,7 @@ class Tour(QWidget):
         self.go(self.index)
         dock = raised_dock(self._viewer, STOPS[self.index].dock)
         button = dock.demo_button
-        if button.isEnabled() and button.isVisibleTo(dock):
+        if button.isEnabled() and not button.isHidden():
             button.click()
         elif not dock.runner.busy:
             self.text.setText("That needs other layers, or is under way already.")

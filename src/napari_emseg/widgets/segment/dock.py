@@ -55,14 +55,13 @@ class SegmentDock(ChainDock):
         self.workers.valueChanged.connect(self.refresh)
         self.folded.addRow("Workers", self.workers)
         classes = [cls for cls in SEGMENT_OPTIONS if cls not in (MapOptions, LabelOptions)]
-        self.prepare = Prepare(self)
-        tissue = QWidget()
-        form = form_on(tissue)
+        preparing = QWidget()
+        form = form_on(preparing)
         mask = self.folded.takeRow(self.mask_choice)
         form.addRow(mask.labelItem.widget(), mask.fieldItem.widget())
         elsewhere = ["threshold", *(option.name for option in EmisacOptions.describe())]
         self.add_options(classes, ["damage", "membranes"], elsewhere, form)
-        self.prepare.form.insertRow(0, tissue)
+        self.prepare = Prepare(self, preparing)
         self.inputs.addRow(self.prepare)
         self.try_button = Action(
             "Try on the view", "Segment just what is on screen, in a few seconds.", self._try

@@ -31,12 +31,12 @@ _VIEW_HEIGHT = 90
 
 
 class Prepare(Fold):
-    """It makes a restored layer, which every dock then takes as its raw one."""
+    """Under the rows of `content`, it makes a restored layer, which all docks then take as raw."""
 
-    def __init__(self, dock: ChainDock) -> None:
-        super().__init__(content := QWidget())
+    def __init__(self, dock: ChainDock, content: QWidget) -> None:
+        super().__init__(content)
         self.describe("Prepare", "Leave out what is not tissue, and even out flicker.")
-        self._dock, self.form = dock, form_on(content)
+        self._dock, self.form = dock, content.layout()
         self.run_button = Action(
             "Even out flicker", "Match the sections in brightness and contrast.", self._restore
         )

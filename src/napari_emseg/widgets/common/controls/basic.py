@@ -20,6 +20,10 @@ from qtpy.QtWidgets import (
 
 # These read on both a dark and a light ground.
 BLUE, ORANGE, GREY = "#3d9be9", "#e8832a", "#8a8f98"
+_EMPHASIS = """
+QPushButton:enabled { background: #2667ab; color: white }
+QPushButton:enabled:hover { background: #3279c2 }
+"""
 _TALLEST_FOOTER = 150
 
 
@@ -113,7 +117,7 @@ class Fold(QWidget):
     def __init__(self, content: QWidget) -> None:
         super().__init__()
         self.heading, self._content = QPushButton(checkable=True), content
-        self.heading.setStyleSheet("text-align: left; border: none; outline: none;")
+        self.heading.setStyleSheet("text-align: left; background: transparent")
         self.heading.toggled.connect(self._show)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -154,6 +158,10 @@ class Action(QPushButton):
         self._title = title
         self.setToolTip(tooltip)
         self.clicked.connect(lambda: on_click())
+
+    def emphasise(self) -> None:
+        """Mark it as the one to press."""
+        self.setStyleSheet(_EMPHASIS)
 
     def set_missing(self, missing: str | None) -> None:
         """Enable the button, or disable it with the reason on its face."""

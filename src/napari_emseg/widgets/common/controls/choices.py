@@ -132,6 +132,12 @@ class LayerChoice(Choice):
         self.follow()
         self.chosen.emit()
 
+    def unpick(self) -> None:
+        """Go back to the likeliest layer."""
+        self._picked = []
+        self.follow()
+        self.chosen.emit()
+
     def follow(self) -> None:
         """Bring the list up to date with the viewer."""
         ranks = {x: rank for x in self._viewer.layers if (rank := self._rank(x)) is not None}

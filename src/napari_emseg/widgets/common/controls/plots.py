@@ -1,15 +1,21 @@
 """Plots that suit napari's themes."""
 
+from pathlib import Path
+
 import numpy as np
 import pyqtgraph
 from napari.utils import Colormap
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QColor, QImage, QPixmap
+from qtpy.QtCore import QMarginsF, QRectF, QSizeF, Qt
+from qtpy.QtGui import QColor, QImage, QPageSize, QPainter, QPdfWriter, QPixmap
+from qtpy.QtSvg import QSvgGenerator
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
 from napari_emseg.boundaries.method import LearningCurve
+from napari_emseg.core.errors import InputError
+from napari_emseg.io.files.output import Output
 from napari_emseg.widgets.common.controls.basic import BLUE, GREY, ORANGE
 
+PLOT_KINDS = {".svg": "SVG", ".pdf": "PDF"}
 _PICTURE_HEIGHT = 160
 _SMOOTHING = 0.9
 
@@ -24,11 +30,45 @@ def new_plot(x_label: str, y_label: str) -> pyqtgraph.PlotWidget:
     plot.getPlotItem().layout.setContentsMargins(2, 2, 8, 6)
     for side, label in (("bottom", x_label), ("left", y_label)):
         axis = plot.getAxis(side)
-        axis.setPen(GREY)
-        axis.setTextPen(GREY)
         axis.enableAutoSIPrefix(False)
         axis.setLabel(label)
+    _ink(plot, GREY)
     return plot
+
+
+def save_plot(plot: pyqtgraph.PlotWidget, name: str) -> None:
+    """Write it as it is shown, in lines and text that can be edited, with black axes."""
+    path, box, dots = Path(name), plot.sceneRect(), plot.logicalDpiX()
+    if path.suffix.lower() not in PLOT_KINDS:
+        raise InputError(f"{path.name} cannot hold a plot", "end its name in .svg or .pdf")
+    scatters = [item for item in plot.items() if isinstance(item, pyqtgraph.ScatterPlotItem)]
+    with Output(path, overwrite=True).writing() as draft:
+        if path.suffix.lower() == ".svg":
+            sheet = QSvgGenerator()
+            sheet.setFileName(str(draft))
+            sheet.setSize(box.size().toSize())
+            sheet.setViewBox(QRectF(box))
+        else:
+            sheet = QPdfWriter(str(draft))
+            sheet.setPageSize(QPageSize(QSizeF(box.size() / dots), QPageSize.Unit.Inch))
+            sheet.setPageMargins(QMarginsF())
+        sheet.setResolution(dots)
+        if not (painter := QPainter(sheet)).isActive():
+            raise OSError("the plot could not be written")
+        _ink(plot, "black")
+        for item in scatters:
+            item.setExportMode(True)  # or each point would be a bitmap
+        plot.scene().render(painter, box, box)
+        painter.end()
+        for item in scatters:
+            item.setExportMode(False)
+        _ink(plot, GREY)
+
+
+def _ink(plot: pyqtgraph.PlotWidget, colour: str) -> None:
+    for side in ("bottom", "left"):
+        plot.getAxis(side).setPen(QColor(colour))
+        plot.getAxis(side).setTextPen(QColor(colour))
 
 
 class ColourBar(QWidget):

@@ -76,6 +76,7 @@ class Dock(QWidget):
     cures: ClassVar[Mapping[str, str]] = {}
     """What to advise in place of the options that the dock lacks, by their names."""
     run_button: Action
+    """The main one, if the dock has one."""
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__()
@@ -335,6 +336,8 @@ class Dock(QWidget):
 
     def _place(self) -> None:
         join_the_tabs(self)
+        if hasattr(self, "run_button"):
+            self.run_button.emphasise()
 
     def _follow_frame(self, in_front: bool) -> None:
         if in_front:
