@@ -26,7 +26,7 @@ from qtpy.QtWidgets import QApplication
 from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.common.drawing.questions import Glance
 from napari_emseg.widgets.proofread.session import CLOSE_UP
-from napari_emseg.widgets.proofread.views import canvas_of
+from napari_emseg.widgets.proofread.views.arrangement import canvas_of
 
 LEFT, RIGHT = Qt.MouseButton.LeftButton, Qt.MouseButton.RightButton
 FOLDERS = {"small": "ours", "large": "large"}

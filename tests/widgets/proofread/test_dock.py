@@ -1,17 +1,13 @@
 """Editing, and the life of a project in the dock."""
 
-import shlex
-
 import numpy as np
 from helpers import ROOT, same_partition
 from qtpy.QtCore import QPoint, Qt
-from qtpy.QtGui import QImage
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 from widgets.proofread.user import LEFT, NOTHING, SHIFT, A, B, C, User
 
-from napari_emseg import Project, read_volume
-from napari_emseg.cli import main
+from napari_emseg import Project
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.proofread.actions import KEYS
@@ -140,9 +136,7 @@ def test_a_dropped_project_goes_on_where_it_stopped(user, viewer, slabs, tmp_pat
     Project.open(tmp_path / "p.emseg").close()
 
 
-def test_our_own_result_is_proofread_exported_obeyed_and_taught(
-    viewer, raw_layer, open_dock, run, start, tmp_path, monkeypatch
-):
+def test_our_own_result_is_proofread_obeyed_and_taught(viewer, raw_layer, open_dock, run, start):
     segmenting = open_dock("Segment")
     run(segmenting)
     user = start()
@@ -152,9 +146,8 @@ def test_our_own_result_is_proofread_exported_obeyed_and_taught(
     user.click(a)
     user.click(b)
     user.press("done")
-    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "out.tif"))
-    run(user.dock, user.panel.buttons["export"])
-    assert np.array_equal(read_volume(tmp_path / "out.tif").data, user.project.labels)
+    user.dock.start_from(segmenting.neurons.layer)  # the button that leads here, pressed again
+    assert not user.dock.runner.busy
     run(segmenting)
     assert segmenting.neurons.layer.data[a] == segmenting.neurons.layer.data[b]
     run(user.dock, user.panel.buttons["teach"])
@@ -204,8 +197,8 @@ def test_a_cut_is_previewed_as_it_will_be_and_not_made_from_a_text_field(user, v
     assert same_partition(preview[preview > 0], user.project.labels[preview > 0])
 
 
-def test_an_export_holds_what_3d_shows_and_moves_no_button(user, wait, run, tmp_path, monkeypatch):
-    panel, buttons = user.panel, user.panel.buttons
+def test_it_fits_a_small_screen_moves_no_button_and_leads_to_the_exports(user, wait):
+    panel, steady = user.panel, [user.panel.buttons[name] for name in ("undo", "review", "done")]
     user.window.resize(1366, 768)
     user.click_row(panel.neurons.table.grid, 0)
     QTest.keyClick(panel.neurons.table.grid, Qt.Key.Key_Down)
@@ -223,34 +216,14 @@ def test_an_export_holds_what_3d_shows_and_moves_no_button(user, wait, run, tmp_
     user.window.resize(1366, 968)
     wait(lambda: panel.neurons.table.grid.height() == height + 200)
 
-    panel.pages.setCurrentWidget(buttons["export"].parentWidget())
+    before = [button.mapTo(user.window, button.rect().center()) for button in steady]
+    user.dock.status.setText("A long message. " * 20)
     QTest.qWait(50)
-    before = [button.mapTo(user.window, button.rect().center()) for button in buttons.values()]
-    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "one.obj"))
-    run(user.dock, buttons["export"])
-    QTest.qWait(50)
-    assert "Saved" in user.dock.status.text()
-    assert before == [one.mapTo(user.window, one.rect().center()) for one in buttons.values()]
-    written = (tmp_path / "one.obj").read_text()
-    assert written.count("\no ") + written.startswith("o ") == 1
-    assert main(shlex.split(str(user.dock.copy_button.command))[1:]) == 0
-    assert (tmp_path / "one.obj").read_text() == written
-    offered = {}
-
-    def take_glb(_parent, _title, kinds, _stem):
-        offered.update(kinds)
-        return str(tmp_path / "one.glb")
-
-    monkeypatch.setattr(saving, "ask_where_to_save", take_glb)
-    run(user.dock, buttons["export"])
-    assert (tmp_path / "one.glb").read_bytes().startswith(b"glTF")
-    assert {".precomputed", ".glb", ".swc.zip"} < offered.keys()
-    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "one.png"))
-    QTest.mouseClick(buttons["save_picture"], LEFT)
-    picture = QImage(str(tmp_path / "one.png"))
-    assert [picture.pixelColor(*at).alpha() for at in ((0, 0), (1200, 900))] == [0, 255]
-    user.dock.close_project()
-    assert user.dock.copy_button.isHidden()
+    assert before == [button.mapTo(user.window, button.rect().center()) for button in steady]
+    user.click_button("export")
+    wait(lambda: user.session.resting)
+    assert raised_dock(user.viewer, "Results").exports.run_button.isVisible()
+    assert user.layer.data.shown == [user.session.neuron]
 
 
 def test_every_key_is_distinct_and_in_the_manual():
@@ -292,8 +265,3 @@ def test_a_new_project_takes_over_the_work(
     user.dock.panel.session.restyle(bare=True)
     side = user.dock.panel.views.beside.grab().toImage()
     assert len({side.pixel(side.width() // 2, y) for y in range(side.height())}) > 20  # the image
-    for wanted in False, True:
-        user.dock.with_notes.setChecked(wanted)
-        monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "n.glb"))
-        run(user.dock, user.dock.panel.buttons["export"])
-        assert (b"an axon" in (tmp_path / "n.glb").read_bytes()) == wanted

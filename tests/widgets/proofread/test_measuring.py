@@ -7,7 +7,7 @@ import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QFileDialog
 from widgets.proofread.user import LEFT, SHIFT, A, B, C
 
 from napari_emseg import InputError
@@ -149,3 +149,11 @@ def test_a_split_shows_both_sizes_and_both_parts_in_3d(user, wait):
         assert np.array_equal(shape.surface.mask[...], labels == labels[seed])
         assert float(size) == pytest.approx((labels == labels[seed]).sum() * 640e-9, rel=0.01)
     assert not user.views.shapes.isVisible()
+
+
+def test_types_are_imported_from_a_table(user, tmp_path, monkeypatch):
+    (file := tmp_path / "types.csv").write_text("neuron,type\n3,axon\n4,glia\n")
+    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(file), ""))
+    user.click_button("import_types")
+    assert (user.said, user.project.measure([3])["type"][0]) == ("Neurons changed: 1.", "axon")
+    assert "not in the project" in user.dock.notices.text()

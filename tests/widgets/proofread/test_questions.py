@@ -5,6 +5,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from widgets.proofread.user import LEFT, A, B, C
 
+from napari_emseg.proofread.review import queue
 from napari_emseg.widgets.common.drawing.questions import Glance
 
 
@@ -101,7 +102,8 @@ def test_one_neuron_from_end_to_end(viewer, start, wait):
     assert not marks
 
 
-def test_one_of_several_candidates_is_chosen(viewer, start, wait):
+def test_one_of_several_candidates_is_chosen(viewer, start, wait, monkeypatch):
+    monkeypatch.setattr(queue, "_LEAST_CHANCE", 1e-9)
     labels = np.zeros((9, 40, 44), np.uint8)
     labels[:, 14:26, :8], labels[:, 8:20, 8:], labels[:, 20:32, 8:40] = 1, 2, 3
     viewer.add_labels(labels, scale=(10, 10, 10), units=("nm",) * 3)

@@ -3,7 +3,6 @@
 import shutil
 
 import numpy as np
-import pandas as pd
 import pytest
 from napari.layers import Labels, Points
 from qtpy.QtCore import QPoint, Qt
@@ -25,7 +24,7 @@ def rows_of(table):
     return [table.rows.texts(row) for row in range(table.rows.rowCount())]
 
 
-def test_synapses_from_import_to_table(user, viewer, slabs, tmp_path, monkeypatch, run, wait):
+def test_synapses_from_import_to_table(user, viewer, slabs, tmp_path, monkeypatch, wait):
     panel, project, marks, partners = (
         user.panel,
         user.project,
@@ -103,15 +102,11 @@ def test_synapses_from_import_to_table(user, viewer, slabs, tmp_path, monkeypatc
     user.click(C)
     assert rows_of(partners)[:2] == [(a, "2", "0"), ("itself", "1", "1")]
     user.press("undo", "select", "alone")
-    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(file))
-    run(user.dock, panel.buttons["export_connections"])
-    assert pd.read_csv(file).astype(str).to_numpy().tolist() == [[a, b, "2"], [b, c, "1"]]
     user.click_button("rank_by_connections")
     assert project.rank_by == "connections"
     user.press("undo", "undo", "undo")
-    for title in ("rank_by_connections", "export_connections"):
-        user.click_button(title)
-        assert (project.rank_by, "has no synapses" in user.said) == ("volume", True)
+    user.click_button("rank_by_connections")
+    assert (project.rank_by, "has no synapses" in user.said) == ("volume", True)
     user.click_row(panel.history.table, 0)
     assert ("no one place" in user.said, marks) == (True, {})
 

@@ -22,6 +22,7 @@ from qtpy.QtWidgets import (
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.widgets.common.controls.messages import for_the_window
+from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.drawing.questions import ANSWER_KEYS
 from napari_emseg.widgets.proofread import icons
 from napari_emseg.widgets.proofread.session import ProofreadSession
@@ -98,6 +99,13 @@ class ToolAction(NamedTuple):
     writes: bool = False
     repeats: bool = False
     let_go: Callable[[], object] | None = None
+
+
+def job_of(
+    dock: Dock, action_id: str, caption: str, tooltip: str, do: Callable[[], object]
+) -> ToolAction:
+    """One that waits for the dock's running job."""
+    return ToolAction(action_id, caption, tooltip, do, lambda: not dock.runner.busy)
 
 
 class ToolActions(QObject):

@@ -2,40 +2,30 @@
 
 import dataclasses
 import html
-import re
-from collections.abc import Callable, Container
+from collections.abc import Container
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 from napari import Viewer
 from napari.layers import Labels, Layer
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QAbstractButton, QCheckBox, QFileDialog, QWidget
+from qtpy.QtWidgets import QAbstractButton, QWidget
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Message
 from napari_emseg.core.progress import Progress, Report
-from napari_emseg.core.volume import Volume
-from napari_emseg.io.files.output import Output
-from napari_emseg.io.volumes.access import check_output
 from napari_emseg.measure.labels.options import LabelOptions
-from napari_emseg.pipeline.options import SynapseOptions
-from napari_emseg.proofread import SHAPES, Project, start_from_segmentation, training_labels
+from napari_emseg.proofread import Project, start_from_segmentation
 from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, neurons_of
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, Text, form_on, row
 from napari_emseg.widgets.common.controls.choices import as_boundaries, as_raw, as_segmentation
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.dock.base import Dock
-from napari_emseg.widgets.common.dock.command import Command
 from napari_emseg.widgets.common.dock.handover import (
-    LearnFromNeurons,
     ProofreadNeurons,
     ShowProject,
-    hand_over,
 )
 from napari_emseg.widgets.common.layers.project_folders import new_project_folder
 from napari_emseg.widgets.common.layers.project_view import (
@@ -46,19 +36,19 @@ from napari_emseg.widgets.common.layers.project_view import (
 )
 from napari_emseg.widgets.common.layers.volumes import (
     place_of,
-    placement_of,
     role_of,
     source_of,
     stack_placed_like,
     volume_of,
 )
 from napari_emseg.widgets.common.layers.voxel_sizes import set_voxel_size
-from napari_emseg.widgets.proofread import synapse_import
-from napari_emseg.widgets.proofread.actions import ToolAction
+from napari_emseg.widgets.proofread.actions import ToolAction, job_of
 from napari_emseg.widgets.proofread.combining import CombineDialog
-from napari_emseg.widgets.proofread.controls import Rack, ask
+from napari_emseg.widgets.proofread.controls import ask
 from napari_emseg.widgets.proofread.panel import ToolPanel
+from napari_emseg.widgets.proofread.project_page import FilesPage
 from napari_emseg.widgets.proofread.session import ProofreadSession, close_layer
+from napari_emseg.widgets.proofread.synapse_import import SynapseImport
 
 _WITHOUT_THE_MAP = "start again with Boundaries set to Find with the model"
 _WHY_READ_ONLY = (
@@ -66,19 +56,6 @@ _WHY_READ_ONLY = (
     "Project > Open again shows the latest edits."
 )
 _COMBINING = "Join copies of one project that were edited apart."
-_TYPES = "From a CSV with the column neuron, and type or colour."
-_TABLES = {"edits": "Edit log", "connections": "Connections, in neuPrint's columns"}
-_PICTURE_SIZE = (2400, 1800)
-_EXPORTS = {
-    **{suffix: f"Labels, {kind}" for suffix, kind in saving.VOLUME_KINDS.items()},
-    ".precomputed": "Everything, for neuroglancer",
-    ".glb": "Meshes with colours, GLB",
-    ".ply": "Meshes, PLY",
-    ".obj": "Meshes, OBJ",
-    ".swc.zip": "Skeletons, a file for each",
-    ".swc": "Skeletons in one file",
-    ".csv": "Table of neurons",
-}
 
 
 def _as_startable(layer: Layer) -> int | None:
@@ -104,6 +81,7 @@ class ProofreadDock(Dock):
         self.panel: ToolPanel | None = None
         self._hidden: list[Layer] = []  # other neurons, whose colours would blend with ours
         self._in_front = True
+        self._started_from: object = None
         self._author: str | None = None  # one that was typed in, which holds for the next project
         self.covered.connect(self._rest)
         self.uncovered.connect(self._wake)
@@ -152,9 +130,8 @@ class ProofreadDock(Dock):
             button.set_missing(self.missing())
         if self.panel is not None:
             self.panel.tool_actions.refresh()
-        else:  # a path may break only where it is told that it can
-            shown = str(self._next_folder()) if self.labels.layer else ""
-            self.folder.setText(re.sub(r"(?<=[/\\])", "\u200b", shown))
+        else:
+            self.folder.setText(str(self._next_folder()) if self.labels.layer else "")
 
     @property
     def demo_button(self) -> QAbstractButton:
@@ -166,9 +143,11 @@ class ProofreadDock(Dock):
             self.panel.tool_actions.run("clear")
 
     def start_from(self, layer: Layer) -> None:
-        """Start a project from the neurons in `layer`."""
-        self.labels.pick(layer)
-        self.start_button.click()
+        """Start a project from the neurons in `layer`, unless the open one is of just those."""
+        table = getattr(layer.data, "table", None)  # which is replaced as our own neurons change
+        if table is None or table is not self._started_from or self._chosen_folder:
+            self.labels.pick(layer)
+            self.start_button.click()
 
     def show_error(self, error: Exception) -> None:
         if isinstance(error, InputError) and error.message.options:
@@ -212,7 +191,7 @@ class ProofreadDock(Dock):
             panel.deleteLater()
             for text in (self.title, self.status):
                 text.setText("")
-            self.copy_button.offer(None)
+            self._started_from = None
             for layer in self._hidden:
                 layer.visible = True
             self._hidden = []
@@ -259,55 +238,16 @@ class ProofreadDock(Dock):
                     other.visible = False
                     self._hidden.append(other)
 
-    def _job(
-        self, action_id: str, caption: str, tooltip: str, do: Callable[[], None]
-    ) -> ToolAction:
-        return ToolAction(action_id, caption, tooltip, do, lambda: not self.runner.busy)
-
     def _new_panel(self, layer: Labels) -> ToolPanel:
-        """With the page whose jobs run in the dock, under its progress bar."""
-        job = self._job
-        importing = job(
-            "import", "Import…", "From a file or a Points layer.", self._choose_synapses
+        session = ProofreadSession(self.viewer, layer)
+        panel = ToolPanel(session, SynapseImport(self, session).action)
+        own = (
+            job_of(self, "combine", "Combine copies…", _COMBINING, self._choose_copies),
+            job_of(self, "reopen", "Open again", "See another window's edits.", self._reopen),
+            ToolAction("close", "Close", "Everything is saved already.", self.close_project),
         )
-        panel = ToolPanel(ProofreadSession(self.viewer, layer), importing._replace(writes=True))
-        self.with_notes = QCheckBox("Include my notes", focusPolicy=Qt.FocusPolicy.NoFocus)
-        self.with_notes.setToolTip("Export them with GLB meshes, skeletons and for neuroglancer.")
-        buttons, page = panel.tool_actions.text_row, Rack()
-        page.fill(
-            buttons(
-                job("export", "Export…", "Labels, meshes, skeletons or the table.", self._export),
-                job("export_edits", "Edit log…", "As a table.", partial(self._export, "edits")),
-                job(
-                    "export_connections",
-                    "Connections…",
-                    "As a table.",
-                    partial(self._export, "connections"),
-                ),
-            ),
-            self.with_notes,
-            buttons(
-                job("save_picture", "Save 3D picture…", "As it is turned now.", self._save_picture),
-                job("teach", "Train on finished neurons", "Those marked done.", self._teach),
-            ),
-            buttons(
-                job(
-                    "import_types", "Import types and colours…", _TYPES, self._import_types
-                )._replace(writes=True)
-            ),
-            buttons(
-                job("combine", "Combine copies…", _COMBINING, self._choose_copies),
-                job(
-                    "reopen",
-                    "Open again",
-                    "See another window's edits, or take over.",
-                    self._reopen,
-                ),
-                ToolAction("close", "Close", "Everything is saved already.", self.close_project),
-            ),
-        )
-        panel.pages.addTab(page, "Project")
-        panel.buttons["reopen"].setVisible(panel.session.view.read_only)
+        panel.pages.addTab(FilesPage(self, session, panel.tool_actions, own), "Project")
+        panel.buttons["reopen"].setVisible(session.view.read_only)
         panel.history.author.renamed.connect(partial(setattr, self, "_author"))
         return panel
 
@@ -321,11 +261,8 @@ class ProofreadDock(Dock):
             self.refresh()
 
     def _start(self) -> None:
-        layer, neurons, name = (
-            self.labels.required,
-            neurons_of(self.labels.layer),
-            self._next_folder(),
-        )
+        layer, name = self.labels.required, self._next_folder()
+        neurons = neurons_of(layer)
         if neurons is not None and not neurons.exact:
             self.status.setText(STILL_A_PREVIEW)
             return
@@ -356,6 +293,7 @@ class ProofreadDock(Dock):
             self._chosen_folder = None
             self.checking.show(vars(LabelOptions()))  # the next labels are other ones
             self._begin(project, late(), layer)
+            self._started_from = neurons and labels.data.table
 
         self.start(work, begin)
         if neurons is not None and neurons.steps < neurons.last_step:
@@ -363,10 +301,7 @@ class ProofreadDock(Dock):
 
     def _open(self) -> None:
         if name := saving.ask_for_folder(self, "Open a project"):
-            self._open_folder(name)
-
-    def _open_folder(self, name: str) -> None:
-        self.start(lambda _: open_project(name), self.show_project)
+            self.start(lambda _: open_project(name), self.show_project)
 
     def _reopen(self) -> None:
         assert self.panel is not None
@@ -391,65 +326,6 @@ class ProofreadDock(Dock):
             lambda project: self._begin(project, late and late()),
         )
 
-    def _choose_synapses(self) -> None:
-        dialog = synapse_import.ImportDialog(self.viewer, self)
-        ask(dialog, lambda: self._import(dialog.source.layer, dialog.options()))
-
-    def _import(self, points: Layer | None, options: SynapseOptions) -> None:
-        """Reading the file and the voxels under its sites is slow, so a worker does that ahead."""
-        panel = self.panel
-        assert panel is not None
-        session, project = panel.session, panel.session.project
-        source: np.ndarray | str
-        try:
-            if points is not None:
-                source = synapse_import.pairs_in(points, session.layer)
-            elif not (source := synapse_import.ask_for_synapse_file(self)):
-                return
-        except InputError as error:
-            session.say(self._worded(error))
-            return
-        read = project.synapse_reader(source, options)
-
-        def add(synapses: object) -> None:
-            if self.panel is not panel:
-                self.status.setText("No synapses were added, as their project has been closed.")
-                return
-            before = len(project.synapses)
-            try:
-                project.add_synapses(synapses, progress=self.show_notice)
-            except InputError as error:
-                self.show_error(error)
-                return
-            paired = " Each two points are one, the presynaptic first." * (points is not None)
-            session.say(f"Synapses added: {len(project.synapses) - before:,}.{paired}")
-
-        def work(progress: Progress) -> object:
-            progress(Report("Reading the synapses", 0.0))
-            return read(progress)
-
-        self.start(work, add)
-
-    def _import_types(self) -> None:
-        assert self.panel is not None
-        title, session = "Import types and colours", self.panel.session
-        if name := QFileDialog.getOpenFileName(self, title, "", "Tables (*.csv *.tsv *.txt)")[0]:
-            change = session.project.mark_from(name, progress=self.show_notice)
-            session.say(f"Neurons changed: {len(change.affected) if change else 0:,}.")
-
-    def _save_picture(self) -> None:
-        assert self.panel is not None
-        shapes = self.panel.views.shapes
-        if not shapes.meshes.shapes:
-            raise InputError("3D shows nothing", "select a neuron, and press G")
-
-        def write(name: str) -> None:
-            with Output(Path(name), overwrite=True).writing() as draft:
-                if not shapes.picture(*_PICTURE_SIZE).save(str(draft), "PNG"):
-                    raise OSError("the picture could not be saved")
-
-        self.save_with(write, "Save a picture of the shapes", {".png": "PNG"}, "neurons")
-
     def _begin(self, project: Project, notice: Message | None, under: Layer | None = None) -> None:
         """Take up a project that has just been made, with its first question on screen."""
         self.show_project(project, under)
@@ -469,55 +345,3 @@ class ProofreadDock(Dock):
             if size is None and under is not None:
                 keywords |= stack_placed_like(under)
             self.viewer.add_layer(Layer.create(data, keywords, kind))
-
-    def _export(self, table: str = "neurons") -> None:
-        assert self.panel is not None
-        session = self.panel.session
-        self.settle_sizes()
-        session.take_layer_size()
-        if table == "connections" and not len(session.project.synapses):
-            raise InputError("the project has no synapses", "import or add some first")
-        kinds = _EXPORTS if table == "neurons" else {".csv": _TABLES[table]}
-        as_mesh = self.panel.views.layout == SHAPES and session.view.shown and table == "neurons"
-        only_one = session.view.alone and table == "neurons"
-        alone = session.view.shown if as_mesh else [session.neuron] if only_one else None
-        if as_mesh:
-            kinds = {".obj": kinds[".obj"]} | kinds
-        title, stem = f"Export all {table}", table
-        if alone:
-            one = len(alone) == 1
-            title = f"Export neuron {alone[0]}" if one else f"Export the {len(alone)} neurons in 3D"
-            stem = f"neuron-{alone[0]}" if one else stem
-        if name := saving.ask_where_to_save(self, title, kinds, stem):
-            exporter, notes = session.project.exporter(alone), self.with_notes.isChecked()
-            # Under its own name, so that exporting into a data file never replaces its `labels`.
-            target = f"{name}:proofread" if name.lower().endswith(".h5") else name
-            if name.lower().endswith(tuple(saving.VOLUME_KINDS)):
-                check_output(target, overwrite=True, dataset="proofread", inputs=self.input_files())
-            command = Command("export", target).given(
-                project=str(session.project.folder.resolve()),
-                table=None if table == "neurons" else table,
-                neurons=alone and alone[0],
-                notes=notes or None,
-                overwrite=True,  # it names the file that has just been written
-            )
-            self.copy_button.offer(None)
-            self.start(
-                lambda progress: exporter.write(target, table, True, progress, notes=notes),
-                lambda _: self.status.setText(f"Saved {name}"),
-                command=None if alone and len(alone) > 1 else command,  # a flag holds one value
-            )
-
-    def _teach(self) -> None:
-        assert self.panel is not None
-        project = self.panel.session.project
-        snapshot = project.snapshot()
-
-        def show(labels: np.ndarray) -> None:
-            placement = placement_of(Volume(labels, *project.placement))
-            name = f"{project.folder.stem} truth for training"
-            self.viewer.add_layer(Labels(labels, name=name, visible=False, **placement))
-            hint = "The neurons that are done are now the True neurons. Press Train."
-            hand_over(self.viewer, LearnFromNeurons(self.viewer.layers[-1], hint))
-
-        self.start(lambda _: training_labels(snapshot), show)

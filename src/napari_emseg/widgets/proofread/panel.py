@@ -14,7 +14,7 @@ from napari_emseg.widgets.proofread.session import ProofreadSession
 from napari_emseg.widgets.proofread.synapses import SynapsePage
 from napari_emseg.widgets.proofread.toolbar import Toolbar
 from napari_emseg.widgets.proofread.tracing import PathFinder, Ruler
-from napari_emseg.widgets.proofread.views import Views
+from napari_emseg.widgets.proofread.views.arrangement import Views
 
 
 class ToolPanel(Rack):

@@ -13,7 +13,7 @@ from napari_emseg.widgets.proofread.controls import Rack
 from napari_emseg.widgets.proofread.go_to import corner, spelt_out
 from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.session import ProofreadSession
-from napari_emseg.widgets.proofread.views import Views
+from napari_emseg.widgets.proofread.views.arrangement import Views
 
 _NOTE = 1
 _KEEPING_MS = 2000

@@ -20,7 +20,7 @@ from napari_emseg.widgets.proofread.session import (
     ProofreadSession,
 )
 from napari_emseg.widgets.proofread.tracing import TracedNeuron
-from napari_emseg.widgets.proofread.views import Views
+from napari_emseg.widgets.proofread.views.arrangement import Views
 
 Scope = Literal["all", "neuron", "end"]
 _CANDIDATES = list(PART_COLOURS.items())[1:]

@@ -1,4 +1,4 @@
-"""Asking where synapses are to come from, and reading them from a Points layer."""
+"""Bringing synapses into the open project, from a file or a Points layer."""
 
 import numpy as np
 from napari import Viewer
@@ -6,11 +6,17 @@ from napari.layers import Layer
 from qtpy.QtWidgets import QDialog, QDialogButtonBox, QFileDialog, QFormLayout, QWidget
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress, Report
 from napari_emseg.io.tables.synapses import FILE_FILTER
 from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.widgets.common.controls.basic import Text
 from napari_emseg.widgets.common.controls.choices import LayerChoice, as_synapses
+from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
+from napari_emseg.widgets.common.dock.base import Dock
+from napari_emseg.widgets.proofread.actions import job_of
+from napari_emseg.widgets.proofread.controls import ask
+from napari_emseg.widgets.proofread.session import ProofreadSession
 
 _OF_A_FILE = (
     "A table with a row for each synapse, under pre_z, pre_y, pre_x, post_z, post_y and post_x; "
@@ -20,6 +26,52 @@ _OF_A_LAYER = (
     "The points pair up in their order: the first is presynaptic, the second is its postsynaptic "
     "partner, and so on. Each counts where it is seen over the neurons."
 )
+
+
+class SynapseImport:
+    """Reading a file and the voxels under its sites is slow, so the dock's worker does that."""
+
+    def __init__(self, dock: Dock, session: ProofreadSession) -> None:
+        self._dock, self._session = dock, session
+        job = job_of(dock, "import", "Import…", "From a file or a Points layer.", self._ask)
+        self.action = job._replace(writes=True)
+
+    def _ask(self) -> None:
+        dialog = ImportDialog(self._session.viewer, self._dock)
+        ask(dialog, lambda: self._read(dialog.source.layer, dialog.options()))
+
+    def _read(self, points: Layer | None, options: SynapseOptions) -> None:
+        session = self._session
+        source: np.ndarray | str
+        try:
+            if points is not None:
+                source = pairs_in(points, session.layer)
+            elif not (source := ask_for_synapse_file(self._dock)):
+                return
+        except InputError as error:
+            session.say(for_the_window(error))
+            return
+        read = session.project.synapse_reader(source, options)
+
+        def work(progress: Progress) -> object:
+            progress(Report("Reading the synapses", 0.0))
+            return read(progress)
+
+        self._dock.start(work, lambda synapses: self._add(synapses, points is not None))
+
+    def _add(self, synapses: object, from_points: bool) -> None:
+        dock, session, project = self._dock, self._session, self._session.project
+        if session.view.closed:
+            dock.status.setText("No synapses were added, as their project has been closed.")
+            return
+        before = len(project.synapses)
+        try:
+            project.add_synapses(synapses, progress=dock.show_notice)
+        except InputError as error:
+            dock.show_error(error)
+            return
+        paired = " Each two points are one, the presynaptic first." * from_points
+        session.say(f"Synapses added: {len(project.synapses) - before:,}.{paired}")
 
 
 class ImportDialog(QDialog):

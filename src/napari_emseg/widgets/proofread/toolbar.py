@@ -14,7 +14,7 @@ from napari_emseg.widgets.proofread.history import undo_actions
 from napari_emseg.widgets.proofread.mouse import LARGEST_BRUSH, LOOKING, TOOLS, MouseTools
 from napari_emseg.widgets.proofread.session import ProofreadSession
 from napari_emseg.widgets.proofread.tracing import PathFinder
-from napari_emseg.widgets.proofread.views import Views
+from napari_emseg.widgets.proofread.views.arrangement import Views
 
 
 class Toolbar(Rack):

@@ -10,9 +10,9 @@ from napari_emseg.proofread import FOUR, ONE, SHAPES
 from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.drawing.sections import load_kernel
 from napari_emseg.widgets.proofread.mouse import MouseTools
-from napari_emseg.widgets.proofread.plane_view import MOST_SPAN, CanvasView, PlaneView
 from napari_emseg.widgets.proofread.session import ProofreadSession
-from napari_emseg.widgets.proofread.shape_view import ShapeView
+from napari_emseg.widgets.proofread.views.plane import MOST_SPAN, CanvasView, PlaneView
+from napari_emseg.widgets.proofread.views.shapes import ShapeView
 
 _INSET_SIDE, _INSET_SHARE, _ANY_SIZE = 260, 0.38, 2**24 - 1
 _LOOKS = (

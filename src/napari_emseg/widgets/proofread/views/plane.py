@@ -8,14 +8,6 @@ from qtpy.QtWidgets import QWidget
 from napari_emseg.core.errors import InputError
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.drawing.pixels import image_of
-from napari_emseg.widgets.proofread.base_view import (
-    LEFT,
-    WHEEL_STEP,
-    WHEEL_ZOOM,
-    BaseView,
-    position_of,
-    shifted,
-)
 from napari_emseg.widgets.proofread.marks import (
     AXIS_COLOURS,
     draw_cross,
@@ -25,8 +17,16 @@ from napari_emseg.widgets.proofread.marks import (
     round_pen,
 )
 from napari_emseg.widgets.proofread.mouse import MouseTools
-from napari_emseg.widgets.proofread.section_look import SectionLook
 from napari_emseg.widgets.proofread.session import ProofreadSession
+from napari_emseg.widgets.proofread.views.base import (
+    LEFT,
+    WHEEL_STEP,
+    WHEEL_ZOOM,
+    BaseView,
+    position_of,
+    shifted,
+)
+from napari_emseg.widgets.proofread.views.section_look import SectionLook
 
 MOST_SPAN = 400
 """Voxels across a side view. More would need more chunks than a project keeps decoded."""

@@ -11,7 +11,6 @@ from napari_emseg.proofread import Voxel, nearest_voxel
 from napari_emseg.widgets.common.drawing.pixels import image_of
 from napari_emseg.widgets.common.drawing.scene import dragged
 from napari_emseg.widgets.common.drawing.surfaces import ColouredSurface, Raster
-from napari_emseg.widgets.proofread.base_view import LEFT, WHEEL_STEP, WHEEL_ZOOM, BaseView, shifted
 from napari_emseg.widgets.proofread.marks import (
     AXIS_COLOURS,
     draw_cross,
@@ -19,9 +18,16 @@ from napari_emseg.widgets.proofread.marks import (
     draw_scale_bar,
     draw_text,
 )
-from napari_emseg.widgets.proofread.mesh import Meshes, Shape
 from napari_emseg.widgets.proofread.mouse import MouseTools
 from napari_emseg.widgets.proofread.session import ProofreadSession
+from napari_emseg.widgets.proofread.views.base import (
+    LEFT,
+    WHEEL_STEP,
+    WHEEL_ZOOM,
+    BaseView,
+    shifted,
+)
+from napari_emseg.widgets.proofread.views.meshes import Meshes, Shape
 
 _GROUND = 0xFF101216
 _SLACK_PIXELS, _ARM_PIXELS, _TRIAD_PIXELS = 4, 30, 22
@@ -99,12 +105,6 @@ class ShapeView(BaseView):
             return nearest_voxel(mask, point / self._size)
         first_run = inside[inside - inside[0] == np.arange(len(inside))]
         return tuple(ray[first_run[len(first_run) // 2]].tolist())
-
-    def picture(self, width: int, height: int) -> QImage:
-        """The shapes alone on a clear ground, with at least what the view shows of them."""
-        projection = self._projection(min(width / self.width(), height / self.height()))
-        projection[:2, 3] += np.array([width, height]) / 2 - projection[:2] @ [*self._centre, 1]
-        return image_of(self._render(projection, (height, width), 0).pixels)
 
     def drag(self, by: np.ndarray, event: QMouseEvent) -> None:
         if event.buttons() == LEFT and not shifted(event):
@@ -191,14 +191,11 @@ class ShapeView(BaseView):
         projection = self._projection(ratio)
         if projection.tobytes() != self._drawn_for:
             size = round(self.height() * ratio), round(self.width() * ratio)
-            self._raster = self._render(projection, size, _GROUND)
+            solids = [ColouredSurface(surface, _lit(rgb)) for surface, rgb, _ in self._shapes]
+            self._raster = Raster(projection, size, _GROUND).draw(solids)
             self._picture, self._drawn_for = image_of(self._raster.pixels), projection.tobytes()
             self._picture.setDevicePixelRatio(ratio)
         return self._picture
-
-    def _render(self, projection: np.ndarray, size: tuple[int, int], ground: int) -> Raster:
-        solids = [ColouredSurface(surface, _lit(rgb)) for surface, rgb, _ in self._shapes]
-        return Raster(projection, size, ground).draw(solids)
 
     def _mark_at(self, position: np.ndarray) -> Voxel | None:
         for marks in self.session.marks.values():

@@ -1,0 +1,1 @@
+"""The three planes and 3D, around napari's canvas."""
