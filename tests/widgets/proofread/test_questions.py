@@ -113,7 +113,10 @@ def test_one_of_several_candidates_is_chosen(viewer, start, wait, monkeypatch):
     question, buttons = user.panel.review.reviewer.question, user.panel.buttons
     offered = [int(labels[one.points[1]]) for one in question.candidates]
     assert sorted(offered) == [2, 3]
-    assert f"continues blue 1: orange {offered[0]} (" in user.panel.review.asking.text()
+    assert "Which continues blue 1? The chances: orange " in user.panel.review.asking.text()
+    user.press("next_candidate")
+    assert user.crosshair == question.alternatives[0].centre
+    assert user.said == f"Here blue touches pink, neuron {offered[1]}."
     shown = [name for name in ("yes", "candidate_2", "candidate_3") if buttons[name].isVisible()]
     assert shown == ["candidate_2"]
     assert len({shape.rgb.tobytes() for shape in user.meshed(wait)}) == 3

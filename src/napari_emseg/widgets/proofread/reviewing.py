@@ -46,7 +46,7 @@ class Reviewer(QObject):
         self.turning = True
         """Whether napari's canvas turns to the plane that shows a question best."""
         self._about: Voxel | None = None
-        self._expected_at_first: float | None = None
+        self._expected, self._share_left, self._looking_at = (-1, 0.0), 1.0, 0
         session.edited.connect(self.ask_again)
 
     def ask(self, scope: Scope, about: Voxel | None = None) -> None:
@@ -75,6 +75,15 @@ class Reviewer(QObject):
         )
         done = "Skipped." if same is None else yes if same else no
         session.say(done if self.question else f"{done} {_NO_MORE[self.scope]}")
+
+    def look_at_next(self) -> None:
+        """Go to where the next candidate touches blue, which may be in another section."""
+        assert self.question is not None
+        self._looking_at = at = (self._looking_at + 1) % len(self.question.candidates)
+        candidate, session = self.question.candidates[at], self._session
+        session.navigator.go_to(candidate.centre, None, candidate.axis if self.turning else None)
+        neuron = session.neuron_at(candidate.points[1])
+        session.say(f"Here blue touches {_CANDIDATES[at][0]}, neuron {neuron}.")
 
     def ask_again(self, *_: object) -> None:
         """An edit, or another order of the queue, may have changed what is worth asking."""
@@ -109,7 +118,7 @@ class Reviewer(QObject):
             self.leave()
             session.say(_NO_MORE[self.scope])
         else:
-            self.question, self.text = question, self._worded(question)
+            self.question, self.text, self._looking_at = question, self._worded(question), 0
             # The keys for a neuron's status must mean one that the question shows.
             session.select(self._about or question.points[0])
             axis = question.axis if self.turning else None
@@ -132,8 +141,10 @@ class Reviewer(QObject):
         if conflicts := self._session.project.conflicts:
             return f"Conflicts between the copies still open: {conflicts:,}"
         answers, mended, expected = self._session.project.tally()
-        self._expected_at_first = self._expected_at_first or expected
-        gain = 1 - expected / self._expected_at_first if self._expected_at_first else 0
+        revision, before = self._expected
+        if before and revision != self._session.project.revision:  # a skip mends nothing
+            self._share_left *= expected / before
+        self._expected, gain = (self._session.project.revision, expected), 1 - self._share_left
         progress = f" Expected error down {gain:.0%}." if gain >= 0.01 else ""
         return f"{answers:,} answered, {mended:,} corrected.{progress}"
 
@@ -141,11 +152,9 @@ class Reviewer(QObject):
         session = self._session
         blue, orange = map(session.neuron_at, question.points)
         if question.alternatives:
-            offers = (
-                f"{name} {session.neuron_at(one.points[1])} ({_percent(one.probability)})"
-                for (name, _), one in zip(_CANDIDATES, question.candidates, strict=False)
-            )
-            return f"Which of these continues blue {blue}: {', '.join(offers)}, or none?"
+            offers = zip(_CANDIDATES, question.candidates, strict=False)
+            chances = ", ".join(f"{name} {_percent(one.probability)}" for (name, _), one in offers)
+            return f"Which continues blue {blue}? The chances: {chances}. Tab goes to each."
         parts = f"blue {blue} and orange {orange}" if blue != orange else "blue and orange"
         if question.remark:  # its probability is no estimate
             why = "Conflict: " * bool(session.project.conflicts) + question.remark
@@ -205,6 +214,10 @@ class ReviewBox(Rack):
                 self._at_end,
                 writes=True,
             ),
+        )
+        reviewer = self.reviewer
+        actions.add_key(
+            ToolAction("next_candidate", "", "", reviewer.look_at_next, lambda: reviewer.question)
         )
         actions.stress("review")
         self.fill(starts, self.asking, steady(answers), self.tally)

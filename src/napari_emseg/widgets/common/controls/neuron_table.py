@@ -1,5 +1,6 @@
 """The table of a project's neurons, which sorts and filters by any column."""
 
+import math
 import operator
 import re
 from collections.abc import Sequence
@@ -109,9 +110,9 @@ class NeuronRows(TextRows):
             return str(value)
         if np.isnan(value):
             return "…"
-        if value >= 100 or not self._measurements.columns[stem].power:
-            return f"{value:,.0f}"
-        return np.format_float_positional(value, 3, unique=False, fractional=False).rstrip(".")
+        is_length = self._measurements.columns[stem].power and value > 0
+        decimals = max(2 - math.floor(math.log10(value)), 0) if is_length else 0
+        return f"{value:,.{decimals}f}"
 
     def data(self, index: QModelIndex, role: int = 0) -> object:
         stem = self.stems[index.column()]
