@@ -159,3 +159,47 @@ def test_unnamed_classes_must_be_in_the_usual_order_and_any_must_lie_on_the_imag
         train(RAW, classes=swapped, voxel_size=NM10)
     with pytest.raises(InputError, match="mirrored along y"):
         train(RAW, classes=right[:, ::-1], voxel_size=NM10)
+
+
+def test_patterns_that_scripts_make_are_scored_as_they_are():
+    rng, (z, y, x) = np.random.default_rng(0), np.indices((12, 64, 64))
+    bricks, noise = 1 + y // 3 * 50 + x // 3, rng.integers(1, 9, z.shape)
+    pairs = [
+        (noise, 1 + y * 64 + x),
+        (noise, 1 + x),
+        (noise, 1 + y // 2 * 50 + x // 2),
+        (noise, rng.integers(1, 3, z.shape)),
+        (noise, rng.integers(1, 6, z.shape)[z // 4, y // 4, x // 4]),
+        (np.roll(bricks, 1, 2), bricks),
+        (1 + z // 2, 1 + z),
+    ]
+    for found, true in pairs:
+        expected = sum(variation_of_information(true, found))
+        assert evaluate(found, true, keep_borders=True).vi == pytest.approx(expected)
+
+
+def test_an_image_is_no_truth():
+    with pytest.raises(InputError, match="not ids"):
+        evaluate(FOUND, ndimage.gaussian_filter(RAW, (0, 1, 1)))
+
+
+def test_the_highest_32_bit_id_can_be_named_as_the_background():
+    labels = np.where(TRACED, TRACED, np.uint32(2**32 - 1))
+    assert evaluate(FOUND, labels, background=2**32 - 1) == evaluate(FOUND, TRACED)
+
+
+def test_a_blurred_segmentation_is_refused_and_a_noisy_one_is_scored():
+    with pytest.raises(InputError, match="segmentation holds blurred"):
+        evaluate(RAW // 4 + ndimage.gaussian_filter(RAW // 2, (0, 2, 2)), TRUTH)
+    rng = np.random.default_rng(0)
+    noisy = np.where(rng.random(IDS.shape) < 0.4, rng.integers(1, 61, IDS.shape), IDS)
+    assert evaluate(noisy, TRUTH).vi > 2
+
+
+@pytest.mark.parametrize("background", [1, 99, 255])
+def test_membranes_that_surround_no_cell_are_a_background_too(background):
+    y, x = np.indices((8, 64, 64))[1:]
+    clean = (2 + x // 16 + 4 * (y // 32)) * ((y + 1) % 32 > 1) * (((x + 1) % 16 > 1) | (y > 40))
+    scores, notices = told(evaluate, 1 + x // 32, np.where(clean, clean, background))
+    assert scores == evaluate(1 + x // 32, clean)
+    assert "taken for 0" in notices

@@ -12,7 +12,7 @@ from napari_emseg.core.lazy import Array, LazyArray
 FIRST_RESERVED = 2**64 - 4
 """CREMI, BigCAT and Paintera keep the four highest ids for voxels that have no label."""
 _SAMPLED_PAIRS, _SAMPLE_SIDE = 8, 1024
-_FEWEST_PROFILES, _FEWEST_CHANGES = 8, 4
+_FEWEST_PROFILES, _FEWEST_CHANGES, _LEAST_ALIKE = 8, 4, 0.65
 
 
 def without_outside(ids: np.ndarray) -> tuple[np.ndarray, int]:
@@ -125,10 +125,16 @@ def counted_anew(labels: np.ndarray) -> bool:
     return all(_FEWEST_PROFILES <= ids[-1] == len(ids) - 1 for ids in present)
 
 
+def _has_profiles(section: np.ndarray) -> bool:
+    """It is neither filled by one id nor noise, in which ids would overlap by chance."""
+    alike = np.count_nonzero(section[:, 1:] == section[:, :-1])
+    return bool(np.ptp(section) and alike > _LEAST_ALIKE * section[:, 1:].size)
+
+
 def section_ids(pairs: Iterable[np.ndarray]) -> SectionIds:
     """Judged from (2, y, x) pairs of neighbouring sections."""
     kept, again, counted_from_one, counts = [], [], True, set()
-    for pair in (pair for pair in pairs if len(pair) == 2):
+    for pair in (pair for pair in pairs if len(pair) == 2 and _has_profiles(pair[0])):
         ids, following, share = successors(*pair)
         back, present = successors(pair[1], pair[0]), numbered(pair[1])[0]
         # A small profile that ends, and is covered by its neighbour, says nothing of the ids.

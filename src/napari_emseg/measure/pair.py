@@ -15,7 +15,7 @@ from napari_emseg.core.label_habits import (
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Extent, SharedBox, lined_up, part_of
 from napari_emseg.core.progress import Progress, notify
-from napari_emseg.measure.labels.check import Reference, checked_truth
+from napari_emseg.measure.labels.check import Reference, checked_truth, require_ids
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.measure.scores import SEGMENTATION, TRUTH
 
@@ -68,6 +68,7 @@ def load_pair(
         true_labels, outside = without_outside(checked_ids(load(true_labels, TRUTH), TRUTH))
         if outside:
             notify(progress, outside_notice(TRUTH, outside))
+    require_ids(labels, SEGMENTATION, options)
     reference = Reference(labels, SEGMENTATION, ids=True)
     true_labels = checked_truth(true_labels, TRUTH, reference, options, progress)
     flat = _flat_one(labels, true_labels, lazy) if options.label_check == "check" else None

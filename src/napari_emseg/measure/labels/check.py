@@ -43,6 +43,12 @@ def require_ids_on(reference: Reference, labels: Array, name: str, options: Labe
         reference.require_fit(windows, name)
 
 
+def require_ids(labels: Array, name: str, options: LabelOptions) -> None:
+    """Raise `InputError` if they are blurred, or are an image."""
+    if options.label_check == "check" and (windows := windows_of(labels, name)):
+        _require_sharp(windows, name)
+
+
 def checked_truth(
     truth: Array,
     name: str,

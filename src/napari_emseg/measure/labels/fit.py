@@ -19,6 +19,7 @@ _LEAST_SHIFT, _MOST_SECTIONS = 3, 4
 _CLEAR_DEVIATIONS, _CLEAR_GAIN, _LEAST_FIT = 6, 2, 0.12
 _CHANCE_DEVIATIONS, _NO_FIT = 3, 0.06
 _MANY_PROFILES, _MANY_IN_ONE = 12, 6
+_MOST_WALLS = 0.8
 
 
 class Pose(NamedTuple):
@@ -119,6 +120,8 @@ def _poses(shape: Sequence[int]) -> Iterator[Pose]:
 
 def _lines(values: np.ndarray) -> np.ndarray:
     """What is about as thin as a membrane, scaled to a length of 1."""
+    if values.dtype == bool and values.mean() > _MOST_WALLS:  # the few gaps would match by chance
+        return np.zeros(values.shape, np.float32)
     fine = ndimage.uniform_filter(np.nan_to_num(values.astype(np.float32)), _LINE_PIXELS)
     lines = fine - ndimage.uniform_filter(fine, _SHADING_PIXELS)
     return lines / (np.linalg.norm(lines) or 1)

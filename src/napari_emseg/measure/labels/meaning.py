@@ -14,14 +14,24 @@ Sections = Sequence[np.ndarray]
 _FEWEST_SPECKS, _MOST_SPECKS = 200, 0.5
 _MOST_CLASSES, _LEAST_AREA = 8, 20
 _MASK_PARTS, _SPARSE_MASK_PARTS = 6, 15
+_LARGEST_CLASS, _MOST_BORDERS = 0.4, 0.85
 # Its least share of all contacts, that of the others' area which it flanks, and the fewest ids.
 _USUAL_BACKGROUND, _OTHER_BACKGROUND = [(0.7, 0.35, 5), (1, 0.9, 3)], [(0.92, 0.9, 12)]
+_THIN_BACKGROUND, _LEAST_INNER = [(0.6, 0, 4)], 0.4
 _THIN, _LINE_SIGMA, _LEAST_LINES = 0.25, 1.5, 0.01
 
 
 def are_blurred(sections: Sections) -> bool:
     """Whether ids were averaged, as by JPEG or by interpolation."""
-    return _are_speckled(sections) or _have_ramps(np.stack(sections))
+    return (_are_speckled(sections) and _recur(sections)) or _have_ramps(np.stack(sections))
+
+
+def _recur(sections: Sections) -> bool:
+    """Whether values turn up in several places, as averages do. Tiny objects each have their id."""
+    from skimage.measure import label  # slow to import
+
+    numbers = [numbered(ids)[1] for ids in sections]
+    return bool(sum(label(ids).max() for ids in numbers) > 1.5 * sum(map(np.max, numbers)))
 
 
 def _have_ramps(stack: np.ndarray) -> bool:
@@ -39,7 +49,7 @@ def _have_ramps(stack: np.ndarray) -> bool:
 
 def _are_speckled(sections: Sections) -> bool:
     """Whether neurons are mostly rimmed by specks of other ids."""
-    specks = rim = steps = leaps = 0.0
+    specks = rim = 0
     for ids in sections:
         square = (ids[1:, 1:] == ids[:-1, :-1]) & (ids[1:, :-1] == ids[:-1, 1:])
         solid = np.pad(square & (ids[1:, 1:] == ids[1:, :-1]), 1)
@@ -50,17 +60,23 @@ def _are_speckled(sections: Sections) -> bool:
         meets = np.any([(other != ids) & (other != 0) for other in beside], axis=0)
         specks += np.count_nonzero(meets & ~solid & (ids != 0))
         rim += np.count_nonzero(borders_of(ids) & (ids != 0))
-        values = ids.astype(float)
-        steps += np.abs(np.diff(values)).sum()
-        leaps += np.abs(values - np.roll(values, ids.shape[1] // 2, axis=1)).sum()
+    if specks < _FEWEST_SPECKS or specks <= _MOST_SPECKS * rim:
+        return False
     # Averaging makes neighbours alike. Ids that are merely scattered are not.
-    return specks >= _FEWEST_SPECKS and specks > _MOST_SPECKS * rim and steps < 0.75 * leaps
+    values = np.stack(sections).astype(float)
+    steps, leaps = np.diff(values), values - np.roll(values, values.shape[2] // 2, axis=2)
+    step, leap = (np.abs(each).sum() / max(np.count_nonzero(each), 1) for each in (steps, leaps))
+    return bool(step < 0.75 * leap)
 
 
 def are_mask(sections: Sections) -> bool:
     """Whether there are only a few values, and one of them marks many cells in each section."""
     ids = _ids_in(sections)
     if not 0 < len(ids) <= _MOST_CLASSES:
+        return False
+    # In tissue one class fills much of the space, and in patches. Random ids do not.
+    shares = np.bincount(numbered(np.stack(sections))[1].ravel()) / np.size(sections)
+    if shares.max() < _LARGEST_CLASS or np.mean([*map(borders_of, sections)]) > _MOST_BORDERS:
         return False
     for id in ids:
         masks = np.stack(sections) == id
@@ -104,10 +120,19 @@ def background_of(sections: Sections) -> Background | None:
         between |= (before > 0) & (before < own.sum(axis, keepdims=True))
     others = ~own & (stack != 0)
     signs = (contact, between[others].mean(), len(ids))
-    enough = _USUAL_BACKGROUND if id == 1 or is_white(id) else _OTHER_BACKGROUND
-    if not np.greater_equal(signs, enough).all(axis=1).any():
+    usual = id == 1 or is_white(id)
+    surrounds = _reach(signs, _USUAL_BACKGROUND if usual else _OTHER_BACKGROUND)
+    # Membranes need not surround the cells, if nothing else stands for them.
+    parts = (usual or id == ids[-1]) and stack.all() and _reach(signs, _THIN_BACKGROUND)
+    if not (surrounds or parts):
         return None
-    return Background(id, _inner_share(own, stack) < _THIN * _inner_share(others, stack))
+    inner = _inner_share(others, stack)
+    thin = _inner_share(own, stack) < _THIN * inner
+    return Background(id, thin) if surrounds or (thin and inner > _LEAST_INNER) else None
+
+
+def _reach(signs: Sequence[float], any_of: Sequence[Sequence[float]]) -> bool:
+    return bool(np.greater_equal(signs, any_of).all(axis=1).any())
 
 
 def is_white(id: int) -> bool:

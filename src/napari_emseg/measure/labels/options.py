@@ -24,6 +24,6 @@ class TruthOptions(LabelOptions):
     background: int | None = option(
         None,
         "An id of the true labels that means unlabelled, as 0 does.",
-        limits=(0, 2**31 - 1),
+        limits=(0, 2**53),
         caption="Id of unlabelled voxels",
     )
