@@ -2,9 +2,10 @@ import gzip
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from napari_emseg import InputError
+from napari_emseg import InputError, Project, evaluate
 from napari_emseg.io.tables.synapses import read_synapses, read_terminals
 
 POINTS = [[1, 20.5, 1200], [2, 4.125, 6]]
@@ -138,3 +139,18 @@ def test_notes_in_other_scripts_do_no_harm(tmp_path, encoding):
 def test_a_unit_survives_any_encoding(tmp_path, encoding):
     points = read(tmp_path, "z (µm),y (µm),x (µm)\n1,2,0.5", encoding)
     assert points.tolist() == [[1000, 2000, 500]]
+
+
+def test_a_pandas_table_is_read_by_the_names_of_its_columns(tmp_path):
+    truth = np.repeat([1, 2], 8) * np.ones((16, 16, 1), int)
+    pairs = [[[1, 2, 3], [1, 2, 12]], [[12, 2, 3], [2, 5, 13]]]
+    names = [f"{side}_{axis}" for side in ("pre", "post") for axis in "xyz"]
+    table = pd.DataFrame(np.flip(pairs, 2).reshape(2, 6), columns=names)
+    with Project.create(tmp_path / "a.emseg", truth, voxel_size=(8, 8, 8)) as project:
+        project.add_synapses(table)
+        assert project.synapses.tolist() == pairs
+    found = truth + 2 * (np.arange(16) > 8)[:, None, None]
+    sites = pd.DataFrame(np.reshape(pairs, (4, 3))[:, ::-1], columns=list("xyz"))
+    assert evaluate(found, truth, synapses=sites) == evaluate(found, truth, synapses=pairs)
+    with pytest.raises(InputError, match="for a file"):
+        evaluate(found, truth, synapses=pairs, synapse_y="up")

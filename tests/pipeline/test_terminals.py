@@ -66,3 +66,16 @@ def test_neuroglancers_state_counts_in_its_own_voxels(tmp_path):
     state = {"dimensions": sizes, "layers": [{"type": "image"}, {"annotations": marks}]}
     (tmp_path / "s.json").write_text(json.dumps(state))
     assert np.array_equal(placed(tmp_path / "s.json", first), SITES)
+
+
+def test_sites_in_an_unnamed_larger_unit_are_refused(table):
+    with pytest.raises(InputError, match="another unit"):
+        placed(table(SITES * SIZE / 1000), (0, 0, 0))
+    assert np.array_equal(placed(table(SITES * SIZE / 1000, "{} (um)"), (0, 0, 0)), SITES)
+
+
+def test_neuroglancers_layer_alone_and_its_layers_by_name(tmp_path):
+    marks = [{"type": "point", "point": site} for site in SITES[:, ::-1].tolist()]
+    for state in ({"annotations": marks}, {"layers": {"synapses": {"annotations": marks}}}):
+        (tmp_path / "s.json").write_text(json.dumps(state))
+        assert np.array_equal(placed(tmp_path / "s.json", (0, 0, 0)), SITES)

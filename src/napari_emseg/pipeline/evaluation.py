@@ -12,6 +12,7 @@ from napari_emseg.core.placement import placed_like
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.shapes.options import SkeletonOptions
+from napari_emseg.io.tables.synapses import table_in
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.pair import load_pair
@@ -27,7 +28,7 @@ from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.scoring import scores_by_blocks
 from napari_emseg.pipeline.job import placed
 from napari_emseg.pipeline.options import SynapseOptions
-from napari_emseg.pipeline.terminals import terminals_in, with_synapses
+from napari_emseg.pipeline.terminals import require_no_reading, terminals_in, with_synapses
 from napari_emseg.pipeline.true_skeletons import scores_by_skeletons
 
 _BYTES_PER_VOXEL = 40
@@ -62,8 +63,8 @@ def evaluate(
         background: An id of the truth that means unlabelled, as 0 does.
         label_check: "skip" scores the ids as they are. Otherwise a truth that is misplaced, blurred
             or a mask is refused, and ids that hold for one section are scored section by section.
-        synapses: The truth's (z, y, x) voxels at pre- and postsynaptic terminals, or a file of
-            them. The result then also has `nri`, `nri_precision` and `nri_recall`.
+        synapses: The truth's (z, y, x) voxels at pre- and postsynaptic terminals, or a file or
+            pandas table of them. The result then also has `nri`, `nri_precision` and `nri_recall`.
         synapse_y: "up" for a file in which y counts from the last row, or "down". By default it
             is up only in NeuroProof's JSON.
         synapse_origin: "dataset" or "volume": where a file's voxels count from, if both fit.
@@ -101,13 +102,11 @@ def evaluate(
     labels, true_labels, shared, by_section = pair
     if synapses is not None:
         pair.require_neurons()
-    if isinstance(synapses, str | os.PathLike):
-        synapses = terminals_in(
-            synapses,
-            place,
-            SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin),
-            progress,
-        )
+        counting = SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin)
+        if (table := table_in(synapses)) is not None:
+            synapses = terminals_in(table, place, counting, progress)
+        else:
+            require_no_reading(counting)
     if by_blocks or by_section:
         scores = scores_by_blocks(pair, keep_borders, scale, progress)
     else:

@@ -13,14 +13,16 @@ from napari_emseg.core.placement import SharedBox
 from napari_emseg.core.progress import Progress, notify, pass_on
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
 from napari_emseg.io.tables.origins import DATASET, VOLUME, first_voxel, origin_of, voxels_holding
-from napari_emseg.io.tables.synapses import Terminals, read_terminals
+from napari_emseg.io.tables.synapses import Frame, Terminals, read_terminals
 from napari_emseg.measure.nri import SynapseScores, with_nri
 from napari_emseg.measure.scores import Scores
 from napari_emseg.pipeline.options import SynapseOptions
 
+_MOST_IN_A_VOXEL = 4
+
 
 def terminals_in(
-    name: str | os.PathLike[str], place: Volume, options: SynapseOptions, progress: Progress
+    name: str | os.PathLike[str] | Frame, place: Volume, options: SynapseOptions, progress: Progress
 ) -> np.ndarray:
     """A file's terminals, as voxels of the volume `place`."""
     return in_voxels(read_terminals(name), name, place, options, progress)
@@ -41,6 +43,11 @@ def in_voxels(
         offset = 0 if options.synapse_origin == VOLUME else np.array(place.offset)
         points = (points - offset) / place.voxel_size
     voxels = voxels_holding(points, from_corners=terminals.origin == DATASET)
+    if _MOST_IN_A_VOXEL * len(np.unique(voxels, axis=0)) < len(np.unique(points, axis=0)):
+        raise InputError(
+            f"the sites in {name} crowd into a few voxels, so they may be in another unit",
+            "name it in the columns, as in x (um)",
+        )
     first = first_voxel(place.voxel_size, place.offset)
     if first.any() and not terminals.in_nm:
         origin = options.synapse_origin or origin_of(voxels, first, shape, terminals.origin)
@@ -62,6 +69,14 @@ def in_voxels(
     if (options.synapse_y or terminals.y_runs) == "up":
         voxels[:, 1] = shape[1] - 1 - voxels[:, 1]
     return voxels
+
+
+def require_no_reading(options: SynapseOptions) -> None:
+    """For plain voxels, which are taken as they are."""
+    if given := [name for name, value in vars(options).items() if value is not None]:
+        raise InputError(
+            (Setting(given[0]), " is for a file of synapses"), "give one, or leave it out"
+        )
 
 
 def with_synapses(

@@ -9,7 +9,7 @@ import pandas as pd
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Message
 from napari_emseg.io.tables.point_columns import Header, Site, header_of
-from napari_emseg.io.tables.reading import cells_of, first_cell, lines_of, numbers_in
+from napari_emseg.io.tables.reading import cells_of, first_cell, numbers_in
 
 # A failed formula, such as #DIV/0! or #N/A, is no comment.
 _COMMENT = r"#(?![A-Z¡¿/0]+[!?]|N/[AD]\b|NV\b)"
@@ -28,9 +28,8 @@ class PointTable(NamedTuple):
     notices: tuple[Message, ...]
 
 
-def read_points(path: Path) -> PointTable:
+def read_points(lines: list[str], path: Path) -> PointTable:
     """The sites of every row. Whatever could be a row and is left out gets a notice."""
-    lines = lines_of(path)
     header = header_of(lines, path)
     cells = cells_of(lines[header.line :], header.separator, header.line + 1, path)
     cells, notices = _without_remarks(cells, lines, header, path)

@@ -1,6 +1,7 @@
 """Synapses and their terminals, from a table, NeuroProof's or neuroglancer's JSON, or CREMI."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,12 +49,30 @@ class SynapseFile(NamedTuple):
     notices: tuple[Message, ...] = ()
 
 
-def read_terminals(name: Name) -> Terminals:
+class Frame(NamedTuple):
+    """A pandas table, which is read as its CSV would be."""
+
+    lines: list[str]
+
+    def __str__(self) -> str:
+        return "the table"
+
+
+def table_in(synapses: Any) -> Name | Frame | None:
+    """A file, or a pandas table whose columns have names. None for plain voxels."""
+    if isinstance(synapses, str | os.PathLike):
+        return synapses
+    if hasattr(synapses, "to_csv") and any(isinstance(name, str) for name in synapses):
+        return Frame(synapses.to_csv(index=False).splitlines())
+    return None
+
+
+def read_terminals(name: Name | Frame) -> Terminals:
     """Every pre- and postsynaptic site of a file."""
     return _read(name).terminals
 
 
-def read_synapses(name: Name) -> SynapseFile:
+def read_synapses(name: Name | Frame) -> SynapseFile:
     """A file that also says which site is before and which after each synapse."""
     found = _read(name)
     if not len(found.pairs):
@@ -68,7 +87,9 @@ def read_synapses(name: Name) -> SynapseFile:
     return found
 
 
-def _read(name: Name) -> SynapseFile:
+def _read(name: Name | Frame) -> SynapseFile:
+    if isinstance(name, Frame):
+        return _from_table(Path(str(name)), name.lines)
     path = Path(name).expanduser()
     if not path.is_file():
         raise absent(path)
@@ -93,10 +114,11 @@ def _read(name: Name) -> SynapseFile:
     return found
 
 
-def _from_table(path: Path) -> SynapseFile:
+def _from_table(path: Path, lines: list[str] | None = None) -> SynapseFile:
     from napari_emseg.io.tables.point_tables import read_points  # pandas is slow to load
+    from napari_emseg.io.tables.reading import lines_of
 
-    points, header, left_out = read_points(path)
+    points, header, left_out = read_points(lines or lines_of(path), path)
     present, sides = ~np.isnan(points).all(axis=2), [site.side for site in header.sites]
     rows = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
     before, after = ([at for at, found in enumerate(sides) if found == s] for s in (PRE, POST))
@@ -119,7 +141,7 @@ def _from_json(path: Path) -> SynapseFile:
     content = json.loads(path.read_bytes())
     if isinstance(content, dict) and "data" in content:
         return _from_neuroproof(content)
-    if isinstance(content, dict) and "layers" in content:
+    if isinstance(content, dict) and {"layers", "annotations"} & content.keys():
         return _from_neuroglancer(content, path)
     raise InputError(
         f'{path} has neither "data" of T-bars nor "layers" of annotations',
@@ -128,8 +150,10 @@ def _from_json(path: Path) -> SynapseFile:
 
 
 def _from_neuroglancer(state: dict[str, Any], path: Path) -> SynapseFile:
-    """A viewer's state. A line is a synapse, and a point is a site without a partner."""
-    layers = [layer for layer in state["layers"] if layer.get("annotations")]
+    """A viewer's state or one layer. A line is a synapse, and a point a site without a partner."""
+    layers = state.get("layers", [state])
+    layers = layers.values() if isinstance(layers, dict) else layers  # older ones go by name
+    layers = [layer for layer in layers if layer.get("annotations")]
     if len(layers) != 1:
         raise InputError(
             f"{path} has annotations in {len(layers)} layers", "keep one, with the synapses"

@@ -1,18 +1,16 @@
 """From the synapses that a user gives, in a file or an array, to an edit."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, notify, pass_on, reported
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.tables.origins import voxels_holding
-from napari_emseg.io.tables.synapses import read_synapses
+from napari_emseg.io.tables.synapses import read_synapses, table_in
 from napari_emseg.pipeline.options import SynapseOptions
-from napari_emseg.pipeline.terminals import in_voxels
+from napari_emseg.pipeline.terminals import in_voxels, require_no_reading
 from napari_emseg.proofread.edits.edit import Edit
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
@@ -30,14 +28,12 @@ def synapse_rows(
     synapses: object, fragments: Volume, options: SynapseOptions, progress: Progress
 ) -> np.ndarray:
     """Rows of `SYNAPSE`, from a file or (n, 2, 3) voxels. What is left out is told."""
-    if isinstance(synapses, str | os.PathLike):
-        found = read_synapses(synapses)
-        synapses = in_voxels(found.terminals, synapses, fragments, options, progress)[found.pairs]
+    if (table := table_in(synapses)) is not None:
+        found = read_synapses(table)
+        synapses = in_voxels(found.terminals, table, fragments, options, progress)[found.pairs]
         pass_on(progress, *found.notices)
-    elif given := [name for name, value in vars(options).items() if value is not None]:
-        raise InputError(
-            (Setting(given[0]), " is for a file of synapses"), "give one, or leave it out"
-        )
+    else:
+        require_no_reading(options)
     return _within(checked_pairs(synapses), fragments.data, progress)
 
 
