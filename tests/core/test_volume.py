@@ -95,3 +95,18 @@ def test_a_lazy_array_is_not_read_in_vain_or_changed():
 def test_a_constraint_says_true_or_false(same):
     with pytest.raises(emseg.InputError, match="True or False"):
         checked_constraints([((0, 0, 0), (1, 1, 1), same)], IDS.shape)
+
+
+def test_a_volume_is_not_taken_for_its_array():
+    volume = emseg.Volume(IDS)
+    for compare in (operator.eq, operator.ne):
+        with pytest.raises(TypeError, match="compare its data"):
+            compare(volume, 2)
+    for data in (volume, IDS.tolist()):
+        with pytest.raises(emseg.InputError, match="must be an array"):
+            emseg.evaluate(emseg.Volume(data, (8, 8, 8)), IDS)
+
+
+def test_no_project_finds_membranes_at_a_size_in_the_wrong_order(tmp_path):
+    with pytest.raises(emseg.InputError, match="order x,y,z"):
+        emseg.Project.create(tmp_path / "a.emseg", IDS, raw=emseg.Volume(IDS, (6, 6, 30)))

@@ -3,6 +3,7 @@
 import os
 import threading
 
+import dask.array
 import h5py
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import tifffile
 import zarr
 
 from napari_emseg import InputError, Model, Project, read_volume, restore, write_volume
+from napari_emseg.cli import main
 from napari_emseg.core.lazy import Cropped
 from napari_emseg.io.files import atomic
 from napari_emseg.io.files.output import Output
@@ -192,3 +194,54 @@ def test_only_a_boolean_answers_yes_or_no(value):
         with pytest.raises(InputError, match="give True or False"):
             call()
     assert holds("a.tif", IDS)
+
+
+def in_tensorstore(name):
+    import tensorstore
+
+    spec = {"driver": "zarr3", "kvstore": {"driver": "file", "path": name}}
+    return tensorstore.open(spec, read=True).result()
+
+
+@pytest.mark.parametrize(
+    "opened",
+    [
+        lambda name: dask.array.from_zarr(name)[:1] + 1,
+        lambda name: dask.array.from_array(read_volume(name, lazy=True).data).rechunk(2),
+        lambda name: in_tensorstore(name)[:1],
+        lambda name: in_tensorstore(name).astype(np.float32),
+    ],
+)
+def test_dask_and_tensorstore_arrays_are_traced_to_their_files(opened):
+    zarr.create_array("a.zarr", data=IDS)
+    with pytest.raises(InputError, match="is the input"):
+        restore(opened("a.zarr"), output="a.zarr", overwrite=True)
+    write_volume("b.zarr", opened("a.zarr"), progress=None)
+    assert holds("a.zarr", IDS)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_is_refused_where_tensorstore_would_abort_it(tmp_path):
+    write_volume("a.precomputed", IDS)
+    if not (child := os.fork()):
+        try:
+            write_volume("b.precomputed", IDS)
+        except InputError as error:
+            os._exit("spawn" not in str(error))
+        finally:
+            os._exit(2)
+    assert os.waitpid(child, 0)[1] == 0
+    assert [file.name for file in tmp_path.iterdir()] == ["a.precomputed"]
+
+
+@pytest.mark.parametrize(("name", "folder"), [("a.precomputed",) * 2, ("a.zarr:x", "a.zarr")])
+def test_no_file_is_put_into_the_store_of_an_input(name, folder):
+    write_volume(name, IDS)
+    with pytest.raises(InputError, match="lies in the input"):
+        write_volume(f"{folder}/b.h5", read_volume(name, lazy=True))
+
+
+def test_a_commands_two_outputs_are_not_one_file(capsys):
+    write_volume("a.tif", IDS)
+    assert main(["dictionary", "a.tif", "-o", "b.tif", "--assignment", "./b.tif", "--overwrite"])
+    assert "both outputs" in capsys.readouterr().err

@@ -78,3 +78,8 @@ def test_depths_give_the_thickness_unless_they_jump():
 
     assert series([0, 9, 21, 30]).thickness == 10
     assert series([0, 10, 40, 50])[1:] == (None, "has a jump in depth after slice_1_z=0.01um.tif")
+
+
+def test_depths_may_have_a_plus_sign():
+    files = [Path(f"z{z:+04d}.png") for z in range(-3, 3)]
+    assert series_of(files[::-1]).files == files

@@ -19,12 +19,12 @@ _READ_AT_ONCE = (32, 128, 128)
 
 def as_volume(source: object, name: str) -> Volume:
     """`source` as a `Volume`, without reading it. HDF5 and zarr arrays bring their place."""
+    data = source.data if isinstance(source, Volume) else source
+    if not (hasattr(data, "shape") and hasattr(data, "dtype")):
+        cure = "give its data" if isinstance(data, Volume) else "open files with read_volume"
+        raise InputError(f"{name} must be an array, not a {type(data).__name__}", cure)
     if isinstance(source, Volume):
         return source
-    if not (hasattr(source, "shape") and hasattr(source, "dtype")):
-        raise InputError(
-            f"{name} must be an array, not a {type(source).__name__}", "open files with read_volume"
-        )
     resolution, offset = (getattr(source, "attrs", {}).get(k, ()) for k in ("resolution", "offset"))
     if np.shape(resolution) != (3,):
         return Volume(source)

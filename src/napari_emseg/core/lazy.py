@@ -114,10 +114,10 @@ class TensorStoreArray(LazyArray):
 
     def __init__(self, store: Any) -> None:
         super().__init__(store.shape, store.dtype.numpy_dtype)
-        self._store, self._corner = store, store.origin
+        self.store, self._corner = store, store.origin
 
     def read(self, box: Box) -> np.ndarray:
-        return self._store[moved(box, self._corner)].read().result()
+        return self.store[moved(box, self._corner)].read().result()
 
 
 class Masked(LazyArray):

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any, NamedTuple
 
 from napari_emseg.core.errors import InputError
@@ -53,6 +54,13 @@ class Volume:
             from napari_emseg.core.lazy import TensorStoreArray
 
             object.__setattr__(self, "data", TensorStoreArray(self.data))
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Number) or hasattr(other, "dtype"):  # a plain False would be no mask
+            raise TypeError("a Volume is no array; compare its data")
+        return self is other
+
+    __hash__ = object.__hash__
 
 
 def _checked_offset(lengths: Any) -> tuple[float, ...]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_emseg.core.lazy import LazyArray
+from napari_emseg.core.lazy import LazyArray, TensorStoreArray
 from napari_emseg.core.volume import Volume
 
 
@@ -67,12 +67,26 @@ def _parts_of(given: Any) -> Any:
         return given
     if hasattr(given, "origins"):
         return given.origins
+    if isinstance(given, TensorStoreArray):
+        return [given.store]
     if isinstance(given, LazyArray):  # one that crops, masks or relabels another
         return [part for part in vars(given).values() if hasattr(part, "shape")]
-    if library == "h5py" and given:
+    if library == "h5py" and getattr(given, "id", None):
         return [Origin(Path(given.file.filename), given.name)]
-    if library == "zarr" and (root := getattr(given.store, "root", None)):
-        return [Origin(Path(root), given.path)]
+    if library == "zarr":  # zipped and fsspec stores call it a path
+        root = getattr(given.store, "root", None) or getattr(given.store, "path", None)
+        return [Origin(Path(root), given.path)] if root else ()
+    if library == "xarray":
+        return [given.data]
+    if library == "dask":  # its graph holds the arrays that it reads, unless they were inlined
+        layers = [layer for layer in given.dask.layers.values() if layer.is_materialized()]
+        parts = (getattr(task, "value", task) for layer in layers for task in layer.values())
+        return [part for part in parts if hasattr(part, "shape")]
+    if library == "tensorstore":
+        if given.base is not None:
+            return [given.base]
+        if given.kvstore is not None and given.kvstore.spec().to_json()["driver"] == "file":
+            return [Origin(Path(given.kvstore.path))]
     return ()
 
 

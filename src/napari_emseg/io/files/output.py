@@ -133,6 +133,8 @@ def _relation(output: Origin, given: Origin) -> str | None:
         if not output.inner:
             return "holds" if given.inner else "is"
         return "is" if Path("/", output.inner) == Path("/", given.inner or "") else None
+    if any(_same(up, given.path) for up in output.path.resolve().parents):
+        return "lies in"
     # Only another volume may be added to the store of an input.
     ours, theirs = (
         (path / (inner or "").strip("/") if output.inner and path.is_dir() else path).resolve()

@@ -23,7 +23,7 @@ from napari_emseg.io.volumes.attributes import place_of
 from napari_emseg.io.volumes.formats.zarr_metadata import read_json
 from napari_emseg.io.volumes.sources import Coverage
 from napari_emseg.io.volumes.stored import Contents, arranged
-from napari_emseg.io.volumes.tensorstores import TensorStore, opened_store
+from napari_emseg.io.volumes.tensorstores import TensorStore, library, opened_store
 
 DRIVER = "neuroglancer_precomputed"
 OURS = {"written_by": "napari-emseg"}
@@ -41,8 +41,6 @@ class _Shards(TensorStore):
         super().__init__(path, self._scale["key"], "", driver=DRIVER, scale_index=index)
 
     def coverage(self) -> Coverage | None:
-        import tensorstore
-
         folder = self.path / self._scale["key"]
         if not absent_chunks.require_findable(folder, lambda name: name.endswith(".shard")):
             return Coverage(0, 1)
@@ -50,7 +48,7 @@ class _Shards(TensorStore):
         if (total := math.prod(-(-n // side) for n, side in sides)) > _MOST_LISTED:
             return None
         spec = {"driver": "neuroglancer_uint64_sharded", "metadata": self._scale["sharding"]}
-        shards = tensorstore.KvStore.open(spec | {"base": {"driver": "file", "path": f"{folder}/"}})
+        shards = library().KvStore.open(spec | {"base": {"driver": "file", "path": f"{folder}/"}})
         return Coverage(len(shards.result().list().result()), total)
 
 
@@ -66,10 +64,8 @@ class _Chunks(TensorStore):
         self._ours = OURS.items() <= info.items()
 
     def read(self, box: Box) -> np.ndarray:
-        import tensorstore
-
         self.require_present()
-        memory = tensorstore.KvStore.open({"driver": "memory"}).result()
+        memory = library().KvStore.open({"driver": "memory"}).result()
         memory["info"] = self._info
 
         def fetch(place: tuple[int, ...]) -> None:

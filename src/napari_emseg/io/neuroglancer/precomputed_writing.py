@@ -22,6 +22,7 @@ from napari_emseg.io.volumes import streaming
 from napari_emseg.io.volumes.kinds import looks_like_labels
 from napari_emseg.io.volumes.pyramid import growth_of, halvings
 from napari_emseg.io.volumes.streaming import WRITING, Writing, boxes_of, read_box
+from napari_emseg.io.volumes.tensorstores import library
 
 SUFFIX = ".precomputed"
 SEGMENT_FOLDERS = ("mesh", "skeletons", "segment_properties")
@@ -134,8 +135,6 @@ class _Scale:
 
     def opened(self) -> Any:
         """tensorstore's array, with the axes of `shape`, and counted from `start`."""
-        import tensorstore
-
         spec = {
             "driver": DRIVER,
             "kvstore": {"driver": "file", "path": f"{self.root}/"},
@@ -144,7 +143,7 @@ class _Scale:
             # A draft is flushed as a whole, and each chunk has one writer.
             "context": {"file_io_sync": False, "file_io_locking": {"mode": "non_atomic"}},
         }
-        store = tensorstore.open(spec).result().T
+        store = library().open(spec).result().T
         return store if len(self.shape) == 4 else store[0]
 
     def store(self, box: Box, part: Any) -> None:
@@ -169,10 +168,8 @@ def _copy(data: Any, scale: _Scale, box: Box) -> None:
 
 
 def _halve(fine: _Scale, coarse: _Scale, step: Sequence[int], box: Box) -> None:
-    import tensorstore
-
     factors = [1] * (len(fine.shape) - 3) + list(step)
-    halved = tensorstore.downsample(fine.opened(), factors, "mode" if fine.labels else "mean")
+    halved = library().downsample(fine.opened(), factors, "mode" if fine.labels else "mean")
     coarse.store(box, halved.translate_to[0][box].read().result())
 
 

@@ -71,7 +71,7 @@ def write_volume(
     overwrite: bool = False,
     dataset: str = "data",
     labels: bool | None = None,
-    progress: Progress = unwatched,
+    progress: Progress | None = None,
 ) -> None:
     """Write a `Volume` or any array as HDF5, OME-Zarr, TIFF, MRC, NRRD, NIfTI or precomputed.
 
@@ -91,7 +91,7 @@ def write_volume(
         overwrite=overwrite,
         dataset=dataset,
         labels=labels,
-        progress=progress,
+        progress=progress or unwatched,
     )
 
 

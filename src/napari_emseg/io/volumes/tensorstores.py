@@ -1,11 +1,14 @@
 """Arrays in local folders that tensorstore reads. It is imported only when one is opened."""
 
+import os
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
 from napari_emseg.io.volumes.sources import Source
 
 
@@ -32,6 +35,7 @@ class TensorStore(Source):
 
     def read(self, box: Box) -> np.ndarray:
         self.require_present()
+        library()
         return self.opened[box].read().result()
 
     def _store(self) -> Any:
@@ -40,7 +44,21 @@ class TensorStore(Source):
 
 def opened_store(spec: dict[str, Any], **options: Any) -> Any:
     """tensorstore's array, with its axes reversed and counted from 0."""
+    return library().open(spec, read=True, **options).result().translate_to[0].T
+
+
+def library() -> Any:
+    """The tensorstore module, which would abort a forked process whose parent has used it."""
+    if _first_user() != os.getpid():
+        raise InputError(
+            "N5 and precomputed cannot be used in a forked process after its parent has used them",
+            'start the processes with multiprocessing.get_context("spawn")',
+        )
     import tensorstore
 
-    store = tensorstore.open(spec, read=True, **options).result()
-    return store[tensorstore.d[:].translate_to[0]].T
+    return tensorstore
+
+
+@cache
+def _first_user() -> int:
+    return os.getpid()

@@ -18,7 +18,7 @@ _DECIMAL = r"\d+(?:[.,]\d+(?![.,]?\d))?"
 _DAY = r"(?:(?P<day>(?:19|20)\d\d[-_.]?(?:0[1-9]|1[0-2])[-_.]?(?:[0-2]\d|3[01]))[-_ t]?)"
 _CLOCK = r"(?P<clock>(?:[01]\d|2[0-3])(?(day)[-_.:h]?|[-_.:h])[0-5]\d[-_.:m]?[0-5]\d)(?!\d)"
 _READINGS = [
-    re.compile(rf"(?P<minus>-?)(?:{number})")
+    re.compile(rf"\+?(?P<minus>-?)(?:{number})")
     for number in (_WHOLE, _DECIMAL, f"{_DAY}?{_CLOCK}|{_DECIMAL}")
 ]
 """`2.10` may be two numbers or one, and `12-30-05` three or one. Each way is tried."""
@@ -99,7 +99,7 @@ def _fields(files: list[Path], reading: re.Pattern[str]) -> list[_Field]:
         signed = _is_signed(before, matches)
         values = [_value(match) * (-1 if signed and match["minus"] else 1) for match in matches]
         if len(set(values)) > 1:
-            whole = all(m[0].lstrip("-").isdigit() and not _clock(m) for m in matches)
+            whole = all(m[0].lstrip("+-").isdigit() and not _clock(m) for m in matches)
             words = re.findall(r"[^\W_]+", before)[-1:], re.findall(r"[^\W_]+", after)[:1]
             numbers = dict(zip(files, values, strict=True))
             doubt = not signed and _may_be_negative(before, after, matches)
