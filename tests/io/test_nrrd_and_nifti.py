@@ -6,7 +6,15 @@ import nrrd
 import numpy as np
 import pytest
 
-from napari_emseg import InputError, InputWarning, Volume, read_volume, restore, write_volume
+from napari_emseg import (
+    InputError,
+    InputWarning,
+    Project,
+    Volume,
+    read_volume,
+    restore,
+    write_volume,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::napari_emseg.InputWarning")
 STACK = np.random.default_rng(0).integers(0, 256, (6, 20, 30), np.uint8)
@@ -107,6 +115,14 @@ def test_a_result_has_the_affine_of_its_nifti(tmp_path, affine, unit):
     for image in map(nibabel.load, (tmp_path / "b.nii", tmp_path / "c.nii")):
         assert np.allclose(image.affine, affine)
         assert image.header.get_xyzt_units()[0] == unit
+
+
+@pytest.mark.usefixtures("without_notes")
+def test_a_project_exports_the_affine_that_it_started_with(tmp_path):
+    volume = read_volume(nifti(tmp_path / "a.nii", STACK.T, TILTED, "micron"))
+    Project.create(tmp_path / "a.emseg", volume).close()
+    Project.open(tmp_path / "a.emseg", read_only=True).export(tmp_path / "b.nii")
+    assert np.allclose(nibabel.load(tmp_path / "b.nii").affine, TILTED)
 
 
 @pytest.mark.usefixtures("without_notes")

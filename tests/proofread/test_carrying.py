@@ -6,7 +6,9 @@ import pytest
 from helpers import NM10, cells, quiet
 
 from napari_emseg import InputError, Project, Volume
+from napari_emseg.cli import main
 from napari_emseg.pipeline.job import Job
+from napari_emseg.proofread import decisions_for
 from napari_emseg.proofread.creation.starting import segment_into_project
 from napari_emseg.proofread.storage import chunks
 from napari_emseg.proofread.storage.places import Bookmark, Places, read_places, write_places
@@ -171,3 +173,17 @@ def test_a_project_that_appears_during_the_run_is_not_replaced(make, slabs, tmp_
         Project.create(tmp_path / "p.emseg", slabs, voxel_size=NM10, progress=copy_it_there)
     with Project.open(tmp_path / "p.emseg") as project:
         assert project.labels[A] == project.labels[B]
+
+
+def test_decisions_hold_only_for_the_image_that_they_were_made_on(make, slabs, tmp_path, capsys):
+    raw, other = np.random.default_rng(0).integers(0, 255, (2, *slabs.shape), np.uint8)
+    with make(slabs, raw=raw, boundaries=np.float32(raw > 200), progress=quiet) as project:
+        project.merge(A, B)
+        project.merge(C, D)
+    assert decisions_for(Volume(255 - raw), project.folder) == project.constraints
+    assert decisions_for(Volume(raw[..., :20]), project.folder) == project.constraints[:1]
+    np.save(name := str(tmp_path / "other.npy"), other)
+    for command, output in (("segment", "out.tif"), ("segment", "out.emseg"), ("train", "model")):
+        arguments = [name, "--constraints", str(project.folder), "-o", str(tmp_path / output)]
+        assert main([command, *arguments]) == 2
+        assert "another image" in capsys.readouterr().err

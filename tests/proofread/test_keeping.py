@@ -237,6 +237,11 @@ def edit_manifest(path, **changes):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | changes))
 
 
+def change_an_id(path):
+    arrays = safetensors.load_file(path / folder.BASE)
+    safetensors.save_file(arrays | {"ids": arrays["ids"] * 2}, path / folder.BASE)
+
+
 def name_another_codec(path):
     metadata = path / folder.FRAGMENTS / "zarr.json"
     metadata.write_text(metadata.read_text().replace('"zstd"', '"numcodecs.pickle"'))
@@ -252,7 +257,9 @@ def spoil_the_edits(path):
     ("spoil", "message"),
     [
         (lambda p: edit_manifest(p, version=folder.VERSION + 1), "upgrade napari-emseg"),
-        (lambda p: edit_manifest(p, volumes=[folder.FRAGMENTS, "x.zarr"]), "upgrade napari-emseg"),
+        (lambda p: edit_manifest(p, volumes=["x.zarr"], checksum=None), "upgrade napari-emseg"),
+        (lambda p: edit_manifest(p, offset=[0, 0, 80]), "project.json is damaged"),
+        (change_an_id, "base.safetensors does not match its checksum"),
         (lambda p: (p / folder.MANIFEST).unlink(), "is not a project"),
         (lambda p: (p / folder.JOURNAL).unlink(), "damaged"),
         (lambda p: (p / folder.BASE).write_bytes(b"x" * 99), "damaged"),

@@ -22,7 +22,13 @@ from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.files.origins import loaded
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.shapes.options import SkeletonOptions
-from napari_emseg.io.volumes.access import as_input, check_output, read_volume, store_volume
+from napari_emseg.io.volumes.access import (
+    as_input,
+    check_output,
+    read_volume,
+    split_name,
+    store_volume,
+)
 from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.pipeline.options import (
@@ -216,6 +222,8 @@ def dictionary(arguments: Namespace) -> None:
     FORMAT.output(arguments.output, arguments.overwrite, inputs).check()
     writing = {"overwrite": arguments.overwrite, "dataset": "centres", "inputs": inputs}
     if arguments.assignment:
+        if len({split_name(n)[0].resolve() for n in (arguments.output, arguments.assignment)}) == 1:
+            raise InputError(f"both outputs are {arguments.output}", "give each a file of its own")
         check_output(arguments.assignment, **writing)
     keywords, raw = _keywords(arguments, DICTIONARY_OPTIONS), _read(arguments.raw, arguments)
     with terminal_progress() as progress:
@@ -289,26 +297,11 @@ def _given_steps(arguments: Namespace) -> dict[str, Any]:
         if name := getattr(arguments, step, None):
             steps[step] = _read(name, arguments)
     if name := getattr(arguments, "constraints", None):
-        with napari_emseg.Project.open(name, read_only=True) as project:
-            steps["constraints"] = _decisions_of(project, arguments)
+        from napari_emseg.proofread import decisions_for
+
+        raw = read_volume(arguments.raw, axes=arguments.axes, lazy=True)
+        steps["constraints"] = decisions_for(raw, Path(name).expanduser())
     return steps
-
-
-def _decisions_of(project: Any, arguments: Namespace) -> list[Any]:
-    """Those that lie in the raw volume, in its voxels. The project may be of another crop."""
-    from napari_emseg.core.placement import Extent, lined_up, moved_voxel
-
-    own = Volume(project.labels, *project.placement)
-    raw = read_volume(arguments.raw, axes=arguments.axes, lazy=True)
-    if tuple(own.offset) == tuple(raw.offset):
-        return project.constraints
-    with terminal_progress() as progress:
-        extents = (own, own.data.shape, "the project"), (raw, raw.data.shape[-3:], "the raw volume")
-        shared = lined_up(Extent(*extents[0]), Extent(*extents[1]), progress)
-    moved = (
-        (moved_voxel(a, shared), moved_voxel(b, shared), same) for a, b, same in project.constraints
-    )
-    return [(a, b, same) for a, b, same in moved if a and b]
 
 
 def _inputs(arguments: Namespace) -> dict[str, object]:

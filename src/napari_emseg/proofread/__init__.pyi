@@ -1,4 +1,5 @@
 from .contacts import GAP, find_contacts, joined
+from .creation.carrying import decisions_for
 from .creation.starting import segment_into_project, start_from_segmentation
 from .edits.change import Change
 from .edits.edit import STATUSES
@@ -50,6 +51,7 @@ __all__ = [
     "Voxel",
     "box_around",
     "connections_of",
+    "decisions_for",
     "find_contacts",
     "fragments_in",
     "is_project",

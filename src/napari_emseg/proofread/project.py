@@ -101,7 +101,7 @@ class Project:
         path, labels = Path(path).expanduser(), as_volume(labels, "the label volume")
         if raw is not None:
             labels = placed_like(labels, as_volume(raw, RAW))
-        labels = placed(labels, voxel_size, any_order=True)
+        labels = placed(labels, voxel_size, any_order=raw is None or boundaries is not None)
         earlier = None if work_from is None else Path(work_from)
         start_from_labels(
             path,

@@ -3,6 +3,7 @@
 It arrives as ordinary edits, which the log lists and undo takes back.
 """
 
+import dataclasses
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import Constraint, groups_of
+from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.blocks import Box, box_at, corner_of, moved, shape_of, shared_part, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array, samples_of
@@ -106,8 +108,7 @@ class EarlierWork:
             found += [
                 Constraint(a, b, True) for a, b in self._untied(rows["fragments"][rows["same"]])
             ]
-        there = ((moved_voxel(a, self.shared), moved_voxel(b, self.shared), s) for a, b, s in found)
-        return [Constraint(a, b, same) for a, b, same in there if a and b]
+        return _moved(found, self.shared)
 
     def _untied(self, ties: np.ndarray) -> Iterator[tuple[Voxel, Voxel]]:
         """Voxels of neurons that were merged, where no pair of fragments in `ties` says so."""
@@ -152,6 +153,23 @@ class EarlierWork:
                 if 0 not in shape_of(in_box):
                     drawn[in_box] |= patch.mask()[in_patch]
         return drawn
+
+
+def decisions_for(raw: Volume, path: Path) -> list[Constraint]:
+    """Those of a project that lie in `raw`, in its voxels. It may be of another crop."""
+    image = lazy_stack(raw.data, RAW)
+    with closing(ProjectStore(path, read_only=True)) as store:
+        if not (shared := _shared_with(store, dataclasses.replace(raw, data=image), image)):
+            raise InputError(
+                f"{path} is a project of another image, so its decisions do not hold for this one",
+                "name a project of this image, or give the offsets that line the two up",
+            )
+        return _moved(constraints_of(store.state.standing_decisions()), shared)
+
+
+def _moved(decisions: list[Constraint], shared: SharedBox) -> list[Constraint]:
+    there = ((moved_voxel(a, shared), moved_voxel(b, shared), same) for a, b, same in decisions)
+    return [Constraint(a, b, same) for a, b, same in there if a and b]
 
 
 def carry_over(earlier: EarlierWork, draft: Path, progress: Progress) -> None:

@@ -85,6 +85,7 @@ def _write_segmentation(
     earlier: EarlierWork | None,
 ) -> None:
     source = with_leaks_cut(source_of(segmentation, table), segmentation.voxel_size, progress)
+    source = dataclasses.replace(source, orientation=raw.orientation)
     write_project(path, source, raw.data, _placement(raw, earlier), progress, overwrite, earlier)
 
 
@@ -127,6 +128,8 @@ def start_from_labels(
     """Write a project in which each label keeps its id, and is cut along any known membranes."""
     require_room(path, overwrite, (labels, raw, boundaries))
     source = source_from_labels(labels.data, progress)
+    orientation = labels.orientation or getattr(raw, "orientation", None)
+    source = dataclasses.replace(source, orientation=orientation)
     image = None
     if raw is not None:
         stack = lazy_stack(as_volume(raw, RAW).data, RAW)

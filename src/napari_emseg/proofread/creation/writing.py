@@ -23,7 +23,7 @@ from napari_emseg.core.blocks import Block, Box, blocks, box_at, corner_of
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import core_count, in_threads
-from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Orientation
 from napari_emseg.graph.region_graph import require_countable
 from napari_emseg.measure.colouring import colour_apart
 from napari_emseg.proofread.contacts import (
@@ -64,6 +64,7 @@ class Source:
     evidence: Evidence | None = None
     constraints: Sequence[Constraint] = ()
     extras: tuple[tuple[str, np.ndarray], ...] = ()
+    orientation: Orientation | None = None
 
 
 def source_from_labels(labels: Array, progress: Progress) -> Source:
@@ -145,7 +146,7 @@ def write_tables(
         "decisions": _decisions(source),
         **dict(source.extras),
     }
-    folder.write_base(draft, placement, base)
+    folder.write_base(draft, placement, base, source.orientation)
     Journal.create(draft / folder.JOURNAL)
 
 

@@ -138,4 +138,5 @@ class Exporter:
         snapshot, bodies = self.snapshot, self._bodies()
         ids: np.ndarray = np.zeros(len(snapshot.ids), id_type(snapshot.ids))
         ids[bodies] = snapshot.ids[bodies]
-        return Volume(Relabelled(snapshot.fragments, ids[snapshot.body]), *self.placement)
+        labels = Relabelled(snapshot.fragments, ids[snapshot.body])
+        return Volume(labels, *self.placement, folder.orientation_of(self.project))

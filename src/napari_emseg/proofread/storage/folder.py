@@ -3,7 +3,9 @@
 import itertools
 import json
 import os
+import zlib
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ from safetensors import numpy as safetensors
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify
-from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, checked_voxel_size
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Orientation, VoxelSize, checked_voxel_size
 from napari_emseg.io.files.atomic import replacing
 from napari_emseg.io.files.output import Output, contents_of, require_only_ours
 from napari_emseg.io.files.soundness import damage_named, require_known_version
@@ -30,7 +32,7 @@ FORMAT, VERSION = "napari-emseg project", 4
 MANIFEST, BASE, JOURNAL = "project.json", "base.safetensors", "journal.sqlite"
 RANKING = "ranking.safetensors"
 FRAGMENTS, RAW, MEMBRANES = "fragments.zarr", "raw.zarr", "boundaries.zarr"
-_COUNTED = "first_voxel_size"
+_COUNTED, _CHECKSUM, _BASE_CHECKSUM = "first_voxel_size", "checksum", "base_checksum"
 _ROWS_AT_ONCE = 2**16
 
 # Each array's type, what its rows are counted by, and its further axis.
@@ -140,14 +142,21 @@ def _holds_a_project(output: Output) -> bool:
     return True
 
 
-def write_base(path: Path, placement: Placement, base: Mapping[str, np.ndarray]) -> None:
+def write_base(
+    path: Path,
+    placement: Placement,
+    base: Mapping[str, np.ndarray],
+    orientation: Orientation | None = None,
+) -> None:
     """Write what a project starts from. Arrays beyond the state's own are kept as they are."""
     typed = {name: np.ascontiguousarray(base[name], kind[0]) for name, kind in _BASE.items()}
     arrays = {**base, **typed, "decisions": _DECISIONS.pack(base["decisions"])}
     save_tables(path / BASE, {_STORED_NAMES.get(name, name): rows for name, rows in arrays.items()})
     manifest = {"format": FORMAT, "version": VERSION, **placement.stored()}
     manifest["volumes"] = [name for name in (FRAGMENTS, RAW, MEMBRANES) if (path / name).exists()]
-    (path / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
+    if orientation:
+        manifest["orientation"] = orientation._asdict()
+    (path / MANIFEST).write_text(_sealed(path, manifest), encoding="utf-8")
 
 
 def save_tables(file: Path, arrays: Mapping[str, np.ndarray]) -> None:
@@ -183,16 +192,50 @@ def counted_size(path: Path) -> VoxelSize:
     return checked_voxel_size(manifest.get(_COUNTED, manifest["voxel_size"]) or ASSUMED_VOXEL_SIZE)
 
 
+def orientation_of(path: Path) -> Orientation | None:
+    """That of the NIfTI or NRRD file that the project started from."""
+
+    def frozen(value: Any) -> Any:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+    kept = _read_manifest(path).get("orientation")
+    return Orientation(*(frozen(kept[name]) for name in Orientation._fields)) if kept else None
+
+
 def _read_manifest(path: Path) -> dict[str, Any]:
     with damage_named(path / MANIFEST):
         manifest = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
         require_known_version(path, manifest, FORMAT, VERSION)
+    if manifest.pop(_CHECKSUM, None) not in (None, _checksum_of(manifest)):
+        raise InputError(
+            f"{path / MANIFEST} is damaged, or was changed by hand",
+            "put back the original; emseg calibrate changes the voxel size",
+        )
     return dict(manifest)
 
 
 def _replace_manifest(path: Path, manifest: dict[str, Any]) -> None:
     with replacing(path / MANIFEST) as draft:
-        draft.write_text(json.dumps(manifest | {"version": VERSION}, indent=2), encoding="utf-8")
+        draft.write_text(_sealed(path, manifest | {"version": VERSION}), encoding="utf-8")
+
+
+def _sealed(path: Path, manifest: dict[str, Any]) -> str:
+    """Its text, with its own checksum and that of the base. Up to format 3 there are none."""
+    if _BASE_CHECKSUM not in manifest:
+        manifest = manifest | {_BASE_CHECKSUM: _file_checksum(path / BASE)}
+    return json.dumps(manifest | {_CHECKSUM: _checksum_of(manifest)}, indent=2)
+
+
+def _checksum_of(manifest: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(manifest, sort_keys=True).encode())
+
+
+def _file_checksum(file: Path) -> int:
+    checksum = 0
+    with file.open("rb") as stream:
+        while part := stream.read(2**22):
+            checksum = zlib.crc32(part, checksum)
+    return checksum
 
 
 def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str, np.ndarray]]:
@@ -206,11 +249,14 @@ def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str
             f"{path} was edited by a later release (it has {min(unknown)!r})",
             "upgrade napari-emseg",
         )
-    with safe_open(path / BASE, "np") as file:
+    with ThreadPoolExecutor(1) as beside, safe_open(path / BASE, "np") as file:
+        checksum = beside.submit(_file_checksum, path / BASE)
         base, present = {"decisions": _DECISIONS.unpack(file.get_tensor("decisions"))}, file.keys()
         for name in (*_BASE, "first_basin"):
             if (stored := _STORED_NAMES.get(name, name)) in present:
                 base[name], base[ROOM + name] = _with_room(file, stored)
+    if manifest.get(_BASE_CHECKSUM) not in (None, checksum.result()):
+        raise ValueError(f"its {BASE} does not match its checksum")
     if "own_boundary_probability" not in base:  # it was made as format 1
         base["own_boundary_probability"] = base["boundary_probability"].copy()
     if "colour" not in base:  # or as any format before 4
