@@ -20,6 +20,7 @@ from qtpy.QtTest import QTest
 from napari_emseg import Project
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.layers.volumes import volume_of
 from napari_emseg.widgets.demo.window import open_docks
 from napari_emseg.widgets.files.layer_files import layer_data
 from napari_emseg.widgets.results.figures import page as figures
@@ -85,10 +86,31 @@ def click_first_row(rows):
 
 
 def tutorial(window):
-    window.open_sample()
-    window.run("Segment")
-    click_first_row(window.run("Evaluate").lists["split"])
+    window.open_real("medulla-test", "raw", "labels")
+    neurons = window.run("Segment").neurons.layer
+    window.save("medulla")
+    dock = window.dock("Results")
+    dock.turn_to(dock.scores)
+    press(dock, dock.scores.run_button)
+    click_first_row(dock.scores.lists["split"])
     window.save("evaluate")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "medulla.emseg")
+        with Project.create(path, volume_of(neurons)) as project:
+            table = project.measure()
+            for name, leaves in (("leaves the block", True), ("within it", False)):
+                project.mark(table.neuron[table.leaves_volume == leaves].tolist(), type=name)
+        window.viewer.open(path, plugin="napari-emseg")
+        neurons.visible = False
+        dock.turn_to(page := dock.measurements)
+        page.up.setCurrentIndex(page.up.findData("cable_length"))
+        page.draw()
+        wait(page.save_button.isEnabled)
+        page.go_to_neuron(int(page.table.rows.neurons[5]))
+        window.viewer.fit_to_view()
+        window.save("measure")
+        dock.neurons.layer.data.project.close()
+        window.clear()
 
 
 def training(window):
@@ -102,18 +124,15 @@ def training(window):
     dock.tabs.bar.setCurrentIndex(0)
 
 
-def sections(window):
-    """Thick, flickering sections, made from the synthetic sample."""
-    window.open_sample()
-    thick = window.viewer.layers["synthetic"].data[::2].astype(float)
-    gain, offset = np.random.default_rng(0).uniform(-1, 1, (2, len(thick), 1, 1))
-    thick = 128 + (thick - thick.mean()) * (0.7 + 0.15 * gain) + 30 * offset
-    window.clear()
-    window.viewer.add_image(
-        thick.clip(0, 255).astype(np.uint8), name="sections", scale=(20, 10, 10), units=("nm",) * 3
-    )
-    window.run("Restore")
+def restoring(window):
+    window.open_real("cortex-train", "raw")
+    layer, dock = window.viewer.layers[0], window.dock("Segment")
+    layer.data = layer.data[:24, :256, :256]
+    window.viewer.fit_to_view()
+    dock.prepare.expand()
+    press(dock, dock.prepare.run_button)
     window.save("restore")
+    dock.prepare.heading.click()
 
 
 def features(window):
@@ -142,12 +161,6 @@ def painting(window):
         QTest.qWait(3000)
         window.save("painting")
         window.clear()
-
-
-def medulla(window):
-    window.open_real("medulla-test", "raw")
-    window.run("Segment")
-    window.save("medulla")
 
 
 def agglomeration(window):
@@ -234,12 +247,11 @@ if __name__ == "__main__":
         f.__name__: f
         for f in (
             tutorial,
-            sections,
+            restoring,
             training,
             features,
             wipe,
             painting,
-            medulla,
             agglomeration,
             figure,
             celis,

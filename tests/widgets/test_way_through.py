@@ -54,7 +54,7 @@ def test_six_clicks_and_the_voxel_size_lead_from_a_tiff_to_an_answer(
     QTest.mouseClick(bar, LEFT, pos=bar.actionGeometry(plugins.menuAction()).center())
     plugins.setActiveAction(ours := entry(plugins, "EM Segmentation"))  # the mouse rests on it
     wait((menu := ours.menu()).isVisible)
-    assert [action.text() for action in menu.actions()] == dock_titles()
+    assert [action.text().partition(" (")[0] for action in menu.actions()] == dock_titles()
     QTest.mouseClick(menu, LEFT, pos=menu.actionGeometry(entry(menu, "Segment")).center())
     wait(lambda: opened_dock(viewer, "Segment"))
     QTest.keyClicks(opened_dock(viewer, "Segment").voxel_size, "10, 10, 10")

@@ -41,7 +41,7 @@ class ResultsDock(Dock):
         self.more.hide()
         self.receive(ExportProject, self._offer_exports)
         self.uncovered.connect(self.refresh)
-        self.tabs.bar.currentChanged.connect(self.refresh)
+        self.tabs.bar.currentChanged.connect(self._follow_page)
         # The tour presses these from another page.
         self.scores.run_button.clicked.connect(self._turn_to_scores)
         self.figures.preview_button.clicked.connect(self._turn_to_figures)
@@ -66,6 +66,10 @@ class ResultsDock(Dock):
     def on_close(self) -> None:
         super().on_close()
         self.measurements.release()
+
+    def _follow_page(self) -> None:
+        self.copy_button.offer(None)  # it was another page's
+        self.refresh()
 
     def _turn_to_scores(self) -> None:
         self.turn_to(self.scores)

@@ -16,6 +16,7 @@ from napari_emseg.widgets.results.figures.legends import LOGARITHMIC_FROM, categ
 
 COUNT = "Number of neurons"
 _MOST_BINS, _PICK_PIXELS = 30, 12
+_HEIGHT, _KEY_COLUMNS, _KEY_LINE = 215, 2, 18
 
 
 class Axis(NamedTuple):
@@ -60,8 +61,11 @@ class NeuronPlot(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.canvas = new_plot("", "")
-        self.canvas.setFixedHeight(200)
-        self.canvas.addLegend(offset=(-4, 2), labelTextColor=GREY, verSpacing=-6)
+        item = self.canvas.getPlotItem()
+        item.legend = pyqtgraph.LegendItem(
+            labelTextColor=GREY, verSpacing=-6, colCount=_KEY_COLUMNS
+        )
+        item.layout.addItem(item.legend, 4, 1)  # under the axis, where it covers no point
         self.canvas.scene().sigMouseClicked.connect(self._click)
         self.setToolTip("Click a point or a bar to go to that neuron, and again for the next.")
         form_on(self).addRow(self.canvas)
@@ -97,6 +101,8 @@ class NeuronPlot(QWidget):
             line.logMode = axis.logarithmic
             line.setTicks(None if axis.names is None else [list(enumerate(axis.names))])
             line.setLabel(axis.title)
+        entries = len(self.canvas.getPlotItem().legend.items)
+        self.canvas.setFixedHeight(_HEIGHT + _KEY_LINE * -(-entries // _KEY_COLUMNS))
         self.canvas.autoRange()
         return int(np.count_nonzero(~shown))
 

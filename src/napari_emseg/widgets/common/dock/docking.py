@@ -6,7 +6,7 @@ from napari import Viewer
 from npe2 import PluginManager, PluginManifest
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QTabWidget, QWidget
 
-_PLUGIN = "napari-emseg"
+_PLUGIN, _PLACED = "napari-emseg", "emseg placed"
 _MOST_TABS_ACROSS = 3
 
 
@@ -63,6 +63,9 @@ def join_the_tabs(dock: QWidget) -> None:
     frame = dock.parent()
     if not isinstance(frame, QDockWidget) or not isinstance(window := frame.parent(), QMainWindow):
         return
+    if frame.property(_PLACED):
+        return
+    frame.setProperty(_PLACED, True)
     frame.setWindowTitle(frame.windowTitle().partition(" (")[0])  # or the tabs would not fit
     area = window.dockWidgetArea(frame)
     others = [
@@ -73,13 +76,15 @@ def join_the_tabs(dock: QWidget) -> None:
         and window.dockWidgetArea(other) == area
         and not (other.isFloating() or other.isHidden())
     ]
-    if others and not window.tabifiedDockWidgets(frame):
-        others.sort(key=lambda other: _place_of(other.widget()))
+    if not others:
+        return
+    others.sort(key=lambda other: _place_of(other.widget()))
+    if not window.tabifiedDockWidgets(frame):
         window.tabifyDockWidget(others[-1], frame)
-        for other in others:
-            if _place_of(other.widget()) > _place_of(dock):
-                window.tabifyDockWidget(frame, other)  # which moves its tab to the end
-        frame.show()
-        frame.raise_()
+    for other in others:
+        if _place_of(other.widget()) > _place_of(dock) >= 0:
+            window.tabifyDockWidget(frame, other)  # which moves its tab to the end
+    frame.show()
+    frame.raise_()
     if len(others) >= _MOST_TABS_ACROSS:
         window.setTabPosition(area, QTabWidget.TabPosition.East)

@@ -68,7 +68,8 @@ class Runner(QObject):
         job = self._job = _Job(on_result)
         job.worker = create_worker(job.run, work, _start_thread=False)  # type: ignore[arg-type]
         # Closing the window deletes the runner, and would leave the worker to run on.
-        self._on_deletion = self.destroyed.connect(lambda: job.worker.quit())
+        # No lambda: the garbage collector may empty one before it deletes the runner.
+        self._on_deletion = self.destroyed.connect(job.worker.quit)
         job.worker.start()
         self._timer.start()
         self.busy_changed.emit()
