@@ -7,6 +7,7 @@ from .measure.scores import Scores
 from .model.model import Model
 from .pipeline.apply import predict, segment
 from .pipeline.evaluation import evaluate
+from .pipeline.finding import find_objects
 from .pipeline.following import follow
 from .pipeline.restoring import restore
 from .proofread.edits.change import Change
@@ -29,6 +30,7 @@ __all__ = [
     "SkeletonScores",
     "Volume",
     "evaluate",
+    "find_objects",
     "follow",
     "predict",
     "read_volume",

@@ -19,6 +19,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import Volume, describe
+from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.io.files.origins import loaded
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.shapes.options import SkeletonOptions
@@ -33,6 +34,7 @@ from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.pipeline.options import (
     FOLLOW_OPTIONS,
+    OBJECT_OPTIONS,
     PREDICT_OPTIONS,
     RESTORE_OPTIONS,
     SEGMENT_OPTIONS,
@@ -148,6 +150,27 @@ def predict(arguments: Namespace) -> None:
     with terminal_progress() as progress:
         napari_emseg.predict(raw, model=model, progress=progress, **keywords)
     print(f"wrote {', '.join(names) or 'affinities'} to {arguments.output}")
+
+
+def objects(arguments: Namespace) -> None:
+    """`emseg objects`."""
+    from napari_emseg.pipeline.blockwise.scale import Scale
+    from napari_emseg.pipeline.destination import Destination
+    from napari_emseg.pipeline.finding import objects_to
+    from napari_emseg.pipeline.job import Job, placed
+
+    options, scale = _options(arguments, OBJECT_OPTIONS), Scale(**_scale(arguments))
+    destination = Destination(arguments.output, arguments.overwrite, "labels", _inputs(arguments))
+    raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
+    steps = _given_steps(arguments)
+    job = Job.of(raw, arguments.model, options, scale=scale, merging=False, **steps)
+    chosen = arguments.class_name, ObjectOptions.pick(options)
+    with terminal_progress() as progress:
+        _, count, name, threshold = objects_to(job, *chosen, destination, arguments.table, progress)
+    print(
+        f"wrote {count:,} object{'s' * (count != 1)} of the class {name}, "
+        f"at probabilities above {threshold:g}, to {arguments.output}"
+    )
 
 
 def restore(arguments: Namespace) -> None:

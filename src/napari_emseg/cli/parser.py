@@ -12,6 +12,7 @@ from napari_emseg.io.shapes.options import SkeletonOptions
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.pipeline.options import (
     FOLLOW_OPTIONS,
+    OBJECT_OPTIONS,
     PREDICT_OPTIONS,
     RESTORE_OPTIONS,
     SEGMENT_OPTIONS,
@@ -121,6 +122,23 @@ def build_parser() -> argparse.ArgumentParser:
     _add_mask(predict)
     _add_scale(predict)
     _add_options(predict, PREDICT_OPTIONS, from_model=True)
+
+    objects = command("objects", "Give an id to each object of a painted class, and count them.")
+    _add_raw(objects, "OUT", _VOLUME_OUTPUT)
+    objects.add_argument("--model", metavar="M", help="A model file of painted classes.")
+    objects.add_argument(
+        "--class",
+        "--class-name",
+        dest="class_name",
+        metavar="NAME",
+        help="One of the model's classes. By default, the mitochondria.",
+    )
+    objects.add_argument(
+        "--table", metavar="CSV", help="Also write each object's sizes, place and doubt."
+    )
+    _add_mask(objects)
+    _add_scale(objects)
+    _add_options(objects, OBJECT_OPTIONS, from_model=True)
 
     restore = command("restore", "Even out the flicker between sections, or frames, with EMISAC.")
     _add_raw(restore, "OUT", _VOLUME_OUTPUT)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from napari_emseg.agglomerate.methods import own_options
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.options import OptionGroups, Options, option
+from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.restoration.options import EmisacOptions, RestoreOptions
@@ -128,5 +129,6 @@ class ChainOptions(OptionGroups):
 
 RESTORE_OPTIONS: list[type[Options]] = [EmisacOptions, OutputOptions]
 PREDICT_OPTIONS: list[type[Options]] = [PresetOptions, RunOptions, RestoreOptions]
+OBJECT_OPTIONS: list[type[Options]] = [ObjectOptions, *PREDICT_OPTIONS]
 FOLLOW_OPTIONS: list[type[Options]] = [*PREDICT_OPTIONS, MapOptions, LabelOptions, FragmentOptions]
 SEGMENT_OPTIONS: list[type[Options]] = [type(group) for group in ChainOptions().groups()]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -93,8 +93,14 @@ def started_in_memory(job: Job, progress: Progress) -> Run:
 
 
 @contextmanager
-def started(job: Job, folder: Path | None, progress: Progress) -> Iterator[Run]:
-    """The run. By blocks, its volumes lie in the work `folder`, and last as long as that."""
+def started(
+    job: Job, folder: Path | None, progress: Progress, further: Mapping[str, object] | None = None
+) -> Iterator[Run]:
+    """The run. By blocks, its volumes lie in the work `folder`, and last as long as that.
+
+    Args:
+        further: Options other than the job's that must be the same for a run to resume.
+    """
     if not goes_by_blocks(job):
         yield started_in_memory(job, progress)
         return
@@ -104,6 +110,7 @@ def started(job: Job, folder: Path | None, progress: Progress) -> Iterator[Run]:
     job = dataclasses.replace(job, raw=with_voxel_size(job.raw, size))
     sides, halo = _blocks(job, progress)
     options = job.options.values() | {"block": sides, "constraints": job.constraints}
+    options |= further or {}
     if job.merging:
         options |= vars(job.model.agglomeration(job.options.merging))
     command = "segment" if job.merging else "predict"

@@ -127,7 +127,7 @@ def with_pieces(run: Run, cut: Callable[[Block], Arrays], stage: str) -> tuple[R
     starts = np.cumsum([0, *map(len, found)])
     real = np.ones(starts[-1], bool)
     real[starts[:-1]] = False
-    fragments = run.executor.held(_stitched(run, pieces, starts, np.cumsum(real) * real))
+    fragments = run.executor.held(stitched(run, pieces, starts, np.cumsum(real) * real))
     return run.replace(fragments=fragments), np.r_[found[0][:1], np.concatenate(found)[real]]
 
 
@@ -151,7 +151,8 @@ def _ids_in(fragments: Array, box: Box) -> Arrays:
     return [fastremap.unique(fragments[box])]
 
 
-def _stitched(run: Run, pieces: Array, starts: np.ndarray, table: np.ndarray) -> Stitched:
+def stitched(run: Run, pieces: Array, starts: np.ndarray, table: np.ndarray) -> Stitched:
+    """The blocks' `pieces` as the ids of `table`, in which their rows begin at `starts`."""
     keep, count = run.executor.table, int(table.max()) + 1
     joined = keep("fragments", table.astype(np.uint32)) if len(run.blocks) > 1 else None
     first_rows = keep("starts", starts[:-1].reshape(run.grid))
@@ -163,7 +164,7 @@ def _numbered(run: Run, given: Array, by_section: bool) -> Stitched:
     (pieces,), results = run.executor.volumes(task, run.blocks, [_PIECES], _LISTING)
     keys = [result.load()[0] for result in results]
     table = np.unique(np.concatenate(keys), axis=0, return_inverse=True)[1].ravel()
-    return _stitched(run, pieces, np.cumsum([0, *map(len, keys)]), table)
+    return stitched(run, pieces, np.cumsum([0, *map(len, keys)]), table)
 
 
 def _number_given(given: Array, by_section: bool, block: Block) -> Arrays:
@@ -189,7 +190,7 @@ def _cut(run: Run, options: FragmentOptions, by_section: bool) -> Stitched:
     links = [pairs + starts[list(face[:2])] for (pairs,), face in zip(found, faces, strict=True)]
     zeros = np.column_stack([0 * starts[:-1], starts[:-1]])
     table = groups_of(int(starts[-1]), np.concatenate([zeros, *links]))
-    return _stitched(run, pieces, starts, table)
+    return stitched(run, pieces, starts, table)
 
 
 def _watershed(run: Run, options: FragmentOptions, by_section: bool, block: Block) -> Arrays:

@@ -1,0 +1,1 @@
+"""Finding organelles and other objects."""

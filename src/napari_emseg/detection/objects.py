@@ -1,0 +1,149 @@
+"""From the probability of a class to its objects.
+
+Each section's mask is cut into basins, one around each local maximum of the depth below its rim.
+Basins that touch, in a section or from one to the next, are joined unless they meet at a neck.
+Only the joining sees the whole stack, and it needs no voxels.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from bioimage_cpp import distance, segmentation
+from scipy import ndimage
+from skimage.filters import threshold_otsu
+
+from napari_emseg.boundaries.classes import mitochondrion_channels
+from napari_emseg.core.disjoint import find_root
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.kernels import kernel
+from napari_emseg.core.messages import Setting
+from napari_emseg.core.threads import in_threads
+from napari_emseg.core.volume import VoxelSize
+from napari_emseg.detection.options import ObjectOptions
+
+DEEPEST_NM = 500.0
+"""Depth is measured no further, so that a block needs only so much of its surroundings."""
+_OF_MITOCHONDRIA, _OF_OTHERS = {"blur": 45, "min_width": 120}, {"blur": 15, "min_width": 30}
+_SIGMAS = 3
+_SHARE_OF_TYPICAL, _THRESHOLDS = 0.85, (0.25, 0.5)
+
+
+def chosen_class(taught: Sequence[str], wanted: str | None) -> int:
+    """The index of the `wanted` class, or of the mitochondria. One with no paint is named ""."""
+    names, organelles = [name.casefold() for name in taught], mitochondrion_channels(taught)
+    if wanted and (name := " ".join(str(wanted).casefold().split())) in filter(None, names):
+        return names.index(name)
+    if len(organelles) == 1 and (
+        wanted is None or str(wanted).casefold().startswith("mitochondri")
+    ):
+        return organelles[0]
+    cause = "it is not clear which class is meant"
+    if wanted is not None:
+        cause = f"this model was shown no class named {wanted!r}"
+    cure = "set ", Setting("class_name"), f" to one of {', '.join(filter(None, taught))}"
+    raise InputError(cause, cure)
+
+
+def with_usual_sizes(options: ObjectOptions, name: str) -> ObjectOptions:
+    """With those of the class `name`, where none were given."""
+    usual = _OF_MITOCHONDRIA if mitochondrion_channels([name]) else _OF_OTHERS
+    return ObjectOptions.pick(usual).updated(vars(options))
+
+
+def reach_of_blur(blur: float, size: VoxelSize) -> list[int]:
+    """How many voxels away `smoothed` looks, along each axis."""
+    return [round(_SIGMAS * blur / nm) for nm in size]
+
+
+def smoothed(values: np.ndarray, blur: float, size: VoxelSize) -> np.ndarray:
+    """A uint8 volume, blurred by a sigma in nm."""
+    sigmas, radii = np.divide(blur, size), reach_of_blur(blur, size)
+    found = ndimage.gaussian_filter(values, sigmas, output=np.float32, radius=radii)
+    return np.rint(found, out=found).astype(np.uint8)
+
+
+def usual_threshold(histogram: np.ndarray) -> float:
+    """A little under the probability that is typical of the class, from the counts of 256 levels.
+
+    Few strokes make a model that is nowhere sure, and 0.5 would then leave only the objects' cores.
+    """
+    if np.count_nonzero(histogram) < 2:
+        return _THRESHOLDS[1]
+    first = int(threshold_otsu(hist=(histogram, np.arange(256)))) + 1
+    above = histogram[first:].cumsum()
+    typical = (first + np.searchsorted(above, above[-1] / 2)) / 255
+    return round(float(np.clip(_SHARE_OF_TYPICAL * typical, *_THRESHOLDS)), 2)
+
+
+def depths_in(mask: np.ndarray, size: VoxelSize) -> np.ndarray:
+    """How far, in nm, each voxel lies from the nearest one of its section that is outside."""
+
+    def of_section(inside: np.ndarray) -> np.ndarray:
+        if inside.all() or not inside.any():
+            return inside * np.float32(DEEPEST_NM)
+        return np.minimum(distance.distance_transform(inside, size[1:]), DEEPEST_NM)
+
+    return np.stack(in_threads(of_section, mask)).astype(np.float32, copy=False)
+
+
+def basins_of(depths: np.ndarray) -> np.ndarray:
+    """Dense uint32 ids, each within one section, and 0 where there is no depth."""
+
+    def of_section(depth: np.ndarray) -> np.ndarray:
+        inside = depth > 0
+        peaks = inside & (depth == ndimage.maximum_filter(depth, 3))
+        seeds, count = ndimage.label(peaks, output=np.uint32)
+        return segmentation.watershed(-depth, seeds, mask=inside) if count else seeds
+
+    basins = np.stack(in_threads(of_section, depths)).astype(np.uint32, copy=False)
+    counts = basins.max(axis=(1, 2))
+    for section, used in zip(basins, counts.cumsum() - counts, strict=True):
+        section[section > 0] += np.uint32(used)
+    return basins
+
+
+def contacts_of(
+    basins: np.ndarray, depths: np.ndarray, size: VoxelSize
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 2) basins that touch, and the depth of the deepest place at which each pair does."""
+    keys, saddles = [], []
+    for axis in range(3):
+        ids, depth = np.moveaxis(basins, axis, 0), np.moveaxis(depths, axis, 0)
+        meet = (ids[:-1] != ids[1:]) & (ids[:-1] > 0) & (ids[1:] > 0)
+        keys.append(ids[:-1][meet].astype(np.uint64) << np.uint64(32) | ids[1:][meet])
+        # A slanting object moves by about a section's thickness, which is no narrowing.
+        slant = size[0] / 2 if axis == 0 else 0
+        saddles.append(np.minimum(depth[:-1][meet], depth[1:][meet]) + slant)
+    pairs, which = np.unique(np.concatenate(keys), return_inverse=True)
+    deepest = np.zeros(len(pairs), np.float32)
+    np.maximum.at(deepest, which, np.concatenate(saddles))
+    return np.column_stack(np.divmod(pairs, np.uint64(2**32))).astype(np.int64), deepest
+
+
+def joined(
+    peaks: np.ndarray, pairs: np.ndarray, saddles: np.ndarray, neck: float, least: float
+) -> np.ndarray:
+    """For each basin, the deepest one of its object. Of equally deep ones, that is the first.
+
+    Args:
+        peaks: Each basin's greatest depth.
+        least: A part that is nowhere this deep is a bump, which no neck parts from its object.
+    """
+    order = np.lexsort((*pairs.T, -saddles))
+    return _joined(peaks, pairs[order], saddles[order], float(neck), float(least))
+
+
+@kernel()
+def _joined(
+    peaks: np.ndarray, pairs: np.ndarray, saddles: np.ndarray, neck: float, least: float
+) -> np.ndarray:
+    parent = np.arange(len(peaks))
+    for index in range(len(pairs)):
+        a, b = find_root(parent, pairs[index, 0]), find_root(parent, pairs[index, 1])
+        if peaks[b] > peaks[a] or (peaks[b] == peaks[a] and b < a):
+            a, b = b, a
+        if saddles[index] >= neck * peaks[b] or peaks[b] < least:
+            parent[b] = a
+    for node in range(len(parent)):
+        parent[node] = find_root(parent, node)
+    return parent

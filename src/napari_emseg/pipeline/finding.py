@@ -1,0 +1,148 @@
+"""The public call that finds objects, such as mitochondria."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.lazy import Array
+from napari_emseg.core.messages import Setting
+from napari_emseg.core.options import refuse_unknown
+from napari_emseg.core.progress import Progress, unwatched
+from napari_emseg.detection.objects import chosen_class, with_usual_sizes
+from napari_emseg.detection.options import ObjectOptions
+from napari_emseg.io.files.output import Output
+from napari_emseg.io.tables.writing import write_csv
+from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.model import Model
+from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.destination import Destination
+from napari_emseg.pipeline.job import Job, placed
+from napari_emseg.pipeline.options import OBJECT_OPTIONS
+from napari_emseg.pipeline.prediction import taught_classes
+from napari_emseg.pipeline.running import started, started_in_memory
+from napari_emseg.pipeline.steps.objects import (
+    Objects,
+    class_probability,
+    objects_in,
+    with_smoothing,
+)
+
+
+class Found(NamedTuple):
+    """The ids that were delivered, how many, of which class, and at which threshold."""
+
+    labels: Array
+    objects: int
+    class_name: str
+    threshold: float
+
+
+class ClassMap:
+    """One class's probability in memory, for trying one set of options after another."""
+
+    def __init__(self, job: Job, class_name: str, progress: Progress) -> None:
+        channel, run = class_channel(job.model, class_name), started_in_memory(job, progress)
+        self.name, self.voxel_size = job.model.classes[channel], run.voxel_size
+        self.size_known = job.raw.voxel_size is not None
+        self._probability = class_probability(run, job.model, job.options, channel)
+        self._run = run.replace(image=self._probability)  # only the image's shape is still needed
+        self._smoothed: tuple[float | None, tuple[Array, float]] | None = None
+        self._objects: tuple[ObjectOptions, Objects] | None = None
+
+    def objects(self, options: ObjectOptions, progress: Progress) -> Objects:
+        """What the last call has done already is not done again."""
+        run, smoothed, last = self._run.watched_by(progress), self._smoothed, self._objects
+        if smoothed is None or smoothed[0] != options.blur:
+            found = with_smoothing(run, self._probability, options.blur or 0)
+            smoothed = self._smoothed = options.blur, found
+        if last is None or last[0] != options:
+            last = self._objects = options, objects_in(run, *smoothed[1], options)
+        return last[1]
+
+
+def find_objects(
+    raw: Any,
+    *,
+    model: Model | str | os.PathLike[str] | None = None,
+    class_name: str | None = None,
+    table: str | os.PathLike[str] | None = None,
+    mask: Any = None,
+    voxel_size: Sequence[float] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    block: Sequence[int] | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Any:
+    """Give an id to each object of a painted class. Other arguments are those of `segment`.
+
+    Args:
+        model: A `Model` that was trained on painted classes, or its file.
+        class_name: One of its `classes`. By default, the mitochondria.
+        table: A .csv file to write, with each object's sizes, place and doubt.
+        **options: Those of `emseg objects`, such as `min_probability=0.4` and `min_width=100`.
+
+    Returns:
+        uint32 ids in the shape of `raw`, from 1 to the count of objects, and 0 between them.
+    """
+    refuse_unknown(options, OBJECT_OPTIONS)
+    scale = Scale(workers, scheduler, block)
+    job = Job.of(placed(raw, voxel_size), model, options, mask=mask, scale=scale, merging=False)
+    destination = Destination(output, overwrite, "labels", (raw, model, mask))
+    chosen = class_name, ObjectOptions.pick(options)
+    labels = objects_to(job, *chosen, destination, table, progress or unwatched).labels
+    return labels[0] if len(job.raw.data.shape) == 2 else labels
+
+
+def objects_to(
+    job: Job,
+    class_name: str | None,
+    options: ObjectOptions,
+    destination: Destination,
+    table: str | os.PathLike[str] | None,
+    progress: Progress,
+) -> Found:
+    """Find them, and write them and any `table`."""
+    channel = class_channel(job.model, class_name)
+    name = job.model.classes[channel]
+    options = with_usual_sizes(options, name)
+    destination.check(job.raw.data.shape, 4)
+    file = None if table is None else _table_file(Path(table), destination)
+    with started(
+        job, destination.work_folder, progress, vars(options) | {"class_name": name}
+    ) as run:
+        probability = class_probability(run, job.model, job.options, channel)
+        objects = objects_in(run, *with_smoothing(run, probability, options.blur or 0), options)
+        volume = dataclasses.replace(job.raw, data=objects.labels)
+        rows = objects.rows(run.voxel_size, bool(volume.voxel_size), progress) if file else []
+        labels = destination.deliver(volume, run.executor.spread, progress)
+        if file:
+            with file.writing() as draft:
+                write_csv(draft, rows)
+    return Found(labels, len(objects), name, objects.threshold)
+
+
+def class_channel(model: ModelContents, class_name: str | None) -> int:
+    """Which of the model's classes is meant, or `InputError`."""
+    if not model.classes:
+        raise InputError(
+            "finding objects needs a model of painted classes, and none is bundled",
+            (
+                "paint some in the Annotate dock, or train on classes, and give that as ",
+                Setting("model"),
+            ),
+        )
+    return chosen_class(taught_classes(model), class_name)
+
+
+def _table_file(path: Path, destination: Destination) -> Output:
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"{path} is not a table's name", "end it in .csv")
+    file = Output(path, destination.overwrite, (destination.inputs, destination.name))
+    file.check()
+    return file

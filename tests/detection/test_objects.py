@@ -1,0 +1,166 @@
+import csv
+
+import numpy as np
+import pytest
+from helpers import ball, places, quiet, rod, same_partition
+from scipy import ndimage
+
+from napari_emseg import InputError, Volume, find_objects, read_volume, train, write_volume
+from napari_emseg.cli import main
+from napari_emseg.detection.objects import chosen_class, usual_threshold
+from napari_emseg.detection.options import ObjectOptions
+from napari_emseg.pipeline.run import Run
+from napari_emseg.pipeline.steps.objects import objects_in
+
+SIZE = (40.0, 16.0, 16.0)
+BALLS = [((320, 300, 300), 200), ((320, 300, 1000), 160), ((400, 900, 640), 220)]
+
+
+def from_corner(extent, size):
+    return [axis - axis.min() for axis in places(extent, size)]
+
+
+def objects_of(mask, size=SIZE, **options):
+    sure = np.uint8(255) * mask
+    return objects_in(Run(sure, size), sure, 0.5, ObjectOptions(**options))
+
+
+@pytest.mark.parametrize("size", [SIZE, (16.0, 16.0, 16.0)])
+@pytest.mark.parametrize("step", [(0, 0, 390), (0, 275, 275), (395, 0, 0)])
+def test_touching_balls_are_parted_in_any_direction(size, step):
+    grid, first = from_corner((900, 900, 900), size), np.array([240, 240, 240])
+    both = ball(grid, first, 200) | ball(grid, first + step, 200)
+    assert ndimage.label(both)[1] == len(objects_of(both, size, neck=0)) == 1
+    found = objects_of(both, size)
+    assert len(found) == 2
+    assert np.array_equal(found.labels > 0, both)
+    assert found.voxels == pytest.approx(both.sum() / 2, rel=0.1)
+
+
+def test_a_thin_slanting_rod_is_one_object_through_thick_sections():
+    size = (50.0, 8.0, 8.0)
+    tube = rod(from_corner((900, 400, 1200), size), (100, 200, 150), (800, 200, 1050), 60)
+    assert len(objects_of(tube, size)) == 1
+
+
+def test_a_narrow_object_is_left_out_but_a_narrow_bump_stays_on_its_object():
+    grid = from_corner((600, 600, 1000), SIZE)
+    bumpy = ball(grid, (300, 300, 250), 200) | ball(grid, (300, 300, 490), 50)
+    mask = bumpy | ball(grid, (300, 300, 800), 50)
+    assert len(objects_of(mask, min_width=0)) > 1
+    assert np.array_equal(objects_of(mask, min_width=150).labels, bumpy)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_without_parting_they_are_the_connected_components(seed):
+    mask = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(6, 40, 50)), 1) > 0.15
+    found = objects_of(mask, neck=0)
+    assert same_partition(found.labels, ndimage.label(mask)[0])
+    assert np.array_equal(found.voxels, np.bincount(found.labels.ravel())[1:])
+    assert np.array_equal(found.labels[tuple(found.places.T)], np.arange(len(found)) + 1)
+    boxes = [[s.start for s in b] + [s.stop for s in b] for b in ndimage.find_objects(found.labels)]
+    assert found.boxes.tolist() == boxes
+
+
+@pytest.mark.parametrize("full", [False, True])
+def test_a_class_that_is_nowhere_or_everywhere(full):
+    found = objects_of(np.full((2, 9, 9), full))
+    assert len(found) == full
+    assert np.all(found.labels == full)
+    assert len(found.rows(SIZE, True, quiet)) == 1 + full
+
+
+def test_the_threshold_follows_how_sure_the_model_is_but_not_into_the_noise():
+    def of(level):
+        return usual_threshold(np.bincount([5] * 90 + [round(255 * level)] * 10, minlength=256))
+
+    assert [of(0.95), of(0.4), of(0.05)] == [0.5, 0.34, 0.25]
+
+
+def test_a_class_is_chosen_by_name_and_never_guessed():
+    taught = ["membrane", "", "Mitochondrion", "lipid drop"]
+    wanted = (None, "mitochondria", "MEMBRANE", " lipid  drop")
+    assert [chosen_class(taught, name) for name in wanted] == [2, 2, 0, 3]
+    for names, name in ((taught, "synapse"), (taught, ""), (taught, " "), (taught[:2], None)):
+        with pytest.raises(InputError, match="to one of membrane"):
+            chosen_class(names, name)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    grid = from_corner((720, 1280, 1280), SIZE)
+    return sum(id * ball(grid, *where) for id, where in enumerate(BALLS, 1))
+
+
+@pytest.fixture(scope="module")
+def raw(truth):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 40, truth.shape), (0, 1, 1))
+    return Volume(np.uint8(170 - 80 * (truth > 0) + noise), SIZE, (80.0, 0.0, 32.0))
+
+
+@pytest.fixture(scope="module")
+def model(raw, truth):
+    paint = np.zeros(truth.shape, np.uint8)
+    paint[::2, ::4, ::4] = 1 + (truth[::2, ::4, ::4] > 0)
+    names = ["other", "mitochondrion"]
+    return train(raw, classes=paint, class_names=names, trees=20, guide="none", progress=quiet)
+
+
+def test_the_command_counts_and_measures_the_objects(raw, model, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_volume("raw.h5", raw)
+    model.save("m")
+    command = ["objects", "raw.h5", "-o", "ids.tif", "--model", "m", "--table", "ids.csv"]
+    assert main([*command, "--class", "mitochondria", "--blur", "15"]) == 0
+    assert capsys.readouterr().out.startswith("wrote 3 objects of the class mitochondrion")
+    ids = read_volume("ids.tif")
+    assert (ids.voxel_size, ids.offset) == (raw.voxel_size, raw.offset)
+    assert np.array_equal(ids.data, find_objects(raw, model=model, blur=15, progress=quiet))
+    with (tmp_path / "ids.csv").open(encoding="utf-8-sig") as file:
+        rows = {int(row["object"]): row for row in csv.DictReader(file)}
+    for centre, radius in BALLS:
+        row = rows.pop(ids.data[tuple(np.int64(np.divide(centre, SIZE)))])
+        assert float(row["volume_nm3"]) == pytest.approx(4 / 3 * np.pi * radius**3, rel=0.15)
+        assert float(row["surface_nm2"]) == pytest.approx(4 * np.pi * radius**2, rel=0.15)
+        assert float(row["width_nm"]) == pytest.approx(2 * radius, rel=0.1)
+        assert np.multiply([int(row[axis]) for axis in "zyx"], SIZE) == pytest.approx(
+            centre, abs=81
+        )
+        assert float(row["doubt"]) < 0.3
+    command[3] = "other.tif"
+    assert main(command) == 2
+    assert "ids.csv exists already" in capsys.readouterr().err
+    assert not (tmp_path / "other.tif").exists()
+
+
+def test_blocks_give_the_same_objects_and_table(raw, model, tmp_path):
+    files = tmp_path / "whole.csv", tmp_path / "blocks.csv"
+    whole = find_objects(raw, model=model, table=files[0], progress=quiet)
+    how = {"block": (9, 48, 40), "output": tmp_path / "ids.zarr", "table": files[1]}
+    assert np.array_equal(find_objects(raw, model=model, progress=quiet, **how)[...], whole)
+    assert files[0].read_bytes() == files[1].read_bytes()
+
+
+def test_objects_go_on_through_a_lost_section_which_stays_empty(raw, model, tmp_path):
+    damaged = raw.data.copy()
+    damaged[8:10] = 0
+    how = {"voxel_size": SIZE, "blur": 15, "table": tmp_path / "t.csv"}
+    ids = find_objects(damaged, model=model, progress=quiet, **how)
+    with how["table"].open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert [ids[tuple(int(row[axis]) for axis in "zyx")] for row in rows] == [1, 2, 3]
+    assert [int(row["voxels"]) for row in rows] == np.bincount(ids.ravel())[1:].tolist()
+    assert ids.max() == 3
+    assert not ids[8:10].any()
+    assert set(np.unique(ids[7])) == set(np.unique(ids[10])) == {0, 1, 2, 3}
+
+
+def test_one_section_of_unknown_size_has_a_table_without_nm(raw, model, tmp_path):
+    ids = find_objects(raw.data[8], model=model, table=tmp_path / "t.csv", progress=quiet)
+    assert (ids.shape, ids.max()) == (raw.data.shape[1:], 3)
+    assert "nm" not in (tmp_path / "t.csv").read_text("utf-8")
+
+
+def test_without_painted_classes_it_says_what_to_do(raw):
+    with pytest.raises(InputError, match="paint some in the Annotate dock"):
+        find_objects(raw)
