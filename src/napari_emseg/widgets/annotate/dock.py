@@ -1,4 +1,4 @@
-"""The Annotate dock: show a model what this tissue looks like, with strokes or with outlines."""
+"""The Annotate dock: show a model what this tissue looks like, and find its objects."""
 
 from collections.abc import Container
 from typing import Any
@@ -15,6 +15,7 @@ from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.options import PREDICT_OPTIONS
 from napari_emseg.training.options import TrainingOptions
+from napari_emseg.widgets.annotate.objects_panel import ObjectsPanel
 from napari_emseg.widgets.annotate.outline_panel import OutlinePanel
 from napari_emseg.widgets.annotate.paint_panel import PaintPanel
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock
@@ -24,15 +25,18 @@ from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.common.dock.handover import OutlineCells, PaintClasses, ProofreadNeurons
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 
+_TITLES = ("Paint classes", "Outline cells", "Objects")
+
 
 class AnnotateDock(ChainDock):
-    """Each tab is one way to annotate. Its page has a `refresh`, and a `train_row`."""
+    """Each tab's page has a `refresh`, and if it trains a `train_row`."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.painting = PaintPanel(self, self._tune_on_strokes)
         self.outlining = OutlinePanel(self, self._tune_on_outlines)
-        self._pages = (self.painting, self.outlining)
+        self.objects = ObjectsPanel(self, lambda: self.painting.session)
+        self._pages = (self.painting, self.outlining, self.objects)
         self._minutes = QWidget()
         self.add_options(
             [TrainingOptions, PixelOptions, LiveOptions, ConvnetOptions, *PREDICT_OPTIONS],
@@ -43,7 +47,7 @@ class AnnotateDock(ChainDock):
         for field in self.options.fields.values():
             field.changed.connect(self.painting.follow_settings)
         self.voxel_size.editingFinished.connect(self.painting.follow_settings)
-        self.tabs = Tabs({"Paint classes": self.painting, "Outline cells": self.outlining})
+        self.tabs = Tabs(dict(zip(_TITLES, self._pages, strict=True)))
         self.inputs.addRow(self.tabs)
         self.trainer = Trainer(self)
         self.results.addRow(self.trainer)
@@ -65,7 +69,7 @@ class AnnotateDock(ChainDock):
         self.follow_layers()
 
     def layer_roles(self) -> LayerRoles:
-        own = ("classes", "uncertainty", "strokes", "guess", "outlines")
+        own = ("classes", "uncertainty", "objects", "strokes", "guess", "outlines")
         return LayerRoles(
             own, covered=("neurons", "proofread", "boundaries", "trial"), own_stay=True
         )
@@ -96,6 +100,7 @@ class AnnotateDock(ChainDock):
     def on_close(self) -> None:
         super().on_close()
         self.outlining.use("")
+        self.objects.stop()
         self.painting.stop()
 
     @property
@@ -111,7 +116,10 @@ class AnnotateDock(ChainDock):
 
     def _turn_page(self) -> None:
         """Every page trains for the same minutes, which stand over the button that does it."""
-        self._pages[self.tabs.bar.currentIndex()].train_row.layout().insertWidget(0, self._minutes)
+        page = self._pages[self.tabs.bar.currentIndex()]
+        if page is not self.objects:
+            page.train_row.layout().insertWidget(0, self._minutes)
+        self.objects.bring_forward(page is self.objects)
         self.refresh()
 
     def _outline(self, asked: OutlineCells) -> None:
