@@ -181,18 +181,18 @@ def test_a_scene_shows_types_and_what_lies_inside(viewer, page, save, tmp_path):
     raw = np.full(labels.shape, 90, np.uint8)
     raw[0, 0, :2] = 0, 255
     with Project.create(tmp_path / "p.emseg", labels, raw=raw, voxel_size=NM10) as project:
-        project.mark(1, status="unsure")
-        project.mark(3, status="unsure")
-        project.mark(HUGE + 1, status="done")
+        project.mark(1, type="pyramidal")
+        project.mark(3, type="pyramidal")
+        project.mark(HUGE + 1, type="<b>basket")
         project.add_synapses([[(8, 10, 20), (8, 30, 20)]])
     viewer.open(tmp_path / "p.emseg", plugin="napari-emseg")
-    scene, dendrite, axon = page.scene, rgb_of("#56b4e9"), rgb_of("#e69f00")
-    page.colour_by.setCurrentText("Status")
+    scene, basket, pyramidal = page.scene, rgb_of("#56b4e9"), rgb_of("#e69f00")
+    page.colour_by.setCurrentText("Type")
     for kind in (figures.SECTION, figures.IN_3D):
         picture = save(kind, "a.png", 400)
-        drawn = [pixels_like(picture[:, :300], rgb).sum() for rgb in (dendrite, axon)]
+        drawn = [pixels_like(picture[:, :300], rgb).sum() for rgb in (basket, pyramidal)]
         assert drawn[1] / drawn[0] == pytest.approx(4, rel=0.1)
-        assert all(pixels_like(picture[:, 310:], rgb).any() for rgb in (dendrite, axon))
+        assert all(pixels_like(picture[:, 310:], rgb).any() for rgb in (basket, pyramidal))
 
     page.legend.setChecked(False)
     page.scale_bar.setChecked(False)
@@ -216,7 +216,7 @@ def test_a_scene_shows_types_and_what_lies_inside(viewer, page, save, tmp_path):
     solid = picture[..., 3] > 150
     solid[:, :30] = solid[:, 170:] = solid[:15] = solid[55:] = False
     assert voxel_of(solid)[0] == pytest.approx(9.5, abs=1)
-    red = (picture[..., 0] > 2 * picture[..., 1].astype(int)) & (picture[..., 3] == 255)
+    red = (picture[..., 0] > 3 * picture[..., 1].astype(int)) & (picture[..., 3] == 255)
     assert voxel_of(red) == pytest.approx((10, 20), abs=0.5)
 
     scene.section.setChecked(True)
@@ -241,3 +241,19 @@ def test_plain_labels_are_coloured_by_their_shapes(viewer, page, save):
         assert above[:, 0].mean() < below[:, 0].mean()
     assert "counts voxels" in page.dock.notices.text()
     assert len(save(figures.FLY_THROUGH, "a.gif")) > 2
+
+
+def test_chosen_colours_are_kept_and_hidden_types_are_left_out(viewer, page, save, tmp_path):
+    labels = np.zeros((6, 40, 40), np.uint64)
+    labels[:, :8], labels[:, 16:24], labels[:, 32:] = 1, 2, HUGE
+    with Project.create(tmp_path / "p.emseg", labels, voxel_size=NM10) as project:
+        project.mark([1, 2], colour="#ff8800")
+        project.mark(HUGE, type="glia", colour="#0044ff")
+    (layer,) = viewer.open(tmp_path / "p.emseg", plugin="napari-emseg")
+    for hidden, share in (([], 1 / 3), (["glia"], 0), ([""], 1)):
+        layer.data.hide_types(hidden)
+        for kind in (figures.SECTION, figures.IN_3D):
+            picture = save(kind, "a.png")
+            orange, blue = (pixels_like(picture, rgb_of(c)).sum() for c in ("#ff8800", "#0044ff"))
+            assert blue / (orange + blue) == pytest.approx(share, abs=0.03)
+    layer.data.project.close()

@@ -32,11 +32,15 @@ class Surface(NamedTuple):
 
 
 class ColouredSurface(NamedTuple):
-    """A surface as it is to look. The colour and the opacity run from 0 to 1."""
+    """A surface as it is to look. The colour and the opacity run from 0 to 1.
+
+    An opaque one that is `untinted` keeps its colour behind translucent ones, as a legend needs.
+    """
 
     surface: Surface
     rgb: np.ndarray
     opacity: float = 1.0
+    untinted: bool = False
 
 
 def surface_of(
@@ -106,8 +110,10 @@ class Raster:
             shape = (*self.pixels.shape, _LAYERS)
             layers = np.zeros(shape, np.uint32), np.full(shape, np.inf, np.float32)
             alone = _buffers(self.pixels.shape, 0)
+            untinted = np.array([*(solid.untinted for solid in solids), False])[self.owners]
+            limits = np.where(untinted, np.float32(-np.inf), self.depths)
             for solid in translucent:  # only its near side, so that it is as clear as was asked
-                _file_away(*alone[:2], *self._fill(solid, 0, alone), self.depths, *layers)
+                _file_away(*alone[:2], *self._fill(solid, 0, alone), limits, *layers)
             _lay_over(layers[0], self.pixels)
         return self
 

@@ -80,9 +80,8 @@ class SceneFigure:
             else:
                 notify(progress, "these neurons have no synapses")
             for (_, colour), points in found.items():
-                solids.append(
-                    ColouredSurface(balls(points, _SYNAPSE_RADIUS * side), rgb_of(colour))
-                )
+                sites = balls(points, _SYNAPSE_RADIUS * side)
+                solids.append(ColouredSurface(sites, rgb_of(colour), untinted=True))
         legends = legends if self.legend else []
         page, sheet = _with_room_for(legends, page), None
         page = dataclasses.replace(page, in_nm=subject.volume.voxel_size is not None)

@@ -55,9 +55,9 @@ class FiguresPage(DockPage):
         self.raw = dock.add_layer_choice("Raw EM", as_raw, "The image.", "None", self.folded)
         self.scene = SceneFields(dock, neurons, self.raw)
         self.caption = QLineEdit(toolTip="Words to set over the figure.")
-        self.columns = number_field(1600, *_SIDES, " wide", "The width in pixels.")
-        self.rows = number_field(0, 0, _SIDES[1], " high", "The height in pixels.")
-        self.rows.setSpecialValueText("height to suit")
+        self.columns = number_field(1600, *_SIDES, " pixels", "The width in pixels.")
+        self.rows = number_field(0, 0, _SIDES[1], " pixels", "The height in pixels.")
+        self.rows.setSpecialValueText("to suit the drawing")
         self.background = Choice("The colour around the figure. A film cannot be transparent.")
         self.background.addItems(BACKGROUNDS)
         self.scale_bar = QCheckBox("Scale bar", checked=True, toolTip="Set under the figure.")
@@ -68,7 +68,8 @@ class FiguresPage(DockPage):
         self.form.addRow(self.picture)
         page_rows = {
             "Title": self.caption,
-            "Size in pixels": row(self.columns, self.rows),
+            "Width": self.columns,
+            "Height": self.rows,
             "Background": self.background,
             "Draw": row(self.scale_bar, self.legend),
             "Film length": self.seconds,

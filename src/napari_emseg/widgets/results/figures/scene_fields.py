@@ -31,7 +31,7 @@ def number_field(value: int, low: int, high: int, suffix: str, tooltip: str) -> 
     """For a whole number."""
     field = QSpinBox(minimum=low, maximum=high, suffix=suffix, toolTip=tooltip)
     field.setValue(value)
-    field.setMinimumWidth(70)
+    field.setMinimumWidth(100)
     WheelGuard(field)
     return field
 
@@ -53,8 +53,8 @@ class SceneFields(QObject):
         self.largest = number_field(
             12, 1, MOST_NEURONS, " largest", "How many neurons to draw, if you list none."
         )
-        self.turn = number_field(0, -180, 180, "° right", "From the view in the window.")
-        self.tilt = number_field(0, -90, 90, "° down", "Then tip their top towards you.")
+        self.turn = number_field(0, -180, 180, "°", "From the view in the window.")
+        self.tilt = number_field(0, -90, 90, "°", "Then tip their top towards you.")
         self.all_different = QCheckBox("A different colour for each neuron", checked=True)
         self.all_different.setToolTip("Two that share one in the layer would look like one.")
         self.shown: dict[str, QWidget] = {
@@ -63,7 +63,8 @@ class SceneFields(QObject):
         }
         self.folded: dict[str, QWidget] = {
             "Opacity of": row(self.opacity_of, self.opacity),
-            "Rotate": row(self.turn, self.tilt),
+            "Turn right": self.turn,
+            "Tilt down": self.tilt,
             "With no ids, draw": self.largest,
             "": self.all_different,
         }
