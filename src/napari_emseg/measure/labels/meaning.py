@@ -58,8 +58,8 @@ def _are_speckled(sections: Sections) -> bool:
         beside = (around[2:, 1:-1], around[:-2, 1:-1], around[1:-1, 2:], around[1:-1, :-2])
         # A lone dot or a thin stroke in unlabelled tissue is no speck.
         meets = np.any([(other != ids) & (other != 0) for other in beside], axis=0)
-        specks += np.count_nonzero(meets & ~solid & (ids != 0))
-        rim += np.count_nonzero(borders_of(ids) & (ids != 0))
+        specks += int(np.count_nonzero(meets & ~solid & (ids != 0)))
+        rim += int(np.count_nonzero(borders_of(ids) & (ids != 0)))
     if specks < _FEWEST_SPECKS or specks <= _MOST_SPECKS * rim:
         return False
     # Averaging makes neighbours alike. Ids that are merely scattered are not.
