@@ -13,7 +13,7 @@ from common import quiet, read
 from napari_emseg import Project
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.creation.starting import start_from_segmentation
-from napari_emseg.proofread.creation.writing import Source, write_project
+from napari_emseg.proofread.creation.writing import ProjectSource, write_project
 from napari_emseg.proofread.storage.folder import Placement
 
 ROUNDS = 40
@@ -97,7 +97,7 @@ def large(folder):
         return part + (number * count).astype(np.uint32)
 
     ids = np.concatenate([table[:1] * 0, *(table + n * table.max() for n in range(TILES**3))])
-    source, start = Source((TILE * TILES,) * 3, tiled, ids), time.perf_counter()
+    source, start = ProjectSource((TILE * TILES,) * 3, tiled, ids), time.perf_counter()
     write_project(folder / "large", source, None, Placement(raw.voxel_size, (0, 0, 0)), quiet)
     size = sum(file.stat().st_size for file in (folder / "large").rglob("*"))
     print(f"writing 1024³: {time.perf_counter() - start:.0f} s, {size / 1e6:.0f} MB")

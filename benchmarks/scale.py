@@ -35,13 +35,13 @@ from napari_emseg.graph.region_graph import RegionGraph, pair_keys
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.pipeline.blockwise.levels import merged_by_levels
-from napari_emseg.pipeline.blockwise.rescoring import StoredDoubts
+from napari_emseg.pipeline.blockwise.rescoring import StoredUncertainEdges
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
 from napari_emseg.pipeline.blockwise.work import Manifest, working
 from napari_emseg.pipeline.steps.checking import Signs
 from napari_emseg.proofread.contacts import Evidence
-from napari_emseg.proofread.creation.writing import Source, write_tables
+from napari_emseg.proofread.creation.writing import ProjectSource, write_tables
 from napari_emseg.proofread.review.first_ranking import keep_first_ranking
 from napari_emseg.proofread.storage.chunks import ChunkedVolume, create_array
 from napari_emseg.proofread.storage.folder import FRAGMENTS, MEMBRANES, Placement
@@ -246,7 +246,7 @@ def graph(folder, fragments=1e7, method="standard"):
             stored = StoredGraph.of(work, volume.grid, count)
         if method != "mean":
             with step("sure merges, and the graph's features of doubtful contacts", count):
-                doubtful = StoredDoubts.of(stored, model.forest, options.sure)
+                doubtful = StoredUncertainEdges.of(stored, model.forest, options.sure)
                 for group in ("statistics", "rivals"):
                     doubtful.features(stored, group)
                 del doubtful
@@ -265,7 +265,9 @@ def graph(folder, fragments=1e7, method="standard"):
         create_array(project / FRAGMENTS, volume.shape, np.uint32)
         create_array(project / MEMBRANES, volume.shape, np.uint8)
         merges = [(f"history/{n}", getattr(history, n)) for n in ("kept", "absorbed", "scores")]
-        source = Source(volume.shape, volume.read, table.astype(np.uint64), evidence, (), merges)
+        source = ProjectSource(
+            volume.shape, volume.read, table.astype(np.uint64), evidence, (), merges
+        )
         write_tables(project, source, Placement(VOXEL_SIZE, (0, 0, 0)), *volume.tables())
     with step("ranking the questions", count):
         keep_first_ranking(project, starting_state(project)[2])

@@ -18,11 +18,10 @@ from skimage.metrics import structural_similarity
 
 import napari_emseg
 from napari_emseg.linking.cross.following import extend
-from napari_emseg.linking.cross.tracker import Step, Tracker
+from napari_emseg.linking.cross.tracker import SectionStep, Tracker
 from napari_emseg.linking.cross.votes import take_votes
-from napari_emseg.linking.fusion.candidates import enumerate_candidates
 from napari_emseg.linking.fusion.options import FusionOptions
-from napari_emseg.linking.fusion.program import solve
+from napari_emseg.linking.fusion.program import enumerate_candidates, solve
 from napari_emseg.measure.quality import flicker, niqe_of_planes
 from napari_emseg.pipeline.apply import segment_fully
 
@@ -93,7 +92,7 @@ def carrying():
     stack = stack_of("cortex-test", "3c")
     tracker, rng = Tracker(stack.tracker, "cpu"), np.random.default_rng(0)
     sections = [stack.section(z) for z in range(len(stack.fragments))]
-    steps = [Step.both_ways(*sections[z : z + 2])[0] for z in range(len(sections) - 1)]
+    steps = [SectionStep.both_ways(*sections[z : z + 2])[0] for z in range(len(sections) - 1)]
     together, singly = median_seconds(
         lambda: [take_votes(tracker, step, np.arange(len(step.source.ids)), rng) for step in steps],
         lambda: [

@@ -17,9 +17,9 @@ import torch
 from safetensors.torch import load_file, save_file
 from section_crops import PIXEL, Source, cut, damaged, restyled
 
+from napari_emseg.boundaries.convnet.fit import affinity_loss, affinity_targets
 from napari_emseg.boundaries.convnet.muon import Muon
 from napari_emseg.boundaries.convnet.network import AffinityNet
-from napari_emseg.boundaries.convnet.targets import affinity_loss, affinity_targets
 from napari_emseg.boundaries.convnet.transfer import adapted
 from napari_emseg.boundaries.labels import mark_unknown, membranes_of
 from napari_emseg.core.intensity import standardise

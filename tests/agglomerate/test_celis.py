@@ -19,7 +19,7 @@ from napari_emseg.agglomerate.celis.networks import logits
 from napari_emseg.agglomerate.celis.odds import ClassifierTerm
 from napari_emseg.agglomerate.celis.options import KINDS
 from napari_emseg.agglomerate.celis.queue import MergeQueue
-from napari_emseg.agglomerate.celis.sampling import State, examples_in, priority_sample
+from napari_emseg.agglomerate.celis.sampling import ExpertState, examples_in, priority_sample
 from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
@@ -310,7 +310,7 @@ def test_a_sampled_merge_has_the_centres_that_make_up_its_change(monkeypatch):
     world = World(["pair-17"])
     (term,), taken = world.global_energy.terms, np.arange(len(world.nothing)) < 3
     changes = MergeQueue(world.global_energy, taken, quiet).changes / UNIT
-    state = State(taken, np.sign(changes), np.ones(len(taken)))
+    state = ExpertState(taken, np.sign(changes), np.ones(len(taken)))
     (samples,), weights, local = examples_in([term], [state], 200, np.random.default_rng(0))
     found = []
     for merge in range(len(weights)):

@@ -5,10 +5,10 @@ from helpers import NM10, cells, membranes, quiet
 
 from napari_emseg.boundaries.convnet import fit
 from napari_emseg.boundaries.convnet.augment import random_crop
+from napari_emseg.boundaries.convnet.fit import affinity_targets
 from napari_emseg.boundaries.convnet.layout import plan_levels
 from napari_emseg.boundaries.convnet.network import AffinityNet
 from napari_emseg.boundaries.convnet.predictor import Convnet
-from napari_emseg.boundaries.convnet.targets import affinity_targets
 from napari_emseg.boundaries.convnet.transfer import adapted
 from napari_emseg.boundaries.labels import UNKNOWN, mark_unknown
 from napari_emseg.boundaries.method import Example

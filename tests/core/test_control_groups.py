@@ -39,7 +39,9 @@ def test_blas_and_torch_keep_to_the_quota():
 import numpy, threadpoolctl
 from napari_emseg.core import control_groups
 control_groups.core_limits = lambda: [1]
-from napari_emseg.core.threads import core_count
+from napari_emseg.core.threads import core_count, keep_to_the_quota
+assert "OMP_NUM_THREADS" not in __import__("os").environ
+keep_to_the_quota()
 import scipy.linalg, torch
 pools = (pool["num_threads"] for pool in threadpoolctl.threadpool_info())
 print({core_count(), torch.get_num_threads(), *pools})

@@ -13,7 +13,7 @@ from napari_emseg.agglomerate import mlp
 from napari_emseg.boundaries import devices
 from napari_emseg.boundaries.convnet import device_check, fine_tuning, learning
 from napari_emseg.boundaries.wide import nearest, on_torch
-from napari_emseg.boundaries.wide.patches import Patches
+from napari_emseg.boundaries.wide.symmetry import Patches
 from napari_emseg.cli import main
 from napari_emseg.core import device_log, threads
 

@@ -10,7 +10,7 @@ from helpers import ROOT
 from napari_emseg import InputError
 from napari_emseg.boundaries import devices
 from napari_emseg.boundaries.convnet import device_check, inference
-from napari_emseg.core import device, gpu_share
+from napari_emseg.core import device, device_log
 
 
 def test_every_torch_path_on_the_pretend_device():
@@ -33,17 +33,17 @@ def test_the_check_leaves_room_for_bfloat16(monkeypatch):
 
 
 def test_workers_share_out_the_gpus(tmp_path, monkeypatch):
-    monkeypatch.setattr(gpu_share, "device_folder", lambda: tmp_path)
+    monkeypatch.setattr(device_log, "device_folder", lambda: tmp_path)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    claims = [gpu_share._claimed.__wrapped__() for _ in range(3)]
+    claims = [device_log._claimed.__wrapped__() for _ in range(3)]
     firsts = []
     for turn, _ in claims:
         monkeypatch.setattr(devices, "gpu_turn", lambda turn=turn: turn)
         firsts.append(devices.present_gpus()[0].index)
     assert firsts == [0, 1, 0]
     claims[1][1].release()
-    assert gpu_share._claimed.__wrapped__()[0] == 1
+    assert device_log._claimed.__wrapped__()[0] == 1
 
 
 def test_a_check_that_ends_the_process_counts_as_failed(tmp_path, monkeypatch):

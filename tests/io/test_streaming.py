@@ -70,7 +70,7 @@ def test_zarr_tasks_pickle_and_may_run_twice_in_any_order(tmp_path, monkeypatch)
     monkeypatch.setattr(pyramid, "_COARSEST_SIDE", 16)
     stages, data = [], Watched(VALUES[0], (10, 12, 20))
     how = {"overwrite": False, "dataset": "data", "labels": False, "progress": unwatched}
-    store_volume(tmp_path / "a.zarr", Volume(data), spread=unruly, **how)
+    store_volume(tmp_path / "a.zarr", Volume(data), map_tasks=unruly, **how)
     assert (len(stages), data.boxes) == (3, [])
     expected = data.values
     for level in range(3):

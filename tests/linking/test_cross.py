@@ -7,19 +7,20 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from napari_emseg.linking.cross import tracker as tracker_module
 from napari_emseg.linking.cross import training
-from napari_emseg.linking.cross.codes import (
+from napari_emseg.linking.cross.declaration import SeededSection
+from napari_emseg.linking.cross.method import link_stream
+from napari_emseg.linking.cross.options import CrossOptions
+from napari_emseg.linking.cross.tracker import (
     BLANK,
     NEW,
     NEWCOMER,
     NOBODY,
     NONE,
+    SectionStep,
+    Tracker,
     decode,
     random_words,
 )
-from napari_emseg.linking.cross.declaration import Section
-from napari_emseg.linking.cross.method import link_stream
-from napari_emseg.linking.cross.options import CrossOptions
-from napari_emseg.linking.cross.tracker import Step, Tracker
 from napari_emseg.linking.links import Links
 from napari_emseg.model.model import contents_of
 
@@ -39,7 +40,7 @@ def section(z, *rows):
     """Seeds drawn as digits, ten pixels each. Seed 2 of section 3 stands for fragment 32."""
     seeds = np.array([[int(digit) for digit in row] for row in rows]).repeat(10, 0).repeat(2, 1)
     ids = np.r_[0, 10 * z + np.arange(1, seeds.max() + 1)]
-    return Section(seeds, ids, *np.zeros((2, *seeds.shape), np.uint8))
+    return SeededSection(seeds, ids, *np.zeros((2, *seeds.shape), np.uint8))
 
 
 def links_of(drawings, **options):
@@ -144,5 +145,5 @@ def test_the_bundled_tracker_follows_a_shift_in_tiles_too(monkeypatch):
 def test_a_pixel_is_taught_its_strongest_seed():
     source, target = section(0, "1122222333004"), section(1, "1111111222233")
     truths = (section(0, row).seeds for row in ("1111111222003", "1111110244422"))
-    answers = training._example(Step.both_ways(source, target)[0], *truths).answers
+    answers = training._example(SectionStep.both_ways(source, target)[0], *truths).answers
     assert answers[0, ::2].tolist() == [2] * 6 + [0, 3] + [training._NEW_CELL] * 3 + [3, 3]

@@ -6,7 +6,7 @@ from helpers import cells, quiet, same_partition, serial_sections
 from scipy import ndimage, optimize, sparse
 
 from napari_emseg import InputWarning, evaluate, segment
-from napari_emseg.linking.fusion import candidates
+from napari_emseg.linking.fusion import program as candidates
 from napari_emseg.linking.fusion.program import Program, solve
 from napari_emseg.pipeline.apply import segment_fully
 

@@ -6,7 +6,7 @@ from sklearn.metrics import rand_score
 
 from napari_emseg import InputError, evaluate
 from napari_emseg.measure.overlap import Overlap, counted_voxels
-from napari_emseg.measure.worst import locate, worst_faults
+from napari_emseg.measure.scores import locate, worst_faults
 
 
 @pytest.mark.parametrize("seed", range(8))

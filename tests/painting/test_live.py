@@ -5,8 +5,7 @@ from helpers import NM10, CountingArray, painted_on, quiet
 import napari_emseg
 from napari_emseg import InputError, Model, Volume
 from napari_emseg.boundaries.pixels.store import Tile
-from napari_emseg.painting.advice import most_doubtful
-from napari_emseg.painting.live import LiveClassifier, class_and_doubt
+from napari_emseg.painting.live import LiveClassifier, class_and_doubt, most_doubtful
 from napari_emseg.painting.strokes import Strokes
 
 TILE = Tile(0, (20, 0, 0))

@@ -3,10 +3,10 @@ import pytest
 from helpers import same_partition
 
 from napari_emseg import InputError
-from napari_emseg.painting.outlines import Section, whole_cells
+from napari_emseg.painting.outlines import OutlinedSection, whole_cells
 
 GUESS = np.repeat([[1, 1, 2, 2, 2, 2, 2, 3, 3]], 5, axis=0).astype(np.uint32)
-START = Section(GUESS, np.zeros_like(GUESS))
+START = OutlinedSection(GUESS, np.zeros_like(GUESS))
 
 
 def test_a_click_keeps_a_cell_and_another_drops_it():

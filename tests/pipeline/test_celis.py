@@ -51,8 +51,10 @@ def test_the_bundled_energy_segments_alone_and_ranks_contacts_where_no_forest_do
     assert evaluate(result.labels(), truth).vi < evaluate(result.fragments, truth).vi / 3
     assert result.history.energies[-1] < result.history.energies[0]
     table, seen = result.table(), result.history.changes != 0
-    assert np.array_equal(result.doubts(table), scores_within(result.graph, result.forest, table))
-    doubts = dataclasses.replace(result, forest=None).doubts(table)
+    assert np.array_equal(
+        result.boundary_probabilities(table), scores_within(result.graph, result.forest, table)
+    )
+    doubts = dataclasses.replace(result, forest=None).boundary_probabilities(table)
     assert np.array_equal(doubts[seen], probability_of(result.history.changes[seen]))
 
 

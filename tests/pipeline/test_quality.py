@@ -9,7 +9,7 @@ from skimage import data
 from napari_emseg import InputWarning, Model, evaluate, read_volume, segment
 from napari_emseg.core.messages import Setting
 from napari_emseg.model.model import BUNDLED, contents_of
-from napari_emseg.pipeline.quality import Step
+from napari_emseg.pipeline.quality import Remedy
 
 NOISE = np.random.default_rng(0).standard_normal((12, 64, 64))
 
@@ -39,7 +39,7 @@ def test_a_good_result_gets_no_note(raw):
 @pytest.mark.parametrize("scale", [{}, {"block": (32, 64, 64)}])
 def test_a_blob_is_told_the_threshold_that_mends_it(raw, truth, scale):
     doubt = doubt_of(raw, method="mean", threshold=1, **scale)
-    assert doubt.step is Step.SET_THRESHOLD
+    assert doubt.step is Remedy.SET_THRESHOLD
     assert doubt_of(raw, method="mean", threshold=doubt.threshold) is None
     mended = segment(raw, voxel_size=NM10, method="mean", threshold=doubt.threshold)
     assert evaluate(mended, truth).vi < 0.8
@@ -54,14 +54,14 @@ def test_dust_is_told_to_raise_the_threshold(raw):
 def test_a_model_that_has_learnt_nothing(raw, bias, cause):
     doubt = doubt_of(raw, model=with_head(0, bias))
     assert cause in doubt.cause
-    assert doubt.step is Step.USE_BUNDLED
+    assert doubt.step is Remedy.USE_BUNDLED
 
 
 @pytest.mark.parametrize(
     "image", [NOISE, 0 * NOISE, ndimage.gaussian_filter(NOISE, 3), data.camera()[:200, 100:300]]
 )
 def test_an_image_that_is_no_tissue(image):
-    assert doubt_of(image).step is Step.CHOOSE_IMAGE
+    assert doubt_of(image).step is Remedy.CHOOSE_IMAGE
 
 
 def test_a_given_map_that_draws_organelles_is_no_fault():

@@ -11,7 +11,7 @@ from helpers import SAMPLE, quiet
 
 from napari_emseg import Cancelled, InputError, Project, Volume, read_volume, segment
 from napari_emseg.cli import main
-from napari_emseg.io.shapes import glb
+from napari_emseg.io.shapes import meshes
 from napari_emseg.proofread.export import shapes as export_shapes
 
 SIZE, OFFSET = (40, 4, 5), (400, -80, 1000)
@@ -113,7 +113,7 @@ def test_neurons_that_touch_differ_in_colour(make, tmp_path):
 
 
 def test_a_glb_past_its_limit_is_refused(project, tmp_path, monkeypatch):
-    monkeypatch.setattr(glb, "_MOST_BYTES", 1000)
+    monkeypatch.setattr(meshes, "_MOST_BYTES", 1000)
     with pytest.raises(InputError, match="choose fewer"):
         project.export(tmp_path / "a.glb")
     assert not (tmp_path / "a.glb").exists()

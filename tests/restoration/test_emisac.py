@@ -6,8 +6,7 @@ from skimage.metrics import structural_similarity
 
 from napari_emseg import Cancelled, InputError, read_volume, restore
 from napari_emseg.measure.quality import flicker
-from napari_emseg.restoration.emisac import Correction
-from napari_emseg.restoration.solver import solve
+from napari_emseg.restoration.emisac import Correction, solve
 from napari_emseg.restoration.sums import joined_sums, slab_sums
 
 STEADY, FLICKERING = flickering()

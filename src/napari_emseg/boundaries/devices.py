@@ -13,9 +13,8 @@ import filelock
 import torch
 
 from napari_emseg.core.device import CPU, alone_on, is_out_of_memory, name_of, release_memory
-from napari_emseg.core.device_log import DeviceUse, log_use
+from napari_emseg.core.device_log import DeviceUse, device_folder, gpu_turn, log_use
 from napari_emseg.core.errors import InputError, one_line
-from napari_emseg.core.gpu_share import device_folder, gpu_turn
 from napari_emseg.core.messages import Message, Setting
 
 _AGAIN = "emseg doctor checks it again"

@@ -11,6 +11,7 @@ from napari_emseg.cli.parser import build_parser
 from napari_emseg.cli.stopping import INTERRUPTED, certain_stop
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import as_flag
+from napari_emseg.core.threads import keep_to_the_quota
 
 _BAD_INPUT, _LOADING_SECONDS = 2, 4
 
@@ -43,6 +44,7 @@ def run() -> int:
     gc.disable()
     # Huge pages make torch's network a sixth faster on Linux. It reads this once, as it starts.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    keep_to_the_quota()
     later = threading.Timer(_LOADING_SECONDS, gc.enable)
     later.daemon = True
     later.start()

@@ -74,17 +74,17 @@ def as_part(
     )
 
 
-Spread = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]
+TaskMap = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]
 """Maps a function over items under a stage's name, here or on a cluster, so both must pickle."""
 
 
-def one_by_one(progress: Progress) -> Spread:
-    """The `Spread` that needs no cluster."""
+def one_by_one(progress: Progress) -> TaskMap:
+    """The `TaskMap` that needs no cluster."""
 
-    def spread(function: Callable[[Any], Any], items: Sequence[Any], stage: str) -> list[Any]:
+    def map_tasks(function: Callable[[Any], Any], items: Sequence[Any], stage: str) -> list[Any]:
         return [function(item) for item in reported(items, stage, progress)]
 
-    return spread
+    return map_tasks
 
 
 def reported(items: Sequence[Any], stage: str, progress: Progress) -> Iterator[Any]:

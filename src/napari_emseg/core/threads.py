@@ -38,10 +38,12 @@ def _visible_cores() -> int:
     return os.cpu_count() or 1
 
 
-# BLAS and torch start a thread for each core of the host, and under a quota those spend it by
-# waiting for each other. So they are told of it, unless the user has given them a number.
-if core_count() < _visible_cores() and os.environ.keys().isdisjoint(_LIBRARY_THREADS):
-    limit_cores(core_count())
+def keep_to_the_quota() -> None:
+    """For a process of our own. BLAS and torch start a thread for each core of the host, and under
+    a quota those spend it by waiting for each other. A number that the user gave them is kept.
+    """
+    if core_count() < _visible_cores() and os.environ.keys().isdisjoint(_LIBRARY_THREADS):
+        limit_cores(core_count())
 
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -22,7 +22,7 @@ from napari_emseg.measure.scores import SEGMENTATION, TRUTH
 _AS_THEY_ARE = ("to take the ids as they are, use ", Setting("label_check", "skip"))
 
 
-class Pair(NamedTuple):
+class ScoredPair(NamedTuple):
     """Two (z, y, x) label volumes within the box that they share.
 
     Attributes:
@@ -55,7 +55,7 @@ def load_pair(
     options: TruthOptions,
     progress: Progress,
     lazy: bool = False,
-) -> Pair:
+) -> ScoredPair:
     """If `lazy`, only a sample of their voxels is read and checked."""
     extents, stacks = [], []
     for source, name in ((segmentation, SEGMENTATION), (truth, TRUTH)):
@@ -75,7 +75,7 @@ def load_pair(
     if flat:
         cause = f"the ids of {flat} do not carry over from section to section, so each section "
         notify(progress, cause + "is scored alone, which sees no error between them", _AS_THEY_ARE)
-    return Pair(labels, true_labels, shared, bool(flat))
+    return ScoredPair(labels, true_labels, shared, bool(flat))
 
 
 def _flat_one(labels: Any, truth: Any, lazy: bool) -> str | None:

@@ -18,7 +18,7 @@ _MOST_BYTES, _MOST_TEXT_BYTES = 10**9, 10**7
 _MANIFEST, _ARRAYS, _CARD = "model.json", "arrays.safetensors", "card.md"
 
 
-class Format(NamedTuple):
+class ArchiveFormat(NamedTuple):
     """A kind of file, and the version that is written."""
 
     name: str
@@ -42,7 +42,7 @@ class Format(NamedTuple):
 
 
 VERSION = 3  # earlier versions are the same, with fewer optional parts
-MODEL = Format("napari-emseg model", VERSION)
+MODEL = ArchiveFormat("napari-emseg model", VERSION)
 
 
 class Archive(NamedTuple):
@@ -54,7 +54,7 @@ class Archive(NamedTuple):
 
 
 def write_archive(
-    path: Path, archive: Archive, kind: Format = MODEL, overwrite: bool = False
+    path: Path, archive: Archive, kind: ArchiveFormat = MODEL, overwrite: bool = False
 ) -> None:
     """Write atomically. Equal contents give equal bytes, as no member carries a date."""
     members = {
@@ -69,7 +69,7 @@ def write_archive(
             file.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)  # type: ignore[arg-type]
 
 
-def read_archive(path: Path, kind: Format = MODEL) -> Archive:
+def read_archive(path: Path, kind: ArchiveFormat = MODEL) -> Archive:
     """Read and check the container. Damage raises whatever the decoders raise."""
     with zipfile.ZipFile(path) as file:
         if sum(member.file_size for member in file.infolist()) > _MOST_BYTES:

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from napari_emseg.agglomerate.constraints import Constraint, checked_constraints
 from napari_emseg.core.errors import InputError
-from napari_emseg.painting.database import Layout, holds_work, reading, writing
+from napari_emseg.painting.database import Schema, holds_work, reading, writing
 
 _COLUMNS = "az, ay, ax, bz, by, bx, same"
 _ROW = "(?, ?, ?, ?, ?, ?, ?)"
 _TYPED = ", ".join(f"{name} INTEGER NOT NULL" for name in _COLUMNS.split(", "))
-LAYOUT = Layout("answers", 1, f"answers (number INTEGER PRIMARY KEY, {_TYPED})")
+LAYOUT = Schema("answers", 1, f"answers (number INTEGER PRIMARY KEY, {_TYPED})")
 
 
 class AnswerFile:

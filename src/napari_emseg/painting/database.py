@@ -20,7 +20,7 @@ from napari_emseg.io.files.sqlite import connect, create
 Manifest = dict[str, Any]
 
 
-class Layout(NamedTuple):
+class Schema(NamedTuple):
     """A kind of file: what it holds, the version that is written, and its table in SQL."""
 
     what: str
@@ -43,7 +43,7 @@ def holds_work(path: Path) -> bool:
 
 
 @contextmanager
-def reading(path: Path, layout: Layout) -> Iterator[tuple[sqlite3.Connection, Manifest]]:
+def reading(path: Path, layout: Schema) -> Iterator[tuple[sqlite3.Connection, Manifest]]:
     """Whatever goes wrong within is reported as damage to the file."""
     if not path.is_file():
         raise absent(path)
@@ -57,7 +57,7 @@ def reading(path: Path, layout: Layout) -> Iterator[tuple[sqlite3.Connection, Ma
 
 @contextmanager
 def writing(
-    path: Path, layout: Layout, fields: Manifest
+    path: Path, layout: Schema, fields: Manifest
 ) -> Iterator[tuple[sqlite3.Connection, bool]]:
     """One transaction, and whether the file is new, in which case its manifest has `fields`."""
     try:
@@ -85,7 +85,7 @@ def _is_empty(database: sqlite3.Connection) -> bool:
     return database.execute("SELECT 1 FROM sqlite_master").fetchone() is None
 
 
-def _manifest_of(database: sqlite3.Connection, path: Path, layout: Layout) -> Manifest:
+def _manifest_of(database: sqlite3.Connection, path: Path, layout: Schema) -> Manifest:
     with damage_named(path):
         manifest: Manifest = json.loads(database.execute("SELECT json FROM manifest").fetchone()[0])
         require_known_version(path, manifest, layout.format, layout.version)

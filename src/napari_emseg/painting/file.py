@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
-from napari_emseg.painting.database import Layout, Manifest, holds_work, reading, writing
+from napari_emseg.painting.database import Manifest, Schema, holds_work, reading, writing
 from napari_emseg.painting.squares import SIDE, Corner, Squares
 from napari_emseg.painting.strokes import PaintClass, Strokes
 
@@ -22,7 +22,7 @@ _TABLE = "squares (z INTEGER, y INTEGER, x INTEGER, paint BLOB NOT NULL, PRIMARY
 class SquareFile:
     """A `Volume` of `Squares`, and the file that keeps it. `save` makes the file if need be."""
 
-    layout: ClassVar[Layout]
+    layout: ClassVar[Schema]
 
     def __init__(self, path: Path, volume: Volume) -> None:
         self.path, self.volume = path, volume
@@ -97,7 +97,7 @@ class SquareFile:
 class StrokeFile(SquareFile):
     """Painted classes, with their names and colours."""
 
-    layout = Layout("strokes", 1, _TABLE)
+    layout = Schema("strokes", 1, _TABLE)
 
     @staticmethod
     def blank(shape: Sequence[int]) -> Strokes:
@@ -121,7 +121,7 @@ class StrokeFile(SquareFile):
 class OutlineFile(SquareFile):
     """Cells that are outlined in single sections. Each section has its own ids."""
 
-    layout = Layout("outlines", 1, _TABLE)
+    layout = Schema("outlines", 1, _TABLE)
 
     @staticmethod
     def blank(shape: Sequence[int]) -> Squares:

@@ -1,4 +1,4 @@
-"""The classifier that follows the strokes, and predicts only what is in view."""
+"""The classifier that follows the strokes, predicts what is in view, and says where to paint."""
 
 import dataclasses
 import threading
@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy import ndimage
+from skimage.measure import label
+from skimage.morphology import skeletonize
 
 from napari_emseg.boundaries.classes import Painted
 from napari_emseg.boundaries.method import PREDICTING
@@ -16,14 +19,13 @@ from napari_emseg.boundaries.pixels.store import FeatureStore, Tile, tiles_over
 from napari_emseg.boundaries.pixels.trees import boost
 from napari_emseg.core.affinities import boundary_map
 from napari_emseg.core.arrays import RAW, lazy_stack
-from napari_emseg.core.blocks import Box, grown, relative, shape_of, shared_part
+from napari_emseg.core.blocks import Box, box_at, grown, relative, shape_of, shared_part
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.progress import Preview, Progress, Report, reported, silent, unwatched
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.model.model import Model, contents_of
-from napari_emseg.painting.advice import elsewhere, example_strokes, most_doubtful
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.choice import guessed_size
@@ -37,10 +39,55 @@ from napari_emseg.training.comparison import bundled_for
 from napari_emseg.training.dictionary import Dictionary, centres_for
 from napari_emseg.training.options import TrainOptions
 
+_OTHER_TILES = 6
+_PATCH = 6.0  # every border is doubtful along a thin line, so only a doubtful area counts
+_CLEARANCE = 12
+_EXAMPLES, _EXAMPLE_REACH = 12, 12
+_SURELY, _SURELY_NOT = 0.6, 0.15
 _SECONDS_BETWEEN_PREVIEWS = 0.7
 _FETCHED_FIRST = 9
 _MOST_SAVED_VOXELS = 10**8
 """napari saves on the window's thread, which stands still for as long as this many take."""
+
+
+def elsewhere(shape: Sequence[int], axis: int, turn: int) -> list[Tile]:
+    """A few tiles from all over the volume, and other ones at each `turn`."""
+    voxels = np.random.default_rng(turn).integers(shape, size=(_OTHER_TILES, 3)).tolist()
+    return [tiles_over(box_at(voxel), axis)[0] for voxel in voxels]
+
+
+def example_strokes(membranes: np.ndarray) -> np.ndarray:
+    """Short strokes, of 1 along the ridges of a 2D map of membranes and of 2 away from them."""
+    rng, strokes = np.random.default_rng(0), np.zeros(membranes.shape, np.uint8)
+    y, x = np.indices(membranes.shape)
+    inside = ndimage.binary_erosion(membranes < _SURELY_NOT, iterations=2)
+    for number, allowed in ((1, skeletonize(membranes > _SURELY)), (2, inside)):
+        places = np.argwhere(allowed)
+        for row, column in rng.permutation(places)[:_EXAMPLES]:
+            near = np.hypot(y - row, x - column) < _EXAMPLE_REACH
+            parts = label(allowed & near & (number == 1 or abs(y - row + x - column) < 2))
+            strokes[parts == parts[row, column]] = number
+    return strokes
+
+
+def most_doubtful(
+    doubts: Mapping[Tile, np.ndarray], strokes: Strokes, visited: Sequence[Sequence[int]]
+) -> tuple[int, ...]:
+    """The middle of the most doubtful patch that is clear of paint and of `visited` voxels."""
+    best = []
+    for tile, doubt in doubts.items():
+        taken = strokes[tile.box(strokes.shape)] > 0
+        for voxel in visited:
+            within = np.subtract(voxel, tile.corner)
+            if np.all((within >= -_CLEARANCE) & (within < np.add(taken.shape, _CLEARANCE))):
+                taken[tuple(np.clip(within, 0, np.subtract(taken.shape, 1)))] = True
+        # Beyond the tile counts as sure, so that a patch at its rim has no advantage.
+        sigmas = [_PATCH * (side > 1) for side in shape_of(tile.box(strokes.shape))]
+        worth = ndimage.gaussian_filter(doubt.astype(np.float32), sigmas, mode="constant")
+        worth[ndimage.maximum_filter(taken, 2 * _CLEARANCE + 1)] -= 256
+        peak = np.add(np.unravel_index(worth.argmax(), worth.shape), tile.corner)
+        best.append((float(worth.max()), tuple(peak.tolist())))
+    return max(best)[1]
 
 
 class LiveModel(NamedTuple):

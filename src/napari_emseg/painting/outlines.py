@@ -14,18 +14,18 @@ from napari_emseg.core.errors import InputError
 Pixel = tuple[int, ...]
 
 
-class Section(NamedTuple):
+class OutlinedSection(NamedTuple):
     """The (y, x) ids of the guessed cells and of those that are kept. Edits give a new one."""
 
     guess: np.ndarray
     kept: np.ndarray
 
-    def toggled(self, pixel: Pixel) -> "Section":
+    def toggled(self, pixel: Pixel) -> "OutlinedSection":
         """With the cell at `pixel` kept, or dropped if it was kept."""
         new = 0 if self.kept[pixel] else self._unused()
         return self._replace(kept=np.where(self._cell(pixel), new, self.kept))
 
-    def merged(self, first: Pixel, second: Pixel) -> "Section":
+    def merged(self, first: Pixel, second: Pixel) -> "OutlinedSection":
         """With two touching cells kept as one."""
         a, b = self._cell(first), self._cell(second)
         if a[second]:
@@ -33,9 +33,9 @@ class Section(NamedTuple):
         if not (ndimage.binary_dilation(a) & b).any():
             raise InputError("those cells do not touch", "merge neighbours, one pair at a time")
         new = self._unused()
-        return Section(np.where(a | b, new, self.guess), np.where(a | b, new, self.kept))
+        return OutlinedSection(np.where(a | b, new, self.guess), np.where(a | b, new, self.kept))
 
-    def cut(self, path: Sequence[Pixel]) -> "Section":
+    def cut(self, path: Sequence[Pixel]) -> "OutlinedSection":
         """With each cell that the line through `path` runs right across in parts."""
         line = np.zeros(self.kept.shape, bool)
         for start, end in itertools.pairwise(np.clip(path, 0, np.subtract(line.shape, 1))):
@@ -52,7 +52,7 @@ class Section(NamedTuple):
                 new += count
         if new == self._unused():
             raise InputError("the line parts no cell", "draw it from edge to edge")
-        return Section(guess, kept)
+        return OutlinedSection(guess, kept)
 
     def _cells(self) -> np.ndarray:
         """Each connected cell as it is shown: what is kept lies over the guess."""

@@ -116,7 +116,7 @@ def predict(
     job = with_network_chosen(job, progress, destination.work_folder)
     with started(job, destination.work_folder, progress) as run:
         found = dataclasses.replace(volume, data=predicted(run, job.model, job.options))
-        return destination.deliver(found, run.executor.spread, progress)
+        return destination.deliver(found, run.executor.map_tasks, progress)
 
 
 def segment_fully(

@@ -11,8 +11,15 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.pair import load_pair
-from napari_emseg.measure.scores import Scores, boundary_error, scored_voxels, scores_of
-from napari_emseg.measure.worst import Fault, locate, worst_faults
+from napari_emseg.measure.scores import (
+    Fault,
+    Scores,
+    boundary_error,
+    locate,
+    scored_voxels,
+    scores_of,
+    worst_faults,
+)
 from napari_emseg.pipeline.evaluation import placed_as
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.pipeline.terminals import with_synapses

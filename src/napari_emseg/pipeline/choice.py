@@ -27,7 +27,7 @@ _TRIAL_NM, _TRIAL_STRIDE = (160, 960, 960), 4
 _CLEAR, _MOST_MISSED = 0.55, 0.1
 
 
-class Choice(NamedTuple):
+class NetworkChoice(NamedTuple):
     """A model with one network, and the voxel size to assume if the volume states none."""
 
     model: ModelContents
@@ -43,14 +43,14 @@ def choose(
     *,
     predicting: bool = True,
     mask: Array | None = None,
-) -> Choice:
+) -> NetworkChoice:
     """The choice for a (z, y, x) volume, of which only the middle is read.
 
     Args:
         predicting: If not, only the edge classifier will be used, and no network is tried.
     """
     if model.general is None:
-        return Choice(model, model.voxel_size)
+        return NetworkChoice(model, model.voxel_size)
     size = size or guessed_size(raw, model)
     reason = _known_reason(raw.shape[0], size)
     if options.network == "auto" and predicting:
@@ -62,7 +62,7 @@ def choose(
                 f"{reason}, so the general network is used",
                 ("choose with ", Setting("network")),
             )
-    return Choice(_half_of(model, options, reason), size)
+    return NetworkChoice(_half_of(model, options, reason), size)
 
 
 def likely_choice(

@@ -11,7 +11,7 @@ import numpy as np
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.core.options import require_boolean
-from napari_emseg.core.progress import Progress, Spread
+from napari_emseg.core.progress import Progress, TaskMap
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.volumes.access import Name, check_output, read_volume, store_volume
 from napari_emseg.io.volumes.registry import output_named
@@ -45,13 +45,13 @@ class Destination:
         _, path, inner = output_named(self.name, self.dataset)
         return work_folder_of(path, inner)
 
-    def deliver(self, volume: Volume, spread: Spread, progress: Progress) -> Array:
+    def deliver(self, volume: Volume, map_tasks: TaskMap, progress: Progress) -> Array:
         """The voxels: in memory, or written and then left unread in their file."""
         if self.name is None:
             return np.asarray(volume.data)
         labels = self.dataset == "labels"
         store_volume(
-            self.name, volume, **self._chosen, labels=labels, spread=spread, progress=progress
+            self.name, volume, **self._chosen, labels=labels, map_tasks=map_tasks, progress=progress
         )
         _, path, inner = output_named(self.name, self.dataset)
         return read_volume(f"{path}:{inner}" if inner else os.fspath(path), lazy=True).data

@@ -10,15 +10,15 @@ from numpy.typing import DTypeLike
 from napari_emseg.core.arrays import checked_ids, dense_ids, load
 from napari_emseg.core.blocks import Block, Box, whole
 from napari_emseg.core.lazy import Array, WritableArray
-from napari_emseg.core.progress import Progress, Spread, one_by_one
-from napari_emseg.pipeline.blockwise.spreading import tasks_report_to
+from napari_emseg.core.progress import Progress, TaskMap, one_by_one
+from napari_emseg.pipeline.blockwise.task_maps import tasks_report_to
 
 Arrays = Sequence[np.ndarray]
 Survey = Callable[[np.ndarray, Box], Any]
 Item = TypeVar("Item")
 
 
-class Output(NamedTuple):
+class StepVolume(NamedTuple):
     """A volume that a step makes. Values from 0 to 1 may be stored `as_bytes`."""
 
     name: str
@@ -55,12 +55,12 @@ class BlockExecutor(ABC):
     """Maps a task over blocks. Tasks may go to other processes, so they must pickle.
 
     Attributes:
-        spread: The plain map, for writing an output.
+        map_tasks: The plain map, for writing an output.
         task_voxels: About how many voxels a task should take at once.
     """
 
     progress: Progress
-    spread: Spread
+    map_tasks: TaskMap
     task_voxels: int
 
     @abstractmethod
@@ -80,7 +80,7 @@ class BlockExecutor(ABC):
         self,
         task: Callable[[Block], Arrays],
         blocks: Sequence[Block],
-        outputs: Sequence[Output],
+        outputs: Sequence[StepVolume],
         stage: str,
     ) -> tuple[Sequence[Array], Sequence[Result]]:
         """The `outputs`, whose cores `task` gives first, and what else it gave for each block."""
@@ -127,7 +127,7 @@ class InMemory(BlockExecutor):
     task_voxels = np.iinfo(np.int64).max
 
     def __init__(self, progress: Progress) -> None:
-        self.progress, self.spread = progress, one_by_one(progress)
+        self.progress, self.map_tasks = progress, one_by_one(progress)
 
     def run(
         self, task: Callable[[Item], Arrays], items: Sequence[Item], stage: str
@@ -144,7 +144,7 @@ class InMemory(BlockExecutor):
         self,
         task: Callable[[Block], Arrays],
         blocks: Sequence[Block],
-        outputs: Sequence[Output],
+        outputs: Sequence[StepVolume],
         stage: str,
     ) -> tuple[Sequence[Array], Sequence[Result]]:
         (found,) = self.run(task, blocks, stage)

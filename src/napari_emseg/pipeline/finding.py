@@ -120,7 +120,7 @@ def objects_to(
         objects = objects_in(run, *with_smoothing(run, probability, options.blur or 0), options)
         volume = dataclasses.replace(job.raw, data=objects.labels)
         rows = objects.rows(run.voxel_size, bool(volume.voxel_size), progress) if file else []
-        labels = destination.deliver(volume, run.executor.spread, progress)
+        labels = destination.deliver(volume, run.executor.map_tasks, progress)
         if file:
             with file.writing() as draft:
                 write_csv(draft, rows)

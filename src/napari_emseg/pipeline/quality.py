@@ -7,7 +7,7 @@ from napari_emseg.core.messages import Kind, Message, Text
 from napari_emseg.core.progress import CHECKING, Preview, Progress, Report
 
 
-class Step(Enum):
+class Remedy(Enum):
     """The next steps that a dock can take for the user."""
 
     SET_THRESHOLD = auto()
@@ -23,7 +23,7 @@ class QualityWarning(Preview):
 
     cause: str
     cure: Text
-    step: Step
+    step: Remedy
     threshold: float | None = None
 
     def tell(self, progress: Progress) -> None:

@@ -14,11 +14,10 @@ from napari_emseg.core.lazy import Array
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.placement import Extent
-from napari_emseg.core.progress import Progress, Report, Spread, notify, one_by_one, unwatched
+from napari_emseg.core.progress import Progress, Report, TaskMap, notify, one_by_one, unwatched
 from napari_emseg.measure.quality import flicker, niqe_of_planes
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.work import Manifest, working
-from napari_emseg.pipeline.channels import ColoursFirst, FirstColour, channels_of
 from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.executor import (
     BlockExecutor,
@@ -28,6 +27,7 @@ from napari_emseg.pipeline.job import MASK, checked_mask
 from napari_emseg.pipeline.options import RESTORE_OPTIONS, OutputOptions
 from napari_emseg.pipeline.steps import restoring as by_slabs
 from napari_emseg.pipeline.steps.damage import tissue_of
+from napari_emseg.pipeline.steps.restoring import ColoursFirst, FirstColour, channels_of
 from napari_emseg.restoration.options import EmisacOptions
 
 _NOTICEABLE_SHRINKING = 0.95
@@ -70,7 +70,7 @@ def restore(
     destination = Destination(output, overwrite, "restored", (raw, mask))
     destination.check(data.shape, dtype.itemsize)
 
-    def deliver(result: Array, factor: float, spread: Spread) -> Array:
+    def deliver(result: Array, factor: float, map_tasks: TaskMap) -> Array:
         if factor < _NOTICEABLE_SHRINKING:
             notify(
                 progress,
@@ -79,7 +79,7 @@ def restore(
             )
         if output is not None and flickers and channels_of(data)[0].axis == 3:
             result = ColoursFirst(result)
-        return destination.deliver(dataclasses.replace(volume, data=result), spread, progress)
+        return destination.deliver(dataclasses.replace(volume, data=result), map_tasks, progress)
 
     if not flickers:  # one section or a mask; the rest is refused
         return deliver(load(data, RAW).copy(), 1, one_by_one(progress))
@@ -100,7 +100,7 @@ def restore(
         tissue = tissue_of(executor, FirstColour(stack), given, guess=True)
         within = tissue.mask if tissue else None
         found = by_slabs.restored(executor, stack, dtype, emisac, depth, within)
-        return deliver(*found, executor.spread)
+        return deliver(*found, executor.map_tasks)
 
 
 def quality_report(raw: object, restored: Array, progress: Progress) -> str:

@@ -54,7 +54,7 @@ def segment_to(job: Job, destination: Destination, progress: Progress) -> tuple[
         table = result.table()
         ids = executor.held(Relabelled(result.fragments, executor.table("labels", table)))
         labels = dataclasses.replace(job.raw, data=ids)
-        return destination.deliver(labels, executor.spread, progress), int(table.max())
+        return destination.deliver(labels, executor.map_tasks, progress), int(table.max())
 
 
 def with_network_chosen(job: Job, progress: Progress, folder: Path | None = None) -> Job:

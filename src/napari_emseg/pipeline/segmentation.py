@@ -57,16 +57,16 @@ class Segmentation:
         history = agglomerate(self.measured.whole(), self.forest, options, progress, self.prepared)
         return dataclasses.replace(self, options=options, history=history)
 
-    def doubts(self, table: np.ndarray) -> np.ndarray:
+    def boundary_probabilities(self, table: np.ndarray) -> np.ndarray:
         """For each edge, the probability that it is real, given the neurons of `table`."""
-        return self.both_doubts(table)[0]
+        return self.both_probabilities(table)[0]
 
-    def both_doubts(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `doubts`, and those of each edge's two fragments alone."""
-        doubts, own = self.measured.scores(self.forest, table)
+    def both_probabilities(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `boundary_probabilities`, and those of each edge's two fragments alone."""
+        within, own = self.measured.scores(self.forest, table)
         if self.forest is None:  # a forest ranks better
-            doubts = self.history.boundary_probabilities(doubts)
-        return doubts, own
+            within = self.history.boundary_probabilities(within)
+        return within, own
 
     def table(self) -> np.ndarray:
         """Each fragment's uint32 neuron id, from 1 without gaps, after every merge."""

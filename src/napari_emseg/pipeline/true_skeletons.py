@@ -16,7 +16,7 @@ from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, Report, notify
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.shapes.options import SkeletonOptions
-from napari_emseg.io.shapes.tracings import NM_PER_UNIT, VOXELS, Tracing, read_tracing
+from napari_emseg.io.shapes.skeletons import NM_PER_UNIT, VOXELS, Tracing, read_tracing
 from napari_emseg.io.tables.origins import DATASET, VOLUME, first_voxel, voxels_holding
 from napari_emseg.measure.run_length import SkeletonScores, skeleton_scores
 from napari_emseg.measure.scores import SEGMENTATION

@@ -13,7 +13,7 @@ from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.choice import choose
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
-from napari_emseg.pipeline.quality import QualityWarning, Step
+from napari_emseg.pipeline.quality import QualityWarning, Remedy
 from napari_emseg.pipeline.run import Run
 
 STAGE = "Comparing with other models"
@@ -63,5 +63,5 @@ def worse_than_bundled(own: str, bundled: str) -> QualityWarning:
     return QualityWarning(
         f"on held-out labels the new model has {own}, and the bundled one {bundled}",
         "use the bundled model, or train for longer on more labels",
-        Step.USE_BUNDLED,
+        Remedy.USE_BUNDLED,
     )

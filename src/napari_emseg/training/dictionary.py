@@ -22,14 +22,14 @@ from napari_emseg.core.volume import (
     describe,
 )
 from napari_emseg.io.files.soundness import damage_named
-from napari_emseg.model.archive import Archive, Format, read_archive, write_archive
+from napari_emseg.model.archive import Archive, ArchiveFormat, read_archive, write_archive
 from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.options import ChainOptions, RunOptions
 from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 from napari_emseg.training.options import DICTIONARY_OPTIONS, SeedOptions
 
 SUFFIX = ".emseg-dictionary"
-FORMAT = Format("napari-emseg dictionary", 1)
+FORMAT = ArchiveFormat("napari-emseg dictionary", 1)
 
 
 class Dictionary:

@@ -18,7 +18,7 @@ from napari_emseg.boundaries.wide.options import WideOptions
 from napari_emseg.boundaries.wide.pooling import Pooling, Selection
 from napari_emseg.boundaries.wide.regression import (
     STAGE,
-    Labelled,
+    LabelledFeatures,
     SparseConvolution,
     Tying,
     log_loss,
@@ -65,7 +65,9 @@ def test_the_edge_classifiers_gradient_is_right_with_tied_weights_and_penalties(
     rng, labels = np.random.default_rng(0), cells((7, 8, 9), 4, 0).view(np.int32)
     tying = Tying(Symmetry(count), [2, 1], window)
     features = [rng.integers(n * (count + 1), size=(8, 9, 10), dtype=np.uint16) for n in (2, 1)]
-    volumes = [Labelled(tying.convolution(features, "cpu"), edge_weights(labels, 1, False), None)]
+    volumes = [
+        LabelledFeatures(tying.convolution(features, "cpu"), edge_weights(labels, 1, False), None)
+    ]
     assert tying.size < tying.channels * 3 * np.prod(window) / count
 
     def loss(free):
@@ -87,11 +89,11 @@ def test_approximate_dropout_adds_what_dropping_features_at_random_would():
     rng, labels = np.random.default_rng(0), cells((4, 5, 5), 4, 0).view(np.int32)
     tying, weights = Tying(Symmetry(8), [2], (4, 4, 4)), edge_weights(labels, 0, False)
     primary = rng.integers(18, size=(5, 6, 6), dtype=np.uint16)
-    volumes = [Labelled(tying.convolution([primary], "cpu"), weights, None)]
+    volumes = [LabelledFeatures(tying.convolution([primary], "cpu"), weights, None)]
     free = np.r_[rng.normal(0, 0.04, tying.size - 3), 1, -1, 0]
     plain, dropped = (log_loss(tying, volumes, free, quiet, dropout=p)[0] for p in (0, 0.3))
     # An edge uses no weight twice, so to drop a weight is to drop one of that edge's features.
-    (table, biases), losses = tying.spread(free), []
+    (table, biases), losses = tying.map_tasks(free), []
     for _ in range(300):
         noise = table * ((rng.random(table.shape) > 0.3) / 0.7 - 1)
         for sign in (1, -1):  # which cancels the sampling's own error, to first order
@@ -131,7 +133,7 @@ def test_the_search_takes_the_penalties_that_suit_the_held_out_edges(related, l2
     rng, tying = np.random.default_rng(0), Tying(Symmetry(8), [4], (4, 4, 4))
     convolution = tying.convolution([rng.integers(32, size=(7, 7, 7), dtype=np.uint16)], "cpu")
     signs = rng.choice(np.float32([-1, 1]), (2, 6, 6, 6, 3))
-    seen, unseen = ([Labelled(convolution, signs[i], None)] for i in (0, int(not related)))
+    seen, unseen = ([LabelledFeatures(convolution, signs[i], None)] for i in (0, int(not related)))
     options, reports = WideOptions(penalties="search", l1=0.01, l2=100), []
     free = fit(tying, seen, unseen, options, Budget(1, 9), reports.append)
     assert reports[-1].message.options[-1] == ("l2", l2)

@@ -10,8 +10,7 @@ from napari_emseg.boundaries.wide.differences import LANES, instruction_sets
 from napari_emseg.boundaries.wide.kmeans import improve
 from napari_emseg.boundaries.wide.nearest import nearest_centres
 from napari_emseg.boundaries.wide.options import DictionaryOptions
-from napari_emseg.boundaries.wide.patches import Patches
-from napari_emseg.boundaries.wide.symmetry import Symmetry, voxel_points
+from napari_emseg.boundaries.wide.symmetry import Patches, Symmetry, voxel_points
 from napari_emseg.core.intensity import standardise
 
 

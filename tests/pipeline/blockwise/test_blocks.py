@@ -64,7 +64,7 @@ def test_the_graph_and_the_second_scores_are_those_of_the_whole(raw, truth, wall
             volumes = np.asarray(result.fragments), np.asarray(result.labels())
             table = np.zeros(graph.node_count, np.uint32)
             table[volumes[0]] = fragments % np.uint64(40)
-            results.append((graph, *volumes, np.array(result.both_doubts(table))))
+            results.append((graph, *volumes, np.array(result.both_probabilities(table))))
     (whole, ids, labels, doubts), (summed, other_ids, other_labels, other_doubts) = results
     assert same_partition(ids, other_ids)
     assert same_partition(labels, other_labels)

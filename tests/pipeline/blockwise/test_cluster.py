@@ -20,7 +20,7 @@ import napari_emseg
 from napari_emseg import InputError, Project, Volume, read_volume, write_volume
 from napari_emseg.cli import main
 from napari_emseg.pipeline.blockwise import cluster
-from napari_emseg.pipeline.blockwise.embedded import embedded
+from napari_emseg.pipeline.blockwise.cluster import embedded
 
 pytestmark = pytest.mark.xdist_group("cluster")
 SEGMENT = ["segment", "in.zarr:raw", "--boundaries", "in.zarr:walls", "--block", "24,64,16"]

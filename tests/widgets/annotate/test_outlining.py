@@ -10,7 +10,7 @@ from napari.utils.interactions import (
 from napari_emseg.model.model import contents_of
 from napari_emseg.painting.file import OutlineFile
 from napari_emseg.painting.folder import ImageFolder
-from napari_emseg.pipeline.quality import QualityWarning, Step
+from napari_emseg.pipeline.quality import QualityWarning, Remedy
 from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 
@@ -23,7 +23,7 @@ def drag(viewer, layer, *voxels):
 
 
 def test_from_a_guess_to_a_model(viewer, raw_layer, open_dock, run, click, wait):
-    open_dock("Segment").take_step(QualityWarning("", "", Step.OUTLINE_CELLS))
+    open_dock("Segment").take_step(QualityWarning("", "", Remedy.OUTLINE_CELLS))
     dock = open_dock("Annotate")
     wait(lambda: "em outlines" in viewer.layers and not dock.runner.busy)
     panel, guess, kept = dock.outlining, viewer.layers["em guess"], viewer.layers["em outlines"]

@@ -23,7 +23,7 @@ class Components(NamedTuple):
     leader: np.ndarray
 
 
-class Rows(NamedTuple):
+class DescriptorRows(NamedTuple):
     """Descriptors at `centres`, after the merge of `slots`; as they are where that is -1.
 
     A centre's rows stand together, with the one for -1 first.
@@ -58,7 +58,7 @@ def changed(
     merged: np.ndarray,
     candidates: bool,
     survivors: np.ndarray,
-) -> Rows:
+) -> DescriptorRows:
     """Merge one slot in each `chosen` region, and return the descriptors that are new.
 
     Args:
@@ -141,7 +141,7 @@ def changed(
                         count += 1
             for i in entries:
                 masks[old[seen[i]]], visible[new[old[seen[i]]]] = 0, False
-    return Rows(bits[:count], centres[:count], slots[:count])
+    return DescriptorRows(bits[:count], centres[:count], slots[:count])
 
 
 @kernel()

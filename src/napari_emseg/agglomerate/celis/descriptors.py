@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from napari_emseg.agglomerate.celis.options import Kind
+from napari_emseg.agglomerate.celis.options import DescriptorKind
 from napari_emseg.core.kernels import kernel
 
 BITS, WORDS = 512, 8
@@ -31,7 +31,7 @@ _SPREAD = (_BIT_SCALE * ((np.arange(256)[:, None] >> np.arange(8) & 1) - 0.5)).a
 _ROOTS = (_TALLY_SCALE * np.sqrt(np.arange(BITS + 1))).astype(np.float32)
 
 
-def drawn_pairs(kind: Kind, rng: np.random.Generator) -> np.ndarray:
+def drawn_pairs(kind: DescriptorKind, rng: np.random.Generator) -> np.ndarray:
     """(`BITS`, 2, 3) int8 offsets of distinct pairs, uniform in the box, the shortest first."""
     pairs: dict[frozenset[bytes], np.ndarray] = {}
     while len(pairs) < BITS:

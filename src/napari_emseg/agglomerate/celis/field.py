@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_emseg.agglomerate.celis.descriptors import extract, probe_of
-from napari_emseg.agglomerate.celis.options import KINDS, Kind
+from napari_emseg.agglomerate.celis.options import KINDS, DescriptorKind
 from napari_emseg.core.blocks import Block, blocks
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.kernels import kernel
@@ -50,7 +50,7 @@ class Regions(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class DescriptorField:
     """`places` are the centres' voxels, `stride` apart. `levels` are those of `extract`."""
 
     regions: Regions
@@ -79,14 +79,14 @@ def in_voxels(cells: int, zoom: np.ndarray) -> np.ndarray:
 def lay_field(
     volumes: FragmentVolumes,
     graph: RegionGraph,
-    kind: Kind,
+    kind: DescriptorKind,
     pairs: np.ndarray,
     zoom: np.ndarray,
     stride: np.ndarray,
     phase: np.ndarray,
     progress: Progress,
     corner: Sequence[int] = (0, 0, 0),
-) -> Field:
+) -> DescriptorField:
     """Put a centre in each box of `stride` voxels, at the share `phase` of each side.
 
     Args:
@@ -125,7 +125,7 @@ def lay_field(
     starts = [_starts([len(part) for part in columns[index]]) for index in (0, 1, 3)]
     actions, ends, places, middles, counts, seen, masks, levels = map(np.concatenate, columns[1:])
     node_starts, slot_starts, centre_starts = starts
-    return Field(
+    return DescriptorField(
         Regions(
             node_starts=node_starts,
             slot_starts=slot_starts,

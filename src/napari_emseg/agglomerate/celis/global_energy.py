@@ -11,13 +11,13 @@ import torch
 from napari_emseg.agglomerate.celis.changes import (
     RULES,
     Components,
-    Rows,
+    DescriptorRows,
     changed,
     components_after,
 )
 from napari_emseg.agglomerate.celis.descriptors import network_inputs
 from napari_emseg.agglomerate.celis.energies import EnergyModel
-from napari_emseg.agglomerate.celis.field import STAGE, Field, in_voxels, lay_field
+from napari_emseg.agglomerate.celis.field import STAGE, DescriptorField, in_voxels, lay_field
 from napari_emseg.agglomerate.celis.networks import ImageFeatures, logits, on_device
 from napari_emseg.agglomerate.celis.options import KINDS
 from napari_emseg.boundaries.devices import choose_device
@@ -41,18 +41,18 @@ class Term:
         worth: The cells that a centre stands for. Energies are in cells, whatever the stride.
     """
 
-    field: Field
+    field: DescriptorField
     hidden: np.ndarray
     weights: OnDevice[dict[str, torch.Tensor]] | None
     worth: int
 
-    def energies(self, rows: Rows) -> np.ndarray:
+    def energies(self, rows: DescriptorRows) -> np.ndarray:
         """From 0 to `UNIT`."""
         assert self.weights is not None
         return self.weights.run(partial(self._energies, rows))
 
     @torch.inference_mode()
-    def _energies(self, rows: Rows, weights: Mapping[str, torch.Tensor]) -> np.ndarray:
+    def _energies(self, rows: DescriptorRows, weights: Mapping[str, torch.Tensor]) -> np.ndarray:
         found, device = np.empty(len(rows.bits), np.float32), weights["output"].device
         for first in range(0, len(found), _BATCH):
             some = slice(first, first + _BATCH)
@@ -70,7 +70,7 @@ class Term:
         regions: np.ndarray | None = None,
         survivors: np.ndarray | None = None,
         candidates: bool = True,
-    ) -> Iterator[tuple[np.ndarray, Rows]]:
+    ) -> Iterator[tuple[np.ndarray, DescriptorRows]]:
         """Some of `regions` at a time, by default of all, with all their descriptors."""
         own = self.field.regions
         regions = np.arange(self.field.region_count) if regions is None else regions

@@ -9,7 +9,7 @@ from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import Options, names_in, option
 
 
-class Kind(NamedTuple):
+class DescriptorKind(NamedTuple):
     """A type of descriptor. Lengths are in cells: cubes with the volume of a training voxel.
 
     Attributes:
@@ -28,11 +28,11 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "pair-9": Kind(9, False, 48),
-    "pair-17": Kind(17, False, 48),
-    "pair-33": Kind(33, False, 48),
-    "centre-17": Kind(17, True, 48),
-    "centre-33": Kind(33, True, 48),
+    "pair-9": DescriptorKind(9, False, 48),
+    "pair-17": DescriptorKind(17, False, 48),
+    "pair-33": DescriptorKind(33, False, 48),
+    "centre-17": DescriptorKind(17, True, 48),
+    "centre-33": DescriptorKind(33, True, 48),
 }
 WEIGHT = 3000.0
 """Chosen on training tissue, where lower weights did harm: see `benchmarks/celis.py weights`."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_emseg.agglomerate.celis.changes import RULES, Rows, changed, components_after
+from napari_emseg.agglomerate.celis.changes import RULES, DescriptorRows, changed, components_after
 from napari_emseg.agglomerate.celis.field import Regions
 from napari_emseg.agglomerate.celis.global_energy import UNIT, GlobalEnergy, Term
 from napari_emseg.core.kernels import kernel
@@ -89,7 +89,7 @@ class MergeQueue:
         self._settle()
 
     def _enter(
-        self, term: Term, leader: np.ndarray, sums: _Sums, regions: np.ndarray, rows: Rows
+        self, term: Term, leader: np.ndarray, sums: _Sums, regions: np.ndarray, rows: DescriptorRows
     ) -> None:
         self.total += term.worth * _store(sums, rows, term.energies(rows))
         self._touched.append(
@@ -119,7 +119,7 @@ def _blank_sums(term: Term) -> _Sums:
 
 
 @kernel()
-def _store(sums: _Sums, rows: Rows, energies: np.ndarray) -> int:
+def _store(sums: _Sums, rows: DescriptorRows, energies: np.ndarray) -> int:
     """Returns the change in the sum of the centres' energies."""
     change = 0
     for centre, slot, energy in zip(rows.centres, rows.slots, energies):  # noqa: B905

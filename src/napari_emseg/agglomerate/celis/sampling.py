@@ -20,7 +20,7 @@ _ORACLE, _BY_MEMBRANE = (0, 0.03, 0.1, 0.3), (0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.
 _AT_RANDOM = (0.6, 0.75, 0.85, 0.93)
 
 
-class State(NamedTuple):
+class ExpertState(NamedTuple):
     """For each action: whether it is `taken`, and if not, what it would add to the VI, and
     how many `contacts` join the same two bodies.
     """
@@ -30,7 +30,7 @@ class State(NamedTuple):
     contacts: np.ndarray
 
 
-def expert_states(case: LabelledGraph, rng: np.random.Generator) -> list[State]:
+def expert_states(case: LabelledGraph, rng: np.random.Generator) -> list[ExpertState]:
     """Along the oracle's merges, and along the correct ones: by their membranes, and at random.
 
     The oracle makes the largest merges first, so by itself it would teach that two large bodies
@@ -55,14 +55,14 @@ def expert_states(case: LabelledGraph, rng: np.random.Generator) -> list[State]:
     return [_state(case, table) for table in tables]
 
 
-def _state(case: LabelledGraph, table: np.ndarray) -> State:
+def _state(case: LabelledGraph, table: np.ndarray) -> ExpertState:
     """Errors are in bits times voxels."""
     graph = case.graph
     bodies, merged = Bodies(case.overlap.merged(table), graph.node_count), graph.contracted(table)
     # The last entry serves the edges within a body, whose row is -1.
     errors = np.array([*(bodies.change(a, b) for a, b in merged.edges.tolist()), 0])
     rows = merged.rows_of(table[graph.edges])
-    return State(
+    return ExpertState(
         rows < 0, errors[rows] * case.overlap.voxels.sum(), np.bincount(rows + 1)[rows + 1]
     )
 
@@ -88,7 +88,7 @@ class DescriptorSamples(NamedTuple):
         return network_inputs(bits, centres, self.levels, self.hidden)
 
 
-class Examples(NamedTuple):
+class MergeExamples(NamedTuple):
     """Merges, as each type sees them. True merges have negative `weights`.
 
     Attributes:
@@ -114,8 +114,8 @@ def priority_sample(
 
 
 def examples_in(
-    terms: Sequence[Term], states: Sequence[State], size: int, rng: np.random.Generator
-) -> Examples:
+    terms: Sequence[Term], states: Sequence[ExpertState], size: int, rng: np.random.Generator
+) -> MergeExamples:
     """Two priority samples of the open actions by their error: of the true, and of the false.
 
     Both have the same weight in all, and the mean weight is 1.
@@ -140,7 +140,7 @@ def examples_in(
     local = np.array([own.cells for own in samples]) * np.abs(weights)
     for kind in (weights < 0, weights > 0):
         local[:, kind] /= np.maximum(local[:, kind].sum(axis=1, keepdims=True), 1e-30)
-    return Examples(samples, weights * len(weights) / 2, local * len(weights) / 2)
+    return MergeExamples(samples, weights * len(weights) / 2, local * len(weights) / 2)
 
 
 class _View:

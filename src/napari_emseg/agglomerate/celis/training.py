@@ -18,7 +18,7 @@ from napari_emseg.agglomerate.celis.options import KINDS, EnergyOptions
 from napari_emseg.agglomerate.celis.sampling import (
     CENTRES,
     DescriptorSamples,
-    Examples,
+    MergeExamples,
     examples_in,
     expert_states,
 )
@@ -75,7 +75,7 @@ class TrainingSet:
         errors = np.concatenate([states[0].errors for _, states in self._cases])
         return bool((errors < 0).any() and (errors > 0).any())
 
-    def draw(self, size: int, progress: Progress) -> Examples:
+    def draw(self, size: int, progress: Progress) -> MergeExamples:
         """Up to `size` merges, from a few states of the next case."""
         setup, rng = self._setup, self._rng
         (graph, _, volumes), states = self._cases[next(self._order)]
@@ -162,7 +162,7 @@ class EnergyTrainer:
         self._optimiser = torch.optim.AdamW(every, weight_decay=_DECAY, fused=device.type == "cpu")
         self._round, self._reports = 0, itertools.count(1)
 
-    def learn(self, drawn: Examples, tests: Examples | None, progress: Progress) -> None:
+    def learn(self, drawn: MergeExamples, tests: MergeExamples | None, progress: Progress) -> None:
         """One of the setup's rounds: a single pass over `drawn`."""
         order = self._rng.permutation(len(drawn.weights))
         if self._round == 0 and len(order):
@@ -201,7 +201,7 @@ class EnergyTrainer:
         arrays["first"] = (arrays["first"] * self._shown[:, None])[self._span]
         return {n: w.requires_grad_() for n, w in on_device(arrays, self._device).items()}
 
-    def _loss(self, drawn: Examples, rows: np.ndarray, dropout: bool) -> torch.Tensor:
+    def _loss(self, drawn: MergeExamples, rows: np.ndarray, dropout: bool) -> torch.Tensor:
         """A false merge should raise the energy, and a true one lower it."""
         options, stakes = self._setup.options, self._tensor(drawn.weights[rows])
         found = torch.stack(
@@ -237,7 +237,7 @@ class EnergyTrainer:
         return logits(weights, self._tensor(inputs), kept).view(len(rows), CENTRES, 2)
 
     @torch.no_grad()
-    def _test(self, drawn: Examples) -> float:
+    def _test(self, drawn: MergeExamples) -> float:
         return self._loss(drawn, np.arange(len(drawn.weights)), False).item()
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:

@@ -8,9 +8,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_emseg.boundaries.convnet.augment import degrade, random_crop, sample_at, warped_grid
-from napari_emseg.boundaries.convnet.fit import deep_enough, descend, reduced_precision
+from napari_emseg.boundaries.convnet.fit import (
+    affinity_loss,
+    affinity_targets,
+    deep_enough,
+    descend,
+    reduced_precision,
+)
 from napari_emseg.boundaries.convnet.network import AffinityNet
-from napari_emseg.boundaries.convnet.targets import affinity_loss, affinity_targets
 from napari_emseg.boundaries.convnet.transfer import blank_network, loaded
 from napari_emseg.boundaries.labels import UNKNOWN
 from napari_emseg.boundaries.method import Budget, Example, TrainingSetup

@@ -50,7 +50,7 @@ class _Vectors:
     def load(self, argument: int, index: Any) -> Any:
         return self._builder.load(self._pointer(argument, index, self.vector), align=4)
 
-    def spread(self, argument: int, index: Any) -> Any:
+    def map_tasks(self, argument: int, index: Any) -> Any:
         """One value, in every lane."""
         value = self._builder.load(self._pointer(argument, index, ir.FloatType()))
         return splat(self._builder, value, self.vector.count)
@@ -127,7 +127,9 @@ def product(height: int) -> Any:
             with cgutils.for_range(builder, values[6]) as loop:
                 weights = vectors.load(4, vectors.index(start, (loop.index, step)))
                 for i, total in enumerate(sums):
-                    value = vectors.spread(2, vectors.index(first, (i, row), (loop.index, column)))
+                    value = vectors.map_tasks(
+                        2, vectors.index(first, (i, row), (loop.index, column))
+                    )
                     term = builder.fmul(value, weights, flags=_FUSED)
                     builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
             for total, place in zip(sums, places, strict=True):

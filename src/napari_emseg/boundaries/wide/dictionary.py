@@ -7,11 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from napari_emseg.boundaries.wide.kmeans import Field, improve, in_eights, random_patches
+from napari_emseg.boundaries.wide.kmeans import PatchSource, improve, in_eights, random_patches
 from napari_emseg.boundaries.wide.nearest import nearest_centres
 from napari_emseg.boundaries.wide.options import DictionaryOptions
-from napari_emseg.boundaries.wide.patches import STAGE
-from napari_emseg.boundaries.wide.symmetry import Symmetry, voxel_points
+from napari_emseg.boundaries.wide.symmetry import STAGE, Symmetry, voxel_points
 from napari_emseg.core.blocks import Box, grown, relative
 from napari_emseg.core.progress import Preview, Progress, Report, as_part, silent
 
@@ -107,13 +106,13 @@ def as_greys(image: np.ndarray) -> np.ndarray:
     return greys
 
 
-def image_field(image: np.ndarray, sides: Sequence[int]) -> tuple[Field, np.ndarray]:
+def image_field(image: np.ndarray, sides: Sequence[int]) -> tuple[PatchSource, np.ndarray]:
     """A standardised image as bytes, and the order in which the field has a patch's voxels."""
     greys = as_greys(image)
     points = voxel_points(sides)
     order = in_eights(points, sides)
     padded = np.pad(greys, [(side // 2,) * 2 for side in sides], "symmetric")
-    return Field(padded[None], points[order]), order
+    return PatchSource(padded[None], points[order]), order
 
 
 def some_of(total: int, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy import special
 from napari_emseg.boundaries.method import Budget, LearningCurve
 from napari_emseg.boundaries.wide.lbfgs import minimise
 from napari_emseg.boundaries.wide.options import WideOptions
-from napari_emseg.boundaries.wide.regression import STAGE, Labelled, Tying, log_loss
+from napari_emseg.boundaries.wide.regression import STAGE, LabelledFeatures, Tying, log_loss
 from napari_emseg.core.errors import StopTraining
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, Report, notify
@@ -33,8 +33,8 @@ class _Candidate(NamedTuple):
 
 def fit(
     tying: Tying,
-    training: Sequence[Labelled],
-    held_out: Sequence[Labelled],
+    training: Sequence[LabelledFeatures],
+    held_out: Sequence[LabelledFeatures],
     options: WideOptions,
     budget: Budget,
     progress: Progress,
@@ -67,8 +67,8 @@ class _Fitter:
     def __init__(
         self,
         tying: Tying,
-        training: Sequence[Labelled],
-        held_out: Sequence[Labelled],
+        training: Sequence[LabelledFeatures],
+        held_out: Sequence[LabelledFeatures],
         dropout: float,
         budget: Budget,
         runs: int,

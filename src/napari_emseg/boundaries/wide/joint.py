@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from napari_emseg.boundaries.labels import UNKNOWN
 from napari_emseg.boundaries.wide.dictionary import image_field, some_of
-from napari_emseg.boundaries.wide.kmeans import Field, improve, in_eights, random_patches
+from napari_emseg.boundaries.wide.kmeans import PatchSource, improve, in_eights, random_patches
 from napari_emseg.boundaries.wide.nearest import nearest_centres
 from napari_emseg.boundaries.wide.reweighting import joined_edges
 from napari_emseg.boundaries.wide.symmetry import Symmetry, edge_points
@@ -40,7 +40,7 @@ def joint_classes(
     padded = np.pad(labels, [(side // 2,) * 2 for side in sides], "symmetric")
     cuts, voxels = ~joined_edges(padded), len(greys.points)
     points = np.vstack([greys.points, edges[in_eights(edges, sides)]])
-    field = Field(np.concatenate([greys.planes, cuts * np.uint8(_FIRST_WEIGHT)]), points)
+    field = PatchSource(np.concatenate([greys.planes, cuts * np.uint8(_FIRST_WEIGHT)]), points)
     weight = _FIRST_WEIGHT
     unknown = ndimage.maximum_filter(padded == UNKNOWN, sides)
     known = np.flatnonzero(

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_emseg.boundaries.wide.nearest import nearest_centres
-from napari_emseg.boundaries.wide.patches import Patches
-from napari_emseg.boundaries.wide.symmetry import Symmetry
+from napari_emseg.boundaries.wide.symmetry import Patches, Symmetry
 from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads
 
 
-class Field(NamedTuple):
+class PatchSource(NamedTuple):
     """Bytes from which a patch can be cut around any corner of a volume.
 
     Attributes:
@@ -61,7 +60,7 @@ class Round(NamedTuple):
 
 
 def improve(
-    field: Field,
+    field: PatchSource,
     corners: np.ndarray,
     firsts: np.ndarray,
     symmetry: Symmetry,

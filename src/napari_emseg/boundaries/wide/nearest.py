@@ -13,7 +13,7 @@ from napari_emseg.boundaries.wide.differences import (
     instruction_sets,
     pair_distance,
 )
-from napari_emseg.boundaries.wide.patches import STAGE, Patches
+from napari_emseg.boundaries.wide.symmetry import STAGE, Patches
 from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import in_threads_reporting

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from napari_emseg.boundaries.devices import choose_device
-from napari_emseg.boundaries.wide.patches import STAGE, Patches
+from napari_emseg.boundaries.wide.symmetry import STAGE, Patches
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.device import OnDevice
 from napari_emseg.core.progress import Progress, Report

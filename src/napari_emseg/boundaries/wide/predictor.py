@@ -17,7 +17,7 @@ from napari_emseg.boundaries.wide.joint import joint_classes
 from napari_emseg.boundaries.wide.multiclass import Examples, learn_pooling
 from napari_emseg.boundaries.wide.options import WideOptions
 from napari_emseg.boundaries.wide.pooling import Pooling
-from napari_emseg.boundaries.wide.regression import Labelled, Tying
+from napari_emseg.boundaries.wide.regression import LabelledFeatures, Tying
 from napari_emseg.boundaries.wide.reweighting import edge_weights, parted
 from napari_emseg.boundaries.wide.symmetry import Symmetry
 from napari_emseg.core.blocks import Box, grown, relative, whole
@@ -67,7 +67,7 @@ class Wide:
             )
             features = [[primary, pooling.pool(primary, progress)] for (primary,) in features]
         volumes = [
-            Labelled(
+            LabelledFeatures(
                 tying.convolution(layers, device),
                 taught_weights(labels, options, size),
                 image[len(image) // 2],
@@ -95,7 +95,7 @@ class Wide:
         features = [self.centres.assign(image[outer], device, progress)]
         if self.pooling is not None:
             features.append(self.pooling.pool(features[0], progress))
-        table, biases = self.tying.spread(self.weights / _UNIT)
+        table, biases = self.tying.map_tasks(self.weights / _UNIT)
         scores = self.tying.convolution(features, device).forward(table, PREDICTING, progress)
         scores += biases
         affinities = np.ascontiguousarray(np.moveaxis(scores[relative(box, outer)], 3, 0))

@@ -51,7 +51,7 @@ class Tying:
         self._firsts = np.concatenate([at + symmetry.count * np.arange(n) for at, n in layers])
         self._ties = np.concatenate([at + symmetry.count * n + np.arange(n) for at, n in layers])
 
-    def spread(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def map_tasks(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(channel, window * 3) float32, and the three biases."""
         rows = free[: -self.biases].astype(np.float32).reshape(-1, self.per_orbit)
         own, tied = np.split(np.pad(rows, [(0, 0), (0, 1)]), [len(self._slots)], axis=1)
@@ -62,7 +62,7 @@ class Tying:
         return table, free[-self.biases :][self._axes].astype(np.float32)
 
     def gathered(self, table: np.ndarray, biases: np.ndarray) -> np.ndarray:
-        """The transpose of `spread`."""
+        """The transpose of `map_tasks`."""
         table = table.reshape(self.channels, -1)
         own = np.zeros((len(self._firsts), len(self._slots)))
         for turn, moved in enumerate(self._moves):
@@ -84,7 +84,7 @@ class Tying:
         return on_torch.SparseConvolution(volumes, self.window, self.channels, device)
 
 
-class Labelled(NamedTuple):
+class LabelledFeatures(NamedTuple):
     """A volume's convolution, its edges' signed weights, and its middle section."""
 
     convolution: Any
@@ -94,7 +94,7 @@ class Labelled(NamedTuple):
 
 def log_loss(
     tying: Tying,
-    volumes: Sequence[Labelled],
+    volumes: Sequence[LabelledFeatures],
     free: np.ndarray,
     progress: Progress,
     *,
@@ -107,7 +107,7 @@ def log_loss(
         dropout: The share of features to drop. What that would add to the loss is taken to second
             order: half the loss's curvature at a score, times the variance of that score.
     """
-    (table, biases), loss, total = tying.spread(free), 0.0, np.zeros(tying.size)
+    (table, biases), loss, total = tying.map_tasks(free), 0.0, np.zeros(tying.size)
     for convolution, weights, _ in volumes:
         scores = convolution.forward(table, STAGE, progress)
         scores += biases

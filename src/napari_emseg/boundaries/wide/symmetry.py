@@ -1,4 +1,4 @@
-"""The turns and mirrorings under which the model is covariant, and how they act.
+"""Patches of a volume, and the turns and mirrorings under which the model is covariant.
 
 Features live on the corners between voxels, since a patch of even width has one as its centre.
 Places around a corner are given in half voxels: a voxel has three odd coordinates, the edge
@@ -11,10 +11,12 @@ could not be broken without favouring a direction.
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 _ALIKE = 1.1
+STAGE = "Matching patches"
 
 
 class Symmetry:
@@ -98,3 +100,11 @@ def edge_points(sides: Sequence[int]) -> np.ndarray:
     """The edges between those voxels: by voxel, then by the axis along which it looks back."""
     points = (voxel_points(sides)[:, None] - np.eye(3, dtype=int)).reshape(-1, 3)
     return points[np.all(np.abs(points) < sides, axis=1)]
+
+
+class Patches(NamedTuple):
+    """Patch i is `source[starts[i] + offsets]`. Entries that are alike should come in eights."""
+
+    source: np.ndarray
+    offsets: np.ndarray
+    starts: np.ndarray

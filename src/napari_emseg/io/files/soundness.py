@@ -13,7 +13,7 @@ def damage_named(path: Path) -> Iterator[None]:
     """Turn whatever a decoder raises into an `InputError` that names the file."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ImportError):
         raise
     except (PermissionError, BlockingIOError) as error:
         raise InputError(

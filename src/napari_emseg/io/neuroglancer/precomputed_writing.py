@@ -72,11 +72,11 @@ def write_scales(path: Path, draft: Path, job: Writing, more_info: dict[str, str
     if job.volume.voxel_size:
         info["unit"] = "nm"
     write_info(draft, info | OURS | more_info)
-    job.spread(partial(_copy, data, scales[0]), boxes_of(data, scales[0].chunks), WRITING)
+    job.map_tasks(partial(_copy, data, scales[0]), boxes_of(data, scales[0].chunks), WRITING)
     for fine, coarse, step in zip(scales, scales[1:], steps, strict=False):
         boxes = boxes_of(coarse, coarse.chunks, streaming.BOX_BYTES // 8)
         stage = f"Writing level {coarse.level} of {len(steps)} of the pyramid"
-        job.spread(partial(_halve, fine, coarse, step), boxes, stage)
+        job.map_tasks(partial(_halve, fine, coarse, step), boxes, stage)
 
 
 def voxel_offset(volume: Volume) -> np.ndarray:

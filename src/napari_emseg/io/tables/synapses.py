@@ -12,7 +12,7 @@ from napari_emseg.core.errors import InputError, absent
 from napari_emseg.core.messages import Message
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.tables.origins import DATASET, VOLUME
-from napari_emseg.io.tables.point_columns import POST, PRE
+from napari_emseg.io.tables.point_tables import POST, PRE
 from napari_emseg.io.volumes.access import Name
 from napari_emseg.io.volumes.axes import lengths_in_nm
 from napari_emseg.io.volumes.formats import hdf5
@@ -115,7 +115,7 @@ def _read(name: Name | Frame) -> SynapseFile:
 
 
 def _from_table(path: Path, lines: list[str] | None = None) -> SynapseFile:
-    from napari_emseg.io.tables.point_tables import read_points  # pandas is slow to load
+    from napari_emseg.io.tables.point_tables import read_points
     from napari_emseg.io.tables.reading import lines_of
 
     points, header, left_out = read_points(lines or lines_of(path), path)

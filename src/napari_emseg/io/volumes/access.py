@@ -8,7 +8,7 @@ import numpy as np
 from napari_emseg.core.arrays import as_volume, require_image, require_loadable
 from napari_emseg.core.errors import InputError, warn
 from napari_emseg.core.options import require_boolean
-from napari_emseg.core.progress import Progress, Spread, one_by_one, unwatched
+from napari_emseg.core.progress import Progress, TaskMap, one_by_one, unwatched
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.origins import loaded, origins_of
 from napari_emseg.io.files.output import Output
@@ -102,11 +102,11 @@ def store_volume(
     overwrite: bool,
     dataset: str,
     labels: bool | None = None,
-    spread: Spread | None = None,
+    map_tasks: TaskMap | None = None,
     progress: Progress = unwatched,
     inputs: object = (),
 ) -> None:
-    """`write_volume` of what was made from `inputs`. `spread` runs the tasks that write chunks."""
+    """`write_volume` of what was made from `inputs`. `map_tasks` has the chunks written."""
     kind, path, inner = output_named(name, dataset)
     assert kind.write is not None
     # An array that was read, and perhaps changed, may be saved where it came from.
@@ -115,7 +115,9 @@ def store_volume(
     output.check()
     if labels is None and dataset in _DATASETS_OF_IDS:
         labels = True
-    kind.write(output, Writing(_as_stack(volume), labels, spread or one_by_one(progress), progress))
+    kind.write(
+        output, Writing(_as_stack(volume), labels, map_tasks or one_by_one(progress), progress)
+    )
 
 
 def _as_stack(source: Any) -> Volume:

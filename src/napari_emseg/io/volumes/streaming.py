@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.core.blocks import Box, blocks, corner_of, moved, shape_of
-from napari_emseg.core.progress import Progress, Report, Spread
+from napari_emseg.core.progress import Progress, Report, TaskMap
 from napari_emseg.core.volume import Volume
 
 WRITING = "Writing"
@@ -29,7 +29,7 @@ class Writing:
 
     volume: Volume
     labels: bool | None
-    spread: Spread
+    map_tasks: TaskMap
     progress: Progress
 
 

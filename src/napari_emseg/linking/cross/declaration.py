@@ -21,7 +21,7 @@ _TRACKER_PIXEL_NM = 12
 Weights = Mapping[str, np.ndarray]
 
 
-class Section(NamedTuple):
+class SeededSection(NamedTuple):
     """One section as the tracker sees it.
 
     Attributes:
@@ -38,7 +38,7 @@ class Section(NamedTuple):
 
 @dataclass(eq=False)
 class SeededStack(Stack):
-    """With the (2, z, y, x) `maps` of each `Section`, and the weights of the `tracker`."""
+    """With the (2, z, y, x) `maps` of each `SeededSection`, and the weights of the `tracker`."""
 
     maps: np.ndarray
     options: CrossOptions
@@ -55,10 +55,10 @@ class SeededStack(Stack):
         down, across = tracker_steps(self.voxel_size)
         return image[::down, ::across]
 
-    def section(self, z: int) -> Section:
+    def section(self, z: int) -> SeededSection:
         """Section `z`, for the tracker."""
         ids, seeds = numbered(self.seed_of[self.coarse(self.fragments[z])])
-        return Section(seeds.astype(np.intp), ids, self.maps[0, z], self.maps[1, z])
+        return SeededSection(seeds.astype(np.intp), ids, self.maps[0, z], self.maps[1, z])
 
 
 class CrossClassification(Linker):

@@ -9,14 +9,14 @@ from scipy import ndimage
 
 from napari_emseg.core.blocks import grown
 from napari_emseg.linking.cross.declaration import SeededStack
-from napari_emseg.linking.cross.tracker import REACH, Step, Tracker
+from napari_emseg.linking.cross.tracker import REACH, SectionStep, Tracker
 
 _LEAST_SHARE = 0.6
 _MEMBRANE = 128
 _SECTIONS_HELD = 8
 
 
-def extend(tracker: Tracker, step: Step, seeds: np.ndarray) -> np.ndarray:
+def extend(tracker: Tracker, step: SectionStep, seeds: np.ndarray) -> np.ndarray:
     """The target's seeds whose cytoplasm mostly continues those `seeds` of the source."""
     mask, target = np.isin(step.source.seeds, seeds), step.target
     if not mask.any():
@@ -46,7 +46,7 @@ def follow_from(stack: SeededStack, fragment: int) -> Iterator[tuple[int, np.nda
         for beside in (z + 1, z - 1):
             if not 0 <= beside < len(stack.fragments):
                 continue
-            step = Step.both_ways(*map(section, sorted((z, beside))))[beside < z]
+            step = SectionStep.both_ways(*map(section, sorted((z, beside))))[beside < z]
             reached = step.target.ids[extend(tracker, step, np.flatnonzero(taken[step.source.ids]))]
             if not taken[reached].all() and beside not in waiting:
                 waiting.append(beside)

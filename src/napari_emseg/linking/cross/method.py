@@ -13,9 +13,9 @@ from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.progress import Progress
 from napari_emseg.graph.region_graph import RegionGraph
-from napari_emseg.linking.cross.declaration import Section, SeededStack
+from napari_emseg.linking.cross.declaration import SeededSection, SeededStack
 from napari_emseg.linking.cross.options import CrossOptions
-from napari_emseg.linking.cross.tracker import Step, Tracker
+from napari_emseg.linking.cross.tracker import SectionStep, Tracker
 from napari_emseg.linking.cross.votes import Votes, take_votes
 from napari_emseg.linking.links import Links, collected, history_of
 
@@ -25,7 +25,7 @@ STAGE = "Linking sections"
 
 
 def link_stream(
-    sections: Iterable[Section], tracker: Tracker, options: CrossOptions
+    sections: Iterable[SeededSection], tracker: Tracker, options: CrossOptions
 ) -> Iterator[tuple[int, Links]]:
     """Links as they are settled, each lot with the last section that it reaches.
 
@@ -61,8 +61,8 @@ def multimask(forward: Votes, backward: Votes) -> tuple[np.ndarray, np.ndarray]:
 class _Pair:
     """Two neighbouring sections, with the latest votes each way, and on which objects."""
 
-    def __init__(self, earlier: Section, later: Section) -> None:
-        self.steps = Step.both_ways(earlier, later)
+    def __init__(self, earlier: SeededSection, later: SeededSection) -> None:
+        self.steps = SectionStep.both_ways(earlier, later)
         self.objects = [np.arange(len(step.source.ids)) for step in self.steps]
         self.votes: list[Votes] = []
         self.links = Links.joined([])
@@ -90,7 +90,7 @@ class _Window:
         self._sets = DisjointSet()
         self._best: dict[int, _BestLink] = {}
 
-    def add(self, earlier: Section, later: Section) -> None:
+    def add(self, earlier: SeededSection, later: SeededSection) -> None:
         """MultiMask, on one more pair."""
         pair = _Pair(earlier, later)
         self.pairs.append(pair)
@@ -122,7 +122,7 @@ class _Window:
             self._sets.merge(seed, leaders.setdefault(sets[seed], seed))
         return Links.joined([pair.links, self.leave(pair.steps[0].source)])
 
-    def leave(self, section: Section) -> Links:
+    def leave(self, section: SeededSection) -> Links:
         """What amalgamation gave a section's seeds, once both its neighbours have voted."""
         best = {seed: self._best.pop(seed) for seed in section.ids.tolist() if seed in self._best}
         found = {(s, b.partner): b.amalgamated for s, b in best.items() if b.amalgamated < b.score}

@@ -1,4 +1,7 @@
-"""The network that carries letters from one section to its neighbour."""
+"""The network that carries letters from one section to its neighbour, and the words that it reads.
+
+Random words over four letters turn any number of objects into a few classifications.
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,14 +18,45 @@ from napari_emseg.boundaries.convnet.transfer import loaded
 from napari_emseg.boundaries.devices import choose_device
 from napari_emseg.core.blocks import Box, blocks_within
 from napari_emseg.core.errors import damaged_model
-from napari_emseg.linking.cross.codes import LETTERS, NONE, decode, random_words
-from napari_emseg.linking.cross.declaration import Section
+from napari_emseg.linking.cross.declaration import SeededSection
 
+LETTERS = 4
+NEW, NONE = LETTERS, LETTERS + 1
+"""The network's other classes: a cell that the source does not show, and no cell."""
+BLANK = LETTERS
+"""In the source, a pixel with no letter."""
+NOBODY, NEWCOMER = 0, -1
+"""What a pixel decodes to, if not to an object's number."""
 REACH = 24
 """In the tracker's pixels: the farthest that a neurite is taught to jump."""
 
 _WIDTH, _MAPS = 24, 3
 _TILE_PIXELS = 4_000_000
+
+
+def random_words(count: int, rng: np.random.Generator) -> np.ndarray:
+    """(place, object): distinct words of the least length for objects from 1, and blanks."""
+    length = max(((count - 1).bit_length() + 1) // 2, 1)
+    numbers = rng.choice(LETTERS**length, count, replace=False)
+    letters = numbers // LETTERS ** np.arange(length)[:, None] % LETTERS
+    return np.pad(letters, ((0, 0), (1, 0)), constant_values=BLANK).astype(np.uint8)
+
+
+def decode(letters: np.ndarray, classes: np.ndarray, words: np.ndarray) -> np.ndarray:
+    """Each pixel's object, or `NOBODY` or `NEWCOMER` where all places agree on that.
+
+    Args:
+        letters, classes: (place, y, x): the likeliest letter, and the likeliest of all classes.
+    """
+    powers = LETTERS ** np.arange(len(words))
+    owners = np.full(
+        LETTERS ** len(words), NEWCOMER
+    )  # a word of no object's is no evidence for one
+    owners[powers @ words[:, 1:]] = np.arange(1, words.shape[1])
+    found = owners[np.tensordot(powers, letters, 1)]
+    found[(classes == NEW).all(axis=0)] = NEWCOMER
+    found[(classes == NONE).all(axis=0)] = NOBODY
+    return found
 
 
 class _Planar(nn.Module):
@@ -59,15 +93,15 @@ def stored_network(arrays: Mapping[str, np.ndarray]) -> AffinityNet:
         raise damaged_model(error) from error
 
 
-class Step(NamedTuple):
+class SectionStep(NamedTuple):
     """From a section to one beside it. `maps` has the membranes of each, and those between."""
 
-    source: Section
-    target: Section
+    source: SeededSection
+    target: SeededSection
     maps: np.ndarray
 
     @classmethod
-    def both_ways(cls, earlier: Section, later: Section) -> tuple[Self, Self]:
+    def both_ways(cls, earlier: SeededSection, later: SeededSection) -> tuple[Self, Self]:
         """Forwards, and backwards."""
         maps = np.stack([earlier.membranes, later.membranes, later.to_previous])
         return cls(earlier, later, maps), cls(later, earlier, maps[[1, 0, 2]])

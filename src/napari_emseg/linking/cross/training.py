@@ -15,11 +15,14 @@ from napari_emseg.boundaries.method import Budget
 from napari_emseg.core.device import run_on
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, Report
-from napari_emseg.linking.cross.codes import BLANK, LETTERS, NEW, NONE
 from napari_emseg.linking.cross.declaration import SeededStack
 from napari_emseg.linking.cross.tracker import (
+    BLANK,
+    LETTERS,
+    NEW,
+    NONE,
     REACH,
-    Step,
+    SectionStep,
     network_input,
     new_network,
     stored_network,
@@ -38,7 +41,7 @@ _NO_CELL, _NEW_CELL, _NOT_KNOWN = 0, -1, -2
 class TrackerExample(NamedTuple):
     """`answers` names a source seed for each target pixel; `neurons` has each source seed's."""
 
-    step: Step
+    step: SectionStep
     answers: np.ndarray
     neurons: np.ndarray
 
@@ -51,7 +54,7 @@ def tracker_examples(stack: SeededStack, truth: np.ndarray) -> list[TrackerExamp
         _example(step, *labels[z : z + 2][:: -1 if way else 1])
         for z in range(len(truth) - 1)
         if (labels[z] > 0).any() and (labels[z + 1] > 0).any()
-        for way, step in enumerate(Step.both_ways(*sections[z : z + 2]))
+        for way, step in enumerate(SectionStep.both_ways(*sections[z : z + 2]))
     ]
 
 
@@ -110,7 +113,7 @@ def _trained(
     }
 
 
-def _example(step: Step, source_truth: np.ndarray, truth: np.ndarray) -> TrackerExample:
+def _example(step: SectionStep, source_truth: np.ndarray, truth: np.ndarray) -> TrackerExample:
     """The part of a neuron in one target seed takes its strongest source seed: the one of that
     neuron which overlaps it most, or else the nearest within reach.
     """

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_emseg.linking.cross.codes import NOBODY
-from napari_emseg.linking.cross.tracker import REACH, Step, Tracker
+from napari_emseg.linking.cross.tracker import NOBODY, REACH, SectionStep, Tracker
 from napari_emseg.measure.overlap import Overlap
 
 _LEAST_SHARE = 0.05
@@ -28,7 +27,7 @@ class Votes(NamedTuple):
 
 
 def take_votes(
-    tracker: Tracker, step: Step, objects: np.ndarray, rng: np.random.Generator
+    tracker: Tracker, step: SectionStep, objects: np.ndarray, rng: np.random.Generator
 ) -> Votes:
     """Carry `objects`, a number for each source seed, and let the target's pixels vote.
 

@@ -13,9 +13,13 @@ from napari_emseg.core.messages import Kind, Message
 from napari_emseg.core.progress import Progress, Report, unwatched
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.graph.region_graph import RegionGraph
-from napari_emseg.linking.fusion.candidates import enumerate_candidates
 from napari_emseg.linking.fusion.options import FusionOptions
-from napari_emseg.linking.fusion.program import GOOD_ENOUGH_GAP, MORE_TIME, solve
+from napari_emseg.linking.fusion.program import (
+    GOOD_ENOUGH_GAP,
+    MORE_TIME,
+    enumerate_candidates,
+    solve,
+)
 from napari_emseg.linking.links import Links, collected, history_of
 from napari_emseg.linking.stack import Linker, Stack
 

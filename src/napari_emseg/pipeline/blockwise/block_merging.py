@@ -24,8 +24,8 @@ from napari_emseg.graph.parts import BRIEF
 from napari_emseg.graph.region_graph import RegionGraph, build_graph, pair_keys, places_among
 from napari_emseg.graph.statistics import RESCORED_AREA, RESCORED_LOG_ODDS
 from napari_emseg.linking.links import Links, history_of
-from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
+from napari_emseg.pipeline.blockwise.task_maps import task_progress
 from napari_emseg.pipeline.executor import Arrays, Table
 from napari_emseg.pipeline.run import Run
 

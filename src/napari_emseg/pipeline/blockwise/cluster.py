@@ -1,10 +1,15 @@
-"""Spreading tasks over a dask.distributed cluster: an embedded one, or the user's own."""
+"""Tasks on a dask.distributed cluster: the user's own, or one whose scheduler runs here."""
 
 import itertools
+import logging
+import os
 import pickle
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib.metadata import version
@@ -12,25 +17,99 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
+import dask.config
 import distributed
+import psutil
 
-from napari_emseg.core.device_log import DeviceUse, log_mark, log_use, uses_since
+from napari_emseg.core.device_log import DeviceUse, become_worker, log_mark, log_use, uses_since
 from napari_emseg.core.errors import InputError, one_line
-from napari_emseg.core.gpu_share import become_worker
 from napari_emseg.core.messages import Setting
-from napari_emseg.core.progress import Progress, Report, Spread
+from napari_emseg.core.progress import Progress, Report, TaskMap
 from napari_emseg.core.threads import core_count, limit_cores
-from napari_emseg.pipeline.blockwise.embedded import embedded
 from napari_emseg.pipeline.blockwise.scale import Scale
 
+_LOOPBACK = "127.0.0.1"
+_SETTINGS: dict[str, object] = {
+    "distributed.scheduler.worker-ttl": None,  # a laptop may sleep in the middle of a run
+    # dask always opens HTTP ports, which ask for no key. These then serve nothing.
+    "distributed.scheduler.http.routes": [],
+}
+_WORKER_SETTINGS = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]"}
 WAITING = "Waiting for workers"
 _POLL_SECONDS, _REPORT_SECONDS, _CONNECT_SECONDS = 0.01, 0.5, 10
 _TASKS_PER_THREAD = 2
 
 
 @contextmanager
-def on_cluster(scale: Scale, shared: Path | None, progress: Progress) -> Iterator[Spread]:
-    """A `Spread` whose workers all have to see the folder `shared`."""
+def embedded(workers: int) -> Iterator[tuple[str, distributed.Security, Callable[[], str]]]:
+    """A cluster on loopback: its address, its keys, and a function that says why workers are gone.
+
+    They come from dask's own command. Started from here, each would run the caller's script again.
+    """
+    security = distributed.Security.temporary()
+    where = {"host": _LOOPBACK, "dashboard_address": f"{_LOOPBACK}:0"}
+    with ExitStack() as stack:
+        # On Windows a dying worker may still hold the log open, which must not fail a finished run.
+        folder = tempfile.TemporaryDirectory(prefix="emseg-", ignore_cleanup_errors=True)
+        scratch = stack.enter_context(folder)
+        stack.enter_context(dask.config.set({**_SETTINGS, "temporary-directory": scratch}))
+        cluster = distributed.LocalCluster(
+            n_workers=0,
+            **where,
+            security=security,
+            silence_logs=logging.CRITICAL,
+            scheduler_kwargs={"dashboard": False},
+        )
+        stack.enter_context(cluster)
+        log = stack.enter_context(Path(scratch, "workers.log").open("wb"))
+        command = [sys.executable, "-P", "-m", "distributed.cli.dask_worker"]
+        command += [cluster.scheduler_address, f"--nworkers={workers}", "--nthreads=1"]
+        command += [f"--host={_LOOPBACK}", f"--dashboard-address={_LOOPBACK}:0", "--no-dashboard"]
+        command += ["--memory-limit=0", "--death-timeout=60", f"--local-directory={scratch}"]
+        command += _key_flags(security, Path(scratch))
+        process = psutil.Popen(
+            command,
+            env=os.environ | _WORKER_SETTINGS,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+        )
+        stack.callback(_end, process)
+
+        def trouble() -> str:
+            if process.poll() is None:
+                return ""
+            return (Path(log.name).read_text(errors="replace").splitlines() or ["no reason"])[-1]
+
+        yield cluster.scheduler_address, security, trouble
+
+
+def _key_flags(security: distributed.Security, private: Path) -> list[str]:
+    """Every user can read a command line, so it only names files in a `private` folder."""
+    keys, flags = security.get_tls_config_for_role("worker"), []
+    for name in ("ca_file", "cert", "key"):
+        (private / name).touch(0o600)
+        (private / name).write_text(keys[name])
+        flags.append(f"--tls-{name.replace('_', '-')}={private / name}")
+    return flags
+
+
+def _end(process: psutil.Popen) -> None:
+    """Kill, since a worker would finish its block first. A block is kept whole or not at all."""
+    with suppress(psutil.NoSuchProcess):
+        process.suspend()  # or it would start new workers in their place
+        members = [*process.children(recursive=True), process]
+        for member in members:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+        if psutil.WINDOWS:  # there a killed process keeps its files open for a moment
+            psutil.wait_procs(members, timeout=5)
+    process.wait()
+
+
+@contextmanager
+def on_cluster(scale: Scale, shared: Path | None, progress: Progress) -> Iterator[TaskMap]:
+    """A `TaskMap` whose workers all have to see the folder `shared`."""
     progress(Report(WAITING, 0.0))
     with ExitStack() as stack:
         # Or dask keeps its last 1,000 messages, each with the model that its task carried.
@@ -50,7 +129,7 @@ def on_cluster(scale: Scale, shared: Path | None, progress: Progress) -> Iterato
             ) from error
         stack.callback(client.close)
         terms = _Terms(version("napari-emseg"), shared, threads)
-        yield _Cluster(client, terms, trouble, progress).spread
+        yield _Cluster(client, terms, trouble, progress).map_tasks
 
 
 class _Terms(NamedTuple):
@@ -68,7 +147,9 @@ class _Cluster:
     trouble: Callable[[], str]
     progress: Progress
 
-    def spread(self, function: Callable[[Any], Any], items: Sequence[Any], stage: str) -> list[Any]:
+    def map_tasks(
+        self, function: Callable[[Any], Any], items: Sequence[Any], stage: str
+    ) -> list[Any]:
         """Only a few tasks wait at the scheduler, so the number of blocks costs it nothing."""
         packed, waiting = pickle.dumps(function), iter(enumerate(items))
         running: dict[Any, int] = {}

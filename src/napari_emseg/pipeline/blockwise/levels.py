@@ -14,8 +14,8 @@ from napari_emseg.agglomerate.history import MergeHistory, SetAside
 from napari_emseg.agglomerate.levels import merge_the_rest, merge_within
 from napari_emseg.graph.parts import Outline, Part
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
-from napari_emseg.pipeline.blockwise.spreading import here, task_progress
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
+from napari_emseg.pipeline.blockwise.task_maps import here, task_progress
 from napari_emseg.pipeline.blockwise.work import load_arrays, save_arrays
 from napari_emseg.pipeline.executor import (
     Arrays,
@@ -41,7 +41,7 @@ def merged_by_levels(stored: StoredGraph, rule: Rule, name: str, stage: str) -> 
         items = list(zip(chunks.values(), passed, strict=True))
         task = tasks.chunk
         if level == top:  # it needs more memory than a worker has, and has nothing to run beside
-            task, work = tasks.last, dataclasses.replace(work, spread=here(work.progress))
+            task, work = tasks.last, dataclasses.replace(work, map_tasks=here(work.progress))
         words = f"{stage}, level {level} of {top}" if top > 1 else stage
         found += work.run_unless_done(folder.name, task, items, words)
         shutil.rmtree(folder.with_name(f"{name}-{level - 1}"), ignore_errors=True)

@@ -21,8 +21,8 @@ from napari_emseg.graph.local.windows import reach_of
 from napari_emseg.graph.parts import BRIEF, add_rows
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.pipeline.blockwise.levels import merged_by_levels
-from napari_emseg.pipeline.blockwise.spreading import task_progress
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
+from napari_emseg.pipeline.blockwise.task_maps import task_progress
 from napari_emseg.pipeline.executor import Arrays
 from napari_emseg.pipeline.run import Run
 
@@ -84,14 +84,14 @@ def rescored_by_blocks(
     run: Run, stored: StoredGraph, classifier: SecondClassifier, forest: Forest, sure: float
 ) -> StoredGraph:
     """With the classifier's opinion on each edge that the forest leaves in doubt."""
-    doubts = StoredDoubts.of(stored, forest, sure)
+    doubts = StoredUncertainEdges.of(stored, forest, sure)
     if not len(doubts.rows):
         return stored
     log_odds = _log_odds(run, stored, classifier, doubts)
     return stored.with_opinions(np.r_[log_odds, np.nan][doubts.of_edge])
 
 
-class StoredDoubts(NamedTuple):
+class StoredUncertainEdges(NamedTuple):
     """As `UncertainEdges`, with a brief graph of the `bodies`.
 
     Attributes:
@@ -127,7 +127,7 @@ class StoredDoubts(NamedTuple):
 
 
 def _log_odds(
-    run: Run, stored: StoredGraph, classifier: SecondClassifier, doubts: StoredDoubts
+    run: Run, stored: StoredGraph, classifier: SecondClassifier, doubts: StoredUncertainEdges
 ) -> np.ndarray:
     """The log odds of each doubtful edge."""
     table = run.executor.table("bodies", doubts.table)

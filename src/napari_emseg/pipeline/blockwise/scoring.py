@@ -9,7 +9,7 @@ from napari_emseg.core.label_habits import outside_notice, without_outside
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.measure.overlap import Overlap, counted_voxels
-from napari_emseg.measure.pair import Pair
+from napari_emseg.measure.pair import ScoredPair
 from napari_emseg.measure.scores import (
     NOTHING_TO_SCORE,
     SEGMENTATION,
@@ -20,12 +20,14 @@ from napari_emseg.measure.scores import (
     scores_of,
 )
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale
-from napari_emseg.pipeline.blockwise.spreading import readable_by_workers, spreading
+from napari_emseg.pipeline.blockwise.task_maps import readable_by_workers, task_map_for
 
 _HALO = (1, 1, 1)
 
 
-def scores_by_blocks(pair: Pair, keep_borders: bool, scale: Scale, progress: Progress) -> Scores:
+def scores_by_blocks(
+    pair: ScoredPair, keep_borders: bool, scale: Scale, progress: Progress
+) -> Scores:
     """Exactly those of the whole (z, y, x) volumes."""
     labels, truth = pair.scored()
     if pair.by_section:
@@ -34,8 +36,8 @@ def scores_by_blocks(pair: Pair, keep_borders: bool, scale: Scale, progress: Pro
         todo = blocks(truth.shape, scale.sides(truth.shape, _HALO, BLOCK_VOXELS), _HALO)
     if not (readable_by_workers(pair.labels) and readable_by_workers(pair.truth)):
         scale = Scale()  # sending the voxels would cost more than counting them
-    with spreading(scale, None, progress) as spread:
-        found = spread(partial(_count, labels, truth, keep_borders), todo, "Comparing labels")
+    with task_map_for(scale, None, progress) as map_tasks:
+        found = map_tasks(partial(_count, labels, truth, keep_borders), todo, "Comparing labels")
     overlaps, wrong, pairs, outside = zip(*found, strict=True)
     if any(outside):
         notify(progress, outside_notice(TRUTH, sum(outside)))

@@ -13,13 +13,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from napari_emseg.agglomerate.scores import edge_scores
+from napari_emseg.agglomerate.second_classifier import enter_opinions
 from napari_emseg.core.forest import Forest
-from napari_emseg.graph.parts import BRIEF, Outline, summed_graph
+from napari_emseg.graph.parts import BRIEF, Outline, add_rows, summed_graph
 from napari_emseg.graph.region_graph import RegionGraph, pair_keys, places_among, require_countable
 from napari_emseg.graph.statistics import ROW
+from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.pipeline.blockwise.arrays import WorkTable
-from napari_emseg.pipeline.blockwise.rows import Rows, save_rows
-from napari_emseg.pipeline.blockwise.work import WorkFolder, load_arrays
+from napari_emseg.pipeline.blockwise.work import WorkFolder, load_arrays, written_whole
 from napari_emseg.pipeline.executor import Arrays
 
 NAME, REGIONS, EDGES = "graph", "statistics/regions", "statistics/edges"
@@ -29,6 +30,56 @@ _MOST_EDGES = 2**31 - 1
 
 Measure = Callable[[RegionGraph], np.ndarray]
 """Gives a row for each edge of a graph, from that edge's statistics and its two regions' alone."""
+
+
+def save_rows(folder: Path, index: int, rows: np.ndarray) -> None:
+    """Write one of the files of a `StatisticsRows`."""
+    with written_whole(folder / f"{index}.npy") as stream:
+        np.save(stream, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class StatisticsRows:
+    """They are numbered through all the files. It pickles as its paths.
+
+    Attributes:
+        starts: The first row of each file, and last the count of rows.
+        opinions: For each row of a contact, the second classifier's log odds or NaN.
+    """
+
+    folder: Path
+    starts: WorkTable
+    opinions: WorkTable | None = None
+
+    @classmethod
+    def of(cls, folder: Path, counts: Sequence[int]) -> Self:
+        """Those that `save_rows` has written."""
+        return cls(folder, WorkTable(folder / "starts.npy", np.cumsum([0, *counts])))
+
+    def with_opinions(self, opinions: np.ndarray) -> Self:
+        """The files stay as they are, so a resumed run finds what the first one found."""
+        table = WorkTable(self.folder / "opinions.npy", opinions)
+        return dataclasses.replace(self, opinions=table)
+
+    def read(self, index: int, some: slice | np.ndarray = np.s_[:]) -> np.ndarray:
+        """Some rows of one file."""
+        with damage_named(file := self.folder / f"{index}.npy"):
+            rows = np.array(np.load(file, "r")[some])
+        if self.opinions is not None:
+            start, stop = self.starts[index : index + 2]
+            enter_opinions(rows, self.opinions[start:stop][some])
+        return rows
+
+    def summed(self, rows: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+        """`count` sums, to which each of `rows` is added at its place."""
+        order, starts, sums = np.argsort(rows), self.starts[...], np.zeros((count, ROW))
+        rows, places = rows[order], places[order]
+        files = np.searchsorted(starts, rows, "right") - 1
+        cuts = np.flatnonzero(np.diff(files, prepend=-1, append=-1))
+        for first, last in itertools.pairwise(cuts):
+            index = files[first]
+            add_rows(sums, places[first:last], self.read(index, rows[first:last] - starts[index]))
+        return sums
 
 
 def kept_apart(folder: Path, index: int, ids: np.ndarray, graph: RegionGraph) -> Arrays:
@@ -44,8 +95,8 @@ class BlockPart(NamedTuple):
 
     file: Path
     block: int
-    regions: Rows
-    edges: Rows
+    regions: StatisticsRows
+    edges: StatisticsRows
 
     def outline(self) -> Outline:
         """As in `Part`."""
@@ -81,8 +132,8 @@ class StoredGraph:
     brief: RegionGraph
     total: np.ndarray
     shares: Sequence[Share]
-    regions: Rows
-    edges: Rows
+    regions: StatisticsRows
+    edges: StatisticsRows
 
     @classmethod
     def of(cls, work: WorkFolder, grid: Sequence[int], node_count: int) -> Self:
@@ -93,7 +144,9 @@ class StoredGraph:
             counts.append((len(ids), len(pairs)))
             total += own
         regions, edges = map(
-            Rows.of, (work.folder / REGIONS, work.folder / EDGES), zip(*counts, strict=True)
+            StatisticsRows.of,
+            (work.folder / REGIONS, work.folder / EDGES),
+            zip(*counts, strict=True),
         )
         parts = [BlockPart(file, index, regions, edges) for index, file in enumerate(files)]
         brief = summed_graph(parts, node_count, BRIEF)
@@ -156,7 +209,7 @@ class StoredGraph:
         summed = [own for (own,) in self.work.run(task, list(enumerate(batches)), _SUMMING)]
         place = np.zeros(len(wanted), np.int32)
         place[np.concatenate(summed)] = np.arange(sum(map(len, summed)))
-        sums = Rows.of(folder, [len(own) for own in summed])
+        sums = StatisticsRows.of(folder, [len(own) for own in summed])
         ends = WorkTable(folder / "ends.npy", place[pairs])
         batches = _batches((rows[share.rows] for share in self.shares), len(pairs))
         found = self.work.run(partial(_measure, measure, sums, ends, self.edges), batches, _SCORING)
@@ -173,7 +226,7 @@ class _Batch(NamedTuple):
     rows: np.ndarray
     groups: np.ndarray
 
-    def summed(self, stored: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def summed(self, stored: StatisticsRows) -> tuple[np.ndarray, np.ndarray]:
         groups, places = np.unique(self.groups, return_inverse=True)
         return groups, stored.summed(self.rows, places, len(groups))
 
@@ -199,7 +252,7 @@ def _batches(groups: Iterable[np.ndarray], count: int) -> list[_Batch]:
     return [_Batch(*map(np.concatenate, zip(*found.pop(at), strict=True))) for at in sorted(found)]
 
 
-def _sum_regions(regions: Rows, folder: Path, item: tuple[int, _Batch]) -> Arrays:
+def _sum_regions(regions: StatisticsRows, folder: Path, item: tuple[int, _Batch]) -> Arrays:
     index, batch = item
     bodies, sums = batch.summed(regions)
     save_rows(folder, index, sums)
@@ -207,7 +260,7 @@ def _sum_regions(regions: Rows, folder: Path, item: tuple[int, _Batch]) -> Array
 
 
 def _measure(
-    measure: Measure, regions: Rows, ends: WorkTable, edges: Rows, batch: _Batch
+    measure: Measure, regions: StatisticsRows, ends: WorkTable, edges: StatisticsRows, batch: _Batch
 ) -> Arrays:
     pairs, sums = batch.summed(edges)
     rows, places = np.unique(ends[pairs], return_inverse=True)

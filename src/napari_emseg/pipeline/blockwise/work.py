@@ -23,24 +23,24 @@ from napari_emseg.core.blocks import Block, Box, corner_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array, WritableArray
 from napari_emseg.core.messages import Setting
-from napari_emseg.core.progress import Progress, Spread, notify, unwatched
+from napari_emseg.core.progress import Progress, TaskMap, notify, unwatched
 from napari_emseg.io.files.room import nearest_folder
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.volumes.streaming import boxes_of
 from napari_emseg.pipeline.blockwise.arrays import Fractions, WorkArray, WorkTable, could_not_write
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale
-from napari_emseg.pipeline.blockwise.spreading import (
+from napari_emseg.pipeline.blockwise.task_maps import (
     here,
     readable_by_workers,
-    spreading,
+    task_map_for,
 )
 from napari_emseg.pipeline.executor import (
     Arrays,
     BlockExecutor,
     Item,
-    Output,
     Result,
     Staged,
+    StepVolume,
     Survey,
     Table,
 )
@@ -86,7 +86,7 @@ class WorkFolder(BlockExecutor):
     """Tasks exchange voxels through zarr arrays in `folder`, in `chunks` that no blocks share."""
 
     folder: Path
-    spread: Spread
+    map_tasks: TaskMap
     progress: Progress
     chunks: tuple[int, ...] = ()
     task_voxels: int = BLOCK_VOXELS
@@ -94,7 +94,7 @@ class WorkFolder(BlockExecutor):
     def run(
         self, task: Callable[[Item], Arrays], items: Sequence[Item], stage: str
     ) -> list[Arrays]:
-        return self.spread(task, items, stage) if items else []
+        return self.map_tasks(task, items, stage) if items else []
 
     def run_unless_done(
         self, name: str, task: Callable[[Item], Arrays], items: Sequence[Item], stage: str
@@ -108,7 +108,7 @@ class WorkFolder(BlockExecutor):
         files = [self.result_file(name, index) for index in range(len(items))]
         todo = [(file, item) for file, item in zip(files, items, strict=True) if not file.exists()]
         if todo:
-            self.spread(partial(_perform, task), todo, stage)
+            self.map_tasks(partial(_perform, task), todo, stage)
         return list(map(StoredResult, files))
 
     def result_file(self, name: str, index: int) -> Path:
@@ -119,7 +119,7 @@ class WorkFolder(BlockExecutor):
         self,
         task: Callable[[Block], Arrays],
         blocks: Sequence[Block],
-        outputs: Sequence[Output],
+        outputs: Sequence[StepVolume],
         stage: str,
     ) -> tuple[Sequence[Array], Sequence[Result]]:
         shape, arrays = [side.stop for side in blocks[-1].core], []
@@ -144,9 +144,9 @@ class WorkFolder(BlockExecutor):
         boxes = boxes_of(data, array.chunks)
         items = [(self.folder / "hashes" / key / f"{i}.npz", box) for i, box in enumerate(boxes)]
         near = readable_by_workers(data) or isinstance(data, WorkArray)
-        spread = self.spread if near else here(self.progress)
+        map_tasks = self.map_tasks if near else here(self.progress)
         task = partial(_copy, data, array, name, survey, self.folder)
-        return Staged(array, boxes, spread(task, items, f"Reading {name}"))
+        return Staged(array, boxes, map_tasks(task, items, f"Reading {name}"))
 
     def array(
         self, name: str, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]
@@ -183,8 +183,8 @@ def working(
                 notify(progress, f"resuming from {finished:,} finished steps in {folder}")
         else:
             _start_afresh(folder, manifest, disk_bytes)
-        spread = stack.enter_context(spreading(scale, folder, progress))
-        yield WorkFolder(folder, spread, progress, chunks)
+        map_tasks = stack.enter_context(task_map_for(scale, folder, progress))
+        yield WorkFolder(folder, map_tasks, progress, chunks)
 
 
 def _changed(what: str | Setting, folder: Path) -> InputError:

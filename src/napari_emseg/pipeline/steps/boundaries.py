@@ -12,18 +12,18 @@ from napari_emseg.core.blocks import Block, Box, grown, relative
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.blockwise.spreading import task_progress
+from napari_emseg.pipeline.blockwise.task_maps import task_progress
 from napari_emseg.pipeline.damage import Damage
 from napari_emseg.pipeline.executor import (
     Arrays,
-    Output,
+    StepVolume,
 )
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries, predict_classes, taught_classes
 from napari_emseg.pipeline.run import Run
 
-_AFFINITIES = Output("affinities", np.float32, 3, as_bytes=True)
-_MEMBRANES, _MITOCHONDRIA = Output("membranes", np.uint8), Output("mitochondria", np.uint8)
+_AFFINITIES = StepVolume("affinities", np.float32, 3, as_bytes=True)
+_MEMBRANES, _MITOCHONDRIA = StepVolume("membranes", np.uint8), StepVolume("mitochondria", np.uint8)
 
 
 def with_boundaries(run: Run, model: ModelContents, options: ChainOptions) -> Run:
@@ -43,7 +43,7 @@ def predicted(run: Run, model: ModelContents, options: ChainOptions) -> Array:
     tasks = _Tasks(run, model, options)
     task, output = tasks.affinities, _AFFINITIES
     if model.classes:
-        task, output = tasks.classes, Output("classes", np.float32, len(model.classes))
+        task, output = tasks.classes, StepVolume("classes", np.float32, len(model.classes))
     return run.executor.volumes(task, run.blocks, [output], PREDICTING)[0][0]
 
 

@@ -14,7 +14,7 @@ from napari_emseg.graph.statistics import BINS, BOUNDARY, sum_column
 from napari_emseg.model.contents import ModelContents
 from napari_emseg.model.model import contents_of
 from napari_emseg.pipeline.options import ChainOptions
-from napari_emseg.pipeline.quality import QualityWarning, Step
+from napari_emseg.pipeline.quality import QualityWarning, Remedy
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.segmentation import Segmentation
 
@@ -69,7 +69,7 @@ def warning_about(
     if predicted and (reason := unlike_tissue(run, signs.largest > _FILLS)):
         cure = "check that it is the right volume"
         return QualityWarning(
-            f"the image does not look like tissue in EM, as {reason}", cure, Step.CHOOSE_IMAGE
+            f"the image does not look like tissue in EM, as {reason}", cure, Remedy.CHOOSE_IMAGE
         )
     if predicted and (share := unsure_share(result)) > _MOST_UNSURE:
         return _another_model(f"the model is unsure of {share:.0%} of the volume", result.model)
@@ -82,12 +82,12 @@ def warning_about(
         if (lower := _lower_threshold(result, min(threshold - 0.1, usual), limit)) is None:
             return _another_model(cause, result.model)
         return QualityWarning(
-            cause, ("lower ", Setting("threshold"), f" to {lower:g}"), Step.SET_THRESHOLD, lower
+            cause, ("lower ", Setting("threshold"), f" to {lower:g}"), Remedy.SET_THRESHOLD, lower
         )
     if signs.open_between > _MOST_OPEN_BETWEEN and threshold < usual:
         cause = f"{signs.open_between:.0%} of the border between neurons shows no membrane"
         return QualityWarning(
-            cause, ("raise ", Setting("threshold"), f" to {usual:g}"), Step.SET_THRESHOLD, usual
+            cause, ("raise ", Setting("threshold"), f" to {usual:g}"), Remedy.SET_THRESHOLD, usual
         )
     if predicted and signs.largest > _FILLS:
         return _warning_about_blob(result, run, options, signs.largest, chain)
@@ -138,10 +138,14 @@ def _lower_threshold(result: Segmentation, highest: float, limit: float) -> floa
 def _another_model(cause: str, model: ModelContents) -> QualityWarning:
     bundled = contents_of(None)
     if model is bundled.with_network(general=True):
-        return QualityWarning(cause, _OUTLINE, Step.OUTLINE_CELLS)
+        return QualityWarning(cause, _OUTLINE, Remedy.OUTLINE_CELLS)
     if model is bundled.with_network(general=False):
-        return QualityWarning(cause, ("set ", Setting("network"), " to general"), Step.USE_GENERAL)
-    return QualityWarning(cause, "use the bundled model, or train on more labels", Step.USE_BUNDLED)
+        return QualityWarning(
+            cause, ("set ", Setting("network"), " to general"), Remedy.USE_GENERAL
+        )
+    return QualityWarning(
+        cause, "use the bundled model, or train on more labels", Remedy.USE_BUNDLED
+    )
 
 
 def _warning_about_blob(
@@ -170,5 +174,5 @@ def _warning_about_blob(
         return _another_model(cause, result.model)
     if finds_many_cells(-image):
         cure = ("change ", Setting("membranes"), f", or {_OUTLINE}")
-        return QualityWarning(f"{cause} once its contrast is inverted", cure, Step.OUTLINE_CELLS)
+        return QualityWarning(f"{cause} once its contrast is inverted", cure, Remedy.OUTLINE_CELLS)
     return None

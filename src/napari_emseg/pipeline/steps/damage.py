@@ -27,7 +27,7 @@ from napari_emseg.core.placement import Padded, part_of
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import VoxelSize
-from napari_emseg.pipeline.blockwise.spreading import task_progress
+from napari_emseg.pipeline.blockwise.task_maps import task_progress
 from napari_emseg.pipeline.damage import WIDEST_SEAM_NM, Damage, listed, named_sections, runs_of
 from napari_emseg.pipeline.executor import (
     Arrays,

@@ -20,18 +20,18 @@ from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.linking.stack import cut_into_sections
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.pipeline.blockwise.scale import WATERSHED_HALO_NM, halo_for
-from napari_emseg.pipeline.blockwise.spreading import task_progress
+from napari_emseg.pipeline.blockwise.task_maps import task_progress
 from napari_emseg.pipeline.executor import (
     Arrays,
-    Output,
     Result,
+    StepVolume,
     Table,
 )
 from napari_emseg.pipeline.job import FRAGMENTS
 from napari_emseg.pipeline.run import Run
 
 _JOINING, _LISTING = "Joining fragments across blocks", "Listing the fragments"
-_PIECES = Output("pieces", np.uint32)
+_PIECES = StepVolume("pieces", np.uint32)
 
 
 class Stitched(LazyArray):

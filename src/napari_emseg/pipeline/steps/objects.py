@@ -16,15 +16,15 @@ from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.measure.morphometry import Morphometry, morphometry_of
 from napari_emseg.measure.solid import Solid, parts_of
 from napari_emseg.model.contents import ModelContents
-from napari_emseg.pipeline.blockwise.spreading import task_progress
-from napari_emseg.pipeline.executor import Arrays, Output
+from napari_emseg.pipeline.blockwise.task_maps import task_progress
+from napari_emseg.pipeline.executor import Arrays, StepVolume
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_classes
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.fragments import stitched
 
 _SMOOTHING, _PARTING, _LINKING = "Smoothing", "Parting the objects", "Linking the objects"
-_BASINS = Output("basins", np.uint32), Output("depths", np.float32)
+_BASINS = StepVolume("basins", np.uint32), StepVolume("depths", np.float32)
 _READ_AT_ONCE = (32, 512, 512)
 
 
@@ -88,13 +88,13 @@ class Objects:
 def class_probability(run: Run, model: ModelContents, options: ChainOptions, channel: int) -> Array:
     """That of one class, as uint8. It goes on through short gaps, as the run's image does."""
     task = partial(_classify, run, model, options, channel)
-    return run.executor.volumes(task, run.blocks, [Output("class", np.uint8)], PREDICTING)[0][0]
+    return run.executor.volumes(task, run.blocks, [StepVolume("class", np.uint8)], PREDICTING)[0][0]
 
 
 def with_smoothing(run: Run, probability: Array, blur: float) -> tuple[Array, float]:
     """The smoothed probability, and the threshold that suits it."""
     todo = blocks(run.shape, run.block_sides, detection.reach_of_blur(blur, run.voxel_size))
-    task, output = partial(_smooth, run, probability, blur), Output("smoothed", np.uint8)
+    task, output = partial(_smooth, run, probability, blur), StepVolume("smoothed", np.uint8)
     (smoothed,), results = run.executor.volumes(task, todo, [output], _SMOOTHING)
     return smoothed, detection.usual_threshold(np.sum([r.load()[0] for r in results], axis=0))
 

@@ -14,7 +14,7 @@ from napari_emseg.core.volume import VoxelSize
 from napari_emseg.fragments.make import STAGE, make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.region_graph import pair_keys
-from napari_emseg.pipeline.blockwise.spreading import task_progress
+from napari_emseg.pipeline.blockwise.task_maps import task_progress
 from napari_emseg.pipeline.chain import region_graph, rescored
 from napari_emseg.pipeline.executor import Arrays
 from napari_emseg.pipeline.job import Job
@@ -22,12 +22,14 @@ from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.boundaries import with_boundaries
 from napari_emseg.pipeline.steps.fragments import with_pieces
 from napari_emseg.proofread.contacts import Evidence, find_contacts
-from napari_emseg.proofread.creation.writing import Source
+from napari_emseg.proofread.creation.writing import ProjectSource
 
 _SLIVER = 0.25  # of a watershed basin: less is where a label's edge misses the membrane's ridge
 
 
-def cut_along_membranes(source: Source, run: Run, job: Job, *, with_image: bool) -> Source:
+def cut_along_membranes(
+    source: ProjectSource, run: Run, job: Job, *, with_image: bool
+) -> ProjectSource:
     """`source`, with the same neurons in finer fragments, and the classifiers' scores."""
     run = with_boundaries(run, job.model, job.options)
     affinities = run.volume("affinities")

@@ -15,7 +15,7 @@ from napari_emseg.core.kernels import kernel
 from napari_emseg.core.progress import Progress
 from napari_emseg.graph.region_graph import pair_keys, places_among
 from napari_emseg.proofread.contacts import Evidence, face_weights
-from napari_emseg.proofread.creation.writing import Source, over_blocks
+from napari_emseg.proofread.creation.writing import ProjectSource, over_blocks
 from napari_emseg.proofread.edits.edit import Patch
 from napari_emseg.proofread.review.detector import Signs, log_odds, log_odds_of_error
 
@@ -40,7 +40,9 @@ class Basins(NamedTuple):
     across: np.ndarray  # the mean boundary value
 
 
-def with_leaks_cut(source: Source, voxel_size: Sequence[float], progress: Progress) -> Source:
+def with_leaks_cut(
+    source: ProjectSource, voxel_size: Sequence[float], progress: Progress
+) -> ProjectSource:
     """`source` with the same neurons, and each basin that may be another's as a fragment."""
     basins = find_basins(source, voxel_size, progress, _LEAST_PROBABILITY)
     if not (patches := basins.patches):
@@ -66,7 +68,7 @@ def with_leaks_cut(source: Source, voxel_size: Sequence[float], progress: Progre
 
 
 def find_basins(
-    source: Source, voxel_size: Sequence[float], progress: Progress, least: float = 0.0
+    source: ProjectSource, voxel_size: Sequence[float], progress: Progress, least: float = 0.0
 ) -> Basins:
     """Those of all blocks. One that reaches into a second block is passed over.
 
@@ -93,7 +95,7 @@ def find_basins(
     return Basins(patches, *map(np.concatenate, zip(*(part[1:] for part in found), strict=True)))
 
 
-def signs_of_leaks(source: Source, basins: Basins, voxel_size: Sequence[float]) -> Signs:
+def signs_of_leaks(source: ProjectSource, basins: Basins, voxel_size: Sequence[float]) -> Signs:
     """For each basin, the signs that it is another neuron's than the rest of its fragment."""
     first, count = len(source.ids), len(basins.patches)
     basin, parents = basins.ends[:, 0] - first, _renamed(basins.ends, first, basins.parents)
@@ -116,7 +118,7 @@ def signs_of_leaks(source: Source, basins: Basins, voxel_size: Sequence[float]) 
     }
 
 
-def _leaked(source: Source, basins: Basins, voxel_size: Sequence[float]) -> np.ndarray:
+def _leaked(source: ProjectSource, basins: Basins, voxel_size: Sequence[float]) -> np.ndarray:
     return expit(log_odds_of_error(REGRESSION, signs_of_leaks(source, basins, voxel_size)))
 
 
@@ -143,7 +145,7 @@ def _renamed(ends: np.ndarray, first: int, names: np.ndarray) -> np.ndarray:
     return renamed
 
 
-def _with_contacts(source: Source, basins: Basins, leaked: np.ndarray) -> Evidence:
+def _with_contacts(source: ProjectSource, basins: Basins, leaked: np.ndarray) -> Evidence:
     """A basin keeps its fragment's evidence, but hangs loosely in it, and may be open to others."""
     evidence, first = source.evidence, len(source.ids)
     assert evidence is not None
@@ -167,7 +169,7 @@ def _with_contacts(source: Source, basins: Basins, leaked: np.ndarray) -> Eviden
     return Evidence(evidence.membranes, *columns)
 
 
-def _basins_in(source: Source, voxel_size: Sequence[float], block: Block) -> Basins:
+def _basins_in(source: ProjectSource, voxel_size: Sequence[float], block: Block) -> Basins:
     assert source.evidence is not None
     box, first = block.core, len(source.ids)
     fragments, membranes = np.asarray(source.read(box)), np.asarray(source.evidence.membranes[box])

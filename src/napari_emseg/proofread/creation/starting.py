@@ -23,7 +23,7 @@ from napari_emseg.proofread.contacts import Evidence
 from napari_emseg.proofread.creation.carrying import EarlierWork
 from napari_emseg.proofread.creation.cutting import cut_along_membranes
 from napari_emseg.proofread.creation.leaks import with_leaks_cut
-from napari_emseg.proofread.creation.writing import Source, source_from_labels, write_project
+from napari_emseg.proofread.creation.writing import ProjectSource, source_from_labels, write_project
 from napari_emseg.proofread.storage.folder import Placement, require_room
 
 
@@ -94,17 +94,17 @@ def _placement(volume: Volume, earlier: EarlierWork | None) -> Placement:
     return earlier.placed(placement) if earlier else placement
 
 
-def source_of(segmentation: Segmentation, table: np.ndarray) -> Source:
+def source_of(segmentation: Segmentation, table: np.ndarray) -> ProjectSource:
     """Its fragments as they are, with the classifiers' scores."""
     fragments, history = segmentation.fragments, segmentation.history
-    return Source(
+    return ProjectSource(
         fragments.shape,
         fragments.__getitem__,
         table.astype(np.uint64),
         Evidence(
             segmentation.membranes,
             pair_keys(segmentation.graph.edges),
-            *segmentation.both_doubts(table),
+            *segmentation.both_probabilities(table),
         ),
         segmentation.constraints,
         tuple(

@@ -49,7 +49,7 @@ _MOST_CONTACTS = 10**9  # each has two halves, which are counted in 31 bits, and
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ProjectSource:
     """What a project is made from.
 
     Attributes:
@@ -67,7 +67,7 @@ class Source:
     orientation: Orientation | None = None
 
 
-def source_from_labels(labels: Array, progress: Progress) -> Source:
+def source_from_labels(labels: Array, progress: Progress) -> ProjectSource:
     """Each label becomes one fragment. The volume is only ever read a block at a time."""
     labels = lazy_labels(labels, "the label volume")
 
@@ -86,12 +86,12 @@ def source_from_labels(labels: Array, progress: Progress) -> Source:
         present, places = numbered(block_of(box))
         return np.searchsorted(ids, present.astype(np.uint64)).astype(np.uint32)[places]
 
-    return Source(tuple(labels.shape), read, ids)
+    return ProjectSource(tuple(labels.shape), read, ids)
 
 
 def write_project(
     path: Path,
-    source: Source,
+    source: ProjectSource,
     raw: Array | None,
     placement: folder.Placement,
     progress: Progress,
@@ -120,7 +120,7 @@ def write_project(
 
 def write_tables(
     draft: Path,
-    source: Source,
+    source: ProjectSource,
     placement: folder.Placement,
     sizes: np.ndarray,
     boxes: np.ndarray,
@@ -168,7 +168,7 @@ def over_blocks(
 
 
 def _write_fragments(
-    draft: Path, source: Source, voxel_size: Sequence[float], progress: Progress
+    draft: Path, source: ProjectSource, voxel_size: Sequence[float], progress: Progress
 ) -> tuple[np.ndarray, np.ndarray, Contacts]:
     stored = create_array(draft / folder.FRAGMENTS, source.shape, np.uint32)
     sizes, boxes = np.zeros(len(source.ids), np.int64), empty_boxes(len(source.ids))
@@ -195,7 +195,7 @@ def _copy(path: Path, volume: Array, name: str, progress: Progress) -> None:
     _over_blocks(write, volume.shape, f"Copying {name}", progress)
 
 
-def _decisions(source: Source) -> np.ndarray:
+def _decisions(source: ProjectSource) -> np.ndarray:
     def fragment_at(voxel: Sequence[int]) -> int:
         return int(source.read(box_at(voxel)).item())
 

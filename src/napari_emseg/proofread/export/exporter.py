@@ -1,8 +1,10 @@
-"""Writing a project's neurons for other programs, in physical units."""
+"""Writing a project's neurons and tables for other programs, in physical units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Relabelled
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import require_boolean
-from napari_emseg.core.progress import Progress, Spread, notify
+from napari_emseg.core.progress import Progress, TaskMap, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.neuroglancer import precomputed_segments, precomputed_writing
@@ -19,15 +21,43 @@ from napari_emseg.io.volumes.access import Name, split_name
 from napari_emseg.io.volumes.registry import WRITTEN_SUFFIXES, suffix_of
 from napari_emseg.io.volumes.streaming import Writing
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.blockwise.spreading import spreading
+from napari_emseg.pipeline.blockwise.task_maps import task_map_for
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.proofread.export import tables
 from napari_emseg.proofread.export.shapes import Shapes
-from napari_emseg.proofread.measuring import Measurer
+from napari_emseg.proofread.measuring import Measurer, Table
 from napari_emseg.proofread.snapshot import Snapshot, id_type
 from napari_emseg.proofread.storage import folder
+from napari_emseg.proofread.storage.journal import Journal
+from napari_emseg.proofread.synapses import connections_of
 
+CsvRows = Iterator[Sequence[Any]]
 _SWC_ZIP = ".swc.zip"
+
+
+def rows_of(table: Table) -> CsvRows:
+    """Those of a table of measurements."""
+    yield list(table)
+    yield from zip(*(column.tolist() for column in table.values()), strict=True)
+
+
+def edit_rows(project: Path, shapes: Shapes) -> CsvRows:
+    """One for each edit, undo and redo."""
+    axes = (f"{axis}_{shapes.unit}" for axis in "xyz")
+    yield "time", "event", "edit", "action", "neurons", *axes, "author"
+    with closing(Journal(project / folder.JOURNAL)) as journal:
+        for *told, neurons, voxel, author in journal.log():
+            place = (shapes.voxel * voxel + shapes.placement.offset)[::-1] if voxel else ("",) * 3
+            yield *told, " ".join(map(str, neurons)), *place, author
+
+
+def connection_rows(synapses: np.ndarray, shapes: Shapes) -> CsvRows:
+    """In neuPrint's columns, those of (n, 2) fragments that have one of the bodies."""
+    bodies = shapes.snapshot.body[synapses]
+    bodies = bodies[np.isin(bodies, shapes.bodies).any(axis=1)]
+    yield "bodyId_pre", "bodyId_post", "weight"
+    pairs, weights = connections_of(shapes.snapshot.ids[bodies])
+    for (pre, post), weight in zip(pairs.tolist(), weights.tolist(), strict=True):
+        yield pre, post, weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +108,12 @@ class Exporter:
                 "the project has no synapses",
                 ("add some, or name a file with ", Setting("synapses")),
             )
-        workers = spreading(scale or Scale(), self.project.resolve(), progress)
+        workers = task_map_for(scale or Scale(), self.project.resolve(), progress)
         if suffix in ("", *WRITTEN_SUFFIXES):
             destination = Destination(name, overwrite, "labels", inputs)
             destination.check(None, 0)
-            with workers as spread:
-                destination.deliver(self._labels(), spread, progress)
+            with workers as map_tasks:
+                destination.deliver(self._labels(), map_tasks, progress)
             return
         if suffix == precomputed_writing.SUFFIX:
             output = Output(path, overwrite, inputs, holds=precomputed_writing.holds)
@@ -102,27 +132,25 @@ class Exporter:
             if suffix == ".csv":
                 writing.write_csv(draft, all_tables[table]())
                 return
-            with workers as spread:
+            with workers as map_tasks:
                 if suffix in shape_files:
-                    shape_files[suffix](draft, spread)
+                    shape_files[suffix](draft, map_tasks)
                 else:
-                    labels = Writing(self._labels(), True, spread, progress)
+                    labels = Writing(self._labels(), True, map_tasks, progress)
                     folders = precomputed_segments.FOLDERS
                     precomputed_writing.write_scales(path, draft, labels, folders)
                     shapes.add_to_precomputed(draft, labels)
 
-    def _tables(
-        self, shapes: Shapes, progress: Progress
-    ) -> dict[str, Callable[[], tables.CsvRows]]:
+    def _tables(self, shapes: Shapes, progress: Progress) -> dict[str, Callable[[], CsvRows]]:
         """What a .csv can hold, with its header first."""
         return {
-            "neurons": lambda: tables.rows_of(self.measurer.neurons(progress)),
-            "edits": lambda: tables.edit_rows(self.project, shapes),
-            "connections": lambda: tables.connection_rows(self.synapses, shapes),
-            "contacts": lambda: tables.rows_of(self.measurer.contacts(progress)),
+            "neurons": lambda: rows_of(self.measurer.neurons(progress)),
+            "edits": lambda: edit_rows(self.project, shapes),
+            "connections": lambda: connection_rows(self.synapses, shapes),
+            "contacts": lambda: rows_of(self.measurer.contacts(progress)),
         }
 
-    def _shape_files(self, shapes: Shapes) -> dict[str, Callable[[Path, Spread], None]]:
+    def _shape_files(self, shapes: Shapes) -> dict[str, Callable[[Path, TaskMap], None]]:
         return {
             ".glb": shapes.write_glb,
             ".ply": shapes.write_ply,

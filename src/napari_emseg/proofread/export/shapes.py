@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.progress import Spread
+from napari_emseg.core.progress import TaskMap
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE
 from napari_emseg.io.neuroglancer import precomputed_segments
 from napari_emseg.io.neuroglancer.precomputed_writing import voxel_offset
-from napari_emseg.io.shapes import glb, meshes, swc
+from napari_emseg.io.shapes import meshes, skeletons
 from napari_emseg.io.volumes.streaming import Writing
 from napari_emseg.measure.shapes import Mesh, mesh_of
 from napari_emseg.measure.skeleton import Skeleton, mended, skeleton_of
@@ -47,33 +47,33 @@ class Shapes:
         """A voxel's sides, which are 1 where the project does not know them."""
         return np.array(self.placement.voxel_size or (1, 1, 1), float)
 
-    def write_ply(self, path: Path, spread: Spread) -> None:
+    def write_ply(self, path: Path, map_tasks: TaskMap) -> None:
         """All meshes in one file."""
-        meshes.write_ply(path, self._meshes(spread), self.unit)
+        meshes.write_ply(path, self._meshes(map_tasks), self.unit)
 
-    def write_obj(self, path: Path, spread: Spread) -> None:
+    def write_obj(self, path: Path, map_tasks: TaskMap) -> None:
         """All meshes in one file."""
-        meshes.write_obj(path, self._meshes(spread), self.unit)
+        meshes.write_obj(path, self._meshes(map_tasks), self.unit)
 
-    def write_glb(self, path: Path, spread: Spread) -> None:
+    def write_glb(self, path: Path, map_tasks: TaskMap) -> None:
         """All meshes in one file."""
         colours = self.snapshot.rgb(self.bodies).tolist()
-        each = zip(self.bodies, colours, self._meshes(spread), strict=True)
+        each = zip(self.bodies, colours, self._meshes(map_tasks), strict=True)
         objects = (
-            glb.Object(f"neuron_{n}", mesh, colour, {"id": str(n), **self._said(body)})
+            meshes.Object(f"neuron_{n}", mesh, colour, {"id": str(n), **self._said(body)})
             for body, colour, (n, mesh) in each
         )
-        glb.write(path, objects, _METRES_PER_NM if self.placement.voxel_size else 1)
+        meshes.write(path, objects, _METRES_PER_NM if self.placement.voxel_size else 1)
 
-    def write_swc(self, path: Path, spread: Spread) -> None:
+    def write_swc(self, path: Path, map_tasks: TaskMap) -> None:
         """All skeletons in one file."""
-        swc.write(path, self._skeletons(spread), self.unit)
+        skeletons.write(path, self._skeletons(map_tasks), self.unit)
 
-    def write_swc_zip(self, path: Path, spread: Spread) -> None:
+    def write_swc_zip(self, path: Path, map_tasks: TaskMap) -> None:
         """A file for each skeleton."""
         units = {"units": "nm"} if self.placement.voxel_size else {}
-        each = zip(self._skeletons(spread), self.bodies, strict=True)
-        swc.write_zip(path, ((*found, units | self._said(body)) for found, body in each))
+        each = zip(self._skeletons(map_tasks), self.bodies, strict=True)
+        skeletons.write_zip(path, ((*found, units | self._said(body)) for found, body in each))
 
     def add_to_precomputed(self, root: Path, labels: Writing) -> None:
         """Meshes, skeletons and properties, to go with the labels that are in `root`."""
@@ -82,7 +82,7 @@ class Shapes:
         shifted = replace(self, placement=self.placement._replace(offset=tuple(offset)), bodies=())
         precomputed_segments.start_shapes(root)
         task = partial(shifted._into_precomputed, root)
-        labels.spread(task, self.bodies, "Making meshes and skeletons")
+        labels.map_tasks(task, self.bodies, "Making meshes and skeletons")
         notes = [self.snapshot.annotations.get(body, Annotation()) for body in self.bodies]
         numbers = {"voxels": self.snapshot.sizes[list(self.bodies)]}
         if self.placement.voxel_size:
@@ -107,14 +107,14 @@ class Shapes:
         said = {"status": status} | ({"type": kind} if kind else {})
         return said | ({"note": note} if self.with_notes else {})
 
-    def _meshes(self, spread: Spread) -> Iterator[tuple[int, Mesh]]:
-        return self._each(self._mesh, spread, "Making meshes")
+    def _meshes(self, map_tasks: TaskMap) -> Iterator[tuple[int, Mesh]]:
+        return self._each(self._mesh, map_tasks, "Making meshes")
 
-    def _skeletons(self, spread: Spread) -> Iterator[tuple[int, Skeleton]]:
-        return self._each(self._skeleton, spread, "Tracing skeletons")
+    def _skeletons(self, map_tasks: TaskMap) -> Iterator[tuple[int, Skeleton]]:
+        return self._each(self._skeleton, map_tasks, "Tracing skeletons")
 
     def _each(
-        self, shape_of: Callable[[int], Any], spread: Spread, stage: str
+        self, shape_of: Callable[[int], Any], map_tasks: TaskMap, stage: str
     ) -> Iterator[tuple[int, Any]]:
         """(id, shape), made a batch at a time."""
         first, count = 0, len(self.bodies)
@@ -124,7 +124,7 @@ class Shapes:
             voxels = np.minimum(self.snapshot.sizes[some], _VOXELS_AT_ONCE // 8).cumsum()
             some = some[: np.searchsorted(voxels, _VOXELS_AT_ONCE, "right")]
             of_many = f" from {first + 1:,} of {count:,}" * (len(some) < count)
-            shapes = spread(shape_of, some, stage + of_many)
+            shapes = map_tasks(shape_of, some, stage + of_many)
             yield from zip(self.snapshot.ids[some].tolist(), shapes, strict=True)
             first += len(some)
 

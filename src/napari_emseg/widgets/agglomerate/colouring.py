@@ -39,7 +39,7 @@ class MergeProbabilityToggle(QCheckBox):
         if result.options.method == "mean":
             result = dataclasses.replace(result, forest=None)
         self.runner.start(
-            lambda _: 1 - result.doubts(result.table()),
+            lambda _: 1 - result.boundary_probabilities(result.table()),
             lambda probabilities: self._show(raw, result, probabilities),
         )
 

@@ -12,7 +12,7 @@ from napari_emseg.agglomerate.history import MergeHistory
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.widgets.agglomerate import picture, wording
-from napari_emseg.widgets.agglomerate.picture import Scene
+from napari_emseg.widgets.agglomerate.picture import GraphScene
 from napari_emseg.widgets.agglomerate.section_graph import SectionGraph
 from napari_emseg.widgets.agglomerate.sheet import cut_on_screen
 from napari_emseg.widgets.agglomerate.watching import as_shown, replay_of
@@ -45,7 +45,7 @@ def film_of(viewer: Viewer, raw: Layer, neurons: Neurons, with_graph: bool) -> M
         ) -> None:
             assert cut is not None
             graph = SectionGraph.of(replay.queues(step), result.fragments, cut)
-            scene = Scene(graph, result.options, replay.last)
+            scene = GraphScene(graph, result.options, replay.last)
             picture.paint(painter, scene, picture.mapping_of(cut, to_pixels))
 
         def lists(panel: Panel, step: int, _: int) -> None:

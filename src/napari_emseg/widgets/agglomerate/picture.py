@@ -29,7 +29,7 @@ _MOST_LABELS, _CAPTION_HEIGHT = 6, 64
 _WRAPPED = int(Qt.TextFlag.TextWordWrap)
 
 
-class Scene(NamedTuple):
+class GraphScene(NamedTuple):
     """All that is drawn over a section.
 
     Attributes:
@@ -74,14 +74,14 @@ def mapping_of(cut: Cut, to_pixels: Callable[[np.ndarray], np.ndarray]) -> QTran
     return QTransform(*(pixels[1:] - pixels[0]).ravel().tolist(), *pixels[0].tolist())
 
 
-def paint(painter: QPainter, scene: Scene, mapping: QTransform) -> None:
+def paint(painter: QPainter, scene: GraphScene, mapping: QTransform) -> None:
     """The graph, with the rule above it and the key below."""
     _paint_graph(painter, scene, mapping)
     _paint_caption(painter, scene, painter.window().width())
     _paint_key(painter, scene, painter.window().width(), painter.window().height())
 
 
-def _paint_graph(painter: QPainter, scene: Scene, mapping: QTransform) -> None:
+def _paint_graph(painter: QPainter, scene: GraphScene, mapping: QTransform) -> None:
     graph, queues = scene.graph, scene.graph.queues
     painter.setRenderHint(QPainter.RenderHint.Antialiasing)
     if scene.chosen >= 0:
@@ -119,7 +119,7 @@ def _paint_graph(painter: QPainter, scene: Scene, mapping: QTransform) -> None:
             _label(painter, queues, edge, QPointF(*paths[path, 1].tolist()), taken)
 
 
-def _paint_caption(painter: QPainter, scene: Scene, width: float) -> None:
+def _paint_caption(painter: QPainter, scene: GraphScene, width: float) -> None:
     rule = wording.rule(scene.options, scene.graph.queues)
     painter.setFont(_font(13))
     room = painter.boundingRect(QRectF(8, 26, width - 16, 200), _WRAPPED, rule)
@@ -130,7 +130,7 @@ def _paint_caption(painter: QPainter, scene: Scene, width: float) -> None:
     painter.drawText(QPointF(8, 20), wording.heading(scene.options, scene.graph.queues, scene.last))
 
 
-def _paint_key(painter: QPainter, scene: Scene, width: float, height: float) -> None:
+def _paint_key(painter: QPainter, scene: GraphScene, width: float, height: float) -> None:
     queues = scene.graph.queues
     entries = [
         (f"score ≤ {queues.threshold:.2f}: likely one neuron", _colour_of_score(0, 1)),

@@ -15,7 +15,7 @@ from qtpy.QtGui import QPainter, QPaintEvent, QTransform
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.widgets.agglomerate import picture
-from napari_emseg.widgets.agglomerate.picture import Scene
+from napari_emseg.widgets.agglomerate.picture import GraphScene
 from napari_emseg.widgets.agglomerate.section_graph import Cut
 from napari_emseg.widgets.common.controls.voxel_picker import CLICK_PIXELS
 from napari_emseg.widgets.common.layers.camera import box_in_view
@@ -46,7 +46,7 @@ class GraphSheet(QWidget):
         super().__init__()
         self._viewer = viewer
         self._layer: Layer | None = None
-        self.scene: Scene | None = None
+        self.scene: GraphScene | None = None
         self.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
         self.setStyleSheet("background: transparent")
 
@@ -73,7 +73,7 @@ class GraphSheet(QWidget):
             self.parent().removeEventFilter(self)
             self.setParent(None)
 
-    def draw(self, scene: Scene | None) -> None:
+    def draw(self, scene: GraphScene | None) -> None:
         """Show this from now on."""
         self.scene = scene
         self.update()
@@ -114,7 +114,7 @@ class GraphSheet(QWidget):
         self.update()
         self.moved.emit()
 
-    def _in_view(self) -> Scene | None:
+    def _in_view(self) -> GraphScene | None:
         """The scene, unless it is of another section."""
         scene, cut = self.scene, self.cut()
         if scene is None or cut is None or cut.axes != scene.graph.cut.axes:

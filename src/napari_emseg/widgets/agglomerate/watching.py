@@ -20,7 +20,7 @@ from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.proofread import Question, question_about
 from napari_emseg.widgets.agglomerate import wording
 from napari_emseg.widgets.agglomerate.answers import Answers
-from napari_emseg.widgets.agglomerate.picture import Scene
+from napari_emseg.widgets.agglomerate.picture import GraphScene
 from napari_emseg.widgets.agglomerate.queue_lists import QueueLists
 from napari_emseg.widgets.agglomerate.section_graph import (
     Cut,
@@ -262,7 +262,7 @@ class WatchPage(QWidget):
         self.lists.follow(queues, state.edge)
         self.account.setText(wording.account_of(queues, state.edge))
         graph = state.graph
-        self.sheet.draw(graph and Scene(graph, options, replay.last, state.edge, state.voxel))
+        self.sheet.draw(graph and GraphScene(graph, options, replay.last, state.edge, state.voxel))
         if choice is self._choice:
             self._choice = choice._replace(voxel=state.voxel, visit=False)
         if choice.visit and state.voxel is not None:

@@ -21,7 +21,7 @@ from napari_emseg.core.progress import Progress, as_part
 from napari_emseg.core.volume import Volume
 from napari_emseg.painting.file import OutlineFile
 from napari_emseg.painting.folder import ImageFolder
-from napari_emseg.painting.outlines import Section, whole_cells
+from napari_emseg.painting.outlines import OutlinedSection, whole_cells
 from napari_emseg.widgets.annotate.paint_layers import KeptView
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls import saving
@@ -242,7 +242,7 @@ class OutlinePanel(QWidget):
         with suppress(InputError):  # the edit is made all the same, and its save reports the fault
             self._file.catch_up(z)
         kept.refresh(extent=False)
-        old = Section(guess.data.reshape(shape)[z], self._file.labels[z])
+        old = OutlinedSection(guess.data.reshape(shape)[z], self._file.labels[z])
         if self._tool == "Merge" and (first is None or first[0] != z):
             self._first = path[0]
             self._ring(path, 8)

@@ -77,7 +77,7 @@ class TrialMerge(QObject):
             by_shape, where = landscape.global_energy.effect(state.taken, actions)
             if landscape.classifier is None:
                 return by_shape, by_shape, where
-            odds = log_odds(result.doubts(table)[actions[0]])
+            odds = log_odds(result.boundary_probabilities(table)[actions[0]])
             return by_shape + landscape.classifier.change(odds), by_shape, where
 
         self.runner.start(work, lambda found: self._show_effect(state, raw, *found))

@@ -22,7 +22,7 @@ _IDLE_AXES = {"YX": (0, 3), "YXS": (0,), "SYX": (3,)}
 """For each kind of page, the axes of a `_window` that it lacks."""
 
 
-class Stack(NamedTuple):
+class TiffStack(NamedTuple):
     """A file's first series, or all its pages where those only seem to make several."""
 
     shape: tuple[int, ...]
@@ -61,7 +61,7 @@ def opened(path: Path) -> Iterator[tifffile.TiffFile]:
         raise ValueError(faults[0])
 
 
-def stack_of(file: tifffile.TiffFile) -> Stack:
+def stack_of(file: tifffile.TiffFile) -> TiffStack:
     """The volume in a file."""
     first, *others = file.series
     others = [other for other in others if not _is_preview(other, first)]
@@ -69,10 +69,10 @@ def stack_of(file: tifffile.TiffFile) -> Stack:
     # Without metadata, tifffile makes a series of the pages that are stored in the same way.
     alike = all((s.keyframe.shape, s.dtype) == (page.shape, first.dtype) for s in others)
     if others and alike and first.kind == "generic":
-        return Stack((sum(map(len, parts)), *page.shape), "I" + page.axes, parts)
+        return TiffStack((sum(map(len, parts)), *page.shape), "I" + page.axes, parts)
     odd = [other for other in others if (other.shape, other.dtype) != (first.shape, first.dtype)]
     if others and not odd and first.shape == first.keyframe.shape:
-        return Stack((1 + len(others), *first.shape), "Z" + first.axes, parts)
+        return TiffStack((1 + len(others), *first.shape), "Z" + first.axes, parts)
     # OME names its separate images. Elsewhere, they are sections that would be dropped unnoticed.
     if others and not file.is_ome:
         other = (odd or others)[0]
@@ -81,7 +81,7 @@ def stack_of(file: tifffile.TiffFile) -> Stack:
             f"{describe(other.shape)} {other.dtype}",
             "save it as one stack of like sections",
         )
-    return Stack(first.shape, first.axes, [first])
+    return TiffStack(first.shape, first.axes, [first])
 
 
 def _is_preview(series: Any, of: Any) -> bool:
@@ -89,7 +89,7 @@ def _is_preview(series: Any, of: Any) -> bool:
     return page.is_reduced or page.is_mask or 2 * page.imagewidth <= of.keyframe.imagewidth
 
 
-def source_of(path: Path, file: tifffile.TiffFile, stack: Stack) -> Source:
+def source_of(path: Path, file: tifffile.TiffFile, stack: TiffStack) -> Source:
     """The laziest way to read `stack` that its layout allows."""
     series = stack.series[0]
     if len(stack.series) == 1 and not series.is_multifile and series.dataoffset is not None:
@@ -115,7 +115,7 @@ class _Whole(WholeSource):
 class _Pages(Source):
     """One page for each place along the leading axes."""
 
-    def __init__(self, path: Path, stack: Stack, pages: list[_Page]) -> None:
+    def __init__(self, path: Path, stack: TiffStack, pages: list[_Page]) -> None:
         page = pages[0].layout
         self._page_axes = page.axes
         sides = dict(zip("YX", _segment_of(page), strict=True))
@@ -152,14 +152,14 @@ class _Pages(Source):
         return out
 
 
-def _in_order(stack: Stack) -> list[Any]:
+def _in_order(stack: TiffStack) -> list[Any]:
     pages = list(itertools.chain.from_iterable(stack.series))
     if any(page is None for page in pages):
         raise ValueError("a page is missing")
     return sorted(pages, key=lambda page: page.treeindex) if len(stack.series) > 1 else pages
 
 
-def _pages_of(stack: Stack) -> list[_Page]:
+def _pages_of(stack: TiffStack) -> list[_Page]:
     pages, layouts = [], dict[object, Any]()
     for number, page in enumerate(map(_with_own_tags, _in_order(stack)), 1):
         handle, layout = page.parent.filehandle, page.keyframe

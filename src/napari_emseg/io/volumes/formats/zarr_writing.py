@@ -113,11 +113,11 @@ def _write_image(
         if level == 0:
             # For those who open the array alone, and know nothing of OME.
             array.attrs.update(attributes_of(volume.voxel_size, volume.offset))
-            job.spread(partial(_copy, data, folder / "0"), boxes_of(data, chunks), WRITING)
+            job.map_tasks(partial(_copy, data, folder / "0"), boxes_of(data, chunks), WRITING)
         else:
             task = partial(_halve, folder, level, steps[level - 1], labels)
             boxes = boxes_of(array, array.chunks, streaming.BOX_BYTES // 8)
-            job.spread(task, boxes, f"Writing level {level} of {len(steps)} of the pyramid")
+            job.map_tasks(task, boxes, f"Writing level {level} of {len(steps)} of the pyramid")
     for leftover in folder.rglob("*.partial"):  # of a worker that was killed
         leftover.unlink()
 

@@ -20,7 +20,7 @@ from napari_emseg.model.model import Model, contents_of
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS
-from napari_emseg.pipeline.quality import QualityWarning, Step
+from napari_emseg.pipeline.quality import QualityWarning, Remedy
 from napari_emseg.pipeline.running import segment_in_memory
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.widgets.common.chain.neurons import Neurons, neurons_of
@@ -163,16 +163,16 @@ class ChainDock(Dock):
 
     def take_step(self, warning: QualityWarning) -> None:
         """Do what a doubtful result calls for."""
-        if warning.step is Step.CHOOSE_IMAGE:
+        if warning.step is Remedy.CHOOSE_IMAGE:
             self.raw.showPopup()
-        elif warning.step is Step.OUTLINE_CELLS:
+        elif warning.step is Remedy.OUTLINE_CELLS:
             hand_over(self.viewer, OutlineCells(self.raw.layer))
-        elif warning.step is Step.SET_THRESHOLD and self.neurons is not None:
+        elif warning.step is Remedy.SET_THRESHOLD and self.neurons is not None:
             self.neurons.set_threshold(warning.threshold or 0)
         else:
-            if warning.step is Step.USE_BUNDLED:
+            if warning.step is Remedy.USE_BUNDLED:
                 self.registry.use(0)
-            elif warning.step is Step.USE_GENERAL:
+            elif warning.step is Remedy.USE_GENERAL:
                 self.options.show({"network": "general"})
             else:
                 self.options.show({"threshold": warning.threshold})

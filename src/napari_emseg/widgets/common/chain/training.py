@@ -16,7 +16,7 @@ from napari_emseg.core.options import declared_by
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.model.model import SUFFIX, Model
 from napari_emseg.painting.folder import ImageFolder
-from napari_emseg.pipeline.quality import QualityWarning, Step
+from napari_emseg.pipeline.quality import QualityWarning, Remedy
 from napari_emseg.training.dictionary import Dictionary
 from napari_emseg.training.options import TRAIN_OPTIONS
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock, Request
@@ -98,7 +98,7 @@ class Trainer(QWidget):
                 worse |= report.message is not None and report.message.kind is Kind.WORSE_MODEL
                 advice = report.preview.step if isinstance(report.preview, QualityWarning) else None
                 if (
-                    advice is not Step.USE_BUNDLED or in_use is not Model.bundled()
+                    advice is not Remedy.USE_BUNDLED or in_use is not Model.bundled()
                 ):  # else it stays so
                     progress(report)
 

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 from qtpy.QtWidgets import QFrame, QVBoxLayout
 
-from napari_emseg.pipeline.quality import QualityWarning, Step
+from napari_emseg.pipeline.quality import QualityWarning, Remedy
 from napari_emseg.widgets.common.controls.basic import ORANGE, Action, Text
 
 _TITLES = {
-    Step.SET_THRESHOLD: "Set the threshold to {}",
-    Step.USE_BUNDLED: "Use the bundled model",
-    Step.USE_GENERAL: "Use the general network",
-    Step.OUTLINE_CELLS: "Outline some cells",
-    Step.CHOOSE_IMAGE: "Choose another image",
+    Remedy.SET_THRESHOLD: "Set the threshold to {}",
+    Remedy.USE_BUNDLED: "Use the bundled model",
+    Remedy.USE_GENERAL: "Use the general network",
+    Remedy.OUTLINE_CELLS: "Outline some cells",
+    Remedy.CHOOSE_IMAGE: "Choose another image",
 }
 
 
@@ -22,7 +22,7 @@ class WarningBanner(QFrame):
     def __init__(self, take_step: Callable[[QualityWarning], None]) -> None:
         super().__init__(objectName="warning")
         self.setStyleSheet(f"#warning {{ border: 2px solid {ORANGE}; border-radius: 4px; }}")
-        self._take_step, self._warning = take_step, QualityWarning("", "", Step.USE_BUNDLED)
+        self._take_step, self._warning = take_step, QualityWarning("", "", Remedy.USE_BUNDLED)
         self.text, self.button = Text(), Action("", "Take the step that is advised.", self._take)
         self.text.setStyleSheet("font-weight: bold")
         column = QVBoxLayout(self)

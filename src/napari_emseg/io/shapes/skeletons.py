@@ -1,11 +1,14 @@
-"""Reading skeletons that were traced elsewhere: SWC, NML, or a zip of either."""
+"""Files of skeletons: SWC is written, and SWC, a zip of them or NML is read."""
 
 import io
 import itertools
+import json
 import re
+import time
 import zipfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,6 +17,9 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_bytes
 from napari_emseg.io.files.soundness import damage_named
 
+Skeleton = tuple[np.ndarray, ...]
+
+_UNDEFINED_TYPE = 0
 NM_PER_UNIT = {"nm": 1.0, "um": 1000.0}
 VOXELS = "voxels"
 _MEMORY_PER_BYTE = 20
@@ -25,6 +31,33 @@ _SPELLINGS = {
 # "8 nanometer", which navis writes of voxels, is none of these.
 _STATED_UNIT = r"(?:\bunits?\W+(?:1(?:\.0)? )?|\bin |\b[xz] ?[(\[])({})\b"
 _OUR_NEURON = re.compile(r"^# neuron \d+: nodes (\d+) to \d+", re.MULTILINE)
+
+
+def write(path: Path, skeletons: Iterable[tuple[int, Skeleton]], unit: str) -> None:
+    """All neurons, given with their ids, in one file. The header lists each one's nodes."""
+    header, lines = [f"# node type x y z radius parent, in {unit}"], list[str]()
+    for neuron, skeleton in skeletons:
+        first = len(lines) + 1
+        lines += _nodes(skeleton, first)
+        header.append(f"# neuron {neuron}: nodes {first} to {len(lines)}")
+    path.write_text("\n".join([*header, *lines, ""]), encoding="ascii")
+
+
+def write_zip(path: Path, skeletons: Iterable[tuple[int, Skeleton, dict[str, Any]]]) -> None:
+    """`ID.swc` for each neuron. What else is given of it goes on a `Meta` line, as navis has it."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for neuron, skeleton, facts in skeletons:
+            meta = json.dumps({"id": neuron, **facts})  # one line of ASCII, whatever a note holds
+            lines = ["# node type x y z radius parent", f"# Meta: {meta}", *_nodes(skeleton, 1), ""]
+            member = zipfile.ZipInfo(f"{neuron}.swc", time.localtime()[:6])
+            member.external_attr = 0o644 << 16  # or only its owner could read it, once unzipped
+            archive.writestr(member, "\n".join(lines), zipfile.ZIP_DEFLATED)
+
+
+def _nodes(skeleton: Skeleton, first: int) -> Iterator[str]:
+    for node, ((z, y, x), radius, parent) in enumerate(zip(*skeleton, strict=True), first):
+        link = parent + first if parent >= 0 else -1
+        yield f"{node} {_UNDEFINED_TYPE} {x:.10g} {y:.10g} {z:.10g} {radius:.6g} {link}"
 
 
 class Tracing(NamedTuple):

@@ -11,7 +11,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Cropped
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Padded
-from napari_emseg.core.progress import Progress, Report, Spread, silent
+from napari_emseg.core.progress import Progress, Report, TaskMap, silent
 from napari_emseg.io.volumes.stored import StoredArray
 from napari_emseg.pipeline.blockwise.scale import Scale
 
@@ -19,8 +19,8 @@ _in_task: ContextVar[Progress] = ContextVar("progress of a task", default=silent
 
 
 @contextmanager
-def spreading(scale: Scale, shared: Path | None, progress: Progress) -> Iterator[Spread]:
-    """The `Spread` that `scale` asks for. Workers have to see the folder `shared`."""
+def task_map_for(scale: Scale, shared: Path | None, progress: Progress) -> Iterator[TaskMap]:
+    """The `TaskMap` that `scale` asks for. Workers have to see the folder `shared`."""
     if not scale.clustered:
         yield here(progress)
         return
@@ -32,14 +32,14 @@ def spreading(scale: Scale, shared: Path | None, progress: Progress) -> Iterator
             )
     from napari_emseg.pipeline.blockwise.cluster import on_cluster
 
-    with on_cluster(scale, shared, progress) as spread:
-        yield spread
+    with on_cluster(scale, shared, progress) as map_tasks:
+        yield map_tasks
 
 
-def here(progress: Progress) -> Spread:
+def here(progress: Progress) -> TaskMap:
     """Tasks in this thread. They can be cancelled wherever they call `task_progress`."""
 
-    def spread(function: Callable[[Any], Any], items: Sequence[Any], stage: str) -> list[Any]:
+    def map_tasks(function: Callable[[Any], Any], items: Sequence[Any], stage: str) -> list[Any]:
         results: list[Any] = []
         share = 0.0
 
@@ -56,7 +56,7 @@ def here(progress: Progress) -> Spread:
         progress(Report(stage, 1.0))
         return results
 
-    return spread
+    return map_tasks
 
 
 @contextmanager
