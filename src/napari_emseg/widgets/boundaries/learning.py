@@ -27,14 +27,14 @@ from napari_emseg.widgets.common.controls.choices import (
 )
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.dock.handover import LearnFromNeurons
-from napari_emseg.widgets.common.dock.page import Page
+from napari_emseg.widgets.common.dock.page import DockPage
 from napari_emseg.widgets.common.layers.volumes import role_of
 
 BOTH, MERGING = "Membranes and merging", "Merging only"
 _LEADING = ("boundary_method", "method")
 
 
-class LearnPage(Page):
+class LearnPage(DockPage):
     """It offers the options that the chosen methods declare, and passes on only those."""
 
     dock: ChainDock

@@ -51,7 +51,7 @@ class CentresPage(QWidget):
         self.all_button = Action(
             "Colour the tissue by centre", "Show every centre at once.", lambda: self._pick(-1)
         )
-        self.picker = VoxelPicker("", "", dock.viewer, dock.raw)
+        self.picker = VoxelPicker("", "Click the tissue.", dock.viewer, dock.raw)
         self.picker.setParent(self)
         self.picker.hide()  # it is down for as long as the dock is in front
         self.picker.picked.connect(self.pick_voxel)

@@ -19,7 +19,7 @@ from napari_emseg.widgets.common.controls.basic import Action, Text
 from napari_emseg.widgets.common.controls.choices import as_truth
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.dock.handover import CompareClassifiers, PaintClasses, hand_over
-from napari_emseg.widgets.common.dock.page import Page
+from napari_emseg.widgets.common.dock.page import DockPage
 from napari_emseg.widgets.common.layers.views import BoundaryView
 from napari_emseg.widgets.common.layers.volumes import find_derived, role_of, show_derived
 from napari_emseg.widgets.features.overlay import ASSIGNMENT, MEMBRANES, OCCURRENCES
@@ -35,7 +35,7 @@ _WITHOUT = {"edge_features": "none"}
 """The pooling layer and the second edge classifier would take most of the time."""
 
 
-class UsePage(Page):
+class UsePage(DockPage):
     """The model is offered to all docks, and is used by them unless it measured worse."""
 
     dock: ChainDock

@@ -243,7 +243,7 @@ def cortex_sample(progress: Progress = unwatched) -> list[LayerData]:
 def _sample(name: str, raw: Volume, truth: Volume | None, credit: str) -> list[LayerData]:
     layers = [layer_data(raw, name, labels=False, metadata={"credit": credit})]
     if truth is not None:
-        look = {"metadata": {"credit": credit}, "visible": False}
+        look: dict[str, Any] = {"metadata": {"credit": credit}, "visible": False}
         layers.append(layer_data(truth, f"{name} truth", labels=True, **look))
     return layers
 

@@ -6,6 +6,7 @@ from napari_emseg.widgets.common.controls.basic import Action, Tabs
 from napari_emseg.widgets.common.controls.choices import as_segmentation
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.handover import ExportProject
+from napari_emseg.widgets.common.dock.page import DockPage
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 from napari_emseg.widgets.results.connections import ConnectionsPage
 from napari_emseg.widgets.results.exports import ExportPage
@@ -54,7 +55,7 @@ class ResultsDock(Dock):
     def layer_roles(self) -> LayerRoles:
         return LayerRoles(own=(RING,))
 
-    def turn_to(self, page: object) -> None:
+    def turn_to(self, page: DockPage) -> None:
         """Bring one of the pages to the front."""
         self.tabs.bar.setCurrentIndex(list(self._pages.values()).index(page))
 

@@ -12,7 +12,7 @@ from napari_emseg.widgets.common.controls.basic import Action, Text, column, for
 from napari_emseg.widgets.common.controls.choices import LayerChoice
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.handover import ProofreadNeurons, hand_over
-from napari_emseg.widgets.common.dock.page import Page as DockPage
+from napari_emseg.widgets.common.dock.page import DockPage
 from napari_emseg.widgets.common.layers.camera import go_to
 from napari_emseg.widgets.common.layers.project_view import ProjectNews, ProjectView
 from napari_emseg.widgets.common.layers.volumes import (

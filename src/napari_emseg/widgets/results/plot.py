@@ -77,7 +77,7 @@ class NeuronPlot(QWidget):
         """A histogram along one axis, or points on two. Returns how many neurons lie off them."""
         x, y, *_ = *axes, Axis(COUNT, np.zeros(len(types)))
         self._points = np.column_stack([x.places, y.places]).astype(float)
-        shown = np.isfinite(self._points).all(axis=1)
+        shown = np.isfinite(x.places) & np.isfinite(y.places)
         self._edges = edges = x.bin_edges(shown) if len(axes) == 1 else np.zeros(0)
         colours, below = category_colours(every_type), np.zeros(len(edges[1:]))
         self.canvas.clear()

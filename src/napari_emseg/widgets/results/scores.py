@@ -33,7 +33,7 @@ from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.controls.plots import PLOT_KINDS, new_plot, save_plot
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.command import Command
-from napari_emseg.widgets.common.dock.page import Page as DockPage
+from napari_emseg.widgets.common.dock.page import DockPage
 from napari_emseg.widgets.common.layers.volumes import volume_of
 from napari_emseg.widgets.results.pages import NO_NEURONS, show_place
 
@@ -154,14 +154,16 @@ class ScorePage(DockPage):
             partway = f", merge {neurons.steps:,}" if neurons.steps < neurons.last_step else ""
             title += f", at the threshold {neurons.threshold:.2f}{partway}"
         dock.settle_sizes(layer, self.truth.layer)
-        labels, truth = volume_of(layer), self.truth.layer and volume_of(self.truth.layer)
+        labels, truth = volume_of(layer), volume_of(self.truth.layer) if self.truth.layer else None
         terminals, skeletons = self._terminals(), self.skeletons.currentData()
-        origin, values = neurons and neurons.segmentation, self.options.values()
+        origin, values = neurons.segmentation if neurons else None, self.options.values()
         options, reading = TruthOptions.pick(values), vars(SkeletonOptions.pick(values))
 
         def work(progress: Progress) -> tuple[Assessment | None, SkeletonScores | None]:
             runs = skeletons and evaluate(labels, skeletons=skeletons, progress=progress, **reading)
-            return truth and assess(labels, truth, origin, progress, terminals, options), runs
+            if truth is None:
+                return None, runs
+            return assess(labels, truth, origin, progress, terminals, options), runs
 
         def show(result: tuple[Assessment | None, SkeletonScores | None]) -> None:
             (self.assessment, runs), self._assessed, lines = result, layer, [f"{title}:"]
@@ -179,7 +181,8 @@ class ScorePage(DockPage):
 
     def _show(self, assessment: Assessment) -> None:
         scores = assessment.scores
-        self.curve.setData([], [])
+        for widget in (self.plot, self.save_button):
+            widget.setVisible(assessment.curve is not None)
         self._scored.setData([scores.merge], [scores.split])
         if assessment.curve is not None:
             self.curve.setData(assessment.curve[:, ::-1])

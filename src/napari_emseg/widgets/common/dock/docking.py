@@ -53,7 +53,7 @@ def _place_of(dock: QWidget | None) -> int:
         _manifest().contributions,
         f"{type(dock).__module__}:{type(dock).__name__}",
     )
-    classes = {command.id: command.python_name for command in contributions.commands or ()}
+    classes = {command.id: str(command.python_name) for command in contributions.commands or ()}
     ours = [classes[widget.command] for widget in contributions.widgets or ()]
     return ours.index(name) if name in ours else -1
 
@@ -83,7 +83,9 @@ def join_the_tabs(dock: QWidget) -> None:
         window.tabifyDockWidget(others[-1], frame)
     for other in others:
         if _place_of(other.widget()) > _place_of(dock) >= 0:
-            window.tabifyDockWidget(frame, other)  # which moves its tab to the end
+            window.removeDockWidget(other)  # Qt moves no tab, but adds one at the end
+            window.tabifyDockWidget(frame, other)
+            other.show()
     frame.show()
     frame.raise_()
     if len(others) >= _MOST_TABS_ACROSS:

@@ -6,7 +6,7 @@ from napari_emseg.widgets.common.controls.basic import Fold, form_on
 from napari_emseg.widgets.common.dock.base import Dock
 
 
-class Page(QWidget):
+class DockPage(QWidget):
     """A subclass fills `form` and `folded`. Its jobs and messages are those of its `dock`."""
 
     def __init__(self, dock: Dock) -> None:

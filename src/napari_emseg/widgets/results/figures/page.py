@@ -18,7 +18,7 @@ from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, neurons_o
 from napari_emseg.widgets.common.controls.basic import Action, Choice, row
 from napari_emseg.widgets.common.controls.choices import LayerChoice, as_raw
 from napari_emseg.widgets.common.dock.base import Dock
-from napari_emseg.widgets.common.dock.page import Page as DockPage
+from napari_emseg.widgets.common.dock.page import DockPage
 from napari_emseg.widgets.common.drawing import films, merges, on_screen
 from napari_emseg.widgets.common.drawing.page import BACKGROUNDS, Page
 from napari_emseg.widgets.results.figures.makers import SceneFigure, SectionFigure
