@@ -6,8 +6,10 @@ import pytest
 import napari_emseg as emseg
 from napari_emseg.agglomerate.constraints import checked_constraints
 from napari_emseg.core.lazy import Cropped, LazyArray
+from napari_emseg.core.progress import silent
 from napari_emseg.core.volume import parse_voxel_size, plausible_voxel_size
-from napari_emseg.pipeline.job import placed
+from napari_emseg.pipeline.job import Job, placed
+from napari_emseg.training.truth import labelled_part
 
 IDS = np.arange(1, 4 * 6 * 8 + 1, dtype=np.uint32).reshape(4, 6, 8) // 24
 WRONG = [
@@ -110,3 +112,20 @@ def test_a_volume_is_not_taken_for_its_array():
 def test_no_project_finds_membranes_at_a_size_in_the_wrong_order(tmp_path):
     with pytest.raises(emseg.InputError, match="order x,y,z"):
         emseg.Project.create(tmp_path / "a.emseg", IDS, raw=emseg.Volume(IDS, (6, 6, 30)))
+
+
+def test_constraints_are_rounded_as_edits_are_and_may_come_from_zip():
+    job = Job(emseg.Volume(IDS), constraints=zip([(0, 0, 0.9)], [(3, 4.6, 7)], [True], strict=True))
+    for _ in range(2):
+        assert job.checked().constraints == (((0, 0, 1), (3, 5, 7), True),)
+
+
+def test_an_image_with_no_size_takes_that_of_what_is_given_with_it():
+    plain, sized = emseg.Volume(IDS), emseg.Volume(IDS, (30, 6, 6), (60, 0, 0))
+    for job in (
+        Job(plain, fragments=sized),
+        Job(plain, fragments=emseg.Volume(IDS, (5, 1, 1)), boundaries=sized),
+        labelled_part(Job(plain), sized, "the labels", silent)[0],
+    ):
+        assert (job.raw.voxel_size, job.raw.offset) == ((30, 6, 6), (60, 0, 0))
+    assert Job(emseg.Volume(IDS, (8, 8, 8)), fragments=sized).voxel_size == (8, 8, 8)

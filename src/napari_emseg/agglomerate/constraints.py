@@ -27,11 +27,10 @@ def checked_constraints(given: Any, shape: Sequence[int]) -> tuple[Constraint, .
     """`given` as constraints that lie within `shape`, and do not contradict each other."""
     try:
         constraints = tuple(
-            Constraint(tuple(map(int, a)), tuple(map(int, b)), _yes_or_no(same))
-            for a, b, same in given
+            Constraint(_voxel(a), _voxel(b), _yes_or_no(same)) for a, b, same in given
         )
         voxels, ends, same = _as_arrays(constraints)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(
             "a constraint is ((z, y, x), (z, y, x), same), where same is True or False",
             "give a list of them",
@@ -49,6 +48,11 @@ def checked_constraints(given: Any, shape: Sequence[int]) -> tuple[Constraint, .
                 "remove one of them",
             )
     return constraints
+
+
+def _voxel(point: Any) -> tuple[int, ...]:
+    """The one that an edit at this point would take."""
+    return tuple(map(int, np.rint(np.array(point, float).reshape(3))))
 
 
 def _yes_or_no(same: object) -> bool:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
@@ -19,8 +20,16 @@ from napari_emseg.core.arrays import (
     require_image,
 )
 from napari_emseg.core.blocks import Box
+from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array, LazyArray
-from napari_emseg.core.placement import Extent, laid_over, lined_up, part_of, with_voxel_size
+from napari_emseg.core.placement import (
+    Extent,
+    laid_over,
+    lined_up,
+    part_of,
+    placed_like,
+    with_voxel_size,
+)
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume, VoxelSize, plausible_voxel_size
 from napari_emseg.model.contents import ModelContents
@@ -52,6 +61,11 @@ class Job:
     scale: Scale = field(default_factory=Scale)
     merging: bool = False
     assumed_size: VoxelSize | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "raw", sized_by(self.raw, self.fragments, self.boundaries))
+        if isinstance(self.constraints, Iterator):  # they are gone through more than once
+            object.__setattr__(self, "constraints", tuple(self.constraints))
 
     @classmethod
     def of(
@@ -123,6 +137,15 @@ def placed(raw: object, voxel_size: Sequence[float] | None, *, any_order: bool =
     if volume.voxel_size is not None:
         plausible_voxel_size(volume.voxel_size, any_order=any_order)
     return volume
+
+
+def sized_by(raw: Volume, *others: object) -> Volume:
+    """`raw`. If it has no voxel size, with the first plausible one of the volumes given with it."""
+    for other in others if raw.voxel_size is None else ():
+        with suppress(InputError):
+            if (volume := placed(other, None)).voxel_size:
+                return placed_like(raw, volume)
+    return raw
 
 
 def checked_mask(source: object, raw: Extent, progress: Progress) -> Array | None:

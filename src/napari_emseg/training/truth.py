@@ -1,5 +1,7 @@
 """The labels to learn from: where they lie in the raw volume, and what their ids mean."""
 
+import dataclasses
+
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import groups_of
@@ -19,7 +21,7 @@ from napari_emseg.core.progress import Progress, notify
 from napari_emseg.linking.stack import cut_into_sections
 from napari_emseg.measure.labels.check import Reference, checked_truth
 from napari_emseg.measure.labels.options import TruthOptions
-from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.job import Job, sized_by
 from napari_emseg.pipeline.steps.given import matching_ids
 
 LABELS = "the label volume"
@@ -30,6 +32,7 @@ def labelled_part(job: Job, labels: object, name: str, progress: Progress) -> tu
     """The job's volumes and the labels, both cut to the voxels that they share. No more is read."""
     data = as_volume(labels, name).data
     require_image(data, name)
+    job = dataclasses.replace(job, raw=sized_by(job.raw, labels))
     job, ids = job.checked(progress), lazy_labels(data, name)
     raw = Extent(job.raw, job.raw.data.shape, RAW)
     shared = lined_up(Extent(labels, ids.shape, name), raw, progress)
