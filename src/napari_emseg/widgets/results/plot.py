@@ -66,6 +66,7 @@ class NeuronPlot(QWidget):
             labelTextColor=GREY, verSpacing=-6, colCount=_KEY_COLUMNS
         )
         item.layout.addItem(item.legend, 4, 1)  # under the axis, where it covers no point
+        item.layout.setContentsMargins(2, 8, 8, 2)
         self.canvas.scene().sigMouseClicked.connect(self._click)
         self.setToolTip("Click a point or a bar to go to that neuron, and again for the next.")
         form_on(self).addRow(self.canvas)
