@@ -79,6 +79,12 @@ def test_each_dock_of_the_way_opens_the_next_and_the_tabs_keep_the_menus_order(
         click(dock.next_button)
         dock = opened_dock(viewer, title)
         wait(lambda dock=dock: not dock.visibleRegion().isEmpty())
-    bars = viewer.window._qt_window.findChildren(QTabBar)
-    tabs = [[bar.tabText(at) for at in range(bar.count())] for bar in bars if bar.isVisible()]
-    assert [*WAY, "CELIS"] in tabs
+
+    def tabs():
+        bars = viewer.window._qt_window.findChildren(QTabBar)
+        return [[bar.tabText(at) for at in range(bar.count())] for bar in bars if bar.isVisible()]
+
+    wait(lambda: [*WAY, "CELIS"] in tabs())
+    viewer.window.resize(1300, 700)  # which makes the tabs again, from Qt's own list
+    QTest.qWait(50)
+    assert [*WAY, "CELIS"] in tabs()

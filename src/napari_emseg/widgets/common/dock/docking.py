@@ -4,7 +4,8 @@ from typing import Any
 
 from napari import Viewer
 from npe2 import PluginManager, PluginManifest
-from qtpy.QtWidgets import QDockWidget, QMainWindow, QTabWidget, QWidget
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow, QTabBar, QTabWidget, QWidget
 
 _PLUGIN, _PLACED = "napari-emseg", "emseg placed"
 _MOST_TABS_ACROSS = 3
@@ -78,15 +79,22 @@ def join_the_tabs(dock: QWidget) -> None:
     ]
     if not others:
         return
-    others.sort(key=lambda other: _place_of(other.widget()))
     if not window.tabifiedDockWidgets(frame):
         window.tabifyDockWidget(others[-1], frame)
-    for other in others:
-        if _place_of(other.widget()) > _place_of(dock) >= 0:
-            window.removeDockWidget(other)  # Qt moves no tab, but adds one at the end
-            window.tabifyDockWidget(frame, other)
-            other.show()
+    # Qt makes the tab when it next lays the window out.
+    QTimer.singleShot(0, _sort_tabs)
     frame.show()
     frame.raise_()
     if len(others) >= _MOST_TABS_ACROSS:
         window.setTabPosition(area, QTabWidget.TabPosition.East)
+
+
+def _sort_tabs() -> None:
+    """Into the order of the menu, among the places that our docks have."""
+    titles = dock_titles()
+    for window in QApplication.topLevelWidgets():
+        for bar in (child for child in window.children() if isinstance(child, QTabBar)):
+            places = [at for at in range(bar.count()) if bar.tabText(at) in titles]
+            wanted = sorted(map(bar.tabText, places), key=titles.index)
+            for place, title in zip(places, wanted, strict=True):
+                bar.moveTab([*map(bar.tabText, range(bar.count()))].index(title), place)
