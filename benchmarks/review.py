@@ -17,8 +17,6 @@ from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.scores import split_and_merge
 from napari_emseg.pipeline.apply import segment_fully
 from napari_emseg.proofread.creation.starting import start_from_segmentation
-from napari_emseg.proofread.project import store_of
-from napari_emseg.proofread.review.queue import fragments_in
 
 ANSWERS = 100
 CROPS = {
@@ -28,29 +26,36 @@ CROPS = {
 }
 
 
-def simulate(project, truth, slips=0.0, seed=0):
+def simulate(project, truth, slips=0.0, seed=0, choosing=False):
     """Answer, with a share of `slips`, and undo it all. Where the truth is 0, skip.
+
+    Args:
+        choosing: Pick the first true one of a question's candidates, in place of a Yes or a No.
 
     Returns:
         The split and the merge VI before the first question and after each; and for each question
-        its probability (NaN if skipped), whether it found an error, and whether
-        its parts' bulks answer otherwise.
+        its probability (NaN if skipped, or asked again), whether it found an error, and whether
+        it was skipped.
     """
-    state, rng = store_of(project).state, np.random.default_rng(seed)
+    state, rng = project._store.state, np.random.default_rng(seed)
     overlap = Overlap.of(state.fragments[...], truth, counted_voxels(truth))
-
-    def bulk(part):
-        rows = np.isin(overlap.segments, part)
-        return np.bincount(overlap.neurons[rows].astype(int), overlap.voxels[rows], 1).argmax()
-
     curve, asked = [split_and_merge(overlap.merged(state.body.rows))], []
     while len(asked) < ANSWERS and (question := project.next_question()):
-        a, b = (truth[point] for point in question.points)
-        first, second = map(bulk, fragments_in(question))
-        error = bool(a and b) and (a == b) == (question.kind == "merge")
-        differ = a and b and (a == b) != (first == second)
-        asked.append((question.probability if a and b else np.nan, error, differ))
-        project.answer(question, bool(a == b) != (rng.random() < slips) if a and b else None)
+        (a, b), change, slip = (
+            (truth[point] for point in question.points),
+            None,
+            rng.random() < slips,
+        )
+        true = [one for one in question.candidates if a and truth[one.points[1]] == a]
+        if choosing and a and (true or all(truth[one.points[1]] for one in question.candidates)):
+            wrong = [one for one in question.candidates if one not in true] + [None] * bool(true)
+            change = project.choose(
+                question, wrong[rng.integers(len(wrong))] if slip else next(iter(true), None)
+            )
+        else:
+            change = project.answer(question, bool(a == b) != slip if a and b else None)
+        stated = question.probability if a and b and not question.remark else np.nan
+        asked.append((stated, bool(change and change.labels), change is None))
         curve.append(split_and_merge(overlap.merged(state.body.rows)))
     while project.undo():
         pass
@@ -59,7 +64,7 @@ def simulate(project, truth, slips=0.0, seed=0):
 
 def floor_and_leaks(project, truth):
     """The VI if each fragment had its bulk's neuron; and the leaks cut, judged, and real."""
-    state = store_of(project).state
+    state = project._store.state
     overlap = Overlap.of(state.fragments[...], truth, counted_voxels(truth))
     bulk, order = np.zeros(len(state.body.rows), np.uint32), np.argsort(overlap.voxels)
     bulk[overlap.segments[order]] = overlap.neurons[order]
@@ -72,29 +77,40 @@ def floor_and_leaks(project, truth):
     return floor, len(state.basins), judged.sum(), (judged & (own != host)).sum()
 
 
+def in_brief(curve, asked):
+    vi = curve.sum(axis=1)
+    saved, largest = vi[0] - vi[-1], -np.diff(vi).min()
+    empty = np.diff(np.flatnonzero(np.r_[1, asked[asked[:, 2] == 0, 1], 1])).max() - 1
+    return (
+        f"VI {vi[0]:.3f} to {vi[-1]:.3f}, {saved / vi[0]:.0%} less, or "
+        f"{(saved - largest) / vi[0]:.0%} without the largest answer; highest rise "
+        f"{vi.max() - vi[0]:.3f}; {asked[:, 1].sum():.0f} errors, {asked[:, 2].sum():.0f} skipped, "
+        f"at most {empty} empty answers in a row"
+    )
+
+
 def report(name, path, truth, seeds=3):
     """Print the figures for one project. Returns its VI after each true answer."""
+
+    def run(*arguments, **keywords):
+        with Project.open(path) as project:  # afresh, as a skip lasts until it is closed
+            return simulate(project, truth, *arguments, **keywords)
+
     with Project.open(path) as project:
         estimate = project.tally().remaining
         floor, cut, judged, real = floor_and_leaks(project, truth)
-        curve, asked = simulate(project, truth)
-    vi = curve.sum(axis=1)
-    saved, largest = vi[0] - vi[-1], -np.diff(vi).min()
+    curve, asked = run()
+    slipping = ", ".join(f"{run(0.1, seed)[0][-1].sum():.3f}" for seed in range(seeds))
     print(
-        f"{name}: VI {vi[0]:.3f} to {vi[-1]:.3f}, {saved / vi[0]:.0%} less, or "
-        f"{(saved - largest) / vi[0]:.0%} without the largest answer; highest rise "
-        f"{vi.max() - vi[0]:.3f}; merge VI {curve[0, 1]:.3f} to {curve[-1, 1]:.3f}\n"
-        f"  errors: {asked[:50, 1].sum():.0f} in the first 50; {asked[:, 1].sum():.0f} in all, "
-        f"with {np.nansum(asked[:, 0]):.0f} foretold; {np.isnan(asked[:, 0]).sum()} skipped; "
-        f"points and parts differ in {asked[:, 2].sum():.0f}"
-        f"; {estimate:.3f} bits were estimated to remain\n"
-        f"  the best that whole fragments allow: {floor:.3f}; {cut} possible leaks were cut, and "
-        f"{real} of the {judged} with a true label are another neuron's"
+        f"{name}\n  yes or no: {in_brief(curve, asked)}\n"
+        f"  choosing: {in_brief(*run(choosing=True))}\n"
+        f"  one in ten wrong: {slipping}\n"
+        f"  {estimate:.3f} bits were estimated to remain; the best that whole fragments allow is "
+        f"{floor:.3f}; {cut} possible leaks were cut, and {real} of the {judged} with a true label "
+        "are another neuron's",
+        flush=True,
     )
-    for seed in range(seeds):
-        with Project.open(path) as project:
-            print(f"  one in ten wrong: {simulate(project, truth, 0.1, seed)[0][-1].sum():.3f}")
-    return vi, asked
+    return curve.sum(axis=1), asked
 
 
 def calibration(asked):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from helpers import NM10, cells, membranes, quiet, same_partition
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from napari_emseg import InputError, Project, Volume, evaluate, segment
 from napari_emseg.pipeline import job
@@ -10,10 +10,10 @@ from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.proofread.creation import leaks
 from napari_emseg.proofread.creation.leaks import basins_within
 from napari_emseg.proofread.creation.starting import start_from_segmentation
-from napari_emseg.proofread.project import store_of
 from napari_emseg.proofread.review.detector import MERGE, Corrections
 from napari_emseg.proofread.review.queue import fragments_in
 from napari_emseg.proofread.review.ranking import Ranking
+from napari_emseg.proofread.review.spanning import REACHES_NM, spanning_forest, stretches_of
 
 
 def ids_of(project, question):
@@ -75,6 +75,55 @@ def test_one_of_several_candidates_is_chosen_or_none(make, monkeypatch):
         project.choose(question, other)
 
 
+def columns():
+    """Thick, parallel neurites: nothing about them suggests that two are one."""
+    return np.broadcast_to(np.repeat([1, 2, 3, 4, 5], 20), (60, 20, 100)).astype(np.uint8)
+
+
+@pytest.mark.parametrize("second_answer", [False, True])
+def test_a_large_merge_against_the_signs_is_asked_again_once(make, second_answer):
+    project = make(labels := columns(), voxel_size=NM10)
+    slip = project.next_question()
+    assert slip.probability < 0.2
+    project.answer(slip, same=True)
+    asked = []
+    while question := project.next_question():
+        asked.append(question.points == slip.points and bool(question.remark))
+        project.answer(question, same=asked[-1] and second_answer)
+    assert (sum(asked), asked[0]) == (1, False)
+    assert same_partition(project.labels[...], labels) != second_answer
+
+
+def test_a_second_look_outlasts_closing_and_can_be_skipped(make):
+    project = make(columns()[..., :40], voxel_size=NM10)
+    project.answer(project.next_question(), same=True)
+    project.close()
+    with Project.open(project.folder) as project:
+        question = project.next_question()
+        assert (question.kind, bool(question.remark)) == ("split", True)
+        project.answer(question, same=None)
+        assert project.next_question() is None
+
+
+def test_stretches_are_sums_that_fade_along_the_tree(make, raw, truth):
+    state = make(truth // 4 + 1, raw=raw, voxel_size=NM10)._store.state
+    tree = spanning_forest(
+        state.network, np.zeros((0, 3), np.int64), state.network.body_size.argmax()
+    )
+    sizes, boxes = state.size.rows[tree.members] * 1.0, state.box.rows[tree.members]
+    around, beyond, _ = stretches_of(tree, sizes, boxes, np.array(NM10, float))
+    middles, (child,) = (boxes[:, :3] + boxes[:, 3:]) * 5.0, np.nonzero(tree.parent >= 0)
+    steps = np.linalg.norm(middles[child] - middles[tree.parent[child]], axis=1) + 1e-9
+    graph = sparse.csr_array((steps, (tree.parent[child], child)), shape=(len(sizes),) * 2)
+    assert len(child) > 2
+    for found, downwards in ((around, False), (beyond, True)):
+        away = sparse.csgraph.shortest_path(graph, directed=downwards)
+        for reach, nm in enumerate(REACHES_NM):
+            weights = np.exp(-away / nm) * sizes * 1000
+            assert found[:, reach, 0] == pytest.approx(weights.sum(axis=1))
+            assert found[:, reach, 1:4] == pytest.approx(weights @ middles / found[:, reach, :1])
+
+
 def test_a_question_can_be_answered_after_other_edits(make, slabs):
     project = make(slabs)
     question = project.next_question()
@@ -87,14 +136,14 @@ def test_answers_are_counted_and_teach_until_they_are_undone(make):
     project = make(cells((10, 40, 40), 30, 0))
     start, first = project.tally(), project.next_question()
     assert start[:2] == (0, 0)
-    state = store_of(project).state
+    state = project._store.state
     for _ in range(10):
         project.answer(project.next_question(), same=False)
     assert Corrections.of(state, []).kind[MERGE] < 0
     assert project.tally().remaining < start.remaining
     project.answer(project.next_question(), same=True)
     project.close()
-    with Project.open(store_of(project).path) as project:
+    with Project.open(project.folder) as project:
         assert project.tally()[:2] == (11, 1)
         while project.undo():
             pass
@@ -233,7 +282,7 @@ def test_a_large_project_opens_with_the_ranking_that_it_kept(make, monkeypatch):
     project = make(labels)
     assert three_answers(project) == usual
     monkeypatch.setattr(Ranking, "splits", lambda *a: surveyed.append(len(a[1])) or splits(*a))
-    path, questions = store_of(project).path, []
+    path, questions = project.folder, []
     for _ in range(2):
         with Project.open(path) as project:
             questions.append(project.next_question().points)

@@ -154,7 +154,7 @@ class State:
             (edit.area_changes["contact"], contacts),
             (new_contacts["ends"], fragments),
             (edit.settled, contacts),
-            (edit.answers["kind"], 3),
+            (edit.answers["kind"], 2),
             *((rows["fragments"], fragments) for rows in placed),
             *((np.reshape(voxels, (-1, 3)), shape) for voxels in places if len(voxels)),
             *((np.reshape(box, (-1, 3)), shape + 1) for box in (added["box"], patches) if len(box)),

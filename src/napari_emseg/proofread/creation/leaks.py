@@ -17,7 +17,8 @@ from napari_emseg.graph.region_graph import pair_keys, places_among
 from napari_emseg.proofread.contacts import Evidence, face_weights
 from napari_emseg.proofread.creation.writing import ProjectSource, over_blocks
 from napari_emseg.proofread.edits.edit import Patch
-from napari_emseg.proofread.review.detector import Signs, log_odds, log_odds_of_error
+from napari_emseg.proofread.review.detector import log_odds_of_error
+from napari_emseg.proofread.review.signs import Signs, log_odds
 
 REGRESSION = "leak"
 _LEAST_PROBABILITY = 0.2  # a needless cut blurs what is known of the fragment's contacts

@@ -39,7 +39,7 @@ DECISION = np.dtype([("same", bool), ("voxels", _INT, (2, 3)), ("fragments", _IN
 
 ANSWER = np.dtype(
     [
-        ("kind", _INT),  # the detector's MERGE, SPLIT or MOVE
+        ("kind", _INT),  # the detector's MERGE or SPLIT
         ("log_odds", np.float64),  # of an error, as the detector gave them
         ("was_error", bool),
         ("fragments", _INT, 2),

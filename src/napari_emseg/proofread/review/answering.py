@@ -26,7 +26,8 @@ def edit_for(state: State, question: Question, same: bool, current: bool) -> Edi
         settled = sorted(set(question._across) - state.settled) if current else []
         edit = edit.replace(settled=np.array(settled, np.int64))
     elif current:  # then the parts are just those that were shown
-        edit = gestures.parted(state, edit.replace(action="split"), first, question._parts[1])
+        leaving = min(question._parts, key=lambda part: state.size.rows[part].sum())
+        edit = gestures.parted(state, edit.replace(action="split"), first, leaving)
     else:
         edit = gestures.split(state, [a], [b])
     # The detector learns only from its own questions.

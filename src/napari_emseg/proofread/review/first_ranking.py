@@ -13,7 +13,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 
 from napari_emseg.proofread.review.candidates import Survey
-from napari_emseg.proofread.review.detector import bundled_weights
+from napari_emseg.proofread.review.detector import KINDS, bundled_weights
 from napari_emseg.proofread.review.queue import ReviewQueue
 from napari_emseg.proofread.review.ranking import BY_VOLUME, CANDIDATE, Ranking
 from napari_emseg.proofread.state import State
@@ -42,7 +42,7 @@ def first_ranking(path: Path, state: State) -> Ranking:
     ):
         if np.array_equal(file.get_tensor("made_by"), _maker()):
             best = np.array(file.get_tensor("best")).view(CANDIDATE)
-            survey = Survey(*(np.array(file.get_tensor(name), float) for name in Survey._fields))
+            survey = Survey(*(np.array(file.get_tensor(name)) for name in Survey._fields))
             if _fits(best, survey, state):
                 ranking.best, ranking.survey = best, survey
     return ranking
@@ -56,10 +56,13 @@ def _maker() -> np.ndarray:
 def _fits(best: np.ndarray, survey: Survey, state: State) -> bool:
     """The kernels check no index, so this must."""
     fragments, bodies, contacts = (len(table.rows) for table in (state.body, state.ids, state.area))
-    limits = {"kind": 2, "body": bodies, "other": bodies, "contact": contacts}
+    blank = Survey.empty().resized(fragments, bodies)
+    limits = {"kind": len(KINDS), "body": bodies, "other": bodies, "contact": contacts}
     return (
-        best.shape == (bodies, 2)
-        and [column.shape for column in survey] == [(fragments,), (bodies,), (bodies,)]
+        best.shape == (bodies, len(KINDS))
+        and all(
+            (a.shape, a.dtype) == (b.shape, b.dtype) for a, b in zip(survey, blank, strict=True)
+        )
         and all(0 <= best[name].min() <= best[name].max() < n for name, n in limits.items())
         and all(np.isfinite(best[name]).all() for name in ("odds", "effect", "worth"))
     )

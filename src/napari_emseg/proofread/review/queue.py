@@ -12,7 +12,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.proofread.edits.cuts import smaller_side
 from napari_emseg.proofread.edits.edit import Conflict, Edit
-from napari_emseg.proofread.review.detector import MERGE, Corrections
+from napari_emseg.proofread.review.detector import MERGE, Corrections, log_odds_of_error
 from napari_emseg.proofread.review.ranking import (
     BY_VOLUME,
     Ranking,
@@ -21,6 +21,8 @@ from napari_emseg.proofread.review.ranking import (
     probability_of,
     value_of,
 )
+from napari_emseg.proofread.review.second_looks import doubted, parts_of
+from napari_emseg.proofread.review.signs import Signs
 from napari_emseg.proofread.review.spanning import looseness, spanning_forest
 from napari_emseg.proofread.review.tracing import ahead_of
 from napari_emseg.proofread.state import State
@@ -28,7 +30,7 @@ from napari_emseg.proofread.voxels import Voxel, fragments_at, voxel_within
 
 _REACH_NM = 200.0
 _MOST_REACH = 20
-_CONTINUATIONS = 3
+CONTINUATIONS, _MOST_CONTINUATIONS = ("continuation", "continuation, by shape"), 3
 _ALTERNATIVES, _ONE_VIEW_NM, _LEAST_CHANCE = 3, 400.0, 0.02
 _SURE = 0.8  # of a link's boundary probability: a fragment held with less is part of the bulk
 
@@ -100,6 +102,7 @@ class ReviewQueue:
         self._skipped_pairs: list[np.ndarray] = []
         self._skipped_contacts: set[int] = set()
         self._skips: list[np.ndarray] = []
+        self._second_worths: dict[tuple[int, ...], float] = {}  # by fragments; 0 if passed over
         self.caught_up()
 
     def next(self, body: int | None = None) -> Question | None:
@@ -117,8 +120,9 @@ class ReviewQueue:
                 one = np.array([body])
                 found = np.r_[self.ranking.splits(one, rules), self.ranking.merges(one, rules)]
                 best = found[[value_of(found, corrections).argmax()]] if len(found) else None
-            if best is None:
-                return None
+            least = 0.0 if best is None else float(value_of(best, corrections)[0])
+            if (again := self._second_look(body, least, rules, corrections)) or best is None:
+                return again
             if best["kind"][0] == MERGE and body is None:
                 best = self._from_the_smaller(best)
             if (question := self.about(best, rules, corrections)) is not None:
@@ -137,7 +141,29 @@ class ReviewQueue:
 
     def continuations(self, end: Voxel) -> list[Question]:
         """Questions about the neurons that lie at an end, the likeliest first."""
-        state, (rules, corrections) = self._state, self.caught_up()
+        rules, corrections = self.caught_up()
+        found, signs = self.around(end, rules)
+        found["odds"] = log_odds_of_error(CONTINUATIONS[self._state.membranes is None], signs)
+        found = found[np.argsort(-probability_of(found, corrections))[:_MOST_CONTINUATIONS]]
+        questions = list(
+            filter(None, (self.about(one, rules, corrections) for one in found[:, None]))
+        )
+        box = box_around(end, self._state.voxel_size, self._state.fragments.shape)
+        nearby = self._state.fragments.read(box)
+        for at, one in enumerate(questions):
+            axis = clearest_axis(
+                [np.isin(nearby, part) for part in one._parts], end - corner_of(box)
+            )
+            points = questions[0].points[0], one.points[1]
+            questions[at] = replace(one, points=points, centre=end, axis=axis)
+        return [
+            replace(one, alternatives=tuple(questions[at + 1 :]))
+            for at, one in enumerate(questions)
+        ]
+
+    def around(self, end: Voxel, rules: Rules) -> tuple[np.ndarray, Signs]:
+        """The open candidates that touch an end, and the signs that each continues it."""
+        state = self._state
         body = state.body.rows[state.fragments[end]]
         box = box_around(end, state.voxel_size, state.fragments.shape)
         fragments = state.fragments.read(box)
@@ -151,16 +177,23 @@ class ReviewQueue:
         others = state.body.rows[state.ends.rows[contacts]].sum(axis=1) - body
         found = self.ranking.merges(np.array([body], np.int64), rules)
         found = found[np.isin(found["other"], others)]
-        merit = probability_of(found, corrections) * (ahead[found["other"]] + 0.01) ** 3
-        found = found[np.argsort(-merit)[:_CONTINUATIONS]]
         found["contact"] = [contacts[np.argmax(others == other)] for other in found["other"]]
-        questions = []
-        for one in found[:, None]:
-            if question := self.about(one, rules, corrections):
-                masks = [bodies == body, bodies == one["other"][0]]
-                axis = clearest_axis(masks, end - corner_of(box))
-                questions.append(replace(question, centre=end, axis=axis))
-        return questions
+        other, pairs = found["other"], self.ranking.pairs(np.array([body], np.int64))
+        count, seen = (
+            len(state.ids.rows),
+            np.bincount(bodies.ravel(), minlength=len(state.ids.rows)),
+        )
+        here, all_over = (
+            np.bincount(others, state.area.rows[contacts], count),
+            np.bincount(pairs.other, pairs.area, count),
+        )
+        return found, {
+            "detector": found["odds"].copy(),
+            # A wall lies ahead of a true end too, but it is of another calibre.
+            "its like lies ahead": ahead[other]
+            * np.minimum(seen[body] / seen[other], seen[other] / seen[body]),
+            "touches only here": here[other] / all_over[other],
+        }
 
     def tally(self) -> Tally:
         """The answers so far, and the error that is estimated to remain."""
@@ -188,8 +221,12 @@ class ReviewQueue:
             self._skipped_conflicts.add(question._conflict)
             self._skipped_pairs.append(fragments_at(self._state, np.array(question.points)))
             self._state.touched.update(self._state.body.rows[self._skipped_pairs[-1]].tolist())
+        elif question._contact < 0:
+            fragments = self._state.fragments.at(np.array(question.points))
+            self._second_worths[tuple(fragments.tolist())] = 0
         elif self.is_current(question):
-            self._pass_over(question._contact)
+            for one in question.candidates:
+                self._pass_over(one._contact)
             self._skipped_contacts.update(question._across)
             self._skips.append(self._state.ends.rows[question._contact].copy())
 
@@ -233,6 +270,29 @@ class ReviewQueue:
             _across=() if kind == MERGE else (contact, *across),
         )
 
+    def _second_look(
+        self, body: int | None, least: float, rules: Rules, corrections: Corrections
+    ) -> Question | None:
+        """An answer that may be a slip, if asking again is worth more than `least`."""
+        state, worths, best = self._state, self._second_worths, None
+        for decision, doubt in doubted(state, wait=least > 0):
+            key = tuple(decision["fragments"].tolist())
+            bodies = state.body.rows[decision["fragments"]].tolist()
+            if body not in (None, *bodies) or rules.locked[bodies].any():
+                continue
+            if key not in worths:
+                parts = parts_of(state, rules.tied, decision)
+                weights = [self.ranking.weights[part].sum() for part in parts or ()]
+                worths[key] = float(self.ranking.worth_of(*weights)) if parts else 0
+            if (value := doubt * worths[key] ** corrections.boldness) > least:
+                least, best = value, (decision, doubt)
+        if best is None or (parts := parts_of(state, rules.tied, best[0])) is None:
+            return None
+        (a, b), same = map(tuple, best[0]["voxels"].tolist()), best[0]["same"]
+        remark = f"You answered {'Yes' if same else 'No'} here, against strong signs. Look again."
+        question = self._where_they_touch((a, b), parts, "split" if same else "merge", best[1])
+        return replace(question, remark=remark)
+
     def _from_the_smaller(self, candidate: np.ndarray) -> np.ndarray:
         """It is the smaller piece whose continuation is sought."""
         turned, pair = candidate.copy(), (candidate["body"][0], candidate["other"][0])
@@ -245,43 +305,50 @@ class ReviewQueue:
         """With the other likely neighbours of its first part that can be seen in the same view."""
         if question.kind != "merge":
             return question
-        state = self._state
         found = self.ranking.merges(candidate["body"].astype(np.int64), rules)
-        away = (state.point.rows[found["contact"]] - question.centre) * state.voxel_size
+        away = (self._state.point.rows[found["contact"]] - question.centre) * self._state.voxel_size
         chances = probability_of(found, corrections)
         chances *= np.linalg.norm(away, axis=1) <= _ONE_VIEW_NM
         chances *= found["other"] != candidate["other"]
         rows = np.argsort(-chances)[:_ALTERNATIVES]
-        rows = rows[chances[rows] >= _LEAST_CHANCE]
-        others = filter(None, (self.about(one, rules, corrections) for one in found[rows, None]))
+        found = found[rows[chances[rows] >= _LEAST_CHANCE]]
+        others = filter(None, (self.about(one, rules, corrections) for one in found[:, None]))
         first = question.points[0]
         alternatives = tuple(replace(one, points=(first, one.points[1])) for one in others)
         return replace(question, alternatives=alternatives)
 
     def _about_conflict(self, conflict: Conflict, bodies: list[int]) -> Question:
-        """It is shown where its two neurons touch, nearest to where the copies disagreed."""
-        state = self._state
         self.caught_up()
-        parts = state.members(bodies[0]), state.members(bodies[1])
+        parts = self._state.members(bodies[0]), self._state.members(bodies[1])
+        question = self._where_they_touch(conflict.points, parts, "merge", 0.5)
+        return replace(question, _conflict=conflict, remark=conflict.remark)
+
+    def _where_they_touch(
+        self,
+        points: tuple[Voxel, Voxel],
+        parts: tuple[np.ndarray, np.ndarray],
+        kind: Literal["merge", "split"],
+        probability: float,
+    ) -> Question:
+        """A question that is not the detector's. It is shown at the contact nearest its points."""
+        state = self._state
         contacts = np.intersect1d(state.contacts_of(parts[0]), state.contacts_of(parts[1]))
         places = state.point.rows[contacts[state.area.rows[contacts] > 0]]
-        away = np.linalg.norm((places - np.mean(conflict.points, 0)) * state.voxel_size, axis=1)
-        centre = tuple(places[away.argmin()].tolist()) if len(places) else conflict.points[0]
+        away = np.linalg.norm((places - np.mean(points, 0)) * state.voxel_size, axis=1)
+        centre = tuple(places[away.argmin()].tolist()) if len(places) else points[0]
         box = box_around(centre, state.voxel_size, state.fragments.shape)
-        nearby = state.body.rows[state.fragments.read(box)]
+        nearby = state.fragments.read(box)
         return Question(
-            points=conflict.points,
-            kind="merge",
-            probability=0.5,
+            points=points,
+            kind=kind,
+            probability=probability,
             effect=self._effect_of(parts),
             centre=centre,
-            axis=clearest_axis([nearby == body for body in bodies], centre - corner_of(box)),
+            axis=clearest_axis([np.isin(nearby, part) for part in parts], centre - corner_of(box)),
             _parts=parts,
             _contact=-1,
             _revision=(state.token, state.revision),
             _source=state.fragments.path,
-            _conflict=conflict,
-            remark=conflict.remark,
         )
 
     def _effect_of(self, parts: tuple[np.ndarray, np.ndarray]) -> float:

@@ -10,22 +10,28 @@ from napari_emseg.proofread.review.candidates import (
     NeighbourPairs,
     Survey,
     TreeLinks,
+    count_members,
     pairs_of,
     survey_bodies,
 )
 from napari_emseg.proofread.review.detector import (
+    BY_SHAPE,
+    KINDS,
     MERGE,
     SPLIT,
     Corrections,
-    faces_reached,
+    judged,
     log_odds_of_error,
+)
+from napari_emseg.proofread.review.signs import (
+    faces_reached,
     signs_of_false_merges,
     signs_of_false_splits,
 )
 from napari_emseg.proofread.state import State
 
 # Below 1, a likely error goes before a long shot that would save as much on average.
-_EFFECT_POWER, _PAIRS_POWER = 0.4, 0.7
+_EFFECT_POWER, _PAIRS_POWER = 0.8, 0.7
 _BODIES_AT_ONCE = 4000
 RANKINGS = BY_VOLUME, BY_CONNECTIONS = "volume", "connections"
 # A terminal outweighs the tissue around it many times over. Volume still counts a little, as a
@@ -40,6 +46,11 @@ class Rules(NamedTuple):
     apart: np.ndarray  # keys of pairs of bodies
     closed: np.ndarray  # by contact: confirmed or skipped
     tied: np.ndarray  # (body, fragment, fragment) that the user has said are one, sorted
+
+    def allow(self, bodies: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Whether each pair may be asked about."""
+        apart = np.isin(pair_keys(np.column_stack([bodies, others])), self.apart)
+        return ~(apart | self.locked[bodies] | self.locked[others])
 
 
 CANDIDATE = np.dtype(
@@ -63,8 +74,9 @@ def probability_of(candidates: np.ndarray, corrections: Corrections) -> np.ndarr
 
 def value_of(candidates: np.ndarray, corrections: Corrections) -> np.ndarray:
     """What the queue is ordered by."""
-    interest = corrections.interest[candidates["body"]] * corrections.interest[candidates["other"]]
-    value = probability_of(candidates, corrections) * candidates["worth"] * interest
+    interest = np.minimum(*(corrections.interest[candidates[side]] for side in ("body", "other")))
+    worth = candidates["worth"] ** np.float32(corrections.boldness)
+    value = probability_of(candidates, corrections) * worth * interest
     return np.fmax(value, 0)  # a NaN, from damaged tables, would keep `top` searching for ever
 
 
@@ -77,8 +89,8 @@ class Ranking:
 
     def __init__(self, state: State, by: str) -> None:
         self._state, self.by = state, by
-        self.best = np.zeros((0, 2), CANDIDATE)
-        self.survey = Survey(np.zeros(0), np.zeros(0), np.zeros(0))
+        self.best = np.zeros((0, len(KINDS)), CANDIDATE)
+        self.survey = Survey.empty()
         self._on_faces = np.zeros(0, np.int64)
 
     def catch_up(self, rules: Rules, corrections: Corrections) -> None:
@@ -87,18 +99,18 @@ class Ranking:
         known, count, fragments = len(self.best), len(state.ids.rows), len(state.body.rows)
         self._weigh()
         if count != known:
-            self.best = np.concatenate([self.best, np.zeros((count, 2), CANDIDATE)])[:count]
+            more = np.zeros((max(count - known, 0), len(KINDS)), CANDIDATE)
+            self.best = np.concatenate([self.best, more])[:count]
             self.best[self.best["other"] >= count] = 0
-        if (len(self.survey.loose), known) != (fragments, count):
-            lengths = zip(self.survey, (fragments, count, count), strict=True)
-            self.survey = Survey(*(np.r_[column, np.zeros(n)][:n] for column, n in lengths))
+        self.survey = self.survey.resized(fragments, count)
         # Only the fragments that edits made can have changed.
         stay = min(len(self._on_faces), state.first_fragments)
         reached = faces_reached(state.box.rows[stay:], state.fragments.shape)
         self._on_faces = np.r_[self._on_faces[:stay], np.packbits(reached, 1, "little")[:, 0]]
         touched = np.array([body for body in state.touched if body < min(known, count)], np.int64)
         state.touched.clear()
-        bodies = np.r_[touched, known:count]
+        if not len(bodies := np.r_[touched, known:count]):
+            return
         batches = np.array_split(bodies, len(bodies) // _BODIES_AT_ONCE + 1)
         # Every neuron is surveyed before any pair is judged.
         for batch in batches:
@@ -110,7 +122,7 @@ class Ranking:
         """The most valuable candidate, as an array of one."""
         values, fresh = value_of(self.best, corrections), np.zeros(len(self.best), bool)
         while True:
-            body, kind = divmod(int(values.argmax()), 2)
+            body, kind = divmod(int(values.argmax()), len(KINDS))
             if values[body, kind] <= 0:
                 return None
             if kind == SPLIT or fresh[body]:
@@ -122,8 +134,13 @@ class Ranking:
 
     def links(self, bodies: np.ndarray, rules: Rules) -> TreeLinks:
         """Survey these neurons, and list the links that hold them together."""
-        tables = rules.tied, self._on_faces, self.weights
-        return survey_bodies(self._state.network, *tables, bodies, self.survey)
+        state = self._state
+        tables = rules.tied, state.box.rows, self._on_faces, self.weights
+        spacing = np.array(state.voxel_size, float)
+        links = TreeLinks.room_for(count_members(state.network, bodies))
+        return links.only(
+            slice(survey_bodies(state.network, *tables, spacing, bodies, self.survey, links))
+        )
 
     def pairs(self, bodies: np.ndarray) -> NeighbourPairs:
         """Each of these neurons with each of its neighbours."""
@@ -132,31 +149,36 @@ class Ranking:
     def splits(self, bodies: np.ndarray, rules: Rules) -> np.ndarray:
         """The open candidates for parting these neurons."""
         links = self.links(bodies, rules)
-        signs = signs_of_false_merges(self._state, self.survey, links)
-        odds = log_odds_of_error("false merge", signs)
+        verdict = judged("false merge", signs_of_false_merges(self._state, self.survey, links))
         found = self._candidates(
-            SPLIT, links.body, links.body, links.contact, odds, links.weights.T
+            SPLIT, links.body, links.body, links.contact, *verdict, links.weights.T
         )
         return found[~rules.closed[links.contact] & ~rules.locked[links.body]]
 
     def merges(self, bodies: np.ndarray, rules: Rules) -> np.ndarray:
         """The open candidates for joining these neurons to others."""
         state, pairs = self._state, self.pairs(bodies)
-        regression = "false split, by shape" if state.membranes is None else "false split"
-        odds = log_odds_of_error(regression, signs_of_false_splits(state, self.survey, pairs))
+        signs = signs_of_false_splits(state, self.survey, pairs)
+        if state.membranes is None:
+            verdict = log_odds_of_error(BY_SHAPE, signs), np.ones(len(pairs.body))
+        else:
+            verdict = judged("false split", signs)
         both = np.array([pairs.body, pairs.other])
-        found = self._candidates(MERGE, *pairs[:3], odds, self.body_weights[both])
-        return found[~rules.locked[both].any(axis=0) & ~np.isin(pair_keys(both.T), rules.apart)]
+        found = self._candidates(MERGE, *pairs[:3], *verdict, self.body_weights[both])
+        return found[rules.allow(*both)]
+
+    def worth_of(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """That of rightly joining or parting two parts with these weights."""
+        if self.by == BY_CONNECTIONS:  # NRI counts pairs of terminals
+            return np.multiply(a, b, dtype=float) ** _PAIRS_POWER
+        return effect_of(a, b) ** _EFFECT_POWER
 
     def _candidates(self, kind: int, *columns: np.ndarray) -> np.ndarray:
-        *given, (a, b) = columns
-        found = np.zeros(len(given[0]), CANDIDATE)
-        found["kind"], found["effect"] = kind, effect_of(a, b)
+        *given, shares, (a, b) = columns
+        found = np.zeros(len(shares), CANDIDATE)
+        found["kind"] = kind
         found["body"], found["other"], found["contact"], found["odds"] = given
-        if self.by == BY_CONNECTIONS:  # NRI counts pairs of terminals
-            found["worth"] = (a.astype(float) * b) ** _PAIRS_POWER
-        else:
-            found["worth"] = found["effect"] ** _EFFECT_POWER
+        found["effect"], found["worth"] = effect_of(a, b), shares * self.worth_of(a, b)
         return found
 
     def _weigh(self) -> None:
@@ -175,7 +197,8 @@ class Ranking:
         self, bodies: np.ndarray, kind: int, found: np.ndarray, corrections: Corrections
     ) -> None:
         self.best[bodies, kind] = 0
-        found = found[np.lexsort((-value_of(found, corrections), found["body"]))]
+        values = value_of(found, corrections._replace(boldness=1.0))
+        found = found[np.lexsort((-values, found["body"]))]
         found = found[np.diff(found["body"], prepend=-1) != 0]
         self.best[found["body"], kind] = found
 
