@@ -57,7 +57,7 @@ SHAPE_SIGNS = (
     *("open ends", "ends face each other", "smaller's thickness", "larger's thickness"),
     *("share of the surface", "side by side"),
 )
-FOR_LEAKS = "cortex a", "cortex d", "medulla a", "medulla c", "small"
+FOR_REGRESSIONS = "cortex a", "cortex d", "medulla a", "medulla c", "small"
 # Stand-ins for other tools' labels: a result, the noise in the image that comes with it, and the
 # width in nm under which its parts go to their neighbours.
 FOREIGN = ("medulla c", 0.3, 70), ("medulla a", 0.5, 50), ("cortex b", 0.3, 50)
@@ -101,9 +101,10 @@ def projects(folder, results):
         for path, one in ((folder / name, result), (folder / f"{name}, further", further)):
             start_from_segmentation(path, one, one.table(), raw, quiet)
             yield path, truth
-        path = folder / f"{name}, plain"
-        Project.create(path, result.labels(), voxel_size=raw.voxel_size).close()
-        yield path, truth
+        if name in FOR_REGRESSIONS:
+            path = folder / f"{name}, plain"
+            Project.create(path, result.labels(), voxel_size=raw.voxel_size).close()
+            yield path, truth
     for name, noise, width in FOREIGN:
         (raw, truth), labels = noisy(*VOLUMES[name][:2], noise), results[name][0].labels()
         side = np.maximum(np.rint(width / np.array(raw.voxel_size)), 1).astype(int)
@@ -172,7 +173,7 @@ def gathered(path, truth):
     found = defaultdict(list)
     with Project.open(path) as project:
         overlap = Overlap.of(project._store.state.fragments[...], truth, counted_voxels(truth))
-        for answers in (0, ANSWERS):
+        for answers in (0,) if project._store.state.membranes is None else (0, ANSWERS):
             for question in filter(None, (project.next_question() for _ in range(answers))):
                 a, b = (truth[point] for point in question.points)
                 project.answer(question, bool(a == b) if a and b else None)
@@ -238,8 +239,12 @@ def train_detectors(found):
     }
     # With shape alone to go by, a network would learn the look of these few tissues.
     plain = [
-        ({name: table[name] for name in SHAPE_SIGNS}, wrong > 0.5, known * effect**0.5)
-        for table, (wrong, known, _, effect) in sets.pop(detector.BY_SHAPE)
+        (
+            {name: table[name] for name in SHAPE_SIGNS},
+            (wrong * known > 0.5) & (saved > 0),
+            effect**0.5,
+        )
+        for table, (wrong, known, saved, effect) in sets.pop(detector.BY_SHAPE)
     ]
     save(
         {name: trained(both) for name, both in sets.items() if both}
@@ -298,7 +303,7 @@ def save(weights):
 if __name__ == "__main__":
     results = {name: segmented(*volume) for name, volume in VOLUMES.items()}
     # First, as the projects that the others learn from are cut with it.
-    basins = [basin_examples(*results[name][::2]) for name in FOR_LEAKS]
+    basins = [basin_examples(*results[name][::2]) for name in FOR_REGRESSIONS]
     save({leaks.REGRESSION: fitted(basins, freedom=1)})
     with tempfile.TemporaryDirectory() as folder:
         train_detectors([gathered(*one) for one in projects(Path(folder), results)])
