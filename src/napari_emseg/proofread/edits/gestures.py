@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from napari_emseg.core.blocks import Box, corner_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Message
-from napari_emseg.proofread.edits.columns import ANSWER, DECISION, MOVE, table
+from napari_emseg.proofread.edits.columns import DECISION, MOVE, table
 from napari_emseg.proofread.edits.cuts import NeuronGraph, cut_fragment, find_leak, is_speck
 from napari_emseg.proofread.edits.edit import (
     DONE,
@@ -17,7 +17,6 @@ from napari_emseg.proofread.edits.edit import (
     Edit,
 )
 from napari_emseg.proofread.edits.voxel_edits import with_patches
-from napari_emseg.proofread.review.queue import Question
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.voxels import checked_voxel, checked_voxels, fragments_at, voxel_within
 
@@ -205,32 +204,6 @@ def unused_ids(state: State, count: int) -> np.ndarray:
     if (largest := ids.max()) < 2**64 - count - 1:
         return largest + np.arange(1, count + 1, dtype=np.uint64)
     return np.setdiff1d(np.arange(len(ids) + count, dtype=np.uint64), ids)[:count]
-
-
-def edit_for(state: State, question: Question, same: bool, current: bool) -> Edit:
-    """The merge, split or confirmation. `current`: nothing has changed since it was asked."""
-    (a, b), conflict = question.points, question._conflict
-    fragments = fragments_at(state, checked_voxels(state, [a, b]))
-    first, second = state.body.rows[fragments]
-    edit = decision(state, a, b, same=same)
-    if first != second and same:
-        edit = merge(state, a, b) or edit
-    elif first != second:
-        if current and conflict and conflict.erased:
-            edit = erase(state, first)
-    elif same:
-        settled = sorted(set(question._across) - state.settled) if current else []
-        edit = edit.replace(settled=np.array(settled, np.int64))
-    elif current:  # then the parts are just those that were shown
-        edit = parted(state, edit.replace(action="split"), first, question._parts[1])
-    else:
-        edit = split(state, [a], [b])
-    # The detector learns only from its own questions.
-    if (first == second) == (question.kind == "split") and conflict is None:
-        outcome = {"kind": first == second, "was_error": (first == second) != same}
-        answer = table(ANSWER, log_odds=question._odds, fragments=fragments, **outcome)
-        edit = edit.replace(answers=answer)
-    return edit
 
 
 def overruled_by(state: State, edit: Edit) -> np.ndarray:
