@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 _POLL_MS = 20
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)  # napari prints it at the end, when its widgets may be deleted
 class _Job:
     """The worker and the window share only this. A dropped job's messages are never read."""
 
