@@ -87,6 +87,9 @@ def test_the_histogram_is_in_micrometres_and_follows_types_filters_and_edits(doc
     wait(lambda: heights() == [[1, 1, 0, 0, 1], [0, 1, 0, 0, 0]])
     legend = page.plot.canvas.getPlotItem().legend.items
     assert [label.item.toPlainText() for _, label in legend] == ["no type", "<b>axon"]
+    plot = page.plot.canvas.getPlotItem()
+    page.draw()
+    assert plot.legend.y() > plot.getViewBox().geometry().bottom()
     project.merge(inside(1), inside(2))
     wait(lambda: np.sum(heights()) == 3)
     page.table.condition.setText("axon")

@@ -102,7 +102,11 @@ class NeuronPlot(QWidget):
             line.logMode = axis.logarithmic
             line.setTicks(None if axis.names is None else [list(enumerate(axis.names))])
             line.setLabel(axis.title)
-        entries = len(self.canvas.getPlotItem().legend.items)
+        item = self.canvas.getPlotItem()
+        # A legend that is filled again lies over the plot's corner until the next layout.
+        item.layout.invalidate()
+        item.layout.activate()
+        entries = len(item.legend.items)
         self.canvas.setFixedHeight(_HEIGHT + _KEY_LINE * -(-entries // _KEY_COLUMNS))
         self.canvas.autoRange()
         return int(np.count_nonzero(~shown))
