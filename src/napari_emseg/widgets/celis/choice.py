@@ -13,7 +13,7 @@ from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.drawing.panel import Panel
 from napari_emseg.widgets.common.drawing.scene import OBLIQUE, SceneView, render
 
-_HEIGHT, _LETTERS = 180, 12
+_HEIGHT, _LETTERS = 168, 12
 
 
 def in_words(change: float) -> str:

@@ -32,7 +32,7 @@ from napari_emseg.widgets.common.controls.plots import new_plot
 from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.layers.volumes import volume_of
 
-_ASPECT, _HEIGHTS, _AXIS_WIDTH = 0.54, (190, 520), 44
+_ASPECT, _HEIGHTS, _AXIS_WIDTH = 0.5, (180, 520), 44
 
 
 def falls_of(state: MergeState) -> tuple[np.ndarray, np.ndarray, str]:
@@ -108,6 +108,7 @@ class EnergyCurve(QWidget):
         low = known.min() * ((end - state.first) / max(last - state.first, 1)) ** 0.5
         self.plot.setYRange(low or -1, known.max(), padding=0.05)
         self.plot.getAxis("left").setLabel(label)
+        self.plot.getAxis("left").resizeEvent()  # which centres the label, at its new length
         for box in (self.plot.getViewBox(), self._errors_box):
             box.setXRange(state.first, end, padding=0.025)
         change = record.energies[step] - record.energies[state.first]

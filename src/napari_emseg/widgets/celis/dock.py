@@ -91,20 +91,18 @@ class CelisDock(MergingDock):
             ThresholdSlider(),
         )
         self.film_button = FilmButton(self, "celis", self._film, SECONDS)
-        self._tools = row(self.trial.pick, self.film_button)
         for widget in (
             self.curve,
             self.choice,
             self.heat,
             self.summary,
-            self._tools,
+            row(self.example_button, self.trial.pick, self.film_button),
             self.trial.text,
             self.result_buttons,
-            self.latest,
-            self.threshold,
-            row(self.example_button, self.learn_button),
         ):
             self.results.addRow(widget)
+        for widget in (self.learn_button, self.threshold, self.latest):
+            self.folded.insertRow(0, widget)
         self._live: _RunPreview | None = None
         self._followed: Neurons | None = None
         self._stepping = False
@@ -170,7 +168,7 @@ class CelisDock(MergingDock):
             self.latest.clear()
         for part in (self.choice, self.heat, self.trial):
             part.follow(state)
-        for widget in (self.curve, self.choice, self.heat, self._tools):
+        for widget in (self.curve, self.choice, self.heat, self.trial.pick, self.film_button):
             widget.setVisible(state is not None)
         self.film_button.set_missing("" if live or self.runner.busy else None)
         self.summary.setText(_ABOUT if state is None else "")
