@@ -35,6 +35,7 @@ def test_one_click_gives_the_headless_result_in_the_sources_place(
     run(dock)
     run(dock)
     assert [layer.name for layer in viewer.layers] == ["em", "em boundaries", "em neurons"]
+    assert viewer.dims.axis_labels == ("z", "y", "x")
     assert same_partition(np.asarray(viewer.layers[-1].data), headless(raw_layer.data))
     for layer in viewer.layers:
         assert (*layer.scale, *layer.translate) == (10, 10, 10, 50, 20, 0)

@@ -115,7 +115,8 @@ def show_derived(
         placement |= {name: getattr(source, name) for name in ("rotate", "shear", "affine")}
     if not isinstance(layer, kind):
         metadata = {_ROLE: role, _SOURCE: weakref.ref(source)}
-        name = f"{source.name} {role}"
+        name, unnamed = f"{source.name} {role}", source.axis_labels[-1] == "-1"
+        placement["axis_labels"] = axis_names(ndim) if unnamed else source.axis_labels[axes]
         layer = kind(data, name=name, metadata=metadata, **placement, **appearance)
         viewer.add_layer(layer)
     else:
