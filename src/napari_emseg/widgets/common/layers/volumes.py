@@ -115,9 +115,10 @@ def show_derived(
         placement |= {name: getattr(source, name) for name in ("rotate", "shear", "affine")}
     if not isinstance(layer, kind):
         metadata = {_ROLE: role, _SOURCE: weakref.ref(source)}
-        name, unnamed = f"{source.name} {role}", source.axis_labels[-1] == "-1"
-        placement["axis_labels"] = axis_names(ndim) if unnamed else source.axis_labels[axes]
+        name = f"{source.name} {role}"
         layer = kind(data, name=name, metadata=metadata, **placement, **appearance)
+        if source.axis_labels[-1] == "-1":  # napari's own
+            layer.axis_labels = axis_names(layer.ndim)
         viewer.add_layer(layer)
     else:
         layer.data = data
