@@ -58,6 +58,12 @@ def axis_names(count: int) -> tuple[str, ...]:
     return (*map(str, range(-count, -3)), *"zyx")[-count:]
 
 
+def name_axes(layer: Layer, source: Layer) -> None:
+    """Give `layer` the `axis_names`, unless the axes of its `source` have been named already."""
+    if source.axis_labels[-1] == "-1":  # napari's own
+        layer.axis_labels = axis_names(layer.ndim)
+
+
 def stack_placed_like(layer: Layer) -> dict[str, Any]:
     """The keywords that lay a new (z, y, x) layer over `layer`, whether or not that has a size."""
     if (place := place_of(layer)).voxel_size is not None:
@@ -117,8 +123,7 @@ def show_derived(
         metadata = {_ROLE: role, _SOURCE: weakref.ref(source)}
         name = f"{source.name} {role}"
         layer = kind(data, name=name, metadata=metadata, **placement, **appearance)
-        if source.axis_labels[-1] == "-1":  # napari's own
-            layer.axis_labels = axis_names(layer.ndim)
+        name_axes(layer, source)
         viewer.add_layer(layer)
     else:
         layer.data = data

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.widgets.common.layers.camera import view_kept
-from napari_emseg.widgets.common.layers.volumes import THICKNESS, axis_names, place_of, source_of
+from napari_emseg.widgets.common.layers.volumes import THICKNESS, name_axes, place_of, source_of
 
 
 def set_voxel_size(
@@ -73,5 +73,4 @@ def _place(layer: Layer, size: VoxelSize, offset: ArrayLike) -> None:
     layer.translate = np.r_[layer.translate[:-axes], np.asarray(offset)[-axes:]]
     layer.scale = np.r_[layer.scale[:-axes], np.copysign(size[-axes:], layer.scale[-axes:])]
     layer.units = (*layer.units[:-axes], *("nm",) * axes)
-    if layer.axis_labels[-1] == "-1":  # napari's own
-        layer.axis_labels = axis_names(layer.ndim)
+    name_axes(layer, layer)
