@@ -1,0 +1,1 @@
+"""Synapses, found by judging the contacts between neurons."""
