@@ -7,10 +7,8 @@ import numpy as np
 
 from napari_emseg.core.arrays import RAW, load
 from napari_emseg.core.intensity import (
-    SAMPLE_SIDE,
     Standardised,
     joined_sample,
-    line_darkness,
     middle_sample,
     sample_stride,
     sample_within,
@@ -30,6 +28,7 @@ from napari_emseg.pipeline.executor import (
 from napari_emseg.pipeline.job import FRAGMENTS, Job
 from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.pipeline.run import Run
+from napari_emseg.pipeline.steps.contrast import membranes_are_bright
 from napari_emseg.pipeline.steps.damage import (
     Tissue,
     damage_of,
@@ -78,7 +77,9 @@ def prepared(job: Job, executor: BlockExecutor) -> Run:
         del held
         even, sample = _staged(executor, even, "the restored volume")
         image = Standardised(even, _tissue_sample(sample, tissue))
-    image.inverted = membranes_are_bright(image, options.run.membranes, progress, tissue)
+    image.inverted = membranes_are_bright(
+        image, options.run.membranes, job.voxel_size, progress, tissue
+    )
     if tissue and job.merging:
         tell_of_gaps(tissue, progress)
     damage = damage_of(executor, raw, tissue, job.voxel_size, job.merging and search)
@@ -118,30 +119,9 @@ def lazy_image(job: Job, options: RunOptions, size: VoxelSize, progress: Progres
     tissue = tissue_of(executor, part, mask, options.damage == "find")
     statistics = _tissue_sample(thinned(part), tissue)
     image, seen = Standardised(raw, statistics), Standardised(part, statistics)
-    image.inverted = membranes_are_bright(seen, options.membranes, progress, tissue)
+    image.inverted = membranes_are_bright(seen, options.membranes, size, progress, tissue)
     damage = damage_of(executor, raw, tissue, size, align=False) if searched else None
     return damage.mended_image(image) if damage else image
-
-
-def membranes_are_bright(
-    image: Array, stated: str, progress: Progress, tissue: Tissue | None = None
-) -> bool:
-    """What the user `stated`, or for "auto" a guess from the standardised image."""
-    if stated != "auto":
-        return stated == "bright"
-    mask = None
-    if tissue is not None:
-        full = np.flatnonzero(tissue.areas >= tissue.areas.max() / 4)
-        image, mask = (
-            middle_sample(stack, full, tissue.window(SAMPLE_SIDE)) for stack in (image, tissue.mask)
-        )
-    if bright := line_darkness(image, mask) < 0:
-        notify(
-            progress,
-            "membranes look bright, so contrast is inverted",
-            ("if they are dark, use ", Setting("membranes", "dark")),
-        )
-    return bright
 
 
 def known_voxel_size(
