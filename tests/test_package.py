@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -33,5 +34,35 @@ def test_the_wheel_segments_away_from_the_checkout(tmp_path):
         text=True,
         check=True,
     )
+    assert wheel.name.startswith(f"napari_emseg-{napari_emseg.__version__}-")
     assert run.stdout.startswith(str(tmp_path / "site"))
     assert napari_emseg.read_volume(tmp_path / "out.tif").data.max() > 10
+
+
+def test_the_version_tells_two_states_of_the_code_apart(tmp_path):
+    package = tmp_path / "napari_emseg"
+    shutil.copytree(ROOT / "src" / package.name, package, ignore=lambda *_: ["__pycache__"])
+
+    def version(path):
+        command = [sys.executable, "-m", "napari_emseg", "--version"]
+        environment = os.environ | {"PYTHONPATH": str(path)}
+        return subprocess.check_output(command, env=environment, text=True)
+
+    own = version(ROOT / "src")
+    assert own.startswith(f"napari-emseg {napari_emseg.__version__}+")
+    chain = package / "pipeline" / "chain.py"
+    chain.write_bytes(chain.read_bytes().replace(b"\n", b"\r\n"))
+    assert version(tmp_path) == own
+    seen = {own}
+    for changed in (chain, package / "model" / "bundled.emseg-model"):
+        changed.write_bytes(changed.read_bytes() + b"#")
+        seen.add(version(tmp_path))
+    assert len(seen) == 3
+
+
+def test_the_manifest_is_valid_and_names_what_exists():
+    from npe2 import PluginManifest
+
+    manifest = PluginManifest.from_distribution("napari-emseg")
+    manifest.validate_imports()
+    assert len(manifest.contributions.widgets) == 8

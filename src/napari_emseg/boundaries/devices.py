@@ -5,7 +5,6 @@ import json
 import platform
 import threading
 from contextlib import ExitStack, suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from napari_emseg.core.device import CPU, alone_on, is_out_of_memory, name_of, r
 from napari_emseg.core.device_log import DeviceUse, device_folder, gpu_turn, log_use
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.messages import Message, Setting
+from napari_emseg.release import identity
 
 _AGAIN = "emseg doctor checks it again"
 
@@ -100,7 +100,7 @@ def _checked(gpu: torch.device, file: Path) -> Verdict:
 
 def _file_for(gpu: torch.device) -> Path:
     model = torch.cuda.get_device_name(gpu) if gpu.type == "cuda" else name_of(gpu)
-    facts = model, torch.__version__, torch.version.cuda, platform.node(), version("napari-emseg")
+    facts = model, torch.__version__, torch.version.cuda, platform.node(), identity()
     return device_folder() / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}.json"
 
 

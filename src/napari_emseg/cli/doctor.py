@@ -6,8 +6,9 @@ from importlib.metadata import PackageNotFoundError, version
 
 from napari_emseg.core.memory import total_memory
 from napari_emseg.core.threads import core_count
+from napari_emseg.release import identity
 
-_PACKAGES = ("napari-emseg", "torch", "numpy", "numba", "scipy", "zarr", "h5py", "bioimage-cpp")
+_PACKAGES = ("torch", "numpy", "numba", "scipy", "zarr", "h5py", "bioimage-cpp")
 _OPTIONAL = ("napari", "distributed", "tensorstore")
 
 
@@ -15,6 +16,7 @@ def doctor(arguments: Namespace) -> None:
     """Each line is printed as it is found, so that a crash leaves those before it."""
     _say("system", f"{platform.platform()}, Python {platform.python_version()}")
     _say("machine", f"{core_count()} cores, {total_memory() / 1e9:,.1f} GB")
+    _say("napari-emseg", identity())
     for package in (*_PACKAGES, *_OPTIONAL):
         try:
             _say(package, version(package))

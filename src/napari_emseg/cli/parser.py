@@ -18,6 +18,7 @@ from napari_emseg.pipeline.options import (
     SEGMENT_OPTIONS,
     SynapseOptions,
 )
+from napari_emseg.release import identity
 from napari_emseg.training.options import DICTIONARY_OPTIONS, TRAIN_OPTIONS
 
 _NAMING = (
@@ -51,6 +52,14 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}", (f"see {self.prog} ", Setting("help")))
 
 
+class _Version(argparse.Action):
+    """argparse's own wants the text beforehand, for which every command would read all the code."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+        print("napari-emseg", identity())
+        parser.exit()
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser. `command` in its result names a function of `commands`."""
     parser = _Parser(
@@ -59,6 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog=_NAMING,
         allow_abbrev=False,
     )
+    parser.add_argument("--version", action=_Version, nargs=0, help="Print the version, and exit.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, axes: bool = True) -> argparse.ArgumentParser:

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,6 +26,7 @@ from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import Progress, Report, TaskMap
 from napari_emseg.core.threads import core_count, limit_cores
 from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.release import identity
 
 _LOOPBACK = "127.0.0.1"
 _SETTINGS: dict[str, object] = {
@@ -128,7 +128,7 @@ def on_cluster(scale: Scale, shared: Path | None, progress: Progress) -> Iterato
                 ("check the address, or use ", Setting("workers")),
             ) from error
         stack.callback(client.close)
-        terms = _Terms(version("napari-emseg"), shared, threads)
+        terms = _Terms(identity(), shared, threads)
         yield _Cluster(client, terms, trouble, progress).map_tasks
 
 
@@ -208,7 +208,7 @@ class _Task:
 def _perform(task: _Task) -> tuple[Any, list[DeviceUse]]:
     """Its result, and the devices that it used."""
     release, shared, threads = task.terms
-    if (own := version("napari-emseg")) != release:
+    if (own := identity()) != release:
         raise InputError(
             f"a worker has napari-emseg {own}, not {release}", "install the same on all"
         )

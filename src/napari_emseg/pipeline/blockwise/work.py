@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self
 
@@ -44,8 +43,8 @@ from napari_emseg.pipeline.executor import (
     Survey,
     Table,
 )
+from napari_emseg.release import identity
 
-_FORMAT = 3
 _MANIFEST, _LOCK, _DONE = "run.json", "lock", "done"
 
 
@@ -67,7 +66,7 @@ class Manifest(NamedTuple):
             name: None if data is None else [list(data.shape), np.dtype(data.dtype).name]
             for name, data in volumes.items()
         }
-        release = {"the release": [version("napari-emseg"), _FORMAT]}
+        release = {"the release": identity()}
         return cls(*json.loads(json.dumps([{**release, **facts, **forms}, options])))
 
 

@@ -1,23 +1,21 @@
 """The ranking of a large project's start, kept so that opening it need not survey every neuron.
 
-The file is only a shortcut. If it is absent, damaged or of another detector, it is passed over.
+The file is only a shortcut. If it is absent, damaged or of another release, it is passed over.
 """
 
-import hashlib
-import json
 from contextlib import suppress
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
 
 from napari_emseg.proofread.review.candidates import Survey
-from napari_emseg.proofread.review.detector import KINDS, bundled_weights
+from napari_emseg.proofread.review.detector import KINDS
 from napari_emseg.proofread.review.queue import ReviewQueue
 from napari_emseg.proofread.review.ranking import BY_VOLUME, CANDIDATE, Ranking
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage import folder
+from napari_emseg.release import identity
 
 FEWEST_FRAGMENTS = 100_000
 """With fewer, ranking takes under a second or two."""
@@ -49,8 +47,7 @@ def first_ranking(path: Path, state: State) -> Ranking:
 
 
 def _maker() -> np.ndarray:
-    described = json.dumps([version("napari-emseg"), CANDIDATE.descr, bundled_weights()])
-    return np.frombuffer(hashlib.sha256(described.encode()).digest(), np.uint8)
+    return np.frombuffer(identity().encode(), np.uint8)
 
 
 def _fits(best: np.ndarray, survey: Survey, state: State) -> bool:
