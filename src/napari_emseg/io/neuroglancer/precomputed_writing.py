@@ -27,6 +27,8 @@ from napari_emseg.io.volumes.tensorstores import library
 SUFFIX = ".precomputed"
 SEGMENT_FOLDERS = ("mesh", "skeletons", "segment_properties")
 """The keys by which `info` names other folders, and the names that they are given here."""
+SYNAPSES = "synapses"
+"""The same for a folder of annotations. Neuroglancer passes over this key, which marks it ours."""
 
 _IMAGE_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "float32")
 _WHOLE_VOXEL = 1e-3
@@ -188,6 +190,6 @@ def _listed_in(path: Path) -> set[str]:
     try:
         info = json.loads((path / "info").read_bytes())
         scales = (scale["key"] for scale in info["scales"])
-        return {"info", *scales, *map(info.get, SEGMENT_FOLDERS)}
+        return {"info", *scales, *map(info.get, (*SEGMENT_FOLDERS, SYNAPSES))}
     except (OSError, ValueError, LookupError, TypeError):
         return set()

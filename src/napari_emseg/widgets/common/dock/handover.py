@@ -1,12 +1,14 @@
 """What one dock asks of another. The sender knows the request, and nothing of who takes it."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
 
 from napari import Viewer
 from napari.layers import Layer
 
 from napari_emseg.core.messages import Message
+from napari_emseg.core.volume import Volume
 from napari_emseg.model.model import Model
 from napari_emseg.proofread import Project
 from napari_emseg.widgets.common.dock.docking import raised_dock
@@ -40,6 +42,40 @@ class ExportProject(Handover):
     """Offer the exports of the open project."""
 
     dock = "Results"
+
+
+@dataclass(frozen=True)
+class AddObjects(Handover):
+    """Give the project of the image `raw` the objects of a class, in place of any that it has."""
+
+    dock = "Results"
+    raw: Layer
+    ids: Volume
+    class_name: str
+
+
+@dataclass(frozen=True)
+class AddSynapses(Handover):
+    """Give the project of the image `raw` the synapses of a table."""
+
+    dock = "Results"
+    raw: Layer
+    table: Path
+
+
+@dataclass(frozen=True)
+class FindSynapses(Handover):
+    """Find those of the open project."""
+
+    dock = "Results"
+
+
+@dataclass(frozen=True)
+class ReviewSynapses(Handover):
+    """Ask about the open project's found synapses, or those of one connection between two ids."""
+
+    dock = "Proofread"
+    connection: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)
