@@ -32,7 +32,7 @@ from napari_emseg.core.threads import core_count, in_threads
 
 _multiply = product(ROWS)
 _NOTHING = np.zeros(0, np.float32)
-_PLANES = 20
+_PLANES = 12
 _HEAD_CELLS = 10, 24
 _ONE = (1, 1, 1)
 
@@ -117,7 +117,7 @@ def _apply(
 
 
 @kernel()
-def add_gathered(
+def _add_gathered(
     total: np.ndarray,
     front: int,
     top: int,
@@ -126,12 +126,13 @@ def add_gathered(
     ys: np.ndarray,
     xs: np.ndarray,
 ) -> None:
-    """To `total[front + z, top + y, x]`, add `values[zs[z] + ys[y] + xs[x]]`."""
-    for z in range(len(zs)):
-        for y in range(len(ys)):
-            start, row = zs[z] + ys[y], total[front + z, top + y]
-            for x in range(len(xs)):
-                row[np.uintp(x)] += values[np.uintp(start + xs[np.uintp(x)])]
+    """To `total[c, front + z, top + y, x]`, add `values[zs[c, z] + ys[c, y] + xs[c, x] + c]`."""
+    for z in range(zs.shape[1]):
+        for y in range(ys.shape[1]):
+            for c in range(len(total)):  # innermost, as the channels share their cache lines
+                start, row, along = zs[c, z] + ys[c, y] + c, total[c, front + z, top + y], xs[c]
+                for x in range(len(along)):
+                    row[np.uintp(x)] += values[np.uintp(start + along[np.uintp(x)])]
 
 
 class _Convolution(NamedTuple):
@@ -155,9 +156,7 @@ class CpuNetwork:
     ) -> np.ndarray:
         """Affinities or class probabilities within a `box` of `part`, from the mean logits."""
         layout = self.layout
-        extra = [(0, -n % grid) for n, grid in zip(part.shape, layout.grid, strict=True)]
-        image = np.pad(np.asarray(part, np.float32), extra, "edge")
-        space = _Space(layout, np.ascontiguousarray(image), box)
+        space = _Space(layout, part, box)
         total = np.zeros((layout.classes or 3, *shape_of(box)), np.float32)
         for view, mirror in enumerate(mirrors):
             if mirror not in self._views:
@@ -166,6 +165,23 @@ class CpuNetwork:
         squash = _softmax if layout.classes else _sigmoid
         in_threads(lambda z: squash(total[:, z], len(mirrors)), range(total.shape[1]))
         return total
+
+
+def _folded(image: np.ndarray, step: Triple, cells: Triple) -> np.ndarray:
+    """Each `step` box as the channels of a cell. The last voxels are repeated to fill `cells`."""
+    count = math.prod(step)
+    room = aligned_zeros([math.prod(cells) * count + LANES])  # the last cell is read as a vector
+    folded = room[:-LANES].reshape(*cells, count)
+    extra = [(0, n) for n in (np.multiply(cells, step) - image.shape)[1:]]
+
+    def fill(z: int) -> None:
+        for channel, (dz, dy, dx) in enumerate(np.ndindex(step)):
+            if not dy and not dx:
+                section = np.pad(image[min(z * step[0] + dz, len(image) - 1)], extra, "edge")
+            folded[z, :, :, channel] = section[dy :: step[1], dx :: step[2]]
+
+    in_threads(fill, range(cells[0]))
+    return folded
 
 
 def _sigmoid(sums: np.ndarray, count: int) -> None:
@@ -200,7 +216,11 @@ class _View:
 
         def convolution(name: str) -> _Convolution:
             weights = flipped(arrays[f"{name}.weight"], 2)
-            weights = _widened(weights, 0) if name == "stem" else _widened(weights, 0, 1)
+            if name == "stem":  # its channels are the voxels of a box, so they are mirrored too
+                boxes = weights.reshape(len(weights), *steps[0], -1)
+                weights = _widened(flipped(boxes, 1).reshape(weights.shape), 0)
+            else:
+                weights = _widened(weights, 0, 1)
             spread = aligned(winograd.transformed(weights))
             return _Convolution(spread, _widened(arrays[f"{name}.bias"], 0))
 
@@ -213,8 +233,6 @@ class _View:
             boxes = flipped(_widened(weights, 0), 1)[None, None, None]
             return Pointwise.of(boxes, _widened(bias, 0))
 
-        count = math.prod(steps[0])
-        self.fold = gathering(np.eye(count).reshape(count, *steps[0], 1), np.zeros(count))
         self.stem = convolution("stem")
         self.encoders, self.decoders = (
             [[convolution(f"{stages}.{i}.{n}") for n in ("first", "second")] for i in range(depth)]
@@ -238,13 +256,17 @@ class _Space:
     """
 
     def __init__(self, layout: Layout, image: np.ndarray, box: Box) -> None:
-        self._layout, self._image, self._box = layout, image[..., None], box
-        self._needs = Needs(layout, image.shape, grown(box, 1, image.shape))
+        self._layout, self._box = layout, box
+        padded = tuple(n + -n % grid for n, grid in zip(image.shape, layout.grid, strict=True))
+        self._needs = Needs(layout, padded, grown(box, 1, padded))
+        self._image = _folded(image, layout.levels[0].step, self._needs.shapes[0])
         self._levels = [
             aligned_zeros((*shape, _wide(width)))
             for shape, width in zip(self._needs.shapes, layout.widths, strict=True)
         ]
-        largest = max(x[: _PLANES + 2].size for x in self._levels)
+        # A layer that keeps to its section has no planes to transform twice, so its slabs are thin.
+        self._planes = [_PLANES if level.kernel[0] > 1 else 2 for level in layout.levels]
+        largest = max(x[: n + 2].size for x, n in zip(self._levels, self._planes, strict=True))
         self._scratch = aligned_zeros((largest,))
 
     def run(self, view: _View, total: np.ndarray, report: Callable[[float], None]) -> None:
@@ -256,7 +278,7 @@ class _Space:
             if i:
                 _shared(view.downs[i - 1], levels[i - 1], read, levels[i], read, floor=0)
             else:
-                self._stem(view, read)
+                winograd.convolve(self._image, *view.stem, levels[0], None, 0, read)
             self._residual(encoder, i, needs.encoded[i])
         for i in reversed(range(LEVELS - 1)):
             report(1 - (i + 1) / stages)
@@ -268,28 +290,16 @@ class _Space:
         parts = [moved(b.core, corner_of(box)) for b in blocks(shape_of(box), sides, (0, 0, 0))]
         in_threads(lambda part: self._add_logits(view, part, total), parts)
 
-    def _slab(self, index: int, cells: Box, channels: int) -> tuple[np.ndarray, Box]:
-        """Room for the whole planes of `cells`, and where the cells lie in it."""
-        shape = shape_of(cells)[0], *self._levels[index].shape[1:3], channels
-        return self._scratch[: math.prod(shape)].reshape(shape), _from_plane(cells, cells)
-
-    def _stem(self, view: _View, cells: Box) -> None:
-        for slab in slabs_of(cells, _PLANES):
-            read = self._needs.around(slab, 0, 1)
-            folded, there = self._slab(0, read, view.fold.bias.size)
-            _shared(view.fold, self._image, read, folded, there)
-            winograd.convolve(folded, *view.stem, self._levels[0], None, 0, slab, -read[0].start)
-
     def _residual(self, layers: list[_Convolution], index: int, cells: Box) -> None:
         """The first layer's last planes are kept, as the slab before overwrote their input."""
         x, (first, second), done = self._levels[index], layers, 0
         middle = x[:0]
-        for slab in slabs_of(cells, _PLANES):
+        for slab in slabs_of(cells, self._planes[index]):
             read = self._needs.around(slab, index, 1)
             kept = middle[len(middle) - max(done - read[0].start, 0) :]
-            middle, there = self._slab(index, read, x.shape[3])
+            middle = self._scratch[: x[read[0]].size].reshape(-1, *x.shape[1:])
             middle[: len(kept)], done = kept, read[0].stop
-            rest = (slice(len(kept), len(middle)), *there[1:])
+            rest = (slice(len(kept), len(middle)), *read[1:])
             winograd.convolve(x, *first, middle, None, 0, rest, read[0].start)
             winograd.convolve(middle, *second, x, x, 0, slab, -read[0].start)
 
@@ -299,21 +309,17 @@ class _Space:
         logits = np.empty((*shape_of(cells), view.head.bias.size), np.float32)
         view.head.apply(self._levels[0], cells, logits, whole(shape_of(cells)), -np.inf, False)
         strides = np.cumprod(logits.shape[:0:-1])[::-1]
-        for channel in range(channels):
-            offsets = []
-            for axis, (side, corner) in enumerate(zip(slab, corner_of(cells), strict=True)):
+        offsets = []
+        for axis, (side, corner) in enumerate(zip(slab, corner_of(cells), strict=True)):
+            voxels = np.tile(np.arange(side.start, side.stop), (channels, 1))
+            if axis in view.mirror and not self._layout.classes:
                 # Mirrored, "the previous voxel" was the next: the edge belongs one further on.
-                behind = axis == channel and axis in view.mirror and not self._layout.classes
-                voxels = np.maximum(np.arange(side.start, side.stop) - behind, 0)
-                cell, within = np.divmod(voxels, step[axis])
-                inner = channels * math.prod(step[axis + 1 :])
-                offsets.append((cell - corner) * strides[axis] + within * inner)
-            z, y, _ = corner_of(slab) - corner_of(self._box)
-            add_gathered(total[channel], z, y, logits.reshape(-1)[channel:], *offsets)
-
-
-def _from_plane(cells: Box, outer: Box) -> Box:
-    return moved(cells, (-outer[0].start, 0, 0))
+                voxels[axis] = np.maximum(voxels[axis] - 1, 0)
+            cell, within = np.divmod(voxels, step[axis])
+            inner = channels * math.prod(step[axis + 1 :])
+            offsets.append((cell - corner) * strides[axis] + within * inner)
+        z, y, _ = corner_of(slab) - corner_of(self._box)
+        _add_gathered(total, z, y, logits.reshape(-1), *offsets)
 
 
 def _shared(

@@ -79,13 +79,12 @@ def convolve(
     no lower than `floor`. All arrays are contiguous.
 
     Args:
-        x: It may have further channels, which are left out.
+        x: Cells are read as whole vectors, so if its channels fill none, room must follow it.
         box: The part of `result` to fill; by default all.
         lead: The section of `x` that the first of `result` lies on.
     """
     z, rows, columns = box or whole(result.shape[:3])
     assert x.shape[3] >= weights.shape[3]
-    assert x.shape[3] % LANES == 0
     assert result.shape[1:] == (*x.shape[1:3], len(bias))
     assert x.dtype == np.float32
     assert shortcut is None or shortcut.shape == result.shape
