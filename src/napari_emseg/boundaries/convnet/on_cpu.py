@@ -155,15 +155,25 @@ class CpuNetwork:
         report: Callable[[int, float], None],
     ) -> np.ndarray:
         """Affinities or class probabilities within a `box` of `part`, from the mean logits."""
-        layout = self.layout
-        space = _Space(layout, part, box)
-        total = np.zeros((layout.classes or 3, *shape_of(box)), np.float32)
+        total = self.logits(part, box, mirrors, report)
+        squash = _softmax if self.layout.classes else _sigmoid
+        in_threads(lambda z: squash(total[:, z], len(mirrors)), range(total.shape[1]))
+        return total
+
+    def logits(
+        self,
+        part: np.ndarray,
+        box: Box,
+        mirrors: list[Triple],
+        report: Callable[[int, float], None],
+    ) -> np.ndarray:
+        """Their sum over the `mirrors`, as (output, z, y, x)."""
+        space = _Space(self.layout, part, box)
+        total = np.zeros((self.layout.classes or 3, *shape_of(box)), np.float32)
         for view, mirror in enumerate(mirrors):
             if mirror not in self._views:
-                self._views[mirror] = _View(layout, self.arrays, mirror)
+                self._views[mirror] = _View(self.layout, self.arrays, mirror)
             space.run(self._views[mirror], total, partial(report, view))
-        squash = _softmax if layout.classes else _sigmoid
-        in_threads(lambda z: squash(total[:, z], len(mirrors)), range(total.shape[1]))
         return total
 
 
