@@ -18,6 +18,7 @@ from napari_emseg.training.options import TrainingOptions
 from napari_emseg.widgets.annotate.objects_panel import ObjectsPanel
 from napari_emseg.widgets.annotate.outline_panel import OutlinePanel
 from napari_emseg.widgets.annotate.paint_panel import PaintPanel
+from napari_emseg.widgets.annotate.tab import Tab
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 from napari_emseg.widgets.common.chain.training import Trainer
 from napari_emseg.widgets.common.controls.basic import Action, Tabs, form_on
@@ -25,18 +26,21 @@ from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.common.dock.handover import OutlineCells, PaintClasses, ProofreadNeurons
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 
-_TITLES = ("Paint classes", "Outline cells", "Objects")
-
 
 class AnnotateDock(ChainDock):
-    """Each tab's page has a `refresh`, and if it trains a `train_row`."""
+    """Each tab is a `Tab`."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.painting = PaintPanel(self, self._tune_on_strokes)
         self.outlining = OutlinePanel(self, self._tune_on_outlines)
         self.objects = ObjectsPanel(self, lambda: self.painting.session)
-        self._pages = (self.painting, self.outlining, self.objects)
+        tabs: dict[str, Tab] = {
+            "Paint classes": self.painting,
+            "Outline cells": self.outlining,
+            "Objects": self.objects,
+        }
+        self._pages = tuple(tabs.values())
         self._minutes = QWidget()
         self.add_options(
             [TrainingOptions, PixelOptions, LiveOptions, ConvnetOptions, *PREDICT_OPTIONS],
@@ -47,7 +51,7 @@ class AnnotateDock(ChainDock):
         for field in self.options.fields.values():
             field.changed.connect(self.painting.follow_settings)
         self.voxel_size.editingFinished.connect(self.painting.follow_settings)
-        self.tabs = Tabs(dict(zip(_TITLES, self._pages, strict=True)))
+        self.tabs = Tabs(dict(tabs))
         self.inputs.addRow(self.tabs)
         self.trainer = Trainer(self)
         self.results.addRow(self.trainer)
@@ -69,7 +73,7 @@ class AnnotateDock(ChainDock):
         self.follow_layers()
 
     def layer_roles(self) -> LayerRoles:
-        own = ("classes", "uncertainty", "objects", "strokes", "guess", "outlines")
+        own = tuple(role for page in self._pages for role in page.roles)
         return LayerRoles(
             own, covered=("neurons", "proofread", "boundaries", "trial"), own_stay=True
         )
@@ -99,9 +103,8 @@ class AnnotateDock(ChainDock):
 
     def on_close(self) -> None:
         super().on_close()
-        self.outlining.use("")
-        self.objects.stop()
-        self.painting.stop()
+        for page in reversed(self._pages):
+            page.stop()
 
     @property
     def _segmented(self) -> bool:
@@ -117,9 +120,10 @@ class AnnotateDock(ChainDock):
     def _turn_page(self) -> None:
         """Every page trains for the same minutes, which stand over the button that does it."""
         page = self._pages[self.tabs.bar.currentIndex()]
-        if page is not self.objects:
+        if page.train_row is not None:
             page.train_row.layout().insertWidget(0, self._minutes)
-        self.objects.bring_forward(page is self.objects)
+        for other in sorted(self._pages, key=lambda other: other is page):
+            other.bring_forward(other is page)
         self.refresh()
 
     def _outline(self, asked: OutlineCells) -> None:

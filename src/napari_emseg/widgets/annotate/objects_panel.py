@@ -24,6 +24,7 @@ from napari_emseg.pipeline.finding import ClassMap
 from napari_emseg.pipeline.prediction import taught_classes
 from napari_emseg.pipeline.steps.objects import Objects
 from napari_emseg.widgets.annotate.paint_session import PaintSession
+from napari_emseg.widgets.annotate.tab import Tab
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.chain.neurons import show_neurons
 from napari_emseg.widgets.common.controls import saving
@@ -80,8 +81,10 @@ class _ClassChoice(Choice):
             self.setCurrentText(next((n for n in (self._picked, *likely) if n in names), ""))
 
 
-class ObjectsPanel(QWidget):
+class ObjectsPanel(Tab):
     """Applies the dock's model to its raw layer. `session` gives the painting, if there is one."""
+
+    roles = ("objects",)
 
     def __init__(self, dock: ChainDock, session: Callable[[], PaintSession | None]) -> None:
         super().__init__()

@@ -11,7 +11,7 @@ from napari import Viewer
 from napari.layers import Labels, Layer, Points
 from napari.utils.events import Event
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QPushButton, QWidget
+from qtpy.QtWidgets import QPushButton
 
 from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.blocks import Box, grown
@@ -23,6 +23,7 @@ from napari_emseg.painting.file import OutlineFile
 from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.painting.outlines import OutlinedSection, whole_cells
 from napari_emseg.widgets.annotate.paint_layers import KeptView
+from napari_emseg.widgets.annotate.tab import Tab
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import (
@@ -47,8 +48,10 @@ _CONTEXT, _WIDEST = (4, 0, 0), (1, 1024, 1024)
 _BYTES_PER_VOXEL = 16
 
 
-class OutlinePanel(QWidget):
+class OutlinePanel(Tab):
     """Outlines cells on the dock's raw layer. `train` fine-tunes a network on them."""
+
+    roles = ("guess", "outlines")
 
     def __init__(self, dock: ChainDock, train: Callable[[Volume], None]) -> None:
         super().__init__()
@@ -93,6 +96,9 @@ class OutlinePanel(QWidget):
         self.kept_in.setText(f"Outlines are saved in {self._file.path.parent}" if ready else "")
         if not ready and not self.isHidden():
             self._soon.start()
+
+    def stop(self) -> None:
+        self.use("")
 
     def use(self, tool: str) -> None:
         """Take up one of `TOOLS`, or with "" give the mouse back to napari."""

@@ -24,6 +24,7 @@ from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.widgets.annotate.class_list import ClassList
 from napari_emseg.widgets.annotate.paint_layers import KeptView
 from napari_emseg.widgets.annotate.paint_session import MOST_TILES, PaintSession
+from napari_emseg.widgets.annotate.tab import Tab
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
 from napari_emseg.widgets.common.controls.basic import (
     Action,
@@ -44,8 +45,10 @@ _LIVE_OPTIONS = ["seed", "guide"] + [
 ]
 
 
-class PaintPanel(QWidget):
+class PaintPanel(Tab):
     """Paints on the dock's raw layer. `fine_tune` trains a network on the strokes."""
+
+    roles = ("classes", "uncertainty", "strokes")
 
     def __init__(self, dock: ChainDock, fine_tune: Callable[[Strokes], None]) -> None:
         super().__init__()
