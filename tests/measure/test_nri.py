@@ -8,6 +8,7 @@ from helpers import cells, quiet, real_data
 
 from napari_emseg import InputError, InputWarning, Volume, evaluate
 from napari_emseg.io.tables.synapses import read_terminals
+from napari_emseg.measure import nri
 
 POINTS = np.array([[1, 20, 3], [2, 5, 6], [3, 8, 1200], [0, 11.5, 12]])
 
@@ -59,6 +60,17 @@ def test_terminals_on_membranes_and_outside():
         evaluate(truth, truth, synapses=terminals[-3:])
     with pytest.raises(InputError, match="not rows of z, y, x"):
         evaluate(truth, truth, synapses=[1, 2])
+
+
+def test_a_terminal_on_no_label_takes_the_nearest_within_reach(monkeypatch):
+    monkeypatch.setattr(nri, "_READ_AT_ONCE", (2, 9, 7))
+    rng, size = np.random.default_rng(0), (30, 11, 7)
+    labels = rng.integers(1, 99, (5, 20, 30)) * (rng.random((5, 20, 30)) < 0.004)
+    voxels, filled = np.argwhere(labels >= 0), np.argwhere(labels)
+    away = np.linalg.norm((voxels[:, None] - filled) * size, axis=2)
+    expected = labels[tuple(filled[away.argmin(axis=1)].T)] * (away.min(axis=1) <= 50)
+    assert 0.2 < np.mean(expected > 0) < 0.8
+    assert np.array_equal(nri._objects_at(labels, voxels, size), expected)
 
 
 def test_every_format_gives_the_same_score(tmp_path):
