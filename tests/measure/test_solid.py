@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from bioimage_cpp import mesh
 from scipy import ndimage
 
-from napari_emseg.core.blocks import blocks, whole
+from napari_emseg.core.blocks import blocks
+from napari_emseg.core.pooling import pooled, step_within
 from napari_emseg.measure.shapes import mesh_of
-from napari_emseg.measure.solid import Solid, parts_of, ranges, voxels_of
+from napari_emseg.measure.solid import LabelRuns, Solid, parts_of, ranges, voxels_of
 
 SHAPE, SIZE = (9, 14, 17), np.array([30.0, 6, 5])
 
@@ -56,7 +58,33 @@ def test_only_the_chunks_of_a_slanted_chain_are_read():
 
 def test_each_edge_of_a_mesh_has_two_faces():
     mask = np.random.default_rng(0).random(SHAPE) < 0.5
-    faces = mesh_of(mask, whole(SHAPE), SIZE).faces
+    faces = mesh_of(solid_of(mask), SIZE).faces
     edges = np.sort(faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
     assert set(np.unique(edges, axis=0, return_counts=True)[1]) == {2}
     assert len(np.unique(np.sort(faces, axis=1), axis=0)) == len(faces)
+
+
+@pytest.mark.parametrize(("share", "most"), [(0.1, 10**6), (0.5, 10**6), (0.97, 10**6), (0.1, 500)])
+def test_a_mesh_is_that_of_marching_over_every_cube(share, most):
+    def triangles(points, faces):
+        return sorted(map(tuple, points[faces].reshape(-1, 9).round(3).tolist()))
+
+    mask = np.random.default_rng(1).random(SHAPE) < share
+    step = step_within(SHAPE, SIZE, most)
+    points, faces, *_ = mesh.marching_cubes(np.pad(pooled(mask, step), 1), 0.5, method="lorensen")
+    found = mesh_of(solid_of(mask), SIZE, most)
+    assert len(found.points) == len(points)
+    assert triangles(*found) == triangles(((points - 1) * step + (step - 1) / 2) * SIZE, faces)
+
+
+def test_nothing_has_an_empty_mesh():
+    assert mesh_of(solid_of(np.zeros(SHAPE, bool)), SIZE).faces.shape == (0, 3)
+
+
+def test_the_runs_of_some_labels():
+    labels = np.random.default_rng(0).integers(0, 7, SHAPE).astype(np.uint32).repeat(2, axis=2)
+    runs = LabelRuns.of(labels[2:, 3:, 5:], np.array([2, 3, 5]))
+    labels[:2] = labels[:, :3] = labels[..., :5] = 0
+    for ids in ([1], [2, 3, 6], [5, 9], [8]):
+        found = Solid.of_runs([runs.among(np.array(ids))], labels.shape)
+        assert np.array_equal(dense(found), np.isin(labels, ids))

@@ -1,16 +1,23 @@
-"""A neuron's surface, from a lazy mask. Points are (z, y, x) lengths."""
+"""A neuron's surface, by marching cubes along its runs. Points are (z, y, x) lengths.
 
+A cube is named by the key of its last corner. Bit `dx + 2 * dy + 4 * dz` of its code says whether
+the voxel so many steps back from there is inside. It owns the three edges at that last corner.
+"""
+
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from bioimage_cpp import mesh
 
-from napari_emseg.core.blocks import Box, blocks, corner_of, moved, shape_of
-from napari_emseg.core.lazy import Array
-from napari_emseg.core.pooling import pooled, step_within
+from napari_emseg.core.kernels import kernel
+from napari_emseg.core.pooling import step_within
+from napari_emseg.measure.solid import BITS, ROW, SECTION, Solid
 
 _MOST_VOXELS = 64_000_000
-_BLOCK = (32, 256, 256)
+_BACK = np.array([0, ROW, SECTION, SECTION + ROW])
+"""How far back each of a cube's four rows of corners lies."""
+_NEVER = 2**63 - 1 - 2 * SECTION  # a key beyond all, to which `_BACK` can still be added
 
 
 class Mesh(NamedTuple):
@@ -29,26 +36,82 @@ def normals_of(points: np.ndarray, faces: np.ndarray) -> np.ndarray:
     return (normals / lengths).astype(np.float32)
 
 
-def mesh_of(mask: Array, box: Box, voxel_size: np.ndarray, most: int = _MOST_VOXELS) -> Mesh:
-    """Marching cubes over the part of `mask` in `box`, coarsened to at most `most` voxels."""
-    solid, origin, spacing = _gathered(mask, box, voxel_size, most)
-    # Lewiner's tests are all ties on a mask, and then it makes some faces twice.
-    points, faces, _, _ = mesh.marching_cubes(solid, 0.5, method="lorensen")
-    return Mesh(origin + points * spacing, faces)
-
-
-def _gathered(
-    mask: Array, box: Box, voxel_size: np.ndarray, most: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mask with an empty rim, where its first voxel lies, and its spacing.
+def mesh_of(solid: Solid, voxel_size: np.ndarray, most: int = _MOST_VOXELS) -> Mesh:
+    """It is coarsened until its box has at most `most` voxels.
 
     A coarse voxel is full if any of its own is, so that thin branches do not break.
     """
-    shape, corner = shape_of(box), corner_of(box)
-    step = step_within(shape, voxel_size.tolist(), most)
-    solid = np.zeros(-(-np.array(shape) // step) + 2, bool)
-    for block in blocks(shape, (-(-np.array(_BLOCK) // step) * step).tolist(), (0, 0, 0)):
-        start = corner_of(block.core)
-        part = pooled(mask[moved(block.core, corner)], step)
-        solid[tuple(map(slice, start // step + 1, start // step + 1 + part.shape))] = part
-    return solid, (corner - (step + 1) / 2) * voxel_size, step * voxel_size
+    if not len(solid.starts):
+        return Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64))
+    step = step_within(solid.extent.tolist(), voxel_size.tolist(), most)
+    if step.max() > 1:
+        solid = solid.pooled(step)
+    ends = np.append(np.column_stack([solid.starts, solid.stops]), _NEVER)
+    count = _cubes(ends, np.empty(0, np.int64), np.empty(0, np.uint8))
+    keys, codes = np.empty(count, np.int64), np.empty(count, np.uint8)
+    _cubes(ends, keys, codes)
+    points, faces = _surface(keys, codes, *_triangles(), step * voxel_size)
+    return Mesh(points + (step - 1) / 2 * voxel_size, faces)
+
+
+@cache
+def _triangles() -> tuple[np.ndarray, np.ndarray]:
+    """For each code, how many it has, and each corner's edge: its owner's row, dx, and its axis."""
+    counts, corners = np.zeros(256, np.int64), np.zeros((256, 15, 3), np.int64)
+    for code in range(1, 255):
+        cube = (code >> np.arange(8) & 1).reshape(2, 2, 2)[::-1, ::-1, ::-1].astype(bool)
+        # Lewiner's tests are all ties on a mask, and then it makes some faces twice.
+        points, faces, _, _ = mesh.marching_cubes(cube, 0.5, method="lorensen")
+        back = 1 - points[faces.ravel()]
+        dz, dy, dx = back.astype(int).T
+        counts[code] = len(faces)
+        corners[code, : faces.size] = np.column_stack([dy + 2 * dz, dx, (back % 1).argmax(axis=1)])
+    return counts, corners
+
+
+@kernel()
+def _cubes(ends: np.ndarray, keys: np.ndarray, codes: np.ndarray) -> int:
+    """Count those that the surface crosses, and list as many as fit. `ends` are the runs'."""
+    passed, count, key, before = np.zeros(4, np.int64), 0, ends[0], 0
+    while key < _NEVER:
+        now, following = 0, _NEVER
+        for row in range(4):
+            passed[row] += ends[passed[row]] + _BACK[row] == key
+            now |= (passed[row] & 1) << 2 * row
+            following = min(following, ends[passed[row]] + _BACK[row])
+        # Until the next end, all cubes but the first are alike.
+        for at in range(key, key + 1 if now == 0 or now == 0b01010101 else following):
+            if count < len(keys):
+                keys[count], codes[count] = at, now | before << 1
+            count, before = count + 1, now
+        key = following
+    return count
+
+
+@kernel()
+def _surface(
+    keys: np.ndarray, codes: np.ndarray, counts: np.ndarray, corners: np.ndarray, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    most = 0
+    for code in codes:
+        most += counts[code]
+    points, faces = np.empty((most, 3)), np.empty(3 * most, np.int64)
+    numbers, near = np.empty((len(keys), 3), np.int32), np.zeros(4, np.int64)
+    made = used = 0
+    for cube in range(len(keys)):
+        key, code = keys[cube], codes[cube]
+        for axis in range(3):
+            if (code ^ code >> (4 >> axis)) & 1:
+                for other in range(3):
+                    voxel = key >> (2 - other) * BITS & ROW - 1
+                    points[made, other] = (voxel - 0.5 * (other == axis)) * size[other]
+                numbers[cube, axis] = made
+                made += 1
+        for row in range(4):  # the first cube that is not before the one straight back in that row
+            while keys[near[row]] < key - _BACK[row]:
+                near[row] += 1
+        for corner in range(3 * counts[code]):
+            row, dx = corners[code, corner, 0], corners[code, corner, 1]
+            faces[used] = numbers[near[row] - dx, corners[code, corner, 2]]
+            used += 1
+    return points[:made], faces.reshape(most, 3)

@@ -3,11 +3,12 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from napari_emseg.core.blocks import Box, corner_of
+from napari_emseg.core.disjoint import find_root
 from napari_emseg.core.kernels import kernel
 from napari_emseg.core.lazy import Array
 
@@ -44,6 +45,44 @@ def parts_of(boxes: np.ndarray, chunk: Sequence[int]) -> list[Box]:
     ]
 
 
+class LabelRuns(NamedTuple):
+    """The runs of every label in a box. They take far less room than its voxels.
+
+    Attributes:
+        firsts: For each of the ascending `ids`, the row of its first run; and then their count.
+        starts: The key of each run's first voxel.
+    """
+
+    ids: np.ndarray
+    firsts: np.ndarray
+    starts: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def of(cls, labels: np.ndarray, corner: np.ndarray) -> "LabelRuns":
+        """Those of (z, y, x) labels, or of a mask, whose first voxel lies at `corner`."""
+        flat, (_, height, width) = labels.ravel(), labels.shape
+        changes = np.empty(len(flat), bool)
+        np.not_equal(flat[1:], flat[:-1], out=changes[1:])
+        changes[::width] = True
+        at = np.flatnonzero(changes)
+        values, lengths = flat[at], np.diff(at, append=len(flat)).astype(np.int32)
+        order = np.flatnonzero(values)
+        order = order[np.argsort(values[order], kind="stable")]
+        at, values = at[order], values[order]
+        rows = at // width
+        starts = corner @ STRIDES + at + rows * (ROW - width)
+        starts += rows // height * (SECTION - height * ROW)
+        firsts = np.flatnonzero(np.diff(values, prepend=values.dtype.type(0)))
+        return cls(values[firsts], np.append(firsts, len(at)), starts, lengths[order])
+
+    def among(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and lengths of those whose label is one of these ascending ids."""
+        own = np.flatnonzero(ids.take(np.searchsorted(ids, self.ids), mode="clip") == self.ids)
+        rows = ranges(self.firsts[own], self.firsts[own + 1] - self.firsts[own])
+        return self.starts[rows], self.lengths[rows]
+
+
 @dataclass(frozen=True, eq=False)
 class Solid:
     """Runs in the order of their keys, none of which touch.
@@ -60,28 +99,36 @@ class Solid:
     @classmethod
     def of(cls, mask: Array, boxes: Iterable[Box]) -> "Solid":
         """The voxels of a (z, y, x) mask, of which only `boxes` are read, one at a time."""
-        keys = []
-        for box in boxes:
-            part = mask[box]
-            rimmed = np.zeros(np.add(part.shape, (0, 0, 1)), bool)
-            rimmed[..., :-1] = part
-            changes = np.flatnonzero(np.diff(rimmed.ravel(), prepend=False))
-            z, y, x = np.unravel_index(changes, rimmed.shape)
-            keys.append(z * SECTION + y * ROW + x + corner_of(box) @ STRIDES)
-        starts, stops = np.concatenate(keys).reshape(-1, 2).T
-        return cls.united(starts, stops, mask.shape)
+        found = (LabelRuns.of(np.asarray(mask[box], bool), corner_of(box)) for box in boxes)
+        return cls.of_runs([(runs.starts, runs.lengths) for runs in found], mask.shape)
+
+    @classmethod
+    def of_runs(
+        cls, parts: Sequence[tuple[np.ndarray, np.ndarray]], shape: tuple[int, ...]
+    ) -> "Solid":
+        """From the starts and lengths of each part."""
+        starts, lengths = map(np.concatenate, zip(*parts, strict=True))
+        return cls.united(starts, starts + lengths, shape)
 
     @classmethod
     def united(cls, starts: np.ndarray, stops: np.ndarray, shape: tuple[int, ...]) -> "Solid":
         """From runs in any order, which may overlap."""
         starts, stops = np.sort(starts), np.sort(stops)
-        apart = starts[1:] > stops[:-1]
-        return cls(starts[np.append(True, apart)], stops[np.append(apart, True)], shape)
+        apart = np.ones(len(starts) + 1, bool)
+        apart[1:-1] = starts[1:] > stops[:-1]
+        return cls(starts[apart[:-1]], stops[apart[1:]], shape)
 
     @property
     def voxels(self) -> int:
         """How many it has."""
         return int((self.stops - self.starts).sum())
+
+    @property
+    def extent(self) -> np.ndarray:
+        """The sides of the smallest box around it."""
+        masks = STRIDES * (ROW - 1)
+        sides = [((self.stops - 1) & m).max() - (self.starts & m).min() for m in masks]
+        return sides // STRIDES + 1
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """For each of (n, 3) points, in voxels, whether it lies inside."""
@@ -96,8 +143,7 @@ class Solid:
     def pieces(self) -> np.ndarray:
         """For each run, the number of its piece. Voxels hang together by their faces."""
         pairs = np.hstack([self.overlaps(self, shift)[:2] for shift in (ROW, SECTION)])
-        links = sparse.coo_array((np.ones(pairs.shape[1], bool), pairs), (len(self.starts),) * 2)
-        return sparse.csgraph.connected_components(links, directed=False)[1]
+        return _pieces(len(self.starts), pairs)
 
     def bridged(self, widest: Iterable[int]) -> "Solid":
         """With the gaps between pieces filled, if along some axis they are at most `widest`."""
@@ -165,6 +211,19 @@ def _overlaps(
         else:
             b += 1
     return found[0, :count], found[1, :count], found[2, :count]
+
+
+@kernel()
+def _pieces(count: int, pairs: np.ndarray) -> np.ndarray:
+    parent, piece, found = np.arange(count), np.empty(count, np.int64), 0
+    for pair in range(pairs.shape[1]):
+        a, b = find_root(parent, pairs[0, pair]), find_root(parent, pairs[1, pair])
+        parent[max(a, b)] = min(a, b)
+    for run in range(count):
+        root = find_root(parent, run)
+        piece[run] = found if root == run else piece[root]
+        found += root == run
+    return piece
 
 
 @kernel()

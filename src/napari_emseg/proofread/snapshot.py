@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.lazy import LazyArray, ObjectMask, Relabelled
-from napari_emseg.measure.solid import Solid, parts_of
+from napari_emseg.measure.solid import Solid
 from napari_emseg.proofread.edits.colours import rgb_of
 from napari_emseg.proofread.edits.edit import Annotation
 from napari_emseg.proofread.state import State
@@ -30,7 +30,10 @@ class LiveLabels(LazyArray):
 
     def read(self, box: Box) -> np.ndarray:
         state = self._state
-        return state.ids.rows[state.body.rows[state.fragments.read(box)]].astype(self.dtype)
+        fragments = state.fragments.read(box)
+        if fragments.size > len(state.body.rows):
+            return state.ids.rows.astype(self.dtype).take(state.body.rows).take(fragments)
+        return state.ids.rows.take(state.body.rows.take(fragments)).astype(self.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ class Snapshot:
     ids: np.ndarray
     sizes: np.ndarray
     boxes: np.ndarray
+    first_member: np.ndarray
+    next_member: np.ndarray
     annotations: dict[int, Annotation]
     automatic_colours: np.ndarray
     fragment_sizes: np.ndarray
@@ -52,7 +57,8 @@ class Snapshot:
     def of(cls, state: State) -> "Snapshot":
         """Take one, on the thread that edits."""
         tables = state.body.rows.copy(), state.ids.rows.copy()
-        grouped = state.network.body_size, state.network.body_box  # replaced, never changed
+        network = state.network  # whose arrays by body are replaced, never changed
+        grouped = network.body_size, network.body_box, network.first_member, network.next_member
         marks = dict(state.annotations), state.colour.rows.copy()
         volume, own = copy.copy(state.fragments), (state.size.rows.copy(), state.box.rows.copy())
         fields = *tables, *grouped, *marks, *own, dict(state.reshaped)
@@ -79,8 +85,9 @@ class Snapshot:
 
     def solid_of(self, body: int) -> Solid:
         """One neuron's voxels. Only the chunks that its fragments' boxes reach are read."""
-        parts = parts_of(self.fragment_boxes[self._members(body)], self.fragments.chunks)
-        return Solid.of(self.mask_of(body)[0], parts)
+        members, volume = self._members(body), self.fragments
+        parts = [volume.runs(place) for place in volume.reached_by(self.fragment_boxes[members])]
+        return Solid.of_runs([runs.among(members) for runs in parts], volume.shape)
 
     @cached_property
     def fingerprints(self) -> np.ndarray:
@@ -94,5 +101,9 @@ class Snapshot:
         return sums
 
     def _members(self, body: int) -> np.ndarray:
-        members = np.flatnonzero(self.body == body)
-        return members[self.fragment_sizes[members] > 0]
+        """Those that have voxels, in ascending order."""
+        members, fragment = [], self.first_member[body]
+        while fragment >= 0:
+            members.append(fragment)
+            fragment = self.next_member[fragment]
+        return np.array(members[::-1], np.int64)

@@ -129,7 +129,7 @@ class Shapes:
             first += len(some)
 
     def _mesh(self, body: int) -> Mesh:
-        points, faces = mesh_of(*self.snapshot.mask_of(body), self.voxel)
+        points, faces = mesh_of(self.snapshot.solid_of(body), self.voxel)
         return Mesh(points + self.placement.offset, faces)
 
     def _skeleton(self, body: int) -> Skeleton:

@@ -6,23 +6,26 @@ import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import zarr
+from numcodecs import zstd
 from numpy.typing import DTypeLike
 from zarr.codecs import ZstdCodec
 
-from napari_emseg.core.blocks import Box, shape_of, shared_part
+from napari_emseg.core.blocks import Box, corner_of, shape_of, shared_part, whole
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.threads import in_threads
 from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.measure.solid import LabelRuns
 from napari_emseg.proofread.edits.edit import Patch
 
 CHUNK = (32, 128, 128)
 _CACHE_BYTES = 400_000_000
 
 Place = tuple[int, ...]
+T = TypeVar("T")
 
 
 def create_array(path: Path, shape: Sequence[int], dtype: DTypeLike) -> Any:
@@ -38,27 +41,29 @@ def create_array(path: Path, shape: Sequence[int], dtype: DTypeLike) -> Any:
     )
 
 
-class _Cache:
-    """The chunks used last, each with the patches that it was last seen under."""
+class _Cache(Generic[T]):
+    """What was made last of the chunks, each with the patches that it was seen under."""
 
     def __init__(self) -> None:
-        self._chunks: OrderedDict[Place, tuple[tuple[Patch, ...], np.ndarray]] = OrderedDict()
-        self._lock = threading.Lock()
+        self._kept: OrderedDict[Place, tuple[tuple[Patch, ...], T, int]] = OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Cache, ()  # a worker starts its own
 
-    def get(self, place: Place) -> tuple[tuple[Patch, ...], np.ndarray] | None:
+    def get(self, place: Place) -> tuple[tuple[Patch, ...], T] | None:
         with self._lock:
-            if place in self._chunks:
-                self._chunks.move_to_end(place)
-            return self._chunks.get(place)
+            if place not in self._kept:
+                return None
+            self._kept.move_to_end(place)
+            return self._kept[place][:2]
 
-    def put(self, place: Place, patches: tuple[Patch, ...], chunk: np.ndarray, most: int) -> None:
+    def put(self, place: Place, patches: tuple[Patch, ...], value: T, size: int) -> None:
         with self._lock:
-            self._chunks[place] = patches, chunk
-            while len(self._chunks) > most:
-                self._chunks.popitem(last=False)
+            self._bytes += size - (self._kept.pop(place)[2] if place in self._kept else 0)
+            self._kept[place] = patches, value, size
+            while self._bytes > _CACHE_BYTES:
+                self._bytes -= self._kept.popitem(last=False)[1][2]
 
 
 class ChunkedVolume(LazyArray):
@@ -70,15 +75,15 @@ class ChunkedVolume(LazyArray):
             codecs = json.loads((path / "zarr.json").read_bytes())["codecs"]
             if [codec["name"] for codec in codecs] != ["bytes", "zstd"]:
                 raise ValueError("it is not compressed as projects are")
-            self._array = zarr.open_array(path.resolve(), mode="r", zarr_format=3)
-        super().__init__(self._array.shape, self._array.dtype)
-        self.path, self._cache = path.resolve(), _Cache()
-        self.chunks = self._array.chunks
-        self._most = _CACHE_BYTES // (int(np.prod(self.chunks)) * self.dtype.itemsize)
+            array = zarr.open_array(path.resolve(), mode="r", zarr_format=3)
+        super().__init__(array.shape, array.dtype)
+        self.path, self.chunks = path.resolve(), array.chunks
+        self._cache: _Cache[np.ndarray] = _Cache()
+        self._runs: _Cache[LabelRuns] = _Cache()
         self._patches: dict[Place, tuple[Patch, ...]] = {}
 
     def __copy__(self) -> "ChunkedVolume":
-        """A copy that later patches do not reach. It shares the cache."""
+        """A copy that later patches do not reach. It shares the caches."""
         twin = object.__new__(ChunkedVolume)
         vars(twin).update(vars(self), _patches=dict(self._patches))
         return twin
@@ -100,6 +105,12 @@ class ChunkedVolume(LazyArray):
             for side, n in zip(box, self.chunks, strict=True)
         )
         return itertools.product(*spans)
+
+    def reached_by(self, boxes: np.ndarray) -> set[Place]:
+        """The chunks that any of (n, 6) boxes touches."""
+        lows, highs = boxes[:, :3] // self.chunks, -(-boxes[:, 3:] // self.chunks)
+        spans = {*zip(map(tuple, lows.tolist()), map(tuple, highs.tolist()), strict=True)}
+        return {place for span in spans for place in itertools.product(*map(range, *span))}
 
     def box_of(self, place: Place) -> Box:
         """The voxels of one chunk."""
@@ -132,23 +143,34 @@ class ChunkedVolume(LazyArray):
             values[rows] = self._patched(tuple(places[rows[0]].tolist()))[tuple(within[rows].T)]
         return values
 
+    def runs(self, place: Place) -> LabelRuns:
+        """Those of one chunk. Through them, the neurons in it share one pass over its voxels."""
+        wanted = self._patches.get(place, ())
+        if (cached := self._runs.get(place)) is not None and cached[0] == wanted:
+            return cached[1]
+        runs = LabelRuns.of(self._patched(place), corner_of(self.box_of(place)))
+        self._runs.put(place, wanted, runs, sum(column.nbytes for column in runs))
+        return runs
+
     def _patched(self, place: Place) -> np.ndarray:
         wanted, box = self._patches.get(place, ()), self.box_of(place)
         cached = self._cache.get(place)
         if cached is not None and cached[0] == wanted:
             return cached[1]
         if cached is not None and cached[0] == wanted[: len(cached[0])]:
-            missing, chunk = wanted[len(cached[0]) :], cached[1].copy()
+            missing, chunk = wanted[len(cached[0]) :], cached[1]
         else:
             missing, chunk = wanted, self._stored(place)
+        chunk = chunk.copy() if missing else chunk
         for patch in missing:
             in_chunk, in_patch = shared_part(box, patch.box)
             chunk[in_chunk][patch.mask()[in_patch]] = patch.fragment
-        self._cache.put(place, wanted, chunk, self._most)
+        self._cache.put(place, wanted, chunk, chunk.nbytes)
         return chunk
 
     def _stored(self, place: Place) -> np.ndarray:
+        """Read-only. zarr takes several times as long, and takes a missing chunk for zeros."""
         file = self.path.joinpath("c", *map(str, place))
         with damage_named(file):
-            file.stat()  # zarr would take a missing chunk for zeros
-            return np.asarray(self._array[self.box_of(place)])
+            chunk = np.frombuffer(zstd.decompress(file.read_bytes()), self.dtype.newbyteorder("<"))
+            return chunk.reshape(self.chunks)[whole(shape_of(self.box_of(place)))]

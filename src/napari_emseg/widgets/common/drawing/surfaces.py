@@ -16,7 +16,9 @@ from scipy.spatial import ConvexHull
 from napari_emseg.core.kernels import kernel
 from napari_emseg.core.lazy import ObjectMask
 from napari_emseg.measure.shapes import mesh_of, normals_of
+from napari_emseg.measure.solid import Solid, parts_of
 
+_READ_AT_ONCE = (32, 256, 256)
 _MOST_VOXELS, _SMOOTHING_ROUNDS = 2_000_000, 4
 _TUBE_SIDES, _BALL_POINTS = 6, 80
 _LAYERS = 3  # of translucent surfaces at one pixel; any more are blended into the farthest
@@ -51,7 +53,9 @@ def surface_of(
 ) -> Surface:
     """For a worker. It is for the eye: without the voxels' steps, and from up to `most` of them."""
     _load_kernel()
-    points, faces = mesh_of(mask, mask.box, np.asarray(voxel_size, float), most)
+    box = np.array([(side.start, side.stop) for side in mask.box]).T.reshape(1, 6)
+    solid = Solid.of(mask, parts_of(box, _READ_AT_ONCE))
+    points, faces = mesh_of(solid, np.asarray(voxel_size, float), most)
     points = smooth_mesh(points, points, faces, smoothing)[0].astype(np.float32)
     return Surface(points, normals_of(points, faces), faces.astype(np.int32), mask)
 
