@@ -54,5 +54,8 @@ def run() -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    print("emseg:", *message.splitlines(), file=sys.stderr)
+    from napari_emseg.io.volumes.addresses import without_credentials
+
+    # A misplaced address is repeated by whatever took it for a file or a flag.
+    print("emseg:", *without_credentials(message).splitlines(), file=sys.stderr)
     return status

@@ -15,6 +15,7 @@ import napari_emseg
 from napari_emseg.cli.convert import convert as convert
 from napari_emseg.cli.doctor import doctor as doctor
 from napari_emseg.cli.terminal import terminal_progress
+from napari_emseg.cli.volumes import read, voxel_in_box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.options import Options
@@ -26,7 +27,6 @@ from napari_emseg.io.shapes.options import SkeletonOptions
 from napari_emseg.io.volumes.access import (
     as_input,
     check_output,
-    read_volume,
     split_name,
     store_volume,
 )
@@ -90,7 +90,7 @@ def segment(arguments: Namespace) -> None:
     else:
         destination.check(None, 0)
     steps = _given_steps(arguments)
-    raw = inputs["volume"] = placed(_read(arguments.raw, arguments), arguments.voxel_size)
+    raw = inputs["volume"] = placed(read(arguments.raw, arguments), arguments.voxel_size)
     job = Job.of(raw, arguments.model, options, scale=scale, **steps)
     with terminal_progress() as progress:
         if as_project:
@@ -146,7 +146,7 @@ def predict(arguments: Namespace) -> None:
     model = napari_emseg.Model.load(arguments.model) if arguments.model else None
     names = model.classes if model else ()
     keywords = _keywords(arguments, PREDICT_OPTIONS) | _output(arguments) | _scale(arguments)
-    raw = _read(arguments.raw, arguments)
+    raw = read(arguments.raw, arguments)
     with terminal_progress() as progress:
         napari_emseg.predict(raw, model=model, progress=progress, **keywords)
     print(f"wrote {', '.join(names) or 'affinities'} to {arguments.output}")
@@ -161,7 +161,7 @@ def objects(arguments: Namespace) -> None:
 
     options, scale = _options(arguments, OBJECT_OPTIONS), Scale(**_scale(arguments))
     destination = Destination(arguments.output, arguments.overwrite, "labels", _inputs(arguments))
-    raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
+    raw = placed(read(arguments.raw, arguments), arguments.voxel_size)
     steps = _given_steps(arguments)
     job = Job.of(raw, arguments.model, options, scale=scale, merging=False, **steps)
     chosen = arguments.class_name, ObjectOptions.pick(options)
@@ -180,7 +180,7 @@ def restore(arguments: Namespace) -> None:
 
     keywords = _options(arguments, RESTORE_OPTIONS) | _output(arguments) | _scale(arguments)
     keywords |= _given_steps(arguments)
-    raw = placed(_read(arguments.raw, arguments), arguments.voxel_size)
+    raw = placed(read(arguments.raw, arguments), arguments.voxel_size)
     if arguments.measure:
         require_memory(raw.data.shape, 2 * raw.data.dtype.itemsize + 4, "measuring flicker in")
         raw = dataclasses.replace(raw, data=loaded(raw.data))
@@ -194,10 +194,14 @@ def follow(arguments: Namespace) -> None:
     """`emseg follow`."""
     writing = {"overwrite": arguments.overwrite, "dataset": "neurite", "inputs": _inputs(arguments)}
     check_output(arguments.output, **writing)
-    keywords, raw = _keywords(arguments, FOLLOW_OPTIONS), _read(arguments.raw, arguments)
+    keywords, raw = _keywords(arguments, FOLLOW_OPTIONS), read(arguments.raw, arguments)
     with terminal_progress() as progress:
         mask = napari_emseg.follow(
-            raw, arguments.voxel, model=arguments.model, progress=progress, **keywords
+            raw,
+            voxel_in_box(arguments.voxel, arguments),
+            model=arguments.model,
+            progress=progress,
+            **keywords,
         )
     store_volume(arguments.output, _lying_on(raw, mask.view(np.uint8), arguments), **writing)
     sections = mask.any(axis=(1, 2)).sum()
@@ -214,17 +218,17 @@ def train(arguments: Namespace) -> None:
         raise InputError(*ONE_SOURCE)
     MODEL.output(arguments.output, arguments.overwrite, _inputs(arguments)).check()
     if arguments.labels:
-        keywords["labels"] = _read(arguments.labels, arguments)
+        keywords["labels"] = read(arguments.labels, arguments)
     elif Path(arguments.classes or "").suffix.lower() == _STROKES_SUFFIX:
         from napari_emseg.painting.file import StrokeFile
 
         strokes = StrokeFile.open(Path(arguments.classes).expanduser()).strokes
         keywords |= {"classes": strokes, "class_names": strokes.names}
     elif arguments.classes:
-        keywords["classes"] = _read(arguments.classes, arguments)
+        keywords["classes"] = read(arguments.classes, arguments)
     if arguments.class_names is not None:
         keywords["class_names"] = arguments.class_names.split(",")
-    raw = read_volume(arguments.raw, axes=arguments.axes, lazy=True)  # labels may cover a part
+    raw = read(arguments.raw, arguments, lazy=True)  # labels may cover a part
     with terminal_progress() as progress:
         model = napari_emseg.train(
             raw,
@@ -248,7 +252,7 @@ def dictionary(arguments: Namespace) -> None:
         if len({split_name(n)[0].resolve() for n in (arguments.output, arguments.assignment)}) == 1:
             raise InputError(f"both outputs are {arguments.output}", "give each a file of its own")
         check_output(arguments.assignment, **writing)
-    keywords, raw = _keywords(arguments, DICTIONARY_OPTIONS), _read(arguments.raw, arguments)
+    keywords, raw = _keywords(arguments, DICTIONARY_OPTIONS), read(arguments.raw, arguments)
     with terminal_progress() as progress:
         learnt = napari_emseg.Dictionary.learn(raw, progress=progress, **keywords)
         learnt.save(arguments.output, overwrite=arguments.overwrite)
@@ -262,10 +266,10 @@ def evaluate(arguments: Namespace) -> None:
     """`emseg evaluate`."""
     from napari_emseg.pipeline.job import placed
 
-    labels = _read(arguments.segmentation, arguments)
+    labels = read(arguments.segmentation, arguments)
     if arguments.voxel_size:
         labels = placed(labels, arguments.voxel_size)
-    truth = None if arguments.truth is None else _read(arguments.truth, arguments)
+    truth = None if arguments.truth is None else read(arguments.truth, arguments)
     chosen = {name: getattr(arguments, name) for name in ("keep_borders", "synapses", "skeletons")}
     chosen |= _options(arguments, [TruthOptions, SynapseOptions, SkeletonOptions])
     with terminal_progress() as progress:
@@ -287,7 +291,7 @@ def demo(arguments: Namespace) -> None:
         if screenshot.suffix.lower() != ".png":
             raise InputError(f"{screenshot} is not a PNG's name", "end it in .png")
         Output(screenshot, overwrite=True, inputs=_inputs(arguments)).check()
-    volume = _read(arguments.volume, arguments) if arguments.volume else None
+    volume = read(arguments.volume, arguments) if arguments.volume else None
     if find_spec("napari") is None:
         raise InputError("the demo needs napari", 'run pip install "napari[pyqt6]"')
     if sys.platform == "win32":  # PyQt brings an older C++ runtime, after which torch cannot load
@@ -318,11 +322,11 @@ def _given_steps(arguments: Namespace) -> dict[str, Any]:
     steps: dict[str, Any] = {}
     for step in _GIVEN_STEPS:
         if name := getattr(arguments, step, None):
-            steps[step] = _read(name, arguments)
+            steps[step] = read(name, arguments)
     if name := getattr(arguments, "constraints", None):
         from napari_emseg.proofread import decisions_for
 
-        raw = read_volume(arguments.raw, axes=arguments.axes, lazy=True)
+        raw = read(arguments.raw, arguments, lazy=True)
         steps["constraints"] = decisions_for(raw, Path(name).expanduser())
     return steps
 
@@ -348,8 +352,3 @@ def _output(arguments: Namespace) -> dict[str, Any]:
 def _scale(arguments: Namespace) -> dict[str, Any]:
     names = ("workers", "scheduler", "block")
     return {name: getattr(arguments, name) for name in names if name in arguments}
-
-
-def _read(name: str, arguments: Namespace) -> Volume:
-    lazy = "workers" in arguments  # the commands that can go by blocks
-    return read_volume(name, axes=arguments.axes, lazy=lazy)

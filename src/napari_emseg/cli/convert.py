@@ -4,12 +4,15 @@ import dataclasses
 from argparse import Namespace
 
 from napari_emseg.cli.terminal import terminal_progress
+from napari_emseg.cli.volumes import chosen_part
 from napari_emseg.core.errors import InputError, warn
 from napari_emseg.core.label_codes import decoding_of
 from napari_emseg.core.messages import Message, Setting
+from napari_emseg.core.placement import with_voxel_size
 from napari_emseg.core.progress import pass_on
 from napari_emseg.core.volume import describe
-from napari_emseg.io.volumes.access import check_output, open_contents, split_name, write_volume
+from napari_emseg.io.volumes.access import check_output, split_name, write_volume
+from napari_emseg.io.volumes.addresses import without_credentials
 from napari_emseg.io.volumes.axes import require_fitting
 from napari_emseg.io.volumes.kinds import looks_like_labels
 from napari_emseg.io.volumes.registry import PRECOMPUTED, ZARR, output_named
@@ -20,15 +23,15 @@ _DATASET = "data"
 
 def convert(arguments: Namespace) -> None:
     """Copy a volume into another format, a part at a time."""
-    name, output = arguments.input, arguments.output
-    contents = open_contents(name, arguments.axes)
+    name, output = without_credentials(arguments.input), arguments.output
+    contents = chosen_part(arguments.input, arguments)
     check_output(output, overwrite=arguments.overwrite, dataset=_DATASET, inputs=contents.levels)
     volume, stored = contents.volume, contents.levels[0]
     if arguments.axes and arguments.axes.lower() != stored.axes:
         # With one input, axes that do not apply to it are a mistake.
         require_fitting(arguments.axes.lower(), stored.source.shape, name)
         raise InputError(f"the format of {name} fixes its axes", ("leave out ", Setting("axes")))
-    volume = dataclasses.replace(volume, voxel_size=arguments.voxel_size or volume.voxel_size)
+    volume = with_voxel_size(volume, arguments.voxel_size or volume.voxel_size)
     labels = contents.labels if arguments.kind is None else arguments.kind == "labels"
     notices = []
     if labels:

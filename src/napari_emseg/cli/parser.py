@@ -1,6 +1,7 @@
 """The command line's grammar. Method options come from their dataclasses."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -24,7 +25,8 @@ from napari_emseg.training.options import DICTIONARY_OPTIONS, TRAIN_OPTIONS
 _NAMING = (
     "A volume is named as FILE.tif, FILE.h5[:DATASET], FILE.zarr[:PATH], FILE.n5[:PATH], FILE.mrc, "
     "FILE.nrrd, FILE.nii.gz, FILE.npy, FILE.npz[:NAME], "
-    "or a folder of slices or of precomputed chunks."
+    "a folder of slices or of precomputed chunks, or the https://, gs:// or s3:// address of "
+    "precomputed, zarr or N5."
 )
 _WRITTEN = ".h5[:DATASET], .zarr[:PATH], .tif, .mrc, .nrrd, .nii.gz, .precomputed or a folder"
 _VOLUME_OUTPUT = f"Where the result goes: {_WRITTEN}."
@@ -40,6 +42,11 @@ _Group = argparse._ActionsContainer  # a parser, or one of its groups
 
 class _Parser(argparse.ArgumentParser):
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # A box may start below 0, and would be taken for a flag.
+        args = list(sys.argv[1:] if args is None else args)
+        while "--box" in args[:-1]:
+            at = args.index("--box")
+            args[at : at + 2] = [f"--box={args[at + 1]}"]
         # Older Pythons lose an optional positional if a flag stands in front of it.
         arguments, rest = self.parse_known_args(args, namespace)
         if rest and getattr(arguments, "labels", "") is None and not rest[0].startswith("-"):
@@ -77,7 +84,7 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=purpose, description=purpose, epilog=_NAMING, allow_abbrev=False
         )
         if axes:
-            added.add_argument("--axes", help=_AXES)
+            _add_reading(added)
         return added
 
     demo = command("demo", "Open napari, segment a volume, and show the docks.")
@@ -252,7 +259,7 @@ def _add_segment(segment: argparse.ArgumentParser) -> None:
     segment.usage, more = _SEGMENT_USAGE, segment.add_argument_group("more options")
     _add_raw(segment, "OUT", f"Labels, as {_WRITTEN}; or a project, NAME.emseg.", more)
     _add_model(segment)
-    more.add_argument("--axes", help=_AXES)
+    _add_reading(more)
     _add_given_steps(more)
     more.add_argument(
         "--constraints", metavar="PROJECT", help="Obey this project's answers, merges and splits."
@@ -261,6 +268,19 @@ def _add_segment(segment: argparse.ArgumentParser) -> None:
     _add_scale(segment)
     leading = ("method", "threshold", "preset")
     _add_options(segment, SEGMENT_OPTIONS, from_model=True, leading=leading)
+
+
+def _add_reading(parser: _Group) -> None:
+    """What `volumes.read` obeys."""
+    parser.add_argument("--axes", help=_AXES)
+    parser.add_argument(
+        "--box",
+        metavar="Z0:Z1,Y0:Y1,X0:X1",
+        help="Read only these voxels, counted as in neuroglancer. The result keeps their place.",
+    )
+    parser.add_argument(
+        "--level", metavar="N", type=int, help="Read this level of a pyramid; 0 is the finest."
+    )
 
 
 def _add_mitochondria(parser: _Group) -> None:

@@ -1,7 +1,7 @@
 """Lining two volumes up by their offsets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,30 @@ class Overruled(Volume):
     """A volume whose voxel size the user has set. Its offset still counts in the `stated` one."""
 
     stated: VoxelSize | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Cutout(Overruled):
+    """A box of a larger volume. It starts at the same voxel of that, whatever size it is given.
+
+    So its offset counts in `voxel_size`, or in voxels while it has none.
+
+    Attributes:
+        start: That voxel.
+    """
+
+    start: tuple[int, ...] = (0, 0, 0)
+
+    def is_box_of(self, other: Volume) -> bool:
+        """Whether its file gave no place, and `other` is the same box of another file."""
+        unplaced = self.stated is None and np.allclose(self.offset_at(None), self.start)
+        same_shape = self.data.shape[-3:] == other.data.shape[-3:]
+        return unplaced and same_shape and isinstance(other, Cutout) and other.start == self.start
+
+    def offset_at(self, voxel_size: VoxelSize | None) -> tuple[float, ...]:
+        """Its offset if its voxels were of this size."""
+        stretch = np.divide(voxel_size or 1, self.voxel_size or 1)
+        return tuple(np.multiply(self.offset, stretch).tolist())
 
 
 class Extent(NamedTuple):
@@ -58,19 +82,22 @@ def lined_up(first: Extent, second: Extent, progress: Progress) -> SharedBox:
         return alike
     is_bare = any(not isinstance(e.source, Volume) and not any(v.offset)
                   for e, v in ((first, a), (second, b)))  # fmt: skip
-    if same_shape and (is_bare or tuple(a.offset) == tuple(b.offset)):
-        return alike
     sizes = [v.stated if isinstance(v, Overruled) else v.voxel_size for v in (a, b)]
     size = sizes[0] or sizes[1] or a.voxel_size or b.voxel_size or (1.0, 1.0, 1.0)
+    offsets = [v.offset_at(size) if isinstance(v, Cutout) else tuple(v.offset) for v in (a, b)]
+    one_box = any(isinstance(v, Cutout) and v.is_box_of(w) for v, w in ((a, b), (b, a)))
+    if same_shape and (is_bare or one_box or np.allclose(*offsets, rtol=1e-12, atol=0)):
+        return alike
     one_grid = all(np.allclose(own or size, size, rtol=_SAME_SIZE, atol=0) for own in sizes)
-    exact = np.subtract(a.offset, b.offset) / size
+    exact = np.subtract(*offsets) / size
     if not np.isfinite(exact).all():
         raise InputError(f"the offset of {first.name} or {second.name} is no number", "correct it")
     shift = [round(voxels) for voxels in exact.tolist()]
     shared = SharedBox(*shared_part(moved(whole(first.shape), shift), whole(second.shape)))
     apart = 0 in shape_of(shared.in_first)
     pair, places = f"{first.name} and {second.name}", f"{_place(a.offset)} and {_place(b.offset)}"
-    unplaced = [own for own, v in zip(sizes, (a, b), strict=True) if not any(v.offset)]
+    unplaced = [own for own, v in zip(sizes, (a, b), strict=True)
+                if not (any(v.offset) or isinstance(v, Cutout))]  # fmt: skip
     if same_shape and unplaced and (apart or not one_grid or (any(sizes) and unplaced == [None])):
         notify(progress, f"{pair} have one shape and only one has an offset, so they are taken "
                "for the same voxels")  # fmt: skip
@@ -106,6 +133,8 @@ def _grids_differ(a: Volume, b: Volume, flat: bool) -> bool:
 
 def with_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:
     """`volume`, with a size that overrules its own."""
+    if isinstance(volume, Cutout):
+        return replace(volume, voxel_size=voxel_size, offset=volume.offset_at(voxel_size))
     stated = volume.stated if isinstance(volume, Overruled) else volume.voxel_size
     return Overruled(volume.data, voxel_size, volume.offset, volume.orientation, stated)
 
@@ -114,6 +143,9 @@ def placed_like(volume: Volume, other: Volume) -> Volume:
     """`volume`, with the voxel size of `other` if it has none, and then perhaps its offset too."""
     if volume.voxel_size is not None or other.voxel_size is None:
         return volume
+    if isinstance(volume, Cutout):
+        offset = other.offset if volume.is_box_of(other) else volume.offset_at(other.voxel_size)
+        return Volume(volume.data, other.voxel_size, offset, volume.orientation)
     same_voxels = (1, *volume.data.shape)[-3:] == (1, *other.data.shape)[-3:]
     offset = other.offset if same_voxels and not any(volume.offset) else volume.offset
     return Volume(volume.data, other.voxel_size, offset, volume.orientation)

@@ -1,4 +1,4 @@
-"""Neuroglancer's precomputed volumes, in a local folder."""
+"""Neuroglancer's precomputed volumes, in a local folder or at an address."""
 
 import bz2
 import gzip
@@ -19,10 +19,12 @@ from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import describe
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.volumes import absent_chunks
+from napari_emseg.io.volumes.addresses import Address, Folder
 from napari_emseg.io.volumes.attributes import place_of
 from napari_emseg.io.volumes.formats.zarr_metadata import read_json
-from napari_emseg.io.volumes.sources import Coverage
-from napari_emseg.io.volumes.stored import Contents, arranged
+from napari_emseg.io.volumes.remote import RemoteArray
+from napari_emseg.io.volumes.sources import Coverage, Source
+from napari_emseg.io.volumes.stored import Contents, Grid, arranged
 from napari_emseg.io.volumes.tensorstores import TensorStore, library, opened_store
 
 DRIVER = "neuroglancer_precomputed"
@@ -121,18 +123,20 @@ class _Chunks(TensorStore):
         return plain
 
 
-def is_precomputed(folder: Path) -> bool:
+def is_precomputed(folder: Folder) -> bool:
     """Whether `folder` has the `info` of a volume."""
     info = folder / "info"
     return info.is_file() and b'"scales"' in info.read_bytes()
 
 
-def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
+def open_volume(path: Folder, _: str | None, axes: str | None) -> Contents:
     """Every scale that is there, finest first. A download often has only some of those listed."""
     info = read_json(path / "info")
     listed = sorted(enumerate(info["scales"]), key=lambda pair: np.prod(pair[1]["resolution"]))
-    scales = [(index, scale) for index, scale in listed if (path / scale["key"]).is_dir()]
-    scales = [pair for pair in scales if absent_chunks.first_files(path / pair[1]["key"])] or scales
+    scales = listed
+    if not isinstance(path, Address):
+        scales = [(index, scale) for index, scale in listed if (path / scale["key"]).is_dir()]
+        scales = [s for s in scales if absent_chunks.first_files(path / s[1]["key"])] or scales
     if not scales:
         raise InputError(f"{path} has none of the scales that its info lists", "copy it again")
     finest, notes = scales[0][1], []
@@ -145,10 +149,22 @@ def open_volume(path: Path, _: str | None, axes: str | None) -> Contents:
         notes.append(
             f"lacks its finest scale, so that of {describe(finest['resolution'][::-1])} nm was read"
         )
-    sources = [(_Shards if s.get("sharding") else _Chunks)(path, info, i) for i, s in scales]
-    size = np.array(finest["resolution"], float)
+    levels = [arranged(_source(path, info, index), "czyx") for index, _ in scales]
+    grids = [_grid(listed.index(pair), pair[1], info) for pair in scales]
+    return Contents(levels, grids[0].place, info.get("type") == "segmentation", notes, grids=grids)
+
+
+def _source(path: Folder, info: dict[str, Any], index: int) -> Source:
+    scale = info["scales"][index]
+    if not isinstance(path, Address):
+        return (_Shards if scale.get("sharding") else _Chunks)(path, info, index)
+    _ = path / scale["key"]  # which refuses a key that leads elsewhere
+    complete = OURS.items() <= info.items()
+    return RemoteArray(path, complete=complete, driver=DRIVER, scale_index=index)
+
+
+def _grid(level: int, scale: dict[str, Any], info: dict[str, Any]) -> Grid:
+    size, start = np.array(scale["resolution"], float), scale.get("voxel_offset", [0, 0, 0])
     # The format cannot leave the size out, so 1 stands for none, unless our own key says nm.
     unit = info.get("unit", "") if (size == 1).all() else "nm"
-    place = place_of(size, size * finest.get("voxel_offset", 0), unit, "xyz")
-    levels = [arranged(source, "czyx") for source in sources]
-    return Contents(levels, place, info.get("type") == "segmentation", notes)
+    return Grid(level, place_of(size, size * start, unit, "xyz"), tuple(map(int, start[::-1])))

@@ -1,32 +1,51 @@
-"""Reading and writing a volume by name: `FILE`, `FILE.h5:DATASET`, `FILE.zarr:PATH`, a folder."""
+"""Reading and writing a volume by name: `FILE`, `FILE.h5:DATASET`, a folder, an address."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 
 from napari_emseg.core.arrays import as_volume, require_image, require_loadable
+from napari_emseg.core.blocks import whole
 from napari_emseg.core.errors import InputError, warn
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import require_boolean
 from napari_emseg.core.progress import Progress, TaskMap, one_by_one, unwatched
-from napari_emseg.core.volume import Volume
+from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.files.origins import loaded, origins_of
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.io.volumes.addresses import Address, is_address, located
+from napari_emseg.io.volumes.boxes import GivenBox, as_text, at_level, bounds_of, voxels_in, within
 from napari_emseg.io.volumes.registry import Name as Name
 from napari_emseg.io.volumes.registry import input_named, output_named
 from napari_emseg.io.volumes.registry import split_name as split_name
+from napari_emseg.io.volumes.remote import RemoteArray
 from napari_emseg.io.volumes.stored import Contents
 from napari_emseg.io.volumes.streaming import Writing
 
 _DATASETS_OF_IDS = ("labels", "neurite", "centres", "fragments", "neurons")
+_MOST_FETCHED = 2**30
+"""Of an address with more voxels, the user must say which are meant."""
 
 
-def read_volume(name: Name, *, axes: str | None = None, lazy: bool = False) -> Volume:
+def read_volume(
+    name: Name,
+    *,
+    box: GivenBox | None = None,
+    level: int | None = None,
+    axes: str | None = None,
+    lazy: bool = False,
+) -> Volume:
     """Read TIFF, HDF5, zarr, N5, precomputed, MRC, NRRD, NIfTI, NumPy, a picture, or slices.
 
     Args:
-        name: A path. `FILE:NAME` chooses within a .h5, .zarr, .n5 or .npz.
+        name: A path. `FILE:NAME` chooses within a .h5, .zarr, .n5 or .npz. Or the https://, gs://
+            or s3:// address of precomputed, zarr or N5.
+        box: Only these voxels: "Z0:Z1,Y0:Y1,X0:X1", three slices or three pairs. They are those of
+            the level, counted as neuroglancer counts them. The result's offset says where it lies.
+        level: Of a pyramid. 0 is the finest.
         axes: The stored order, such as "zyxc", for a file that does not name its axes. It
             applies only if the file has that many.
         lazy: Give a read-only array that reads only the part that is indexed, not a NumPy one.
@@ -35,15 +54,46 @@ def read_volume(name: Name, *, axes: str | None = None, lazy: bool = False) -> V
         A volume of (z, y, x), or (channel, z, y, x), with voxel size and offset in nm.
     """
     require_boolean(lazy=lazy)
-    contents = open_contents(name, axes)
-    volume, source = contents.volume, contents.levels[0].source
+    contents = at_level(open_contents(name, axes), level)
+    if box is not None:
+        contents = within(contents, voxels_in(contents, box))
+    return volume_from(contents, lazy=lazy)
+
+
+def volume_from(contents: Contents, *, lazy: bool) -> Volume:
+    """The finest level, with a warning for each notice."""
+    volume = contents.volume
     if not lazy:
-        require_loadable(volume.data, source.name)
+        require_fetchable(contents, with_memory=True)
+        require_loadable(volume.data, contents.name)
         if contents.coverage and not contents.coverage.stored:
-            raise InputError(f"{source.name} has no voxels stored", "copy or write it again")
+            raise InputError(f"{contents.name} has no voxels stored", "copy or write it again")
     for notice in contents.notices:
         warn(notice)
     return volume if lazy else dataclasses.replace(volume, data=loaded(volume.data))
+
+
+def require_fetchable(contents: Contents, *, with_memory: bool = False) -> None:
+    """Before all of it is read: refuse a whole large dataset at an address, or a box of no chunks.
+
+    Args:
+        with_memory: It must also fit in memory, which is checked before anything is fetched.
+    """
+    data = contents.levels[0]
+    if not isinstance(data.source, RemoteArray):
+        return
+    if not contents.is_part and math.prod(data.shape[-3:]) > _MOST_FETCHED:
+        raise InputError(
+            f"{contents.name} has {describe(data.shape[-3:])} voxels, too many to fetch unasked",
+            ("choose a part of ", as_text(bounds_of(contents)), " with ", Setting("box")),
+        )
+    if with_memory:
+        require_loadable(data, contents.name)
+    if data.source.lacks_all_of(data.stored_box(whole(data.shape))):
+        raise InputError(
+            f"no chunk of {contents.name} was found in {as_text(bounds_of(contents))}",
+            ("check that the server has them, or choose another part with ", Setting("box")),
+        )
 
 
 def open_contents(name: Name, axes: str | None = None) -> Contents:
@@ -55,6 +105,10 @@ def open_contents(name: Name, axes: str | None = None) -> Contents:
 
 def as_input(name: Name, axes: str | None = None) -> object:
     """A volume's name as an input of an `Output`. Of a file of several, only that volume counts."""
+    if is_address(name):
+        if isinstance(folder := located(str(name)), Address):
+            return ()
+        name = folder
     return open_contents(name, axes).levels if input_named(name)[0].list_volumes else name
 
 

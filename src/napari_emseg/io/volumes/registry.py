@@ -11,6 +11,13 @@ from typing import Any
 from napari_emseg.core.errors import InputError, absent
 from napari_emseg.io.files.output import Output, holds_a_file
 from napari_emseg.io.neuroglancer import precomputed, precomputed_writing
+from napari_emseg.io.volumes.addresses import (
+    Address,
+    Folder,
+    is_address,
+    located,
+    without_credentials,
+)
 from napari_emseg.io.volumes.formats import hdf5, n5, npy, pictures, slices, tiff
 from napari_emseg.io.volumes.formats.zarr_metadata import is_zarr
 from napari_emseg.io.volumes.stored import Contents
@@ -27,14 +34,15 @@ class Format:
     Attributes:
         open_volume: Also takes the user's axes.
         list_volumes: For a format that holds several, their names.
-        recognises: For a format that is a folder, whether a folder of any name is of it.
+        recognises: For a format that is a folder, whether a folder of any name is of it. Such a
+            format is also read at an `Address`.
         holds: As in `Output`.
     """
 
     suffixes: tuple[str, ...]
-    open_volume: Callable[[Path, str | None, str | None], Contents]
+    open_volume: Callable[[Any, str | None, str | None], Contents]
     list_volumes: Callable[[Path], list[str]] | None = None
-    recognises: Callable[[Path], bool] | None = None
+    recognises: Callable[[Folder], bool] | None = None
     write: Callable[[Output, Writing], None] | None = None
     holds: Callable[[Output], bool] = holds_a_file
 
@@ -113,13 +121,15 @@ def format_at(path: Path) -> Format | None:
     return found or (by_suffix if by_suffix and by_suffix.recognises else SLICES)
 
 
-def input_named(name: Name) -> tuple[Format, Path, str | None]:
-    """The format, the path and the name within it of a volume to read."""
+def input_named(name: Name) -> tuple[Format, Folder, str | None]:
+    """The format, the path and the name within it of a volume to read. An address is contacted."""
+    if is_address(name):
+        if isinstance(folder := located(str(name)), Address):
+            return _format_served(folder), folder, None
+        name = folder
     path, inner = split_name(name)
     if not path.exists():
-        if re.match(r"\w{2,}://", os.fspath(name)):
-            raise InputError(f"{name} is not on this machine", "download it, or mount its folder")
-        raise absent(path)
+        raise absent(without_credentials(str(path)))
     if path.is_dir() and path.suffix.lower() == PROJECT_SUFFIX:
         raise InputError(f"{path} is a project, not a volume", "run emseg export on it first")
     if kind := format_at(path):
@@ -134,6 +144,8 @@ def input_named(name: Name) -> tuple[Format, Path, str | None]:
 
 def output_named(name: Name, dataset: str) -> tuple[Format, Path, str | None]:
     """The same for a volume to write. `dataset` serves HDF5, where every volume has a name."""
+    if is_address(name):
+        raise InputError("an output cannot be an address", "write it here, and then upload it")
     path, inner = split_name(name)
     suffix = suffix_of(path)
     kind = PRECOMPUTED if suffix == precomputed_writing.SUFFIX else _BY_SUFFIX.get(suffix)
@@ -155,6 +167,18 @@ def suffix_of(path: Path) -> str:
     """In lower case, and double where a format's is, as in .nii.gz."""
     double = "".join(path.suffixes[-2:]).lower()
     return double if double in _BY_SUFFIX else path.suffix.lower()
+
+
+def _format_served(folder: Address) -> Format:
+    """Each question is a request, so what the name suggests comes first, and then precomputed."""
+    hinted = [kind for kind in FORMATS if any(suffix in str(folder) for suffix in kind.suffixes)]
+    kinds = [*hinted, PRECOMPUTED, *FORMATS]
+    if kind := next((kind for kind in kinds if kind.recognises and kind.recognises(folder)), None):
+        return kind
+    raise folder.connection.refusal or InputError(
+        f"there is no precomputed, zarr or N5 volume at {folder}",
+        "check the address; a file of any other kind must be downloaded first",
+    )
 
 
 def _within(kind: Format, inner: str | None) -> str | None:

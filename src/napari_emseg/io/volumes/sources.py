@@ -129,6 +129,11 @@ def _version_of(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
+def unlisted(group: object) -> InputError:
+    """The error for a group at an address, as a web server does not list its folders."""
+    return InputError(f"{group} is a group, not a volume", "add the volume's path to the address")
+
+
 def only_volume(path: Path, asked: str | None, names: Sequence[str]) -> str:
     """The file's one volume if none was `asked` for. Otherwise, the error that lists them."""
     if asked is None and len(names) == 1:

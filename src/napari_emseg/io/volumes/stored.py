@@ -1,18 +1,20 @@
 """A volume that stays in its file until a part of it is asked for."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from napari_emseg.core.arrays import require_image
-from napari_emseg.core.blocks import Box, shape_of
+from napari_emseg.core.blocks import Box, corner_of, moved, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import LazyArray, samples_of
 from napari_emseg.core.messages import Kind, Message, Setting
+from napari_emseg.core.placement import Cutout
 from napari_emseg.core.volume import Orientation, Volume, describe
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.volumes.axes import axes_from_shape, require_fitting, with_time_as_depth
@@ -33,6 +35,7 @@ class StoredArray(LazyArray):
 
     Attributes:
         chunks: The parts that are decoded whole, or None if any box costs only its own size.
+        corner: The source's (z, y, x) voxel that is the first here.
     """
 
     def __init__(self, source: Source, axes: str, grey: bool = False) -> None:
@@ -44,19 +47,31 @@ class StoredArray(LazyArray):
         self._channel = next((i for i in others if source.shape[i] > 1), None)
         super().__init__(self._arranged(source.shape), source.dtype.newbyteorder("="))
         self.chunks = None if source.chunks is None else self._arranged(source.chunks)
+        self.corner = np.zeros(3, int)
 
-    def read(self, box: Box) -> np.ndarray:
-        if 0 in shape_of(box):
-            return np.empty(shape_of(box), self.dtype)
-        sides = dict(zip("zyx", box[-3:], strict=True))
+    def within(self, box: Box) -> Self:
+        """A (z, y, x) box of it, with any channels."""
+        part = copy.copy(self)
+        LazyArray.__init__(part, (*self.shape[:-3], *shape_of(box)), self.dtype)
+        part.corner = self.corner + corner_of(box)
+        return part
+
+    def stored_box(self, box: Box) -> Box:
+        """Where a box lies in the source."""
+        sides = dict(zip("zyx", moved(box[-3:], self.corner), strict=True))
         stored = [
             sides.get(letter, slice(0, n))
             for letter, n in zip(self._letters, self.source.shape, strict=True)
         ]
         if self.ndim == 4 and self._channel is not None:
             stored[self._channel] = box[0]
+        return tuple(stored)
+
+    def read(self, box: Box) -> np.ndarray:
+        if 0 in shape_of(box):
+            return np.empty(shape_of(box), self.dtype)
         with damage_named(self.source.path):
-            part = self.source.read(tuple(stored))
+            part = self.source.read(self.stored_box(box))
             part = part.transpose(self._order).reshape(-1, *shape_of(box[-3:]))
         if self._grey and not _colours_equal(part):
             raise InputError(f"{self.source.name} is grey but for some colour", "save it as grey")
@@ -97,6 +112,19 @@ class Place(NamedTuple):
     notes: tuple[Message, ...] = ()
 
 
+class Grid(NamedTuple):
+    """The voxels of one level of a pyramid.
+
+    Attributes:
+        level: Its number, among those that the metadata lists.
+        first: The (z, y, x) that neuroglancer shows at its first voxel.
+    """
+
+    level: int
+    place: Place
+    first: tuple[int, ...] = (0, 0, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """What a format finds under one name.
@@ -105,6 +133,8 @@ class Contents:
         levels: The volume, then any coarser copies of it.
         labels: Whether it holds ids, if the file says.
         remarks: What else the user should know, in words that follow the file's name.
+        grids: One for each level, from the formats that have levels.
+        is_part: It is a box of what is stored.
     """
 
     levels: Sequence[StoredArray]
@@ -112,6 +142,18 @@ class Contents:
     labels: bool | None = None
     remarks: Sequence[str] = ()
     orientation: Orientation | None = None
+    grids: Sequence[Grid] = ()
+    is_part: bool = False
+
+    @property
+    def name(self) -> str:
+        """For messages."""
+        return self.levels[0].source.name
+
+    @property
+    def all_grids(self) -> Sequence[Grid]:
+        """One for each level, whatever the format."""
+        return self.grids or [Grid(0, self.place)]
 
     @property
     def volume(self) -> Volume:
@@ -122,6 +164,9 @@ class Contents:
         # Some programs write 0 for a size that is not set.
         known = size and all(0 < length < math.inf for length in size)
         place = size if known else None, self.place.offset or (0, 0, 0)
+        if self.is_part:  # its file's origin is not its own
+            start = tuple(self.levels[0].corner.tolist())
+            return Cutout(self.levels[0], *place, self.orientation, place[0], start)
         orientation = self.orientation and self.orientation._replace(read_as=place)
         return Volume(self.levels[0], *place, orientation)
 
@@ -148,7 +193,20 @@ class Contents:
             said.append(
                 Message(f"{lacks} as blank", "unless that is right, copy or write it again")
             )
-        return [message.about(self.levels[0].source.name) for message in said]
+        return [message.about(self.name) for message in said]
+
+
+def pyramid_of(
+    levels: Sequence[StoredArray], grids: Sequence[Grid], labels: bool | None = None
+) -> Contents:
+    """A level that states no voxel size of its own gets one from its shape."""
+    finest, grids = grids[0].place, list(grids)
+    for at, (level, grid) in enumerate(zip(levels, grids, strict=True)):
+        if at and finest.voxel_size and grid.place.voxel_size in (None, finest.voxel_size):
+            factors = np.rint(np.divide(levels[0].shape[-3:], level.shape[-3:]))
+            size = tuple((finest.voxel_size * factors).tolist())
+            grids[at] = grid._replace(place=finest._replace(voxel_size=size))
+    return Contents(levels, finest, labels, grids=grids)
 
 
 def _is_grey(array: StoredArray) -> bool:

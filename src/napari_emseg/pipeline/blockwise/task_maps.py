@@ -12,6 +12,7 @@ from napari_emseg.core.lazy import Cropped
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Padded
 from napari_emseg.core.progress import Progress, Report, TaskMap, silent
+from napari_emseg.io.volumes.remote import RemoteArray
 from napari_emseg.io.volumes.stored import StoredArray
 from napari_emseg.pipeline.blockwise.scale import Scale
 
@@ -82,4 +83,5 @@ def readable_by_workers(data: object) -> bool:
         return readable_by_workers(data.data)
     if isinstance(data, zarr.Array):
         return isinstance(data.store, zarr.storage.LocalStore) and data.store.root.is_absolute()
-    return isinstance(data, StoredArray)
+    # An address stays here, as its credentials must not travel to a scheduler.
+    return isinstance(data, StoredArray) and not isinstance(data.source, RemoteArray)

@@ -10,22 +10,17 @@ import numpy as np
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.io.volumes import absent_chunks
+from napari_emseg.io.volumes.addresses import Address, Folder
 from napari_emseg.io.volumes.attributes import named_axes, placement
 from napari_emseg.io.volumes.axes import overruled
 from napari_emseg.io.volumes.formats.zarr_metadata import read_json, subfolders
-from napari_emseg.io.volumes.sources import Coverage, only_volume
-from napari_emseg.io.volumes.stored import Contents, arranged
+from napari_emseg.io.volumes.remote import RemoteArray
+from napari_emseg.io.volumes.sources import Coverage, Source, only_volume, unlisted
+from napari_emseg.io.volumes.stored import Contents, Grid, arranged, pyramid_of
 from napari_emseg.io.volumes.tensorstores import TensorStore
 
 
 class _Dataset(TensorStore):
-    def __init__(self, path: Path, name: str) -> None:
-        if _attributes(path / name).get("isLabelMultiset"):
-            raise InputError(
-                f"{path} holds Paintera's label multisets", "export plain labels from it"
-            )
-        super().__init__(path, name, name, driver="n5")
-
     def coverage(self) -> Coverage | None:
         folder, block = self.path / (self.inner or ""), "/".join([r"\d+"] * len(self.shape))
         if not absent_chunks.require_findable(folder, re.compile(block).fullmatch):
@@ -37,7 +32,7 @@ class _Dataset(TensorStore):
         )
 
 
-def is_n5(folder: Path) -> bool:
+def is_n5(folder: Folder) -> bool:
     """Whether `folder` is an N5 group or dataset."""
     return "n5" in _attributes(folder) or _is_volume(folder)
 
@@ -47,22 +42,37 @@ def list_volumes(path: Path) -> list[str]:
     return ["/".join(found.relative_to(path).parts) for found in _volumes_under(path)]
 
 
-def open_volume(path: Path, inner: str | None, axes: str | None) -> Contents:
+def open_volume(path: Folder, inner: str | None, axes: str | None) -> Contents:
     """The volume at `inner`, or at the root, or else the only one."""
     if not _is_volume(path / (inner or "")):
+        if isinstance(path, Address):
+            raise unlisted(path)
         inner = only_volume(path, inner, list_volumes(path))
     group = Path(inner or "")
     scales = (group / f"s{level}" for level in itertools.count())
     paths = list(itertools.takewhile(lambda at: _is_dataset(path / at), scales)) or [group]
-    names = ["/".join(at.parts) for at in paths]
-    names[1:] = [name for name in names[1:] if absent_chunks.first_files(path / name)]
-    sources = [_Dataset(path, name) for name in names]
-    ndim, attributes = len(sources[0].shape), _in_c_order((path / paths[0]).resolve())
-    axes = overruled(named_axes(attributes, ndim), axes, ndim)
-    return Contents([arranged(source, axes) for source in sources], placement(attributes, axes))
+    names = {
+        level: "/".join(at.parts)
+        for level, at in enumerate(paths)
+        if not level or isinstance(path, Address) or absent_chunks.first_files(path / at)
+    }
+    sources = [_source(path, name) for name in names.values()]
+    attributes = {level: _in_c_order((path / name).resolve()) for level, name in names.items()}
+    ndim = len(sources[0].shape)
+    axes = overruled(named_axes(attributes[0], ndim), axes, ndim)
+    grids = [Grid(level, placement(own, axes)) for level, own in attributes.items()]
+    return pyramid_of([arranged(source, axes) for source in sources], grids)
 
 
-def _in_c_order(dataset: Path) -> dict[str, Any]:
+def _source(path: Folder, name: str) -> Source:
+    if _attributes(path / name).get("isLabelMultiset"):
+        raise InputError(f"{path} holds Paintera's label multisets", "export plain labels from it")
+    if isinstance(path, Address):
+        return RemoteArray(path / name, driver="n5")
+    return _Dataset(path, name, name, driver="n5")
+
+
+def _in_c_order(dataset: Folder) -> dict[str, Any]:
     """A dataset's attributes, with those of its group of scales, as zarr would have them.
 
     ilastik's `axistags` are in that order already, and COSEM's `transform` states its own.
@@ -103,15 +113,15 @@ def _in_c_order(dataset: Path) -> dict[str, Any]:
     return attributes
 
 
-def _attributes(folder: Path) -> dict[str, Any]:
+def _attributes(folder: Folder) -> dict[str, Any]:
     return read_json(folder / "attributes.json")
 
 
-def _is_dataset(folder: Path) -> bool:
+def _is_dataset(folder: Folder) -> bool:
     return "dimensions" in _attributes(folder)
 
 
-def _is_volume(folder: Path) -> bool:
+def _is_volume(folder: Folder) -> bool:
     return len(_attributes(folder).get("dimensions", ())) > 1 or _is_dataset(folder / "s0")
 
 

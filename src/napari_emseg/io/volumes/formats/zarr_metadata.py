@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.io.volumes.addresses import Folder
 from napari_emseg.io.volumes.attributes import in_nm
 from napari_emseg.io.volumes.axes import letters_of
 from napari_emseg.io.volumes.stored import Place
@@ -40,12 +41,12 @@ class Node(NamedTuple):
         return len(self.layout["shape"]) >= 2
 
 
-def is_zarr(folder: Path) -> bool:
+def is_zarr(folder: Folder) -> bool:
     """Whether `folder` is a zarr group or array."""
     return any((folder / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def node_at(folder: Path) -> Node | None:
+def node_at(folder: Folder) -> Node | None:
     """The group or array in `folder`, if there is one."""
     if not is_zarr(folder):
         return None
@@ -55,7 +56,7 @@ def node_at(folder: Path) -> Node | None:
     return Node(2, read_json(folder / ".zattrs"), read_json(folder / ".zarray") or None)
 
 
-def read_json(file: Path) -> dict[str, Any]:
+def read_json(file: Folder) -> dict[str, Any]:
     """A file's object, which is empty if there is no file."""
     if not file.is_file():
         return {}

@@ -12,12 +12,14 @@ import zarr
 from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.io.volumes import absent_chunks
+from napari_emseg.io.volumes.addresses import Address, Folder
 from napari_emseg.io.volumes.attributes import named_axes, placement
 from napari_emseg.io.volumes.axes import letters_of, overruled
 from napari_emseg.io.volumes.formats import zarr_metadata
 from napari_emseg.io.volumes.formats.zarr_metadata import Node, is_zarr, node_at, volumes_under
-from napari_emseg.io.volumes.sources import Coverage, Source, only_volume
-from napari_emseg.io.volumes.stored import Contents, arranged
+from napari_emseg.io.volumes.remote import RemoteArray
+from napari_emseg.io.volumes.sources import Coverage, Source, only_volume, unlisted
+from napari_emseg.io.volumes.stored import Contents, Grid, Place, arranged, pyramid_of
 
 # zarr runs whichever codecs a file names, and one that it knows of unpickles.
 _HARMLESS_CODECS = {
@@ -68,53 +70,79 @@ def list_volumes(path: Path) -> list[str]:
     return ["/".join(found.relative_to(path).parts) for found in volumes_under(path)]
 
 
-def open_volume(path: Path, inner: str | None, axes: str | None) -> Contents:
+def open_volume(path: Folder, inner: str | None, axes: str | None) -> Contents:
     """The array or image at `inner`, or at the root, or else the store's only one."""
     node = node_at(path / (inner or ""))
     if node is None or not node.is_volume:
-        inner = only_volume(path, inner, list_volumes(path))
-        return open_volume(path, inner, axes)
+        if not isinstance(path, Address):
+            return open_volume(path, only_volume(path, inner, list_volumes(path)), axes)
+        if node is not None and "bioformats2raw.layout" in node.ome:
+            return open_volume(path / "0", None, axes)
+        raise unlisted(path)
     folder = (path / (inner or "")).resolve()
     if node.layout is None:
         multiscale = node.ome["multiscales"][0]
         datasets, image = multiscale["datasets"], node
-        paths = [Path(inner or "", dataset["path"]).as_posix() for dataset in datasets]
-        # A copy may leave some out, or their chunks.
-        paths[1:] = [
-            at for at in paths[1:] if is_zarr(path / at) and absent_chunks.first_files(path / at)
-        ]
+        listed = enumerate(Path(inner or "", dataset["path"]).as_posix() for dataset in datasets)
+        paths = {level: at for level, at in listed if not level or _was_copied(path / at)}
     elif scale := next(_as_a_scale(folder), None):
         image, multiscale, *datasets = scale
-        paths = [inner or ""]
+        paths = {0: inner or ""}
     else:
-        return _plain(_Array(path, inner or ""), node, axes)
-    sources = [_Array(path, at, zarr_metadata.is_ours(multiscale)) for at in paths]
+        return _plain(_source(path, inner or ""), node, axes)
+    sources = [_source(path, at, zarr_metadata.is_ours(multiscale)) for at in paths.values()]
     ndim = len(sources[0].shape)
     # COSEM and funlib list the scales here, but place each by a transform or by its own attributes.
-    finest = node_at(path / paths[0])
     attributes = {
-        "transform": datasets[0].get("transform"),
-        **(finest.attributes if finest else {}),
+        level: {"transform": datasets[level].get("transform"), **_attributes_at(path / at)}
+        for level, at in paths.items()
     }
-    named = zarr_metadata.axes_of(multiscale, ndim) or named_axes(attributes, ndim)
-    axes = overruled(named, axes, ndim)
-    place = zarr_metadata.placement(multiscale, datasets[0], axes)
-    if place.voxel_size is None and (own := placement(attributes, axes)).voxel_size:
-        place = own
-    levels = [arranged(source, axes) for source in sources]
+    named = zarr_metadata.axes_of(multiscale, ndim) or named_axes(attributes[0], ndim)
+    axes, grids = overruled(named, axes, ndim), []
+    for level in paths:
+        place = zarr_metadata.placement(multiscale, datasets[level], axes)
+        first = _first_voxel(place)
+        if place.voxel_size is None and (own := placement(attributes[level], axes)).voxel_size:
+            place = own
+        grids.append(Grid(level, place, first))
     labels = "image-label" in image.ome or folder.parent.name == "labels"
     known = labels or {"mode": True, "mean": False}.get(str(multiscale.get("type")))
-    return Contents(levels, place, known)
+    return pyramid_of([arranged(source, axes) for source in sources], grids, known)
 
 
-def _plain(source: _Array, node: Node, axes: str | None) -> Contents:
+def _source(path: Folder, inner: str, ours: bool = False) -> Source:
+    if not isinstance(path, Address):
+        return _Array(path, inner, ours)
+    node = node_at(path / inner)
+    if node is None or node.layout is None:
+        raise InputError(f"the array {path / inner} is missing", "check the address")
+    return RemoteArray(path / inner, complete=ours, driver="zarr3" if node.version == 3 else "zarr")
+
+
+def _was_copied(level: Folder) -> bool:
+    """A copy may leave some out, or their chunks."""
+    return is_zarr(level) and (isinstance(level, Address) or bool(absent_chunks.first_files(level)))
+
+
+def _attributes_at(folder: Folder) -> dict[str, Any]:
+    return node.attributes if (node := node_at(folder)) else {}
+
+
+def _first_voxel(place: Place) -> tuple[int, ...]:
+    """Neuroglancer counts in OME's translation."""
+    with np.errstate(all="ignore"):
+        exact = np.divide(place.offset or (0, 0, 0), place.voxel_size or 1)
+    return tuple(round(n) if np.isfinite(n) else 0 for n in exact.tolist())
+
+
+def _plain(source: Source, node: Node, axes: str | None) -> Contents:
     ndim = len(source.shape)
     names = (node.layout or {}).get("dimension_names") or ()
     axes = overruled(named_axes(node.attributes, ndim) or letters_of(names, ndim), axes, ndim)
     return Contents([arranged(source, axes)], placement(node.attributes, axes))
 
 
-def _as_a_scale(folder: Path) -> Iterator[tuple[Any, ...]]:
+def _as_a_scale(folder: Folder) -> Iterator[tuple[Any, ...]]:
     """The image, multiscale and dataset that list the array in `folder`, if any does."""
     for parent in folder.parents:
         if (node := node_at(parent)) is None:

@@ -1,0 +1,126 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import NM10
+from loopback import serving
+
+import napari_emseg as emseg
+from napari_emseg import Volume, read_volume, write_volume
+from napari_emseg.cli import main
+from napari_emseg.cli.parser import build_parser
+
+START = (-20, 200, 300)
+BOX, PART = "-16:0,208:256,304:352", np.s_[4:20, 8:56, 4:52]
+OFFSET = (-160, 2080, 3040)
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch, raw, truth):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "served").mkdir()
+    for name, data in {"raw": raw, "truth": truth}.items():
+        volume = Volume(np.tile(data[:24, :64, :64], (1, 2, 2)), NM10, np.multiply(START, 10))
+        write_volume(f"served/{name}.precomputed", volume, labels=name == "truth")
+    with serving(tmp_path / "served") as running:
+        yield running
+
+
+def scores(capsys, *arguments):
+    capsys.readouterr()
+    assert main(["evaluate", *arguments, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_every_command_that_reads_a_volume_takes_a_box():
+    commands = build_parser()._subparsers._group_actions[0].choices
+    for name, parser in commands.items():
+        helped = parser.format_help()
+        reads = any(word in parser.format_usage() for word in ("RAW", "SEG", "VOLUME", " IN "))
+        assert not reads or ("--box" in helped and "--level" in helped), name
+
+
+def test_a_box_keeps_its_place_through_a_project_and_no_credential(server, tmp_path, capsys, raw):
+    name = "precomputed://" + server.url.replace("//", "//ann:hunter2@") + "/raw.precomputed?s3cret"
+    assert main(["segment", name, "--box", BOX, "-o", "a.emseg"]) == 0
+    server.asked.clear()
+    assert main(["export", "a.emseg", "-o", "out.precomputed"]) == 0
+    assert main(["export", "a.emseg", "-o", "out.h5"]) == 0
+    assert read_volume("out.h5").offset == OFFSET
+    assert not server.asked
+    scale = json.loads((tmp_path / "out.precomputed/info").read_text())["scales"][0]
+    assert (scale["voxel_offset"], scale["size"]) == ([304, 208, -16], [48, 48, 16])
+    assert main(["segment", name, "--box", "0:99,:,:", "-o", "b.h5"]) == 2
+    assert main(["segment", "a.h5", "-o", "b.h5", "--model", name]) == 2
+    assert main(["convert", name, "c.zarr", name]) == 2
+    assert main(["convert", name, "c.zarr", "--box", BOX]) == 0
+    assert np.array_equal(read_volume("c.zarr", box=BOX).data, raw[PART])
+    kept = [file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()]
+    for text in ("".join(capsys.readouterr()).encode(), *kept):
+        assert b"hunter2" not in text
+        assert b"s3cret" not in text
+
+
+@pytest.mark.parametrize("kind", ["whole and bare", "of the box", "placed", "wider"])
+def test_a_second_volume_gives_the_same_tissue(server, capsys, truth, kind):
+    other = {
+        "whole and bare": np.tile(truth[:24, :64, :64], (1, 2, 2)),
+        "of the box": truth[PART],
+        "placed": Volume(truth[PART], NM10, OFFSET),
+        "wider": Volume(truth[2:22, 3:60, 1:60], NM10, (-180, 2030, 3010)),
+    }[kind]
+    write_volume("other.h5", other)
+    found = scores(capsys, f"{server.url}/truth.precomputed", "other.h5", "--box", BOX)
+    assert (found["vi"], found["boundary_error"]) == (0, 0)
+
+
+def test_the_level_of_a_second_volume_follows_the_voxel_size(server, capsys):
+    address, box = f"{server.url}/truth.precomputed", "-8:0,104:128,152:176"
+    assert main(["convert", address, "part.h5", "--box", box, "--level", "1"]) == 0
+    part = read_volume("part.h5")
+    assert (part.voxel_size, part.offset) == ((20, 20, 20), OFFSET)
+    for other in ("part.h5", "served/truth.precomputed"):
+        assert scores(capsys, other, address, "--level", "1")["vi"] == 0
+
+
+def test_a_file_with_no_voxel_size_keeps_its_voxels(tmp_path, monkeypatch, raw, truth):
+    monkeypatch.chdir(tmp_path)
+    np.save("raw.npy", raw)
+    mask = np.ones(raw.shape[1:], np.uint8)
+    mask[:20] = 0
+    np.save("mask.npy", mask)
+    how = ["--box", "4:20,8:56,4:52", "--voxel-size", "10,10,10", "--mask", "mask.npy"]
+    assert main(["segment", "raw.npy", "-o", "a.h5", *how]) == 0
+    labels = read_volume("a.h5")
+    assert labels.offset == (40, 80, 40)
+    assert not labels.data[:, :12].any()
+    assert labels.data[:, 12:].all()
+    emseg.segment(read_volume("raw.npy", box=PART), voxel_size=NM10, output="b.h5")
+    assert read_volume("b.h5").offset == (40, 80, 40)
+
+    np.save("ids.npy", truth)
+    write_volume("truth.h5", Volume(truth, NM10, (30, 50, 70)))
+    both = (read_volume(name, box=PART) for name in ("ids.npy", "truth.h5"))
+    assert emseg.evaluate(*both).vi == 0
+
+
+def test_a_voxel_counts_as_the_box_does(server, capsys):
+    how = ["follow", f"{server.url}/raw.precomputed", "--box", "-4:4,208:256,304:352", "-o", "a.h5"]
+    assert main([*how, "2,10,10"]) == 2
+    assert "outside the box" in capsys.readouterr().err
+    assert main([*how, "2,232,330"]) == 0
+    assert read_volume("a.h5").data[6, 24, 26]
+
+
+def test_a_whole_large_dataset_is_refused_at_once(server, capsys):
+    info = server.folder / "truth.precomputed/info"
+    stated = json.loads(info.read_text())
+    stated["scales"] = [stated["scales"][0] | {"size": [20_000] * 3}]
+    info.write_text(json.dumps(stated))
+    address = f"{server.url}/truth.precomputed"
+    for arguments in (["segment", address, "-o", "a.zarr"], ["convert", address, "a.zarr"],
+                      ["evaluate", address, address]):  # fmt: skip
+        assert main(arguments) == 2
+        assert "with --box" in capsys.readouterr().err
+    assert not server.chunks_asked()
