@@ -86,10 +86,12 @@ def lined_up(first: Extent, second: Extent, progress: Progress) -> SharedBox:
     size = sizes[0] or sizes[1] or a.voxel_size or b.voxel_size or (1.0, 1.0, 1.0)
     offsets = [v.offset_at(size) if isinstance(v, Cutout) else tuple(v.offset) for v in (a, b)]
     one_box = any(isinstance(v, Cutout) and v.is_box_of(w) for v, w in ((a, b), (b, a)))
-    if same_shape and (is_bare or one_box or np.allclose(*offsets, rtol=1e-12, atol=0)):
+    if same_shape and (
+        is_bare or one_box or np.allclose(offsets[0], offsets[1], rtol=1e-12, atol=0)
+    ):
         return alike
     one_grid = all(np.allclose(own or size, size, rtol=_SAME_SIZE, atol=0) for own in sizes)
-    exact = np.subtract(*offsets) / size
+    exact = np.subtract(offsets[0], offsets[1]) / size
     if not np.isfinite(exact).all():
         raise InputError(f"the offset of {first.name} or {second.name} is no number", "correct it")
     shift = [round(voxels) for voxels in exact.tolist()]

@@ -106,5 +106,5 @@ class RemoteArray(Source):
                     lambda: library().open(spec, read=True, context=server.context), self._folder
                 ).translate_to[0]
                 # N5 and precomputed list x first.
-                self._opened = server.context, store if "zarr" in spec["driver"] else store.T
+                self._opened = server.context, store if "zarr" in self._spec["driver"] else store.T
             return self._opened[1]

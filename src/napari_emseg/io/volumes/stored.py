@@ -204,7 +204,7 @@ def pyramid_of(
     for at, (level, grid) in enumerate(zip(levels, grids, strict=True)):
         if at and finest.voxel_size and grid.place.voxel_size in (None, finest.voxel_size):
             factors = np.rint(np.divide(levels[0].shape[-3:], level.shape[-3:]))
-            size = tuple((finest.voxel_size * factors).tolist())
+            size = tuple(np.multiply(finest.voxel_size, factors).tolist())
             grids[at] = grid._replace(place=finest._replace(voxel_size=size))
     return Contents(levels, finest, labels, grids=grids)
 
