@@ -27,7 +27,7 @@ def nri_curve(path, truth, terminals, measure):
         neurons = truth[tuple(project.synapses.reshape(-1, 3).T)]
         for asked in range(AFTER[-1] + 1):
             if asked in AFTER:
-                ids = project._store.state.connected().ravel()
+                ids = project.synapse_neurons.ravel()
                 overlap = Overlap.of(ids, neurons, np.ones(len(ids), bool))
                 curve.append(1 - scores_of(overlap, 0).rand_error)
             question = project.next_question()

@@ -437,7 +437,7 @@ def assert_tables_are_true(project):
     fresh = joined([find_contacts(fragments, (0, 0, 0), (0, 0, 0), state.counted_size)])
     kept = np.column_stack([state.ends.rows, state.area.rows])[state.area.rows != 0]
     assert sorted(kept.tolist()) == np.column_stack([fresh.ends, fresh.area]).tolist()
-    assert np.array_equal(state.connected(), project.labels[...][tuple(project.synapses.T)].T)
+    assert np.array_equal(project.synapse_neurons, project.labels[...][tuple(project.synapses.T)].T)
 
 
 SEEDS = range(int(os.environ.get("EMSEG_SEEDS", 2)))  # set it for a longer search

@@ -17,12 +17,11 @@ from helpers import ROOT, cells, quiet
 from safetensors import numpy as safetensors
 
 from napari_emseg import InputError, Project
-from napari_emseg.proofread.edits.columns import SYNAPSE
+from napari_emseg.proofread.edits.columns import SYNAPSE, table
 from napari_emseg.proofread.edits.edit import Edit
 from napari_emseg.proofread.storage import chunks, encoding, folder
 from napari_emseg.proofread.storage.encoding import decode, encode
 from napari_emseg.proofread.storage.journal import Journal
-from napari_emseg.proofread.synapses import synapses_at
 
 A, B, C = ((4, 6, x) for x in (5, 15, 25))
 
@@ -354,9 +353,9 @@ def test_a_journal_that_is_not_as_it_was_written_is_refused(tmp_path, version, s
 
 
 def test_a_record_can_gain_a_column_which_older_records_read_as_0(monkeypatch):
-    rows = synapses_at(np.arange(12), np.arange(4))
+    rows = table(SYNAPSE, 2, sites=np.arange(12).reshape(2, 2, 3), fragments=(1, 2))
     old = encode(Edit(action="add", neurons=(), new_synapses=rows))
-    wider = np.zeros(2, [*SYNAPSE.descr, ("score", np.float32)])
+    wider = np.zeros(2, [*((name, SYNAPSE[name]) for name in SYNAPSE.names), ("width", np.float32)])
     wider[list(SYNAPSE.names)] = rows
     with monkeypatch.context() as patch:
         patch.setattr(encoding, "_EMPTY", encoding._EMPTY.replace(new_synapses=wider[:0]))
@@ -364,10 +363,10 @@ def test_a_record_can_gain_a_column_which_older_records_read_as_0(monkeypatch):
         edit = decode(*old)
         assert np.array_equal(edit.new_synapses, wider)
         assert encode(edit) == old
-        wider["score"] = 0.5, 1
+        wider["width"] = 0.5, 1
         new = encode(edit.replace(new_synapses=wider))
         assert np.array_equal(decode(*new).new_synapses, wider)
-    with pytest.raises(encoding.UnknownRecordError, match=r"new_synapses\.score"):
+    with pytest.raises(encoding.UnknownRecordError, match=r"new_synapses\.width"):
         decode(*new)
 
 

@@ -93,7 +93,7 @@ def test_each_kind_of_file_gives_the_same_pairs(make, slabs, tmp_path):
 
 def test_what_is_guessed_or_left_out_is_told_and_bad_input_changes_nothing(make, slabs, tmp_path):
     project, path = make(slabs), tmp_path / "a.csv"
-    path.write_text("z1,y1,x1,z2,y2,x2\n4,6,5,4,6,15\n4,6,5,4,6,15\n4,6,5,4,0,15\n4,6,5,4,6,99\n")
+    path.write_text("z1,y1,x1,z2,y2,x2\n4,6,5,4,6,15\n4,6,5,4,6,15\n4,6,5,4,0,10\n4,6,5,4,6,99\n")
     notices = []
     for _ in range(2):
         project.add_synapses(path, progress=lambda report: notices.append(report.notice))

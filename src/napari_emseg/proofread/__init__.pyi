@@ -10,14 +10,15 @@ from .project import Project
 from .review.active_learning import LearningRound, TeachingSession, question_about
 from .review.queue import Question, box_around, fragments_in
 from .review.ranking import BY_CONNECTIONS, BY_VOLUME
+from .review.synapse_queue import SynapseQuestion
 from .review.tracing import Tracer, nearest_voxel
 from .snapshot import Snapshot
 from .storage.folder import SUFFIX, Placement, is_project, require_project, require_room
 from .storage.journal import LogEntry
 from .storage.places import FOUR, ONE, SHAPES, Bookmark, LastView, Places, Viewpoint
 from .store import FragmentGraph
-from .synapses import Partner, connections_of
 from .voxels import Voxel
+from .wiring import Partner, connections_of
 
 __all__ = [
     "BY_CONNECTIONS",
@@ -45,6 +46,7 @@ __all__ = [
     "Project",
     "Question",
     "Snapshot",
+    "SynapseQuestion",
     "TeachingSession",
     "Tracer",
     "Viewpoint",

@@ -1,4 +1,4 @@
-"""The table of neurons: its columns, and measuring only the neurons that have changed."""
+"""The tables of neurons, synapses and objects. Only neurons that have changed are measured."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,8 +12,11 @@ from napari_emseg.core.threads import in_threads_reporting
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize
 from napari_emseg.measure.contact_areas import contact_areas
 from napari_emseg.measure.morphometry import Morphometry, morphometry_of
+from napari_emseg.proofread.edits.columns import OBJECT, SynapseStatus
 from napari_emseg.proofread.edits.edit import Annotation
+from napari_emseg.proofread.objects import ObjectClass, column_stem
 from napari_emseg.proofread.snapshot import Snapshot
+from napari_emseg.proofread.wiring import area_unit
 
 Table = dict[str, np.ndarray]
 """Columns by their names."""
@@ -31,6 +34,7 @@ class Column(NamedTuple):
         values: One for each of a measurer's bodies. Lengths are in nm.
         power: 1 for a length, 2 for an area and 3 for a volume.
         applies: Whether a project has it.
+        share: Whether it is a share from 0 to 1. Other numbers with no unit are whole.
     """
 
     stem: str
@@ -38,6 +42,12 @@ class Column(NamedTuple):
     values: Callable[["Measurer"], Any]
     power: int = 0
     applies: Callable[["Measurer"], bool] = lambda _: True
+    share: bool = False
+
+
+def _signed(ids: np.ndarray) -> np.ndarray:
+    """As signed numbers if they fit, since pandas joins those with unsigned ones as floats."""
+    return ids.astype(np.int64) if ids.max(initial=0) < 2**63 else ids
 
 
 def _shape(stem: str, caption: str, power: int = 0) -> Column:
@@ -50,10 +60,28 @@ def _shape(stem: str, caption: str, power: int = 0) -> Column:
 
 def _synapses(stem: str, caption: str, side: int) -> Column:
     def values(of: "Measurer") -> np.ndarray:
-        owners = of.snapshot.body[of.synapses[:, side]]
+        owners = of.snapshot.body[of.synapses["fragments"][:, side]]
         return np.bincount(owners, minlength=len(of.snapshot.ids))[of.bodies]
 
     return Column(stem, caption, values, applies=lambda of: len(of.synapses) > 0)
+
+
+def _of_objects(objects: ObjectClass) -> tuple[Column, Column]:
+    """An object counts whole for its neuron, so one that is larger than that fills it."""
+
+    def summed(of: "Measurer", weights: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(objects.holders, weights, len(of.snapshot.ids))[of.bodies]
+
+    def fraction(of: "Measurer") -> np.ndarray:
+        voxels = summed(of, objects.edit.objects["voxels"])
+        return np.minimum(voxels / of.snapshot.sizes[of.bodies], 1)
+
+    name = objects.edit.object_class
+    stem, caption = column_stem(name), name[0].upper() + name[1:]
+    return (
+        Column(f"{stem}_count", f"{caption}, count", summed),
+        Column(f"{stem}_volume_fraction", f"{caption}, volume fraction", fraction, share=True),
+    )
 
 
 def _annotation(stem: str, caption: str) -> Column:
@@ -96,7 +124,7 @@ class Measurer:
     Attributes:
         voxel_size: Without one, lengths are given in voxels.
         bodies: Those of the table's rows.
-        synapses: (n, 2) fragments before and after each synapse.
+        synapses: The rows of those that count.
         measured: What is known already. It is added to, also by a job that is then cancelled.
     """
 
@@ -104,6 +132,7 @@ class Measurer:
     voxel_size: VoxelSize | None
     bodies: np.ndarray
     synapses: np.ndarray
+    object_classes: Sequence[ObjectClass]
     measured: Measured
 
     @property
@@ -114,7 +143,8 @@ class Measurer:
     @property
     def columns(self) -> dict[str, Column]:
         """The table's, by their names."""
-        return {self._name(c.stem, c.power): c for c in NEURON_COLUMNS if c.applies(self)}
+        every = *NEURON_COLUMNS, *(c for one in self.object_classes for c in _of_objects(one))
+        return {self._name(c.stem, c.power): c for c in every if c.applies(self)}
 
     def unmeasured(self) -> list[int]:
         """The bodies whose shapes are not known yet."""
@@ -144,14 +174,71 @@ class Measurer:
         area = {self._name("area", 2): self._in_unit(areas[order], 2)}
         return {"neuron_a": a, "neuron_b": b, **area}
 
+    def own_synapses(self) -> np.ndarray:
+        """The rows of those from or to one of the bodies."""
+        return self.synapses[self._owns(self.snapshot.body[self.synapses["fragments"]])]
+
+    def synapse_table(self) -> Table:
+        """A row for each of those. What is not known is NaN."""
+        rows = self.own_synapses()
+        axes = (f"{side}_{axis}" for side in ("pre", "post") for axis in "zyx")
+        table = dict(zip(axes, rows["sites"].reshape(-1, 6).T, strict=True))
+        table["pre_neuron"], table["post_neuron"] = self.ids(
+            self.snapshot.body[rows["fragments"]]
+        ).T
+        score, area = (
+            np.where(rows[n] > 0, rows[n].astype(float), np.nan) for n in ("score", "area")
+        )
+        table["score"] = score.round(3)
+        if self.voxel_size:
+            table["area_nm2"] = (area * area_unit(self.voxel_size)).round()
+        words = np.array([status.name.lower() for status in SynapseStatus], object)
+        return table | {"status": words[rows["status"]]}
+
+    def object_table(self, progress: Progress) -> Table:
+        """A row for each object that one of the bodies holds."""
+        chosen = [
+            (objects, row)
+            for objects in self.object_classes
+            for row in np.flatnonzero(self._owns(objects.holders[:, None])).tolist()
+        ]
+        shapes: dict[int, Morphometry] = {}
+
+        def measure(at: int) -> None:
+            shapes[at] = morphometry_of(ObjectClass.solid(*chosen[at]), np.array(self.size))
+
+        def shape(name: str) -> np.ndarray:
+            values = [getattr(shapes[at], name) for at in range(len(chosen))]
+            return np.array(values, Morphometry.__annotations__[name])
+
+        if chosen:
+            in_threads_reporting(measure, range(len(chosen)), "Measuring", progress)
+        rows = np.array([objects.edit.objects[row] for objects, row in chosen], OBJECT)
+        volume = {"volume_nm3": rows["voxels"] * np.prod(self.size)} if self.voxel_size else {}
+        return {
+            "class": np.array([objects.edit.object_class for objects, _ in chosen], object),
+            "object": _signed(rows["id"]),
+            "neuron": self.ids(np.array([objects.holders[row] for objects, row in chosen], int)),
+            "voxels": rows["voxels"],
+            **volume,
+            self._name("surface", 2): self._in_unit(shape("surface"), 2),
+            self._name("length", 1): self._in_unit(shape("cable_length"), 1),
+            **dict(zip("zyx", rows["samples"][:, 0].T, strict=True)),
+            "leaves_volume": shape("leaves_volume"),
+        }
+
     def ids(self, bodies: np.ndarray) -> np.ndarray:
-        """As signed numbers if they fit, since pandas joins those with unsigned ones as floats."""
-        ids = self.snapshot.ids[bodies]
-        return ids.astype(np.int64) if ids.max(initial=0) < 2**63 else ids
+        """Those of some bodies, for a table."""
+        return _signed(self.snapshot.ids[bodies])
 
     def keys(self, bodies: Sequence[int] | np.ndarray) -> list[tuple[int, VoxelSize]]:
         """Theirs in `measured`."""
         return [(mark, self.size) for mark in self.snapshot.fingerprints[bodies].tolist()]
+
+    def _owns(self, bodies: np.ndarray) -> np.ndarray:
+        """For each row, whether it has one of ours. Those of all neurons take what has none too."""
+        everything = len(self.bodies) == np.count_nonzero(self.snapshot.sizes)
+        return np.isin(bodies, self.bodies).any(axis=1) | everything
 
     def _name(self, stem: str, power: int) -> str:
         unit = "nm" if self.voxel_size else "voxels"

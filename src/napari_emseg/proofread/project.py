@@ -16,24 +16,34 @@ from napari_emseg.core.blocks import corner_of, shape_of
 from napari_emseg.core.errors import InputError, warn
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Setting
-from napari_emseg.core.options import require_boolean
+from napari_emseg.core.options import refuse_unknown, require_boolean
 from napari_emseg.core.placement import placed_like
-from napari_emseg.core.progress import Progress, notify, unwatched
+from napari_emseg.core.progress import Progress, notify, silent, unwatched
 from napari_emseg.core.volume import Volume, VoxelSize, plausible_voxel_size
+from napari_emseg.detection.synapses.options import DetectorOptions
 from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.measure.skeleton import Skeleton
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.options import SynapseOptions
-from napari_emseg.proofread.edits import annotating, gestures, synapse_input
+from napari_emseg.proofread.edits import (
+    annotating,
+    gestures,
+    object_input,
+    synapse_edits,
+    synapse_input,
+)
 from napari_emseg.proofread.edits.change import Change
 from napari_emseg.proofread.edits.colours import ColourTable, rgb_of
+from napari_emseg.proofread.edits.columns import SynapseStatus
 from napari_emseg.proofread.edits.edit import checked_author, default_author
 from napari_emseg.proofread.edits.preview import EditPreview, NeuronMask
-from napari_emseg.proofread.export.exporter import Exporter
+from napari_emseg.proofread.export.exporter import GRAPHML, OF_SYNAPSES, Exporter
 from napari_emseg.proofread.measuring import Measurer
+from napari_emseg.proofread.objects import object_classes
 from napari_emseg.proofread.review.answering import edit_for, edit_for_choice
 from napari_emseg.proofread.review.queue import Question, Tally, fragments_in
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
+from napari_emseg.proofread.review.synapse_queue import SynapseQuestion
 from napari_emseg.proofread.review.tracing import Link, Tracer, weakest_link
 from napari_emseg.proofread.snapshot import Snapshot
 from napari_emseg.proofread.state import constraints_of
@@ -41,7 +51,7 @@ from napari_emseg.proofread.storage.folder import Placement
 from napari_emseg.proofread.storage.journal import LogEntry
 from napari_emseg.proofread.storage.places import Places, read_places
 from napari_emseg.proofread.store import FragmentGraph, ProjectStore, is_id
-from napari_emseg.proofread.synapses import Partner, partners_of
+from napari_emseg.proofread.synapses import counts
 from napari_emseg.proofread.voxels import (
     Voxel,
     checked_voxel,
@@ -49,11 +59,13 @@ from napari_emseg.proofread.voxels import (
     fragments_at,
     voxel_of,
 )
+from napari_emseg.proofread.wiring import Partner, partners_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _Path = str | os.PathLike[str]
+_SCALE = "workers", "scheduler", "block"
 
 
 class Project:
@@ -92,7 +104,7 @@ class Project:
             overwrite: Take the place of a project that is there already. If that holds any work,
                 it is kept as NAME-before-1.emseg, and is the default for `work_from`.
             work_from: An earlier project of the same image. Its decisions, strokes, synapses,
-                marks, true ends and bookmarks are carried over by position.
+                objects, marks, true ends and bookmarks are carried over by position.
             label_check: "skip" takes labels that seem to be blurred, or not to lie on `raw`.
         """
         from napari_emseg.pipeline.job import placed
@@ -260,19 +272,32 @@ class Project:
             raise InputError(
                 f"the queue cannot rank by {measure!r}", f"choose {' or '.join(RANKINGS)}"
             )
-        if measure == BY_CONNECTIONS and not len(self._store.state.synapses.rows):
+        if measure == BY_CONNECTIONS and not len(self.synapses):
             raise InputError("the project has no synapses to rank by", "add some first")
         self._store.queue.rank_by(measure)
 
     @property
     def synapses(self) -> np.ndarray:
-        """(n, 2, 3): the voxel before and the voxel after each synapse."""
-        return self._store.state.synapses.sites.copy()
+        """(n, 2, 3): the voxel before and after each synapse that is given, found or confirmed."""
+        return self._store.wiring.counted()["sites"].copy()
 
     @property
     def synapse_neurons(self) -> np.ndarray:
         """(n, 2): the ids of the neurons at the two voxels of each of `synapses`, or 0 for none."""
-        return self._store.state.connected()
+        return self._store.wiring.neurons_of(self._store.wiring.counted())
+
+    @property
+    def synapse_decisions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (n, 2, 3) voxels of those that are given or confirmed, and of the rejected ones."""
+        rows = self._store.wiring.distinct()
+        sites, status = rows["sites"], rows["status"]
+        return sites[status <= SynapseStatus.CONFIRMED], sites[status == SynapseStatus.REJECTED]
+
+    def synapse_table(self, neurons: Sequence[int] | None = None) -> "pd.DataFrame":
+        """The sites, neurons, score, area and status of all `synapses`, or of some neurons'."""
+        import pandas as pd
+
+        return pd.DataFrame(self._store.measurer(neurons).synapse_table())
 
     def add_synapses(
         self,
@@ -288,39 +313,156 @@ class Project:
             synapse_y: "up" or "down": whether a file's y counts from the last row or the first.
             synapse_origin: "dataset" or "volume": whose first voxel a file's voxels count from.
         """
-        progress = progress or unwatched
-        options = SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin)
-        rows = self._synapse_rows(synapses, options, progress)
-        return self._store.commit(synapse_input.addition(self._store.state, rows, progress))
+        progress, state = progress or unwatched, self._store.state
+        if not isinstance(synapses, synapse_input.Located):
+            options = SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin)
+            synapses = self.synapse_reader(synapses, options)(progress)
+        rows, revision, anew = synapses
+        if revision != state.revision:
+            rows = synapse_input.located(rows, state.fragments, silent)
+        if anew:
+            return self._store.commit(synapse_edits.finding(state, rows))
+        return self._store.commit(synapse_edits.addition(state, rows, progress))
+
+    def find_synapses(
+        self, *, model: Any = None, progress: Progress | None = None, **options: Any
+    ) -> Change | None:
+        """Find them between the neurons as they are now, and add them as one edit.
+
+        They take the place of earlier finds. What was given, confirmed or rejected stays so.
+
+        Args:
+            model, **options: As in `napari_emseg.find_synapses`.
+        """
+        self._store.require_writer()
+        return self.add_synapses(self.synapse_finder(model, **options)(progress or unwatched))
 
     def synapse_reader(
         self, synapses: Any, options: SynapseOptions
     ) -> Callable[[Progress], synapse_input.Located]:
         """The slow part of `add_synapses`, for another thread. Give that what this one returns."""
-        state = self._store.state
-        fragments, revision = Volume(copy.copy(state.fragments), *self.placement), state.revision
+        fragments, body, revision = (
+            self._fragments(),
+            self._store.state.body.rows.copy(),
+            self.revision,
+        )
         return lambda progress: synapse_input.Located(
-            synapse_input.synapse_rows(synapses, fragments, options, progress), revision
+            synapse_input.synapse_rows(synapses, fragments, body, options, progress), revision
         )
 
+    def synapse_finder(
+        self, model: Any = None, **options: Any
+    ) -> Callable[[Progress], synapse_input.Located]:
+        """The same for `find_synapses`. Give `add_synapses` what this one returns."""
+        from napari_emseg.pipeline.synapses import synapses_in
+
+        refuse_unknown({k: v for k, v in options.items() if k not in _SCALE}, [DetectorOptions])
+        if self.raw is None:
+            raise InputError(
+                "the project has no image to find synapses in", "start it again with the raw EM"
+            )
+        least, fragments, revision = (
+            DetectorOptions.pick(options).min_score,
+            self._fragments(),
+            self.revision,
+        )
+        raw, labels = Volume(self.raw, *self.placement), self.snapshot().labels
+        options["min_score"] = min(least, synapse_input.LEAST_CANDIDATE)
+
+        def find(progress: Progress) -> synapse_input.Located:
+            found = synapses_in(raw, labels, model, progress, **options)
+            rows = synapse_input.found_rows(found, least, fragments, progress)
+            return synapse_input.Located(rows, revision, anew=True)
+
+        return find
+
+    def synapse_site(self, voxel: Sequence[int]) -> Voxel | None:
+        """The voxel itself if it is in a neuron, or the nearest of the only neuron near it."""
+        state = self._store.state
+        if state.fragments.at(voxels := checked_voxel(state, voxel)).all():
+            return tuple(voxels[0].tolist())
+        near, under = synapse_input.snapped(
+            voxels, state.fragments, state.body.rows, state.voxel_size
+        )
+        return tuple(near[0].tolist()) if under[0] else None
+
     def delete_synapses(self, synapses: Any) -> Change | None:
-        """Delete some of `synapses`, as one edit."""
-        return self._store.commit(synapse_input.removal(self._store.state, synapses))
+        """Delete some of `synapses`, as one edit. One that was found is not found again."""
+        store = self._store
+        return store.commit(synapse_edits.removal(store.state, store.wiring, synapses))
+
+    def next_synapse(
+        self, neuron: int | None = None, partner: int | None = None
+    ) -> SynapseQuestion | None:
+        """The most doubtful find: of all, of one neuron, or from that to a partner. Or None."""
+        if partner is not None or neuron is not None:
+            self._store.bodies_of([neuron] if partner is None else [neuron, partner])
+        return self._store.synapse_queue.next(neuron, partner)
+
+    def answer_synapse(self, question: SynapseQuestion, answer: str | None) -> Change | None:
+        """Say "yes", "no", or "reverse" if it goes the other way. None skips."""
+        if answer is not None and not (
+            isinstance(answer, str) and answer in synapse_edits.VERDICTS
+        ):
+            raise InputError(f"the answer cannot be {answer!r}", 'say "yes", "no" or "reverse"')
+        row = self._store.synapse_queue.row_of(question)
+        if answer is None:
+            self._store.synapse_queue.skip(question)
+            return None
+        return self._store.commit(synapse_edits.verdict_on(self._store.state, row, answer))
 
     def partners(self, neuron: int) -> list[Partner]:
         """Each `neuron` that this one has `inputs` from or `outputs` to, the strongest first."""
         self._store.body_of(neuron)
-        return partners_of(self._store.state.connected(), int(neuron))
+        return partners_of(self.synapse_neurons, int(neuron))
 
-    def _synapse_rows(
-        self, synapses: Any, options: SynapseOptions, progress: Progress
-    ) -> np.ndarray:
-        if isinstance(synapses, synapse_input.Located):
-            if synapses.revision == self._store.state.revision:
-                return synapses.rows
-            synapses, progress = synapses.rows["sites"], lambda _: None
-        fragments = Volume(self._store.state.fragments, *self._store.placement)
-        return synapse_input.synapse_rows(synapses, fragments, options, progress)
+    @property
+    def objects(self) -> dict[str, int]:
+        """How many objects there are of each class."""
+        classes = object_classes(self._store.state, self._store.state.body.rows)
+        return {one.edit.object_class: len(one.edit.objects) for one in classes}
+
+    def object_table(
+        self, neurons: Sequence[int] | None = None, *, progress: Progress | None = None
+    ) -> "pd.DataFrame":
+        """The neuron, volume, surface and length of all objects, or of those in some neurons."""
+        import pandas as pd
+
+        return pd.DataFrame(self._store.measurer(neurons).object_table(progress or unwatched))
+
+    def add_objects(
+        self, ids: Any, class_name: str = "mitochondrion", *, progress: Progress | None = None
+    ) -> Change | None:
+        """Give a class the objects in a volume of ids, in place of any that it has, as one edit."""
+        self._store.require_writer()
+        if not isinstance(ids, object_input.ReadObjects):
+            ids = self.object_reader(ids, class_name)(progress or unwatched)
+        edit, revision = ids
+        if revision != self.revision:
+            edit = edit.replace(objects=object_input.relocated(self._store.state, edit))
+        return self._store.commit(edit)
+
+    def object_reader(
+        self, ids: Any, class_name: str
+    ) -> Callable[[Progress], object_input.ReadObjects]:
+        """The slow part of `add_objects`, for another thread. Give that what this one returns."""
+        name, fragments, revision = (
+            object_input.checked_class(class_name),
+            self._fragments(),
+            self.revision,
+        )
+        return lambda progress: object_input.ReadObjects(
+            object_input.addition(ids, name, fragments, progress), revision
+        )
+
+    def delete_objects(self, class_name: str = "mitochondrion") -> Change | None:
+        """Delete all objects of a class, as one edit."""
+        name = object_input.checked_class(class_name)
+        return self._store.commit(object_input.removal(self._store.state, name))
+
+    def _fragments(self) -> Volume:
+        """Later edits do not reach them."""
+        return Volume(copy.copy(self._store.state.fragments), *self.placement)
 
     def merge(self, a: Sequence[int], b: Sequence[int]) -> Change | None:
         """Join the neurons at two voxels. The larger keeps its id."""
@@ -538,25 +680,28 @@ class Project:
         """Write labels as `write_volume` does, or what the end of the name calls for.
 
         That is meshes (.glb, .ply, .obj), skeletons (.swc, or .swc.zip with a file for each), a
-        .csv, or a .precomputed folder of labels, shapes and properties for neuroglancer.
+        .csv, the wiring as .graphml, or a .precomputed folder of labels, shapes, properties and
+        synapses for neuroglancer.
 
         Args:
             neurons: Only the neurons with these ids.
-            table: What a .csv holds: "neurons", the log of "edits", "connections" or "contacts".
-            synapses, synapse_y, synapse_origin: For "connections", others than the project's, as
-                in `add_synapses`.
-            notes: Also put the private notes into .glb, .swc.zip and .precomputed.
+            table: What a .csv holds: "neurons", "synapses", "connections", "contacts", "objects"
+                or the log of "edits".
+            synapses, synapse_y, synapse_origin: For "synapses", "connections" or .graphml, others
+                than the project's, as in `add_synapses`.
+            notes: Also put the private notes into .glb, .swc.zip, .graphml and .precomputed.
             workers, scheduler: As in `segment`, for shapes and for labels in zarr or precomputed.
         """
         scale = Scale(workers, scheduler)
         exporter, progress = self._store.exporter(neurons), progress or unwatched
         if any(given is not None for given in (synapses, synapse_y, synapse_origin)):
-            if table != "connections":
+            if table not in OF_SYNAPSES and not str(name).lower().endswith(GRAPHML):
                 raise InputError(
                     "synapses are for the table of connections",
                     ("add ", Setting("table", "connections")),
                 )
             options = SynapseOptions(synapse_y=synapse_y, synapse_origin=synapse_origin)
-            rows = self._synapse_rows(synapses, options, progress)
-            exporter = dataclasses.replace(exporter, synapses=rows["fragments"], inputs=synapses)
+            rows = self.synapse_reader(synapses, options)(progress).rows
+            measurer = dataclasses.replace(exporter.measurer, synapses=rows[counts(rows)])
+            exporter = dataclasses.replace(exporter, measurer=measurer, inputs=synapses)
         exporter.write(name, table, overwrite, progress, scale, notes=notes)

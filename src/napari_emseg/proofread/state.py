@@ -109,6 +109,8 @@ class State:
         self.answers = GrowingArray(np.zeros(0, columns.ANSWER))
         self.true_ends = GrowingArray(np.zeros((0, 3), np.int64))
         self.synapses = Synapses()
+        self.object_edits: list[tuple[Edit, np.ndarray]] = []
+        """Each with the fragments that lie under its objects' samples now."""
         self.conflicts: tuple[Conflict, ...] = ()
         self._conflict_fragments = np.zeros((0, 2), np.int64)
         self._decided_before_conflicts = 0
@@ -138,10 +140,10 @@ class State:
         drawn = [box for box, patch in zip(patches, edit.patches, strict=True) if patch.fragment]
         places = (
             *(edit.decisions["voxels"], new_contacts["point"], edit.true_ends),
-            *(edit.new_synapses["sites"], edit.old_synapses["sites"]),
+            *(edit.new_synapses["sites"], edit.old_synapses["sites"], edit.objects["samples"]),
             *(edit.voxel, [conflict.points for conflict in edit.conflicts]),
         )
-        placed = edit.decisions, edit.answers, edit.new_synapses, edit.old_synapses
+        placed = edit.decisions, edit.answers, edit.new_synapses, edit.old_synapses, edit.objects
         limits: list[tuple[Any, Any]] = [
             (moves["fragment"], fragments),
             (moves["before"], bodies),
@@ -155,6 +157,9 @@ class State:
             (new_contacts["ends"], fragments),
             (edit.settled, contacts),
             (edit.answers["kind"], 2),
+            (edit.new_synapses["status"], len(columns.SynapseStatus)),
+            (edit.old_synapses["status"], len(columns.SynapseStatus)),
+            (edit.objects["end"], len(edit.object_runs) + 1),
             *((rows["fragments"], fragments) for rows in placed),
             *((np.reshape(voxels, (-1, 3)), shape) for voxels in places if len(voxels)),
             *((np.reshape(box, (-1, 3)), shape + 1) for box in (added["box"], patches) if len(box)),
@@ -187,6 +192,8 @@ class State:
         self.answers.push(edit.answers)
         self.true_ends.push(edit.true_ends)
         self.synapses.change(edit.new_synapses, edit.old_synapses)
+        if edit.object_class:
+            self.object_edits.append((edit, edit.objects["fragments"]))
         if edit.conflicts:  # never reverted, as undo stops at a combination
             self.conflicts, self._decided_before_conflicts = (
                 edit.conflicts,
@@ -207,6 +214,8 @@ class State:
         self.answers.pop(len(edit.answers))
         self.true_ends.pop(len(edit.true_ends))
         self.synapses.change(edit.old_synapses, edit.new_synapses)
+        if edit.object_class:
+            self.object_edits.pop()
         self.body.rows[edit.moves["fragment"]] = edit.moves["before"]
         if edit.patches:
             self._remove_voxel_changes(edit)
@@ -255,10 +264,6 @@ class State:
         locked = np.zeros(len(self.ids.rows), bool)
         locked[[body for body, note in self.annotations.items() if note.status == DONE]] = True
         return locked
-
-    def connected(self) -> np.ndarray:
-        """(n, 2): the ids of the neurons before and after each synapse."""
-        return self.ids.rows[self.body.rows[self.synapses.fragments]]
 
     def standing_decisions(self) -> np.ndarray:
         """The decisions that no later edit has overruled. They never contradict each other."""
@@ -356,6 +361,15 @@ class State:
         ):
             if len(covered):
                 fragments[tuple(covered.T)] = self.fragments.at(voxels[tuple(covered.T)])
+        end = np.add(patch.corner, patch.shape)
+        for at, (edit, fragments) in enumerate(self.object_edits):
+            boxes, samples = edit.objects["box"], edit.objects["samples"]
+            near = np.flatnonzero(((boxes[:, :3] < end) & (boxes[:, 3:] > patch.corner)).all(1))
+            rows, sides = patch.covered(samples[near]).T
+            if len(rows):
+                fragments = fragments.copy()  # a worker may be reading these
+                fragments[near[rows], sides] = self.fragments.at(samples[near[rows], sides])
+                self.object_edits[at] = edit, fragments
 
 
 def _stamps(edit: Edit) -> dict[int, int]:

@@ -16,8 +16,10 @@ from napari_emseg.proofread.edits.colours import colour_afresh, lacks_colours, w
 from napari_emseg.proofread.edits.edit import Edit, default_author, signed
 from napari_emseg.proofread.export.exporter import Exporter
 from napari_emseg.proofread.measuring import Measured, Measurer
+from napari_emseg.proofread.objects import object_classes
 from napari_emseg.proofread.review.first_ranking import first_ranking
 from napari_emseg.proofread.review.queue import ReviewQueue
+from napari_emseg.proofread.review.synapse_queue import SynapseQueue
 from napari_emseg.proofread.review.tracing import Tracer
 from napari_emseg.proofread.snapshot import LiveLabels, Snapshot
 from napari_emseg.proofread.state import State
@@ -27,6 +29,7 @@ from napari_emseg.proofread.storage.journal import Journal
 from napari_emseg.proofread.storage.lock import WriterLock
 from napari_emseg.proofread.storage.places import Places, write_places
 from napari_emseg.proofread.voxels import checked_voxel, fragments_at
+from napari_emseg.proofread.wiring import Wiring
 
 
 def starting_state(path: Path) -> tuple[folder.Placement, ChunkedVolume | None, State]:
@@ -104,6 +107,8 @@ class ProjectStore:
         self.journal = Journal(self.path / folder.JOURNAL)
         replay(self.path, self.journal, self.state)
         self.labels, self.queue = LiveLabels(self.state), ReviewQueue(self.state, ranking)
+        self.wiring = Wiring(self.state)
+        self.synapse_queue = SynapseQueue(self.state, self.wiring)
 
     @property
     def writable(self) -> bool:
@@ -121,7 +126,7 @@ class ProjectStore:
 
     def commit(self, edit: Edit | None) -> Change | None:
         """Write `edit` to the journal, and only then apply it."""
-        self._require_writer()
+        self.require_writer()
         if edit is None:
             return None
         self._migrate()
@@ -131,7 +136,7 @@ class ProjectStore:
 
     def step(self, event: Literal["undo", "redo"]) -> Change | None:
         """Make an undo or a redo, if there is one to make."""
-        self._require_writer()
+        self.require_writer()
         if (edit := self.journal.next_to(event)) is None:
             return None
         if event == "redo":
@@ -143,7 +148,7 @@ class ProjectStore:
 
     def resize(self, voxel_size: VoxelSize) -> None:
         """Give the project a voxel size. That is no edit, and undo leaves it."""
-        self._require_writer()
+        self.require_writer()
         if voxel_size != self.placement.voxel_size:
             placement = self.placement.resized(voxel_size)
             folder.write_placement(self.path, placement)
@@ -153,7 +158,7 @@ class ProjectStore:
 
     def keep_places(self, places: Places) -> None:
         """Write the bookmarks and the last view."""
-        self._require_writer()
+        self.require_writer()
         write_places(self.path, self.labels.shape, places)
 
     def _migrate(self) -> None:
@@ -177,10 +182,11 @@ class ProjectStore:
         """One for these neurons, or all, as they are now."""
         if neurons is not None and not (isinstance(neurons, Sized) and len(neurons)):
             raise InputError("neurons is not a list of ids", "give at least one, or None for all")
-        snapshot, synapses = Snapshot.of(self.state), self.state.synapses.fragments
+        snapshot, synapses = Snapshot.of(self.state), self.wiring.counted()
         chosen = snapshot.bodies() if neurons is None else dict.fromkeys(self.bodies_of(neurons))
         bodies = np.fromiter(chosen, int)
-        return Measurer(snapshot, self.placement.voxel_size, bodies, synapses, self._measured)
+        objects, size = object_classes(self.state, snapshot.body), self.placement.voxel_size
+        return Measurer(snapshot, size, bodies, synapses, objects, self._measured)
 
     def fragment_graph(self) -> FragmentGraph:
         """A copy of it as it is now."""
@@ -190,8 +196,7 @@ class ProjectStore:
 
     def exporter(self, neurons: Sequence[int] | None) -> Exporter:
         """One for these neurons, or all, as they are now."""
-        measurer = self.measurer(neurons)
-        return Exporter(self.path, self.placement, measurer.synapses, measurer)
+        return Exporter(self.path, self.placement, self.measurer(neurons))
 
     def tracer(self, neuron: object) -> Tracer:
         """One for this neuron as it is now."""
@@ -230,7 +235,8 @@ class ProjectStore:
         bodies = bodies[self.state.network.body_size[bodies] > 0]
         return dict(zip(ids[bodies].tolist(), bodies.tolist(), strict=True))
 
-    def _require_writer(self) -> None:
+    def require_writer(self) -> None:
+        """Raise `InputError` unless it takes edits."""
         if self._process != os.getpid():
             raise InputError(
                 f"{self.path} was opened by the parent of this process", "make the edits there"

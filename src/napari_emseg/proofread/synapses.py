@@ -1,29 +1,15 @@
 """A project's synapses. Each is two voxels, so it follows whatever neurons lie there."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from napari_emseg.proofread.edits.columns import SYNAPSE, table
+from napari_emseg.proofread.edits.columns import SYNAPSE, SynapseStatus
 from napari_emseg.proofread.edits.edit import Patch
 
-
-class Partner(NamedTuple):
-    """A neuron that shares synapses with another.
-
-    Attributes:
-        neuron: Its id.
-        inputs: The synapses from it to the other.
-        outputs: Those from the other to it.
-    """
-
-    neuron: int
-    inputs: int
-    outputs: int
+_COUNTING = SynapseStatus.GIVEN, SynapseStatus.CONFIRMED, SynapseStatus.FOUND
 
 
 class Synapses:
-    """`rows` have the columns of `SYNAPSE`. A change makes a new array."""
+    """`rows` of `SYNAPSE`, no two with the same sites. A change makes a new array."""
 
     def __init__(self) -> None:
         self.rows = np.zeros(0, SYNAPSE)
@@ -57,10 +43,9 @@ class Synapses:
         return covered
 
 
-def synapses_at(sites: np.ndarray, fragments: np.ndarray) -> np.ndarray:
-    """Rows of `SYNAPSE`, from each one's two voxels in turn and the fragments there."""
-    sites = sites.reshape(-1, 2, 3)
-    return table(SYNAPSE, len(sites), sites=sites, fragments=fragments.reshape(-1, 2))
+def counts(rows: np.ndarray) -> np.ndarray:
+    """For each row, whether its status makes it a synapse."""
+    return np.isin(rows["status"], _COUNTING)
 
 
 def is_among(sites: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -68,25 +53,18 @@ def is_among(sites: np.ndarray, others: np.ndarray) -> np.ndarray:
     mine, theirs = (np.asarray(pairs, np.int64).reshape(-1, 6) for pairs in (sites, others))
     # One column rules out nearly all, and cheaply.
     found = np.isin(mine[:, 2], theirs[:, 2]) & np.isin(mine[:, 1], theirs[:, 1])
-    whole = [np.ascontiguousarray(rows).view("V48").ravel() for rows in (mine[found], theirs)]
-    found[found] = np.isin(whole[0], whole[1])
+    found[found] = np.isin(_whole(mine[found]), _whole(theirs))
     return found
 
 
-def connections_of(neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From each synapse's two ids, the connected pairs and their counts, the strongest first."""
-    pairs, weights = np.unique(neurons[neurons.all(axis=1)], axis=0, return_counts=True)
-    order = np.argsort(-weights, kind="stable")
-    return pairs[order], weights[order]
+def rows_with(sites: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each pair of voxels in `sites`, where `others` has it, or -1."""
+    there, found = np.flatnonzero(is_among(others, sites)), np.full(len(sites), -1)
+    keys, known = _whole(others[there]), is_among(sites, others[there])
+    order = np.argsort(keys)
+    found[known] = there[order[np.searchsorted(keys[order], _whole(sites[known]))]]
+    return found
 
 
-def partners_of(neurons: np.ndarray, neuron: int) -> list[Partner]:
-    """From each synapse's two ids, one neuron's partners, the strongest first."""
-    counts: dict[int, list[int]] = {}
-    for side, (theirs, own) in enumerate((neurons.T, neurons.T[::-1])):
-        others, weights = np.unique(theirs[own == np.uint64(neuron)], return_counts=True)
-        for other, weight in zip(others.tolist(), weights.tolist(), strict=True):
-            counts.setdefault(other, [0, 0])[side] = weight
-    counts.pop(0, None)
-    partners = (Partner(other, *both) for other, both in counts.items())
-    return sorted(partners, key=lambda one: (-one.inputs - one.outputs, one.neuron))
+def _whole(sites: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(sites, np.int64).reshape(-1, 6).view("V48").ravel()

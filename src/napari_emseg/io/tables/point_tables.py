@@ -17,6 +17,7 @@ from napari_emseg.io.tables.reading import cells_of, first_cell, numbers_in
 from napari_emseg.io.volumes.axes import nm_per
 
 PRE, POST = "pre", "post"
+STATUSES = "given", "found", "confirmed", "rejected"
 
 _SIDES = {
     PRE: {"pre", "presyn", "presynaptic", "tbar", "bar", "source", "src", "from"},
@@ -31,7 +32,7 @@ _WHOLE_POINT = re.compile(
     r"|(\w+[_ ])?(xyz|zyx)([_ ]\w+)?",
     re.I,
 )
-_ORIGINS = {DATASET: r"pt[_ ]position|^body_?id|^coordinate 1$", VOLUME: r"^axis-0$"}
+_ORIGINS = {DATASET: r"pt[_ ]position|^body_?id|^coordinate 1$", VOLUME: r"^axis-0$|^area_nm2$"}
 _MOST_TITLE_LINES = 1000
 # A failed formula, such as #DIV/0! or #N/A, is no comment.
 _COMMENT = r"#(?![A-Z¡¿/0]+[!?]|N/[AD]\b|NV\b)"
@@ -80,8 +81,8 @@ class Header(NamedTuple):
         return None
 
 
-def header_of(lines: Sequence[str], path: Path) -> Header:
-    """The first line that names the columns of some sites."""
+def header_of(lines: Sequence[str], path: Path, synapses: bool = True) -> Header:
+    """The first line that names the columns of some sites: of `synapses`, only their terminals."""
     # Spaces come last, as they also part the words of a title and the numbers of a point.
     for separators in (",;\t|", " "):
         for find, separator in itertools.product((_trios, _whole_points), separators):
@@ -92,10 +93,11 @@ def header_of(lines: Sequence[str], path: Path) -> Header:
                 if separator == " " and names[:1] == ["#"]:  # as NumPy writes a header
                     del names[0]
                 if sites := find(names, path):
-                    return Header(at, separator, names, _terminals(sites, names, path))
+                    sites = _terminals(sites, names, path) if synapses else sites
+                    return Header(at, separator, names, sites)
     raise InputError(
         f"{path} has no row that names columns z, y and x",
-        "add one, such as z,y,x or pre_z,pre_y,pre_x,post_z,post_y,post_x",
+        "add one, such as z,y,x" + " or pre_z,pre_y,pre_x,post_z,post_y,post_x" * synapses,
     )
 
 
@@ -176,11 +178,12 @@ class PointTable(NamedTuple):
     points: np.ndarray
     header: Header
     notices: tuple[Message, ...]
+    cells: pd.DataFrame
 
 
-def read_points(lines: list[str], path: Path) -> PointTable:
+def read_points(lines: list[str], path: Path, synapses: bool = True) -> PointTable:
     """The sites of every row. Whatever could be a row and is left out gets a notice."""
-    header = header_of(lines, path)
+    header = header_of(lines, path, synapses)
     cells = cells_of(lines[header.line :], header.separator, header.line + 1, path)
     cells, notices = _without_remarks(cells, lines, header, path)
     spare = cells.iloc[:, len(header.names) :].map(str.strip) != ""
@@ -202,7 +205,31 @@ def read_points(lines: list[str], path: Path) -> PointTable:
         )
     notices += _told(cells.index[lacking.all(axis=1)], path, "left out, for lack of coordinates")
     units = [np.broadcast_to([nm or 1 for nm in site.nm], 3) for site in header.sites]
-    return PointTable(numbers * units, header, notices)
+    return PointTable(numbers * units, header, notices, cells)
+
+
+def verdicts_in(table: PointTable, path: Path) -> tuple[np.ndarray, ...] | None:
+    """Each row's status, score and area in nm², if the table is one of ours. 0 is not known."""
+    names, cells = table.header.names, table.cells
+    if not {"pre_z", "post_z", "score"} <= {*names} or not {"area_nm2", "status"} & {*names}:
+        return None
+    numbers = []
+    for name, most in (("score", 1), ("area_nm2", 1e12)):
+        values = np.zeros(len(cells))
+        if name in names:
+            values = numbers_in(cells[[names.index(name)]], table.header.separator, path)[:, 0]
+        numbers.append(np.where((values > 0) & (values <= most), values, 0))
+    if "status" not in names:
+        return np.full(len(cells), "found"), *numbers
+    words = cells[names.index("status")].str.strip().str.lower().replace("", "given")
+    if (known := words.isin(STATUSES)).all():
+        return words.to_numpy(), *numbers
+    if "area_nm2" not in names:  # then it is another program's column
+        return None
+    raise InputError(
+        f"line {cells.index[~known][0]} of {path} has the status {words[~known].iloc[0]!r}",
+        f"write {', '.join(STATUSES)} or nothing",
+    )
 
 
 def _without_remarks(

@@ -42,11 +42,19 @@ class Terminals(NamedTuple):
 
 
 class SynapseFile(NamedTuple):
-    """`pairs` has the rows of `terminals` before and after each synapse, and `notices` of those."""
+    """`pairs` has the rows of `terminals` before and after each synapse, and `notices` of those.
+
+    Attributes:
+        statuses: In our own tables, one of `point_tables.STATUSES` for each pair.
+        scores, areas: The same, with 0 for one that is not known. Areas are in nm².
+    """
 
     terminals: Terminals
     pairs: np.ndarray
     notices: tuple[Message, ...] = ()
+    statuses: np.ndarray | None = None
+    scores: np.ndarray = np.zeros(0)
+    areas: np.ndarray = np.zeros(0)
 
 
 class Frame(NamedTuple):
@@ -68,8 +76,12 @@ def table_in(synapses: Any) -> Name | Frame | None:
 
 
 def read_terminals(name: Name | Frame) -> Terminals:
-    """Every pre- and postsynaptic site of a file."""
-    return _read(name).terminals
+    """Every pre- and postsynaptic site of a file, but for those of rejected synapses."""
+    terminals, pairs, _, statuses, *_ = _read(name)
+    if statuses is None:
+        return terminals
+    rejected = pairs[statuses == "rejected"].ravel()
+    return terminals._replace(points=np.delete(terminals.points, rejected, axis=0))
 
 
 def read_synapses(name: Name | Frame) -> SynapseFile:
@@ -115,10 +127,10 @@ def _read(name: Name | Frame) -> SynapseFile:
 
 
 def _from_table(path: Path, lines: list[str] | None = None) -> SynapseFile:
-    from napari_emseg.io.tables.point_tables import read_points
+    from napari_emseg.io.tables.point_tables import read_points, verdicts_in
     from napari_emseg.io.tables.reading import lines_of
 
-    points, header, left_out = read_points(lines or lines_of(path), path)
+    points, header, left_out, _ = table = read_points(lines or lines_of(path), path)
     present, sides = ~np.isnan(points).all(axis=2), [site.side for site in header.sites]
     rows = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
     before, after = ([at for at, found in enumerate(sides) if found == s] for s in (PRE, POST))
@@ -134,7 +146,9 @@ def _from_table(path: Path, lines: list[str] | None = None) -> SynapseFile:
         pairs = np.vstack([rows[:, [before[0], at]] for at in after])
     in_nm = header.sites[0].nm[0] is not None
     terminals = Terminals(points[present], in_nm, header.origin, notices=left_out)
-    return SynapseFile(terminals, pairs[(pairs >= 0).all(axis=1)], notices)
+    whole, verdicts = (pairs >= 0).all(axis=1), verdicts_in(table, path) or ()
+    said = (np.resize(column, len(pairs))[whole] for column in verdicts)
+    return SynapseFile(terminals, pairs[whole], notices, *said)
 
 
 def _from_json(path: Path) -> SynapseFile:

@@ -1,6 +1,7 @@
 """`emseg combine`: from the copies' folders to a new one."""
 
 import hashlib
+import itertools
 import shutil
 from collections.abc import Sequence
 from contextlib import closing
@@ -16,8 +17,11 @@ from napari_emseg.proofread.combining.history import History, Plan, steps_in
 from napari_emseg.proofread.combining.merging import Outcome, merged
 from napari_emseg.proofread.combining.overlay import Overlay
 from napari_emseg.proofread.combining.records import records, table_edits
-from napari_emseg.proofread.combining.version import Version, version_of
+from napari_emseg.proofread.combining.synapses import with_synapses_agreed
+from napari_emseg.proofread.combining.version import SYNAPSE, Version, version_of
+from napari_emseg.proofread.edits.columns import SynapseStatus
 from napari_emseg.proofread.edits.edit import COMBINE, Edit, signed
+from napari_emseg.proofread.objects import column_stem
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.journal import Journal
@@ -101,9 +105,10 @@ def _merged(
     plan = history.plan(history.heads)
     patches = (p for name in steps_in(plan) for e in history.in_force(name) for p in e.patches)
     overlay = Overlay(start(), patches, progress)
-    result = result_of(plan)
+    copies = [*map(version, history.heads)]
+    result = with_synapses_agreed(result_of(plan), copies, overlay)
     state, edits = start(), []
-    for edit in table_edits(state, result, [*map(version, history.heads)], overlay):
+    for edit in table_edits(state, result, copies, overlay):
         state.apply(edit)
         edits.append((edit, True))
     return result, [*edits, *records(state, result, [*history.known(history.heads).values()])]
@@ -122,6 +127,27 @@ def _write(draft: Path, source: Path, edits: list[tuple[Edit, bool]], progress: 
         journal.inherit(edits)
 
 
+def _rival_classes(history: History) -> int:
+    """Those whose last edits differ between two copies, neither of which knows the other's."""
+    last = [
+        {column_stem(e.object_class): e.key for e in history.in_force(head) if e.object_class}
+        for head in history.heads
+    ]
+    known = [
+        history.known([head]) if own else {} for head, own in zip(history.heads, last, strict=True)
+    ]
+    return len(
+        {
+            name
+            for (a, known_a), (b, known_b) in itertools.combinations(
+                zip(last, known, strict=True), 2
+            )
+            for name in a.keys() & b.keys()
+            if a[name] not in known_b and b[name] not in known_a
+        }
+    )
+
+
 def _tell(history: History, result: Version, outcome: Outcome, progress: Progress) -> None:
     """Say all that did not simply apply."""
     for fact in outcome.orphans:
@@ -130,7 +156,11 @@ def _tell(history: History, result: Version, outcome: Outcome, progress: Progres
     held = {edit.key for tip in history.tips for edit in history.in_force(tip) if edit.action}
     undone, unsure = len(held - result.in_force), sorted(outcome.unsure)
     listed = ", ".join(map(str, unsure[:_MOST_LISTED])) + " and more" * (len(unsure) > _MOST_LISTED)
+    synapses = {fact.value for fact in result.facts if fact.kind == SYNAPSE}
+    disputed = sum(value.status == SynapseStatus.DISPUTED for value in synapses)
     for count, notice in (
+        (disputed, "synapses that one copy accepts and another rejects, which their review asks"),
+        (_rival_classes(history), "classes of objects that several copies added; the latest stand"),
         (len(result.conflicts), "conflicts between the copies, which the review queue asks first"),
         (undone, "shared edits that one copy has undone, and so are undone in the result"),
         (len(unsure), f"neurons now marked unsure, as the copies disagree about them ({listed})"),

@@ -18,7 +18,7 @@ from napari_emseg.proofread.combining.version import (
     TYPE,
     Fact,
     Version,
-    sites_of,
+    values_of,
 )
 from napari_emseg.proofread.edits.edit import DONE, TO_DO, UNSURE, Conflict
 
@@ -100,8 +100,7 @@ def _agreed(
 def _added(side: Version, other: Version, base: Version) -> set[Fact]:
     """What a side has gained, but for synapses that its undo brought back and the other deleted."""
     edits = (other.known[key] for key in other.in_force - base.in_force)
-    rows = (edit.old_synapses for edit in edits if not len(edit.new_synapses))
-    deleted = set().union(*map(sites_of, rows))
+    deleted = set().union(*(values_of(e.old_synapses) - values_of(e.new_synapses) for e in edits))
     new = side.facts - base.facts
     return {fact for fact in new if fact.key not in base.in_force or fact.value not in deleted}
 

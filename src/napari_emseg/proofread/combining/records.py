@@ -12,13 +12,16 @@ from napari_emseg.proofread.combining.version import (
     SYNAPSE,
     TABLES,
     Fact,
+    SynapseValue,
     Version,
 )
+from napari_emseg.proofread.edits import columns
 from napari_emseg.proofread.edits.columns import DECISION, MOVE, table
 from napari_emseg.proofread.edits.edit import Annotation, AnnotationChange, Edit
+from napari_emseg.proofread.edits.object_input import relocated
 from napari_emseg.proofread.edits.voxel_edits import with_patches
 from napari_emseg.proofread.state import State
-from napari_emseg.proofread.synapses import is_among, synapses_at
+from napari_emseg.proofread.synapses import is_among
 
 _BLANK = Edit(action="", neurons=(), key=TABLES)
 
@@ -76,7 +79,7 @@ def records(state: State, result: Version, edits: Sequence[Edit]) -> Iterator[tu
             decisions = [f for f in facts if f.kind in (SAME, DIFFERENT)]
             same = [fact.kind == SAME for fact in decisions]
             voxels, under = _located(state, [fact.value for fact in decisions])
-            added = synapses_at(*_located(state, [f.value for f in facts if f.kind == SYNAPSE]))
+            added = _synapses(state, [f.value for f in facts if f.kind == SYNAPSE])
             # A copy's own fragments and contacts have other numbers here.
             answers = edit.answers.copy()
             answers["fragments"] *= answers["fragments"] < state.first_fragments
@@ -85,12 +88,21 @@ def records(state: State, result: Version, edits: Sequence[Edit]) -> Iterator[tu
                 answers=answers,
                 settled=edit.settled[edit.settled < state.first_contacts],
                 true_ends=edit.true_ends,
+                object_class=edit.object_class,
+                objects=relocated(state, edit),
+                object_runs=edit.object_runs,
             )
             if len(added):  # one that another edit has added too takes the place of that
                 again = added[is_among(added["sites"], synapses)]
                 record = record.replace(new_synapses=added, old_synapses=again)
                 synapses = np.concatenate([synapses, added["sites"]])
         yield record, edit.key in result.in_force
+
+
+def _synapses(state: State, values: Sequence[SynapseValue]) -> np.ndarray:
+    sites, fragments = _located(state, [value.sites for value in values])
+    said = {name: [getattr(one, name) for one in values] for name in SynapseValue._fields[1:]}
+    return table(columns.SYNAPSE, len(values), sites=sites, fragments=fragments, **said)
 
 
 def _located(state: State, pairs: Sequence[tuple]) -> tuple[np.ndarray, np.ndarray]:

@@ -67,9 +67,20 @@ class Version:
         return max((self.known[key].time for key in keys.split() if key in self.known), default="")
 
 
-def sites_of(synapses: np.ndarray) -> set[tuple[int, ...]]:
-    """Each one's two voxels, as the value of its fact."""
-    return set(map(tuple, synapses["sites"].reshape(-1, 6).tolist()))
+class SynapseValue(NamedTuple):
+    """What a fact says of a synapse. `sites` are its two voxels in a row."""
+
+    sites: tuple[int, ...]
+    status: int
+    score: float
+    area: float
+
+
+def values_of(synapses: np.ndarray) -> set[SynapseValue]:
+    """Each one as the value of its fact."""
+    sites = map(tuple, synapses["sites"].reshape(-1, 6).tolist())
+    others = (synapses[name].tolist() for name in SynapseValue._fields[1:])
+    return set(map(SynapseValue, sites, *others))
 
 
 def version_of(
@@ -87,11 +98,11 @@ def version_of(
             if edit.action in _STROKES and edit.key != TABLES:
                 strokes |= dict.fromkeys(overlay.under(patch), frozenset(edit.key.split()))
         deciders += [edit.key] * len(edit.decisions)
-        added, removed = sites_of(edit.new_synapses), sites_of(edit.old_synapses)
-        for sites in removed - added:  # one in both was added by two copies
-            synapses.pop(sites, None)
-        for sites in added:
-            synapses[sites].add(edit.key)
+        added, removed = values_of(edit.new_synapses), values_of(edit.old_synapses)
+        for value in removed - added:  # one in both was added by two copies
+            synapses.pop(value, None)
+        for value in added:
+            synapses[value].add(edit.key)
         for at, (body, before, after) in enumerate(edit.annotations):
             key = f"{edit.key} {edit.key}.{at}" if at else edit.key
             for field, old, new in zip(Annotation._fields, before, after, strict=True):
@@ -104,7 +115,7 @@ def version_of(
         if state.network.body_size[body] and fact.value
     }
     facts = {*owners, *(Fact(edit.key, IN_FORCE) for edit in edits if edit.action)}
-    facts.update(Fact(key, SYNAPSE, sites) for sites, keys in synapses.items() for key in keys)
+    facts.update(Fact(key, SYNAPSE, value) for value, keys in synapses.items() for key in keys)
     rows, stand = constraints_of(state.decisions.rows), state.decisions_stand()
     facts.update(
         Fact(key, SAME if same else DIFFERENT, (a, b))

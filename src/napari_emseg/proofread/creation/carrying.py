@@ -20,7 +20,7 @@ from napari_emseg.core.lazy import Array, samples_of
 from napari_emseg.core.placement import Extent, SharedBox, lined_up, moved_voxel, part_of
 from napari_emseg.core.progress import Progress, notify, reported, silent
 from napari_emseg.core.volume import Volume
-from napari_emseg.proofread.edits import annotating, gestures, synapse_input
+from napari_emseg.proofread.edits import annotating, gestures, synapse_edits, synapse_input
 from napari_emseg.proofread.edits.edit import (
     DONE,
     STATUSES,
@@ -31,14 +31,15 @@ from napari_emseg.proofread.edits.edit import (
     default_author,
     signed,
 )
+from napari_emseg.proofread.edits.object_input import moved_solids
 from napari_emseg.proofread.edits.voxel_edits import with_patches
+from napari_emseg.proofread.objects import object_classes, object_edit
 from napari_emseg.proofread.state import State, constraints_of
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.chunks import Place
 from napari_emseg.proofread.storage.journal import Journal
 from napari_emseg.proofread.storage.places import Bookmark, Places, read_places, write_places
 from napari_emseg.proofread.store import ProjectStore, starting_state
-from napari_emseg.proofread.synapses import synapses_at
 from napari_emseg.proofread.voxels import Voxel, voxel_within
 
 _SAME_IMAGE = 0.9  # a correlation, which survives another type, contrast or a restoration
@@ -305,22 +306,30 @@ class _Carrier:
             self._make(annotating.annotate(state, said))
 
     def carry_points(self) -> None:
-        """The synapses and the true ends."""
-        old, state = self.earlier.state, self.state
-        sites = self._within(old.synapses.sites, "synapses")
-        if len(sites):
-            rows = synapses_at(sites, state.fragments.at(sites.reshape(-1, 3)))
-            self._make(synapse_input.addition(state, rows, silent))
-        for end in self._within(old.true_ends.rows[:, None], "true ends"):
+        """The synapses with all that was decided of them, the objects and the true ends."""
+        old, state, shift = self.earlier.state, self.state, self.earlier.shift
+        rows = old.synapses.rows[self._inside(old.synapses.sites, "synapses")]
+        if len(rows):
+            rows["sites"] += shift
+            place = state.fragments, state.body.rows, state.voxel_size
+            rows = synapse_input.on_neurons(rows, *place, silent)
+            self._make(synapse_edits.addition(state, rows, silent))
+        for objects in object_classes(old, old.body.rows):
+            solids = moved_solids(objects, shift, state.fragments.shape)
+            edit = object_edit(objects.edit.object_class, solids, state.fragments)
+            self.left["objects"] += len(objects.edit.objects) - len(edit.objects)
+            self._make(edit if len(edit.objects) else None)
+        ends = old.true_ends.rows[:, None]
+        for end in ends[self._inside(ends, "true ends")] + shift:
             voxel = tuple(end[0].tolist())
             self._make(Edit(action="mark true end", neurons=(), voxel=voxel, true_ends=end))
 
-    def _within(self, voxels: np.ndarray, what: str) -> np.ndarray:
-        """Those of the (n, m, 3) earlier voxels that the new volume has, as its own."""
+    def _inside(self, voxels: np.ndarray, what: str) -> np.ndarray:
+        """For each row of (n, m, 3) earlier voxels, whether the new volume has them all."""
         voxels = voxels + self.earlier.shift
         inside = ((voxels >= 0) & (voxels < self.state.fragments.shape)).all(axis=(1, 2))
         self.left[what] += int(np.count_nonzero(~inside))
-        return voxels[inside]
+        return inside
 
     def _bodies_at(self, voxels: np.ndarray) -> np.ndarray:
         return self.state.body.rows[self.state.fragments.at(voxels)]

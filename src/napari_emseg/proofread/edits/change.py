@@ -25,7 +25,8 @@ class Change:
             of one that is gone now.
         labels: Whether any voxel has another id.
         marks: Whether a status, a note, a type or a chosen colour changed.
-        synapses: Whether synapses were added or deleted.
+        synapses: Whether synapses were added, deleted or decided on.
+        objects: Whether objects were added or deleted.
     """
 
     event: Event
@@ -36,6 +37,7 @@ class Change:
     labels: bool = False
     marks: bool = False
     synapses: bool = False
+    objects: bool = False
 
     @classmethod
     def of(cls, event: Event, edit: Edit, state: State) -> Self:
@@ -50,4 +52,5 @@ class Change:
             labels=bool(len(edit.moves) or edit.patches),
             marks=bool(edit.annotations),
             synapses=bool(len(edit.new_synapses) or len(edit.old_synapses)),
+            objects=bool(edit.object_class),
         )

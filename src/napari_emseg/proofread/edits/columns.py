@@ -4,6 +4,7 @@ A voxel is (z, y, x). A body is a neuron's row in the state, where its id is the
 can be added to any of these with no new format: older records then read it as 0.
 """
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -47,8 +48,42 @@ ANSWER = np.dtype(
     align=True,
 )
 
-SYNAPSE = np.dtype([("sites", _INT, (2, 3)), ("fragments", _INT, 2)])
+
+class SynapseStatus(IntEnum):
+    """Of two rows for one synapse, that with the lower status stands."""
+
+    GIVEN = 0  # imported, or marked by hand
+    CONFIRMED = 1
+    DISPUTED = 2  # between combined copies
+    REJECTED = 3
+    FOUND = 4
+    CANDIDATE = 5  # found, but too unlikely to count until it is confirmed
+
+
+SYNAPSE = np.dtype(
+    [
+        ("sites", _INT, (2, 3)),
+        ("fragments", _INT, 2),
+        ("score", np.float32),  # the detector's, or 0
+        ("area", np.float32),  # in squares of a voxel's mean side, or 0
+        ("status", np.uint8),
+    ],
+    align=True,
+)
 """The presynaptic voxel and fragment come first."""
+
+OBJECT_SAMPLES = 15
+OBJECT = np.dtype(
+    [
+        ("id", np.uint64),
+        ("voxels", _INT),
+        ("box", np.int32, 6),
+        ("samples", np.int32, (OBJECT_SAMPLES, 3)),  # voxels spread through it
+        ("fragments", np.int32, OBJECT_SAMPLES),
+        ("end", _INT),  # of its bytes in the edit's `object_runs`
+    ],
+    align=True,
+)
 
 
 def table(dtype: np.dtype, count: int = 1, /, **columns: ArrayLike) -> np.ndarray:

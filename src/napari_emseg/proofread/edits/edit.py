@@ -55,7 +55,7 @@ class Patch(NamedTuple):
         return len(unpacking.decompress(self.bits, count + 1)) == count and unpacking.eof
 
     def covered(self, pairs: np.ndarray) -> np.ndarray:
-        """(row, side) of each of the (n, 2, 3) voxels that the mask covers."""
+        """(row, side) of each of the (n, m, 3) voxels that the mask covers."""
         voxels = pairs - self.corner
         inside = np.all((voxels >= 0) & (voxels < self.shape), axis=2)
         if inside.any():
@@ -131,6 +131,8 @@ class Edit:
         settled: The contacts that the user has confirmed to lie within a neuron.
         true_ends: The voxels where the user has said that a neuron really ends.
         new_synapses, old_synapses: Those added and deleted.
+        object_class, objects: A class, and all that it has from now on.
+        object_runs: For each object, the steps between the keys of its runs along x, deflated.
     """
 
     action: str
@@ -143,6 +145,7 @@ class Edit:
     patches: tuple[Patch, ...] = ()
     annotations: tuple[AnnotationChange, ...] = ()
     has_colours: bool = False
+    object_class: str = ""
     new_ids: np.ndarray = _no_rows(np.uint64)
     new_fragments: np.ndarray = _no_rows(columns.NEW_FRAGMENT)
     size_changes: np.ndarray = _no_rows(columns.SIZE_CHANGE)
@@ -156,6 +159,8 @@ class Edit:
     true_ends: np.ndarray = _no_rows(np.int64, 3)
     new_synapses: np.ndarray = _no_rows(columns.SYNAPSE)
     old_synapses: np.ndarray = _no_rows(columns.SYNAPSE)
+    objects: np.ndarray = _no_rows(columns.OBJECT)
+    object_runs: np.ndarray = _no_rows(np.uint8)
 
     def replace(self, **changes: Any) -> "Edit":
         """A copy with some fields changed."""

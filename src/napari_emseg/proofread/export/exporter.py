@@ -23,21 +23,24 @@ from napari_emseg.io.volumes.streaming import Writing
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.pipeline.blockwise.task_maps import task_map_for
 from napari_emseg.pipeline.destination import Destination
+from napari_emseg.proofread.export import wiring
 from napari_emseg.proofread.export.shapes import Shapes
 from napari_emseg.proofread.measuring import Measurer, Table
 from napari_emseg.proofread.snapshot import Snapshot, id_type
 from napari_emseg.proofread.storage import folder
 from napari_emseg.proofread.storage.journal import Journal
-from napari_emseg.proofread.synapses import connections_of
+from napari_emseg.proofread.wiring import connections_of
 
 CsvRows = Iterator[Sequence[Any]]
-_SWC_ZIP = ".swc.zip"
+GRAPHML, _SWC_ZIP = ".graphml", ".swc.zip"
+OF_SYNAPSES = "connections", "synapses"
 
 
 def rows_of(table: Table) -> CsvRows:
-    """Those of a table of measurements."""
+    """Those of a table of measurements. What is NaN is left blank."""
     yield list(table)
-    yield from zip(*(column.tolist() for column in table.values()), strict=True)
+    for row in zip(*(column.tolist() for column in table.values()), strict=True):
+        yield [value if value == value else None for value in row]
 
 
 def edit_rows(project: Path, shapes: Shapes) -> CsvRows:
@@ -50,12 +53,13 @@ def edit_rows(project: Path, shapes: Shapes) -> CsvRows:
             yield *told, " ".join(map(str, neurons)), *place, author
 
 
-def connection_rows(synapses: np.ndarray, shapes: Shapes) -> CsvRows:
-    """In neuPrint's columns, those of (n, 2) fragments that have one of the bodies."""
-    bodies = shapes.snapshot.body[synapses]
-    bodies = bodies[np.isin(bodies, shapes.bodies).any(axis=1)]
+def connection_rows(measurer: Measurer) -> CsvRows:
+    """In neuPrint's columns, those that have one of the bodies."""
+    snapshot = measurer.snapshot
     yield "bodyId_pre", "bodyId_post", "weight"
-    pairs, weights = connections_of(shapes.snapshot.ids[bodies])
+    pairs, weights = connections_of(
+        snapshot.ids[snapshot.body[measurer.own_synapses()["fragments"]]]
+    )
     for (pre, post), weight in zip(pairs.tolist(), weights.tolist(), strict=True):
         yield pre, post, weight
 
@@ -65,14 +69,12 @@ class Exporter:
     """Writes from a snapshot, so that a worker can export while the user edits on.
 
     Attributes:
-        synapses: (n, 2) fragments before and after each synapse.
-        measurer: It has the snapshot, and the bodies to write.
+        measurer: It has the snapshot, the synapses and objects, and the bodies to write.
         inputs: What else it is made from, such as a file of synapses, which must not be replaced.
     """
 
     project: Path
     placement: folder.Placement
-    synapses: np.ndarray
     measurer: Measurer
     inputs: object = ()
 
@@ -103,11 +105,14 @@ class Exporter:
             )
         if table != "neurons" and suffix != ".csv":
             raise InputError(f"the {table} are a table, which {path} cannot hold", "name a .csv")
-        if table == "connections" and not len(self.synapses):
+        of_synapses = table in OF_SYNAPSES or suffix == GRAPHML
+        if of_synapses and not len(self.measurer.synapses):
             raise InputError(
                 "the project has no synapses",
-                ("add some, or name a file with ", Setting("synapses")),
+                ("find or add some, or name a file with ", Setting("synapses")),
             )
+        if table == "objects" and not self.measurer.object_classes:
+            raise InputError("the project has no objects", "find some, and add them to it")
         workers = task_map_for(scale or Scale(), self.project.resolve(), progress)
         if suffix in ("", *WRITTEN_SUFFIXES):
             destination = Destination(name, overwrite, "labels", inputs)
@@ -117,36 +122,48 @@ class Exporter:
             return
         if suffix == precomputed_writing.SUFFIX:
             output = Output(path, overwrite, inputs, holds=precomputed_writing.holds)
-        elif suffix == ".csv" or suffix in shape_files:
+        elif suffix in (".csv", GRAPHML, *shape_files):
             output = Output(path, overwrite, inputs)
         else:
             raise InputError(
                 f"{path} cannot be written",
                 "name a .h5, .zarr, .tif, .mrc, .nrrd, .nii.gz, .precomputed, "
-                f"{', '.join(shape_files)} or .csv",
+                f"{', '.join(shape_files)}, {GRAPHML} or .csv",
             )
         output.check()
-        if self.placement.voxel_size is None and table != "connections":
+        if self.placement.voxel_size is None and not of_synapses:
             notify(progress, "the project has no voxel size, so lengths are in voxels")
         with output.writing() as draft:
             if suffix == ".csv":
                 writing.write_csv(draft, all_tables[table]())
+                return
+            if suffix == GRAPHML:
+                wiring.write_graphml(draft, self.measurer, notes)
                 return
             with workers as map_tasks:
                 if suffix in shape_files:
                     shape_files[suffix](draft, map_tasks)
                 else:
                     labels = Writing(self._labels(), True, map_tasks, progress)
-                    folders = precomputed_segments.FOLDERS
-                    precomputed_writing.write_scales(path, draft, labels, folders)
-                    shapes.add_to_precomputed(draft, labels)
+                    self._write_precomputed(path, draft, shapes, labels)
+
+    def _write_precomputed(self, path: Path, draft: Path, shapes: Shapes, labels: Writing) -> None:
+        name, any_synapses = precomputed_writing.SYNAPSES, len(self.measurer.own_synapses()) > 0
+        folders = precomputed_segments.FOLDERS | ({name: name} if any_synapses else {})
+        precomputed_writing.write_scales(path, draft, labels, folders)
+        shapes.add_to_precomputed(draft, labels)
+        if any_synapses:
+            first_voxel = precomputed_writing.voxel_offset(labels.volume)
+            wiring.write_annotations(draft / name, self.measurer, first_voxel)
 
     def _tables(self, shapes: Shapes, progress: Progress) -> dict[str, Callable[[], CsvRows]]:
         """What a .csv can hold, with its header first."""
         return {
             "neurons": lambda: rows_of(self.measurer.neurons(progress)),
             "edits": lambda: edit_rows(self.project, shapes),
-            "connections": lambda: connection_rows(self.synapses, shapes),
+            "connections": lambda: connection_rows(self.measurer),
+            "synapses": lambda: rows_of(self.measurer.synapse_table()),
+            "objects": lambda: rows_of(self.measurer.object_table(progress)),
             "contacts": lambda: rows_of(self.measurer.contacts(progress)),
         }
 

@@ -29,6 +29,7 @@ from napari_emseg.proofread.review.signs import (
     signs_of_false_splits,
 )
 from napari_emseg.proofread.state import State
+from napari_emseg.proofread.synapses import counts
 
 # Below 1, a likely error goes before a long shot that would save as much on average.
 _EFFECT_POWER, _PAIRS_POWER = 0.8, 0.7
@@ -187,7 +188,8 @@ class Ranking:
         self.weights, self.body_weights = state.size.rows, state.network.body_size
         if self.by == BY_CONNECTIONS:
             terminal = round(_TERMINAL_NM3 / np.prod(state.voxel_size))
-            at = state.synapses.fragments[state.synapses.fragments > 0]
+            sites = state.synapses.fragments[counts(state.synapses.rows)]
+            at = sites[sites > 0]
             self.weights, self.body_weights = (
                 voxels + terminal * np.bincount(owners, minlength=len(voxels))
                 for voxels, owners in ((self.weights, at), (self.body_weights, state.body.rows[at]))

@@ -190,4 +190,5 @@ _HEADER: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "notes": ("annotations", _each(_annotation_change)),
     "conflicts": ("conflicts", _each(_conflict)),
     "has_colours": ("has_colours", _typed(bool)),
+    "object_class": ("object_class", _text),
 }
