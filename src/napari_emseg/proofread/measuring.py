@@ -238,7 +238,7 @@ class Measurer:
     def _owns(self, bodies: np.ndarray) -> np.ndarray:
         """For each row, whether it has one of ours. Those of all neurons take what has none too."""
         everything = len(self.bodies) == np.count_nonzero(self.snapshot.sizes)
-        return np.isin(bodies, self.bodies).any(axis=1) | everything
+        return np.logical_or(np.isin(bodies, self.bodies).any(axis=1), everything)
 
     def _name(self, stem: str, power: int) -> str:
         unit = "nm" if self.voxel_size else "voxels"
