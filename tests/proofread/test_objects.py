@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from helpers import NM10, cells, quiet
 
-from napari_emseg import InputError, Project, Volume
+from napari_emseg import InputError, Project, Volume, write_volume
+from napari_emseg.cli import main
 
 A, B, C, D = ((4, 6, x) for x in (5, 15, 25, 35))
 
@@ -78,6 +79,22 @@ def test_an_object_is_its_holder_s_through_every_edit(make, seed):
             check(again)
             again.undo()
         assert again.objects == {}
+
+
+def test_the_commands_add_and_export_them(make, slabs, ids, tmp_path, capsys):
+    (project := make(slabs)).close()
+    write_volume(volume := tmp_path / "ids.h5", Volume(ids, NM10))
+    (tmp_path / "s.csv").write_text("pre_z,pre_y,pre_x,post_z,post_y,post_x\n4,6,5,4,6,15\n")
+    folder, table = str(project.folder), str(tmp_path / "t.csv")
+    assert main(["add", folder]) != 0
+    assert main(["add", folder, "--objects", str(volume), "--class", "spine"]) == 0
+    assert main(["add", folder, "--synapses", str(tmp_path / "s.csv")]) == 0
+    assert "3 objects of spine" in capsys.readouterr().out
+    export = ["export", folder, "-o", table, "--overwrite", "--table"]
+    assert main([*export, "objects", "--neurons", "3"]) == 0
+    assert pd.read_csv(table).object.tolist() == [7, 2**53 + 1]
+    assert main([*export, "synapses"]) == 0
+    assert pd.read_csv(table).post_neuron.tolist() == [5]
 
 
 def test_a_class_is_replaced_whole_and_others_stay(make, slabs, ids):

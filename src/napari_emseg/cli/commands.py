@@ -133,6 +133,20 @@ def mark(arguments: Namespace) -> None:
     print(f"changed the type or colour of {len(change.neurons) if change else 0:,} neurons")
 
 
+def add(arguments: Namespace) -> None:
+    """`emseg add`."""
+    with napari_emseg.Project.open(arguments.project) as project, terminal_progress() as progress:
+        if arguments.objects is None:
+            reading = _options(arguments, [SynapseOptions])
+            project.add_synapses(arguments.synapses, progress=progress, **reading)
+            held = f"{len(project.synapses):,} synapses"
+        else:
+            ids = napari_emseg.read_volume(arguments.objects, axes=arguments.axes, lazy=True)
+            project.add_objects(ids, arguments.class_name, progress=progress)
+            held = ", ".join(f"{n:,} objects of {name}" for name, n in project.objects.items())
+    print(f"{arguments.project} now has {held}")
+
+
 def combine(arguments: Namespace) -> None:
     """`emseg combine`."""
     with terminal_progress() as progress:

@@ -30,9 +30,10 @@ _NAMING = (
 )
 _WRITTEN = ".h5[:DATASET], .zarr[:PATH], .tif, .mrc, .nrrd, .nii.gz, .precomputed or a folder"
 _VOLUME_OUTPUT = f"Where the result goes: {_WRITTEN}."
-_EXPORT = "Write a project's labels, meshes, skeletons or tables, by the output's suffix."
+_EXPORT = "Write a project's labels, meshes, skeletons, wiring or tables, by the output's suffix."
 _CALIBRATE = "Give a project its voxel size, or correct it. Its edits are kept."
 _MARK = "Give a project's neurons types and colours from a table, as one edit."
+_ADD = "Add synapses from a file, or the objects of a class, to a project, as one edit."
 _COMBINE = "Join copies of one project that were edited apart. They are not changed."
 _AXES = "The stored order, such as zyxc, where a file has none."
 _SEGMENT_USAGE = """%(prog)s RAW -o OUT [--voxel-size Z,Y,X] [--model M] [--method NAME]
@@ -211,23 +212,24 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
     exported = (
         f"Labels ({_WRITTEN}), meshes (.glb, .ply, .obj), skeletons (.swc, or .swc.zip with a file "
-        "for each) or .csv. A .precomputed, for neuroglancer, also has shapes and sizes."
+        "for each), the wiring (.graphml) or .csv. A .precomputed, for neuroglancer, also has "
+        "shapes, sizes and synapses."
     )
     _add_output(export, "OUT", exported)
     export.add_argument("--neurons", metavar="ID", type=int, nargs="+", help="Only these neurons.")
     export.add_argument(
         "--table",
-        choices=("neurons", "edits", "connections", "contacts"),
+        choices=("neurons", "edits", "synapses", "connections", "contacts", "objects"),
         default="neurons",
         help="What a .csv holds.",
     )
     export.add_argument(
-        "--synapses", metavar="FILE", help="For connections: use these, and not the project's."
+        "--synapses", metavar="FILE", help="For the wiring: use these, and not the project's."
     )
     export.add_argument(
         "--notes",
         action="store_true",
-        help="Also put your notes into .glb, .swc.zip and .precomputed.",
+        help="Also put your notes into .glb, .swc.zip, .graphml and .precomputed.",
     )
     _add_scale(export, blocks=False)
     _add_options(export, [SynapseOptions])
@@ -245,6 +247,23 @@ def build_parser() -> argparse.ArgumentParser:
     mark.add_argument(
         "table", metavar="TABLE", help="A CSV with the columns neuron, and type or colour or both."
     )
+
+    add = commands.add_parser("add", help=_ADD, description=_ADD, allow_abbrev=False)
+    add.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
+    added = add.add_mutually_exclusive_group(required=True)
+    added.add_argument("--synapses", metavar="FILE", help="A table, JSON or HDF5 file of them.")
+    added.add_argument(
+        "--objects", metavar="V", help="A volume of ids. They replace the class's earlier ones."
+    )
+    add.add_argument(
+        "--class",
+        dest="class_name",
+        metavar="NAME",
+        default="mitochondrion",
+        help="What the objects are. By default, mitochondrion.",
+    )
+    add.add_argument("--axes", help=_AXES)
+    _add_options(add, [SynapseOptions])
 
     combine = commands.add_parser(
         "combine", help=_COMBINE, description=_COMBINE, allow_abbrev=False

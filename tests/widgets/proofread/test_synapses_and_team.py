@@ -14,8 +14,9 @@ from widgets.proofread.user import LEFT, NOTHING, SHIFT, A, B, C, User
 from napari_emseg import InputError, Project
 from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.drawing.questions import POST, PRE
 from napari_emseg.widgets.proofread import synapse_import
-from napari_emseg.widgets.proofread.marks import POST, PRE, Marks, draw_marks
+from napari_emseg.widgets.proofread.marks import Marks, draw_marks
 
 FAR_A, FAR_B = (7, 30, 4), (7, 30, 15)
 

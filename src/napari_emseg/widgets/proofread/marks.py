@@ -13,8 +13,6 @@ from napari_emseg.widgets.common.drawing.pixels import image_of, packed
 
 AXIS_COLOURS = ("#6aa9ff", "#6fe36f", "#ff6b6b")
 """Of z, y and x: blue, green and red, as in neuroglancer."""
-PRE, POST = "#ff4545", "#2ff3d0"
-"""The two sites of a synapse: red and turquoise, as connectomics usually has them."""
 _CROSSHAIR_GAP, _NEAR = 9, 0.2
 _LONGEST_BAR, _BAR_LEFT = 120, 64
 _CROWD, _THRONG = 200, 3000

@@ -10,9 +10,9 @@ from qtpy.QtCore import QObject, Signal
 from napari_emseg.core.errors import InputError
 from napari_emseg.proofread import EditPreview, NeuronMask, Voxel
 from napari_emseg.widgets.common.controls.messages import for_the_window
-from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND
+from napari_emseg.widgets.common.drawing.questions import FIRST, PRE, SECOND
 from napari_emseg.widgets.proofread.go_to import spelt_out
-from napari_emseg.widgets.proofread.marks import PRE, Marks
+from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.session import Highlight, ProofreadSession
 
 TOOLS = {

@@ -8,9 +8,10 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.proofread import BY_CONNECTIONS, BY_VOLUME, Partner, Voxel
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.controls.tables import RowTable, TextRows
+from napari_emseg.widgets.common.drawing.questions import POST, PRE
 from napari_emseg.widgets.proofread.actions import ToolAction, ToolActions
 from napari_emseg.widgets.proofread.controls import Lines, Rack
-from napari_emseg.widgets.proofread.marks import POST, PRE, Marks
+from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.mouse import MouseTools
 from napari_emseg.widgets.proofread.session import CLOSE_UP, ProofreadSession
 

@@ -110,8 +110,9 @@ class NeuronRows(TextRows):
             return str(value)
         if np.isnan(value):
             return "…"
-        is_length = self._measurements.columns[stem].power and value > 0
-        decimals = max(2 - math.floor(math.log10(value)), 0) if is_length else 0
+        of = self._measurements.columns[stem]
+        has_fraction = (of.power or of.share) and value > 0
+        decimals = max(2 - math.floor(math.log10(value)), 0) if has_fraction else 0
         return f"{value:,.{decimals}f}"
 
     def data(self, index: QModelIndex, role: int = 0) -> object:

@@ -8,6 +8,8 @@ from napari.utils import DirectLabelColormap
 ANSWER_KEYS = {"Yes": "Y", "No": "N", "Skip": "K"}
 FIRST, SECOND = "#18c6ff", "#ff9a1f"
 """The two parts of a question or a split. Colour-blind eyes tell blue from orange too."""
+PRE, POST = "#ff4545", "#2ff3d0"
+"""The two sites of a synapse: red and turquoise, as connectomics usually has them."""
 
 
 def two_parts_look() -> dict[str, Any]:
