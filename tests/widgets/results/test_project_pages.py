@@ -126,6 +126,7 @@ def test_connections_and_contacts_are_listed(dock, project, run, wait):
         return [[page.rows.text(row, c) for c in range(3)] for row in range(page.rows.rowCount())]
 
     pairs = [(inside(1), inside(2)), (inside(4), inside(3)), ((5, 23, 30), (5, 17, 30))]
+    page.kind.setCurrentText(connections.TABLE)
     project.add_synapses(pairs)
     wait(lambda: listed() == [["4", "3", "2"], ["1", "2", "1"]])
     page.table.visited.emit(0)

@@ -59,6 +59,7 @@ KEYS = {
     "review": "R",
     **{answer.lower(): key for answer, key in ANSWER_KEYS.items()},
     **{f"candidate_{number}": str(number) for number in range(1, 5)},
+    "reverse": "Shift+Y",
     "next_candidate": "Tab",
     "review_neuron": "O",
     "next_end": "J",

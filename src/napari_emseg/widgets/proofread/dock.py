@@ -25,6 +25,7 @@ from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.handover import (
     ProofreadNeurons,
+    ReviewSynapses,
     ShowProject,
 )
 from napari_emseg.widgets.common.layers.project_folders import new_project_folder
@@ -119,6 +120,7 @@ class ProofreadDock(Dock):
         self.add_next_step()
         self.receive(ProofreadNeurons, lambda request: self.start_from(request.layer))
         self.receive(ShowProject, lambda request: self._begin(request.project, request.notice))
+        self.receive(ReviewSynapses, self._review_synapses)
         self.follow_layers()
 
     def refresh(self) -> None:
@@ -161,6 +163,14 @@ class ProofreadDock(Dock):
     def on_close(self) -> None:
         super().on_close()
         self._release()
+
+    def _review_synapses(self, request: ReviewSynapses) -> None:
+        if (panel := self.panel) is not None:
+            panel.synapses.bring_forward()
+            panel.review.check_synapses(
+                *map(panel.session.project.locate, request.connection or ())
+            )
+            panel.views.canvas.setFocus()
 
     def _sized_layer(self) -> Layer | None:
         """The layer whose voxel size the project has, or will have."""

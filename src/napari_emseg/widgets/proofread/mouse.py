@@ -192,6 +192,10 @@ class MouseTools(QObject):
 
     def _click(self, voxel: Voxel, shifted: bool) -> None:
         session, project = self._session, self._session.project
+        if self.tool == "synapse" and all(
+            0 <= at < n for at, n in zip(voxel, session.view.shape, strict=True)
+        ):
+            voxel = project.synapse_site(voxel) or voxel
         if self.tool == "ruler":
             self.ruled.emit(voxel)
         elif not (neuron := session.neuron_at(voxel)):

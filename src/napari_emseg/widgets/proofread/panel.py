@@ -68,7 +68,7 @@ class ToolPanel(Rack):
     def rest(self) -> None:
         """Behind another tab, neither clicks nor keys may edit."""
         self.keeper.keep()
-        if self.mouse.tool != "select" or self.review.reviewer.question is not None:
+        if self.mouse.tool != "select" or self.review.asks:
             self.mouse.use("select")
         self._set_resting(True)
 
@@ -94,18 +94,22 @@ class ToolPanel(Rack):
             signal.connect(views.canvas.setFocus)  # or a text field would keep the keys
         self.keeper.resumed.connect(self._greet)
         self.synapses.reranked.connect(reviewer.ask_again)
-        self.path.begun.connect(reviewer.leave)
-        reviewer.changed.connect(self._drop_path_for_question)
+        self.path.begun.connect(self.review.drop_question)
+        for asker in (reviewer, self.review.synapses):
+            asker.changed.connect(self._drop_path_for_question)
+        self.synapses.check_asked.connect(lambda about: self.review.check_synapses(*about))
 
     def _drop_path_for_question(self) -> None:
-        if self.review.reviewer.question is not None:
+        if self.review.asks:
             self.path.clear()
 
     def _greet(self) -> None:
         session = self.session
         conflicts = 0 if session.view.read_only else session.project.conflicts
         just_combined = conflicts and self.keeper.opening is None
-        if (self.starts_with_review or just_combined) and not session.resting:
+        if self.review.synapses.question is not None:  # Results has opened the dock for it
+            self.review.synapses.ask_again()
+        elif (self.starts_with_review or just_combined) and not session.resting:
             self.tool_actions.run("review")
         elif conflicts:
             session.say(f"Conflicts between the copies: {conflicts:,}. Press R to see them.")

@@ -19,6 +19,7 @@ from napari_emseg.widgets.proofread.session import (
     Highlight,
     ProofreadSession,
 )
+from napari_emseg.widgets.proofread.synapse_review import SynapseReviewer
 from napari_emseg.widgets.proofread.tracing import TracedNeuron
 from napari_emseg.widgets.proofread.views.arrangement import Views
 
@@ -177,6 +178,7 @@ class ReviewBox(Rack):
         super().__init__()
         self._session, self._mouse, self._views, self._actions = session, mouse, views, actions
         self.reviewer, self.ends = Reviewer(session), TracedNeuron(session, self._ends_wanted)
+        self.synapses = SynapseReviewer(session)
         self.asking, self.tally = Lines(3), Lines(1)
         self._axis = session.navigator.place.axis
         starts = actions.text_row(
@@ -201,9 +203,19 @@ class ReviewBox(Rack):
         )
         answers = actions.text_row(
             *map(self._choice, range(len(_CANDIDATES))),
-            self._answer("yes", "The two parts are one neuron.", True),
+            self._answer("yes", "The two parts are one neuron, or it is a synapse.", True),
             self._answer(
-                "no", "They are different neurons, or none of the candidates is right.", False
+                "no",
+                "They are different neurons, no candidate is right, or it is no synapse.",
+                False,
+            ),
+            ToolAction(
+                "reverse",
+                f"Reverse ({KEYS['reverse']})",
+                "It is a synapse, but from orange to blue.",
+                partial(self.synapses.answer, "reverse"),
+                lambda: self.synapses.question,
+                writes=True,
             ),
             self._answer("skip", "Leave it for another day.", None),
             ToolAction(
@@ -222,16 +234,33 @@ class ReviewBox(Rack):
         actions.stress("review")
         self.fill(starts, self.asking, steady(answers), self.tally)
         self.reviewer.changed.connect(self._show_question)
+        self.synapses.changed.connect(self._show_question)
         self.ends.arrived.connect(lambda: self.reviewer.ask("end", self.ends.end))
         self.ends.changed.connect(self._show_answers)
-        mouse.chosen.connect(self.reviewer.leave)
+        mouse.chosen.connect(self.drop_question)
         views.changed.connect(self._follow_layout)
         views.shapes.meshes.changed.connect(self.ends.follow)
         self._show_question()
 
+    @property
+    def asks(self) -> bool:
+        """Whether there is a question on screen, about neurons or about a synapse."""
+        return bool(self.reviewer.question or self.synapses.question)
+
+    def check_synapses(self, *about: Voxel) -> None:
+        """Ask about all, those of the neuron at a voxel, or those from it to another."""
+        self._look_at_sections()
+        self.ends.leave()
+        self.synapses.ask(*about)
+
+    def drop_question(self) -> None:
+        """Stop asking, and leave the views as they are."""
+        self.reviewer.leave()
+        self.synapses.leave()
+
     def leave(self) -> None:
         """Stop asking, and turn back to the plane that was shown before the questions."""
-        self.reviewer.leave()
+        self.drop_question()
         self.ends.leave()
         self._turn_back()
 
@@ -251,10 +280,16 @@ class ReviewBox(Rack):
             action_id,
             f"{action_id.capitalize()} ({KEYS[action_id]})",
             tooltip,
-            partial(self.reviewer.answer, same),
-            lambda: self.reviewer.question,
+            partial(self._reply, same),
+            lambda: self.asks,
             writes=same is not None,
         )
+
+    def _reply(self, yes: bool | None) -> None:
+        if self.synapses.question is None:
+            self.reviewer.answer(yes)
+        else:
+            self.synapses.answer(None if yes is None else "yes" if yes else "no")
 
     def _choice(self, at: int) -> ToolAction:
         return ToolAction(
@@ -267,25 +302,27 @@ class ReviewBox(Rack):
         )
 
     def _show_question(self) -> None:
-        self.asking.setText(self.reviewer.text)
-        self.tally.setText(self.reviewer.tally)
+        asker = self.reviewer if self.synapses.question is None else self.synapses
+        self.asking.setText(asker.text)
+        self.tally.setText(asker.tally)
         self.ends.follow()
         self._show_answers()
 
     def _show_answers(self) -> None:
         buttons = self._actions.buttons
-        count = len(self.reviewer.question.candidates) if self.reviewer.question else 0
+        count = len(self.reviewer.question.candidates) if self.reviewer.question else int(self.asks)
         for at in range(len(_CANDIDATES)):
             buttons[f"candidate_{at + 1}"].setVisible(count > 1 and at < count)
         for action_id, shown in (("yes", count == 1), ("no", count > 0), ("skip", count > 0)):
             buttons[action_id].setVisible(shown)
         buttons["no"].setText(f"{'None' if count > 1 else 'No'} ({KEYS['no']})")
+        buttons["reverse"].setVisible(self.synapses.question is not None)
         buttons["true_end"].setVisible(self._at_end())
         self._actions.refresh()
 
     def _follow_layout(self) -> None:
-        self.reviewer.turning = not self._views.quartered
-        if self._views.quartered and self.reviewer.question is not None:
+        self.reviewer.turning = self.synapses.turning = not self._views.quartered
+        if self._views.quartered and self.asks:
             self._turn_back()
         self.ends.follow()
 
@@ -297,7 +334,7 @@ class ReviewBox(Rack):
     def _ends_wanted(self) -> bool:
         passing = self.reviewer.question is not None and self.reviewer.scope == "all"
         meshes = self._views.shapes.meshes
-        return meshes.on and not meshes.busy and not passing
+        return meshes.on and not meshes.busy and not (passing or self.synapses.question)
 
     def _at_end(self) -> bool:
         return self.ends.end is not None and self.ends.end in (self.ends.ends or ())

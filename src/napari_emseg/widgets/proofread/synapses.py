@@ -8,6 +8,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.proofread import BY_CONNECTIONS, BY_VOLUME, Partner, Voxel
 from napari_emseg.widgets.common.controls.messages import for_the_window
 from napari_emseg.widgets.common.controls.tables import RowTable, TextRows
+from napari_emseg.widgets.common.dock.handover import FindSynapses, hand_over
 from napari_emseg.widgets.common.drawing.questions import POST, PRE
 from napari_emseg.widgets.proofread.actions import ToolAction, ToolActions
 from napari_emseg.widgets.proofread.controls import Lines, Rack
@@ -23,6 +24,8 @@ class SynapsePage(Rack):
     """The partners, under the buttons. `reranked` follows a new order of the review queue."""
 
     reranked = Signal()
+    check_asked = Signal(object)
+    """With a voxel in each of none, one or two neurons, whose found synapses are to be checked."""
 
     def __init__(
         self,
@@ -35,6 +38,14 @@ class SynapsePage(Rack):
         self._session, self.partners, self.summary = session, PartnerTable(session), Lines(1)
         delete = self.partners.delete
         buttons = actions.text_row(
+            ToolAction(
+                "find_synapses",
+                "Find",
+                "Find the synapses between the neurons, in the Results dock.",
+                lambda: hand_over(session.viewer, FindSynapses()),
+                lambda: session.project.raw is not None,
+                writes=True,
+            ),
             importing,
             ToolAction("delete_synapse", "Delete", "The ringed synapse.", delete, writes=True),
             ToolAction(
@@ -45,13 +56,39 @@ class SynapsePage(Rack):
                 checked=lambda: session.project.rank_by == BY_CONNECTIONS,
             ),
         )
-        self.fill(buttons, self.summary, growing=self.partners)
+        checks = actions.text_row(
+            ToolAction(
+                "check_synapses",
+                "Check all",
+                "Go through the synapses that were found, the most doubtful first.",
+                lambda: self.check_asked.emit(()),
+            ),
+            ToolAction(
+                "check_own_synapses",
+                "Check this neuron's",
+                "The same for the selected neuron.",
+                lambda: self.check_asked.emit((session.anchor,)),
+                lambda: session.neuron,
+            ),
+            ToolAction(
+                "check_connection",
+                "Check this connection",
+                "The same for the two neurons of the ringed synapse.",
+                self._check_connection,
+            ),
+        )
+        self.fill(buttons, checks, self.summary, growing=self.partners)
         self.partners.summed_up.connect(self.summary.setText)
         self._mouse = mouse
         mouse.chosen.connect(self._follow_tool)
         mouse.picked.connect(self.partners.choose_at)
         mouse.synapse_added.connect(self._show_synapse)
         session.edited.connect(self._check_ranking)
+
+    def _check_connection(self) -> None:
+        if (sites := self.partners.chosen) is None:
+            raise InputError("no synapse is ringed", "click one, or a partner in the table")
+        self.check_asked.emit(tuple(map(tuple, sites.tolist())))
 
     def _follow_tool(self) -> None:
         if self._mouse.tool == "synapse":

@@ -5,7 +5,12 @@ from napari import Viewer
 from napari_emseg.widgets.common.controls.basic import Action, Tabs
 from napari_emseg.widgets.common.controls.choices import as_segmentation
 from napari_emseg.widgets.common.dock.base import Dock
-from napari_emseg.widgets.common.dock.handover import ExportProject
+from napari_emseg.widgets.common.dock.handover import (
+    AddObjects,
+    AddSynapses,
+    ExportProject,
+    FindSynapses,
+)
 from napari_emseg.widgets.common.dock.page import DockPage
 from napari_emseg.widgets.common.layers.own_layers import LayerRoles
 from napari_emseg.widgets.results.connections import ConnectionsPage
@@ -41,6 +46,9 @@ class ResultsDock(Dock):
         self.results.addRow(self.tabs)
         self.more.hide()
         self.receive(ExportProject, self._offer_exports)
+        self.receive(AddObjects, self._add_objects)
+        self.receive(AddSynapses, self._add_synapses)
+        self.receive(FindSynapses, self._find_synapses)
         self.uncovered.connect(self.refresh)
         self.tabs.bar.currentChanged.connect(self._follow_page)
         # The tour presses these from another page.
@@ -77,6 +85,19 @@ class ResultsDock(Dock):
 
     def _turn_to_figures(self) -> None:
         self.turn_to(self.figures)
+
+    def _add_objects(self, request: AddObjects) -> None:
+        self.turn_to(self.measurements)
+        self.measurements.objects.receive(request)
+
+    def _add_synapses(self, request: AddSynapses) -> None:
+        self.turn_to(self.connections)
+        self.connections.finder.receive(request)
+
+    def _find_synapses(self, _: FindSynapses) -> None:
+        self.neurons.unpick()
+        self.turn_to(self.connections)
+        self.connections.finder.button.click()
 
     def _offer_exports(self, _: ExportProject) -> None:
         self.neurons.unpick()

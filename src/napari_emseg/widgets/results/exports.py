@@ -11,7 +11,7 @@ from napari_emseg.widgets.common.controls.basic import Action, Choice
 from napari_emseg.widgets.common.controls.choices import LayerChoice
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.command import Command
-from napari_emseg.widgets.results.pages import ProjectPage
+from napari_emseg.widgets.results.pages import ALL, CHOSEN, ProjectPage
 
 
 class _Export(NamedTuple):
@@ -24,17 +24,21 @@ class _Export(NamedTuple):
 
 _CSV = {".csv": "CSV"}
 LABELS, CONNECTIONS, EDITS = "Labels", "Connections, for neuPrint", "Log of edits"
+SYNAPSES, WIRING, OBJECTS = "Synapses", "Wiring diagram, as GraphML", "Objects"
 _EXPORTS = {
     LABELS: _Export("neurons", saving.VOLUME_KINDS),
     "Meshes": _Export("meshes", {".glb": "GLB, with colours", ".obj": "OBJ", ".ply": "PLY"}),
     "Skeletons": _Export("skeletons", {".swc.zip": "An SWC for each", ".swc": "One SWC"}),
     "Everything, for neuroglancer": _Export("neurons", {".precomputed": "Precomputed"}),
     "Measurements": _Export("measurements", _CSV),
+    OBJECTS: _Export("objects", _CSV, "objects"),
+    SYNAPSES: _Export("synapses", _CSV, "synapses"),
+    WIRING: _Export("wiring", {".graphml": "GraphML"}),
     CONNECTIONS: _Export("connections", _CSV, "connections"),
     "Contact areas": _Export("contacts", _CSV, "contacts"),
     EDITS: _Export("edits", _CSV, "edits"),
 }
-ALL, CHOSEN = "All neurons", "Those chosen in Proofread"
+_OF_SYNAPSES = SYNAPSES, CONNECTIONS, WIRING
 # Under its own name, so that exporting into a data file never replaces its `labels`.
 _DATASET = "proofread"
 
@@ -48,7 +52,7 @@ class ExportPage(ProjectPage):
         self.what.addItems(list(_EXPORTS))
         self.which = Choice("In Proofread, click a neuron to choose it, and Shift-click for more.")
         self.which.addItems([ALL, CHOSEN])
-        self.notes = QCheckBox("Put my notes into meshes and skeletons")
+        self.notes = QCheckBox("Put my notes into meshes, skeletons and GraphML")
         self.notes.setToolTip("Notes are private, so otherwise only the measurements hold them.")
         self.run_button = Action("Export…", "Choose a file, and write it.", self._export)
         self.run_button.emphasise()
@@ -65,8 +69,10 @@ class ExportPage(ProjectPage):
         self.form.setRowVisible(self.which, what != EDITS)
         if view is None:
             missing = ""
-        elif what == CONNECTIONS and not len(view.project.synapses):
+        elif what in _OF_SYNAPSES and not len(view.project.synapses):
             missing = "no synapses yet"
+        elif what == OBJECTS and not view.project.objects:
+            missing = "no objects yet"
         elif self._chosen() == []:
             missing = "no neuron is chosen"
         self.run_button.set_missing(missing)

@@ -13,6 +13,7 @@ from napari_emseg.widgets.common.controls.neuron_table import NeuronTable
 from napari_emseg.widgets.common.controls.plots import PLOT_KINDS, save_plot
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.layers.project_view import ProjectView
+from napari_emseg.widgets.results.adding import ObjectFields
 from napari_emseg.widgets.results.pages import ProjectPage
 from napari_emseg.widgets.results.plot import COUNT, Axis, NeuronPlot
 
@@ -34,6 +35,8 @@ class MeasurePage(ProjectPage):
         self.form.addRow("Against", self.across)
         for widget in (self.plot, self.note, row(self.logarithmic, self.save_button)):
             self.form.addRow(widget)
+        self.objects = ObjectFields(self)
+        self.more.describe("Mitochondria and other objects", "Count them in each neuron.")
         self.table: NeuronTable | None = None
         self._tabled: ProjectView | None = None
         for signal in (self.up.activated, self.across.activated, self.logarithmic.toggled):
@@ -43,6 +46,8 @@ class MeasurePage(ProjectPage):
 
     def refresh(self) -> None:
         super().refresh()
+        self.objects.refresh()
+        self.more.setVisible(self.view is not None)
         wanted = self.view if self.in_sight else None
         if self._tabled is not self.view:
             self.release()
@@ -77,8 +82,8 @@ class MeasurePage(ProjectPage):
         self._plotted, types = measurements.neurons[rows], measurements.values("type")[rows]
 
         def axis(stem: str) -> Axis:
-            values = table.rows.values(stem)[rows]
-            if values.dtype.kind == "f" and not measurements.columns[stem].power:
+            values, column = table.rows.values(stem)[rows], measurements.columns[stem]
+            if values.dtype.kind == "f" and not (column.power or column.share):
                 values = values.astype(int)
             return Axis.of(measurements.caption(stem), values, self.logarithmic.isChecked())
 

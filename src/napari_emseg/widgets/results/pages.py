@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Sequence
 
+import numpy as np
 from napari import Viewer
 from napari.layers import Labels, Layer
 from qtpy.QtWidgets import QWidget
@@ -13,6 +14,7 @@ from napari_emseg.widgets.common.controls.choices import LayerChoice
 from napari_emseg.widgets.common.dock.base import Dock
 from napari_emseg.widgets.common.dock.handover import ProofreadNeurons, hand_over
 from napari_emseg.widgets.common.dock.page import DockPage
+from napari_emseg.widgets.common.drawing.questions import POST, PRE
 from napari_emseg.widgets.common.layers.camera import go_to
 from napari_emseg.widgets.common.layers.project_view import ProjectNews, ProjectView
 from napari_emseg.widgets.common.layers.volumes import (
@@ -25,6 +27,8 @@ from napari_emseg.widgets.common.layers.volumes import (
 
 RING = "ring"
 NO_NEURONS = "segment first"
+ALL, CHOSEN = "All neurons", "Those chosen in Proofread"
+_CLOSE_UP, _RING_SIZE, _SITE_SIZE = 250, 24, 9  # voxels
 
 
 def show_place(viewer: Viewer, layer: Layer, voxel: Sequence[int]) -> None:
@@ -34,9 +38,19 @@ def show_place(viewer: Viewer, layer: Layer, voxel: Sequence[int]) -> None:
     others = [x for x in viewer.layers if role_of(x) == RING and source_of(x) is not layer]
     remove_layers(viewer, others)
     go_to(viewer, layer, voxel)
-    mark(viewer, layer, voxel, RING, RING)
+    ring = mark(viewer, layer, voxel, RING, RING)
+    ring.border_color, ring.size = "yellow", _RING_SIZE
     layer.selected_label = int(volume_of(layer).data[voxel[-layer.ndim :]])
     layer.visible, viewer.layers.selection.active = True, layer
+
+
+def show_synapse(viewer: Viewer, layer: Layer, sites: np.ndarray) -> None:
+    """The same from close by, with a ring on each of its two voxels."""
+    show_place(viewer, layer, pre := tuple(sites[0].tolist()))
+    go_to(viewer, layer, pre, _CLOSE_UP)
+    ring = mark(viewer, layer, pre, RING, RING)
+    ring.data, ring.border_color, ring.size = sites, [PRE, POST], _SITE_SIZE
+    ring.border_width, ring.editable = 0.2, False
 
 
 class ProjectPage(DockPage):

@@ -101,7 +101,7 @@ class NeuronPlot(QWidget):
             line = self.canvas.getAxis(side)
             line.logMode = axis.logarithmic
             line.setTicks(None if axis.names is None else [list(enumerate(axis.names))])
-            line.setLabel(axis.title)
+            line.setLabel(html.escape(axis.title))
         item = self.canvas.getPlotItem()
         # A legend that is filled again lies over the plot's corner until the next layout.
         item.layout.invalidate()

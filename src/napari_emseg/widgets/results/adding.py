@@ -1,0 +1,170 @@
+"""Finding synapses for the project, and giving it synapses and objects. Each is one job."""
+
+from collections.abc import Callable
+from typing import Any
+
+from napari.layers import Labels, Layer
+from qtpy.QtWidgets import QLineEdit
+
+from napari_emseg.core.errors import InputError
+from napari_emseg.core.progress import Progress
+from napari_emseg.detection.synapses.options import DetectorOptions
+from napari_emseg.model.model import Model
+from napari_emseg.pipeline.options import SynapseOptions
+from napari_emseg.proofread import Project
+from napari_emseg.widgets.common.controls.basic import Action, row
+from napari_emseg.widgets.common.controls.option_fields import OptionFields
+from napari_emseg.widgets.common.dock.command import Command
+from napari_emseg.widgets.common.dock.handover import AddObjects, AddSynapses
+from napari_emseg.widgets.common.dock.model_registry import ModelChoice
+from napari_emseg.widgets.common.layers.project_view import ProjectView, project_on
+from napari_emseg.widgets.common.layers.volumes import role_of, volume_of
+from napari_emseg.widgets.results.pages import ProjectPage
+
+_Work = Callable[[Progress], Any]
+
+
+def _edit_after(
+    page: ProjectPage,
+    prepare: Callable[[Project], _Work],
+    edit: Callable[[Project, Any], str],
+    command: Command | None = None,
+) -> None:
+    """Do the slow part in the dock's worker, and then make the edit and say what `edit` returns."""
+    dock = page.dock
+    try:
+        project = page.sized_view().project
+        if not project.writable:
+            raise InputError("the project is open read-only, so nothing can be added")
+        work = prepare(project)
+    except InputError as error:
+        dock.show_error(error)
+        return
+
+    def finish(result: object) -> None:
+        try:
+            dock.status.setText(edit(project, result))
+        except InputError as error:
+            dock.show_error(error)
+
+    dock.start(work, finish, command=command)
+
+
+def _shows_project_of(page: ProjectPage, raw: Layer, what: str) -> bool:
+    """Choose the project of an image, or say that there is none."""
+    view, layers = project_on(page.dock.viewer, raw), page.dock.viewer.layers
+    if view is None:
+        page.dock.status.setText(f"Start a project of {raw.name} first, and add the {what} again.")
+    elif page.view is not view:
+        page.neurons.pick(next(layer for layer in layers if layer.data is view))
+    return view is not None
+
+
+def _why_not(page: ProjectPage) -> str | None:
+    view = page.view
+    return "read-only" if view is not None and view.read_only else page.dock.missing()
+
+
+class SynapseFinder:
+    """The buttons that find a project's synapses. Their options are in the page's fold."""
+
+    def __init__(self, page: ProjectPage) -> None:
+        self._page = page
+        tooltip = "Judge every contact between the neurons. Ctrl+Z in Proofread takes it back."
+        self.button = Action("Find synapses", tooltip, self.find)
+        self.button.emphasise()
+        tooltip = "Search between the neurons as they are now. Your decisions are kept."
+        self.again_button = Action("Find again", tooltip, self.find)
+        self.model = ModelChoice(page.dock.registry)
+        self.model.setToolTip("One that was taught synapses. Otherwise the bundled detector works.")
+        self.model.failed.connect(page.dock.show_error)
+        page.folded.addRow("Model", self.model)
+        self.options = OptionFields([DetectorOptions], page.folded, page.folded)
+
+    def refresh(self) -> None:
+        """Say what is missing."""
+        view = self._page.view
+        no_image = view is not None and view.project.raw is None
+        for button in (self.button, self.again_button):
+            button.set_missing("the project has no image" if no_image else _why_not(self._page))
+
+    def find(self) -> None:
+        """With the window's model."""
+        view, model, options = (
+            self._page.view,
+            self._page.dock.registry.model,
+            self.options.values(),
+        )
+        assert view is not None
+        own = None if model is Model.bundled() else model
+        command = Command("synapses", None).given(
+            project=str(view.project.folder.resolve()), model=own
+        )
+        command = command.with_options(options, [DetectorOptions])
+        _edit_after(self._page, lambda p: p.synapse_finder(own, **options), self._add, command)
+
+    def receive(self, request: AddSynapses) -> None:
+        """Add those of a table that another dock has made."""
+        if _shows_project_of(self._page, request.raw, "synapses"):
+            reading = SynapseOptions(synapse_origin="volume")
+            _edit_after(self._page, lambda p: p.synapse_reader(request.table, reading), self._add)
+
+    def _add(self, project: Project, synapses: object) -> str:
+        change = project.add_synapses(synapses, progress=self._page.dock.show_notice)
+        count, question = len(project.synapses), project.next_synapse()
+        unchecked = f" To check, with the unlikely ones: {question.left:,}." if question else ""
+        return f"{'Nothing has changed. ' * (not change)}Synapses: {count:,}.{unchecked}"
+
+
+def _as_objects(layer: Layer) -> int | None:
+    if not isinstance(layer, Labels) or isinstance(layer.data, ProjectView):
+        return None
+    return {"objects": 2, None: int("mito" in layer.name.casefold())}.get(role_of(layer))
+
+
+class ObjectFields:
+    """The rows of a page's fold that give the project the objects in a layer, or delete them."""
+
+    def __init__(self, page: ProjectPage) -> None:
+        self._page, form = page, page.folded
+        tooltip = "Labels with an id for each object, from Annotate or any other tool."
+        self.layer = page.dock.add_layer_choice("Objects", _as_objects, tooltip, "None", form)
+        self.class_name = QLineEdit("mitochondrion", toolTip="What the objects are.")
+        tooltip = "Each then belongs to the neuron that holds it. They replace the class's others."
+        self.add_button = Action("Add", tooltip, self._add_layer)
+        self.delete_button = Action("Delete", "All objects of this class.", self._delete)
+        form.addRow("Class", self.class_name)
+        form.addRow(row(self.add_button, self.delete_button))
+
+    def refresh(self) -> None:
+        """Say what is missing."""
+        why_not, view = _why_not(self._page), self._page.view
+        self.add_button.set_missing(why_not if self.layer.layer else "choose a layer")
+        self.delete_button.set_missing(why_not if view and view.project.objects else "")
+
+    def receive(self, request: AddObjects) -> None:
+        """Add those that another dock has found."""
+        if _shows_project_of(self._page, request.raw, "objects"):
+            self.class_name.setText(request.class_name)
+            self._add(request.ids.data)
+
+    def _add_layer(self) -> None:
+        self._page.dock.settle_sizes(self._page.neurons.layer, self.layer.required)
+        self._add(volume_of(self.layer.required))
+
+    def _add(self, ids: object) -> None:
+        def add(project: Project, objects: object) -> str:
+            project.add_objects(objects)
+            held = "; ".join(f"{name}, {count:,}" for name, count in project.objects.items())
+            return f"The project's objects: {held}. The table has each neuron's count."
+
+        name = self.class_name.text()
+        _edit_after(self._page, lambda project: project.object_reader(ids, name), add)
+
+    def _delete(self) -> None:
+        assert self._page.view is not None
+        try:
+            self._page.view.project.delete_objects(self.class_name.text())
+            self._page.dock.status.setText("Deleted. Ctrl+Z in Proofread brings them back.")
+        except InputError as error:
+            self._page.dock.show_error(error)
