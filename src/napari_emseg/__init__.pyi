@@ -9,7 +9,7 @@ from .pipeline.apply import predict, segment
 from .pipeline.evaluation import evaluate
 from .pipeline.finding import find_objects
 from .pipeline.following import follow
-from .pipeline.restoring import restore
+from .pipeline.restoring import align, restore
 from .proofread.edits.change import Change
 from .proofread.project import Project
 from .proofread.review.queue import Question
@@ -29,6 +29,7 @@ __all__ = [
     "Scores",
     "SkeletonScores",
     "Volume",
+    "align",
     "evaluate",
     "find_objects",
     "follow",

@@ -89,3 +89,8 @@ def test_the_inside_of_one_cell_is_no_blob():
 def test_with_no_progress_it_is_a_warning():
     with pytest.warns(InputWarning, match="^doubtful result: .* it is noise"):
         segment(NOISE, voxel_size=NM10, membranes="dark")
+
+
+def test_a_thick_dendrite_is_no_picture():
+    raw = read_volume(f"{real_data('cortex-synapses-test.h5')}:raw", lazy=True).data
+    assert doubt_of(raw[:4, 60:480, 600:], (30, 6, 6)) is None

@@ -3,7 +3,8 @@ import pytest
 from PIL import Image, ImageDraw
 
 from napari_emseg.restoration.gaps import Bridged, Filled, Gaps
-from napari_emseg.restoration.slips import Moved, beyond_jitter, displacements, slip_between
+from napari_emseg.restoration.poses import Moved, sources_of
+from napari_emseg.restoration.slips import beyond_jitter, displacements
 from napari_emseg.restoration.tissue import Defect, tissue_in
 
 Y, X = np.indices((96, 96))
@@ -62,10 +63,11 @@ def test_gaps_are_interpolated_only_if_short_and_closed():
 def test_any_box_of_a_moved_and_filled_volume_is_that_of_the_whole():
     rng = np.random.default_rng(0)
     values, corners = rng.random((2, 7, 9, 8)), rng.integers(0, 4, (7, 2))
-    moved, tissue = (Moved(v, corners, (12, 11)) for v in (values, values[0] > 0.4))
-    assert np.array_equal(Moved(moved, -corners, (9, 8))[...], values)
+    sources = sources_of(np.column_stack([-corners, np.zeros(7)]), (9, 8))
+    moved, tissue = (Moved(v, sources, (12, 11)) for v in (values, values[0] > 0.4))
+    assert np.array_equal(Moved(moved, np.linalg.inv(sources), (9, 8))[...], values)
     gaps = Gaps(tissue, (2, 3, 3), np.ones(7, bool), (30, 6, 6))
-    image = Moved(values[1], corners, (12, 11))
+    image = Moved(values[1], sources, (12, 11))
     for filled in [
         Filled(moved, gaps, blend=True),
         Filled(image, gaps, blend=True, extend=True),
@@ -73,14 +75,6 @@ def test_any_box_of_a_moved_and_filled_volume_is_that_of_the_whole():
         whole = filled[...]
         box = tuple(slice(*sorted(rng.choice(n + 1, 2, replace=False))) for n in whole.shape)
         assert np.allclose(filled[box], whole[box])
-
-
-def test_a_slip_is_measured_and_unrelated_sections_have_none(raw):
-    tissue = np.ones((2, 80, 80), bool)
-    slipped = np.stack([raw[5, 9:89, :80], raw[6, :80, 14:94]])
-    assert slip_between(slipped, tissue).tolist() == [9, -14]
-    assert not slip_between(raw[5:7, :80, :80], tissue).any()
-    assert not slip_between(np.stack([raw[0], raw[30].T])[:, :80, :80], tissue).any()
 
 
 def test_a_section_that_slips_and_nearly_returns_moves_alone():

@@ -188,6 +188,22 @@ def objects(arguments: Namespace) -> None:
     )
 
 
+def align(arguments: Namespace) -> None:
+    """`emseg align`."""
+    from napari_emseg.pipeline.restoring import transforms_beside
+
+    keywords = _output(arguments) | _scale(arguments) | _given_steps(arguments)
+    keywords |= {
+        name: getattr(arguments, name) for name in ("voxel_size", "transforms", "save_transforms")
+    }
+    with terminal_progress() as progress:
+        napari_emseg.align(read(arguments.raw, arguments), progress=progress, **keywords)
+    print(f"wrote the aligned volume to {arguments.output}")
+    if arguments.transforms is None:
+        file = arguments.save_transforms or transforms_beside(arguments.output)
+        print(f"wrote its transforms to {file}")
+
+
 def restore(arguments: Namespace) -> None:
     """`emseg restore`."""
     from napari_emseg.pipeline.job import placed

@@ -158,6 +158,17 @@ def build_parser() -> argparse.ArgumentParser:
     _add_scale(objects)
     _add_options(objects, OBJECT_OPTIONS, from_model=True)
 
+    align = command("align", "Shift and turn each section so that it lies on the one before.")
+    _add_raw(align, "OUT", _VOLUME_OUTPUT)
+    align.add_argument(
+        "--transforms", metavar="FILE", help="Apply those of an earlier alignment, as to labels."
+    )
+    align.add_argument(
+        "--save-transforms", metavar="FILE", help="Where to write them. Default: beside OUT."
+    )
+    _add_mask(align)
+    _add_scale(align, blocks=False)
+
     restore = command("restore", "Even out the flicker between sections, or frames, with EMISAC.")
     _add_raw(restore, "OUT", _VOLUME_OUTPUT)
     restore.add_argument(

@@ -108,14 +108,17 @@ def predict(
     refuse_unknown(options, PREDICT_OPTIONS)
     volume, progress = placed(raw, voxel_size), progress or unwatched
     scale = Scale(workers, scheduler, block)
-    job = Job.of(volume, model, options, mask=mask, scale=scale, merging=False)
+    job = Job.of(volume, model, options, mask=mask, scale=scale, merging=False, aligning=True)
     classes = job.model.classes
     dataset = "probabilities" if classes else "affinities"
     destination = Destination(output, overwrite, dataset, (raw, model, mask))
     destination.check(volume.data.shape, 4 * (len(classes) or 3))
     job = with_network_chosen(job, progress, destination.work_folder)
     with started(job, destination.work_folder, progress) as run:
-        found = dataclasses.replace(volume, data=predicted(run, job.model, job.options))
+        values = predicted(run, job.model, job.options)
+        found = dataclasses.replace(
+            volume, data=run.damage.in_place(values) if run.damage else values
+        )
         return destination.deliver(found, run.executor.map_tasks, progress)
 
 

@@ -45,7 +45,8 @@ class Job:
     """The raw volume with the voxel size to be used, and any later steps, in whatever form.
 
     Attributes:
-        merging: Whether it ends in neurons. For those, sections that have slipped are moved back.
+        merging: Whether it ends in neurons. For those, the sections are aligned if they need it.
+        aligning: Whether they are, even if it does not end in neurons.
         assumed_size: The voxel size to take if `raw` has none. By default, the model's.
     """
 
@@ -60,6 +61,7 @@ class Job:
     options: ChainOptions = field(default_factory=ChainOptions)
     scale: Scale = field(default_factory=Scale)
     merging: bool = False
+    aligning: bool = False
     assumed_size: VoxelSize | None = None
 
     def __post_init__(self) -> None:

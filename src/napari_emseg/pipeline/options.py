@@ -25,7 +25,8 @@ class RunOptions(Options):
     )
     damage: str = option(
         "find",
-        "Find padding, seams, and lost or slipped sections; or take the stack as it is.",
+        "Find padding, seams, stripes, uneven light, and lost or unaligned sections; or take the "
+        "stack as it is.",
         choices={"find": "Find and work around", "ignore": "Take as they are"},
         caption="Damaged sections",
     )

@@ -1,20 +1,14 @@
-"""Sections that have slipped sideways, found by cross-correlation with the section before."""
+"""A few sections that have slipped sideways, in a stack that is otherwise aligned."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage
 
-from napari_emseg.core.blocks import Box, shared_part, whole
-from napari_emseg.core.lazy import Array, LazyArray
 from napari_emseg.core.volume import VoxelSize
+from napari_emseg.restoration.registration import Match
 
-WINDOW = 512
-"""The side of the part of each section that is compared."""
-_SCREENED_SIDE, _SHORTEST_SIDE = 96, 32
-_LEAST_SLIP, _LEAST_GAIN, _LEAST_DEVIATIONS = 3, 1.5, 5.0
-_BACKGROUND = 31
+_SCREENED_SIDE = 96
+_LEAST_SLIP, _LEAST_GAIN = 3, 1.5
 _LONGEST_RUN = 3
 _JITTER_IN_SECTIONS, _MOST_JITTER_NM, _SHARE_IF_UNDONE = 2.3, 80, 0.65
 
@@ -23,7 +17,7 @@ def likeness(sections: np.ndarray, tissue: np.ndarray) -> float:
     """The correlation of two sections, (2, y, x), where both show tissue; NaN if it has none."""
     down, across = (n // _SCREENED_SIDE + 1 for n in sections.shape[1:])
     both = tissue[0, ::down, ::across] & tissue[1, ::down, ::across]
-    if min(sections.shape[1:]) < _SHORTEST_SIDE or both.mean() < 0.1:
+    if both.mean() < 0.1:
         return np.nan
     first, second = (section[::down, ::across][both].astype(np.float64) for section in sections)
     first, second = first - first.mean(), second - second.mean()
@@ -39,25 +33,10 @@ def suspects(likenesses: np.ndarray) -> np.ndarray:
     return np.flatnonzero(likenesses < max(0.7 * usual, min(2 * usual - 1, usual - 0.1)))
 
 
-def slip_between(sections: np.ndarray, tissue: np.ndarray) -> np.ndarray:
-    """How far along y and x the second section's tissue lies from the first's, if plainly so.
-
-    A slip is at most a third of each side.
-    """
-    reach = np.array(sections.shape[1:]) // 3
-    padded = [fft.next_fast_len(int(n), True) for n in sections.shape[1:] + reach]
-
-    def correlated(pair: Sequence[np.ndarray]) -> np.ndarray:
-        first, second = (fft.rfft2(image.astype(np.float32), padded) for image in pair)
-        sums = np.roll(fft.irfft2(first.conj() * second, padded), reach, (0, 1))
-        return sums[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
-
-    overlap = correlated(list(tissue))
-    scores = correlated(list(map(_detail, sections, tissue))) / np.maximum(overlap, 1)
-    scores[overlap < overlap.max() / 4] = 0
-    slip = np.unravel_index(scores.argmax(), scores.shape) - reach
-    needed = max(_LEAST_GAIN * scores[tuple(reach)], _LEAST_DEVIATIONS * scores.std())
-    return slip * (scores.max() > needed and np.hypot(*slip) >= _LEAST_SLIP)
+def plain_slip(match: Match) -> np.ndarray:
+    """Its shift in whole pixels, or 0 unless the sections match far better with that."""
+    slip = np.rint(match[:2]).astype(int)
+    return slip * (match.sure and match.gain > _LEAST_GAIN and np.hypot(*slip) >= _LEAST_SLIP)
 
 
 def beyond_jitter(
@@ -98,36 +77,3 @@ def displacements(depth: int, slips: dict[int, np.ndarray]) -> np.ndarray:
     places, counts = np.unique(found, axis=0, return_counts=True)
     most = counts == counts.max()
     return found - (0 if most[~places.any(axis=1)].any() else places[counts.argmax()])
-
-
-class Moved(LazyArray):
-    """Each section with its first pixel at its own (y, x) corner, on a `plane` of zeros."""
-
-    def __init__(self, data: Array, corners: np.ndarray, plane: Sequence[int]) -> None:
-        super().__init__((*data.shape[:-2], *plane), data.dtype)
-        self._data, self._corners = data, corners
-
-    def read(self, box: Box) -> np.ndarray:
-        *lead, sections, rows, columns = box
-        result = np.zeros([side.stop - side.start for side in box], self.dtype)
-        corners = self._corners[sections]
-        starts = np.flatnonzero(np.diff(corners, axis=0, prepend=corners[:1] - 1).any(axis=1))
-        for start, stop in zip(starts.tolist(), [*starts[1:].tolist(), len(corners)], strict=False):
-            y, x = corners[start].tolist()
-            wanted = (
-                slice(rows.start - y, rows.stop - y),
-                slice(columns.start - x, columns.stop - x),
-            )
-            to, source = shared_part(wanted, whole(self._data.shape[-2:]))
-            if all(side.stop > side.start for side in source):
-                run = slice(sections.start + start, sections.start + stop)
-                result[..., start:stop, to[0], to[1]] = self._data[(*lead, run, *source)]
-        return result
-
-
-def _detail(section: np.ndarray, tissue: np.ndarray) -> np.ndarray:
-    """Without its shading, which would match at any shift, and 0 outside the tissue."""
-    values, weights = np.where(tissue, section, 0).astype(np.float64), tissue.astype(np.float64)
-    sums, counts = (ndimage.uniform_filter(image, _BACKGROUND) for image in (values, weights))
-    detail = (values - sums / np.maximum(counts, 1e-6)) * weights
-    return detail / (detail.std() or 1)

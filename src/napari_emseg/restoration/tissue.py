@@ -85,6 +85,24 @@ def only_noise(textures: np.ndarray) -> np.ndarray:
     return measured & (usual > 0.5) & (structure < min(usual / 6, 0.25))
 
 
+def without_background(sections: np.ndarray, tissue: np.ndarray, side: int) -> np.ndarray:
+    """Less the mean of the tissue in the square around each pixel, and 0 outside the tissue."""
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return ndimage.uniform_filter(values.astype(np.float32), side, axes=(-2, -1))
+
+    if tissue.all():
+        return sections - mean(sections)
+    return (sections - mean(sections * tissue) / np.maximum(mean(tissue), 1e-6)) * tissue
+
+
+def shrunk(sections: np.ndarray, by: int) -> np.ndarray:
+    """The means of squares of this side, along the last two axes."""
+    height, width = (n // by * by for n in sections.shape[-2:])
+    rows = sum(sections[..., n:height:by, :].astype(np.float32) for n in range(by))
+    return sum(np.asarray(rows)[..., n:width:by] for n in range(by)) / np.float32(by**2)
+
+
 def _blank(section: np.ndarray, only_at_edge: bool = False) -> np.ndarray:
     regions, table = _flat_regions(section)
     if not len(table):

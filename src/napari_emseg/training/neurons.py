@@ -76,7 +76,9 @@ def from_neurons(
     elif run.affinities is not None:
         affinities = run.affinities[...]
     else:
-        taught = unknown_outside(truth, run.damage.mask[...]) if run.damage else truth
+        taught = truth
+        if run.damage is not None:
+            taught = unknown_outside(truth, run.damage.aligned(run.damage.mask)[...])
         examples, held_out = (
             [Example(*(np.ascontiguousarray(array[box]) for array in (run.image, taught)))]
             for box in boxes

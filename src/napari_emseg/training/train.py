@@ -131,7 +131,10 @@ def train(
         )
     if truth is not None and profiles:
         job, truth = around_profiles(job.checked(progress), truth, size)
-    run = prepared_in_memory(dataclasses.replace(job, assumed_size=size), progress)
+    run = prepared_in_memory(
+        dataclasses.replace(job, assumed_size=size, aligning=truth is not None and not profiles),
+        progress,
+    )
     if keeps or profiles:
         start = suited_to(run, start, chosen.run, progress)
     if constraints is not None:
@@ -155,7 +158,7 @@ def train(
         return class_model(learnt, painted, run.voxel_size, chosen)
     truth = truth if profiles else through_sections(truth, progress)
     if run.damage is not None:
-        truth = dense_ids(truth * run.damage.mask[...])
+        truth = dense_ids(run.damage.aligned(truth * run.damage.mask[...])[...])
     if truth.max() < 2:
         raise InputError("the label volume has one id only", "give each neuron an id of its own")
     if profiles:

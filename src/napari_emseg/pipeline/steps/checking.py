@@ -17,12 +17,13 @@ from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.quality import QualityWarning, Remedy
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.segmentation import Segmentation
+from napari_emseg.pipeline.steps.contrast import darkness_of_membranes
 
 _CLEAR, _OPEN = 0.6, 0.2  # mean boundary values of a contact
 _MOST_CLEAR_INSIDE, _LEAST_CLEAR_DENSITY = 0.15, 0.006
 _MOST_GIVEN_INSIDE = 0.4  # other tools' maps draw the membranes of organelles too
 _MOST_OPEN_BETWEEN, _MOST_UNSURE = 0.25, 0.6
-_FILLS, _PARTED = 0.7, 0.45
+_FILLS, _PARTED, _SURELY_DARK = 0.7, 0.45, 0.15
 _FEWEST_FRAGMENTS = 30
 _SAMPLE_NM = (240, 1600, 1600)
 _OUTLINE = "outline a few dozen cells, and train a model on them"
@@ -120,10 +121,17 @@ def unlike_tissue(run: Run, one_neuron: bool) -> str:
     # A perfectly smooth image changes four times as much, squared, over twice the distance.
     if np.square(far).mean() > 3.6 * step and line_darkness(sample) < 0.2:
         return "it has neither grain nor membranes"
-    # EM has grain everywhere, and a picture has a few sharp edges between flat areas.
-    if one_neuron and np.square(np.square(near)).mean() > 8 * step**2:
+    # EM has grain everywhere, and a picture has a few sharp edges between flat areas. A thick
+    # dendrite is flat between its membranes, but its finest detail is still grain.
+    finest = np.diff(np.diff(sample, 2, axis=1), 2, axis=2)
+    if one_neuron and _kurtosis(near) > 8 and _kurtosis(finest) > 9:
         return "it is flat but for a few edges"
     return ""
+
+
+def _kurtosis(values: np.ndarray) -> float:
+    squares = np.square(values)
+    return float(np.square(squares).mean() / max(squares.mean() ** 2, 1e-12))
 
 
 def _lower_threshold(result: Segmentation, highest: float, limit: float) -> float | None:
@@ -172,7 +180,10 @@ def _warning_about_blob(
 
     if result.model is not general and finds_many_cells(image):
         return _another_model(cause, result.model)
-    if finds_many_cells(-image):
+    # The inside of a thick dendrite falls into many cells too, once it is inverted.
+    sample = middle_sample(image)
+    unsure = darkness_of_membranes(sample, np.ones(sample.shape, bool), size) < _SURELY_DARK
+    if unsure and finds_many_cells(-image):
         cure = ("change ", Setting("membranes"), f", or {_OUTLINE}")
         return QualityWarning(f"{cause} once its contrast is inverted", cure, Remedy.OUTLINE_CELLS)
     return None

@@ -1,4 +1,4 @@
-"""Finding what is not tissue, and sections that have slipped.
+"""Finding what is not tissue, and with the sections' poses all of a stack's damage.
 
 Sections are searched in tiles that depend on their shape alone, so blocks change nothing.
 """
@@ -6,10 +6,8 @@ Sections are searched in tiles that depend on their shape alone, so blocks chang
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from napari_emseg.core.arrays import RAW, load
 from napari_emseg.core.blocks import Block, Box, blocks, corner_of, shape_of
@@ -28,13 +26,20 @@ from napari_emseg.core.progress import CHECKING, Progress, Report, notify
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.blockwise.task_maps import task_progress
-from napari_emseg.pipeline.damage import WIDEST_SEAM_NM, Damage, listed, named_sections, runs_of
+from napari_emseg.pipeline.damage import (
+    WIDEST_SEAM_NM,
+    Damage,
+    Tissue,
+    listed,
+    named_sections,
+    runs_of,
+)
 from napari_emseg.pipeline.executor import (
     Arrays,
     BlockExecutor,
 )
 from napari_emseg.pipeline.job import MASK
-from napari_emseg.restoration import slips
+from napari_emseg.pipeline.steps.alignment import needed_poses
 from napari_emseg.restoration.gaps import MOST_LOST_SECTIONS
 from napari_emseg.restoration.tissue import (
     Defect,
@@ -44,7 +49,7 @@ from napari_emseg.restoration.tissue import (
     tissue_in,
 )
 
-_SEARCHING, _COMPARING = "Finding the tissue", "Looking for slipped sections"
+_SEARCHING = "Finding the tissue"
 _TILE, _HALO, _DEPTH = 1024, 128, 32
 _MASK_CHUNKS = (16, 256, 256)
 _NAMES = {
@@ -53,31 +58,6 @@ _NAMES = {
     Defect.DATA_BAR: "a data bar",
     Defect.BLANK_PATCH: "a blank patch",
 }
-
-
-class Tissue(NamedTuple):
-    """A mask that is True on tissue.
-
-    Attributes:
-        sample: The mask at the voxels that `thinned` takes.
-        areas: The pixels of tissue in each section.
-    """
-
-    mask: Array
-    sample: np.ndarray
-    areas: np.ndarray
-    guessed: bool
-    has_seams: bool = False
-
-    def window(self, side: int) -> Box:
-        """The (y, x) square that holds the most tissue; of nearly equal ones, the most central."""
-        plane, stride = self.mask.shape[1:], sample_stride(self.mask.shape)
-        sides = np.minimum(side, plane)
-        cover = ndimage.uniform_filter(self.sample.mean(0), sides // stride + 1, mode="constant")
-        middles = np.argwhere(cover >= 0.9 * cover.max()) * stride
-        middle = middles[np.abs(middles - np.divide(plane, 2)).sum(axis=1).argmin()]
-        start = np.clip(middle - sides // 2, 0, plane - sides)
-        return tuple(map(slice, start.tolist(), (start + sides).tolist()))
 
 
 def tissue_of(
@@ -93,7 +73,7 @@ def tissue_under_map(
     executor: BlockExecutor, tissue: Tissue | None, shape: Sequence[int], box: Box
 ) -> Tissue:
     """The part of it within the `box` that a given boundary map covers."""
-    mask, sample, areas, guessed, has_seams = tissue or _everywhere(shape)
+    mask, sample, areas, guessed, has_seams = tissue or everywhere(shape)
     stride = sample_stride(shape)
     covered = (box[0], *(slice(-(-s.start // stride), -(-s.stop // stride)) for s in box[1:]))
     sample = Padded(sample[covered], covered, sample.shape)[...]
@@ -110,26 +90,21 @@ def tissue_under_map(
 
 
 def damage_of(
-    executor: BlockExecutor, raw: Array, tissue: Tissue | None, size: VoxelSize, align: bool
+    executor: BlockExecutor, image: Array, tissue: Tissue | None, size: VoxelSize, align: bool
 ) -> Damage | None:
-    """None if the stack is whole. Slips count only if it is to `align` them."""
-    known = tissue or _everywhere(raw.shape)
-    displaced = np.zeros((raw.shape[0], 2), int)
-    if align:
-        displaced = _displacements(executor, raw, known, size)
-    if tissue is None and not displaced.any():
+    """None if the stack is whole. Sections out of place count only if it is to `align` them."""
+    known = tissue or everywhere(image.shape)
+    poses = needed_poses(executor, image, known, size) if align else np.zeros((image.shape[0], 3))
+    if tissue is None and not poses.any():
         return None
-    lost = known.areas == 0
-    damage = Damage(
+    return Damage(
         mask=known.mask,
         guessed=known.guessed,
-        lost=lost,
-        displaced=displaced,
+        lost=known.areas == 0,
+        poses=poses,
         window=known.window(SAMPLE_SIDE),
         voxel_size=size,
     )
-    _tell_of_slips(displaced, lost, executor.progress)
-    return damage
 
 
 def tell_of_gaps(tissue: Tissue, progress: Progress) -> None:
@@ -165,7 +140,8 @@ class _Mask(LazyArray):
         return mask
 
 
-def _everywhere(shape: Sequence[int]) -> Tissue:
+def everywhere(shape: Sequence[int]) -> Tissue:
+    """That of a volume which is all tissue."""
     blank = np.broadcast_to(False, shape)
     mask = _Mask(_Zeros(shape, bool), np.zeros(shape[0], bool), inverted=True)
     return Tissue(mask, ~thinned(blank), np.full(shape[0], math.prod(shape[1:])), True)
@@ -237,44 +213,6 @@ def _by_section(boxes: Sequence[Box], parts: Sequence[np.ndarray], depth: int) -
     return sums
 
 
-def _displacements(
-    executor: BlockExecutor, raw: Array, tissue: Tissue, size: VoxelSize
-) -> np.ndarray:
-    """Only pairs that are unusually unlike are searched for a slip, as that takes longer."""
-    kept, window = np.flatnonzero(tissue.areas), tissue.window(slips.WINDOW)
-    pairs = np.column_stack([kept[:-1], kept[1:]])
-    pairs = pairs[pairs[:, 1] - pairs[:, 0] <= MOST_LOST_SECTIONS + 1]
-    if not len(pairs):
-        return np.zeros((raw.shape[0], 2), int)
-    compared = _Pairs(raw, tissue.mask, window)
-    batches = np.array_split(pairs, -(-len(pairs) // _DEPTH))
-    likenesses = executor.run(compared.likenesses, batches, _COMPARING)
-    suspects = pairs[slips.suspects(np.concatenate([part for (part,) in likenesses]))]
-    found = executor.run(compared.slip, list(suspects), _COMPARING)
-    measured = {int(z): slip for (_, z), (slip,) in zip(suspects, found, strict=True)}
-    plain = slips.beyond_jitter(measured, dict(pairs[:, ::-1].tolist()), size)
-    return slips.displacements(raw.shape[0], plain)
-
-
-class _Pairs(NamedTuple):
-    raw: Array
-    mask: Array
-    window: Box
-
-    def likenesses(self, pairs: np.ndarray) -> Arrays:
-        first = int(pairs[0, 0])
-        box = (slice(first, int(pairs[-1, 1]) + 1), *self.window)
-        values, tissue = self.raw[box], self.mask[box]
-        own = (slice(a - first, b - first + 1, b - a) for a, b in pairs.tolist())
-        return [np.array([slips.likeness(values[pair], tissue[pair]) for pair in own])]
-
-    def slip(self, pair: np.ndarray) -> Arrays:
-        before, z = pair.tolist()
-        task_progress()(Report(CHECKING, z / self.raw.shape[0]))
-        box = (slice(before, z + 1, z - before), *self.window)
-        return [slips.slip_between(self.raw[box], self.mask[box])]
-
-
 def _tell_of_mask(
     kinds: np.ndarray, areas: np.ndarray, shape: Sequence[int], progress: Progress
 ) -> None:
@@ -289,16 +227,3 @@ def _tell_of_mask(
         f"found {listed(found)}, so {amount}% of the volume is left out",
         ("if that is wrong, use ", Setting("mask")),
     )
-
-
-def _tell_of_slips(displaced: np.ndarray, lost: np.ndarray, progress: Progress) -> None:
-    slipped = displaced.any(axis=1) & ~lost
-    if slipped.any():
-        most = np.hypot(*displaced[slipped].T)
-        by = f"{'up to ' * bool(np.ptp(most))}{most.max():.0f} pixels"
-        notify(
-            progress,
-            f"{named_sections(runs_of(slipped))} slipped sideways by {by}, and neurons are "
-            "carried across that",
-            ("if that is wrong, use ", Setting("damage", "ignore")),
-        )

@@ -21,6 +21,7 @@ from napari_emseg.core.placement import Padded
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify, silent
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize, describe
 from napari_emseg.measure.labels.check import Reference, require_ids_on
+from napari_emseg.pipeline.damage import Tissue
 from napari_emseg.pipeline.executor import (
     BlockExecutor,
     InMemory,
@@ -30,13 +31,13 @@ from napari_emseg.pipeline.options import RunOptions
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.contrast import membranes_are_bright
 from napari_emseg.pipeline.steps.damage import (
-    Tissue,
     damage_of,
     tell_of_gaps,
     tissue_of,
     tissue_under_map,
 )
 from napari_emseg.pipeline.steps.given import given_affinities, given_fragments, given_mitochondria
+from napari_emseg.pipeline.steps.lighting import evenly_lit
 from napari_emseg.pipeline.steps.restoring import restored, section_chunks
 
 BYTES_PER_VOXEL = 60
@@ -54,7 +55,7 @@ def prepared_in_memory(job: Job, progress: Progress) -> Run:
 def prepared(job: Job, executor: BlockExecutor) -> Run:
     """Read a checked job. Faults in its voxels come out before the long steps.
 
-    If slipped sections are moved back, the run's frame is wider than the raw volume.
+    If sections are aligned, the run's frame is wider than the raw volume.
     """
     options, progress = job.options, executor.progress
     restoring, fragments, mitochondria = options.restoration.restore == "yes", None, None
@@ -71,6 +72,9 @@ def prepared(job: Job, executor: BlockExecutor) -> Run:
     if isinstance(job.boundaries, Padded):
         tissue = tissue_under_map(executor, tissue, raw.shape, job.boundaries.box)
     image = Standardised(raw, _tissue_sample(sample, tissue))
+    if search and (even := evenly_lit(executor, image, sample, tissue, progress)) is not None:
+        raw, sample = _staged(executor, even, "the evenly lit volume", chunks)
+        image = Standardised(raw, _tissue_sample(sample, tissue))
     if restoring:
         mask, held = tissue.mask if tissue else None, executor.held(image)
         even = restored(executor, held, image.dtype, options.restoration, mask=mask)[0]
@@ -82,7 +86,9 @@ def prepared(job: Job, executor: BlockExecutor) -> Run:
     )
     if tissue and job.merging:
         tell_of_gaps(tissue, progress)
-    damage = damage_of(executor, raw, tissue, job.voxel_size, job.merging and search)
+    damage = damage_of(
+        executor, raw, tissue, job.voxel_size, search and (job.merging or job.aligning)
+    )
     affinities = None
     if job.boundaries is not None:
         greys, within = image.scaled(sample), tissue.sample if tissue else None
@@ -119,9 +125,28 @@ def lazy_image(job: Job, options: RunOptions, size: VoxelSize, progress: Progres
     tissue = tissue_of(executor, part, mask, options.damage == "find")
     statistics = _tissue_sample(thinned(part), tissue)
     image, seen = Standardised(raw, statistics), Standardised(part, statistics)
+    if searched and options.damage == "find":
+        even = evenly_lit(executor, image, thinned(part), tissue, progress)
+        if even is not None:
+            raw = even[...]
+            image = seen = Standardised(raw, _tissue_sample(thinned(raw), tissue))
     image.inverted = membranes_are_bright(seen, options.membranes, size, progress, tissue)
     damage = damage_of(executor, raw, tissue, size, align=False) if searched else None
     return damage.mended_image(image) if damage else image
+
+
+def image_to_match(
+    executor: BlockExecutor, raw: Array, mask: Array | None
+) -> tuple[Array, Array, Tissue | None]:
+    """The staged volume, its image for registration, and its tissue.
+
+    Stripes stay where they are while the tissue moves, so the image has none.
+    """
+    raw, sample = _staged(executor, raw, RAW, section_chunks(raw))
+    tissue = tissue_of(executor, raw, mask, guess=True)
+    image = Standardised(raw, _tissue_sample(sample, tissue))
+    even = evenly_lit(executor, image, sample, tissue, silent)
+    return raw, image if even is None else even, tissue
 
 
 def known_voxel_size(
