@@ -161,6 +161,6 @@ def test_one_section_of_unknown_size_has_a_table_without_nm(raw, model, tmp_path
     assert "nm" not in (tmp_path / "t.csv").read_text("utf-8")
 
 
-def test_without_painted_classes_it_says_what_to_do(raw):
-    with pytest.raises(InputError, match="paint some in the Annotate dock"):
-        find_objects(raw)
+def test_without_a_model_only_mitochondria_are_found(raw):
+    with pytest.raises(InputError, match="paint that class in the Annotate dock"):
+        find_objects(raw, class_name="vesicle")

@@ -14,6 +14,7 @@ class Method(NamedTuple):
     Attributes:
         caption: What the window calls it.
         live: It is a `PixelClassifier`, which is quick enough to follow the brush.
+        speckled: Its probabilities vary from pixel to pixel, so that objects need more smoothing.
         dictionary: If it builds on a `Dictionary` of patches, the options of learning one.
     """
 
@@ -22,12 +23,23 @@ class Method(NamedTuple):
     caption: str = ""
     learns_classes: bool = True
     live: bool = False
+    speckled: bool = True
     dictionary: type[Options] | None = None
 
 
 _HERE = "napari_emseg.boundaries"
+FOR_NEURONS, FOR_CLASSES = "convnet", "pretrained"
 METHODS = {
-    "convnet": Method(f"{_HERE}.convnet.predictor:Convnet", ConvnetOptions, "Neural network"),
+    "convnet": Method(
+        f"{_HERE}.convnet.predictor:Convnet", ConvnetOptions, "Neural network", speckled=False
+    ),
+    "pretrained": Method(
+        f"{_HERE}.pixels.organelles:FiltersAndOrganelles",
+        PixelOptions,
+        "Filters and pretrained",
+        live=True,
+        speckled=False,
+    ),
     "filters": Method(f"{_HERE}.pixels.predictor:Filters", PixelOptions, "Filters", live=True),
     "zernike": Method(f"{_HERE}.pixels.predictor:Zernike", PixelOptions, "Zernike", live=True),
     "wide": Method(

@@ -23,9 +23,13 @@ from napari_emseg.detection.options import ObjectOptions
 
 DEEPEST_NM = 500.0
 """Depth is measured no further, so that a block needs only so much of its surroundings."""
-_OF_MITOCHONDRIA, _OF_OTHERS = {"blur": 45, "min_width": 120}, {"blur": 15, "min_width": 30}
 _SIGMAS = 3
 _SHARE_OF_TYPICAL, _THRESHOLDS = 0.85, (0.25, 0.5)
+
+
+def means_mitochondria(wanted: object) -> bool:
+    """Whether a user's word does, in the singular or the plural."""
+    return str(wanted).strip().casefold().startswith("mitochondri")
 
 
 def chosen_class(taught: Sequence[str], wanted: str | None) -> int:
@@ -33,9 +37,7 @@ def chosen_class(taught: Sequence[str], wanted: str | None) -> int:
     names, organelles = [name.casefold() for name in taught], mitochondrion_channels(taught)
     if wanted and (name := " ".join(str(wanted).casefold().split())) in filter(None, names):
         return names.index(name)
-    if len(organelles) == 1 and (
-        wanted is None or str(wanted).casefold().startswith("mitochondri")
-    ):
+    if len(organelles) == 1 and (wanted is None or means_mitochondria(wanted)):
         return organelles[0]
     cause = "it is not clear which class is meant"
     if wanted is not None:
@@ -45,9 +47,14 @@ def chosen_class(taught: Sequence[str], wanted: str | None) -> int:
 
 
 def with_usual_sizes(options: ObjectOptions, name: str) -> ObjectOptions:
-    """With those of the class `name`, where none were given."""
-    usual = _OF_MITOCHONDRIA if mitochondrion_channels([name]) else _OF_OTHERS
-    return ObjectOptions.pick(usual).updated(vars(options))
+    """With the least width of the class `name`, if none was given."""
+    usual = ObjectOptions(min_width=120 if mitochondrion_channels([name]) else 30)
+    return usual.updated(vars(options))
+
+
+def usual_blur(name: str, *, speckled: bool) -> float:
+    """In nm, for the class `name`."""
+    return (45 if speckled else 20) if mitochondrion_channels([name]) else 15
 
 
 def reach_of_blur(blur: float, size: VoxelSize) -> list[int]:

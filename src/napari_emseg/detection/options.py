@@ -25,8 +25,8 @@ class ObjectOptions(Options):
     )
     blur: float | None = option(
         None,
-        "The sigma, in nm, with which the probability is smoothed. auto is 45 for mitochondria, "
-        "and 15 for other classes.",
+        "The sigma, in nm, with which the probability is smoothed. auto is 20 for mitochondria, "
+        "or 45 with no pretrained features, and 15 for other classes.",
         limits=(0, 200),
         caption="Smooth objects, nm",
     )

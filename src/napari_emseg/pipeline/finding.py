@@ -6,18 +6,25 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from napari_emseg.boundaries.methods import METHODS
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import refuse_unknown
-from napari_emseg.core.progress import Progress, unwatched
-from napari_emseg.detection.objects import chosen_class, with_usual_sizes
+from napari_emseg.core.progress import Progress, silent, unwatched
+from napari_emseg.detection.objects import (
+    chosen_class,
+    means_mitochondria,
+    usual_blur,
+    with_usual_sizes,
+)
 from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.tables.writing import write_csv
-from napari_emseg.model.contents import ModelContents
+from napari_emseg.model.mitochondria import bundled_detector
 from napari_emseg.model.model import Model
 from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.choice import guessed_size
 from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.options import OBJECT_OPTIONS
@@ -40,14 +47,37 @@ class Found(NamedTuple):
     threshold: float
 
 
+class _Search(NamedTuple):
+    """A job whose model has the wanted class, and the blur that suits the two."""
+
+    job: Job
+    channel: int
+    name: str
+    blur: float
+
+    @classmethod
+    def of(cls, job: Job, class_name: str | None) -> "_Search":
+        """A model with no classes gives way to the bundled detector."""
+        if not job.model.classes:
+            job = _with_detector(job, class_name)
+        assert job.model.boundaries is not None
+        channel = chosen_class(taught_classes(job.model), class_name)
+        name, method = job.model.classes[channel], METHODS[job.model.boundaries.method]
+        return cls(job, channel, name, usual_blur(name, speckled=method.speckled))
+
+    def filled(self, options: ObjectOptions) -> ObjectOptions:
+        return with_usual_sizes(ObjectOptions(blur=self.blur).updated(vars(options)), self.name)
+
+
 class ClassMap:
     """One class's probability in memory, for trying one set of options after another."""
 
-    def __init__(self, job: Job, class_name: str, progress: Progress) -> None:
-        channel, run = class_channel(job.model, class_name), started_in_memory(job, progress)
-        self.name, self.voxel_size = job.model.classes[channel], run.voxel_size
+    def __init__(self, job: Job, class_name: str | None, progress: Progress) -> None:
+        search = self._search = _Search.of(job, class_name)
+        job, run = search.job, started_in_memory(search.job, progress)
+        self.name, self.voxel_size = search.name, run.voxel_size
         self.size_known = job.raw.voxel_size is not None
-        self._probability = class_probability(run, job.model, job.options, channel)
+        self._probability = class_probability(run, job.model, job.options, search.channel)
         self._run = run.replace(image=self._probability)  # only the image's shape is still needed
         self._smoothed: tuple[float | None, tuple[Array, float]] | None = None
         self._objects: tuple[ObjectOptions, Objects] | None = None
@@ -55,6 +85,7 @@ class ClassMap:
     def objects(self, options: ObjectOptions, progress: Progress) -> Objects:
         """What the last call has done already is not done again."""
         run, smoothed, last = self._run.watched_by(progress), self._smoothed, self._objects
+        options = self._search.filled(options)
         if smoothed is None or smoothed[0] != options.blur:
             found = with_smoothing(run, self._probability, options.blur or 0)
             smoothed = self._smoothed = options.blur, found
@@ -79,10 +110,11 @@ def find_objects(
     progress: Progress | None = None,
     **options: Any,
 ) -> Any:
-    """Give an id to each object of a painted class. Other arguments are those of `segment`.
+    """Give an id to each mitochondrion, or other object. Other arguments are those of `segment`.
 
     Args:
-        model: A `Model` that was trained on painted classes, or its file.
+        model: A `Model` that was trained on painted classes, or its file. By default, the
+            bundled detector of mitochondria.
         class_name: One of its `classes`. By default, the mitochondria.
         table: A .csv file to write, with each object's sizes, place and doubt.
         **options: Those of `emseg objects`, such as `min_probability=0.4` and `min_width=100`.
@@ -108,9 +140,8 @@ def objects_to(
     progress: Progress,
 ) -> Found:
     """Find them, and write them and any `table`."""
-    channel = class_channel(job.model, class_name)
-    name = job.model.classes[channel]
-    options = with_usual_sizes(options, name)
+    search = _Search.of(job, class_name)
+    (job, channel, name, _), options = search, search.filled(options)
     destination.check(job.raw.data.shape, 4)
     file = None if table is None else _table_file(Path(table), destination)
     with started(
@@ -127,17 +158,15 @@ def objects_to(
     return Found(labels, len(objects), name, objects.threshold)
 
 
-def class_channel(model: ModelContents, class_name: str | None) -> int:
-    """Which of the model's classes is meant, or `InputError`."""
-    if not model.classes:
+def _with_detector(job: Job, class_name: str | None) -> Job:
+    if class_name is not None and not means_mitochondria(class_name):
         raise InputError(
-            "finding objects needs a model of painted classes, and none is bundled",
-            (
-                "paint some in the Annotate dock, or train on classes, and give that as ",
-                Setting("model"),
-            ),
+            f"the bundled detector finds only mitochondria, and not {class_name!r}",
+            ("paint that class in the Annotate dock, and give the result as ", Setting("model")),
         )
-    return chosen_class(taught_classes(model), class_name)
+    raw = job.checked(silent).raw
+    size = raw.voxel_size or job.assumed_size or guessed_size(raw.data, job.model)
+    return dataclasses.replace(job, model=bundled_detector(), assumed_size=size)
 
 
 def _table_file(path: Path, destination: Destination) -> Output:

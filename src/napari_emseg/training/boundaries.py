@@ -4,7 +4,7 @@ from collections.abc import Set
 from pkgutil import resolve_name
 
 from napari_emseg.boundaries.method import ClassPredictor, TrainingSetup
-from napari_emseg.boundaries.methods import METHODS, dictionary_users
+from napari_emseg.boundaries.methods import FOR_CLASSES, FOR_NEURONS, METHODS, dictionary_users
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize
@@ -22,7 +22,8 @@ def chosen_method(given: Set[str], named: str | None, keeps_boundaries: bool) ->
     """The boundary method, or `InputError` if the `given` arguments do not go together."""
     painted = "classes" in given
     users = dictionary_users(painted=painted)
-    method = named or (users[0] if "dictionary" in given else "filters" if painted else "convnet")
+    usual = FOR_CLASSES if painted else FOR_NEURONS
+    method = named or (users[0] if "dictionary" in given else usual)
     if len(given & {"labels", "classes", "constraints"}) != 1:
         raise InputError(*ONE_SOURCE)
     if "constraints" in given and (named or "dictionary" in given):

@@ -32,7 +32,7 @@ class TrainingOptions(SeedOptions):
 
     boundary_method: str | None = option(
         None,
-        "What finds the membranes. By default convnet for neurons, and filters for classes.",
+        "What finds the membranes. By default convnet for neurons, and pretrained for classes.",
         choices=CAPTIONS,
         caption="Classifier",
     )

@@ -9,10 +9,11 @@ import numpy as np
 from napari_emseg.boundaries.classes import MOST_CLASSES, Painted, share_logits
 from napari_emseg.boundaries.labels import membranes_of
 from napari_emseg.boundaries.method import NO_BORDER, PREDICTING, Example, TrainingSetup
+from napari_emseg.boundaries.pixels import linear
 from napari_emseg.boundaries.pixels.feature_set import FeatureSet
 from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.boundaries.pixels.store import FeatureStore, scrambled
-from napari_emseg.boundaries.pixels.trees import Trees, boost, checked_trees
+from napari_emseg.boundaries.pixels.trees import Trees, boost, checked_trees, softmax
 from napari_emseg.core.affinities import affinities_from_map
 from napari_emseg.core.blocks import Box, blocks, corner_of, grown, moved, relative, shape_of, whole
 from napari_emseg.core.errors import InputError
@@ -36,13 +37,16 @@ class PixelClassifier:
 
     Attributes:
         taught: For each class, whether it was painted. The trees know only those that were.
+        regression: If it `regresses` painted classes, weights whose logits add to the trees'.
     """
 
     method: ClassVar[str]
     features: ClassVar[type[FeatureSet]] = FeatureSet
+    regresses: ClassVar[bool] = False
     feature_set: FeatureSet
     trees: Trees
     taught: np.ndarray
+    regression: np.ndarray | None = None
 
     @property
     def by_section(self) -> bool:
@@ -108,20 +112,27 @@ class PixelClassifier:
         picks = chosen_voxels(painted, feature_set.options.examples or _PAINTED_EXAMPLES, seed)
         voxels, classes = painted.voxels[picks], (np.cumsum(taught) - 1)[painted.classes[picks]]
         tissue, rng = store.tissue_around(voxels, progress), np.random.default_rng(seed)
-        features, classes = varied(
-            store.at(voxels, progress), classes, voxels, store.image.shape, rng
-        )
-        weights = 1 / np.bincount(classes)[classes]
+        own, places = store.at(voxels, progress), places_among(voxels, store.image.shape)
+        features, repeated = varied(own, classes, places, rng)
+        weights = 1 / np.bincount(repeated)[repeated]
         count = feature_set.options.trees or _PAINTED_TREES
-        trees = boost(features, classes, weights, count, rng, progress, _PAINTED_ENSEMBLES)
+        trees = boost(features, repeated, weights, count, rng, progress, _PAINTED_ENSEMBLES)
+        regression = None
+        if cls.regresses:
+            regression = linear.fitted(own, classes, tissue, places) / 2
+            trees.leaves[:] /= 2
+        learnt = cls(feature_set, trees, taught, regression)
         names = np.array(painted.names)[taught].tolist()
-        trees.leaves[0] += share_logits(trees.probabilities(tissue), names)
-        return cls(feature_set, trees, taught)
+        trees.leaves[0] += share_logits(learnt.probabilities(tissue)[taught], names)
+        return learnt
 
     def probabilities(self, features: np.ndarray) -> np.ndarray:
         """(class, z, y, x) for the features of a box."""
         result = np.zeros((len(self.taught), *features.shape[1:]), np.float32)
-        result[self.taught] = self.trees.probabilities(features)
+        logits = self.trees.logits(features)
+        if self.regression is not None:
+            linear.add_logits(self.regression, features, logits)
+        result[self.taught] = softmax(logits)
         return result
 
     def classify(
@@ -148,6 +159,7 @@ class PixelClassifier:
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings, arrays = self.feature_set.state()
+        arrays |= {} if self.regression is None else {"regression": self.regression}
         return settings | {"taught": self.taught.tolist()}, arrays | self.trees._asdict()
 
     @classmethod
@@ -160,9 +172,13 @@ class PixelClassifier:
         taught = np.array(settings["taught"], bool)
         if taught.ndim != 1 or not 2 <= taught.sum() <= len(taught) <= MOST_CLASSES:
             raise ValueError("its classes are not sound")
-        return cls(
-            feature_set, checked_trees(arrays, feature_set.bank("cpu").count, taught.sum()), taught
-        )
+        count, regression = feature_set.bank("cpu").count, arrays.get("regression")
+        if regression is not None and not (
+            (regression.dtype, regression.shape) == (np.float32, (taught.sum(), count + 1))
+            and np.isfinite(regression).all()
+        ):
+            raise ValueError("its regression is not sound")
+        return cls(feature_set, checked_trees(arrays, count, taught.sum()), taught, regression)
 
 
 class Filters(PixelClassifier):
@@ -189,12 +205,14 @@ def chosen_voxels(painted: Painted, most: int, seed: int) -> np.ndarray:
     return np.sort(np.concatenate(chosen))
 
 
+def places_among(voxels: np.ndarray, shape: Sequence[int]) -> int:
+    """How many separate places these flat indices lie in."""
+    places = np.transpose(np.unravel_index(voxels, shape)) // _PLACE
+    return len(np.unique(np.ravel_multi_index(places.T, shape)))
+
+
 def varied(
-    features: np.ndarray,
-    classes: np.ndarray,
-    voxels: np.ndarray,
-    shape: Sequence[int],
-    rng: np.random.Generator,
+    features: np.ndarray, classes: np.ndarray, places: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The examples, repeated if they are few, with some values swapped for other examples' own.
 
@@ -202,9 +220,7 @@ def varied(
     When none can be relied on, the trees have to weigh them all. The more places are painted,
     the less is swapped.
     """
-    places = np.transpose(np.unravel_index(voxels, shape)) // _PLACE
-    count = len(np.unique(np.ravel_multi_index(places.T, shape)))
-    share = _MOST_SWAPPED / (1 + count / _PLACES_TO_HALVE)
+    share = _MOST_SWAPPED / (1 + places / _PLACES_TO_HALVE)
     sizes = np.bincount(classes)
     repeats = np.maximum(_FEWEST // (len(sizes) * sizes), 1)[classes]
     features, classes = features.repeat(repeats, axis=1), classes.repeat(repeats)

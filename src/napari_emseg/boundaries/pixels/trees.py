@@ -40,6 +40,10 @@ class Trees(NamedTuple):
 
     def probabilities(self, features: np.ndarray) -> np.ndarray:
         """(class, ...) float32 for (feature, ...) int16."""
+        return softmax(self.logits(features))
+
+    def logits(self, features: np.ndarray) -> np.ndarray:
+        """Those of the `probabilities`."""
         classes = self.leaves.shape[2]
         padded = np.pad(
             self.leaves, [(0, -len(self.leaves) % _GROUP), (0, 0), (0, -classes % LANES)]
@@ -47,7 +51,7 @@ class Trees(NamedTuple):
         logits = np.empty((classes, features[0].size), np.float32)
         rows = np.ascontiguousarray(features).reshape(len(features), -1)
         _sum_leaves(rows, self.feature, self.threshold, padded, logits)
-        return softmax(logits).reshape(classes, *features.shape[1:])
+        return logits.reshape(classes, *features.shape[1:])
 
 
 def softmax(logits: np.ndarray) -> np.ndarray:
