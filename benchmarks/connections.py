@@ -1,9 +1,10 @@
 """The linkers against agglomeration, by VI and by NRI. Usage: connections.py WORK [PART ...]
 
-The parts are medulla, cortex, overlap and restored.
+The parts are real, medulla, cortex, overlap and restored.
 
-Our volumes have no synapses marked, so the terminals are synthetic: one pair at a random place
-on the contact of every two true neurons that touch. The fine-tuned model is kept in WORK.
+The first has real synapses, but too few to tell close methods apart. So the next two have synthetic
+terminals: one pair at a random place on the contact of every two true neurons that touch. The
+fine-tuned model is kept in WORK.
 """
 
 import dataclasses
@@ -11,8 +12,9 @@ import itertools
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
-from common import quiet, read
+from common import quiet, read, volume_name
 from crops import TISSUES, boxes_of, volumes_of
 from intervals import difference, interval
 from scipy import ndimage
@@ -33,6 +35,7 @@ from napari_emseg.training.options import TrainOptions
 from napari_emseg.training.voxel_methods import Labelled, with_voxel_methods
 
 DEPTH_NM, REACH_NM, LEAST_CONTACT_NM2, PLACINGS = 15, 45, 10_000, 5
+REAL, RESAMPLINGS = "cortex-synapses-test", 1000
 MODEL, QUARTERS = TISSUES["cortex-test"].model, (1, 2, 2)
 METHODS = {name: {"method": name} for name in ("standard", "multicut", "fusion", "3c")}
 NO_VETO = {"method": "fusion", "veto": 1}
@@ -67,6 +70,27 @@ def synthetic_terminals(truth, size):
         order = np.random.default_rng(seed).permutation(len(pairs))
         _, first, faces = np.unique(pairs[order], return_index=True, return_counts=True)
         yield ends[order[first[faces * size[0] * size[1] >= LEAST_CONTACT_NM2]]].reshape(-1, 3)
+
+
+def real_synapses():
+    """The (n, 2, 3) sites of those whose partners are clear."""
+    with h5py.File(volume_name(REAL, "raw").rpartition(":")[0]) as file:
+        pre, post, neurons = (file[f"synapses/{name}"][...] for name in ("pre", "post", "neurons"))
+    return np.stack([pre, post], axis=1)[(neurons > 0).all(axis=1)]
+
+
+def resampled_nri(ids, neurons):
+    """From each synapse's two ids and two true neurons: that of all, then of random draws.
+
+    A draw weighs the synapses, since a terminal that is drawn twice is no pair with itself.
+    """
+    weights = np.random.default_rng(0).exponential(size=(1 + RESAMPLINGS, len(ids)))
+    weights[0] = 1
+    weights = np.repeat(weights, 2, axis=1)
+    ours, true = (np.triu(one.ravel()[:, None] == one.ravel(), 1) for one in (ids, neurons))
+    ours &= ids.ravel() > 0
+    both, ours, true = (((weights @ pairs) * weights).sum(1) for pairs in (ours & true, ours, true))
+    return 2 * both / (ours + true)
 
 
 def whole(name):
@@ -152,6 +176,28 @@ def overlap(work):
     print(f"greedy linking by overlap: VI {interval(np.array(errors)[:, best])}", flush=True)
 
 
+def real(work):
+    """The whole volume, with the bundled model as it is."""
+    raw, truth, sites = read(REAL, "raw"), read(REAL, "labels").data, real_synapses()
+    inputs = Run(standardise(raw.data), raw.voxel_size)
+    affinities = predict_boundaries(inputs, MODEL, ChainOptions(), quiet).affinities
+    inputs, at, usual = dataclasses.replace(inputs, affinities=affinities), tuple(sites.T), None
+    print(f"{REAL}, with {2 * len(sites)} terminals: VI; NRI, against standard; its two parts")
+    for name, options in METHODS.items():
+        labels = run_chain(inputs, MODEL, ChainOptions().updated(options)).labels()[...]
+        scores = napari_emseg.evaluate(labels, truth, progress=quiet)
+        scores = with_nri(scores, labels, truth, sites.reshape(-1, 3), raw.voxel_size, quiet)
+        draws = resampled_nri(labels[at].T, truth[at].T)
+        usual = draws if usual is None else usual
+        low, high = np.percentile((draws - usual)[1:], (2.5, 97.5))
+        print(
+            f"| {name} | {scores.vi:.2f} | {scores.nri:.2f} "
+            f"| {draws[0] - usual[0]:+.2f} ({low:+.2f} to {high:+.2f}) "
+            f"| {scores.nri_precision:.2f} | {scores.nri_recall:.2f} |",
+            flush=True,
+        )
+
+
 def medulla(work):
     runs = {name: (MODEL, options) for name, options in METHODS.items()}
     compare("medulla-test in sections of 30 nm", thick_medulla(MODEL), runs)
@@ -185,5 +231,5 @@ def restored(work):
 
 if __name__ == "__main__":
     Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
-    for part in sys.argv[2:] or ["medulla", "cortex", "overlap", "restored"]:
+    for part in sys.argv[2:] or ["real", "medulla", "cortex", "overlap", "restored"]:
         globals()[part](Path(sys.argv[1]))

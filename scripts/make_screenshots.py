@@ -132,19 +132,6 @@ while panel.review.ends.end is not None:
 press("done", "3d")
 go_to(" ".join(f"#{labels[voxel]}" for voxel in (TRUNK, *NEIGHBOURS)))
 save("mesh")
-
-# Synthetic terminals: pairs of voxels that lie 60 nm apart, in two neurons.
-before = np.random.default_rng(0).integers(6, np.subtract(labels.shape, 6), (6000, 3))
-pairs = np.stack([before, before + np.resize([(0, 0, 6), (0, -6, 0)], before.shape)], axis=1)
-first, second = labels[...][tuple(pairs.T)]
-panel.session.project.add_synapses(pairs[first != second])
-panel.synapses.bring_forward()
-press("3d", "unpin_all")
-for modifier in (SHIFT, Qt.KeyboardModifier.NoModifier, Qt.KeyboardModifier.NoModifier):
-    row = panel.synapses.partners.visualRect(panel.synapses.partners.rows.index(2, 0)).center()
-    QTest.mouseClick(panel.synapses.partners.viewport(), LEFT, modifier, row)
-    settle()
-save("synapses")
 dock.close_project()
 viewer.close()
 scratch.cleanup()
