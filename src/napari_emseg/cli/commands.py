@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 import napari_emseg
+from napari_emseg.cli.annotating import annotations as annotations
+from napari_emseg.cli.annotating import outline as outline
 from napari_emseg.cli.convert import convert as convert
 from napari_emseg.cli.doctor import doctor as doctor
 from napari_emseg.cli.terminal import terminal_progress

@@ -11,6 +11,8 @@ from napari_emseg.core.options import Options
 from napari_emseg.core.volume import parse_voxel_size
 from napari_emseg.io.shapes.options import SkeletonOptions
 from napari_emseg.measure.labels.options import TruthOptions
+from napari_emseg.painting.clicks.options import OUTLINE_OPTIONS
+from napari_emseg.painting.options import EXPORT_FORMATS
 from napari_emseg.pipeline.options import (
     FOLLOW_OPTIONS,
     OBJECT_OPTIONS,
@@ -169,6 +171,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_mask(align)
     _add_scale(align, blocks=False)
 
+    _add_outline(command("outline", "Outline what lies at each point of a table."))
+    _add_annotations(command("annotations", "Export an image's annotations, for training."))
+
     restore = command("restore", "Even out the flicker between sections, or frames, with EMISAC.")
     _add_raw(restore, "OUT", _VOLUME_OUTPUT)
     restore.add_argument(
@@ -298,6 +303,34 @@ def _add_segment(segment: argparse.ArgumentParser) -> None:
     _add_scale(segment)
     leading = ("method", "threshold", "preset")
     _add_options(segment, SEGMENT_OPTIONS, from_model=True, leading=leading)
+
+
+def _add_outline(outline: argparse.ArgumentParser) -> None:
+    _add_raw(outline, "OUT", _VOLUME_OUTPUT)
+    outline.add_argument("points", metavar="POINTS", help="A CSV with the columns z, y and x.")
+    outline.add_argument(
+        "--carry", action="store_true", help="Follow each through the neighbouring sections."
+    )
+    outline.add_argument(
+        "--download",
+        action="store_true",
+        help="Fetch Segment Anything's weights from huggingface.co, unless they are at hand.",
+    )
+    outline.add_argument(
+        "--sam-folder", metavar="FOLDER", help="Instead, a copy of facebook/sam2.1-hiera-tiny."
+    )
+    _add_model(outline)
+    _add_options(outline, OUTLINE_OPTIONS, from_model=True)
+
+
+def _add_annotations(annotations: argparse.ArgumentParser) -> None:
+    _add_raw(annotations, "FOLDER", "For the image, its strokes, cells and checked objects.")
+    annotations.add_argument(
+        "--format", choices=EXPORT_FORMATS, default="tif", help="Of each volume. Default: tif."
+    )
+    annotations.add_argument(
+        "--strokes", metavar="FILE", help="Instead of those that are kept with the image."
+    )
 
 
 def _add_reading(parser: _Group) -> None:

@@ -1,4 +1,4 @@
-"""Strokes and outlines on disk. Each change adds only the squares that it touched."""
+"""Strokes, outlines and corrections on disk. A change adds only the squares that it touched."""
 
 import json
 import sqlite3
@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from napari_emseg.boundaries.classes import checked_names
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
 from napari_emseg.painting.database import Manifest, Schema, holds_work, reading, writing
@@ -16,6 +17,7 @@ from napari_emseg.painting.squares import SIDE, Corner, Squares
 from napari_emseg.painting.strokes import PaintClass, Strokes
 
 SUFFIX = ".emseg-strokes"
+REJECTED = 1
 _TABLE = "squares (z INTEGER, y INTEGER, x INTEGER, paint BLOB NOT NULL, PRIMARY KEY (z, y, x))"
 
 
@@ -135,6 +137,33 @@ class OutlineFile(SquareFile):
                 rows = database.execute("SELECT z, y, x, paint FROM squares WHERE z = ?", (z,))
                 self.labels.squares |= _squares(rows, self.labels)
             self._saved = self.labels.snapshot()
+
+
+class CorrectionFile(SquareFile):
+    """What the user has settled about the objects of the class `name`.
+
+    A voxel is 0 if nothing has been said of it, `REJECTED` if it is in no such object, and
+    otherwise the key of its object. Keys are drawn at random, so two windows never share one.
+    """
+
+    layout = Schema("corrections", 1, _TABLE)
+    name = ""
+
+    @staticmethod
+    def blank(shape: Sequence[int]) -> Squares:
+        return Squares(shape, np.uint32)
+
+    @classmethod
+    def name_in(cls, path: Path) -> str:
+        """That of a file's class, without reading the rest."""
+        with reading(path, cls.layout) as (_, manifest):
+            return checked_names([manifest["class"]])[0]
+
+    def _fields(self, labels: Any) -> Manifest:
+        return super()._fields(labels) | {"class": self.name}
+
+    def _take_up(self, manifest: Manifest) -> None:
+        (self.name,) = checked_names([manifest["class"]])
 
 
 def _merge(database: sqlite3.Connection, corner: Corner, old: np.ndarray, new: np.ndarray) -> None:

@@ -12,13 +12,17 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
+from napari_emseg.boundaries.classes import USUAL_NAMES
 from napari_emseg.core.arrays import RAW, lazy_stack
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.intensity import SAMPLE_SIDE, middle_sample
 from napari_emseg.core.lazy import Array
+from napari_emseg.detection.objects import means_mitochondria
 from napari_emseg.model.model import Model
 from napari_emseg.painting.file import SUFFIX
 from napari_emseg.training.dictionary import Dictionary
+
+_CORRECTIONS = ".emseg-corrections"
 
 
 def fingerprint(stack: Array) -> str:
@@ -78,6 +82,15 @@ class ImageFolder:
     def answers(self) -> Path:
         """The file of answers."""
         return self.path / "given.emseg-answers"
+
+    def corrections(self, class_name: str) -> Path:
+        """The file of one class's corrected objects. Mitochondria have one, under any name."""
+        name = USUAL_NAMES[2] if means_mitochondria(class_name) else class_name.casefold()
+        return self.path / f"{hashlib.sha256(name.encode()).hexdigest()[:12]}{_CORRECTIONS}"
+
+    def all_corrections(self) -> list[Path]:
+        """Those files, of every class that has one."""
+        return sorted(self.path.glob(f"[!.]*{_CORRECTIONS}")) if self.exists() else []
 
     def keep(self, learnt: Model | Dictionary, title: str, suffix: str) -> Path:
         """Write a new file, under a name that no other window takes."""

@@ -15,3 +15,6 @@ class LiveOptions(Options):
         limits=(10, 100_000),
         caption="Memory to use, MB",
     )
+
+
+EXPORT_FORMATS = ("tif", "h5", "zarr", "nii.gz", "nrrd", "mrc")

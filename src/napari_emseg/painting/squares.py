@@ -2,14 +2,15 @@
 
 import copy
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_emseg.core.blocks import Box, shape_of, shared_part
+from napari_emseg.core.blocks import Box, grown, shape_of, shared_part
 from napari_emseg.core.lazy import LazyArray
+from napari_emseg.painting.regions import box_around
 
 SIDE = 64
 Corner = tuple[int, ...]
@@ -37,6 +38,10 @@ class Squares(LazyArray):
         """The squares that differ from `earlier` ones."""
         corners = self.squares.keys() | earlier.keys()
         return [at for at in corners if self.squares.get(at) is not earlier.get(at)]
+
+    def box_around(self, corners: Iterable[Corner]) -> Box:
+        """The voxels of the volume in the smallest box that holds some squares."""
+        return grown(box_around([_box_at(at) for at in corners]), 0, self.shape)
 
     def read(self, box: Box) -> np.ndarray:
         result = np.zeros(shape_of(box), self.dtype)

@@ -2,15 +2,23 @@ import csv
 
 import numpy as np
 import pytest
-from helpers import ball, places, quiet
+from helpers import ball, places, quiet, same_partition
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtTest import QTest
 from scipy import ndimage
 
-from napari_emseg import Volume, find_objects, read_volume
-from napari_emseg.painting.file import StrokeFile
+from napari_emseg import Model, Volume, find_objects, read_volume
+from napari_emseg.painting.clicks import sam
+from napari_emseg.widgets.annotate import clicking, objects_panel
 from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.layers.camera import go_to
+from napari_emseg.widgets.common.layers.volumes import remove_layers
 
 SIZE = (40.0, 16.0, 16.0)
 BALLS = [((0, -300, -300), 220), ((0, -300, 300), 130), ((0, 300, 0), 200)]
+LARGE, SMALL, LOWER = (7, 21, 21), (7, 21, 58), (7, 58, 40)
+SHIFT, CONTROL = Qt.KeyboardModifier.ShiftModifier, Qt.KeyboardModifier.ControlModifier
+NONE = Qt.KeyboardModifier.NoModifier
 
 
 @pytest.fixture(params=[np.s_[:]], ids=["stack"])
@@ -22,25 +30,59 @@ def stack(request):
 
 
 @pytest.fixture
-def dock(viewer, stack, open_dock, run, wait):
-    """Cytoplasm and mitochondria are painted, but not inside the second and third balls."""
-    raw, inside = stack
+def dock(viewer, stack, open_dock, wait):
+    raw = stack[0]
     viewer.add_image(raw, name="em", scale=SIZE[-raw.ndim :], units=("nm",) * raw.ndim)
     dock = open_dock("Annotate")
     dock.tabs.bar.setCurrentIndex(2)
-    assert "paint two classes first" in dock.objects.find_button.text()
+    wait(lambda: dock.objects.session)
+    return dock
+
+
+@pytest.fixture
+def found(dock, stack, run, wait):
+    """The three balls, from painted cytoplasm and mitochondria."""
+    raw, inside = stack
     dock.tabs.bar.setCurrentIndex(0)
     run(dock, dock.painting.start_button)
     session, paint = dock.painting.session, np.zeros(raw.shape, np.uint8)
     paint[..., ::3, ::3] = 2 + inside[..., ::3, ::3]
-    paint[..., 38:, :][inside[..., 38:, :]] = paint[..., 40:][inside[..., 40:]] = 0
     for number in (2, 3):
         session.layer.data_setitem(np.nonzero(paint == number), number)
     wait(lambda: session.learnt and session.learnt.strokes.same_as(session.strokes))
     dock.tabs.bar.setCurrentIndex(2)
     run(dock, dock.objects.find_button)
     wait(lambda: not dock.objects.busy)
-    return dock
+    return dock.objects
+
+
+@pytest.fixture
+def user(viewer, dock, wait):
+    """Real keys and mouse events, on the canvas."""
+
+    class User:
+        def key(self, key, modifier=NONE):
+            window, canvas = viewer.window._qt_window, viewer.window._qt_viewer.canvas.native
+            window.activateWindow()
+            wait(window.isActiveWindow)
+            canvas.setFocus()
+            QTest.keyClick(canvas, key, modifier)
+
+        def drag(self, *voxels, modifier=NONE, button=Qt.MouseButton.LeftButton):
+            raw, camera = dock.raw.layer, viewer.scene.camera
+            canvas = viewer.window._qt_viewer.canvas.native
+            go_to(viewer, raw, (voxels[0][0], 40, 40), 90)
+            steps = [
+                (np.multiply(v[1:], SIZE[1:]) - camera.center[-2:]) * camera.zoom for v in voxels
+            ]
+            points = [canvas.rect().center() + QPoint(round(x), round(y)) for y, x in steps]
+            QTest.mousePress(canvas, button, modifier, points[0])
+            for point in points[1:]:
+                QTest.mouseMove(canvas, point)
+            QTest.mouseRelease(canvas, button, modifier, points[-1])
+            wait(lambda: not dock.objects.tools.clicker.busy)
+
+    return User()
 
 
 @pytest.fixture
@@ -50,58 +92,132 @@ def saved(dock, run, tmp_path, monkeypatch):
             monkeypatch.setattr(saving, "ask_where_to_save", lambda *_, n=name: str(tmp_path / n))
             run(dock, getattr(dock.objects, button))
         with (tmp_path / "o.csv").open(encoding="utf-8-sig") as file:
-            return read_volume(tmp_path / "o.h5"), [int(r["object"]) for r in csv.DictReader(file)]
+            return read_volume(tmp_path / "o.h5"), list(csv.DictReader(file))
 
     return save
 
 
+def ids_of(page):
+    return page.session.objects.labels[...]
+
+
 def test_the_count_follows_the_least_width_and_what_is_saved_is_what_python_finds(
-    dock, stack, wait, saved
+    dock, found, stack, viewer, wait, saved, monkeypatch
 ):
-    page = dock.objects
-    assert page.count.text() == "3 objects: mitochondrion"
-    assert page.options.values()["min_width"] == 120
+    assert found.count.text() == "3 objects, of which 0 checked"
     assert not dock.painting.session.prediction.visible
-    page.options.fields["min_width"].value = 300
-    assert not page.save_button.isEnabled()
-    wait(lambda: not page.busy)
-    assert page.count.text().startswith("2 objects")
-    volume, listed = saved()
+    found.options.fields["min_width"].value = 300
+    assert not found.save_button.isEnabled()
+    wait(lambda: not found.busy)
+    assert found.count.text().startswith("2 objects")
+    volume, rows = saved()
     raw = Volume(stack[0], SIZE)
     expected = find_objects(raw, model=dock.own_model, min_width=300, progress=quiet)
-    assert np.array_equal(page.layer.data, expected)
+    assert np.array_equal(found.session.layer.data, expected)
     assert np.array_equal(volume.data, expected)
-    assert (volume.voxel_size, listed) == (SIZE, [1, 2])
+    assert (volume.voxel_size, [row["object"] for row in rows]) == (SIZE, ["1", "2"])
+
+    assert "start one in Proofread" in found.project_button.text()
+    handed = []
+    monkeypatch.setattr(dock, "project_view", object)
+    monkeypatch.setattr(objects_panel, "hand_over", lambda _, asked: handed.append(asked))
+    dock.refresh()
+    found.project_button.click()
+    assert np.array_equal(handed[0].ids.data, expected)
+
     dock.tabs.bar.setCurrentIndex(0)
     assert dock.painting.session.prediction.visible
-    assert not page.layer.visible
+    assert not found.session.layer.visible
+    dock.tabs.bar.setCurrentIndex(2)
+    dock.raw.pick(viewer.add_image(stack[0][::-1].copy(), name="other"))
+    wait(lambda: found.session)
+    assert not found.session.objects.rows
+    assert not found.save_button.isEnabled()
 
 
 @pytest.mark.parametrize("stack", [np.s_[:], 7], indirect=True, ids=["stack", "one section"])
-def test_verdicts_go_from_the_most_doubtful_on_and_are_kept_and_undone_as_strokes(
-    dock, click, wait, saved
+def test_corrections_by_keys_change_the_count_and_come_back_with_the_image(
+    dock, found, stack, viewer, user, run, wait, saved
 ):
-    page, session = dock.objects, dock.painting.session
-    before = page.shown.objects
-    assert page.shown.accepted.sum() == 1
-    worst, second = (at for at in np.argsort(-before.doubts) if not page.shown.accepted[at])
-    assert not page.reject_button.isEnabled()
-    for button in (page.next_button, page.reject_button, page.accept_button):
-        click(button)
-    wait(lambda: not page.busy and session.learnt.strokes.same_as(session.strokes))
-    assert page.count.text().startswith("2 objects")
-    assert "2 right and 1 left out. The model has changed" in page.note.text()
-    on_disk = StrokeFile.open(session.file.path).strokes
-    assert [on_disk[tuple(before.places[at].tolist())] for at in (worst, second)] == [2, 3]
-    volume, listed = saved()
-    assert set(listed) == set(np.unique(volume.data)) - {0} == {1, 2, 3} - {worst + 1}
-    session.layer.undo()
-    session.layer.undo()
-    wait(lambda: page.count.text().startswith("3 objects") and not page.busy)
-    assert np.array_equal(page.shown.objects.labels, before.labels)
+    before, (worst, second, _) = ids_of(found), found.session.objects.unchecked()
+    for key in "rny":
+        user.key(key)
+    assert found.count.text() == "2 objects, of which 1 checked"
+    assert np.array_equal(found.session.layer.data, (before * (before != worst)).squeeze())
+    assert [row["object"] for row in saved()[1] if row["checked"] == "True"] == [str(second)]
+    for _ in range(2):
+        user.key("z", CONTROL)
+    assert found.count.text() == "3 objects, of which 0 checked"
+
+    user.drag(LARGE)
+    user.key("m")
+    user.drag(SMALL)
+    assert found.count.text() == "2 objects, of which 1 checked"
+    user.key("s")
+    user.drag(LARGE)
+    user.drag(SMALL)
+    assert same_partition(ids_of(found), before)
+    user.key("b")
+    user.drag(LARGE, (7, 3, 3))
+    user.key("e")
+    user.drag(SMALL)
+    z = 7 * (stack[0].ndim == 3)
+    assert ids_of(found)[z, [3, 21], [3, 58]].tolist() == [before[z, 21, 21], 0]
+    user.key(Qt.Key.Key_Escape)
+    user.drag(LOWER)
+    user.key("n")
+    corrected = ids_of(found)
+
+    run(dock, found.find_button)
+    wait(lambda: not found.busy)
+    assert same_partition(ids_of(found), corrected)
+    remove_layers(viewer, list(viewer.layers))
+    viewer.add_image(stack[0].copy(), name="again")
+    wait(lambda: found.session)
+    assert same_partition(ids_of(found), corrected)
+    assert found.count.text() == "2 checked objects"
 
 
-def test_another_image_has_no_objects_yet(dock, viewer, stack):
-    dock.raw.pick(viewer.add_image(stack[0][::-1].copy(), name="other"))
-    assert dock.objects.shown is None
-    assert not dock.objects.save_button.isVisible()
+def test_from_one_click_to_every_object_of_a_new_class(
+    dock, stack, user, run, wait, tmp_path, monkeypatch
+):
+    page, answers = dock.objects, ["", clicking.FOLDER]
+    folder = sam.weights_file(None, True, quiet).parent
+    monkeypatch.setattr(sam, "weights_at_hand", lambda: None)
+    monkeypatch.setattr(clicking, "ask_for_weights", lambda _: answers.pop(0))
+    monkeypatch.setattr(saving, "ask_for_folder", lambda *_: str(folder))
+    page.pick_class("granule")
+    wait(lambda: not page.busy)
+    assert "outline or paint a few first" in page.find_button.text()
+    user.key("o")
+    assert not page.tools.tool  # the question was closed
+    user.key("o")
+    truth = ndimage.label(stack[1])[0]
+
+    def overlap(voxel, where=7):
+        ours, theirs = (ids[where] == ids[voxel] for ids in (ids_of(page), truth))
+        return np.count_nonzero(ours & theirs) / np.count_nonzero(ours | theirs)
+
+    user.drag(LARGE)
+    assert overlap(LARGE) > 0.85
+    user.drag(SMALL, modifier=SHIFT)
+    assert ids_of(page)[SMALL] == ids_of(page)[LARGE]
+    user.drag(SMALL, button=Qt.MouseButton.RightButton)
+    assert overlap(LARGE) > 0.85
+    user.key("c")
+    wait(lambda: not dock.runner.busy)
+    assert overlap(LARGE, ...) > 0.8
+    user.drag((7, 11, 48), (7, 20, 60), (7, 31, 68), modifier=SHIFT)
+    assert overlap(SMALL) > 0.8
+    assert page.count.text() == "2 checked objects"
+
+    run(dock, page.find_button)
+    wait(lambda: not page.busy)
+    assert page.count.text().startswith("3 objects")
+    assert overlap(LOWER, ...) > 0.6
+    monkeypatch.setattr(saving, "ask_where_to_save", lambda *_: str(tmp_path / "m.emseg-model"))
+    page.model_button.click()
+    assert "granule" in Model.load(tmp_path / "m.emseg-model").classes
+    monkeypatch.setattr(saving, "ask_for_folder", lambda *_: str(tmp_path))
+    run(dock, dock.export_button)
+    assert read_volume(next(tmp_path.glob("annotations-*/objects-granule.tif"))).data.max() == 2

@@ -57,9 +57,10 @@ def test_from_a_guess_to_a_model(viewer, raw_layer, open_dock, run, click, wait)
 def test_outlines_come_back_with_their_image_alone(viewer, raw, raw_layer, open_dock, run, wait):
     dock = open_dock("Annotate")
     dock.tabs.bar.setCurrentIndex(1)
-    run(dock, dock.outlining.guess_button)
-    guess, kept = viewer.layers["em guess"], viewer.layers["em outlines"]
-    drag(viewer, kept, tuple(np.argwhere(guess.data)[0]))
+    dock.outlining.tools["Keep"].click()
+    kept = viewer.layers["em outlines"]
+    drag(viewer, kept, (20, 40, 40))  # with no guess yet
+    wait(lambda: kept.data[20, 40, 40])
     kept.paint((1, 9, 9), 70_000)
     expected, path = np.asarray(kept.data), ImageFolder(raw).outlines
     kept.paint((2, 9, 9), 5)

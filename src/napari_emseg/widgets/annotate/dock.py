@@ -1,6 +1,8 @@
 """The Annotate dock: show a model what this tissue looks like, and find its objects."""
 
+import time
 from collections.abc import Container
+from pathlib import Path
 from typing import Any
 
 from napari import Viewer
@@ -11,6 +13,7 @@ from napari_emseg.boundaries.convnet.options import ConvnetOptions
 from napari_emseg.boundaries.pixels.options import PixelOptions
 from napari_emseg.core.volume import Volume
 from napari_emseg.model.model import Model
+from napari_emseg.painting.export import export_annotations
 from napari_emseg.painting.options import LiveOptions
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.options import PREDICT_OPTIONS
@@ -21,6 +24,7 @@ from napari_emseg.widgets.annotate.paint_panel import PaintPanel
 from napari_emseg.widgets.annotate.tab import Tab
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 from napari_emseg.widgets.common.chain.training import Trainer
+from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, Tabs, form_on
 from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.common.dock.handover import OutlineCells, PaintClasses, ProofreadNeurons
@@ -55,6 +59,12 @@ class AnnotateDock(ChainDock):
         self.inputs.addRow(self.tabs)
         self.trainer = Trainer(self)
         self.results.addRow(self.trainer)
+        self.export_button = Action(
+            "Export for training…",
+            "The image with your strokes, cells and checked objects, as TIFFs for other programs.",
+            self._export,
+        )
+        self.results.addRow(self.export_button)
         self.segment_button = Action(
             "Next: Segment",
             "Find the neurons with the chosen model.",
@@ -80,10 +90,12 @@ class AnnotateDock(ChainDock):
 
     def refresh(self) -> None:
         super().refresh()
-        for part in (*self._pages, self.trainer):
-            part.refresh()
+        for page in self._pages:
+            page.refresh()
+        self.trainer.refresh()
         for cls in (PixelOptions, LiveOptions):
             self.options.offer(cls, not self.painting.isHidden())
+        self.export_button.set_missing(None if self.missing((self.raw, "")) is None else "")
         self.next_button.setVisible(self._segmented)
         self.segment_button.setVisible(not self._segmented)
 
@@ -135,6 +147,21 @@ class AnnotateDock(ChainDock):
         self.raw.pick(asked.raw)
         self.tabs.bar.setCurrentIndex(self._pages.index(self.painting))
         self.painting.start_with(asked.features)
+
+    def _export(self) -> None:
+        """Each export is a new folder, so that none replaces what has been edited elsewhere."""
+        if parent := saving.ask_for_folder(self, "Where to make the folder of annotations"):
+            path = Path(parent, time.strftime("annotations-%Y-%m-%d-%H%M%S"))
+            raw, session = self.volume(self.raw.required), self.painting.session
+            strokes = session.file.path if session and session.file.path.exists() else None
+
+            def say(files: list[Path]) -> None:
+                self.status.setText(f"Saved {', '.join(file.name for file in files)} in {path}")
+
+            self.start(
+                lambda progress: export_annotations(raw, path, strokes=strokes, progress=progress),
+                say,
+            )
 
     def _tune_on_strokes(self, strokes: Strokes) -> None:
         start = self.registry.latest_network

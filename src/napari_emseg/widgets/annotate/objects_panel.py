@@ -1,32 +1,36 @@
-"""Finding, counting and checking the objects of a class, which is one tab of the Annotate dock."""
+"""Finding, counting and correcting the objects of a class: one tab of the Annotate dock."""
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-import numpy as np
-from napari.layers import Layer, Points
+from napari.layers import Layer
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QCheckBox, QInputDialog, QWidget
 
-from napari_emseg.boundaries.classes import USUAL_NAMES, mitochondrion_channels
+from napari_emseg.boundaries.classes import USUAL_NAMES, checked_names
+from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
-from napari_emseg.detection.objects import with_usual_sizes
+from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
+from napari_emseg.detection.objects import means_mitochondria, with_usual_sizes
 from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.tables.writing import write_csv
-from napari_emseg.model.model import Model, contents_of
-from napari_emseg.painting.strokes import Strokes
-from napari_emseg.painting.verdicts import dots_on, verdicts_on
+from napari_emseg.model.model import SUFFIX, Model, contents_of
+from napari_emseg.painting.corrections import CorrectedObjects, History
+from napari_emseg.painting.file import CorrectionFile
+from napari_emseg.painting.folder import ImageFolder
+from napari_emseg.painting.lessons import taught_by
 from napari_emseg.pipeline.finding import ClassMap
 from napari_emseg.pipeline.prediction import taught_classes
-from napari_emseg.pipeline.steps.objects import Objects
+from napari_emseg.widgets.annotate.object_session import ROLES, ObjectSession
+from napari_emseg.widgets.annotate.object_tools import ObjectTools
 from napari_emseg.widgets.annotate.paint_session import PaintSession
 from napari_emseg.widgets.annotate.tab import Tab
 from napari_emseg.widgets.common.chain.chain_dock import NO_RAW, ChainDock
-from napari_emseg.widgets.common.chain.neurons import show_neurons
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import (
     Action,
@@ -37,174 +41,230 @@ from napari_emseg.widgets.common.controls.basic import (
     row,
 )
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
+from napari_emseg.widgets.common.dock.handover import AddObjects, hand_over
 from napari_emseg.widgets.common.dock.jobs import Runner
-from napari_emseg.widgets.common.layers.camera import go_to
-from napari_emseg.widgets.common.layers.colours import NeuronColours, colours_of_labels
-from napari_emseg.widgets.common.layers.volumes import find_derived, mark, volume_of
+from napari_emseg.widgets.common.layers.colours import prepare_colours
+from napari_emseg.widgets.common.layers.volumes import place_of, remove_layers, volume_of
 
-_INVITATION = "Paint some mitochondria, or another class, and count them here in the whole stack."
+_INVITATION = "Find them in the whole stack, or outline them one by one."
+_ANOTHER = "Another class…"
 _SETTLE_MS = 100
-_NARROWEST_VIEW_NM, _WIDTHS_IN_VIEW = 1500, 5
 
 
-class _Source(NamedTuple):
-    """What the objects are found in, and the layer, data and model that it came from."""
+class _Found(NamedTuple):
+    """The probability that is shown, and the model of the corrections if it comes from one.
+
+    Attributes:
+        first: What the dock's model finds by itself, if it knows the class, under `settings`.
+    """
 
     map: ClassMap
-    raw: Layer
-    data: object
-    model: Model | None
-
-
-class _Shown(NamedTuple):
-    """The objects that were not rejected, and whether each has been accepted."""
-
-    options: ObjectOptions
-    objects: Objects
-    accepted: np.ndarray
-    rejected: int
-    colours: NeuronColours
-
-
-class _ClassChoice(Choice):
-    """It keeps a class that the user has picked, and otherwise takes the likeliest."""
-
-    def __init__(self, tooltip: str) -> None:
-        super().__init__(tooltip)
-        self._picked = ""
-        self.textActivated.connect(lambda name: setattr(self, "_picked", name))
-
-    def offer(self, names: list[str], likely: list[str]) -> None:
-        if names != [self.itemText(at) for at in range(self.count())]:
-            self.clear()
-            self.addItems(names)
-            self.setCurrentText(next((n for n in (self._picked, *likely) if n in names), ""))
+    taught: Model | None
+    first: ClassMap | None
+    settings: tuple[object, ...]
 
 
 class ObjectsPanel(Tab):
-    """Applies the dock's model to its raw layer. `session` gives the painting, if there is one."""
+    """Works on the dock's raw layer. `painting` gives the strokes' session, if there is one."""
 
-    roles = ("objects",)
+    roles = ROLES
 
-    def __init__(self, dock: ChainDock, session: Callable[[], PaintSession | None]) -> None:
+    def __init__(self, dock: ChainDock, painting: Callable[[], PaintSession | None]) -> None:
         super().__init__()
-        self._dock, self._session = dock, session
-        self._source: _Source | None = None
-        self.shown: _Shown | None = None
+        self._dock, self._painting = dock, painting
+        self.session: ObjectSession | None = None
+        self._opened: tuple[Layer, ImageFolder, str] | None = None
+        self._found: _Found | None = None
         self._chosen = ObjectOptions()  # only what the user has set, so that the rest stays auto
-        self._strokes: Strokes | None = None
-        self._current: int | None = None
-        self._visited: set[int] = set()
-        self._filling = self._prediction_hidden = False
+        self._picked, self._own_classes = "", list[str]()
+        self._filling = self._covered = False
         self.runner = Runner(self)
         self.runner.failed.connect(dock.show_error)
         self.runner.busy_changed.connect(self._show_state)
         self._timer = QTimer(self, singleShot=True, interval=_SETTLE_MS)
         self._timer.timeout.connect(self._update)
-        self.class_choice = _ClassChoice("The painted class whose objects you want.")
+        self._soon = QTimer(self, singleShot=True)  # not while napari changes its list of layers
+        self._soon.timeout.connect(self._open)
+        self.class_choice = Choice("The kind of object. Each has its own corrections.")
+        self.class_choice.textActivated.connect(self.pick_class)
         self.find_button = Action(
-            "Find objects", "Apply the painted classes to the whole stack.", self._find
+            "Find objects",
+            "In the whole stack. What you have corrected stays as it is, and is learnt from.",
+            self._find,
         )
         self.count, self.note = Text(), MessageLabel()
-        self.next_button = Action(
-            "Check the next", "Go to the most doubtful object that is not checked.", self._go_on
-        )
-        self.accept_button = Action(
-            "Right", "Paint dots of its class on the ringed object.", partial(self._judge, True)
-        )
-        self.reject_button = Action(
-            "Wrong",
-            "Leave the ringed object out, by dots of the class below. Ctrl+Z takes it back.",
-            partial(self._judge, False),
-        )
-        self.other_choice = _ClassChoice("The class that a wrong object is painted as.")
+        self.tools = ObjectTools(dock, self)
         self.save_button = Action("Save objects…", "A volume of their ids.", self._save)
         self.table_button = Action(
             "Save table…", "Each one's volume, surface, length and place.", self._save_table
         )
+        self.project_button = Action(
+            "Add to the project", "Count and measure them for each neuron.", self._hand_over
+        )
+        self.learning = QCheckBox("Learn from my corrections", checked=True)
+        self.learning.setToolTip("Without this, they are only laid over what the model finds.")
+        self.learning.toggled.connect(self._show_state)
+        self.model_button = Action(
+            "Save the corrected model…", "For emseg objects, or another image.", self._save_model
+        )
+        dock.covered.connect(partial(self._cover, True))
+        dock.uncovered.connect(partial(self._cover, False))
         self._lay_out()
-
-    @property
-    def layer(self) -> Layer | None:
-        """That of the objects."""
-        return find_derived(self._dock.viewer, self._source and self._source.raw, "objects")
 
     @property
     def busy(self) -> bool:
         """Whether what is shown is about to change."""
-        return self.runner.busy or self._timer.isActive()
+        return self.runner.busy or self._timer.isActive() or self._soon.isActive()
 
     def refresh(self) -> None:
-        """Bring the controls up to date with the dock, and the objects with the strokes."""
-        dock, source = self._dock, self._source
-        if source and not (source.raw is dock.raw.layer and source.raw.data is source.data):
+        raw, opened = self._dock.raw.layer, self._opened
+        if opened and not (raw is opened[0] and self._dock.registry.folder_of(raw) is opened[1]):
             self.stop()
-        if self.isHidden():
-            self._folded.hide()
-            return
-        model = contents_of(dock.own_model)
-        names = list(filter(None, taught_classes(model))) if model.classes else []
-        self.class_choice.offer(
-            names, [names[k] for k in mitochondrion_channels(names)] + names[::-1]
-        )
-        missing = dock.missing((dock.raw, NO_RAW))
-        unpainted = missing is None and not names
-        self.find_button.set_missing("paint two classes first" if unpainted else missing)
-        now, before = self._painted(), self._strokes
-        same = now is before if now is None or before is None else now.same_as(before)
-        if self._source and not same:
-            self._timer.start()
+        if not self.isHidden():
+            self._offer_classes()
+            if raw is not None and (self._opened is None or self._opened[2] != self._name):
+                self._soon.start()
         self._show_state()
 
     def bring_forward(self, in_front: bool) -> None:
-        """The objects take the place of the predicted classes while this page is in front."""
-        layer, session = self.layer, self._session()
-        if layer is None:
-            return
-        layer.visible = in_front
-        if ring := find_derived(self._dock.viewer, layer, "marker"):
-            ring.visible = in_front and self._current is not None
-        if session is not None:
-            self._dock.viewer.layers.selection.active = session.layer  # so that undo reaches it
-            if in_front and session.prediction.visible:
-                session.prediction.visible, self._prediction_hidden = False, True
-                session.layer.mode = "pan_zoom"  # no class is shown here, so a drag must not paint
-            elif self._prediction_hidden and not in_front:
-                session.prediction.visible, self._prediction_hidden = True, False
-                session.layer.mode = "paint"
+        session = self.session
+        self.tools.listen(in_front and session is not None and not self._covered)
+        if session is not None and in_front and (session.objects.rows or session.layers):
+            session.show()
+        elif session is not None:
+            for layer in session.layers:
+                self._dock.own_layers.hide(layer)
 
     def stop(self) -> None:
-        """Let go of the probabilities. The layer stays."""
-        self._source = self.shown = self._current = None
-        self._timer.stop()
+        """Let go of the probabilities and of undo. The layer stays."""
+        self.tools.attach(None)
+        if self.session is not None:
+            self.session.choose(None)
+            self.session.close()
+        self.session = self._opened = self._found = None
+        self._chosen = ObjectOptions()
+        for timer in (self._timer, self._soon):
+            timer.stop()
         self.runner.cancel()
 
+    def pick_class(self, name: str) -> None:
+        """Turn to a class, which may be new."""
+        if name == _ANOTHER:
+            name, given = QInputDialog.getText(self, "Another class", "Its name, such as nucleus:")
+            name = name if given else self._name
+        try:
+            (self._picked,) = checked_names([name])
+            self._own_classes.append(self._picked)
+        except InputError as error:
+            self._dock.show_error(error)
+        self.refresh()
+
     @property
-    def _result(self) -> tuple[_Source, Objects]:
-        assert self._source is not None
-        assert self.shown is not None
-        return self._source, self.shown.objects
+    def _active(self) -> ObjectSession:
+        assert self.session is not None
+        return self.session
 
-    def _painted(self) -> Strokes | None:
-        """The strokes, if they have the objects' class."""
-        session, source = self._session(), self._source
-        known = session and source and source.map.name in session.strokes.names
-        return session.strokes if session and known else None
+    @property
+    def _name(self) -> str:
+        return self._picked or USUAL_NAMES[2]
 
-    def _find(self) -> None:
-        dock, name = self._dock, self.class_choice.currentText()
-        request, raw = dock.request(), dock.raw.required
-        data = raw.data
+    @property
+    def _model_classes(self) -> list[str]:
+        model = contents_of(self._dock.own_model)
+        return list(filter(None, taught_classes(model))) if model.classes else []
 
-        def take(found: ClassMap) -> None:
-            if self._source is None or self._source.map.name != name:
-                self._chosen = ObjectOptions()
-            self.stop()
-            self._source = _Source(found, raw, data, request.own_model)
-            self._update()
+    @property
+    def _name_in_model(self) -> str | None:
+        return next((x for x in self._model_classes if _same(x, self._name)), None)
+
+    @property
+    def _teaches(self) -> bool:
+        corrected = self.session and self.session.objects.history.file.labels.squares
+        return self.learning.isChecked() and bool(corrected)
+
+    def _cover(self, covered: bool) -> None:
+        self._covered = covered
+        self.tools.listen(not (covered or self.isHidden() or self.session is None))
+
+    def _offer_classes(self) -> None:
+        names: list[str] = []
+        for name in (USUAL_NAMES[2], *self._model_classes, *self._own_classes, self._name):
+            if not any(_same(name, other) for other in names):
+                names.append(name)
+        choice = self.class_choice
+        if [*names, _ANOTHER] != [choice.itemText(at) for at in range(choice.count())]:
+            choice.clear()
+            choice.addItems([*names, _ANOTHER])
+        choice.setCurrentIndex(next(at for at, x in enumerate(names) if _same(x, self._name)))
+
+    def _open(self) -> None:
+        """Bring back the corrections of this image and class."""
+        dock, raw, name = self._dock, self._dock.raw.layer, self._name
+        if raw is None or self.isHidden() or dock.parent() is None:
+            return
+        self.stop()
+        folder, volume = dock.registry.folder_of(raw), volume_of(raw)
+        self._opened = raw, folder, name
+
+        def work(_: Progress) -> tuple[CorrectedObjects, list[str]]:
+            prepare_colours()
+            names = []
+            for path in folder.all_corrections():
+                with suppress(InputError):  # that is reported if its class is chosen
+                    names.append(CorrectionFile.name_in(path))
+            file = CorrectionFile.resume(folder.corrections(name), folder.shape, volume)
+            file.name, size = file.name or name, volume.voxel_size or ASSUMED_VOXEL_SIZE
+            return CorrectedObjects(History(file), None, size), names
+
+        def take(result: tuple[CorrectedObjects, list[str]]) -> None:
+            objects, names = result
+            self._own_classes += [name for name in names if name not in self._own_classes]
+            self.session = ObjectSession(dock.viewer, raw, objects)
+            self.session.changed.connect(self._show_state)
+            self.tools.attach(self.session)
+            if not objects.rows:
+                remove_layers(dock.viewer, self.session.layers)  # they are of another class
+            self.bring_forward(not (self.isHidden() or self._covered))
             self.refresh()
 
-        dock.start(lambda progress: ClassMap(request.job(merging=False), name, progress), take)
+        self.runner.start(work, take)
+
+    def _settings(self) -> tuple[object, ...]:
+        dock = self._dock
+        size = place_of(dock.raw.required).voxel_size
+        return dock.own_model, size, dock.mask_choice.layer, dock.options.values()
+
+    def _find(self) -> None:
+        dock, session, name = self._dock, self._active, self._name
+        request, settings, history = dock.request(), self._settings(), session.objects.history
+        known, teaches, last = self._name_in_model, self._teaches, self._found
+        options, painting = with_usual_sizes(self._chosen, name), self._painting()
+        strokes = None if painting is None else painting.strokes.snapshot()
+
+        def found_by(model: Model | None, name: str | None, progress: Progress) -> ClassMap:
+            job = dataclasses.replace(request, own_model=model).job(merging=False)
+            return ClassMap(job, name, progress)
+
+        def work(progress: Progress) -> _Found:
+            # Each round starts from the dock's model, so the same corrections give the same result.
+            first = last.first if last and last.settings == settings else None
+            if first is None and (known or means_mitochondria(name)):
+                first = found_by(request.own_model if known else None, known, progress)
+            if first is not None and not teaches:
+                return _Found(first, None, first, settings)
+            size = first.voxel_size if first else request.raw.voxel_size or ASSUMED_VOXEL_SIZE
+            so_far = CorrectedObjects(
+                history, first.objects(options, progress) if first else None, size
+            )
+            taught = taught_by(so_far, strokes, known or name, request.job(merging=False), progress)
+            return _Found(found_by(taught, known or name, progress), taught, first, settings)
+
+        def take(found: _Found) -> None:
+            if session is self.session:
+                self._found = found
+                self._update()
+
+        dock.start(work, take)
 
     def _choose(self, name: str, *_: object) -> None:
         if not self._filling:
@@ -213,130 +273,109 @@ class ObjectsPanel(Tab):
             self._show_state()
 
     def _update(self) -> None:
-        if self._source is None:
+        if self._found is None:
             return
-        found, painted = self._source.map, self._painted()
-        strokes = self._strokes = None if painted is None else painted.snapshot()
-        options = with_usual_sizes(self._chosen, found.name)
+        found, history = self._found.map, self._active.objects.history
+        options = with_usual_sizes(self._chosen, self._name)
 
-        def work(progress: Progress) -> _Shown:
-            objects = found.objects(options, progress)
-            right = wrong = np.zeros(len(objects), bool)
-            if strokes is not None:
-                right, wrong = verdicts_on(objects, strokes, found.name, found.voxel_size)
-            colours, left = colours_of_labels(objects.labels[...]), objects.only(~wrong)
-            left = dataclasses.replace(left, labels=left.labels[...])
-            return _Shown(options, left, right[~wrong], len(objects) - len(left), colours)
+        def work(progress: Progress) -> CorrectedObjects:
+            return CorrectedObjects(history, found.objects(options, progress), found.voxel_size)
 
-        self.runner.start(work, self._show)
+        self.runner.start(work, partial(self._show, options))
 
-    def _show(self, shown: _Shown) -> None:
-        assert self._source is not None
-        if self.shown is None or self.shown.options != shown.options:  # the ids are others
-            self._current = None
-            self._visited.clear()
-        self.shown, raw, labels = shown, self._source.raw, shown.objects.labels
-        data = labels[0] if raw.ndim == 2 else labels
-        show_neurons(self._dock.viewer, raw, "objects", data, shown.colours)
+    def _show(self, options: ObjectOptions, objects: CorrectedObjects) -> None:
+        assert objects.found is not None
         if not self._timer.isActive():  # or it would undo what the user has just typed
             self._filling = True
-            self.options.show(vars(shown.options) | {"min_probability": shown.objects.threshold})
+            shown = vars(options) | {"min_probability": objects.found.threshold}
+            auto = {name: self.options.fields[name].min for name in shown if shown[name] is None}
+            self.options.show(shown | auto)
             self._filling = False
-        self.bring_forward(not self.isHidden())
-        self._show_state()
+        self._active.replace(objects)
+        self.bring_forward(not (self.isHidden() or self._covered))
 
     def _show_state(self) -> None:
-        source, shown, strokes = self._source, self.shown, self._painted()
-        self._results.setVisible(shown is not None)
-        self._folded.setVisible(shown is not None and not self.isHidden())
-        if source is None or shown is None:
-            self.count.setText("Counting…" if source else _INVITATION)
-            return
-        count, right = len(shown.objects), shown.accepted.sum()
-        counted = f"{count:,} object{'s' * (count != 1)}: {source.map.name}"
-        self.count.setText("Counting…" if self.busy else counted)
-        verdicts = f"By your paint, {right:,} right and {shown.rejected:,} left out. "
-        outdated = "The model has changed; find the objects again to use it."
-        self.note.setText(
-            verdicts * bool(right or shown.rejected)
-            + outdated * (source.model is not self._dock.own_model)
+        dock, session, found = self._dock, self.session, self._found
+        rows = session.objects.rows if session else {}
+        self._thresholds.setVisible(found is not None)
+        self._folded.setVisible(not self.isHidden())
+        self._settings_of_found.setVisible(found is not None)
+        self.model_button.setVisible(bool(found and found.taught))
+        self.find_button.retitle(
+            "Learn and find again" if found and self._teaches else "Find objects"
         )
-        others = [name for name in (strokes.names if strokes else ()) if name != source.map.name]
-        self.other_choice.offer(others, [USUAL_NAMES[1]])
-        unready = "" if self._dock.runner.busy or self.busy else None
-        done = "all are checked" if shown.accepted.all() else None
-        self.next_button.set_missing("start painting first" if strokes is None else done)
-        for button in (self.accept_button, self.reject_button):
-            button.setEnabled(strokes is not None and self._current in shown.objects.ids)
+        findable = self._teaches or self._name_in_model or means_mitochondria(self._name)
+        missing = dock.missing((dock.raw, NO_RAW)) if session or not dock.raw.layer else ""
+        self.find_button.set_missing(
+            missing if findable or missing else "outline or paint a few first"
+        )
+        count, checked = len(rows), sum(row.checked for row in rows.values())
+        counted = f"{count:,} object{'s' * (count != 1)}, of which {checked:,} checked"
+        if found is None:
+            counted = f"{count:,} checked object{'s' * (count != 1)}" if rows else _INVITATION
+        self.count.setText("Counting…" if found and self.busy else counted)
+        outdated = found is not None and found.settings[0] is not dock.own_model
+        self.note.setText("The model has changed; find the objects again to use it." * outdated)
+        unready = "" if dock.runner.busy or self.busy or not (rows or found) else None
         for button in (self.save_button, self.table_button):
             button.set_missing(unready)
+        no_project = rows and dock.project_view() is None
+        self.project_button.set_missing("start one in Proofread" if no_project else unready)
+        self.tools.refresh()
 
-    def _go_on(self) -> None:
-        """Objects that were passed over come again once all have been seen."""
-        if (strokes := self._painted()) is None or (layer := self.layer) is None:
-            return
-        (found, *_), objects = self._result
-        judged = np.any(verdicts_on(objects, strokes, found.name, found.voxel_size), axis=0)
-        rows = np.argsort(-objects.doubts, kind="stable")
-        rows = rows[~judged[rows]]
-        if self._visited.issuperset(objects.ids[rows].tolist()):
-            self._visited.clear()
-        at = next((at for at in rows if objects.ids[at] not in self._visited), None)
-        self._current = None if at is None else int(objects.ids[at])
-        if at is not None:
-            self._visited.add(int(objects.ids[at]))
-            voxel, nm = tuple(objects.places[at].tolist()), found.voxel_size[2]
-            ring = cast(Points, mark(self._dock.viewer, layer, voxel, "object to check"))
-            ring.size = 1.5 * objects.widths[at] / nm
-            span = max(_NARROWEST_VIEW_NM, _WIDTHS_IN_VIEW * objects.widths[at]) / nm
-            go_to(self._dock.viewer, layer, voxel, round(span))
-        self.bring_forward(True)
-        self._show_state()
-
-    def _judge(self, right: bool) -> None:
-        session, (source, objects) = self._session(), self._result
-        assert session is not None
-        strokes = session.strokes
-        at = objects.ids.tolist().index(self._current)
-        name = source.map.name if right else self.other_choice.currentText()
-        dots = dots_on(objects, at, right, strokes, source.map.voxel_size)
-        session.layer.data_setitem(dots[-session.layer.ndim :], strokes.names.index(name) + 1)
-        self._timer.start()
-        self._go_on()
+    def _volume(self) -> Volume:
+        return dataclasses.replace(
+            self._dock.volume(self._active.raw), data=self._active.objects.labels
+        )
 
     def _save(self) -> None:
         if path := saving.ask_where_to_save(self, "Save objects", saving.VOLUME_KINDS, "objects"):
-            source, objects = self._result
-            volume = dataclasses.replace(volume_of(source.raw), data=objects.labels)
-            self._dock.save_volume(path, volume, "objects", labels=True)
+            self._dock.save_volume(path, self._volume(), "objects", labels=True)
 
     def _save_table(self) -> None:
         if path := saving.ask_where_to_save(self, "Save the table", {".csv": "Tables"}, "objects"):
-            (found, *_), objects = self._result
+            objects, size = self._active.objects, self._volume().voxel_size
             file = Output(Path(path), True, self._dock.input_files())
+            table = objects.table(size)
 
             def write(progress: Progress) -> None:
                 with file.writing() as draft:
-                    write_csv(draft, objects.rows(found.voxel_size, found.size_known, progress))
+                    write_csv(draft, table(progress))
 
             self._dock.start(write, lambda _: self._dock.status.setText(f"Saved {path}"))
 
+    def _save_model(self) -> None:
+        assert self._found is not None
+        assert self._found.taught is not None
+        write = partial(self._found.taught.save, overwrite=True)
+        self._dock.save_with(write, "Save the model", {SUFFIX: "Models"}, "objects")
+
+    def _hand_over(self) -> None:
+        name = self.class_choice.currentText()
+        hand_over(self._dock.viewer, AddObjects(self._active.raw, self._volume(), name))
+
     def _lay_out(self) -> None:
-        self._results, self._folded = QWidget(), QWidget()
-        form, results = form_on(self), form_on(self._results)
-        form.addRow("Class", self.class_choice)
-        for widget in (self.find_button, self.count, self._results):
-            form.addRow(widget)
-        shown = ["min_probability", "min_width"]
-        self.options = OptionFields([ObjectOptions], results, form_on(self._folded), shown)
+        self._thresholds, self._settings_of_found, self._folded = QWidget(), QWidget(), QWidget()
+        forms = form_on(self._thresholds), form_on(self._settings_of_found)
+        self.options = OptionFields([ObjectOptions], *forms, ["min_probability", "min_width"])
         for name, field in self.options.fields.items():
             field.native.setKeyboardTracking(False)
             field.changed.connect(partial(self._choose, name))
         self.options.fields["min_width"].native.setSingleStep(10)
-        results.addRow(self.next_button)
-        results.addRow(row(self.accept_button, self.reject_button))
-        results.addRow("Wrong ones are", self.other_choice)
-        results.addRow(row(self.save_button, self.table_button))
-        results.addRow(self.note)  # last, so that its growing moves no button under the mouse
+        form, folded = form_on(self), form_on(self._folded)
+        form.addRow("Class", self.class_choice)
+        ends = row(self.save_button, self.table_button), self.project_button
+        # The texts come last, so that their growing moves no button under the mouse.
+        for widget in (self.find_button, self._thresholds, self.count, self.tools, *ends):
+            form.addRow(widget)
+        for widget in (self.tools.hint, self.note):
+            form.addRow(widget)
+        for widget in (self._settings_of_found, self.learning, self.model_button):
+            folded.addRow(widget)
         self._dock.folded.addRow(self._folded)
         self._show_state()
+
+
+def _same(name: str, other: str) -> bool:
+    """Whether two names are of one class."""
+    return name.casefold() == other.casefold() or all(map(means_mitochondria, (name, other)))

@@ -1,6 +1,5 @@
 """The controls for outlining cells, which are one tab of the Annotate dock."""
 
-import dataclasses
 import weakref
 from collections.abc import Callable, Iterator, MutableSet
 from contextlib import suppress
@@ -13,12 +12,12 @@ from napari.utils.events import Event
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QPushButton
 
-from napari_emseg.core.arrays import RAW, lazy_stack
-from napari_emseg.core.blocks import Box, grown
+from napari_emseg.core.blocks import Box, box_at, grown
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
-from napari_emseg.core.progress import Progress, as_part
+from napari_emseg.core.progress import Progress, silent
 from napari_emseg.core.volume import Volume
+from napari_emseg.painting.clicks.membranes import cells_in
 from napari_emseg.painting.file import OutlineFile
 from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.painting.outlines import OutlinedSection, whole_cells
@@ -40,11 +39,11 @@ from napari_emseg.widgets.common.layers.colours import SectionColours
 from napari_emseg.widgets.common.layers.volumes import find_derived, mark, show_derived
 
 TOOLS = {
-    "Keep": "Click each cell whose outline is right. A second click drops it again.",
+    "Keep": "Click a cell to outline and keep it. A second click drops it again.",
     "Merge": "Click two parts of one cell, and it is kept whole.",
     "Cut": "Drag a line along a missed membrane, from edge to edge. Then keep the parts.",
 }
-_CONTEXT, _WIDEST = (4, 0, 0), (1, 1024, 1024)
+_AROUND, _WIDEST = (0, 384, 384), (1, 1024, 1024)
 _BYTES_PER_VOXEL = 16
 
 
@@ -89,19 +88,28 @@ class OutlinePanel(Tab):
         if self._tool and (self.isHidden() or not ready):
             self.use("")
         self.guess_button.set_missing(dock.missing((dock.raw, NO_RAW)))
-        for button in self.tools.values():
-            button.setEnabled(ready)
+        for name, button in self.tools.items():
+            button.setEnabled(ready or (name == "Keep" and self.guess_button.isEnabled()))
         for action in (self.train_button, self.save_button):
             action.set_missing(dock.missing() if ready else "")
         self.kept_in.setText(f"Outlines are saved in {self._file.path.parent}" if ready else "")
         if not ready and not self.isHidden():
             self._soon.start()
 
+    def bring_forward(self, in_front: bool) -> None:
+        for layer in self._layers:
+            if in_front:
+                layer.visible = True
+            else:
+                self._dock.own_layers.hide(layer)
+
     def stop(self) -> None:
         self.use("")
 
     def use(self, tool: str) -> None:
         """Take up one of `TOOLS`, or with "" give the mouse back to napari."""
+        if tool and not self.ready and not self._add_layers(self._dock.raw.required):
+            tool = ""
         callbacks, self._first = self._dock.viewer.mouse_drag_callbacks, None
         if bool(tool) != bool(self._tool):
             (callbacks.append if tool else callbacks.remove)(self._on_press)
@@ -174,7 +182,8 @@ class OutlinePanel(Tab):
         dock.refresh()
         return True
 
-    def _guess(self) -> None:
+    def _guess(self, clicked: tuple[int, ...] | None = None) -> None:
+        """In the view, or around a voxel, whose cell is then kept."""
         dock, raw = self._dock, self._dock.raw.required
         folder = dock.registry.folder_of(raw)
         shape = folder.shape
@@ -184,16 +193,13 @@ class OutlinePanel(Tab):
         except InputError as error:
             dock.show_error(error)
             return
-        request, slab = dock.request(), grown(box, _CONTEXT, shape)
+        request, box = dock.request(), grown(box_at(clicked), _AROUND, shape) if clicked else box
 
         def work(progress: Progress) -> np.ndarray:
-            part = np.asarray(lazy_stack(request.raw.data, RAW)[slab])
-            volume = dataclasses.replace(request.raw, data=part)
-            trial = dataclasses.replace(request, raw=volume, constraints=[])
-            neurons = trial.segment(as_part(progress, "Guessing", 0, 1, notices=False)).labels()
-            return whole_cells(neurons[box[0].start - slab[0].start], box[1:], shape[1:])
+            neurons = cells_in(request.job().checked(silent), box, progress).neurons
+            return whole_cells(neurons[0], box[1:], shape[1:])
 
-        dock.start(work, lambda cells: self._show_guess(folder, box, cells))
+        dock.start(work, lambda cells: self._show_guess(folder, box, cells, clicked))
 
     def _section_in_view(self, raw: Layer, shape: tuple[int, ...]) -> Box:
         box = box_in_view(self._dock.viewer, raw, shape, _WIDEST) if raw.ndim < 4 else None
@@ -206,14 +212,22 @@ class OutlinePanel(Tab):
         dims = self._dock.viewer.dims
         return sorted(dims.displayed) == [dims.ndim - 2, dims.ndim - 1]
 
-    def _show_guess(self, folder: ImageFolder, box: Box, cells: np.ndarray) -> None:
+    def _show_guess(
+        self, folder: ImageFolder, box: Box, cells: np.ndarray, clicked: tuple[int, ...] | None
+    ) -> None:
         raw = self._dock.raw.layer
         if raw and self._dock.registry.folder_of(raw) is folder and self._add_layers(raw):
             guess = self._layers[0]
             section = guess.data.reshape(folder.shape)[box[0].start]
+            if clicked:  # cells that have been mended stay as they are
+                cells = cells * (section[box[1:]] == 0)
             section[box[1:]] = np.where(cells > 0, cells + section.max(), section[box[1:]])
             guess.refresh(extent=False)
             self.use("Keep")
+            if clicked and section[clicked[1:]] and self._shows_sections:
+                self.act([clicked])
+            elif clicked:
+                self._dock.status.setText("No whole cell was found there. Use the brush.")
 
     def _on_press(self, viewer: Viewer, event: Event) -> Iterator[None]:
         layer = self._layers[1]
@@ -249,6 +263,9 @@ class OutlinePanel(Tab):
             self._file.catch_up(z)
         kept.refresh(extent=False)
         old = OutlinedSection(guess.data.reshape(shape)[z], self._file.labels[z])
+        if self._tool == "Keep" and not any(ids[tuple(pixel)] for ids in old):
+            self._guess(path[0])
+            return
         if self._tool == "Merge" and (first is None or first[0] != z):
             self._first = path[0]
             self._ring(path, 8)

@@ -87,10 +87,10 @@ class KeptView(View):
         return self._image is None or self._image is raw.data
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return self.file.labels[_in_stack(key, self.ndim)]
+        return self.file.labels[key_in_stack(key, self.ndim)]
 
     def __setitem__(self, key: Any, values: Any) -> None:
-        self.file.labels[_in_stack(key, self.ndim)] = values
+        self.file.labels[key_in_stack(key, self.ndim)] = values
         self.saver.touch()
 
     def snapshot(self) -> Squares:
@@ -129,7 +129,7 @@ class PredictionView(View):
         self.learnt: LiveModel | None = None
 
     def __getitem__(self, key: Any) -> Any:
-        in_stack = _in_stack(key, self.ndim)
+        in_stack = key_in_stack(key, self.ndim)
         if isinstance(key, tuple) and len(key) == self.ndim:  # as napari asks, to draw
             return self.predicted[in_stack]
         if isinstance(key, int):  # napari takes `[0]` only to look at its dtype
@@ -152,7 +152,8 @@ class _Unread(LazyArray):
         return self._data[(*self._indices, *box)]
 
 
-def _in_stack(key: Any, ndim: int) -> Any:
+def key_in_stack(key: Any, ndim: int) -> Any:
+    """The index into a (z, y, x) volume for that into a layer, which may be of one section."""
     return key if ndim == 3 else (0, *(key if isinstance(key, tuple) else (key,)))
 
 

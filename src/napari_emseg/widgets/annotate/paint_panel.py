@@ -55,6 +55,7 @@ class PaintPanel(Tab):
         self._dock = dock
         self.session: PaintSession | None = None
         self._live: tuple[object, LiveClassifier] | None = None
+        self._put_away: list[Layer] = []
         self._files: MutableMapping[Layer, Path] = weakref.WeakKeyDictionary()  # by raw layer
         self.start_button = Action(
             "Start painting",
@@ -72,8 +73,8 @@ class PaintPanel(Tab):
         self.add_button = Action("Add class", "One more kind of thing to paint.", self._add_class)
         self.colour_button = Action("Colour…", "Recolour the chosen class.", self._recolour)
         self.features = Choice(
-            "How the texture around a pixel is measured. Filters suit most tissue, and k-means "
-            "adds patches that are learnt from this image."
+            "How the texture around a pixel is measured. The pretrained features come from a small "
+            "bundled network, and k-means adds patches that are learnt from this image."
         )
         for name in (name for name, method in METHODS.items() if method.live):
             self.features.addItem(CAPTIONS[name], name)
@@ -138,6 +139,22 @@ class PaintPanel(Tab):
         self.tune_button.set_missing(missing)
         self.state.setText(_state_of(session, dock.registry))
 
+    def bring_forward(self, in_front: bool) -> None:
+        """The predicted classes and the brush belong to this tab alone."""
+        if (session := self.session) is None:
+            return
+        if in_front:
+            for layer in self._put_away:
+                layer.visible = True
+            self._put_away = []
+            session.take_brush(session.layer.selected_label)
+        else:
+            for layer in (session.prediction, session.uncertainty):
+                if layer.visible:
+                    self._put_away.append(layer)
+                    self._dock.own_layers.hide(layer)
+            self._put_the_brush_down()
+
     def follow_settings(self) -> None:
         """An option that the prediction may depend on has changed."""
         if self.session is not None:
@@ -154,6 +171,7 @@ class PaintPanel(Tab):
         if self.session is not None:
             self.session.close()
         self.session = self._live = None
+        self._put_away = []
 
     def open_file(self, path: Path | None, with_examples: bool = False) -> None:
         """Paint in the file at `path`, or in the raw layer's usual one."""

@@ -163,6 +163,10 @@ class Action(QPushButton):
         """Mark it as the one to press."""
         self.setStyleSheet(_EMPHASIS)
 
+    def retitle(self, title: str) -> None:
+        """Have it read otherwise, from the next `set_missing` on."""
+        self._title = title
+
     def set_missing(self, missing: str | None) -> None:
         """Enable the button, or disable it with the reason on its face."""
         self.setEnabled(missing is None)

@@ -1,0 +1,1 @@
+"""An outline from a click or a box, by Segment Anything or by our own membranes."""
