@@ -182,7 +182,9 @@ def real(work):
     inputs = Run(standardise(raw.data), raw.voxel_size)
     affinities = predict_boundaries(inputs, MODEL, ChainOptions(), quiet).affinities
     inputs, at, usual = dataclasses.replace(inputs, affinities=affinities), tuple(sites.T), None
-    print(f"{REAL}, with {2 * len(sites)} terminals: VI; NRI, against standard; its two parts")
+    counts = np.unique(truth[at], return_counts=True)[1]
+    print(f"{REAL}: {counts.sum()} terminals, {counts @ (counts - 1) // 2} pairs on one neuron")
+    print("VI; NRI, against standard; its two parts")
     for name, options in METHODS.items():
         labels = run_chain(inputs, MODEL, ChainOptions().updated(options)).labels()[...]
         scores = napari_emseg.evaluate(labels, truth, progress=quiet)

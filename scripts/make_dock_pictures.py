@@ -1,4 +1,4 @@
-"""Click through every dock but Proofread in a real window, and save the docs' pictures.
+"""Click through the docks in a real window, and save the docs' pictures but for the workspace's.
 
 Most scenes need the real volumes.
 """
@@ -217,6 +217,30 @@ def figure(window):
         window.clear()
 
 
+def wiring(window):
+    """From raw cortex to its synapses, with no proofreading."""
+    window.open_real("cortex-synapses-test", "raw")
+    raw = window.viewer.layers[0]
+    raw.data, raw.name = raw.data[:, 320:920, 340:940], "cortex"
+    window.run("Segment")
+    with tempfile.TemporaryDirectory() as folder:
+        workspace, path = window.dock("Proofread"), str(Path(folder, "cortex.emseg"))
+        with mock.patch.object(saving, "ask_where_to_save", return_value=path):
+            press(workspace, workspace.folder_button)
+        press(workspace, workspace.start_button)
+        dock = window.dock("Results")
+        dock.turn_to(page := dock.connections)
+        press(dock, page.finder.button)
+        page.diagram.picked.emit(0)
+        window.save("connections")
+        press(dock, page.check_button)
+        wait(lambda: not workspace.panel.views.shapes.meshes.busy)
+        window.save("synapses")
+        workspace.close_project()
+        wait()
+        window.clear()
+
+
 def celis(window):
     window.open_real("medulla-test", "raw", "labels")
     dock = window.run("CELIS")
@@ -254,6 +278,7 @@ if __name__ == "__main__":
             painting,
             agglomeration,
             figure,
+            wiring,
             celis,
             cortex,
         )

@@ -1,9 +1,10 @@
 import shutil
+import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import NM10, cells, quiet
+from helpers import NM10, ROOT, cells, quiet
 
 from napari_emseg import InputError, Project, Volume, write_volume
 from napari_emseg.cli import main
@@ -122,6 +123,16 @@ def test_a_class_is_replaced_whole_and_others_stay(make, slabs, ids):
     project.undo()
     project.undo()
     assert project.objects == {"Mitochondrion": 3, "vesicle": 3}
+
+
+def test_stored_objects_and_finds_open_whole(tmp_path):
+    with zipfile.ZipFile(ROOT / "tests" / "data" / "format-4.emseg.zip") as file:
+        file.extractall(tmp_path)
+    with Project.open(tmp_path / "project.emseg") as project:
+        table = project.object_table(progress=quiet)
+        assert table.iloc[:, 1:4].to_numpy().tolist() == [[7, 1, 531], [9, 2, 1844]]
+        assert project.next_synapse()[1:] == ((5, 6), 0.25, "candidate", 1)
+        assert len(project.synapse_decisions[1]) == 1
 
 
 def test_objects_go_through_combining_and_into_a_new_segmentation(make, slabs, ids, tmp_path):

@@ -35,6 +35,7 @@ class Wiring:
         self._state = state
         self._near: tuple[np.ndarray, object, np.ndarray] | None = None
         self._doubles: tuple[object, np.ndarray] | None = None
+        self._counted: tuple[np.ndarray, np.ndarray] | None = None
 
     def doubles(self) -> np.ndarray:
         """(n, 2): a row of the state's synapses, and a better one that stands for it."""
@@ -55,9 +56,13 @@ class Wiring:
         return np.delete(self._state.synapses.rows, self.doubles()[:, 0])
 
     def counted(self) -> np.ndarray:
-        """The rows that are synapses, as far as is known."""
-        rows = self.distinct()
-        return rows[counts(rows)]
+        """The rows that are synapses, as far as is known. They must not be changed."""
+        rows, doubles = self._state.synapses.rows, self.doubles()
+        if self._counted is None or self._counted[0] is not doubles:
+            kept = counts(rows)
+            kept[doubles[:, 0]] = False
+            self._counted = doubles, rows if kept.all() else rows[kept]
+        return self._counted[1]
 
     def neurons_of(self, rows: np.ndarray) -> np.ndarray:
         """(n, 2): the ids before and after each."""

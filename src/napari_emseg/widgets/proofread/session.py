@@ -33,10 +33,15 @@ _FADED = 0.08
 
 
 class Highlight(NamedTuple):
-    """The parts of a question, which meet near `contact`, or the two of a split."""
+    """The parts of a question, which meet near `contact`, or the two of a split.
+
+    Attributes:
+        faint: They are only tinted, as an outline would hide a synapse's cleft.
+    """
 
     parts: Sequence[NeuronMask]
     contact: Voxel | None = None
+    faint: bool = False
 
 
 class ProofreadSession(QObject):

@@ -5,12 +5,12 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_emseg.core.volume import thick_sections
 from napari_emseg.proofread import SynapseQuestion, Voxel
-from napari_emseg.widgets.common.drawing.questions import FIRST, SECOND, Glance
+from napari_emseg.widgets.common.drawing.questions import Glance
 from napari_emseg.widgets.proofread.marks import Marks
 from napari_emseg.widgets.proofread.session import CLOSE_UP, Highlight, ProofreadSession
 
 _VIEW_NM = 1200  # enough for the vesicles and the density around a cleft
-_SITES = ("pre", FIRST), ("post", SECOND)
+_SITES = "pre", "post"
 _DONE = {"yes": "Confirmed.", "no": "Rejected.", "reverse": "Reversed.", None: "Skipped."}
 _HOW = (
     "Look for vesicles in blue, and a dark, thick membrane in orange. "
@@ -40,7 +40,7 @@ class SynapseReviewer(QObject):
         _, (pre, post), score, status, _ = self.question
         asked = f"Is there a synapse from blue {pre} to orange {post}?"
         if pre == post:
-            asked = f"Is there a synapse from the blue ring to the orange one, both in {pre}?"
+            asked = f"Is there a synapse from “pre” to “post”, both in neuron {pre}?"
         if status == "disputed":
             return f"{asked} One copy of the project said Yes, and another No."
         chance = f" The detector gives it {min(score, 0.99):.0%}." if score else ""
@@ -79,7 +79,7 @@ class SynapseReviewer(QObject):
         if self.question is not None:
             self.question = None
             self._session.highlight(None)
-            for name, _ in _SITES:
+            for name in _SITES:
                 self._session.mark(f"{name} in question", None)
             self.changed.emit()
 
@@ -101,8 +101,8 @@ class SynapseReviewer(QObject):
         session.select((*self._about, question.sites[0])[0])
         session.navigator.go_to(centre, max(span, CLOSE_UP), axis if self.turning else None)
         parts = list(map(project.mask, dict.fromkeys(question.neurons)))
-        session.highlight(Highlight(parts, centre))
-        for (name, colour), site in zip(_SITES, sites, strict=True):
-            session.mark(f"{name} in question", Marks(site, colour, "rings", 7))
+        session.highlight(Highlight(parts, centre, faint=True))
+        for name, site in zip(_SITES, sites, strict=True):
+            session.mark(f"{name} in question", Marks(site, "white", "rings", 7, name))
         self._glance.begin()
         self.changed.emit()

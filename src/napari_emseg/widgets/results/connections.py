@@ -143,7 +143,8 @@ class ConnectionsPage(ProjectPage):
         pairs, counts = connections_of(self._ends)
         summary = f"Connections: {len(pairs):,}. Their synapses: {counts.sum():,}."
         if kind == TABLE:
-            self._fill(("From", "To", "Synapses"), pairs, counts, nodes and [n.name for n in nodes])
+            names = [node.name for node in nodes] if nodes else None
+            self._fill(("From", "To", "Synapses"), pairs, counts, names)
         elif len(pairs):
             some = strongest(pairs, kind)
             self._drawn = pairs[some]

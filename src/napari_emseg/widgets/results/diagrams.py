@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyqtgraph
 from qtpy.QtCore import QPointF, QRectF, Qt, Signal
-from qtpy.QtGui import QColor, QFont, QPainter, QPainterPath, QPen, QPolygonF
+from qtpy.QtGui import QColor, QFont, QFontMetrics, QPainter, QPainterPath, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.widgets.common.controls.basic import BLUE, ORANGE, form_on
@@ -15,7 +15,7 @@ from napari_emseg.widgets.common.controls.plots import new_plot
 
 MATRIX, GRAPH = "Matrix", "Graph"
 _MOST_ROWS, _MOST_NODES = 25, 40
-_HEIGHT, _LABEL, _TITLE, _LARGEST_CELL = 340, 52, 14, 34
+_HEIGHT, _LONGEST_NAME, _TITLE, _LARGEST_CELL = 340, 90, 14, 44
 _NODE, _HEAD, _PICK_PIXELS, _FONT_PIXELS = 5.0, 8.0, 8, 10
 _CENTRED = Qt.AlignmentFlag.AlignCenter
 _LEFT, _RIGHT = (
@@ -64,6 +64,8 @@ class Diagram(QWidget):
         sheet = self.sheet
         sheet.kind, sheet.nodes, sheet.pairs = kind, nodes, pairs.tolist()
         sheet.weights, sheet.order = weights.tolist(), _neighbours_together(sheet.pairs)
+        longest = max(QFontMetrics(sheet.font).horizontalAdvance(node.name) for node in nodes)
+        sheet.margin = min(longest, _LONGEST_NAME) + 12
         self.choose(None)
 
     def choose(self, connection: int | None) -> None:
@@ -87,6 +89,9 @@ class _Sheet(pyqtgraph.GraphicsObject):
         self.weights: list[int] = []
         self.order: list[int] = []
         self.chosen: int | None = None
+        self.font, self.margin = QFont(canvas.font()), 0
+        """`margin` is the room for a node's dot and its name."""
+        self.font.setPixelSize(_FONT_PIXELS)
         canvas.sigDeviceRangeChanged.connect(self._resized)
 
     def boundingRect(self) -> QRectF:
@@ -98,7 +103,7 @@ class _Sheet(pyqtgraph.GraphicsObject):
             places = self._places()
             return [self._shaft(places[a], places[b]) for a, b in self.pairs]
         rows, columns, side = self._grid()
-        cell = QRectF(_TITLE + _LABEL, _TITLE + _LABEL, side, side)
+        cell = QRectF(_TITLE + self.margin, _TITLE + self.margin, side, side)
         return [cell.translated(side * columns[b], side * rows[a]) for a, b in self.pairs]
 
     def connection_at(self, point: QPointF) -> int | None:
@@ -117,9 +122,7 @@ class _Sheet(pyqtgraph.GraphicsObject):
 
     def paint(self, painter: QPainter, *_: object) -> None:
         if self.pairs:
-            font = QFont(self._canvas.font())
-            font.setPixelSize(_FONT_PIXELS)
-            painter.setFont(font)
+            painter.setFont(self.font)
             painter.setRenderHint(QPainter.RenderHint.Antialiasing, self.kind == GRAPH)
             ink = self._canvas.getAxis("left").textPen().color()
             (self._draw_graph if self.kind == GRAPH else self._draw_matrix)(painter, ink)
@@ -133,12 +136,12 @@ class _Sheet(pyqtgraph.GraphicsObject):
             {node: at for at, node in enumerate(n for n in self.order if n in side)}
             for side in zip(*self.pairs, strict=True)
         )
-        room = self.boundingRect().adjusted(_TITLE + _LABEL, _TITLE + _LABEL, -2, -2)
+        room = self.boundingRect().adjusted(_TITLE + self.margin, _TITLE + self.margin, -2, -2)
         side = min(room.width() / len(columns), room.height() / len(rows), _LARGEST_CELL)
         return rows, columns, side
 
     def _draw_matrix(self, painter: QPainter, ink: QColor) -> None:
-        (rows, columns, side), start = self._grid(), _TITLE + _LABEL
+        (rows, columns, side), start = self._grid(), _TITLE + self.margin
         width, height, faint = side * len(columns), side * len(rows), QColor(ink)
         faint.setAlphaF(0.25)
         painter.setPen(faint)
@@ -148,7 +151,7 @@ class _Sheet(pyqtgraph.GraphicsObject):
             painter.drawLine(QPointF(x := start + at * side, start), QPointF(x, start + height))
         for at, (cell, weight) in enumerate(zip(self.shapes(), self.weights, strict=True)):
             share = math.log(weight) / math.log(max(*self.weights, 2))
-            colour = QColor(BLUE).lighter(round(135 - 45 * share))
+            colour = QColor.fromHsvF(QColor(BLUE).hueF(), 0.25 + 0.6 * share, 0.95)
             painter.fillRect(cell, QColor(ORANGE) if at == self.chosen else colour)
             if painter.fontMetrics().horizontalAdvance(str(weight)) <= side:
                 painter.setPen(QColor("black"))
@@ -164,7 +167,7 @@ class _Sheet(pyqtgraph.GraphicsObject):
     def _places(self) -> dict[int, QPointF]:
         """Around a circle, on which no node hides another."""
         box = self.boundingRect()
-        radius, turn = min(box.width(), box.height()) / 2 - _LABEL, math.tau / len(self.order)
+        radius, turn = min(box.width(), box.height()) / 2 - self.margin, math.tau / len(self.order)
         return {
             node: box.center() - radius * QPointF(math.cos(at * turn), math.sin(at * turn))
             for at, node in enumerate(self.order)
@@ -199,7 +202,9 @@ class _Sheet(pyqtgraph.GraphicsObject):
             painter.drawPolygon(QPolygonF([tip, tip + back + wing, tip + back - wing]))
             if self.weights[at] > 1 and (len(shafts) <= _MOST_NODES or at == self.chosen):
                 painter.setPen(ink)
-                painter.drawText(shaft.pointAtPercent(0.4) + QPointF(4, -3), str(self.weights[at]))
+                along = _unit(shaft.pointAtPercent(0.55) - shaft.pointAtPercent(0.45))
+                beside = shaft.pointAtPercent(0.5) + 11 * QPointF(along.y(), -along.x())
+                _turned(painter, beside, 0, str(self.weights[at]), QRectF(-30, -10, 60, 20))
         painter.setPen(ink)
         for node, place in self._places().items():
             out = place - self.boundingRect().center()
@@ -215,7 +220,7 @@ class _Sheet(pyqtgraph.GraphicsObject):
         painter.setBrush(colour)
         painter.drawEllipse(place, radius, radius)
         painter.restore()
-        room = round(_LABEL - radius - 5)
+        room = round(self.margin - radius - 5)
         text = painter.fontMetrics().elidedText(name, Qt.TextElideMode.ElideMiddle, room)
         box = QRectF(radius + 3, -10, room, 20)
         if abs(angle) <= 90:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from napari import Viewer
-from napari.layers import Labels, Layer
+from napari.layers import Labels, Layer, Points
 from qtpy.QtWidgets import QWidget
 
 from napari_emseg.core.errors import InputError
@@ -31,7 +31,7 @@ ALL, CHOSEN = "All neurons", "Those chosen in Proofread"
 _CLOSE_UP, _RING_SIZE, _SITE_SIZE = 250, 24, 9  # voxels
 
 
-def show_place(viewer: Viewer, layer: Layer, voxel: Sequence[int]) -> None:
+def show_place(viewer: Viewer, layer: Layer, voxel: Sequence[int]) -> Points:
     """Go to a voxel of some labels, ring it, and make the label there the selected one."""
     assert isinstance(layer, Labels)
     voxel = tuple(voxel)
@@ -39,16 +39,17 @@ def show_place(viewer: Viewer, layer: Layer, voxel: Sequence[int]) -> None:
     remove_layers(viewer, others)
     go_to(viewer, layer, voxel)
     ring = mark(viewer, layer, voxel, RING, RING)
-    ring.border_color, ring.size = "yellow", _RING_SIZE
+    assert isinstance(ring, Points)
+    ring.border_color, ring.size, ring.border_width = "yellow", _RING_SIZE, 0.05
     layer.selected_label = int(volume_of(layer).data[voxel[-layer.ndim :]])
     layer.visible, viewer.layers.selection.active = True, layer
+    return ring
 
 
 def show_synapse(viewer: Viewer, layer: Layer, sites: np.ndarray) -> None:
     """The same from close by, with a ring on each of its two voxels."""
-    show_place(viewer, layer, pre := tuple(sites[0].tolist()))
+    ring = show_place(viewer, layer, pre := tuple(sites[0].tolist()))
     go_to(viewer, layer, pre, _CLOSE_UP)
-    ring = mark(viewer, layer, pre, RING, RING)
     ring.data, ring.border_color, ring.size = sites, [PRE, POST], _SITE_SIZE
     ring.border_width, ring.editable = 0.2, False
 

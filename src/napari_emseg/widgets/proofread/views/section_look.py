@@ -76,6 +76,8 @@ class SectionLook:
         fill[_PARTS:] = 0.08 if session.outlines else 0.3
         widths[1:_SELECTED] = session.outlines and session.highlighted is None
         widths[_SELECTED:], line[_SELECTED:_PARTS] = 2, 1
+        if session.highlighted is not None and session.highlighted.faint:
+            fill[_PARTS:], widths[_PARTS:] = 0.16, 0
         if session.bare:
             fill[:], widths[:] = 0, 0
         return Styles(
