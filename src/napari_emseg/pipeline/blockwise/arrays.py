@@ -1,55 +1,100 @@
 """The volumes and tables of a work folder. They pickle as their paths."""
 
-from collections.abc import Sequence
+import itertools
+import uuid
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Box, shape_of, shared_part
 from napari_emseg.core.errors import InputError, one_line
 from napari_emseg.core.lazy import LazyArray, WritableArray
+from napari_emseg.core.threads import in_threads
 from napari_emseg.io.files.soundness import damage_named
 
 _LONGEST_CHUNK, _SHORTEST_CHUNK = 64, 16
 
 
 class WorkArray(LazyArray):
-    """A zarr array that tasks fill at once, each its own chunks. It keeps those that it finds."""
+    """An array that tasks fill at once, each its own chunks. It keeps those that it finds.
+
+    A chunk is a file of its bytes, packed by zstd, and an absent one is 0. zarr would spend longer
+    on each of these small chunks than the packing takes.
+    """
 
     def __init__(
         self, path: Path, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]
     ) -> None:
-        import zarr  # a run in memory is spared its loading
-        from zarr.codecs import ZstdCodec
-
         super().__init__(shape, np.dtype(dtype).newbyteorder("="))
         self.chunks, self._path = tuple(map(min, chunks, shape)), path
-        # The description is written afresh: zarr runs whichever codecs it names.
-        (path / "zarr.json").unlink(missing_ok=True)
-        zarr.create_array(
-            path,
-            shape=self.shape,
-            dtype=self.dtype,
-            chunks=self.chunks,
-            compressors=ZstdCodec(level=1, checksum=True),
-        )
+        path.mkdir(parents=True, exist_ok=True)
 
     def read(self, box: Box) -> np.ndarray:
-        with damage_named(self._path):
-            return np.asarray(self._opened("r")[box])
+        values = np.empty(shape_of(box), self.dtype)
+
+        def fill(chunk: Box) -> None:
+            in_chunk, in_box = shared_part(chunk, box)
+            values[in_box] = self._load(chunk)[in_chunk]
+
+        in_threads(fill, self._chunks_in(box))
+        return values
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
+        box = self.bounds_of(key)[0]
+        values = np.reshape(values, shape_of(box))
+
+        def store(chunk: Box) -> None:
+            in_chunk, in_box = shared_part(chunk, box)
+            part = values[in_box]
+            if part.shape != shape_of(chunk):
+                part = self._load(chunk).copy()
+                part[in_chunk] = values[in_box]
+            self._save(chunk, np.ascontiguousarray(part, self.dtype))
+
         try:
-            self._opened("r+")[key] = values
+            in_threads(store, self._chunks_in(box))
         except OSError as error:
             raise could_not_write(self._path, error) from error
 
-    def _opened(self, mode: str) -> Any:
-        import zarr
+    def _chunks_in(self, box: Box) -> Iterator[Box]:
+        spans = (
+            [
+                slice(at, min(at + side, n))
+                for at in range(span.start // side * side, span.stop, side)
+            ]
+            for span, side, n in zip(box, self.chunks, self.shape, strict=True)
+        )
+        return itertools.product(*spans)
 
-        return zarr.open_array(self._path, mode=mode, zarr_format=3)
+    def _file(self, chunk: Box) -> Path:
+        return self._path.joinpath(*(str(side.start) for side in chunk))
+
+    def _load(self, chunk: Box) -> np.ndarray:
+        from numcodecs import zstd  # a run in memory is spared its loading
+
+        with damage_named(self._path):
+            try:
+                packed = self._file(chunk).read_bytes()
+            except FileNotFoundError:
+                self._path.stat()  # unless the whole has gone
+                return np.broadcast_to(self.dtype.type(0), shape_of(chunk))
+            return np.frombuffer(zstd.decompress(packed), self.dtype).reshape(shape_of(chunk))
+
+    def _save(self, chunk: Box, values: np.ndarray) -> None:
+        from numcodecs import zstd
+
+        file, plain = self._file(chunk), values.reshape(-1).view(np.uint8)
+        if not plain.any():
+            file.unlink(missing_ok=True)
+            return
+        file.parent.mkdir(parents=True, exist_ok=True)
+        # A task that has been started twice must not spoil a chunk that others are reading.
+        draft = file.with_suffix(f".{uuid.uuid4().hex}")
+        draft.write_bytes(zstd.compress(plain, level=1, checksum=True))
+        draft.replace(file)
 
 
 class WorkTable:
