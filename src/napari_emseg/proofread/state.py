@@ -13,6 +13,7 @@ from napari_emseg.core.kernels import kernel
 from napari_emseg.proofread.contacts import empty_boxes, face_weights
 from napari_emseg.proofread.edits import columns
 from napari_emseg.proofread.edits.edit import DONE, Annotation, Conflict, Edit, Patch
+from napari_emseg.proofread.positions import fragments_under
 from napari_emseg.proofread.storage.chunks import ChunkedVolume
 from napari_emseg.proofread.synapses import Synapses
 
@@ -25,6 +26,8 @@ class GrowingArray:
 
     def push(self, rows: np.ndarray) -> None:
         """Append `rows`."""
+        if not len(rows):
+            return
         start, end = len(self.rows), len(self.rows) + len(rows)
         if end > len(self._room):
             self.reserve(len(rows) + end // 8)
@@ -165,7 +168,7 @@ class State:
             *((np.reshape(box, (-1, 3)), shape + 1) for box in (added["box"], patches) if len(box)),
         ]
         in_range = all(
-            np.all(np.greater_equal(values, 0) & np.less(values, limit))
+            (np.greater_equal(values, 0) & np.less(values, limit)).all()
             for values, limit in limits
             if len(values)
         )
@@ -182,6 +185,19 @@ class State:
 
     def apply(self, edit: Edit) -> None:
         """Make an edit."""
+        self.apply_to_tables(edit)
+        self.catch_up([edit])
+
+    def catch_up(self, edits: Sequence[Edit]) -> None:
+        """The rest of `apply`, for edits that are in the tables. It passes over all that is kept by
+        position, so a long history has it done only once.
+        """
+        self.synapses.change([(edit.new_synapses, edit.old_synapses) for edit in edits])
+        self._follow([patch for edit in edits for patch in edit.patches])
+        self._touch(edits)
+
+    def apply_to_tables(self, edit: Edit) -> None:
+        """The first part of `apply`, after which the next edit can be checked."""
         self.ids.push(edit.new_ids)
         self.colour.push(np.zeros(len(edit.new_ids), np.uint8))
         self.colour.rows[edit.recolourings["body"]] = edit.recolourings["after"]
@@ -191,7 +207,6 @@ class State:
         self.decisions.push(edit.decisions)
         self.answers.push(edit.answers)
         self.true_ends.push(edit.true_ends)
-        self.synapses.change(edit.new_synapses, edit.old_synapses)
         if edit.object_class:
             self.object_edits.append((edit, edit.objects["fragments"]))
         if edit.conflicts:  # never reverted, as undo stops at a combination
@@ -203,17 +218,16 @@ class State:
             self._conflict_fragments = self.fragments.at(points).reshape(-1, 2)
         self.settled.update(edit.settled.tolist())
         self._annotate({body: after for body, _, after in edit.annotations})
-        self._touch(edit)
 
     def revert(self, edit: Edit) -> None:
         """Take back the last edit that was applied."""
-        self._touch(edit)
+        self._touch([edit])
         self._annotate({body: before for body, before, _ in edit.annotations})
         self.settled.difference_update(edit.settled.tolist())
         self.decisions.pop(len(edit.decisions))
         self.answers.pop(len(edit.answers))
         self.true_ends.pop(len(edit.true_ends))
-        self.synapses.change(edit.old_synapses, edit.new_synapses)
+        self.synapses.change([(edit.old_synapses, edit.new_synapses)])
         if edit.object_class:
             self.object_edits.pop()
         self.body.rows[edit.moves["fragment"]] = edit.moves["before"]
@@ -289,13 +303,19 @@ class State:
             if all(both) and conflict.group not in settled and frozenset(both) not in apart
         ]
 
-    def bodies_in(self, edit: Edit) -> list[int]:
-        """Those that an applied edit concerns."""
-        placed = edit.decisions, edit.new_synapses, edit.old_synapses
-        fragments = edit.size_changes["fragment"], *(rows["fragments"].ravel() for rows in placed)
-        moved = edit.moves["before"], edit.moves["after"]
-        bodies = np.concatenate([self.body.rows[np.concatenate(fragments)], *moved])
-        return [*np.unique(bodies).tolist(), *(body for body, _, _ in edit.annotations)]
+    def bodies_in(self, *edits: Edit) -> list[int]:
+        """Those that applied edits concern."""
+
+        def column(table: str, name: str) -> list[np.ndarray]:
+            return [rows[name].ravel() for edit in edits if len(rows := getattr(edit, table))]
+
+        fragments = column("size_changes", "fragment")
+        for table in ("decisions", "new_synapses", "old_synapses"):
+            fragments += column(table, "fragments")
+        bodies = [self.body.rows[some] for some in fragments]
+        bodies += column("moves", "before") + column("moves", "after")
+        marked = [body for edit in edits for body, _, _ in edit.annotations]
+        return (np.unique(np.concatenate(bodies)).tolist() if bodies else []) + marked
 
     def body_after(self, edit: Edit) -> np.ndarray:
         """Each fragment's body, were `edit` applied."""
@@ -310,9 +330,9 @@ class State:
             if annotation == Annotation():
                 del self.annotations[body]
 
-    def _touch(self, edit: Edit) -> None:
-        self.touched.update(self.bodies_in(edit))
-        self.revision += 1
+    def _touch(self, edits: Sequence[Edit]) -> None:
+        self.touched.update(self.bodies_in(*edits))
+        self.revision += len(edits)
 
     def _add_voxel_changes(self, edit: Edit) -> None:
         added, contacts = edit.new_fragments, edit.new_contacts
@@ -331,14 +351,13 @@ class State:
         _link(self.ends.rows, self._first_half.rows, self._next_half.rows, start)
         for patch in edit.patches:
             self.fragments.push(patch)
-            self._follow(patch)
         self.reshaped.update(_stamps(edit))
 
     def _remove_voxel_changes(self, edit: Edit) -> None:
         self.reshaped.subtract(_stamps(edit))
         for patch in reversed(edit.patches):
             self.fragments.pop(patch)
-            self._follow(patch)
+        self._follow(edit.patches, lifted=True)
         count = len(edit.new_contacts)
         for contact in reversed(range(len(self.ends.rows) - count, len(self.ends.rows))):
             self._first_half.rows[self.ends.rows[contact]] = self._next_half.rows[contact]
@@ -349,27 +368,26 @@ class State:
         for table in (self.body, self.box, self.size, self._first_half):
             table.pop(len(edit.new_fragments))
 
-    def _follow(self, patch: Patch) -> None:
-        """Look up again the fragments of all that is kept by position, under a patch."""
-        under = self.synapses.covered_by(patch)
-        decided = self.decisions.rows["voxels"]
+    def _follow(self, patches: Sequence[Patch], *, lifted: bool = False) -> None:
+        """Renew the fragments of all that is kept by position, under patches that came or went."""
+        if not patches:
+            return
+        synapses, decisions = self.synapses, self.decisions.rows
         disputed = np.array([one.points for one in self.conflicts], np.int64).reshape(-1, 2, 3)
-        for voxels, fragments, covered in (
-            (self.synapses.sites, self.synapses.fragments, under),
-            (decided, self.decisions.rows["fragments"], patch.covered(decided)),
-            (disputed, self._conflict_fragments, patch.covered(disputed)),
-        ):
-            if len(covered):
-                fragments[tuple(covered.T)] = self.fragments.at(voxels[tuple(covered.T)])
-        end = np.add(patch.corner, patch.shape)
-        for at, (edit, fragments) in enumerate(self.object_edits):
-            boxes, samples = edit.objects["box"], edit.objects["samples"]
-            near = np.flatnonzero(((boxes[:, :3] < end) & (boxes[:, 3:] > patch.corner)).all(1))
-            rows, sides = patch.covered(samples[near]).T
-            if len(rows):
-                fragments = fragments.copy()  # a worker may be reading these
-                fragments[near[rows], sides] = self.fragments.at(samples[near[rows], sides])
-                self.object_edits[at] = edit, fragments
+        tables = [
+            (synapses.sites, synapses.fragments),
+            (decisions["voxels"], decisions["fragments"]),
+            (disputed, self._conflict_fragments),
+            *((edit.objects["samples"], fragments) for edit, fragments in self.object_edits),
+        ]
+        synaptic, decisions["fragments"], self._conflict_fragments, *objects = fragments_under(
+            patches, tables, self.fragments if lifted else None
+        )
+        if synaptic is not tables[0][1]:
+            synapses.rows = synapses.rows.copy()
+            synapses.rows["fragments"] = synaptic
+        edits = (edit for edit, _ in self.object_edits)
+        self.object_edits = list(zip(edits, objects, strict=True))
 
 
 def _stamps(edit: Edit) -> dict[int, int]:

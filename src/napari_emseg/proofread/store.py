@@ -49,14 +49,16 @@ def replay(path: Path, journal: Journal, state: State) -> None:
         state.first_colours = state.colour.rows.copy()
     uncoloured = False
     with damage_named(path / folder.JOURNAL):
-        for edit in journal.done():
+        edits = list(journal.done())
+        for edit in edits:
             if uncoloured and edit.has_colours:
                 state.regroup()
                 colour_afresh(state)
                 uncoloured = False
             state.require_sound(edit)
-            state.apply(edit)
+            state.apply_to_tables(edit)
             uncoloured |= lacks_colours(edit)
+        state.catch_up(edits)
     state.regroup()
     if uncoloured:
         colour_afresh(state)

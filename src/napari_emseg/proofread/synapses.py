@@ -1,9 +1,10 @@
 """A project's synapses. Each is two voxels, so it follows whatever neurons lie there."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from napari_emseg.proofread.edits.columns import SYNAPSE, SynapseStatus
-from napari_emseg.proofread.edits.edit import Patch
 
 _COUNTING = SynapseStatus.GIVEN, SynapseStatus.CONFIRMED, SynapseStatus.FOUND
 
@@ -28,19 +29,18 @@ class Synapses:
         """For each synapse, whether it is one of these."""
         return is_among(self.sites, sites)
 
-    def change(self, added: np.ndarray, removed: np.ndarray) -> None:
-        """Add some rows, and remove some."""
-        if len(removed):
-            self.rows = self.rows[~self.among(removed["sites"])]
-        if len(added):
-            self.rows = np.concatenate([self.rows, added])
-
-    def covered_by(self, patch: Patch) -> np.ndarray:
-        """(row, side) of each site under a patch. `rows` is then a fresh copy, to be changed."""
-        covered = patch.covered(self.sites)
-        if len(covered):
-            self.rows = self.rows.copy()
-        return covered
+    def change(self, steps: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+        """For each (added, removed) in turn, remove some rows and then add some."""
+        if not (steps := [step for step in steps if any(map(len, step))]):
+            return
+        added, removed = zip(*steps, strict=True)
+        rows = np.concatenate([self.rows, *added], dtype=SYNAPSE)
+        came = np.repeat(np.arange(-1, len(steps)), [len(self.rows), *map(len, added)])
+        went = np.repeat(np.arange(len(steps)), [*map(len, removed)])[::-1]
+        if len(went):
+            last = rows_with(rows["sites"], np.concatenate([one["sites"] for one in removed])[::-1])
+            rows = rows[(last < 0) | (came >= went[last])]
+        self.rows = rows
 
 
 def counts(rows: np.ndarray) -> np.ndarray:
@@ -58,10 +58,10 @@ def is_among(sites: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def rows_with(sites: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """For each pair of voxels in `sites`, where `others` has it, or -1."""
+    """For each pair of voxels in `sites`, where `others` first has it, or -1."""
     there, found = np.flatnonzero(is_among(others, sites)), np.full(len(sites), -1)
     keys, known = _whole(others[there]), is_among(sites, others[there])
-    order = np.argsort(keys)
+    order = np.argsort(keys, kind="stable")
     found[known] = there[order[np.searchsorted(keys[order], _whole(sites[known]))]]
     return found
 
