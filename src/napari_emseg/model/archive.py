@@ -41,7 +41,7 @@ class ArchiveFormat(NamedTuple):
         raise InputError(f"{path} exists and is no {self.name}", "choose another name")
 
 
-VERSION = 3  # earlier versions are the same, with fewer optional parts
+VERSION = 4  # earlier versions are the same, with fewer optional parts
 MODEL = ArchiveFormat("napari-emseg model", VERSION)
 
 

@@ -20,6 +20,7 @@ from napari_emseg.core.errors import InputError, damaged_model, no_edge_classifi
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize
+from napari_emseg.detection.synapses.detector import SynapseDetector
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.restoration.options import RestoreOptions
 
@@ -41,6 +42,7 @@ class ModelContents:
         voxel_range: Volumes within it are not resampled. Without it, only `voxel_size` is known.
         general: A second model, for the tissue that this one's network does not know.
         guide: For painted classes, a network whose affinities are blended with theirs.
+        synapses: A detector of synapses. A model that was taught those holds nothing else.
     """
 
     voxel_size: VoxelSize
@@ -57,6 +59,7 @@ class ModelContents:
     voxel_range: VoxelRange | None = None
     general: "ModelContents | None" = None
     guide: "ModelContents | None" = None
+    synapses: SynapseDetector | None = None
 
     def __getstate__(self) -> dict[str, object]:
         """A worker builds its own predictor."""
@@ -68,6 +71,8 @@ class ModelContents:
 
         It is built on first use, so that other work needs no torch.
         """
+        if self.boundaries is None and self.synapses is not None:
+            raise InputError("this model finds only synapses", ("give another ", Setting("model")))
         if self.boundaries is None:
             raise InputError(
                 "this model was trained on given boundaries and cannot find its own",

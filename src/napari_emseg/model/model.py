@@ -20,6 +20,8 @@ from napari_emseg.model.packing import packed, unpacked
 SUFFIX = ".emseg-model"
 BUNDLED, GENERAL = (Path(__file__).parent / f"{name}{SUFFIX}" for name in ("bundled", "general"))
 """The bundled model's halves lie in two files, so that either can be trained anew alone."""
+SYNAPSES = BUNDLED.with_stem("synapses")
+"""The detector of synapses in mammalian cortex."""
 
 
 class Model:

@@ -17,6 +17,8 @@ from napari_emseg.core.errors import InputError, later_release
 from napari_emseg.core.forest import checked_forest
 from napari_emseg.core.messages import Message
 from napari_emseg.core.volume import checked_voxel_size
+from napari_emseg.detection.synapses import features as synapse_features
+from napari_emseg.detection.synapses.detector import SynapseDetector
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.features import FEATURE_SET, FEATURES
 from napari_emseg.graph.local.groups import GROUPS
@@ -48,6 +50,9 @@ def packed(contents: ModelContents) -> Archive:
     if contents.second_classifier is not None:
         manifest["judge"], learnt = contents.second_classifier.state()
         arrays |= {f"judge/{name}": array for name, array in learnt.items()}
+    if contents.synapses is not None:
+        manifest["synapses"] = {"features": synapse_features.FEATURE_SET}
+        arrays |= {f"synapses/{name}": array for name, array in vars(contents.synapses).items()}
     for method, state in contents.learnt.items():
         key = agglomeration.METHODS[method].stored_as
         settings, weights = voxel_method_class(method).store(state, contents.network)
@@ -73,7 +78,7 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
             raise later_release(path, name)
         return name
 
-    stored, forest, second_classifier = None, None, None
+    stored, forest, second_classifier, synapses = None, None, None, None
     if entry := manifest.get("boundaries"):
         method = known(entry["method"], boundaries.METHODS)
         stored = StoredPredictor(
@@ -86,6 +91,9 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
         for group in entry["groups"]:
             known(group, GROUPS)
         second_classifier = SecondClassifier.from_state(entry, arrays_under("judge/", arrays))
+    if entry := manifest.get("synapses"):
+        known(entry["features"], [synapse_features.FEATURE_SET])
+        synapses = SynapseDetector.from_arrays(arrays_under("synapses/", arrays))
     method = known(manifest["method"], agglomeration.METHODS)
     thresholds = {name: float(value) for name, value in manifest["thresholds"].items()}
     try:
@@ -114,6 +122,7 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
         voxel_range=VoxelRange(*sizes) if sizes else None,
         general=_inner_model(archive, "general", path),
         guide=_inner_model(archive, "guide", path),
+        synapses=synapses,
     )
     learnt = {}
     for name, declared in agglomeration.METHODS.items():

@@ -6,8 +6,9 @@ from napari_emseg.agglomerate.methods import own_options
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.core.options import OptionGroups, Options, option
 from napari_emseg.detection.options import ObjectOptions
+from napari_emseg.detection.synapses.options import DetectorOptions
 from napari_emseg.fragments.options import FragmentOptions
-from napari_emseg.measure.labels.options import LabelOptions
+from napari_emseg.measure.labels.options import LabelOptions, TruthOptions
 from napari_emseg.restoration.options import EmisacOptions, RestoreOptions
 
 PRESET_VIEWS = {"fast": 1, "best": 8}
@@ -131,5 +132,6 @@ class ChainOptions(OptionGroups):
 RESTORE_OPTIONS: list[type[Options]] = [EmisacOptions, OutputOptions]
 PREDICT_OPTIONS: list[type[Options]] = [PresetOptions, RunOptions, RestoreOptions]
 OBJECT_OPTIONS: list[type[Options]] = [ObjectOptions, *PREDICT_OPTIONS]
+FIND_SYNAPSE_OPTIONS: list[type[Options]] = [DetectorOptions, TruthOptions, RunOptions]
 FOLLOW_OPTIONS: list[type[Options]] = [*PREDICT_OPTIONS, MapOptions, LabelOptions, FragmentOptions]
 SEGMENT_OPTIONS: list[type[Options]] = [type(group) for group in ChainOptions().groups()]

@@ -8,8 +8,15 @@ from napari_emseg.agglomerate.methods import own_options
 from napari_emseg.agglomerate.options import EdgeOptions
 from napari_emseg.boundaries.methods import CAPTIONS, METHODS
 from napari_emseg.core.options import Options, option
+from napari_emseg.detection.synapses.options import TeachingOptions
 from napari_emseg.measure.labels.options import LabelOptions, TruthOptions
-from napari_emseg.pipeline.options import SEGMENT_OPTIONS, ChainOptions, PresetOptions, RunOptions
+from napari_emseg.pipeline.options import (
+    SEGMENT_OPTIONS,
+    ChainOptions,
+    PresetOptions,
+    RunOptions,
+    SynapseOptions,
+)
 
 if TYPE_CHECKING:
     from napari_emseg.model.contents import ModelContents
@@ -98,6 +105,8 @@ DICTIONARY_OPTIONS: list[type[Options]] = [
     SeedOptions,
     RunOptions,
 ]
+TEACHING_OPTIONS: list[type[Options]] = [TeachingOptions, SynapseOptions]
+"""Those that `train` takes only with synapses."""
 TRAIN_OPTIONS: list[type[Options]] = [
     TrainingOptions,
     TruthOptions,

@@ -34,6 +34,7 @@ from napari_emseg.training.comparison import suited_to
 from napari_emseg.training.neurons import from_neurons
 from napari_emseg.training.options import TRAIN_OPTIONS, TrainingOptions, TrainOptions
 from napari_emseg.training.profiles import around_profiles, from_profiles
+from napari_emseg.training.synapses import from_synapses
 from napari_emseg.training.truth import LABELS, labelled_part, through_sections, true_ids
 from napari_emseg.training.voxel_methods import Labelled
 
@@ -50,6 +51,7 @@ def train(
     classes: Any = None,
     class_names: Sequence[str] | None = None,
     constraints: Sequence[Any] | None = None,
+    synapses: Any = None,
     model: Model | str | os.PathLike[str] | None = None,
     compare_with: Model | str | os.PathLike[str] | None = None,
     dictionary: "Dictionary | str | os.PathLike[str] | None" = None,
@@ -77,6 +79,9 @@ def train(
         classes: Instead of `labels`, a class from 1 for each painted voxel, and 0 elsewhere.
         class_names: By default membrane, cytoplasm, mitochondrion, synapse, class 5 and so on.
         constraints: Instead of `labels`, answers such as those of `Project.constraints`.
+        synapses: Learn only to find these, between the neurons in `labels`: a table or its file,
+            (n, 2, 3) pre- and postsynaptic voxels, or a painted volume. `mask` is then where they
+            are complete, and `model` a detector to build on.
         model: The model to fine-tune on `classes`, to teach `constraints`, or to take features
             from, instead of the bundled one. Otherwise, with `labels`, its boundaries are kept
             and only merging is learnt, unless `labels_are="profiles"`.
@@ -93,6 +98,11 @@ def train(
         **options: Those of `emseg train`, such as `minutes=10` and `method="delayed"`.
     """
     started, progress = time.monotonic(), progress or unwatched
+    if synapses is not None:
+        options |= {"classes": classes, "constraints": constraints, "compare_with": compare_with}
+        options |= {"dictionary": dictionary, "boundaries": boundaries, "fragments": fragments}
+        taught = placed(raw, voxel_size), labels, synapses, mask, class_names, model
+        return from_synapses(*taught, progress, mitochondria=mitochondria, **options)
     refuse_unknown(options, TRAIN_OPTIONS)
     given = {"labels": labels, "classes": classes, "class_names": class_names, "model": model}
     given |= {"dictionary": dictionary, "boundaries": boundaries, "fragments": fragments}

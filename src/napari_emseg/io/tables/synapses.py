@@ -75,6 +75,16 @@ def table_in(synapses: Any) -> Name | Frame | None:
     return None
 
 
+def lists_synapses(name: str | os.PathLike[str]) -> bool:
+    """Whether a file is meant as a list of them, and not as a volume."""
+    path = Path(name).expanduser()
+    suffix = Path(path.stem if path.suffix.lower() in _COMPRESSED else path).suffix.lower()
+    if suffix in hdf5.SUFFIXES and path.is_file():
+        with damage_named(path), h5py.File(path) as file:
+            return "annotations/locations" in file
+    return suffix in (*_TABLES, *_OTHER_TABLES, ".json")
+
+
 def read_terminals(name: Name | Frame) -> Terminals:
     """Every pre- and postsynaptic site of a file, but for those of rejected synapses."""
     terminals, pairs, _, statuses, *_ = _read(name)
