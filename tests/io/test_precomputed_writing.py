@@ -101,3 +101,17 @@ def test_memory_does_not_grow_with_the_volume(tmp_path, monkeypatch):
 def test_no_voxel_size_is_told_from_one_of_1_nm(tmp_path, size):
     write_volume(tmp_path / "a.precomputed", Volume(np.ones((2, 3, 4), "u4"), size))
     assert read_volume(tmp_path / "a.precomputed").voxel_size == size
+
+
+@pytest.mark.parametrize("labels", [True, False])
+def test_chunks_go_into_shards_and_a_lost_one_is_named(tmp_path, monkeypatch, labels):
+    monkeypatch.setattr(streaming, "BOX_BYTES", 8 * 64**3 * 4)
+    path, voxels = tmp_path / "a.precomputed", np.zeros((70, 130, 300), "u4")
+    voxels[::9, ::7, :200:5] = 3
+    write_volume(path, Volume(voxels, (8, 8, 8), (24, -8, 800)), labels=labels)
+    shards = sorted((path / "8_8_8").iterdir())
+    assert [shard.suffix for shard in shards] == [".shard"] * 6  # of 30 chunks
+    assert np.array_equal(scale_of(path, 0)[0], voxels)
+    shards[-1].unlink()  # it is blank
+    with pytest.raises(InputError, match=f"{shards[-1].name} is lost"):
+        read_volume(path)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from napari_emseg.core.arrays import as_volume, checked_ids, lazy_labels, load
+from napari_emseg.core.blocks import Box, corner_of, moved, shape_of, shared_part
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.label_habits import (
     Profiles,
@@ -55,13 +56,20 @@ def load_pair(
     options: TruthOptions,
     progress: Progress,
     lazy: bool = False,
+    labelled: Box | None = None,
 ) -> ScoredPair:
-    """If `lazy`, only a sample of their voxels is read and checked."""
+    """If `lazy`, only a sample of their voxels is read and checked.
+
+    Args:
+        labelled: A box of the truth, outside which it is known to be 0.
+    """
     extents, stacks = [], []
     for source, name in ((segmentation, SEGMENTATION), (truth, TRUTH)):
         stacks.append(lazy_labels(as_volume(source, name).data, name))
         extents.append(Extent(source, stacks[-1].shape, name))
     shared = lined_up(extents[0], extents[1], progress)
+    if labelled and 0 not in shape_of(kept := shared_part(shared.in_second, labelled)[0]):
+        shared = SharedBox(*(moved(kept, corner_of(box)) for box in shared))
     labels, true_labels = map(part_of, stacks, shared)
     if not lazy:
         labels = checked_ids(load(labels, SEGMENTATION), SEGMENTATION)

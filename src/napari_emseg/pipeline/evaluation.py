@@ -13,6 +13,7 @@ from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.shapes.options import SkeletonOptions
 from napari_emseg.io.tables.synapses import table_in
+from napari_emseg.io.volumes.sparse import stored_boxes
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.measure.overlap import Overlap
 from napari_emseg.measure.pair import load_pair
@@ -98,7 +99,13 @@ def evaluate(
     )
     by_blocks = all(scale.by_blocks(shape, _BYTES_PER_VOXEL) for shape in shapes)
     options = TruthOptions.pick({"background": background, "label_check": label_check})
-    pair = load_pair(segmentation, truth, options, progress, lazy=by_blocks)
+    stored, labelled = stored_boxes(place.data), None
+    if stored is not None:
+        stored += [[0], [1]]  # a pair of neighbours counts at its later voxel
+        if len(stored) and synapses is None:  # the checks then look where the labels are
+            low, high = stored[:, 0].min(axis=0) - 1, stored[:, 1].max(axis=0)
+            labelled = tuple(map(slice, low.tolist(), high.tolist()))
+    pair = load_pair(segmentation, truth, options, progress, by_blocks, labelled)
     labels, true_labels, shared, by_section = pair
     if synapses is not None:
         pair.require_neurons()
@@ -108,7 +115,7 @@ def evaluate(
         else:
             require_no_reading(counting)
     if by_blocks or by_section:
-        scores = scores_by_blocks(pair, keep_borders, scale, progress)
+        scores = scores_by_blocks(pair, keep_borders, scale, progress, stored)
     else:
         overlap = Overlap.of(labels, true_labels, scored_voxels(true_labels, keep_borders))
         scores = scores_of(overlap, boundary_error(labels, true_labels))

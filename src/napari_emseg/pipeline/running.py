@@ -35,7 +35,7 @@ from napari_emseg.pipeline.steps.preparing import (
 )
 from napari_emseg.pipeline.steps.restoring import require_room_to_restore
 
-_DISK_BYTES_PER_VOXEL = 3
+DISK_BYTES_PER_VOXEL = 3
 _MOST_NM3_PER_FRAGMENT, _MOST_VOXELS_PER_FRAGMENT = 12e6, 12_000
 
 
@@ -69,7 +69,7 @@ def with_network_chosen(job: Job, progress: Progress, folder: Path | None = None
     seen = job.checked(silent)
     raw, predicting = seen.raw, seen.boundaries is None
     if folder is not None and not folder.exists() and goes_by_blocks(job):
-        require_disk(folder, _DISK_BYTES_PER_VOXEL * math.prod(raw.data.shape))
+        require_disk(folder, DISK_BYTES_PER_VOXEL * math.prod(raw.data.shape))
     how = raw.data, raw.voxel_size, job.options.run, progress
     model, size = choose(job.model, *how, predicting=predicting, mask=seen.mask)
     return dataclasses.replace(job, model=model, assumed_size=size)
@@ -116,7 +116,7 @@ def started(
     command = "segment" if job.merging else "predict"
     facts = {"the command": command, "the voxel size": size, "the model": digest_of(job.model)}
     manifest = Manifest.of(facts, job.volumes(), options)
-    disk = _DISK_BYTES_PER_VOXEL * math.prod(job.raw.data.shape)
+    disk = DISK_BYTES_PER_VOXEL * math.prod(job.raw.data.shape)
     with working(folder, manifest, disk, job.scale, progress, chunks_dividing(sides)) as work:
         yield prepared(job, work).replace(sides=sides, halo=halo)
 

@@ -6,14 +6,14 @@ import json
 import lzma
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Box, box_at, scaled
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import describe
@@ -30,7 +30,7 @@ from napari_emseg.io.volumes.tensorstores import TensorStore, library, opened_st
 DRIVER = "neuroglancer_precomputed"
 OURS = {"written_by": "napari-emseg"}
 """In the `info` of a volume that has all its chunks, even the blank ones."""
-_MOST_LISTED = 2**18
+_MOST_LISTED, _MOST_SHARD_BITS = 2**18, 16
 _ENCODINGS = ("raw", "jpeg", "png", "compressed_segmentation")
 _STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _SUFFIXES = ("", *_STREAMS, ".br", ".zstd")
@@ -39,19 +39,46 @@ _CHUNK_NAME = re.compile(rf"(-?\d+--?\d+_?){{3}}({'|'.join(map(re.escape, _SUFFI
 
 class _Shards(TensorStore):
     def __init__(self, path: Path, info: dict[str, Any], index: int) -> None:
-        self._scale = info["scales"][index]
-        super().__init__(path, self._scale["key"], "", driver=DRIVER, scale_index=index)
+        self._scale, self._ours = info["scales"][index], OURS.items() <= info.items()
+        how = {"scale_index": index, "fill_missing_data_reads": not self._ours}
+        super().__init__(path, self._scale["key"], "", driver=DRIVER, **how)
+        self._folder = self.path / self._scale["key"]
+        sides = zip(self._scale["size"], self._scale["chunk_sizes"][0], strict=True)
+        self._grid = [-(-n // side) for n, side in sides]
+
+    def read(self, box: Box) -> np.ndarray:
+        try:
+            return super().read(box)
+        except ValueError as error:
+            if not str(error).startswith("NOT_FOUND"):
+                raise
+            shard = re.search(r"[\da-f]+\.shard", str(error))
+            raise absent_chunks.lost(self._folder / (shard[0] if shard else "")) from error
 
     def coverage(self) -> Coverage | None:
-        folder = self.path / self._scale["key"]
-        if not absent_chunks.require_findable(folder, lambda name: name.endswith(".shard")):
-            return Coverage(0, 1)
-        sides = zip(self._scale["size"], self._scale["chunk_sizes"][0], strict=True)
-        if (total := math.prod(-(-n // side) for n, side in sides)) > _MOST_LISTED:
+        if self._ours:  # each read finds what is lost
             return None
+        if not absent_chunks.require_findable(self._folder, lambda name: name.endswith(".shard")):
+            return Coverage(0, 1)
+        total = math.prod(self._grid)
+        return None if total > _MOST_LISTED else Coverage(len(self._keys()), total)
+
+    def stored_chunks(self) -> Iterator[Box] | None:
+        if self._ours or self._scale["sharding"]["shard_bits"] > _MOST_SHARD_BITS:
+            return None
+        # A key has the bits of x, y and z in turn, for as long as each axis has any.
+        bits = [(n - 1).bit_length() for n in self._grid]
+        order = [(axis, bit) for bit in range(max(bits)) for axis in range(3) if bit < bits[axis]]
+        keys = np.frombuffer(b"".join(self._keys()), ">u8").astype(np.int64)
+        places = np.zeros((4, len(keys)), np.int64)
+        for at, (axis, bit) in enumerate(order):
+            places[3 - axis] |= (keys >> at & 1) << bit
+        return (scaled(box_at(place), self.chunks or ()) for place in places.T.tolist())
+
+    def _keys(self) -> list[bytes]:
         spec = {"driver": "neuroglancer_uint64_sharded", "metadata": self._scale["sharding"]}
-        shards = library().KvStore.open(spec | {"base": {"driver": "file", "path": f"{folder}/"}})
-        return Coverage(len(shards.result().list().result()), total)
+        base = {"driver": "file", "path": f"{self._folder}/"}
+        return library().KvStore.open(spec | {"base": base}).result().list().result()
 
 
 class _Chunks(TensorStore):
@@ -88,6 +115,14 @@ class _Chunks(TensorStore):
                 "correct its size, voxel_offset and chunk_sizes",
             )
         return found
+
+    def stored_chunks(self) -> Iterator[Box] | None:
+        names = filter(_CHUNK_NAME.fullmatch, absent_chunks.files_under(self._folder))
+        return None if self._ours else map(self._box_of, names)
+
+    def _box_of(self, name: str) -> Box:
+        spans = zip(re.findall(r"(-?\d+)-(-?\d+)", name)[::-1], self._start, strict=True)
+        return slice(0, self.shape[0]), *(slice(int(a) - at, int(b) - at) for (a, b), at in spans)
 
     def _has(self, place: Sequence[int]) -> bool:
         return self._file_at(place) is not None

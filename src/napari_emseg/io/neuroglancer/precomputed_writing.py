@@ -1,4 +1,4 @@
-"""Writing a precomputed volume with its scales. The chunks are written by tasks, in tensorstore."""
+"""Writing a precomputed volume with its scales. Each shard is written by a task, in tensorstore."""
 
 import json
 import math
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Box, blocks, corner_of, moved, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe, thick_sections
@@ -74,11 +74,10 @@ def write_scales(path: Path, draft: Path, job: Writing, more_info: dict[str, str
     if job.volume.voxel_size:
         info["unit"] = "nm"
     write_info(draft, info | OURS | more_info)
-    job.map_tasks(partial(_copy, data, scales[0]), boxes_of(data, scales[0].chunks), WRITING)
+    job.map_tasks(partial(_copy, data, scales[0]), scales[0].shards(), WRITING)
     for fine, coarse, step in zip(scales, scales[1:], steps, strict=False):
-        boxes = boxes_of(coarse, coarse.chunks, streaming.BOX_BYTES // 8)
         stage = f"Writing level {coarse.level} of {len(steps)} of the pyramid"
-        job.map_tasks(partial(_halve, fine, coarse, step), boxes, stage)
+        job.map_tasks(partial(_halve, fine, coarse, step), coarse.shards(), stage)
 
 
 def voxel_offset(volume: Volume) -> np.ndarray:
@@ -113,6 +112,26 @@ class _Scale:
         sides = (16, 128, 128) if thick_sections(self.voxel_size.tolist()) else (64, 64, 64)
         return (*self.shape[:-3], *sides)
 
+    @property
+    def shard_bits(self) -> tuple[list[int], int]:
+        """The axes along which a chunk is doubled to make a shard, and the bits that are left.
+
+        A chunk's id has the bits of x, y and z in turn, so its lowest bits span a box.
+        """
+        grid = [(n - 1) // side for n, side in zip(self.shape, self.chunks, strict=True)]
+        bits = {axis: grid[axis].bit_length() for axis in (-1, -2, -3)}
+        order = [axis for bit in range(max(bits.values())) for axis in bits if bit < bits[axis]]
+        fitting = streaming.BOX_BYTES // (math.prod(self.chunks) * self.dtype.itemsize)
+        within = order[: max(fitting.bit_length() - 1, 0)]
+        return within, len(order) - len(within)
+
+    def shards(self) -> list[Box]:
+        """The voxels of each file, which are as many as a task may hold in memory."""
+        sides = list(self.chunks)
+        for axis in self.shard_bits[0]:
+            sides[axis] *= 2
+        return [block.core for block in blocks(self.shape, sides, (0,) * len(sides))]
+
     def coarser(self, step: Sequence[int]) -> "_Scale":
         """Its voxels are counted from 0 nm too, so after an odd start the first is half empty."""
         start, end = self.start // step, -(-(self.start + self.shape[-3:]) // step)
@@ -131,6 +150,16 @@ class _Scale:
             "chunk_sizes": [self.chunks[:-4:-1]],
             "encoding": "compressed_segmentation" if self.labels else "raw",
         }
+        within, between = self.shard_bits
+        entry["sharding"] = {
+            "@type": "neuroglancer_uint64_sharded_v1",
+            "hash": "identity",
+            "preshift_bits": len(within),
+            "minishard_bits": 0,
+            "shard_bits": between,
+            "minishard_index_encoding": "gzip",
+            "data_encoding": "gzip" if self.labels else "raw",
+        }
         if self.labels:
             entry["compressed_segmentation_block_size"] = 8, 8, 8 if self.shape[-3] >= 8 else 1
         return entry
@@ -142,16 +171,17 @@ class _Scale:
             "kvstore": {"driver": "file", "path": f"{self.root}/"},
             "scale_index": self.level,
             "store_data_equal_to_fill_value": True,  # so that an absent chunk is known to be lost
-            # A draft is flushed as a whole, and each chunk has one writer.
+            # A draft is flushed as a whole, and each shard has one writer.
             "context": {"file_io_sync": False, "file_io_locking": {"mode": "non_atomic"}},
         }
         store = library().open(spec).result().T
         return store if len(self.shape) == 4 else store[0]
 
     def store(self, box: Box, part: Any) -> None:
-        """Write whole chunks."""
+        """Write a whole shard, at once."""
         try:
-            self.opened().translate_to[0][box].write(part).result()
+            with library().Transaction() as once:
+                self.opened().with_transaction(once).translate_to[0][box].write(part).result()
         except ValueError as error:  # as tensorstore reports a full disk
             raise OSError(error) from error
 
@@ -172,7 +202,10 @@ def _copy(data: Any, scale: _Scale, box: Box) -> None:
 def _halve(fine: _Scale, coarse: _Scale, step: Sequence[int], box: Box) -> None:
     factors = [1] * (len(fine.shape) - 3) + list(step)
     halved = library().downsample(fine.opened(), factors, "mode" if fine.labels else "mean")
-    coarse.store(box, halved.translate_to[0][box].read().result())
+    values = np.empty(shape_of(box), coarse.dtype)
+    for part in boxes_of(values, coarse.chunks, streaming.BOX_BYTES // 8):  # of up to 8 voxels each
+        values[part] = halved.translate_to[0][moved(part, corner_of(box))].read().result()
+    coarse.store(box, values)
 
 
 def _stored_type(dtype: np.dtype, labels: bool, progress: Progress) -> np.dtype:

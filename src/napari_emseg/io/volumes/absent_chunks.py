@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from napari_emseg.core.blocks import Box, covering
+from napari_emseg.core.blocks import Box, box_at, covering, scaled
 from napari_emseg.core.errors import InputError
 from napari_emseg.io.volumes.sources import Coverage
 
@@ -62,6 +62,13 @@ def coverage_of(
     if total <= MOST_SOUGHT:
         return Coverage(found, total)
     return Coverage(max(found * total // len(places), 1), total, exact=False)
+
+
+def numbered_chunks(folder: Path, sides: Sequence[int], step: int = 1) -> Iterator[Box]:
+    """Those whose files are named by their places in the grid. With a `step` of -1, x is first."""
+    for name in files_under(folder):
+        if len(place := re.findall(r"\d+", name)[::step]) == len(sides):
+            yield scaled(box_at(map(int, place)), sides)
 
 
 def chunks_under(box: Box, chunks: Sequence[int]) -> Iterator[tuple[int, ...]]:

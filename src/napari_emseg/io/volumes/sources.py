@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -62,6 +62,10 @@ class Source:
 
     def coverage(self) -> Coverage | None:
         """For formats that may leave parts out, and read them as blank."""
+        return None
+
+    def stored_chunks(self) -> Iterable[Box] | None:
+        """All that are there, if they can be listed and the others read as 0."""
         return None
 
     def require_present(self) -> None:

@@ -35,13 +35,14 @@ class StoredArray(LazyArray):
 
     Attributes:
         chunks: The parts that are decoded whole, or None if any box costs only its own size.
+        letters: What each stored axis is read as.
         corner: The source's (z, y, x) voxel that is the first here.
     """
 
     def __init__(self, source: Source, axes: str, grey: bool = False) -> None:
         require_fitting(axes, source.shape, source.name)
         self.source, self.axes, self._grey = source, axes, grey
-        self._letters = axes = with_time_as_depth(axes, source.shape)
+        self.letters = axes = with_time_as_depth(axes, source.shape)
         others = [i for i, letter in enumerate(axes) if letter not in "zyx"]
         self._order = [*others, *(axes.index(letter) for letter in "zyx" if letter in axes)]
         self._channel = next((i for i in others if source.shape[i] > 1), None)
@@ -61,7 +62,7 @@ class StoredArray(LazyArray):
         sides = dict(zip("zyx", moved(box[-3:], self.corner), strict=True))
         stored = [
             sides.get(letter, slice(0, n))
-            for letter, n in zip(self._letters, self.source.shape, strict=True)
+            for letter, n in zip(self.letters, self.source.shape, strict=True)
         ]
         if self.ndim == 4 and self._channel is not None:
             stored[self._channel] = box[0]
@@ -78,7 +79,7 @@ class StoredArray(LazyArray):
         return np.ascontiguousarray(part if self.ndim == 4 else part[0], self.dtype)
 
     def _arranged(self, sizes: Sequence[int]) -> tuple[int, ...]:
-        named = dict(zip(self._letters, sizes, strict=True))
+        named = dict(zip(self.letters, sizes, strict=True))
         channels = () if self._channel is None or self._grey else (sizes[self._channel],)
         return (*channels, *(named.get(letter, 1) for letter in "zyx"))
 

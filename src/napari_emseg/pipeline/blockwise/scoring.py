@@ -2,12 +2,15 @@
 
 from functools import partial
 
+import numpy as np
+
 from napari_emseg.core.arrays import checked_ids, load
 from napari_emseg.core.blocks import Block, blocks, corner_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.label_habits import outside_notice, without_outside
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, notify
+from napari_emseg.io.volumes.sparse import blocks_on, within
 from napari_emseg.measure.overlap import Overlap, counted_voxels
 from napari_emseg.measure.pair import ScoredPair
 from napari_emseg.measure.scores import (
@@ -22,16 +25,28 @@ from napari_emseg.measure.scores import (
 from napari_emseg.pipeline.blockwise.scale import BLOCK_VOXELS, Scale
 from napari_emseg.pipeline.blockwise.task_maps import readable_by_workers, task_map_for
 
-_HALO = (1, 1, 1)
+_HALO, _SPARSE_BLOCK = (1, 1, 1), (256, 256, 256)
 
 
 def scores_by_blocks(
-    pair: ScoredPair, keep_borders: bool, scale: Scale, progress: Progress
+    pair: ScoredPair,
+    keep_borders: bool,
+    scale: Scale,
+    progress: Progress,
+    stored: np.ndarray | None = None,
 ) -> Scores:
-    """Exactly those of the whole (z, y, x) volumes."""
+    """Exactly those of the whole (z, y, x) volumes.
+
+    Args:
+        stored: Boxes of the whole truth, outside which there is nothing to count.
+    """
     labels, truth = pair.scored()
     if pair.by_section:
         todo = blocks(truth.shape, (1, *truth.shape[1:]), (0, 0, 0))
+    elif stored is not None:
+        sides, boxes = scale.block or _SPARSE_BLOCK, within(stored, pair.shared.in_second)
+        if not (todo := blocks_on(boxes, truth.shape, sides, _HALO, tight=True)):
+            raise InputError(*NOTHING_TO_SCORE)
     else:
         todo = blocks(truth.shape, scale.sides(truth.shape, _HALO, BLOCK_VOXELS), _HALO)
     if not (readable_by_workers(pair.labels) and readable_by_workers(pair.truth)):

@@ -1,29 +1,39 @@
 """The two ways into a project: our own segmentation, or labels from any tool."""
 
 import dataclasses
+import math
 from pathlib import Path
 
 import numpy as np
 
 from napari_emseg.core.arrays import RAW, as_volume, lazy_labels, lazy_stack
+from napari_emseg.core.errors import InputError
 from napari_emseg.core.placement import Extent, laid_over, lined_up, with_voxel_size
 from napari_emseg.core.progress import Progress, notify, silent
 from napari_emseg.core.volume import Volume
 from napari_emseg.graph.region_graph import pair_keys
 from napari_emseg.io.files.atomic import scratch_beside
+from napari_emseg.io.files.room import require_room as require_room_for
+from napari_emseg.io.volumes.sparse import LARGE
 from napari_emseg.measure.labels.check import Reference, require_ids_on
 from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.model.model import contents_of
+from napari_emseg.pipeline.blockwise.work import require_disk
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.destination import work_folder_of
 from napari_emseg.pipeline.job import Job
-from napari_emseg.pipeline.running import started, with_network_chosen
+from napari_emseg.pipeline.running import DISK_BYTES_PER_VOXEL, started, with_network_chosen
 from napari_emseg.pipeline.segmentation import Segmentation
 from napari_emseg.proofread.contacts import Evidence
 from napari_emseg.proofread.creation.carrying import EarlierWork
 from napari_emseg.proofread.creation.cutting import cut_along_membranes
 from napari_emseg.proofread.creation.leaks import with_leaks_cut
-from napari_emseg.proofread.creation.writing import ProjectSource, source_from_labels, write_project
+from napari_emseg.proofread.creation.writing import (
+    ProjectSource,
+    chunks_to_store,
+    source_from_labels,
+    write_project,
+)
 from napari_emseg.proofread.storage.folder import Placement, require_room
 
 
@@ -127,7 +137,13 @@ def start_from_labels(
 ) -> None:
     """Write a project in which each label keeps its id, and is cut along any known membranes."""
     require_room(path, overwrite, (labels, raw, boundaries))
-    source = source_from_labels(labels.data, progress)
+    stored = chunks_to_store(labels.data)
+    if stored is None:
+        require_room_for(path, labels.data, progress, growth=4 / labels.data.dtype.itemsize)
+    cutting = (raw is not None or boundaries is not None) and _can_cut(
+        path, labels, needed=stored is None or boundaries is not None, progress=progress
+    )
+    source = source_from_labels(labels.data, progress, stored)
     orientation = labels.orientation or getattr(raw, "orientation", None)
     source = dataclasses.replace(source, orientation=orientation)
     image = None
@@ -144,8 +160,10 @@ def start_from_labels(
     placement = _placement(labels, earlier)
     if placement.voxel_size is None:
         notify(progress, "no voxel size is known, so exported lengths will be in voxels")
-    if image is None and boundaries is None:
-        write_project(path, source, None, placement, progress, overwrite, earlier)
+    if not cutting:
+        if image is not None and chunks_to_store(image) is None:
+            require_room_for(path, image, progress)
+        write_project(path, source, image, placement, progress, overwrite, earlier)
         return
     size = placement.voxel_size or contents_of(None).voxel_size
     seen = with_voxel_size(new if image is None else dataclasses.replace(labels, data=image), size)
@@ -158,3 +176,17 @@ def start_from_labels(
     ):
         source = cut_along_membranes(source, run, job, with_image=image is not None)
         write_project(path, source, image, placement, progress, overwrite, earlier)
+
+
+def _can_cut(path: Path, labels: Volume, *, needed: bool, progress: Progress) -> bool:
+    """Finding membranes takes disk for every voxel. Sparse labels can go without."""
+    try:
+        if (voxels := math.prod(labels.data.shape)) >= LARGE:
+            require_disk(path, DISK_BYTES_PER_VOXEL * voxels)
+    except InputError:
+        if needed:
+            raise
+        cause = "the volume is too large for its membranes to be found, so no false merge is sought"
+        notify(progress, cause, "to have that done, start from a box of it")
+        return False
+    return True

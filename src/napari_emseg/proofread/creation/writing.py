@@ -1,5 +1,6 @@
 """Writing a new project, from our own result or from any tool's labels."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from napari_emseg.core.progress import Progress, Report
 from napari_emseg.core.threads import core_count, in_threads
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Orientation
 from napari_emseg.graph.region_graph import require_countable
+from napari_emseg.io.volumes.sparse import blocks_on, stored_boxes
 from napari_emseg.measure.colouring import colour_apart
 from napari_emseg.proofread.contacts import (
     HALO,
@@ -40,7 +42,7 @@ from napari_emseg.proofread.creation.carrying import EarlierWork, carry_over
 from napari_emseg.proofread.edits.columns import DECISION, table
 from napari_emseg.proofread.review.first_ranking import FEWEST_FRAGMENTS, keep_first_ranking
 from napari_emseg.proofread.storage import folder
-from napari_emseg.proofread.storage.chunks import create_array
+from napari_emseg.proofread.storage.chunks import CHUNK, create_array
 from napari_emseg.proofread.storage.journal import Journal
 from napari_emseg.proofread.store import starting_state
 
@@ -56,6 +58,7 @@ class ProjectSource:
         read: The dense uint32 fragment ids within a box.
         ids: For each fragment, the id of its neuron.
         extras: Further arrays to keep with the project.
+        stored: Of a sparse volume, the chunks that the project has. The rest is 0.
     """
 
     shape: tuple[int, ...]
@@ -65,9 +68,21 @@ class ProjectSource:
     constraints: Sequence[Constraint] = ()
     extras: tuple[tuple[str, np.ndarray], ...] = ()
     orientation: Orientation | None = None
+    stored: Sequence[Block] | None = None
 
 
-def source_from_labels(labels: Array, progress: Progress) -> ProjectSource:
+def chunks_to_store(volume: Array) -> list[Block] | None:
+    """A project's chunks under those that a sparse volume has, or None for all."""
+    boxes = stored_boxes(volume)
+    if boxes is None:
+        return None
+    first = np.array([[(0, 0, 0), (1, 1, 1)]])  # so that a blank volume is no special case
+    return blocks_on(boxes if len(boxes) else first, volume.shape, CHUNK, (HALO,) * 3)
+
+
+def source_from_labels(
+    labels: Array, progress: Progress, stored: Sequence[Block] | None = None
+) -> ProjectSource:
     """Each label becomes one fragment. The volume is only ever read a block at a time."""
     labels = lazy_labels(labels, "the label volume")
 
@@ -79,6 +94,7 @@ def source_from_labels(labels: Array, progress: Progress) -> ProjectSource:
         labels.shape,
         "Listing the neurons",
         progress,
+        stored,
     )
     ids = np.unique(np.concatenate([np.zeros(1, np.uint64), *found]))
 
@@ -86,7 +102,7 @@ def source_from_labels(labels: Array, progress: Progress) -> ProjectSource:
         present, places = numbered(block_of(box))
         return np.searchsorted(ids, present.astype(np.uint64)).astype(np.uint32)[places]
 
-    return ProjectSource(tuple(labels.shape), read, ids)
+    return ProjectSource(tuple(labels.shape), read, ids, stored=stored)
 
 
 def write_project(
@@ -151,9 +167,13 @@ def write_tables(
 
 
 def _over_blocks(
-    function: Callable[[Block], Any], shape: Sequence[int], stage: str, progress: Progress
+    function: Callable[[Block], Any],
+    shape: Sequence[int],
+    stage: str,
+    progress: Progress,
+    stored: Sequence[Block] | None,
 ) -> list[Any]:
-    return over_blocks(function, blocks(shape, _BLOCK, (HALO,) * 3), stage, progress)
+    return over_blocks(function, stored or blocks(shape, _BLOCK, (HALO,) * 3), stage, progress)
 
 
 def over_blocks(
@@ -170,7 +190,7 @@ def over_blocks(
 def _write_fragments(
     draft: Path, source: ProjectSource, voxel_size: Sequence[float], progress: Progress
 ) -> tuple[np.ndarray, np.ndarray, Contacts]:
-    stored = create_array(draft / folder.FRAGMENTS, source.shape, np.uint32)
+    stored = create_array(draft / folder.FRAGMENTS, source.shape, np.uint32, source.stored)
     sizes, boxes = np.zeros(len(source.ids), np.int64), empty_boxes(len(source.ids))
     measuring = threading.Lock()
 
@@ -183,16 +203,20 @@ def _write_fragments(
             measure_fragments(core, corner_of(block.core), sizes, boxes)
         return find_contacts(fragments, corner_of(box), corner_of(block.core_in_outer), voxel_size)
 
-    return sizes, boxes, joined(_over_blocks(write, source.shape, "Writing the project", progress))
+    found = _over_blocks(write, source.shape, "Writing the project", progress, source.stored)
+    if source.stored:
+        sizes[0], boxes[0] = math.prod(source.shape) - sizes[1:].sum(), (0, 0, 0, *source.shape)
+    return sizes, boxes, joined(found)
 
 
 def _copy(path: Path, volume: Array, name: str, progress: Progress) -> None:
-    stored = create_array(path, volume.shape, volume.dtype)
+    only = chunks_to_store(volume)
+    stored = create_array(path, volume.shape, volume.dtype, only)
 
     def write(block: Block) -> None:
         stored[block.core] = load(volume[block.core], name)
 
-    _over_blocks(write, volume.shape, f"Copying {name}", progress)
+    _over_blocks(write, volume.shape, f"Copying {name}", progress, only)
 
 
 def _decisions(source: ProjectSource) -> np.ndarray:

@@ -18,7 +18,7 @@ import h5py
 import numpy as np
 
 from napari_emseg.core.arrays import require_image
-from napari_emseg.core.blocks import Box
+from napari_emseg.core.blocks import Box, moved, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import reported
 from napari_emseg.io.files.atomic import drafting, flush, put_in_place
@@ -58,6 +58,10 @@ class _Dataset(Source):
     def coverage(self) -> Coverage | None:
         with h5py.File(self.path) as file:
             return coverage_of(file[self.inner])
+
+    def stored_chunks(self) -> list[Box] | None:
+        with h5py.File(self.path) as file:
+            return stored_chunks_of(file[self.inner])
 
     def read(self, box: Box) -> np.ndarray:
         if gone := next((other for other in self._others if not other.exists()), None):
@@ -264,6 +268,15 @@ def coverage_of(stored: h5py.Dataset) -> Coverage | None:
         grid = (-(-n // side) for n, side in zip(stored.shape, stored.chunks, strict=True))
         return Coverage(stored.id.get_num_chunks(), math.prod(grid))
     return None if stored.external or stored.id.get_storage_size() else Coverage(0, 1)
+
+
+def stored_chunks_of(stored: h5py.Dataset) -> list[Box] | None:
+    """As in `Source`."""
+    if not stored.chunks or stored.fillvalue:
+        return None
+    found: list[Box] = []
+    stored.id.chunk_iter(lambda one: found.append(moved(whole(stored.chunks), one.chunk_offset)))
+    return found
 
 
 def required_files(stored: h5py.Dataset, within: tuple[h5py.Dataset, ...] = ()) -> set[Path]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.io.volumes import absent_chunks
 from napari_emseg.io.volumes.addresses import Address, Folder
@@ -30,6 +31,10 @@ class _Dataset(TensorStore):
             self.chunks or self.shape,
             lambda at: absent_chunks.is_stored(folder.joinpath(*map(str, reversed(at)))),
         )
+
+    def stored_chunks(self) -> Iterator[Box]:
+        folder = self.path / (self.inner or "")
+        return absent_chunks.numbered_chunks(folder, self.chunks or self.shape, step=-1)
 
 
 def is_n5(folder: Folder) -> bool:

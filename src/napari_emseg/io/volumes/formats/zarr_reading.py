@@ -57,12 +57,22 @@ class _Array(Source):
             return Coverage(self._has((0,) * array.ndim), 1)
         return absent_chunks.coverage_of(self.shape, array.shards or array.chunks, self._has)
 
+    def stored_chunks(self) -> Iterator[Box] | None:
+        return None if self._ours else stored_chunks_in(self.path / (self.inner or ""), self.opened)
+
     def _has(self, place: tuple[int, ...]) -> bool:
         """Raises `InputError` for a chunk that is known to be lost."""
         file = self.path / (self.inner or "") / self.opened.metadata.encode_chunk_key(place)
         if not (found := absent_chunks.is_stored(file)) and self._ours:
             raise absent_chunks.lost(file)
         return found
+
+
+def stored_chunks_in(folder: Path, array: Any) -> Iterator[Box] | None:
+    """As in `Source`, of a zarr array in a folder."""
+    if array.fill_value or not folder.is_dir():
+        return None
+    return absent_chunks.numbered_chunks(folder, array.shards or array.chunks)
 
 
 def list_volumes(path: Path) -> list[str]:
