@@ -15,6 +15,7 @@ from napari_emseg import InputError, Volume, read_volume, write_volume
 from napari_emseg.io.volumes import registry
 from napari_emseg.io.volumes.formats import pictures
 from napari_emseg.io.volumes.stored import StoredArray
+from napari_emseg.widgets.common.layers import stored_layers
 from napari_emseg.widgets.common.layers.volumes import volume_of
 from napari_emseg.widgets.files import layer_files
 
@@ -53,7 +54,7 @@ def test_the_manifest_offers_every_format():
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_saved_layer_opens_as_it_was(model, tmp_path, monkeypatch, name, kind, data, lazy):
     if lazy:
-        monkeypatch.setattr(layer_files, "_LOADED_BYTES", 0)
+        monkeypatch.setattr(stored_layers, "LOADED_BYTES", 0)
     place = {"scale": (0.04, 0.004, 0.004), "translate": (0.08, 0.008, 0), "units": ("um",) * 3}
     kind(data, name="x", **place).save(str(tmp_path / name), plugin=PLUGIN)
     (layer,) = model.open(tmp_path / name, plugin=PLUGIN)
@@ -68,7 +69,7 @@ def test_a_saved_layer_opens_as_it_was(model, tmp_path, monkeypatch, name, kind,
 @pytest.mark.parametrize("lazy", [False, True])
 def test_touching_huge_ids_are_picked_apart(model, tmp_path, monkeypatch, lazy):
     if lazy:
-        monkeypatch.setattr(layer_files, "_LOADED_BYTES", 0)
+        monkeypatch.setattr(stored_layers, "LOADED_BYTES", 0)
     ids = np.array([2**24 + 1, 2**32 + 1, 2**53 + 1, 2**53 + 2, 2**63 + 5], np.uint64)
     write_volume(tmp_path / "a.zarr", np.broadcast_to(ids, (1, 70, 5)))
     (layer,) = model.open(tmp_path / "a.zarr", plugin=PLUGIN)
@@ -86,7 +87,7 @@ def test_an_image_with_its_labels_in_a_folder_of_any_name(model, tmp_path, monke
     write_volume(tmp_path / "a.zarr", Volume(RAW, *PLACE))
     write_volume(f"{tmp_path}/a.zarr:labels/cells", Volume(IDS, *PLACE))
     shutil.move(tmp_path / "a.zarr", tmp_path / "b")
-    monkeypatch.setattr(layer_files, "_WIDE_SECTION", 0)
+    monkeypatch.setattr(stored_layers, "_WIDE_SECTION", 0)
     image, labels = model.open(tmp_path / "b", plugin=PLUGIN)
     assert (image.name, labels.name, type(labels)) == ("b", "b labels/cells", Labels)
     assert (image.multiscale, labels.multiscale) == (True, True)
@@ -121,7 +122,7 @@ def test_of_a_terabyte_only_the_chunks_on_screen_are_read_and_once(model, tmp_pa
 def test_a_dock_segments_a_multiscale_layer_at_full_resolution(
     viewer, raw, open_dock, run, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(layer_files, "_LOADED_BYTES", 0)
+    monkeypatch.setattr(stored_layers, "LOADED_BYTES", 0)
     write_volume(tmp_path / "a.zarr", Volume(crop := raw[:8, :70, :40], (10, 10, 10)))
     layer = viewer.add_layer(Layer.create(*layer_files.read_layers(tmp_path / "a.zarr")[0]))
     run(dock := open_dock("Segment"))
@@ -131,7 +132,7 @@ def test_a_dock_segments_a_multiscale_layer_at_full_resolution(
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_coded_ids_open_as_labels_and_the_guess_is_shown(model, tmp_path, monkeypatch, lazy):
-    monkeypatch.setattr(layer_files, "_LOADED_BYTES", 0 if lazy else 2**29)
+    monkeypatch.setattr(stored_layers, "LOADED_BYTES", 0 if lazy else 2**29)
     monkeypatch.setattr(layer_files, "show_warning", (shown := []).append)
     colours = np.stack([IDS >> 16, IDS >> 8 & 255, IDS & 255], -1).astype(np.uint8)
     tifffile.imwrite(tmp_path / "a.tif", colours, photometric="rgb")

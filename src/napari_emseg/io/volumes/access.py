@@ -54,10 +54,15 @@ def read_volume(
         A volume of (z, y, x), or (channel, z, y, x), with voxel size and offset in nm.
     """
     require_boolean(lazy=lazy)
+    return volume_from(open_part(name, box, level, axes), lazy=lazy)
+
+
+def open_part(
+    name: Name, box: GivenBox | None = None, level: int | None = None, axes: str | None = None
+) -> Contents:
+    """What `read_volume` reads."""
     contents = at_level(open_contents(name, axes), level)
-    if box is not None:
-        contents = within(contents, voxels_in(contents, box))
-    return volume_from(contents, lazy=lazy)
+    return contents if box is None else within(contents, voxels_in(contents, box))
 
 
 def volume_from(contents: Contents, *, lazy: bool) -> Volume:
@@ -73,6 +78,13 @@ def volume_from(contents: Contents, *, lazy: bool) -> Volume:
     return volume if lazy else dataclasses.replace(volume, data=loaded(volume.data))
 
 
+def is_too_large_to_fetch(contents: Contents) -> bool:
+    """Whether it is the whole of a large dataset at an address."""
+    data = contents.levels[0]
+    is_large = math.prod(data.shape[-3:]) > _MOST_FETCHED
+    return is_large and isinstance(data.source, RemoteArray) and not contents.is_part
+
+
 def require_fetchable(contents: Contents, *, with_memory: bool = False) -> None:
     """Before all of it is read: refuse a whole large dataset at an address, or a box of no chunks.
 
@@ -82,7 +94,7 @@ def require_fetchable(contents: Contents, *, with_memory: bool = False) -> None:
     data = contents.levels[0]
     if not isinstance(data.source, RemoteArray):
         return
-    if not contents.is_part and math.prod(data.shape[-3:]) > _MOST_FETCHED:
+    if is_too_large_to_fetch(contents):
         raise InputError(
             f"{contents.name} has {describe(data.shape[-3:])} voxels, too many to fetch unasked",
             ("choose a part of ", as_text(bounds_of(contents)), " with ", Setting("box")),

@@ -14,7 +14,7 @@ from numcodecs import zstd
 from numpy.typing import DTypeLike
 from zarr.codecs import ZstdCodec
 
-from napari_emseg.core.blocks import Box, corner_of, shape_of, shared_part, whole
+from napari_emseg.core.blocks import Block, Box, corner_of, shape_of, shared_part, whole
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.threads import in_threads
 from napari_emseg.io.files.soundness import damage_named
@@ -28,8 +28,15 @@ Place = tuple[int, ...]
 T = TypeVar("T")
 
 
-def create_array(path: Path, shape: Sequence[int], dtype: DTypeLike) -> Any:
-    """An empty array. Every chunk gets a file, so that a missing one is known to be damage."""
+def create_array(
+    path: Path, shape: Sequence[int], dtype: DTypeLike, only: Sequence[Block] | None = None
+) -> Any:
+    """An empty array. Every chunk gets a file, so that a missing one is known to be damage.
+
+    Args:
+        only: The chunks of a sparse volume, which are listed. The others are 0.
+    """
+    listed = [(corner_of(block.core) // CHUNK).tolist() for block in only or ()]
     chunks = tuple(min(n, side) for n, side in zip(shape, CHUNK, strict=True))
     return zarr.create_array(
         path,
@@ -37,6 +44,7 @@ def create_array(path: Path, shape: Sequence[int], dtype: DTypeLike) -> Any:
         chunks=chunks,
         dtype=np.dtype(dtype).newbyteorder("="),
         compressors=[ZstdCodec(level=1, checksum=True)],
+        attributes={"stored": listed} if listed else None,
         config={"write_empty_chunks": True},
     )
 
@@ -78,6 +86,8 @@ class ChunkedVolume(LazyArray):
             array = zarr.open_array(path.resolve(), mode="r", zarr_format=3)
         super().__init__(array.shape, array.dtype)
         self.path, self.chunks = path.resolve(), array.chunks
+        listed: Any = array.attrs.get("stored")
+        self._only = listed and set(map(tuple, listed))
         self._cache: _Cache[np.ndarray] = _Cache()
         self._runs: _Cache[LabelRuns] = _Cache()
         self._patches: dict[Place, tuple[Patch, ...]] = {}
@@ -171,6 +181,8 @@ class ChunkedVolume(LazyArray):
     def _stored(self, place: Place) -> np.ndarray:
         """Read-only. zarr takes several times as long, and takes a missing chunk for zeros."""
         file = self.path.joinpath("c", *map(str, place))
+        if self._only and place not in self._only and not file.exists():
+            return np.zeros(shape_of(self.box_of(place)), self.dtype)
         with damage_named(file):
             chunk = np.frombuffer(zstd.decompress(file.read_bytes()), self.dtype.newbyteorder("<"))
             return chunk.reshape(self.chunks)[whole(shape_of(self.box_of(place)))]

@@ -1,8 +1,7 @@
 """napari's reader, writer and samples."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +9,19 @@ import napari
 import numpy as np
 from napari.layers import Image, Layer
 from napari.utils.notifications import show_info, show_warning
-from numpy.typing import DTypeLike
 
-from napari_emseg.core.arrays import load, load_labels
-from napari_emseg.core.blocks import Box, covering, grown, relative, scaled, shape_of
+from napari_emseg.core.arrays import load
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.label_codes import decoding_of
-from napari_emseg.core.lazy import LazyArray, samples_of
-from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Message, as_flag
 from napari_emseg.core.progress import Progress, unwatched
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.io.volumes.access import store_volume
+from napari_emseg.io.volumes.addresses import Address, is_address
 from napari_emseg.io.volumes.formats import slices
 from napari_emseg.io.volumes.kinds import looks_like_coloured_labels, looks_like_labels
 from napari_emseg.io.volumes.registry import HDF5, SLICES, TIFF, Format, format_at, input_named
-from napari_emseg.io.volumes.streaming import chunks_of
 from napari_emseg.model.model import SUFFIX as MODEL_SUFFIX
 from napari_emseg.painting.file import SUFFIX as STROKES_SUFFIX
 from napari_emseg.painting.file import StrokeFile
@@ -35,81 +30,27 @@ from napari_emseg.samples import download
 from napari_emseg.samples.neuropil import PACKAGED, packaged_neuropil
 from napari_emseg.widgets.annotate.paint_layers import stroke_layer
 from napari_emseg.widgets.common.dock.model_registry import ModelRegistry
-from napari_emseg.widgets.common.layers.colours import colours_of_labels
 from napari_emseg.widgets.common.layers.project_view import open_project, project_layers
-from napari_emseg.widgets.common.layers.views import View
+from napari_emseg.widgets.common.layers.stored_layers import (
+    address_layer,
+    layer_data,
+    with_contents,
+)
 from napari_emseg.widgets.common.layers.volumes import (
     LayerData,
-    axis_names,
     file_of,
-    placement_of,
     read_from,
     role_of,
     volume_of,
 )
-
-_LOADED_BYTES = 2**29
-"""Up to this a volume is loaded, so that it can be painted and turned at once."""
-_COLOURED_VOXELS = 2**25
-"""Finding which labels touch would hold up the opening of more by over a second."""
-_WIDE_SECTION = 4096**2
-_KEPT_BYTES = 2**28
-
-
-def layer_data(
-    volume: Volume,
-    name: str,
-    *,
-    labels: bool | None = None,
-    coarser: Sequence[LazyArray] = (),
-    **look: Any,
-) -> LayerData:
-    """A volume as napari takes it. Unless `labels` says, its values and name decide the kind."""
-    data, keywords = volume.data, {"name": name, **placement_of(volume), **look}
-    keywords["axis_labels"] = axis_names(len(data.shape))
-    wide = bool(coarser) and math.prod(data.shape[-2:]) > _WIDE_SECTION
-    if isinstance(data, LazyArray) and (wide or data.size * data.dtype.itemsize > _LOADED_BYTES):
-        if looks_like_labels(data, name) if labels is None else labels:
-            ids = data.dtype if data.dtype.kind in "ui" else np.uint64
-            # napari cannot pick an id from a multiscale layer.
-            return *_unread(data, coarser if wide else (), ids, keywords), "labels"
-        keywords = {"rgb": False, "contrast_limits": _limits(data)} | keywords
-        return *_unread(data, coarser, data.dtype, keywords), "image"
-    data = load(data, name)
-    if labels is None:
-        labels = looks_like_labels(data, name) and data.min() >= 0
-        labels = labels and (data.dtype.kind != "f" or np.array_equal(data, np.floor(data)))
-    if labels and data.ndim <= 3:
-        data = load_labels(data, name)
-        if data.size <= _COLOURED_VOXELS:
-            keywords = {"colormap": colours_of_labels(data).colormap(data.dtype)} | keywords
-        return data, keywords, "labels"
-    return data, keywords | {"rgb": False}, "image"
-
-
-def _unread(
-    data: LazyArray, coarser: Sequence[LazyArray], dtype: DTypeLike, keywords: dict[str, Any]
-) -> tuple[Any, dict[str, Any]]:
-    views = [FileView(data, dtype)]
-    for level in coarser:
-        if level.ndim == data.ndim and level.size < views[-1].size:  # as napari demands
-            views.append(FileView(level, dtype))
-    return views if len(views) > 1 else views[0], keywords | {"multiscale": len(views) > 1}
-
-
-def _limits(data: LazyArray) -> tuple[float, float]:
-    """Left to itself, napari would read whole sections to find these."""
-    if data.dtype == np.uint8:
-        return 0, 255
-    values = np.concatenate([sample[np.isfinite(sample)] for sample in samples_of(data)])
-    low, high = (float(values.min()), float(values.max())) if values.size else (0, 0)
-    return low, high if high > low else low + 1
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:
     """Our reader, for one file, a project, strokes, a model, or a folder that is a volume."""
     if isinstance(path, list):
         return None
+    if is_address(path):
+        return read_layers
     if is_project(Path(path)):
         return lambda name: project_layers(open_project(name))
     if Path(path).suffix.lower() == STROKES_SUFFIX:
@@ -132,6 +73,12 @@ def _use_model(name: str) -> list[tuple[None]]:
 def read_layers(name: str) -> list[LayerData]:
     """One layer for each volume of a file or store. One that fails does not hold back the rest."""
     kind, path, inner = input_named(name)
+    if isinstance(path, Address):
+        with damage_named(path):
+            contents = kind.open_volume(path, None, None)
+        for notice in contents.notices:
+            show_warning(_for_convert(notice))
+        return [address_layer(contents)]
     stem = path.name if kind is SLICES else path.stem.removesuffix(".ome").removesuffix(".nii")
     with damage_named(path):
         inners = kind.list_volumes(path) if inner is None and kind.list_volumes else []
@@ -180,9 +127,10 @@ def _read_layer(kind: Format, path: Path, inner: str | None, title: str) -> Laye
         labels = False  # it has negative values that are not ids, or is no labels at all
     for notice in notices:
         show_warning(_for_convert(notice))
-    return layer_data(
+    layer = layer_data(
         volume, title, labels=labels, coarser=coarser, metadata=read_from(path, inner)
     )
+    return with_contents(layer, contents)
 
 
 def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
@@ -246,52 +194,3 @@ def _sample(name: str, raw: Volume, truth: Volume | None, credit: str) -> list[L
         look: dict[str, Any] = {"metadata": {"credit": credit}, "visible": False}
         layers.append(layer_data(truth, f"{name} truth", labels=True, **look))
     return layers
-
-
-class FileView(View):
-    """A lazy array as `dtype`. The chunks last decoded are kept, for the next sections in them."""
-
-    def __init__(self, stored: LazyArray, dtype: DTypeLike) -> None:
-        super().__init__(stored.shape, dtype)
-        self._stored, self._kept = stored, _Kept(stored)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return self._kept[key].astype(self.dtype, copy=False)
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        raise InputError(
-            "this layer is read from its file and cannot be painted",
-            "to edit it, start a project in the Proofread dock",
-        )
-
-    @property
-    def origins(self) -> list[LazyArray]:
-        """What no output may replace."""
-        return [self._stored]
-
-    def __deepcopy__(self, memo: object) -> Any:
-        return FileView(self._stored, self.dtype)
-
-    def snapshot(self) -> LazyArray:
-        return self._stored
-
-
-class _Kept(LazyArray):
-    def __init__(self, stored: LazyArray) -> None:
-        super().__init__(stored.shape, stored.dtype)
-        self._stored, self._chunks = stored, chunks_of(stored)
-        self._last: tuple[Box, np.ndarray] | None = None
-
-    def read(self, box: Box) -> np.ndarray:
-        last = self._last  # napari may slice on another thread
-        if last is None or not _holds(last[0], box):
-            whole = grown(scaled(covering(box, self._chunks), self._chunks), 0, self.shape)
-            if math.prod(shape_of(whole)) * self.dtype.itemsize > _KEPT_BYTES:
-                require_memory(shape_of(box), self.dtype.itemsize, "showing")  # as in 3D
-                return self._stored.read(box)
-            last = self._last = whole, self._stored.read(whole)
-        return last[1][relative(box, last[0])].copy()
-
-
-def _holds(outer: Box, inner: Box) -> bool:
-    return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))

@@ -26,6 +26,7 @@ from napari_emseg.core.device_log import described, log_mark, uses_since
 from napari_emseg.core.errors import Cancelled, InputError
 from napari_emseg.core.messages import Message
 from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.time_left import TimeLeft
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.volumes.access import store_volume
@@ -88,7 +89,7 @@ class Dock(QWidget):
         self.cancel_button = Action("Cancel", "Give up this run.", self.cancel)
         self.status, self.notices, self.device = MessageLabel(), MessageLabel(), MessageLabel()
         self.device.setToolTip("Where the last run's networks computed. “Compute on” chooses it.")
-        self._device_mark = log_mark()
+        self._device_mark, self._time_left = log_mark(), TimeLeft()
         self.receivers: dict[type[Handover], Callable[[Any], object]] = {}
         self._progress_row = row(self.bar, self.cancel_button)
         self.copy_button = CopyButton(self.viewer, self._copy_command)
@@ -210,6 +211,8 @@ class Dock(QWidget):
         self.device.setText("")
         self._device_mark = log_mark()
         self.bar.setValue(0)
+        self.bar.resetFormat()
+        self._time_left = TimeLeft()
         self._preview = preview
 
         def prepared(progress: Progress) -> Result:
@@ -415,5 +418,6 @@ class Dock(QWidget):
         self.show_notice(report)
         self.status.setText(f"{report.stage}…")
         self.bar.setValue(round(report.fraction * _BAR_STEPS))
+        self.bar.setFormat(", ".join(filter(None, ("%p%", self._time_left.after(report)))))
         if report.preview is not None and not report.message and self._preview is not None:
             self._preview.show(report.preview)

@@ -7,7 +7,7 @@ import subprocess
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from napari import Viewer
@@ -20,7 +20,8 @@ from napari_emseg.core.options import Options
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.tables.writing import write_csv
-from napari_emseg.io.volumes.access import open_contents, write_volume
+from napari_emseg.io.volumes.access import open_part, write_volume
+from napari_emseg.io.volumes.addresses import is_address
 from napari_emseg.model import model as models
 from napari_emseg.model.model import Model, contents_of, digest_of
 from napari_emseg.painting import file as stroke_files
@@ -32,7 +33,7 @@ from napari_emseg.widgets.common.controls.basic import Action
 from napari_emseg.widgets.common.dock.model_registry import ModelRegistry
 from napari_emseg.widgets.common.layers.project_view import ProjectView
 from napari_emseg.widgets.common.layers.views import BoundaryView, NeuronView
-from napari_emseg.widgets.common.layers.volumes import file_of, volume_of
+from napari_emseg.widgets.common.layers.volumes import file_of, part_read, volume_of
 
 _SUFFIXES = {
     Volume: ".zarr",
@@ -42,6 +43,13 @@ _SUFFIXES = {
     np.ndarray: ".csv",
 }
 _PLACES = ("project", "raw", "segmentation", "labels", "truth", "voxel")
+
+
+class KnownFile(NamedTuple):
+    """A name, and the `box` and `level` of it if only a part is meant."""
+
+    name: str
+    part: Mapping[str, Any] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +91,13 @@ class Command:
         """The arguments that still need a file."""
         return {k: v for k, v in self.arguments.items() if isinstance(v, (*_SUFFIXES, list))}
 
-    def with_known_files(self, candidates: Mapping[str, str | None]) -> Self:
+    def with_known_files(self, candidates: Mapping[str, KnownFile | None]) -> Self:
         """A copy that names each argument's candidate file, if that holds the same."""
-        found = {
-            k: name for k, name in candidates.items() if name and _holds(name, self.unnamed[k])
-        }
+        found: dict[str, Any] = {}
+        for key, file in candidates.items():
+            # A command's one box counts in its raw volume.
+            if file and (key == "raw" or not file.part) and _holds(file, self.unnamed[key]):
+                found |= {key: file.name, **file.part}
         if "constraints" in self.unnamed.keys() - found.keys():
             raise InputError(
                 "a command takes your decisions from a project that has just those",
@@ -125,17 +135,19 @@ class Command:
         return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
-def likely_file(viewer: Viewer, argument: object) -> str | None:
-    """The file that an argument of a command came from, if one is known."""
+def likely_file(viewer: Viewer, argument: object) -> KnownFile | None:
+    """The file or the address that an argument of a command came from, if one is known."""
+    if isinstance(argument, Volume):
+        for layer in viewer.layers:
+            if (name := file_of(layer)) and volume_of(layer).data is argument.data:
+                return KnownFile(name, part_read(layer))
+    name = None
     if isinstance(argument, Model):
-        return ModelRegistry.of(viewer).files.get(argument)
-    if isinstance(argument, list):  # only constraints are, and they come from the open project
+        name = ModelRegistry.of(viewer).files.get(argument)
+    elif isinstance(argument, list):  # only constraints are, and they come from the open project
         views = [x.data for x in viewer.layers if isinstance(x.data, ProjectView)]
-        return next((str(view.project.folder.resolve()) for view in views if view.is_open), None)
-    if not isinstance(argument, Volume):
-        return None
-    layers = (layer for layer in viewer.layers if file_of(layer))
-    return next((file_of(x) for x in layers if volume_of(x).data is argument.data), None)
+        name = next((str(view.project.folder.resolve()) for view in views if view.is_open), None)
+    return KnownFile(name) if name else None
 
 
 def _text(value: object) -> str:
@@ -144,15 +156,17 @@ def _text(value: object) -> str:
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def _holds(name: str, value: Any) -> bool:
+def _holds(file: KnownFile, value: Any) -> bool:
     """A layer may have been painted on since it was read, and a file may have been replaced."""
+    if is_address(name := file.name):  # its credentials are gone, and it is not asked again
+        return True
     try:
         if isinstance(value, Model):
             return digest_of(contents_of(name)) == digest_of(contents_of(value))
         if isinstance(value, list):
             with Project.open(name, read_only=True) as project:
                 return list(project.constraints) == value
-        volume = open_contents(name).volume
+        volume = open_part(name, **file.part).volume
         stored, data = volume.data, value.data
         if volume.voxel_size and not value.voxel_size:  # another reader has dropped it
             return False

@@ -10,12 +10,14 @@ from napari import Viewer
 from napari.layers import Image, Labels, Layer, Points
 
 from napari_emseg.core.volume import Volume
+from napari_emseg.io.volumes.addresses import Folder
 from napari_emseg.proofread import Placement
 from napari_emseg.widgets.common.layers.views import View
 
 LayerData = tuple[Any, dict[str, Any], str]
 """A layer as napari's readers give it: its data, its keywords and its kind."""
 _ROLE, _SOURCE, _FILE = "emseg role", "emseg source", "emseg file"
+_PART = "emseg part"
 THICKNESS = "emseg thickness"
 """In the metadata of a single section, whose scale has no z."""
 _PLACEMENT = ("scale", "translate", "units")
@@ -76,9 +78,19 @@ def tagged(role: str) -> dict[str, Any]:
     return {_ROLE: role}
 
 
-def read_from(path: Path, inner: str | None = None) -> dict[str, Any]:
-    """The metadata of a layer that we read from a file."""
+def read_from(path: Folder, inner: str | None = None) -> dict[str, Any]:
+    """The metadata of a layer that we read from a file or an address."""
     return {_FILE: f"{path.resolve()}:{inner}" if inner else str(path.resolve())}
+
+
+def part_of_file(whole: Layer, box: str, level: int) -> dict[str, Any]:
+    """The metadata of a layer that is this box and level of what `whole` was read from."""
+    return {_FILE: file_of(whole), _PART: {"box": box, "level": level or None}}
+
+
+def part_read(layer: Layer) -> dict[str, Any]:
+    """The keywords of `read_volume` that make `layer` of its file."""
+    return layer.metadata.get(_PART, {})
 
 
 def file_of(layer: Layer) -> str | None:
