@@ -16,6 +16,7 @@ from helpers import by_tensorstore
 
 from napari_emseg import InputError, InputWarning, Volume, read_volume, write_volume
 from napari_emseg.cli import main
+from napari_emseg.io.volumes import streaming
 from napari_emseg.io.volumes.absent_chunks import files_under
 
 pytestmark = pytest.mark.filterwarnings("error::napari_emseg.InputWarning")
@@ -170,9 +171,10 @@ def test_a_tiff_with_a_tile_left_out(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "chunk"), [("a.zarr", "0/c/0/0/1"), ("a.precomputed", "4_4_4/64-128_0-3_0-2")]
+    ("name", "chunk"), [("a.zarr", "0/c/0/0/1"), ("a.precomputed", "4_4_4/1.shard")]
 )
-def test_a_chunk_that_is_lost_from_our_own_output_is_refused(tmp_path, name, chunk):
+def test_a_chunk_that_is_lost_from_our_own_output_is_refused(tmp_path, monkeypatch, name, chunk):
+    monkeypatch.setattr(streaming, "BOX_BYTES", 2**20)
     blank = np.zeros((2, 3, 300), "u4")
     write_volume(tmp_path / name, Volume(blank, (4, 4, 4)))
     opened = read_volume(tmp_path / name, lazy=True).data

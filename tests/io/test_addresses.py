@@ -225,18 +225,26 @@ def test_credentials_are_sent_and_a_bucket_may_forbid_what_it_lacks(server, tmp_
         read_volume(f"{server.url}/a")
 
 
-def test_absent_chunks(server, tmp_path):
+@pytest.mark.parametrize("sharding", [None, SHARDS, SHARDS | {"hash": "identity", "shard_bits": 5}])
+def test_absent_chunks(server, tmp_path, sharding):
     voxels = VOXELS.copy()
     voxels[:8] = 0
-    precomputed(tmp_path / "a", voxels)
+    precomputed(tmp_path / "a", voxels, sharding=sharding)
     with pytest.warns(InputWarning, match="lacks some chunks"):
         assert np.array_equal(read_volume(f"{server.url}/a").data, voxels)
     with pytest.raises(InputError, match=r"no chunk .* in 100:108,200:240,300:356"):
         read_volume(f"{server.url}/a", box=":108,:,:")
-    write_volume(tmp_path / "ours.zarr", np.tile(VOXELS, (4, 1, 1)))
-    min((tmp_path / "ours.zarr/0/c").rglob("0/0/0")).unlink()
+
+
+@pytest.mark.parametrize(
+    ("name", "chunk"), [("a.zarr", "0/c/0/0/0"), ("a.precomputed", "1_1_1/0.shard")]
+)
+def test_in_our_own_output_an_absent_chunk_is_lost(server, tmp_path, name, chunk):
+    write_volume(tmp_path / name, 0 * VOXELS)
+    assert not read_volume(f"{server.url}/{name}").data.any()
+    (tmp_path / name / chunk).unlink()
     with pytest.raises(InputError, match="is lost"):
-        read_volume(f"{server.url}/ours.zarr")
+        read_volume(f"{server.url}/{name}")
 
 
 def test_a_page_in_the_place_of_a_chunk_is_no_voxels(server, tmp_path):

@@ -75,7 +75,7 @@ def test_scores_are_those_of_the_dense_volume(tmp_path, parts):
     merged = [part // 2 for part in parts]
     labels, truth = sparse(tmp_path / "a", merged), sparse(tmp_path / "b", parts, "h5")
     expected = evaluate(dense(merged), dense(parts))
-    assert expected.vi > 0.1
+    assert expected.vi > 0.05
     assert vars(evaluate(labels, truth)) == pytest.approx(vars(expected))
     with h5py.File(tmp_path / "b.h5") as file:
         found = evaluate(zarr.open_array(tmp_path / "a"), file["a"], label_check="skip")

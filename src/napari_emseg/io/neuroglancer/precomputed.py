@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import json
 import lzma
 import math
 import re
@@ -13,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.blocks import Box, box_at, scaled
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import describe
 from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.io.neuroglancer.chunk_names import ChunkNames
 from napari_emseg.io.volumes import absent_chunks
 from napari_emseg.io.volumes.addresses import Address, Folder
 from napari_emseg.io.volumes.attributes import place_of
@@ -25,7 +25,7 @@ from napari_emseg.io.volumes.formats.zarr_metadata import read_json
 from napari_emseg.io.volumes.remote import RemoteArray
 from napari_emseg.io.volumes.sources import Coverage, Source
 from napari_emseg.io.volumes.stored import Contents, Grid, arranged
-from napari_emseg.io.volumes.tensorstores import TensorStore, library, opened_store
+from napari_emseg.io.volumes.tensorstores import TensorStore, opened_store
 
 DRIVER = "neuroglancer_precomputed"
 OURS = {"written_by": "napari-emseg"}
@@ -37,78 +37,89 @@ _SUFFIXES = ("", *_STREAMS, ".br", ".zstd")
 _CHUNK_NAME = re.compile(rf"(-?\d+--?\d+_?){{3}}({'|'.join(map(re.escape, _SUFFIXES))})")
 
 
-class _Shards(TensorStore):
-    def __init__(self, path: Path, info: dict[str, Any], index: int) -> None:
-        self._scale, self._ours = info["scales"][index], OURS.items() <= info.items()
-        how = {"scale_index": index, "fill_missing_data_reads": not self._ours}
-        super().__init__(path, self._scale["key"], "", driver=DRIVER, **how)
-        self._folder = self.path / self._scale["key"]
-        sides = zip(self._scale["size"], self._scale["chunk_sizes"][0], strict=True)
-        self._grid = [-(-n // side) for n, side in sides]
-
-    def read(self, box: Box) -> np.ndarray:
-        try:
-            return super().read(box)
-        except ValueError as error:
-            if not str(error).startswith("NOT_FOUND"):
-                raise
-            shard = re.search(r"[\da-f]+\.shard", str(error))
-            raise absent_chunks.lost(self._folder / (shard[0] if shard else "")) from error
-
-    def coverage(self) -> Coverage | None:
-        if self._ours:  # each read finds what is lost
-            return None
-        if not absent_chunks.require_findable(self._folder, lambda name: name.endswith(".shard")):
-            return Coverage(0, 1)
-        total = math.prod(self._grid)
-        return None if total > _MOST_LISTED else Coverage(len(self._keys()), total)
-
-    def stored_chunks(self) -> Iterator[Box] | None:
-        if self._ours or self._scale["sharding"]["shard_bits"] > _MOST_SHARD_BITS:
-            return None
-        # A key has the bits of x, y and z in turn, for as long as each axis has any.
-        bits = [(n - 1).bit_length() for n in self._grid]
-        order = [(axis, bit) for bit in range(max(bits)) for axis in range(3) if bit < bits[axis]]
-        keys = np.frombuffer(b"".join(self._keys()), ">u8").astype(np.int64)
-        places = np.zeros((4, len(keys)), np.int64)
-        for at, (axis, bit) in enumerate(order):
-            places[3 - axis] |= (keys >> at & 1) << bit
-        return (scaled(box_at(place), self.chunks or ()) for place in places.T.tolist())
-
-    def _keys(self) -> list[bytes]:
-        spec = {"driver": "neuroglancer_uint64_sharded", "metadata": self._scale["sharding"]}
-        base = {"driver": "file", "path": f"{self._folder}/"}
-        return library().KvStore.open(spec | {"base": base}).result().list().result()
-
-
-class _Chunks(TensorStore):
-    """A file for each chunk. CloudVolume zips them, and tensorstore would take those for absent."""
-
+class _Scale(TensorStore):
     def __init__(self, path: Path, info: dict[str, Any], index: int) -> None:
         scale = info["scales"][index]
         super().__init__(path, scale["key"], "", driver=DRIVER, scale_index=index)
-        self._info = json.dumps(info | {"scales": [scale | {"key": "s"}]})
-        self._folder, self._sides = self.path / scale["key"], scale["chunk_sizes"][0][::-1]
-        self._start = scale.get("voxel_offset", [0, 0, 0])[::-1]
+        self._info, self._names, self._folder = info, ChunkNames(scale), self.path / scale["key"]
         self._ours = OURS.items() <= info.items()
+
+
+class _Shards(_Scale):
+    def __init__(self, path: Path, info: dict[str, Any], index: int) -> None:
+        super().__init__(path, info, index)
+        sharding = self._names.scale["sharding"]  # another program may have added this scale
+        self._ours &= (sharding["hash"], sharding["minishard_bits"]) == ("identity", 0)
 
     def read(self, box: Box) -> np.ndarray:
         self.require_present()
-        memory = library().KvStore.open({"driver": "memory"}).result()
-        memory["info"] = self._info
+        if self._ours:
+            for place in absent_chunks.chunks_under(box[1:], self._names.sides):
+                self._has(place)
+        return super().read(box)
+
+    def coverage(self) -> Coverage | None:
+        if self._ours:
+            return absent_chunks.coverage_of(self.shape[1:], self._names.sides, self._has)
+        if not absent_chunks.require_findable(self._folder, lambda name: name.endswith(".shard")):
+            return Coverage(0, 1)
+        total = math.prod(self._names.grid)
+        return None if total > _MOST_LISTED else Coverage(len(self._keys()), total)
+
+    def stored_chunks(self) -> Iterator[Box] | None:
+        if self._ours or self._names.scale["sharding"]["shard_bits"] > _MOST_SHARD_BITS:
+            return None
+        return ((slice(0, self.shape[0]), *self._names.box_of_key(key)) for key in self._keys())
+
+    def _keys(self) -> list[bytes]:
+        return self._names.shards({"driver": "file", "path": f"{self._folder}/"}).list().result()
+
+    def _has(self, place: Sequence[int]) -> bool:
+        """Of our own shards, which have no hash. Raises `InputError` for one that is lost."""
+        sharding = self._names.scale["sharding"]
+        number, digits = (
+            self._names.id_at(place) >> sharding["preshift_bits"],
+            -(-sharding["shard_bits"] // 4),
+        )
+        if not absent_chunks.is_stored(file := self._folder / f"{number:0{digits}x}.shard"):
+            raise absent_chunks.lost(file)
+        return True
+
+
+class _RemoteShards(RemoteArray):
+    def __init__(self, folder: Address, scale: dict[str, Any], **how: Any) -> None:
+        super().__init__(folder, **how)
+        self._names, self._shards = ChunkNames(scale), folder / scale["key"]
+
+    def is_stored(self, place: Sequence[int]) -> bool:
+        server, key = self._shards.connection, self._names.key_at(place[1:])
+
+        def ask() -> Any:
+            shards = self._names.shards(server.kvstore(self._shards.path), server.context)
+            return shards.read(key, staleness_bound=0)
+
+        return server.answer(ask, self._shards).state == "value"
+
+
+class _Chunks(_Scale):
+    """A file for each chunk. CloudVolume zips them, and tensorstore would take those for absent."""
+
+    def read(self, box: Box) -> np.ndarray:
+        self.require_present()
+        memory = self._names.in_memory(self._info)
 
         def fetch(place: tuple[int, ...]) -> None:
             if file := self._file_at(place):
                 with damage_named(file):
-                    memory[f"s/{self._name_at(place)}"] = self._unzipped(file)
+                    memory[f"s/{self._names.file_at(place)}"] = self._unzipped(file)
 
-        in_threads(fetch, absent_chunks.chunks_under(box[1:], self._sides))
+        in_threads(fetch, absent_chunks.chunks_under(box[1:], self._names.sides))
         return opened_store({"driver": DRIVER}, kvstore=memory)[box].read().result()
 
     def coverage(self) -> Coverage | None:
         if not absent_chunks.require_findable(self._folder, _CHUNK_NAME.fullmatch):
             return Coverage(self._has((0, 0, 0)), 1)
-        found = absent_chunks.coverage_of(self.shape[1:], self._sides, self._has)
+        found = absent_chunks.coverage_of(self.shape[1:], self._names.sides, self._has)
         if not found.stored:
             raise InputError(
                 f"the chunks in {self._folder} are not those that its info describes",
@@ -118,23 +129,15 @@ class _Chunks(TensorStore):
 
     def stored_chunks(self) -> Iterator[Box] | None:
         names = filter(_CHUNK_NAME.fullmatch, absent_chunks.files_under(self._folder))
-        return None if self._ours else map(self._box_of, names)
-
-    def _box_of(self, name: str) -> Box:
-        spans = zip(re.findall(r"(-?\d+)-(-?\d+)", name)[::-1], self._start, strict=True)
-        return slice(0, self.shape[0]), *(slice(int(a) - at, int(b) - at) for (a, b), at in spans)
+        boxes = ((slice(0, self.shape[0]), *self._names.box_of_file(name)) for name in names)
+        return None if self._ours else boxes
 
     def _has(self, place: Sequence[int]) -> bool:
         return self._file_at(place) is not None
 
-    def _name_at(self, place: Sequence[int]) -> str:
-        axes = zip(place, self._sides, self._start, self.shape[1:], strict=True)
-        spans = [f"{low + i * side}-{low + min((i + 1) * side, n)}" for i, side, low, n in axes]
-        return "_".join(reversed(spans))
-
     def _file_at(self, place: Sequence[int]) -> Path | None:
         """Raises `InputError` for a chunk that is known to be lost."""
-        name = self._name_at(place)
+        name = self._names.file_at(place)
         files = (self._folder / (name + suffix) for suffix in _SUFFIXES)
         if (file := next(filter(absent_chunks.is_stored, files), None)) is None and self._ours:
             raise absent_chunks.lost(self._folder / name)
@@ -142,7 +145,7 @@ class _Chunks(TensorStore):
 
     def _unzipped(self, file: Path) -> bytes:
         # No encoding makes a chunk this large.
-        most = 4 * math.prod((self.shape[0], *self._sides)) * self.dtype.itemsize + 2**16
+        most = 4 * math.prod((self.shape[0], *self._names.sides)) * self.dtype.itemsize + 2**16
         if file.suffix in (".br", ".zstd"):
             import imagecodecs
 
@@ -194,8 +197,9 @@ def _source(path: Folder, info: dict[str, Any], index: int) -> Source:
     if not isinstance(path, Address):
         return (_Shards if scale.get("sharding") else _Chunks)(path, info, index)
     _ = path / scale["key"]  # which refuses a key that leads elsewhere
-    complete = OURS.items() <= info.items()
-    return RemoteArray(path, complete=complete, driver=DRIVER, scale_index=index)
+    how: dict[str, Any] = {"driver": DRIVER, "scale_index": index}
+    how["complete"] = OURS.items() <= info.items()
+    return _RemoteShards(path, scale, **how) if scale.get("sharding") else RemoteArray(path, **how)
 
 
 def _grid(level: int, scale: dict[str, Any], info: dict[str, Any]) -> Grid:

@@ -17,8 +17,10 @@ from napari_emseg.core.progress import Progress, notify
 from napari_emseg.core.volume import Volume, describe, thick_sections
 from napari_emseg.io.files.output import Output, require_only_ours
 from napari_emseg.io.files.room import require_room
+from napari_emseg.io.neuroglancer.chunk_names import ChunkNames
 from napari_emseg.io.neuroglancer.precomputed import DRIVER, OURS
 from napari_emseg.io.volumes import streaming
+from napari_emseg.io.volumes.absent_chunks import chunks_under
 from napari_emseg.io.volumes.kinds import looks_like_labels
 from napari_emseg.io.volumes.pyramid import growth_of, halvings
 from napari_emseg.io.volumes.streaming import WRITING, Writing, boxes_of, read_box
@@ -112,24 +114,11 @@ class _Scale:
         sides = (16, 128, 128) if thick_sections(self.voxel_size.tolist()) else (64, 64, 64)
         return (*self.shape[:-3], *sides)
 
-    @property
-    def shard_bits(self) -> tuple[list[int], int]:
-        """The axes along which a chunk is doubled to make a shard, and the bits that are left.
-
-        A chunk's id has the bits of x, y and z in turn, so its lowest bits span a box.
-        """
-        grid = [(n - 1) // side for n, side in zip(self.shape, self.chunks, strict=True)]
-        bits = {axis: grid[axis].bit_length() for axis in (-1, -2, -3)}
-        order = [axis for bit in range(max(bits.values())) for axis in bits if bit < bits[axis]]
-        fitting = streaming.BOX_BYTES // (math.prod(self.chunks) * self.dtype.itemsize)
-        within = order[: max(fitting.bit_length() - 1, 0)]
-        return within, len(order) - len(within)
-
     def shards(self) -> list[Box]:
         """The voxels of each file, which are as many as a task may hold in memory."""
-        sides = list(self.chunks)
-        for axis in self.shard_bits[0]:
-            sides[axis] *= 2
+        scale, sides = self.info(), list(self.chunks)
+        for axis, _ in ChunkNames(scale).bits[: scale["sharding"]["preshift_bits"]]:
+            sides[axis - 3] *= 2
         return [block.core for block in blocks(self.shape, sides, (0,) * len(sides))]
 
     def coarser(self, step: Sequence[int]) -> "_Scale":
@@ -142,7 +131,7 @@ class _Scale:
     def info(self) -> dict[str, Any]:
         """Its entry among the `scales`."""
         sides = self.voxel_size[::-1].tolist()
-        entry = {
+        entry: dict[str, Any] = {
             "key": "_".join(f"{side:.10g}" for side in sides),
             "size": self.shape[:-4:-1],
             "resolution": [int(side) if side.is_integer() else side for side in sides],
@@ -150,13 +139,15 @@ class _Scale:
             "chunk_sizes": [self.chunks[:-4:-1]],
             "encoding": "compressed_segmentation" if self.labels else "raw",
         }
-        within, between = self.shard_bits
+        bits = len(ChunkNames(entry).bits)
+        fitting = streaming.BOX_BYTES // (math.prod(self.chunks) * self.dtype.itemsize)
+        within = min(max(fitting.bit_length() - 1, 0), bits)
         entry["sharding"] = {
             "@type": "neuroglancer_uint64_sharded_v1",
             "hash": "identity",
-            "preshift_bits": len(within),
+            "preshift_bits": within,
             "minishard_bits": 0,
-            "shard_bits": between,
+            "shard_bits": bits - within,
             "minishard_index_encoding": "gzip",
             "data_encoding": "gzip" if self.labels else "raw",
         }
@@ -166,22 +157,31 @@ class _Scale:
 
     def opened(self) -> Any:
         """tensorstore's array, with the axes of `shape`, and counted from `start`."""
-        spec = {
-            "driver": DRIVER,
-            "kvstore": {"driver": "file", "path": f"{self.root}/"},
-            "scale_index": self.level,
-            "store_data_equal_to_fill_value": True,  # so that an absent chunk is known to be lost
-            # A draft is flushed as a whole, and each shard has one writer.
-            "context": {"file_io_sync": False, "file_io_locking": {"mode": "non_atomic"}},
-        }
+        folder = {"driver": "file", "path": f"{self.root}/"}
+        spec = {"driver": DRIVER, "kvstore": folder, "scale_index": self.level}
         store = library().open(spec).result().T
         return store if len(self.shape) == 4 else store[0]
 
     def store(self, box: Box, part: Any) -> None:
-        """Write a whole shard, at once."""
+        """Write a whole shard, with its blank chunks, so that an absent one is known as lost."""
+        info = json.loads((self.root / "info").read_bytes())
+        names = ChunkNames(info["scales"][self.level])
+        memory = names.in_memory(info)
+        spec = {"driver": DRIVER, "store_data_equal_to_fill_value": True}
+        coder = library().open(spec, kvstore=memory).result().T.translate_to[0]
+        (coder if len(self.shape) == 4 else coder[0])[box].write(part).result()
+        # A draft is flushed as a whole, and each shard has one writer.
+        context = library().Context(
+            {"file_io_sync": False, "file_io_locking": {"mode": "non_atomic"}}
+        )
+        shards = names.shards(
+            {"driver": "file", "path": f"{self.root / names.scale['key']}/"}, context
+        )
         try:
             with library().Transaction() as once:
-                self.opened().with_transaction(once).translate_to[0][box].write(part).result()
+                for place in chunks_under(box[-3:], names.sides):
+                    chunk = memory[f"s/{names.file_at(place)}"]
+                    shards.with_transaction(once)[names.key_at(place)] = chunk
         except ValueError as error:  # as tensorstore reports a full disk
             raise OSError(error) from error
 

@@ -4,7 +4,7 @@ import itertools
 import math
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -54,6 +54,10 @@ class RemoteArray(Source):
                 warn(Message(cause, "unless that is right, tell whoever keeps it"))
         return values
 
+    def is_stored(self, place: Sequence[int]) -> bool:
+        """Of a chunk that has read as 0, for a driver that does so with absent ones too."""
+        return True
+
     def lacks_all_of(self, box: Box) -> bool:
         """Whether no chunk under `box` is stored. Too many to look for count as there."""
         spans = covering(box, self.chunks)
@@ -68,11 +72,13 @@ class RemoteArray(Source):
         self, box: Box, places: Iterable[tuple[int, ...]]
     ) -> Iterator[tuple[Box, np.ndarray | None]]:
         """What each of these chunks has of `box`, with several requests under way."""
-        waiting: deque[tuple[Box, Any, Any]] = deque()
+        waiting: deque[tuple[tuple[int, ...], Box, Any, Any]] = deque()
 
         def oldest() -> tuple[Box, np.ndarray | None]:
-            within, ask, asked = waiting.popleft()
+            place, within, ask, asked = waiting.popleft()
             part = self._folder.connection.answer(ask, self._folder, asked)
+            if part is not None and not part.any() and not self.is_stored(place):
+                part = None
             if part is None and self._complete:
                 raise InputError(f"a chunk of {self.name} is lost", "upload the volume again")
             return within, part
@@ -82,7 +88,7 @@ class RemoteArray(Source):
             sides = zip(chunk, box, strict=True)
             part = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in sides)
             ask = partial(self._ask, part)
-            waiting.append((shared_part(box, chunk)[0], ask, ask()))
+            waiting.append((place, shared_part(box, chunk)[0], ask, ask()))
             if len(waiting) == _AT_ONCE:
                 yield oldest()
         while waiting:

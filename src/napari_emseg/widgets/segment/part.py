@@ -244,7 +244,8 @@ class BoxPanel(QWidget):
         drawn, layer, action = self._drawn, self._whole, getattr(event, "action", "")
         if drawn is None or layer is None or action not in ("added", "changed") or not drawn.data:
             return
-        corners = np.array([layer.world_to_data(drawn.data_to_world(at))[-2:] for at in drawn.data[-1]]) + 0.5  # fmt: skip
+        world = map(drawn.data_to_world, drawn.data[-1])
+        corners = np.array([layer.world_to_data((0, *at))[-2:] for at in world]) + 0.5
         low, high = corners.min(axis=0), corners.max(axis=0)
         if (box := self._box()) and action == "changed":
             first, end = box[0].start * self._factors[0], box[0].stop * self._factors[0]
