@@ -1,3 +1,4 @@
+from .cli.terminal import progress_bar
 from .core.errors import Cancelled, InputError, InputWarning
 from .core.progress import Report
 from .core.volume import Volume
@@ -34,6 +35,7 @@ __all__ = [
     "find_objects",
     "follow",
     "predict",
+    "progress_bar",
     "read_volume",
     "restore",
     "segment",

@@ -31,6 +31,7 @@ from napari_emseg.widgets.common.controls.basic import (
 )
 from napari_emseg.widgets.common.dock.handover import ShowProject, hand_over
 from napari_emseg.widgets.common.layers.volumes import find_derived, remove_layers, volume_of
+from napari_emseg.widgets.segment.part import AddressField, BoxPanel
 from napari_emseg.widgets.segment.prepare import Prepare
 from napari_emseg.widgets.segment.trial import FirstLook, TrialRun
 
@@ -61,6 +62,9 @@ class SegmentDock(ChainDock):
         form.addRow(mask.labelItem.widget(), mask.fieldItem.widget())
         elsewhere = ["threshold", *(option.name for option in EmisacOptions.describe())]
         self.add_options(classes, ["damage", "membranes"], elsewhere, form)
+        self.address, self.box = AddressField(self), BoxPanel(self)
+        self.inputs.insertRow(0, self.address)
+        self.inputs.addRow(self.box)
         self.prepare = Prepare(self, preparing)
         self.inputs.addRow(self.prepare)
         self.try_button = Action(
@@ -79,7 +83,11 @@ class SegmentDock(ChainDock):
 
     def refresh(self) -> None:
         super().refresh()
-        self.run_button.set_missing(self.missing((self.raw, NO_RAW)))
+        self.box.refresh()
+        missing = self.missing((self.raw, NO_RAW))
+        self.run_button.set_missing(self.box.missing if missing is None else missing)
+        if self.run_button.isEnabled() and self.box.is_wanted:
+            self.run_button.setText("Segment the box")
         self.try_button.setVisible(self.raw.layer is not None)
         self.try_button.set_missing(self.missing())
         self.by_blocks.setText(_LARGE * self._goes_by_blocks)
@@ -104,7 +112,7 @@ class SegmentDock(ChainDock):
 
     @property
     def _goes_by_blocks(self) -> bool:
-        if self.raw.layer is None:
+        if self.raw.layer is None or self.box.is_wanted or self.box.missing:
             return False
         method = {"method": self.options.fields["method"].value}
         return goes_by_blocks(
@@ -120,6 +128,9 @@ class SegmentDock(ChainDock):
             self.start(trial.segment, trial.show)
 
     def _run(self) -> None:
+        if self.box.is_wanted:
+            self.box.open(then=self._run)
+            return
         name = self._goes_by_blocks and saving.ask_where_to_keep_project(self)
         if name is None:
             return

@@ -80,9 +80,9 @@ class AddressField(Fold):
                 coarsest[..., (coarsest.shape[-3] - 1) // 2, :, :]
             return layer
 
-        self._dock.start(work, self._show)
+        self._dock.start(work, self._add_layer)
 
-    def _show(self, found: LayerData) -> None:
+    def _add_layer(self, found: LayerData) -> None:
         dock, layer = self._dock, Layer.create(*found)
         self.field.setText(without_credentials(self.field.text()))
         self.heading.setChecked(False)
@@ -134,7 +134,11 @@ class BoxPanel(QWidget):
     def refresh(self) -> None:
         """Follow the dock. After a box has been opened, another can be drawn."""
         dock, raw = self._dock, self._dock.raw.layer
-        kept = self._whole if self._whole in dock.viewer.layers else None
+        kept = (
+            self._whole
+            if self._whole in dock.viewer.layers and contents_under(self._whole)
+            else None
+        )
         if (layer := raw if contents_under(raw) else kept) is not self._whole:
             self._follow(layer)
         self.setVisible(layer is not None)

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from napari_emseg.core.arrays import load, load_labels
 from napari_emseg.core.blocks import Box, covering, grown, relative, scaled, shape_of
 from napari_emseg.core.errors import InputError
-from napari_emseg.core.lazy import LazyArray, samples_of
+from napari_emseg.core.lazy import Cropped, LazyArray, samples_of
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.volumes.kinds import looks_like_labels
@@ -106,11 +106,13 @@ def lacks_overview(layer: Layer) -> bool:
 def _unread(
     data: LazyArray, coarser: Sequence[LazyArray], dtype: DTypeLike, keywords: dict[str, Any]
 ) -> tuple[Any, dict[str, Any]]:
-    views = [FileView(data, dtype)]
+    levels = [data]
     for level in coarser:
-        if level.ndim == data.ndim and level.size < views[-1].size:  # as napari demands
-            views.append(FileView(level, dtype))
-    return views if len(views) > 1 else views[0], keywords | {"multiscale": len(views) > 1}
+        if level.ndim == data.ndim and level.size < levels[-1].size:  # as napari demands
+            levels.append(level)
+    if len(levels) == 1:
+        return FileView(data, dtype), keywords | {"multiscale": False}
+    return [_LevelView(level, dtype) for level in levels], keywords | {"multiscale": True}
 
 
 def _limits(data: LazyArray) -> tuple[float, float]:
@@ -127,11 +129,11 @@ class FileView(View):
 
     def __init__(self, stored: LazyArray, dtype: DTypeLike) -> None:
         super().__init__(stored.shape, dtype)
-        self._stored, self._kept = stored, _Kept(stored)
+        self._stored, self._kept = stored, _Kept(stored, dtype)
         self.contents: Contents | None = None
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return self._kept[key].astype(self.dtype, copy=False)
+        return self._kept[key]
 
     def __setitem__(self, key: Any, value: Any) -> None:
         raise InputError(
@@ -145,10 +147,21 @@ class FileView(View):
         return [self._stored]
 
     def __deepcopy__(self, memo: object) -> Any:
-        return FileView(self._stored, self.dtype)
+        return type(self)(self._stored, self.dtype)
 
     def snapshot(self) -> LazyArray:
         return self._stored
+
+
+class _LevelView(FileView):
+    """napari cuts out the view through all sections, and only then one. So a box stays unread."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, tuple) and all(
+            isinstance(k, slice) and k.step in (None, 1) for k in key
+        ):
+            return Cropped(self._kept, self._kept.bounds_of(key)[0])
+        return super().__getitem__(key)
 
 
 class _Stripes(LazyArray):
@@ -158,8 +171,8 @@ class _Stripes(LazyArray):
 
 
 class _Kept(LazyArray):
-    def __init__(self, stored: LazyArray) -> None:
-        super().__init__(stored.shape, stored.dtype)
+    def __init__(self, stored: LazyArray, dtype: DTypeLike) -> None:
+        super().__init__(stored.shape, dtype)
         self._stored, self._chunks = stored, chunks_of(stored)
         self._last: tuple[Box, np.ndarray] | None = None
 
@@ -169,9 +182,9 @@ class _Kept(LazyArray):
             whole = grown(scaled(covering(box, self._chunks), self._chunks), 0, self.shape)
             if math.prod(shape_of(whole)) * self.dtype.itemsize > _KEPT_BYTES:
                 require_memory(shape_of(box), self.dtype.itemsize, "showing")  # as in 3D
-                return self._stored.read(box)
+                return self._stored.read(box).astype(self.dtype, copy=False)
             last = self._last = whole, self._stored.read(whole)
-        return last[1][relative(box, last[0])].copy()
+        return last[1][relative(box, last[0])].astype(self.dtype)
 
 
 def _holds(outer: Box, inner: Box) -> bool:
