@@ -4,9 +4,10 @@ import dataclasses
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
-from napari.layers import Layer, Shapes
+from napari.layers import Image, Layer, Shapes
 from qtpy.QtWidgets import QLineEdit, QWidget
 
 from napari_emseg.core.blocks import Box, corner_of, moved, shape_of
@@ -44,6 +45,7 @@ from napari_emseg.widgets.common.layers.volumes import (
     place_of,
     remove_layers,
     tagged,
+    volume_of,
 )
 
 _FETCHED_AT_ONCE = 2**24
@@ -87,7 +89,7 @@ class AddressField(Fold):
         self.field.setText(without_credentials(self.field.text()))
         self.heading.setChecked(False)
         dock.viewer.add_layer(layer)
-        shape = layer.level_shapes[0][-3:]
+        shape = np.array(volume_of(layer).data.shape[-3:])
         go_to(dock.viewer, layer, (0, *((shape - 1) // 2).tolist()), 1.05 * max(shape[-2:]))
         if found[2] == "image":
             dock.raw.pick(layer)
@@ -153,18 +155,21 @@ class BoxPanel(QWidget):
         dock.settle_sizes(layer)
         part = within(self._contents, box)
         volume = with_voxel_size(part.volume, self._voxel_size)
-        metadata = part_of_file(layer, as_text(bounds_of(part)), self._level)
+        look: dict[str, Any] = {
+            "metadata": part_of_file(layer, as_text(bounds_of(part)), self._level)
+        }
+        if isinstance(layer, Image):
+            look["contrast_limits"] = layer.contrast_limits
 
         def work(progress: Progress) -> LayerData:
             progress(Report("Reading the box", 0.0))
             require_fetchable(part)
             read = _loaded(volume, progress)
-            return layer_data(read, f"{layer.name} box", labels=False, metadata=metadata)
+            return layer_data(read, f"{layer.name} box", labels=False, **look)
 
         def show(found: LayerData) -> None:
             self._remove_drawing()
             opened = dock.viewer.add_layer(Layer.create(*found))
-            opened.contrast_limits = layer.contrast_limits
             shape = volume.data.shape[-3:]
             go_to(dock.viewer, opened, (0, *(n // 2 for n in shape)), round(1.3 * max(shape[1:])))
             dock.raw.pick(opened)
@@ -186,7 +191,7 @@ class BoxPanel(QWidget):
         assert contents is not None
         if (size := place_of(self._whole).voxel_size) == contents.volume.voxel_size:
             return self._contents.volume.voxel_size
-        return size and tuple((size * self._factors).tolist())
+        return size and tuple(np.multiply(size, self._factors).tolist())
 
     @property
     def _factors(self) -> np.ndarray:
@@ -259,7 +264,9 @@ class BoxPanel(QWidget):
                 width, *np.multiply((_FEWEST_SECTIONS, _MOST_SECTIONS), self._factors[0])
             )
             z = layer.world_to_data(self._dock.viewer.dims.point)[-3]
-            first = np.clip(round(z - depth / 2), 0, max(layer.level_shapes[0][-3] - depth, 0))
+            first = np.clip(
+                round(z - depth / 2), 0, max(volume_of(layer).data.shape[-3] - depth, 0)
+            )
             end = first + depth
         self._set(np.r_[first, low], np.r_[end, high])
         if len(drawn.data) > 1:
@@ -282,7 +289,9 @@ class BoxPanel(QWidget):
         if box := self._box():
             text = f"{describe(shape_of(box))} voxels"
             if size := self._voxel_size:
-                text += f", {describe(np.round(np.multiply(shape_of(box), size) / 1e3, 1))} µm"
+                text += (
+                    f", {describe(np.round(np.multiply(shape_of(box), size) / 1e3, 1).tolist())} µm"
+                )
         elif self.field.text().count(":") >= 3:
             try:
                 voxels_in(self._contents, self.field.text())
