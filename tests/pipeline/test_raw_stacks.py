@@ -49,6 +49,11 @@ def test_stripes_in_any_direction_are_removed(raw, degrees, said):
     assert error(run.image, raw[:DEPTH]) < 0.65 * error(stack, raw[:DEPTH])
 
 
+def test_each_section_may_have_its_own_direction(raw):
+    stack = np.stack([striped(raw[:6], 9 * z - 20, 1)[z] for z in range(6)])
+    assert error(prepared(stack)[0].image, raw[:6]) < 0.65 * error(stack, raw[:6])
+
+
 def test_a_section_with_no_stripes_hardly_changes(raw):
     image = standardise(raw[:4])
     assert error(without_stripes(image, np.ones(image.shape, bool), 0), image) < 0.15

@@ -8,9 +8,12 @@ from scipy import fft, ndimage
 
 from napari_emseg.restoration.tissue import without_background
 
+ANY_ANGLE = np.inf
+"""Each section has its own, as after they were turned to align them."""
 _SHORTEST_SIDE = 48
 _ANGLES = np.arange(-90, 90, 0.25)
 _LEAST_PEAK, _MOST_DIRECTIONS, _APART = 1.3, 2, 4
+_LEAST_OWN_PEAK, _SAME_ANGLE = 2.0, 0.7
 _BANDS = ((0.7, 3), (3, 12))
 _LEAST_ALONG_AXIS, _LEAST_ASLANT, _CHANCE = 0.3, 0.5, 3.0
 _WIDEST_SOUGHT, _WIDEST, _STRETCH, _DECOY, _FEWEST_PIXELS = 65, 255, 100, 20, 8
@@ -47,11 +50,17 @@ def stripe_angles(sample: np.ndarray, tissue: np.ndarray) -> list[float]:
         return []
     detail = without_background(sample, tissue, _WIDEST_SOUGHT)
     peaks, found = _spectral_lines(detail), []
+    if peaks.max() >= _LEAST_PEAK:
+        own = [_own_angle(*pair) for pair in zip(detail, tissue, strict=True)]
+        angles = np.array([angle for angle in own if angle is not None])
+        apart = _between(angles, _ANGLES[peaks.argmax()]) > _SAME_ANGLE
+        if len(angles) > len(own) / 2 and apart.sum() >= 2:
+            return [ANY_ANGLE] * _MOST_DIRECTIONS
     for _ in range(_MOST_DIRECTIONS):
         angle = float(_ANGLES[peaks.argmax()])
         if peaks.max() < _LEAST_PEAK:
             break
-        peaks[np.abs((_ANGLES - angle + 90) % 180 - 90) < _APART] = 0
+        peaks[_between(_ANGLES, angle) < _APART] = 0
         axis = 90.0 * round(angle / 90)
         if abs(np.radians(angle - axis)) * min(sample.shape[1:]) < 1.5:
             angle = abs(axis)
@@ -66,6 +75,13 @@ def without_stripes(sections: np.ndarray, tissue: np.ndarray, angle: float) -> n
     Tissue has a share in those means too. It has as much in the means along other directions, so a
     Wiener filter can leave that share in, and a section with no stripes hardly changes.
     """
+    if angle == ANY_ANGLE:
+        result = sections.astype(np.float32)
+        for section, within in zip(result[:, None], tissue[:, None], strict=True):
+            detail = without_background(section, within, _WIDEST_SOUGHT)
+            if (its := _own_angle(detail[0], within[0])) is not None:
+                section[:] = without_stripes(section, within, its)
+        return result
     shape = sections.shape[1:]
     length = np.abs([np.cos(np.radians(angle)), np.sin(np.radians(angle))]) @ shape
     count = max(round(length / _STRETCH), 1)
@@ -89,6 +105,19 @@ def without_stripes(sections: np.ndarray, tissue: np.ndarray, angle: float) -> n
         stripes = fft.idct(stripes, axis=0, norm="ortho")
         section -= (1 - share) * stripes[before, own.line] + share * stripes[after, own.line]
     return result
+
+
+def _own_angle(detail: np.ndarray, tissue: np.ndarray) -> float | None:
+    """That of one section's stripes, if it plainly has some."""
+    peaks = _spectral_lines(detail[None])
+    angle = float(_ANGLES[peaks.argmax()])
+    if peaks.max() < _LEAST_OWN_PEAK:
+        return None
+    return angle if _agreement(detail[None], tissue[None], angle) > _LEAST_ALONG_AXIS else None
+
+
+def _between(angles: np.ndarray, other: float) -> np.ndarray:
+    return np.abs((angles - other + 90) % 180 - 90)
 
 
 def _transformed(table: np.ndarray, size: int) -> np.ndarray:

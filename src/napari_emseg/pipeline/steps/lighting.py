@@ -16,7 +16,7 @@ from napari_emseg.pipeline.blockwise.task_maps import task_progress
 from napari_emseg.pipeline.damage import Tissue, listed, spread_sample
 from napari_emseg.pipeline.executor import Arrays, BlockExecutor
 from napari_emseg.restoration.shading import Flattened, Shading
-from napari_emseg.restoration.stripes import stripe_angles, without_stripes
+from napari_emseg.restoration.stripes import ANY_ANGLE, stripe_angles, without_stripes
 
 _STAGE = "Removing stripes"
 _TILE, _HALO, _CHUNKS = (8, 1024, 1024), (0, 128, 128), (8, 256, 256)
@@ -35,7 +35,7 @@ def evenly_lit(
     shading = Shading.found_in(sample, within, image.scaled, image.shape[1:])
     even = image if shading is None else Flattened(image, shading)
     angles = stripe_angles(*spread_sample(even, tissue, _SAMPLE_SIDE))
-    found = ["uneven light"] * (shading is not None) + list(map(_named, angles))
+    found = ["uneven light"] * (shading is not None) + list(map(_named, dict.fromkeys(angles)))
     if not found:
         return None
     notify(
@@ -52,7 +52,7 @@ def evenly_lit(
 
 
 def _named(angle: float) -> str:
-    names = {0.0: "curtaining (stripes along y)", 90.0: "stripes along x"}
+    names = {0.0: "curtaining (stripes along y)", 90.0: "stripes along x", ANY_ANGLE: "stripes"}
     return names.get(angle, f"stripes at {angle:.0f} degrees to y")
 
 

@@ -102,7 +102,7 @@ class Prepare(Fold):
         self.run_button.set_missing(missing)
         is_aligned = self.original is not None and self.original in self._transforms
         if missing is None and (is_aligned or getattr(self.original, "rgb", False)):
-            missing = "aligned already" if is_aligned else "needs a grey stack"
+            missing = "done" if is_aligned else "needs a grey stack"
         self.align_button.set_missing(missing)
         made = self.restored or (self.original if is_aligned else None)
         self.save_button.setVisible(made is not None)
