@@ -84,7 +84,7 @@ def taught_by(
     return train(
         job.raw,
         classes=lesson,
-        class_names=(f"not {name}"[:60], name),
+        class_names=("other" if name.casefold() == "background" else "background", name),
         mask=job.mask,
         progress=as_part(progress, LEARNING, 0, 1, notices=False),
         label_check="skip",

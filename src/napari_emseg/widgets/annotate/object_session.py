@@ -71,6 +71,7 @@ class ObjectSession(QObject):
         self.view = ObjectView(objects.labels, ndim)
         self._filled = _ChosenView(objects.labels.shape, ndim)
         self._listening: Labels | None = None
+        self._close_up: bool | None = None
 
     @property
     def layer(self) -> Labels | None:
@@ -90,11 +91,13 @@ class ObjectSession(QObject):
             fill = DirectLabelColormap(color_dict={0: "transparent", None: "yellow", 1: "yellow"})
             show_derived(viewer, raw, ROLES[0], self._filled, Labels, opacity=0.2, colormap=fill)
             layer = show_derived(viewer, raw, ROLES[1], self.view, Labels, opacity=1)
-            layer.colormap, layer.contour = SectionColours().colormap(), _CONTOUR
+            layer.colormap, self._close_up = SectionColours().colormap(), None
             layer.editable, layer.brush_size = True, _BRUSH
             self.close()
             self._listening = layer
             layer.events.paint.connect(self._end_stroke)
+            viewer.scene.camera.events.zoom.connect(self._follow_zoom)
+            self._follow_zoom()
         for one in self.layers:
             if not one.visible:
                 one.visible = True
@@ -105,6 +108,7 @@ class ObjectSession(QObject):
         """The layer stays, and can no longer be painted."""
         if self._listening is not None:
             self._listening.events.paint.disconnect(self._end_stroke)
+            self.viewer.scene.camera.events.zoom.disconnect(self._follow_zoom)
             self._listening.editable, self._listening = False, None
 
     def replace(self, objects: CorrectedObjects) -> None:
@@ -140,6 +144,13 @@ class ObjectSession(QObject):
         span = max(_NARROWEST_VIEW_NM / nm, _WIDTHS_IN_VIEW * side)
         go_to(self.viewer, self.show(), row.place, round(span))
         self.choose(id)
+
+    def _follow_zoom(self, _: object = None) -> None:
+        """Outlines leave the texture to be judged, but from afar they are too thin to see."""
+        close_up = bool(self.viewer.scene.camera.zoom * self.raw.scale[-1] * _CONTOUR >= 1.5)
+        if close_up != self._close_up and (layer := self.layer):
+            self._close_up = close_up
+            layer.contour, layer.opacity = (_CONTOUR, 1.0) if close_up else (0, 0.6)
 
     def _end_stroke(self, _: object) -> None:
         assert self._listening is not None

@@ -60,7 +60,7 @@ class ObjectTools(QWidget):
         self.clicker.changed.connect(self.refresh)
         self.clicker.failed.connect(partial(self.use, ""))
         self.next_button = Action(
-            "Check the next", "Go to the most doubtful object that is not checked.", self._go_on
+            "Check next", "Go to the most doubtful object that is not checked.", self._go_on
         )
         self.accept_button = Action(
             "Accept", "The yellow object is right, in all its sections.", partial(self._judge, True)
@@ -82,6 +82,8 @@ class ObjectTools(QWidget):
         keys |= {"C": self.carry_button, "Ctrl+Z": self.undo_button, "Ctrl+Y": self.redo_button}
         for key, button in keys.items():
             tab.add_key(dock, key, button)
+        for key, button in (keys | {TOOLS[name][0]: x for name, x in self.tools.items()}).items():
+            button.setText(button.text() + f" ({key})" * (len(key) == 1))
         tab.add_key(dock, "Ctrl+Shift+Z", self.redo_button.click)
         tab.add_key(dock, "Esc", self._let_go)
         self.outline_by = Choice("Segment Anything suits organelles, and membranes whole cells.")
@@ -129,6 +131,11 @@ class ObjectTools(QWidget):
         self.setEnabled(session is not None and self._dock.voxel_size.usable)
         for name, button in self.tools.items():
             button.setChecked(name == self.tool)
+        for widget in self._for_objects:
+            widget.setVisible(bool(session and session.objects.rows))
+        history = session and session.objects.history
+        self._history_row.setVisible(bool(history and (history.done or history.undone)))
+        self._method_row.setVisible(self.tool == "Outline")
         if session is None:
             self.hint.setText("")
             return
@@ -369,11 +376,18 @@ class ObjectTools(QWidget):
             dots.data, dots.size = np.array(voxels)[:, -dots.ndim :], size
 
     def _lay_out(self) -> None:
-        form, tools = form_on(self), self.tools
-        form.addRow(row(self.next_button, self.accept_button, self.reject_button))
-        form.addRow(row(tools["Merge"], tools["Split"], tools["Brush"], tools["Erase"]))
-        form.addRow(row(tools["Outline"], self.carry_button, self.undo_button, self.redo_button))
-        form.addRow("Outline by", self.outline_by)
+        form, tools, self._method_row = form_on(self), self.tools, QWidget()
+        self._for_objects = (
+            row(self.next_button, self.accept_button, self.reject_button),
+            row(tools["Merge"], tools["Split"], tools["Erase"]),
+            self.carry_button,
+        )
+        self._history_row = row(self.undo_button, self.redo_button)
+        form_on(self._method_row).addRow("Outline by", self.outline_by)
+        drawing = row(tools["Outline"], self.carry_button, tools["Brush"])
+        for widget in (*self._for_objects[:2], drawing, self._history_row, self._method_row):
+            form.addRow(widget)
+        form.addRow(self.hint)
 
 
 def _about(session: ObjectSession) -> str:

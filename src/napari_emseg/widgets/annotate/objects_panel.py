@@ -37,6 +37,7 @@ from napari_emseg.widgets.common.controls.basic import (
     Choice,
     MessageLabel,
     Text,
+    column,
     form_on,
     row,
 )
@@ -46,7 +47,7 @@ from napari_emseg.widgets.common.dock.jobs import Runner
 from napari_emseg.widgets.common.layers.colours import prepare_colours
 from napari_emseg.widgets.common.layers.volumes import place_of, remove_layers, volume_of
 
-_INVITATION = "Find them in the whole stack, or outline them one by one."
+_INVITATION = "Or outline them one by one:"
 _ANOTHER = "Another class…"
 _SETTLE_MS = 100
 
@@ -264,6 +265,7 @@ class ObjectsPanel(Tab):
                 self._found = found
                 self._update()
 
+        self.tools.setFocus()  # or it would fall to a field, which takes the keys
         dock.start(work, take)
 
     def _choose(self, name: str, *_: object) -> None:
@@ -298,6 +300,7 @@ class ObjectsPanel(Tab):
         dock, session, found = self._dock, self.session, self._found
         rows = session.objects.rows if session else {}
         self._thresholds.setVisible(found is not None)
+        self._ends.setVisible(bool(rows or found))
         self._folded.setVisible(not self.isHidden())
         self._settings_of_found.setVisible(found is not None)
         self.model_button.setVisible(bool(found and found.taught))
@@ -314,8 +317,8 @@ class ObjectsPanel(Tab):
         if found is None:
             counted = f"{count:,} checked object{'s' * (count != 1)}" if rows else _INVITATION
         self.count.setText("Counting…" if found and self.busy else counted)
-        outdated = found is not None and found.settings[0] is not dock.own_model
-        self.note.setText("The model has changed; find the objects again to use it." * outdated)
+        outdated = bool(found and dock.raw.layer and found.settings != self._settings())
+        self.note.setText("The model or a setting has changed, so find them again." * outdated)
         unready = "" if dock.runner.busy or self.busy or not (rows or found) else None
         for button in (self.save_button, self.table_button):
             button.set_missing(unready)
@@ -361,15 +364,14 @@ class ObjectsPanel(Tab):
         for name, field in self.options.fields.items():
             field.native.setKeyboardTracking(False)
             field.changed.connect(partial(self._choose, name))
+            field.native.lineEdit().returnPressed.connect(self.tools.setFocus)
         self.options.fields["min_width"].native.setSingleStep(10)
         form, folded = form_on(self), form_on(self._folded)
         form.addRow("Class", self.class_choice)
-        ends = row(self.save_button, self.table_button), self.project_button
-        # The texts come last, so that their growing moves no button under the mouse.
-        for widget in (self.find_button, self._thresholds, self.count, self.tools, *ends):
+        self._ends = column(row(self.save_button, self.table_button), self.project_button)
+        for widget in (self.find_button, self._thresholds, self.count, self.tools, self._ends):
             form.addRow(widget)
-        for widget in (self.tools.hint, self.note):
-            form.addRow(widget)
+        form.addRow(self.note)
         for widget in (self._settings_of_found, self.learning, self.model_button):
             folded.addRow(widget)
         self._dock.folded.addRow(self._folded)
