@@ -13,7 +13,7 @@ from loopback import serving
 
 from napari_emseg import InputError, InputWarning, Volume, read_volume, write_volume
 from napari_emseg.io.volumes import addresses
-from napari_emseg.io.volumes.addresses import located
+from napari_emseg.io.volumes.addresses import located, without_credentials
 
 VOXELS = np.random.default_rng(0).integers(1, 255, (24, 40, 56), np.uint8)
 SHARDS = {"@type": "neuroglancer_uint64_sharded_v1", "hash": "murmurhash3_x86_128"}
@@ -153,12 +153,27 @@ def test_a_bucket_is_plain_https_with_no_lookup_of_credentials(name, host, path)
         ("{}/a.zip|zip:|zarr3:", "kind that cannot be read"),
         ('{}/#!{{"layers":[]}}', "link to a view"),
         ("http://", "no valid address"),
+        ("http://ann:pass/word@127.0.0.1/a", "no valid address"),
     ],
 )
 def test_other_addresses_are_refused_unasked(server, name, cause):
     with pytest.raises(InputError, match=cause):
         read_volume(name.format(server.url))
     assert not server.asked
+
+
+@pytest.mark.parametrize(
+    ("given", "shown"),
+    [
+        ("https://ann:p@ss@h/a?sig=x", "https://h/a"),
+        ("https://h:80/a@1?id=ann@lab&sig=x", "https://h:80/a@1"),
+        ("n5://https://ann:p?s/s@h/a", "n5://https://h/a"),
+        ("https:/ann:pass@h/a is no file", "https:/h/a is no file"),
+        ("what?.h5 is no file", "what?.h5 is no file"),
+    ],
+)
+def test_credentials_are_cut_out_of_any_text(given, shown):
+    assert without_credentials(given) == shown
 
 
 def test_what_is_no_volume_is_named(server, tmp_path):
@@ -234,6 +249,14 @@ def test_absent_chunks(server, tmp_path, sharding):
         assert np.array_equal(read_volume(f"{server.url}/a").data, voxels)
     with pytest.raises(InputError, match=r"no chunk .* in 100:108,200:240,300:356"):
         read_volume(f"{server.url}/a", box=":108,:,:")
+
+
+@pytest.mark.parametrize("shards", [None, (24, 32, 32)])
+def test_absent_chunks_of_zarr_read_as_its_fill_value(server, tmp_path, shards):
+    voxels = np.where(np.arange(24)[:, None, None] < 8, 9, VOXELS)
+    zarr.create_array(tmp_path / "a", data=voxels, chunks=(8, 16, 16), shards=shards, fill_value=9)
+    with pytest.warns(InputWarning, match="lacks some chunks"):
+        assert np.array_equal(read_volume(f"{server.url}/a").data, voxels)
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,9 @@ _PARTS = re.compile(
 )
 _METADATA = ("info", "zarr.json", ".zarray", ".zattrs", ".zgroup", "attributes.json")
 _STORES = (".zarr", ".n5")
-_IN_TEXT = re.compile(r"(\b(?:https?|gs|s3):[/\\]+)(?:\S*@)?([^\s?#]*)(?:[?#]\S*)?", re.I)
+_LOGIN = r"[^\s/?#]*@|[^\s/?#:]*:(?!\d+(?:[/?#]|\s|$))\S*?@"
+"""Also one whose password has a bare / ? or #, unless that looks like a port."""
+_IN_TEXT = re.compile(rf"(\b(?:https?|gs|s3):[/\\]+)(?:{_LOGIN})?([^\s?#]*)(?:[?#]\S*)?", re.I)
 
 
 def is_address(name: object) -> bool:
@@ -207,7 +209,6 @@ def located(name: str) -> Folder:
     """What an address stands for, in any of neuroglancer's spellings. Nothing is contacted."""
     parts = _PARTS.fullmatch(name.strip())
     assert parts is not None
-    shown = without_credentials(parts[1]) if _IN_TEXT.search(parts[1]) else "the address"
     if (parts[3] or "").startswith(("#!", "#%21")):
         raise InputError(
             "that is a link to a view in neuroglancer", "give the address in a layer's Source tab"
@@ -221,14 +222,13 @@ def located(name: str) -> Folder:
         return Path(url2pathname(url.path), parts[2] or "")
     if url.scheme not in ("http", "https", *_BUCKETS) or "|" in url.path:
         raise InputError(
-            f"{shown} is of a kind that cannot be read",
+            "that address is of a kind that cannot be read",
             "give an https://, gs:// or s3:// address of precomputed, zarr or N5",
         )
     login, _, host = url.netloc.rpartition("@")
-    # A password with a bare / or ? in it would otherwise be taken for the host, and be sent there.
-    if not url.hostname or (not login and re.match(r"[^/@]*:[^@]*@", parts[1].partition("://")[2])):
+    if not url.hostname:
         raise InputError(
-            f"{shown} is no valid address", "check it, and write / ? # in a password as %2F %3F %23"
+            "that is no valid address", "check it, and write / ? # in a password as %2F %3F %23"
         )
     in_store = re.sub(r"(\.zarr|\.n5)/?:", r"\1/", unquote(url.path), count=1, flags=re.I)
     path = PurePosixPath("/", in_store.lstrip("/"), unquote(parts[2] or "").lstrip("/"))
