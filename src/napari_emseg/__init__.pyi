@@ -6,6 +6,8 @@ from .io.volumes.access import read_volume, write_volume
 from .measure.run_length import SkeletonScores
 from .measure.scores import Scores
 from .model.model import Model
+from .painting.clicks.points import outline
+from .painting.export import export_annotations
 from .pipeline.apply import predict, segment
 from .pipeline.evaluation import evaluate
 from .pipeline.finding import find_objects
@@ -32,8 +34,10 @@ __all__ = [
     "Volume",
     "align",
     "evaluate",
+    "export_annotations",
     "find_objects",
     "follow",
+    "outline",
     "predict",
     "progress_bar",
     "read_volume",
