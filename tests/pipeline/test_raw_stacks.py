@@ -54,6 +54,12 @@ def test_each_section_may_have_its_own_direction(raw):
     assert error(prepared(stack)[0].image, raw[:6]) < 0.65 * error(stack, raw[:6])
 
 
+def test_deep_scan_lines_are_not_taken_for_a_lost_section(raw):
+    stack = raw[:6].astype(float)
+    stack[3] += np.random.default_rng(0).normal(0, 3 * raw.std(), (raw.shape[1], 1))
+    assert "no tissue" not in prepared(stack)[1]
+
+
 def test_a_section_with_no_stripes_hardly_changes(raw):
     image = standardise(raw[:4])
     assert error(without_stripes(image, np.ones(image.shape, bool), 0), image) < 0.15

@@ -63,9 +63,11 @@ def texture_of(section: np.ndarray, tissue: np.ndarray) -> Texture:
     """Measured down the columns, as a scanning beam smears its noise along the rows."""
     rows = np.arange(0, len(section) - _FAR, len(section) // _ROWS_MEASURED + 1)
     valid = tissue[rows] & tissue[rows + 1] & tissue[rows + _FAR]
-    own = section[rows][valid].astype(np.float64)
-    near, far = (section[rows + step][valid] - own for step in (1, _FAR))
-    return Texture(len(own), int(np.count_nonzero(near == 0)), near @ near, far @ far)
+    own, counts = section[rows].astype(np.float64), valid.sum(axis=1, keepdims=True).clip(1)
+    steps = np.stack([(section[rows + step] - own) * valid for step in (1, _FAR)])
+    # What a whole row shares is a scan line, and would pass for noise.
+    near, far = (steps - steps.sum(axis=2, keepdims=True) / counts)[:, valid]
+    return Texture(len(near), int(np.count_nonzero(steps[0, valid] == 0)), near @ near, far @ far)
 
 
 def is_drawing(textures: np.ndarray) -> bool:
