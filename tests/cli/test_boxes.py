@@ -37,13 +37,15 @@ def test_every_command_that_reads_a_volume_takes_a_box():
     commands = build_parser()._subparsers._group_actions[0].choices
     for name, parser in commands.items():
         helped = parser.format_help()
-        reads = any(word in parser.format_usage() for word in ("RAW", "SEG", "VOLUME", " IN "))
+        reads = "--axes" in helped or "RAW" in parser.format_usage()
         assert not reads or ("--box" in helped and "--level" in helped), name
 
 
 def test_a_box_keeps_its_place_through_a_project_and_no_credential(server, tmp_path, capsys, raw):
     name = "precomputed://" + server.url.replace("//", "//ann:hunter2@") + "/raw.precomputed?s3cret"
     assert main(["segment", name, "--box", BOX, "-o", "a.emseg"]) == 0
+    said = capsys.readouterr()
+    assert "Fetching the raw volume: 0%" in said.err
     server.asked.clear()
     assert main(["export", "a.emseg", "-o", "out.precomputed"]) == 0
     assert main(["export", "a.emseg", "-o", "out.h5"]) == 0
@@ -57,7 +59,7 @@ def test_a_box_keeps_its_place_through_a_project_and_no_credential(server, tmp_p
     assert main(["convert", name, "c.zarr", "--box", BOX]) == 0
     assert np.array_equal(read_volume("c.zarr", box=BOX).data, raw[PART])
     kept = [file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()]
-    for text in ("".join(capsys.readouterr()).encode(), *kept):
+    for text in ("".join((*said, *capsys.readouterr())).encode(), *kept):
         assert b"hunter2" not in text
         assert b"s3cret" not in text
 

@@ -143,7 +143,7 @@ def add(arguments: Namespace) -> None:
             project.add_synapses(arguments.synapses, progress=progress, **reading)
             held = f"{len(project.synapses):,} synapses"
         else:
-            ids = napari_emseg.read_volume(arguments.objects, axes=arguments.axes, lazy=True)
+            ids = read(arguments.objects, arguments, lazy=True)
             project.add_objects(ids, arguments.class_name, progress=progress)
             held = ", ".join(f"{n:,} objects of {name}" for name, n in project.objects.items())
     print(f"{arguments.project} now has {held}")

@@ -278,7 +278,7 @@ def build_parser() -> argparse.ArgumentParser:
         default="mitochondrion",
         help="What the objects are. By default, mitochondrion.",
     )
-    add.add_argument("--axes", help=_AXES)
+    _add_reading(add)
     _add_options(add, [SynapseOptions])
 
     combine = commands.add_parser(

@@ -17,9 +17,9 @@ from napari_emseg.io.volumes.addresses import is_address
 from napari_emseg.io.volumes.boxes import as_text, at_level, bounds_of, matching, voxels_in, within
 from napari_emseg.io.volumes.stored import Contents
 
-_FIRST = ("raw", "volume", "input")
+_FIRST = ("raw", "volume", "input", "objects")
 _COMPARED = ("segmentation", "truth")
-_COVERING_A_PART = ("labels", "neurons", "classes", "skeletons", *_COMPARED)
+_COVERING_A_PART = ("project", "labels", "neurons", "classes", "skeletons", *_COMPARED)
 """A command reads no more of its main volume than these cover."""
 
 

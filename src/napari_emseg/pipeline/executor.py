@@ -11,6 +11,8 @@ from napari_emseg.core.arrays import checked_ids, dense_ids, load
 from napari_emseg.core.blocks import Block, Box, whole
 from napari_emseg.core.lazy import Array, WritableArray
 from napari_emseg.core.progress import Progress, TaskMap, one_by_one
+from napari_emseg.io.volumes.remote import is_remote
+from napari_emseg.io.volumes.streaming import read_reporting
 from napari_emseg.pipeline.blockwise.task_maps import tasks_report_to
 
 Arrays = Sequence[np.ndarray]
@@ -157,6 +159,8 @@ class InMemory(BlockExecutor):
         survey: Survey | None = None,
         chunks: Sequence[int] | None = None,
     ) -> Staged:
+        if is_remote(data):
+            data = read_reporting(data, f"Fetching {name}", self.progress)
         values, box = load(data, name), whole(data.shape)
         return Staged(values, [box], [survey and survey(values, box)])
 

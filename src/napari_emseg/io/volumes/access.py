@@ -21,7 +21,7 @@ from napari_emseg.io.volumes.boxes import GivenBox, as_text, at_level, bounds_of
 from napari_emseg.io.volumes.registry import Name as Name
 from napari_emseg.io.volumes.registry import input_named, output_named
 from napari_emseg.io.volumes.registry import split_name as split_name
-from napari_emseg.io.volumes.remote import RemoteArray
+from napari_emseg.io.volumes.remote import RemoteArray, is_remote
 from napari_emseg.io.volumes.stored import Contents
 from napari_emseg.io.volumes.streaming import Writing
 
@@ -82,7 +82,7 @@ def is_too_large_to_fetch(contents: Contents) -> bool:
     """Whether it is the whole of a large dataset at an address."""
     data = contents.levels[0]
     is_large = math.prod(data.shape[-3:]) > _MOST_FETCHED
-    return is_large and isinstance(data.source, RemoteArray) and not contents.is_part
+    return is_large and is_remote(data) and not contents.is_part
 
 
 def require_fetchable(contents: Contents, *, with_memory: bool = False) -> None:

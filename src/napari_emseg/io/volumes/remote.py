@@ -17,6 +17,7 @@ from napari_emseg.io.files.origins import Origin
 from napari_emseg.io.volumes.absent_chunks import chunks_under
 from napari_emseg.io.volumes.addresses import Address
 from napari_emseg.io.volumes.sources import Source
+from napari_emseg.io.volumes.stored import StoredArray
 from napari_emseg.io.volumes.tensorstores import library
 
 _AT_ONCE, _MOST_SOUGHT = 16, 2**14
@@ -114,3 +115,8 @@ class RemoteArray(Source):
                 # N5 and precomputed list x first.
                 self._opened = server.context, store if "zarr" in self._spec["driver"] else store.T
             return self._opened[1]
+
+
+def is_remote(data: object) -> bool:
+    """Whether reading an array means fetching it."""
+    return isinstance(data, StoredArray) and isinstance(data.source, RemoteArray)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.core.blocks import Box, blocks, corner_of, moved, shape_of
-from napari_emseg.core.progress import Progress, Report, TaskMap
+from napari_emseg.core.progress import Progress, Report, TaskMap, reported
 from napari_emseg.core.volume import Volume
 
 WRITING = "Writing"
@@ -80,6 +80,14 @@ def boxes_of(data: Any, unit: Sequence[int] | None = None, most_bytes: int = 0) 
         while sides()[axis] < data.shape[axis] and math.prod(sides()) * 8 <= most:
             counts[axis] *= 2
     return [block.core for block in blocks(data.shape, sides(), (0,) * len(counts))]
+
+
+def read_reporting(data: Any, stage: str, progress: Progress) -> np.ndarray:
+    """All of an array that may be slow to come, in parts between which a job can be cancelled."""
+    values = np.empty(data.shape, native_type(data))
+    for box in reported(boxes_of(data, None, BOX_BYTES // 4), stage, progress):
+        values[box] = data[box]
+    return values
 
 
 def planes_of(data: Any, scratch: Path, progress: Progress) -> Iterator[np.ndarray]:

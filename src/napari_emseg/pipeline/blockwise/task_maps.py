@@ -12,7 +12,7 @@ from napari_emseg.core.lazy import Cropped
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.placement import Padded
 from napari_emseg.core.progress import Progress, Report, TaskMap, silent
-from napari_emseg.io.volumes.remote import RemoteArray
+from napari_emseg.io.volumes.remote import is_remote
 from napari_emseg.io.volumes.stored import StoredArray
 from napari_emseg.pipeline.blockwise.scale import Scale
 
@@ -84,4 +84,4 @@ def readable_by_workers(data: object) -> bool:
     if isinstance(data, zarr.Array):
         return isinstance(data.store, zarr.storage.LocalStore) and data.store.root.is_absolute()
     # An address stays here, as its credentials must not travel to a scheduler.
-    return isinstance(data, StoredArray) and not isinstance(data.source, RemoteArray)
+    return isinstance(data, StoredArray) and not is_remote(data)

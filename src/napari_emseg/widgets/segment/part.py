@@ -1,7 +1,6 @@
 """Opening an address, and taking a box out of a volume that is too large to read."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -13,13 +12,13 @@ from qtpy.QtWidgets import QLineEdit, QWidget
 from napari_emseg.core.blocks import Box, corner_of, moved, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.placement import with_voxel_size
-from napari_emseg.core.progress import Progress, Report, notify, pass_on, reported
-from napari_emseg.core.volume import Volume, VoxelSize, describe
+from napari_emseg.core.progress import Progress, Report, notify, pass_on
+from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.io.volumes.access import is_too_large_to_fetch, open_contents, require_fetchable
 from napari_emseg.io.volumes.addresses import is_address, without_credentials
 from napari_emseg.io.volumes.boxes import as_text, at_level, bounds_of, voxels_in, within
 from napari_emseg.io.volumes.stored import Contents
-from napari_emseg.io.volumes.streaming import boxes_of
+from napari_emseg.io.volumes.streaming import read_reporting
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 from napari_emseg.widgets.common.controls.basic import (
     ORANGE,
@@ -48,7 +47,6 @@ from napari_emseg.widgets.common.layers.volumes import (
     volume_of,
 )
 
-_FETCHED_AT_ONCE = 2**24
 _FEWEST_SECTIONS, _MOST_SECTIONS = 8, 128
 _HOW_TO_DRAW = "Drag a rectangle over the tissue. The box reaches to both sides of this section."
 _STRIPES = "the volume has no level that is coarse enough for a view from afar"
@@ -80,6 +78,8 @@ class AddressField(Fold):
                 # Fetched here, the first view does not hold up the window, nor fail in it.
                 coarsest = layer[0][-1] if isinstance(layer[0], list) else layer[0]
                 coarsest[..., (coarsest.shape[-3] - 1) // 2, :, :]
+            if lacks_overview(layer):
+                notify(progress, _STRIPES, "zoom in until the stripes give way")
             return layer
 
         self._dock.start(work, self._add_layer)
@@ -93,8 +93,6 @@ class AddressField(Fold):
         go_to(dock.viewer, layer, (0, *((shape - 1) // 2).tolist()), 1.05 * max(shape[-2:]))
         if found[2] == "image":
             dock.raw.pick(layer)
-        if lacks_overview(layer):
-            notify(dock.show_notice, _STRIPES, "zoom in until the stripes give way")
 
 
 class BoxPanel(QWidget):
@@ -164,7 +162,10 @@ class BoxPanel(QWidget):
         def work(progress: Progress) -> LayerData:
             progress(Report("Reading the box", 0.0))
             require_fetchable(part)
-            read = _loaded(volume, progress)
+            data = volume.data  # a larger box stays unread, and is segmented by blocks
+            if data.size * data.dtype.itemsize <= LOADED_BYTES:
+                data = read_reporting(data, "Reading the box", progress)
+            read = dataclasses.replace(volume, data=data)
             return layer_data(read, f"{layer.name} box", labels=False, **look)
 
         def show(found: LayerData) -> None:
@@ -246,7 +247,7 @@ class BoxPanel(QWidget):
         self._dock.raw.pick(self._whole)
         viewer.layers.selection.active = drawn = self._drawing()
         drawn.mode = "add_rectangle"
-        self._dock.status.setText(_HOW_TO_DRAW)
+        self.size_note.setText(_HOW_TO_DRAW)
 
     def _follow_drawing(self, event: object) -> None:
         """The sections are those around the one on screen, as deep as the rectangle is wide."""
@@ -272,7 +273,6 @@ class BoxPanel(QWidget):
         if len(drawn.data) > 1:
             with drawn.events.data.blocker():
                 drawn.data = drawn.data[-1:]
-        self._dock.status.setText("")
         self._describe()
         self._dock.raw.pick(layer)
 
@@ -323,14 +323,3 @@ class BoxPanel(QWidget):
     def _remove_drawing(self) -> None:
         drawn, self._drawn = self._drawn, None
         remove_layers(self._dock.viewer, [drawn])
-
-
-def _loaded(volume: Volume, progress: Progress) -> Volume:
-    """A larger box stays unread, and is segmented by blocks."""
-    data = volume.data
-    if math.prod(data.shape) * data.dtype.itemsize > LOADED_BYTES:
-        return volume
-    values = np.empty(data.shape, data.dtype)
-    for box in reported(boxes_of(data, None, _FETCHED_AT_ONCE), "Reading the box", progress):
-        values[box] = data[box]
-    return dataclasses.replace(volume, data=values)

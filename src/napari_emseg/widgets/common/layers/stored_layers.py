@@ -98,9 +98,9 @@ def contents_under(layer: Layer | None) -> Contents | None:
     return finest.contents if isinstance(finest, FileView) else None
 
 
-def lacks_overview(layer: Layer) -> bool:
+def lacks_overview(layer: LayerData) -> bool:
     """Whether it shows stripes from afar."""
-    return layer.multiscale and isinstance(layer.data[-1].snapshot(), _Stripes)
+    return isinstance(layer[0], list) and isinstance(layer[0][-1].snapshot(), _Stripes)
 
 
 def _unread(
