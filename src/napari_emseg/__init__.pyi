@@ -13,6 +13,7 @@ from .pipeline.evaluation import evaluate
 from .pipeline.finding import find_objects
 from .pipeline.following import follow
 from .pipeline.restoring import align, restore
+from .pipeline.synapses import find_synapses
 from .proofread.edits.change import Change
 from .proofread.project import Project
 from .proofread.review.queue import Question
@@ -36,6 +37,7 @@ __all__ = [
     "evaluate",
     "export_annotations",
     "find_objects",
+    "find_synapses",
     "follow",
     "outline",
     "predict",

@@ -20,6 +20,7 @@ from napari_emseg.cli.terminal import terminal_progress
 from napari_emseg.cli.volumes import read, voxel_in_box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
+from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import Options
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.detection.options import ObjectOptions
@@ -36,6 +37,7 @@ from napari_emseg.io.volumes.addresses import without_credentials
 from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.pipeline.options import (
+    FIND_SYNAPSE_OPTIONS,
     FOLLOW_OPTIONS,
     OBJECT_OPTIONS,
     PREDICT_OPTIONS,
@@ -44,10 +46,10 @@ from napari_emseg.pipeline.options import (
     RunOptions,
     SynapseOptions,
 )
-from napari_emseg.training.options import DICTIONARY_OPTIONS, TRAIN_OPTIONS
+from napari_emseg.training.options import DICTIONARY_OPTIONS, TEACHING_OPTIONS, TRAIN_OPTIONS
 
 _GIVEN_STEPS = ("mask", "boundaries", "fragments", "mitochondria")
-_VOLUME_INPUTS = ("raw", "volume", "labels", "classes", *_GIVEN_STEPS)
+_VOLUME_INPUTS = ("raw", "volume", "labels", "neurons", "classes", *_GIVEN_STEPS)
 _OTHER_INPUTS = ("model", "dictionary", "constraints")
 _STROKES_SUFFIX = ".emseg-strokes"
 _SCORE_NAMES = {
@@ -206,6 +208,38 @@ def align(arguments: Namespace) -> None:
         print(f"wrote its transforms to {file}")
 
 
+def synapses(arguments: Namespace) -> None:
+    """`emseg synapses`."""
+    from napari_emseg.pipeline.job import placed
+    from napari_emseg.pipeline.synapses import synapses_in, table_file, write_table
+
+    keywords = _set(_options(arguments, FIND_SYNAPSE_OPTIONS) | _scale(arguments))
+    if arguments.neurons is None:
+        _synapses_of_project(arguments, keywords)
+        return
+    if arguments.output is None:
+        raise InputError("no table is named", ("give one with ", Setting("output")))
+    file = table_file(arguments.output, arguments.overwrite, _inputs(arguments))
+    raw = placed(read(arguments.raw, arguments), arguments.voxel_size)
+    neurons, steps = read(arguments.neurons, arguments), _given_steps(arguments)
+    with terminal_progress() as progress:
+        found = synapses_in(raw, neurons, arguments.model, progress, **keywords, **steps)
+    write_table(file, found.columns())
+    print(f"wrote {len(found):,} synapse{'s' * (len(found) != 1)} to {arguments.output}")
+
+
+def _synapses_of_project(arguments: Namespace, keywords: dict[str, Any]) -> None:
+    if Path(arguments.raw).suffix.lower() != PROJECT_SUFFIX:
+        raise InputError("synapses lie between neurons", "give RAW and NEURONS, or a project")
+    for name in ("output", "mask", "voxel_size", "box", "level", "axes"):
+        if getattr(arguments, name) is not None:
+            raise InputError((Setting(name), " is not for a project"), "leave it out")
+    with napari_emseg.Project.open(arguments.raw) as project, terminal_progress() as progress:
+        project.find_synapses(model=arguments.model, progress=progress, **keywords)
+        count = len(project.synapses)
+    print(f"{arguments.raw} now has {count:,} synapse{'s' * (count != 1)}")
+
+
 def restore(arguments: Namespace) -> None:
     """`emseg restore`."""
     from napari_emseg.pipeline.job import placed
@@ -249,9 +283,17 @@ def train(arguments: Namespace) -> None:
     keywords = _keywords(arguments, TRAIN_OPTIONS)
     if sum(map(bool, (arguments.labels, arguments.classes, arguments.constraints))) != 1:
         raise InputError(*ONE_SOURCE)
-    MODEL.output(arguments.output, arguments.overwrite, _inputs(arguments)).check()
+    inputs, teaching = _inputs(arguments), _set(_options(arguments, TEACHING_OPTIONS))
+    if arguments.synapses:
+        taught, inputs["synapses"] = _marked_synapses(arguments)
+        keywords |= taught | teaching
+    elif teaching:
+        raise InputError(
+            (Setting(next(iter(teaching))), " needs ", Setting("synapses")), "give both"
+        )
+    MODEL.output(arguments.output, arguments.overwrite, inputs).check()
     if arguments.labels:
-        keywords["labels"] = read(arguments.labels, arguments)
+        keywords["labels"] = read(arguments.labels, arguments, lazy=bool(arguments.synapses))
     elif Path(arguments.classes or "").suffix.lower() == _STROKES_SUFFIX:
         from napari_emseg.painting.file import StrokeFile
 
@@ -272,6 +314,20 @@ def train(arguments: Namespace) -> None:
         )
     model.save(arguments.output, overwrite=arguments.overwrite)
     print(f"{model.card}\nwrote the model to {arguments.output}")
+
+
+def _marked_synapses(arguments: Namespace) -> tuple[dict[str, Any], object]:
+    """The keywords of `train`, and what no output may replace."""
+    from napari_emseg.io.tables.synapses import lists_synapses
+    from napari_emseg.painting.file import StrokeFile
+
+    name = arguments.synapses
+    if name.lower().endswith(_STROKES_SUFFIX):
+        strokes = StrokeFile.open(Path(name).expanduser()).strokes
+        return {"synapses": strokes, "class_names": strokes.names}, name
+    if lists_synapses(name):
+        return {"synapses": name}, name
+    return {"synapses": read(name, arguments)}, as_input(name, arguments.axes)
 
 
 def dictionary(arguments: Namespace) -> None:
@@ -345,10 +401,14 @@ def _options(arguments: Namespace, classes: Sequence[type[Options]]) -> dict[str
     """The values of these options, checked."""
     options: dict[str, Any] = {}
     for cls in classes:
-        chosen = {option.name: getattr(arguments, option.name) for option in cls.describe()}
+        chosen = {option.name: getattr(arguments, option.name, None) for option in cls.describe()}
         cls.pick(chosen)
         options |= chosen
     return options
+
+
+def _set(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _given_steps(arguments: Namespace) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.painting.clicks.options import OUTLINE_OPTIONS
 from napari_emseg.painting.options import EXPORT_FORMATS
 from napari_emseg.pipeline.options import (
+    FIND_SYNAPSE_OPTIONS,
     FOLLOW_OPTIONS,
     OBJECT_OPTIONS,
     PREDICT_OPTIONS,
@@ -22,7 +23,7 @@ from napari_emseg.pipeline.options import (
     SynapseOptions,
 )
 from napari_emseg.release import identity
-from napari_emseg.training.options import DICTIONARY_OPTIONS, TRAIN_OPTIONS
+from napari_emseg.training.options import DICTIONARY_OPTIONS, TEACHING_OPTIONS, TRAIN_OPTIONS
 
 _NAMING = (
     "A volume is named as FILE.tif, FILE.h5[:DATASET], FILE.zarr[:PATH], FILE.n5[:PATH], FILE.mrc, "
@@ -52,8 +53,9 @@ class _Parser(argparse.ArgumentParser):
             args[at : at + 2] = [f"--box={args[at + 1]}"]
         # Older Pythons lose an optional positional if a flag stands in front of it.
         arguments, rest = self.parse_known_args(args, namespace)
-        if rest and getattr(arguments, "labels", "") is None and not rest[0].startswith("-"):
-            arguments.labels = rest.pop(0)
+        last = "neurons" if arguments.command == "synapses" else "labels"
+        if rest and getattr(arguments, last, "") is None and not rest[0].startswith("-"):
+            setattr(arguments, last, rest.pop(0))
         if rest:
             self.error(f"unrecognized arguments: {' '.join(rest)}")
         return arguments
@@ -116,6 +118,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="Instead of LABELS: teach the model's edge classifier this project's answers.",
     )
     train.add_argument(
+        "--synapses",
+        metavar="FILE",
+        help="Learn only to find these, between the neurons in LABELS: a table, a painted volume "
+        "or strokes. The mask is then where FILE is complete.",
+    )
+    train.add_argument(
         "--class-names",
         metavar="A,B,...",
         help="By default membrane,cytoplasm,mitochondrion,synapse, or those of the strokes.",
@@ -129,7 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument("--dictionary", metavar="D", help="Train on this k-means dictionary.")
     _add_given_steps(train)
     _add_mitochondria(train)
-    _add_options(train, TRAIN_OPTIONS)
+    _add_options(train, [*TRAIN_OPTIONS, *TEACHING_OPTIONS])
 
     dictionary = command("dictionary", "Learn the k-means dictionary from raw EM alone.")
     _add_raw(dictionary, "D", "The file to write, by custom NAME.emseg-dictionary.")
@@ -173,6 +181,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_outline(command("outline", "Outline what lies at each point of a table."))
     _add_annotations(command("annotations", "Export an image's annotations, for training."))
+
+    _add_synapses(command("synapses", "Find the synapses between neurons, or those of a project."))
 
     restore = command("restore", "Even out the flicker between sections, or frames, with EMISAC.")
     _add_raw(restore, "OUT", _VOLUME_OUTPUT)
@@ -333,6 +343,18 @@ def _add_annotations(annotations: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_synapses(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("raw", metavar="RAW", help="The EM volume; or a project, to add them to.")
+    parser.add_argument("neurons", metavar="NEURONS", nargs="?", help="An id for each neuron.")
+    parser.add_argument("-o", "--output", metavar="CSV", help="The table to write.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace CSV if it exists.")
+    _add_voxel_size(parser)
+    _add_model(parser)
+    _add_mask(parser)
+    _add_scale(parser)
+    _add_options(parser, FIND_SYNAPSE_OPTIONS, without=("network", "device"))
+
+
 def _add_reading(parser: _Group) -> None:
     """What `volumes.read` obeys."""
     parser.add_argument("--axes", help=_AXES)
@@ -408,11 +430,12 @@ def _add_options(
     classes: Sequence[type[Options]],
     from_model: bool = False,
     leading: Sequence[str] = (),
+    without: Sequence[str] = (),
 ) -> None:
     for cls in classes:
         folded = any(option.name not in leading for option in cls.describe())
         group = parser.add_argument_group(description=cls.__doc__) if folded else parser
-        for option in cls.describe():
+        for option in (each for each in cls.describe() if each.name not in without):
             stored = from_model and cls.kept_in_model
             default = "the model's" if stored else option.default
             listed = f" Any of {', '.join(option.choices or ())}; or none." * option.several

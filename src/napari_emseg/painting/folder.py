@@ -92,6 +92,11 @@ class ImageFolder:
         """Those files, of every class that has one."""
         return sorted(self.path.glob(f"[!.]*{_CORRECTIONS}")) if self.exists() else []
 
+    @property
+    def synapses(self) -> Path:
+        """The file of marked and judged synapses."""
+        return self.path / "marked.emseg-synapses"
+
     def keep(self, learnt: Model | Dictionary, title: str, suffix: str) -> Path:
         """Write a new file, under a name that no other window takes."""
         name = f"{title} {time.strftime('%Y-%m-%d %H.%M')}.{uuid.uuid4().hex[:6]}{suffix}"

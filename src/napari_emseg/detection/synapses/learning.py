@@ -76,19 +76,15 @@ def learn(lessons: Sequence[Lesson], start: SynapseDetector | None, progress: Pr
     yes, no, plain = map(np.concatenate, zip(*map(_weights, lessons), strict=True))
     folds, ends = np.concatenate([*map(_folds, lessons)]), np.cumsum([*map(len, features)])[:-1]
     logits, doubted = np.zeros(yes.shape, np.float32), np.zeros(yes.shape)
-    prior = _USUAL, _DEVIATIONS
+    prior, rounds = (_USUAL, _DEVIATIONS), _ROUNDS
+    if start is not None or all(lesson.searched.all() for lesson in lessons):
+        rounds = 1
     if start is not None:
         prior = np.r_[start.calibration, _USUAL[-1]], np.r_[_DEVIATIONS[:-1] / 3, _DEVIATIONS[-1]]
-        judged = (
-            start.judged(patches, np.array([[0.0], [1.0]]).repeat(FEATURES, 1)) for patches in even
-        )
-        doubted = np.concatenate(
-            [
-                _doubted(each, candidates_among(p), start)
-                for each, p in zip(lessons, judged, strict=True)
-            ]
-        )
-    rounds = 1 if all(lesson.searched.all() for lesson in lessons) else _ROUNDS
+        # Where nobody has looked, its own opinion stands.
+        searched = np.concatenate([lesson.searched for lesson in lessons])[:, None]
+        doubted = expit(regression.logits(start.weights)) * ~searched
+        yes = yes + plain * doubted
     fitted: list[np.ndarray | None] = [None] * _FOLDS
     for fold in reported([*range(_FOLDS)] * rounds, "Learning synapses", progress):
         seen = (folds != fold)[:, None]
@@ -195,14 +191,15 @@ class _Regression:
     def __init__(self, features: np.ndarray, start: SynapseDetector | None) -> None:
         self._features = features
         self._start = np.zeros(2 * FEATURES + 1) if start is None else start.weights
+        self._first = None if start is None else start.weights
 
     def logits(self, weights: np.ndarray) -> np.ndarray:
         return logits_of(self._features, weights)
 
     def fit(self, yes: np.ndarray, no: np.ndarray, fitted: np.ndarray | None) -> np.ndarray:
         """From (patch, direction) weights, and perhaps an earlier result to go on from."""
-        yes, no = yes.ravel(), no.ravel()
-        chosen, pool = (yes > 0) | (no > _OF_PLAIN_PATCH), np.flatnonzero(no)
+        yes, no, fitted = yes.ravel(), no.ravel(), self._first if fitted is None else fitted
+        chosen, pool = yes + no > 1.01 * _OF_PLAIN_PATCH, np.flatnonzero(yes + no)
         stride, minings = len(pool) // _SAMPLED + 1, _MININGS - (fitted is not None)
         sample = np.random.default_rng(0).permutation(pool)[::stride]
         for _ in range(minings):
@@ -210,8 +207,10 @@ class _Regression:
                 hardest = np.argsort(-self.logits(fitted).ravel()[pool])
                 chosen[pool[hardest[: max(_HARDEST, len(pool) // 100)]]] = True
             rows = np.r_[np.flatnonzero(chosen), sample[~chosen[sample]]]
-            against = no[rows] * np.where(chosen[rows], 1, stride)
-            fitted = _newton(self._rows(rows), yes[rows], against, self._start, fitted)
+            counts = np.where(chosen[rows], 1, stride)
+            fitted = _newton(
+                self._rows(rows), yes[rows] * counts, no[rows] * counts, self._start, fitted
+            )
         assert fitted is not None
         return fitted
 
