@@ -20,8 +20,11 @@ from scipy.spatial.distance import cdist
 
 import napari_emseg as emseg
 from napari_emseg.core.messages import Kind
+from napari_emseg.detection.synapses.candidates import candidates_among
+from napari_emseg.detection.synapses.detector import statistics_of
 from napari_emseg.detection.synapses.found import COLUMNS
 from napari_emseg.detection.synapses.options import DetectorOptions
+from napari_emseg.pipeline.synapses import detector_of
 from napari_emseg.training.synapses import Examples, Teacher
 
 TRAIN, TEST = "cortex-synapses-train", "cortex-synapses-test"
@@ -113,7 +116,7 @@ def find(cache):
         )
         print(f"{kind} neurons: {described(truth.counts(sites[scores >= LEAST]))}; {seconds:.1f} s")
         right = truth.fitting(sites).any(axis=1)
-        for low, high in ((0.05, 0.5), (0.5, 0.9), (0.9, 1.01)):
+        for low, high in ((0.05, LEAST), (LEAST, 0.9), (0.9, 1.01)):
             rows = (scores >= low) & (scores < high) & (right | ~truth.excused(sites))
             print(f"  {right[rows].sum()} of {rows.sum()} right, at {scores[rows].mean():.2f}")
 
@@ -141,11 +144,18 @@ def teach(cache, seeds=5):
     """From no detector: 12 marks and 60 answers on the training crop, scored on the test crop."""
     teacher = Teacher(read(TRAIN, "raw"), our_neurons(TRAIN, cache), quiet)
     taught, truth, scores = Truth(TRAIN), Truth(TEST), []
-    raw, neurons = read(TEST, "raw"), our_neurons(TEST, cache)
+    tested = Teacher(read(TEST, "raw"), our_neurons(TEST, cache), quiet)
+    patches = tested.lesson(Examples(truth.sites), quiet).patches  # measured once for all models
+
+    def found_by(model):
+        detector = detector_of(model, quiet)
+        candidates = candidates_among(
+            detector.judged(patches, statistics_of(patches, detector.usual))
+        )
+        return candidates.above(detector.scores(candidates), LEAST).sites
+
     for seed in range(seeds):
-        models = answered(teacher, taught, seed)
-        tables = (emseg.find_synapses(raw, neurons, model=m, progress=quiet) for m in models)
-        counts = [truth.counts(sites_in(table)) for table in tables]
+        counts = [truth.counts(found_by(model)) for model in answered(teacher, taught, seed)]
         print(f"seed {seed}: marks alone {described(counts[0])}; answered {described(counts[1])}")
         scores.append([f1(*each) for each in counts])
     print("marks alone {}, answered {}".format(*map(interval, np.transpose(scores))))

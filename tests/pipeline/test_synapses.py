@@ -31,9 +31,10 @@ def table():
 
 def test_it_finds_each_synapse_of_other_tissue_once_with_its_direction_and_area(table):
     tissue, sites = drawn(1), sites_in(table)
-    assert tuple(table) == COLUMNS
+    assert list(table) == list(COLUMNS)
     assert pairs_in(table) == tissue.pairs
-    assert (tissue.neurons[tuple(sites.T)].T == table[["pre_neuron", "post_neuron"]]).all(axis=None)
+    joined = table[["pre_neuron", "post_neuron"]].to_numpy()
+    assert np.array_equal(tissue.neurons[tuple(sites.T)].T, joined)
     normals = np.abs(np.diff(tissue.sites, axis=1)[:, 0] * SIZE)
     assert 0 < (normals.argmax(axis=1) == 0).mean() < 1  # some lie across sections
     assert table.score.is_monotonic_decreasing

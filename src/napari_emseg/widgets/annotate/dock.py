@@ -21,6 +21,7 @@ from napari_emseg.training.options import TrainingOptions
 from napari_emseg.widgets.annotate.objects_panel import ObjectsPanel
 from napari_emseg.widgets.annotate.outline_panel import OutlinePanel
 from napari_emseg.widgets.annotate.paint_panel import PaintPanel
+from napari_emseg.widgets.annotate.synapses_panel import SynapsesPanel
 from napari_emseg.widgets.annotate.tab import Tab
 from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 from napari_emseg.widgets.common.chain.training import Trainer
@@ -39,10 +40,12 @@ class AnnotateDock(ChainDock):
         self.painting = PaintPanel(self, self._tune_on_strokes)
         self.outlining = OutlinePanel(self, self._tune_on_outlines)
         self.objects = ObjectsPanel(self, lambda: self.painting.session)
+        self.synapses = SynapsesPanel(self, lambda: self.painting.session)
         tabs: dict[str, Tab] = {
             "Paint classes": self.painting,
             "Outline cells": self.outlining,
             "Objects": self.objects,
+            "Synapses": self.synapses,
         }
         self._pages = tuple(tabs.values())
         self._minutes = QWidget()
