@@ -15,7 +15,8 @@ from napari_emseg.pipeline.apply import segment_fully
 
 SIZE = {"voxel_size": NM10, "progress": quiet}
 METHODS = {
-    "filters": {},
+    "pretrained": {},
+    "filters": {"boundary_method": "filters"},
     "zernike": {"boundary_method": "zernike", "disk": 120, "bands": 8},
     "network": {"extra_features": "network"},
     "convnet": {"boundary_method": "convnet", "steps": 3},
@@ -48,8 +49,8 @@ def test_strokes_alone_give_a_model_that_segments_and_survives_its_file(
     assert napari_emseg.evaluate(napari_emseg.segment(raw, model=loaded, **SIZE), truth).vi < 1
 
 
-@pytest.mark.parametrize("method", ["filters", "zernike"])
-def test_both_learn_from_dense_neurons_too(raw, truth, method):
+@pytest.mark.parametrize("method", ["pretrained", "filters", "zernike"])
+def test_trees_learn_from_dense_neurons_too(raw, truth, method):
     options = {"boundary_method": method, "trees": 60, "examples": 8000, "disk": 120, "bands": 8}
     trained = napari_emseg.train(raw, truth, **SIZE, **options)
     assert trained.classes == ()
@@ -90,6 +91,25 @@ def test_the_mitochondrion_channel_is_kept_and_an_unpainted_class_is_empty(raw, 
     assert not napari_emseg.predict(image, model=trained, **SIZE)[2].any()
     kept = segment_fully(image, model=trained, **SIZE).mitochondria
     assert kept[:, 41:47, 33:39].mean() > 200 > 20 > kept[:, 25:, 50:].mean()
+
+
+def test_a_painted_mitochondrion_joins_the_cell_around_it_and_a_bare_ring_does_not(tmp_path):
+    y, x = np.mgrid[:64, :128]
+    organelle, ring = np.hypot(y - 32, x - 30), np.hypot(y - 32, x - 96)
+    walls = (abs(organelle - 14) < 2) | (abs(ring - 14) < 2) | (abs(x - 64) < 2)
+    classes = np.broadcast_to(np.where(walls, 1, 2 + (organelle < 14)), (4, 64, 128))
+    noise = np.random.default_rng(0).normal(0, 5, classes.shape)
+    image = np.uint8(np.array([0, 30, 210, 130])[classes] + noise)
+    how = {"voxel_size": (40, 10, 10), "progress": quiet}
+    trained = napari_emseg.train(image, classes=classes, guide="none", trees=20, **how)
+    result = segment_fully(image, model=trained, **how)
+    places = 2, 32, [30, 5, 96, 122]
+    assert len(set(result.history.table(len(result.history))[result.fragments[places]])) == 4
+    by_blocks = {"block": (4, 64, 48), "output": tmp_path / "ids.zarr"}
+    for labels in (result.labels(), napari_emseg.segment(image, model=trained, **how, **by_blocks)):
+        mitochondrion, its_cell, *others = labels[...][places]
+        assert mitochondrion == its_cell
+        assert len({its_cell, *others}) == 3
 
 
 def test_a_seed_repeats_and_contrast_and_type_do_not_matter(raw, strokes, model):

@@ -18,6 +18,8 @@ from napari_emseg.graph.statistics import BINS, INTENSITY, MITOCHONDRION, sum_co
 _DARK_BINS = 12  # more than 0.75 deviations under the image's mean
 _DARK_SHARE = 0.85  # with less, thin neurites pass for mitochondria
 _LEAST_VOLUME, _MOST_VOLUME = 500, 100_000
+# A thin neurite can be half mitochondrion too, but no one neighbour surrounds it.
+_ORGANELLE, _SURROUNDED = 1 / 3, 2 / 3
 _FALLBACK = Message(
     "mitochondria were guessed as dark fragments of their size",
     ("to do better, paint them as a class, or give ", Setting("mitochondria")),
@@ -47,6 +49,24 @@ def context(
         delayed=set_aside.counts(len(first) + len(steps)),
         set_aside=set_aside,
     )
+
+
+def with_mitochondria_absorbed(
+    graph: RegionGraph, shares: np.ndarray, table: np.ndarray
+) -> np.ndarray:
+    """The second phase alone, for the neurons of any method's `table`.
+
+    Args:
+        graph: It needs only the brief statistics.
+        shares: Each fragment's mean probability of being a mitochondrion.
+    """
+    volumes, count = graph.region_statistics[:, 0], graph.node_count
+    organelle = np.bincount(table, volumes * (shares - _ORGANELLE), count) > 0
+    near = graph.only(organelle[table[graph.edges]].any(axis=1)).contracted(table)
+    homes = np.arange(count, dtype=table.dtype)
+    for cell, absorbed in absorptions(near, organelle, _SURROUNDED)[0]:
+        homes[absorbed] = cell
+    return homes[table]
 
 
 def first_phase(

@@ -17,7 +17,7 @@ from napari_emseg.pipeline.graphs import HeldGraph, MeasuredGraph
 from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.segmentation import Segmentation
-from napari_emseg.pipeline.steps.boundaries import with_boundaries
+from napari_emseg.pipeline.steps.boundaries import painted_shares, with_boundaries
 from napari_emseg.pipeline.steps.checking import warning_about
 from napari_emseg.pipeline.steps.fragments import unseen_fragments, with_fragments, with_given_lines
 
@@ -91,6 +91,7 @@ def _unchecked(
         voxel_size=run.voxel_size,
         model=model,
         mitochondria=run.mitochondria,
+        mitochondrion_shares=painted_shares(run, measured.graph.node_count),
         prepared=prepared,
     )
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from napari_emseg.agglomerate.constraints import Constraint
+from napari_emseg.agglomerate.context import with_mitochondria_absorbed
 from napari_emseg.agglomerate.history import MergeHistory
+from napari_emseg.agglomerate.methods import METHODS
 from napari_emseg.agglomerate.options import AgglomerationOptions
 from napari_emseg.agglomerate.run import agglomerate
 from napari_emseg.core.forest import Forest
@@ -28,6 +30,7 @@ class Segmentation:
     `PAIRWISE` methods can then run again, and do so on the whole graph.
 
     Attributes:
+        mitochondrion_shares: Each fragment's, if the model has painted mitochondria.
         prepared: What a method that looks at voxels has prepared of them, in memory.
         unseen: Whether each fragment lies only in a gap in the tissue, and so has no voxel.
     """
@@ -42,6 +45,7 @@ class Segmentation:
     voxel_size: VoxelSize
     model: ModelContents
     mitochondria: Array | None = None
+    mitochondrion_shares: np.ndarray | None = None
     prepared: Any = None
     damage: Damage | None = None
     unseen: np.ndarray | None = None
@@ -70,8 +74,17 @@ class Segmentation:
 
     def table(self) -> np.ndarray:
         """Each fragment's uint32 neuron id, from 1 without gaps, after every merge."""
-        table = self.seen(self.history.table(len(self.history)))
+        table = self.seen(self.finished(self.history.table(len(self.history))))
         return np.unique(table, return_inverse=True)[1].astype(np.uint32)
+
+    def finished(self, table: np.ndarray) -> np.ndarray:
+        """A history's `table`, with each painted mitochondrion in the neuron around it.
+
+        A method of two phases has done that already, by its own options.
+        """
+        if self.mitochondrion_shares is None or METHODS[str(self.options.method)].first_phase:
+            return table
+        return with_mitochondria_absorbed(self.graph, self.mitochondrion_shares, table)
 
     def seen(self, table: np.ndarray) -> np.ndarray:
         """`table`, with 0 for the neurons that have no voxel."""

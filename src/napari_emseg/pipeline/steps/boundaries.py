@@ -8,6 +8,7 @@ import numpy as np
 from napari_emseg.boundaries.classes import mitochondrion_channels
 from napari_emseg.boundaries.method import PREDICTING, Prediction
 from napari_emseg.core.affinities import boundary_bytes, cut_outside
+from napari_emseg.core.arrays import numbered
 from napari_emseg.core.blocks import Block, Box, grown, relative
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.progress import Progress, Report
@@ -22,6 +23,7 @@ from napari_emseg.pipeline.options import ChainOptions
 from napari_emseg.pipeline.prediction import predict_boundaries, predict_classes, taught_classes
 from napari_emseg.pipeline.run import Run
 
+_PAINTED, _WEIGHING = "the painted class", "Finding mitochondria"
 _AFFINITIES = StepVolume("affinities", np.float32, 3, as_bytes=True)
 _MEMBRANES, _MITOCHONDRIA = StepVolume("membranes", np.uint8), StepVolume("mitochondria", np.uint8)
 
@@ -34,8 +36,26 @@ def with_boundaries(run: Run, model: ModelContents, options: ChainOptions) -> Ru
     task = _Tasks(run, model, options).maps
     affinities, membranes, *found = run.executor.volumes(task, run.blocks, outputs, PREDICTING)[0]
     if found and run.mitochondria is None:
-        run = run.replace(mitochondria=found[0], mitochondria_from="the painted class")
+        run = run.replace(mitochondria=found[0], mitochondria_from=_PAINTED)
     return run.replace(affinities=affinities, membranes=membranes)
+
+
+def painted_shares(run: Run, count: int) -> np.ndarray | None:
+    """For each of `count` fragment ids, its mean probability of being a painted mitochondrion."""
+    if run.mitochondria_from != _PAINTED:
+        return None
+    sums, task = np.zeros((2, count)), partial(_mitochondria_in, run)
+    for ids, found in run.executor.run_unless_done("shares", task, run.blocks, _WEIGHING):
+        sums[:, ids] += found
+    return sums[0] / np.maximum(255 * sums[1], 1)
+
+
+def _mitochondria_in(run: Run, block: Block) -> Arrays:
+    ids, fragments = numbered(run.volume("fragments")[block.core])
+    sums = np.zeros((2, len(ids)))
+    for section, values in zip(fragments, run.volume("mitochondria")[block.core], strict=True):
+        sums += [np.bincount(section.ravel(), w, len(ids)) for w in (values.ravel(), None)]
+    return ids, sums
 
 
 def predicted(run: Run, model: ModelContents, options: ChainOptions) -> Array:

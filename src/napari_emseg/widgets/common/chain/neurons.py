@@ -77,7 +77,7 @@ class Neurons(QObject):
         # The preview is drawn first, before a worker competes with it for the cores.
         self._soon = QTimer(self, singleShot=True, interval=_DRAWING_MS)
         self._soon.timeout.connect(self._recompute)
-        table = self.history.table_at(self.threshold)
+        table = segmentation.finished(self.history.table_at(self.threshold))
         self.colours = colours or TableColours(segmentation.graph, table)
         self.colours.update(table)
         self._view.table = table
@@ -119,7 +119,7 @@ class Neurons(QObject):
         # A run under way is left to finish, so that results keep coming during a long drag.
         if not self.exact and not self._runner.busy and not self._soon.isActive():
             self._soon.start()
-        self._show(self.history.table_at(threshold))
+        self._show(self.segmentation.finished(self.history.table_at(threshold)))
 
     def hand_over(self, segmentation: Segmentation) -> None:
         """Let another result on the same fragments drive the layer from now on."""
@@ -130,7 +130,8 @@ class Neurons(QObject):
     def set_steps(self, steps: int) -> None:
         """Show the state after the first `steps` merges on the way to the threshold."""
         self.steps = min(max(steps, 0), self.last_step)
-        self._show(self.history.table(self.steps))
+        table = self.history.table(self.steps)
+        self._show(self.segmentation.finished(table) if self.steps == self.last_step else table)
 
     def _show(self, table: np.ndarray) -> None:
         if not np.array_equal(table, self._view.table):
