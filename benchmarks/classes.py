@@ -1,6 +1,7 @@
 """Learning from painted classes: accuracy and speed beside ilastik's recipe.
 
 Usage: [PART ...], of pixels, kmeans, speed, strokes, neurons and convnet. By default, all.
+`default` is the part of pixels that has the default method.
 """
 
 import sys
@@ -12,8 +13,12 @@ from strokes import class_strokes, random_pixels, strokes_from
 import napari_emseg
 
 METHODS = {
-    "filters": {},
-    "filters with the network's features": {"extra_features": "network"},
+    "pretrained": {},
+    "filters": {"boundary_method": "filters"},
+    "filters with the network's features": {
+        "boundary_method": "filters",
+        "extra_features": "network",
+    },
     "zernike": {"boundary_method": "zernike"},
 }
 KMEANS = {name: {"boundary_method": name} for name in ("kmeans", "filters+kmeans")}
@@ -53,10 +58,14 @@ def pixels(methods=None):
             report_f1(f"{kind}, recipe", SectionClassifier(raw.data, painted).classify(test.data))
 
 
+def default():
+    pixels({"pretrained": {}})
+
+
 def kmeans():
     dictionary = napari_emseg.Dictionary.learn(read("vnc-train", "raw"), progress=quiet)
     given = {f"{name}, given": own | {"dictionary": dictionary} for name, own in KMEANS.items()}
-    pixels({"filters": {}} | KMEANS | given)
+    pixels({"filters": METHODS["filters"]} | KMEANS | given)
 
 
 def speed():

@@ -69,7 +69,9 @@ def classes():
 def painted_model():
     """Filters and trees with no network's help, as in ilastik."""
     raw = read("medulla-train", "raw")
-    return napari_emseg.train(raw, classes=classes(), guide="none", progress=quiet)
+    return napari_emseg.train(
+        raw, classes=classes(), boundary_method="filters", guide="none", progress=quiet
+    )
 
 
 @cache

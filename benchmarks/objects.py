@@ -1,4 +1,9 @@
-"""Mitochondria from a little paint on `-train`, scored on `-test`."""
+"""Mitochondria of `-test`, with no training or from a little paint on `-train`.
+
+Usage: [PART ...], of bundled, pixels, strokes and filters. By default, all.
+"""
+
+import sys
 
 import numpy as np
 from common import quiet, read
@@ -7,7 +12,7 @@ from strokes import class_strokes, random_pixels
 
 import napari_emseg
 
-NAMES = ("other", "mitochondrion")
+NAMES, TISSUES = ("other", "mitochondrion"), ("vnc", "sbem-mito", "fafb-mito")
 
 
 def mitochondria(volume):
@@ -31,27 +36,38 @@ def profile_f1(found, truth):
 
 def report(title, tissue, model):
     raw, truth = read(f"{tissue}-test", "raw"), mitochondria(f"{tissue}-test")
-    classes = napari_emseg.predict(raw, model=model, progress=quiet)
-    results = {
-        "components above 0.5": ndimage.label(classes[model.classes.index(NAMES[1])] > 0.5)[0],
-        "find_objects": napari_emseg.find_objects(raw, model=model, progress=quiet),
-    }
-    for name, ids in results.items():
-        dice = 2 * np.count_nonzero(truth & (ids > 0)) / (truth.sum() + np.count_nonzero(ids))
-        print(
-            f"{tissue}, {title}, {name}: Dice {dice:.2f}, F1 {profile_f1(ids > 0, truth):.2f}, "
-            f"{ids.max()} objects of {ndimage.label(truth)[1]}",
-            flush=True,
-        )
+    ids = napari_emseg.find_objects(raw, model=model, progress=quiet)
+    dice = 2 * np.count_nonzero(truth & (ids > 0)) / (truth.sum() + np.count_nonzero(ids))
+    print(
+        f"{tissue}, {title}: Dice {dice:.3f}, F1 {profile_f1(ids > 0, truth):.3f}, "
+        f"{ids.max()} objects of {ndimage.label(truth)[1]}",
+        flush=True,
+    )
 
 
-for seed in range(3):
-    strokes = class_strokes(read("vnc-train", "classes").data, 15, seed)
-    model = napari_emseg.train(read("vnc-train", "raw"), classes=strokes, progress=quiet)
-    report(f"75 strokes, seed {seed}", "vnc", model)
+def bundled():
+    for tissue in TISSUES:
+        report("bundled", tissue, None)
 
-for tissue in ("vnc", "sbem-mito", "fafb-mito"):
-    raw = read(f"{tissue}-train", "raw")
-    paint = random_pixels(mitochondria(f"{tissue}-train") + np.uint8(1), 2000, 0)
-    model = napari_emseg.train(raw, classes=paint, class_names=NAMES, progress=quiet)
-    report("4,000 pixels", tissue, model)
+
+def pixels(method="pretrained"):
+    for tissue in TISSUES:
+        paint = random_pixels(mitochondria(f"{tissue}-train") + np.uint8(1), 2000, 0)
+        how = {"class_names": NAMES, "boundary_method": method, "progress": quiet}
+        model = napari_emseg.train(read(f"{tissue}-train", "raw"), classes=paint, **how)
+        report(f"4,000 pixels, {method}", tissue, model)
+
+
+def strokes():
+    for seed in range(3):
+        paint = class_strokes(read("vnc-train", "classes").data, 15, seed)
+        model = napari_emseg.train(read("vnc-train", "raw"), classes=paint, progress=quiet)
+        report(f"75 strokes, seed {seed}", "vnc", model)
+
+
+def filters():
+    pixels("filters")
+
+
+for part in sys.argv[1:] or ["bundled", "pixels", "strokes", "filters"]:
+    globals()[part]()

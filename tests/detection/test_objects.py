@@ -1,14 +1,17 @@
 import csv
+import subprocess
+import sys
 
 import numpy as np
 import pytest
-from helpers import ball, places, quiet, rod, same_partition
+from helpers import ball, places, quiet, real_data, rod, same_partition
 from scipy import ndimage
 
 from napari_emseg import InputError, Volume, find_objects, read_volume, train, write_volume
 from napari_emseg.cli import main
 from napari_emseg.detection.objects import chosen_class, usual_threshold
 from napari_emseg.detection.options import ObjectOptions
+from napari_emseg.pipeline.damage import Damage
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.objects import objects_in
 
@@ -155,10 +158,54 @@ def test_objects_go_on_through_a_lost_section_which_stays_empty(raw, model, tmp_
     assert set(np.unique(ids[7])) == set(np.unique(ids[10])) == {0, 1, 2, 3}
 
 
+def test_objects_are_linked_across_a_slip_and_measured_where_they_lie():
+    size, poses = (40.0, 16.0, 16.0), np.zeros((6, 3))
+    sure = np.zeros((6, 70, 120), np.uint8)
+    sure[:3, 20:36, 20:36] = sure[3:, 20:36, 60:76] = 255
+    poses[3:, 1] = 40
+    mask, lost = np.ones(sure.shape, bool), np.zeros(6, bool)
+    known = {"guessed": True, "window": np.s_[0:70, 0:120], "voxel_size": size}
+    damage = Damage(mask=mask, lost=lost, poses=poses, **known)
+    aligned = damage.aligned(sure)[...]
+    found = objects_in(Run(aligned, size, damage=damage), aligned, 0.5, ObjectOptions())
+    assert np.array_equal(found.labels, sure > 0)
+    assert found.boxes.tolist() == [[0, 20, 20, 6, 36, 76]]
+    assert found.labels[tuple(found.places[0])] == 1
+
+
 def test_one_section_of_unknown_size_has_a_table_without_nm(raw, model, tmp_path):
     ids = find_objects(raw.data[8], model=model, table=tmp_path / "t.csv", progress=quiet)
     assert (ids.shape, ids.max()) == (raw.data.shape[1:], 3)
     assert "nm" not in (tmp_path / "t.csv").read_text("utf-8")
+
+
+def test_the_command_needs_no_model_and_loads_no_torch(raw, truth, tmp_path):
+    write_volume(tmp_path / "raw.h5", raw)
+    script = (
+        "import sys; from napari_emseg.cli import main; "
+        "main(['objects', 'raw.h5', '-o', 'ids.h5', '--device=cpu', '--membranes=dark']); "
+        "assert not {'torch', 'pandas', 'zarr'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    ids = read_volume(tmp_path / "ids.h5").data
+    assert ids.max() == len(BALLS)
+    assert np.mean((ids > 0) == (truth > 0)) > 0.98
+
+
+@pytest.mark.parametrize("form", ["as it is", "inverted", "of unknown size", "by blocks"])
+def test_the_bundled_detector_finds_real_mitochondria(form, tmp_path):
+    path, box = real_data("fafb-mito-train.h5"), np.s_[:3, 320:, :256]
+    image, truth = (read_volume(f"{path}:{name}").data[box] for name in ("raw", "mitochondria"))
+    how = {"voxel_size": None if form == "of unknown size" else SIZE, "progress": quiet}
+    if form == "by blocks":
+        how |= {"block": (4, 128, 160), "output": tmp_path / "ids.zarr"}
+    found = find_objects(255 - image if form == "inverted" else image, **how)[...] > 0
+    assert 2 * np.sum(found & (truth > 0)) / (found.sum() + np.count_nonzero(truth)) > 0.7
+
+
+def test_the_detector_finds_nothing_where_there_is_nothing():
+    noise = np.random.default_rng(0).normal(128, 20, (3, 96, 96))
+    assert not find_objects(np.uint8(noise), voxel_size=SIZE, progress=quiet).any()
 
 
 def test_without_a_model_only_mitochondria_are_found(raw):

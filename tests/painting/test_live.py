@@ -22,7 +22,7 @@ def live(raw, method="filters", **options):
     return LiveClassifier(Volume(raw, NM10), method, Model.bundled(), options)
 
 
-@pytest.mark.parametrize("method", ["filters", "zernike", "filters+kmeans"])
+@pytest.mark.parametrize("method", ["pretrained", "filters", "zernike", "filters+kmeans"])
 def test_the_preview_in_any_plane_is_what_the_model_predicts_for_the_volume(raw, strokes, method):
     image, tiles = 255 - raw, [TILE, Tile(1, (0, 9, 0)), Tile(2, (0, 0, 30))]
     seen = live(image, method, bands=6).predict(strokes, tiles, quiet)

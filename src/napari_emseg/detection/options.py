@@ -11,8 +11,8 @@ class ObjectOptions(Options):
 
     min_probability: float | None = option(
         None,
-        "The threshold on the smoothed probability. auto is 0.5, or down to 0.25 for a model that "
-        "is seldom sure.",
+        "The threshold on the smoothed probability. auto is 0.5, or down to 0.25 for a painted "
+        "model that is seldom sure.",
         limits=(0.01, 0.99),
         caption="Least probability",
     )

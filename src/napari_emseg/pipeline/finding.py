@@ -48,34 +48,35 @@ class Found(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """A job whose model has the wanted class, and the blur that suits the two."""
+    """A job whose model has the wanted class, and the options that suit the two."""
 
     job: Job
     channel: int
     name: str
-    blur: float
+    usual: ObjectOptions
 
     @classmethod
     def of(cls, job: Job, class_name: str | None) -> "_Search":
         """A model with no classes gives way to the bundled detector."""
+        job, threshold = dataclasses.replace(job, aligning=True), None
         if not job.model.classes:
-            job = _with_detector(job, class_name)
+            # If the detector is nowhere sure, there are no mitochondria, so its threshold is fixed.
+            job, threshold = _with_detector(job, class_name), 0.5
         assert job.model.boundaries is not None
         channel = chosen_class(taught_classes(job.model), class_name)
         name, method = job.model.classes[channel], METHODS[job.model.boundaries.method]
-        return cls(job, channel, name, usual_blur(name, speckled=method.speckled))
-
-    def filled(self, options: ObjectOptions) -> ObjectOptions:
-        return with_usual_sizes(ObjectOptions(blur=self.blur).updated(vars(options)), self.name)
+        blur = usual_blur(name, speckled=method.speckled)
+        usual = with_usual_sizes(ObjectOptions(blur=blur, min_probability=threshold), name)
+        return cls(job, channel, name, usual)
 
 
 class ClassMap:
     """One class's probability in memory, for trying one set of options after another."""
 
     def __init__(self, job: Job, class_name: str | None, progress: Progress) -> None:
-        search = self._search = _Search.of(job, class_name)
+        search = _Search.of(job, class_name)
         job, run = search.job, started_in_memory(search.job, progress)
-        self.name, self.voxel_size = search.name, run.voxel_size
+        self.name, self.voxel_size, self._usual = search.name, run.voxel_size, search.usual
         self.size_known = job.raw.voxel_size is not None
         self._probability = class_probability(run, job.model, job.options, search.channel)
         self._run = run.replace(image=self._probability)  # only the image's shape is still needed
@@ -85,7 +86,7 @@ class ClassMap:
     def objects(self, options: ObjectOptions, progress: Progress) -> Objects:
         """What the last call has done already is not done again."""
         run, smoothed, last = self._run.watched_by(progress), self._smoothed, self._objects
-        options = self._search.filled(options)
+        options = self._usual.updated(vars(options))
         if smoothed is None or smoothed[0] != options.blur:
             found = with_smoothing(run, self._probability, options.blur or 0)
             smoothed = self._smoothed = options.blur, found
@@ -140,8 +141,8 @@ def objects_to(
     progress: Progress,
 ) -> Found:
     """Find them, and write them and any `table`."""
-    search = _Search.of(job, class_name)
-    (job, channel, name, _), options = search, search.filled(options)
+    job, channel, name, usual = _Search.of(job, class_name)
+    options = usual.updated(vars(options))
     destination.check(job.raw.data.shape, 4)
     file = None if table is None else _table_file(Path(table), destination)
     with started(

@@ -6,10 +6,9 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from napari_emseg.boundaries.method import PREDICTING
 from napari_emseg.core.blocks import Block, after_neighbours, blocks, corner_of
-from napari_emseg.core.lazy import Array, ObjectMask, Relabelled
-from napari_emseg.core.progress import Progress, Report
+from napari_emseg.core.lazy import Array, Masked, ObjectMask, Relabelled
+from napari_emseg.core.progress import Progress, Report, as_part
 from napari_emseg.core.threads import in_threads_reporting
 from napari_emseg.detection import objects as detection
 from napari_emseg.detection.options import ObjectOptions
@@ -23,7 +22,8 @@ from napari_emseg.pipeline.prediction import predict_classes
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.fragments import stitched
 
-_SMOOTHING, _PARTING, _LINKING = "Smoothing", "Parting the objects", "Linking the objects"
+_FINDING, _SMOOTHING = "Finding the class", "Smoothing"
+_PARTING, _LINKING = "Parting the objects", "Linking the objects"
 _BASINS = StepVolume("basins", np.uint32), StepVolume("depths", np.float32)
 _READ_AT_ONCE = (32, 512, 512)
 
@@ -88,7 +88,7 @@ class Objects:
 def class_probability(run: Run, model: ModelContents, options: ChainOptions, channel: int) -> Array:
     """That of one class, as uint8. It goes on through short gaps, as the run's image does."""
     task = partial(_classify, run, model, options, channel)
-    return run.executor.volumes(task, run.blocks, [StepVolume("class", np.uint8)], PREDICTING)[0][0]
+    return run.executor.volumes(task, run.blocks, [StepVolume("class", np.uint8)], _FINDING)[0][0]
 
 
 def with_smoothing(run: Run, probability: Array, blur: float) -> tuple[Array, float]:
@@ -100,7 +100,14 @@ def with_smoothing(run: Run, probability: Array, blur: float) -> tuple[Array, fl
 
 
 def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) -> Objects:
-    """Those of a `smoothed` probability, with its `usual` threshold unless `options` have one."""
+    """Those of a `smoothed` probability, with its `usual` threshold unless `options` have one.
+
+    Profiles are cut and measured as the raw volume lies, and linked as its sections line up.
+    """
+    lined_up = run
+    if run.damage:
+        smoothed = run.damage.in_place(smoothed)
+        run = run.replace(image=smoothed)
     executor, size, threshold = run.executor, run.voxel_size, options.min_probability or usual
     halo = 0, *(int(detection.DEEPEST_NM / nm) + 1 for nm in size[1:])
     task = partial(_cut, run, smoothed, threshold)
@@ -117,7 +124,7 @@ def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) 
     rows = stitched(run, pieces, starts, np.arange(starts[-1]))
     basins = executor.held(Relabelled(rows, executor.table("ranks", rank)))
     contacts = executor.run_unless_done(
-        "contacts", partial(_contacts, run, basins, depths), run.blocks, _LINKING
+        "contacts", partial(_contacts, run, basins, depths), lined_up.blocks, _LINKING
     )
     pairs, saddles = map(np.concatenate, zip(*contacts, strict=True))
     least = (options.min_width or 0) / 2
@@ -131,7 +138,7 @@ def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) 
     table = (np.cumsum(kept) * kept).astype(np.uint32)[roots]
     labels: Array = Relabelled(basins, executor.table("labels", table))
     return Objects(
-        executor.held(run.damage.on_tissue(labels) if run.damage else labels),
+        executor.held(Masked(labels, run.damage.mask) if run.damage else labels),
         threshold,
         np.arange(np.count_nonzero(kept)) + 1,
         voxels[kept].astype(np.int64),
@@ -145,7 +152,8 @@ def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) 
 def _classify(
     run: Run, model: ModelContents, options: ChainOptions, channel: int, block: Block
 ) -> Arrays:
-    found = predict_classes(run, model, options, task_progress(), block.core)[channel]
+    progress = as_part(task_progress(), _FINDING, 0, 1)
+    found = predict_classes(run, model, options, progress, block.core)[channel]
     values = np.rint(255 * found.clip(0, 1)).astype(np.uint8)
     return [values if run.tissue is None else values * run.tissue[block.core]]
 
@@ -187,4 +195,6 @@ def _cut(run: Run, smoothed: Array, threshold: float, block: Block) -> Arrays:
 def _contacts(run: Run, basins: Array, depths: Array, block: Block) -> Arrays:
     task_progress()(Report(_LINKING, 0.0))
     box = after_neighbours(block.core)
+    if run.damage:
+        basins, depths = run.damage.aligned(basins), run.damage.aligned(depths)
     return detection.contacts_of(basins[box], depths[box], run.voxel_size)
