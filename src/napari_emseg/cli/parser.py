@@ -151,9 +151,15 @@ def build_parser() -> argparse.ArgumentParser:
     _add_scale(predict)
     _add_options(predict, PREDICT_OPTIONS, from_model=True)
 
-    objects = command("objects", "Give an id to each object of a painted class, and count them.")
+    objects = command(
+        "objects", "Give an id to each mitochondrion or other object, and count them."
+    )
     _add_raw(objects, "OUT", _VOLUME_OUTPUT)
-    objects.add_argument("--model", metavar="M", help="A model file of painted classes.")
+    objects.add_argument(
+        "--model",
+        metavar="M",
+        help="A model file of painted classes. By default, the bundled detector.",
+    )
     objects.add_argument(
         "--class",
         "--class-name",
