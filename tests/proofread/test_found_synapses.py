@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorstore
+from drawn_synapses import drawn
 from helpers import quiet
 
 from napari_emseg import InputError, Project, Volume
+from napari_emseg.cli import main
 from napari_emseg.detection.synapses.found import FoundSynapses
 from napari_emseg.io.neuroglancer import precomputed_annotations
 from napari_emseg.io.tables.synapses import read_terminals
@@ -38,7 +40,7 @@ def find(monkeypatch):
     """Finds in a project with a detector that gives these scores."""
 
     def run(project, scores, **options):
-        def detector(raw, neurons, model, progress, min_score):
+        def detector(raw, neurons, model, progress, min_score, **_):
             sites, values = np.array([*scores], int).reshape(-1, 2, 3), np.array([*scores.values()])
             found = FoundSynapses(sites, neurons[...][tuple(sites.T)].T, values, 1e5 * values)
             return found[values >= min_score]
@@ -133,6 +135,18 @@ def test_a_merge_makes_one_of_two_finds_and_its_undo_parts_them(new, labels, fin
     project.undo()
     project.undo()
     assert len(project.synapses) == 2
+
+
+def test_a_project_s_decisions_teach_the_detector(make):
+    raw, neurons, sites, _ = tissue = drawn(0)
+    project = make(neurons, raw=raw, boundaries=raw.data, voxel_size=raw.voxel_size)
+    with pytest.raises(InputError, match="too few"):
+        project.find_synapses(learn=True, progress=quiet)
+    project.add_synapses(sites[:7])
+    project.close()
+    assert main(["synapses", str(project.folder), "--learn"]) == 0
+    with Project.open(project.folder) as again:
+        assert sorted(map(tuple, again.synapse_neurons.tolist())) == tissue.pairs
 
 
 def test_what_cannot_be_searched_is_refused(make, labels, project):

@@ -24,7 +24,7 @@ from napari_emseg.detection.synapses.options import DetectorOptions
 from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.measure.skeleton import Skeleton
 from napari_emseg.pipeline.blockwise.scale import Scale
-from napari_emseg.pipeline.options import SynapseOptions
+from napari_emseg.pipeline.options import FIND_SYNAPSE_OPTIONS, SynapseOptions
 from napari_emseg.proofread.edits import (
     annotating,
     gestures,
@@ -325,7 +325,12 @@ class Project:
         return self._store.commit(synapse_edits.addition(state, rows, progress))
 
     def find_synapses(
-        self, *, model: Any = None, progress: Progress | None = None, **options: Any
+        self,
+        *,
+        model: Any = None,
+        learn: bool = False,
+        progress: Progress | None = None,
+        **options: Any,
     ) -> Change | None:
         """Find them between the neurons as they are now, and add them as one edit.
 
@@ -333,9 +338,11 @@ class Project:
 
         Args:
             model, **options: As in `napari_emseg.find_synapses`.
+            learn: First teach the detector with `synapse_decisions`.
         """
         self._store.require_writer()
-        return self.add_synapses(self.synapse_finder(model, **options)(progress or unwatched))
+        find = self.synapse_finder(model, learn, **options)
+        return self.add_synapses(find(progress or unwatched))
 
     def synapse_reader(
         self, synapses: Any, options: SynapseOptions
@@ -351,26 +358,35 @@ class Project:
         )
 
     def synapse_finder(
-        self, model: Any = None, **options: Any
+        self, model: Any = None, learn: bool = False, **options: Any
     ) -> Callable[[Progress], synapse_input.Located]:
         """The same for `find_synapses`. Give `add_synapses` what this one returns."""
         from napari_emseg.pipeline.synapses import synapses_in
 
-        refuse_unknown({k: v for k, v in options.items() if k not in _SCALE}, [DetectorOptions])
+        refuse_unknown({k: v for k, v in options.items() if k not in _SCALE}, FIND_SYNAPSE_OPTIONS)
+        require_boolean(learn=learn)
         if self.raw is None:
             raise InputError(
                 "the project has no image to find synapses in", "start it again with the raw EM"
             )
-        least, fragments, revision = (
-            DetectorOptions.pick(options).min_score,
-            self._fragments(),
-            self.revision,
-        )
+        if self.voxel_size is None:
+            raise InputError(
+                "synapses are told by their size, and the project has no voxel size",
+                "give it one, in the window or with emseg calibrate",
+            )
+        least, decisions = DetectorOptions.pick(options).min_score, self.synapse_decisions
         raw, labels = Volume(self.raw, *self.placement), self.snapshot().labels
-        options["min_score"] = min(least, synapse_input.LEAST_CANDIDATE)
+        fragments, revision = self._fragments(), self.revision
+        # The labels were checked when the project started.
+        options |= {"min_score": min(least, synapse_input.LEAST_CANDIDATE), "label_check": "skip"}
 
         def find(progress: Progress) -> synapse_input.Located:
-            found = synapses_in(raw, labels, model, progress, **options)
+            detector = model
+            if learn:
+                from napari_emseg.training.synapses import taught_detector
+
+                detector = taught_detector(raw, labels, *decisions, model, progress)
+            found = synapses_in(raw, labels, detector, progress, **options)
             rows = synapse_input.found_rows(found, least, fragments, progress)
             return synapse_input.Located(rows, revision, anew=True)
 

@@ -1,22 +1,22 @@
 """Finding synapses for the project, and giving it synapses and objects. Each is one job."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from napari.layers import Labels, Layer
-from qtpy.QtWidgets import QLineEdit
+from qtpy.QtWidgets import QCheckBox, QFileDialog, QLineEdit
 
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.detection.synapses.options import DetectorOptions
-from napari_emseg.model.model import Model
 from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.proofread import Project
-from napari_emseg.widgets.common.controls.basic import Action, row
+from napari_emseg.widgets.common.controls.basic import Action, Choice, row
 from napari_emseg.widgets.common.controls.option_fields import OptionFields
 from napari_emseg.widgets.common.dock.command import Command
 from napari_emseg.widgets.common.dock.handover import AddObjects, AddSynapses
-from napari_emseg.widgets.common.dock.model_registry import ModelChoice
+from napari_emseg.widgets.common.dock.model_registry import MODEL_FILES
 from napari_emseg.widgets.common.layers.project_view import ProjectView, project_on
 from napari_emseg.widgets.common.layers.volumes import role_of, volume_of
 from napari_emseg.widgets.results.pages import ProjectPage
@@ -75,10 +75,14 @@ class SynapseFinder:
         self.button.emphasise()
         tooltip = "Search between the neurons as they are now. Your decisions are kept."
         self.again_button = Action("Find again", tooltip, self.find)
-        self.model = ModelChoice(page.dock.registry)
-        self.model.setToolTip("One that was taught synapses. Otherwise the bundled detector works.")
-        self.model.failed.connect(page.dock.show_error)
-        page.folded.addRow("Model", self.model)
+        # Not the window's model, since a taught detector cannot segment.
+        self.model = Choice("The bundled one knows mammalian cortex. Annotate teaches another.")
+        self.model.addItems(["Bundled", "Open a model file…"])
+        self.model.activated.connect(self._choose_model)
+        self.learn = QCheckBox("Learn from my answers first")
+        self.learn.setToolTip("Teach it with the synapses that are given, confirmed or rejected.")
+        page.folded.addRow(self.learn)
+        page.folded.addRow("Detector", self.model)
         self.options = OptionFields([DetectorOptions], page.folded, page.folded)
 
     def refresh(self) -> None:
@@ -89,25 +93,31 @@ class SynapseFinder:
             button.set_missing("the project has no image" if no_image else _why_not(self._page))
 
     def find(self) -> None:
-        """With the window's model."""
-        view, model, options = (
-            self._page.view,
-            self._page.dock.registry.model,
-            self.options.values(),
-        )
+        """With the chosen detector."""
+        view, options = self._page.view, self.options.values()
         assert view is not None
-        own = None if model is Model.bundled() else model
-        command = Command("synapses", None).given(
-            project=str(view.project.folder.resolve()), model=own
+        model, learn = self.model.currentData(), self.learn.isChecked()
+        folder, command = str(view.project.folder.resolve()), Command("synapses", None)
+        command = command.given(project=folder, model=model, learn=learn or None)
+        _edit_after(
+            self._page,
+            lambda project: project.synapse_finder(model, learn, **options),
+            self._add,
+            command.with_options(options, [DetectorOptions]),
         )
-        command = command.with_options(options, [DetectorOptions])
-        _edit_after(self._page, lambda p: p.synapse_finder(own, **options), self._add, command)
 
     def receive(self, request: AddSynapses) -> None:
         """Add those of a table that another dock has made."""
         if _shows_project_of(self._page, request.raw, "synapses"):
             reading = SynapseOptions(synapse_origin="volume")
             _edit_after(self._page, lambda p: p.synapse_reader(request.table, reading), self._add)
+
+    def _choose_model(self, index: int) -> None:
+        if index == self.model.count() - 1:
+            name = QFileDialog.getOpenFileName(self.model, "Open a model", "", MODEL_FILES)[0]
+            if name:
+                self.model.insertItem(index, Path(name).stem, name)
+            self.model.setCurrentIndex(index if name else 0)
 
     def _add(self, project: Project, synapses: object) -> str:
         change = project.add_synapses(synapses, progress=self._page.dock.show_notice)

@@ -2,6 +2,7 @@
 
 from napari import Viewer
 
+from napari_emseg.core.errors import InputError
 from napari_emseg.widgets.common.controls.basic import Action, Tabs
 from napari_emseg.widgets.common.controls.choices import as_segmentation
 from napari_emseg.widgets.common.dock.base import Dock
@@ -71,6 +72,11 @@ class ResultsDock(Dock):
     def demo_button(self) -> Action:
         scoring = self.scores.run_button
         return scoring if scoring.isEnabled() else self.figures.preview_button
+
+    def show_error(self, error: Exception) -> None:
+        if isinstance(error, InputError) and "tissue_check" in error.message.options:
+            self.connections.more.expand()  # where the option is that the message names
+        super().show_error(error)
 
     def on_close(self) -> None:
         super().on_close()
