@@ -217,6 +217,8 @@ def synapses(arguments: Namespace) -> None:
     if arguments.neurons is None:
         _synapses_of_project(arguments, keywords)
         return
+    if arguments.learn:
+        raise InputError((Setting("learn"), " is for a project"), "train on a table instead")
     if arguments.output is None:
         raise InputError("no table is named", ("give one with ", Setting("output")))
     file = table_file(arguments.output, arguments.overwrite, _inputs(arguments))
@@ -235,7 +237,8 @@ def _synapses_of_project(arguments: Namespace, keywords: dict[str, Any]) -> None
         if getattr(arguments, name) is not None:
             raise InputError((Setting(name), " is not for a project"), "leave it out")
     with napari_emseg.Project.open(arguments.raw) as project, terminal_progress() as progress:
-        project.find_synapses(model=arguments.model, progress=progress, **keywords)
+        keywords |= {"model": arguments.model, "learn": arguments.learn}
+        project.find_synapses(progress=progress, **keywords)
         count = len(project.synapses)
     print(f"{arguments.raw} now has {count:,} synapse{'s' * (count != 1)}")
 

@@ -354,6 +354,9 @@ def _add_synapses(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("neurons", metavar="NEURONS", nargs="?", help="An id for each neuron.")
     parser.add_argument("-o", "--output", metavar="CSV", help="The table to write.")
     parser.add_argument("--overwrite", action="store_true", help="Replace CSV if it exists.")
+    parser.add_argument(
+        "--learn", action="store_true", help="In a project, first learn from its decisions."
+    )
     _add_voxel_size(parser)
     _add_model(parser)
     _add_mask(parser)

@@ -74,7 +74,8 @@ class ResultsDock(Dock):
         return scoring if scoring.isEnabled() else self.figures.preview_button
 
     def show_error(self, error: Exception) -> None:
-        if isinstance(error, InputError) and "tissue_check" in error.message.options:
+        named = error.message.options if isinstance(error, InputError) else ()
+        if any(setting.name == "tissue_check" for setting in named):
             self.connections.more.expand()  # where the option is that the message names
         super().show_error(error)
 
