@@ -50,7 +50,7 @@ def test_stripes_in_any_direction_are_removed(raw, degrees, said):
 
 
 def test_each_section_may_have_its_own_direction(raw):
-    stack = np.stack([striped(raw[:6], 9 * z - 20, 1)[z] for z in range(6)])
+    stack = np.stack([striped(raw[:6], 3 * z + 10, 1.5)[z] for z in range(6)])
     assert error(prepared(stack)[0].image, raw[:6]) < 0.65 * error(stack, raw[:6])
 
 

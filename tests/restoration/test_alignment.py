@@ -52,6 +52,12 @@ def test_a_slip_is_measured_and_unrelated_sections_have_none(raw):
     assert slip(raw[0, :80, :80], raw[30, :80, :80].T) == [0, 0]
 
 
+def test_a_regular_pattern_is_no_sure_match():
+    tile = np.random.default_rng(0).random((16, 16))
+    sections = np.tile(tile, (2, 12, 12))
+    assert not shift_between(sections, np.ones(sections.shape, bool), 512).sure
+
+
 @pytest.mark.parametrize("pose", [(5.5, -9, 7.3), (-11, 2, -2.5), (0, 0, 0)])
 def test_a_turn_and_a_shift_are_measured(raw, pose):
     sources = np.linalg.inv(sources_of(np.array([pose]), raw.shape[1:]))

@@ -12,7 +12,7 @@ from napari_emseg.restoration.tissue import shrunk, without_background
 
 SHORTEST_SIDE, ROUGH_SIDE, _FINE_SIDE = 32, 128, 320
 _BACKGROUND, _GRAIN = 21, 0.8
-_LEAST_DEVIATIONS, _STEPS_PER_PIXEL = 5.0, 16
+_LEAST_DEVIATIONS, _MOST_RIVAL, _STEPS_PER_PIXEL = 5.0, 0.8, 16
 _ANGLES = np.arange(-12.0, 13, 2)
 
 
@@ -20,15 +20,13 @@ class Match(NamedTuple):
     """The second section shows the first one's tissue turned about the middle, and then shifted.
 
     Attributes:
-        score: Their correlation there.
-        gain: How many times that is their correlation as they lie.
-        sure: Whether chance would not give such a score.
+        gain: Their correlation there, over that as they lie.
+        sure: Whether chance would not match so well, and no other shift nearly does.
     """
 
     y: float
     x: float
     degrees: float
-    score: float
     gain: float
     sure: bool
 
@@ -41,11 +39,11 @@ def shift_between(sections: Sequence[np.ndarray], tissue: Sequence[np.ndarray], 
 def match_between(sections: Sequence[np.ndarray], tissue: Sequence[np.ndarray]) -> Match:
     """The best match at any angle, which is found roughly at first."""
     rough, fine = (_Pair(sections, tissue, side) for side in (ROUGH_SIDE, _FINE_SIDE))
-    scores = [rough.at(angle, 1).score for angle in _ANGLES]
+    scores = [rough.score_at(angle) for angle in _ANGLES]
     best = int(np.clip(np.argmax(scores), 1, len(scores) - 2))
     angle = _ANGLES[best] + 2 * _summit(*scores[best - 1 : best + 2])
     for step in (0.8, 0.4):
-        angle += step * _summit(*(fine.at(angle + n * step).score for n in (-1, 0, 1)))
+        angle += step * _summit(*(fine.score_at(angle + n * step) for n in (-1, 0, 1)))
     return fine.at(angle)
 
 
@@ -62,31 +60,47 @@ class _Pair:
         shape = np.array(sections[0].shape)
         self._bin = int(np.clip(round(shape.prod() ** 0.5 / side), 1, max(shape.min() // 32, 1)))
         first, self._second = map(self._detail, sections, tissue)
-        self._shape = [fft.next_fast_len(n) for n in first.shape]
+        self._shape = [fft.next_fast_len(n + n // 4) for n in first.shape]  # near shifts win ties
         self._first, self._middle = fft.fft2(first, self._shape), (shape / self._bin - 1) / 2
         scale = np.sqrt(np.sum(first**2) * np.sum(self._second**2)) + 1e-12
         self._as_they_lie = float(np.sum(first * self._second) / scale)
 
-    def at(self, degrees: float, steps: int = _STEPS_PER_PIXEL) -> Match:
-        """The best shift at one angle, to so many `steps` of a binned pixel."""
+    def score_at(self, degrees: float) -> float:
+        """The correlation at the best shift for one angle."""
+        return self._best(self._spectrum(degrees))[1]
+
+    def at(self, degrees: float) -> Match:
+        """The best match at one angle."""
+        spectrum = self._spectrum(degrees)
+        shift, score = self._best(spectrum)
+        scores = fft.ifft2(spectrum * self._first.conj()).real
+        best, chance = scores.max(), scores.std() * (scores.size / self._second.size) ** 0.5
+        # A regular bundle of axons matches at many shifts.
+        rivals = np.roll(scores, _BACKGROUND // 2 - np.rint(shift).astype(int), (0, 1))
+        rivals[:_BACKGROUND, :_BACKGROUND] = 0
+        sure = best > _LEAST_DEVIATIONS * chance and rivals.max() < _MOST_RIVAL * best
+        y, x = turned(degrees) @ shift * self._bin
+        return Match(y, x, degrees, score / max(self._as_they_lie, 1e-3), bool(sure))
+
+    def _spectrum(self, degrees: float) -> np.ndarray:
         second, turn = self._second, turned(degrees)
         if degrees:
             offset = self._middle - turn @ self._middle
             second = ndimage.affine_transform(second, turn, offset, order=1)
-        spectra = fft.fft2(second, self._shape), self._first
-        powers = [np.square(np.abs(spectrum), dtype=float) for spectrum in spectra]
-        scale = powers[0].sum() * powers[1].sum()
-        if not scale:
-            return Match(0, 0, 0, 0, 0, False)
+        return fft.fft2(second, self._shape)
+
+    def _best(self, spectrum: np.ndarray) -> tuple[np.ndarray, float]:
+        if not (spectrum.any() and self._first.any()):
+            return np.zeros(2), 0.0
         # Dividing by the amplitudes, as phase correlation does, would let the noise decide.
         shift, error, _ = phase_cross_correlation(
-            *spectra, space="fourier", normalization=None, upsample_factor=steps
+            spectrum,
+            self._first,
+            space="fourier",
+            normalization=None,
+            upsample_factor=_STEPS_PER_PIXEL,
         )
-        score = float(np.sqrt(max(1 - error**2, 0)))
-        chance = np.sqrt(np.sum(powers[0] * powers[1]) / scale)
-        y, x = turn @ shift * self._bin
-        gain = score / max(self._as_they_lie, 1e-3)
-        return Match(y, x, degrees, score, gain, score > _LEAST_DEVIATIONS * chance)
+        return shift, float(np.sqrt(max(1 - error**2, 0)))
 
     def _detail(self, section: np.ndarray, tissue: np.ndarray) -> np.ndarray:
         """Without its shading, which would match at any shift, and 0 outside the tissue."""

@@ -13,7 +13,7 @@ ANY_ANGLE = np.inf
 _SHORTEST_SIDE = 48
 _ANGLES = np.arange(-90, 90, 0.25)
 _LEAST_PEAK, _MOST_DIRECTIONS, _APART = 1.3, 2, 4
-_LEAST_OWN_PEAK, _SAME_ANGLE = 2.0, 0.7
+_LEAST_OWN_PEAK, _SAME_ANGLE = 1.6, 0.7
 _BANDS = ((0.7, 3), (3, 12))
 _LEAST_ALONG_AXIS, _LEAST_ASLANT, _CHANCE = 0.3, 0.5, 3.0
 _WIDEST_SOUGHT, _WIDEST, _STRETCH, _DECOY, _FEWEST_PIXELS = 65, 255, 100, 20, 8
@@ -50,7 +50,7 @@ def stripe_angles(sample: np.ndarray, tissue: np.ndarray) -> list[float]:
         return []
     detail = without_background(sample, tissue, _WIDEST_SOUGHT)
     peaks, found = _spectral_lines(detail), []
-    if peaks.max() >= _LEAST_PEAK:
+    if peaks.max() >= _LEAST_PEAK or _own_angle(detail[-1], tissue[-1]) is not None:
         own = [_own_angle(*pair) for pair in zip(detail, tissue, strict=True)]
         angles = np.array([angle for angle in own if angle is not None])
         apart = _between(angles, _ANGLES[peaks.argmax()]) > _SAME_ANGLE
