@@ -1,5 +1,13 @@
 from .contacts import GAP, find_contacts, joined
 from .creation.carrying import decisions_for
+from .creation.drafts import (
+    discard_successor,
+    finish_draft,
+    is_draft,
+    make_successor,
+    needs_a_draft,
+    start_draft,
+)
 from .creation.starting import segment_into_project, start_from_segmentation
 from .edits.change import Change
 from .edits.edit import STATUSES
@@ -54,15 +62,21 @@ __all__ = [
     "box_around",
     "connections_of",
     "decisions_for",
+    "discard_successor",
     "find_contacts",
+    "finish_draft",
     "fragments_in",
+    "is_draft",
     "is_project",
     "joined",
+    "make_successor",
     "nearest_voxel",
+    "needs_a_draft",
     "question_about",
     "require_project",
     "require_room",
     "segment_into_project",
+    "start_draft",
     "start_from_segmentation",
     "training_labels",
 ]

@@ -1,6 +1,7 @@
 """Starting a project with no dialog, and following what is done to it from outside the dock."""
 
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from qtpy.QtWidgets import QToolButton
 from widgets.proofread.user import LEFT, A, B, C, User
 
 from napari_emseg import Project, Volume, write_volume
+from napari_emseg.proofread.creation import drafts
 from napari_emseg.widgets.common.dock.handover import ProofreadNeurons, hand_over
 from napari_emseg.widgets.common.layers.project_folders import new_project_folder
 from napari_emseg.widgets.common.layers.volumes import read_from
@@ -64,6 +66,36 @@ def test_the_check_of_labels_can_be_overruled(viewer, raw_layer, truth, open_doc
     run(dock, dock.start_button)
     assert np.array_equal(dock.panel.session.project.labels, truth[:, ::-1])
     assert dock.checking.values() == {"label_check": "check"}
+    viewer.layers.clear()
+
+
+def test_a_draft_takes_edits_until_its_membranes_are_found(
+    viewer, raw_layer, truth, open_dock, run, wait, monkeypatch
+):
+    monkeypatch.setattr(drafts, "_FEWEST_VOXELS", 0)
+    viewer.add_labels(truth, **{n: getattr(raw_layer, n) for n in ("scale", "translate", "units")})
+    dock = open_dock("Proofread")
+    QTest.qWait(100)
+    path = Path(dock.folder.text())
+    run(dock, dock.start_button)
+    draft = dock.panel.session.project
+    dock.panel.tool_actions.run("merge")
+    ends = [draft.locate(neuron) for neuron in np.unique(truth)[-2:]]
+    draft.merge(*ends)
+    expected = draft.labels[...]
+    wait(lambda: "Press Esc" in dock.notices.text())
+    QTest.qWait(450)
+    assert dock.panel.session.project is draft
+    assert not path.exists()
+    dock.panel.tool_actions.run("clear")
+    dock.panel.session.select(ends[0])
+    wait(lambda: dock.panel and dock.panel.session.project.folder == path)
+    wait(lambda: dock.panel.session.anchor == ends[0])
+    project = dock.panel.session.project
+    assert list(path.parent.iterdir()) == [path]
+    assert np.array_equal(project.labels, expected)
+    assert project.undo()
+    assert np.array_equal(project.labels, truth)
     viewer.layers.clear()
 
 

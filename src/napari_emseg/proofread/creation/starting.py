@@ -134,14 +134,19 @@ def start_from_labels(
     checking: LabelOptions,
     overwrite: bool = False,
     work_from: Path | None = None,
+    cut: bool = True,
 ) -> None:
-    """Write a project in which each label keeps its id, and is cut along any known membranes."""
+    """Write a project in which each label keeps its id, and is `cut` along any known membranes."""
     require_room(path, overwrite, (labels, raw, boundaries))
     stored = chunks_to_store(labels.data)
     if stored is None:
         require_room_for(path, labels.data, progress, growth=4 / labels.data.dtype.itemsize)
-    cutting = (raw is not None or boundaries is not None) and _can_cut(
-        path, labels, needed=stored is None or boundaries is not None, progress=progress
+    cutting = (
+        cut
+        and (raw is not None or boundaries is not None)
+        and _can_cut(
+            path, labels, needed=stored is None or boundaries is not None, progress=progress
+        )
     )
     source = source_from_labels(labels.data, progress, stored)
     orientation = labels.orientation or getattr(raw, "orientation", None)

@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import shutil
 import zlib
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +33,8 @@ FORMAT, VERSION = "napari-emseg project", 4
 MANIFEST, BASE, JOURNAL = "project.json", "base.safetensors", "journal.sqlite"
 RANKING = "ranking.safetensors"
 FRAGMENTS, RAW, MEMBRANES = "fragments.zarr", "raw.zarr", "boundaries.zarr"
+_VOLUMES = FRAGMENTS, RAW, MEMBRANES
+_FILES = MANIFEST, BASE, JOURNAL, RANKING, lock.FILE, places.FILE
 _COUNTED, _CHECKSUM, _BASE_CHECKSUM = "first_voxel_size", "checksum", "base_checksum"
 _ROWS_AT_ONCE = 2**16
 
@@ -113,9 +116,9 @@ def holds_work(path: Path) -> bool:
     """Whether a project has edits, decisions, bookmarks or a user's files, or perhaps has."""
 
     def is_ours(file: Path) -> bool:
-        if file.parts[0] in (FRAGMENTS, RAW, MEMBRANES):
+        if file.parts[0] in _VOLUMES:
             return file.parts[1:2] in (("zarr.json",), ("c",))
-        return str(file) in (MANIFEST, BASE, JOURNAL, RANKING, lock.FILE, places.FILE)
+        return str(file) in _FILES
 
     with suppress(InputError), damage_named(path), closing(Journal(path / JOURNAL)) as journal:
         manifest = _read_manifest(path)
@@ -127,6 +130,15 @@ def holds_work(path: Path) -> bool:
             len(journal) or decisions or kept.bookmarks or kept.notice or _COUNTED in manifest
         )
     return True
+
+
+def remove_project(path: Path) -> None:
+    """Delete what we wrote there. If anything else is left, that raises `OSError`."""
+    for name in _FILES:
+        (path / name).unlink(missing_ok=True)
+    for name in _VOLUMES:
+        shutil.rmtree(path / name, ignore_errors=True)
+    path.rmdir()
 
 
 def _holds_a_project(output: Output) -> bool:
@@ -153,7 +165,7 @@ def write_base(
     arrays = {**base, **typed, "decisions": _DECISIONS.pack(base["decisions"])}
     save_tables(path / BASE, {_STORED_NAMES.get(name, name): rows for name, rows in arrays.items()})
     manifest = {"format": FORMAT, "version": VERSION, **placement.stored()}
-    manifest["volumes"] = [name for name in (FRAGMENTS, RAW, MEMBRANES) if (path / name).exists()]
+    manifest["volumes"] = [name for name in _VOLUMES if (path / name).exists()]
     if orientation:
         manifest["orientation"] = orientation._asdict()
     (path / MANIFEST).write_text(_sealed(path, manifest), encoding="utf-8")
@@ -243,7 +255,7 @@ def read_base(path: Path) -> tuple[Placement, dict[str, ChunkedVolume], dict[str
     manifest = _read_manifest(path)
     size = manifest["voxel_size"]
     placement = Placement(size and checked_voxel_size(size), tuple(map(float, manifest["offset"])))
-    names = [name for name in (FRAGMENTS, RAW, MEMBRANES) if name in manifest["volumes"]]
+    names = [name for name in _VOLUMES if name in manifest["volumes"]]
     if unknown := {*manifest["volumes"]}.difference(names):
         raise InputError(
             f"{path} was edited by a later release (it has {min(unknown)!r})",

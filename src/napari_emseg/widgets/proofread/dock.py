@@ -16,7 +16,14 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import Message
 from napari_emseg.core.progress import Progress, Report
 from napari_emseg.measure.labels.options import LabelOptions
-from napari_emseg.proofread import Project, start_from_segmentation
+from napari_emseg.proofread import (
+    Project,
+    finish_draft,
+    is_draft,
+    needs_a_draft,
+    start_draft,
+    start_from_segmentation,
+)
 from napari_emseg.widgets.common.chain.neurons import STILL_A_PREVIEW, neurons_of
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import Action, MessageLabel, Text, form_on, row
@@ -37,6 +44,7 @@ from napari_emseg.widgets.common.layers.project_view import (
 )
 from napari_emseg.widgets.common.layers.volumes import (
     place_of,
+    remove_layers,
     role_of,
     source_of,
     stack_placed_like,
@@ -46,6 +54,7 @@ from napari_emseg.widgets.common.layers.voxel_sizes import set_voxel_size
 from napari_emseg.widgets.proofread.actions import ToolAction, job_of
 from napari_emseg.widgets.proofread.combining import CombineDialog
 from napari_emseg.widgets.proofread.controls import ask
+from napari_emseg.widgets.proofread.drafting import DraftFinisher
 from napari_emseg.widgets.proofread.panel import ToolPanel
 from napari_emseg.widgets.proofread.project_page import FilesPage
 from napari_emseg.widgets.proofread.session import ProofreadSession, close_layer
@@ -84,6 +93,7 @@ class ProofreadDock(Dock):
         self._in_front = True
         self._started_from: object = None
         self._author: str | None = None  # one that was typed in, which holds for the next project
+        self._finisher = DraftFinisher(self, lambda: self.panel, self._leave_draft)
         self.covered.connect(self._rest)
         self.uncovered.connect(self._wake)
         self.title = MessageLabel()
@@ -232,6 +242,7 @@ class ProofreadDock(Dock):
                 newest.data.project.author = self._author
             self.panel = self._new_panel(newest)
             self._column.insertWidget(2, self.panel, 1)
+            self._finisher.watch()
             if not self._in_front:
                 self.panel.rest()
             name = newest.data.project.folder.name
@@ -288,6 +299,9 @@ class ProofreadDock(Dock):
         def work(progress: Progress) -> Project:
             with suppress(OSError):  # the project's own check then names the cause
                 name.parent.mkdir(parents=True, exist_ok=True)
+            if neurons is None and raw and not (boundaries or earlier) and needs_a_draft(labels):
+                checks = LabelOptions.pick(checking)
+                return Project.open(start_draft(name, labels, raw, checks, progress))
             if neurons is None:
                 sources: dict[str, Any] = {"raw": raw, "boundaries": boundaries}
                 return Project.create(
@@ -342,7 +356,22 @@ class ProofreadDock(Dock):
         self.show_notice(Report("", 1.0, notice))
         self.status.setText(f"Every edit is saved in {project.folder.resolve()}")
         if self.panel is not None:
-            self.panel.starts_with_review = True
+            self.panel.starts_with_review = not is_draft(project.folder)
+
+    def _leave_draft(self, draft: Path) -> None:
+        """Go on in its successor, at the same place."""
+
+        def show(project: Project) -> None:
+            self.show_project(project)
+            self.status.setText(
+                f"The membranes are found. Every edit is saved in {project.folder.resolve()}"
+            )
+
+        assert self.panel is not None
+        image = self.panel.session.project.raw  # whose files go with the draft
+        self.close_project()
+        remove_layers(self.viewer, [layer for layer in self.viewer.layers if layer.data is image])
+        self.start(lambda _: Project.open(finish_draft(draft)), show)
 
     def show_project(self, project: Project, under: Layer | None = None) -> None:
         """Add its layers, which this dock then takes up. `under` is one that it was made from."""
