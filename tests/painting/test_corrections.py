@@ -6,7 +6,7 @@ from napari_emseg import InputError, Volume, find_objects
 from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.painting.corrections import CorrectedObjects, History
 from napari_emseg.painting.file import REJECTED, CorrectionFile
-from napari_emseg.painting.lessons import lesson_of, taught_by
+from napari_emseg.painting.lessons import lesson_of, second_opinion, taught_by
 from napari_emseg.painting.regions import Region
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.run import Run
@@ -145,6 +145,15 @@ def test_the_lesson_agrees_with_every_correction(history):
     lesson = lesson_of(objects, None, "mitochondrion")
     assert [set(np.unique(lesson[box])) - {0} for box in (A, B, C)] == [{1}, {2}, {2}]
     assert not np.any((lesson == 2) & (objects.labels[...] == 0))
+
+
+def test_a_second_opinion_drops_and_adds_objects_but_keeps_their_outlines(history):
+    found = second_opinion(found_in(A, B), found_in(np.s_[1:4, 14:34, 10:30], C))
+    objects = CorrectedObjects(history(), found, SIZE)
+    assert same_partition(objects.labels[...], found_in(A, C).labels[...])
+    assert [objects.rows[id].box for id in objects.unchecked()] == [C, A]
+    assert len(second_opinion(found_in(), found_in(A))) == 1
+    assert len(second_opinion(found_in(A), found_in())) == 0
 
 
 def test_one_outline_and_one_rejection_teach_the_others(tmp_path):

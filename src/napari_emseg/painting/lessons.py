@@ -1,5 +1,6 @@
 """Teaching a class by the corrections to its objects."""
 
+import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,12 +16,14 @@ from napari_emseg.painting.file import REJECTED
 from napari_emseg.painting.regions import Region
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.steps.objects import Objects
 from napari_emseg.training.train import train
 
 LEARNING = "Learning from your corrections"
 _OTHER, _OWN = 1, 2
 _SAMPLE, _SURE_OBJECTS = 2000, 100
 _NM3_PER_SAMPLE = 160**3
+_AGREEMENT = 0.25
 _RIM_NM, _AROUND_NM = 15, 90
 
 
@@ -90,3 +93,23 @@ def taught_by(
         label_check="skip",
         **vars(job.options.run),
     )
+
+
+def second_opinion(first: Objects, taught: Objects) -> Objects:
+    """The `first` objects that the `taught` ones bear out, and any that only those have.
+
+    A model of a few corrections knows better what is an object, but draws no better outlines.
+    """
+    ours, theirs = np.asarray(first.labels), np.asarray(taught.labels)
+    both = (ours > 0) & (theirs > 0)
+    shares = np.bincount(ours[both], minlength=len(first) + 1)[1:] / first.voxels
+    borne_out = shares >= _AGREEMENT
+    kept = dataclasses.replace(first, doubts=(first.doubts + 1 - shares) / 2).only(borne_out)
+    both[both] = borne_out[ours[both] - 1]
+    new = taught.only(~np.isin(taught.ids, theirs[both]))
+    labels, added = kept.labels[...], new.labels[...]
+    labels[added > 0] = added[added > 0] + len(first)
+    new = dataclasses.replace(new, ids=new.ids + len(first), doubts=(new.doubts + 1) / 2)
+    columns = ("ids", "voxels", "places", "widths", "boxes", "doubts")
+    rows = {name: np.concatenate([getattr(x, name) for x in (kept, new)]) for name in columns}
+    return dataclasses.replace(first, labels=labels, **rows)

@@ -23,9 +23,10 @@ from napari_emseg.model.model import SUFFIX, Model, contents_of
 from napari_emseg.painting.corrections import CorrectedObjects, History
 from napari_emseg.painting.file import CorrectionFile
 from napari_emseg.painting.folder import ImageFolder
-from napari_emseg.painting.lessons import taught_by
+from napari_emseg.painting.lessons import second_opinion, taught_by
 from napari_emseg.pipeline.finding import ClassMap
 from napari_emseg.pipeline.prediction import taught_classes
+from napari_emseg.pipeline.steps.objects import Objects
 from napari_emseg.widgets.annotate.object_session import ROLES, ObjectSession
 from napari_emseg.widgets.annotate.object_tools import ObjectTools
 from napari_emseg.widgets.annotate.paint_session import PaintSession
@@ -53,7 +54,7 @@ _SETTLE_MS = 100
 
 
 class _Found(NamedTuple):
-    """The probability that is shown, and the model of the corrections if it comes from one.
+    """The latest probability, and the model of the corrections if it comes from one.
 
     Attributes:
         first: What the dock's model finds by itself, if it knows the class, under `settings`.
@@ -63,6 +64,12 @@ class _Found(NamedTuple):
     taught: Model | None
     first: ClassMap | None
     settings: tuple[object, ...]
+
+    def objects(self, options: ObjectOptions, progress: Progress) -> Objects:
+        found = self.map.objects(options, progress)
+        if self.taught is None or self.first is None:
+            return found
+        return second_opinion(self.first.objects(options, progress), found)
 
 
 class ObjectsPanel(Tab):
@@ -106,7 +113,7 @@ class ObjectsPanel(Tab):
         self.learning.setToolTip("Without this, they are only laid over what the model finds.")
         self.learning.toggled.connect(self._show_state)
         self.model_button = Action(
-            "Save the corrected model…", "For emseg objects, or another image.", self._save_model
+            "Save what they taught…", "As a model, for emseg objects.", self._save_model
         )
         dock.covered.connect(partial(self._cover, True))
         dock.uncovered.connect(partial(self._cover, False))
@@ -277,11 +284,11 @@ class ObjectsPanel(Tab):
     def _update(self) -> None:
         if self._found is None:
             return
-        found, history = self._found.map, self._active.objects.history
+        found, history = self._found, self._active.objects.history
         options = with_usual_sizes(self._chosen, self._name)
 
         def work(progress: Progress) -> CorrectedObjects:
-            return CorrectedObjects(history, found.objects(options, progress), found.voxel_size)
+            return CorrectedObjects(history, found.objects(options, progress), found.map.voxel_size)
 
         self.runner.start(work, partial(self._show, options))
 
