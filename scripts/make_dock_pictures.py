@@ -235,6 +235,7 @@ def wiring(window):
         window.save("connections")
         press(dock, page.check_button)
         wait(lambda: not workspace.panel.views.shapes.meshes.busy)
+        workspace.status.setText("")  # it names the temporary folder
         window.save("synapses")
         workspace.close_project()
         wait()

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import struct
 from xml.etree import ElementTree
@@ -16,6 +17,7 @@ from napari_emseg.detection.synapses.found import FoundSynapses
 from napari_emseg.io.neuroglancer import precomputed_annotations
 from napari_emseg.io.tables.synapses import read_terminals
 from napari_emseg.pipeline import synapses as detection
+from napari_emseg.proofread.edits.columns import SynapseStatus
 
 SIZE = (30, 20, 10)
 
@@ -200,6 +202,51 @@ def test_two_people_s_marks_make_one_synapse_and_a_yes_and_a_no_a_question(proje
             with combined("later.emseg", both, ann, bo) as later:
                 del expected[across(30, 5)]
                 assert statuses(later) == expected | {LIKELY: "confirmed"}
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("EMSEG_SEEDS", 2))))
+def test_random_reviews_combine_in_any_order_and_lose_no_decision(project, find, tmp_path, seed):
+    rng, opened = np.random.default_rng(seed), []
+
+    def some(count):
+        return [across(10 * rng.integers(1, 4), 6 * rng.integers(10)) for _ in range(count)]
+
+    def edited(of):
+        opened.append(one := Project.open(shutil.copytree(of.folder, tmp_path / f"{len(opened)}")))
+        for kind in rng.integers(6, size=7):
+            if kind == 0:
+                find(one, {sites: rng.uniform(0.2, 1) for sites in some(6)})
+            elif kind == 1:
+                one.add_synapses(some(1), progress=quiet)
+            elif kind == 2:
+                one.undo()
+            elif one.next_synapse():
+                answer(one, ("yes", "no", "reverse")[kind - 3])
+        return one
+
+    def combined(*copies):
+        path, folders = tmp_path / f"{len(opened)}.emseg", [one.folder for one in copies]
+        opened.append(Project.combine(path, folders, progress=quiet))
+        return opened[-1]
+
+    def rows(one):
+        return sorted(map(str, one._store.state.synapses.rows[["sites", "status", "score"]]))
+
+    start = edited(project)
+    ann, bo, cy = (edited(start) for _ in range(3))
+    both = combined(ann, bo, cy)
+    assert rows(both) == rows(combined(cy, ann, bo)) == rows(combined(both, ann, start))
+    own = both._store.state.synapses.rows
+    assert len(np.unique(own["sites"], axis=0)) == len(own)
+    kept = own["sites"][own["status"] <= SynapseStatus.DISPUTED]
+    for sites in np.concatenate([one.synapse_decisions[0] for one in (ann, bo, cy)]):
+        if not (start._store.state.synapses.sites == sites).all(axis=(1, 2)).any():
+            away = np.abs(kept - sites)[(kept[..., 2] == sites[:, 2]).all(axis=1)]
+            assert away.max(axis=(1, 2)).min() * SIZE[1] <= 800
+    later = edited(both)
+    assert rows(combined(later, bo)) == rows(later)
+    for one in opened:
+        one.close()
 
 
 def test_decisions_go_with_the_work_to_a_new_segmentation(project, new, labels, find):

@@ -14,6 +14,7 @@ from .edits.edit import STATUSES
 from .edits.preview import EditPreview, NeuronMask
 from .export.training_labels import training_labels
 from .measuring import NEURON_COLUMNS, Column, Measurer
+from .objects import column_stem
 from .project import Project
 from .review.active_learning import LearningRound, TeachingSession, question_about
 from .review.queue import Question, box_around, fragments_in
@@ -60,6 +61,7 @@ __all__ = [
     "Viewpoint",
     "Voxel",
     "box_around",
+    "column_stem",
     "connections_of",
     "decisions_for",
     "discard_successor",

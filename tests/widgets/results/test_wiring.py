@@ -129,6 +129,7 @@ def test_annotate_s_objects_and_synapses_reach_the_project(
     wait(lambda: "<i>vesicle_count" in rows.stems)
     row, column = rows.neurons.tolist().index(3), rows.stems.index("<i>vesicle_count")
     assert [rows.text(row, column), rows.text(row, column + 1)] == ["2", "0.0714"]
+    assert dock.measurements.up.currentText() == "<i>vesicle, volume fraction"
     viewer.add_labels(ids * (ids == 9), name="mito")
     dock.measurements.objects.class_name.setText("mitochondrion")
     dock.measurements.more.expand()

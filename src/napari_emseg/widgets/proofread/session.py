@@ -36,7 +36,7 @@ class Highlight(NamedTuple):
     """The parts of a question, which meet near `contact`, or the two of a split.
 
     Attributes:
-        faint: They are only tinted, as an outline would hide a synapse's cleft.
+        faint: They alone are tinted, and have no outline, which would hide a synapse's cleft.
     """
 
     parts: Sequence[NeuronMask]
@@ -178,7 +178,8 @@ class ProofreadSession(QObject):
         self.bare = self.bare if bare is None else bare
         if self.layer.opacity != self._dimmed_to:  # the user has moved napari's slider
             self._opacity = self.layer.opacity
-        most = 0.0 if self.outlines or self.bare else 1.0 if self.highlighted is None else _FADED
+        clear = self.outlines or self.bare or (self.highlighted and self.highlighted.faint)
+        most = 0.0 if clear else 1.0 if self.highlighted is None else _FADED
         self._dimmed_to = self._opacity if self.resting else min(self._opacity, most)
         if self.layer.opacity != self._dimmed_to:
             self.layer.opacity = self._dimmed_to

@@ -133,10 +133,14 @@ def _as_objects(layer: Layer) -> int | None:
 
 
 class ObjectFields:
-    """The rows of a page's fold that give the project the objects in a layer, or delete them."""
+    """The rows of a page's fold that give the project the objects in a layer, or delete them.
 
-    def __init__(self, page: ProjectPage) -> None:
-        self._page, form = page, page.folded
+    Args:
+        added: Called with the class's name.
+    """
+
+    def __init__(self, page: ProjectPage, added: Callable[[str], None]) -> None:
+        self._page, self._added, form = page, added, page.folded
         tooltip = "Labels with an id for each object, from Annotate or any other tool."
         self.layer = page.dock.add_layer_choice("Objects", _as_objects, tooltip, "None", form)
         self.class_name = QLineEdit("mitochondrion", toolTip="What the objects are.")
@@ -165,8 +169,9 @@ class ObjectFields:
     def _add(self, ids: object) -> None:
         def add(project: Project, objects: object) -> str:
             project.add_objects(objects)
+            self._added(name)
             held = "; ".join(f"{name}, {count:,}" for name, count in project.objects.items())
-            return f"The project's objects: {held}. The table has each neuron's count."
+            return f"The project's objects: {held}. The Export page saves their sizes."
 
         name = self.class_name.text()
         _edit_after(self._page, lambda project: project.object_reader(ids, name), add)

@@ -7,6 +7,7 @@ import numpy as np
 from qtpy.QtWidgets import QCheckBox
 
 from napari_emseg.core.errors import InputError
+from napari_emseg.proofread import column_stem
 from napari_emseg.widgets.common.controls.basic import Action, Choice, MessageLabel, row
 from napari_emseg.widgets.common.controls.choices import LayerChoice
 from napari_emseg.widgets.common.controls.neuron_table import NeuronTable
@@ -35,7 +36,7 @@ class MeasurePage(ProjectPage):
         self.form.addRow("Against", self.across)
         for widget in (self.plot, self.note, row(self.logarithmic, self.save_button)):
             self.form.addRow(widget)
-        self.objects = ObjectFields(self)
+        self.objects = ObjectFields(self, self._show_class)
         self.more.describe("Mitochondria and other objects", "Count them in each neuron.")
         self.table: NeuronTable | None = None
         self._tabled: ProjectView | None = None
@@ -119,6 +120,16 @@ class MeasurePage(ProjectPage):
                 for caption, stem in entries.items():
                     choice.addItem(caption, stem)
                 choice.setCurrentIndex(choice.findData(chosen if chosen in stems else first))
+
+    def _show_class(self, name: str) -> None:
+        """Plot its volume fraction, and scroll the table to that."""
+        if (table := self.table) is not None and self.in_sight:
+            table.measurements.reload()
+            stem = f"{column_stem(name)}_volume_fraction"
+            if stem in table.rows.stems:
+                self.up.setCurrentIndex(self.up.findData(stem))
+                table.grid.scrollTo(table.rows.index(0, table.rows.stems.index(stem)))
+                self.draw()
 
     def _rest(self) -> None:
         if self.table is not None:

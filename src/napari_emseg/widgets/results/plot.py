@@ -16,7 +16,7 @@ from napari_emseg.widgets.results.figures.legends import LOGARITHMIC_FROM, categ
 
 COUNT = "Number of neurons"
 _MOST_BINS, _PICK_PIXELS = 30, 12
-_HEIGHT, _KEY_COLUMNS, _KEY_LINE = 215, 2, 18
+_HEIGHT, _KEY_COLUMNS, _KEY_LINE, _LONGEST_LINE = 215, 2, 18, 24
 
 
 class Axis(NamedTuple):
@@ -101,7 +101,8 @@ class NeuronPlot(QWidget):
             line = self.canvas.getAxis(side)
             line.logMode = axis.logarithmic
             line.setTicks(None if axis.names is None else [list(enumerate(axis.names))])
-            line.setLabel(html.escape(axis.title))
+            tall = side == "left" and len(axis.title) > _LONGEST_LINE
+            line.setLabel(html.escape(axis.title).replace(", ", ",<br>", tall))
         item = self.canvas.getPlotItem()
         # A legend that is filled again lies over the plot's corner until the next layout.
         item.layout.invalidate()
