@@ -16,7 +16,6 @@ from napari_emseg.restoration.tissue import shrunk
 
 _PLAIN, _CHANCE = 0.15, 30
 """Lines decide from `_PLAIN` on, plus `_CHANCE` over the root of the number of pixels seen."""
-_DARK_IS_USUAL = 0.05
 _COARSER, _SHORTEST_SIDE, _TRIAL_SIDE = 4, 32, 256
 
 
@@ -26,10 +25,9 @@ def membranes_are_bright(
     """What the user `stated`, or for "auto" a guess from the standardised image."""
     if stated != "auto":
         return stated == "bright"
-    if (
-        bright := darkness_of_membranes(*spread_sample(image, tissue, SAMPLE_SIDE), size)
-        < -_DARK_IS_USUAL
-    ):
+    sample, within = spread_sample(image, tissue, SAMPLE_SIDE)
+    # Dark is usual, and the less there is to see, the more it takes to overturn that.
+    if bright := darkness_of_membranes(sample, within, size) < -_chance(within) / 2:
         notify(
             progress,
             "membranes look bright, so contrast is inverted",
@@ -45,13 +43,17 @@ def darkness_of_membranes(sample: np.ndarray, tissue: np.ndarray, size: VoxelSiz
     bright. Then thick lines count too, and so does which way up a network draws clearer membranes.
     """
     thin = line_darkness(sample, tissue)
-    plain = abs(thin) > _PLAIN + _CHANCE / max(tissue.sum(), 1) ** 0.5
+    plain = abs(thin) > _PLAIN + _chance(tissue)
     if plain or min(sample.shape[1:]) < _SHORTEST_SIDE:
         return thin
     thick = line_darkness(shrunk(sample, _COARSER), shrunk(tissue, _COARSER) == 1)
     dark, bright = (_soundness(sign * sample * tissue, tissue, size) for sign in (1, -1))
     # Thin neurites are thick bright lines, so only the plain ones of myelin may weigh much.
     return thin + thick**3 + (dark - bright) / max(dark + bright, 1e-9) / 2
+
+
+def _chance(tissue: np.ndarray) -> float:
+    return _CHANCE / max(int(tissue.sum()), 1) ** 0.5
 
 
 def _soundness(sample: np.ndarray, tissue: np.ndarray, size: VoxelSize) -> float:
