@@ -116,7 +116,7 @@ class _Fit(NamedTuple):
         ranked = np.sort(np.where(seen, end * rest, np.inf), axis=0)
         usual = end * np.take_along_axis(ranked, seen.sum(axis=0)[None] * 3 // 4, axis=0)[0]
         usual = np.where(seen.any(axis=0), usual, 0)
-        common = _surfaces(usual[None], seen.any(axis=0)[None], basis, _DEGREE)[0]
+        common = _surfaces(usual[None], np.atleast_2d(seen.any(axis=0)), basis, _DEGREE)[0]
         common[0] = 0
         rest -= common @ basis.T
         own = _surfaces(rest, seen, basis, _OWN_DEGREE)

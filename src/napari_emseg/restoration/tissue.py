@@ -102,7 +102,7 @@ def shrunk(sections: np.ndarray, by: int) -> np.ndarray:
     """The means of squares of this side, along the last two axes."""
     height, width = (n // by * by for n in sections.shape[-2:])
     rows = sum(sections[..., n:height:by, :].astype(np.float32) for n in range(by))
-    return sum(np.asarray(rows)[..., n:width:by] for n in range(by)) / np.float32(by**2)
+    return np.asarray(sum(np.asarray(rows)[..., n:width:by] for n in range(by))) / by**2
 
 
 def _blank(section: np.ndarray, only_at_edge: bool = False) -> np.ndarray:
