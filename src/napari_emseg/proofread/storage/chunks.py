@@ -21,7 +21,7 @@ from napari_emseg.io.files.soundness import damage_named
 from napari_emseg.measure.solid import LabelRuns
 from napari_emseg.proofread.edits.edit import Patch
 
-CHUNK = (32, 128, 128)
+CHUNK = (16, 128, 128)  # thin, as showing a section unpacks every chunk that it crosses
 _CACHE_BYTES = 400_000_000
 
 Place = tuple[int, ...]
