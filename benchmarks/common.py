@@ -25,12 +25,19 @@ def quiet(report):
     pass
 
 
+def clock():
+    """Seconds. With EMSEG_CPU_TIME set, for a busy machine, those of CPU, with child processes."""
+    if "EMSEG_CPU_TIME" in os.environ:
+        return time.process_time() + os.times().children_user + os.times().children_system
+    return time.perf_counter()
+
+
 def median_seconds(*functions, runs):
     """Each function's median time. They take turns, so that all meet the same machine."""
     times = [[] for _ in functions]
     for _ in range(runs):
         for function, taken in zip(functions, times, strict=True):
-            start = time.perf_counter()
+            start = clock()
             function()
-            taken.append(time.perf_counter() - start)
+            taken.append(clock() - start)
     return [statistics.median(taken) for taken in times]

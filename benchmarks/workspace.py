@@ -1,27 +1,23 @@
 """How quickly the four views answer, beside napari's own redraw of one plain Labels layer.
 
-Usage: workspace.py [small] [large] [--quick] [--keep FOLDER] [--cpu] [--synapses]
+speed.py runs this as a process of its own.
 
-Without a display, use xvfb-run. The projects are those of editing.py, and --keep saves making
-them again. --cpu counts this process's CPU time, for a machine that is busy with other work.
---synapses adds 100,000 at random places, and keeps their page in front.
+Usage: workspace.py FOLDER SHARE (small | large) [--jumps] [--synapses]
+
+--jumps times only those. --synapses adds 100,000 at random places, and keeps their page in front.
 """
 
 import argparse
-import shutil
-import tempfile
 import time
 from collections import defaultdict
-from pathlib import Path
-from unittest import mock
 
-import editing
 import napari
 import numpy as np
-from common import quiet
+from common import clock, quiet
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
+from workloads import Workloads, synapses
 
 from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.common.drawing.questions import Glance
@@ -29,8 +25,8 @@ from napari_emseg.widgets.proofread.session import CLOSE_UP
 from napari_emseg.widgets.proofread.views.arrangement import canvas_of
 
 LEFT, RIGHT = Qt.MouseButton.LeftButton, Qt.MouseButton.RightButton
-FOLDERS = {"small": "ours", "large": "large"}
 PLAIN, SECTIONS = "napari, a plain Labels layer", 8
+ROUNDS = 7
 
 
 def opened_viewer():
@@ -44,27 +40,27 @@ def opened_viewer():
 class Timings:
     """Each from the gesture until the window has been drawn."""
 
-    def __init__(self, clock):
-        self.clock, self.times = clock, defaultdict(list)
+    def __init__(self):
+        self.times = defaultdict(list)
 
     def timed(self, name, call, *arguments):
         QTest.qWait(20)
-        start = self.clock()
+        start = clock()
         call(*arguments)
         for _ in range(2):  # a redraw may ask for another
             QApplication.processEvents()
-        self.times[name].append(self.clock() - start)
+        self.times[name].append(clock() - start)
 
     def meshed(self, name, meshes, start):
         """Also the longest that the window's thread was held up meanwhile."""
         longest = 0.0
         while meshes.busy:
-            before = self.clock()
+            before = clock()
             time.sleep(0.001)
             QApplication.processEvents()
-            longest = max(longest, self.clock() - before)
+            longest = max(longest, clock() - before)
         QApplication.processEvents()
-        self.times[name].append(self.clock() - start)
+        self.times[name].append(clock() - start)
         self.times["longest block while meshing"].append(longest)
 
     def report(self):
@@ -82,7 +78,7 @@ def click(view, voxel, button=LEFT):
     QTest.mouseClick(view.parentWidget() if view.over_napari else view, button, pos=at)
 
 
-def one_place(panel, timings, rng):
+def one_place(panel, timings, rng, only_jump):
     """A round of work in a neuron picked by a random voxel, so that large ones come up most."""
     session, views, act, timed = panel.session, panel.views, panel.tool_actions.run, timings.timed
     meshes, shape = views.shapes.meshes, np.array(session.view.shape)
@@ -90,7 +86,9 @@ def one_place(panel, timings, rng):
         pass
     act("clear")
     timed("a jump to a new place", session.go_to, voxel, CLOSE_UP)
-    start = timings.clock()
+    if only_jump:
+        return
+    start = clock()
     click(views.main, voxel)
     timings.meshed("a mesh appears", meshes, start)
     while panel.review.ends.ends is None:
@@ -109,26 +107,25 @@ def one_place(panel, timings, rng):
         act("merge")
         click(views.main, voxel)
         other, revision = (voxel[0], *rng.choice(others)), session.project.revision
-        start = timings.clock()
+        start = clock()
         timed("edit: merge", click, views.main, other)
         timings.meshed("the mesh follows an edit", meshes, start)
         for step in ("undo", "redo", "undo") if session.project.revision != revision else ():
             timed("edit: undo or redo", act, step)
-            timings.meshed("the mesh follows an edit", meshes, timings.clock())
+            timings.meshed("the mesh follows an edit", meshes, clock())
     act("eraser")
     timed("edit: a dab of the eraser", click, views.main, voxel)
-    timings.meshed("the mesh follows an edit", meshes, timings.clock())
+    timings.meshed("the mesh follows an edit", meshes, clock())
     act("review")
-    timings.meshed("a question's two meshes appear", meshes, timings.clock())
+    timings.meshed("a question's two meshes appear", meshes, clock())
     QTest.qWait(round(1000 * Glance.SECONDS) + 20)
     timed("an answer, and the next question", act, "no")
-    timings.meshed("a question's two meshes appear", meshes, timings.clock())
+    timings.meshed("a question's two meshes appear", meshes, clock())
 
 
-def add_synapses(panel, rng):
-    before = rng.integers(6, np.subtract(panel.session.view.shape, 6), (100_000, 3))
-    pairs = np.stack([before, before + rng.integers(-6, 7, before.shape)], axis=1)
-    panel.session.project.add_synapses(pairs, progress=quiet)
+def add_synapses(panel):
+    project = panel.session.project
+    project.add_synapses(synapses(project.labels.shape, 100_000), progress=quiet)
     panel.synapses.bring_forward()
 
 
@@ -156,27 +153,28 @@ def compare_3d(panel, plain, timings):
         timings.timed(f"3D view, turning {name}", shapes.update)
 
 
-def measure(path, rounds, clock, synapses):
+def measure(path, only_jumps, with_synapses):
     (viewer, dock), (plain, _) = opened_viewer(), opened_viewer()
     plain.window.set_geometry(0, 0, 1366, 768)
     viewer.open(path, plugin="napari-emseg")
     QTest.qWait(300)
-    panel, rng, timings = dock.panel, np.random.default_rng(0), Timings(clock)
+    panel, rng, timings = dock.panel, np.random.default_rng(0), Timings()
     labels = panel.session.project.labels
-    plain.add_labels(labels[100 : 100 + SECTIONS])
+    plain.add_labels(labels[:SECTIONS])
     panel.tool_actions.run("four_views")
-    if synapses:
-        add_synapses(panel, np.random.default_rng(1))
+    if with_synapses:
+        add_synapses(panel)
     print(f"{' by '.join(map(str, labels.shape))} voxels")
-    for turn in range(rounds + 1):
+    for turn in range(ROUNDS + 1):
         if turn == 1:
             timings.times.clear()  # the first turn loads the kernels
         canvas_of(plain).window().raise_()
         for z in range(SECTIONS):
             timings.timed(PLAIN, plain.dims.set_current_step, 0, z)
         dock.window().raise_()
-        one_place(panel, timings, rng)
-    compare_3d(panel, plain, timings)
+        one_place(panel, timings, rng, only_jumps)
+    if not only_jumps:
+        compare_3d(panel, plain, timings)
     timings.report()
     viewer.close()
     plain.close()
@@ -184,20 +182,14 @@ def measure(path, rounds, clock, synapses):
 
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("sizes", nargs="*", default=list(FOLDERS))
-    parser.add_argument("--keep", type=Path)
-    for flag in ("--quick", "--cpu", "--synapses"):
+    for name in ("folder", "share", "size"):
+        parser.add_argument(name)
+    for flag in ("--jumps", "--synapses"):
         parser.add_argument(flag, action="store_true")
     arguments = parser.parse_args()
-    clock = time.process_time if arguments.cpu else time.perf_counter
-    for size in arguments.sizes:
-        with tempfile.TemporaryDirectory() as scratch:
-            made = (arguments.keep or Path(scratch)) / FOLDERS[size]
-            if not made.exists():
-                with mock.patch.object(editing, "measure"):
-                    getattr(editing, size)(made.parent)
-            copy = shutil.copytree(made, Path(scratch) / "copy.emseg")
-            measure(copy, 4 if arguments.quick else 20, clock, arguments.synapses)
+    work = Workloads(arguments.folder, float(arguments.share))
+    path = work.large_project() if arguments.size == "large" else work.project(3)
+    measure(work.copy_of(path), arguments.jumps, arguments.synapses)
 
 
 if __name__ == "__main__":
