@@ -1,11 +1,11 @@
-"""Outlines from a click or a box, on one section of each `-test` volume of mitochondria."""
+"""Outlines from a click or a box, on one section each of mitochondria and of whole cells."""
 
-import sys
 import time
 
 import numpy as np
 from common import quiet, read
 from scipy import ndimage
+from skimage.measure import label
 
 from napari_emseg.painting.clicks.outliner import Prompt
 from napari_emseg.painting.clicks.points import OutlineMethod
@@ -13,10 +13,16 @@ from napari_emseg.painting.regions import Region, box_around
 from napari_emseg.pipeline.job import Job
 
 MOST, NARROWEST_NM, Z = 25, 100, 1
+TRUTHS = {
+    "vnc": "classes",
+    "sbem-mito": "mitochondria",
+    "fafb-mito": "mitochondria",
+    "cortex": "labels",
+}
 
 
 def profiles(mask, z):
-    ids, _ = ndimage.label(mask[z])
+    ids = label(mask[z], connectivity=1)
     boxes = enumerate(ndimage.find_objects(ids), 1)
     return [Region((slice(z, z + 1), *box), ids[None, *box] == id) for id, box in boxes]
 
@@ -34,7 +40,8 @@ def corrected(prompt, found, true, size):
 
 def measure(tissue, method):
     name = f"{tissue}-test"
-    mask = read(name, "classes").data == 3 if tissue == "vnc" else read(name, "mitochondria").data
+    mask = read(name, TRUTHS[tissue]).data
+    mask = mask == 3 if tissue == "vnc" else mask
     outliner = OutlineMethod(method, download=True).outliner(Job(read(name, "raw")), quiet)
     size, nothing = outliner.size, np.zeros(mask.shape, bool)
     wide = [one for one in profiles(mask, Z) if one.widest(size)[1] >= NARROWEST_NM]
@@ -66,6 +73,6 @@ def measure(tissue, method):
 
 
 if __name__ == "__main__":
-    for method in sys.argv[1:] or ("sam", "membranes"):
-        for tissue in ("vnc", "sbem-mito", "fafb-mito"):
-            measure(tissue, method)
+    for tissue in TRUTHS:
+        measure(tissue, "sam")
+    measure("cortex", "membranes")

@@ -34,7 +34,7 @@ def cells_in(job: Job, box: Box, progress: Progress) -> Cells:
 class MembraneOutliner(Outliner):
     """A click takes the profile of a cell, and a box those that lie mostly within it."""
 
-    depth, doublings = 4, 1
+    depth, doublings, ahead = 4, 1, 2
 
     def analyse(self, crop: Crop, progress: Progress) -> Cells:
         return cells_in(self.job, crop.box(self.shape), progress)

@@ -20,7 +20,7 @@ from napari_emseg.pipeline.steps.preparing import known_voxel_size
 Pixel = tuple[int, ...]
 CARRYING = "Carrying the outline"
 _CROP_NM, _SIDES, _STRIDE = 3072, (160, 4096), 0.6
-_CROPS_AHEAD, _CROPS_KEPT = 12, 48
+_VIEWS_KEPT = 4
 _LEAST_OVERLAP, _LONGEST_GAP = 0.5, 2
 
 
@@ -72,6 +72,8 @@ class Outliner:
     """How many sections a crop has."""
     doublings: ClassVar[int]
     """How often a crop may be widened."""
+    ahead: ClassVar[int]
+    """The most crops of one view that are prepared before they are needed."""
 
     def __init__(self, job: Job, progress: Progress) -> None:
         self.job = job.checked(progress)
@@ -99,7 +101,7 @@ class Outliner:
                 if (found := self._prepared.get(crop)) is None:
                     progress(Report("Looking at this section", 0.0))
                     found = self._prepared[crop] = self.analyse(crop, progress)
-                    if len(self._prepared) > _CROPS_KEPT:
+                    if len(self._prepared) > _VIEWS_KEPT * self.ahead:
                         self._prepared.popitem(last=False)
         return found
 
@@ -117,7 +119,7 @@ class Outliner:
     def crops_ahead(self, view: Box) -> list[Crop]:
         """Those that clicks in a `view` of one section would need, from its middle outwards."""
         z, middle = view[0].start, np.array([(side.start + side.stop) / 2 for side in view[1:]])
-        near = _CROPS_AHEAD * self._side // 4
+        near = self.ahead * self._side // 4
         along = [
             {*np.arange(max(side.start, at - reach), min(side.stop, at + reach), step // 2)}
             | {min(side.stop - 1, at + reach)}
@@ -125,7 +127,7 @@ class Outliner:
         ]
         places = sorted(itertools.product(*along), key=lambda at: np.hypot(*(at - middle)))
         crops = dict.fromkeys(self.crop_at((z, *place)) for place in (middle, *places))
-        return [crop for crop in list(crops)[:_CROPS_AHEAD] if crop not in self._prepared]
+        return [crop for crop in list(crops)[: self.ahead] if crop not in self._prepared]
 
     def outline(
         self, prompt: Prompt, progress: Progress, like: Region | None = None

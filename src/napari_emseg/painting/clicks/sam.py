@@ -71,7 +71,7 @@ def weights_file(folder: str | os.PathLike[str] | None, download: bool, progress
 class SamOutliner(Outliner):
     """A crop is scaled to the network's side, which makes its pixels 6 nm wide."""
 
-    doublings = 2
+    doublings, ahead = 2, 12
 
     def __init__(self, job: Job, weights: Path, progress: Progress) -> None:
         super().__init__(job, progress)

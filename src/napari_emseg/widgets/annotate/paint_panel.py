@@ -91,7 +91,7 @@ class PaintPanel(Tab):
         )
         self.tune_button = Action(
             "Fine-tune the network",
-            "Teach the network these strokes. It is usually more accurate, but slower.",
+            "Teach the network these strokes. It is slower, but can draw membranes more finely.",
             lambda: fine_tune(self._active.strokes.snapshot()),
         )
         self.shown["prediction"].setToolTip("The classes that your strokes suggest so far.")
