@@ -71,7 +71,7 @@ def on_one_core(function):
 
 
 def export(work, project, suffix):
-    FEATURES["export-labels"].in_python([project], work.scratch(f"output{suffix}"))
+    FEATURES["export-labels"].in_python([project], work.output(suffix))
 
 
 def growth(title, usual, larger, runs=3):
@@ -93,7 +93,7 @@ def meshes(work):
     def with_zmesh(labels):
         mesher = zmesh.Mesher(labels.voxel_size)
         mesher.mesh(labels.data, close=True)
-        with work.scratch("peer.ply").open("wb") as file:
+        with work.output(".ply").open("wb") as file:
             for neuron in mesher.ids():
                 file.write(mesher.get(neuron, normals=False).to_ply())
 
@@ -161,7 +161,7 @@ def blocks(work):
     """From zarr to zarr, by blocks and in memory. At least 0.85 of the speed."""
     raw, sides = read_volume(work.many_blocks(), lazy=True), work.sides((256,) * 3, 1)
     napari_emseg.segment(raw.data[:32, :64, :64], block=(32, 64, 32), progress=quiet)
-    output = work.scratch("output.zarr")
+    output = work.output(".zarr")
     run = partial(napari_emseg.segment, raw, output=output, overwrite=True, progress=quiet)
     whole, parts = median_seconds(run, partial(run, block=sides, workers=2), runs=1)
     print(
@@ -172,7 +172,7 @@ def blocks(work):
 
 def first(work):
     """A run with no kernel compiled. At most twice a later one, with neurons on screen in 5 s."""
-    arguments = ["segment", work.volume(MEDULLA, "raw", 1), "-o", work.scratch("output.h5")]
+    arguments = ["segment", work.volume(MEDULLA, "raw", 1), "-o", work.output(".h5")]
     empty = str(work.scratch("kernels"))
     (cold, _), (warm, _) = (
         command([*arguments, "--overwrite"], NUMBA_CACHE_DIR=empty) for _ in "12"
@@ -296,20 +296,17 @@ def time_feature(work, name, sizes, fronts):
     """A line for each front. Python goes first, and once untimed, so that the kernels are ready."""
     feature = FEATURES[name]
 
-    def output():
-        work.scratch("output.draft.emseg")
-        return work.scratch(f"output{feature.suffix}")
-
     def in_python(times):
-        run = partial(feature.in_python, feature.inputs(work, times), output())
+        run = partial(feature.in_python, feature.inputs(work, times), work.output(feature.suffix))
         return median_seconds(run, runs=1)[0], ""
 
     def as_command(times):
-        seconds, gb = command(feature.arguments(feature.inputs(work, times), output()))
+        seconds, gb = command(
+            feature.arguments(feature.inputs(work, times), work.output(feature.suffix))
+        )
         return seconds, f", {gb:.2f} GB"
 
     def in_window(times):
-        output()
         seconds, pause = map(float, beside("window.py", work, name, times).split()[-2:])
         return seconds, f", pauses {pause:.2f} s"
 

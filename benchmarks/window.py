@@ -10,7 +10,7 @@ from unittest import mock
 
 import napari
 import numpy as np
-from common import clock
+from common import clock, quiet
 from features import FEATURES
 from qtpy.QtCore import QEventLoop, Qt, QTimer
 from qtpy.QtTest import QTest
@@ -61,12 +61,12 @@ def press(dock, button):
 
 
 def feature(work, name, times):
-    chosen, output = FEATURES[name], work.scratch(f"output{FEATURES[name].suffix}")
+    chosen, output = FEATURES[name], work.output(FEATURES[name].suffix)
     paths, (title, caption) = chosen.inputs(work, float(times)), chosen.button
     if title == "Results" and chosen.command == "synapses":  # there they are found in a project
         raw, labels = map(read_volume, paths)
         paths = [work.scratch("copy.emseg")]
-        Project.create(paths[0], labels, raw=raw).close()
+        Project.create(paths[0], labels, raw=raw, progress=quiet).close()
     _, dock = window_with(paths, title)
     if title == "Segment":
         dock.options.show(chosen.options)

@@ -57,6 +57,11 @@ class Workloads:
         shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
         return path
 
+    def output(self, suffix):
+        """A name in an empty folder."""
+        (folder := self.scratch("output")).mkdir()
+        return folder / f"output{suffix}"
+
     def copy_of(self, project, name="copy.emseg"):
         return shutil.copytree(project, self.scratch(name))
 
