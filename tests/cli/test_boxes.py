@@ -2,13 +2,14 @@ import json
 
 import numpy as np
 import pytest
-from helpers import NM10
+from helpers import NM10, quiet
 from loopback import serving
 
 import napari_emseg as emseg
 from napari_emseg import Volume, read_volume, write_volume
 from napari_emseg.cli import main
 from napari_emseg.cli.parser import build_parser
+from napari_emseg.cli.volumes import read
 
 START = (-20, 200, 300)
 BOX, PART = "-16:0,208:256,304:352", np.s_[4:20, 8:56, 4:52]
@@ -126,3 +127,62 @@ def test_a_whole_large_dataset_is_refused_at_once(server, capsys):
         assert main(arguments) == 2
         assert "with --box" in capsys.readouterr().err
     assert not server.chunks_asked()
+
+
+@pytest.mark.parametrize("suffix", [".h5", ".zarr", ".tif", "/", ".precomputed"])
+@pytest.mark.parametrize("dtype", [np.uint16, np.uint64])
+def test_a_written_box_with_no_voxel_size_stays_at_its_voxel(tmp_path, truth, suffix, dtype):
+    np.save(tmp_path / "ids.npy", truth.astype(dtype))
+    write_volume(name := f"{tmp_path}/a{suffix}", read_volume(tmp_path / "ids.npy", box=PART))
+    assert emseg.evaluate(read_volume(name), Volume(truth, NM10), progress=quiet).vi == 0
+    assert main(["convert", name, f"{tmp_path}/b.h5", "--voxel-size", "10,10,10"]) == 0
+    assert read_volume(tmp_path / "b.h5").offset == (40, 80, 40)
+
+
+def test_so_does_the_export_of_a_project(tmp_path, truth):
+    np.save(tmp_path / "ids.npy", truth)
+    part = read_volume(tmp_path / "ids.npy", box=PART)
+    with emseg.Project.create(tmp_path / "a.emseg", part, progress=quiet) as project:
+        project.export(tmp_path / "a.h5", progress=quiet)
+    exported = read_volume(tmp_path / "a.h5")
+    assert emseg.evaluate(exported, Volume(truth, NM10), progress=quiet).vi == 0
+
+
+@pytest.mark.parametrize("suffix", [".h5", ".zarr", ".tif"])
+def test_an_offset_in_nm_stays_in_nm(tmp_path, truth, suffix):
+    write_volume(name := f"{tmp_path}/a{suffix}", Volume(truth[PART], None, (40, 80, 40)))
+    assert emseg.evaluate(read_volume(name), Volume(truth, NM10), progress=quiet).vi == 0
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".precomputed"])
+def test_a_coarse_level_gains_no_voxel_size_and_keeps_its_place(tmp_path, suffix):
+    np.save(tmp_path / "a.npy", np.ones((8, 600, 600), np.uint8))
+    write_volume(name := f"{tmp_path}/a{suffix}", read_volume(tmp_path / "a.npy", box=":,20:,40:"))
+    part = read_volume(name, level=1)
+    assert part.voxel_size is None
+    assert part.offset[1:] == pytest.approx((10, 20), abs=0.3)
+
+
+def test_a_volume_that_is_read_whole_shows_its_fetching(server, capsys):
+    address = f"{server.url}/raw.precomputed"
+    arguments = build_parser().parse_args(["follow", address, "2,232,330", "-o", "a.h5"])
+    assert isinstance(read(address, arguments).data, np.ndarray)
+    assert "Fetching the volume: 0%" in capsys.readouterr().err
+
+
+def test_a_space_in_an_address_hides_no_query(server, capsys, raw):
+    write_volume("served/em data.zarr", raw[:4])
+    assert main(["convert", f"{server.url}/em data.zarr?sig=s3cret", "a.h5"]) == 0
+    said = capsys.readouterr().err
+    assert "gives no voxel size" in said
+    assert "s3cret" not in said
+
+
+def test_workers_segment_a_box_at_an_address(server, tmp_path):
+    name = server.url.replace("//", "//ann:hunter2@") + "/raw.precomputed"
+    how = ["segment", name, "--box", BOX, "--block", "16,48,32", "--preset", "fast"]
+    assert main([*how, "-o", "a.zarr", "--workers", "1"]) == 0
+    assert main([*how, "-o", "b.zarr"]) == 0
+    there, here = read_volume("a.zarr"), read_volume("b.zarr")
+    assert (there.voxel_size, there.offset) == (NM10, OFFSET)
+    assert np.array_equal(there.data, here.data)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from drawn_synapses import SIZE, drawn, pairs_in, sites_in, taught
 from helpers import ROOT, quiet, real_data
+from loopback import serving
 from scipy import ndimage
 
 import napari_emseg as emseg
@@ -16,6 +17,7 @@ from napari_emseg.detection.synapses.found import COLUMNS
 from napari_emseg.detection.synapses.patches import Patches
 from napari_emseg.model.model import contents_of
 from napari_emseg.painting.synapse_marks import SynapseMarks
+from napari_emseg.pipeline.synapses import opened
 
 
 def find(raw=None, neurons=None, **keywords):
@@ -193,3 +195,24 @@ def test_the_bundled_detector_finds_cortex_s_synapses_and_refuses_the_fly():
     assert 5 <= len(find_synapses(*volumes("cortex-test.h5"), progress=quiet)) <= 16
     with pytest.raises(InputError, match="mark a dozen"):
         find_synapses(*volumes("medulla-train.h5"), progress=quiet)
+
+
+def test_a_stack_in_a_file_is_corrected_as_one_in_memory_is(tmp_path, raw, truth):
+    curtains = np.random.default_rng(0).normal(0, raw.std(), raw.shape[2])
+    write_volume(tmp_path / "a.h5", Volume(raw[:8] + curtains, SIZE))
+    here, there = (
+        opened(read_volume(tmp_path / "a.h5", lazy=lazy), truth[:8], None, {}, quiet).tissue.image
+        for lazy in (False, True)
+    )
+    assert np.array_equal(here[...], there[...])
+
+
+def test_a_mask_at_an_address_goes_to_no_worker(tmp_path, monkeypatch, raw, truth):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    for name, data in {"raw": raw, "ids": truth, "mask": np.ones_like(raw)}.items():
+        write_volume(tmp_path / f"{name}.zarr", Volume(data[:8], SIZE))
+    volumes = [read_volume(tmp_path / f"{name}.zarr", lazy=True) for name in ("raw", "ids")]
+    assert opened(*volumes, None, {}, quiet).stored
+    with serving(tmp_path) as server:
+        mask = read_volume(f"{server.url}/mask.zarr?sig=s3cret", lazy=True)
+        assert not opened(*volumes, mask, {}, quiet).stored

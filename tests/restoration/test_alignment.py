@@ -6,6 +6,7 @@ from helpers import NM10, ROOT, quiet, real_data
 from scipy import ndimage
 
 import napari_emseg as emseg
+from napari_emseg.io.files.output import Output
 from napari_emseg.pipeline.blockwise.scale import Scale
 from napari_emseg.restoration.jitter import poses_from
 from napari_emseg.restoration.poses import Moved, sources_of, widened
@@ -162,3 +163,10 @@ def test_a_stored_file_means_what_the_manual_says():
     assert result[1, 1, 3] == stack[1, y, x]
     with pytest.raises(emseg.InputError, match="are for 2 x 5 x 6"):
         Transforms.load(path).applied(stack[:1], blend=False)
+
+
+def test_labels_that_are_moved_are_still_written_as_labels(tmp_path, truth):
+    shifts = np.arange(len(truth))[:, None] % 3 * (1, 2, 0)
+    Transforms.of(shifts, truth.shape).save(Output(tmp_path / "t.json", False, ()))
+    emseg.align(truth, transforms=tmp_path / "t.json", output=tmp_path / "a.precomputed")
+    assert json.loads((tmp_path / "a.precomputed/info").read_text())["type"] == "segmentation"

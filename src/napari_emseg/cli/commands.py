@@ -33,7 +33,7 @@ from napari_emseg.io.volumes.access import (
     split_name,
     store_volume,
 )
-from napari_emseg.io.volumes.addresses import without_credentials
+from napari_emseg.io.volumes.addresses import public_name
 from napari_emseg.io.volumes.registry import PROJECT_SUFFIX
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.pipeline.options import (
@@ -390,7 +390,7 @@ def demo(arguments: Namespace) -> None:
         import torch  # noqa: F401
     from napari_emseg.widgets.demo.window import run_demo
 
-    run_demo(volume, without_credentials(arguments.volume or ""), screenshot)
+    run_demo(volume, public_name(arguments.volume or ""), screenshot)
     if screenshot is not None:
         print(f"saved the screenshot to {screenshot.resolve()}")
 

@@ -12,7 +12,7 @@ from napari_emseg.core.placement import with_voxel_size
 from napari_emseg.core.progress import pass_on
 from napari_emseg.core.volume import describe
 from napari_emseg.io.volumes.access import check_output, split_name, write_volume
-from napari_emseg.io.volumes.addresses import without_credentials
+from napari_emseg.io.volumes.addresses import public_name
 from napari_emseg.io.volumes.axes import require_fitting
 from napari_emseg.io.volumes.kinds import looks_like_labels
 from napari_emseg.io.volumes.registry import PRECOMPUTED, ZARR, output_named
@@ -23,7 +23,7 @@ _DATASET = "data"
 
 def convert(arguments: Namespace) -> None:
     """Copy a volume into another format, a part at a time."""
-    name, output = without_credentials(arguments.input), arguments.output
+    name, output = public_name(arguments.input), arguments.output
     contents = chosen_part(arguments.input, arguments)
     check_output(output, overwrite=arguments.overwrite, dataset=_DATASET, inputs=contents.levels)
     volume, stored = contents.volume, contents.levels[0]

@@ -7,10 +7,13 @@ has of the same tissue.
 import math
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import nullcontext
 
+from napari_emseg.cli.terminal import terminal_progress
 from napari_emseg.core.blocks import Box, corner_of, whole
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.placement import Cutout, with_voxel_size
+from napari_emseg.core.progress import silent
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.volumes.access import open_contents, require_fetchable, volume_from
 from napari_emseg.io.volumes.addresses import is_address
@@ -26,7 +29,9 @@ _COVERING_A_PART = ("project", "labels", "neurons", "classes", "skeletons", *_CO
 def read(name: str, arguments: Namespace, lazy: bool | None = None) -> Volume:
     """One of the command's volumes. By default it is `lazy` if the command can go by blocks."""
     lazy = "workers" in arguments if lazy is None else lazy
-    volume = volume_from(chosen_part(name, arguments), lazy=lazy)
+    part = chosen_part(name, arguments)
+    with terminal_progress() if is_address(name) and not lazy else nullcontext(silent) as progress:
+        volume = volume_from(part, lazy=lazy, progress=progress)
     size = getattr(arguments, "voxel_size", None)
     is_main = isinstance(volume, Cutout) and name == _main_name(arguments)
     return with_voxel_size(volume, size) if size and is_main else volume

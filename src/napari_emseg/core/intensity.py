@@ -33,11 +33,11 @@ class Standardised(LazyArray):
 
     def __init__(self, raw: Array, sample: np.ndarray) -> None:
         super().__init__(raw.shape, np.float32)
-        self._raw, self.inverted = raw, False
+        self.raw, self.inverted = raw, False
         self._mean, self._deviation = _tissue_statistics(sample)
 
     def read(self, box: Box) -> np.ndarray:
-        return self.scaled(load(self._raw[box], RAW))
+        return self.scaled(load(self.raw[box], RAW))
 
     def scaled(self, raw: np.ndarray) -> np.ndarray:
         """Any voxels of the raw volume, on this scale."""

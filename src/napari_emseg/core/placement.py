@@ -47,6 +47,11 @@ class Cutout(Overruled):
         return tuple(np.multiply(self.offset, stretch).tolist())
 
 
+def counts_in_voxels(volume: Volume) -> bool:
+    """Whether it has an offset that is not in nm, which a file of it must then say."""
+    return isinstance(volume, Cutout) and volume.voxel_size is None and any(volume.offset)
+
+
 class Extent(NamedTuple):
     """A volume as the user gave it, with its (z, y, x) shape and its name in messages."""
 

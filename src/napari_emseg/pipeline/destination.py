@@ -27,6 +27,7 @@ class Destination:
     overwrite: bool
     dataset: str
     inputs: object = ()
+    may_be_ids: bool = False
 
     def check(self, shape: Sequence[int] | None, bytes_per_voxel: int) -> None:
         """Raise `InputError` now if a result of this size could not be delivered."""
@@ -49,7 +50,7 @@ class Destination:
         """The voxels: in memory, or written and then left unread in their file."""
         if self.name is None:
             return np.asarray(volume.data)
-        labels = self.dataset == "labels"
+        labels = None if self.may_be_ids else self.dataset == "labels"
         store_volume(
             self.name, volume, **self._chosen, labels=labels, map_tasks=map_tasks, progress=progress
         )

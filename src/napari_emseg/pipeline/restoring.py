@@ -142,7 +142,7 @@ def align(
     """
     volume, progress = placed(raw, voxel_size, any_order=True), progress or unwatched
     inputs, scale = (raw, mask, transforms), Scale(workers, scheduler)
-    destination = Destination(output, overwrite, "aligned", inputs)
+    destination = Destination(output, overwrite, "aligned", inputs, transforms is not None)
     if transforms is not None:
         if mask is not None or save_transforms is not None:
             other = Setting("save_transforms" if mask is None else "mask")
@@ -150,12 +150,13 @@ def align(
         stack = _stack_of(volume)
         destination.check(stack.shape, stack.dtype.itemsize)
         moved = Transforms.load(Path(transforms).expanduser()).applied(stack, blend=False)
-        volume = dataclasses.replace(volume, data=moved)
-        return destination.deliver(volume, one_by_one(progress), progress)
-    if save_transforms is None and output is not None:
-        save_transforms = transforms_beside(output)
-    file = None if save_transforms is None else Output(Path(save_transforms), overwrite, inputs)
-    stack = aligned(volume, mask, destination, scale, progress, file)[0]
+        result = dataclasses.replace(volume, data=moved)
+        stack = destination.deliver(result, one_by_one(progress), progress)
+    else:
+        if save_transforms is None and output is not None:
+            save_transforms = transforms_beside(output)
+        file = None if save_transforms is None else Output(Path(save_transforms), overwrite, inputs)
+        stack = aligned(volume, mask, destination, scale, progress, file)[0]
     return stack[0] if len(volume.data.shape) == 2 else stack
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from napari_emseg.core.arrays import RAW, as_volume, lazy_labels, load, require_image
 from napari_emseg.core.blocks import Block, Box, corner_of, middle_box
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.intensity import Standardised
 from napari_emseg.core.messages import Kind, Setting
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.placement import Extent, lined_up, part_of
@@ -30,6 +31,7 @@ from napari_emseg.detection.synapses.options import DetectorOptions
 from napari_emseg.detection.synapses.patches import Patches
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.tables.writing import write_csv
+from napari_emseg.io.volumes.remote import is_remote
 from napari_emseg.measure.labels.check import Reference, checked_truth
 from napari_emseg.measure.labels.options import TruthOptions
 from napari_emseg.model.model import SYNAPSES, Model, contents_of
@@ -184,7 +186,10 @@ def opened(
     reference = Reference(job.raw.data, RAW)
     ids = checked_truth(ids, NEURONS, reference, TruthOptions.pick(keywords), progress)
     _require_3d(load(ids[middle_box(ids.shape, (6, 512, 512))], NEURONS))
-    image = lazy_image(job, RunOptions.pick(keywords), size, progress)
+    image = lazy_image(job, RunOptions.pick(keywords), size, progress, all_read=True)
+    # What has been corrected is in memory, and an address may hold credentials.
+    is_plain = isinstance(image, Standardised) and image.raw is job.raw.data
+    stored = stored and is_plain and not is_remote(job.mask)
     return Opened(Tissue(image, ids, size, job.mask), raw, shared.in_second, stored)
 
 

@@ -24,7 +24,7 @@ from napari_emseg.io.volumes.attributes import place_of
 from napari_emseg.io.volumes.formats.zarr_metadata import read_json
 from napari_emseg.io.volumes.remote import RemoteArray
 from napari_emseg.io.volumes.sources import Coverage, Source
-from napari_emseg.io.volumes.stored import Contents, Grid, arranged
+from napari_emseg.io.volumes.stored import Contents, Grid, Place, arranged
 from napari_emseg.io.volumes.tensorstores import TensorStore, opened_store
 
 DRIVER = "neuroglancer_precomputed"
@@ -205,5 +205,8 @@ def _source(path: Folder, info: dict[str, Any], index: int) -> Source:
 def _grid(level: int, scale: dict[str, Any], info: dict[str, Any]) -> Grid:
     size, start = np.array(scale["resolution"], float), scale.get("voxel_offset", [0, 0, 0])
     # The format cannot leave the size out, so 1 stands for none, unless our own key says nm.
-    unit = info.get("unit", "") if (size == 1).all() else "nm"
-    return Grid(level, place_of(size, size * start, unit, "xyz"), tuple(map(int, start[::-1])))
+    is_bare = any(np.all(np.equal(one["resolution"], 1)) for one in info["scales"])
+    unit, first = info.get("unit", "") if is_bare else "nm", tuple(map(int, start[::-1]))
+    if not unit:
+        return Grid(level, Place(None, first, in_voxels=True), first)
+    return Grid(level, place_of(size, size * start, unit, "xyz"), first)

@@ -11,7 +11,7 @@ from napari_emseg.core.blocks import whole
 from napari_emseg.core.errors import InputError, warn
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import require_boolean
-from napari_emseg.core.progress import Progress, TaskMap, one_by_one, unwatched
+from napari_emseg.core.progress import Progress, TaskMap, one_by_one, silent, unwatched
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.files.origins import loaded, origins_of
 from napari_emseg.io.files.output import Output
@@ -23,7 +23,7 @@ from napari_emseg.io.volumes.registry import input_named, output_named
 from napari_emseg.io.volumes.registry import split_name as split_name
 from napari_emseg.io.volumes.remote import RemoteArray, is_remote
 from napari_emseg.io.volumes.stored import Contents
-from napari_emseg.io.volumes.streaming import Writing
+from napari_emseg.io.volumes.streaming import Writing, read_reporting
 
 _DATASETS_OF_IDS = ("labels", "neurite", "centres", "fragments", "neurons")
 _MOST_FETCHED = 2**30
@@ -65,8 +65,8 @@ def open_part(
     return contents if box is None else within(contents, voxels_in(contents, box))
 
 
-def volume_from(contents: Contents, *, lazy: bool) -> Volume:
-    """The finest level, with a warning for each notice."""
+def volume_from(contents: Contents, *, lazy: bool, progress: Progress = silent) -> Volume:
+    """The finest level, with a warning for each notice. `progress` hears of any fetching."""
     volume = contents.volume
     if not lazy:
         require_fetchable(contents, with_memory=True)
@@ -75,7 +75,11 @@ def volume_from(contents: Contents, *, lazy: bool) -> Volume:
             raise InputError(f"{contents.name} has no voxels stored", "copy or write it again")
     for notice in contents.notices:
         warn(notice)
-    return volume if lazy else dataclasses.replace(volume, data=loaded(volume.data))
+    if lazy:
+        return volume
+    if not is_remote(data := volume.data):
+        return dataclasses.replace(volume, data=loaded(data))
+    return dataclasses.replace(volume, data=read_reporting(data, "Fetching the volume", progress))
 
 
 def is_too_large_to_fetch(contents: Contents) -> bool:

@@ -36,7 +36,9 @@ _METADATA = ("info", "zarr.json", ".zarray", ".zattrs", ".zgroup", "attributes.j
 _STORES = (".zarr", ".n5")
 _LOGIN = r"[^\s/?#]*@|[^\s/?#:]*:(?!\d+(?:[/?#]|\s|$))\S*?@"
 """Also one whose password has a bare / ? or #, unless that looks like a port."""
-_IN_TEXT = re.compile(rf"(\b(?:https?|gs|s3):[/\\]+)(?:{_LOGIN})?([^\s?#]*)(?:[?#]\S*)?", re.I)
+_IN_TEXT = re.compile(
+    rf"(\b(?:https?|gs(?:\+\w+)?|s3):[/\\]+)(?:{_LOGIN})?([^\s?#]*)(?:[?#]\S*)?", re.I
+)
 
 
 def is_address(name: object) -> bool:
@@ -47,6 +49,11 @@ def is_address(name: object) -> bool:
 def without_credentials(text: str) -> str:
     """Any text, in which each address has lost its user, password and query."""
     return _IN_TEXT.sub(r"\1\2", text)
+
+
+def public_name(name: str) -> str:
+    """A volume's name, to be shown. Unlike an address within a text, it may hold spaces."""
+    return str(located(name)) if is_address(name) else name
 
 
 class Connection:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_emseg.core.volume import describe
+from napari_emseg.core.placement import counts_in_voxels
+from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.volumes.axes import lengths_in_nm, letters_of, nm_per
 from napari_emseg.io.volumes.stored import Lengths, Place, size_note
 
 _LEAST_NM = 0.5
 """A smaller pixel with no unit is more likely in µm."""
+_OFFSET_UNIT, _VOXEL = "offset_unit", "voxel"
 
 
 def named_axes(attributes: Mapping[str, Any], ndim: int) -> str | None:
@@ -49,7 +51,12 @@ def placement(attributes: Mapping[str, Any], axes: str | None) -> Place:
     place = place_of(size, attributes.get("offset"), units, axes)
     if place.voxel_size is None and (fiji := in_nm(attributes.get("element_size_um"), "um", None)):
         return Place(fiji, place.offset)
-    return place
+    return place._replace(in_voxels=has_offset_in_voxels(attributes))
+
+
+def has_offset_in_voxels(attributes: Mapping[str, Any]) -> bool:
+    """As we write it for a box of a volume that has no voxel size."""
+    return _texts(attributes.get(_OFFSET_UNIT)) == [_VOXEL]
 
 
 def place_of(size: Any, offset: Any, units: Any, axes: str | None) -> Place:
@@ -88,10 +95,11 @@ def in_nm(values: Any, units: Any, axes: str | None, is_offset: bool = False) ->
     return lengths_in_nm(pairs)
 
 
-def attributes_of(voxel_size: Lengths, offset: Lengths) -> dict[str, list[float]]:
+def attributes_of(volume: Volume) -> dict[str, Any]:
     """What `placement` reads back."""
-    lengths = {"resolution": voxel_size, "offset": offset}
-    return {key: [float(n) for n in value] for key, value in lengths.items() if value is not None}
+    size = {"resolution": list(volume.voxel_size)} if volume.voxel_size else {}
+    unit = {_OFFSET_UNIT: _VOXEL} if counts_in_voxels(volume) else {}
+    return {**size, "offset": list(volume.offset), **unit}
 
 
 def _known(lengths: Sequence[float]) -> list[float]:

@@ -12,7 +12,9 @@ import numpy as np
 
 from napari_emseg.core.blocks import Box, covering, scaled, shape_of, shared_part
 from napari_emseg.core.errors import InputError, warn
+from napari_emseg.core.lazy import Cropped
 from napari_emseg.core.messages import Message
+from napari_emseg.core.placement import Padded
 from napari_emseg.io.files.origins import Origin
 from napari_emseg.io.volumes.absent_chunks import chunks_under
 from napari_emseg.io.volumes.addresses import Address
@@ -119,4 +121,6 @@ class RemoteArray(Source):
 
 def is_remote(data: object) -> bool:
     """Whether reading an array means fetching it."""
+    if isinstance(data, Cropped | Padded):
+        return is_remote(data.data)
     return isinstance(data, StoredArray) and isinstance(data.source, RemoteArray)

@@ -106,11 +106,13 @@ class Place(NamedTuple):
     Attributes:
         voxel_size: Its z is NaN if the file gives only the size of a pixel.
         notes: Any guess that was made, in words that follow the file's name.
+        in_voxels: While there is no voxel size, the offset counts voxels.
     """
 
     voxel_size: Lengths = None
     offset: Lengths = None
     notes: tuple[Message, ...] = ()
+    in_voxels: bool = False
 
 
 class Grid(NamedTuple):
@@ -165,7 +167,8 @@ class Contents:
         # Some programs write 0 for a size that is not set.
         known = size and all(0 < length < math.inf for length in size)
         place = size if known else None, self.place.offset or (0, 0, 0)
-        if self.is_part:  # its file's origin is not its own
+        is_box = self.place.in_voxels and not known and any(place[1])
+        if self.is_part or is_box:  # its file's origin is not its own
             start = tuple(self.levels[0].corner.tolist())
             return Cutout(self.levels[0], *place, self.orientation, place[0], start)
         orientation = self.orientation and self.orientation._replace(read_as=place)

@@ -1,11 +1,12 @@
 """The first steps of the chain: from what a user gives to the forms that the methods take."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from napari_emseg.core.arrays import RAW, load
+from napari_emseg.core.arrays import RAW
 from napari_emseg.core.intensity import (
     Standardised,
     joined_sample,
@@ -111,22 +112,28 @@ def prepared(job: Job, executor: BlockExecutor) -> Run:
     )
 
 
-def lazy_image(job: Job, options: RunOptions, size: VoxelSize, progress: Progress) -> Array:
+def lazy_image(
+    job: Job, options: RunOptions, size: VoxelSize, progress: Progress, *, all_read: bool = False
+) -> Array:
     """The image of `prepared`, computed where it is read.
 
     A stack that is large, or not in memory, is not read through: a sample sets its grey scale.
+
+    Args:
+        all_read: The caller will read all of it, so one in a file is treated as if in memory.
     """
     job, executor = job.checked(progress), InMemory(progress)
     raw, mask = job.raw.data, job.mask
-    searched = type(raw) is np.ndarray and raw.size <= _MOST_VOXELS_TO_SEARCH
+    at_hand = all_read or type(raw) is np.ndarray
+    searched = at_hand and math.prod(raw.shape) <= _MOST_VOXELS_TO_SEARCH
     if not searched:
         mask, executor = None if mask is None else middle_sample(mask), InMemory(silent)
-    part = load(raw if searched else middle_sample(raw), RAW)
+    part = executor.staged(raw if searched else middle_sample(raw), RAW).array[...]
     tissue = tissue_of(executor, part, mask, options.damage == "find")
     statistics = _tissue_sample(thinned(part), tissue)
     image, seen = Standardised(raw, statistics), Standardised(part, statistics)
     if searched and options.damage == "find":
-        even = evenly_lit(executor, image, thinned(part), tissue, progress)
+        even = evenly_lit(executor, seen, thinned(part), tissue, progress)
         if even is not None:
             raw = even[...]
             image = seen = Standardised(raw, _tissue_sample(thinned(raw), tissue))

@@ -12,6 +12,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Relabelled
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import require_boolean
+from napari_emseg.core.placement import Cutout
 from napari_emseg.core.progress import Progress, TaskMap, notify
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
@@ -184,4 +185,5 @@ class Exporter:
         ids: np.ndarray = np.zeros(len(snapshot.ids), id_type(snapshot.ids))
         ids[bodies] = snapshot.ids[bodies]
         labels = Relabelled(snapshot.fragments, ids[snapshot.body])
-        return Volume(labels, *self.placement, folder.orientation_of(self.project))
+        size, offset = self.placement
+        return Cutout(labels, size, offset, folder.orientation_of(self.project), size)

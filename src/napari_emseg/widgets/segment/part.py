@@ -15,7 +15,7 @@ from napari_emseg.core.placement import with_voxel_size
 from napari_emseg.core.progress import Progress, Report, notify, pass_on
 from napari_emseg.core.volume import VoxelSize, describe
 from napari_emseg.io.volumes.access import is_too_large_to_fetch, open_contents, require_fetchable
-from napari_emseg.io.volumes.addresses import is_address, without_credentials
+from napari_emseg.io.volumes.addresses import is_address
 from napari_emseg.io.volumes.boxes import as_text, at_level, bounds_of, voxels_in, within
 from napari_emseg.io.volumes.stored import Contents
 from napari_emseg.io.volumes.streaming import read_reporting
@@ -40,6 +40,7 @@ from napari_emseg.widgets.common.layers.stored_layers import (
 )
 from napari_emseg.widgets.common.layers.volumes import (
     LayerData,
+    file_of,
     part_of_file,
     place_of,
     remove_layers,
@@ -86,7 +87,7 @@ class AddressField(Fold):
 
     def _add_layer(self, found: LayerData) -> None:
         dock, layer = self._dock, Layer.create(*found)
-        self.field.setText(without_credentials(self.field.text()))
+        self.field.setText(file_of(layer))
         self.heading.setChecked(False)
         dock.viewer.add_layer(layer)
         shape = np.array(volume_of(layer).data.shape[-3:])

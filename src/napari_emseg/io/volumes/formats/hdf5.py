@@ -172,7 +172,7 @@ def write(output: Output, job: Writing) -> None:
             packing = {"chunks": chunks, "compression": "gzip", "compression_opts": 1}
             stored = file.create_dataset(dataset, data.shape, native_type(data), **packing)
             stored.attrs["axes"] = "czyx"[-len(chunks) :]
-            stored.attrs.update(attributes_of(volume.voxel_size, volume.offset))
+            stored.attrs.update(attributes_of(volume))
             for box in reported(boxes_of(data, chunks), WRITING, job.progress):
                 stored[box] = read_box(data, box)
                 raise_failure()

@@ -1,5 +1,6 @@
 """Folders with one image for each section."""
 
+import dataclasses
 import math
 import re
 from pathlib import Path
@@ -11,7 +12,7 @@ from napari_emseg.core.blocks import Box, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import reported
 from napari_emseg.core.threads import in_threads
-from napari_emseg.core.volume import Volume, describe
+from napari_emseg.core.volume import describe
 from napari_emseg.io.files.origins import Origin
 from napari_emseg.io.files.output import Output, require_only_ours
 from napari_emseg.io.files.room import require_room
@@ -112,9 +113,8 @@ def write(output: Output, job: Writing) -> None:
         numbers = reported(range(depth), WRITING, job.progress)
         for z, section in zip(numbers, sections_of(volume.data, draft.parent), strict=True):
             rise = z * volume.voxel_size[0] if volume.voxel_size else 0
-            placed = Volume(
-                section, volume.voxel_size, (volume.offset[0] + rise, *volume.offset[1:])
-            )
+            offset = volume.offset[0] + rise, *volume.offset[1:]
+            placed = dataclasses.replace(volume, data=section, offset=offset)
             file = draft / f"{z:0{max(len(str(depth)), 4)}}.tif"
             tiff.write_planes(file, placed, section.reshape(-1, *section.shape[-2:]))
 

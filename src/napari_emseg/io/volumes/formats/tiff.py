@@ -11,10 +11,11 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
+from napari_emseg.core.placement import counts_in_voxels
 from napari_emseg.core.volume import Volume
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.files.room import require_room
-from napari_emseg.io.volumes.attributes import attributes_of, in_nm
+from napari_emseg.io.volumes.attributes import attributes_of, has_offset_in_voxels, in_nm
 from napari_emseg.io.volumes.axes import MOST_CHANNELS, overruled
 from napari_emseg.io.volumes.formats.tiff_pages import opened, source_of, stack_of
 from napari_emseg.io.volumes.sources import Source
@@ -68,15 +69,16 @@ def write_planes(path: Path, volume: Volume, planes: Iterable[np.ndarray]) -> No
     is_ome = dtype.name not in ("uint64", "int64", "float16")
     if is_ome:
         first_plane: dict[str, Any] = {}
+        unit = "pixel" if counts_in_voxels(volume) else "nm"
         for i, axis in enumerate("ZYX"):
-            first_plane |= {f"Position{axis}": volume.offset[i], f"Position{axis}Unit": "nm"}
+            first_plane |= {f"Position{axis}": volume.offset[i], f"Position{axis}Unit": unit}
             if volume.voxel_size is not None:
                 metadata[f"PhysicalSize{axis}"] = volume.voxel_size[i]
                 metadata[f"PhysicalSize{axis}Unit"] = "nm"
         if any(volume.offset):
             metadata["Plane"] = [first_plane] + [{}] * (math.prod(shape[:-2]) - 1)
     else:
-        metadata |= attributes_of(volume.voxel_size, volume.offset)
+        metadata |= attributes_of(volume)
     big = math.prod(shape) * dtype.itemsize > _CLASSIC_TIFF_BYTES
     with tifffile.TiffWriter(path, ome=is_ome, bigtiff=big) as file:
         file.write(
@@ -124,8 +126,10 @@ def placement(file: tifffile.TiffFile) -> Place:
 def _ome(file: tifffile.TiffFile) -> Place:
     pixels = ElementTree.fromstring(file.ome_metadata or "").find(".//{*}Pixels")
     plane = None if pixels is None else pixels.find("{*}Plane")
-    size = _ome_lengths(pixels, "PhysicalSize", "µm")
-    return Place(in_nm(*size, None), in_nm(*_ome_lengths(plane, "Position", ""), None, True))
+    size = in_nm(*_ome_lengths(pixels, "PhysicalSize", "µm"), None)
+    corner, units = _ome_lengths(plane, "Position", "")
+    in_voxels = size is None and units == ["pixel"] * 3
+    return Place(size, in_nm(corner, "nm" if in_voxels else units, None, True), in_voxels=in_voxels)
 
 
 def _ome_lengths(element: ElementTree.Element | None, prefix: str, unit: str) -> tuple[Any, Any]:
@@ -150,8 +154,8 @@ def _imagej(file: tifffile.TiffFile) -> Place | None:
 
 def _ours(file: tifffile.TiffFile) -> Place:
     ours = (file.shaped_metadata or [{}])[0]
-    size, offset = ours.get("resolution"), ours.get("offset")
-    return Place(in_nm(size, "nm", None), in_nm(offset, "nm", None, is_offset=True))
+    size, offset = in_nm(ours.get("resolution"), "nm", None), ours.get("offset")
+    return Place(size, in_nm(offset, "nm", None, True), in_voxels=has_offset_in_voxels(ours))
 
 
 def _fei_sem(file: tifffile.TiffFile) -> Lengths:

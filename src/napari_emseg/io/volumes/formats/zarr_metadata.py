@@ -96,8 +96,8 @@ def placement(multiscale: dict[str, Any], dataset: dict[str, Any], axes: str | N
         for step in owner.get("coordinateTransformations") or ():
             scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1)
             shift = shift + step.get("translation", 0)
-    if not any(units) and (scale == 1).all():
-        return Place(None, in_nm(shift, "nm", axes, is_offset=True))
+    if not any(units) and scale.all():
+        return Place(None, in_nm(shift / scale, "nm", axes, is_offset=True), in_voxels=True)
     return Place(in_nm(scale, units, axes), in_nm(shift, units, axes, is_offset=True))
 
 

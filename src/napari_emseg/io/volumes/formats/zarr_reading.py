@@ -13,7 +13,7 @@ from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.io.volumes import absent_chunks
 from napari_emseg.io.volumes.addresses import Address, Folder
-from napari_emseg.io.volumes.attributes import named_axes, placement
+from napari_emseg.io.volumes.attributes import has_offset_in_voxels, named_axes, placement
 from napari_emseg.io.volumes.axes import letters_of, overruled
 from napari_emseg.io.volumes.formats import zarr_metadata
 from napari_emseg.io.volumes.formats.zarr_metadata import Node, is_zarr, node_at, volumes_under
@@ -109,9 +109,11 @@ def open_volume(path: Folder, inner: str | None, axes: str | None) -> Contents:
     }
     named = zarr_metadata.axes_of(multiscale, ndim) or named_axes(attributes[0], ndim)
     axes, grids = overruled(named, axes, ndim), []
+    # We also write an offset in nm with no unit, when there is no voxel size to go with it.
+    is_nm = zarr_metadata.is_ours(multiscale) and not has_offset_in_voxels(attributes[0])
     for level in paths:
         place = zarr_metadata.placement(multiscale, datasets[level], axes)
-        first = _first_voxel(place)
+        place, first = place._replace(in_voxels=place.in_voxels and not is_nm), _first_voxel(place)
         if place.voxel_size is None and (own := placement(attributes[level], axes)).voxel_size:
             place = own
         grids.append(Grid(level, place, first))

@@ -112,7 +112,7 @@ def _write_image(
         array = _create(folder / str(level), shape, streaming.native_type(data), chunks, version)
         if level == 0:
             # For those who open the array alone, and know nothing of OME.
-            array.attrs.update(attributes_of(volume.voxel_size, volume.offset))
+            array.attrs.update(attributes_of(volume))
             job.map_tasks(partial(_copy, data, folder / "0"), boxes_of(data, chunks), WRITING)
         else:
             task = partial(_halve, folder, level, steps[level - 1], labels)
