@@ -75,6 +75,9 @@ def feature(work, name, times):
             text
         )
     button = next(b for b in dock.findChildren(QPushButton) if b.text().startswith(caption))
+    for _ in range(600):  # a dock may first have to load something
+        if not button.isEnabled():
+            QTest.qWait(100)
     with mock.patch.object(saving, "ask_where_to_save", return_value=str(output)):
         if title == "Proofread":
             dock.folder_button.click()
@@ -123,4 +126,5 @@ if __name__ == "__main__":
         feature(workloads, name, *times)
     else:
         {"first": first, "slider": slider}[name](workloads)
-    napari.Viewer.close_all()
+    sys.stdout.flush()
+    os._exit(0)  # with no wait for the docks' workers
