@@ -1,6 +1,6 @@
 """The synapse detector: its accuracy, its teaching, the check of tissue, and its time.
 
-    python benchmarks/synapses.py [find] [teach] [paint] [tissues] [--cache FOLDER]
+    python benchmarks/synapses.py [find] [degraded] [teach] [paint] [tissues] [--cache FOLDER]
 
 The cross-validation on the training crop is printed by scripts/train_synapse_detector.py.
 """
@@ -121,6 +121,29 @@ def find(cache):
             print(f"  {right[rows].sum()} of {rows.sum()} right, at {scores[rows].mean():.2f}")
 
 
+def other_microscopes(raw):
+    """The image as it might have been taken, each with its step along z, y and x."""
+    data, rng = raw.astype(np.float32), np.random.default_rng(0)
+
+    def noisy(image, share):
+        return image + share * image.std() * rng.standard_normal(image.shape, np.float32)
+
+    binned = data.reshape(len(data), -1, 2, data.shape[2] // 2, 2).mean(axis=(2, 4))
+    yield "12 nm pixels", noisy(binned, 0.3), (1, 2, 2)
+    yield "60 nm sections", (data[::2] + data[1::2]) / 2, (2, 1, 1)
+    yield "blurred, with a gamma of 2", ndimage.gaussian_filter(data**2, (0, 1.5, 1.5)), (1, 1, 1)
+    yield "noisy", noisy(data, 0.7), (1, 1, 1)
+
+
+def degraded(cache):
+    """The bundled detector on worse images of the test crop, with its true neurons."""
+    truth = Truth(TEST)
+    for name, image, step in other_microscopes(read(TEST, "raw").data):
+        neurons = truth.labels[tuple(slice(None, None, n) for n in step)]
+        table = emseg.find_synapses(image, neurons, voxel_size=truth.size * step)
+        print(f"{name}: {described(truth.counts(sites_in(table) * step))}")
+
+
 def answered(teacher, truth, seed, start=None, marks=12, answers=60, at_once=5):
     """The models after random marks, and after the truth has also answered the questions."""
     yes = [*np.random.default_rng(seed).permutation(truth.sites)[:marks]]
@@ -196,7 +219,7 @@ def tissues(cache):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (find, teach, paint, tissues)}
+    parts = {part.__name__: part for part in (find, degraded, teach, paint, tissues)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*parts], metavar="|".join(parts))
     parser.add_argument("--cache", type=Path, help="A folder that keeps our segmentations.")

@@ -2,7 +2,7 @@
 
     python scripts/train_synapse_detector.py [FOLDER]
 
-It reads the real volumes from EMSEG_DATA, and takes about three minutes. FOLDER keeps our
+It reads the real volumes from EMSEG_DATA, and takes about two minutes. FOLDER keeps our
 segmentations of them. Those only vary the neurons' borders: the detector uses no network.
 """
 
@@ -11,9 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
-from napari_emseg import Volume
 from napari_emseg.detection.synapses.learning import learn
 from napari_emseg.detection.synapses.marks import UNSURE, Marks
 from napari_emseg.model.model import SYNAPSES
@@ -35,39 +33,13 @@ judged them in pictures. All are from one mouse, at 30 x 6 x 6 nm, and nearly al
 """
 
 
-def other_microscopes(raw):
-    """The image as it might have been taken, each with its step along z, y and x."""
-    data, rng = raw.astype(np.float32), np.random.default_rng(0)
-
-    def noisy(image, share):
-        return image + share * image.std() * rng.standard_normal(image.shape, np.float32)
-
-    yield (
-        "12 nm pixels",
-        noisy(data.reshape(len(data), -1, 2, data.shape[2] // 2, 2).mean((2, 4)), 0.3),
-        (1, 2, 2),
-    )
-    yield "60 nm sections", (data[::2] + data[1::2]) / 2, (2, 1, 1)
-    yield "blurred", ndimage.gaussian_filter(data**2, (0, 1.5, 1.5)), (1, 1, 1)
-    yield "noisy", noisy(data, 0.7), (1, 1, 1)
-
-
 def listed_lessons(truth, cache):
-    raw, ours = read(TRAIN, "raw"), our_neurons(TRAIN, cache)
     places = np.concatenate([truth.outside, truth.centres[~truth.clear]])
     unsure = Marks(np.zeros((len(places), 2), np.uint64), places, np.full(len(places), UNSURE))
-
-    def lesson(image, neurons, step):
-        thin = tuple(slice(None, None, n) for n in step)
-        teacher = Teacher(Volume(image, np.multiply(raw.voxel_size, step)), neurons[thin], quiet)
-        found = teacher.lesson(Examples(truth.sites // step, searched=truth.searched[thin]), quiet)
-        return found._replace(marks=found.marks + unsure), step
-
-    lessons = {"true neurons": lesson(raw.data, truth.labels, (1, 1, 1))}
-    lessons["our neurons"] = lesson(raw.data, ours, (1, 1, 1))
-    return lessons | {
-        n: lesson(image, ours, step) for n, image, step in other_microscopes(raw.data)
-    }
+    for neurons in (truth.labels, our_neurons(TRAIN, cache)):
+        teacher = Teacher(read(TRAIN, "raw"), neurons, quiet)
+        lesson = teacher.lesson(Examples(truth.sites, searched=truth.searched), quiet)
+        yield lesson._replace(marks=lesson.marks + unsure)
 
 
 def model_labelled_lessons(rows, cache):
@@ -84,12 +56,11 @@ def model_labelled_lessons(rows, cache):
 
 def main(cache):
     truth, (_, *rows) = Truth(TRAIN), csv.reader(MODEL_LABELLED.read_text().splitlines())
-    listed = listed_lessons(truth, cache)
-    lessons = [lesson for lesson, _ in listed.values()] + [*model_labelled_lessons(rows, cache)]
+    lessons = [*listed_lessons(truth, cache), *model_labelled_lessons(rows, cache)]
     detector, held_out = learn(lessons, None, quiet)
-    for (name, (_, step)), candidates in zip(listed.items(), held_out, strict=False):
-        sites = candidates.above(detector.scores(candidates), LEAST).sites * step
-        print(f"held out, {name}: {described(truth.counts(sites))}")
+    for kind, candidates in zip(("true", "our"), held_out, strict=False):
+        sites = candidates.above(detector.scores(candidates), LEAST).sites
+        print(f"held out, {kind} neurons: {described(truth.counts(sites))}")
     card = CARD.format(count=sum(row[7] == "synapse" for row in rows))
     synapse_model(detector, truth.size.tolist(), card).save(SYNAPSES, overwrite=True)
 

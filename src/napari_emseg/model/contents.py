@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pkgutil import resolve_name
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -20,9 +20,11 @@ from napari_emseg.core.errors import InputError, damaged_model, no_edge_classifi
 from napari_emseg.core.forest import Forest
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.volume import VoxelSize
-from napari_emseg.detection.synapses.detector import SynapseDetector
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.restoration.options import RestoreOptions
+
+if TYPE_CHECKING:
+    from napari_emseg.detection.synapses.detector import SynapseDetector
 
 
 class StoredPredictor(NamedTuple):
@@ -59,7 +61,7 @@ class ModelContents:
     voxel_range: VoxelRange | None = None
     general: "ModelContents | None" = None
     guide: "ModelContents | None" = None
-    synapses: SynapseDetector | None = None
+    synapses: "SynapseDetector | None" = None
 
     def __getstate__(self) -> dict[str, object]:
         """A worker builds its own predictor."""

@@ -17,8 +17,6 @@ from napari_emseg.core.errors import InputError, later_release
 from napari_emseg.core.forest import checked_forest
 from napari_emseg.core.messages import Message
 from napari_emseg.core.volume import checked_voxel_size
-from napari_emseg.detection.synapses import features as synapse_features
-from napari_emseg.detection.synapses.detector import SynapseDetector
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.graph.features import FEATURE_SET, FEATURES
 from napari_emseg.graph.local.groups import GROUPS
@@ -51,7 +49,7 @@ def packed(contents: ModelContents) -> Archive:
         manifest["judge"], learnt = contents.second_classifier.state()
         arrays |= {f"judge/{name}": array for name, array in learnt.items()}
     if contents.synapses is not None:
-        manifest["synapses"] = {"features": synapse_features.FEATURE_SET}
+        manifest["synapses"] = {"features": contents.synapses.feature_set}
         arrays |= {f"synapses/{name}": array for name, array in vars(contents.synapses).items()}
     for method, state in contents.learnt.items():
         key = agglomeration.METHODS[method].stored_as
@@ -92,7 +90,10 @@ def unpacked(archive: Archive, path: Path) -> ModelContents:
             known(group, GROUPS)
         second_classifier = SecondClassifier.from_state(entry, arrays_under("judge/", arrays))
     if entry := manifest.get("synapses"):
-        known(entry["features"], [synapse_features.FEATURE_SET])
+        # Imported here, to spare segmenting its loading.
+        from napari_emseg.detection.synapses.detector import SynapseDetector
+
+        known(entry["features"], [SynapseDetector.feature_set])
         synapses = SynapseDetector.from_arrays(arrays_under("synapses/", arrays))
     method = known(manifest["method"], agglomeration.METHODS)
     thresholds = {name: float(value) for name, value in manifest["thresholds"].items()}

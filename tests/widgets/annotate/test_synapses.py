@@ -6,6 +6,8 @@ from drawn_synapses import SIZE, drawn, pairs_in
 from napari_emseg import Model
 from napari_emseg.painting.synapse_marks import SynapseMarks
 from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.dock.handover import ProofreadNeurons, hand_over
 from napari_emseg.widgets.common.drawing.questions import Glance
 
 
@@ -48,6 +50,9 @@ def test_marks_and_answers_are_kept_at_once_and_undone(dock, run):
     panel.stop()
     dock.refresh()
     assert panel.work.marks.verdicts == kept
+    panel.mark_button.click()
+    panel.mark_button.picked.emit(next(iter(kept))[3:])
+    assert [*on_disk(panel)] == [*kept][1:]
 
 
 def test_it_ends_in_a_table_with_each_synapse_once_and_a_model(dock, run, tmp_path, monkeypatch):
@@ -62,3 +67,16 @@ def test_it_ends_in_a_table_with_each_synapse_once_and_a_model(dock, run, tmp_pa
     panel.model_button.click()
     assert "taught 6" in Model.load(tmp_path / "m.emseg-model").card
     assert "start one first" in panel.project_button.text()
+
+
+def test_the_finds_and_the_marks_go_to_the_project(dock, viewer, run, wait):
+    panel = dock.synapses
+    hand_over(viewer, ProofreadNeurons(viewer.layers["neurons"]))
+    wait(dock.project_view)
+    raised_dock(viewer, "Annotate")
+    run(dock, panel.find_button)
+    run(dock, panel.project_button)
+    project = dock.project_view().project
+    wait(lambda: len(project.synapses))
+    assert len(project.synapses) == len(drawn(0).sites)
+    assert len(project.synapse_decisions[0]) == 6

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
@@ -14,7 +14,7 @@ from napari_emseg.detection.synapses.candidates import (
     Candidates,
     candidates_among,
 )
-from napari_emseg.detection.synapses.features import FEATURES, SURROUNDINGS
+from napari_emseg.detection.synapses.features import FEATURE_SET, FEATURES, SURROUNDINGS
 from napari_emseg.detection.synapses.patches import Patches
 
 _SHAPES = {
@@ -23,7 +23,7 @@ _SHAPES = {
     "usual": (2, FEATURES),
     "typical": (2, FEATURES),
 }
-UNKNOWN, FAMILIAR = 0.8, 0.88
+UNKNOWN, FAMILIAR = 0.84, 0.93
 """Levels of `Likeness`."""
 _WIDEST_RATIO, _TELLING_NM2, _BEST_PATCHES = 1.6, 3e6, 2000
 
@@ -56,6 +56,7 @@ class SynapseDetector:
         typical: The mean standardised features on the two sides of a synapse there.
     """
 
+    feature_set: ClassVar[str] = FEATURE_SET
     weights: np.ndarray
     calibration: np.ndarray
     usual: np.ndarray

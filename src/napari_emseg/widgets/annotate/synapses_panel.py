@@ -1,6 +1,7 @@
 """Finding synapses and teaching their detector, which is one tab of the Annotate dock."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -93,7 +94,8 @@ class SynapsesPanel(Tab):
         )
         self.mark_button = VoxelPicker(
             "Mark synapses",
-            "Click in the presynaptic neuron, and then in its partner.",
+            "Click in the presynaptic neuron, and then in its partner. A click on a turquoise dot "
+            "removes that mark.",
             dock.viewer,
             dock.raw,
         )
@@ -316,7 +318,18 @@ class SynapsesPanel(Tab):
             return
         self._dock.status.setText("")
         work.first_click = voxel
-        if first and np.linalg.norm(np.subtract(voxel, first) * size) > _LONGEST_NM:
+        hit = [
+            pair
+            for pair, said in work.marks.verdicts.items()
+            if said
+            and pair[3] == voxel[0]
+            and math.dist(pair[3:], voxel) * self._pixel_nm < _SITE_NM / 2
+        ]
+        if hit and not first:
+            work.first_click = ()
+            self._say(hit[-1], None)
+            self._dock.status.setText("That mark is removed.")
+        elif first and np.linalg.norm(np.subtract(voxel, first) * size) > _LONGEST_NM:
             self._dock.status.setText("That is too far for a partner, so it starts a new mark.")
         elif first and first != voxel:
             work.first_click = ()
