@@ -10,6 +10,12 @@ from napari_emseg import Volume, read_volume, write_volume
 from napari_emseg.cli import main
 from napari_emseg.cli.parser import build_parser
 from napari_emseg.cli.volumes import read
+from napari_emseg.painting.file import StrokeFile
+from napari_emseg.painting.strokes import Strokes
+from napari_emseg.pipeline.job import Job
+from napari_emseg.pipeline.options import SynapseOptions
+from napari_emseg.pipeline.terminals import terminals_in
+from napari_emseg.training.truth import labelled_part
 
 START = (-20, 200, 300)
 BOX, PART = "-16:0,208:256,304:352", np.s_[4:20, 8:56, 4:52]
@@ -186,3 +192,31 @@ def test_workers_segment_a_box_at_an_address(server, tmp_path):
     there, here = read_volume("a.zarr"), read_volume("b.zarr")
     assert (there.voxel_size, there.offset) == (NM10, OFFSET)
     assert np.array_equal(there.data, here.data)
+
+
+def test_strokes_that_were_painted_on_a_box_keep_their_place(server, monkeypatch):
+    strokes = Strokes((16, 48, 48))
+    strokes.add_classes(2)
+    strokes[3, 10, 20] = 2
+    path = server.folder / "a.emseg-strokes"
+    StrokeFile(path, Volume(strokes, NM10, OFFSET)).save_copy(path)
+
+    def train(raw, classes, **_):
+        job, ids = labelled_part(Job(raw), classes, "the classes", quiet)
+        greys.append(job.raw.data[...][ids[...] == 2].tolist())
+        raise KeyboardInterrupt
+
+    greys, address = [], f"{server.url}/raw.precomputed"
+    monkeypatch.setattr(emseg, "train", train)
+    for box in (["--box", BOX], ["--box", "-18:-2,210:258,310:358"], []):
+        main(["train", address, "--classes", str(path), "-o", "a.emseg-model", *box])
+    assert greys == [[read_volume(address, box=BOX).data[3, 10, 20]]] * 3
+
+
+def test_a_table_of_the_whole_is_not_counted_from_the_corner_of_a_box(tmp_path, truth):
+    np.save(tmp_path / "ids.npy", truth)
+    part = read_volume(tmp_path / "ids.npy", box="20:30,50:90,50:90")
+    (table := tmp_path / "a.csv").write_text("index,axis-0,axis-1,axis-2\n0,25,60,70\n1,12,5,5\n")
+    assert terminals_in(table, part, SynapseOptions(), quiet)[0].tolist() == [5, 10, 20]
+    with pytest.raises(emseg.InputError, match="a box does not tell"):
+        terminals_in(table, part, SynapseOptions(synapse_y="up"), quiet)

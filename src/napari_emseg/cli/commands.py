@@ -22,6 +22,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.memory import require_memory
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.options import Options
+from napari_emseg.core.placement import Cutout
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.io.files.origins import loaded
@@ -287,8 +288,9 @@ def train(arguments: Namespace) -> None:
     if sum(map(bool, (arguments.labels, arguments.classes, arguments.constraints))) != 1:
         raise InputError(*ONE_SOURCE)
     inputs, teaching = _inputs(arguments), _set(_options(arguments, TEACHING_OPTIONS))
+    raw = read(arguments.raw, arguments, lazy=True)  # labels may cover a part
     if arguments.synapses:
-        taught, inputs["synapses"] = _marked_synapses(arguments)
+        taught, inputs["synapses"] = _marked_synapses(arguments, raw)
         keywords |= taught | teaching
     elif teaching:
         raise InputError(
@@ -298,15 +300,11 @@ def train(arguments: Namespace) -> None:
     if arguments.labels:
         keywords["labels"] = read(arguments.labels, arguments, lazy=bool(arguments.synapses))
     elif Path(arguments.classes or "").suffix.lower() == _STROKES_SUFFIX:
-        from napari_emseg.painting.file import StrokeFile
-
-        strokes = StrokeFile.open(Path(arguments.classes).expanduser()).strokes
-        keywords |= {"classes": strokes, "class_names": strokes.names}
+        keywords["classes"], keywords["class_names"] = _strokes_on(raw, arguments.classes)
     elif arguments.classes:
         keywords["classes"] = read(arguments.classes, arguments)
     if arguments.class_names is not None:
         keywords["class_names"] = arguments.class_names.split(",")
-    raw = read(arguments.raw, arguments, lazy=True)  # labels may cover a part
     with terminal_progress() as progress:
         model = napari_emseg.train(
             raw,
@@ -319,15 +317,25 @@ def train(arguments: Namespace) -> None:
     print(f"{model.card}\nwrote the model to {arguments.output}")
 
 
-def _marked_synapses(arguments: Namespace) -> tuple[dict[str, Any], object]:
+def _strokes_on(raw: Volume, name: str) -> tuple[object, tuple[str, ...]]:
+    """A file's strokes, and their names. They keep their place if either may be only a box."""
+    from napari_emseg.painting.file import StrokeFile
+
+    file = StrokeFile.open(Path(name).expanduser())
+    strokes, size, offset = file.strokes, file.volume.voxel_size, file.volume.offset
+    is_whole = strokes.shape == raw.data.shape and not isinstance(raw, Cutout)
+    placed = strokes if is_whole or not any(offset) else Cutout(strokes, size, offset, None, size)
+    return placed, strokes.names
+
+
+def _marked_synapses(arguments: Namespace, raw: Volume) -> tuple[dict[str, Any], object]:
     """The keywords of `train`, and what no output may replace."""
     from napari_emseg.io.tables.synapses import lists_synapses
-    from napari_emseg.painting.file import StrokeFile
 
     name = arguments.synapses
     if name.lower().endswith(_STROKES_SUFFIX):
-        strokes = StrokeFile.open(Path(name).expanduser()).strokes
-        return {"synapses": strokes, "class_names": strokes.names}, name
+        strokes, names = _strokes_on(raw, name)
+        return {"synapses": strokes, "class_names": names}, name
     if lists_synapses(name):
         return {"synapses": name}, name
     return {"synapses": read(name, arguments)}, as_input(name, arguments.axes)

@@ -9,10 +9,17 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.label_habits import WithoutOutside
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.messages import Setting
-from napari_emseg.core.placement import SharedBox
+from napari_emseg.core.placement import Cutout, SharedBox
 from napari_emseg.core.progress import Progress, notify, pass_on
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
-from napari_emseg.io.tables.origins import DATASET, VOLUME, first_voxel, origin_of, voxels_holding
+from napari_emseg.io.tables.origins import (
+    DATASET,
+    VOLUME,
+    first_voxel,
+    origin_of,
+    usual_origin,
+    voxels_holding,
+)
 from napari_emseg.io.tables.synapses import Frame, Terminals, read_terminals
 from napari_emseg.measure.nri import SynapseScores, with_nri
 from napari_emseg.measure.scores import Scores
@@ -48,9 +55,18 @@ def in_voxels(
             f"the sites in {name} crowd into a few voxels, so they may be in another unit",
             "name it in the columns, as in x (um)",
         )
-    first = first_voxel(place.voxel_size, place.offset)
+    is_upwards = (options.synapse_y or terminals.y_runs) == "up"
+    if is_upwards and isinstance(place, Cutout):
+        raise InputError(
+            f"y counts up from the last row in {name}, and a box does not tell which row that is",
+            "use the whole volume",
+        )
+    first, usual = (
+        first_voxel(place.voxel_size, place.offset),
+        usual_origin(terminals.origin, place),
+    )
     if first.any() and not terminals.in_nm:
-        origin = options.synapse_origin or origin_of(voxels, first, shape, terminals.origin)
+        origin = options.synapse_origin or origin_of(voxels, first, shape, usual)
         start = f"the labels' offset is z, y, x = {', '.join(f'{n:.0f}' for n in first)} voxels"
         if origin is None:
             raise InputError(
@@ -62,11 +78,11 @@ def in_voxels(
                     Setting("synapse_origin", DATASET),
                 ),
             )
-        if not options.synapse_origin and origin != terminals.origin:
+        if not options.synapse_origin and origin != usual:
             whence = "the labels' first voxel" if origin == VOLUME else "the dataset's origin"
             notify(progress, f"{start}, and the sites in {name} are taken to count from {whence}")
         voxels -= first * (origin == DATASET)
-    if (options.synapse_y or terminals.y_runs) == "up":
+    if is_upwards:
         voxels[:, 1] = shape[1] - 1 - voxels[:, 1]
     return voxels
 

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_emseg.core.placement import Cutout
+from napari_emseg.core.volume import Volume
+
 DATASET, VOLUME = "dataset", "volume"
 """Voxels count from the origin of the whole dataset, or from the first voxel of our part of it."""
 
@@ -25,6 +28,11 @@ def voxels_holding(points: np.ndarray, from_corners: bool = False) -> np.ndarray
     if from_corners or (points[..., 0] % 1 == 0.5).all():
         return np.floor(points)
     return np.ceil(points - 0.5) + 0.0  # which makes -0 plain 0
+
+
+def usual_origin(stated: str | None, volume: Volume) -> str | None:
+    """A program that counts from a volume's first voxel may have had the whole, and not our box."""
+    return None if stated == VOLUME and isinstance(volume, Cutout) else stated
 
 
 def origin_of(

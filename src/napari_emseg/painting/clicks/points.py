@@ -22,7 +22,13 @@ from napari_emseg.core.progress import (
 )
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.io.files.soundness import damage_named
-from napari_emseg.io.tables.origins import DATASET, first_voxel, origin_of, voxels_holding
+from napari_emseg.io.tables.origins import (
+    DATASET,
+    first_voxel,
+    origin_of,
+    usual_origin,
+    voxels_holding,
+)
 from napari_emseg.model.model import Model
 from napari_emseg.painting.clicks import sam
 from napari_emseg.painting.clicks.membranes import MembraneOutliner
@@ -179,7 +185,8 @@ def _from_table(lines: list[str] | None, path: Path, raw: Volume, progress: Prog
         voxels_holding(points, header.origin == DATASET),
         first_voxel(raw.voxel_size, raw.offset),
     )
-    origin = origin_of(voxels, first, raw.data.shape, header.origin) if len(voxels) else DATASET
+    usual = usual_origin(header.origin, raw)
+    origin = origin_of(voxels, first, raw.data.shape, usual) if len(voxels) else DATASET
     if origin is None:
         raise InputError(
             f"the image has an offset, and the voxels in {path} fit both with it and without it",
