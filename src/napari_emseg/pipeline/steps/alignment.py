@@ -8,7 +8,7 @@ from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.messages import Setting
-from napari_emseg.core.progress import Progress, Report, notify
+from napari_emseg.core.progress import CHECKING, Progress, Report, notify
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.blockwise.task_maps import task_progress
 from napari_emseg.pipeline.damage import Tissue, named_sections, runs_of
@@ -106,7 +106,7 @@ class _Pairs(NamedTuple):
         found = (registration.match_between(*self._read(pair, _ALIGNING)) for pair in pairs)
         return [np.array(list(map(self._step, found)))]
 
-    def _read(self, pair: np.ndarray, stage: str = _COMPARING) -> tuple[Arrays, Arrays]:
+    def _read(self, pair: np.ndarray, stage: str = CHECKING) -> tuple[Arrays, Arrays]:
         task_progress()(Report(stage, pair[1] / self.image.shape[0]))
         boxes = [(z, *self.window) for z in pair.tolist()]
         return [self.image[box] for box in boxes], [self.mask[box] for box in boxes]
