@@ -22,7 +22,7 @@ from napari_emseg.training.train import train
 LEARNING = "Learning from your corrections"
 _OTHER, _OWN = 1, 2
 _SAMPLE, _SURE_OBJECTS = 2000, 100
-_NM3_PER_SAMPLE = 160**3
+_NM3_PER_SAMPLE, _FEWER_UNSEARCHED = 160**3, 20
 _AGREEMENT = 0.25
 _RIM_NM, _AROUND_NM = 15, 90
 
@@ -57,6 +57,7 @@ def lesson_of(objects: CorrectedObjects, strokes: Strokes | None, name: str) -> 
 
     # Missed objects lie here too. Were the sample denser, each would be learnt as no object.
     count = min(2 * _SAMPLE, int(labels.size * np.prod(size) / _NM3_PER_SAMPLE))
+    count //= 1 if objects.found is not None else _FEWER_UNSEARCHED  # then nearly all are missed
     anywhere = rng.integers(labels.shape, size=(count, 3))
     lesson[tuple(anywhere[values_at(labels, anywhere) == 0].T)] = _OTHER
     unchecked = objects.unchecked()

@@ -1,4 +1,4 @@
-"""Outlines by Segment Anything 2.1 (Ravi et al. 2024), which needs the extra `sam`.
+"""Outlines by Segment Anything 2.1 (Ravi et al. 2024), which needs transformers.
 
 Only a safetensors file of weights is read. The network is the one that transformers defines, so no
 code or configuration comes from the hub or from a user's folder.
@@ -22,7 +22,7 @@ from napari_emseg.pipeline.steps.preparing import lazy_image
 
 NAME, REVISION = "facebook/sam2.1-hiera-tiny", "de431c4043854a71d8101e17995dfe596bf101a5"
 WEIGHTS, MEGABYTES = "model.safetensors", 156
-NO_EXTRA = "Segment Anything is not installed", 'add it with pip install "napari-emseg[sam]"'
+NO_EXTRA = "Segment Anything is not installed", "add it with pip install transformers"
 # Half the side that it was trained on. That is seven times as fast, and outlines about as well.
 _SIDE = 512
 _GREYS = 2.5
