@@ -92,9 +92,9 @@ def find_synapses(
     import pandas
 
     file = None if output is None else table_file(output, overwrite, (raw, neurons, model, mask))
-    scale = {"workers": workers, "scheduler": scheduler, "block": block}
+    options |= {"mask": mask, "workers": workers, "scheduler": scheduler, "block": block}
     given = placed(raw, voxel_size), neurons, model, progress or unwatched
-    found = synapses_in(*given, mask=mask, **scale, **options)
+    found = synapses_in(*given, **options)
     if file is not None:
         write_table(file, found.columns())
     return pandas.DataFrame(found.columns())
@@ -204,7 +204,8 @@ def _require_3d(ids: np.ndarray) -> None:
 
 def _sample(tissue: Tissue, todo: list[Block], progress: Progress) -> tuple[list[Block], Patches]:
     """Blocks from all over the volume, until they show what its contacts are like."""
-    sampled, parts, area = [], [], 0.0
+    parts: list[Patches] = []
+    sampled, area = [], 0.0
     for at in np.random.default_rng(0).permutation(len(todo)):
         sampled.append(todo[at])
         map_tasks = here(as_part(progress, "Looking at the contacts", len(parts), len(parts) + 1))

@@ -13,6 +13,7 @@ from napari_emseg.core.blocks import corner_of, shape_of
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.label_habits import without_outside
 from napari_emseg.core.messages import Kind, Setting
+from napari_emseg.core.options import Options
 from napari_emseg.core.placement import Extent, lined_up
 from napari_emseg.core.progress import Progress, as_part, notify, pass_on
 from napari_emseg.core.volume import Volume, describe
@@ -158,7 +159,7 @@ class Teacher:
         return self._tissue.marks(sites, np.full(len(sites), NO))
 
     def _inside(self, voxels: np.ndarray) -> np.ndarray:
-        return ((voxels >= 0) & (voxels < shape_of(self._box))).all(axis=-1)
+        return np.asarray(((voxels >= 0) & (voxels < shape_of(self._box))).all(axis=-1))
 
     def _patches_around(self, voxels: np.ndarray, progress: Progress) -> tuple[Patches, np.ndarray]:
         """Those of the blocks with the most voxels, and for each voxel whether it is in one."""
@@ -171,7 +172,8 @@ class Teacher:
         counts = np.bincount(homes, minlength=len(self._blocks))
         wanted = np.argsort(-counts, kind="stable")
         wanted = wanted[: max(np.count_nonzero(counts), _MOST_WHOLE_BLOCKS)].tolist()
-        parts, used = [], []
+        parts: list[Patches] = []
+        used: list[int] = []
         for at in wanted:
             if at not in self._kept:
                 part = as_part(progress, "Looking at the contacts", len(used), len(wanted))
@@ -179,7 +181,7 @@ class Teacher:
                 self._kept[at] = here(part)(tissue.patches, [self._blocks[at]], "")[0]
             used.append(at)
             parts += filter(None, [self._kept[at]])
-            if sum(map(len, parts)) > _MOST_PATCHES:
+            if sum(len(part) for part in parts) > _MOST_PATCHES:
                 break
         self._kept = {at: self._kept[at] for at in used}
         if not parts:
@@ -217,7 +219,7 @@ def from_synapses(
     **keywords: Any,
 ) -> Model:
     """`train`, when it is given `synapses`."""
-    groups = *TEACHING_OPTIONS, TruthOptions, RunOptions, SeedOptions
+    groups: list[type[Options]] = [*TEACHING_OPTIONS, TruthOptions, RunOptions, SeedOptions]
     known = {option.name for group in groups for option in group.describe()}
     for name in (name for name, value in keywords.items() if value is not None):
         if name not in known:

@@ -50,7 +50,7 @@ def patches_in(maps: np.ndarray, neurons: np.ndarray, grid: Grid, block: Block) 
     own = ((within >= 0) & (within < shape_of(block.core))).all(axis=1) & (areas > _LEAST_NM2)
     keys = pairs[:, 0] * len(ids) + pairs[:, 1]
 
-    features = []
+    features: list[np.ndarray] = []
     for sigma in _CONTACT_SIGMAS_NM:
         near = pooled(keys, middles, np.c_[normals, sums], keys[own], middles[own], sigma)
         features += _contact_features(near, sigma)
@@ -165,7 +165,7 @@ def _sum_contents(
                             label = labels[z, y, x]
                             if row_of[label] < start:
                                 row_of[label] = len(rows)
-                                owners.append(np.int64(label))
+                                owners.append(np.int64(label))  # type: ignore[arg-type]
                                 rows.append(np.zeros(6 + channels))
                             row = rows[row_of[label]]
                             row[0] += volume

@@ -125,7 +125,7 @@ class SynapsesPanel(Tab):
     @property
     def layer(self) -> Points | None:
         """That of the sites."""
-        raw = self.work and self.work.raw
+        raw = self.work.raw if self.work else None
         return cast(Points | None, find_derived(self._dock.viewer, raw, "synapses"))
 
     def refresh(self) -> None:
