@@ -27,7 +27,7 @@ class Feature:
     Attributes:
         call: Takes the inputs' volumes, or else the path of their project, and then the output.
         button: A dock's title, and the caption of the button there.
-        choices: What to pick in that dock's lists beforehand.
+        tab, choices: What to turn to in that dock, and to pick in its lists, beforehand.
     """
 
     inputs: Callable
@@ -37,6 +37,7 @@ class Feature:
     button: tuple[str, str] | None = None
     options: dict = field(default_factory=dict)
     choices: tuple[str, ...] = ()
+    tab: str = ""
 
     def in_python(self, paths, output):
         given = [path if path.suffix == ".emseg" else emseg.read_volume(path) for path in paths]
@@ -108,7 +109,11 @@ FEATURES = {
     ),
     "align": Feature(CORTEX_RAW, writing("align"), "align", button=("Segment", "Align sections")),
     "objects": Feature(
-        CORTEX_RAW, writing("find_objects"), "objects", button=("Annotate", "Find objects")
+        CORTEX_RAW,
+        writing("find_objects"),
+        "objects",
+        button=("Annotate", "Find objects"),
+        tab="Objects",
     ),
     "synapses": Feature(
         volumes(CORTEX, "raw", "labels"),

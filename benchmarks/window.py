@@ -70,6 +70,9 @@ def feature(work, name, times):
     _, dock = window_with(paths, title)
     if title == "Segment":
         dock.options.show(chosen.options)
+    if chosen.tab:
+        bar = dock.tabs.bar
+        bar.setCurrentIndex([*map(bar.tabText, range(bar.count()))].index(chosen.tab))
     for text in chosen.choices:
         next(box for box in dock.findChildren(QComboBox) if box.findText(text) >= 0).setCurrentText(
             text
