@@ -113,4 +113,4 @@ def second_opinion(first: Objects, taught: Objects) -> Objects:
     new = dataclasses.replace(new, ids=new.ids + len(first), doubts=(new.doubts + 1) / 2)
     columns = ("ids", "voxels", "places", "widths", "boxes", "doubts")
     rows = {name: np.concatenate([getattr(x, name) for x in (kept, new)]) for name in columns}
-    return dataclasses.replace(first, labels=labels, **rows)
+    return Objects(labels, first.threshold, **rows)

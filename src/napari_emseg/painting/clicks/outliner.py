@@ -126,7 +126,7 @@ class Outliner:
             for side, at, reach, step in zip(view[1:], middle, near, self._side, strict=True)
         ]
         places = sorted(itertools.product(*along), key=lambda at: np.hypot(*(at - middle)))
-        crops = dict.fromkeys(self.crop_at((z, *place)) for place in (middle, *places))
+        crops = dict.fromkeys(self.crop_at((z, *place)) for place in [tuple(middle), *places])
         return [crop for crop in list(crops)[: self.ahead] if crop not in self._prepared]
 
     def outline(
