@@ -54,6 +54,13 @@ def test_a_narrow_object_is_left_out_but_a_narrow_bump_stays_on_its_object():
     assert np.array_equal(objects_of(mask, min_width=150).labels, bumpy)
 
 
+def test_a_wide_patch_in_one_section_is_left_out_unless_the_stack_ends_there():
+    mask = np.zeros((9, 20, 20), bool)
+    mask[[0, 2, 4, 5, 6, 8], 4:16, 4:16] = True
+    found = objects_of(mask, min_width=120)
+    assert found.labels[:, 10, 10].tolist() == [1, 0, 0, 0, 2, 2, 2, 0, 3]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_without_parting_they_are_the_connected_components(seed):
     mask = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(6, 40, 50)), 1) > 0.15

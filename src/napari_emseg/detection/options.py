@@ -18,8 +18,8 @@ class ObjectOptions(Options):
     )
     min_width: float | None = option(
         None,
-        "Leave out objects that are nowhere this wide, in nm. auto is 120 for mitochondria, and "
-        "30 for other classes.",
+        "Leave out objects that are nowhere this wide, or not this deep, in nm. auto is 120 for "
+        "mitochondria, and 30 for other classes.",
         limits=(0, 1000),
         caption="Least width, nm",
     )

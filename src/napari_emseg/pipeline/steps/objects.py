@@ -132,7 +132,10 @@ def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) 
     voxels, sums = (np.bincount(roots, values, len(roots)) for values in (voxels, sums))
     np.minimum.at(boxes[:, :3], roots, boxes[:, :3].copy())
     np.maximum.at(boxes[:, 3:], roots, boxes[:, 3:].copy())
-    kept = (voxels > 0) & (peaks >= least)
+    # Most false objects lie in one section. A real one may reach almost to the next on each side.
+    first, end = boxes[:, 0], boxes[:, 3]
+    deep = ((end - first + 1) * size[0] > 2 * least) | (first == 0) | (end == run.shape[0])
+    kept = (voxels > 0) & (peaks >= least) & deep
     best = np.lexsort((-peaks, ~seen, roots))  # an object's place must not lie in a gap
     best = best[np.searchsorted(roots[best], np.flatnonzero(kept))]
     table = (np.cumsum(kept) * kept).astype(np.uint32)[roots]
