@@ -61,6 +61,15 @@ def test_a_wide_patch_in_one_section_is_left_out_unless_the_stack_ends_there():
     assert found.labels[:, 10, 10].tolist() == [1, 0, 0, 0, 2, 2, 2, 0, 3]
 
 
+def test_an_object_must_somewhere_be_well_above_the_threshold():
+    values = np.zeros((2, 9, 30), np.uint8)
+    values[:, 2:7, 2:12] = values[:, 2:7, 18:28] = 150
+    values[1, 3, 26] = 220
+    for threshold, ids in ((0.5, [0, 1]), (0.3, [1, 2])):
+        found = objects_in(Run(values, SIZE), values, threshold, ObjectOptions())
+        assert found.labels[0, 4, [3, 19]].tolist() == ids
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_without_parting_they_are_the_connected_components(seed):
     mask = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(6, 40, 50)), 1) > 0.15
@@ -112,8 +121,9 @@ def raw(truth):
 def model(raw, truth):
     paint = np.zeros(truth.shape, np.uint8)
     paint[::2, ::4, ::4] = 1 + (truth[::2, ::4, ::4] > 0)
-    names = ["other", "mitochondrion"]
-    return train(raw, classes=paint, class_names=names, trees=20, guide="none", progress=quiet)
+    # Grey alone tells these balls, so filters give the exact shapes that the measures need.
+    how = {"class_names": ["other", "mitochondrion"], "boundary_method": "filters", "trees": 20}
+    return train(raw, classes=paint, guide="none", progress=quiet, **how)
 
 
 def test_the_command_counts_and_measures_the_objects(raw, model, tmp_path, monkeypatch, capsys):

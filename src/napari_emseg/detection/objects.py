@@ -82,6 +82,11 @@ def usual_threshold(histogram: np.ndarray) -> float:
     return round(float(np.clip(_SHARE_OF_TYPICAL * typical, *_THRESHOLDS)), 2)
 
 
+def clearly(threshold: float) -> float:
+    """The probability that an object must reach somewhere. False ones seldom rise far."""
+    return threshold + 0.6 * min(threshold, 1 - threshold)
+
+
 def depths_in(mask: np.ndarray, size: VoxelSize) -> np.ndarray:
     """How far, in nm, each voxel lies from the nearest one of its section that is outside."""
 

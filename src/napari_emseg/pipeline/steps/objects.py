@@ -120,7 +120,7 @@ def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) 
     order = np.argsort(columns[1], kind="stable")[len(found) - 1 :]
     rank = np.zeros(starts[-1], np.uint32)
     rank[order] = np.arange(len(order))
-    peaks, places, seen, voxels, sums, boxes = (column[order] for column in columns)
+    peaks, places, seen, voxels, sums, surest, boxes = (column[order] for column in columns)
     rows = stitched(run, pieces, starts, np.arange(starts[-1]))
     basins = executor.held(Relabelled(rows, executor.table("ranks", rank)))
     contacts = executor.run_unless_done(
@@ -135,7 +135,8 @@ def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) 
     # Most false objects lie in one section. A real one may reach almost to the next on each side.
     first, end = boxes[:, 0], boxes[:, 3]
     deep = ((end - first + 1) * size[0] > 2 * least) | (first == 0) | (end == run.shape[0])
-    kept = (voxels > 0) & (peaks >= least) & deep
+    np.maximum.at(surest, roots, surest.copy())
+    kept = (voxels > 0) & (peaks >= least) & deep & (surest >= 255 * detection.clearly(threshold))
     best = np.lexsort((-peaks, ~seen, roots))  # an object's place must not lie in a gap
     best = best[np.searchsorted(roots[best], np.flatnonzero(kept))]
     table = (np.cumsum(kept) * kept).astype(np.uint32)[roots]
@@ -170,7 +171,7 @@ def _smooth(run: Run, probability: Array, blur: float, block: Block) -> Arrays:
 def _cut(run: Run, smoothed: Array, threshold: float, block: Block) -> Arrays:
     """The basins and their depths. Then for 0 and each basin: its greatest depth, the place of
     that as a flat index, whether that is on tissue, its voxels on tissue, their summed
-    probability, and its box.
+    probability, its highest probability, and its box.
     """
     task_progress()(Report(_PARTING, 0.0))
     values, core, corner = smoothed[block.outer], block.core_in_outer, corner_of(block.core)
@@ -189,10 +190,13 @@ def _cut(run: Run, smoothed: Array, threshold: float, block: Block) -> Arrays:
     real = run.damage.mask[block.core][inside] if run.damage else np.ones(len(ids), bool)
     seen = np.append(False, real[tops])
     voxels, sums = (np.bincount(ids, w, count) for w in (real, real * values[core][inside]))
+    surest = np.zeros(count, np.uint8)
+    np.maximum.at(surest, ids, values[core][inside])
     boxes = np.zeros((count, 2, 3), np.int64)
     for id, box in enumerate(ndimage.find_objects(basins), 1):
         boxes[id] = corner_of(box), [side.stop for side in box]
-    return basins, depths, peaks, places, seen, voxels, sums, (boxes + corner).reshape(-1, 6)
+    boxes = (boxes + corner).reshape(-1, 6)
+    return basins, depths, peaks, places, seen, voxels, sums, surest, boxes
 
 
 def _contacts(run: Run, basins: Array, depths: Array, block: Block) -> Arrays:
