@@ -15,6 +15,7 @@ import tempfile
 import textwrap
 import time
 import traceback
+import warnings
 from collections import defaultdict
 from contextlib import suppress
 from functools import partial
@@ -202,6 +203,7 @@ def workspace(work):
 
 def edits(work):
     """Each with its write to disk. Random voxels bring up large neurons as often as users do."""
+    warnings.filterwarnings("ignore", "the split takes only")
     for path in (work.project(3), work.large_project()):
         rng, times = np.random.default_rng(0), defaultdict(list)
         with Project.open(work.copy_of(path)) as project:
