@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from napari_emseg import InputError, Volume, find_objects, read_volume, train, write_volume
 from napari_emseg.cli import main
-from napari_emseg.detection.objects import chosen_class, usual_threshold
+from napari_emseg.detection.objects import chosen_class, typical_probability, usual_threshold
 from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.pipeline.damage import Damage
 from napari_emseg.pipeline.run import Run
@@ -25,7 +25,7 @@ def from_corner(extent, size):
 
 def objects_of(mask, size=SIZE, **options):
     sure = np.uint8(255) * mask
-    return objects_in(Run(sure, size), sure, 0.5, ObjectOptions(**options))
+    return objects_in(Run(sure, size), sure, 1.0, ObjectOptions(**options))
 
 
 @pytest.mark.parametrize("size", [SIZE, (16.0, 16.0, 16.0)])
@@ -65,8 +65,9 @@ def test_an_object_must_somewhere_be_well_above_the_threshold():
     values = np.zeros((2, 9, 30), np.uint8)
     values[:, 2:7, 2:12] = values[:, 2:7, 18:28] = 150
     values[1, 3, 26] = 220
-    for threshold, ids in ((0.5, [0, 1]), (0.3, [1, 2])):
-        found = objects_in(Run(values, SIZE), values, threshold, ObjectOptions())
+    for threshold, typical, ids in ((0.5, 1, [0, 1]), (0.3, 1, [1, 2]), (0.5, 150 / 255, [1, 2])):
+        options = ObjectOptions(min_probability=threshold)
+        found = objects_in(Run(values, SIZE), values, typical, options)
         assert found.labels[0, 4, [3, 19]].tolist() == ids
 
 
@@ -91,7 +92,8 @@ def test_a_class_that_is_nowhere_or_everywhere(full):
 
 def test_the_threshold_follows_how_sure_the_model_is_but_not_into_the_noise():
     def of(level):
-        return usual_threshold(np.bincount([5] * 90 + [round(255 * level)] * 10, minlength=256))
+        counts = np.bincount([5] * 90 + [round(255 * level)] * 10, minlength=256)
+        return usual_threshold(typical_probability(counts))
 
     assert [of(0.95), of(0.4), of(0.05)] == [0.5, 0.34, 0.25]
 
@@ -184,7 +186,7 @@ def test_objects_are_linked_across_a_slip_and_measured_where_they_lie():
     known = {"guessed": True, "window": np.s_[0:70, 0:120], "voxel_size": size}
     damage = Damage(mask=mask, lost=lost, poses=poses, **known)
     aligned = damage.aligned(sure)[...]
-    found = objects_in(Run(aligned, size, damage=damage), aligned, 0.5, ObjectOptions())
+    found = objects_in(Run(aligned, size, damage=damage), aligned, 1.0, ObjectOptions())
     assert np.array_equal(found.labels, sure > 0)
     assert found.boxes.tolist() == [[0, 20, 20, 6, 36, 76]]
     assert found.labels[tuple(found.places[0])] == 1

@@ -69,22 +69,23 @@ def smoothed(values: np.ndarray, blur: float, size: VoxelSize) -> np.ndarray:
     return np.rint(found, out=found).astype(np.uint8)
 
 
-def usual_threshold(histogram: np.ndarray) -> float:
-    """A little under the probability that is typical of the class, from the counts of 256 levels.
-
-    Few strokes make a model that is nowhere sure, and 0.5 would then leave only the objects' cores.
-    """
+def typical_probability(histogram: np.ndarray) -> float:
+    """That of the class's own voxels, from the counts of 256 levels."""
     if np.count_nonzero(histogram) < 2:
-        return _THRESHOLDS[1]
+        return 1.0
     first = int(threshold_otsu(hist=(histogram, np.arange(256)))) + 1
     above = histogram[first:].cumsum()
-    typical = (first + np.searchsorted(above, above[-1] / 2)) / 255
+    return float(first + np.searchsorted(above, above[-1] / 2)) / 255
+
+
+def usual_threshold(typical: float) -> float:
+    """Few strokes make a model that is nowhere sure, and 0.5 would then leave only cores."""
     return round(float(np.clip(_SHARE_OF_TYPICAL * typical, *_THRESHOLDS)), 2)
 
 
-def clearly(threshold: float) -> float:
+def clearly(threshold: float, typical: float) -> float:
     """The probability that an object must reach somewhere. False ones seldom rise far."""
-    return threshold + 0.6 * min(threshold, 1 - threshold)
+    return min(threshold + 0.6 * min(threshold, 1 - threshold), typical)
 
 
 def depths_in(mask: np.ndarray, size: VoxelSize) -> np.ndarray:

@@ -92,15 +92,15 @@ def class_probability(run: Run, model: ModelContents, options: ChainOptions, cha
 
 
 def with_smoothing(run: Run, probability: Array, blur: float) -> tuple[Array, float]:
-    """The smoothed probability, and the threshold that suits it."""
+    """The smoothed probability, and the value that is typical of the class."""
     todo = blocks(run.shape, run.block_sides, detection.reach_of_blur(blur, run.voxel_size))
     task, output = partial(_smooth, run, probability, blur), StepVolume("smoothed", np.uint8)
     (smoothed,), results = run.executor.volumes(task, todo, [output], _SMOOTHING)
-    return smoothed, detection.usual_threshold(np.sum([r.load()[0] for r in results], axis=0))
+    return smoothed, detection.typical_probability(np.sum([r.load()[0] for r in results], axis=0))
 
 
-def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) -> Objects:
-    """Those of a `smoothed` probability, with its `usual` threshold unless `options` have one.
+def objects_in(run: Run, smoothed: Array, typical: float, options: ObjectOptions) -> Objects:
+    """Those of a `smoothed` probability, whose `typical` value gives the default threshold.
 
     Profiles are cut and measured as the raw volume lies, and linked as its sections line up.
     """
@@ -108,7 +108,8 @@ def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) 
     if run.damage:
         smoothed = run.damage.in_place(smoothed)
         run = run.replace(image=smoothed)
-    executor, size, threshold = run.executor, run.voxel_size, options.min_probability or usual
+    executor, size = run.executor, run.voxel_size
+    threshold = options.min_probability or detection.usual_threshold(typical)
     halo = 0, *(int(detection.DEEPEST_NM / nm) + 1 for nm in size[1:])
     task = partial(_cut, run, smoothed, threshold)
     todo = blocks(run.shape, run.block_sides, halo)
@@ -136,7 +137,8 @@ def objects_in(run: Run, smoothed: Array, usual: float, options: ObjectOptions) 
     first, end = boxes[:, 0], boxes[:, 3]
     deep = ((end - first + 1) * size[0] > 2 * least) | (first == 0) | (end == run.shape[0])
     np.maximum.at(surest, roots, surest.copy())
-    kept = (voxels > 0) & (peaks >= least) & deep & (surest >= 255 * detection.clearly(threshold))
+    kept = (voxels > 0) & (peaks >= least) & deep
+    kept &= surest / 255 >= detection.clearly(threshold, typical)
     best = np.lexsort((-peaks, ~seen, roots))  # an object's place must not lie in a gap
     best = best[np.searchsorted(roots[best], np.flatnonzero(kept))]
     table = (np.cumsum(kept) * kept).astype(np.uint32)[roots]
