@@ -9,8 +9,10 @@ from scipy import ndimage
 
 from napari_emseg import Model, Volume, find_objects, read_volume
 from napari_emseg.painting.clicks import sam
-from napari_emseg.widgets.annotate import clicking, objects_panel
+from napari_emseg.widgets.annotate import clicking
 from napari_emseg.widgets.common.controls import saving
+from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.dock.handover import ProofreadNeurons, hand_over
 from napari_emseg.widgets.common.layers.camera import go_to
 from napari_emseg.widgets.common.layers.volumes import remove_layers
 
@@ -102,7 +104,7 @@ def ids_of(page):
 
 
 def test_the_count_follows_the_least_width_and_what_is_saved_is_what_python_finds(
-    dock, found, stack, viewer, wait, saved, monkeypatch
+    dock, found, stack, viewer, wait, saved
 ):
     assert found.count.text() == "3 objects, of which 0 checked"
     assert not dock.painting.session.prediction.visible
@@ -116,14 +118,6 @@ def test_the_count_follows_the_least_width_and_what_is_saved_is_what_python_find
     assert np.array_equal(found.session.layer.data, expected)
     assert np.array_equal(volume.data, expected)
     assert (volume.voxel_size, [row["object"] for row in rows]) == (SIZE, ["1", "2"])
-
-    assert "start one in Proofread" in found.project_button.text()
-    handed = []
-    monkeypatch.setattr(dock, "project_view", object)
-    monkeypatch.setattr(objects_panel, "hand_over", lambda _, asked: handed.append(asked))
-    dock.refresh()
-    found.project_button.click()
-    assert np.array_equal(handed[0].ids.data, expected)
 
     dock.tabs.bar.setCurrentIndex(0)
     assert dock.painting.session.prediction.visible
@@ -221,3 +215,28 @@ def test_from_one_click_to_every_object_of_a_new_class(
     monkeypatch.setattr(saving, "ask_for_folder", lambda *_: str(tmp_path))
     run(dock, dock.export_button)
     assert read_volume(next(tmp_path.glob("annotations-*/objects-granule.tif"))).data.max() == 2
+
+
+def test_the_corrected_objects_go_to_their_neurons_in_a_project(dock, found, viewer, wait):
+    assert "start one in Proofread" in found.project_button.text()
+    found.tools.click(SMALL)
+    found.tools.reject_button.click()
+    halves = np.ones(ids_of(found).shape, np.uint8)
+    halves[:, 40:] = 2
+    neurons = viewer.add_labels(halves, name="neurons", scale=SIZE, units=("nm",) * 3)
+    hand_over(viewer, ProofreadNeurons(neurons))
+    proofread = raised_dock(viewer, "Proofread")
+    wait(lambda: dock.project_view() and not proofread.runner.busy)
+    raised_dock(viewer, "Annotate")
+    found.project_button.click()
+    wait(lambda: dock.project_view().project.objects)
+    table = dock.project_view().project.measure().set_index("neuron")
+    assert table.mitochondrion_count.to_dict() == {1: 1, 2: 1}
+
+
+def test_the_chosen_object_is_yellow_from_afar_too(found, viewer):
+    found.tools.click(LARGE)
+    viewer.scene.camera.zoom = 0.5 / SIZE[-1]
+    top = viewer.layers[-1]
+    assert (top.data[LARGE], top.data[SMALL]) == (1, 0)
+    assert (*top.get_color(1), top.opacity) == (1, 1, 0, 1, 1)

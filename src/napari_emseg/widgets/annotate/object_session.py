@@ -17,7 +17,7 @@ from napari_emseg.widgets.common.layers.colours import SectionColours
 from napari_emseg.widgets.common.layers.views import View
 from napari_emseg.widgets.common.layers.volumes import find_derived, show_derived
 
-ROLES = ("chosen object", "objects")
+ROLES = ("objects", "chosen object")
 _NARROWEST_VIEW_NM, _WIDTHS_IN_VIEW = 2000, 2.5
 _CONTOUR, _BRUSH = 2, 8
 
@@ -89,8 +89,8 @@ class ObjectSession(QObject):
         viewer, raw = self.viewer, self.raw
         if (layer := self.layer) is None:
             fill = DirectLabelColormap(color_dict={0: "transparent", None: "yellow", 1: "yellow"})
-            show_derived(viewer, raw, ROLES[0], self._filled, Labels, opacity=0.2, colormap=fill)
-            layer = show_derived(viewer, raw, ROLES[1], self.view, Labels, opacity=1)
+            layer = show_derived(viewer, raw, "objects", self.view, Labels)
+            show_derived(viewer, raw, "chosen object", self._filled, Labels, colormap=fill)
             layer.colormap, self._close_up = SectionColours().colormap(), None
             layer.editable, layer.brush_size = True, _BRUSH
             self.close()
@@ -151,6 +151,8 @@ class ObjectSession(QObject):
         if close_up != self._close_up and (layer := self.layer):
             self._close_up = close_up
             layer.contour, layer.opacity = (_CONTOUR, 1.0) if close_up else (0, 0.6)
+            if chosen := find_derived(self.viewer, self.raw, "chosen object"):
+                chosen.opacity = 0.2 if close_up else 1.0  # from afar it must hide the other fill
 
     def _end_stroke(self, _: object) -> None:
         assert self._listening is not None

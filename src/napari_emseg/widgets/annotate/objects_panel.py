@@ -100,6 +100,7 @@ class ObjectsPanel(Tab):
             "In the whole stack. What you have corrected stays as it is, and is learnt from.",
             self._find,
         )
+        self.find_button.emphasise()
         self.count, self.note = Text(), MessageLabel()
         self.tools = ObjectTools(dock, self)
         self.save_button = Action("Save objects…", "A volume of their ids.", self._save)
