@@ -9,7 +9,7 @@ from helpers import quiet
 
 from napari_emseg import InputError
 from napari_emseg.core.errors import Cancelled
-from napari_emseg.io.films import write_movie
+from napari_emseg.io.films import film_kinds, write_movie
 
 FRAMES = np.full((3, 33, 51, 3), 255, np.uint8)
 FRAMES[:, 8:] = np.array([[200, 30, 30], [30, 200, 30], [30, 30, 200]])[:, None, None]
@@ -57,7 +57,9 @@ def test_a_missing_or_failing_encoder_is_a_clear_error(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "which", lambda _: None)
     with pytest.raises(InputError, match=r"needs the program ffmpeg.*save a GIF"):
         write_movie(tmp_path / "a.mp4", FRAMES, quiet)
+    assert next(iter(film_kinds())) == ".gif"
     monkeypatch.setattr(shutil, "which", lambda _: sys.executable)  # which refuses such flags
+    assert next(iter(film_kinds())) == ".mp4"
     with pytest.raises(InputError, match="ffmpeg failed"):
         write_movie(tmp_path / "a.mp4", FRAMES, quiet)
     assert not list(tmp_path.iterdir())

@@ -55,6 +55,15 @@ def require_encoder(path: Path) -> None:
         _ffmpeg()
 
 
+def film_kinds() -> dict[str, str]:
+    """The name of each suffix. The first can be written on this computer."""
+    try:
+        _ffmpeg()
+    except InputError:
+        return {".gif": "GIF", ".mp4": "MP4, which needs ffmpeg"}
+    return {".mp4": "MP4", ".gif": "GIF"}
+
+
 def write_movie(
     path: Path, frames: Sequence[np.ndarray], progress: Progress, pause: float = 1.5
 ) -> None:

@@ -14,6 +14,7 @@ from napari_emseg.core.progress import Progress, Report, notify
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.films import (
     FRAMES_A_SECOND,
+    film_kinds,
     require_encoder,
     require_picture_name,
     write_movie,
@@ -27,7 +28,7 @@ from napari_emseg.widgets.common.drawing.scene import Framing, Sheet, points_of,
 from napari_emseg.widgets.common.drawing.sections import Section, SectionPicture, spacing_of
 from napari_emseg.widgets.common.drawing.surfaces import ColouredSurface
 
-_PICTURE_KINDS, _FILM_KINDS = {".png": "PNG", ".tif": "TIFF"}, {".mp4": "MP4", ".gif": "GIF"}
+_PICTURE_KINDS = {".png": "PNG", ".tif": "TIFF"}
 _SLIDE = Page(width=1280, height=720)
 
 
@@ -129,7 +130,7 @@ def save(
         seconds: The length of a film, or None for a picture.
         show: Is given the last frame, once it is saved.
     """
-    name = saving.ask_where_to_save(dock, "Save", _FILM_KINDS if seconds else _PICTURE_KINDS, stem)
+    name = saving.ask_where_to_save(dock, "Save", film_kinds() if seconds else _PICTURE_KINDS, stem)
     if name is None:
         return
     path = Path(name)
