@@ -9,6 +9,7 @@ from qtpy.QtGui import QColor
 from napari_emseg import evaluate, segment
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.controls.basic import BLUE
+from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.common.drawing import films as drawing
 from napari_emseg.widgets.common.drawing.page import Page
 from napari_emseg.widgets.common.layers.volumes import find_derived, remove_layers
@@ -174,3 +175,20 @@ def test_a_picture_and_a_result_from_another_dock(viewer, open_dock, run, wait):
     run(other)
     assert dock.merge_state is None
     assert not viewer.layers["em energy"].visible
+
+
+def test_the_neurons_get_their_opacity_back_after_two_docks_have_faded_them(
+    dock, viewer, run, open_dock, qtbot
+):
+    open_dock("Agglomeration")
+    raised_dock(viewer, "CELIS")
+    run(dock, dock.run_button)
+    layer = viewer.layers["em neurons"]
+    usual = layer.opacity
+    dock.go(1)
+    for title in ("Agglomeration", "CELIS"):
+        raised_dock(viewer, title)
+        qtbot.wait(50)
+        assert layer.opacity < usual
+    dock.go(dock.merge_state.last)
+    assert layer.opacity == usual

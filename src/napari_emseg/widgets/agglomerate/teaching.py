@@ -14,6 +14,7 @@ from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 from napari_emseg.widgets.common.controls.basic import Action, Text, form_on, row
 from napari_emseg.widgets.common.drawing.questions import ANSWER_KEYS, Glance, two_parts_look
 from napari_emseg.widgets.common.layers.camera import go_to, turn_to
+from napari_emseg.widgets.common.layers.own_layers import Fader
 from napari_emseg.widgets.common.layers.views import NeuronView
 from napari_emseg.widgets.common.layers.volumes import find_derived, show_derived
 
@@ -40,7 +41,8 @@ class TeachingPage(QWidget):
         self.question: Question | None = None
         self._session: TeachingSession | None = None
         self._skipped: list[Question] = []
-        self._before: tuple[Layer, Layer, float, tuple[int, ...]] | None = None
+        self._before: tuple[Layer, tuple[int, ...]] | None = None
+        self._fader = Fader(_FADED)
         self.ask_button = Action("Ask me", "Go to the pair that would teach most.", self._advance)
         self._glance = glance = Glance()
         self.answer_buttons = [
@@ -78,8 +80,8 @@ class TeachingPage(QWidget):
         self.question, self._before = None, None
         self.text.setText(_INVITATION)
         if before is not None:
-            raw, layer, opacity, order = before
-            layer.opacity = opacity
+            raw, order = before
+            self._fader.hold(None)
             if marks := find_derived(viewer, raw, _ROLE):
                 marks.visible = False
             if len(order) == viewer.dims.ndim:
@@ -120,8 +122,9 @@ class TeachingPage(QWidget):
             self.end()
             self.text.setText("There are no more questions.")
             return
-        self._before = self._before or (raw, layer, layer.opacity, viewer.dims.order)
-        self.question, layer.opacity = question, _FADED
+        self._before = self._before or (raw, viewer.dims.order)
+        self.question = question
+        self._fader.hold(layer)
         table = np.zeros(result.graph.node_count, np.uint8)
         table[np.concatenate(fragments_in(question))] = 1, 2
         view = NeuronView(layer.data.fragments, table)

@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from napari.layers import Layer
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QCheckBox, QWidget
 
@@ -36,6 +35,7 @@ from napari_emseg.widgets.common.chain.neurons import Neurons
 from napari_emseg.widgets.common.chain.result_controls import MergePlayer
 from napari_emseg.widgets.common.controls.basic import Action, Text, form_on, row
 from napari_emseg.widgets.common.dock.jobs import Runner
+from napari_emseg.widgets.common.layers.own_layers import Fader
 
 _FADED = 0.2
 _SHARE_BEFORE_THE_DEMO_STOPS = 0.6  # of the edges that wait in the first round
@@ -96,7 +96,7 @@ class WatchPage(QWidget):
         self._replay: Replay | None = None
         self._choice, self._stale, self._stop_at = _Choice(0), False, -1
         self.state: _State | None = None
-        self._faded: tuple[Layer, float] | None = None
+        self._fader = Fader(_FADED)  # among the neurons' full colours, the edges would be lost
         self._undoable: list[tuple[Segmentation, Segmentation, int]] = []
         self._soon = QTimer(self, singleShot=True)
         self._soon.timeout.connect(self._look)
@@ -174,7 +174,7 @@ class WatchPage(QWidget):
             self.state, self._choice = None, _Choice(-1)
             self.sheet.draw(None)
         drawn = live if self.graph_box.isChecked() else None
-        self._fade(drawn.layer if drawn and drawn.steps < drawn.last_step else None)
+        self._fader.hold(drawn.layer if drawn and drawn.steps < drawn.last_step else None)
         if drawn is None:
             self.sheet.close_up()
         else:
@@ -187,13 +187,6 @@ class WatchPage(QWidget):
                 self.player.pause()
         self._outdate()
         self._enable()
-
-    def _fade(self, layer: Layer | None) -> None:
-        """Among the neurons' full colours, the edges would be lost."""
-        if self._faded is not None and self._faded[0] is not layer:
-            self._faded[0].opacity, self._faded = self._faded[1], None
-        if self._faded is None and layer is not None:
-            self._faded, layer.opacity = (layer, layer.opacity), _FADED
 
     def _enable(self) -> None:
         result, state, idle = self._result, self.state, not self._dock.runner.busy

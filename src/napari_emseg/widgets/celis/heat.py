@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Labels, Layer
+from napari.layers import Image
 from napari.utils import Colormap
 from qtpy.QtWidgets import QCheckBox, QWidget
 from scipy import ndimage
@@ -13,6 +13,7 @@ from napari_emseg.widgets.common.chain.chain_dock import ChainDock
 from napari_emseg.widgets.common.chain.contacts import ContactVisitor
 from napari_emseg.widgets.common.controls.basic import form_on, row
 from napari_emseg.widgets.common.controls.plots import ColourBar
+from napari_emseg.widgets.common.layers.own_layers import Fader
 from napari_emseg.widgets.common.layers.views import ContactView
 from napari_emseg.widgets.common.layers.volumes import find_derived, show_derived
 
@@ -51,7 +52,7 @@ class HeatMap(QWidget):
         super().__init__()
         self._dock, self.visitor = dock, ContactVisitor(dock)
         self._state: MergeState | None = None
-        self._faded: tuple[Labels, float] | None = None
+        self._fader = Fader(NEURON_OPACITY)
         self.switch, legend = QCheckBox("Glow where a merge would lower it"), ColourBar(GLOW)
         self.switch.setToolTip("A heat map of the contacts: the brighter, the larger the fall.")
         self.switch.setChecked(True)
@@ -59,7 +60,7 @@ class HeatMap(QWidget):
         form_on(self).addRow(row(self.switch, legend))
         for signal in (dock.covered, dock.uncovered, self.switch.toggled):
             signal.connect(self._draw)
-        dock.covered.connect(lambda: self._fade(None))
+        dock.covered.connect(lambda: self._fader.hold(None))
 
     def follow(self, state: MergeState | None) -> None:
         """Show that state."""
@@ -81,7 +82,7 @@ class HeatMap(QWidget):
         wanted = self.switch.isChecked() and dock.own_layers.in_front
         if state is None or raw is None or raw not in dock.viewer.layers or not wanted:
             dock.own_layers.hide(layer)
-            self._fade(None)
+            self._fader.hold(None)
             return
         view = Glow(state, raw.ndim)
         if layer and layer.visible and getattr(layer.data, "graph", None) is view.graph:
@@ -91,12 +92,4 @@ class HeatMap(QWidget):
             look: dict[str, Any] = {"contrast_limits": (0, 1), "interpolation2d": "linear"}
             show_derived(dock.viewer, raw, HEAT, view, Image, colormap=GLOW, **look)
         ended = dock.neurons is not None and state.step == state.last
-        self._fade(None if ended else find_derived(dock.viewer, raw, "neurons"))
-
-    def _fade(self, layer: Layer | None) -> None:
-        if self._faded is not None and self._faded[0] is not layer:
-            earlier, opacity = self._faded
-            earlier.opacity, self._faded = opacity, None
-        if self._faded is None and isinstance(layer, Labels):
-            self._faded = layer, layer.opacity
-            layer.opacity = min(layer.opacity, NEURON_OPACITY)
+        self._fader.hold(None if ended else find_derived(dock.viewer, raw, "neurons"))

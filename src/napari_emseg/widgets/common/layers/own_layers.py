@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
 
 from napari import Viewer
@@ -133,6 +133,34 @@ class OwnLayers(QObject):
         if shown and [x for x in layers if x.visible][-len(shown) :] != shown:
             for layer in shown:
                 layers.move(layers.index(layer), len(layers))
+
+
+class Fader:
+    """Makes a layer faint for a while. Its opacity returns when the last fader lets go of it.
+
+    Two may hold one layer, as Qt may announce a new tab before the old one has put things back.
+    """
+
+    _held: ClassVar[WeakKeyDictionary[Layer, tuple[float, list[float]]]] = WeakKeyDictionary()
+
+    def __init__(self, opacity: float) -> None:
+        self._opacity = opacity
+        self._layer: Layer | None = None
+
+    def hold(self, layer: Layer | None) -> None:
+        """Fade this layer, or none, in place of the last."""
+        last, self._layer = self._layer, layer
+        if layer is last:
+            return
+        if last is not None:
+            own, faded = self._held[last]
+            faded.remove(self._opacity)
+            last.opacity = min([own, *faded])
+            if not faded:
+                del self._held[last]
+        if layer is not None:
+            self._held.setdefault(layer, (layer.opacity, []))[1].append(self._opacity)
+            layer.opacity = min(layer.opacity, self._opacity)
 
 
 def _has_role(layer: Layer, roles: tuple[str, ...]) -> bool:
