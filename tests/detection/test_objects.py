@@ -123,9 +123,8 @@ def raw(truth):
 def model(raw, truth):
     paint = np.zeros(truth.shape, np.uint8)
     paint[::2, ::4, ::4] = 1 + (truth[::2, ::4, ::4] > 0)
-    # Grey alone tells these balls, so filters give the exact shapes that the measures need.
-    how = {"class_names": ["other", "mitochondrion"], "boundary_method": "filters", "trees": 20}
-    return train(raw, classes=paint, guide="none", progress=quiet, **how)
+    names = ["other", "mitochondrion"]
+    return train(raw, classes=paint, class_names=names, trees=20, guide="none", progress=quiet)
 
 
 def test_the_command_counts_and_measures_the_objects(raw, model, tmp_path, monkeypatch, capsys):
@@ -133,11 +132,14 @@ def test_the_command_counts_and_measures_the_objects(raw, model, tmp_path, monke
     write_volume("raw.h5", raw)
     model.save("m")
     command = ["objects", "raw.h5", "-o", "ids.tif", "--model", "m", "--table", "ids.csv"]
+    command += ["--damage", "ignore"]  # with no tissue to go by, one ball passes for another's slip
     assert main([*command, "--class", "mitochondria", "--blur", "15"]) == 0
     assert capsys.readouterr().out.startswith("wrote 3 objects of the class mitochondrion")
     ids = read_volume("ids.tif")
     assert (ids.voxel_size, ids.offset) == (raw.voxel_size, raw.offset)
-    assert np.array_equal(ids.data, find_objects(raw, model=model, blur=15, progress=quiet))
+    assert np.array_equal(
+        ids.data, find_objects(raw, model=model, blur=15, damage="ignore", progress=quiet)
+    )
     with (tmp_path / "ids.csv").open(encoding="utf-8-sig") as file:
         rows = {int(row["object"]): row for row in csv.DictReader(file)}
     for centre, radius in BALLS:

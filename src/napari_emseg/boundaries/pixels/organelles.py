@@ -72,7 +72,7 @@ class OrganelleBank:
         return features
 
     def _outputs(self, image: Array, box: Box, nm: float, views: int) -> Iterator[np.ndarray]:
-        sides = np.maximum(np.rint(image.shape[1:] * self._pixel / nm), 1).astype(int).tolist()
+        sides = np.maximum(np.rint(self._pixel * image.shape[1:] / nm), 1).astype(int).tolist()
         seen = Resampled(image, (image.shape[0], *sides))
         back = Regridding(seen.shape, image.shape, box)
         sums = predict_in_tiles(_LAYOUT, self._network.logits, seen, views, silent, back.needed)
