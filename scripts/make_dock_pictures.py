@@ -1,9 +1,10 @@
 """Click through the docks in a real window, and save the docs' pictures but for the workspace's.
 
-Most scenes need the real volumes.
+The scenes need the real volumes, and `objects` needs the weights of Segment Anything.
 """
 
 import argparse
+import dataclasses
 import os
 import sys
 import tempfile
@@ -14,12 +15,14 @@ import h5py
 import napari
 import numpy as np
 from napari.layers import Layer
+from PIL import Image
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 
 from napari_emseg import Project
 from napari_emseg.widgets.common.controls import saving
 from napari_emseg.widgets.common.dock.docking import raised_dock
+from napari_emseg.widgets.common.layers.camera import go_to
 from napari_emseg.widgets.common.layers.volumes import volume_of
 from napari_emseg.widgets.demo.window import open_docks
 from napari_emseg.widgets.files.layer_files import layer_data
@@ -28,6 +31,10 @@ from napari_emseg.widgets.results.figures import page as figures
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from common import read, volume_name
 from strokes import strokes_from
+
+CORTEX_SAMPLE = "cortex-synapses-test", "cortex", np.s_[:24]
+FLY_SAMPLE = "fib-small-test", "fly"
+SECTION, MITOCHONDRION = 10, (585, 430)  # of the cortex; its middle section is very pale
 
 
 class Window:
@@ -45,15 +52,12 @@ class Window:
         self.dock("Segment").registry.use(0)
         self.viewer.layers.clear()
 
-    def open_sample(self):
+    def open_real(self, file, name, part=np.s_[:], truth=False):
         self.clear()
-        self.viewer.open_sample("napari-emseg", "synthetic")
-        self.viewer.fit_to_view()
-
-    def open_real(self, file, *datasets):
-        self.clear()
-        for name in datasets:
-            found = layer_data(read(file, name), name, labels=name != "raw", visible=name == "raw")
+        for labels in (False, True)[: 1 + truth]:
+            volume = read(file, "labels" if labels else "raw")
+            volume = dataclasses.replace(volume, data=volume.data[part])
+            found = layer_data(volume, name + " truth" * labels, labels=labels, visible=not labels)
             self.viewer.add_layer(Layer.create(*found))
         self.viewer.dims.order = (0, 1, 2)
         self.viewer.fit_to_view()
@@ -65,7 +69,17 @@ class Window:
 
     def save(self, name):
         wait()
-        self.viewer.screenshot(str(self.folder / f"{name}.png"), canvas_only=False, flash=False)
+        save_window(self.viewer, self.folder / f"{name}.png")
+
+
+def save_window(viewer, path):
+    save_small(Image.fromarray(viewer.screenshot(canvas_only=False, flash=False)), path)
+
+
+def save_small(picture, path):
+    """With 256 colours, which takes a third of the room."""
+    picture = picture.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=500)
+    picture.save(path, optimize=True)
 
 
 def wait(condition=lambda: True):
@@ -80,20 +94,11 @@ def press(dock, button, until=None):
     wait(until or (lambda: not dock.runner.busy))
 
 
-def click_first_row(rows):
-    at = rows.visualItemRect(rows.item(0)).center()
-    QTest.mouseClick(rows.viewport(), Qt.MouseButton.LeftButton, pos=at)
-
-
-def tutorial(window):
-    window.open_real("medulla-test", "raw", "labels")
+def medulla(window):
+    window.open_real("medulla-test", "medulla")
     neurons = window.run("Segment").neurons.layer
     window.save("medulla")
     dock = window.dock("Results")
-    dock.turn_to(dock.scores)
-    press(dock, dock.scores.run_button)
-    click_first_row(dock.scores.lists["split"])
-    window.save("evaluate")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "medulla.emseg")
         with Project.create(path, volume_of(neurons)) as project:
@@ -114,7 +119,7 @@ def tutorial(window):
 
 
 def training(window):
-    window.open_sample()
+    window.open_real("medulla-train", "medulla", truth=True)
     dock = window.dock("Boundary classifiers")
     dock.tabs.bar.setCurrentIndex(1)
     page, losses = dock.learning, dock.learning.trainer.curves.held_out
@@ -125,60 +130,43 @@ def training(window):
 
 
 def restoring(window):
-    window.open_real("cortex-train", "raw")
-    layer, dock = window.viewer.layers[0], window.dock("Segment")
-    layer.data = layer.data[:24, :256, :256]
-    window.viewer.fit_to_view()
+    window.open_real("cortex-train", "cortex", np.s_[:24, :256, :256])
+    dock = window.dock("Segment")
     dock.prepare.expand()
     press(dock, dock.prepare.run_button)
     window.save("restore")
     dock.prepare.heading.click()
 
 
-def features(window):
-    window.open_real("medulla-test", "raw")
-    window.run("K-means features").centres.pick_voxel((37, 60, 106))
-    window.save("features")
-
-
-def wipe(window):
-    window.open_real("medulla-test", "raw")
-    window.run("Boundary classifiers")
-    window.save("wipe")
-
-
 def painting(window):
-    window.open_real("fib-small-train", "raw")
+    window.open_real("fib-small-train", "fly")
     dock = window.dock("Annotate")
     dock.tabs.bar.setCurrentIndex(0)
-    with tempfile.TemporaryDirectory() as os.environ["EMSEG_STROKES"]:
-        press(dock, dock.painting.start_button, lambda: dock.painting.session)
-        session = dock.painting.session
-        paint = strokes_from(read("fib-small-train", "labels").data, 15, 0)
-        window.viewer.dims.set_current_step(0, 25)
-        session.layer.data_setitem(np.nonzero(paint), paint[paint > 0])
-        wait(lambda: session.learnt and session.learnt.model)
-        QTest.qWait(3000)
-        window.save("painting")
-        window.clear()
+    press(dock, dock.painting.start_button, lambda: dock.painting.session)
+    session = dock.painting.session
+    paint = strokes_from(read("fib-small-train", "labels").data, 15, 0)
+    window.viewer.dims.set_current_step(0, 25)
+    session.layer.data_setitem(np.nonzero(paint), paint[paint > 0])
+    wait(lambda: session.learnt and session.learnt.model)
+    QTest.qWait(3000)
+    window.save("painting")
 
 
-def agglomeration(window):
-    window.open_real("medulla-test", "raw", "labels")
+def methods(window):
+    """The third tutorial."""
+    window.open_real(*FLY_SAMPLE, truth=True)
+    window.run("K-means features").centres.pick_voxel((24, 50, 100))
+    window.save("features")
+    window.run("Boundary classifiers")
+    window.save("wipe")
     dock = window.dock("Agglomeration")
-    watching, comparing = dock.watching, dock.comparing
-    press(dock, dock.demo_button, lambda: watching.settled and "waits" in watching.account.text())
+    watching = dock.watching
+    press(dock, dock.show_button, lambda: watching.settled and "waits" in watching.account.text())
     window.save("delayed")
-    dock.tabs.bar.setCurrentIndex(1)
-    press(dock, comparing.button, comparing.differences.count)
-    click_first_row(comparing.differences)
-    window.save("compare")
-    dock.tabs.bar.setCurrentIndex(2)
-    dock.colouring.setChecked(True)
-    press(dock, dock.teaching.ask_button)
-    window.save("teach")
-    dock.colouring.setChecked(False)
-    dock.tabs.bar.setCurrentIndex(0)
+    dock = window.run("CELIS")
+    press(dock, dock.example_button)
+    wait(lambda: not dock.choice.runner.busy)
+    window.save("celis")
 
 
 def figure(window):
@@ -218,50 +206,69 @@ def figure(window):
 
 
 def wiring(window):
-    """From raw cortex to its synapses, with no proofreading."""
-    window.open_real("cortex-synapses-test", "raw")
-    raw = window.viewer.layers[0]
-    raw.data, raw.name = raw.data[:, 320:920, 340:940], "cortex"
+    """The first tutorial, with no question answered."""
+    window.open_real(*CORTEX_SAMPLE)
+    window.viewer.dims.set_current_step(0, SECTION)
     window.run("Segment")
+    window.save("cortex")
     with tempfile.TemporaryDirectory() as folder:
         workspace, path = window.dock("Proofread"), str(Path(folder, "cortex.emseg"))
         with mock.patch.object(saving, "ask_where_to_save", return_value=path):
             press(workspace, workspace.folder_button)
         press(workspace, workspace.start_button)
+        workspace.panel.tool_actions.run("four_views")
+        save_workspace(window, workspace, "question")
+        for action in ("clear", "four_views"):
+            workspace.panel.tool_actions.run(action)
         dock = window.dock("Results")
         dock.turn_to(page := dock.connections)
         press(dock, page.finder.button)
         page.diagram.picked.emit(0)
         window.save("connections")
         press(dock, page.check_button)
-        wait(lambda: not workspace.panel.views.shapes.meshes.busy)
-        workspace.status.setText("")  # it names the temporary folder
-        window.save("synapses")
+        save_workspace(window, workspace, "synapses")
         workspace.close_project()
         wait()
         window.clear()
 
 
-def celis(window):
-    window.open_real("medulla-test", "raw", "labels")
-    dock = window.run("CELIS")
-    dock.go(dock.merge_state.last // 12)
-    press(dock, dock.player.forward, lambda: not dock.latest.visitor.runner.busy)
-    wait(lambda: not dock.choice.runner.busy)
-    window.save("celis")
+def save_workspace(window, workspace, name):
+    QTest.qWait(2000)
+    wait(lambda: not workspace.panel.views.shapes.meshes.busy)
+    workspace.status.setText("")  # it names the temporary folder
+    window.save(name)
 
 
-def cortex(window):
-    window.open_real("cortex-train", "raw")
-    layers = window.viewer.layers
-    layers[0].data = layers[0].data[:12, :400, :400]
-    window.viewer.fit_to_view()
-    window.run("Segment")
-    window.save("cortex")
+def objects(window):
+    """The second tutorial."""
+    window.open_real(*CORTEX_SAMPLE)
+    window.viewer.dims.set_current_step(0, SECTION)
+    dock = window.dock("Annotate")
+    dock.tabs.bar.setCurrentIndex(2)
+    page, tools = dock.objects, dock.objects.tools
+    wait(lambda: page.session)
+    press(dock, page.find_button, lambda: page.session.objects.rows and not page.busy)
+    window.save("objects")
+    press(dock, tools.next_button)
+    while not all(
+        150 < at < 780 for at in page.session.objects.rows[page.session.chosen].place[1:]
+    ):
+        press(dock, tools.next_button)  # one at the stack's edge would leave the view half empty
+    window.save("checking")
+    go_to(window.viewer, dock.raw.layer, (SECTION, *MITOCHONDRION), 400)
+    tools.use("Outline")
+    tools.click((SECTION, *MITOCHONDRION))
+    wait(lambda: not (tools.clicker.busy or tools.clicker.doing))
+    window.save("click")
+    tools.use("")
+
+
+def outlines(window):
+    window.open_real("cortex-train", "cortex", np.s_[:12, :400, :400])
     dock = window.dock("Annotate")
     dock.tabs.bar.setCurrentIndex(1)
     press(dock, dock.outlining.guess_button)
-    guess = layers["raw guess"].data
+    guess = window.viewer.layers["cortex guess"].data
     for cell in np.argsort(np.bincount(guess.ravel()))[-30:-1:2]:
         dock.outlining.act([tuple(np.argwhere(guess == cell)[0])])
     window.save("outlines")
@@ -271,17 +278,15 @@ if __name__ == "__main__":
     scenes = {
         f.__name__: f
         for f in (
-            tutorial,
+            medulla,
             restoring,
             training,
-            features,
-            wipe,
             painting,
-            agglomeration,
+            outlines,
             figure,
             wiring,
-            celis,
-            cortex,
+            objects,
+            methods,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -290,7 +295,8 @@ if __name__ == "__main__":
     )
     parser.add_argument("--scenes", nargs="+", choices=scenes, default=list(scenes))
     arguments = parser.parse_args()
-    window = Window(arguments.folder)
-    for name in arguments.scenes:
-        scenes[name](window)
-    window.viewer.close()
+    with tempfile.TemporaryDirectory() as os.environ["EMSEG_STROKES"]:  # not among the user's work
+        window = Window(arguments.folder)
+        for name in arguments.scenes:
+            scenes[name](window)
+        window.viewer.close()

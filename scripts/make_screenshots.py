@@ -4,7 +4,7 @@ Usage: make_screenshots.py [FOLDER [PROJECT]]. It needs the real volumes. PROJEC
 started from medulla-unlabelled, and saves segmenting that again.
 
 The neuron is one that the bundled model joins to a sheet of another cell. With another model, look
-at the pictures, and choose other voxels below if they no longer show what the tutorial says.
+at the pictures, and choose other voxels below if they no longer show what docs/workspace.md says.
 """
 
 import shutil
@@ -15,6 +15,7 @@ from unittest import mock
 
 import napari
 import numpy as np
+from make_dock_pictures import save_window
 from napari.layers import Layer
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtGui import QKeySequence
@@ -30,7 +31,6 @@ sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from common import read
 
 TRUNK, TWIG, SHEET = (157, 22, 122), (107, 30, 48), (103, 86, 28)
-NEIGHBOURS = (23, 137, 170), (99, 100, 225)
 LEFT, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.ShiftModifier
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs" / "images")
@@ -76,7 +76,7 @@ def click_mesh(voxel, modifier=Qt.KeyboardModifier.NoModifier):
 
 
 def save(name):
-    viewer.screenshot(str(folder / f"{name}.png"), canvas_only=False, flash=False)
+    save_window(viewer, folder / f"{name}.png")
     print(f"{name}: {panel.message.text()} {panel.review.asking.text()}", flush=True)
 
 
@@ -97,7 +97,7 @@ else:
     dock.panel.tool_actions.run("clear")
 panel, views, labels = dock.panel, dock.panel.views, dock.panel.session.project.labels
 if labels[TRUNK] != labels[SHEET]:
-    sys.exit("the false merge that the tutorial mends is gone; choose another")
+    sys.exit("the false merge of the pictures is gone; choose another")
 for frame in dock.window().findChildren(QDockWidget):
     if frame.windowTitle() in ("layer controls", "layer list"):
         frame.hide()
@@ -125,13 +125,6 @@ press("apply", "select")
 go_to(str(labels[TRUNK]))
 press("review_neuron")
 save("review")
-
-press("yes", "next_end")
-while panel.review.ends.end is not None:
-    press("true_end")
-press("done", "3d")
-go_to(" ".join(f"#{labels[voxel]}" for voxel in (TRUNK, *NEIGHBOURS)))
-save("mesh")
 dock.close_project()
 viewer.close()
 scratch.cleanup()
