@@ -24,8 +24,8 @@ from napari_emseg.widgets.common.drawing.surfaces import ColouredSurface
 from napari_emseg.widgets.common.layers.colours import TableColours
 from napari_emseg.widgets.results.figures.subjects import Subject
 
-sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
-from common import quiet, read
+sys.path.append(str(Path(__file__).parents[1]))
+from benchmarks.shared.common import quiet, read
 
 PAGE = Page(width=400, height=420)
 OPACITY = 0.5

@@ -28,9 +28,9 @@ from napari_emseg.widgets.demo.window import open_docks
 from napari_emseg.widgets.files.layer_files import layer_data
 from napari_emseg.widgets.results.figures import page as figures
 
-sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
-from common import read, volume_name
-from strokes import strokes_from
+sys.path.append(str(Path(__file__).parents[1]))
+from benchmarks.shared.common import read, volume_name
+from benchmarks.shared.strokes import strokes_from
 
 CORTEX_SAMPLE = "cortex-synapses-test", "cortex", np.s_[:24]
 FLY_SAMPLE = "fib-small-test", "fly"

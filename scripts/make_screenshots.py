@@ -27,8 +27,8 @@ from napari_emseg.widgets.common.dock.docking import raised_dock
 from napari_emseg.widgets.files.layer_files import layer_data
 from napari_emseg.widgets.proofread.actions import KEYS
 
-sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
-from common import read
+sys.path.append(str(Path(__file__).parents[1]))
+from benchmarks.shared.common import read
 
 TRUNK, TWIG, SHEET = (157, 22, 122), (107, 30, 48), (103, 86, 28)
 LEFT, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.ShiftModifier

@@ -17,9 +17,9 @@ from napari_emseg.detection.synapses.marks import UNSURE, Marks
 from napari_emseg.model.model import SYNAPSES
 from napari_emseg.training.synapses import Examples, Teacher, synapse_model
 
-sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
-from common import quiet, read
-from synapses import LEAST, TRAIN, Truth, described, our_neurons
+sys.path.append(str(Path(__file__).parents[1]))
+from benchmarks.annotation.synapses import LEAST, TRAIN, Truth, described, our_neurons
+from benchmarks.shared.common import quiet, read
 
 MODEL_LABELLED = Path(__file__).with_name("model_labelled_synapses.csv")
 CARD = """\
