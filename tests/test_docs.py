@@ -14,3 +14,10 @@ def test_every_source_file_that_the_docs_name_exists():
     }
     assert len(named) > 50
     assert not [one for one in named if not any(file.endswith(f"/{one[1]}") for file in files)]
+
+
+def test_every_benchmark_that_the_docs_name_exists():
+    text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/**/*.md"))
+    named = set(re.findall(r"\bbenchmarks\.(\w+)\.(\w+)", text))
+    assert named
+    assert not [one for one in named if not (ROOT / "benchmarks/{}/{}.py".format(*one)).is_file()]
