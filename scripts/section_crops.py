@@ -3,25 +3,38 @@
 Images are standardised, and crops are (z, y, x) tensors whose pixels are about `PIXEL` nm wide.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
+from made_up_tissue import Scene, furnished
 from scipy.spatial.transform import Rotation
 from torch.nn import functional
 
 from napari_emseg.boundaries.convnet.augment import random_symmetry, sample_at, voxel_grid
 
-PIXEL = 8.0
-_ZOOM = 0.33  # natural logarithm: pixels of 5.7 to 11 nm
+PIXEL = 7.5
+_ZOOM = 0.3  # natural logarithm: pixels of 5.6 to 10 nm
+_MADE_UP = {
+    Scene.add_myelin: 0.04,
+    Scene.add_cell_bodies: 0.05,
+    Scene.add_resin: 0.015,
+    Scene.add_mitochondria: 0.04,
+    Scene.add_granules: 0.14,
+}
 
 
-class Source(NamedTuple):
-    """A volume, and its int32 labels with 0 on membranes and -1 where nothing is known."""
-
-    image: np.ndarray
-    labels: np.ndarray
-    voxel_size: tuple[float, float, float]
+def crop(source, shape, cytoplasms, rng):
+    """A crop's image and labels, with any made-up tissue. Some are magnified, as by swelling."""
+    zoom = rng.uniform(1.2, 2.2) if rng.random() < 0.12 else 1
+    small = (shape[0], *(round(n / zoom) for n in shape[1:]))
+    shares = {kind: share * (1 if zoom == 1 else 2.5) for kind, share in _MADE_UP.items()}
+    image, labels = furnished(*cut(source, small, rng), rng.uniform(2, 7), cytoplasms, shares, rng)
+    if zoom == 1:
+        return image, labels
+    image = blurred(image, rng.uniform(0.3, 0.9))  # drawn edges are too sharp
+    image = functional.interpolate(image[None], shape[1:], mode="bicubic")[0]
+    grain = blurred(white_noise(shape, rng), rng.uniform(0.3, 0.9))
+    labels = functional.interpolate(labels[None].float(), shape[1:], mode="nearest-exact")[0]
+    return image + rng.uniform(0.05, 0.3) / grain.std() * grain, labels.int()
 
 
 def cut(source, shape, rng):
@@ -43,6 +56,8 @@ def cut(source, shape, rng):
     offsets = (voxel_grid(shape) + _misalignment(shape, rng)) * torch.tensor(
         [step, *(pixel / size[1:])], dtype=torch.float32
     )
+    if size[0] > size[1] and rng.random() < 0.2:  # so that the network also sees noise as it is
+        offsets, turn = voxel_grid(shape), random_symmetry(True, rng)
     margin = np.minimum(extent // 3, [step * shape[0] // 2, 30, 30]).astype(int)
     turn, centre = torch.from_numpy(turn).float(), rng.integers(margin, extent - margin)
     points = offsets @ turn + torch.from_numpy(centre).float()
@@ -85,15 +100,17 @@ def restyled(image, labels, other, rng):
     if (focus := rng.random()) < 0.2:  # pixels of up to 25 nm
         sides = [round(n / rng.uniform(1.3, 3.2)) for n in image.shape[1:2]] * 2
         coarse = functional.interpolate(image[None], sides, mode="bilinear", antialias=True)
-        coarse = coarse + rng.uniform(0, 0.4) * _noise(coarse.shape, rng)
+        coarse = coarse + rng.uniform(0, 0.4) * white_noise(coarse.shape, rng)
         image = functional.interpolate(coarse, image.shape[1:], mode="bilinear")[0]
     elif focus < 0.3:
         image = blurred(image, rng.uniform(0.4, 1.4))
     elif focus < 0.65:
         image = image + rng.uniform(0.3, 1.5) * (image - blurred(image, rng.uniform(0.8, 3)))
+    if rng.random() < 0.25:
+        image = with_gamma(image, rng)
     if rng.random() < 0.6:
-        grain = blurred(_noise(image.shape, rng), rng.uniform(0.2, 1.2))
-        image = image + rng.uniform(0, 0.75) ** 1.5 * grain / grain.std()
+        grain = blurred(white_noise(image.shape, rng), rng.uniform(0.2, 1.2))
+        image = image + rng.uniform(0, 0.85) ** 1.5 * grain / grain.std()
     image = (image - image.mean() * 0.5) / image.std().clamp(min=0.3) ** 0.5
     bend, squeeze = rng.uniform(-0.35, 0.35), rng.uniform(0, 0.7) * (rng.random() < 0.3)
     image = image + bend * ((1 + image**2).sqrt() - 1.35)
@@ -121,19 +138,28 @@ def damaged(image, rng):
         fold = torch.sigmoid(rng.uniform(2, 9) - (across - rng.normal(0, 20)).abs())
         image[z] = image[z].lerp(torch.tensor(rng.uniform(-4, -2)), fold)
     elif kind < 0.21:
-        image[z] = rng.uniform(-4, 3) + rng.uniform(0, 0.2) * _noise(image.shape[1:], rng)
+        image[z] = rng.uniform(-4, 3) + rng.uniform(0, 0.2) * white_noise(image.shape[1:], rng)
     return image
 
 
 def blurred(image, sigma):
     """Each section of `image`, smoothed by a Gaussian."""
+    return gaussian(image.shape[1], sigma) @ image @ gaussian(image.shape[2], sigma).T
 
-    def matrix(side):
-        places = torch.arange(side)
-        weights = torch.exp(-((places[:, None] - places) ** 2 / (2 * sigma**2)).clamp(max=30))
-        return weights / weights.sum(1, keepdim=True)
 
-    return matrix(image.shape[1]) @ image @ matrix(image.shape[2]).T
+def gaussian(side, sigma):
+    """The matrix that smooths along an axis of this length."""
+    places = torch.arange(side)
+    weights = torch.exp(-((places[:, None] - places) ** 2 / (2 * sigma**2)).clamp(max=30))
+    return weights / weights.sum(1, keepdim=True)
+
+
+def with_gamma(image, rng):
+    """As if its greys were raised to a power of 0.4 to 2.5, and standardised again."""
+    middle, spread = rng.uniform(0.45, 0.65), rng.uniform(0.12, 0.22)
+    gamma = np.exp(rng.uniform(-0.9, 0.9))
+    usual = np.clip(middle + spread * np.linspace(-1.7, 1.7, 15), 0, 1) ** gamma
+    return ((middle + spread * image).clamp(1e-3, 1) ** gamma - usual.mean()) / usual.std()
 
 
 def _with_spectrum_of(image, other, share):
@@ -161,11 +187,11 @@ def _organelles(shape, rng):
     return rng.uniform(0.6, 2.2) * marks.clamp(max=1.1)
 
 
-def _noise(shape, rng):
+def white_noise(shape, rng):
     return torch.from_numpy(rng.standard_normal(tuple(shape), np.float32))
 
 
 def _field(shape, spacing, rng):
     """Noise that is smooth over `spacing` pixels, and new in each section."""
-    knots = _noise((1, shape[0], *(n // spacing + 2 for n in shape[1:])), rng)
+    knots = white_noise((1, shape[0], *(n // spacing + 2 for n in shape[1:])), rng)
     return functional.interpolate(knots, tuple(shape[1:]), mode="bilinear")[0] * 1.4

@@ -3,6 +3,7 @@
 Usage: train_bundled_energy.py [TISSUE ...], of medulla and cortex.
 
 An energy must know how its network errs, so it learns from tissue that the network has not seen.
+Run it before train_networks.py, whose fly network learns from that tissue.
 """
 
 import dataclasses
@@ -15,8 +16,8 @@ from napari_emseg.agglomerate.celis.training import train_energies
 from napari_emseg.core.progress import unwatched
 from napari_emseg.model.model import BUNDLED, GENERAL, Model, contents_of
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
-from energy_crops import learning_cases, setup_for
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from benchmarks.shared.energy_crops import learning_cases, setup_for
 
 FILES = {"medulla": BUNDLED, "cortex": GENERAL}
 START = "standard"

@@ -1,6 +1,6 @@
-"""Train the network and the forest that ship in the package.
+"""Train the first fly network, and the forest that ships in the package.
 
-Run train_bundled_second_classifier.py and train_bundled_energy.py after it.
+Run train_bundled_second_classifier.py, train_bundled_energy.py and train_networks.py after it.
 docs/model-card.md describes the result.
 
 Usage: train_bundled_model.py WORK [NETWORK ...]
@@ -46,7 +46,7 @@ The model that ships with napari-emseg. Its docs have the whole model card.
 The fly network learnt from FIB-SEM of Drosophila, imaged and labelled by the FlyEM project at
 HHMI's Janelia Research Campus: github.com/janelia-flyem/neuroproof_examples (Creative Commons
 Attribution) and github.com/janelia-flyem/gala (BSD 3-clause, copyright 2012 HHMI). HHMI does not
-endorse this software. Its shape energy learnt from FlyEM's medulla, by way of
+endorse this software. It and its shape energy also learnt from FlyEM's medulla, by way of
 github.com/funkelab/lsd and under the same licence, and from the volume of janelia-flyem/gala.
 """
 DATA = Path(os.environ.get("EMSEG_DATA", ROOT.parent / "shared" / "data"))
@@ -54,7 +54,7 @@ VOLUMES = ["medulla-train", "fib-small-train"]
 VOXEL_SIZE = (10.0, 10.0, 10.0)
 STEPS = {"whole": 11_000, "half0": 2_400, "half1": 2_400}
 VARIANTS = 4
-# Tuned on medulla-sections, which the network never sees, by benchmarks/delayed.py and context.py.
+# Tuned on medulla-sections, which this network never sees.
 THRESHOLDS = {"delayed": 0.5, "context": 0.5}
 
 

@@ -5,6 +5,9 @@ from scipy import ndimage
 
 from napari_emseg import Model, evaluate, predict, read_volume, segment
 from napari_emseg.core.intensity import section_step
+from napari_emseg.model.model import contents_of
+from napari_emseg.pipeline.choice import choose
+from napari_emseg.pipeline.options import RunOptions
 
 THICK = (40, 10, 10)
 
@@ -75,3 +78,20 @@ def test_mouse_cortex_with_no_option_and_with_no_voxel_size(cortex):
 def test_cubic_voxels_of_another_animal_get_the_general_network(cortex):
     cubic = ndimage.zoom(cortex[0], (3, 0.6, 0.6), order=1)
     assert "misses membranes" in notices_of(predict, cubic, voxel_size=NM10)[1][0]
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda raw: ndimage.gaussian_filter(raw, 1),
+        lambda raw: ndimage.gaussian_filter(raw, 2),
+        lambda raw: raw**2,
+        lambda raw: raw + np.random.default_rng(0).normal(0, 0.6 * raw.std(), raw.shape),
+    ],
+    ids=["blur", "more blur", "gamma", "noise"],
+)
+def test_spoilt_fly_tissue_keeps_its_network(spoil):
+    raw = read_volume(f"{real_data('medulla-test.h5')}:raw").data.astype(np.float32)
+    model = contents_of(None)
+    chosen = choose(model, spoil(raw[21:53]), NM10, RunOptions(), quiet).model
+    assert chosen is model.with_network(general=False)

@@ -1,6 +1,7 @@
 """Which of a model's networks suits a volume, and how thick its sections look."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,9 @@ from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 
 _USUAL_SECTION_NM, _FINEST_GUESS_NM = 40.0, 4.0
 _THICK_FROM_PIXELS = 2.5
-_TRIAL_NM, _TRIAL_STRIDE = (160, 960, 960), 4
-_CLEAR, _MOST_MISSED = 0.55, 0.1
+# A small sample is enough to clear the fly network, but may show only the inside of one cell.
+_TRIALS_NM, _TRIAL_STRIDE = ((160, 960, 960), (160, 2560, 2560)), 4
+_CLEAR, _MOST_MISSED = 0.7, 0.06
 
 
 class NetworkChoice(NamedTuple):
@@ -54,7 +56,8 @@ def choose(
     size = size or guessed_size(raw, model)
     reason = _known_reason(raw.shape[0], size)
     if options.network == "auto" and predicting:
-        if not reason and missed_share(model, raw, size, options, progress, mask) > _MOST_MISSED:
+        shares = (missed_share(model, raw, size, options, progress, mask, nm) for nm in _TRIALS_NM)
+        if not reason and all(share > _MOST_MISSED for share in shares):
             reason = "the network for fly FIB-SEM misses membranes in this tissue"
         if reason:
             notify(
@@ -79,8 +82,8 @@ def guessed_size(raw: Array, model: ModelContents) -> VoxelSize:
     if raw.shape[0] == 1:
         return model.general.voxel_size
     part = Volume(_middle(raw, (8, 256, 256)), model.voxel_size)
-    run = prepared_in_memory(Job(part), silent)
-    step = section_step(run.image[...] if run.damage else part.data)
+    run = prepared_in_memory(Job(part, aligning=True), silent)
+    step = section_step(run.image[...])
     if step < _THICK_FROM_PIXELS:
         return model.voxel_size
     pixel = max(round(_USUAL_SECTION_NM / step), _FINEST_GUESS_NM)
@@ -108,13 +111,14 @@ def missed_share(
     options: RunOptions,
     progress: Progress,
     mask: Array | None = None,
+    sample_nm: Sequence[float] = _TRIALS_NM[0],
 ) -> float:
     """The share of the general network's membranes that the first network misses, in a trial.
 
     A network is as sure of itself on strange tissue as on its own, so only another can judge it.
     """
     progress(Report("Loading the model", 0.0))
-    sides = np.ceil(np.divide(_TRIAL_NM, np.maximum(size, 3)))
+    sides = np.ceil(np.divide(sample_nm, np.maximum(size, 3)))
     within = None if mask is None else _middle(mask, sides)
     if within is not None and not within.any():
         return 0.0

@@ -124,7 +124,7 @@ def unlike_tissue(run: Run, one_neuron: bool) -> str:
     # EM has grain everywhere, and a picture has a few sharp edges between flat areas. A thick
     # dendrite is flat between its membranes, but its finest detail is still grain.
     finest = np.diff(np.diff(sample, 2, axis=1), 2, axis=2)
-    if one_neuron and _kurtosis(near) > 8 and _kurtosis(finest) > 9:
+    if _kurtosis(near) > (8 if one_neuron else 40) and _kurtosis(finest) > 9:
         return "it is flat but for a few edges"
     return ""
 
