@@ -53,6 +53,18 @@ def test_a_slip_is_measured_and_unrelated_sections_have_none(raw):
     assert slip(raw[0, :80, :80], raw[30, :80, :80].T) == [0, 0]
 
 
+@pytest.mark.parametrize(("side", "radius"), [(80, 12), (200, 35)])
+def test_a_few_round_things_that_match_by_chance_are_no_slip(side, radius):
+    rng, grid, matches = np.random.default_rng(0), np.indices((side, side)), []
+    for _ in range(20):
+        centres = rng.uniform(0, side, (2, 2, 2, 1, 1))
+        discs = (np.linalg.norm(grid - centres, axis=2) < radius).any(axis=1)
+        sections = ndimage.gaussian_filter(rng.normal(0, 0.3, discs.shape), (0, 1, 1)) - discs
+        matches.append(shift_between(sections, np.ones(discs.shape, bool), 512))
+    assert sum(match.sure for match in matches) > 3
+    assert not np.any(list(map(plain_slip, matches)))
+
+
 def test_a_regular_pattern_is_no_sure_match():
     tile = np.random.default_rng(0).random((16, 16))
     sections = np.tile(tile, (2, 12, 12))

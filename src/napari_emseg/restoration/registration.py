@@ -13,6 +13,7 @@ from napari_emseg.restoration.tissue import shrunk, without_background
 SHORTEST_SIDE, ROUGH_SIDE, _FINE_SIDE = 32, 128, 320
 _BACKGROUND, _GRAIN = 21, 0.8
 _LEAST_DEVIATIONS, _MOST_RIVAL, _STEPS_PER_PIXEL = 5.0, 0.8, 16
+_LEAST_PATCHES, _LEAST_SHARE = 16, 0.3
 _ANGLES = np.arange(-12.0, 13, 2)
 
 
@@ -22,6 +23,7 @@ class Match(NamedTuple):
     Attributes:
         gain: Their correlation there, over that as they lie.
         sure: Whether chance would not match so well, and no other shift nearly does.
+        broad: Whether it is sure, and rests on many places. Any two round things match by chance.
     """
 
     y: float
@@ -29,6 +31,7 @@ class Match(NamedTuple):
     degrees: float
     gain: float
     sure: bool
+    broad: bool
 
 
 def shift_between(sections: Sequence[np.ndarray], tissue: Sequence[np.ndarray], side: int) -> Match:
@@ -60,6 +63,7 @@ class _Pair:
         shape = np.array(sections[0].shape)
         self._bin = int(np.clip(round(shape.prod() ** 0.5 / side), 1, max(shape.min() // 32, 1)))
         first, self._second = map(self._detail, sections, tissue)
+        self._tissue = min(map(np.count_nonzero, tissue)) / self._bin**2
         self._shape = [fft.next_fast_len(n + n // 4) for n in first.shape]  # near shifts win ties
         self._first, self._middle = fft.fft2(first, self._shape), (shape / self._bin - 1) / 2
         scale = np.sqrt(np.sum(first**2) * np.sum(self._second**2)) + 1e-12
@@ -80,7 +84,16 @@ class _Pair:
         rivals[:_BACKGROUND, :_BACKGROUND] = 0
         sure = best > _LEAST_DEVIATIONS * chance and rivals.max() < _MOST_RIVAL * best
         y, x = turned(degrees) @ shift * self._bin
-        return Match(y, x, degrees, score / max(self._as_they_lie, 1e-3), bool(sure))
+        gain = score / max(self._as_they_lie, 1e-3)
+        return Match(y, x, degrees, gain, bool(sure), bool(sure and self._broad(spectrum, shift)))
+
+    def _broad(self, spectrum: np.ndarray, shift: np.ndarray) -> bool:
+        """By the area that would give the correlation if it were spread evenly."""
+        first = np.roll(fft.ifft2(self._first).real, np.rint(shift).astype(int), (0, 1))
+        products = (first * fft.ifft2(spectrum).real)[tuple(map(slice, self._second.shape))]
+        local = ndimage.uniform_filter(products, _BACKGROUND)
+        area = local.sum() ** 2 / np.sum(local**2)
+        return bool(area >= min(_LEAST_PATCHES * _BACKGROUND**2, _LEAST_SHARE * self._tissue))
 
     def _spectrum(self, degrees: float) -> np.ndarray:
         second, turn = self._second, turned(degrees)

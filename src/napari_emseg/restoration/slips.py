@@ -36,7 +36,7 @@ def suspects(likenesses: np.ndarray) -> np.ndarray:
 def plain_slip(match: Match) -> np.ndarray:
     """Its shift in whole pixels, or 0 unless the sections match far better with that."""
     slip = np.rint(match[:2]).astype(int)
-    return slip * (match.sure and match.gain > _LEAST_GAIN and np.hypot(*slip) >= _LEAST_SLIP)
+    return slip * (match.broad and match.gain > _LEAST_GAIN and np.hypot(*slip) >= _LEAST_SLIP)
 
 
 def beyond_jitter(

@@ -20,6 +20,7 @@ from napari_emseg.restoration.poses import turned
 _COMPARING, _ALIGNING = "Looking for slipped sections", "Matching the sections"
 _WINDOW, _WIDE_WINDOW = 512, 2048
 _PAIRS_IN_A_TASK, _PLACES_SCREENED, _LEAST_SIDE_IN_SECTIONS = 32, 5, 36
+_ALLOWED_FOR = "and the result is carried across that"
 _OVERRULE = ("if that is wrong, use ", Setting("damage", "ignore"))
 
 
@@ -39,7 +40,7 @@ def needed_poses(
             found = jitter.poses_from(steps, size, _radius(image), exact=False)
             poses = found[np.searchsorted(matched, range(len(poses))).clip(max=len(found) - 1)]
             cause = f"the sections were never aligned: they are {how_far(poses)}"
-            notify(executor.progress, f"{cause}, and neurons are carried across that", _OVERRULE)
+            notify(executor.progress, f"{cause}, {_ALLOWED_FOR}", _OVERRULE)
             return poses
     poses[:, :2] = _slips(executor, near, kept, size)
     _tell_of_slips(poses, tissue.areas == 0, executor.progress)
@@ -80,11 +81,16 @@ def how_far(poses: np.ndarray) -> str:
 
 
 class _Pairs(NamedTuple):
-    """Tasks on rows of two sections, each with a row of results."""
+    """Tasks on rows of two sections, each with a row of results.
+
+    Attributes:
+        trusting: The stack is known to need aligning, so a match may rest on a few objects.
+    """
 
     image: Array
     mask: Array
     window: Box
+    trusting: bool = False
 
     def likenesses(self, pairs: np.ndarray) -> Arrays:
         first = int(pairs[0, 0])
@@ -113,7 +119,7 @@ class _Pairs(NamedTuple):
 
     def _step(self, match: registration.Match) -> list[float]:
         """About the section's middle, and not the window's."""
-        if not match.sure:
+        if not (match.sure if self.trusting else match.broad):
             return [np.nan] * 3
         aside = (np.array([s.start + s.stop for s in self.window]) - self.image.shape[1:]) / 2
         return [*(aside - turned(match.degrees) @ aside + match[:2]), match.degrees]
@@ -158,10 +164,8 @@ def _may_be_unaligned(
 
 def _steps(executor: BlockExecutor, image: Array, tissue: Tissue) -> tuple[np.ndarray, np.ndarray]:
     """The sections that have tissue and match a neighbour, and the steps between those."""
-    kept, task = (
-        np.flatnonzero(tissue.areas),
-        _Pairs(image, tissue.mask, tissue.window(_WIDE_WINDOW)),
-    )
+    kept = np.flatnonzero(tissue.areas)
+    task = _Pairs(image, tissue.mask, tissue.window(_WIDE_WINDOW), trusting=True)
     found = executor.run_unless_done("steps", task.steps, _batches(_consecutive(kept)), _ALIGNING)
     steps = _rows(found, 3)
     unknown = np.pad(np.isnan(steps[:, 0]), 1, constant_values=True)
@@ -189,9 +193,5 @@ def _tell_of_slips(poses: np.ndarray, lost: np.ndarray, progress: Progress) -> N
     if slipped.any():
         most = np.hypot(*poses[slipped].T[:2])
         by = f"{'up to ' * bool(np.ptp(most))}{most.max():.0f} pixels"
-        notify(
-            progress,
-            f"{named_sections(runs_of(slipped))} slipped sideways by {by}, and neurons are "
-            "carried across that",
-            _OVERRULE,
-        )
+        cause = f"{named_sections(runs_of(slipped))} slipped sideways by {by}"
+        notify(progress, f"{cause}, {_ALLOWED_FOR}", _OVERRULE)
