@@ -62,9 +62,10 @@ def test_one_class_gives_a_reason_and_no_model(raw):
         live(raw).advise(strokes, [TILE], quiet)
 
 
-def test_of_a_terabyte_only_the_view_is_read_and_only_once(raw, truth):
+@pytest.mark.parametrize("method", ["filters", "pretrained"])
+def test_of_a_terabyte_only_the_view_is_read_and_only_once(raw, method):
     huge, tile = CountingArray((10_000,) * 3, raw), Tile(0, (5000, 5120, 5120))
-    strokes, classifier = Strokes(huge.shape), live(huge)
+    strokes, classifier = Strokes(huge.shape), live(huge, method)
     strokes[5000, 5130:5140, 5130], strokes[5000, 5130:5140, 5150] = 1, 2
     assert classifier.predict(strokes.snapshot(), [tile], quiet).tiles[tile].shape == (
         2,

@@ -3,8 +3,9 @@ import csv
 import numpy as np
 import pytest
 from helpers import ball, places, quiet, same_partition
-from qtpy.QtCore import QPoint, Qt
+from qtpy.QtCore import QPoint, Qt, QTimer
 from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QApplication
 from scipy import ndimage
 
 from napari_emseg import Model, Volume, find_objects, read_volume
@@ -170,6 +171,31 @@ def test_corrections_by_keys_change_the_count_and_come_back_with_the_image(
     wait(lambda: found.session)
     assert same_partition(ids_of(found), corrected)
     assert found.count.text() == "2 checked objects"
+
+
+@pytest.mark.parametrize("answer", [clicking.DOWNLOAD, clicking.WITHOUT, Qt.Key.Key_Space])
+def test_only_the_download_button_downloads(dock, stack, user, wait, monkeypatch, answer):
+    weights, fetched, tools = sam.weights_file(None, True, quiet), [], dock.objects.tools
+    monkeypatch.setattr(sam, "weights_at_hand", lambda: None)
+    monkeypatch.setattr(
+        "huggingface_hub.hf_hub_download", lambda *x, **_: fetched.append(x) or weights
+    )
+
+    def reply():
+        box = QApplication.activeModalWidget()
+        if button := next((x for x in box.buttons() if x.text() == answer), None):
+            QTest.mouseClick(button, Qt.MouseButton.LeftButton)
+        else:
+            QTest.keyClick(box.focusWidget(), answer)
+
+    QTimer.singleShot(0, reply)
+    tools.use("Outline")
+    if answer == clicking.DOWNLOAD:
+        user.drag(LARGE)
+        assert np.mean((ids_of(dock.objects)[7] > 0) == stack[1][7]) > 0.8
+        assert ids_of(dock.objects)[LARGE]
+    assert fetched == [(sam.NAME, sam.WEIGHTS)] * (answer == clicking.DOWNLOAD)
+    assert bool(tools.tool) == isinstance(answer, str)
 
 
 def test_from_one_click_to_every_object_of_a_new_class(

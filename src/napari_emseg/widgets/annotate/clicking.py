@@ -35,11 +35,12 @@ def ask_for_weights(parent: QWidget) -> str:
         f"under the Apache 2.0 licence.\n\nDownload its {sam.MEGABYTES} MB from huggingface.co? "
         "Your images stay on this computer. Without it, a click outlines a whole cell."
     )
-    for answer in (DOWNLOAD, FOLDER, WITHOUT):
-        box.addButton(answer, QMessageBox.ButtonRole.ActionRole)
-    cancel = box.addButton(QMessageBox.StandardButton.Cancel)
+    role = QMessageBox.ButtonRole.ActionRole
+    answers = {box.addButton(answer, role): answer for answer in (DOWNLOAD, FOLDER, WITHOUT)}
+    # It opens on a key, and a further Space or Enter is no consent.
+    box.setDefaultButton(box.addButton(QMessageBox.StandardButton.Cancel))
     box.exec()
-    return "" if box.clickedButton() in (None, cancel) else box.clickedButton().text()
+    return answers.get(box.clickedButton(), "")
 
 
 class _MadeOnce:
