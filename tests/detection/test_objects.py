@@ -11,6 +11,7 @@ from napari_emseg import InputError, Volume, find_objects, read_volume, train, w
 from napari_emseg.cli import main
 from napari_emseg.detection.objects import chosen_class, typical_probability, usual_threshold
 from napari_emseg.detection.options import ObjectOptions
+from napari_emseg.painting.folder import ImageFolder
 from napari_emseg.pipeline.damage import Damage
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.objects import objects_in
@@ -107,6 +108,15 @@ def test_a_class_is_chosen_by_name_and_never_guessed():
             chosen_class(names, name)
 
 
+def test_a_part_or_a_kind_of_mitochondria_is_a_class_of_its_own():
+    taught = ["mitochondrial membrane", "non-mito", "Mito"]
+    assert [chosen_class(taught, name) for name in (None, "mitochondria", taught[0])] == [2, 2, 0]
+    assert chosen_class(["Not mitochondria", "my mitos"], "mito") == 1
+    folder = ImageFolder(np.eye(4))
+    files = [folder.corrections(name) for name in (*taught, "mitochondrion")]
+    assert (len(set(files)), files[2]) == (3, files[3])
+
+
 @pytest.fixture(scope="module")
 def truth():
     grid = from_corner((720, 1280, 1280), SIZE)
@@ -132,14 +142,11 @@ def test_the_command_counts_and_measures_the_objects(raw, model, tmp_path, monke
     write_volume("raw.h5", raw)
     model.save("m")
     command = ["objects", "raw.h5", "-o", "ids.tif", "--model", "m", "--table", "ids.csv"]
-    command += ["--damage", "ignore"]  # with no tissue to go by, one ball passes for another's slip
     assert main([*command, "--class", "mitochondria", "--blur", "15"]) == 0
     assert capsys.readouterr().out.startswith("wrote 3 objects of the class mitochondrion")
     ids = read_volume("ids.tif")
     assert (ids.voxel_size, ids.offset) == (raw.voxel_size, raw.offset)
-    assert np.array_equal(
-        ids.data, find_objects(raw, model=model, blur=15, damage="ignore", progress=quiet)
-    )
+    assert np.array_equal(ids.data, find_objects(raw, model=model, blur=15, progress=quiet))
     with (tmp_path / "ids.csv").open(encoding="utf-8-sig") as file:
         rows = {int(row["object"]): row for row in csv.DictReader(file)}
     for centre, radius in BALLS:
@@ -227,6 +234,11 @@ def test_the_bundled_detector_finds_real_mitochondria(form, tmp_path):
 def test_the_detector_finds_nothing_where_there_is_nothing():
     noise = np.random.default_rng(0).normal(128, 20, (3, 96, 96))
     assert not find_objects(np.uint8(noise), voxel_size=SIZE, progress=quiet).any()
+
+
+def test_a_part_with_no_mitochondria_does_not_lower_the_detectors_bar():
+    image = read_volume(f"{real_data('sbem-mito-train.h5')}:raw").data[:4, 85:213, 377:505]
+    assert not find_objects(image, voxel_size=(60, 12, 12), membranes="dark", progress=quiet).any()
 
 
 def test_without_a_model_only_mitochondria_are_found(raw):

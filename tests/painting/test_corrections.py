@@ -8,6 +8,7 @@ from napari_emseg.painting.corrections import CorrectedObjects, History
 from napari_emseg.painting.file import REJECTED, CorrectionFile
 from napari_emseg.painting.lessons import lesson_of, second_opinion, taught_by
 from napari_emseg.painting.regions import Region
+from napari_emseg.painting.strokes import PaintClass, Strokes
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.steps.objects import objects_in
@@ -145,6 +146,24 @@ def test_the_lesson_agrees_with_every_correction(history):
     lesson = lesson_of(objects, None, "mitochondrion")
     assert [set(np.unique(lesson[box])) - {0} for box in (A, B, C)] == [{1}, {2}, {2}]
     assert not np.any((lesson == 2) & (objects.labels[...] == 0))
+
+
+@pytest.mark.parametrize("painted_as", ["mito", "Mitochondria", "my mitos"])
+def test_strokes_teach_their_class_under_any_of_its_names(history, painted_as):
+    strokes = Strokes(SHAPE)
+    strokes.set_classes([PaintClass(name, "#ff0000") for name in ("glia", painted_as)])
+    strokes[A], strokes[B] = 1, 2
+    lesson = lesson_of(CorrectedObjects(history(), None, SIZE), strokes, "mitochondrion")
+    assert [set(np.unique(lesson[box])) - {0} for box in (A, B)] == [{1}, {2}]
+
+
+def test_a_terabyte_is_refused_before_anything_is_learnt(tmp_path):
+    raw = Volume(np.broadcast_to(np.uint8(0), (10_000,) * 3), SIZE)
+    file = CorrectionFile.resume(tmp_path / "c", raw.data.shape, raw)
+    objects = CorrectedObjects(History(file), None, SIZE)
+    objects.repaint(None, [region(A)])
+    with pytest.raises(InputError, match="crop the volume"):
+        taught_by(objects, None, "nucleus", Job(raw), quiet)
 
 
 def test_a_second_opinion_drops_and_adds_objects_but_keeps_their_outlines(history):

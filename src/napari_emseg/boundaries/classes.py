@@ -67,8 +67,8 @@ def checked_names(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def mitochondrion_channels(names: Sequence[str]) -> list[int]:
-    """The classes whose names say that they are mitochondria."""
-    return [k for k, name in enumerate(names) if "mito" in name.casefold()]
+    """The classes whose names say that they are mitochondria, unlike "non-mito"."""
+    return [k for k, name in enumerate(names) if re.match(r"(?i)(?!no[nt]?[\W_]*mito).*mito", name)]
 
 
 def boundary_channels(names: Sequence[str]) -> list[int]:

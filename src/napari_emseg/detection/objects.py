@@ -5,6 +5,7 @@ Basins that touch, in a section or from one to the next, are joined unless they 
 Only the joining sees the whole stack, and it needs no voxels.
 """
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,17 +29,29 @@ _SHARE_OF_TYPICAL, _THRESHOLDS = 0.85, (0.25, 0.5)
 
 
 def means_mitochondria(wanted: object) -> bool:
-    """Whether a user's word does, in the singular or the plural."""
-    return str(wanted).strip().casefold().startswith("mitochondri")
+    """Whether a user's word does, in any of its forms, and not only a part or a kind of them."""
+    return bool(re.fullmatch("mito(s|chondri(ons?|a[se]?|um))?", str(wanted).strip().casefold()))
+
+
+def same_class(name: str, other: str) -> bool:
+    """Whether two names are of one class."""
+    return name.casefold() == other.casefold() or all(map(means_mitochondria, (name, other)))
+
+
+def class_named(taught: Sequence[str], wanted: str) -> int | None:
+    """Its index, if that is clear. A class with no paint is named ""."""
+    name = " ".join(wanted.casefold().split())
+    found = [k for k, own in enumerate(taught) if own and own.casefold() == name]
+    if not found and means_mitochondria(name):
+        found = [k for k, own in enumerate(taught) if means_mitochondria(own)]
+        found = found or mitochondrion_channels(taught)
+    return found[0] if len(found) == 1 else None
 
 
 def chosen_class(taught: Sequence[str], wanted: str | None) -> int:
-    """The index of the `wanted` class, or of the mitochondria. One with no paint is named ""."""
-    names, organelles = [name.casefold() for name in taught], mitochondrion_channels(taught)
-    if wanted and (name := " ".join(str(wanted).casefold().split())) in filter(None, names):
-        return names.index(name)
-    if len(organelles) == 1 and (wanted is None or means_mitochondria(wanted)):
-        return organelles[0]
+    """The index of the `wanted` class, or of the mitochondria, or else `InputError`."""
+    if (found := class_named(taught, "mito" if wanted is None else str(wanted))) is not None:
+        return found
     cause = "it is not clear which class is meant"
     if wanted is not None:
         cause = f"this model was shown no class named {wanted!r}"

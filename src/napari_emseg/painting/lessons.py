@@ -9,7 +9,9 @@ from scipy import ndimage
 from napari_emseg.core.arrays import values_at
 from napari_emseg.core.blocks import grown
 from napari_emseg.core.errors import InputError
+from napari_emseg.core.memory import require_memory
 from napari_emseg.core.progress import Progress, Report, as_part
+from napari_emseg.detection.objects import class_named
 from napari_emseg.model.model import Model
 from napari_emseg.painting.corrections import CorrectedObjects
 from napari_emseg.painting.file import REJECTED
@@ -17,6 +19,7 @@ from napari_emseg.painting.regions import Region
 from napari_emseg.painting.strokes import Strokes
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.steps.objects import Objects
+from napari_emseg.pipeline.steps.preparing import BYTES_PER_VOXEL
 from napari_emseg.training.train import train
 
 LEARNING = "Learning from your corrections"
@@ -65,7 +68,8 @@ def lesson_of(objects: CorrectedObjects, strokes: Strokes | None, name: str) -> 
     draw(_OWN, map(inside, sure), len(sure))
     if strokes is not None:
         painted = strokes.painted()
-        own = np.array([other == name for other in painted.names])[painted.classes]
+        counts = zip(painted.names, painted.counts().tolist(), strict=True)
+        own = painted.classes == class_named([x if count else "" for x, count in counts], name)
         for value, voxels in ((_OTHER, painted.voxels[~own]), (_OWN, painted.voxels[own])):
             lesson.ravel()[rng.permutation(voxels)[:_SAMPLE]] = value
     checked = [id for id, row in objects.rows.items() if row.checked]
@@ -81,6 +85,7 @@ def taught_by(
     objects: CorrectedObjects, strokes: Strokes | None, name: str, job: Job, progress: Progress
 ) -> Model:
     """A model of the class `name` in a job's raw volume, from the `lesson_of` the others."""
+    require_memory(objects.labels.shape, BYTES_PER_VOXEL, "working on")
     progress(Report(LEARNING, 0.0))
     lesson = lesson_of(objects, strokes, name)
     if lesson.max() < _OWN:

@@ -29,6 +29,7 @@ from napari_emseg.pipeline.destination import Destination
 from napari_emseg.pipeline.job import Job, placed
 from napari_emseg.pipeline.options import OBJECT_OPTIONS
 from napari_emseg.pipeline.prediction import taught_classes
+from napari_emseg.pipeline.run import Run
 from napari_emseg.pipeline.running import started, started_in_memory
 from napari_emseg.pipeline.steps.objects import (
     Objects,
@@ -36,6 +37,9 @@ from napari_emseg.pipeline.steps.objects import (
     objects_in,
     with_smoothing,
 )
+
+# Where the bundled detector is seldom sure there are few mitochondria, so its bar does not sink.
+_TYPICAL_OF_DETECTOR = 0.8
 
 
 class Found(NamedTuple):
@@ -54,20 +58,24 @@ class _Search(NamedTuple):
     channel: int
     name: str
     usual: ObjectOptions
+    least_typical: float
 
     @classmethod
     def of(cls, job: Job, class_name: str | None) -> "_Search":
         """A model with no classes gives way to the bundled detector."""
-        job, threshold = dataclasses.replace(job, aligning=True), None
+        job, typical = dataclasses.replace(job, aligning=True), 0.0
         if not job.model.classes:
-            # If the detector is nowhere sure, there are no mitochondria, so its threshold is fixed.
-            job, threshold = _with_detector(job, class_name), 0.5
+            job, typical = _with_detector(job, class_name), _TYPICAL_OF_DETECTOR
         assert job.model.boundaries is not None
         channel = chosen_class(taught_classes(job.model), class_name)
         name, method = job.model.classes[channel], METHODS[job.model.boundaries.method]
         blur = usual_blur(name, speckled=method.speckled)
-        usual = with_usual_sizes(ObjectOptions(blur=blur, min_probability=threshold), name)
-        return cls(job, channel, name, usual)
+        return cls(job, channel, name, with_usual_sizes(ObjectOptions(blur=blur), name), typical)
+
+    def smoothed(self, run: Run, probability: Array, blur: float | None) -> tuple[Array, float]:
+        """The smoothed probability, and the value that is typical of the class."""
+        values, typical = with_smoothing(run, probability, blur or 0)
+        return values, max(typical, self.least_typical)
 
 
 class ClassMap:
@@ -76,7 +84,7 @@ class ClassMap:
     def __init__(self, job: Job, class_name: str | None, progress: Progress) -> None:
         search = _Search.of(job, class_name)
         job, run = search.job, started_in_memory(search.job, progress)
-        self.name, self.voxel_size, self._usual = search.name, run.voxel_size, search.usual
+        self.name, self.voxel_size, self._search = search.name, run.voxel_size, search
         self.size_known = job.raw.voxel_size is not None
         self._probability = class_probability(run, job.model, job.options, search.channel)
         self._run = run.replace(image=self._probability)  # only the image's shape is still needed
@@ -86,9 +94,9 @@ class ClassMap:
     def objects(self, options: ObjectOptions, progress: Progress) -> Objects:
         """What the last call has done already is not done again."""
         run, smoothed, last = self._run.watched_by(progress), self._smoothed, self._objects
-        options = self._usual.updated(vars(options))
+        options = self._search.usual.updated(vars(options))
         if smoothed is None or smoothed[0] != options.blur:
-            found = with_smoothing(run, self._probability, options.blur or 0)
+            found = self._search.smoothed(run, self._probability, options.blur)
             smoothed = self._smoothed = options.blur, found
         if last is None or last[0] != options:
             last = self._objects = options, objects_in(run, *smoothed[1], options)
@@ -141,15 +149,15 @@ def objects_to(
     progress: Progress,
 ) -> Found:
     """Find them, and write them and any `table`."""
-    job, channel, name, usual = _Search.of(job, class_name)
-    options = usual.updated(vars(options))
+    search = _Search.of(job, class_name)
+    job, name, options = search.job, search.name, search.usual.updated(vars(options))
     destination.check(job.raw.data.shape, 4)
     file = None if table is None else _table_file(Path(table), destination)
     with started(
         job, destination.work_folder, progress, vars(options) | {"class_name": name}
     ) as run:
-        probability = class_probability(run, job.model, job.options, channel)
-        objects = objects_in(run, *with_smoothing(run, probability, options.blur or 0), options)
+        probability = class_probability(run, job.model, job.options, search.channel)
+        objects = objects_in(run, *search.smoothed(run, probability, options.blur), options)
         volume = dataclasses.replace(job.raw, data=objects.labels)
         rows = objects.rows(run.voxel_size, bool(volume.voxel_size), progress) if file else []
         labels = destination.deliver(volume, run.executor.map_tasks, progress)

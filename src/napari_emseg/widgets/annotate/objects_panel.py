@@ -15,7 +15,12 @@ from napari_emseg.boundaries.classes import USUAL_NAMES, checked_names
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume
-from napari_emseg.detection.objects import means_mitochondria, with_usual_sizes
+from napari_emseg.detection.objects import (
+    class_named,
+    means_mitochondria,
+    same_class,
+    with_usual_sizes,
+)
 from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.io.files.output import Output
 from napari_emseg.io.tables.writing import write_csv
@@ -184,7 +189,8 @@ class ObjectsPanel(Tab):
 
     @property
     def _name_in_model(self) -> str | None:
-        return next((x for x in self._model_classes if _same(x, self._name)), None)
+        at = class_named(names := self._model_classes, self._name)
+        return None if at is None else names[at]
 
     @property
     def _teaches(self) -> bool:
@@ -198,13 +204,13 @@ class ObjectsPanel(Tab):
     def _offer_classes(self) -> None:
         names: list[str] = []
         for name in (USUAL_NAMES[2], *self._model_classes, *self._own_classes, self._name):
-            if not any(_same(name, other) for other in names):
+            if not any(same_class(name, other) for other in names):
                 names.append(name)
         choice = self.class_choice
         if [*names, _ANOTHER] != [choice.itemText(at) for at in range(choice.count())]:
             choice.clear()
             choice.addItems([*names, _ANOTHER])
-        choice.setCurrentIndex(next(at for at, x in enumerate(names) if _same(x, self._name)))
+        choice.setCurrentIndex(next(at for at, x in enumerate(names) if same_class(x, self._name)))
 
     def _open(self) -> None:
         """Bring back the corrections of this image and class."""
@@ -384,8 +390,3 @@ class ObjectsPanel(Tab):
             folded.addRow(widget)
         self._dock.folded.addRow(self._folded)
         self._show_state()
-
-
-def _same(name: str, other: str) -> bool:
-    """Whether two names are of one class."""
-    return name.casefold() == other.casefold() or all(map(means_mitochondria, (name, other)))
