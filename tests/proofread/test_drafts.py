@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import NM10, quiet
 
 from napari_emseg import Project, Volume
+from napari_emseg.detection.synapses.found import COLUMNS
 from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.proofread import Bookmark, Places
 from napari_emseg.proofread.creation import drafts
@@ -22,7 +24,7 @@ def contacts_of(project):
 def seen(project):
     snapshot = project.snapshot()
     notes = {int(snapshot.ids[body]): said for body, said in snapshot.annotations.items()}
-    tables = project.synapse_neurons.tolist(), snapshot.sizes.tolist()
+    tables = sorted(project.synapse_neurons.tolist()), snapshot.sizes.tolist()
     return project.labels[...].tobytes(), *tables, notes, project.constraints, contacts_of(project)
 
 
@@ -74,3 +76,40 @@ def test_a_draft_outlives_a_failure_and_nothing_else_is_replaced(draft, tmp_path
         assert project.folder.name == "my-2.emseg"
         assert [entry.neurons for entry in project.history()] == [[neuron]]
     assert [file.name for file in draft.iterdir()] == ["notes.txt"]
+
+
+def test_objects_and_decisions_on_synapses_arrive_and_what_was_undone_can_be_redone(draft):
+    def seen_too(project):
+        tables = project.synapse_table(), project.object_table(progress=quiet)
+        decisions = [sorted(sites.tolist()) for sites in project.synapse_decisions]
+        rows = [sorted(one.to_csv(index=False).splitlines()) for one in tables]
+        return seen(project), rows, decisions, project.next_synapse()
+
+    drafts.make_successor(draft, quiet)
+    with Project.open(draft) as project:
+        ids, sizes = np.unique(project.labels, return_counts=True)
+        a, b, c = (project.locate(neuron) for neuron in ids[np.argsort(sizes)[-3:]])
+        objects = np.zeros(project.labels.shape, np.uint8)
+        objects[2:6, 5:15, 5:15], objects[10:14, 40:50, 40:50] = 1, 2
+        finds = pd.DataFrame(np.reshape([(a, b), (b, c), (c, a)], (3, 6)), columns=COLUMNS[:6])
+        finds = finds.assign(score=(0.5, 0.6, 0.7), area_nm2=1e4)
+        edits = (
+            lambda: project.add_objects(objects, progress=quiet),
+            lambda: project.add_synapses(finds, progress=quiet),
+            lambda: project.answer_synapse(project.next_synapse(), "no"),
+            lambda: project.paint(np.argwhere(objects == 1), None),
+            lambda: project.answer_synapse(project.next_synapse(), "reverse"),
+            lambda: project.merge(a, b),
+            lambda: project.paint([c], None),
+            lambda: project.delete_objects(),
+        )
+        states = [seen_too(project)] + [edit() and seen_too(project) for edit in edits]
+        for _ in range(3):
+            project.undo()
+    with Project.open(drafts.finish_draft(draft)) as project:
+        for state in states[-4:-1]:
+            assert seen_too(project) == state
+            assert project.redo()
+        for state in states[::-1]:
+            assert seen_too(project) == state
+            project.undo()

@@ -87,8 +87,15 @@ def test_a_draft_takes_edits_until_its_membranes_are_found(
     QTest.qWait(450)
     assert dock.panel.session.project is draft
     assert not path.exists()
+    release, other = threading.Event(), open_dock("Results")
+    other.start(lambda _: release.wait(60), lambda _: None)  # it may be reading the draft
+    open_dock("Proofread")
     dock.panel.tool_actions.run("clear")
     dock.panel.session.select(ends[0])
+    QTest.qWait(450)
+    kept = draft.writable
+    release.set()
+    assert kept
     wait(lambda: dock.panel and dock.panel.session.project.folder == path)
     wait(lambda: dock.panel.session.anchor == ends[0])
     project = dock.panel.session.project

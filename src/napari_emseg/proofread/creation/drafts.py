@@ -85,7 +85,10 @@ def finish_draft(draft: Path) -> Path:
         state = starting_state(successor)[2]
         repeat = _Repeater(old.state, state)
         with closing(Journal(successor / folder.JOURNAL)) as journal:
-            journal.inherit([(repeat(edit), True) for edit in old.journal.done()])
+            undone = [*old.journal.undone()]
+            journal.inherit([(repeat(edit), True) for edit in (*old.journal.done(), *undone)])
+            for _ in undone:
+                journal.step("undo")
         if old.placement.voxel_size:
             folder.write_placement(successor, old.placement)
         if (draft / places.FILE).exists():

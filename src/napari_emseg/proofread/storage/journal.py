@@ -114,6 +114,10 @@ class Journal:
         """The edits in force, oldest first."""
         return (self._edit(record) for record in self._records.values() if record.state == "done")
 
+    def undone(self) -> Iterator[Edit]:
+        """Those that can be redone, the next first."""
+        return map(self._edit, self._undone())
+
     def everything(self) -> list[tuple[Edit, bool]]:
         """Every edit, oldest first, with a key and a time, and whether it is in force."""
         made, found = {one.edit: one.time for one in self._events if one.event == "do"}, []

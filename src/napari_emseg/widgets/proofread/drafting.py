@@ -56,7 +56,7 @@ class DraftFinisher(QObject):
             dock.start(partial(make_successor, project.folder), self._note_the_result)
             dock.notices.setText(_MEANWHILE)
             self._panel, self._draft, self._finding = panel, project.folder, True
-        elif self._found and not _at_work(panel):
+        elif self._found and not (_at_work(panel) or _any_job(dock)):
             self._panel, self._found = None, False
             self._switch(self._draft)
 
@@ -66,6 +66,12 @@ class DraftFinisher(QObject):
     def _note_the_result(self, _: None) -> None:
         self._found = True
         self._dock.notices.setText(_WAITING)
+
+
+def _any_job(dock: Dock) -> bool:
+    """Another dock's may be reading the draft's files, or have an edit to make in it."""
+    docks = dock.viewer.window.dock_widgets.values()
+    return any(other.runner.busy for other in docks if isinstance(other, Dock))
 
 
 def _at_work(panel: ToolPanel) -> bool:
