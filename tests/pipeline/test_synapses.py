@@ -12,6 +12,7 @@ import napari_emseg as emseg
 from napari_emseg import InputError, Model, Volume, find_synapses, read_volume, train, write_volume
 from napari_emseg.cli import main
 from napari_emseg.detection.synapses.candidates import candidates_among
+from napari_emseg.detection.synapses.detector import Likeness, SynapseDetector
 from napari_emseg.detection.synapses.features import pooled
 from napari_emseg.detection.synapses.found import COLUMNS
 from napari_emseg.detection.synapses.patches import Patches
@@ -216,3 +217,10 @@ def test_a_mask_at_an_address_goes_to_no_worker(tmp_path, monkeypatch, raw, trut
     with serving(tmp_path) as server:
         mask = read_volume(f"{server.url}/mask.zarr?sig=s3cret", lazy=True)
         assert not opened(*volumes, mask, {}, quiet).stored
+
+
+@pytest.mark.parametrize("likeness", [Likeness(0.1, 0.0), Likeness(0.86, 2.0)])
+def test_too_few_synapses_to_know_the_tissue_by_are_doubted_and_not_refused(likeness, monkeypatch):
+    monkeypatch.setattr(SynapseDetector, "likeness", lambda *_: likeness)
+    with pytest.warns(UserWarning, match="doubtful result"):
+        find(model=None, progress=None)

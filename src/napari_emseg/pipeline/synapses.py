@@ -20,8 +20,6 @@ from napari_emseg.core.progress import CHECKING, Progress, Report, as_part, noti
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.detection.synapses.candidates import candidates_among
 from napari_emseg.detection.synapses.detector import (
-    FAMILIAR,
-    UNKNOWN,
     Likeness,
     SynapseDetector,
     statistics_of,
@@ -221,12 +219,12 @@ def _sample(tissue: Tissue, todo: list[Block], progress: Progress) -> tuple[list
 def _check(likeness: Likeness, bundled: bool, progress: Progress) -> None:
     """The user has chosen any other detector for this tissue, so that is only doubted."""
     known = "mammalian cortex, which the bundled detector knows" if bundled else "what was taught"
-    if bundled and likeness.below(UNKNOWN):
+    if bundled and likeness.foreign:
         raise InputError(
             f"this tissue shows no synapses like those of {known}",
             (f"{_TEACH}; to search it all the same, use ", Setting("tissue_check", "skip")),
         )
-    if likeness.synapses < 1 or likeness.below(FAMILIAR if bundled else UNKNOWN):
+    if likeness.synapses < 1 or (not likeness.familiar if bundled else likeness.foreign):
         cause = f"little here looks like the synapses of {known}"
         notify(
             progress,

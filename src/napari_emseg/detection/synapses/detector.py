@@ -25,6 +25,7 @@ _SHAPES = {
 }
 UNKNOWN, FAMILIAR = 0.84, 0.93
 """Levels of `Likeness`."""
+_FEWEST_TO_JUDGE, _BEST_FOREIGN = 0.1, 0.88
 _WIDEST_RATIO, _TELLING_NM2, _BEST_PATCHES = 1.6, 3e6, 2000
 
 
@@ -41,7 +42,17 @@ class Likeness(NamedTuple):
 
     def below(self, level: float) -> bool:
         """Allowing that few synapses are never quite typical."""
-        return self.cosine < level / np.sqrt(1 + 0.7 / max(self.synapses, 0.1))
+        return self.cosine < level / np.sqrt(1 + 0.7 / max(self.synapses, _FEWEST_TO_JUDGE))
+
+    @property
+    def foreign(self) -> bool:
+        """A small piece of known tissue may just have no synapse, which tells nothing."""
+        return self.synapses >= _FEWEST_TO_JUDGE and self.below(UNKNOWN)
+
+    @property
+    def familiar(self) -> bool:
+        """With no allowance that a few synapses of the fly could pass by."""
+        return self.cosine >= _BEST_FOREIGN and not self.below(FAMILIAR)
 
 
 @dataclass(frozen=True, eq=False)
