@@ -239,6 +239,7 @@ def test_random_reviews_combine_in_any_order_and_lose_no_decision(project, find,
     own = both._store.state.synapses.rows
     assert len(np.unique(own["sites"], axis=0)) == len(own)
     kept = own["sites"][own["status"] <= SynapseStatus.DISPUTED]
+    kept = np.r_[kept, own["sites"][own["status"] == SynapseStatus.DISPUTED][:, ::-1]]
     for sites in np.concatenate([one.synapse_decisions[0] for one in (ann, bo, cy)]):
         if not (start._store.state.synapses.sites == sites).all(axis=(1, 2)).any():
             away = np.abs(kept - sites)[(kept[..., 2] == sites[:, 2]).all(axis=1)]
@@ -335,3 +336,32 @@ def test_annotations_lie_on_the_precomputed_labels(new, labels, find, tmp_path, 
                 cell = np.subtract(lines[n][:3], info["lower_bound"]) // level["chunk_size"]
                 placed.append((n, "_".join(map(str, cell.astype(int))) == file.name))
     assert sorted(placed) == [(1, True), (2, True), (3, True)]
+
+
+@pytest.mark.parametrize(
+    ("word", "kept"), [("yes", [LIKELY]), ("no", []), ("reverse", [LIKELY[::-1]])]
+)
+def test_a_yes_and_a_reverse_make_one_question_and_no_double(new, find, tmp_path, word, kept):
+    find(ann := new(), {LIKELY: 0.5})
+    with Project.open(shutil.copytree(ann.folder, tmp_path / "bo.emseg")) as bo:
+        answer(ann, "yes")
+        answer(bo, "reverse")
+    with Project.combine(tmp_path / "ab.emseg", [ann.folder, bo.folder], progress=quiet) as both:
+        assert (statuses(both), both.next_synapse().left) == ({}, 1)
+        answer(both, word)
+        assert ([*statuses(both)], both.next_synapse()) == (kept, None)
+
+
+def test_a_project_teaches_with_the_options_that_it_searches_with(make):
+    raw, neurons, sites, _ = drawn(0)
+    given = {"raw": raw, "boundaries": raw.data, "voxel_size": raw.voxel_size}
+    project = make(neurons.swapaxes(1, 2), label_check="skip", **given)
+    project.add_synapses(sites[..., [0, 2, 1]])
+    assert project.find_synapses(learn=True, min_score=0.01, progress=quiet)
+
+
+def test_the_ids_in_our_table_tell_that_it_counts_from_the_whole_stack(new, labels, project):
+    table = project.synapse_table()
+    part = new(Volume(labels[:, :, 5:], SIZE, (0, 0, 50)))
+    part.add_synapses(table, progress=quiet)
+    assert sorted(part.synapse_neurons.tolist()) == sorted(project.synapse_neurons.tolist())

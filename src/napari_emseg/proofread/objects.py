@@ -65,13 +65,17 @@ def object_edit(name: str, solids: Iterable[tuple[int, Solid]], fragments: Chunk
         end += len(runs[-1])
         box = *voxels_of(solid.starts).min(0), *voxels_of(solid.stops - 1).max(0) + 1
         rows.append((number, solid.voxels, box, _samples_in(solid), 0, end))
-    objects = np.array(rows, OBJECT)
-    if len(objects):
-        under = fragments.at(objects["samples"].reshape(-1, 3))
-        objects["fragments"] = under.reshape(-1, OBJECT_SAMPLES)
+    objects = relocated(np.array(rows, OBJECT), fragments)
     action = f"add {len(objects):,} objects: {name}" if rows else f"delete objects: {name}"
     packed = np.frombuffer(b"".join(runs), np.uint8)
     return Edit(action=action, neurons=(), object_class=name, objects=objects, object_runs=packed)
+
+
+def relocated(objects: np.ndarray, fragments: ChunkedVolume) -> np.ndarray:
+    """Rows of `OBJECT`, with those of `fragments` that lie under them."""
+    objects, under = objects.copy(), fragments.at(objects["samples"].reshape(-1, 3))
+    objects["fragments"] = under.reshape(-1, OBJECT_SAMPLES)
+    return objects
 
 
 def _samples_in(solid: Solid) -> np.ndarray:

@@ -39,7 +39,7 @@ from napari_emseg.proofread.edits.edit import checked_author, default_author
 from napari_emseg.proofread.edits.preview import EditPreview, NeuronMask
 from napari_emseg.proofread.export.exporter import GRAPHML, OF_SYNAPSES, Exporter
 from napari_emseg.proofread.measuring import Measurer
-from napari_emseg.proofread.objects import object_classes
+from napari_emseg.proofread.objects import object_classes, relocated
 from napari_emseg.proofread.review.answering import edit_for, edit_for_choice
 from napari_emseg.proofread.review.queue import Question, Tally, fragments_in
 from napari_emseg.proofread.review.ranking import BY_CONNECTIONS, RANKINGS
@@ -348,13 +348,10 @@ class Project:
         self, synapses: Any, options: SynapseOptions
     ) -> Callable[[Progress], synapse_input.Located]:
         """The slow part of `add_synapses`, for another thread. Give that what this one returns."""
-        fragments, body, revision = (
-            self._fragments(),
-            self._store.state.body.rows.copy(),
-            self.revision,
-        )
+        state, fragments, revision = self._store.state, self._fragments(), self.revision
+        ids = state.ids.rows[state.body.rows]
         return lambda progress: synapse_input.Located(
-            synapse_input.synapse_rows(synapses, fragments, body, options, progress), revision
+            synapse_input.synapse_rows(synapses, fragments, ids, options, progress), revision
         )
 
     def synapse_finder(
@@ -385,7 +382,7 @@ class Project:
             if learn:
                 from napari_emseg.training.synapses import taught_detector
 
-                detector = taught_detector(raw, labels, *decisions, model, progress)
+                detector = taught_detector(raw, labels, *decisions, model, progress, **options)
             found = synapses_in(raw, labels, detector, progress, **options)
             rows = synapse_input.found_rows(found, least, fragments, progress)
             return synapse_input.Located(rows, revision, anew=True)
@@ -455,7 +452,7 @@ class Project:
             ids = self.object_reader(ids, class_name)(progress or unwatched)
         edit, revision = ids
         if revision != self.revision:
-            edit = edit.replace(objects=object_input.relocated(self._store.state, edit))
+            edit = edit.replace(objects=relocated(edit.objects, self._store.state.fragments))
         return self._store.commit(edit)
 
     def object_reader(

@@ -237,10 +237,16 @@ def from_synapses(
 
 
 def taught_detector(
-    raw: Volume, neurons: Any, yes: np.ndarray, no: np.ndarray, start: ModelName, progress: Progress
+    raw: Volume,
+    neurons: Any,
+    yes: np.ndarray,
+    no: np.ndarray,
+    start: ModelName,
+    progress: Progress,
+    **keywords: Any,
 ) -> Model:
     """From answers, as (n, 2, 3) voxels. Nothing is taken for granted of the other contacts."""
-    teacher = Teacher(raw, neurons, progress)
+    teacher = Teacher(raw, neurons, progress, **keywords)
     return teacher.teach(Examples(yes, no), detector_of(start, progress), progress).model
 
 

@@ -209,21 +209,24 @@ def read_points(lines: list[str], path: Path, synapses: bool = True) -> PointTab
 
 
 def verdicts_in(table: PointTable, path: Path) -> tuple[np.ndarray, ...] | None:
-    """Each row's status, score and area in nm², if the table is one of ours. 0 is not known."""
+    """Each row's columns of `SynapseFile` from `statuses` on, if the table is one of ours."""
     names, cells = table.header.names, table.cells
     if not {"pre_z", "post_z", "score"} <= {*names} or not {"area_nm2", "status"} & {*names}:
         return None
-    numbers = []
+    columns = []
     for name, most in (("score", 1), ("area_nm2", 1e12)):
         values = np.zeros(len(cells))
         if name in names:
             values = numbers_in(cells[[names.index(name)]], table.header.separator, path)[:, 0]
-        numbers.append(np.where((values > 0) & (values <= most), values, 0))
+        columns.append(np.where((values > 0) & (values <= most), values, 0))
+    if {"pre_neuron", "post_neuron"} <= {*names}:
+        pre, post = (cells[names.index(f"{side}_neuron")].str.strip() for side in (PRE, POST))
+        columns.append((pre + " " + post).to_numpy())
     if "status" not in names:
-        return np.full(len(cells), "found"), *numbers
+        return np.full(len(cells), "found"), *columns
     words = cells[names.index("status")].str.strip().str.lower().replace("", "given")
     if (known := words.isin(STATUSES)).all():
-        return words.to_numpy(), *numbers
+        return words.to_numpy(), *columns
     if "area_nm2" not in names:  # then it is another program's column
         return None
     raise InputError(

@@ -18,8 +18,8 @@ from napari_emseg.proofread.combining.version import (
 from napari_emseg.proofread.edits import columns
 from napari_emseg.proofread.edits.columns import DECISION, MOVE, table
 from napari_emseg.proofread.edits.edit import Annotation, AnnotationChange, Edit
-from napari_emseg.proofread.edits.object_input import relocated
 from napari_emseg.proofread.edits.voxel_edits import with_patches
+from napari_emseg.proofread.objects import relocated
 from napari_emseg.proofread.state import State
 from napari_emseg.proofread.synapses import is_among
 
@@ -89,7 +89,7 @@ def records(state: State, result: Version, edits: Sequence[Edit]) -> Iterator[tu
                 settled=edit.settled[edit.settled < state.first_contacts],
                 true_ends=edit.true_ends,
                 object_class=edit.object_class,
-                objects=relocated(state, edit),
+                objects=relocated(edit.objects, state.fragments),
                 object_runs=edit.object_runs,
             )
             if len(added):  # one that another edit has added too takes the place of that

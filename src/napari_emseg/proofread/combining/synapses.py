@@ -17,7 +17,7 @@ _Sites = tuple[int, ...]
 def with_synapses_agreed(result: Version, copies: Sequence[Version], overlay: Overlay) -> Version:
     """Each two voxels have one value, and close marks of different copies have the same voxels.
 
-    A decision overrules a find. A Yes and a No leave the synapse disputed.
+    A decision overrules a find. A Yes leaves it disputed against a No or a Reverse.
     """
     all_facts = {fact for fact in result.facts if fact.kind == SYNAPSE}
     said = defaultdict[_Sites, list[Fact]](list)
@@ -29,16 +29,27 @@ def with_synapses_agreed(result: Version, copies: Sequence[Version], overlay: Ov
     decided = sorted(sites for sites, facts in said.items() if facts[0].value.status < Status.FOUND)
     for sites, first in _same_marks(decided, result, copies, overlay).items():
         said[first] += said.pop(sites)
+    disputed = {sites for sites, facts in said.items() if _at_odds(facts)}
+    # The one question settles the direction too, so what a Reverse confirmed waits for that.
+    twins = {f.value.sites[3:] + f.value.sites[:3] for sites in disputed for f in said[sites]}
     agreed = set[Fact]()
     for sites, facts in said.items():
         values: list[SynapseValue] = [fact.value for fact in facts]
         value = min(values, key=lambda one: (-one.score, one))._replace(sites=sites)
         statuses = {one.status for one in values}
-        at_odds = min(statuses) <= Status.CONFIRMED and Status.REJECTED in statuses
-        firmest = min(statuses - {Status.DISPUTED} or statuses)
-        value = value._replace(status=int(Status.DISPUTED) if at_odds else firmest)
+        status = min(statuses - {Status.DISPUTED} or statuses)
+        if sites in disputed:
+            status = Status.DISPUTED
+        elif status == Status.CONFIRMED and sites in twins:
+            status = Status.REJECTED
+        value = value._replace(status=int(status))
         agreed.update(fact._replace(value=value) for fact in facts)
     return replace(result, facts=(result.facts - all_facts) | agreed)
+
+
+def _at_odds(facts: Sequence[Fact]) -> bool:
+    statuses = {fact.value.status for fact in facts}
+    return min(statuses) <= Status.CONFIRMED and Status.REJECTED in statuses
 
 
 def _same_marks(

@@ -62,15 +62,6 @@ def addition(ids: Any, name: str, fragments: Volume, progress: Progress) -> Edit
     return edit
 
 
-def relocated(state: State, edit: Edit) -> np.ndarray:
-    """An edit's objects, with the fragments that lie under them in `state`."""
-    objects = edit.objects.copy()
-    if len(objects):
-        under = state.fragments.at(objects["samples"].reshape(-1, 3))
-        objects["fragments"] = under.reshape(len(objects), -1)
-    return objects
-
-
 def removal(state: State, name: str) -> Edit:
     """The edit that deletes all objects of a class."""
     known = [one.edit.object_class for one in object_classes(state, state.body.rows)]
