@@ -183,10 +183,11 @@ def test_only_the_download_button_downloads(dock, stack, user, wait, monkeypatch
 
     def reply():
         box = QApplication.activeModalWidget()
-        if button := next((x for x in box.buttons() if x.text() == answer), None):
-            QTest.mouseClick(button, Qt.MouseButton.LeftButton)
-        else:
-            QTest.keyClick(box.focusWidget(), answer)
+        buttons = {button.text(): button for button in box.buttons()}
+        if answer in buttons:
+            QTest.mouseClick(buttons[answer], Qt.MouseButton.LeftButton)
+        else:  # unless one has the focus, the first gets it once the window is active
+            QTest.keyClick(box.focusWidget() or buttons[clicking.DOWNLOAD], answer)
 
     QTimer.singleShot(0, reply)
     tools.use("Outline")
