@@ -7,7 +7,7 @@ from pathlib import Path
 VERSION = "0.2.0"
 
 _PACKAGE = Path(__file__).parent
-_DECISIVE = {".py", ".json", ".emseg-model"}
+_DECISIVE = {".py", ".json", ".emseg-model", ".safetensors"}
 
 
 @cache
