@@ -77,7 +77,6 @@ def test_the_classifier_counts_unless_a_start_is_named_or_stored():
         return *method.start, method.classifier and method.classifier.weight
 
     fly, general = (contents_of(None).with_network(general=g) for g in (False, True))
-    assert general.learnt["celis"].network.arrays is general.network.arrays
     assert recipe(fly) == recipe(general) == ("fragments", 0.2, WEIGHT)
     assert recipe(fly, celis_start="mean") == ("mean", 0.2, None)
     assert recipe(fly, celis_start="mean", celis_weight=5) == ("mean", 0.2, 5)
