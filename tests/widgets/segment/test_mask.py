@@ -11,7 +11,7 @@ def test_the_found_mask_is_shown_and_overrules_the_guess_once_painted(viewer, op
     run(dock)
     mask = viewer.layers["em mask"]
     assert "section 3" in dock.notices.text()
-    assert "slipped" in dock.notices.text()
+    assert "12 pixels" in dock.notices.text()
     assert {layer.data.shape for layer in viewer.layers} == {stack.shape}
     assert np.array_equal(np.asarray(dock.neurons.layer.data) > 0, mask.data)
     assert dock.neurons.count == len(np.unique(dock.neurons.layer.data)) - 1
