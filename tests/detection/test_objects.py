@@ -88,7 +88,7 @@ def test_a_class_that_is_nowhere_or_everywhere(full):
     found = objects_of(np.full((2, 9, 9), full))
     assert len(found) == full
     assert np.all(found.labels == full)
-    assert len(found.rows(SIZE, True, quiet)) == 1 + full
+    assert len(found.rows(SIZE, True, np.zeros(3, int), quiet)) == 1 + full
 
 
 def test_the_threshold_follows_how_sure_the_model_is_but_not_into_the_noise():
@@ -170,6 +170,15 @@ def test_blocks_give_the_same_objects_and_table(raw, model, tmp_path):
     how = {"block": (9, 48, 40), "output": tmp_path / "ids.zarr", "table": files[1]}
     assert np.array_equal(find_objects(raw, model=model, progress=quiet, **how)[...], whole)
     assert files[0].read_bytes() == files[1].read_bytes()
+
+
+def test_the_table_counts_from_the_dataset_s_origin(raw, model, tmp_path):
+    first, file = np.array([3, 500, 70]), tmp_path / "t.csv"
+    far = Volume(raw.data, raw.voxel_size, tuple(first * raw.voxel_size))
+    ids = find_objects(far, model=model, table=file, progress=quiet)
+    table = np.genfromtxt(file, delimiter=",", names=True, encoding="utf-8-sig")
+    places = np.array([table[axis] for axis in "zyx"], int) - first[:, None]
+    assert ids[tuple(places)].tolist() == table["object"].tolist() != []
 
 
 def test_objects_go_on_through_a_lost_section_which_stays_empty(raw, model, tmp_path):

@@ -19,6 +19,7 @@ from napari_emseg.detection.synapses.patches import Patches
 from napari_emseg.model.model import contents_of
 from napari_emseg.painting.synapse_marks import SynapseMarks
 from napari_emseg.pipeline.synapses import opened
+from napari_emseg.training.synapses import Taught, Teacher
 
 
 def find(raw=None, neurons=None, **keywords):
@@ -164,6 +165,47 @@ def test_the_commands_learn_a_table_and_fill_a_table_and_a_project(tmp_path, mon
     assert f"now has {len(sites)} synapses" in capsys.readouterr().out
     with pytest.raises(InputError, match="finds only synapses"):
         emseg.segment(raw, model=model[1])
+
+
+def test_a_table_found_in_a_box_lands_on_the_same_neurons_wherever_it_goes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    raw, neurons, *_ = drawn(1)
+    write_volume("raw.h5", raw)
+    write_volume("neurons.h5", Volume(neurons, SIZE))
+    taught().save("m.emseg-model")
+    both = ["raw.h5", "neurons.h5", "--box", "1:24,14:168,20:168"]
+    assert main(["synapses", *both, "-o", "found.csv", "--model", "m.emseg-model"]) == 0
+    table, first = pd.read_csv("found.csv"), np.array([1, 14, 20])
+    joined = table[["pre_neuron", "post_neuron"]].to_numpy()
+    assert len(table) >= 6
+    assert np.array_equal(neurons[tuple(sites_in(table).T)].T, joined)
+
+    box = Volume(neurons[1:, 14:, 20:], SIZE, tuple(first * SIZE))
+    for name, labels, corner in (("whole", Volume(neurons, SIZE), 0), ("box", box, first)):
+        with emseg.Project.create(f"{name}.emseg", labels) as project:
+            project.add_synapses("found.csv", progress=quiet)
+            assert pairs_in(again := project.synapse_table()) == pairs_in(table)
+            assert sorted(sites_in(again).tolist()) == sorted(sites_in(table).tolist())
+            assert np.array_equal(project.synapses + corner, sites_in(again))
+
+    lessons = []
+
+    def teach(teacher, examples, *_):
+        lessons.append(teacher.table(None, examples))
+        return Taught(taught(), None)
+
+    monkeypatch.setattr(Teacher, "teach", teach)
+    for given in (both, both[:2]):
+        learn = ["train", *given, "--synapses", "found.csv", "-o", "t.emseg-model", "--overwrite"]
+        assert main(learn) == 0
+        learnt = pd.DataFrame(lessons.pop())
+        assert learnt[list(COLUMNS[:8])].to_numpy().tolist() == table.to_numpy()[:, :8].tolist()
+
+
+def test_an_image_with_no_place_takes_that_of_its_neurons(table):
+    first = np.array([500, 600, 700])
+    far = find(neurons=Volume(drawn(1).neurons, SIZE, tuple(first * SIZE)))
+    assert np.array_equal(sites_in(far), sites_in(table) + first)
 
 
 def test_stored_detectors_and_marks_open_and_an_unsound_detector_is_refused(tmp_path):

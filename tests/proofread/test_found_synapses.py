@@ -360,7 +360,7 @@ def test_a_project_teaches_with_the_options_that_it_searches_with(make):
     assert project.find_synapses(learn=True, min_score=0.01, progress=quiet)
 
 
-def test_the_ids_in_our_table_tell_that_it_counts_from_the_whole_stack(new, labels, project):
+def test_our_table_of_the_whole_stack_fits_a_part_of_it(new, labels, project):
     table = project.synapse_table()
     part = new(Volume(labels[:, :, 5:], SIZE, (0, 0, 50)))
     part.add_synapses(table, progress=quiet)

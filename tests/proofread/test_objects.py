@@ -151,3 +151,4 @@ def test_objects_go_through_combining_and_into_a_new_segmentation(make, slabs, i
     later = make(Volume(slabs[:, :, 6:] // 2, NM10, (0, 0, 60)), work_from=ann.folder)
     table = later.object_table(progress=quiet)
     assert (table.neuron[0], table.voxels.tolist()) == (4, [216, 72])
+    assert ids[table.z, table.y, table.x].tolist() == table.object.tolist()

@@ -212,7 +212,13 @@ def align(arguments: Namespace) -> None:
 def synapses(arguments: Namespace) -> None:
     """`emseg synapses`."""
     from napari_emseg.pipeline.job import placed
-    from napari_emseg.pipeline.synapses import synapses_in, table_file, write_table
+    from napari_emseg.pipeline.synapses import (
+        columns_of,
+        in_dataset,
+        synapses_in,
+        table_file,
+        write_table,
+    )
 
     keywords = _set(_options(arguments, FIND_SYNAPSE_OPTIONS) | _scale(arguments))
     if arguments.neurons is None:
@@ -227,7 +233,7 @@ def synapses(arguments: Namespace) -> None:
     neurons, steps = read(arguments.neurons, arguments), _given_steps(arguments)
     with terminal_progress() as progress:
         found = synapses_in(raw, neurons, arguments.model, progress, **keywords, **steps)
-    write_table(file, found.columns())
+    write_table(file, columns_of(found, in_dataset(raw, neurons)))
     print(f"wrote {len(found):,} synapse{'s' * (len(found) != 1)} to {arguments.output}")
 
 

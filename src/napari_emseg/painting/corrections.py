@@ -149,7 +149,9 @@ class CorrectedObjects:
         for id in {*met, *(self._ids[key] for key in keys)}:
             self._measure(id)
 
-    def table(self, size: VoxelSize | None) -> Callable[[Progress], list[list[object]]]:
+    def table(
+        self, size: VoxelSize | None, first: np.ndarray
+    ) -> Callable[[Progress], list[list[object]]]:
         """For a worker: it measures the objects as they are now, by any known voxel `size`."""
         labels, rows = self.labels, dict(sorted(self.rows.items()))
 
@@ -170,7 +172,7 @@ class CorrectedObjects:
                 boxes=np.array(boxes, int).reshape(-1, 6),
                 doubts=np.array([row.doubt for row in rows.values()], float),
             )
-            table = objects.rows(nm, size is not None, progress)
+            table = objects.rows(nm, size is not None, first, progress)
             checked = "checked", *(row.checked for row in rows.values())
             return [[*line, last] for line, last in zip(table, checked, strict=True)]
 

@@ -20,6 +20,7 @@ from napari_emseg.detection.objects import (
 )
 from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.io.files.output import Output
+from napari_emseg.io.tables.origins import first_voxel
 from napari_emseg.io.tables.writing import write_csv
 from napari_emseg.model.mitochondria import bundled_detector
 from napari_emseg.model.model import Model
@@ -159,7 +160,10 @@ def objects_to(
         probability = class_probability(run, job.model, job.options, search.channel)
         objects = objects_in(run, *search.smoothed(run, probability, options.blur), options)
         volume = dataclasses.replace(job.raw, data=objects.labels)
-        rows = objects.rows(run.voxel_size, bool(volume.voxel_size), progress) if file else []
+        first = first_voxel(volume.voxel_size, volume.offset)
+        rows = (
+            objects.rows(run.voxel_size, bool(volume.voxel_size), first, progress) if file else []
+        )
         labels = destination.deliver(volume, run.executor.map_tasks, progress)
         if file:
             with file.writing() as draft:

@@ -16,7 +16,15 @@ from napari_emseg.core.intensity import Standardised
 from napari_emseg.core.messages import Kind, Setting
 from napari_emseg.core.options import refuse_unknown
 from napari_emseg.core.placement import Extent, lined_up, part_of
-from napari_emseg.core.progress import CHECKING, Progress, Report, as_part, notify, unwatched
+from napari_emseg.core.progress import (
+    CHECKING,
+    Progress,
+    Report,
+    as_part,
+    notify,
+    silent,
+    unwatched,
+)
 from napari_emseg.core.volume import Volume, describe
 from napari_emseg.detection.synapses.candidates import candidates_among
 from napari_emseg.detection.synapses.detector import (
@@ -28,6 +36,7 @@ from napari_emseg.detection.synapses.found import FoundSynapses
 from napari_emseg.detection.synapses.options import DetectorOptions
 from napari_emseg.detection.synapses.patches import Patches
 from napari_emseg.io.files.output import Output
+from napari_emseg.io.tables.origins import first_voxel
 from napari_emseg.io.tables.writing import write_csv
 from napari_emseg.io.volumes.remote import is_remote
 from napari_emseg.measure.labels.check import Reference, checked_truth
@@ -85,17 +94,36 @@ def find_synapses(
 
     Returns:
         A row for each pair of partners, the likeliest first: a voxel in each (`pre_z` to
-        `post_x`), `pre_neuron`, `post_neuron`, the probability `score`, and `area_nm2`.
+        `post_x`), `pre_neuron`, `post_neuron`, the probability `score`, and `area_nm2`. Voxels
+        count from the dataset's origin, so they index `raw` only if it has no offset.
     """
     import pandas
 
     file = None if output is None else table_file(output, overwrite, (raw, neurons, model, mask))
     options |= {"mask": mask, "workers": workers, "scheduler": scheduler, "block": block}
-    given = placed(raw, voxel_size), neurons, model, progress or unwatched
-    found = synapses_in(*given, **options)
+    raw = placed(raw, voxel_size)
+    found = synapses_in(raw, neurons, model, progress or unwatched, **options)
+    columns = columns_of(found, in_dataset(raw, neurons))
     if file is not None:
-        write_table(file, found.columns())
-    return pandas.DataFrame(found.columns())
+        write_table(file, columns)
+    return pandas.DataFrame(columns)
+
+
+def in_dataset(raw: Volume, neurons: Any) -> Volume:
+    """`raw`, at the place that its neurons give it if it states none."""
+    raw, ids = sized_by(raw, neurons), as_volume(neurons, NEURONS)
+    if any(raw.offset) or not any(ids.offset):
+        return raw
+    ours, theirs = ((1, *volume.data.shape)[-3:] for volume in (raw, ids))
+    shared = lined_up(Extent(ids, theirs, NEURONS), Extent(raw, ours, RAW), silent)
+    first = first_voxel(ids.voxel_size, ids.offset)
+    first += corner_of(shared.in_first) - corner_of(shared.in_second)
+    return dataclasses.replace(raw, offset=tuple((first * (raw.voxel_size or 1)).tolist()))
+
+
+def columns_of(found: FoundSynapses, place: Volume) -> dict[str, np.ndarray]:
+    """The table of those in a volume, which `in_dataset` has placed."""
+    return found.columns(first_voxel(place.voxel_size, place.offset))
 
 
 def table_file(name: str | os.PathLike[str], overwrite: bool, inputs: object) -> Output:

@@ -123,6 +123,7 @@ class Measurer:
 
     Attributes:
         voxel_size: Without one, lengths are given in voxels.
+        first: The first voxel, from the dataset's origin. The tables' voxels count from there.
         bodies: Those of the table's rows.
         synapses: The rows of those that count.
         measured: What is known already. It is added to, also by a job that is then cancelled.
@@ -130,6 +131,7 @@ class Measurer:
 
     snapshot: Snapshot
     voxel_size: VoxelSize | None
+    first: np.ndarray
     bodies: np.ndarray
     synapses: np.ndarray
     object_classes: Sequence[ObjectClass]
@@ -182,7 +184,7 @@ class Measurer:
         """A row for each of those. What is not known is NaN."""
         rows = self.own_synapses()
         axes = (f"{side}_{axis}" for side in ("pre", "post") for axis in "zyx")
-        table = dict(zip(axes, rows["sites"].reshape(-1, 6).T, strict=True))
+        table = dict(zip(axes, (rows["sites"] + self.first).reshape(-1, 6).T, strict=True))
         table["pre_neuron"], table["post_neuron"] = self.ids(
             self.snapshot.body[rows["fragments"]]
         ).T
@@ -223,7 +225,7 @@ class Measurer:
             **volume,
             self._name("surface", 2): self._in_unit(shape("surface"), 2),
             self._name("length", 1): self._in_unit(shape("cable_length"), 1),
-            **dict(zip("zyx", rows["samples"][:, 0].T, strict=True)),
+            **dict(zip("zyx", (rows["samples"][:, 0] + self.first).T, strict=True)),
             "leaves_volume": shape("leaves_volume"),
         }
 

@@ -294,7 +294,10 @@ class Project:
         return sites[status <= SynapseStatus.CONFIRMED], sites[status == SynapseStatus.REJECTED]
 
     def synapse_table(self, neurons: Sequence[int] | None = None) -> "pd.DataFrame":
-        """The sites, neurons, score, area and status of all `synapses`, or of some neurons'."""
+        """The sites, neurons, score, area and status of all `synapses`, or of some neurons'.
+
+        As in every table, voxels count from the dataset's origin. `synapses` are indices.
+        """
         import pandas as pd
 
         return pd.DataFrame(self._store.measurer(neurons).synapse_table())

@@ -11,6 +11,7 @@ from psygnal import SignalInstance
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, VoxelSize
 from napari_emseg.io.files.soundness import damage_named
+from napari_emseg.io.tables.origins import first_voxel
 from napari_emseg.proofread.edits.change import Change, Event
 from napari_emseg.proofread.edits.colours import colour_afresh, lacks_colours, with_colours
 from napari_emseg.proofread.edits.edit import Edit, default_author, signed
@@ -188,7 +189,8 @@ class ProjectStore:
         chosen = snapshot.bodies() if neurons is None else dict.fromkeys(self.bodies_of(neurons))
         bodies = np.fromiter(chosen, int)
         objects, size = object_classes(self.state, snapshot.body), self.placement.voxel_size
-        return Measurer(snapshot, size, bodies, synapses, objects, self._measured)
+        first = first_voxel(*self.placement)
+        return Measurer(snapshot, size, first, bodies, synapses, objects, self._measured)
 
     def fragment_graph(self) -> FragmentGraph:
         """A copy of it as it is now."""

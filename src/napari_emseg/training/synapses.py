@@ -32,7 +32,14 @@ from napari_emseg.model.model import Model
 from napari_emseg.pipeline.blockwise.task_maps import here
 from napari_emseg.pipeline.job import checked_mask
 from napari_emseg.pipeline.options import RunOptions, SynapseOptions
-from napari_emseg.pipeline.synapses import NO_CONTACTS, ModelName, detector_of, opened
+from napari_emseg.pipeline.synapses import (
+    NO_CONTACTS,
+    ModelName,
+    columns_of,
+    detector_of,
+    in_dataset,
+    opened,
+)
 from napari_emseg.pipeline.terminals import in_voxels, require_no_reading
 from napari_emseg.training.options import TEACHING_OPTIONS, SeedOptions
 
@@ -71,6 +78,7 @@ class Teacher:
 
     def __init__(self, raw: Volume, neurons: Any, progress: Progress, **keywords: Any) -> None:
         self._tissue, self.raw, self._box, _ = opened(raw, neurons, None, keywords, progress)
+        self.place = in_dataset(self.raw, neurons)
         self._blocks = self._tissue.blocks()
         if len(self._blocks) > _MOST_WHOLE_BLOCKS:
             self._blocks = self._tissue.blocks(cells=_SMALL_BLOCK_CELLS)
@@ -146,10 +154,12 @@ class Teacher:
         for status, sites in (("confirmed", examples.yes), ("rejected", examples.no)):
             sites = sites[self._inside(sites - corner_of(self._box)).all(axis=1)]
             blank = np.zeros(len(sites))
-            parts[status] = FoundSynapses(sites, self._marks(sites).neurons, blank, blank).columns()
+            marked = FoundSynapses(sites, self._marks(sites).neurons, blank, blank)
+            parts[status] = columns_of(marked, self.place)
             parts[status] |= dict.fromkeys(("score", "area_nm2"), np.full(len(sites), None))
         if found is not None:
-            parts["found"] = self.undecided(found, examples._replace(unsure=NO_PAIRS)).columns()
+            found = self.undecided(found, examples._replace(unsure=NO_PAIRS))
+            parts["found"] = columns_of(found, self.place)
         columns = {name: np.concatenate([p[name] for p in parts.values()]) for name in COLUMNS}
         return columns | {"status": np.repeat([*parts], [len(p["score"]) for p in parts.values()])}
 
@@ -232,7 +242,7 @@ def from_synapses(
         else None
     )
     teacher, reading = Teacher(raw, neurons, progress, **keywords), SynapseOptions.pick(keywords)
-    examples = _examples_in(synapses, teacher.raw, class_names, reading, progress)
+    examples = _examples_in(synapses, teacher, class_names, reading, progress)
     return teacher.teach(examples._replace(searched=mask), detector, progress).model
 
 
@@ -296,7 +306,7 @@ def _usable(marks: Marks, patches: Patches, progress: Progress) -> Marks:
 
 def _examples_in(
     synapses: Any,
-    raw: Volume,
+    teacher: Teacher,
     names: Sequence[str] | None,
     reading: SynapseOptions,
     progress: Progress,
@@ -310,7 +320,7 @@ def _examples_in(
             )
         found = read_synapses(table)
         pass_on(progress, *found.notices)
-        sites = in_voxels(found.terminals, table, raw, reading, progress)[found.pairs]
+        sites = in_voxels(found.terminals, table, teacher.place, reading, progress)[found.pairs]
         sites = sites.astype(np.int64)
         if found.statuses is None or (found.statuses == "found").all():
             return Examples(sites)
@@ -321,7 +331,7 @@ def _examples_in(
         )
     require_no_reading(reading)
     if isinstance(synapses, Volume) or tuple(getattr(synapses, "shape", (2, 3)))[-2:] != (2, 3):
-        return Examples(paint=_paint_in(synapses, raw, names, progress))
+        return Examples(paint=_paint_in(synapses, teacher.raw, names, progress))
     try:
         return Examples(
             voxels_holding(np.asarray_chkfinite(synapses, float).reshape(-1, 2, 3)).astype(np.int64)

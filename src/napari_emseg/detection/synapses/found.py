@@ -36,7 +36,7 @@ class FoundSynapses:
         """Some rows, by a mask, a slice or indices."""
         return type(self)(*(column[which] for column in vars(self).values()))
 
-    def columns(self) -> dict[str, np.ndarray]:
-        """Those of the table, by name."""
-        values = *self.sites.reshape(-1, 6).T, *self.neurons.T
+    def columns(self, first: np.ndarray) -> dict[str, np.ndarray]:
+        """Those of the table, by name. `first` is the volume's first voxel in the dataset."""
+        values = *(self.sites + first).reshape(-1, 6).T, *self.neurons.T
         return dict(zip(COLUMNS, (*values, self.scores.round(3), self.areas.round()), strict=True))

@@ -15,7 +15,7 @@ _TELLING_SHARE = 0.9
 
 def first_voxel(voxel_size: Sequence[float] | None, offset: Sequence[float]) -> np.ndarray:
     """A volume's first voxel, counted from the dataset's origin."""
-    return np.rint(np.divide(offset, voxel_size or 1))
+    return np.rint(np.divide(offset, voxel_size or 1)).astype(np.int64)
 
 
 def voxels_holding(points: np.ndarray, from_corners: bool = False) -> np.ndarray:

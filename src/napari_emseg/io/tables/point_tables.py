@@ -32,7 +32,12 @@ _WHOLE_POINT = re.compile(
     r"|(\w+[_ ])?(xyz|zyx)([_ ]\w+)?",
     re.I,
 )
-_ORIGINS = {DATASET: r"pt[_ ]position|^body_?id|^coordinate 1$", VOLUME: r"^axis-0$|^area_nm2$"}
+_ORIGINS = {
+    # The last two are of our own tables of synapses and of objects.
+    DATASET: r"pt[_ ]position|^body_?id|^coordinate 1$|^area_nm2$|^leaves_volume$",
+    VOLUME: r"^axis-0$",
+}
+_OURS_WITHOUT_AREA = {"pre_z", "pre_neuron", "score", "status"}  # where no voxel size is known
 _MOST_TITLE_LINES = 1000
 # A failed formula, such as #DIV/0! or #N/A, is no comment.
 _COMMENT = r"#(?![A-Z¡¿/0]+[!?]|N/[AD]\b|NV\b)"
@@ -78,7 +83,7 @@ class Header(NamedTuple):
         for origin, pattern in _ORIGINS.items():
             if any(re.search(pattern, name, re.I) for name in self.names):
                 return origin
-        return None
+        return DATASET if _OURS_WITHOUT_AREA.issubset(self.names) else None
 
 
 def header_of(lines: Sequence[str], path: Path, synapses: bool = True) -> Header:
@@ -219,9 +224,6 @@ def verdicts_in(table: PointTable, path: Path) -> tuple[np.ndarray, ...] | None:
         if name in names:
             values = numbers_in(cells[[names.index(name)]], table.header.separator, path)[:, 0]
         columns.append(np.where((values > 0) & (values <= most), values, 0))
-    if {"pre_neuron", "post_neuron"} <= {*names}:
-        pre, post = (cells[names.index(f"{side}_neuron")].str.strip() for side in (PRE, POST))
-        columns.append((pre + " " + post).to_numpy())
     if "status" not in names:
         return np.full(len(cells), "found"), *columns
     words = cells[names.index("status")].str.strip().str.lower().replace("", "given")

@@ -47,7 +47,6 @@ class SynapseFile(NamedTuple):
     Attributes:
         statuses: In our own tables, one of `point_tables.STATUSES` for each pair.
         scores, areas: The same, with 0 for one that is not known. Areas are in nm².
-        neurons: If it names them, each pair's two ids as text, with a space between.
     """
 
     terminals: Terminals
@@ -56,7 +55,6 @@ class SynapseFile(NamedTuple):
     statuses: np.ndarray | None = None
     scores: np.ndarray = np.zeros(0)
     areas: np.ndarray = np.zeros(0)
-    neurons: np.ndarray | None = None
 
 
 class Frame(NamedTuple):

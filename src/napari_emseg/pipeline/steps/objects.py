@@ -58,8 +58,13 @@ class Objects:
         rows = self.ids, self.voxels, self.places, self.widths, self.boxes, self.doubts
         return Objects(Relabelled(self.labels, table), self.threshold, *(a[kept] for a in rows))
 
-    def rows(self, size: tuple[float, ...], known: bool, progress: Progress) -> list[list[object]]:
-        """A table and its header. If the voxel `size` is not `known`, lengths are in pixels."""
+    def rows(
+        self, size: tuple[float, ...], known: bool, first: np.ndarray, progress: Progress
+    ) -> list[list[object]]:
+        """A table and its header. If the voxel `size` is not `known`, lengths are in pixels.
+
+        Places count from the dataset's origin, from which the volume starts at the voxel `first`.
+        """
         shapes: dict[int, Morphometry] = {}
 
         def measure(row: int) -> None:
@@ -77,7 +82,7 @@ class Objects:
             f"surface_{unit}2": [shape.surface / nm**2 for shape in measured],
             f"length_{unit}": [shape.cable_length / nm for shape in measured],
             f"width_{unit}": np.round(self.widths.astype(float) / nm, 2),
-            **dict(zip("zyx", self.places.T, strict=True)),
+            **dict(zip("zyx", (self.places + first).T, strict=True)),
             "leaves_volume": [shape.leaves_volume for shape in measured],
             "doubt": self.doubts.round(3),
         }

@@ -1,6 +1,5 @@
 """From the synapses that a user gives, in a file or an array, or that are found, to their rows."""
 
-import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
@@ -10,8 +9,8 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.progress import Progress, notify, pass_on, reported
 from napari_emseg.core.volume import ASSUMED_VOXEL_SIZE, Volume, describe
 from napari_emseg.detection.synapses.found import FoundSynapses
-from napari_emseg.io.tables.origins import DATASET, first_voxel, voxels_holding
-from napari_emseg.io.tables.synapses import SynapseFile, read_synapses, table_in
+from napari_emseg.io.tables.origins import voxels_holding
+from napari_emseg.io.tables.synapses import read_synapses, table_in
 from napari_emseg.pipeline.options import SynapseOptions
 from napari_emseg.pipeline.terminals import in_voxels, require_no_reading
 from napari_emseg.proofread.edits.columns import SYNAPSE, table
@@ -22,7 +21,7 @@ from napari_emseg.proofread.wiring import area_unit
 
 LEAST_CANDIDATE = 0.15
 """Contacts with this score are kept to be asked about, even if they do not count."""
-_SNAP_NM, _VOXELS_AT_ONCE, _ROWS_COMPARED = 50, 1_000_000, 100
+_SNAP_NM, _VOXELS_AT_ONCE = 50, 1_000_000
 
 
 class Located(NamedTuple):
@@ -52,9 +51,6 @@ def synapse_rows(
     size, columns = fragments.voxel_size or ASSUMED_VOXEL_SIZE, dict[str, Any]()
     if (source := table_in(synapses)) is not None:
         found = read_synapses(source)
-        if not options.synapse_origin and _counts_from_the_dataset(found, fragments, ids):
-            notify(progress, f"by their ids, the sites in {source} count from the dataset's origin")
-            options = dataclasses.replace(options, synapse_origin=DATASET)
         synapses = in_voxels(found.terminals, source, fragments, options, progress)[found.pairs]
         pass_on(progress, *found.notices)
         if found.statuses is not None:
@@ -75,23 +71,6 @@ def synapse_rows(
                "volume, and are left out")  # fmt: skip
     rows = table(SYNAPSE, len(pairs), sites=pairs, **columns)[inside]
     return on_neurons(rows, fragments.data, ids, size, progress)
-
-
-def _counts_from_the_dataset(found: SynapseFile, fragments: Volume, ids: np.ndarray) -> bool:
-    """Our tables count from the first voxel of the raw volume, of which this may be a part."""
-    first, names = first_voxel(fragments.voxel_size, fragments.offset), found.neurons
-    if names is None or not first.any():
-        return False
-
-    def share_right(sites: np.ndarray) -> float:
-        rows = np.flatnonzero(((sites >= 0) & (sites < fragments.data.shape)).all(axis=(1, 2)))
-        rows = rows[:: len(rows) // _ROWS_COMPARED + 1]
-        under = ids[fragments.data.at(sites[rows].reshape(-1, 3).astype(np.int64))].reshape(-1, 2)
-        right = sum(name == f"{a} {b}" for name, (a, b) in zip(names[rows], under, strict=True))
-        return right / max(len(rows), 1)
-
-    sites = voxels_holding(found.terminals.points)[found.pairs]
-    return share_right(sites - first) > max(share_right(sites), 0.5)
 
 
 def found_rows(

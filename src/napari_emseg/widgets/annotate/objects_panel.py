@@ -23,6 +23,7 @@ from napari_emseg.detection.objects import (
 )
 from napari_emseg.detection.options import ObjectOptions
 from napari_emseg.io.files.output import Output
+from napari_emseg.io.tables.origins import first_voxel
 from napari_emseg.io.tables.writing import write_csv
 from napari_emseg.model.model import SUFFIX, Model, contents_of
 from napari_emseg.painting.corrections import CorrectedObjects, History
@@ -351,9 +352,9 @@ class ObjectsPanel(Tab):
 
     def _save_table(self) -> None:
         if path := saving.ask_where_to_save(self, "Save the table", {".csv": "Tables"}, "objects"):
-            objects, size = self._active.objects, self._volume().voxel_size
+            objects, volume = self._active.objects, self._volume()
             file = Output(Path(path), True, self._dock.input_files())
-            table = objects.table(size)
+            table = objects.table(volume.voxel_size, first_voxel(volume.voxel_size, volume.offset))
 
             def write(progress: Progress) -> None:
                 with file.writing() as draft:

@@ -85,7 +85,7 @@ class GoToField(QLineEdit):
 
 def corner(placement: Placement) -> np.ndarray:
     """What to add to a voxel to count it from the dataset's origin, as neuroglancer does."""
-    return first_voxel(*placement).astype(np.int64)
+    return first_voxel(*placement)
 
 
 def spelt_out(voxel: Sequence[int], placement: Placement) -> str:

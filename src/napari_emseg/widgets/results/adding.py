@@ -109,7 +109,7 @@ class SynapseFinder:
     def receive(self, request: AddSynapses) -> None:
         """Add those of a table that another dock has made."""
         if _shows_project_of(self._page, request.raw, "synapses"):
-            reading = SynapseOptions(synapse_origin="volume")
+            reading = SynapseOptions(synapse_origin="dataset")
             _edit_after(self._page, lambda p: p.synapse_reader(request.table, reading), self._add)
 
     def _choose_model(self, index: int) -> None:

@@ -56,7 +56,7 @@ class AddObjects(Handover):
 
 @dataclass(frozen=True)
 class AddSynapses(Handover):
-    """Give the project of the image `raw` the synapses of a table."""
+    """Give the project of the image `raw` the synapses of a table that we have written."""
 
     dock = "Results"
     raw: Layer
