@@ -216,7 +216,9 @@ def wiring(window):
         with mock.patch.object(saving, "ask_where_to_save", return_value=path):
             press(workspace, workspace.folder_button)
         press(workspace, workspace.start_button)
-        workspace.panel.tool_actions.run("four_views")
+        for action in ("four_views", "skip", "skip"):  # to a contact that lies within a section
+            workspace.panel.tool_actions.run(action)
+            QTest.qWait(1500)
         save_workspace(window, workspace, "question")
         for action in ("clear", "four_views"):
             workspace.panel.tool_actions.run(action)

@@ -151,7 +151,8 @@ class ConnectionsPage(ProjectPage):
             named, ends = np.unique(self._drawn, return_inverse=True)
             nodes = [nodes[n] if nodes else self._neuron(n) for n in named.tolist()]
             self.diagram.show_connections(kind, nodes, ends.reshape(-1, 2), counts[some])
-            summary += f" Only the strongest {len(some):,} fit." * (len(some) < len(pairs))
+            if len(some) < len(pairs):
+                summary = f"The strongest {len(some):,} of {len(pairs):,} connections."
         self.summary.setText("No neuron is chosen in Proofread." if chosen == () else summary)
         shown = self.table if kind == TABLE else self.diagram
         self._offer_only(self._checks, shown if len(pairs) else None)
