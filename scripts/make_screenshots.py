@@ -3,8 +3,8 @@
 Usage: make_screenshots.py [FOLDER [PROJECT]]. It needs the real volumes. PROJECT is one that was
 started from medulla-unlabelled, and saves segmenting that again.
 
-The neuron is one that the bundled model joins to a sheet of another cell. With another model, look
-at the pictures, and choose other voxels below if they no longer show what docs/workspace.md says.
+The neuron is first joined to a sheet of another cell, so that there is a false merge to mend. With
+another model, look at the pictures, and choose other voxels if they no longer fit their captions.
 """
 
 import shutil
@@ -94,10 +94,11 @@ else:
         dock.folder_button.click()
     dock.start_button.click()
     wait(dock.runner)
-    dock.panel.tool_actions.run("clear")
 panel, views, labels = dock.panel, dock.panel.views, dock.panel.session.project.labels
-if labels[TRUNK] != labels[SHEET]:
-    sys.exit("the false merge of the pictures is gone; choose another")
+for voxel in (TWIG, SHEET):
+    if labels[voxel] != labels[TRUNK]:
+        panel.session.project.merge(TRUNK, voxel)
+        labels = panel.session.project.labels
 for frame in dock.window().findChildren(QDockWidget):
     if frame.windowTitle() in ("layer controls", "layer list"):
         frame.hide()
@@ -105,7 +106,9 @@ dock.window().activateWindow()
 wait()
 viewer.fit_to_view()
 
-press("four_views", "skeleton")
+settle()
+dock.status.setText("")  # it names the temporary folder
+press("clear", "four_views", "skeleton")
 go_to(str(labels[TRUNK]))
 go_to("107, 110, 110")
 save("workspace")
