@@ -41,7 +41,7 @@ class Tissue(NamedTuple):
 
 
 TISSUES = {
-    # The first two are for tuning. Only the general network has learnt from medulla-sections.
+    # The first two are for tuning. The networks have seen medulla-sections up to column 180.
     "medulla-sections": Tissue("medulla-unlabelled", "medulla-sections", False, (2, 2, 2)),
     "cortex-train-3": Tissue("cortex-train-3", "cortex-train-3", True, part=np.s_[:, :512, 512:]),
     "medulla-test": Tissue("medulla-test", "medulla-test", False),

@@ -35,7 +35,7 @@ KINDS = {
     "centre-33": DescriptorKind(33, True, 48),
 }
 WEIGHT = 3000.0
-"""Chosen on training tissue, where lower weights did harm: see `benchmarks/celis.py weights`."""
+"""Chosen on training tissue, where lower weights did harm: see benchmarks/ablations/celis.py."""
 
 
 @dataclass(frozen=True, kw_only=True)
