@@ -21,7 +21,7 @@ def test_a_question_is_shown_in_full_and_takes_one_answer(user, viewer, wait):
     assert (user.session.neuron, user.sides(*question.points)) == (blue, [1, 2])
     assert (viewer.dims.not_displayed, user.crosshair) == ((question.axis,), question.centre)
     assert user.session.marks["contact"].points.tolist() == [list(question.centre)]
-    red, _, strong = user.colour(np.add(question.centre, (0, 0, -8 if blue == 3 else 8)))
+    red, _, strong = user.colour(np.add(question.centre, (0, 8, -8 if blue == 3 else 8)))
     assert strong > red + 40  # though the neurons' layer is hidden
     user.layer.visible = True
     assert user.views.shapes.isVisible()
