@@ -19,6 +19,7 @@ def drag(viewer, layer, *voxels):
     steps += [(mouse_move_callbacks, "mouse_move", voxel) for voxel in voxels[1:]]
     for send, kind, voxel in [*steps, (mouse_release_callbacks, "mouse_release", voxels[-1])]:
         where = {"position": layer.data_to_world(voxel), "pos": 10 * np.array(voxel[1:])}
+        where["is_dragging"] = kind == "mouse_move"
         send(viewer, read_only_mouse_event(type=kind, button=1, **where))
 
 
