@@ -92,6 +92,11 @@ def build_parser() -> argparse.ArgumentParser:
             _add_reading(added)
         return added
 
+    def project_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        added.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
+        return added
+
     demo = command("demo", "Open napari, segment a volume, and show the docks.")
     demo.add_argument(
         "volume", metavar="VOLUME", nargs="?", help="By default, a sample is offered."
@@ -240,8 +245,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="A pyramid averages an image, and never labels. By default, it is guessed.",
     )
 
-    export = commands.add_parser("export", help=_EXPORT, description=_EXPORT, allow_abbrev=False)
-    export.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
+    export = project_command("export", _EXPORT)
     exported = (
         f"Labels ({_WRITTEN}), meshes (.glb, .ply, .obj), skeletons (.swc, or .swc.zip with a file "
         "for each), the wiring (.graphml) or .csv. A .precomputed, for neuroglancer, also has "
@@ -266,22 +270,17 @@ def build_parser() -> argparse.ArgumentParser:
     _add_scale(export, blocks=False)
     _add_options(export, [SynapseOptions])
 
-    calibrate = commands.add_parser(
-        "calibrate", help=_CALIBRATE, description=_CALIBRATE, allow_abbrev=False
-    )
-    calibrate.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
+    calibrate = project_command("calibrate", _CALIBRATE)
     calibrate.add_argument(
         "--voxel-size", metavar="Z,Y,X", type=_voxel_size, required=True, help="In nm."
     )
 
-    mark = commands.add_parser("mark", help=_MARK, description=_MARK, allow_abbrev=False)
-    mark.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
+    mark = project_command("mark", _MARK)
     mark.add_argument(
         "table", metavar="TABLE", help="A CSV with the columns neuron, and type or colour or both."
     )
 
-    add = commands.add_parser("add", help=_ADD, description=_ADD, allow_abbrev=False)
-    add.add_argument("project", metavar="PROJECT", help="A folder NAME.emseg.")
+    add = project_command("add", _ADD)
     added = add.add_mutually_exclusive_group(required=True)
     added.add_argument("--synapses", metavar="FILE", help="A table, JSON or HDF5 file of them.")
     added.add_argument(
