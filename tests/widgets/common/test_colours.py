@@ -7,7 +7,7 @@ from napari_emseg.widgets.common.layers.colours import (
     ProjectColours,
     SectionColours,
     colours_of_labels,
-    rgb_in,
+    frozen_colours,
 )
 
 HUGE = 2**60
@@ -82,7 +82,9 @@ def test_the_canvas_shows_these_colours_even_for_huge_ids(viewer):
     np.testing.assert_allclose(layer.get_color(HUGE + 50)[:3], colours.rgb(HUGE + 50))
     layer.selected_label, layer.show_selected_label = HUGE + 50, True
     assert shown().any(axis=1).tolist() == [False, False, True, False]
-    np.testing.assert_array_equal(rgb_in(layer, labels[0]), colours.rgb(labels[0]))
+    np.testing.assert_array_equal(
+        frozen_colours(layer)(labels[0].astype(np.uint64)), colours.rgb(labels[0])
+    )
 
     small = np.array([[0, 1, 50, 2]], np.uint8)
     viewer.layers.clear()

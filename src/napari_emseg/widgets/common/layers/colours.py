@@ -182,11 +182,6 @@ def frozen_colours(layer: Labels) -> Callable[[np.ndarray], np.ndarray]:
     return lambda ids: colormap.map(np.asarray(ids, dtype))[..., :3]
 
 
-def rgb_in(layer: Labels, ids: ArrayLike) -> np.ndarray:
-    """The same for these ids, at once."""
-    return frozen_colours(layer)(np.asarray(ids, np.uint64))
-
-
 class NeuronColormap(CyclicLabelColormap):
     """Looks colours up for just the voxels on screen.
 
