@@ -149,3 +149,21 @@ def test_the_option_leaves_a_spoilt_stack_as_it_is(raw):
     stack = shaken(striped(raw[:DEPTH], 0), 4)
     options = Job(emseg.Volume(stack)).options.updated({"damage": "ignore"})
     assert np.array_equal(prepared(stack, options=options)[0].image, standardise(stack))
+
+
+@pytest.mark.parametrize(
+    ("name", "box"),
+    [
+        ("sbem-mito-train", np.s_[:4, 273:682, 225:560]),  # a nucleus beside neuropil
+        ("sbem-mito-train", np.s_[4:5, 467:586, 35:134]),  # a band of myelin
+        ("cortex-synapses-train", np.s_[5:11, 20:246, 800:1006]),  # ordinary flicker
+        ("cortex-train", np.s_[2:5, 391:473, 356:420]),  # black myelin along the edge
+        ("cortex-train", np.s_[:1, 1:300, 222:474]),  # membranes that happen to be parallel
+    ],
+)
+def test_the_tissue_of_a_small_crop_is_not_taken_for_damage(name, box):
+    volume = emseg.read_volume(f"{real_data(name + '.h5')}:raw")
+    crop = volume.data[box]
+    run, notes = prepared(crop, volume.voxel_size)
+    assert not notes
+    assert np.array_equal(run.image, standardise(crop))

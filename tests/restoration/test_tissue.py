@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw
+from scipy import ndimage
 
 from napari_emseg.restoration.gaps import Bridged, Filled, Gaps
 from napari_emseg.restoration.poses import Moved, sources_of
@@ -33,6 +34,13 @@ def test_padding_with_noise_of_its_own_is_found(raw):
     blank, noise = SHAPES["frame"][0], np.random.default_rng(0).normal(0, 20, X.shape)
     tissue, _ = tissue_in(np.where(blank, 500 + noise, 1000 + 10.0 * raw[7]))
     assert np.array_equal(tissue, ~blank)
+
+
+def test_blurred_padding_is_found_but_not_tissue_that_fades_to_black(raw):
+    padded = ndimage.gaussian_filter(np.where(X < 20, 0, raw[7]), 0.8)
+    assert not tissue_in(padded)[0][:, :17].any()
+    fading = raw[7] * np.clip((X - 20) / 10, 0, 1)
+    assert tissue_in(fading.astype(np.uint8))[0].all()
 
 
 def test_a_data_bar_goes_with_its_writing(raw):

@@ -16,9 +16,10 @@ from napari_emseg.core.lazy import Array, LazyArray
 _DEGREE, _OWN_DEGREE = 4, 2
 _PATCHES, _FEWEST_PATCHES, _SHORTEST_PATCH, _SAMPLES = 12, 4, 16, 8
 _TAIL, _SATURATED = 0.06, 0.15
-_LEAST_SHADING, _BY_CELLS, _LEAST_DRIFT = 0.4, 130, 1.5
+_LEAST_SHADING, _BY_CELLS, _LEAST_DRIFT = 0.4, 130, 1.1
 """Deviations of a surface, in those within a patch. Cells give `_BY_CELLS` over the side."""
 _OVER_MISFIT, _OWN_SHARE = 1.25, 0.7
+_GRADUAL, _GRADUAL_BY_CELLS = 0.5, 25
 _LEAST_GAIN, _GAINS = 0.12, (0.3, 3.0)
 
 
@@ -53,7 +54,7 @@ class Shading(NamedTuple):
         grid = np.minimum(np.minimum(*fitting), _PATCHES)
         if grid.min() < _FEWEST_PATCHES:
             return None
-        low, middle, high = _tails(sample, tissue, scaled, grid)
+        low, middle, high = tails = _tails(sample, tissue, scaled, grid)
         seen = high > low
         if seen.sum(axis=1).max() < _FEWEST_PATCHES**2:
             return None
@@ -69,7 +70,14 @@ class Shading(NamedTuple):
             steady = _Fit.of(middle / spread, seen, basis, 1)  # the light has clipped both
         # Cells make slopes too: the more, the less there is to see.
         side = np.sqrt(np.prod(plane) * seen.mean(axis=1).max() / (1 + 1 / len(seen)))
-        terms = steady.plain_terms(seen, basis, max(_LEAST_SHADING, _BY_CELLS / side))
+        least = max(_LEAST_SHADING, _BY_CELLS / side)
+        terms = steady.plain_surfaces(seen, basis, least)
+        if terms.any():
+            share = _gradual_share(terms @ basis.T * spread, tails, seen, grid)
+            terms *= share > _GRADUAL + _GRADUAL_BY_CELLS / side
+        # The network is used to ordinary flicker.
+        if steady.drift[seen.any(axis=1)].std() > max(_LEAST_DRIFT + least, 2 * steady.misfit):
+            terms[:, 0] += steady.drift
         if not terms.any():
             return None
         surface, contrast = (terms @ basis.T * spread)[seen], (high - low)[seen]
@@ -125,7 +133,7 @@ class _Fit(NamedTuple):
         own[:, 0] = 0
         return cls(level, drift, common, own, float(misfit))
 
-    def plain_terms(self, seen: np.ndarray, basis: np.ndarray, least: float) -> np.ndarray:
+    def plain_surfaces(self, seen: np.ndarray, basis: np.ndarray, least: float) -> np.ndarray:
         """(section, term): the parts that are too large and too smooth to be the tissue's."""
         terms, there = np.zeros_like(self.own), seen.any(axis=1)
 
@@ -140,10 +148,25 @@ class _Fit(NamedTuple):
             terms += self.common + self.own
         elif size_of(self.common) > max(least, _OVER_MISFIT * self.misfit):
             terms += self.common
-        # The network is used to ordinary flicker.
-        if self.drift[there].std() > max(_LEAST_DRIFT, least, 2 * self.misfit):
-            terms[:, 0] += self.drift
         return terms
+
+
+def _gradual_share(
+    surface: np.ndarray, tails: np.ndarray, seen: np.ndarray, grid: np.ndarray
+) -> float:
+    """The median share of a surface's rise from patch to patch that the greys follow.
+
+    Light changes all greys a little at every step. A nucleus changes some, and only at its rim.
+    """
+    ranks = np.arange(grid.prod()).reshape(grid)
+    first = np.concatenate([ranks[:-1], ranks[:, :-1]], axis=None)
+    second = np.concatenate([ranks[1:], ranks[:, 1:]], axis=None)
+    rise = (surface[:, second] - surface[:, first]) * (seen[:, first] & seen[:, second])
+    if not (rising := rise != 0).any():
+        return 0.0
+    shares = (tails[..., second] - tails[..., first])[:, rising] / rise[rising]
+    weights = np.broadcast_to(np.abs(rise[rising]), shares.shape)
+    return float(np.quantile(shares, 0.5, weights=weights, method="inverted_cdf"))
 
 
 def _polynomials(places: np.ndarray, count: int) -> np.ndarray:

@@ -12,7 +12,7 @@ ANY_ANGLE = np.inf
 """Each section has its own, as after they were turned to align them."""
 _SHORTEST_SIDE = 48
 _ANGLES = np.arange(-90, 90, 0.25)
-_LEAST_PEAK, _MOST_DIRECTIONS, _APART = 1.3, 2, 4
+_LEAST_PEAK, _PEAK_BY_CHANCE, _MOST_DIRECTIONS, _APART = 1.3, 0.5, 2, 4
 _LEAST_OWN_PEAK, _SAME_ANGLE = 1.6, 0.7
 _BANDS = ((0.7, 3), (3, 12))
 _LEAST_ALONG_AXIS, _LEAST_ASLANT, _CHANCE = 0.3, 0.5, 3.0
@@ -58,7 +58,7 @@ def stripe_angles(sample: np.ndarray, tissue: np.ndarray) -> list[float]:
             return [ANY_ANGLE] * _MOST_DIRECTIONS
     for _ in range(_MOST_DIRECTIONS):
         angle = float(_ANGLES[peaks.argmax()])
-        if peaks.max() < _LEAST_PEAK:
+        if peaks.max() < _LEAST_PEAK + _PEAK_BY_CHANCE / len(sample):
             break
         peaks[_between(_ANGLES, angle) < _APART] = 0
         axis = 90.0 * round(angle / 90)

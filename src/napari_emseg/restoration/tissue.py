@@ -15,7 +15,7 @@ from napari_emseg.core.kernels import kernel
 
 _LEAST_AT_EDGE, _LEAST_WITHIN, _LEAST_LINE, _LARGEST_LETTER = 32, 200, 12, 300
 """Areas, in pixels."""
-_SHARP, _SURELY_SHARP = 0.65, 0.85
+_ABRUPT, _SHARP, _SURELY_SHARP = 0.6, 0.65, 0.85
 """The step at a region's rim, as a share of that to any pixel of the tissue."""
 _FEWEST_GREYS, _WIDEST_SEAM, _FEWEST_LETTERS = 12, 24, 3
 _FAR, _ROWS_MEASURED, _LONGEST_SPUR, _GRID = 8, 32, 2, 12
@@ -49,10 +49,12 @@ class Texture(NamedTuple):
 def tissue_in(section: np.ndarray) -> tuple[np.ndarray, Defect]:
     """Where a (y, x) image shows tissue, and what else it shows."""
     section = np.ascontiguousarray(section, np.uint8 if section.dtype == np.uint8 else np.float64)
-    blank = _blank(section)
+    sharp, blank = _blank(section)
     if (evened := _with_even_padding(section)) is not None:
-        wider = blank | _blank(evened, only_at_edge=True)
+        wider = blank | _blank(evened, only_at_edge=True)[1]
         blank = wider if wider.sum() > _NOTABLY_WIDER * blank.sum() else blank
+    if not (blank.all() or np.array_equal(blank, sharp) or _ends_abruptly(section, blank)):
+        blank = sharp
     if blank.all() or not blank.any():
         return ~blank, Defect(0)
     letters = _letters(section, blank)
@@ -105,19 +107,32 @@ def shrunk(sections: np.ndarray, by: int) -> np.ndarray:
     return np.asarray(sum(np.asarray(rows)[..., n:width:by] for n in range(by))) / by**2
 
 
-def _blank(section: np.ndarray, only_at_edge: bool = False) -> np.ndarray:
+def _blank(section: np.ndarray, only_at_edge: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The regions that begin with a step; and with them, those that may be blurred padding."""
     regions, table = _flat_regions(section)
     if not len(table):
-        return np.zeros(section.shape, bool)
+        return (np.zeros(section.shape, bool),) * 2
     rest = section[regions <= 0]
     rest = rest[:: len(rest) // 5000 + 1].astype(np.float64)
     if len(np.unique(rest)) < _FEWEST_GREYS:
-        return np.ones(section.shape, bool)
-    chosen = _not_saturated(section, rest, table)
-    if only_at_edge:
-        chosen &= table[:, 2] >= min(section.shape) / 2
-    blank = np.r_[False, chosen][regions.clip(0)]
-    return _without_spurs(blank) if blank.any() else blank
+        return (np.ones(section.shape, bool),) * 2
+
+    def mask(chosen: np.ndarray) -> np.ndarray:
+        chosen = chosen & (table[:, 2] >= min(section.shape) / 2 * only_at_edge)
+        blank = np.r_[False, chosen][regions.clip(0)]
+        return _without_spurs(blank) if chosen.any() else blank
+
+    stepped, strange = _stepped(section, rest, table), _strange_at_edge(section, rest, table)
+    sharp = mask(stepped)
+    return sharp, mask(stepped | strange) if (strange & ~stepped).any() else sharp
+
+
+def _ends_abruptly(section: np.ndarray, blank: np.ndarray) -> bool:
+    """Blurred padding gives way to tissue within two pixels. Myelin that saturates takes longer."""
+    apart = np.abs(section - np.median(section[blank]))
+    rings = ndimage.distance_transform_cdt(~blank).ravel()
+    means = (np.bincount(rings, apart.ravel()) / np.bincount(rings))[:_FAR]
+    return bool((means[2:] - means[:-2]).max(initial=0) > _ABRUPT * apart[~blank].mean())
 
 
 def _with_even_padding(section: np.ndarray) -> np.ndarray | None:
@@ -138,12 +153,9 @@ def _with_even_padding(section: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _not_saturated(section: np.ndarray, rest: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Which regions begin with a step, or lie along the edge in a value that tissue lacks.
-
-    The second kind is padding whose step has been blurred by interpolation or compression.
-    """
-    values, areas, at_edge, steps = table.T
+def _stepped(section: np.ndarray, rest: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Which regions begin with a step."""
+    values, _, at_edge, steps = table.T
     chosen = np.zeros(len(table), bool)
     for value in np.unique(values[steps > 0.25 * rest.std()]):
         # Where much tissue saturates, some of it has a sharp rim by chance.
@@ -151,6 +163,13 @@ def _not_saturated(section: np.ndarray, rest: np.ndarray, table: np.ndarray) -> 
         doubtful = saturates & (at_edge < min(section.shape) / 2)
         sharp = np.where(doubtful, _SURELY_SHARP, _SHARP) * np.abs(rest - value).mean()
         chosen |= (values == value) & (steps > sharp)
+    return chosen
+
+
+def _strange_at_edge(section: np.ndarray, rest: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Which lie along the edge in a value that tissue lacks, as interpolated padding does."""
+    values, areas, at_edge, _ = table.T
+    chosen = np.zeros(len(table), bool)
     for value in np.unique(values[at_edge >= min(section.shape) / 2]):
         outer = (values == value) & (at_edge > 0)
         area = areas[outer].sum()
