@@ -35,3 +35,10 @@ def test_neuropil_needs_no_network(raw, monkeypatch):
 def test_the_trial_agrees_with_the_lines_on_neuropil(raw, monkeypatch):
     monkeypatch.setattr(contrast, "line_darkness", lambda *_: 0.0)
     assert guesses(raw[:3], NM10) == [False, True]
+
+
+@pytest.mark.parametrize("box", [np.s_[:, 305:467, 540:675], np.s_[:6, 277:493, 435:688]])
+def test_chromatin_with_no_membrane_in_view_is_left_as_it_is(box):
+    volume = emseg.read_volume(f"{real_data('sbem-mito-train.h5')}:raw")
+    image = standardise(volume.data[box])
+    assert not contrast.membranes_are_bright(image, "auto", volume.voxel_size, quiet)

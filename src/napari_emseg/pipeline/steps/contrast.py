@@ -1,6 +1,7 @@
 """Whether membranes are dark or bright: by the image's thin lines, or else by a trial of both."""
 
 import numpy as np
+from scipy import ndimage
 
 from napari_emseg.boundaries.resample import resample_image, shape_for_model
 from napari_emseg.core.affinities import boundary_map
@@ -17,6 +18,7 @@ from napari_emseg.restoration.tissue import shrunk
 _PLAIN, _CHANCE = 0.15, 30
 """Lines decide from `_PLAIN` on, plus `_CHANCE` over the root of the number of pixels seen."""
 _COARSER, _SHORTEST_SIDE, _TRIAL_SIDE = 4, 32, 256
+_AGAINST_HABIT, _TRIAL_WEIGHT, _WIDER_THAN_A_MEMBRANE = 1.25, 5, 9
 
 
 def membranes_are_bright(
@@ -27,7 +29,7 @@ def membranes_are_bright(
         return stated == "bright"
     sample, within = spread_sample(image, tissue, SAMPLE_SIDE)
     # Dark is usual, and the less there is to see, the more it takes to overturn that.
-    if bright := darkness_of_membranes(sample, within, size) < -_chance(within) / 2:
+    if bright := darkness_of_membranes(sample, within, size) < -_AGAINST_HABIT * _chance(within):
         notify(
             progress,
             "membranes look bright, so contrast is inverted",
@@ -47,9 +49,11 @@ def darkness_of_membranes(sample: np.ndarray, tissue: np.ndarray, size: VoxelSiz
     if plain or min(sample.shape[1:]) < _SHORTEST_SIDE:
         return thin
     thick = line_darkness(shrunk(sample, _COARSER), shrunk(tissue, _COARSER) == 1)
+    thick = np.sign(thick) * max(abs(thick) - 2 * _chance(tissue), 0)
     dark, bright = (_soundness(sign * sample * tissue, tissue, size) for sign in (1, -1))
     # Thin neurites are thick bright lines, so only the plain ones of myelin may weigh much.
-    return thin + thick**3 + (dark - bright) / max(dark + bright, 1e-9) / 2
+    # Where there is no membrane, as in a nucleus, neither way is sound, and the trial says little.
+    return float(thin + thick**3 + _TRIAL_WEIGHT * (dark - bright))
 
 
 def _chance(tissue: np.ndarray) -> float:
@@ -57,7 +61,7 @@ def _chance(tissue: np.ndarray) -> float:
 
 
 def _soundness(sample: np.ndarray, tissue: np.ndarray, size: VoxelSize) -> float:
-    """How much of what the bundled network takes for membrane is clear, and not faint."""
+    """How much of what the bundled network takes for membrane is a clear line, and no smear."""
     model = contents_of(None).with_network(general=True)
     known = model.working_size(size)
     box = middle_box(sample.shape[1:], np.ceil(_TRIAL_SIDE * np.divide(known[1:], size[1:])))
@@ -66,6 +70,10 @@ def _soundness(sample: np.ndarray, tissue: np.ndarray, size: VoxelSize) -> float
         shape = shape_for_model(section.shape, size, known, silent)
         seen = resample_image(section, shape)
         found = model.predictor.predict(seen, device="cpu", progress=silent)
-        values = boundary_map(found, in_plane=True)[resample_image(1.0 * within, shape) > 0.99]
-        clear, total = clear + np.sum(values**4), total + np.sum(values)
+        values, kept = (
+            boundary_map(found, in_plane=True),
+            resample_image(1.0 * within, shape) > 0.99,
+        )
+        lines = ndimage.white_tophat(values, (1, _WIDER_THAN_A_MEMBRANE, _WIDER_THAN_A_MEMBRANE))
+        clear, total = clear + np.sum(lines[kept] ** 4), total + np.sum(values[kept])
     return float(clear / max(total, 1e-9))
