@@ -199,3 +199,16 @@ def test_the_first_format_opens_whole():
     expected[A], expected[C] = 4_000_000_000, REJECTED
     assert np.array_equal(file.labels, expected)
     assert (file.name, file.volume.voxel_size) == ("mitochondrion", SIZE)
+
+
+@pytest.mark.parametrize("undoing", [0, 1])
+def test_an_undo_in_one_window_leaves_what_another_has_accepted(history, undoing):
+    windows = [CorrectedObjects(history(), found_in(A, B), SIZE) for _ in range(2)]
+    for window in windows:
+        window.accept(1)
+        window.history.file.save()
+    windows[undoing].travel(back=True)
+    windows[undoing].history.file.save()
+    kept = windows[1 - undoing].history.file.labels[...]
+    assert kept[A].all()
+    assert np.array_equal(history().file.labels[...], kept)

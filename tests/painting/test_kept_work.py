@@ -146,3 +146,17 @@ def test_the_released_formats_open_whole():
     np.testing.assert_array_equal(outlines.labels, expected)
     assert outlines.volume.voxel_size == NM10
     assert answers_in(DATA / "format-1.emseg-answers").answers == [(A, B, True), (B, C, False)]
+
+
+@pytest.mark.parametrize("undoing", [0, 1])
+def test_an_answer_that_two_windows_gave_stays_until_both_take_it_back(tmp_path, undoing):
+    *windows, later = (AnswerFile(tmp_path / "answers", (4, 4, 4)) for _ in range(3))
+    answer = Constraint((0, 0, 0), (1, 1, 1), True)
+    for window in windows:
+        window.answers.append(answer)
+        window.save()
+    for window, left in ((windows[undoing], [answer]), (windows[1 - undoing], [])):
+        window.answers.clear()
+        window.save()
+        later.read()
+        assert later.answers == left

@@ -7,7 +7,7 @@ and two windows on one file keep each other's work.
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from napari_emseg.io.files.soundness import damage_named, require_known_version
 from napari_emseg.io.files.sqlite import connect, create
 
 Manifest = dict[str, Any]
+Row = tuple[int, ...]
 
 
 class Schema(NamedTuple):
@@ -79,6 +80,52 @@ def writing(
             f"the {layout.what} are not saved, as {path} could not be written ({one_line(error)})",
             "free some space, or save a copy elsewhere",
         ) from error
+
+
+class Verdicts:
+    """A file whose rows are two voxels of a volume of `shape`, and a verdict on them.
+
+    A window removes only rows that it has read or written. So if two give the same verdict, and
+    one takes it back, the other's stays.
+    """
+
+    def __init__(self, path: Path, what: str, columns: str, shape: Sequence[int]) -> None:
+        self._path, self._columns, self._shape = path, columns, tuple(shape)
+        typed = ", ".join(f"{name} INTEGER NOT NULL" for name in columns.split(", "))
+        self._layout = Schema(what, 1, f"{what} (number INTEGER PRIMARY KEY, {typed})")
+        self._numbers: dict[Row, list[int]] = {}
+
+    @contextmanager
+    def reading(self) -> Iterator[list[Row]]:
+        """Each row once, the latest last. Whatever goes wrong within is damage to the file."""
+        numbers: dict[Row, list[int]] = {}
+        with reading(self._path, self._layout) as (database, manifest):
+            if tuple(manifest["shape"]) != self._shape:
+                raise ValueError("it is of another volume")
+            query = f"SELECT number, {self._columns} FROM {self._layout.what} ORDER BY number"
+            for number, *values in database.execute(query):
+                row = tuple(map(int, values))
+                numbers[row] = [*numbers.pop(row, []), number]
+            yield list(numbers)
+        self._numbers = numbers
+
+    def save(self, rows: Iterable[Row]) -> None:
+        """Write what has changed. After a failure, the next call writes that too."""
+        now = dict.fromkeys(tuple(map(int, row)) for row in rows)
+        if now.keys() == self._numbers.keys():
+            return
+        table, values = self._layout.what, "?, ?, ?, ?, ?, ?, ?"
+        insert = f"INSERT INTO {table} ({self._columns}) VALUES ({values})"
+        with writing(self._path, self._layout, {"shape": self._shape}) as (database, new):
+            known = {} if new else self._numbers
+            database.executemany(
+                f"DELETE FROM {table} WHERE (number, {self._columns}) = (?, {values})",
+                [(number, *row) for row in known.keys() - now.keys() for number in known[row]],
+            )
+            numbers = {
+                row: known.get(row) or [database.execute(insert, row).lastrowid or 0] for row in now
+            }
+        self._numbers = numbers
 
 
 def _is_empty(database: sqlite3.Connection) -> bool:

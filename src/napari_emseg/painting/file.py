@@ -5,7 +5,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +21,27 @@ REJECTED = 1
 _TABLE = "squares (z INTEGER, y INTEGER, x INTEGER, paint BLOB NOT NULL, PRIMARY KEY (z, y, x))"
 
 
+class _Shared(NamedTuple):
+    """A square that this window has written to, and that another may write to as well.
+
+    Attributes:
+        first: As this window saw it before its own work.
+        others: As it would be without that work.
+        written: As this window left it in the file.
+    """
+
+    first: np.ndarray
+    others: np.ndarray
+    written: np.ndarray
+
+    def merged(self, stored: np.ndarray, old: np.ndarray, new: np.ndarray) -> "_Shared":
+        """Only voxels that changed are written, and work that is undone uncovers the other's."""
+        foreign = stored != self.written
+        others = np.where(foreign, stored, self.others) if foreign.any() else self.others
+        square = np.where(old == new, stored, np.where(new == self.first, others, new))
+        return _Shared(self.first, others, new if np.array_equal(square, new) else square)
+
+
 class SquareFile:
     """A `Volume` of `Squares`, and the file that keeps it. `save` makes the file if need be."""
 
@@ -31,6 +52,7 @@ class SquareFile:
         self.labels: Squares = volume.data
         self._saved = self.blank(self.labels.shape)
         self._saved_fields = self._fields(self._saved)
+        self._shared: dict[Corner, _Shared] = {}
 
     @staticmethod
     def blank(shape: Sequence[int]) -> Squares:
@@ -67,7 +89,7 @@ class SquareFile:
         """Write what has changed. After a failure, the next call writes that too."""
         now, fields = self.labels.snapshot(), self._fields(self.labels)
         if now.changed_since(self._saved.squares) or fields != self._saved_fields:
-            self._write(self.path, now)
+            self._shared |= self._write(self.path, now)
             self._saved, self._saved_fields = now, fields
 
     def save_copy(self, path: Path, inputs: object = ()) -> None:
@@ -75,15 +97,19 @@ class SquareFile:
         with Output(path, True, inputs).writing() as draft:
             self._write(draft, self.labels)
 
-    def _write(self, path: Path, now: Squares) -> None:
-        fields = self._fields(now)
+    def _write(self, path: Path, now: Squares) -> dict[Corner, _Shared]:
+        fields, written = self._fields(now), {}
         with writing(path, self.layout, fields) as (database, new):
             if changed := {k: v for k, v in fields.items() if v != self._saved_fields[k]}:
                 stored = json.loads(database.execute("SELECT json FROM manifest").fetchone()[0])
                 database.execute("UPDATE manifest SET json = ?", (json.dumps(stored | changed),))
-            saved, blank = {} if new else self._saved.squares, np.zeros((SIDE, SIDE), now.dtype)
+            saved, shared = ({}, {}) if new else (self._saved.squares, self._shared)
+            blank = np.zeros((SIDE, SIDE), now.dtype)
             for at in now.changed_since(saved):
-                _merge(database, at, saved.get(at, blank), now.squares.get(at, blank))
+                old = saved.get(at, blank)
+                square = shared.get(at, _Shared(old, old, old))
+                written[at] = _merge(database, at, square, old, now.squares.get(at, blank))
+        return written
 
     def _fields(self, labels: Any) -> Manifest:
         return {
@@ -137,6 +163,7 @@ class OutlineFile(SquareFile):
                 rows = database.execute("SELECT z, y, x, paint FROM squares WHERE z = ?", (z,))
                 self.labels.squares |= _squares(rows, self.labels)
             self._saved = self.labels.snapshot()
+            self._shared = {at: square for at, square in self._shared.items() if at[0] != z}
 
 
 class CorrectionFile(SquareFile):
@@ -166,15 +193,17 @@ class CorrectionFile(SquareFile):
         (self.name,) = checked_names([manifest["class"]])
 
 
-def _merge(database: sqlite3.Connection, corner: Corner, old: np.ndarray, new: np.ndarray) -> None:
-    """Write only the voxels that changed, so that a second window's work survives."""
+def _merge(
+    database: sqlite3.Connection, corner: Corner, square: _Shared, old: np.ndarray, new: np.ndarray
+) -> _Shared:
     where = "WHERE z = ? AND y = ? AND x = ?"
     row = database.execute(f"SELECT paint FROM squares {where}", corner).fetchone()
-    square = np.where(old != new, new, _square(row[0], new.dtype) if row else 0)
+    square = square.merged(_square(row[0], new.dtype) if row else np.zeros_like(new), old, new)
     database.execute(f"DELETE FROM squares {where}", corner)
-    if square.any():
-        paint = zlib.compress(square.astype(new.dtype.newbyteorder("<")).tobytes())
+    if square.written.any():
+        paint = zlib.compress(square.written.astype(new.dtype.newbyteorder("<")).tobytes())
         database.execute("INSERT INTO squares VALUES (?, ?, ?, ?)", (*corner, paint))
+    return square
 
 
 def _square(paint: bytes, dtype: np.dtype) -> np.ndarray:
