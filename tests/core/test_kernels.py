@@ -12,10 +12,13 @@ KERNEL = (
     "from napari_emseg.core.kernels import kernel\n{}\n@kernel()\ndef value():\n    return {}\n"
 )
 SCRIPT = """
-import os, numba
+import os, pickle, numba
 before = dict(os.environ), numba.config.CACHE_DIR
 from napari_emseg.core.caller import value
-print(value(), sum(value.stats.cache_hits.values()))
+was_compiled = value.is_compiled()
+print(value(), hits := sum(value.stats.cache_hits.values()))
+assert (was_compiled, value.is_compiled()) == (hits, True)
+assert pickle.loads(pickle.dumps(value)) is value
 assert before == (dict(os.environ), numba.config.CACHE_DIR)
 """
 

@@ -130,6 +130,11 @@ def merge_greedily(
     return GreedyRun(graph, Rule(forest, policy, threshold), oracle=oracle).finish(progress)
 
 
+def is_compiled() -> bool:
+    """Whether merging can begin at once. Its loop is the last of its kernels to be compiled."""
+    return _advance.is_compiled()
+
+
 def merge_chunk(
     graph: RegionGraph,
     forest: Forest | None,
@@ -353,7 +358,7 @@ def _started(
     )
 
 
-@kernel()
+@kernel(allocates=False)
 def _link_edges(regions: _Regions) -> None:
     for half in range(len(regions.next_half)):
         node = regions.ends[half // 2, half % 2]
@@ -362,7 +367,7 @@ def _link_edges(regions: _Regions) -> None:
             enter(regions.pairs, half // 2)
 
 
-@kernel()
+@kernel(allocates=False)
 def _advance(
     regions: _Regions,
     scorer: _Scorer,
@@ -414,11 +419,11 @@ def _advance(
             continue
         standard = policy == Policy.STANDARD.value
         # A mean changes only where two contacts became one.
-        if standard and (len(scorer.forest.roots) == 0 or sizes[kept] < hub[kept]):
-            _rescore_first(regions, scorer, heap, kept, handed_over)
-            continue
-        edges = _edges_of(regions, kept)
-        for other in edges:
+        few = standard and (len(scorer.forest.roots) == 0 or sizes[kept] < hub[kept])
+        count = handed_over if few else _unlink_gone(regions, kept)
+        half = regions.first_half[kept]
+        for _ in range(count):
+            other, half = half // 2, regions.next_half[half]
             score = _score(regions, scorer, other)
             if standard or score > heap.key[other]:
                 _queue(regions, heap, run, other, score)
@@ -427,8 +432,8 @@ def _advance(
                     before[other] = heap.key[other]
                 discard(heap, other)
                 heap.key[other] = score
-        if standard and not len(oracle.neurons):
-            hub[kept] = (len(edges) > _MANY_EDGES) * _GROWTH * sizes[kept]
+        if standard and not few and not len(oracle.neurons):
+            hub[kept] = (count > _MANY_EDGES) * _GROWTH * sizes[kept]
 
 
 @kernel()
@@ -466,7 +471,7 @@ def _queue(regions: _Regions, heap: Heap, run: _Run, edge: int, score: float) ->
         run.queued_for[edge, side] = run.version[regions.ends[edge, side]]
 
 
-@kernel()
+@kernel(allocates=False)
 def _queue_all(
     regions: _Regions, scorer: _Scorer, heap: Heap, run: _Run, edges: np.ndarray
 ) -> None:
@@ -534,27 +539,26 @@ def _join(regions: _Regions, scorer: _Scorer, heap: Heap, kept: int, absorbed: i
 
 
 @kernel()
-def _rescore_first(regions: _Regions, scorer: _Scorer, heap: Heap, kept: int, count: int) -> None:
-    half = regions.first_half[kept]
-    for _ in range(count):
-        put(heap, half // 2, _score(regions, scorer, half // 2))
-        half = regions.next_half[half]
-
-
-@kernel()
-def _edges_of(regions: _Regions, node: int) -> list[int]:
-    """A region's edges. Those that are gone are unlinked on the way."""
-    first_half, next_half, edges = regions.first_half, regions.next_half, []
+def _unlink_gone(regions: _Regions, node: int) -> int:
+    """Leave in a region's list only the edges that are not gone, and count those."""
+    first_half, next_half, count = regions.first_half, regions.next_half, 0
     half, first_half[node] = first_half[node], -1
     while half >= 0:
         following = next_half[half]
         if not regions.gone[half // 2]:
             next_half[half], first_half[node] = first_half[node], half
-            edges.append(half // 2)
+            count += 1
         half = following
-    return edges
+    return count
 
 
 @kernel()
 def _edges_of_all(regions: _Regions, nodes: np.ndarray) -> np.ndarray:
-    return np.array([edge for node in nodes for edge in _edges_of(regions, node)], np.int64)
+    edges = []
+    for node in nodes:
+        _unlink_gone(regions, node)
+        half = regions.first_half[node]
+        while half >= 0:
+            edges.append(half // 2)
+            half = regions.next_half[half]
+    return np.array(edges, np.int64)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_emseg.core.kernels import kernel
+from napari_emseg.core.simd import small_zeros
 
 _LANES = 8
 
@@ -91,7 +92,7 @@ def checked_forest(arrays: Mapping[str, np.ndarray], feature_count: int) -> Fore
 def forest_vote(forest: Forest, features: np.ndarray) -> float:
     """The mean leaf value for one float32 row of features."""
     roots, feature, threshold, left, value = forest
-    total, nodes = 0.0, np.empty(_LANES, np.uint32)
+    total, nodes = 0.0, small_zeros(_LANES, np.uint32)
     # Several trees descend together without branching, so their loads overlap.
     for first in range(0, len(roots), _LANES):
         lanes = min(_LANES, len(roots) - first)
@@ -109,10 +110,13 @@ def forest_vote(forest: Forest, features: np.ndarray) -> float:
     return total / len(roots)
 
 
-@kernel()
 def forest_votes(forest: Forest, rows: np.ndarray) -> np.ndarray:
     """`forest_vote` for each row."""
-    votes = np.empty(len(rows))
+    _vote(forest, rows, votes := np.empty(len(rows)))
+    return votes
+
+
+@kernel(allocates=False)
+def _vote(forest: Forest, rows: np.ndarray, votes: np.ndarray) -> None:
     for i in range(len(rows)):
         votes[i] = forest_vote(forest, rows[i])
-    return votes

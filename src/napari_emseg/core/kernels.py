@@ -16,27 +16,50 @@ import tempfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numba
 import platformdirs
 from numba.core import caching
+from numba.core.registry import CPUDispatcher
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rb"^from napari_emseg\.?([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
-def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit`, cached and without the GIL, so that a thread pool can run it on every core."""
+def kernel(*, allocates: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit`, cached and without the GIL, so that a thread pool can run it on every core.
 
-    def compiled(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(nogil=True, **options)(function)
-        dispatcher._cache = _Cache(function)
-        return dispatcher
+    Args:
+        allocates: If neither it nor any kernel that it calls makes an array or a list, say so.
+            numba then counts no references to arrays, which is slow to compile and to run.
+    """
+    options |= {"nopython": True, "no_cfunc_wrapper": True} | ({} if allocates else {"_nrt": False})
+    return partial(_Kernel, options=options)
 
-    return compiled
+
+class _Kernel(CPUDispatcher):
+    """Other kernels call a twin, which is quicker to compile as Python has no way into it."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._twin = CPUDispatcher(function, targetoptions=options | {"no_cpython_wrapper": True})
+        super().__init__(function, targetoptions=options | {"nogil": True})
+        self._cache = _Cache(function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._twin._numba_type_
+
+    def __reduce__(self) -> str:
+        return self.__qualname__
+
+    def is_compiled(self) -> bool:
+        """Whether it is at hand, or in the cache for this processor, for any types."""
+        here = self.targetctx.codegen().magic_tuple()
+        kept = self._cache._cache_file._load_index
+        return bool(self.overloads) or any(target == here for _, target, _ in kept())
 
 
 class _Locator(caching.InTreeCacheLocator):

@@ -126,6 +126,23 @@ def add_rows(
     return types.void(target, *numbers, source, *numbers, types.intp, row), generate
 
 
+@intrinsic(prefer_literal=True)
+def small_zeros(_: Any, count: Any, dtype: Any) -> Any:
+    """`np.zeros` for a constant `count`, on the stack. A kernel must not return it."""
+    kind, length = types.Array(dtype.dtype, 1, "C"), count.literal_value
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        item = context.get_data_type(kind.dtype)
+        size, data = context.get_abi_sizeof(item), cgutils.alloca_once(builder, item, length)
+        cgutils.memset(builder, data, cgutils.intp_t(size * length), 0)
+        array, step = context.make_array(kind)(context, builder), cgutils.intp_t(size)
+        sides = {"shape": [cgutils.intp_t(length)], "strides": [step]}
+        context.populate_array(array, data=data, **sides, itemsize=step, meminfo=None)
+        return array._getvalue()
+
+    return kind(count, dtype), generate
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Ask for `array.flat[at]` to be brought into the cache. Any index is harmless."""

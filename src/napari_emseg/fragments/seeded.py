@@ -121,11 +121,12 @@ def flood(heights: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         flat[voxels] = dry_words(heights[tuple(places)])
     del wet
     queue = np.empty(seeds.size, np.int32 if words.size < 2**31 else np.int64)
-    _flood(flat, sources, ids, steps, queue, np.empty_like(queue))
+    starts, ends = np.zeros((2, _LEVELS + 1), np.int64)
+    _flood(flat, sources, ids, steps, queue, np.empty_like(queue), starts, ends)
     return inner.copy()
 
 
-@kernel()
+@kernel(allocates=False)
 def _flood(
     words: np.ndarray,
     seeds: np.ndarray,
@@ -133,15 +134,16 @@ def _flood(
     steps: np.ndarray,
     queue: np.ndarray,
     lake: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
 ) -> None:
     """Each level has its own stack in `queue`. Voxels at or below the water go to the `lake`."""
-    starts = np.zeros(_LEVELS + 1, np.int64)
     for word in words:
         if word >= _DRY:
             starts[word - _DRY + 1] += 1
     for level in range(_LEVELS):
         starts[level + 1] += starts[level]
-    ends = starts.copy()
+        ends[level] = starts[level]
     for i in range(len(seeds)):
         level = words[seeds[i]] - _DRY
         words[seeds[i]], queue[ends[level]] = ids[i], seeds[i]

@@ -83,7 +83,7 @@ def _strides(array: np.ndarray) -> Triple:
     return height * width * channels, width * channels, channels
 
 
-@kernel()
+@kernel(allocates=False)
 def _apply(
     x: np.ndarray,
     weights: np.ndarray,
@@ -116,7 +116,7 @@ def _apply(
                         finish(result, at + c, sums, i * COLUMNS + c, extra, floor)
 
 
-@kernel()
+@kernel(allocates=False)
 def _add_gathered(
     total: np.ndarray,
     front: int,

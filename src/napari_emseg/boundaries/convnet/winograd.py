@@ -13,6 +13,7 @@ from napari_emseg.boundaries.convnet.vectors import (
     LANES,
     ROWS,
     add_lanes,
+    aligned_zeros,
     both_sides,
     clear_lanes,
     copy_lanes,
@@ -95,8 +96,15 @@ def convolve(
     extra = _NOTHING if shortcut is None else shortcut.reshape(-1)
     sides = np.array([[side.start, side.stop] for side in (z, rows, columns)], np.intp)
 
+    lanes, outputs = -(-weights.shape[3] // LANES) * LANES, len(bias)
+    # The odd strides keep the 36 places out of each other's cache sets.
+    stride, step = _TILES_AT_ONCE * lanes + 16, _TILES_AT_ONCE * outputs + 16
+
     def some(share: np.ndarray) -> None:
-        _convolve(x, weights, bias, result, extra, np.float32(floor), share, sides, int(lead))
+        room = aligned_zeros([PLACES * (3 * stride + step) + TILE**2 * outputs])
+        scratch = room, stride, step, np.empty((1, SPAN, SPAN, lanes), np.float32)
+        arrays = x, weights, bias, result, extra
+        _convolve(*arrays, np.float32(floor), share, sides, int(lead), *scratch)
 
     if core_count() == 1:
         some(cuts)
@@ -144,7 +152,7 @@ def transform_tiles(
             _spread_input(target, into + c, SPAN * stride, stride, source, start + c, down, right)
 
 
-@kernel()
+@kernel(allocates=False)
 def _convolve(
     x: np.ndarray,
     weights: np.ndarray,
@@ -155,32 +163,31 @@ def _convolve(
     cuts: np.ndarray,
     sides: np.ndarray,
     lead: int,
+    room: np.ndarray,
+    stride: int,
+    step: int,
+    rim: np.ndarray,
 ) -> None:
     """Each run of tiles goes down through z, with its last three sections kept transformed."""
     depth, height, width, _ = x.shape
     outputs, taps, inputs = len(bias), weights.shape[2], weights.shape[3]
-    lanes, reach = -(-inputs // LANES) * LANES, taps // 2
+    lanes, reach = rim.shape[3], taps // 2
     low, high, bottom, end = sides[0, 0] + lead, sides[0, 1] + lead, sides[1, 1], sides[2, 1]
     across = -(-(end - sides[2, 0]) // TILE)
     tiling = sides[1, 0], sides[2, 0], across
-    # The odd strides keep the 36 places out of each other's cache sets.
-    stride, step = _TILES_AT_ONCE * lanes + 16, _TILES_AT_ONCE * outputs + 16
-    room = np.zeros(PLACES * (3 * stride + step) + TILE**2 * outputs + 16, np.float32)
-    ring = -np.intp(room.ctypes.data) % 64 // 4  # as in `aligned_zeros`
-    sums = ring + 3 * PLACES * stride
-    patch, rim = sums + PLACES * step, np.empty((1, SPAN, SPAN, lanes), np.float32)
+    sums, patch = 3 * PLACES * stride, PLACES * (3 * stride + step)
     for part in range(len(cuts) - 1):
         first, last = cuts[part], cuts[part + 1]
         for z in range(low - 2 * reach, high):
             if 0 <= z + reach < depth:
-                at = ring + (z + reach) % 3 * PLACES * stride
+                at = (z + reach) % 3 * PLACES * stride
                 transform_tiles(x, z + reach, tiling, first, last, room, at, stride, rim)
             if z < low:
                 continue
             for place in range(PLACES):
                 for panel in range(outputs // COLUMNS):
                     for tap in range(max(reach - z, 0), min(taps, depth - z + reach)):
-                        left = ring + ((z + tap - reach) % 3 * PLACES + place) * stride
+                        left = ((z + tap - reach) % 3 * PLACES + place) * stride
                         right = ((place * outputs // COLUMNS + panel) * taps + tap) * inputs
                         for row in range(0, last - first, ROWS):
                             _multiply(
