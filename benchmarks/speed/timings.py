@@ -179,8 +179,9 @@ def first(work):
     )
     print(f"  the command: {cold:.1f} s, later {warm:.1f} s, {cold / warm:.1f} times as long")
     work.cube()
-    empty = str(work.scratch("kernels"))
-    print("  the window:", beside("window", work, "first", NUMBA_CACHE_DIR=empty))
+    for title, name in (("at once", "first"), ("10 s after it opens", "first_after_a_while")):
+        empty = str(work.scratch("kernels"))
+        print(f"  the dock, {title}:", beside("window", work, name, NUMBA_CACHE_DIR=empty))
 
 
 def jump(work):

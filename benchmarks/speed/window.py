@@ -88,14 +88,20 @@ def feature(work, name, times):
     print(seconds, pause)
 
 
-def first(work):
+def first(work, pause_ms=0):
     """With NUMBA_CACHE_DIR set to an empty folder, the press is that of a new install."""
     viewer, dock = window_with([work.cube()], "Segment")
+    QTest.qWait(pause_ms)
     start, shown = clock(), {}
     viewer.layers.events.inserted.connect(lambda event: shown.setdefault(event.value.name, clock()))
     seconds, pause = press(dock, dock.run_button)
     layers = ", ".join(f"{name} after {at - start:.1f} s" for name, at in shown.items())
     print(f"{layers}; all done after {seconds:.1f} s; longest pause {pause:.2f} s")
+
+
+def first_after_a_while(work):
+    """The dock compiles while the user looks around."""
+    first(work, 10_000)
 
 
 def slider(work):
@@ -128,6 +134,6 @@ if __name__ == "__main__":
     if times:
         feature(workloads, name, *times)
     else:
-        {"first": first, "slider": slider}[name](workloads)
+        {f.__name__: f for f in (first, first_after_a_while, slider)}[name](workloads)
     sys.stdout.flush()
     os._exit(0)  # with no wait for the docks' workers

@@ -3,8 +3,6 @@ import time
 
 import numpy as np
 import pytest
-from helpers import quiet
-from numba import njit
 
 from napari_emseg import Cancelled, Report
 from napari_emseg.cli import terminal
@@ -15,25 +13,19 @@ from napari_emseg.pipeline import first_run
 
 
 @pytest.fixture
-def listener(monkeypatch):
+def compiled(monkeypatch):
+    """A list that is filled once the kernels for merging count as compiled."""
     monkeypatch.setattr(threads, "_most_cores", 2)
-    for name, value in (("wanted", False), ("has_merged", False), ("process", None)):
-        monkeypatch.setattr(first_run._listener, name, value)
-    return first_run._listener
+    monkeypatch.setattr(first_run, "_process", None)
+    monkeypatch.setattr(first_run, "is_compiled", (compiled := []).__len__)
+    return compiled
 
 
-def compile_something():
-    njit(lambda: 1)()
-
-
-def test_compiling_within_a_first_job_starts_one_process_which_is_awaited(listener):
-    compile_something()
-    assert listener.process is None
-    first_run.expect_merging()
-    compile_something()
-    process = listener.process
-    compile_something()
-    assert listener.process is process
+def test_a_first_run_starts_one_process_which_is_awaited(compiled):
+    first_run.compile_ahead()
+    process = first_run._process
+    first_run.compile_ahead()
+    assert first_run._process is process
 
     def cancel(report):
         assert compiling.is_compiling()
@@ -41,9 +33,16 @@ def test_compiling_within_a_first_job_starts_one_process_which_is_awaited(listen
 
     with pytest.raises(Cancelled):
         first_run.await_merging(cancel)
-    first_run.await_merging(quiet)
-    assert process.wait() == 0
+    first_run.await_merging(compiled.append)
+    assert len(compiled) == 1
     assert not compiling.is_compiling()
+    assert process.wait() == 0
+
+
+def test_a_later_run_starts_none(compiled):
+    compiled.append(True)
+    first_run.compile_ahead()
+    assert first_run._process is None
 
 
 def test_any_features_can_be_compiled_on_the_stand_in_volume():
@@ -52,12 +51,11 @@ def test_any_features_can_be_compiled_on_the_stand_in_volume():
     assert first_run._compile_features(Describer(("statistics",), {})).shape == (1, 0)
 
 
-def test_a_process_that_cannot_start_is_not_missed(listener, monkeypatch, tmp_path):
+def test_a_process_that_cannot_start_is_not_missed(compiled, monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
-    first_run.expect_merging()
-    compile_something()
+    first_run.compile_ahead()
     first_run.await_merging(pytest.fail)
-    assert listener.process is None
+    assert first_run._process is None
 
 
 def test_a_log_says_that_it_is_compiling(capsys, monkeypatch):

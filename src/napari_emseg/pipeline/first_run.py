@@ -1,89 +1,78 @@
-"""A first run compiles the kernels for merging in a second process, while it does the rest.
+"""A first run has a second process compile the later steps' kernels, while it does the first steps.
 
-numba compiles on one thread, and those kernels are half of its work. The second process only
+numba compiles on one thread, and that takes longer than a small job. The second process only
 fills numba's cache, so if it fails, the run compiles them itself.
 """
 
 import atexit
+import gc
 import os
 import subprocess
 import sys
+import time
 from contextlib import suppress
 
 import numpy as np
 from numba.core import event
 
-from napari_emseg.agglomerate.greedy import Policy, merge_greedily
-from napari_emseg.agglomerate.second_classifier import SecondClassifier
+from napari_emseg.agglomerate.greedy import Policy, is_compiled, merge_greedily
 from napari_emseg.core import compiling
 from napari_emseg.core.progress import Progress, Report, silent
-from napari_emseg.core.threads import core_count
+from napari_emseg.core.threads import core_count, limit_cores
+from napari_emseg.core.volume import Volume
 from napari_emseg.graph.local.describer import Describer, Edges
 from napari_emseg.graph.local.groups import GROUPS
 from napari_emseg.graph.local.points import FragmentVolumes
 from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.graph.statistics import ROW
+from napari_emseg.measure.colouring import colour_apart
+from napari_emseg.model.model import contents_of
 
-_MOST_SECONDS, _POLL_SECONDS = 60, 0.1
+_MOST_SECONDS, _POLL_SECONDS = 60, 0.05
+_SIZE = 10, 10, 10
+_process: "subprocess.Popen[bytes] | None" = None
 
 
 class _Listener(event.Listener):
     """numba tells it of each kernel that was not in the cache."""
 
-    def __init__(self) -> None:
-        self.wanted = self.has_merged = False
-        self.process: subprocess.Popen[bytes] | None = None
-
     def on_start(self, _: event.Event) -> None:
         compiling.begin()
-        if self.wanted and self.process is None:
-            self.process = _started()
 
     def on_end(self, _: event.Event) -> None:
         compiling.end()
 
 
-_listener = _Listener()
-event.register("numba:compile", _listener)
+event.register("numba:compile", _Listener())
 
 
-def expect_merging() -> None:
-    """From now on, a kernel that must be compiled is a sign that those for merging must be too."""
-    if core_count() > 1 and not _listener.has_merged and not getattr(sys, "frozen", False):
-        _listener.wanted = True
-
-
-def await_merging(progress: Progress, classifier: SecondClassifier | None = None) -> None:
-    """Wait for any second process, and compile the features of a `classifier` meanwhile."""
-    _listener.wanted, _listener.has_merged = False, True
-    if (process := _listener.process) is None or process.poll() is not None:
+def compile_ahead() -> None:
+    """Start the second process, if this is a first run and there is a core for it."""
+    global _process
+    if _process or core_count() == 1 or getattr(sys, "frozen", False) or is_compiled():
         return
-    with compiling.compiling():
-        if classifier is not None:
-            _compile_features(classifier.describer)
-        for _ in range(round(_MOST_SECONDS / _POLL_SECONDS)):
-            progress(Report(compiling.COMPILING, 0.0))
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(_POLL_SECONDS)
-                return
-
-
-def _started() -> "subprocess.Popen[bytes] | None":
     # With -P and this path, it imports what we did, and nothing from the current folder.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     nowhere = subprocess.DEVNULL
-    try:
-        process = subprocess.Popen(
+    with suppress(OSError):
+        _process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             env=environment,
             stdin=nowhere,
             stdout=nowhere,
             stderr=nowhere,
         )
-    except OSError:
-        return None
-    atexit.register(_stop, process)
-    return process
+        atexit.register(_stop, _process)
+
+
+def await_merging(progress: Progress) -> None:
+    """Wait until any second process has compiled the kernels for merging."""
+    with compiling.compiling():
+        for _ in range(round(_MOST_SECONDS / _POLL_SECONDS)):
+            if _process is None or _process.poll() is not None or is_compiled():
+                return
+            progress(Report(compiling.COMPILING, 0.0))
+            time.sleep(_POLL_SECONDS)
 
 
 def _stop(process: "subprocess.Popen[bytes]") -> None:
@@ -96,19 +85,29 @@ def _one_edge() -> RegionGraph:
 
 
 def _compile_features(describer: Describer) -> np.ndarray:
-    """Only those of voxels: the graph's share their kernels with merging."""
+    """Only those of voxels: the run needs the graph's too soon."""
     fragments = np.ones((8, 8, 8), np.uint32)
     fragments[4:] = 2
     grey = fragments.astype(np.uint8), fragments.astype(np.float32)
-    volumes = FragmentVolumes(fragments, *grey, (10, 10, 10))
+    volumes = FragmentVolumes(fragments, *grey, _SIZE)
     groups = tuple(name for name in describer.groups if not GROUPS[name].of_graph)
     edges = Edges(volumes, np.arange(3), _one_edge(), np.arange(1))
     return Describer(groups, describer.codebooks).describe(edges, silent)
 
 
-def _compile_merging() -> None:
+def _compile_all() -> None:
+    if classifier := contents_of(None).with_network(general=False).second_classifier:
+        _compile_features(classifier.describer)
     merge_greedily(_one_edge(), None, Policy.STANDARD, 0.5, silent)
+    from napari_emseg.pipeline.apply import segment
+
+    # The first steps too, for a dock that is open and has not begun a run yet.
+    noise = np.random.default_rng(0).integers(256, size=(16, 48, 48), dtype=np.uint8)
+    segment(Volume(noise, _SIZE), device="cpu", progress=silent)
+    colour_apart(_one_edge().edges, np.ones(3))
 
 
 if __name__ == "__main__":
-    _compile_merging()
+    gc.disable()  # numba makes many objects, and this process is brief
+    limit_cores(1)  # so it starts no third
+    _compile_all()

@@ -22,7 +22,7 @@ from napari_emseg.pipeline.blockwise.work import Manifest, require_disk, working
 from napari_emseg.pipeline.chain import run_chain
 from napari_emseg.pipeline.choice import choose, likely_choice
 from napari_emseg.pipeline.destination import Destination
-from napari_emseg.pipeline.first_run import expect_merging
+from napari_emseg.pipeline.first_run import compile_ahead
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.prediction import bytes_per_voxel, shape_seen
 from napari_emseg.pipeline.run import Run
@@ -63,7 +63,7 @@ def with_network_chosen(job: Job, progress: Progress, folder: Path | None = None
     That reads a sample, so a job that has no room for its work `folder` is refused first.
     """
     if job.merging:
-        expect_merging()
+        compile_ahead()
     if job.model.general is None:
         return job
     seen = job.checked(silent)

@@ -14,6 +14,7 @@ from napari_emseg.core.progress import Progress
 from napari_emseg.core.threads import core_count
 from napari_emseg.measure.labels.options import LabelOptions
 from napari_emseg.pipeline.blockwise.scale import Scale
+from napari_emseg.pipeline.first_run import compile_ahead
 from napari_emseg.pipeline.job import Job
 from napari_emseg.pipeline.options import SEGMENT_OPTIONS, MapOptions
 from napari_emseg.pipeline.running import goes_by_blocks
@@ -50,6 +51,7 @@ class SegmentDock(ChainDock):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
+        compile_ahead()
         self.workers = QSpinBox(maximum=core_count(), specialValueText="No extra processes")
         WheelGuard(self.workers)
         self.workers.setToolTip("Processes that share the blocks of a large volume, at 2 GB each.")
