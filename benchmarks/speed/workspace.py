@@ -50,6 +50,7 @@ class Timings:
         for _ in range(2):  # a redraw may ask for another
             QApplication.processEvents()
         self.times[name].append(clock() - start)
+        return start
 
     def meshed(self, name, meshes, start):
         """Also the longest that the window's thread was held up meanwhile."""
@@ -85,7 +86,11 @@ def one_place(panel, timings, rng, only_jump):
     while not session.neuron_at(voxel := tuple(rng.integers(40, shape - 40).tolist())):
         pass
     act("clear")
-    timed("a jump to a new place", session.go_to, voxel, CLOSE_UP)
+    start = timed("a jump to a new place", session.go_to, voxel, CLOSE_UP)
+    while session.navigator.filling.busy:
+        QTest.qWait(2)
+    QApplication.processEvents()
+    timings.times["and the rest of its section"].append(clock() - start)
     if only_jump:
         return
     start = clock()

@@ -116,3 +116,17 @@ def test_places_are_reached_and_kept(user, viewer, slabs, tmp_path, monkeypatch,
     run(user.dock, second.panel.buttons["reopen"])
     User(viewer, user.dock).press("undo")
     assert user.dock.panel.session.project.labels[A] == 3
+
+
+def test_a_jump_draws_what_is_in_sight_at_once_and_then_the_rest(viewer, start, wait):
+    rows, columns = np.indices((1000, 1000)) // 100
+    labels = np.stack([1 + rows * 10 + columns + 100 * z for z in range(3)]).astype(np.uint32)
+    viewer.add_labels(labels, scale=(40, 4, 4), units=("nm",) * 3)
+    session = start().dock.panel.session
+    session.go_to((2, 450, 650), 100)
+    drawn = session.layer._slice.image.raw
+    assert np.array_equal(drawn[400:500, 600:700], labels[2, 400:500, 600:700])
+    assert not drawn[:100].any()
+    assert np.array_equal(session.layer.data[2], labels[2])
+    wait(lambda: not session.navigator.filling.busy)
+    assert np.array_equal(session.layer._slice.image.raw, labels[2])

@@ -1,5 +1,6 @@
 """Where the views are. napari's own sliders and camera hold it, so any dock can move them all."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,11 +8,14 @@ from napari import Viewer
 from napari.layers import Layer
 from qtpy.QtCore import QObject, Signal
 
+from napari_emseg.core.blocks import Box, grown, shape_of, whole
 from napari_emseg.proofread import Viewpoint, Voxel
-from napari_emseg.widgets.common.layers.camera import turn_to
+from napari_emseg.widgets.common.dock.jobs import Runner
+from napari_emseg.widgets.common.layers.camera import box_in_view, turn_to
 
 _MOST_PLACES = 200
 _MARGIN = 0.9  # the share of a view in which the crosshair may move before the view follows
+_MUCH_OUT_OF_SIGHT = 500_000  # voxels of a section
 
 
 class Navigator(QObject):
@@ -26,6 +30,9 @@ class Navigator(QObject):
         self._centre, self._section = self._last / 2, -1
         self.behind: list[Viewpoint] = []
         self.ahead: list[Viewpoint] = []
+        self.filling = Runner(self)
+        """Reads the part of a section that a jump has left out of sight."""
+        self.filling.failed.connect(self._redraw)  # which meets the fault again, and tells of it
         dims, camera = viewer.dims.events, self._camera.events
         self._events = (
             *(dims.point, dims.order, dims.ndisplay, viewer.canvas.grid.events.enabled),
@@ -40,6 +47,7 @@ class Navigator(QObject):
 
     def close(self) -> None:
         """Stop following the viewer."""
+        self.filling.cancel()
         for event in (*self._events, *self._placement_events):
             event.disconnect(self)
 
@@ -133,12 +141,34 @@ class Navigator(QObject):
     def show(self, place: Viewpoint) -> None:
         """Go to a place, and leave the way back as it is."""
         viewer = self._viewer
-        viewer.dims.ndisplay, viewer.canvas.grid.enabled = 2, False
         if (self.axes or (None,))[0] != place.axis:
+            viewer.dims.ndisplay, viewer.canvas.grid.enabled = 2, False
             turn_to(viewer, place.axis)
-        self._set_point(np.array(place.voxel))
         self._camera.zoom = place.zoom / abs(self._step[2])
         self.pan_to(np.array(place.centre))
+        self._show_section(place.voxel, place.axis)
+        self._centre = np.array(place.centre, float)  # which a new section may have moved
+        self.moved.emit()
+
+    def _show_section(self, voxel: Voxel, axis: int) -> None:
+        """napari reads all of a section, so a large one is first given only where it shows."""
+        view, at = self._layer.data, int(np.clip(voxel[axis], 0, self._last[axis]))
+
+        def in_section(box: Box) -> Box:
+            return (*box[:axis], slice(at, at + 1), *box[axis + 1 :])
+
+        section = in_section(whole(view.shape))
+        seen = box_in_view(self._viewer, self._layer, view.shape)
+        seen = in_section(grown(seen, 1, view.shape)) if seen else section
+        in_part = math.prod(shape_of(section)) - math.prod(shape_of(seen)) > _MUCH_OUT_OF_SIGHT
+        with view.only(seen if in_part else None):
+            self._set_point(np.array(voxel))
+        if in_part:
+            labels = view.project.labels  # which keeps the chunks that it has read
+            self.filling.start(lambda _: labels[section], self._redraw)
+
+    def _redraw(self, _: object) -> None:
+        self._layer.refresh(extent=False)
 
     def _set_point(self, voxel: np.ndarray) -> None:
         dims = self._viewer.dims

@@ -1,6 +1,7 @@
 """A project as layers."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +11,12 @@ from napari.layers import Layer
 from qtpy.QtCore import QObject, Signal
 
 from napari_emseg.core.arrays import RAW, lazy_stack
+from napari_emseg.core.blocks import Box
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.intensity import middle_sample
 from napari_emseg.core.lazy import LazyArray
 from napari_emseg.core.messages import Message
+from napari_emseg.core.placement import Padded, part_of
 from napari_emseg.core.volume import Volume
 from napari_emseg.proofread import Change, Project
 from napari_emseg.widgets.common.drawing.scene import OBLIQUE
@@ -64,6 +67,7 @@ class ProjectView(View):
         self.turn = OBLIQUE  # and its view of them
         self.read_only, self.closed = not self.project.writable, False
         self.in_dock = False  # which then redraws the layer itself
+        self._part: Padded | None = None
 
     @cached_property
     def colours(self) -> ProjectColours:
@@ -76,7 +80,16 @@ class ProjectView(View):
         return not self.closed and (self.read_only or self.project.writable)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return self.showing(self.project.labels[key])
+        return self.showing((self.project.labels if self._part is None else self._part)[key])
+
+    @contextmanager
+    def only(self, box: Box | None) -> Iterator[None]:
+        """Meanwhile nothing is read outside any `box`, and all is 0 there."""
+        self._part = Padded(part_of(self.project.labels, box), box, self.shape) if box else None
+        try:
+            yield
+        finally:
+            self._part = None
 
     def showing(self, ids: np.ndarray) -> np.ndarray:
         """With 0 in place of those that are hidden."""
