@@ -17,7 +17,7 @@ Meshes = Iterable[tuple[int, tuple[np.ndarray, np.ndarray]]]
 
 _VERTEX = np.dtype([("xyz", "<f8", 3), ("object", "<u4")])
 _FACE = np.dtype([("corners", "u1"), ("vertices", "<u4", 3)])
-_MOST_BYTES = 2**32 - 1
+_MOST_BYTES, _MOVED_AT_ONCE = 2**32 - 1, 2**20
 _FLOAT, _UNSIGNED = 5126, 5125
 _VERTICES, _INDICES = 34962, 34963
 
@@ -89,12 +89,11 @@ def write(path: Path, objects: Iterable[Object], metres: float) -> None:
     lists: dict[str, list[Any]] = {
         name: [] for name in ("nodes", "meshes", "materials", "accessors", "bufferViews")
     }
-    # The description comes first, so the arrays wait on disk, not in memory.
-    with tempfile.TemporaryFile(dir=path.parent) as arrays:
+    with path.open("w+b") as file:
         for one in objects:
-            _add(one, metres, lists, arrays)
-            _require_within_limit(arrays.tell())
-        length = arrays.tell()
+            _add(one, metres, lists, file)
+            _require_within_limit(file.tell())
+        length = file.tell()
         scene: dict[str, Any] = {"asset": {"version": "2.0", "generator": "napari-emseg"}}
         if length:  # glTF allows no empty list
             scene |= lists | {"buffers": [{"byteLength": length}], "scene": 0}
@@ -103,18 +102,29 @@ def write(path: Path, objects: Iterable[Object], metres: float) -> None:
         text += b" " * (-len(text) % 4)
         total = 20 + len(text) + (length and 8 + length)
         _require_within_limit(total)
-        with path.open("wb") as file:
-            file.write(struct.pack("<4sIII4s", b"glTF", 2, total, len(text), b"JSON") + text)
-            if length:
-                file.write(struct.pack("<I4s", length, b"BIN"))
-                arrays.seek(0)
-                shutil.copyfileobj(arrays, file)
+        head = struct.pack("<4sIII4s", b"glTF", 2, total, len(text), b"JSON") + text
+        _put_in_front(file, head + struct.pack("<I4s", length, b"BIN") * bool(length))
+
+
+def _put_in_front(file: BinaryIO, head: bytes) -> None:
+    """What is written moves up within the file, as a second copy would take twice the room."""
+    length = file.tell()
+    for start in reversed(range(0, length, _MOVED_AT_ONCE)):
+        file.seek(start)
+        part = file.read(min(_MOVED_AT_ONCE, length - start))
+        file.seek(start + len(head))
+        file.write(part)
+    file.seek(0)
+    file.write(head)
 
 
 def _add(one: Object, metres: float, lists: dict[str, list[Any]], arrays: BinaryIO) -> None:
     number = len(lists["nodes"])
     points, corners = one.mesh[0][:, ::-1].astype("<f4"), one.mesh[1].astype("<u4").ravel()
-    bounds = {"min": points.min(0).tolist(), "max": points.max(0).tolist()}
+    bounds = {  # an axis at a time is several times as quick
+        "min": [float(axis.min()) for axis in points.T],
+        "max": [float(axis.max()) for axis in points.T],
+    }
     for array, target, layout in (
         (points, _VERTICES, {"componentType": _FLOAT, "type": "VEC3", **bounds}),
         (corners, _INDICES, {"componentType": _UNSIGNED, "type": "SCALAR"}),

@@ -158,11 +158,11 @@ class ChunkedVolume(LazyArray):
         wanted = self._patches.get(place, ())
         if (cached := self._runs.get(place)) is not None and cached[0] == wanted:
             return cached[1]
-        runs = LabelRuns.of(self._patched(place), corner_of(self.box_of(place)))
+        runs = LabelRuns.of(self._patched(place, keep=False), corner_of(self.box_of(place)))
         self._runs.put(place, wanted, runs, sum(column.nbytes for column in runs))
         return runs
 
-    def _patched(self, place: Place) -> np.ndarray:
+    def _patched(self, place: Place, keep: bool = True) -> np.ndarray:
         wanted, box = self._patches.get(place, ()), self.box_of(place)
         cached = self._cache.get(place)
         if cached is not None and cached[0] == wanted:
@@ -175,7 +175,8 @@ class ChunkedVolume(LazyArray):
         for patch in missing:
             in_chunk, in_patch = shared_part(box, patch.box)
             chunk[in_chunk][patch.mask()[in_patch]] = patch.fragment
-        self._cache.put(place, wanted, chunk, chunk.nbytes)
+        if keep:
+            self._cache.put(place, wanted, chunk, chunk.nbytes)
         return chunk
 
     def _stored(self, place: Place) -> np.ndarray:
