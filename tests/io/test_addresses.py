@@ -219,6 +219,19 @@ def test_one_that_stays_is_named_without_credentials(
     assert caught.value.__context__ is None
 
 
+@pytest.mark.parametrize("status", [204, 304, 412])
+@pytest.mark.parametrize("kind", STORES)
+def test_a_reply_with_no_chunk_is_named_and_never_reads_as_blank(server, tmp_path, kind, status):
+    STORES[kind](tmp_path / "a")
+    lazy = read_volume(f"{server.url}/a", lazy=True).data
+    server.fault = lambda request: status
+    for _ in range(2):  # the second time, tensorstore remembers the chunk as absent
+        with pytest.raises(InputError, match=f"could not be read: the server answered {status}"):
+            lazy[PART]
+    server.fault = lambda request: None
+    assert np.array_equal(read_volume(f"{server.url}/a").data, VOXELS)
+
+
 def test_a_slow_server_is_waited_for(server, tmp_path, monkeypatch):
     precomputed(tmp_path / "a")
     server.fault = lambda request: time.sleep(0.05)

@@ -7,6 +7,7 @@ cloud credentials, on disk and at a metadata address.
 import base64
 import dataclasses
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -70,6 +71,7 @@ class Connection:
         self.files: dict[PurePosixPath, bytes | None] = {}
         self.refusal: InputError | None = None
         self._context: Any = None
+        self._empty_replies: Counter[str] | None = None
 
     def kvstore(self, folder: PurePosixPath) -> dict[str, Any]:
         """tensorstore's spec of a folder."""
@@ -84,6 +86,8 @@ class Connection:
     @property
     def context(self) -> Any:
         """tensorstore's. After a stall it is a new one, which does not wait on the old requests."""
+        if self._empty_replies is None:
+            self._empty_replies = _empty_replies()
         if self._context is None:
             delays = {"initial_delay": f"{FIRST_DELAY_S}s", "max_delay": f"{10 * FIRST_DELAY_S}s"}
             self._context = library().Context(
@@ -114,6 +118,11 @@ class Connection:
         # Raised out here, it carries no trace of tensorstore's error, which has the credentials.
         raise Unreachable(where, reason)
 
+    def require_plain_absence(self, where: "Address") -> None:
+        """Raise `Unreachable` if what tensorstore calls absent may have been a server's fault."""
+        if statuses := _empty_replies() - (self._empty_replies or Counter()):
+            raise Unreachable(where, f"the server answered {min(statuses)}, and sent no chunk")
+
     def _reason(self, error: ValueError) -> str:
         # What follows these is the whole spec, and the server's page, which may repeat the request.
         text = re.split(r" \[(?:http_response|tensorstore_spec|source loc|curl_)", str(error))[0]
@@ -128,7 +137,14 @@ class Connection:
         return one_line(ValueError(re.sub(r"^[A-Z_]+: |Error [^:]*\w+://\S*:? ", "", text))) + tries
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_context": None}
+        return vars(self) | {"_context": None, "_empty_replies": None}
+
+
+def _empty_replies() -> Counter[str]:
+    """This process's, by status. tensorstore takes them for 404, and only its counters tell."""
+    metrics = library().experimental_collect_matching_metrics("/tensorstore/http/response_codes")
+    counts = {row["code"]: row["value"] for metric in metrics for row in metric["values"]}
+    return Counter({status: counts.get(status, 0) for status in ("204", "304", "412")})
 
 
 class Unreachable(InputError):

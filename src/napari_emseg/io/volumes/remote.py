@@ -82,6 +82,8 @@ class RemoteArray(Source):
             part = self._folder.connection.answer(ask, self._folder, asked)
             if part is not None and not part.any() and not self.is_stored(place):
                 part = None
+            if part is None:
+                self._folder.connection.require_plain_absence(self._folder)
             if part is None and self._complete:
                 raise InputError(f"a chunk of {self.name} is lost", "upload the volume again")
             return within, part
