@@ -1,3 +1,6 @@
+import shutil
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import NM10, quiet, real_data, same_partition
@@ -167,3 +170,13 @@ def test_the_tissue_of_a_small_crop_is_not_taken_for_damage(name, box):
     run, notes = prepared(crop, volume.voxel_size)
     assert not notes
     assert np.array_equal(run.image, standardise(crop))
+
+
+def test_room_for_the_corrected_copies_is_checked_before_they_are_made(raw, monkeypatch):
+    stack, stages = raw[:DEPTH], set()
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=8 * stack.size))
+    how = {"voxel_size": NM10, "preset": "fast", "block": (DEPTH, 64, 64)}
+    with pytest.raises(emseg.InputError, match="working by blocks needs about"):
+        emseg.predict(striped(stack, 0), progress=lambda report: stages.add(report.stage), **how)
+    assert "Removing stripes" not in stages
+    assert emseg.predict(stack, progress=quiet, **how).any()

@@ -107,6 +107,9 @@ class BlockExecutor(ABC):
     def table(self, name: str, rows: np.ndarray) -> Table:
         """`rows`, such that they need not travel with each task."""
 
+    def require_disk(self, more_bytes: float) -> None:  # noqa: B027
+        """Raise `InputError` unless volumes that the job did not count on at first fit as well."""
+
     def held(self, volume: Array) -> Array:
         """A lazy volume that later steps will read often."""
         return volume

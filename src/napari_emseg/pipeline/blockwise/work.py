@@ -82,13 +82,22 @@ class StoredResult(NamedTuple):
 
 @dataclass
 class WorkFolder(BlockExecutor):
-    """Tasks exchange voxels through zarr arrays in `folder`, in `chunks` that no blocks share."""
+    """Tasks exchange voxels through zarr arrays in `folder`, in `chunks` that no blocks share.
+
+    Attributes:
+        disk_bytes: What the job counted on at first. None if it resumes, and has written some.
+    """
 
     folder: Path
     map_tasks: TaskMap
     progress: Progress
     chunks: tuple[int, ...] = ()
     task_voxels: int = BLOCK_VOXELS
+    disk_bytes: float | None = None
+
+    def require_disk(self, more_bytes: float) -> None:
+        if self.disk_bytes is not None:
+            require_disk(self.folder, self.disk_bytes + more_bytes)
 
     def run(
         self, task: Callable[[Item], Arrays], items: Sequence[Item], stage: str
@@ -183,7 +192,8 @@ def working(
         else:
             _start_afresh(folder, manifest, disk_bytes)
         map_tasks = stack.enter_context(task_map_for(scale, folder, progress))
-        yield WorkFolder(folder, map_tasks, progress, chunks)
+        counted = None if finished else disk_bytes
+        yield WorkFolder(folder, map_tasks, progress, chunks, disk_bytes=counted)
 
 
 def _changed(what: str | Setting, folder: Path) -> InputError:

@@ -3,6 +3,7 @@
 Stripes are removed in tiles that depend on the volume's shape alone, so blocks change nothing.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,8 @@ from napari_emseg.pipeline.executor import Arrays, BlockExecutor
 from napari_emseg.restoration.shading import Flattened, Shading
 from napari_emseg.restoration.stripes import ANY_ANGLE, stripe_angles, without_stripes
 
+FLOAT_COPY_BYTES = 3.7
+"""For each voxel of a corrected image in a work folder. Its digits hardly compress."""
 _STAGE = "Removing stripes"
 _TILE, _HALO, _CHUNKS = (8, 1024, 1024), (0, 128, 128), (8, 256, 256)
 _SAMPLE_SIDE = 256
@@ -29,8 +32,14 @@ def evenly_lit(
     sample: np.ndarray,
     tissue: Tissue | None,
     progress: Progress,
+    *,
+    to_stage: bool = False,
 ) -> Array | None:
-    """The corrected image, or None if it is sound. `sample` is the `thinned` raw volume."""
+    """The corrected image, or None if it is sound. `sample` is the `thinned` raw volume.
+
+    Args:
+        to_stage: The caller will make a copy, which needs room too.
+    """
     within = tissue.sample if tissue else np.broadcast_to(True, sample.shape)
     shading = Shading.found_in(sample, within, image.scaled, image.shape[1:])
     even = image if shading is None else Flattened(image, shading)
@@ -38,6 +47,7 @@ def evenly_lit(
     found = ["uneven light"] * (shading is not None) + list(map(_named, dict.fromkeys(angles)))
     if not found:
         return None
+    executor.require_disk((to_stage + bool(angles)) * FLOAT_COPY_BYTES * math.prod(image.shape))
     notify(
         progress,
         f"found and corrected {listed(found)}",

@@ -38,7 +38,7 @@ from napari_emseg.pipeline.steps.damage import (
     tissue_under_map,
 )
 from napari_emseg.pipeline.steps.given import given_affinities, given_fragments, given_mitochondria
-from napari_emseg.pipeline.steps.lighting import evenly_lit
+from napari_emseg.pipeline.steps.lighting import FLOAT_COPY_BYTES, evenly_lit
 from napari_emseg.pipeline.steps.restoring import restored, section_chunks
 
 BYTES_PER_VOXEL = 60
@@ -73,10 +73,12 @@ def prepared(job: Job, executor: BlockExecutor) -> Run:
     if isinstance(job.boundaries, Padded):
         tissue = tissue_under_map(executor, tissue, raw.shape, job.boundaries.box)
     image = Standardised(raw, _tissue_sample(sample, tissue))
-    if search and (even := evenly_lit(executor, image, sample, tissue, progress)) is not None:
+    even = evenly_lit(executor, image, sample, tissue, progress, to_stage=True) if search else None
+    if even is not None:
         raw, sample = _staged(executor, even, "the evenly lit volume", chunks)
         image = Standardised(raw, _tissue_sample(sample, tissue))
     if restoring:
+        executor.require_disk(2 * FLOAT_COPY_BYTES * math.prod(raw.shape))
         mask, held = tissue.mask if tissue else None, executor.held(image)
         even = restored(executor, held, image.dtype, options.restoration, mask=mask)[0]
         del held
