@@ -132,3 +132,16 @@ def test_the_cache_keeps_to_its_limit_and_changes_no_value():
     store.bank = type("Spent", (), {"count": bank.count, "block": bank.block})()
     assert store.at(voxels[::2], quiet).shape == (bank.count, 10_000)
     assert next(store.map_tiles(len, [Tile(0, (0, 0, 0))], quiet))[1] == bank.count
+
+
+@pytest.mark.parametrize("axis", [1, 2])
+def test_a_side_view_brings_the_planes_beside_it_if_there_is_room(axis):
+    image = np.random.default_rng(0).normal(size=(6, 21, 21)).astype(np.float32)
+    bank = FilterBank((40, 10, 10), flat=True)
+    tiles = [Tile(axis, tuple(at * (a == axis) for a in range(3))) for at in range(16, 21)]
+    for limit, planes in ((10**9, 5), (10**7, 1)):
+        store = FeatureStore(bank, image, limit)
+        store.fetch(tiles[2:3], quiet)
+        assert store.cached_bytes == planes * bank.count * 6 * 21 * 2
+        for tile, features in store.map_tiles(np.copy, tiles, quiet):
+            assert np.abs(features - bank(image, tile.box(image.shape))).max() <= 1

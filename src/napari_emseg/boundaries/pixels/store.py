@@ -17,6 +17,7 @@ STAGE = "Computing features"
 SIDE = 256
 _LATTICE = 8
 _TISSUE_TILES = 24
+_BAND = 8
 
 
 class Tile(NamedTuple):
@@ -67,19 +68,19 @@ class FeatureStore:
     ) -> Iterator[tuple[Tile, Any]]:
         """Each tile, and `function` of its features. Cached tiles go first, before eviction."""
 
-        def work(tile: Tile) -> tuple[np.ndarray, Any]:
-            features = self._tiles.get(tile)
-            if features is None:
-                features = self.bank(self.image, tile.box(self.image.shape))
-            return features, function(features)
+        def work(tile: Tile) -> tuple[dict[Tile, np.ndarray], Any]:
+            known = self._tiles.get(tile)
+            band = self._band(tile, roomy) if known is None else {tile: known}
+            return band, function(band[tile])
 
+        roomy = 2 * _BAND * self._bytes_of(tiles) <= self.limit
         tiles = sorted(tiles, key=lambda tile: tile not in self._tiles)
         for first in range(0, len(tiles), core_count()):
             progress(Report(STAGE, first / len(tiles)))
             batch = tiles[first : first + core_count()]
-            features, results = zip(*in_threads(work, batch), strict=True)
-            for tile, found in zip(batch, features, strict=True):
-                self._tiles[tile] = found
+            bands, results = zip(*in_threads(work, batch), strict=True)
+            for tile, band in zip(batch, bands, strict=True):
+                self._tiles |= band
                 self._tiles.move_to_end(tile)
             while self.cached_bytes > self.limit:
                 self._tiles.popitem(last=False)
@@ -87,7 +88,7 @@ class FeatureStore:
 
     def fetch(self, tiles: Sequence[Tile], progress: Progress) -> None:
         """Cache `tiles`, if they all fit."""
-        if len(tiles) * self.bank.count * SIDE**2 * 2 <= self.limit:
+        if self._bytes_of(tiles) <= self.limit:
             list(self.map_tiles(len, tiles, progress))
 
     def at(self, voxels: np.ndarray, progress: Progress) -> np.ndarray:
@@ -129,6 +130,26 @@ class FeatureStore:
         known = self._lattices | dict(self.map_tiles(_lattice, new, progress))
         self._lattices = {tile: known[tile] for tile in tiles}
         return np.concatenate(list(self._lattices.values()), axis=1)
+
+    def _bytes_of(self, tiles: Sequence[Tile]) -> int:
+        return len(tiles) * self.bank.count * SIDE**2 * 2
+
+    def _band(self, tile: Tile, roomy: bool) -> dict[Tile, np.ndarray]:
+        """A tile's features, and if there is room, those of the next planes where they cost little.
+
+        That is so in a side view of a bank that needs a wide halo in each section.
+        """
+        axis, box = tile.axis, list(tile.box(self.image.shape))
+        count = _BAND if roomy and axis and min(self.bank.block[1:]) >= SIDE else 1
+        start = tile.corner[axis] // count * count
+        box[axis] = slice(start, min(start + count, self.image.shape[axis]))
+        features = self.bank(self.image, tuple(box))
+        planes = np.split(features, features.shape[1 + axis], 1 + axis)
+        before, after = tile.corner[:axis], tile.corner[axis + 1 :]
+        return {
+            Tile(axis, (*before, at, *after)): np.ascontiguousarray(plane)
+            for at, plane in enumerate(planes, start)
+        }
 
 
 def _sides(axis: int) -> tuple[int, ...]:
