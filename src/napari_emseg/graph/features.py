@@ -21,25 +21,30 @@ SMALLER_VOLUME = 4 * SUMMARY + 1
 def graph_features(graph: RegionGraph) -> np.ndarray:
     """(edges, `FEATURES`) float32."""
     out = np.empty((len(graph.edges), FEATURES), np.float32)
-    _fill(graph.edges.astype(np.int64), graph.edge_statistics, graph.region_statistics, out)
+    edges, regions = graph.edge_statistics, graph.region_statistics
+    _fill(graph.edges.astype(np.int64), edges, regions, describe_regions(regions), out)
     return out
 
 
-@kernel()
-def _fill(ends: np.ndarray, edges: np.ndarray, regions: np.ndarray, out: np.ndarray) -> None:
-    summaries = describe_regions(regions)
+@kernel(allocates=False)
+def _fill(
+    ends: np.ndarray, edges: np.ndarray, regions: np.ndarray, summaries: np.ndarray, out: np.ndarray
+) -> None:
     for edge in range(len(ends)):
         edge_features(edges, edge, regions, summaries, ends[edge, 0], ends[edge, 1], out[edge])
 
 
-@kernel()
 def describe_regions(statistics: np.ndarray) -> np.ndarray:
     """Each region's summary. Kept up to date, it spares every edge from working it out again."""
-    summaries = np.zeros((len(statistics), SUMMARY), np.float32)
+    _summarise_all(statistics, summaries := np.zeros((len(statistics), SUMMARY), np.float32))
+    return summaries
+
+
+@kernel(allocates=False)
+def _summarise_all(statistics: np.ndarray, summaries: np.ndarray) -> None:
     for node in range(len(statistics)):
         if statistics[node, 0] > 0:
             summarise(statistics, node, summaries[node])
-    return summaries
 
 
 @kernel()

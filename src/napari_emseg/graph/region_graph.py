@@ -193,7 +193,7 @@ def _summed_rows(index: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
     return sparse.csc_array(ones, shape=(count, len(index))) @ rows
 
 
-@kernel()
+@kernel(allocates=False)
 def _scan_regions(
     fragments: np.ndarray,
     affinities: np.ndarray,
@@ -212,7 +212,7 @@ def _scan_regions(
                 add_sample(rows, node, INTENSITY, 0.5 + image[z, y, x] * (1 / _INTENSITY_SPAN), 1.0)
 
 
-@kernel()
+@kernel(allocates=False)
 def _scan_contacts(
     fragments: np.ndarray,
     affinities: np.ndarray,

@@ -221,7 +221,6 @@ def _kinds(blank: np.ndarray, letters: np.ndarray) -> Defect:
     return kinds | Defect.SEAM if np.sum(pieces > pieces.sum() / 50) > 1 else kinds
 
 
-@kernel()
 def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The large connected regions of one value, numbered from 1.
 
@@ -229,9 +228,16 @@ def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         Their numbers, with 0 or less elsewhere; and for each a row of its value, its area, its
         pixels on the section's edge, and the mean step to the pixels around it.
     """
-    height, width = section.shape
-    regions, queue = np.zeros((height, width), np.int32), np.empty(section.size, np.int32)
-    table, count = np.empty((section.size // _LEAST_AT_EDGE + 1, 4)), 0
+    regions, queue = np.zeros(section.shape, np.int32), np.empty(section.size, np.int32)
+    table = np.empty((section.size // _LEAST_AT_EDGE + 1, 4))
+    return regions, table[: _number_flat_regions(section, regions, table, queue)]
+
+
+@kernel(allocates=False)
+def _number_flat_regions(
+    section: np.ndarray, regions: np.ndarray, table: np.ndarray, queue: np.ndarray
+) -> int:
+    (height, width), count = section.shape, 0
     for row in range(height):
         # Any region that is large enough meets the section's edge, or crosses a line of this grid.
         step = _GRID if row % _GRID and row < height - 1 else 1
@@ -261,7 +267,7 @@ def _flat_regions(section: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 count += 1
                 for index in range(area):
                     regions[queue[index] // width, queue[index] % width] = count
-    return regions, table[:count]
+    return count
 
 
 @kernel(inline="always")

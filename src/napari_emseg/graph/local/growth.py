@@ -6,6 +6,7 @@ import numpy as np
 from bioimage_cpp import distance
 
 from napari_emseg.core.kernels import kernel
+from napari_emseg.core.simd import small_zeros
 from napari_emseg.graph.local.windows import FIRST, OUTSIDE, RADIUS, SECOND, SIDE, Windows
 
 _LEVELS, _THRESHOLDS = 256, 9
@@ -31,7 +32,8 @@ def flooded(windows: Windows) -> Flood:
     owner[inner] = windows.parts[inner]
     flood = Flood(owner, np.zeros_like(owner), np.tile([_LEVELS, 0], (len(windows), 1)))
     for n, levels in enumerate(windows.levels):
-        _flood(levels.ravel(), owner[n].ravel(), flood.level[n].ravel(), flood.meetings[n])
+        room = np.zeros((4, _LEVELS), np.int32), np.zeros(levels.size + _LEVELS, np.int32)
+        _flood(levels.ravel(), owner[n].ravel(), flood.level[n].ravel(), flood.meetings[n], *room)
     return flood
 
 
@@ -79,12 +81,18 @@ def angles(windows: Windows) -> np.ndarray:
     return np.hstack([column.reshape(len(windows), -1) for column in columns])
 
 
-@kernel()
-def _flood(levels: np.ndarray, owner: np.ndarray, reached: np.ndarray, meeting: np.ndarray) -> None:
-    counts = np.zeros((4, _LEVELS), np.int32)
+@kernel(allocates=False)
+def _flood(
+    levels: np.ndarray,
+    owner: np.ndarray,
+    reached: np.ndarray,
+    meeting: np.ndarray,
+    counts: np.ndarray,
+    following: np.ndarray,
+) -> None:
     for cell in range(len(owner)):
         counts[owner[cell], levels[cell]] += 1
-    medians = np.zeros(4, np.int32)
+    medians = small_zeros(4, np.int32)
     for part in (FIRST, SECOND):
         left = 0
         for level in range(_LEVELS):
@@ -93,8 +101,7 @@ def _flood(levels: np.ndarray, owner: np.ndarray, reached: np.ndarray, meeting: 
             left -= 2 * counts[part, medians[part]]
             medians[part] += 1
     # One first-in, first-out list for each level. Their heads lie behind the cells' own links.
-    following = np.zeros(len(owner) + _LEVELS, np.int32)
-    tails = np.zeros(_LEVELS, np.int32)
+    tails = small_zeros(_LEVELS, np.int32)
     for level in range(_LEVELS):
         tails[level] = len(owner) + level
     for cell in range(len(owner)):
@@ -120,7 +127,7 @@ def _flood(levels: np.ndarray, owner: np.ndarray, reached: np.ndarray, meeting: 
             cell = following[np.uint64(cell)]
 
 
-@kernel()
+@kernel(allocates=False)
 def _add_moments(
     parts: np.ndarray, levels: np.ndarray, bins: int, first: int, sums: np.ndarray
 ) -> None:

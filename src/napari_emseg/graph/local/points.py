@@ -84,7 +84,7 @@ def _scanned(
     return np.array(in_threads(scan, range(_SLABS)))
 
 
-@kernel()
+@kernel(allocates=False)
 def _scan(
     fragments: np.ndarray,
     membranes: np.ndarray,

@@ -77,7 +77,7 @@ def _along(z: int, y: int, x: int, direction: np.ndarray, length: int) -> tuple[
     return (z if min(z, y, x) >= 0 and max(z, y, x) < SIDE else -1), y, x
 
 
-@kernel()
+@kernel(allocates=False)
 def _cast(
     parts: np.ndarray, levels: np.ndarray, own: int, directions: np.ndarray, found: np.ndarray
 ) -> None:

@@ -102,7 +102,7 @@ def middle(array: np.ndarray, radius: int, step: int = 1) -> np.ndarray:
     return array[..., span, span, span]
 
 
-@kernel()
+@kernel(allocates=False)
 def _gather(
     fragments: np.ndarray,
     membranes: np.ndarray,
