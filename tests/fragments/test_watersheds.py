@@ -7,6 +7,7 @@ from scipy import ndimage, sparse
 from napari_emseg import evaluate
 from napari_emseg.core.affinities import affinities_from_map, settle
 from napari_emseg.fragments.affinity import affinity_watershed
+from napari_emseg.fragments.depth import depth_within
 from napari_emseg.fragments.make import make_fragments
 from napari_emseg.fragments.options import FragmentOptions
 from napari_emseg.fragments.seeded import _neighbourhood_maximum, flood
@@ -88,3 +89,12 @@ def test_the_flood_is_the_librarys(shape, seeded):
     seeds.flat[[0, -1]] = 3, 0
     assert np.array_equal(flood(heights, seeds), segmentation.watershed(heights, seeds))
     assert flood(0 * heights, seeds).all()
+
+
+@pytest.mark.parametrize("shape", [(9, 20, 37), (1, 5, 70), (6, 1, 1), (33, 18)])
+@pytest.mark.parametrize("outside", [0, 0.02, 0.6])
+def test_depths_are_those_of_scipy(shape, outside):
+    inside, size = np.random.default_rng(0).random(shape) >= outside, (29.5, 4, 6)[-len(shape) :]
+    inside.flat[3] = False
+    expected = ndimage.distance_transform_edt(inside, size)
+    assert depth_within(inside, size) == pytest.approx(expected, rel=1e-6)

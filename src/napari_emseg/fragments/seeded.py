@@ -8,13 +8,14 @@ from collections.abc import Sequence
 
 import fastremap
 import numpy as np
-from bioimage_cpp import distance, filters
+from bioimage_cpp import filters
 from scipy import ndimage
 
 from napari_emseg.core.blocks import Block, blocks
 from napari_emseg.core.kernels import kernel
 from napari_emseg.core.simd import prefetch
-from napari_emseg.core.threads import core_count, in_threads
+from napari_emseg.core.threads import in_threads
+from napari_emseg.fragments.depth import depth_within
 
 _DEPTH_WEIGHT = 0.1
 _DEPTH_SCALE_NM = 100.0
@@ -43,25 +44,27 @@ def seeded_watershed(
     """
     if not boundaries.min() < level <= boundaries.max():
         return np.ones(boundaries.shape, np.uint32)
-    heights, seeds = _heights_and_seeds(boundaries, voxel_size, level, smoothing)
-    fragments = flood(heights, seeds)
-    large = without_small(fragments, min_size)
-    return fragments if large is fragments else flood(heights, large)
+    heights, words = _heights_and_seeds(boundaries, voxel_size, level, smoothing)
+    _flood_framed(heights, words)
+    if (large := without_small(words, min_size)) is not words:
+        _flood_framed(heights, words := large)
+    return _unframed(words).copy()
 
 
 def _heights_and_seeds(
     boundaries: np.ndarray, voxel_size: Sequence[float], level: float, smoothing: float
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The seeds are in a frame of 0."""
     inside = boundaries < level
-    depth = distance.distance_transform(inside, voxel_size, number_of_threads=core_count())
+    depth = depth_within(inside, voxel_size)
     if smoothing:
         depth = filters.gaussian_smoothing(depth, [smoothing / size for size in voxel_size])
-    heights, peaks = np.empty_like(depth), np.empty_like(inside)
+    heights, peaks = np.empty_like(depth), np.zeros(np.add(depth.shape, 2), bool)
 
     def survey(slab: Block) -> None:
         (core, *_), own = slab.core, depth[slab.core]
         highest = _neighbourhood_maximum(depth[slab.outer])[slab.core_in_outer]
-        peaks[core] = inside[core] & (own == highest)
+        _unframed(peaks)[core] = inside[core] & (own == highest)
         # Cytoplasm is flat in a good map. Depth tilts it, so that fragments meet at narrow places.
         heights[core] = boundaries[core] - _DEPTH_WEIGHT * own / (own + _DEPTH_SCALE_NM)
 
@@ -94,10 +97,20 @@ def _neighbourhood_maximum(values: np.ndarray) -> np.ndarray:
 
 def flood(heights: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     """Grow uint32 `seeds` over every 0 of a 2D or 3D array. With no seed, all is one fragment."""
-    if not seeds.any():
-        return np.ones(seeds.shape, np.uint32)
-    words = np.pad(seeds, 1)  # the rim is never dry
-    flat, inner = words.reshape(-1), words[(slice(1, -1),) * seeds.ndim]
+    _flood_framed(heights, words := np.pad(seeds, 1))
+    return _unframed(words).copy()
+
+
+def _unframed(framed: np.ndarray) -> np.ndarray:
+    return framed[(slice(1, -1),) * framed.ndim]
+
+
+def _flood_framed(heights: np.ndarray, words: np.ndarray) -> None:
+    """In place, as fresh memory is slow. The seeds have a frame of 0, which is never dry."""
+    flat, seeds = words.reshape(-1), _unframed(words)
+    if not flat.any():
+        seeds[...] = 1
+        return
     steps = np.array([0, *words.strides][-3:]) // words.itemsize
     wet, low, high = flat > 0, float(heights.min()), float(heights.max())
 
@@ -110,7 +123,7 @@ def flood(heights: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         sources = np.flatnonzero(wet)
         ids, step = flat[sources], _VOXELS_AT_ONCE // heights[0].size + 1
         for at in range(0, len(heights), step):
-            inner[at : at + step] = dry_words(heights[at : at + step])
+            seeds[at : at + step] = dry_words(heights[at : at + step])
     else:  # only the holes and their shores take part
         holes = np.add(np.unravel_index(np.flatnonzero(seeds == 0), seeds.shape), 1)
         holes = np.ravel_multi_index(tuple(holes), words.shape)
@@ -123,7 +136,6 @@ def flood(heights: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     queue = np.empty(seeds.size, np.int32 if words.size < 2**31 else np.int64)
     starts, ends = np.zeros((2, _LEVELS + 1), np.int64)
     _flood(flat, sources, ids, steps, queue, np.empty_like(queue), starts, ends)
-    return inner.copy()
 
 
 @kernel(allocates=False)
