@@ -8,7 +8,7 @@ import numpy as np
 from napari_emseg.core.kernels import kernel
 from napari_emseg.core.simd import small_zeros
 
-_LANES = 8
+_LANES = 16
 
 
 class Forest(NamedTuple):
@@ -93,19 +93,19 @@ def forest_vote(forest: Forest, features: np.ndarray) -> float:
     """The mean leaf value for one float32 row of features."""
     roots, feature, threshold, left, value = forest
     total, nodes = 0.0, small_zeros(_LANES, np.uint32)
-    # Several trees descend together without branching, so their loads overlap.
+    # Several trees descend together without branching, so their loads overlap. A constant number
+    # of them stays in registers, so the last tree fills any spare lanes.
     for first in range(0, len(roots), _LANES):
-        lanes = min(_LANES, len(roots) - first)
-        for lane in range(lanes):
-            nodes[lane] = roots[first + lane]
+        for lane in range(_LANES):
+            nodes[lane] = roots[min(first + lane, len(roots) - 1)]
         moved = True
         while moved:
             moved = False
-            for lane in range(lanes):
+            for lane in range(_LANES):
                 node = nodes[lane]
                 nodes[lane] = left[node] + (features[feature[node]] > threshold[node])
                 moved |= nodes[lane] != node
-        for lane in range(lanes):
+        for lane in range(min(_LANES, len(roots) - first)):
             total += value[nodes[lane]]
     return total / len(roots)
 
