@@ -9,6 +9,7 @@ from scipy import ndimage
 from napari_emseg.core.arrays import RAW, load
 from napari_emseg.core.blocks import Box, middle_box
 from napari_emseg.core.lazy import Array, LazyArray
+from napari_emseg.core.threads import in_threads
 
 _SAMPLES = 2_000_000
 _STEPS_PER_DEVIATION = 64
@@ -85,9 +86,9 @@ def line_darkness(image: Array, tissue: np.ndarray | None = None) -> float:
         tissue: A mask, if `image` is a `middle_sample` already. Its rim does not count.
     """
     sample = middle_sample(image)
-    yy, xx, xy, y, x = (
-        ndimage.gaussian_filter(sample, _LINE_SIGMA, order, axes=(1, 2))
-        for order in ((2, 0), (0, 2), (1, 1), (1, 0), (0, 1))
+    yy, xx, xy, y, x = in_threads(
+        lambda order: ndimage.gaussian_filter(sample, _LINE_SIGMA, order, axes=(1, 2)),
+        ((2, 0), (0, 2), (1, 1), (1, 0), (0, 1)),
     )
     curvature, spread = (yy + xx) / 2, np.hypot((yy - xx) / 2, xy)
     lines = np.maximum(_LINE_SIGMA * np.minimum(np.abs(curvature), spread) - np.hypot(y, x), 0) ** 2

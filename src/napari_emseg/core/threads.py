@@ -48,7 +48,9 @@ def keep_to_the_quota() -> None:
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Map in order on every core. Only functions that release the GIL gain from it."""
-    pool = ThreadPoolExecutor(core_count())
+    if (cores := core_count()) == 1:
+        return list(map(function, items))
+    pool = ThreadPoolExecutor(cores)
     try:
         return list(pool.map(function, items))
     finally:

@@ -106,11 +106,8 @@ def convolve(
         arrays = x, weights, bias, result, extra
         _convolve(*arrays, np.float32(floor), share, sides, int(lead), *scratch)
 
-    if core_count() == 1:
-        some(cuts)
-    else:
-        size = parts // core_count()
-        in_threads(some, [cuts[at : at + size + 1] for at in range(0, parts, size)])
+    size = parts // core_count()
+    in_threads(some, [cuts[at : at + size + 1] for at in range(0, parts, size)])
 
 
 @kernel()

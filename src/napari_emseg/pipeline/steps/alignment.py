@@ -9,6 +9,7 @@ from napari_emseg.core.errors import InputError
 from napari_emseg.core.lazy import Array
 from napari_emseg.core.messages import Setting
 from napari_emseg.core.progress import CHECKING, Progress, Report, notify
+from napari_emseg.core.threads import in_threads
 from napari_emseg.core.volume import VoxelSize
 from napari_emseg.pipeline.blockwise.task_maps import task_progress
 from napari_emseg.pipeline.damage import Tissue, named_sections, runs_of
@@ -99,9 +100,15 @@ class _Pairs(NamedTuple):
         own = (slice(a - first, b - first + 1, b - a) for a, b in pairs.tolist())
         return [np.array([slips.likeness(values[pair], tissue[pair]) for pair in own])]
 
-    def rough_steps(self, pairs: np.ndarray) -> Arrays:
+    def rough_steps(self, trios: np.ndarray) -> Arrays:
+        """Two for each row of three sections, which are read at once as they share their chunks."""
+        pairs = []
+        for trio in trios:
+            task_progress()(Report(CHECKING, trio[-1] / self.image.shape[0]))
+            values, tissue = self.image[(trio, *self.window)], self.mask[(trio, *self.window)]
+            pairs += [(values[:2], tissue[:2]), (values[1:], tissue[1:])]
         side = registration.ROUGH_SIDE
-        found = (registration.shift_between(*self._read(pair), side) for pair in pairs)
+        found = in_threads(lambda pair: registration.shift_between(*pair, side), pairs)
         return [np.array(list(map(self._step, found)))]
 
     def slips(self, pairs: np.ndarray) -> Arrays:
@@ -149,8 +156,8 @@ def _may_be_unaligned(
     if len(kept) < 3:
         return False
     starts = np.unique(np.linspace(0, len(kept) - 3, _PLACES_SCREENED).astype(int))
-    pairs = np.concatenate([_consecutive(kept[start : start + 3]) for start in starts])
-    steps = _rows(executor.run(near.rough_steps, [pairs], _COMPARING), 3)
+    trios = kept[starts[:, None] + np.arange(3)]
+    steps = _rows(executor.run(near.rough_steps, [trios], _COMPARING), 3)
     if not jitter.wobbles((steps[1::2] - steps[::2])[:, :2], size):
         return False
     if np.isnan(steps).mean() < 0.5:
@@ -159,7 +166,7 @@ def _may_be_unaligned(
     if np.prod(near.image.shape[1:]) ** 0.5 * size[1] < _LEAST_SIDE_IN_SECTIONS * size[0]:
         return False
     wide = near._replace(window=tissue.window(_WIDE_WINDOW))
-    return np.isnan(_rows(executor.run(wide.steps, [pairs[::2]], _COMPARING), 3)).mean() < 0.5
+    return np.isnan(_rows(executor.run(wide.steps, [trios[:, :2]], _COMPARING), 3)).mean() < 0.5
 
 
 def _steps(executor: BlockExecutor, image: Array, tissue: Tissue) -> tuple[np.ndarray, np.ndarray]:

@@ -198,10 +198,11 @@ def _search(raw: Array, marks: WritableArray, tile: Block) -> Arrays:
     masks, defects = zip(*in_threads(tissue_in, values), strict=True)
     tissue = np.stack(masks)[core]
     marks[tile.core] = ~tissue
+    textures = in_threads(lambda both: texture_of(*both), zip(values[core], tissue, strict=True))
     return (
         sample_within(sample_stride(raw.shape), tissue, tile.core),
         np.array([np.count_nonzero(section) for section in tissue]),
-        np.array(list(map(texture_of, values[core], tissue)), float),
+        np.array(textures, float),
         np.array([[kind in found for kind in _NAMES] for found in defects], int),
     )
 
