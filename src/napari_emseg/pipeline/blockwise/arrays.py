@@ -16,6 +16,7 @@ from napari_emseg.core.threads import in_threads
 from napari_emseg.io.files.soundness import damage_named
 
 _LONGEST_CHUNK, _SHORTEST_CHUNK = 64, 16
+_WORTH_PACKING, _LIGHTEST = 0.7, -20
 
 
 class WorkArray(LazyArray):
@@ -90,10 +91,13 @@ class WorkArray(LazyArray):
         if not plain.any():
             file.unlink(missing_ok=True)
             return
+        packed = zstd.compress(plain, level=1, checksum=True)
+        if len(packed) > _WORTH_PACKING * len(plain):  # EM is noisy, and is read many times
+            packed = zstd.compress(plain, level=_LIGHTEST, checksum=True)
         file.parent.mkdir(parents=True, exist_ok=True)
         # A task that has been started twice must not spoil a chunk that others are reading.
         draft = file.with_suffix(f".{uuid.uuid4().hex}")
-        draft.write_bytes(zstd.compress(plain, level=1, checksum=True))
+        draft.write_bytes(packed)
         draft.replace(file)
 
 
@@ -121,9 +125,7 @@ class Fractions(LazyArray):
         self._stored, self.chunks = stored, getattr(stored, "chunks", None)
 
     def read(self, box: Box) -> np.ndarray:
-        values = self._stored[box].astype(np.float32)
-        values /= 255
-        return values
+        return np.divide(self._stored[box], 255, dtype=np.float32)
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
         stored = np.empty(values.shape, np.uint8)

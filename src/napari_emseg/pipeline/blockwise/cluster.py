@@ -33,8 +33,19 @@ _SETTINGS: dict[str, object] = {
     "distributed.scheduler.worker-ttl": None,  # a laptop may sleep in the middle of a run
     # dask always opens HTTP ports, which ask for no key. These then serve nothing.
     "distributed.scheduler.http.routes": [],
+    # Each process would watch itself a hundred times a second, for a dashboard that is off.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
 }
-_WORKER_SETTINGS = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]"}
+_WORKER_SETTINGS = {
+    "DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+    # dask has glibc give every freed array back at once, and taking that memory again costs a
+    # fifth of a worker's time. These are the values that an ordinary process settles on.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**26),
+}
 WAITING = "Waiting for workers"
 _POLL_SECONDS, _REPORT_SECONDS, _CONNECT_SECONDS = 0.01, 0.5, 10
 _TASKS_PER_THREAD = 2

@@ -13,7 +13,6 @@ from napari_emseg.agglomerate.second_classifier import SecondClassifier
 from napari_emseg.core.arrays import numbered
 from napari_emseg.core.blocks import Block, Box, after_neighbours, corner_of, grown, shape_of
 from napari_emseg.core.forest import Forest
-from napari_emseg.core.lazy import Relabelled
 from napari_emseg.graph.local.describer import STAGE, Excerpt, graph_columns
 from napari_emseg.graph.local.groups import GROUPS
 from napari_emseg.graph.local.points import FragmentVolumes, best_faces, contact_sums
@@ -23,7 +22,7 @@ from napari_emseg.graph.region_graph import RegionGraph
 from napari_emseg.pipeline.blockwise.levels import merged_by_levels
 from napari_emseg.pipeline.blockwise.stored_graph import StoredGraph
 from napari_emseg.pipeline.blockwise.task_maps import task_progress
-from napari_emseg.pipeline.executor import Arrays
+from napari_emseg.pipeline.executor import Arrays, Table
 from napari_emseg.pipeline.run import Run
 
 _SURE = "Merging sure fragments"
@@ -41,7 +40,7 @@ class _Questions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Tasks:
-    bodies: Relabelled
+    bodies: Table
     run: Run
     classifier: SecondClassifier
 
@@ -59,7 +58,7 @@ class _Tasks:
 
     def opinions(self, asked: _Questions) -> Arrays:
         around = tuple(map(slice, asked.points.min(axis=0), asked.points.max(axis=0) + 1))
-        box = grown(around, reach_of(self.run.voxel_size), self.bodies.shape)
+        box = grown(around, reach_of(self.run.voxel_size), self.run.shape)
         evidence = self.run.volume("membranes")[box], self.run.image[box]
         local, table, pairs = self._excerpt(box, asked.pairs, *evidence)
         points, opinions = asked.points - corner_of(box), []
@@ -74,10 +73,11 @@ class _Tasks:
     def _excerpt(
         self, box: Box, pairs: np.ndarray, membranes: np.ndarray, image: Any = None
     ) -> tuple[FragmentVolumes, np.ndarray, np.ndarray]:
-        """Volumes whose fragments are the bodies in `box`, a table, and `pairs` in those ids."""
-        ids, bodies = numbered(self.bodies[box])
-        local = FragmentVolumes(bodies, membranes, image, self.run.voxel_size)
-        return local, np.arange(len(ids)), np.searchsorted(ids, pairs)
+        """The volumes in `box`, a table to their bodies, and `pairs`, all in dense ids."""
+        ids, fragments = numbered(self.run.volume("fragments")[box])
+        bodies, table = np.unique(self.bodies[ids], return_inverse=True)
+        local = FragmentVolumes(fragments, membranes, image, self.run.voxel_size)
+        return local, table, np.searchsorted(bodies, pairs)
 
 
 def rescored_by_blocks(
@@ -130,8 +130,7 @@ def _log_odds(
     run: Run, stored: StoredGraph, classifier: SecondClassifier, doubts: StoredUncertainEdges
 ) -> np.ndarray:
     """The log odds of each doubtful edge."""
-    table = run.executor.table("bodies", doubts.table)
-    tasks = _Tasks(Relabelled(run.volume("fragments"), table), run, classifier)
+    tasks = _Tasks(run.executor.table("bodies", doubts.table), run, classifier)
     pairs = doubts.bodies.edges[doubts.rows]
     in_blocks = [np.setdiff1d(doubts.of_edge[share.rows], -1) for share in stored.shares]
     points = _decision_points(run, tasks, pairs, in_blocks)
