@@ -91,7 +91,9 @@ def test_the_flood_is_the_librarys(shape, seeded):
     assert flood(0 * heights, seeds).all()
 
 
-@pytest.mark.parametrize("shape", [(9, 20, 37), (1, 5, 70), (6, 1, 1), (33, 18)])
+@pytest.mark.parametrize(
+    "shape", [(9, 20, 37), (1, 5, 70), (6, 1, 1), (33, 18), (400, 3), (400, 2, 2)]
+)
 @pytest.mark.parametrize("outside", [0, 0.02, 0.6])
 def test_depths_are_those_of_scipy(shape, outside):
     inside, size = np.random.default_rng(0).random(shape) >= outside, (29.5, 4, 6)[-len(shape) :]

@@ -1,20 +1,34 @@
-"""The exact Euclidean distance transform, for masks in which no voxel is far from the outside.
+"""The exact Euclidean distance transform, quick where no voxel is far from the outside.
 
-It tries every offset that could still be nearer, on whole rows at once. In tissue that is a few
-dozen, and several times as fast as the lower envelopes that libraries compute voxel by voxel.
+It tries every offset that could still be nearer, on whole rows at once. In neuropil that is a few
+dozen, and several times as fast as the lower envelopes that bioimage-cpp computes voxel by voxel.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from bioimage_cpp import distance
 
 from napari_emseg.core.kernels import kernel
 from napari_emseg.core.threads import core_count, in_threads
 
+_MOST_OFFSETS = 160
+
+
+class _TooDeepError(Exception):
+    """Envelopes are quicker here."""
+
 
 def depth_within(inside: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
     """The float32 distance from each voxel of a 2D or 3D mask to the nearest that is not in it."""
-    sizes, squares = np.float32(voxel_size), np.empty(inside.shape, np.float32)
+    try:
+        return _by_offsets(inside, voxel_size)
+    except _TooDeepError:
+        return distance.distance_transform(inside, voxel_size, number_of_threads=core_count())
+
+
+def _by_offsets(inside: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
+    sizes, squares = np.array(voxel_size, np.float32), np.empty_like(inside, np.float32, "C")
 
     def within_section(z: tuple[int, ...]) -> None:
         along_x = np.empty(inside.shape[-2:], np.float32)
@@ -22,7 +36,7 @@ def depth_within(inside: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
         _across_rows(along_x, sizes[-2], squares[z])
 
     def across_sections(ys: np.ndarray) -> None:
-        plane, result = np.empty((2, len(squares), squares.shape[-1]), np.float32)
+        plane, result = np.empty((2, len(squares), inside.shape[-1]), np.float32)
         for y in ys:
             plane[...] = squares[:, y]
             _across_rows(plane, sizes[0], result)
@@ -45,10 +59,10 @@ def _along_rows(inside: np.ndarray, size: float, squares: np.ndarray) -> None:
             before = before if inside[y, x] else x
             squares[y, x] = x - before
         for back in range(width):
-            x = np.uintp(width - 1 - back)
-            after = after if inside[y, x] else back
-            nearest = min(squares[y, x], np.float32(back - after)) * size
-            squares[y, x] = nearest * nearest
+            at = np.uintp(width - 1 - back)
+            after = after if inside[y, at] else back
+            nearest = min(squares[y, at], np.float32(back - after)) * size
+            squares[y, at] = nearest * nearest
 
 
 @kernel(allocates=False)
@@ -66,3 +80,5 @@ def _across_rows(squares: np.ndarray, size: float, result: np.ndarray) -> None:
                 open_ |= best > step
             if not open_:
                 break
+            if away > _MOST_OFFSETS:
+                raise _TooDeepError
