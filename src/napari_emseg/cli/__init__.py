@@ -5,10 +5,12 @@ import io
 import os
 import sys
 import threading
+import time
 from collections.abc import Sequence
 
 from napari_emseg.cli.parser import build_parser
 from napari_emseg.cli.stopping import INTERRUPTED, certain_stop
+from napari_emseg.core.compiling import is_compiling
 from napari_emseg.core.errors import InputError
 from napari_emseg.core.messages import as_flag
 from napari_emseg.core.threads import keep_to_the_quota
@@ -40,17 +42,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run() -> int:
     """`main`, for a process that does nothing else."""
     # The libraries' many objects are no garbage, and looking through them takes a tenth of a
-    # short run. So the collector rests while they load, and at the exit.
+    # short run. So the collector rests while they load or compile, and at the exit.
     gc.disable()
     # Huge pages make torch's network a sixth faster on Linux. It reads this once, as it starts.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     keep_to_the_quota()
-    later = threading.Timer(_LOADING_SECONDS, gc.enable)
-    later.daemon = True
-    later.start()
+    threading.Thread(target=_collect_later, daemon=True).start()
     status = main()
     gc.freeze()
     return status
+
+
+def _collect_later() -> None:
+    deadline = time.monotonic() + _LOADING_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(0.2)
+        if is_compiling():
+            deadline = time.monotonic() + _LOADING_SECONDS
+    gc.enable()
 
 
 def _fail(message: str, status: int) -> int:

@@ -69,6 +69,7 @@ def _unchecked(
     method = voxel_method(model, name, options, options.run.device)
     run, by_section = with_boundaries(run, model, options), METHODS[name].by_section
     run, measured = fragments_and_graph(run, options.fragments, name, by_section=by_section)
+    await_merging(run.progress)
     if method is None:
         run = run.replace(affinities=None)  # they take the most memory
     if not by_section:
@@ -78,7 +79,6 @@ def _unchecked(
     prepared = method and measured.prepared(run, method)
     history = MergeHistory.given(measured.graph.ids_by_size())
     if merge:
-        await_merging(run.progress)
         history = measured.merged(run, model.forest, merging, method, prepared)
     return Segmentation(
         fragments=run.volume("fragments"),

@@ -16,6 +16,7 @@ import numpy as np
 from numba.core import event
 
 from napari_emseg.agglomerate.greedy import Policy, is_compiled, merge_greedily
+from napari_emseg.agglomerate.scores import edge_scores
 from napari_emseg.core import compiling
 from napari_emseg.core.progress import Progress, Report, silent
 from napari_emseg.core.threads import core_count, limit_cores
@@ -66,11 +67,11 @@ def compile_ahead() -> None:
 
 
 def await_merging(progress: Progress) -> None:
-    """Wait until any second process has compiled the kernels for merging."""
-    with compiling.compiling():
-        for _ in range(round(_MOST_SECONDS / _POLL_SECONDS)):
-            if _process is None or _process.poll() is not None or is_compiled():
-                return
+    """Wait until any second process has compiled the kernels that score and merge edges."""
+    for _ in range(round(_MOST_SECONDS / _POLL_SECONDS)):
+        if _process is None or _process.poll() is not None or is_compiled():
+            return
+        with compiling.compiling():
             progress(Report(compiling.COMPILING, 0.0))
             time.sleep(_POLL_SECONDS)
 
@@ -85,7 +86,7 @@ def _one_edge() -> RegionGraph:
 
 
 def _compile_features(describer: Describer) -> np.ndarray:
-    """Only those of voxels: the run needs the graph's too soon."""
+    """Only those of voxels: the graph's share their kernels with merging."""
     fragments = np.ones((8, 8, 8), np.uint32)
     fragments[4:] = 2
     grey = fragments.astype(np.uint8), fragments.astype(np.float32)
@@ -96,8 +97,10 @@ def _compile_features(describer: Describer) -> np.ndarray:
 
 
 def _compile_all() -> None:
-    if classifier := contents_of(None).with_network(general=False).second_classifier:
-        _compile_features(classifier.describer)
+    model = contents_of(None).with_network(general=False)
+    if model.second_classifier:
+        _compile_features(model.second_classifier.describer)
+    edge_scores(_one_edge(), model.forest)
     merge_greedily(_one_edge(), None, Policy.STANDARD, 0.5, silent)
     from napari_emseg.pipeline.apply import segment
 

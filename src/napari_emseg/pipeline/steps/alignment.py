@@ -102,10 +102,10 @@ class _Pairs(NamedTuple):
 
     def rough_steps(self, trios: np.ndarray) -> Arrays:
         """Two for each row of three sections, which are read at once as they share their chunks."""
-        pairs = []
+        pairs: list[tuple[Arrays, Arrays]] = []
         for trio in trios:
             task_progress()(Report(CHECKING, trio[-1] / self.image.shape[0]))
-            values, tissue = self.image[(trio, *self.window)], self.mask[(trio, *self.window)]
+            values, tissue = (list(of[(trio, *self.window)]) for of in (self.image, self.mask))
             pairs += [(values[:2], tissue[:2]), (values[1:], tissue[1:])]
         side = registration.ROUGH_SIDE
         found = in_threads(lambda pair: registration.shift_between(*pair, side), pairs)
