@@ -34,7 +34,8 @@ def cortex():
 )
 def test_the_general_network_is_chosen_and_named(raw, part, size, reason):
     found, notices = notices_of(predict, raw[part], voxel_size=size)
-    assert notices == [f"{reason}, so the general network is used; choose with `network`"]
+    said = "so the general-purpose model is used; to change that, use `network`"
+    assert notices == [f"{reason}, {said}"]
     for network, same in (("general", True), ("fly", False)):
         forced = predict(raw[part], voxel_size=size, network=network, progress=quiet)
         assert np.array_equal(found, forced) == same

@@ -37,7 +37,7 @@ def shape_for_model(
         for n, size, known in zip(shape, voxel_size, trained, strict=True)
     ]
     misfits = [max(zoom, 1 / zoom) for zoom in zooms]
-    difference = f"voxels are {describe(voxel_size)} nm and the model's {describe(trained)} nm"
+    difference = f"voxels are {describe(voxel_size)} nm and the model needs {describe(trained)} nm"
     if max(misfits) > _TOO_FAR:
         notify(
             progress,
@@ -46,7 +46,9 @@ def shape_for_model(
         )
         return tuple(shape)
     if max(misfits) > NEAR_ENOUGH:
-        notify(progress, f"{difference}, so the volume is resampled")
+        notify(
+            progress, f"{difference}, so it looks at a resampled copy, and your stack is unchanged"
+        )
     return tuple(
         max(round(n * zoom), 1) if misfit > NEAR_ENOUGH else n
         for n, zoom, misfit in zip(shape, zooms, misfits, strict=True)

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-COMPILING = "Compiling for this computer, which only a first run does"
+COMPILING = "Setting up for this computer, which is needed only once"
 _busy: list[int] = []
 
 

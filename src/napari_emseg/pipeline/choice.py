@@ -58,12 +58,12 @@ def choose(
     if options.network == "auto" and predicting:
         shares = (missed_share(model, raw, size, options, progress, mask, nm) for nm in _TRIALS_NM)
         if not reason and all(share > _MOST_MISSED for share in shares):
-            reason = "the network for fly FIB-SEM misses membranes in this tissue"
+            reason = "the model for fly FIB-SEM misses membranes in this tissue"
         if reason:
             notify(
                 progress,
-                f"{reason}, so the general network is used",
-                ("choose with ", Setting("network")),
+                f"{reason}, so the general-purpose model is used",
+                ("to change that, use ", Setting("network")),
             )
     return NetworkChoice(_half_of(model, options, reason), size)
 
