@@ -156,6 +156,9 @@ def test_what_a_merge_would_do(dock, viewer, run, wait, click):
         mouse_release_callbacks(viewer, read_only_mouse_event(type="mouse_release", **where))
         assert ("no neuron" in dock.trial.text.text()) == (voxel[2] < 0)
     wait(lambda: "would raise the energy" in dock.trial.text.text())
+    viewer.window.resize(1366, 600)
+    text = dock.trial.text
+    wait(lambda: text.visibleRegion().boundingRect().height() >= text.heightForWidth(text.width()))
     assert np.asarray(viewer.layers["em energy change"].data).sum() > 0
     dock.go(0)
     assert not viewer.layers["em energy change"].visible

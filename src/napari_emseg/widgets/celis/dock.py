@@ -97,10 +97,10 @@ class CelisDock(MergingDock):
             self.heat,
             self.summary,
             row(self.example_button, self.trial.pick, self.film_button),
-            self.trial.text,
             self.result_buttons,
         ):
             self.results.addRow(widget)
+        self.add_banner(self.trial.text)
         for widget in (self.learn_button, self.threshold, self.latest):
             self.folded.insertRow(0, widget)
         self._live: _RunPreview | None = None

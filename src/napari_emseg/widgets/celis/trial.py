@@ -87,6 +87,8 @@ class TrialMerge(QObject):
     ) -> None:
         way, viewer = "lower" if change < 0 else "raise", self._dock.viewer
         text = f"That merge would {way} the energy by {abs(change):,.0f}. " * bool(change)
+        for news in (self._dock.notices, self._dock.device):  # a laptop has no room for both
+            news.setText("")
         if not by_shape:
             self.text.setText(text + "Their contact is too small to change the shapes.")
             return
