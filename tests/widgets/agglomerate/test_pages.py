@@ -137,7 +137,10 @@ def test_the_graph_lies_on_its_regions(dock, viewer, wait, order):
     ends = graph.queues.edges.ends[graph.edges]
     assert {*map(frozenset, ends.tolist())} == {*map(frozenset, touching_pairs(section).tolist())}
     for path, pair in zip(on_screen(graph.paths, page.sheet.mapping(graph.cut)), ends, strict=True):
-        world = (canvas._map_canvas2world(tuple(at), canvas.view) for at in path[::2])
+        world = np.tile(viewer.dims.point, (2, 1))
+        world[:, order[1:]] = canvas.view.scene.node_transform(canvas.view.canvas.scene).imap(
+            path[::2]
+        )[:, 1::-1]
         assert {dock.neurons.layer.get_value(at, world=True) for at in world} == set(pair)
     viewer.dims.ndisplay = 3
     wait(lambda: page.settled)
