@@ -34,7 +34,7 @@ for dock in docks["Segment"], docks["Results"]:
 assert "VI" in dock.scores.summary.text()
 assert has_gpu_driver() or not has_torch(), "segmenting and scoring loaded torch"
 assert process() == before
-viewer.close()
+# As a script may, it ends with the viewer open.
 """
 
 
@@ -42,3 +42,4 @@ def test_the_docks_leave_the_process_as_it_was_and_load_no_torch(monkeypatch):
     monkeypatch.delenv("KMP_INIT_AT_FORK", raising=False)  # scikit-learn's, from another test
     done = subprocess.run([sys.executable, "-c", OPEN_AND_SEGMENT], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    assert "Traceback" not in done.stderr

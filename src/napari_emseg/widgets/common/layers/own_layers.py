@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary, WeakSet
 from napari import Viewer
 from napari.layers import Layer
 from napari.utils.events import Event
+from qtpy.compat import isalive
 from qtpy.QtCore import QObject, QTimer
 
 from napari_emseg.widgets.common.layers.volumes import (
@@ -95,8 +96,7 @@ class OwnLayers(QObject):
                     self._put_away.add(layer)
                     layer.visible = False
             self._put_back()
-            # A window that is closing covers its docks too.
-            if not roles.own_stay and self._viewer.window._qt_window.isVisible():
+            if not roles.own_stay and _is_open(self._viewer):
                 for layer in own:
                     set_aside(self._viewer, layer)
                 self._aside += map(weakref.ref, own)
@@ -161,6 +161,12 @@ class Fader:
         if layer is not None:
             self._held.setdefault(layer, (layer.opacity, []))[1].append(self._opacity)
             layer.opacity = min(layer.opacity, self._opacity)
+
+
+def _is_open(viewer: Viewer) -> bool:
+    """A window covers its docks as it closes, and as Python deletes it on the way out."""
+    window = viewer.window._qt_window
+    return isalive(window) and window.isVisible()
 
 
 def _has_role(layer: Layer, roles: tuple[str, ...]) -> bool:
