@@ -49,7 +49,7 @@ def darkness_of_membranes(sample: np.ndarray, tissue: np.ndarray, size: VoxelSiz
     if plain or min(sample.shape[1:]) < _SHORTEST_SIDE:
         return thin
     thick = line_darkness(shrunk(sample, _COARSER), shrunk(tissue, _COARSER) == 1)
-    thick = np.sign(thick) * max(abs(thick) - 2 * _chance(tissue), 0)
+    thick = np.sign(thick) * max(abs(thick) - _COARSER * _chance(tissue), 0)
     dark, bright = (_soundness(sign * sample * tissue, tissue, size) for sign in (1, -1))
     # Thin neurites are thick bright lines, so only the plain ones of myelin may weigh much.
     # Where there is no membrane, as in a nucleus, neither way is sound, and the trial says little.
