@@ -11,6 +11,7 @@ from napari.layers import Labels
 from qtpy.QtWidgets import QPushButton, QScrollArea
 
 from napari_emseg import Report
+from napari_emseg.core.progress import Preview, notify
 from napari_emseg.widgets.common.controls.basic import Footer
 from napari_emseg.widgets.common.dock.docking import dock_titles, raised_dock
 from napari_emseg.widgets.common.layers.volumes import role_of, show_derived
@@ -83,6 +84,26 @@ def test_cancel_removes_half_done_layers_and_a_restart_works(
     dock.runner.reported.disconnect(cancel_once_fragments_show)
     run(dock)
     assert dock.neurons.count > 10
+
+
+def test_a_flood_of_reports_is_thinned_but_no_notice_or_last_preview_is_lost(open_dock, wait):
+    dock, seen, results = open_dock("Segment"), [], []
+    previews = [Preview() for _ in range(500)]
+
+    def work(progress):
+        for number, preview in enumerate(previews):
+            progress(Report("Working", number / 500, preview=preview))
+            progress(Report("Working", number / 500))
+            if number in (100, 101):
+                notify(progress, f"note {number}")
+
+    dock.runner.reported.connect(seen.append)
+    dock.start(work, results.append)
+    wait(lambda: results)
+    shown = [previews.index(report.preview) for report in seen if report.preview]
+    assert (shown[0], shown[-1], sorted(shown)) == (0, 499, shown)
+    assert len(seen) < 100
+    assert [report.notice for report in seen if report.notice] == ["note 100", "note 101"]
 
 
 def test_a_superseded_result_is_dropped(open_dock, wait, qtbot):

@@ -40,7 +40,7 @@ def test_the_centres_and_the_view_converge_together(dock, viewer, raw_layer, run
 
     dock.runner.reported.connect(look)
     run(dock)
-    assert [patches.shape for patches, _ in seen] == [(5, 4, 4)] * 4
+    assert {patches.shape for patches, _ in seen} == {(5, 4, 4)}
     assert not any(map(np.array_equal, seen[0], seen[-1]))
     assert not np.array_equal(page.starts.patches, seen[0][0])
     assert page.objective.yData[-1] < page.objective.yData[0]

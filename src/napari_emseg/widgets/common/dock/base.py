@@ -84,7 +84,7 @@ class Dock(QWidget):
         # napari hands plugins a proxy, whose layers would not be identical to the events' own.
         self.viewer: Viewer = getattr(viewer, "__wrapped__", viewer)
         self.registry = ModelRegistry.of(self.viewer)
-        self.runner = Runner(self)
+        self.runner = Runner(self, paced=True)
         self.bar = QProgressBar(maximum=_BAR_STEPS)
         self.cancel_button = Action("Cancel", "Give up this run.", self.cancel)
         self.status, self.notices, self.device = MessageLabel(), MessageLabel(), MessageLabel()

@@ -16,6 +16,7 @@ from napari_emseg.core.progress import Progress, Report
 
 Result = TypeVar("Result")
 _POLL_MS = 20
+_REST_S, _LONGEST_REST_S, _REST_TO_WORK = 0.15, 0.5, 3
 
 
 @dataclass(eq=False, repr=False)  # napari prints it at the end, when its widgets may be deleted
@@ -26,6 +27,9 @@ class _Job:
     messages: queue.SimpleQueue[tuple[str, Any]] = field(default_factory=queue.SimpleQueue)
     worker: Any = None
     stop_training: bool = False
+    seen: set[tuple[str, type]] = field(default_factory=set)
+    held: dict[type, Report] = field(default_factory=dict)  # the latest, by the type of preview
+    due: float = 0.0
 
     def report(self, report: Report) -> None:
         if self.worker.abort_requested:
@@ -42,14 +46,20 @@ class _Job:
 
 
 class Runner(QObject):
-    """Starts jobs, and hands their reports and results over on the window's thread."""
+    """Starts jobs, and hands their reports and results over on the window's thread.
+
+    Args:
+        paced: A report outdates the last of its kind, so only a few a second are handed over.
+            Each redraws the whole window, on cores that the job needs.
+    """
 
     reported = Signal(object)
     failed = Signal(object)
     busy_changed, compiling = Signal(), Signal()
 
-    def __init__(self, parent: QObject | None = None) -> None:
+    def __init__(self, parent: QObject | None = None, *, paced: bool = False) -> None:
         super().__init__(parent)
+        self._paced = paced
         self._job: _Job | None = None
         self._timer = QTimer(self)
         self._timer.setInterval(_POLL_MS)
@@ -99,13 +109,39 @@ class Runner(QObject):
             kind, value = job.messages.get()
             if job.worker.abort_requested:  # napari asks this of every worker as it quits
                 self._finish()
-            elif kind == "report":
-                self.reported.emit(value)
-                if time.monotonic() > deadline:
-                    return  # let the window draw before the next
-            else:
-                self._finish()
-                if kind == "result":
-                    job.on_result(value)
-                else:
-                    self.failed.emit(value)
+            elif kind != "report" or not self._hold(job, value):
+                self._release(job)
+                self._hand_over(job, kind, value)
+            if time.monotonic() > deadline:
+                return  # let the window draw before the next
+        if job is not None and job.held and time.monotonic() > job.due:
+            self._release(job)
+
+    def _hold(self, job: _Job, report: Report) -> bool:
+        """Keep it for later, unless it is a notice or the first of its kind."""
+        kind = report.stage, type(report.preview)
+        if not self._paced or report.message or kind not in job.seen:
+            job.seen.add(kind)
+            return False
+        job.held.pop(kind[1], None)
+        job.held[kind[1]] = report
+        return True
+
+    def _release(self, job: _Job) -> None:
+        held, job.held, start = job.held, {}, time.monotonic()
+        for report in held.values():
+            self._hand_over(job, "report", report)
+        now = time.monotonic()
+        job.due = now + min(_REST_S + _REST_TO_WORK * (now - start), _LONGEST_REST_S)
+
+    def _hand_over(self, job: _Job, kind: str, value: Any) -> None:
+        if job is not self._job:  # a listener has cancelled it
+            return
+        if kind == "report":
+            self.reported.emit(value)
+            return
+        self._finish()
+        if kind == "result":
+            job.on_result(value)
+        else:
+            self.failed.emit(value)
