@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari import Viewer
 from napari.layers import Labels, Layer
-from napari.utils import DirectLabelColormap
+from napari.utils import CyclicLabelColormap
 from qtpy.QtWidgets import QCheckBox
 
 from napari_emseg.agglomerate.history import MergeHistory
@@ -153,7 +153,8 @@ class LatestMerge(MergeMarker):
             layer.refresh(extent=False)
             return layer
         view = NeuronView(result.fragments[0 if raw.ndim == 2 else ...], table)
-        colours = DirectLabelColormap(color_dict={None: "transparent", 1: "white", 2: "yellow"})
+        # For a `DirectLabelColormap`, napari would compile for a second on the window's thread.
+        colours = CyclicLabelColormap(colors=["transparent", "white", "yellow"])
         layer = show_derived(viewer, raw, self._role, view, Labels, colormap=colours, opacity=1)
         layer.metadata[ROLE], layer.contour = result.graph, 1 + max(view.shape[-2:]) // 500
         return layer
