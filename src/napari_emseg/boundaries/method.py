@@ -78,6 +78,8 @@ class Budget:
 class LearningCurve(Preview):
     """The preview of a training step. `picture` is a held-out section and its boundary map."""
 
+    adds_up = True
+
     step: int
     loss: float
     held_out_loss: float | None = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from napari_emseg.core.errors import warn
 from napari_emseg.core.messages import Kind, Message, Text
@@ -12,6 +12,9 @@ CHECKING = "Checking the input"
 
 class Preview:
     """The base of the early results that a job may report. Each stage has its own."""
+
+    adds_up: ClassVar[bool] = False
+    """Whether it adds to those before it. If not, it outdates them, and they may be skipped."""
 
 
 @dataclass(frozen=True)

@@ -188,6 +188,8 @@ class FeaturesDock(ChainDock):
 class _Round(Preview):
     """A round of k-means, and its assignment on screen, which is worked out by the worker."""
 
+    adds_up = True
+
     state: KMeansPreview
     box: Box | None
     ids: np.ndarray | None

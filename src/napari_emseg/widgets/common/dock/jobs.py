@@ -118,9 +118,10 @@ class Runner(QObject):
             self._release(job)
 
     def _hold(self, job: _Job, report: Report) -> bool:
-        """Keep it for later, unless it is a notice or the first of its kind."""
+        """Keep it for later, unless it is a notice, adds up, or is the first of its kind."""
         kind = report.stage, type(report.preview)
-        if not self._paced or report.message or kind not in job.seen:
+        needed = report.message or (report.preview is not None and report.preview.adds_up)
+        if not self._paced or needed or kind not in job.seen:
             job.seen.add(kind)
             return False
         job.held.pop(kind[1], None)
