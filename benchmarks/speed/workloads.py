@@ -90,8 +90,8 @@ class Workloads:
 
     @kept(".zarr")
     def many_blocks(self, path):
-        """Four blocks of the default size."""
-        given = read("medulla-unlabelled", "raw")
+        """Four blocks of the default size. A narrower source, mirrored, would pass for striped."""
+        given = read("medulla-skeletons-train", "raw")
         write(path, mirrored(given.data, self.sides((256, 512, 512), 1))[0], given.voxel_size)
 
     @kept(".h5")
