@@ -11,7 +11,7 @@ from napari_emseg.boundaries.convnet.augment import sample_at, warped_grid
 _MADE_UP = {
     Scene.add_myelin: 0.012,
     Scene.add_cell_bodies: 0.025,
-    Scene.add_resin: 0.06,
+    Scene.add_resin: 0.1,
     Scene.add_mitochondria: 0.015,
     Scene.add_granules: 0.01,
 }
@@ -69,7 +69,7 @@ def spoilt(image, rng):
 
 def crop(source, shape, cytoplasms, rng, more_resin):
     """A crop to learn from."""
-    shares = _MADE_UP | {Scene.add_resin: 0.4} if more_resin else _MADE_UP
+    shares = _MADE_UP | {Scene.add_resin: 0.45} if more_resin else _MADE_UP
     image, labels = furnished(*cut(source, np.array(shape), rng), 1, cytoplasms, shares, rng)
     if (style := rng.random()) < 0.06:
         return restyled(image, labels, image, rng), labels

@@ -68,21 +68,16 @@ class Scene:
             self.image = (self.image - self.image.mean()) / self.image.std()
 
     def add_cell_bodies(self):
-        """One, or two that touch.
-
-        A nucleus is an object of its own. A network that is taught to pass over its envelope also
-        passes over the membranes of real cells with grainy cytoplasm.
-        """
-        rng = self.rng
-        normal = self._direction()
-        start = rng.uniform(-60, 25)
+        """One, or two that touch. A nucleus belongs to its cell."""
+        rng, normal = self.rng, self._direction()
+        rim, other_rim = np.exp(rng.uniform(np.log(4), np.log(60), 2))
+        start = rng.normal(-rim * rng.uniform(0.4, 1.1), self.image.shape[-1] / 7)
         depth = self._ball(normal, start)
-        if rng.random() < 0.4:
+        if rng.random() < 0.35:
             other = self._ball(self._direction(-normal), -start + rng.uniform(-14, 8))
-            self._cell_body(torch.minimum(other, (other - depth) / 2), (5, 45))
-            self._cell_body(torch.minimum(depth, (depth - other) / 2), (5, 45))
-        else:
-            self._cell_body(depth, (12, 70))
+            self._cell_body(torch.minimum(other, (other - depth) / 2), other_rim)
+            depth = torch.minimum(depth, (depth - other) / 2)
+        self._cell_body(depth, rim)
 
     def add_resin(self):
         """It cuts through neurons with no membrane between, and is an object of its own."""
@@ -94,6 +89,9 @@ class Scene:
         self._paint(depth, grey + noise, self._new_id())
         # Beside cytoplasm of the same grey, its edge cannot be placed to the pixel.
         self.labels = self.labels.masked_fill((depth > 0) & (depth < 7), 0)
+        if self.step == 1:  # tissue that ends there is seen from one side, so membranes are wide
+            near = torch.from_numpy(ndimage.morphological_gradient(self.labels.numpy(), 5) > 0)
+            self.labels = self.labels.masked_fill(near & (depth > -8) & (depth <= 0), 0)
 
     def add_granules(self):
         """Real cells get cytoplasm that is as grainy as chromatin, and keep their membranes."""
@@ -125,33 +123,34 @@ class Scene:
             depth = torch.minimum(rng.uniform(7, 18) - (away - axis).norm(dim=-1) + bumps, room)
             self.image = self.image.lerp(grey, (0.4 * depth).clamp(0, 1))
 
-    def _cell_body(self, depth, rims):
-        """`rims` is the range of widths of the cytoplasm around its nucleus."""
+    def _cell_body(self, depth, rim):
+        """`rim` is the width of the cytoplasm around its nucleus."""
         rng = self.rng
         self._paint(depth, self.cytoplasm(), self._new_id())
         if rng.random() < 0.4:
             self._mitochondria(depth - 3)
         if rng.random() < 0.85:
-            rim = np.exp(rng.uniform(*np.log(rims))) * (1 + 0.35 * self.field(45))
-            self._nucleus(depth - (rim + 1.2 * self.field(11)).clamp(min=3))
-        self._line(depth, rng.uniform(0.8, 1.8), rng.uniform(0.6, 1))
+            rims = rim * (1 + 0.35 * self.field(45)) + 1.2 * self.field(11)
+            self._nucleus(depth - rims.clamp(min=3))
+        self._line(depth, rng.uniform(0.7, 1.4), rng.uniform(0.6, 1))
         self.labels = self.labels.masked_fill(depth.abs() < 1, 0)
 
     def _nucleus(self, depth):
         rng = self.rng
-        light, dense = rng.uniform(0.3, 1.5), rng.uniform(-1, 0.4)
+        light, dense = rng.uniform(0.5, 1.5), rng.uniform(-0.9, 0.3)
         dense = min(dense, light - 0.8)
         specks = self.field(rng.uniform(2.5, 7.5)) + 0.5 * self.field(rng.uniform(6, 12))
         loose = light - (light - dense) * rng.uniform(0.5, 1.3) * functional.softplus(specks, 2)
         # Dense chromatin lies in clumps, and lines the envelope.
-        lining = rng.uniform(0.5, 3) * torch.exp(-depth.clamp(min=0) / rng.uniform(6, 32))
+        lining = rng.uniform(2.5, 5) * torch.exp(-depth.clamp(min=0) / rng.uniform(10, 45))
         clumps = self.field(rng.uniform(14, 35)) + 0.25 * specks + lining - rng.uniform(0.7, 1.8)
         chromatin = loose.lerp(dense + 0.08 * specks, (rng.uniform(1.5, 5) * clumps).sigmoid())
-        self._paint(depth, chromatin + self._grain, self._new_id())
+        self._paint(depth, chromatin + self._grain, self._last_id)
         pores = (4 * (rng.uniform(1.2, 2.5) - self.field(6))).clamp(0.3, 1)
-        strength = pores * rng.uniform(0.6, 1)
-        if rng.random() < 0.7:  # its two membranes, blurred into one
-            self._line(depth, rng.uniform(1.4, 3.2) * (1 + 0.15 * self.field(8)), strength)
+        strength = pores * rng.uniform(0.8, 1)
+        if rng.random() < 0.75:  # its two membranes, blurred into one that is thicker and darker
+            width = rng.uniform(1.4, 2.6) * (1 + 0.15 * self.field(8))
+            self._line(depth, width, strength, darker=rng.uniform(0.2, 1))
         else:
             gap = (rng.uniform(2.5, 5) * self._stain + 0.7 * self.field(8)).clamp(min=1)
             self._line(depth, 0.9, strength)
@@ -215,10 +214,10 @@ class Scene:
         self.image = self.image.lerp(greys, (0.7 * depth + 0.5).clamp(0, 1))
         self.labels = self.labels.masked_fill(depth > 0, label)
 
-    def _line(self, depth, half_width, strength):
+    def _line(self, depth, half_width, strength, darker=0):
         across = (depth + 0.5 * self.field(5)) / (1.3 * self._stain * half_width)
         share = torch.exp(-across.square().clamp(max=30)) * strength
-        grey = self._membrane_grey + 0.35 * self.field(4) + 2 * self._grain
+        grey = self._membrane_grey - darker + 0.35 * self.field(4) + 2 * self._grain
         self.image = self.image.lerp(grey, share)
 
     def _new_id(self):

@@ -14,19 +14,19 @@ from napari_emseg.boundaries.convnet.augment import random_symmetry, sample_at, 
 PIXEL = 7.5
 _ZOOM = 0.3  # natural logarithm: pixels of 5.6 to 10 nm
 _MADE_UP = {
-    Scene.add_myelin: 0.04,
-    Scene.add_cell_bodies: 0.05,
+    Scene.add_myelin: 0.03,
+    Scene.add_cell_bodies: 0.06,
     Scene.add_resin: 0.015,
-    Scene.add_mitochondria: 0.04,
-    Scene.add_granules: 0.14,
+    Scene.add_mitochondria: 0.025,
+    Scene.add_granules: 0.04,
 }
 
 
 def crop(source, shape, cytoplasms, rng):
     """A crop's image and labels, with any made-up tissue. Some are magnified, as by swelling."""
-    zoom = rng.uniform(1.2, 2.2) if rng.random() < 0.12 else 1
+    zoom = rng.uniform(1.2, 2.7) if rng.random() < 0.11 else 1
     small = (shape[0], *(round(n / zoom) for n in shape[1:]))
-    shares = {kind: share * (1 if zoom == 1 else 2.5) for kind, share in _MADE_UP.items()}
+    shares = {kind: share * (1 if zoom == 1 else 4) for kind, share in _MADE_UP.items()}
     image, labels = furnished(*cut(source, small, rng), rng.uniform(2, 7), cytoplasms, shares, rng)
     if zoom == 1:
         return image, labels
@@ -37,26 +37,33 @@ def crop(source, shape, cytoplasms, rng):
     return image + rng.uniform(0.05, 0.3) / grain.std() * grain, labels.int()
 
 
-def cut(source, shape, rng):
-    """A crop's image and labels. An isotropic volume is sectioned in any direction."""
+def cut(source, shape, rng, *, tem=False):
+    """A crop's image and labels. An isotropic volume is sectioned in any direction.
+
+    With `tem`, sections are thick and seen right through, and membranes are crinkled by fixation.
+    """
     size, extent = np.array(source.voxel_size), np.array(source.image.shape)
     # A coarser volume is not enlarged further, as nearly all of its crops would then be blurred.
     pixel = max(PIXEL, size[1]) * np.exp(rng.uniform(-_ZOOM, _ZOOM) + rng.uniform(-0.1, 0.1, 2))
     if size[0] == size[1]:
-        step = rng.uniform(1.5, 5.5)
+        step = rng.uniform(3.5 if tem else 1.5, 5.5)
         turn = Rotation.from_quat(rng.normal(size=4)).as_matrix()
         if rng.random() < 0.4:
             turn = random_symmetry(False, rng)
         # TEM looks through the whole section, and SEM at its surface.
         depths = np.linspace(-0.35, 0.35, 3) * step if rng.random() < 0.5 else [0]
+        if tem:
+            depths, pixel = np.linspace(-0.4, 0.4, 5) * step, 0.8 * pixel
     else:
         step, depths = (2 if size[0] <= 30 and rng.random() < 0.25 else 1), [0]
         angle = Rotation.from_rotvec([rng.uniform(0, 2 * np.pi), 0, 0]).as_matrix()
         turn = random_symmetry(True, rng) @ angle
-    offsets = (voxel_grid(shape) + _misalignment(shape, rng)) * torch.tensor(
-        [step, *(pixel / size[1:])], dtype=torch.float32
-    )
-    if size[0] > size[1] and rng.random() < 0.2:  # so that the network also sees noise as it is
+    offsets = voxel_grid(shape) + _misalignment(shape, rng)
+    for spacing in (rng.integers(5, 9), rng.integers(12, 24)) * tem:
+        crinkles = torch.stack([_field(shape, spacing, rng) for _ in "yx"], -1)
+        offsets[..., 1:] += rng.uniform(0.03, 0.14) * spacing * crinkles
+    offsets *= torch.tensor([step, *(pixel / size[1:])], dtype=torch.float32)
+    if size[0] > size[1] and not tem and rng.random() < 0.2:  # it must also see noise as it is
         offsets, turn = voxel_grid(shape), random_symmetry(True, rng)
     margin = np.minimum(extent // 3, [step * shape[0] // 2, 30, 30]).astype(int)
     turn, centre = torch.from_numpy(turn).float(), rng.integers(margin, extent - margin)
@@ -80,20 +87,60 @@ def _misalignment(shape, rng):
     return functional.pad(field.permute(0, 2, 3, 1), (1, 0))
 
 
-def restyled(image, labels, other, rng):
-    """`image` with another stain, resolution and noise. `other` is a crop of another source."""
-    if rng.random() < 0.25:
+def tem_crop(source, shape, rng):
+    """A crop that looks like serial TEM: thin membranes, in cytoplasm that is full of specks."""
+    image, labels = cut(source, shape, rng, tem=True)
+    drawn = source.voxel_size[0] == source.voxel_size[1]
+    cells = labels.long() % 4099
+
+    def by_cell(values):
+        return blurred(torch.from_numpy(values).float()[cells], 1.0)
+
+    image = image + rng.uniform(0, 1) * (image - blurred(image, 2.0))
+    dark = rng.uniform(0.5, 1.6, 4099) * (rng.random(4099) < 0.1)  # as glia often are
+    added = -by_cell(dark + rng.normal(0, 0.15, 4099))
+    specks = functional.softplus(_speckle(shape, rng.uniform(0.7, 1.6), rng) - 0.4, 3)
+    added -= (
+        specks * (_field(shape, 14, rng) + 1.2).clamp(0, 2) * by_cell(rng.uniform(0.1, 0.9, 4099))
+    )
+    for _ in range(3 if drawn else 1):
+        added -= 0.85 * _organelles(shape, rng) * by_cell(rng.uniform(-0.3, 1.4, 4099).clip(0, 1))
+    if drawn:  # its mitochondria are plain, and dark
+        waves = _speckle(shape, rng.uniform(3, 7), rng) * rng.uniform(2.5, 5)
+        inner = (-3 * (functional.max_pool2d(blurred(image, 1.5), 5, 1, 2) + 0.1)).clamp(0, 1)
+        added += rng.uniform(0.3, 1.6) * inner * (labels > 0) * waves.sin().clamp(min=-0.3)
+        added -= rng.uniform(0, 4) * blurred(inner * (1 - inner), 0.7)  # their outer membrane
+    # Nothing hides a membrane, and no speck is much darker than one.
+    image = torch.maximum(image + added * (labels != 0), image.clamp(max=rng.uniform(-2.2, -1)))
+    image = blurred(image, rng.uniform(0.3, 0.8))
+    image = image + rng.uniform(0.08, 0.38) * _speckle(shape, rng.uniform(0.3, 0.8), rng)
+    image = image + rng.uniform(0, 0.3) * _field(shape, 30, rng)
+    image = (image - image.mean()) / image.std().clamp(min=0.7)
+    return image * float(np.exp(rng.uniform(-0.2, 0.15))) + rng.normal(0, 0.2), labels
+
+
+def _speckle(shape, sigma, rng):
+    noise = blurred(white_noise(shape, rng), sigma)
+    return noise / noise.std()
+
+
+def restyled(image, labels, other, rng, rarity=1):
+    """`image` with another stain, resolution and noise. `other` is a crop of another source.
+
+    A higher `rarity` makes each change rarer, so that few crops are spoilt past reading.
+    """
+    if rarity * rng.random() < 0.25:
         image = _with_spectrum_of(image, other, rng.uniform(0.3, 1))
-    if rng.random() < 0.3:  # some cells take more stain than others
+    if rarity * rng.random() < 0.3:  # some cells take more stain than others
         shades = torch.from_numpy(rng.normal(0, rng.uniform(0.1, 0.5), 4099)).float()
         image = image + blurred(shades[labels.long() % 4099] * (labels > 0), 1.0)
-    if rng.random() < 0.3:  # thicker or thinner membranes
+    if rarity * rng.random() < 0.3:  # thicker or thinner membranes
         sign = -1 if rng.random() < 0.7 else 1
         spread = sign * functional.max_pool2d(sign * blurred(image, 0.5), 3, 1, 1)
         image = image.lerp(spread - spread.mean() + image.mean(), rng.uniform(0.3, 0.9))
-    if rng.random() < 0.35:
+    if rarity * rng.random() < 0.35:
         image = image - _organelles(image.shape, rng)
-    if rng.random() < 0.25:  # membranes that fade here and there
+    if rarity * rng.random() < 0.25:  # membranes that fade here and there
         fading = (_field(image.shape, 10, rng) - 0.8).clamp(0, 0.8)
         smooth = blurred(image, 3.0)
         image = image.lerp(smooth + 0.3 + image - blurred(image, 0.8), fading)
@@ -104,18 +151,18 @@ def restyled(image, labels, other, rng):
         image = functional.interpolate(coarse, image.shape[1:], mode="bilinear")[0]
     elif focus < 0.3:
         image = blurred(image, rng.uniform(0.4, 1.4))
-    elif focus < 0.65:
+    elif focus < 0.65 / rarity:
         image = image + rng.uniform(0.3, 1.5) * (image - blurred(image, rng.uniform(0.8, 3)))
-    if rng.random() < 0.25:
+    if rarity * rng.random() < 0.25:
         image = with_gamma(image, rng)
-    if rng.random() < 0.6:
-        grain = blurred(white_noise(image.shape, rng), rng.uniform(0.2, 1.2))
-        image = image + rng.uniform(0, 0.85) ** 1.5 * grain / grain.std()
+    if rarity * rng.random() < 0.6:
+        grain = _speckle(image.shape, rng.uniform(0.2, 1.2), rng)
+        image = image + rng.uniform(0, 0.85) ** 1.5 * grain
     image = (image - image.mean() * 0.5) / image.std().clamp(min=0.3) ** 0.5
     bend, squeeze = rng.uniform(-0.35, 0.35), rng.uniform(0, 0.7) * (rng.random() < 0.3)
     image = image + bend * ((1 + image**2).sqrt() - 1.35)
     image = image.lerp(1.5 * torch.tanh(image), squeeze)
-    if rng.random() < 0.3:
+    if rarity * rng.random() < 0.3:
         image = image + rng.uniform(0, 0.5) * _field(image.shape, 40, rng)
     return image * float(np.exp(rng.uniform(-0.3, 0.25))) + rng.normal(0, 0.25)
 

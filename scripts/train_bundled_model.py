@@ -48,6 +48,8 @@ HHMI's Janelia Research Campus: github.com/janelia-flyem/neuroproof_examples (Cr
 Attribution) and github.com/janelia-flyem/gala (BSD 3-clause, copyright 2012 HHMI). HHMI does not
 endorse this software. It and its shape energy also learnt from FlyEM's medulla, by way of
 github.com/funkelab/lsd and under the same licence, and from the volume of janelia-flyem/gala.
+The networks also learnt from the skeletons of FlyEM's seven-column medulla (ODC-By 1.0): Takemura
+et al. 2015, github.com/janelia-flyem/SevenMedullaColumnConnectome.
 """
 DATA = Path(os.environ.get("EMSEG_DATA", ROOT.parent / "shared" / "data"))
 VOLUMES = ["medulla-train", "fib-small-train"]

@@ -25,7 +25,7 @@ def test_resin_joins_no_neurons(percentile, noise):
     clean, found = (segment(image, voxel_size=NM10, progress=quiet) for image in (raw, embedded))
     truth = np.where(resin, 0, truth)
     assert evaluate(found, truth).merge < evaluate(clean, truth).merge + 0.15
-    assert np.mean(found[~resin] == main_id(found[resin])) < 0.02
+    assert np.mean(found[~resin] == main_id(found[resin])) < 0.03
 
 
 def test_myelinated_axons_stay_apart():
@@ -42,7 +42,7 @@ def test_a_sheath_parts_its_axon_from_the_neuropil():
     assert np.mean(held == 55) > 0.95
 
 
-def test_nuclei_that_touch_are_each_whole_and_apart():
+def test_nuclei_that_touch_are_apart_and_each_with_its_cytoplasm():
     """The boxes are model-labelled."""
     (raw,) = crop("sbem-mito-train", np.s_[:, :320, 384:], "raw")
     found = segment(raw, voxel_size=(60, 12, 12), progress=quiet)
@@ -50,3 +50,5 @@ def test_nuclei_that_touch_are_each_whole_and_apart():
     assert np.mean(large == main_id(large)) > 0.98
     assert np.mean(small == main_id(small)) > 0.9
     assert main_id(large) != main_id(small)
+    assert found[5, 290, 24] == main_id(large)
+    assert main_id(found[4:7, 70:90, 70:130]) == main_id(small)

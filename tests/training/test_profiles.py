@@ -55,7 +55,7 @@ def test_outlines_in_a_few_sections_mend_what_the_bundled_model_gets_wrong(raw, 
     raw, truth, how = raw[::4].copy(), truth[::4], {"voxel_size": THICK, "membranes": "dark"}
     raw[:, :, ::12] = raw[:, :, 1::12] = raw[:, :, ::12] // 3  # knife marks
     how["damage"] = "ignore"  # or they would be taken out beforehand
-    model, notices = trained(raw, profiles_in(truth, (1, 2, 6)), steps=25, **how)
+    model, notices = trained(raw, profiles_in(truth, (1, 2, 6)), steps=100, **how)
     assert "taken as profiles" in notices[0]
     assert "held-out ones" in notices[-1]
     model.save(tmp_path / "own")

@@ -110,20 +110,20 @@ def test_standard_and_delayed_side_by_side(
     page = dock.comparing
     dock.tabs.bar.setCurrentIndex(1)
     run(dock, page.button)
-    dock.threshold.slider.setValue(80)
+    dock.threshold.slider.setValue(90)
     wait(lambda: page.comparison.ready and all(side.exact for side in page.comparison.sides))
     for column, method in enumerate(("standard", "delayed")):
         layer = viewer.layers[f"em {method}"]
         assert viewer.canvas.grid.position(viewer.layers.index(layer), viewer.layers) == (0, column)
         expected = segment(
-            raw_layer.data, voxel_size=NM10, method=method, threshold=0.8, updates="eager"
+            raw_layer.data, voxel_size=NM10, method=method, threshold=0.9, updates="eager"
         )
         assert same_partition(np.asarray(layer.data), expected)
         assert f"{method}, {expected.max()} neurons" in page.summary.text()
         assert_apart(layer)
         error = evaluate(expected, truth_layer.data).vi
         assert f"neurons, VI {error:.3f}" in page.summary.text().splitlines()[column]
-        assert dict(zip(*page.curves[column].getData(), strict=True))[0.8] == pytest.approx(error)
+        assert dict(zip(*page.curves[column].getData(), strict=True))[0.9] == pytest.approx(error)
     assert any(
         "is right" in page.differences.item(row).text() for row in range(page.differences.count())
     )

@@ -18,7 +18,7 @@ from napari_emseg.restoration.tissue import shrunk
 _PLAIN, _CHANCE = 0.15, 30
 """Lines decide from `_PLAIN` on, plus `_CHANCE` over the root of the number of pixels seen."""
 _COARSER, _SHORTEST_SIDE, _TRIAL_SIDE = 4, 32, 256
-_AGAINST_HABIT, _TRIAL_WEIGHT, _WIDER_THAN_A_MEMBRANE = 1.25, 5, 9
+_AGAINST_HABIT, _TRIAL_WEIGHT, _WIDER_THAN_A_MEMBRANE = 1.25, 8, 9
 
 
 def membranes_are_bright(
