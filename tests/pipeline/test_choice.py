@@ -81,6 +81,16 @@ def test_cubic_voxels_of_another_animal_get_the_general_network(cortex):
     assert "misses membranes" in notices_of(predict, cubic, voxel_size=NM10)[1][0]
 
 
+def test_a_middle_with_no_membrane_does_not_clear_the_fly_network():
+    raw = read_volume(f"{real_data('cortex-train-3.h5')}:raw").data[10:16, 512:, 512:]
+    cubic = ndimage.zoom(raw.astype(np.float32), (3, 0.6, 0.6), order=1)
+    middle = cubic[:, 95:215, 95:215]
+    middle[...] = np.random.default_rng(0).normal(np.quantile(cubic, 0.75), 8, middle.shape)
+    model = contents_of(None)
+    chosen = choose(model, cubic, NM10, RunOptions(), quiet).model
+    assert chosen is model.with_network(general=True)
+
+
 @pytest.mark.parametrize(
     "spoil",
     [

@@ -26,7 +26,7 @@ _USUAL_SECTION_NM, _FINEST_GUESS_NM = 40.0, 4.0
 _THICK_FROM_PIXELS = 2.5
 # A small sample is enough to clear the fly network, but may show only the inside of one cell.
 _TRIALS_NM, _TRIAL_STRIDE = ((160, 960, 960), (160, 2560, 2560)), 4
-_CLEAR, _MOST_MISSED = 0.7, 0.06
+_CLEAR, _SURELY_FEW_MISSED, _MOST_MISSED = 0.7, 0.03, 0.07
 
 
 class NetworkChoice(NamedTuple):
@@ -57,7 +57,7 @@ def choose(
     reason = _known_reason(raw.shape[0], size)
     if options.network == "auto" and predicting:
         shares = (missed_share(model, raw, size, options, progress, mask, nm) for nm in _TRIALS_NM)
-        if not reason and all(share > _MOST_MISSED for share in shares):
+        if not (reason or next(shares) <= _SURELY_FEW_MISSED) and next(shares) > _MOST_MISSED:
             reason = "the model for fly FIB-SEM misses membranes in this tissue"
         if reason:
             notify(
@@ -116,12 +116,13 @@ def missed_share(
     """The share of the general network's membranes that the first network misses, in a trial.
 
     A network is as sure of itself on strange tissue as on its own, so only another can judge it.
+    The share is NaN if the sample shows no clear membrane.
     """
     progress(Report("Loading the model", 0.0))
     sides = np.ceil(np.divide(sample_nm, np.maximum(size, 3)))
     within = None if mask is None else _middle(mask, sides)
     if within is not None and not within.any():
-        return 0.0
+        return np.nan
     part = Volume(_middle(raw, sides), size)
     job = Job(part, mask=within, options=ChainOptions(run=options), merging=True)
     run = prepared_in_memory(job, silent)
@@ -139,7 +140,7 @@ def missed_share(
         tissue = run.damage.aligned(run.damage.mask)[...].astype(np.float32)
         clear &= resample_image(tissue, image.shape)[::_TRIAL_STRIDE] > 0.99
     shares = [np.mean(a[b] < 0.5) for a, b in zip(own, clear, strict=True) if b.mean() > 0.01]
-    return float(np.median(shares or [0]))  # so that a lost section decides nothing
+    return float(np.median(shares or [np.nan]))  # so that a lost section decides nothing
 
 
 def _middle(raw: Array, sides: ArrayLike) -> np.ndarray:
