@@ -81,11 +81,10 @@ def test_cubic_voxels_of_another_animal_get_the_general_network(cortex):
     assert "misses membranes" in notices_of(predict, cubic, voxel_size=NM10)[1][0]
 
 
-def test_a_middle_with_no_membrane_does_not_clear_the_fly_network():
-    raw = read_volume(f"{real_data('cortex-train-3.h5')}:raw").data[10:16, 512:, 512:]
+def test_noisy_cortex_with_a_large_cell_in_the_middle_does_not_clear_the_fly_network():
+    raw = read_volume(f"{real_data('cortex-train-3.h5')}:raw").data[14:20, 512:, 512:]
     cubic = ndimage.zoom(raw.astype(np.float32), (3, 0.6, 0.6), order=1)
-    middle = cubic[:, 95:215, 95:215]
-    middle[...] = np.random.default_rng(0).normal(np.quantile(cubic, 0.75), 8, middle.shape)
+    cubic += np.random.default_rng(0).normal(0, 0.6 * cubic.std(), cubic.shape)
     model = contents_of(None)
     chosen = choose(model, cubic, NM10, RunOptions(), quiet).model
     assert chosen is model.with_network(general=True)

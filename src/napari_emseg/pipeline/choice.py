@@ -24,9 +24,9 @@ from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 
 _USUAL_SECTION_NM, _FINEST_GUESS_NM = 40.0, 4.0
 _THICK_FROM_PIXELS = 2.5
-# A small sample is enough to clear the fly network, but may show only the inside of one cell.
-_TRIALS_NM, _TRIAL_STRIDE = ((160, 960, 960), (160, 2560, 2560)), 4
-_CLEAR, _SURELY_FEW_MISSED, _MOST_MISSED = 0.7, 0.03, 0.07
+# A thin sample is enough to clear the fly network, though a narrower one is not.
+_TRIALS_NM, _TRIAL_STRIDE = ((160, 2560, 2560), (480, 2560, 2560)), 4
+_CLEAR, _MOST_MISSED = 0.7, 0.07
 
 
 class NetworkChoice(NamedTuple):
@@ -57,7 +57,7 @@ def choose(
     reason = _known_reason(raw.shape[0], size)
     if options.network == "auto" and predicting:
         shares = (missed_share(model, raw, size, options, progress, mask, nm) for nm in _TRIALS_NM)
-        if not (reason or next(shares) <= _SURELY_FEW_MISSED) and next(shares) > _MOST_MISSED:
+        if not (reason or next(shares) <= _MOST_MISSED) and next(shares) > _MOST_MISSED:
             reason = "the model for fly FIB-SEM misses membranes in this tissue"
         if reason:
             notify(
