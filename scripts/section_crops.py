@@ -32,9 +32,9 @@ def crop(source, shape, cytoplasms, rng):
         return image, labels
     image = blurred(image, rng.uniform(0.3, 0.9))  # drawn edges are too sharp
     image = functional.interpolate(image[None], shape[1:], mode="bicubic")[0]
-    grain = blurred(white_noise(shape, rng), rng.uniform(0.3, 0.9))
+    grain = _speckle(shape, rng.uniform(0.3, 0.9), rng)
     labels = functional.interpolate(labels[None].float(), shape[1:], mode="nearest-exact")[0]
-    return image + rng.uniform(0.05, 0.3) / grain.std() * grain, labels.int()
+    return image + rng.uniform(0.05, 0.3) * grain, labels.int()
 
 
 def cut(source, shape, rng, *, tem=False):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from napari_emseg.pipeline.steps.preparing import prepared_in_memory
 _USUAL_SECTION_NM, _FINEST_GUESS_NM = 40.0, 4.0
 _THICK_FROM_PIXELS = 2.5
 # A thin sample is enough to clear the fly network, though a narrower one is not.
-_TRIALS_NM, _TRIAL_STRIDE = ((160, 2560, 2560), (480, 2560, 2560)), 4
+_THIN_NM, _DEEP_NM, _TRIAL_STRIDE = (160, 2560, 2560), (480, 2560, 2560), 4
 _CLEAR, _MOST_MISSED = 0.7, 0.07
 
 
@@ -56,8 +57,9 @@ def choose(
     size = size or guessed_size(raw, model)
     reason = _known_reason(raw.shape[0], size)
     if options.network == "auto" and predicting:
-        shares = (missed_share(model, raw, size, options, progress, mask, nm) for nm in _TRIALS_NM)
-        if not (reason or next(shares) <= _MOST_MISSED) and next(shares) > _MOST_MISSED:
+        missed = partial(missed_share, model, raw, size, options, progress, mask)
+        # A sample with no membrane neither clears the fly network nor speaks against it.
+        if not (reason or missed(_THIN_NM) <= _MOST_MISSED) and missed(_DEEP_NM) > _MOST_MISSED:
             reason = "the model for fly FIB-SEM misses membranes in this tissue"
         if reason:
             notify(
@@ -111,7 +113,7 @@ def missed_share(
     options: RunOptions,
     progress: Progress,
     mask: Array | None = None,
-    sample_nm: Sequence[float] = _TRIALS_NM[0],
+    sample_nm: Sequence[float] = _THIN_NM,
 ) -> float:
     """The share of the general network's membranes that the first network misses, in a trial.
 

@@ -84,7 +84,6 @@ def _turned_grid(shape: Sequence[int], thick: bool, rng: np.random.Generator) ->
 
 def warped_grid(shape: Sequence[int], thick: bool, rng: np.random.Generator) -> Tensor:
     """`voxel_grid`, turned, scaled and bent at random. Thick sections stay in their planes."""
-    """Any rotation, with a stretch and an elastic field. Thick sections stay in their planes."""
     free = np.array([not thick, True, True])
     if thick:
         rotation = Rotation.from_rotvec([rng.uniform(0, 2 * np.pi), 0, 0])

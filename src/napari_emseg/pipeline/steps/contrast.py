@@ -70,10 +70,8 @@ def _soundness(sample: np.ndarray, tissue: np.ndarray, size: VoxelSize) -> float
         shape = shape_for_model(section.shape, size, known, silent)
         seen = resample_image(section, shape)
         found = model.predictor.predict(seen, device="cpu", progress=silent)
-        values, kept = (
-            boundary_map(found, in_plane=True),
-            resample_image(1.0 * within, shape) > 0.99,
-        )
+        values = boundary_map(found, in_plane=True)
+        kept = resample_image(1.0 * within, shape) > 0.99
         lines = ndimage.white_tophat(values, (1, _WIDER_THAN_A_MEMBRANE, _WIDER_THAN_A_MEMBRANE))
         clear, total = clear + np.sum(lines[kept] ** 4), total + np.sum(values[kept])
     return float(clear / max(total, 1e-9))
